@@ -1,0 +1,107 @@
+"""From a layer's arguments to flat float64 batches."""
+
+import functools
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ._checks import Shape
+from ._solution import Solution
+from ._sparse import as_sparse_values
+from .compiler._captured import plain_copy
+from .problems._base import Layout, Problem, as_float64
+
+
+@dataclass
+class Arguments:
+    values: dict[str, Tensor]  # each (*its batch dimensions, size)
+    patterns: dict[str, Tensor]  # of the sparse ones, on the CPU
+    dtype: torch.dtype | None  # None if no tensor has a floating type
+    device: torch.device | None
+
+
+def read_arguments(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
+    values, patterns, dtypes, devices = {}, {}, set(), {}
+    for name, given in _bind(list(problem.params), args, kwargs).items():
+        shape = problem.params[name]
+        if (sparse := as_sparse_values(given)) is not None:
+            patterns[name] = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
+            given, shape = sparse.values, (sparse.values.shape[-1],)
+        if isinstance(given, np.ndarray):
+            given = torch.tensor(given)
+        if isinstance(given, Tensor):
+            if given.is_complex():
+                raise TypeError(f"{name} must be real, got {given.dtype}. Pass its real part.")
+            devices[name] = given.device
+            dtypes.update([given.dtype] if given.is_floating_point() else [])
+        tensor = as_float64(name, given)
+        batch_dims = tensor.ndim - len(shape)
+        if batch_dims < 0 or tensor.shape[batch_dims:] != shape:
+            raise ValueError(
+                f"{name} must have shape {shape}, after any batch dimensions; got {tuple(tensor.shape)}."
+            )
+        values[name] = tensor if len(shape) == 1 else tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape))
+    device = next(iter(devices.values()), None)
+    if len(set(devices.values())) > 1 or (device is not None and device.type not in ("cpu", "cuda")):
+        found = ", ".join(f"{name} is on {where}" for name, where in devices.items())
+        raise ValueError(f"The parameters must be on one CPU or CUDA device, but {found}. Move them.")
+    dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
+    return Arguments(values, patterns, dtype, device)
+
+
+def _bind(names: list[str], args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
+    if len(args) == len(names) and not kwargs:
+        return dict(zip(names, args, strict=True))
+    expected = f"This problem takes {len(names)} parameter{'s' * (len(names) != 1)}: {', '.join(names)}."
+    if len(args) > len(names):
+        raise TypeError(f"Got {len(args)} parameters. {expected}")
+    for name in kwargs:
+        if name not in names[len(args) :]:
+            raise TypeError(f"Got {name!r} {'twice' if name in names else 'unexpectedly'}. {expected}")
+    if missing := [name for name in names[len(args) :] if name not in kwargs]:
+        raise TypeError(f"Missing {', '.join(missing)}. {expected}")
+    return {name: args[i] if i < len(args) else kwargs[name] for i, name in enumerate(names)}
+
+
+def _pattern(name: str, indices: Tensor, found: Shape, shape: Shape) -> Tensor:
+    if found != shape:
+        raise ValueError(f"{name} must have shape {shape}, got a sparse matrix of shape {found}.")
+    with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+        indices = plain_copy(indices).cpu().contiguous()
+        array = indices.numpy()
+    if array.size and (array.min() < 0 or (array.max(1) >= shape).any()):
+        raise ValueError(
+            f"The indices of {name} must lie within its shape {shape}, but run from "
+            f"{array.min(1).tolist()} to {array.max(1).tolist()}."
+        )
+    return indices
+
+
+def read_start(problem: Problem, layout: Layout, init: Any) -> tuple[Tensor, bool]:
+    """`init` as a whole z, in which NaN asks for the guess; and whether it came whole."""
+    if isinstance(init, Solution):
+        if init.z.shape[-1] != layout.size:
+            raise ValueError(
+                f"init is the solution of a problem with {init.z.shape[-1]} variables, and this "
+                f"one has {layout.size}. Pass a solution of the same problem."
+            )
+        # Where the earlier solve failed, its z is no guide.
+        return init.z.detach().double().where(init.solved[..., None], torch.nan), True
+    start = problem._flatten_start("init", init, layout).detach()
+    missing = layout.size - start.shape[-1]
+    return torch.nn.functional.pad(start, (0, missing), value=torch.nan), missing == 0
+
+
+def flatten_batch(tensor: Tensor, batch: Shape, device: torch.device) -> Tensor:
+    """`(..., size)` as `(instances, size)`, or as `(1, size)` if every instance shares it."""
+    *own, size = tensor.shape
+    count = math.prod(own)
+    if count not in (1, math.prod(batch)) or not count:
+        tensor, count = tensor.expand(*batch, size), math.prod(batch)
+    tensor = tensor if tensor.shape == (count, size) else tensor.reshape(count, size)
+    return tensor if tensor.device == device else tensor.to(device)

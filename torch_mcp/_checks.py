@@ -1,0 +1,79 @@
+"""Checks of users' arguments. Each error names the argument, what came and what to do."""
+
+import math
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Shape = tuple[int, ...]
+
+
+def count(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+    return int(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False, below: float = math.inf) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}.")
+    number = float(value)
+    if not (0 < number < below or (or_zero and number == 0)):
+        start = "at least 0" if or_zero else "above 0"
+        end = "finite" if below == math.inf else f"below {below:g}"
+        raise ValueError(f"{name} must be {start} and {end}, got {value!r}.")
+    return number
+
+
+def shape(name: str, value: Any) -> Shape:
+    sizes = value if isinstance(value, tuple | list) else (value,)
+    if any(isinstance(size, bool) or not isinstance(size, numbers.Integral) for size in sizes):
+        raise TypeError(f"{name} must be an int or a tuple of ints, got {value!r}.")
+    return tuple(count(name, size) for size in sizes)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, options))}.")
+    return value
+
+
+def function(name: str, value: Any, *, optional: bool = False) -> Any:
+    if not callable(value) and not (optional and value is None):
+        raise TypeError(f"{name} must be a function, got {type(value).__name__}.")
+    return value
+
+
+def returned(name: str, value: Any, size: int | None = None) -> Tensor:
+    """What the user's function `name` returned, flattened."""
+    if not isinstance(value, Tensor):
+        raise TypeError(
+            f"{name} must return a tensor, got {type(value).__name__}. "
+            "Join several values with torch.stack or torch.cat."
+        )
+    if size is not None and value.numel() != size:
+        raise ValueError(
+            f"{name} must return {size} value{'s' * (size != 1)}, got shape "
+            f"{tuple(value.shape)}. Write it for one instance, with no batch dimension."
+        )
+    return value.reshape(-1).to(torch.float64)
+
+
+def broadcast(batches: Mapping[str, Shape]) -> Shape:
+    """The common batch shape of several named arguments."""
+    distinct = {tuple(batch) for batch in batches.values()} - {()}
+    if len(distinct) <= 1:
+        return distinct.pop() if distinct else ()
+    try:
+        return np.broadcast_shapes(*distinct)
+    except ValueError:
+        found = ", ".join(f"{name} has {tuple(batch)}" for name, batch in batches.items())
+        raise ValueError(
+            f"The batch dimensions do not broadcast: {found}. Make each size equal or 1."
+        ) from None

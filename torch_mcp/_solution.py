@@ -1,0 +1,117 @@
+"""The result of a solve."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+import torch.utils._pytree as pytree
+from torch import Tensor
+
+from ._checks import Shape
+from ._status import Status
+from ._stored import FORMAT_VERSION, check_version
+
+
+class Part(NamedTuple):
+    """A named block of z. Blocks with one name and `per_player` are returned as a tuple."""
+
+    name: str
+    start: int
+    shape: Shape
+    per_player: bool = False
+
+    @property
+    def stop(self) -> int:
+        return self.start + math.prod(self.shape)
+
+
+_TENSORS = ("z", "status", "residual", "iterations")
+
+
+def _block(name: str, doc: str) -> Any:
+    def read(solution: "Solution") -> Tensor | tuple[Tensor, ...]:
+        z, parts = solution.z, [part for part in solution._parts if part.name == name]
+        if not parts:
+            names = ", ".join(dict.fromkeys(["z", *(part.name for part in solution._parts)]))
+            raise AttributeError(f"This kind of problem has no {name!r}. Its solution has: {names}.")
+        blocks = [z[..., part.start : part.stop].reshape(z.shape[:-1] + part.shape) for part in parts]
+        return tuple(blocks) if parts[0].per_player else blocks[0]
+
+    return property(read, doc=doc)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """An immutable pytree. Every field has the batch dimensions in front.
+
+    Attributes:
+        z: the whole solution; differentiable. Finite, with zero gradient, where unsolved.
+        status: a `Status` number for each instance.
+        residual: the error that `tol` bounds, at the float64 solution.
+        iterations: Newton steps, over every attempt.
+    """
+
+    z: Tensor
+    status: Tensor
+    residual: Tensor
+    iterations: Tensor
+    _parts: tuple[Part, ...] = ()
+
+    @property
+    def solved(self) -> Tensor:
+        """True where the status is `SOLVED` or `SOLVED_TO_ROUNDING`."""
+        return self.status <= int(Status.SOLVED_TO_ROUNDING)
+
+    x = _block("x", "The free variables of a primal-dual problem, or a QP's variables.")
+    y = _block("y", "The non-negative variables of a primal-dual problem, or a QP's multipliers.")
+    primals = _block("primals", "Each player's variables, in their shape.")
+    states = _block("states", "Each player's states in a trajectory game.")
+    controls = _block("controls", "Each player's controls in a trajectory game.")
+    equality_multipliers = _block("equality_multipliers", "Of a QP, or of each player.")
+    inequality_multipliers = _block("inequality_multipliers", "Of a QP, or of each player.")
+    shared_equality_multipliers = _block("shared_equality_multipliers", "Of a game.")
+    shared_inequality_multipliers = _block("shared_inequality_multipliers", "Of a game.")
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in _TENSORS)
+        return f"Solution({fields})"
+
+    def __getstate__(self) -> dict[str, Any]:
+        tensors = {name: getattr(self, name).detach() for name in _TENSORS}
+        parts = [tuple(part) for part in self._parts]
+        return {"format_version": FORMAT_VERSION, "parts": parts, **tensors}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_version(state, "solution")
+        self.__dict__.update({name: state[name] for name in _TENSORS})
+        self.__dict__["_parts"] = tuple(Part(*part) for part in state["parts"])
+
+
+class SolveWarning(UserWarning):
+    """Some instances of a batch were not solved, or have no reliable derivative."""
+
+
+class SolveError(RuntimeError):
+    """Some instances of a batch were not solved. `solution` holds the whole batch."""
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return SolveError, (str(self), self.solution)
+
+
+pytree.register_pytree_node(
+    Solution,
+    lambda solution: ([getattr(solution, name) for name in _TENSORS], solution._parts),
+    lambda tensors, parts: Solution(**dict(zip(_TENSORS, tensors, strict=True)), _parts=parts),
+    flatten_with_keys_fn=lambda solution: (
+        [(pytree.GetAttrKey(name), getattr(solution, name)) for name in _TENSORS],
+        solution._parts,
+    ),
+)
+Solution.__module__ = "torch_mcp"  # stored files name the public class, wherever its file moves
+torch.serialization.add_safe_globals([Solution])

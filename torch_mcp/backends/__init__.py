@@ -1,0 +1,1 @@
+"""Ways to hold the solver's workspace and perform its verbs."""

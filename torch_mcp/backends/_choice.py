@@ -1,0 +1,177 @@
+"""Which backend runs a problem, and why."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from ..compiler._captured import Opaque
+from ..compiler._model import Model
+from ..compiler._tape import Tape
+from ..cuda import _cudss, _launch
+from ..solver._job import Backend
+from ._structure import Structure, memory_limit
+from .simd._backend import SimdBackend
+from .simd._lanes import WIDTH
+from .simd._machine import TapeRunner
+from .simd._ordering import Ordering, minimum_degree
+from .tensor import _klu_library
+from .tensor._backend import TensorBackend
+from .tensor._dense import DenseSystem
+from .tensor._evaluators import Evaluator, FuncEvaluator, Runner, TapeEvaluator
+from .tensor._klu import KluSystem
+from .tensor._superlu import SuperLuSystem
+from .tensor._system import System
+
+NAMES = ("auto", "simd", "klu", "dense", "cudss")
+
+# The ordering gives up past this many multiply-adds: when choosing, and when told to use SIMD.
+_AUTO_BUDGET, _FORCED_BUDGET = 3e7, 4e8
+# Seconds for one Newton step, fitted to `benchmarks/run.py suite=backends`.
+_PYTHON_STEP = 1.0e-3
+_SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.4e-9, 6e-9, 25e-9
+_DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.04e-9, 6e-9
+_KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 0.7e-9, 20e-9, 150e-9
+_CACHED_ENTRIES = 30_000  # rows of lanes in a core's second-level cache
+# On a GPU, not measured: cuDSS for a large and sparse matrix.
+_CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
+
+
+class Backends(Opaque):
+    """A model's backends, each built on first use."""
+
+    def __init__(self, model: Model) -> None:
+        self.model, self.structure = model, Structure(model)
+        self._built: dict[Any, Any] = {}
+
+    def get(self, request: Any, batch: int, device: torch.device) -> Backend:
+        """`request` is one of `NAMES`, or a subclass of `System`."""
+        name = self.choose(batch, device)[0] if request == "auto" else request
+        return self._once((name, device), lambda: self._build(name, device))  # type: ignore[no-any-return]
+
+    def pivoting(self, backend: Backend, device: torch.device) -> Backend:
+        """Where instances go when `backend`'s fixed pivots fail them."""
+        if backend.name == "cudss":  # its pivoting is static too
+            fits = 32 * self.model.size**2 <= memory_limit() / 8
+            return self.get("dense", 1, device) if fits else backend
+        if backend.name != "simd":
+            return backend
+        costs = self._costs(WIDTH)
+        return self.get("dense" if costs["dense"] < costs["klu"] else "klu", 1, device)
+
+    def choose(self, batch: int, device: torch.device) -> tuple[str, str]:
+        """The name of the backend expected to be fastest, and the reason."""
+        model, n = self.model, self.model.size
+        if model.tape is None:
+            return "dense", f"there is no tape and so no sparsity pattern: {model.obstacle}"
+        density = model.entry_count / n**2
+        if device.type != "cpu":
+            if n < _CUDSS_SIZE or density > _CUDSS_DENSITY:
+                return "dense", "the tensors are on a GPU, and the matrix is small or dense"
+            if missing := _cudss.missing(device):
+                return "dense", f"the tensors are on a GPU, and {missing}"
+            return "cudss", "the tensors are on a GPU, and the matrix is large and sparse"
+        if self._ordering is None:
+            name = "dense" if density > 0.02 and n <= 5000 else "klu"
+            return name, f"the factors fill in too much for SIMD lanes, and {density:.1%} of the Jacobian is non-zero"
+        return self._cheapest(max(batch, 1))
+
+    def runner(self, tape: Tape, device: torch.device) -> Runner | None:
+        """What runs a tape on this device, if anything can."""
+        build = TapeRunner if device.type == "cpu" else functools.partial(_launch.runner, device=device)
+        return self._once((id(tape), device), lambda: build(tape))  # type: ignore[no-any-return]
+
+    def describe(self) -> list[str]:
+        model, tape = self.model, self.model.tape
+        lines = [
+            f"variables: {model.size:,}, with {len(self.structure.bound_row):,} bounds",
+            f"Jacobian: {model.entry_count:,} non-zeros",
+        ]
+        if tape is None:
+            return [*lines, f"evaluation: torch.func, because {model.obstacle}"]
+        lines.append(f"evaluation: a tape of {tape.work:,} operations in {len(tape.runs):,} runs")
+        if self._ordering is not None:
+            sides = 1 if model.symmetric else 2
+            lines.append(
+                f"factors: {sides * self._ordering.entries + model.size:,} non-zeros and "
+                f"{sides * self._ordering.multiply_adds:,} multiply-adds"
+                + (", using symmetry" if model.symmetric else "")
+            )
+        return lines
+
+    def _once(self, key: Any, build: Callable[[], Any]) -> Any:
+        if key not in self._built:
+            self._built.setdefault(key, build())
+        return self._built[key]
+
+    def _order(self, budget: float) -> Ordering | None:
+        assert self.model.pattern is not None
+        rows, columns = self.model.pattern
+        has_diagonal = self.model.has_lower | self.model.has_upper
+        has_diagonal[rows[rows == columns]] = True
+        return minimum_degree(self.model.size, rows, columns, has_diagonal, budget)
+
+    @functools.cached_property
+    def _ordering(self) -> Ordering | None:
+        return self._order(_AUTO_BUDGET)
+
+    def _cheapest(self, batch: int) -> tuple[str, str]:
+        if self._built.get("last choice", (0,))[0] != batch:
+            costs = self._costs(batch)
+            listed = ", ".join(f"{name} {1e3 * cost:.3g} ms" for name, cost in costs.items())
+            reason = f"a Newton step for {batch:,} instances is estimated at {listed}"
+            self._built["last choice"] = batch, (min(costs, key=costs.__getitem__), reason)
+        return self._built["last choice"][1]  # type: ignore[no-any-return]
+
+    def _costs(self, batch: int) -> dict[str, float]:
+        model, n, ordering = self.model, self.model.size, self._ordering
+        assert model.tape is not None
+        entries, work = (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
+        sides = 1 if model.symmetric else 2
+        rows = sides * entries + model.tape.slot_count + 8 * n
+        per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
+        groups = math.ceil(batch / WIDTH)
+        shared = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE + groups * model.tape.slot_count * per_row
+        return {
+            "simd": groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row),
+            "klu": shared + 2 * batch * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
+            "dense": shared + batch * (n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY),
+        }
+
+    def _build(self, name: Any, device: torch.device) -> Backend:
+        if name in ("simd", "klu") and device.type != "cpu":
+            raise ValueError(
+                f"backend={name!r} runs on the CPU, and the parameters are on {device}. "
+                "Move them, or use backend='auto'."
+            )
+        if name == "simd":
+            return self._build_simd()
+        system: type[System] = name
+        if name == "dense":
+            system = DenseSystem
+        elif name == "klu":
+            system = KluSystem if _klu_library.load() else SuperLuSystem
+        elif name == "cudss":
+            system = _cudss.system(device)
+        label = name if isinstance(name, str) else name.__name__
+        return TensorBackend(label, self.structure, self._evaluator(device), system)
+
+    def _build_simd(self) -> Backend:
+        if self.model.tape is None:
+            raise ValueError(
+                f"backend='simd' needs a tape, and this problem has none: {self.model.obstacle}. "
+                "Use backend='auto'."
+            )
+        ordering = self._ordering or self._order(_FORCED_BUDGET)
+        if ordering is None:
+            raise MemoryError(
+                f"backend='simd' allows {_FORCED_BUDGET:,.0f} multiply-adds in a factorization, and "
+                f"this problem ({self.model.size:,} variables) needs more. Use backend='auto'."
+            )
+        return SimdBackend(self.structure, ordering)
+
+    def _evaluator(self, device: torch.device) -> Evaluator:
+        runner = None if self.model.tape is None else self.runner(self.model.tape, device)
+        return FuncEvaluator(self.model, device) if runner is None else TapeEvaluator(runner)

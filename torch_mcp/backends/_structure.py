@@ -1,0 +1,112 @@
+"""What every backend derives from a model: its bounds, kinds of variables and matrix pattern."""
+
+import functools
+import os
+import weakref
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..compiler._model import Model
+from ..compiler._tape import Indices
+from ..solver._job import Job
+
+# A batch is split so that the instances in progress take about this much memory.
+CHUNK_BYTES = 256 << 20
+# Factors kept for the backward pass. Past this, it factorizes again.
+MAX_KEPT_BYTES = 2 << 30
+# Stands in for an infinite slope, such as that of a square root at zero.
+STEEPEST = 1e30
+
+
+def memory_limit() -> int:
+    """What one instance may need before it is refused: half of the machine's memory."""
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
+    except (AttributeError, ValueError, OSError):
+        return 8 << 30
+
+
+def refuse_above_limit(needed: float, backend: str, size: int, remedy: str) -> None:
+    if needed > memory_limit():
+        raise MemoryError(
+            f"backend={backend!r} needs {needed / 2**30:,.1f} GB for one instance of this problem "
+            f"({size:,} variables), above the limit of {memory_limit() / 2**30:,.1f} GB. {remedy}"
+        )
+
+
+class Pattern:
+    """A structure's arrays as tensors on one device. Each is made on first use."""
+
+    def __init__(self, structure: "Structure", device: torch.device) -> None:
+        self._structure, self._device = weakref.proxy(structure), device
+
+    def __getattr__(self, name: str) -> Tensor:
+        with torch.inference_mode(False):
+            tensor = torch.as_tensor(getattr(self._structure, name), device=self._device)
+        setattr(self, name, tensor)
+        return tensor
+
+
+class Structure:
+    def __init__(self, model: Model) -> None:
+        self.model, self.n = model, model.size
+        lower, upper = np.flatnonzero(model.has_lower), np.flatnonzero(model.has_upper)
+        self.bound_row = np.concatenate([lower, upper])
+        self.bound_side = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
+        self.primal = (~model.is_multiplier).astype(np.float64)
+        # Which of a factorization's three shifts a variable gets.
+        self.shift_kind = model.is_multiplier * (1 + (model.has_lower | model.has_upper))
+        self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
+
+    def on(self, device: torch.device) -> Pattern:
+        return self.derived.setdefault(device, Pattern(self, device))  # type: ignore[no-any-return]
+
+    @property
+    def rows(self) -> Indices:
+        return self.model.pattern[0] if self.model.pattern else np.arange(self.n**2) // self.n
+
+    @property
+    def columns(self) -> Indices:
+        return self.model.pattern[1] if self.model.pattern else np.arange(self.n**2) % self.n
+
+    @property
+    def jacobian_targets(self) -> Indices:
+        return self.matrix[2]
+
+    @property
+    def diagonal_targets(self) -> Indices:
+        return self.matrix[3]
+
+    @functools.cached_property
+    def matrix(self) -> tuple[Indices, Indices, Indices, Indices]:
+        """J + I in compressed rows: the row starts, the columns, and where J and I land."""
+        n, rows, columns = self.n, self.rows, self.columns
+        keys = np.concatenate([rows * n + columns, np.arange(n) * (n + 1)])
+        places, targets = np.unique(keys, return_inverse=True)
+        starts = np.searchsorted(places, np.arange(n + 1) * n)
+        return starts, places % n, targets[: len(rows)], targets[len(rows) :]
+
+    def describe(self, job: Job, scaled: bool) -> dict[str, Any]:
+        """The workspace's fields that depend on the call."""
+        return {
+            "has_start": job.has_start,
+            "scaled": scaled,
+            "weighted": scaled or not self.model.plain_bounds,
+            "tol": job.options.tol,
+            "smoothing": job.options.smoothing,
+            "max_iterations": job.options.max_iterations,
+        }
+
+    def constants(self) -> dict[str, Any]:
+        """The workspace's fields that depend on the problem alone."""
+        return {
+            "n": self.n,
+            "m": len(self.bound_row),
+            "affine": self.model.affine,
+            "bound_row": self.bound_row,
+            "bound_side": self.bound_side,
+            "primal": self.primal,
+        }

@@ -1,0 +1,1 @@
+"""Eight instances at a time, one in each SIMD lane, compiled by numba."""

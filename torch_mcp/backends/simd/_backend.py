@@ -1,0 +1,93 @@
+"""`backend="simd"`: function, Jacobian, sparse LU and line search, eight instances at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from ...compiler._model import LIMITS
+from ...solver._job import REPORTED, Job
+from ...solver._workspace import Kind
+from .._structure import MAX_KEPT_BYTES, Structure, refuse_above_limit
+from ._elimination import MAX_PANEL_WIDTH, TILE, plan_elimination
+from ._kernels import kernel
+from ._lanes import WIDTH
+from ._machine import Machine, address, aligned_rows
+from ._ordering import Ordering
+from ._state import FIELDS
+
+
+class SimdBackend:
+    name = "simd"
+
+    def __init__(self, structure: Structure, ordering: Ordering) -> None:
+        model, tape = structure.model, structure.model.tape
+        assert tape is not None and model.pattern is not None
+        self.structure = structure
+        n, (rows, columns), slots = model.size, model.pattern, tape.outputs["jacobian"]
+        sides = 1 if model.symmetric else 2
+        needed = 64 * (tape.slot_count + sides * ordering.entries) + 8 * ordering.multiply_adds
+        refuse_above_limit(needed, self.name, n, "Use backend='klu' or 'dense'.")
+
+        plan = plan_elimination(ordering)
+        entry_count = len(plan.keys) + TILE  # tiles read a little past the end, and write there
+        self.factor_size = sides * entry_count
+        entries, in_upper = plan.locate(rows, columns)
+        stored = ~in_upper if model.symmetric else np.ones_like(in_upper)
+        negated = model.is_multiplier[rows]
+        pairs = np.stack([entries + entry_count * in_upper, slots], axis=1)
+        groups = [pairs[stored & ~negated], pairs[stored & negated]]
+        varying = np.intersect1d(slots, tape.written(2))
+        constants = {
+            **structure.constants(),
+            **{name: tape.outputs[name] for name in ("f", *LIMITS)},
+            **{name: value for name, value in vars(plan).items() if name in FIELDS},
+            "jacobian_slots": slots,
+            "row_starts": np.searchsorted(rows, np.arange(n + 1)),
+            "columns": columns,
+            "varying_slots": varying,
+            "varying_count": len(varying),
+            "shift_kind": structure.shift_kind,
+            "symmetric": model.symmetric,
+            "entry_count": entry_count,
+            "factor_size": self.factor_size,
+            "signs": (2 * structure.primal - 1)[plan.order],
+            "source_starts": np.cumsum([0, *map(len, groups)]),
+            "sources": np.concatenate([group[np.argsort(group[:, 0])] for group in groups]),
+        }
+        sizes = {Kind.VARIABLES: n, Kind.BOUNDS: len(structure.bound_row)}
+        lengths = {name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"}
+        lengths |= {"factors": self.factor_size, "panel": TILE * MAX_PANEL_WIDTH}
+        self._machine = Machine(tape, constants, lengths)
+        self._pass_cost = tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * entry_count)
+
+    def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
+        batch, n = len(job), self.structure.n
+        kept_rows = -(-batch // WIDTH) * self.factor_size
+        writes_kept = job.wants_factors and 64 * kept_rows <= MAX_KEPT_BYTES
+        if writes_kept:
+            job.factors = aligned_rows(kept_rows, np.empty)
+        reads_kept = job.columns is not None and job.factors is not None
+        assert job.factors is None or len(job.factors) == kept_rows
+        call = {
+            **self.structure.describe(job, settings.scaled),
+            "job_z": address(job.z, (batch, n)),
+            "job_status": address(job.status, (batch,), torch.int64),
+            "job_iterations": address(job.iterations, (batch,), torch.int64),
+            "job_residual": address(job.residual, (batch,)),
+            "writes_kept": writes_kept,
+            "reads_kept": reads_kept,
+            "column_count": 0,
+            "history_size": 0,
+        }
+        if writes_kept or reads_kept:
+            call["kept"] = job.factors.ctypes.data
+        if job.columns is not None:
+            count = call["column_count"] = len(job.columns)
+            call["job_columns"] = address(job.columns, (count, batch, n))
+        if job.history is not None:
+            count = call["history_size"] = len(job.history)
+            call["history"] = address(job.history, (count, len(REPORTED)))
+        inputs = self._machine.describe_inputs(job.inputs, batch, 1)
+        self._machine.run(kernel(program, settings), settings, batch, inputs, call, self._pass_cost)

@@ -1,0 +1,240 @@
+"""numba types for eight float64 lanes and for memory that holds them.
+
+`Lanes` is LLVM's `<8 x double>`, which LLVM splits on machines with narrower registers. With its
+operators and the solver's vocabulary defined here, kernels read like scalar code.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.core.typing import signature
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import (
+    intrinsic,
+    lower_builtin,
+    lower_cast,
+    models,
+    overload,
+    register_model,
+)
+
+from ...solver import _arithmetic
+
+WIDTH = 8
+DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+VECTOR, BITS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class _Broadcasting(types.Type):  # type: ignore[misc]
+    """A vector type that a scalar of `scalars` converts to."""
+
+    scalars: Any
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, self.scalars) else None
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, self.scalars) else None
+
+
+class LanesType(_Broadcasting):
+    scalars = types.Number
+
+
+class MaskType(_Broadcasting):
+    scalars = types.Boolean
+
+
+class RowsType(types.Type):  # type: ignore[misc]
+    """A pointer to rows of lanes, aligned to 64 bytes."""
+
+
+class GatheredType(types.Type):  # type: ignore[misc]
+    """Rows read through an index array."""
+
+
+LANES, MASK = LanesType("Lanes"), MaskType("Mask")
+ROWS, GATHERED = RowsType("Rows"), GatheredType("Gathered")
+PAIR = ir.LiteralStructType([VECTOR.as_pointer(), INT32.as_pointer()])
+
+
+def represent(numba_type: type, llvm_type: Any) -> None:
+    register_model(numba_type)(lambda dmm, fe_type: models.PrimitiveModel(dmm, fe_type, llvm_type))
+
+
+for _type, _llvm in (
+    (LanesType, VECTOR), (MaskType, BITS), (RowsType, VECTOR.as_pointer()), (GatheredType, PAIR),
+):  # fmt: skip
+    represent(_type, _llvm)
+
+
+def splat(builder: Any, value: Any) -> Any:
+    vector = ir.VectorType(value.type, WIDTH)
+    first = builder.insert_element(vector(ir.Undefined), value, INT32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(INT32, WIDTH)(None))
+
+
+@lower_cast(types.Number, LanesType)
+def _number_to_lanes(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
+    return splat(builder, context.cast(builder, value, source, types.float64))
+
+
+@lower_cast(types.Boolean, MaskType)
+def _boolean_to_mask(context: Any, builder: Any, source: Any, _: Any, value: Any) -> Any:
+    return splat(builder, value)
+
+
+def define(function: Any, result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> None:
+    """Give `function` a meaning on these types, as the IR that `emit(builder, *values)` writes."""
+    is_ours = not getattr(function, "__module__", "").endswith(("operator", "builtins"))
+
+    class Template(AbstractTemplate):  # type: ignore[misc]
+        key = function
+
+        def generic(self, given: tuple[Any, ...], _: Any) -> Any:
+            if len(given) != len(arguments):
+                return None
+            vectors = any(isinstance(a, _Broadcasting | RowsType | GatheredType) for a in given)
+            fits = all(self.context.can_convert(a, b) for a, b in zip(given, arguments, strict=True))
+            return signature(result, *arguments) if fits and (vectors or is_ours) else None
+
+    infer_global(function)(Template)
+    lower_builtin(function, *arguments)(lambda context, builder, _, values: emit(builder, *values))
+
+
+def call(builder: Any, name: str, *values: Any) -> Any:
+    """Call a function whose result has the type of its arguments."""
+    kind = ir.FunctionType(values[0].type, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+
+
+def llvm(name: str) -> Callable[..., Any]:
+    return lambda builder, *values: call(builder, f"llvm.{name}.v{WIDTH}f64", *values)
+
+
+def lane_by_lane(name: str) -> Callable[..., Any]:
+    """A function of the C library."""
+
+    def emit(builder: Any, *values: Any) -> Any:
+        result = values[0]
+        for lane in map(INT32, range(WIDTH)):
+            scalar = call(builder, name, *(builder.extract_element(v, lane) for v in values))
+            result = builder.insert_element(result, scalar, lane)
+        return result
+
+    return emit
+
+
+def compare(symbol: str) -> Callable[..., Any]:
+    if symbol == "!=":
+        return lambda builder, a, b: builder.fcmp_unordered(symbol, a, b)
+    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
+
+
+def _arithmetic_op(instruction: str) -> Callable[..., Any]:
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+
+
+def _extreme(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
+
+
+def load(builder: Any, rows: Any, index: Any) -> Any:
+    return builder.load(builder.gep(rows, [index]), align=64)
+
+
+def store(builder: Any, rows: Any, index: Any, value: Any) -> None:
+    builder.store(value, builder.gep(rows, [index]), align=64)
+
+
+def _gather(builder: Any, pair: Any, index: Any) -> Any:
+    slot = builder.load(builder.gep(builder.extract_value(pair, 1), [index]))
+    return load(builder, builder.extract_value(pair, 0), builder.zext(slot, INT64))
+
+
+def _add_at(builder: Any, rows: Any, index: Any, value: Any) -> None:
+    store(builder, rows, index, _arithmetic_op("fadd")(builder, load(builder, rows, index), value))
+
+
+def any_lane(mask: Any) -> bool:
+    """Whether any lane is true. Like the next four, it exists only inside kernels."""
+    raise NotImplementedError
+
+
+def lane_of(lanes: Any, lane: int) -> float:
+    raise NotImplementedError
+
+
+def with_lane(lanes: Any, lane: int, value: float) -> Any:
+    raise NotImplementedError
+
+
+def rows_from(rows: Any, start: int) -> Any:
+    raise NotImplementedError
+
+
+def floats_of(rows: Any) -> Any:
+    """The same memory as a pointer to floats: lane l of row i is at `WIDTH * i + l`."""
+    raise NotImplementedError
+
+
+_TWO, _INDEX = (LANES, LANES), types.int64
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        define(getattr(operator, _prefix + _name), LANES, _TWO, _arithmetic_op(_instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+    define(getattr(operator, _name), MASK, _TWO, compare(_symbol))
+define(operator.neg, LANES, (LANES,), lambda builder, a: builder.fneg(a))
+define(abs, LANES, (LANES,), llvm("fabs"))
+define(operator.and_, MASK, (MASK, MASK), lambda builder, a, b: builder.and_(a, b))
+define(operator.or_, MASK, (MASK, MASK), lambda builder, a, b: builder.or_(a, b))
+define(operator.invert, MASK, (MASK,), lambda builder, a: builder.xor(a, BITS([1] * WIDTH)))
+define(operator.getitem, LANES, (ROWS, _INDEX), load)
+define(operator.getitem, LANES, (GATHERED, _INDEX), _gather)
+define(operator.setitem, types.none, (ROWS, _INDEX, LANES), store)
+
+define(_arithmetic.where, LANES, (MASK, *_TWO), lambda builder, *values: builder.select(*values))
+define(_arithmetic.maximum, LANES, _TWO, _extreme(">"))
+define(_arithmetic.minimum, LANES, _TWO, _extreme("<"))
+define(_arithmetic.largest, LANES, _TWO, _extreme(">"))
+define(_arithmetic.total, LANES, _TWO, _arithmetic_op("fadd"))
+define(_arithmetic.sqrt, LANES, (LANES,), llvm("sqrt"))
+define(_arithmetic.exp, LANES, (LANES,), lane_by_lane("exp"))
+define(_arithmetic.add_at, types.none, (ROWS, _INDEX, LANES), _add_at)
+overload(_arithmetic.span, strict=False)(lambda count: lambda count: range(count))
+
+define(
+    any_lane, types.boolean, (MASK,),
+    lambda builder, mask: builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)),
+)  # fmt: skip
+define(lane_of, types.float64, (LANES, _INDEX), lambda builder, a, i: builder.extract_element(a, i))
+define(
+    with_lane, LANES, (LANES, _INDEX, types.float64),
+    lambda builder, a, lane, value: builder.insert_element(a, value, lane),
+)  # fmt: skip
+define(rows_from, ROWS, (ROWS, _INDEX), lambda builder, rows, start: builder.gep(rows, [start]))
+define(
+    floats_of, types.CPointer(types.float64), (ROWS,),
+    lambda builder, rows: builder.bitcast(rows, DOUBLE.as_pointer()),
+)  # fmt: skip
+
+
+@intrinsic
+def floats_at(_: Any, address: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], DOUBLE.as_pointer())
+
+    return types.CPointer(types.float64)(types.int64), emit
+
+
+@intrinsic
+def fetch_and_add(_: Any, counter: Any, amount: Any) -> Any:
+    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
+        return builder.atomic_rmw("add", values[0], values[1], "monotonic")
+
+    return types.int64(counter, types.int64), emit

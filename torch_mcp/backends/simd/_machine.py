@@ -1,0 +1,141 @@
+"""The Python side of a kernel call: memory for its state, and threads to run it on."""
+
+import struct
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ...compiler._tape import Tape
+from ...solver._workspace import IDLE, Kind
+from .._native import run_on_threads
+from ._kernels import kernel, run_tape
+from ._lanes import WIDTH
+from ._state import FIELDS, POSITIONS
+
+_DTYPES = {Kind.INDICES: np.uint32, Kind.OUTPUT: np.uint32, Kind.NUMBERS: np.float64}
+# In units of one multiply-add on lanes: work between looks at Ctrl-C, and work worth a thread.
+_SLICE, _WORTH_A_THREAD = 30_000_000, 300_000
+_FUEL, _GROUP = POSITIONS["fuel"], POSITIONS["group"]
+
+
+def aligned_rows(count: int, allocate: Callable[..., Any] = np.zeros) -> NDArray[np.float64]:
+    raw = allocate((count + 1) * WIDTH)
+    start = -raw.ctypes.data % 64 // 8
+    return raw[start : start + count * WIDTH].reshape(count, WIDTH)  # type: ignore[no-any-return]
+
+
+def _word(name: str, value: Any) -> int:
+    if FIELDS[name] is Kind.NUMBER:
+        return struct.unpack("q", struct.pack("d", value))[0]  # type: ignore[no-any-return]
+    return int(value)
+
+
+class _Seat:
+    """One thread's state."""
+
+    def __init__(self, machine: "Machine") -> None:
+        self.rows = aligned_rows(sum(machine.lengths.values()))
+        self.table = machine.table.copy()
+        self.address = self.table.ctypes.data
+        start, base, tape = 0, self.rows.ctypes.data, machine.tape
+        for name, length in machine.lengths.items():
+            self.table[POSITIONS[name]] = base + 64 * start
+            if name == "status":
+                self.status = self.rows[start]
+            start += length
+        self.table[POSITIONS["z"]] = base
+        self.rows[tape.first_constant :][: len(tape.constants)] = tape.constants[:, None]
+
+
+class Machine:
+    """Runs kernels for one tape. Seats are reused between calls, and never shared during one."""
+
+    def __init__(self, tape: Tape, constants: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
+        self.tape = tape
+        singles = {name: 1 for name, kind in FIELDS.items() if kind is Kind.INSTANCE}
+        self.lengths = {"slots": tape.slot_count, **singles, **lengths}
+        self.table = np.zeros(len(FIELDS), dtype=np.int64)
+        self._arrays = []
+        own = {name: getattr(tape, name) for name in ("instructions", "runs", "stages", "terms")}
+        for name, value in {**own, **constants}.items():
+            if FIELDS[name] in _DTYPES:
+                self._arrays.append(np.ascontiguousarray(value, dtype=_DTYPES[FIELDS[name]]))
+                value = self._arrays[-1].ctypes.data
+            self.table[POSITIONS[name]] = _word(name, value)
+        self._idle: list[_Seat] = []
+
+    def describe_inputs(self, inputs: Sequence[Tensor], batch: int, first: int) -> list[int]:
+        """The rows of the kernel's `inputs` table, for the tape's inputs from `first` on."""
+        sizes = self.tape.input_sizes
+        words, slot = [], sum(sizes[:first])
+        for tensor, size in zip(inputs, sizes[first:], strict=True):
+            shared = tensor.shape[0] == 1
+            words += [address(tensor, (1 if shared else batch, size)), 0 if shared else size, size, slot]
+            slot += size
+        return words
+
+    def run(
+        self, entry: Callable[..., bool], settings: Any, batch: int, inputs: list[int],
+        call: Mapping[str, Any], pass_cost: int,
+    ) -> None:  # fmt: skip
+        """Run `entry` over the batch. `pass_cost` is the rough work of one pass over eight lanes."""
+        shared = np.array([0, *inputs], dtype=np.int64)  # the queue, then the inputs
+        queue = shared.ctypes.data
+        call = {"batch": batch, "queue": queue, "inputs": queue + 8, "input_count": len(inputs) // 4, **call}
+        positions = [POSITIONS[name] for name in call]
+        words = [_word(name, value) for name, value in call.items()]
+        fuel = max(_SLICE // pass_cost, 1)
+
+        def work(stopping: list[bool]) -> None:
+            try:
+                seat = self._idle.pop()
+            except IndexError:
+                seat = _Seat(self)
+            seat.table[positions] = words
+            seat.table[_GROUP] = -1
+            seat.status[:] = IDLE
+            finished = False
+            while not (finished or stopping):
+                seat.table[_FUEL] = fuel
+                finished = entry(seat.address, settings)
+            self._idle.append(seat)
+
+        groups = -(-batch // WIDTH)
+        threads = min(torch.get_num_threads(), groups, 1 + groups * pass_cost // _WORTH_A_THREAD)
+        run_on_threads(work, threads)
+
+
+def address(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> int:
+    """Where a tensor lies, once it is known to be what the kernel will take it for."""
+    if not (tensor.shape == shape and tensor.dtype == dtype and tensor.is_cpu and tensor.is_contiguous()):
+        raise AssertionError(f"a kernel expected {dtype} {shape}, not {tensor.dtype} {tensor.shape}")
+    return tensor.data_ptr()
+
+
+class TapeRunner:
+    """Evaluates a tape on a batch of CPU tensors."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+        sizes = [len(slots) for slots in tape.outputs.values()]
+        self._starts = dict(zip(tape.outputs, np.cumsum([0, *sizes]).tolist(), strict=False))
+        slots = np.concatenate([np.zeros(0), *tape.outputs.values()])
+        self._machine = Machine(tape, {"output_slots": slots}, {})
+
+    def __call__(self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3) -> list[Tensor]:
+        """The named outputs, which the first `stages` stages must compute. The first input sets the batch."""
+        batch = inputs[0].shape[0]
+        results = [inputs[0].new_empty(batch, len(self.tape.outputs[name])) for name in names]
+        table = [(r.data_ptr(), r.shape[1], self._starts[n]) for r, n in zip(results, names, strict=True)]
+        outputs = np.array(table, dtype=np.int64)
+        request = stages, len(names)
+        self._machine.run(
+            kernel(run_tape, request), request, batch,
+            self._machine.describe_inputs(inputs, batch, 0),
+            {"outputs": outputs.ctypes.data}, self.tape.work + WIDTH * self.tape.slot_count + 1,
+        )  # fmt: skip
+        return results

@@ -1,0 +1,1 @@
+"""The solver's loop in plain PyTorch, over a choice of linear solvers."""

@@ -1,0 +1,69 @@
+"""`backend="dense"`: batched LU from `torch.linalg`, on any device."""
+
+import torch
+from torch import Tensor
+
+from .._structure import Structure, refuse_above_limit
+from ._system import System, may_read
+
+# With several threads, MKL's batched LU can fail on larger matrices; one at a time is as fast.
+_MAX_BATCHED_ON_CPU = 128
+
+
+class DenseSystem(System):
+    def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
+        super().__init__(structure, batch, device)
+        self._factors: tuple[Tensor, Tensor] | None = None
+
+    @classmethod
+    def bytes_per_instance(cls, structure: Structure) -> float:
+        needed = 4 * 8.0 * structure.n**2  # the Jacobian, a copy, the factors and a temporary
+        sparse = structure.model.tape is not None
+        remedy = "Use backend='klu'." if sparse else "Pass its matrices as sparse parameters."
+        refuse_above_limit(needed, "dense", structure.n, remedy)
+        return needed
+
+    def load(self, values: Tensor) -> None:
+        n = self.structure.n
+        if values.shape[1] != n * n:
+            places = self.pattern.rows * n + self.pattern.columns
+            values = values.new_zeros(len(values), n * n).index_copy_(1, places, values)
+        self.values = values.view(-1, n, n)
+
+    def multiply(self, vector: Tensor, transposed: bool, absolute: bool) -> Tensor:
+        matrix, vector = (self.values.abs(), vector.abs()) if absolute else (self.values, vector)
+        columns = vector.reshape(-1, *vector.shape[-2:]).transpose(0, 1)
+        return (columns @ (matrix if transposed else matrix.mT)).transpose(0, 1).reshape(vector.shape)
+
+    def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
+        if self._factors is None:
+            self._factors = _lu(self.values, diagonal)
+        elif not may_read(mask):
+            new, old = _lu(self.values, diagonal), self._factors
+            self._factors = new[0].where(mask[:, None, None], old[0]), new[1].where(mask[:, None], old[1])
+        elif mask.all():
+            self._factors = _lu(self.values, diagonal)
+        elif mask.any():
+            self._factors[0][mask], self._factors[1][mask] = _lu(self.values[mask], diagonal[mask])
+
+    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        assert self._factors is not None
+        columns = rhs.permute(1, 2, 0)
+        return torch.linalg.lu_solve(*self._factors, columns, adjoint=not transposed).permute(2, 0, 1)
+
+    def select(self, members: Tensor) -> None:
+        super().select(members)
+        self._factors = None
+
+
+def _lu(jacobian: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
+    """The factors of the transpose, which is already in LAPACK's column-major order."""
+    matrix = jacobian.nan_to_num()  # LAPACK's pivots are undefined on NaN
+    matrix.diagonal(dim1=1, dim2=2).add_(diagonal.nan_to_num(1.0))
+    if matrix.is_cpu and matrix.shape[1] > _MAX_BATCHED_ON_CPU:
+        pivots = torch.empty(diagonal.shape, dtype=torch.int32)
+        for member, order in zip(matrix.mT, pivots, strict=True):
+            torch.linalg.lu_factor_ex(member, out=(member, order, order.new_empty(())))
+        return matrix.mT, pivots
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrix.mT)
+    return factors, pivots

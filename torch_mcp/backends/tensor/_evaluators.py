@@ -1,0 +1,80 @@
+"""F and its Jacobian for a batch of tensors: from the tape, or through `torch.func`."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Protocol
+
+import casadi as ca
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...compiler._model import LIMITS, Model
+
+# `torch.func` holds the whole function's intermediates for each row that it differentiates.
+_ROWS_AT_ONCE = 1024
+
+Runner = Callable[[Sequence[Tensor], Sequence[str], int], list[Tensor]]
+
+
+class Evaluator(Protocol):
+    """`z` is `(batch, n)`. Each input is `(batch, size)`, or `(1, size)` when all share it."""
+
+    def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]: ...
+
+    def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor: ...
+
+    def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor: ...
+
+
+class TapeEvaluator:
+    def __init__(self, runner: Runner) -> None:
+        self.runner = runner
+
+    def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        return self.runner([z, *inputs], LIMITS, 1)
+
+    def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
+        return self.runner([z, *inputs], ["f"], 2)[0]
+
+    def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
+        return self.runner([z, *inputs], ["jacobian"], 3)[0]
+
+
+class FuncEvaluator:
+    """Rows of the Jacobian that share no column come from one reverse pass."""
+
+    def __init__(self, model: Model, device: torch.device) -> None:
+        self.trace, n = model.trace, model.size
+        colours, self.places = np.arange(n), None
+        if model.pattern is not None:
+            rows, columns = model.pattern
+            colouring = ca.Sparsity.triplet(n, n, columns.tolist(), rows.tolist()).uni_coloring()
+            members, groups = colouring.get_triplet()
+            colours[members] = groups
+            self.places = torch.as_tensor(colours[rows] * n + columns, device=device)
+        self.colours = torch.as_tensor(colours, device=device)
+        self.colour_count = int(colours.max()) + 1
+
+    def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        return over_batch(self.trace.limits, z, inputs)  # type: ignore[no-any-return]
+
+    def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
+        return over_batch(self.trace.function, z, inputs)  # type: ignore[no-any-return]
+
+    def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
+        seeds = (torch.arange(self.colour_count, device=z.device)[:, None] == self.colours).to(z)
+
+        def compressed(z: Tensor, *flat: Tensor) -> Tensor:
+            pull_back = torch.func.vjp(lambda z: self.trace.function(z, *flat), z)[1]
+            return torch.func.vmap(pull_back, chunk_size=_ROWS_AT_ONCE)(seeds)[0].flatten()  # type: ignore[no-any-return]
+
+        with torch.inference_mode(False):
+            entries = over_batch(compressed, z.clone(), [x.clone() if x.is_inference() else x for x in inputs])
+        return entries.contiguous() if self.places is None else entries[:, self.places]  # type: ignore[no-any-return]
+
+
+def over_batch(function: Callable[..., Any], z: Tensor, inputs: Sequence[Tensor]) -> Any:
+    """Apply a function of one instance to a batch."""
+    dims = [None if x.shape[0] == 1 else 0 for x in inputs]
+    flat = [x[0] if dim is None else x for x, dim in zip(inputs, dims, strict=True)]
+    return torch.func.vmap(function, (0, *dims))(z, *flat)

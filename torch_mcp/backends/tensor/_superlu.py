@@ -1,0 +1,41 @@
+"""`backend="klu"` where KLU is missing: SciPy's SuperLU, one instance after another."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+import torch
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from .._structure import Structure
+from ._system import System
+
+
+class SuperLuSystem(System):
+    def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
+        super().__init__(structure, batch, device)
+        self._factors: list[Any] = [None] * batch
+
+    def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
+        starts, columns, _, _ = self.structure.matrix
+        entries = self.assemble(diagonal).numpy()
+        for i in np.flatnonzero(mask.numpy()):
+            self._factors[i] = None
+            if np.isfinite(entries[i]).all():
+                # Compressed rows, read as compressed columns, are the transpose.
+                matrix = scipy.sparse.csc_matrix((entries[i], columns, starts))
+                with contextlib.suppress(RuntimeError):  # it is exactly singular
+                    self._factors[i] = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+
+    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        solution = np.full(rhs.shape, np.nan)
+        for i, factors in enumerate(self._factors):
+            if factors is not None:
+                solution[:, i] = factors.solve(rhs[:, i].numpy().T, "N" if transposed else "T").T
+        return torch.from_numpy(solution)
+
+    def select(self, members: Tensor) -> None:
+        super().select(members)
+        self._factors = [None] * len(members)

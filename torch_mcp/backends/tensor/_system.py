@@ -1,0 +1,59 @@
+"""The linear algebra that a tensor backend supplies."""
+
+import torch
+from torch import Tensor
+
+from .._structure import Structure
+
+
+def may_read(tensor: Tensor) -> bool:
+    """Whether Python can look at the values without waiting for a device."""
+    return tensor.is_cpu
+
+
+class System:
+    """A batch of Jacobians with one pattern, and their factors. Vectors are `(..., batch, n)`.
+
+    A new backend overrides `factorize` and `solve`, and `select` if it keeps state between steps.
+    """
+
+    def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
+        self.structure = structure
+        self.pattern = structure.on(device)
+        self.values = torch.empty(batch, 0, dtype=torch.float64, device=device)
+
+    @classmethod
+    def bytes_per_instance(cls, structure: Structure) -> float:
+        """Sets the size of a chunk. Raises `MemoryError` if even one instance is too big."""
+        return 100.0 * (structure.model.entry_count + structure.n)
+
+    def load(self, values: Tensor) -> None:
+        """Take the Jacobians' entries, `(batch, entries)`, in the order of the pattern."""
+        self.values = values
+
+    def multiply(self, vector: Tensor, transposed: bool, absolute: bool) -> Tensor:
+        rows, columns = self.pattern.rows, self.pattern.columns
+        rows, columns = (columns, rows) if transposed else (rows, columns)
+        terms = self.values * vector.index_select(-1, columns)
+        return vector.new_zeros(vector.shape).index_add_(-1, rows, terms.abs_() if absolute else terms)
+
+    def assemble(self, diagonal: Tensor) -> Tensor:
+        """The entries of J + diagonal, in the compressed rows of `structure.matrix`."""
+        entries = diagonal.new_zeros(len(diagonal), len(self.structure.matrix[1]))
+        entries.index_copy_(1, self.pattern.jacobian_targets, self.values)
+        return entries.index_add_(1, self.pattern.diagonal_targets, diagonal)
+
+    def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
+        """Factorize J + diagonal where `mask` is true. Other members keep the factors they have."""
+        raise NotImplementedError
+
+    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        """Solve for `(columns, batch, n)`. A singular member gives NaN or infinity, not an error."""
+        raise NotImplementedError
+
+    def select(self, members: Tensor) -> None:
+        """Keep only these members. They are factorized again before the next solve."""
+        self.values = self.values[members]
+
+    def close(self) -> None:
+        """Free what the garbage collector would be slow to."""

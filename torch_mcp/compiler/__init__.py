@@ -1,0 +1,1 @@
+"""From plain PyTorch to a tape: record the operations, interpret them symbolically, schedule."""

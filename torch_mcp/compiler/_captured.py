@@ -1,0 +1,149 @@
+"""Tensors that users' functions capture: where they live, and whether they have changed."""
+
+import functools
+import sys
+import types
+from collections import defaultdict, deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch._C import _functorch
+from torch.autograd import forward_ad
+
+Step = tuple[bool, Any]  # (True, name) reads an attribute, (False, key) reads an item
+Path = tuple[Step, ...]
+
+_MAX_VISITS = 50_000
+_LIBRARIES = {"torch", "numpy", "scipy", "casadi", "numba", *sys.stdlib_module_names}
+
+
+class Opaque:
+    """Compiled state, which holds tensors but is never a route by which a function reads one."""
+
+
+def follow(root: Any, path: Path) -> Any:
+    """What now lies at the end of `path`, or None."""
+    try:
+        for is_attribute, key in path:
+            root = getattr(root, key) if is_attribute else root[key]
+    except (AttributeError, LookupError, TypeError, ValueError):
+        return None
+    return root
+
+
+def find_paths(root: Any) -> dict[int, tuple[Any, list[Path]]]:
+    """The tensors and modules that `root` can reach, by id, each with the ways to it."""
+    found: dict[int, tuple[Any, list[Path]]] = {}
+    routes: defaultdict[int, list[Path]] = defaultdict(list)
+    queue: deque[tuple[Any, Path]] = deque([(root, ())])
+    while queue and len(routes) < _MAX_VISITS:
+        item, path = queue.popleft()
+        routes[id(item)].append(path)
+        if isinstance(item, Tensor | nn.Module):
+            found[id(item)] = item, routes[id(item)]
+        if len(routes[id(item)]) == 1 and not isinstance(item, Tensor | Opaque):
+            for steps in _exits(item):
+                child = follow(item, steps)
+                if not isinstance(child, str | int | float | None):
+                    queue.append((child, path + steps))
+    return found
+
+
+def _exits(item: Any) -> Iterator[Path]:
+    if isinstance(item, dict):
+        yield from (((False, key),) for key in list(item))
+    elif isinstance(item, list | tuple):
+        yield from (((False, i),) for i in range(min(len(item), 1000)))
+    elif isinstance(item, types.FunctionType):
+        for i in range(len(item.__closure__ or ())):
+            yield (True, "__closure__"), (False, i), (True, "cell_contents")
+        yield from (((True, "__defaults__"),), ((True, "__kwdefaults__"),))
+        if not _from_library(item.__module__):
+            names = list(_names(item.__code__))
+            for name in filter(item.__globals__.__contains__, names):
+                to_global = (True, "__globals__"), (False, name)
+                value = item.__globals__[name]
+                if not isinstance(value, types.ModuleType | type):
+                    yield to_global
+                elif not _from_library(getattr(value, "__module__", value.__name__)):
+                    yield from ((*to_global, (True, n)) for n in names if n in vars(value))
+    elif isinstance(item, types.MethodType):
+        yield from (((True, "__self__"),), ((True, "__func__"),))
+    elif isinstance(item, functools.partial):
+        yield from (((True, name),) for name in ("func", "args", "keywords"))
+    elif hasattr(item, "__dict__") and not isinstance(item, types.ModuleType | type):
+        yield from (((True, name),) for name in list(vars(item)))
+        if not _from_library(type(item).__module__):
+            for name, member in vars(type(item)).items():
+                if isinstance(member, types.FunctionType | Tensor):
+                    yield (True, "__class__"), (True, name)
+
+
+def _from_library(module: str | None) -> bool:
+    return (module or "").partition(".")[0] in _LIBRARIES
+
+
+def _names(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _names(constant)
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether the tensor belongs to a `torch.func` transform or carries a tangent."""
+    return _functorch.is_functorch_wrapped_tensor(tensor) or (
+        forward_ad._current_level >= 0
+        and tensor.layout == torch.strided
+        and forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def plain_copy(tensor: Tensor) -> Tensor:
+    """The values of a transformed tensor (of its first member, under `vmap`)."""
+    with torch._C._DisableFuncTorch():
+        while _functorch.is_functorch_wrapped_tensor(tensor):
+            dim = _functorch.maybe_get_bdim(tensor)
+            tensor = _functorch.get_unwrapped(tensor)
+            tensor = tensor.select(dim, 0) if dim >= 0 else tensor
+        return tensor.detach().clone()
+
+
+def needs_derivative(tensor: Tensor) -> bool:
+    return tensor.requires_grad or is_transformed(tensor)
+
+
+@dataclass
+class Captured:
+    """A captured tensor. A live one is an input of the model; any other was folded in."""
+
+    paths: list[Path]
+    held: Tensor | None  # the tensor itself, where no path leads to it
+    shape: torch.Size
+    snapshot: Tensor | None  # its values when it was folded in
+
+    def read(self, root: Any) -> Tensor | None:
+        """The tensor that the function would read now, or None if the trace no longer holds."""
+        tensor = follow(root, self.paths[0]) if self.paths else self.held
+        if not isinstance(tensor, Tensor) or tensor.shape != self.shape:
+            return None
+        if any(follow(root, path) is not tensor for path in self.paths[1:]):
+            return None
+        if self.snapshot is None:
+            return tensor
+        return None if needs_derivative(tensor) or not _same(tensor, self.snapshot) else tensor
+
+
+def _same(tensor: Tensor, snapshot: Tensor) -> bool:
+    # Values, not the version counter, which misses `.data`, NumPy views and inference tensors.
+    if (tensor.device, tensor.layout) != (snapshot.device, snapshot.layout):
+        return False
+    if tensor.layout != torch.strided:
+        a, b = tensor.to_sparse_coo().coalesce(), snapshot.to_sparse_coo().coalesce()
+        return _same(a.indices(), b.indices()) and _same(a.values(), b.values())
+    return torch.equal(tensor, snapshot) or bool(
+        ((tensor == snapshot) | (tensor.isnan() & snapshot.isnan())).all()
+    )

@@ -1,0 +1,205 @@
+"""The tracer: it records the ATen operations that a function applies to its inputs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ._promotion import map_leaves
+
+aten = torch.ops.aten
+
+
+class ValueDependence(ValueError):
+    """The function's operations depend on its inputs' values, so no one trace describes it."""
+
+
+class Untraceable(Exception):
+    """The function has no graph or no tape. The message says why, for `layer.explain`."""
+
+
+@dataclass(frozen=True)
+class Ref:
+    """A value that depends on the inputs."""
+
+    index: int
+    shape: torch.Size
+    dtype: torch.dtype
+
+
+class Node(NamedTuple):
+    op: Any
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    outputs: list[Ref | None]
+
+
+@dataclass
+class Graph:
+    """Operations in order. Their arguments are `Ref`s, constant tensors and plain values."""
+
+    inputs: list[Ref]
+    nodes: list[Node]
+    outputs: list[Ref | Tensor]
+
+    def run(
+        self,
+        inputs: Sequence[Any],
+        apply: Callable[[Node, tuple[Any, ...], dict[str, Any]], Any],
+        constant: Callable[[Any], Any] = lambda item: item,
+    ) -> list[Any]:
+        values = {ref.index: value for ref, value in zip(self.inputs, inputs, strict=True)}
+
+        def read(item: Any) -> Any:
+            return values[item.index] if isinstance(item, Ref) else constant(item)
+
+        for node in self.nodes:
+            result = apply(node, map_leaves(read, node.args), map_leaves(read, node.kwargs))
+            for ref, value in zip(node.outputs, _listed(result), strict=False):
+                if ref is not None:
+                    values[ref.index] = value
+        return [read(output) for output in self.outputs]
+
+    def replay(self, inputs: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+        """Run the operations on tensors. Unlike the user's function, this is safe under `vmap`."""
+
+        def place(item: Any) -> Any:
+            if isinstance(item, torch.device):
+                return device
+            return item.to(device) if isinstance(item, Tensor) else item
+
+        return self.run(inputs, lambda node, args, kwargs: node.op(*args, **kwargs), place)
+
+    def only(self, outputs: slice) -> "Graph":
+        """The part of the graph that computes some of the outputs."""
+        needed = {ref.index for ref in _refs(self.outputs[outputs])}
+        nodes = []
+        for node in reversed(self.nodes):
+            if any(ref.index in needed for ref in _refs(node.outputs)):
+                nodes.append(node)
+                needed.update(ref.index for ref in _refs((node.args, node.kwargs)))
+        return Graph(self.inputs, nodes[::-1], self.outputs[outputs])
+
+
+def _listed(result: Any) -> Sequence[Any]:
+    return result if isinstance(result, tuple | list) else [result]
+
+
+def _refs(value: Any) -> list[Ref]:
+    leaves: list[Any] = []
+    map_leaves(leaves.append, value)
+    return [leaf for leaf in leaves if isinstance(leaf, Ref)]
+
+
+# These read the shape of their argument and none of its values.
+_SHAPE_ONLY = {
+    "new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided",
+    "zeros_like", "ones_like", "full_like", "empty_like",
+}  # fmt: skip
+# The solution's derivative is that of F's values, which these leave as they are.
+_IDENTITIES = {"detach", "alias", "lift_fresh"}
+_READS_VALUES = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose", "_unique2"}
+
+
+class Recorder(TorchDispatchMode):
+    """Records operations on `inputs`, and folds the rest into constants.
+
+    A tensor from outside becomes a further input if `is_live` says so.
+    """
+
+    def __init__(
+        self, inputs: Sequence[Tensor], is_live: Callable[[Tensor], bool] = lambda _: False
+    ) -> None:
+        super().__init__()
+        self.is_live = is_live
+        self.nodes: list[Node] = []
+        self.live: list[Tensor] = []
+        self.folded: list[Tensor] = []
+        self._known: dict[int, Ref | Tensor] = {}
+        self._alive: list[Tensor] = []  # an id is unique only while its tensor lives
+        self.inputs = [self._track(tensor) for tensor in inputs]
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # nothing compiles the tracing thread, and importing dynamo takes seconds
+
+    def graph(self, outputs: Sequence[Tensor]) -> Graph:
+        results = [self._look_up(output) for output in outputs]
+        return Graph(self.inputs, self.nodes, results).only(slice(None))
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = op.overloadpacket.__name__, kwargs or {}
+        if name == "_linalg_check_errors":  # the example values mean nothing
+            return None
+        if name == "lift_fresh":
+            self._fold(args[0])
+        traced = map_leaves(self._look_up, (args, kwargs))
+        varies = bool(_refs(traced)) and name not in _SHAPE_ONLY
+        _refuse_value_dependence(op, name, traced[0], varies)
+        if varies and op._schema.is_mutable:
+            # Functionalization lets through only writes to an operation's own temporaries.
+            pure = getattr(getattr(aten, name.removesuffix("_"), None), op._overloadname, op)
+            before = map_leaves(lambda t: t.clone() if t is args[0] else t, traced[0])
+            result = op(*args, **kwargs)
+            self._record(pure, before, traced[1], result)
+            return result
+        result = op(*args, **kwargs)
+        if not varies:
+            for tensor in _listed(result):
+                if isinstance(tensor, Tensor):
+                    self._fold(tensor.zero_() if "empty" in name else tensor)
+        elif name in _IDENTITIES:
+            self._alive.append(result)
+            self._known[id(result)] = traced[0][0]
+        else:
+            self._record(op, *traced, result)
+        return result
+
+    def _record(self, op: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        # `view` needs particular strides, and `copy` has no derivative: record plainer twins.
+        if op in (aten.view.default, aten._unsafe_view.default):
+            op = aten.reshape.default
+        elif op is aten.copy.default:
+            spread = self._track(result)
+            self.nodes.append(Node(aten.expand.default, (args[1], spread.shape), {}, [spread]))
+            op, args, kwargs = aten._to_copy.default, (spread,), {"dtype": result.dtype}
+        outputs = [self._track(t) if isinstance(t, Tensor) else None for t in _listed(result)]
+        self.nodes.append(Node(op, args, kwargs, outputs))
+
+    def _track(self, tensor: Tensor) -> Ref:
+        self._alive.append(tensor)
+        ref = self._known[id(tensor)] = Ref(len(self._alive), tensor.shape, tensor.dtype)
+        return ref
+
+    def _fold(self, tensor: Tensor) -> None:
+        self._known[id(tensor)] = tensor
+
+    def _look_up(self, item: Any) -> Any:
+        if not isinstance(item, Tensor):
+            return item
+        if id(item) not in self._known:
+            if self.is_live(item):
+                self.live.append(item)
+                self.inputs.append(self._track(item))
+            else:
+                self.folded.append(item)
+                self._fold(item)
+        return self._known[id(item)]
+
+
+def _refuse_value_dependence(op: Any, name: str, args: tuple[Any, ...], varies: bool) -> None:
+    if torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name:
+        raise ValueDependence(
+            f"The problem draws random numbers ({name}), so it has no one solution. "
+            "Pass the noise in as a parameter, and put modules with dropout in eval() mode."
+        )
+    masked = name == "index" and any(ref.dtype == torch.bool for ref in _refs(args[1]))
+    if varies and (name in _READS_VALUES or masked):
+        raise ValueDependence(
+            "The problem reads a tensor's value in Python (an `if`, .item(), float(), NumPy, "
+            "torch.tensor([...]) or a boolean mask), which would fix one branch for every "
+            "instance. Use torch.where, torch.clamp or torch.stack instead."
+        )

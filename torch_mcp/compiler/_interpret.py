@@ -1,0 +1,183 @@
+"""Running a graph on symbolic tensors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import casadi as ca
+import torch
+from torch import Tensor
+
+from ._graph import Graph, Node, Recorder, Ref, Untraceable, ValueDependence
+from ._promotion import map_leaves
+from ._rules import ACCUMULATES, ELEMENTWISE, MOVES, OTHERS
+from ._symbolic import Symbolic, add_into, elementwise, lift
+
+# Past these, differentiating the expressions takes longer than `torch.func` takes to solve.
+MAX_PRODUCT_TERMS = 150_000
+MAX_ELEMENTS = 20_000_000
+
+_PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
+
+
+def interpret(graph: Graph) -> tuple[list[ca.SX], list[ca.SX]]:
+    """Flat symbols for the graph's inputs, and its outputs as flat expressions of them."""
+    _refuse_huge(graph)
+    inputs = [ca.SX.sym("x", math.prod(ref.shape)) for ref in graph.inputs]
+    values = [Symbolic(x, tuple(ref.shape)) for x, ref in zip(inputs, graph.inputs, strict=True)]
+    try:
+        return inputs, [lift(output).data for output in graph.run(values, _apply)]
+    except KeyError as error:
+        raise Untraceable("an auxiliary result of an operation has no tape rule") from error
+
+
+def _refuse_huge(graph: Graph) -> None:
+    terms = elements = 0
+    for node in graph.nodes:
+        name, size = node.op.overloadpacket.__name__, math.prod(getattr(node.outputs[0], "shape", ()))
+        if name in _PRODUCTS:
+            left, right = node.args[-2:]
+            terms += int(size * left.shape[-1] * _density(left) * _density(right))
+        elif name == "convolution":
+            terms += size * math.prod(node.args[1].shape[1:])
+        elements += 0 if name in MOVES else size
+    elements += 50 * sum(math.prod(ref.shape) for ref in graph.inputs)
+    if terms > MAX_PRODUCT_TERMS or elements > MAX_ELEMENTS:
+        raise Untraceable(f"its tape would be huge ({terms:,} terms in dense products)")
+
+
+def _density(factor: Ref | Tensor) -> float:
+    return 1.0 if isinstance(factor, Ref) else int(factor.count_nonzero()) / max(factor.numel(), 1)
+
+
+def _apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    name = node.op.overloadpacket.__name__
+    if name in ("max", "min") and node.op._overloadname == "other":
+        name += "imum"
+    if name.removesuffix("_copy") in MOVES:
+        name = name if name in MOVES else name.removesuffix("_copy")
+    if name in ("gather", "scatter") and isinstance(args[2], Symbolic):
+        return _select_by_index(name, *args)
+    if name.endswith("index_put") and _is_symbolic(args[1]):
+        return _write_by_mask(*args)
+    if name in ACCUMULATES and (not name.endswith("index_put") or any(args[3:4])):
+        return _accumulate(node.op, ACCUMULATES[name], args, kwargs)
+    if name in MOVES and "reduce" not in kwargs:
+        return _move(node.op, MOVES[name], args, kwargs)
+    if name in ELEMENTWISE and "decimals" not in kwargs:
+        return _map(name, node, args, kwargs)
+    if name in OTHERS:
+        if node.op.namespace == "prims" and name in ("var", "sum"):
+            kwargs = kwargs | ({"correction": args[2]} if len(args) > 2 else {})
+            args = args[:2]
+        return OTHERS[name](*args, **kwargs)
+    return _decompose(node, args, kwargs)
+
+
+def _is_symbolic(value: Any) -> bool:
+    leaves: list[Any] = []
+    map_leaves(leaves.append, value)
+    return any(isinstance(leaf, Symbolic) for leaf in leaves)
+
+
+def _map(name: str, node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Symbolic:
+    is_boolean = getattr(node.outputs[0], "dtype", None) == torch.bool
+    if name.startswith("bitwise") and not is_boolean:
+        raise Untraceable(f"{name} on integers has no tape rule")
+
+    def rule(*columns: Any) -> Any:
+        given = iter(columns)
+        result = ELEMENTWISE[name](*(None if a is None else next(given) for a in args), **kwargs)
+        return result != 0 if is_boolean and name == "add" else result
+
+    return elementwise(rule, *(arg for arg in args if arg is not None))
+
+
+def _refuse_varying_indices(op: Any, args: Sequence[Any]) -> None:
+    if _is_symbolic(list(args)):
+        raise Untraceable(f"{op} has indices that depend on the inputs")
+
+
+def _move(op: Any, moved: tuple[int, ...], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Run the operation itself on element numbers, where 0 stands for a zero, then gather."""
+    sources, count = [ca.SX(1, 1) + 0], 1
+
+    def number(item: Any) -> Any:
+        nonlocal count
+        source = lift(item)
+        numbers = source.numbers(count).double()
+        sources.append(source.data)
+        count += numbers.numel()
+        return numbers if isinstance(item, Symbolic | Tensor) else numbers.item()
+
+    numbered = [map_leaves(number, arg) if i in moved else arg for i, arg in enumerate(args)]
+    _refuse_varying_indices(op, numbered)
+
+    def gather(numbers: Tensor) -> Symbolic:
+        if len(sources) == 2 and numbers.all():  # spares a copy of the source
+            return Symbolic(sources[1], ()).take(numbers - 1)
+        return Symbolic(ca.densify(ca.vertcat(*sources)), ()).take(numbers)
+
+    return map_leaves(gather, op(*numbered, **kwargs))
+
+
+def _accumulate(op: Any, position: int, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Symbolic:
+    _refuse_varying_indices(op, args[1:position])
+    base, terms = lift(args[0]), lift(args[position])
+    if position == 2:  # index_put broadcasts its values
+        terms = terms.expand(torch.ops.aten.index(base.numbers(), args[1]).shape)
+    # The operation is linear, so its transpose sends each element's number to its terms.
+    with torch.enable_grad():
+        probe = torch.zeros(terms.shape, dtype=torch.float64, requires_grad=True)
+        zeros = torch.zeros(base.shape, dtype=torch.float64)
+        result = op(zeros, *args[1:position], probe, *args[position + 1 :])
+        (targets,) = torch.autograd.grad((result * base.numbers(1)).sum(), probe)
+    scaled = Symbolic(kwargs.get("alpha", 1) * terms.data, terms.shape)
+    return add_into(base, targets.long() - 1, scaled)
+
+
+def _write_by_mask(base: Any, indices: list[Any], value: Any, accumulate: bool = False) -> Symbolic:
+    mask = indices[0]
+    if len(indices) > 1 or mask.shape != tuple(base.shape) or value.shape or accumulate:
+        raise Untraceable("index_put has indices that depend on the inputs")
+    return elementwise(ca.if_else, mask, value, base)
+
+
+def _select_by_index(name: str, base: Any, dim: int, index: Symbolic, source: Any = None) -> Any:
+    """Gather or scatter one element along `dim`, as `max` and its gradient do."""
+    shape = list(base.shape)
+    if not shape or list(index.shape) != [1 if d == dim % len(shape) else n for d, n in enumerate(shape)]:
+        raise Untraceable(f"{name} has indices that depend on the inputs")
+    positions = torch.arange(shape[dim]).reshape([-1] + [1] * (len(shape) - 1)).movedim(0, dim)
+    hit = elementwise(ca.eq, index, positions)
+    if name == "scatter":
+        return elementwise(ca.if_else, hit, source, base)
+    return OTHERS["sum"](elementwise(ca.if_else, hit, base, 0.0), dim, True)
+
+
+def _decompose(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    from torch._decomp import decomposition_table
+
+    if node.op not in decomposition_table:
+        raise Untraceable(f"{node.op} has no tape rule")
+    examples: list[Tensor] = []
+
+    def example(item: Any) -> Any:
+        if not isinstance(item, Ref):
+            return item
+        examples.append(torch.ones(item.shape, dtype=item.dtype))
+        return examples[-1]
+
+    example_args, example_kwargs = map_leaves(example, (node.args, node.kwargs))
+    values: list[Any] = []
+    map_leaves(values.append, (args, kwargs))
+    try:
+        with Recorder(examples) as recorder:
+            result = decomposition_table[node.op](*example_args, **example_kwargs)
+    except (RuntimeError, ValueDependence) as error:
+        raise Untraceable(f"{node.op} has no tape rule") from error
+    graph = recorder.graph(result if isinstance(result, tuple | list) else [result])
+    if any(inner.op is node.op for inner in graph.nodes):
+        raise Untraceable(f"{node.op} has no tape rule")
+    outputs = graph.run([value for value in values if isinstance(value, Symbolic)], _apply)
+    return [None if output is None else lift(output) for output in outputs]

@@ -1,0 +1,88 @@
+"""Running a user's function in float64 on one device, whatever it captures or creates."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .._sparse import SparseMatrix, as_sparse_values
+
+_LOW_PRECISION = (torch.float32, torch.float16, torch.bfloat16)
+_CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
+
+
+def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
+    """`tree_map` for the plain lists, tuples and dicts of an operation's arguments, but quick."""
+    if type(value) in (list, tuple):
+        return type(value)([map_leaves(function, item) for item in value])
+    if type(value) is dict:
+        return {key: map_leaves(function, item) for key, item in value.items()}
+    return function(value)
+
+
+class Promotion(TorchFunctionMode):
+    """Casts every floating tensor to float64, and swaps the tensors named in `stand_ins`."""
+
+    def __init__(self, device: torch.device, stand_ins: Mapping[int, Tensor]) -> None:
+        super().__init__()
+        self.device, self.stand_ins = device, stand_ins
+        self.sparse: dict[int, Tensor] = {}  # the captured sparse tensors that were met
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        kwargs = kwargs or {}
+        if func in _CASTS:
+            func = Tensor.double
+        elif func is Tensor.tolist:
+            return _read(args[0])
+        elif func in (Tensor.numpy, Tensor.__array__):
+            return np.array(_read(args[0]))
+        elif func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], Tensor):
+            args = (map_leaves(_read, args[0]), *args[1:])
+        met: list[Any] = []
+        promoted = map_leaves(lambda item: self._promote(item, met), (args, kwargs))
+        if any(isinstance(item, SparseMatrix) for item in met):
+            return SparseMatrix.__torch_function__(func, types, *promoted)
+        # A factory keeps its own dtype and is cast afterwards, so it rounds as it does in eager.
+        result = func(*promoted[0], **promoted[1]) if met else func(*args, **kwargs)
+        return self._cast(result) if isinstance(result, Tensor) else result
+
+    def _promote(self, item: Any, met: list[Any]) -> Any:
+        if isinstance(item, torch.dtype):
+            return torch.float64 if item in _LOW_PRECISION else item
+        if isinstance(item, Tensor):
+            item = self.stand_ins.get(id(item), item)
+            item = self._cast(item) if item.layout == torch.strided else self._as_matrix(item)
+        if isinstance(item, Tensor | SparseMatrix):
+            met.append(item)
+        return item
+
+    def _cast(self, tensor: Tensor) -> Tensor:
+        if tensor.dtype in _LOW_PRECISION:
+            return tensor.to(self.device, torch.float64)
+        return tensor if tensor.device == self.device else tensor.to(self.device)
+
+    def _as_matrix(self, tensor: Tensor) -> SparseMatrix:
+        if tensor.requires_grad or tensor.ndim != 2:
+            raise TypeError(
+                f"The problem captures a sparse tensor of shape {tuple(tensor.shape)} that is "
+                "batched or requires grad. Declare it in params and pass it to the layer."
+            )
+        self.sparse[id(tensor)] = tensor
+        with torch._C._DisableFuncTorch(), torch.utils._python_dispatch._disable_current_modes():
+            matrix = as_sparse_values(tensor)
+            assert matrix is not None
+            rows, columns = self._cast(matrix.indices).clone()
+            values = self._cast(matrix.values).clone()
+        return SparseMatrix(rows, columns, values, matrix.shape)
+
+
+def _read(item: Any) -> Any:
+    """Values leave a tensor one `item()` at a time, which the recorder sees and can refuse."""
+    if not isinstance(item, Tensor):
+        return item
+    return item.item() if item.ndim == 0 else [_read(row) for row in item.unbind()]

@@ -1,0 +1,2 @@
+def missing(device): return ""
+def system(device): raise NotImplementedError

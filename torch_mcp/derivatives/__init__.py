@@ -1,0 +1,1 @@
+"""Derivatives of a solution, of every order and mode, from the implicit function theorem."""

@@ -1,0 +1,59 @@
+"""The equations that a solution satisfies, in PyTorch, to be differentiated to any order."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends.tensor._evaluators import over_batch
+from ..solver._active_set import pressed_side
+from ..solver._residual import barrier_force
+from ._linearization import Linearization
+
+
+def equations(linearization: Linearization, solved: Tensor, z: Tensor, *inputs: Tensor) -> Tensor:
+    """Zero at the solution: F for a free variable, the distance to its bound for a held one."""
+    trace, smoothing = linearization.model.trace, linearization.job.options.smoothing
+
+    def one(z: Tensor, *flat: Tensor) -> Tensor:
+        lower, upper, _ = trace.limits(z, *flat)
+        # A hair inside a zero bound, roots and powers have finite slopes.
+        f = trace.function(z + 1e-100 * (z == lower).to(z) - 1e-100 * (z == upper).to(z), *flat)
+        side = pressed_side(z.detach(), f.detach(), lower.detach(), upper.detach())
+        if smoothing:
+            side = side * (lower == upper)
+            f = f - barrier_force(smoothing, z, lower.where(side == 0, -torch.inf), upper.where(side == 0, torch.inf))
+        return f.where(side == 0, z - lower.where(side > 0, upper.where(side < 0, 0.0)))
+
+    if not linearization.all_solved:
+        # Selecting, unlike multiplying, stops an unsolved instance's NaN from spreading.
+        z, *inputs = (x.where(solved[:, None], x.detach()) for x in (z, *inputs))  # type: ignore[assignment]
+    return over_batch(one, z, inputs).where(solved[:, None], 0.0)  # type: ignore[no-any-return]
+
+
+def pull(function: Callable[..., Tensor], primals: Sequence[Tensor], wanted: Sequence[bool], weights: Tensor) -> list[Any]:
+    """The vector-Jacobian product for the wanted primals, and None for the others."""
+    partial, chosen = _restrict(function, primals, wanted)
+    gradients = iter(torch.func.vjp(partial, *chosen)[1](weights) if chosen else ())
+    return [next(gradients) if is_wanted else None for is_wanted in wanted]
+
+
+def push(function: Callable[..., Tensor], primals: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
+    """The Jacobian-vector product, as the transpose of a reverse pass: forward mode cannot nest."""
+    partial, chosen = _restrict(function, primals, [tangent is not None for tangent in tangents])
+    if not chosen:
+        return torch.zeros_like(partial())
+    value, pull_back = torch.func.vjp(partial, *chosen)[:2]
+    transposed = torch.func.vjp(pull_back, torch.zeros_like(value))[1]
+    return transposed(tuple(tangent for tangent in tangents if tangent is not None))[0]  # type: ignore[no-any-return]
+
+
+def _restrict(
+    function: Callable[..., Tensor], primals: Sequence[Tensor], wanted: Sequence[bool]
+) -> tuple[Callable[..., Tensor], list[Tensor]]:
+    def partial(*chosen: Tensor) -> Tensor:
+        given = iter(chosen)
+        return function(*(next(given) if w else x for x, w in zip(primals, wanted, strict=True)))
+
+    return partial, [x for x, is_wanted in zip(primals, wanted, strict=True) if is_wanted]

@@ -1,0 +1,100 @@
+"""A solved batch, with what it takes to differentiate it once."""
+
+import threading
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from .._solution import SolveWarning
+from .._status import Status
+from ..backends._choice import Backends
+from ..compiler._captured import Opaque
+from ..solver._active_set import Shifts
+from ..solver._job import Backend, Job
+from ..solver._sensitivity import LinearSolve, solve_linearized
+
+_GRADIENT_BYTES = 128 << 20  # per-instance gradients of shared inputs, before they are summed
+
+
+class Linearization(Opaque):
+    def __init__(self, backends: Backends, backend: Backend, job: Job) -> None:
+        self.backends, self.backend, self.model = backends, backend, backends.model
+        # New tensor objects: the outputs themselves would tie the graph into a cycle.
+        self.job = replace(job, z=job.z.detach(), status=job.status.clone(), wants_factors=False)
+        self._lock = threading.Lock()  # a solve writes in KLU's and cuDSS's factors
+        self.solved = job.status <= Status.SOLVED_TO_ROUNDING
+        self.all_solved = bool(self.solved.all())
+
+    def solve(self, rhs: Tensor, transposed: bool, keep_held: bool = True) -> Tensor:
+        """Solve the linearised equations for `(columns, batch, n)`. Unsolved instances give zero."""
+        if not rhs.numel():
+            return torch.zeros_like(rhs)
+        accuracy = min(max(1e-3 * self.job.options.tol, 1e-13), 1e-8)
+        cached = LinearSolve(transposed, keep_held, accuracy, scaled=self.job.factors is None)
+        fresh = cached._replace(scaled=True, sweeps=10)
+        exact = fresh._replace(last_resort=True, sweeps=20, shifts=Shifts(1e-13, 1e-15, 1e-11))
+        job = replace(self.job, status=self.job.status.clone(), columns=_own_copy(rhs))
+        assert job.columns is not None
+        with self._lock:
+            self.backend.run(solve_linearized, cached, job)
+        # Factors go stale when a later attempt solves the instance, and fixed pivots can fail.
+        for settings in (exact,) if cached.scaled else (fresh, exact):
+            members = self._failed(job)
+            if not len(members):
+                return job.columns
+            retry = self.job.select(members)
+            retry.columns = _own_copy(rhs[:, members])
+            pivoting = self.backends.pivoting(self.backend, rhs.device) if settings.last_resort else None
+            (pivoting or self.backend).run(solve_linearized, settings, retry)
+            job.columns[:, members], job.status[members] = retry.columns, retry.status
+        if len(members := self._failed(job)):
+            warnings.warn(
+                f"The Jacobian is singular at {len(members)} of {len(job)} solutions (first at "
+                f"{members[:5].tolist()}), so they are not unique or not differentiable. The "
+                "undetermined part of their derivative was dropped. Try smoothing > 0, or add a "
+                "small strictly convex cost.",
+                SolveWarning,
+                stacklevel=2,
+            )
+        return job.columns
+
+    def _failed(self, job: Job) -> Tensor:
+        return (self.solved & (job.status != Status.SOLVED)).nonzero()[:, 0]
+
+    def can_pull_back(self) -> bool:
+        model = self.model
+        if model.tape is None or not model.constant_bounds:
+            return False
+        return self.backends.runner(model.pullback, self.job.z.device) is not None
+
+    def pull_back(self, grad_z: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
+        """The inputs' gradients: one transposed solve, then one vector-Jacobian product."""
+        job, runner = self.job, self.backends.runner(self.model.pullback, grad_z.device)
+        assert runner is not None
+        weights = self.solve(grad_z[None], transposed=True, keep_held=False)[0].neg_()
+        chosen = [i for i, is_wanted in enumerate(wanted) if is_wanted]
+        shared = sum(job.inputs[i].shape[1] for i in chosen if len(job.inputs[i]) == 1)
+        step = max(1, _GRADIENT_BYTES // (8 * shared + 1))
+        unsolved = None if self.all_solved else ~self.solved[:, None]
+        pieces: dict[int, list[Tensor]] = {i: [] for i in chosen}
+        for start in range(0, len(job), step):
+            rows = slice(start, start + step)
+            inputs = [job.z[rows], weights[rows], *job.select(rows).inputs]
+            for i, gradient in zip(chosen, runner(inputs, [f"gradient{i}" for i in chosen], 3), strict=True):
+                if unsolved is not None:
+                    gradient.masked_fill_(unsolved[rows], 0.0)
+                pieces[i].append(gradient.sum(0, keepdim=True) if len(job.inputs[i]) == 1 else gradient)
+        return [_join(pieces[i], len(x)) if i in pieces else None for i, x in enumerate(job.inputs)]
+
+
+def _own_copy(rhs: Tensor) -> Tensor:
+    return rhs.clone(memory_format=torch.contiguous_format)
+
+
+def _join(pieces: list[Tensor], batch: int) -> Tensor:
+    if len(pieces) == 1:
+        return pieces[0]
+    return torch.cat(pieces).sum(0, keepdim=True) if batch == 1 else torch.cat(pieces)

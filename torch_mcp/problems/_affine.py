@@ -1,0 +1,94 @@
+"""Quadratic programs and linear complementarity problems, whose parameters are F's own entries."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._solution import Part
+from ._base import Block, Layout, Problem, one_sided_bounds
+
+
+class Affine(Problem):
+    """A problem whose F is the sum that `_blocks` lists."""
+
+    def F(self, z: Tensor, *params: Any) -> Tensor:
+        named = dict(zip(self.params, params, strict=True))
+        total = torch.zeros_like(z)
+        for block in self._blocks() or ():
+            term = named[block.parameter]
+            if block.column is not None:
+                matrix = term.T if block.transposed else term
+                term = matrix @ z[block.column : block.column + matrix.shape[1]]
+            padding = (block.row, len(z) - block.row - len(term))
+            total = total + torch.nn.functional.pad(block.factor * term, padding)
+        return total
+
+
+class QP(Affine):
+    """Minimise `x'Px/2 + q'x` subject to `Gx <= h` and `Ax = b`.
+
+    The parameters are `P, q, G, h, A, b`, with those of an empty block left out. `P` is
+    symmetrised and may be singular or zero. An entry of `h` may be `+inf`.
+
+    z is `(x, ν, μ)`, with `Px + q + A'ν + G'μ = 0` and `μ >= 0`. The solution calls ν
+    `equality_multipliers`, μ `inequality_multipliers`, and both together `y`.
+    """
+
+    def __init__(self, n: int, n_ineq: int = 0, n_eq: int = 0) -> None:
+        self.n = _checks.count("n", n, least=1)
+        self.n_ineq, self.n_eq = _checks.count("n_ineq", n_ineq), _checks.count("n_eq", n_eq)
+        params: dict[str, Any] = {"P": (n, n), "q": n}
+        if n_ineq:
+            params |= {"G": (n_ineq, n), "h": n_ineq}
+        if n_eq:
+            params |= {"A": (n_eq, n), "b": n_eq}
+        super().__init__(params)
+
+    def _blocks(self) -> list[Block]:
+        blocks = [Block("P", 0.5, 0, 0), Block("P", 0.5, 0, 0, transposed=True), Block("q", 1, 0)]
+        for matrix, vector, start in (("A", "b", self.n), ("G", "h", self.n + self.n_eq)):
+            if matrix in self.params:
+                blocks.append(Block(matrix, 1, 0, start, transposed=True))
+                blocks += [Block(matrix, -1, start, 0), Block(vector, 1, start)]
+        return blocks
+
+    def _layout(self, *params: Any) -> Layout:
+        parts = (
+            Part("x", 0, (self.n,)),
+            Part("y", self.n, (self.n_eq + self.n_ineq,)),
+            Part("equality_multipliers", self.n, (self.n_eq,)),
+            Part("inequality_multipliers", self.n + self.n_eq, (self.n_ineq,)),
+        )
+        return Layout(parts[-1].stop, parts, self.n)
+
+    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+        return one_sided_bounds(self.n + self.n_eq, self.n_ineq)
+
+    def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
+        """Turn each row `Gx <= inf` into `0 <= 1`. A NaN in the row stays."""
+        if not self.n_ineq or not (absent := params[3] == math.inf).any():
+            return params
+        rows = patterns["G"][0] if "G" in patterns else torch.arange(self.n_ineq * self.n) // self.n
+        G, h = params[2] * ~absent[:, rows], params[3].masked_fill(absent, 1.0)
+        return [*params[:2], G, h, *params[4:]]
+
+
+class LCP(Affine):
+    """Find `0 <= z ⟂ Mz + q >= 0`. The parameters are `M, q`."""
+
+    def __init__(self, n: int) -> None:
+        self.n = _checks.count("n", n, least=1)
+        super().__init__({"M": (n, n), "q": n})
+
+    def _blocks(self) -> list[Block]:
+        return [Block("M", 1, 0, 0), Block("q", 1, 0)]
+
+    def _layout(self, *params: Any) -> Layout:
+        return Layout(self.n)
+
+    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+        return one_sided_bounds(0, self.n)

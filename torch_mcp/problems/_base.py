@@ -1,0 +1,133 @@
+"""What the compiler needs to know of any problem."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks, _stored
+from .._checks import Shape
+from .._solution import Part
+
+Function = Callable[..., Any]
+
+
+class Block(NamedTuple):
+    """A term of an affine F: `factor` times a parameter, placed at `row` (and `column`)."""
+
+    parameter: str
+    factor: float
+    row: int
+    column: int | None = None  # None for a vector, which is added as it is
+    transposed: bool = False
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The arrangement of z."""
+
+    size: int
+    parts: tuple[Part, ...] = ()
+    # How many leading variables are minimised over, where the problem knows. The rest are
+    # multipliers.
+    primal_count: int | None = None
+
+
+class Described:
+    """Holds users' functions, and copies and pickles them along with itself."""
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        twin = memo[id(self)] = object.__new__(type(self))
+        twin.__dict__.update({k: _stored.copy_function(v, memo) for k, v in vars(self).items()})
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format_version": _stored.FORMAT_VERSION, "recipe": _stored.pack(vars(self))}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        _stored.check_version(state, "problem")
+        self.__dict__.update(_stored.unpack(*state["recipe"]))
+
+
+class Problem(Described):
+    """A family of mixed complementarity problems. Every method takes one instance."""
+
+    def __init__(self, params: Mapping[str, Any], initial_guess: Function | None = None) -> None:
+        if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
+            raise TypeError(
+                f"params must map names to shapes, as in {{'theta': 2}}, got {params!r}."
+            )
+        if "init" in params:
+            raise ValueError("params cannot use the name 'init', the layer's own. Rename it.")
+        self.params: dict[str, Shape] = {
+            name: _checks.shape(f"params[{name!r}]", shape) for name, shape in params.items()
+        }
+        self._initial_guess = _checks.function("initial_guess", initial_guess, optional=True)
+
+    def F(self, z: Tensor, *params: Any) -> Tensor:
+        """The function whose complementarity with the bounds is sought."""
+        raise NotImplementedError
+
+    def _layout(self, *params: Any) -> Layout:
+        raise NotImplementedError
+
+    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+        raise NotImplementedError
+
+    def _functions(self) -> dict[str, Any]:
+        """The user's functions by name. The names of modules become keys of `state_dict()`."""
+        return {"initial_guess": self._initial_guess}
+
+    def _blocks(self) -> list[Block] | None:
+        """F as a sum of parameter blocks, where it is one. Such an F needs no tracing."""
+        return None
+
+    def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
+        """Rewrite a batch of flat parameters into an equivalent one that keeps F finite."""
+        return params
+
+    def _guess(self, layout: Layout, *params: Any) -> Tensor:
+        if self._initial_guess is None:
+            return torch.zeros(layout.size, dtype=torch.float64)
+        start = self._flatten_start("initial_guess", self._initial_guess(*params), layout)
+        if start.ndim > 1:
+            raise ValueError(
+                f"initial_guess must return one instance, got shape {tuple(start.shape)}."
+            )
+        return torch.nn.functional.pad(start, (0, layout.size - len(start)))
+
+    def _flatten_start(self, name: str, start: Any, layout: Layout) -> Tensor:
+        """Anything that a guess may be, as the leading entries of z: shape `(..., k)`."""
+        sizes = {layout.size, *(part.stop for part in layout.parts if part.name == "x")}
+        if layout.primal_count is not None:
+            sizes.add(layout.primal_count)
+        start = as_float64(name, start)
+        if start.ndim == 0 and 1 in sizes:
+            return start[None]
+        if start.ndim == 0 or start.shape[-1] not in sizes:
+            raise ValueError(
+                f"{name} must have {' or '.join(map(str, sorted(sizes)))} values in its last "
+                f"dimension, got shape {tuple(start.shape)}."
+            )
+        return start
+
+
+def as_float64(name: str, value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value.to(torch.float64)
+    try:
+        return torch.as_tensor(value, dtype=torch.float64)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(
+            f"{name} must be a tensor, a number or a sequence of numbers, "
+            f"got {type(value).__name__}."
+        ) from error
+
+
+def one_sided_bounds(free: int, non_negative: int) -> tuple[Tensor, Tensor]:
+    """The bounds of `free` unbounded variables followed by `non_negative` ones."""
+    upper = torch.full((free + non_negative,), math.inf, dtype=torch.float64)
+    return torch.cat([-upper[:free], upper.new_zeros(non_negative)]), upper

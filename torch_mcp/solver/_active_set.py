@@ -1,0 +1,47 @@
+"""The problem as smooth equations near a solution: variables on their bounds are held there."""
+
+from typing import Any, NamedTuple
+
+from ._arithmetic import EPSILON, Value, is_finite, maximum, portable, span, where
+from ._workspace import PIN, Workspace
+
+
+class Shifts(NamedTuple):
+    """What the factorization adds to the diagonal, in natural units. Refinement takes it out.
+
+    Inequalities get far more than equalities. Where the two repeat each other, as a speed limit
+    does an initial state, the equality then takes the whole derivative.
+    """
+
+    primal: float = 1e-9
+    equality: float = 1e-13
+    inequality: float = 1e-7
+
+
+@portable
+def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value) -> Value:
+    """1 where z is held by its lower bound, -1 by its upper, else 0. `pressure` is F, as a length."""
+    rounding = 4.0 * EPSILON * abs(z)
+    on_lower = z - lower <= maximum(rounding, pressure)
+    on_upper = upper - z <= maximum(rounding, -pressure)
+    return where(on_lower & ~(on_upper & (pressure < 0.0)), 1.0, where(on_upper, -1.0, 0.0))
+
+
+@portable
+def hold_active_set(ws: Workspace, point: Any, in_units: bool) -> None:
+    """Set `diagonal` for the active set that `point` and F suggest, and `spare` to its sides.
+
+    With smoothing only fixed variables are held, and the diagonal is the barrier's slope.
+    """
+    for i in span(ws.n):
+        z, lower, upper = point[i], ws.lower[i], ws.upper[i]
+        slope = 0.0 * ws.ones
+        if ws.smoothing > 0.0:
+            side = where(lower == upper, 1.0, 0.0)
+            below, above = z - lower, upper - z
+            slope = ws.smoothing / (below * below) + ws.smoothing / (above * above)
+        else:
+            pressure = ws.f[i] / ws.stiffness[i] if in_units else ws.f[i]
+            side = pressed_side(z, pressure, lower, upper)
+        ws.spare[i] = side
+        ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)

@@ -1,0 +1,82 @@
+"""The vocabulary of the solver, as it acts on tensors. The SIMD backend gives it a second meaning.
+
+A loop `for i in span(n)` visits each row of a vector. On SIMD lanes a row is eight instances'
+values. On tensors the loop runs once, with every row at once, shaped `(n, batch)`. `largest` and
+`total` reduce whatever rows a visit holds to one value for each instance.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import torch
+from numba.extending import register_jitable
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+Value = Any  # a tensor, or eight SIMD lanes
+
+EPSILON = 2.0**-52
+EVERY_ROW = slice(None)
+JIT_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def portable(function: Function) -> Function:
+    """Let compiled kernels call `function`. In Python it stays as it is."""
+    return register_jitable(**JIT_OPTIONS)(function)  # type: ignore[no-any-return]
+
+
+def span(count: int) -> Iterable[Any]:
+    return (EVERY_ROW,) if count else ()
+
+
+def where(condition: Value, if_true: Value, if_false: Value) -> Value:
+    if not isinstance(if_true, torch.Tensor) and not isinstance(if_false, torch.Tensor):
+        if_true = torch.full((), if_true, dtype=torch.float64, device=condition.device)
+    return torch.where(condition, if_true, if_false)
+
+
+def maximum(a: Value, b: Value) -> Value:
+    """The larger of `a` and `b`. A NaN in `b` is passed over; keep NaN out of `a`."""
+    if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
+        return torch.fmax(a, b)
+    return torch.where(b > a, b, a)
+
+
+def minimum(a: Value, b: Value) -> Value:
+    """The smaller of `a` and `b`, with NaN as in `maximum`."""
+    if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
+        return torch.fmin(a, b)
+    return torch.where(b < a, b, a)
+
+
+def sqrt(x: Value) -> Value:
+    return torch.sqrt(x)
+
+
+def exp(x: Value) -> Value:
+    return torch.exp(x)
+
+
+def largest(so_far: Value, rows: Value) -> Value:
+    """`maximum` over the rows and `so_far`. NaN is passed over."""
+    top = rows.nan_to_num(-torch.inf, torch.inf, -torch.inf).amax(-2, keepdim=True)
+    return maximum(so_far, top)
+
+
+def total(so_far: Value, rows: Value) -> Value:
+    return so_far + rows.sum(-2, keepdim=True)
+
+
+def add_at(vector: Any, row: Any, value: Value) -> None:
+    """`vector[row] += value`, where a row may be named twice."""
+    vector[EVERY_ROW] = vector[EVERY_ROW].index_add(-2, row, value)
+
+
+@portable
+def clamp(x: Value, low: Value, high: Value) -> Value:
+    """`x` within its limits. NaN becomes `low`."""
+    return minimum(high, maximum(low, x))
+
+
+@portable
+def is_finite(x: Value) -> Value:
+    return abs(x) < 1e300

@@ -1,0 +1,155 @@
+"""The interior iterate: placing it, linearising at it, and moving it."""
+
+import math
+from typing import Any
+
+from ._arithmetic import (
+    Value,
+    add_at,
+    clamp,
+    is_finite,
+    largest,
+    minimum,
+    portable,
+    span,
+    total,
+    where,
+)
+from ._scaling import stiffness, unit_f, unit_z, weight
+from ._workspace import CROSSED_BOUNDS, NON_FINITE_INPUT, PIN, RUNNING, Workspace
+
+# The slack of a bound that this instance lacks. With a zero dual, it drops out of every formula.
+ABSENT = 1e150
+
+
+@portable
+def load_start(ws: Workspace, mask: Value) -> None:
+    """Set z to the start, else the guess, else zero; and fail instances with impossible bounds."""
+    crossed = 0.0 * ws.ones
+    undefined = 0.0 * ws.ones
+    for i in span(ws.n):
+        lower, upper = ws.lower[i], ws.upper[i]
+        z = where(is_finite(ws.guess[i]), ws.guess[i], 0.0)
+        if ws.has_start:
+            z = where(is_finite(ws.z[i]), ws.z[i], z)
+        z = clamp(z, lower, upper)
+        ws.z[i] = where(mask, where(is_finite(z), z, 0.0), ws.z[i])
+        crossed = largest(crossed, lower - upper)
+        undefined = largest(undefined, where((lower < math.inf) & (upper > -math.inf), 0.0, 1.0))
+    status = where(undefined > 0.0, NON_FINITE_INPUT, ws.status)
+    status = where(crossed > 0.0, CROSSED_BOUNDS, status)
+    ws.status = where(mask & (ws.status == RUNNING), status, ws.status)
+
+
+@portable
+def push_inside(ws: Workspace, mask: Value, margin: float, in_units: bool) -> None:
+    """Move z at least `margin` from its bounds, or a like share of the way across."""
+    for i in span(ws.n):
+        z, lower, upper = ws.z[i], ws.lower[i], ws.upper[i]
+        room = margin * unit_z(ws, i) if in_units else margin * ws.ones
+        room = minimum(room + 1e-12 * abs(z), min(margin, 0.5) * (upper - lower))
+        ws.z[i] = where(mask, clamp(z, lower + room, upper - room), z)
+
+
+@portable
+def place_slacks(ws: Workspace, mask: Value, least_dual: float, share_of_f: float) -> None:
+    """Slacks from z; duals from the side of F that presses on each bound."""
+    for k in span(ws.m):
+        i, side = ws.bound_row[k], ws.bound_side[k]
+        slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        present = (slack < ABSENT) & (ws.lower[i] < ws.upper[i])
+        dual = least_dual * unit_f(ws, i) / clamp(slack / unit_z(ws, i), 1.0, math.inf)
+        dual = clamp(share_of_f * side * ws.f[i], dual, math.inf)
+        ws.slack[k] = where(mask, where(present, clamp(slack, 1e-150, ABSENT), ABSENT), ws.slack[k])
+        ws.dual[k] = where(mask, where(present, dual, 0.0), ws.dual[k])
+        if ws.weighted:
+            product = where(present, unit_z(ws, i) * unit_f(ws, i), 0.0)
+            ws.weight[k] = where(mask, product, ws.weight[k])
+
+
+@portable
+def per_weight(ws: Workspace, k: Any, value: Value) -> Value:
+    """A complementarity product in natural units."""
+    if ws.weighted:
+        return where(ws.weight[k] > 0.0, value / ws.weight[k], 0.0)
+    return value
+
+
+@portable
+def linearize(ws: Workspace, primal_damping: Value, damping: Value, slack_shift: Value) -> Value:
+    """Eliminate the duals, which leaves a diagonal, and set `dz` to -F. Returns the mean gap."""
+    for i in span(ws.n):
+        added = (damping + ws.primal[i] * primal_damping) * stiffness(ws, i)
+        ws.diagonal[i] = where(ws.lower[i] == ws.upper[i], PIN, added)
+        ws.dz[i] = -ws.f[i]
+    gap = 0.0 * ws.ones
+    count = 0.0 * ws.ones
+    for k in span(ws.m):
+        slack, dual = ws.slack[k], ws.dual[k]
+        inverse = 1.0 / (slack + slack_shift)
+        ws.inverse_slack[k] = inverse
+        add_at(ws.diagonal, ws.bound_row[k], dual * inverse)
+        gap = total(gap, per_weight(ws, k, slack * dual))
+        count = total(count, where(slack < ABSENT, 1.0, 0.0))
+    return gap / clamp(count, 1.0, math.inf)
+
+
+@portable
+def complete_step(ws: Workspace) -> tuple[Value, Value]:
+    """Recover the duals' step from `dz`, where `d_dual` holds that step for a zero `dz`.
+
+    Returns the largest shares of a slack and of a dual that the full step uses up.
+    """
+    of_slack = 0.0 * ws.ones
+    of_dual = 0.0 * ws.ones
+    for k in span(ws.m):
+        dual = ws.dual[k]
+        d_slack = ws.bound_side[k] * ws.dz[ws.bound_row[k]]
+        change = d_slack * ws.inverse_slack[k]
+        d_dual = ws.d_dual[k] - dual * change
+        ws.d_dual[k] = d_dual
+        of_slack = largest(of_slack, -change)
+        of_dual = largest(of_dual, -d_dual / dual)
+    return of_slack, of_dual
+
+
+@portable
+def step_to_boundary(used: Value, fraction: Value) -> Value:
+    """The longest step, up to 1, that uses no more than `fraction` of what it may."""
+    return where(used > fraction, fraction / used, 1.0)
+
+
+@portable
+def move_z(ws: Workspace, origin: Any, free_length: Value, bounded_length: Value) -> None:
+    for i in span(ws.n):
+        lower, upper = ws.lower[i], ws.upper[i]
+        length = where((lower > -math.inf) | (upper < math.inf), bounded_length, free_length)
+        z = origin[i] + length * ws.dz[i]
+        ws.z[i] = where(is_finite(z) & (length > 0.0), clamp(z, lower, upper), origin[i])
+
+
+@portable
+def move_slacks(ws: Workspace, slack_length: Value, dual_length: Value) -> None:
+    for k in span(ws.m):
+        d_slack = ws.bound_side[k] * ws.dz[ws.bound_row[k]]
+        ws.slack[k] = ws.slack[k] + slack_length * d_slack
+        ws.dual[k] = ws.dual[k] + dual_length * ws.d_dual[k]
+
+
+@portable
+def imbalance(ws: Workspace, length: Value) -> None:
+    """Set `work` to F less the duals' force, with the duals moved `length` along their step."""
+    for i in span(ws.n):
+        ws.work[i] = where(ws.lower[i] == ws.upper[i], 0.0, ws.f[i])
+    for k in span(ws.m):
+        dual = ws.dual[k] + where(length > 0.0, length * ws.d_dual[k], 0.0)
+        add_at(ws.work, ws.bound_row[k], -ws.bound_side[k] * dual)
+
+
+@portable
+def target_product(ws: Workspace, k: Any, target: Value) -> Value:
+    """What bound k's complementarity product is steered to."""
+    product = weight(ws, k) * target
+    if ws.smoothing > 0.0:
+        return where(ws.slack[k] < ABSENT, clamp(product, ws.smoothing, math.inf), 0.0)
+    return product

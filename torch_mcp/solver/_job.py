@@ -1,0 +1,58 @@
+"""A batch on its way through a backend."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+# The columns of the iteration table, each a field of the workspace.
+REPORTED = ("iterations", "error", "barrier", "step_length", "damping")
+
+
+class Options(NamedTuple):
+    tol: float
+    smoothing: float
+    max_iterations: int
+
+
+@dataclass
+class Job:
+    """Contiguous tensors on one device. A backend overwrites all but the inputs, in place."""
+
+    options: Options
+    inputs: list[Tensor]  # float64, each (batch, size), or (1, size) when all share it
+    z: Tensor  # float64, (batch, n)
+    status: Tensor  # int64, (batch,)
+    iterations: Tensor  # int64, (batch,)
+    residual: Tensor  # float64, (batch,)
+    has_start: bool = True  # whether z holds anything yet
+    # Right-hand sides, (count, batch, n). A job that has them leaves z alone.
+    columns: Tensor | None = None
+    wants_factors: bool = False
+    factors: Any = None  # the backend's own record of them
+    history: Tensor | None = None  # the first instance's iteration table
+
+    def __len__(self) -> int:
+        return self.z.shape[0]
+
+    def select(self, members: Tensor | slice) -> "Job":
+        """Some of the instances: a view for a slice, and otherwise a copy."""
+        return replace(
+            self,
+            inputs=[x if x.shape[0] == 1 else x[members] for x in self.inputs],
+            z=self.z[members],
+            status=self.status[members],
+            iterations=self.iterations[members],
+            residual=self.residual[members],
+            columns=None if self.columns is None else self.columns[:, members],
+            wants_factors=False,
+            factors=None,
+        )
+
+
+class Backend(Protocol):
+    name: str
+
+    def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
+        """Call `program(workspace, settings)` until it has seen every instance of the job."""

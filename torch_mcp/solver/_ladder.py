@@ -1,0 +1,119 @@
+"""Attempts, from fast to careful. Only the instances still unsolved pay for the next one."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._status import Status
+from ._active_set import Shifts
+from ._job import REPORTED, Backend, Job
+from ._loop import interior_point
+from ._polish import Polish, polish
+from ._predictor_corrector import PredictorCorrector
+from ._workspace import NO_SOLUTION, RUNNING, UNDEFINED_START
+
+
+class Rung(NamedTuple):
+    name: str
+    rule: Any  # None for the polish alone
+    polish: Polish = Polish()
+    pivoting: bool = False
+    # The caller's start, the problem's guess, the best point so far, or noise around the start.
+    start: Literal["given", "guess", "best", "scattered"] = "given"
+    seed: int = 0
+
+
+_CAREFUL = PredictorCorrector(
+    scaled=True, margin=0.1, least_centring=0.01, refinements=3, backtracks=8,
+    tolerated_rise=10.0, patience=25, max_steps=200, shift=1e-10,
+)  # fmt: skip
+_THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
+_EXACT = Polish(scaled=True, rounds=8, sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
+
+
+def cold_rungs(minimises: bool) -> list[Rung]:
+    """`minimises` says that the problem's solutions should be minima, as in a game."""
+    tries = 8 * minimises
+    return [
+        Rung("fast", PredictorCorrector(curvature_tries=tries)),
+        Rung("scaled", _CAREFUL._replace(curvature_tries=tries), _THOROUGH),
+    ]
+
+
+def climb(
+    rungs: Sequence[Rung], backend: Backend, pivoting: Callable[[], Backend], job: Job, verbose: bool
+) -> None:
+    """Solve the job in place. Each instance ends with its best point and a public status."""
+    given = job.z.clone() if job.has_start and len(rungs) > 1 else None
+    _attempt(rungs[0], backend, job, verbose)
+    if not job.status.any():
+        return
+    for rung in rungs[1:]:
+        members = _worth_another_try(job).nonzero()[:, 0]
+        if not len(members):
+            break
+        retry = job.select(members)
+        retry.status.fill_(RUNNING)
+        if rung.start != "best":
+            retry.has_start = given is not None and rung.start != "guess"
+            retry.z = retry.z if given is None else given[members]
+        if rung.start == "scattered":
+            _scatter(backend, retry, rung.seed)
+        _attempt(rung, pivoting() if rung.pivoting else backend, retry, verbose)
+        _merge(job, retry, members)
+    job.status.masked_fill_(job.status == NO_SOLUTION, Status.DIVERGED)
+    job.status.masked_fill_(job.status == UNDEFINED_START, Status.NON_FINITE_INPUT)
+
+
+def _attempt(rung: Rung, backend: Backend, job: Job, verbose: bool) -> None:
+    wants_factors, job.wants_factors = job.wants_factors, False
+    if rung.rule is not None:
+        if verbose:
+            lines = min(job.options.max_iterations, 2000)
+            job.history = torch.full((lines, len(REPORTED)), -1.0, dtype=torch.float64)
+        backend.run(interior_point, rung.rule, job)
+        job.has_start = True
+    job.wants_factors = wants_factors
+    backend.run(polish, rung.polish, job)
+    if verbose:
+        _print_table(rung, backend, job)
+
+
+def _worth_another_try(job: Job) -> Tensor:
+    status = job.status
+    failed = (status == Status.STALLED) | (status == Status.DIVERGED) | (status == UNDEFINED_START)
+    out_of_steps = job.iterations >= job.options.max_iterations
+    return failed & ~out_of_steps
+
+
+def _scatter(backend: Backend, job: Job, seed: int) -> None:
+    """Move the start at random, in the same way for every instance."""
+    backend.run(polish, Polish(rounds=0), job)  # fills in the guess
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(2, job.z.shape[1], generator=generator, dtype=torch.float64).to(job.z.device)
+    job.z = job.z * noise[0].exp() + noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
+    job.has_start = True
+    job.status.fill_(RUNNING)
+
+
+def _merge(job: Job, retry: Job, members: Tensor) -> None:
+    solved = retry.status <= Status.SOLVED_TO_ROUNDING
+    better = solved | (retry.residual < job.residual[members])
+    job.z[members[better]] = retry.z[better]
+    job.residual[members[better]] = retry.residual[better]
+    job.iterations[members] = retry.iterations
+    informative = retry.status != UNDEFINED_START
+    job.status[members[informative]] = retry.status[informative]
+
+
+def _print_table(rung: Rung, backend: Backend, job: Job) -> None:
+    solved = int((job.status <= Status.SOLVED_TO_ROUNDING).sum())
+    print(f"attempt {rung.name!r} on backend {backend.name!r}, first of {len(job)} instances:")
+    print(f"{'iteration':>10}{'residual':>12}{'barrier':>12}{'step':>12}{'damping':>12}")
+    for iteration, *values in [] if job.history is None else job.history.tolist():
+        if iteration >= 0:
+            print(f"{iteration:10.0f}" + "".join(f"{value:12.2e}" for value in values))
+    print(f"{'polish':>10}{job.residual[0]:12.2e}\nsolved {solved} of {len(job)}")
+    job.history = None

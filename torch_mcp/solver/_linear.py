@@ -1,0 +1,41 @@
+"""Accurate solves from inexact factors: iterative refinement against the unshifted matrix."""
+
+from ._arithmetic import Value, is_finite, portable, span, where
+from ._residual import magnitude
+from ._workspace import Workspace
+
+
+@portable
+def linear_residual(ws: Workspace, transposed: bool) -> None:
+    """Set `work` to `rhs` - (J + diagonal) `dz`."""
+    ws.multiply(ws.dz, ws.work, transposed, False)
+    for i in span(ws.n):
+        ws.work[i] = ws.rhs[i] - ws.work[i] - ws.diagonal[i] * ws.dz[i]
+
+
+@portable
+def correct(ws: Workspace, mask: Value, transposed: bool) -> None:
+    """Solve for the residual in `work`, and add the result to `dz`."""
+    ws.solve(ws.work, transposed)
+    for i in span(ws.n):
+        ws.dz[i] = where(mask, ws.dz[i] + ws.work[i], ws.dz[i])
+
+
+@portable
+def solve_refined(ws: Workspace, mask: Value, sweeps: int) -> None:
+    """Overwrite `dz` with its solution, refined for as long as each sweep halves the residual."""
+    if sweeps > 0:
+        for i in span(ws.n):
+            ws.rhs[i] = ws.dz[i]
+    ws.solve(ws.dz, False)
+    if sweeps > 0:
+        size = magnitude(ws, ws.rhs)
+        before = 1e30 * size
+        for _ in range(sweeps):
+            linear_residual(ws, False)
+            left = magnitude(ws, ws.work)
+            mask = mask & is_finite(left) & (left > 1e-13 * size) & (left < 0.5 * before)
+            if not ws.any(mask):
+                break
+            correct(ws, mask, False)
+            before = left

@@ -1,0 +1,67 @@
+"""The interior point loop. Every backend and every method runs this function."""
+
+from typing import Any
+
+from ._arithmetic import Value, is_finite, portable, where
+from ._iterate import load_start
+from ._residual import magnitude, residual, rules_out_solution
+from ._workspace import (
+    DIVERGED,
+    ITERATION_LIMIT,
+    NO_SOLUTION,
+    RUNNING,
+    SOLVED,
+    STALLED,
+    UNDEFINED_START,
+    Workspace,
+)
+
+
+@portable
+def interior_point(ws: Workspace, rule: Any) -> None:
+    """Take Newton steps until each instance has a status.
+
+    `rule` is the method: a NamedTuple of numbers with three methods.
+
+    - `start(ws, mask)` places those instances' slacks and duals, and evaluates F.
+    - `step(ws, mask)` moves those instances, and evaluates F. The Jacobian is current.
+    - `gives_up(ws, mask)` says which of them have stopped making progress.
+    """
+    while ws.refill():
+        if ws.admitted():
+            begin(ws, rule, ws.fresh > 0.0)
+        running = ws.status == RUNNING
+        ws.differentiate()
+        rule.step(ws, running)
+        ws.steps = where(running, ws.steps + 1.0, ws.steps)
+        ws.iterations = where(running, ws.iterations + 1.0, ws.iterations)
+        ws.error = residual(ws)
+        ws.report()
+        ws.status = where(running, verdict(ws, rule, running), ws.status)
+
+
+@portable
+def begin(ws: Workspace, rule: Any, fresh: Value) -> None:
+    load_start(ws, fresh)
+    fresh = fresh & (ws.status == RUNNING)
+    ws.steps = where(fresh, 0.0, ws.steps)
+    rule.start(ws, fresh)
+    ws.error = residual(ws)
+    ws.start_size = where(fresh, magnitude(ws, ws.z), ws.start_size)
+    status = where(ws.iterations >= ws.max_iterations, ITERATION_LIMIT, RUNNING)
+    status = where(is_finite(ws.error), status, UNDEFINED_START)
+    ws.status = where(fresh, where(ws.error <= ws.tol, SOLVED, status), ws.status)
+
+
+@portable
+def verdict(ws: Workspace, rule: Any, running: Value) -> Value:
+    stopped = rule.gives_up(ws, running) | ~is_finite(ws.error)
+    status = where(stopped, STALLED, RUNNING)
+    if ws.affine or ws.any(running & stopped):
+        growth = magnitude(ws, ws.z) / (1.0 + ws.start_size)
+        status = where(stopped & (growth > 1e6), DIVERGED, status)
+        far = running & (growth > 1e2)
+        if ws.affine and ws.any(far):
+            status = where(far & rules_out_solution(ws), NO_SOLUTION, status)
+    out_of_steps = (status == RUNNING) & (ws.iterations >= ws.max_iterations)
+    return where(ws.error <= ws.tol, SOLVED, where(out_of_steps, ITERATION_LIMIT, status))

@@ -1,0 +1,206 @@
+"""The step rule of `method="auto"`: Mehrotra's predictor-corrector, with safeguards."""
+
+import math
+from typing import NamedTuple
+
+from ._arithmetic import (
+    Value,
+    add_at,
+    clamp,
+    is_finite,
+    largest,
+    maximum,
+    minimum,
+    portable,
+    span,
+    sqrt,
+    total,
+    where,
+)
+from ._iterate import (
+    complete_step,
+    imbalance,
+    linearize,
+    move_slacks,
+    move_z,
+    per_weight,
+    place_slacks,
+    push_inside,
+    step_to_boundary,
+    target_product,
+)
+from ._linear import solve_refined
+from ._scaling import equilibrate, unit_f
+from ._workspace import Workspace
+
+
+class PredictorCorrector(NamedTuple):
+    """The defaults are the fast attempt. Each rung of the ladder changes a few of them."""
+
+    scaled: bool = False  # work in natural units
+    sweeps: int = 20
+    share_of_f: float = 1.0
+    margin: float = 0.01  # how far inside its bounds z starts
+    least_dual: float = 1.0  # the duals start at this, or at F if that is larger
+    second_order: float = 1.0  # the share of Mehrotra's correction
+    least_centring: float = 0.0  # each step aims at no less than this share of the gap
+    lag: float = 0.01  # nor less than this share of the residual, which the gap must not outrun
+    boundary: float = 0.995  # the share of a slack or dual that one step may use up
+    shift: float = 1e-9  # keeps fixed pivots away from zero
+    refinements: int = 0
+    curvature_tries: int = 0  # how often a step may raise the damping of negative curvature
+    proximal: float = 0.0  # damping of every variable, for each unit of merit
+    backtracks: int = 0  # halvings of a step that leaves F's domain or raises the merit
+    tolerated_rise: float = math.inf  # by more than this factor
+    patience: int = 12  # steps without progress before giving up
+    max_steps: int = 80
+    predict: bool = True
+    split: bool = False
+
+    def start(self, ws: Workspace, mask: Value) -> None:
+        push_inside(ws, mask, min(self.margin, 0.01) if ws.scaled else self.margin, False)
+        ws.evaluate()
+        if ws.scaled:
+            ws.differentiate()
+            equilibrate(ws, mask, self.sweeps, self.share_of_f)
+            push_inside(ws, mask, self.margin, True)
+            ws.evaluate()
+        place_slacks(ws, mask, self.least_dual, 1.0)
+        ws.damping = where(mask, 0.0, ws.damping)
+        ws.step_length = where(mask, 0.0, ws.step_length)
+        ws.best_merit = where(mask, math.inf, ws.best_merit)
+        ws.best_error = where(mask, math.inf, ws.best_error)
+        if ws.scaled or self.backtracks > 0:
+            ws.merit = where(mask, merit(ws, 0.0 * ws.ones), ws.merit)
+
+    def step(self, ws: Workspace, mask: Value) -> None:
+        gap = predict(self, ws, mask)
+        length, centring = assess_prediction(ws, gap)
+        distance = ws.merit if ws.scaled else ws.error
+        centring = maximum(self.least_centring, centring)
+        ws.barrier = maximum(centring * gap, minimum(gap, self.lag * distance))
+        aim(ws, self.second_order * length)
+        solve_refined(ws, mask, self.refinements)
+        of_slack, of_dual = complete_step(ws)
+        length = step_to_boundary(maximum(of_slack, of_dual), self.boundary * ws.ones)
+        ws.step_length = search_line(self, ws, mask, where(mask, length, 0.0))
+        move_slacks(ws, ws.step_length, ws.step_length)
+
+    def gives_up(self, ws: Workspace, mask: Value) -> Value:
+        distance = ws.merit if ws.scaled else ws.error
+        progress = distance < 0.9 * ws.best_merit
+        ws.best_merit = where(progress, distance, ws.best_merit)
+        ws.patience = where(progress, self.patience, ws.patience - 1.0)
+        stop = mask & ((ws.patience <= 0.0) | (ws.steps >= self.max_steps) | ~is_finite(ws.error))
+        if ws.scaled:  # a careful attempt ends at the best point that it met, for the polish
+            better = ws.error < ws.best_error
+            ws.best_error = where(better, ws.error, ws.best_error)
+            for i in span(ws.n):
+                ws.best[i] = where(better, ws.z[i], ws.best[i])
+                ws.z[i] = where(stop & is_finite(ws.best_error), ws.best[i], ws.z[i])
+        return stop
+
+
+@portable
+def predict(rule: PredictorCorrector, ws: Workspace, mask: Value) -> Value:
+    """Factorize, and set `dz` to the step that aims at zero gap. Returns the mean gap.
+
+    Negative curvature would lead to a saddle or a maximum, so the primal diagonal grows until
+    it is gone.
+    """
+    proximal = rule.proximal * minimum(1.0, ws.merit) if rule.proximal > 0.0 else 0.0 * ws.ones
+    ws.damping = where(ws.damping > 1e-4, 0.25 * ws.damping, 0.0)
+    gap = 0.0 * ws.ones
+    for attempt in range(rule.curvature_tries + 1):
+        gap = linearize(ws, ws.damping, proximal, 0.0 * ws.ones)
+        negative = ws.factorize(mask, rule.shift, rule.shift, rule.shift)
+        bent = mask & (negative > 0.0)
+        if attempt == rule.curvature_tries or not ws.any(bent):
+            ws.solve(ws.dz, False)
+            if attempt < rule.curvature_tries and ws.any(mask & ~is_finite(negative)):
+                bent = bent | (mask & ~is_finite(negative) & (curvature_along_step(ws) < 0.0))
+            if attempt == rule.curvature_tries or not ws.any(bent):
+                break
+        ws.damping = where(bent, maximum(1e-3, 8.0 * ws.damping), ws.damping)
+        mask = bent
+    return gap
+
+
+@portable
+def curvature_along_step(ws: Workspace) -> Value:
+    """dz'(J + diagonal)dz, for factorizations whose pivots do not show the inertia."""
+    curvature = 0.0 * ws.ones
+    for i in span(ws.n):
+        curvature = total(curvature, -ws.dz[i] * ws.f[i])
+    return curvature
+
+
+@portable
+def assess_prediction(ws: Workspace, gap: Value) -> tuple[Value, Value]:
+    """How far the predictor can go, and Mehrotra's centring: the cube of the gap's share left.
+
+    Leaves in `d_dual` the second-order term that the predictor neglects.
+    """
+    used = 0.0 * ws.ones
+    neglected = 0.0 * ws.ones
+    products = 1e-300 * ws.ones
+    for k in span(ws.m):
+        change = ws.bound_side[k] * ws.dz[ws.bound_row[k]] * ws.inverse_slack[k]
+        used = largest(used, maximum(-change, 1.0 + change))
+        term = ws.dual[k] * change * (1.0 + change)
+        ws.d_dual[k] = term
+        neglected = total(neglected, per_weight(ws, k, ws.slack[k] * term))
+        products = total(products, per_weight(ws, k, ws.slack[k] * ws.dual[k]))
+    length = step_to_boundary(used, ws.ones)
+    left = clamp(1.0 - length - length * length * neglected / products, 0.0, 1.0)
+    return length, left * left * left
+
+
+@portable
+def aim(ws: Workspace, second_order: Value) -> None:
+    """Set `dz` to the corrector's right-hand side, and `d_dual` as `complete_step` wants it."""
+    for i in span(ws.n):
+        ws.dz[i] = -ws.f[i]
+    for k in span(ws.m):
+        pull = target_product(ws, k, ws.barrier) * ws.inverse_slack[k] + second_order * ws.d_dual[k]
+        add_at(ws.dz, ws.bound_row[k], ws.bound_side[k] * pull)
+        ws.d_dual[k] = pull - ws.dual[k]
+
+
+@portable
+def search_line(rule: PredictorCorrector, ws: Workspace, mask: Value, length: Value) -> Value:
+    """Move z, backing off while F is not finite or the merit rises. Returns the length taken."""
+    if rule.backtracks == 0 and not ws.scaled:
+        move_z(ws, ws.z, length, length)
+        ws.evaluate()
+        return length
+    for i in span(ws.n):
+        ws.previous[i] = ws.z[i]
+    reached = ws.merit
+    for attempt in range(rule.backtracks + 1):
+        move_z(ws, ws.previous, length, length)
+        ws.evaluate()
+        reached = merit(ws, length)
+        rejected = mask & ~(is_finite(reached) & (reached <= rule.tolerated_rise * ws.merit))
+        if attempt == rule.backtracks or not ws.any(rejected):
+            break
+        length = where(rejected, where(reached < 1e2 * ws.merit, 0.5, 0.1) * length, length)
+    ws.merit = where(mask, reached, ws.merit)
+    return length
+
+
+@portable
+def merit(ws: Workspace, length: Value) -> Value:
+    """The root mean square, in natural units, of the equations that the steps solve."""
+    imbalance(ws, length)
+    squares = 0.0 * ws.ones
+    for i in span(ws.n):
+        error = ws.work[i] / unit_f(ws, i)
+        squares = total(squares, error * error)
+    moved = length > 0.0
+    for k in span(ws.m):
+        slack = ws.slack[k] + where(moved, length * ws.bound_side[k] * ws.dz[ws.bound_row[k]], 0.0)
+        dual = ws.dual[k] + where(moved, length * ws.d_dual[k], 0.0)
+        error = per_weight(ws, k, slack * dual - target_product(ws, k, 0.0 * ws.ones))
+        squares = total(squares, error * error)
+    return sqrt(squares / ws.n)

@@ -1,0 +1,104 @@
+"""How far a point is from a solution, and what more can be said when it is not one."""
+
+import math
+from typing import Any
+
+from ._arithmetic import (
+    EPSILON,
+    Value,
+    is_finite,
+    largest,
+    maximum,
+    minimum,
+    portable,
+    span,
+    total,
+    where,
+)
+from ._workspace import Workspace
+
+
+@portable
+def barrier_force(smoothing: float, z: Value, lower: Value, upper: Value) -> Value:
+    """What F equals when every complementarity product is `smoothing`."""
+    return smoothing / (z - lower) - smoothing / (upper - z)
+
+
+@portable
+def row_error(ws: Workspace, i: Any) -> Value:
+    """One row of the residual. z is always within its bounds."""
+    f, z, lower, upper = ws.f[i], ws.z[i], ws.lower[i], ws.upper[i]
+    if ws.smoothing > 0.0:
+        error = abs(f - barrier_force(ws.smoothing, z, lower, upper))
+        error = error * minimum(1.0, minimum(z - lower, upper - z))
+        return where(lower == upper, 0.0, where(is_finite(error), error, math.inf))
+    return maximum(f * minimum(1.0, z - lower), -f * minimum(1.0, upper - z))
+
+
+@portable
+def residual(ws: Workspace) -> Value:
+    """The error that `tol` bounds. It is infinite where F is not finite."""
+    worst = 0.0 * ws.ones
+    poison = 0.0 * ws.ones
+    for i in span(ws.n):
+        worst = largest(worst, row_error(ws, i))
+        poison = total(poison, 0.0 * ws.f[i])
+    return where(poison == 0.0, abs(worst), math.inf)
+
+
+@portable
+def magnitude(ws: Workspace, vector: Any) -> Value:
+    """The largest entry, or infinity if one is NaN."""
+    worst = 0.0 * ws.ones
+    for i in span(ws.n):
+        worst = largest(worst, where(is_finite(vector[i]), abs(vector[i]), math.inf))
+    return worst
+
+
+@portable
+def is_at_rounding(ws: Workspace) -> Value:
+    """Whether each row is within `tol` or within the rounding error of its own terms.
+
+    A diverging iterate has huge terms too. It is told apart by F's constant part, which the
+    error of a real solution is tiny against. The Jacobian must be current.
+    """
+    ws.multiply(ws.z, ws.work, False, True)
+    ws.multiply(ws.z, ws.spare, False, False)
+    excess = 0.0 * ws.ones
+    worst = 0.0 * ws.ones
+    constant = ws.ones
+    for i in span(ws.n):
+        error = row_error(ws, i)
+        excess = largest(excess, error - maximum(ws.tol, 4.0 * EPSILON * ws.work[i]))
+        worst = largest(worst, error)
+        constant = largest(constant, abs(ws.f[i] - ws.spare[i]))
+    return (excess <= 0.0) & (worst <= 1e-9 * constant)
+
+
+@portable
+def rules_out_solution(ws: Workspace) -> Value:
+    """Whether the step `dz` of an affine problem is, numerically, a Farkas ray.
+
+    If d points to where the box is endless and d'F < 0 all over the box, nothing solves the
+    problem. Here that is shown for a box of radius 1e8 or more, and only to rounding.
+    """
+    for i in span(ws.n):
+        d = where(ws.lower[i] > -math.inf, maximum(0.0, ws.dz[i]), ws.dz[i])
+        ws.rhs[i] = where(ws.upper[i] < math.inf, minimum(0.0, d), d)
+        ws.spare[i] = ws.ones
+    size = magnitude(ws, ws.rhs)
+    ws.multiply(ws.spare, ws.work, True, True)
+    ws.multiply(ws.rhs, ws.spare, True, False)
+    highest = 0.0 * ws.ones  # of d'F over the finite sides of the box
+    noise = 0.0 * ws.ones
+    leak = 0.0 * ws.ones  # how fast d'F rises along the endless sides
+    relative_leak = 0.0 * ws.ones
+    for i in span(ws.n):
+        d, slope = ws.rhs[i], ws.spare[i]
+        bound = where(slope > 0.0, ws.upper[i], ws.lower[i])
+        endless = ~is_finite(bound)
+        highest = total(highest, d * ws.f[i] + slope * (where(endless, 0.0, bound) - ws.z[i]))
+        noise = total(noise, ws.tol * abs(d) + 8.0 * EPSILON * size * ws.work[i] * abs(ws.z[i]))
+        leak = total(leak, where(endless, abs(slope), 0.0))
+        relative_leak = largest(relative_leak, where(endless, abs(slope) / ws.work[i], 0.0))
+    return (-highest > noise + 1e8 * leak) & (relative_leak <= 1e-9 * size)

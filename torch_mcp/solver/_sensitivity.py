@@ -1,0 +1,120 @@
+"""The linear solve behind every derivative.
+
+Its matrix A is the Jacobian of the active-set equations at the solution: a held variable's row
+is the identity's, and any other is F's (plus the barrier's slope, with smoothing).
+"""
+
+from typing import NamedTuple
+
+from ._active_set import Shifts, hold_active_set
+from ._arithmetic import Value, is_finite, largest, portable, span, where
+from ._linear import correct, linear_residual
+from ._residual import magnitude
+from ._scaling import equilibrate, unit_f, unit_z
+from ._workspace import PIN, SOLVED, SOLVED_TO_ROUNDING, STALLED, Workspace
+
+
+class LinearSolve(NamedTuple):
+    transposed: bool
+    keep_held: bool  # whether a transposed solve reports the held rows, or zeros there
+    accuracy: float
+    scaled: bool  # factorize afresh, in natural units; otherwise use the forward pass's factors
+    last_resort: bool = False
+    sweeps: int = 6
+    shifts: Shifts = Shifts()
+
+
+@portable
+def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
+    """Solve A or its transpose for each right-hand side. A failure sets `status` to STALLED."""
+    while ws.next_group():
+        solved = ws.status <= SOLVED_TO_ROUNDING
+        ws.evaluate()
+        ws.differentiate()
+        if ws.scaled:
+            equilibrate(ws, ws.ones > 0.0, 12, 0.0)
+        hold_active_set(ws, ws.z, False)
+        if ws.scaled:
+            shifts = settings.shifts
+            ws.factorize(solved, shifts.primal, shifts.equality, shifts.inequality)
+        ws.status = where(solved, SOLVED, ws.status)
+        while ws.next_columns():
+            # NaN in a right-hand side passes on, as it does through any layer.
+            mask = solved & is_finite(magnitude(ws, ws.rhs))
+            failed = solve_columns(ws, settings, mask)
+            ws.status = where(failed, STALLED, ws.status)
+            for i in span(ws.n):
+                ws.dz[i] = where(solved, ws.dz[i], 0.0)
+
+
+@portable
+def solve_columns(ws: Workspace, settings: LinearSolve, mask: Value) -> Value:
+    for i in span(ws.n):
+        ws.previous[i] = ws.rhs[i]
+        if not settings.transposed:
+            ws.rhs[i] = where(ws.diagonal[i] == PIN, PIN * ws.rhs[i], ws.rhs[i])
+    failed, stagnant = refine(ws, settings, mask)
+    if ws.scaled and ws.any(failed & stagnant):
+        # A is singular and the system has no solution, as when a loss reads multipliers that
+        # are not unique. Drop the part of the right-hand side that nothing can produce.
+        linear_residual(ws, settings.transposed)
+        beyond = 0.0 * ws.ones
+        for i in span(ws.n):
+            left = where(failed & stagnant & (ws.diagonal[i] != PIN), ws.work[i], 0.0)
+            beyond = largest(beyond, ws.primal[i] * abs(left))
+            ws.rhs[i] = ws.rhs[i] - left
+        on_primals = beyond > 1e-4 * magnitude(ws, ws.previous)
+        failed, _ = refine(ws, settings, mask)
+        failed = failed | on_primals
+    for i in span(ws.n):
+        held = ws.previous[i]
+        if settings.transposed:
+            held = PIN * ws.dz[i] if settings.keep_held else 0.0 * ws.ones
+        x = where(ws.diagonal[i] == PIN, held, ws.dz[i])
+        ws.dz[i] = where(failed & ~is_finite(x), 0.0, x)
+    return failed
+
+
+@portable
+def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Value]:
+    """Solve into `dz`. Returns who did not converge, and whose residual has stopped moving."""
+    for i in span(ws.n):
+        ws.dz[i] = ws.rhs[i]
+    size = residual_size(ws, ws.rhs, settings.transposed)
+    ws.solve(ws.dz, settings.transposed)
+    last_change = magnitude(ws, ws.dz)
+    last_left = size
+    stagnant = mask & ~mask
+    for _ in range(settings.sweeps):
+        linear_residual(ws, settings.transposed)
+        left = residual_size(ws, ws.work, settings.transposed)
+        mask = mask & ~(left <= 1e-14 * size)
+        if not ws.any(mask):
+            break
+        correct(ws, mask, settings.transposed)
+        change = magnitude(ws, ws.work)
+        # The corrections shrink geometrically, which predicts the error that remains.
+        remaining = change * change / last_change
+        converged = (remaining <= settings.accuracy * magnitude(ws, ws.dz)) & (left <= 1e-4 * size)
+        if settings.last_resort:
+            converged = converged | ((left <= 1e-7 * size) & (left > 0.5 * last_left))
+        mask = mask & ~(converged & is_finite(change))
+        stagnant = abs(left - last_left) <= (0.5 if settings.last_resort else 1e-6) * left
+        last_change, last_left = change, left
+        if not ws.any(mask):
+            break
+    return mask, stagnant
+
+
+@portable
+def residual_size(ws: Workspace, vector: Value, transposed: bool) -> Value:
+    """The largest entry in natural units, with a held row counted without its pin."""
+    size = 0.0 * ws.ones
+    for i in span(ws.n):
+        entry = abs(vector[i])
+        if ws.scaled:
+            entry = entry * unit_z(ws, i) if transposed else entry / unit_f(ws, i)
+        if not transposed:
+            entry = where(ws.diagonal[i] == PIN, entry / PIN, entry)
+        size = largest(size, where(is_finite(entry), entry, 1e300))
+    return size

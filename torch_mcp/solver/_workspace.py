@@ -1,0 +1,170 @@
+"""What a backend holds for the solver, and the verbs that it performs."""
+
+import typing
+from enum import Enum, auto
+from typing import Annotated, Any
+
+from .._status import Status
+from ._arithmetic import Value
+
+
+class Kind(Enum):
+    VARIABLES = auto()  # a value for each variable of each instance
+    BOUNDS = auto()  # a value for each finite bound of each instance
+    OUTPUT = auto()  # as VARIABLES, but written by the backend
+    INSTANCE = auto()  # one value for each instance
+    INDICES = auto()  # integers that all instances share
+    NUMBERS = auto()  # floats that all instances share
+    COUNT = auto()
+    NUMBER = auto()
+
+
+Variables = Annotated[Any, Kind.VARIABLES]
+Bounds = Annotated[Any, Kind.BOUNDS]
+Output = Annotated[Any, Kind.OUTPUT]
+PerInstance = Annotated[Any, Kind.INSTANCE]
+Indices = Annotated[Any, Kind.INDICES]
+Numbers = Annotated[Any, Kind.NUMBERS]
+Count = Annotated[int, Kind.COUNT]
+Number = Annotated[float, Kind.NUMBER]
+
+# A status is held as a float, like all else.
+SOLVED = float(Status.SOLVED)
+SOLVED_TO_ROUNDING = float(Status.SOLVED_TO_ROUNDING)
+ITERATION_LIMIT = float(Status.ITERATION_LIMIT)
+STALLED = float(Status.STALLED)
+DIVERGED = float(Status.DIVERGED)
+NON_FINITE_INPUT = float(Status.NON_FINITE_INPUT)
+CROSSED_BOUNDS = float(Status.CROSSED_BOUNDS)
+# These never reach the user.
+NO_SOLUTION = 100.0  # diverging along a ray that rules out a solution: no rung can help
+UNDEFINED_START = 101.0  # F is not finite at this start, but may be at another
+RUNNING = 102.0
+IDLE = 103.0  # a SIMD lane with no instance
+
+# A diagonal entry this large holds its variable still, and is harmless to any elimination order.
+PIN = 2.0**200
+
+
+class Workspace:
+    """The state of the instances in progress. Every matrix is the Jacobian plus a diagonal."""
+
+    # The problem and the call.
+    n: Count  # variables
+    m: Count  # bounds that may be finite
+    bound_row: Indices  # the variable of each bound
+    bound_side: Numbers  # 1 for a lower bound, -1 for an upper
+    primal: Numbers  # 1 for a variable that someone minimises over, 0 for a multiplier
+    affine: Count
+    has_start: Count  # whether `z` arrives with a start, in which NaN asks for the guess
+    scaled: Count  # whether the units below are in use; otherwise each is 1
+    weighted: Count  # likewise for `weight`
+    tol: Number
+    smoothing: Number
+    max_iterations: Number
+
+    f: Output
+    lower: Output
+    upper: Output
+    guess: Output
+
+    # The iterate: F(z) = Σ side * dual, with slack = side * (z - bound) and slack * dual → 0.
+    z: Variables
+    slack: Bounds
+    dual: Bounds
+    # A step.
+    diagonal: Variables
+    dz: Variables
+    d_dual: Bounds
+    inverse_slack: Bounds
+    # Natural sizes of z and F, their ratio and, for each bound, their product (0 if it is absent).
+    unit_z: Variables
+    unit_f: Variables
+    stiffness: Variables
+    weight: Bounds
+    # Spare vectors.
+    previous: Variables
+    best: Variables
+    rhs: Variables
+    work: Variables
+    spare: Variables
+
+    ones: PerInstance
+    fresh: PerInstance  # 1 where an instance has just been admitted
+    status: PerInstance
+    error: PerInstance  # the residual that `tol` bounds
+    iterations: PerInstance  # over every attempt
+    steps: PerInstance  # in this attempt
+    # For step rules.
+    barrier: PerInstance
+    damping: PerInstance
+    step_length: PerInstance
+    merit: PerInstance
+    best_merit: PerInstance
+    best_error: PerInstance
+    patience: PerInstance
+    rounds: PerInstance
+    inner_steps: PerInstance
+    start_size: PerInstance
+
+    def refill(self) -> bool:
+        """Hand in the instances that are no longer RUNNING, and admit waiting ones in their place.
+
+        Admission loads the parameters, `iterations`, `status` (NON_FINITE_INPUT for a NaN
+        parameter) and any start. Returns whether any instance is held.
+        """
+        raise NotImplementedError
+
+    def admitted(self) -> bool:
+        """Whether the last `refill` admitted anyone."""
+        raise NotImplementedError
+
+    def next_group(self) -> bool:
+        """Hand in every instance held and admit the next ones, whatever their status."""
+        raise NotImplementedError
+
+    def next_columns(self) -> bool:
+        """Hand in `dz` as the last right-hand sides' solution, and load the next into `rhs`."""
+        raise NotImplementedError
+
+    def any(self, mask: Value) -> bool:
+        """False only if `mask` is false everywhere. It just skips work: a GPU always says True."""
+        raise NotImplementedError
+
+    def evaluate(self) -> None:
+        """Set `f` to F(z)."""
+        raise NotImplementedError
+
+    def differentiate(self) -> None:
+        """Form the Jacobian J at the z of the last `evaluate`."""
+        raise NotImplementedError
+
+    def multiply(self, vector: Any, result: Any, transposed: bool, absolute: bool) -> None:
+        """Set `result` to J, or J', times `vector`; with `absolute`, to the sum of |terms|."""
+        raise NotImplementedError
+
+    def factorize(self, mask: Value, primal: float, equality: float, inequality: float) -> Value:
+        """Factorize J + `diagonal` + shift * `stiffness`, with a shift for each kind of variable.
+
+        Only the instances in `mask` need be done. Returns how many directions of negative
+        curvature the pivots show, or NaN from a factorization that cannot tell.
+        """
+        raise NotImplementedError
+
+    def keep_factors(self, mask: Value) -> None:
+        """Store these instances' factors for a later derivative, if the job asks for that."""
+        raise NotImplementedError
+
+    def solve(self, vector: Any, transposed: bool) -> None:
+        """Overwrite `vector` with its solution against the factors."""
+        raise NotImplementedError
+
+    def report(self) -> None:
+        """Add a line to the job's iteration table, if it has one."""
+        raise NotImplementedError
+
+
+def fields(*classes: type) -> dict[str, Kind]:
+    """The fields that these classes declare."""
+    hints = [typing.get_type_hints(cls, include_extras=True) for cls in classes]
+    return {name: hint.__metadata__[0] for table in hints for name, hint in table.items()}
