@@ -16,7 +16,7 @@ from ._structure import Structure, memory_limit
 from .simd._backend import SimdBackend
 from .simd._lanes import WIDTH
 from .simd._machine import TapeRunner
-from .simd._ordering import Ordering, minimum_degree
+from .simd._ordering import Ordering, choose_order
 from .tensor import _klu_library
 from .tensor._backend import TensorBackend
 from .tensor._dense import DenseSystem
@@ -111,7 +111,7 @@ class Backends(Opaque):
         rows, columns = self.model.pattern
         has_diagonal = self.model.has_lower | self.model.has_upper
         has_diagonal[rows[rows == columns]] = True
-        return minimum_degree(self.model.size, rows, columns, has_diagonal, budget)
+        return choose_order(self.model.size, rows, columns, has_diagonal, budget)
 
     @functools.cached_property
     def _ordering(self) -> Ordering | None:

@@ -20,7 +20,7 @@ def equations(linearization: Linearization, solved: Tensor, z: Tensor, *inputs: 
         lower, upper, _ = trace.limits(z, *flat)
         # A hair inside a zero bound, roots and powers have finite slopes.
         f = trace.function(z + 1e-100 * (z == lower).to(z) - 1e-100 * (z == upper).to(z), *flat)
-        side = pressed_side(z.detach(), f.detach(), lower.detach(), upper.detach())
+        side = pressed_side(z.detach(), f.detach(), lower.detach(), upper.detach(), torch.inf)
         if smoothing:
             side = side * (lower == upper)
             f = f - barrier_force(smoothing, z, lower.where(side == 0, -torch.inf), upper.where(side == 0, torch.inf))

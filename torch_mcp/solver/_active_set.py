@@ -19,16 +19,20 @@ class Shifts(NamedTuple):
 
 
 @portable
-def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value) -> Value:
-    """1 where z is held by its lower bound, -1 by its upper, else 0. `pressure` is F, as a length."""
+def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Value) -> Value:
+    """1 where z is held by its lower bound, -1 by its upper, else 0.
+
+    `pressure` is F, as a length. A variable on its bound stays until F pulls harder than `grip`.
+    """
     rounding = 4.0 * EPSILON * abs(z)
-    on_lower = z - lower <= maximum(rounding, pressure)
-    on_upper = upper - z <= maximum(rounding, -pressure)
-    return where(on_lower & ~(on_upper & (pressure < 0.0)), 1.0, where(on_upper, -1.0, 0.0))
+    on_lower = z - lower <= where(pressure >= -grip, maximum(rounding, pressure), pressure)
+    on_upper = upper - z <= where(pressure <= grip, maximum(rounding, -pressure), -pressure)
+    side = where(on_upper & ~(on_lower & (pressure >= 0.0)), -1.0, where(on_lower, 1.0, 0.0))
+    return where(lower == upper, where(pressure < 0.0, -1.0, 1.0), side)
 
 
 @portable
-def hold_active_set(ws: Workspace, point: Any, in_units: bool) -> None:
+def hold_active_set(ws: Workspace, point: Any, in_units: bool, grip: float) -> None:
     """Set `diagonal` for the active set that `point` and F suggest, and `spare` to its sides.
 
     With smoothing only fixed variables are held, and the diagonal is the barrier's slope.
@@ -42,6 +46,6 @@ def hold_active_set(ws: Workspace, point: Any, in_units: bool) -> None:
             slope = ws.smoothing / (below * below) + ws.smoothing / (above * above)
         else:
             pressure = ws.f[i] / ws.stiffness[i] if in_units else ws.f[i]
-            side = pressed_side(z, pressure, lower, upper)
+            side = pressed_side(z, pressure, lower, upper, grip)
         ws.spare[i] = side
         ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)

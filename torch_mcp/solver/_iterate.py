@@ -132,8 +132,8 @@ def move_z(ws: Workspace, origin: Any, free_length: Value, bounded_length: Value
 def move_slacks(ws: Workspace, slack_length: Value, dual_length: Value) -> None:
     for k in span(ws.m):
         d_slack = ws.bound_side[k] * ws.dz[ws.bound_row[k]]
-        ws.slack[k] = ws.slack[k] + slack_length * d_slack
-        ws.dual[k] = ws.dual[k] + dual_length * ws.d_dual[k]
+        ws.slack[k] = where(slack_length > 0.0, ws.slack[k] + slack_length * d_slack, ws.slack[k])
+        ws.dual[k] = where(dual_length > 0.0, ws.dual[k] + dual_length * ws.d_dual[k], ws.dual[k])
 
 
 @portable

@@ -35,10 +35,9 @@ _EXACT = Polish(scaled=True, rounds=8, sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-
 
 def cold_rungs(minimises: bool) -> list[Rung]:
     """`minimises` says that the problem's solutions should be minima, as in a game."""
-    tries = 8 * minimises
     return [
-        Rung("fast", PredictorCorrector(curvature_tries=tries)),
-        Rung("scaled", _CAREFUL._replace(curvature_tries=tries), _THOROUGH),
+        Rung("fast", PredictorCorrector(convexifies=minimises)),
+        Rung("scaled", _CAREFUL._replace(convexifies=minimises), _THOROUGH),
     ]
 
 

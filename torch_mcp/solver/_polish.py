@@ -60,7 +60,7 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
     ws.differentiate()
     if ws.scaled and first:
         equilibrate(ws, ws.ones > 0.0, 12, 0.0)
-    hold_active_set(ws, ws.previous, settings.scaled)
+    hold_active_set(ws, ws.previous, settings.scaled, min(ws.tol, 1e-13))
     shifts = settings.shifts
     ws.factorize(mask, shifts.primal, shifts.equality, shifts.inequality)
     ws.keep_factors(mask)

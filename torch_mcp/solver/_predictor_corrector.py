@@ -44,18 +44,20 @@ class PredictorCorrector(NamedTuple):
     least_dual: float = 1.0  # the duals start at this, or at F if that is larger
     second_order: float = 1.0  # the share of Mehrotra's correction
     least_centring: float = 0.0  # each step aims at no less than this share of the gap
-    lag: float = 0.01  # nor less than this share of the residual, which the gap must not outrun
+    lag: float = 0.001  # nor less than this share of the residual, which the gap must not outrun
     boundary: float = 0.995  # the share of a slack or dual that one step may use up
     shift: float = 1e-9  # keeps fixed pivots away from zero
     refinements: int = 0
-    curvature_tries: int = 0  # how often a step may raise the damping of negative curvature
+    convexifies: bool = False  # damp negative curvature, which leads to saddles and maxima
+    first_damping: float = 5e-3
+    damping_growth: float = 8.0
+    damping_decay: float = 0.25
     proximal: float = 0.0  # damping of every variable, for each unit of merit
     backtracks: int = 0  # halvings of a step that leaves F's domain or raises the merit
     tolerated_rise: float = math.inf  # by more than this factor
     patience: int = 12  # steps without progress before giving up
     max_steps: int = 80
-    predict: bool = True
-    split: bool = False
+    progress: float = 0.9
 
     def start(self, ws: Workspace, mask: Value) -> None:
         push_inside(ws, mask, min(self.margin, 0.01) if ws.scaled else self.margin, False)
@@ -74,7 +76,7 @@ class PredictorCorrector(NamedTuple):
             ws.merit = where(mask, merit(ws, 0.0 * ws.ones), ws.merit)
 
     def step(self, ws: Workspace, mask: Value) -> None:
-        gap = predict(self, ws, mask)
+        gap, bent = predict(self, ws, mask)
         length, centring = assess_prediction(ws, gap)
         distance = ws.merit if ws.scaled else ws.error
         centring = maximum(self.least_centring, centring)
@@ -83,14 +85,16 @@ class PredictorCorrector(NamedTuple):
         solve_refined(ws, mask, self.refinements)
         of_slack, of_dual = complete_step(ws)
         length = step_to_boundary(maximum(of_slack, of_dual), self.boundary * ws.ones)
-        ws.step_length = search_line(self, ws, mask, where(mask, length, 0.0))
+        # An instance with too little damping sits this step out, and so holds up no other.
+        moves = mask & ~bent
+        ws.step_length = search_line(self, ws, moves, where(moves, length, 0.0))
         move_slacks(ws, ws.step_length, ws.step_length)
 
     def gives_up(self, ws: Workspace, mask: Value) -> Value:
         distance = ws.merit if ws.scaled else ws.error
-        progress = distance < 0.9 * ws.best_merit
+        progress = distance < self.progress * ws.best_merit
         ws.best_merit = where(progress, distance, ws.best_merit)
-        ws.patience = where(progress, self.patience, ws.patience - 1.0)
+        ws.patience = where(progress, self.patience, ws.patience - where(ws.step_length > 0.0, 1.0, 0.25))
         stop = mask & ((ws.patience <= 0.0) | (ws.steps >= self.max_steps) | ~is_finite(ws.error))
         if ws.scaled:  # a careful attempt ends at the best point that it met, for the polish
             better = ws.error < ws.best_error
@@ -102,28 +106,24 @@ class PredictorCorrector(NamedTuple):
 
 
 @portable
-def predict(rule: PredictorCorrector, ws: Workspace, mask: Value) -> Value:
-    """Factorize, and set `dz` to the step that aims at zero gap. Returns the mean gap.
+def predict(rule: PredictorCorrector, ws: Workspace, mask: Value) -> tuple[Value, Value]:
+    """Factorize, and set `dz` to the step that aims at zero gap.
 
-    Negative curvature would lead to a saddle or a maximum, so the primal diagonal grows until
-    it is gone.
+    Returns the mean gap, and who still has negative curvature.
     """
     proximal = rule.proximal * minimum(1.0, ws.merit) if rule.proximal > 0.0 else 0.0 * ws.ones
-    ws.damping = where(ws.damping > 1e-4, 0.25 * ws.damping, 0.0)
-    gap = 0.0 * ws.ones
-    for attempt in range(rule.curvature_tries + 1):
-        gap = linearize(ws, ws.damping, proximal, 0.0 * ws.ones)
-        negative = ws.factorize(mask, rule.shift, rule.shift, rule.shift)
-        bent = mask & (negative > 0.0)
-        if attempt == rule.curvature_tries or not ws.any(bent):
-            ws.solve(ws.dz, False)
-            if attempt < rule.curvature_tries and ws.any(mask & ~is_finite(negative)):
-                bent = bent | (mask & ~is_finite(negative) & (curvature_along_step(ws) < 0.0))
-            if attempt == rule.curvature_tries or not ws.any(bent):
-                break
-        ws.damping = where(bent, maximum(1e-3, 8.0 * ws.damping), ws.damping)
-        mask = bent
-    return gap
+    gap = linearize(ws, ws.damping, proximal, 0.0 * ws.ones)
+    negative = ws.factorize(mask, rule.shift, rule.shift, rule.shift)
+    ws.solve(ws.dz, False)
+    if not rule.convexifies:
+        return gap, mask & ~mask
+    bent = negative > 0.0
+    if ws.any(mask & ~is_finite(negative)):
+        bent = where(is_finite(negative), negative, -curvature_along_step(ws)) > 0.0
+    raised = maximum(rule.first_damping, rule.damping_growth * ws.damping)
+    lowered = where(ws.damping > 0.1 * rule.first_damping, rule.damping_decay * ws.damping, 0.0)
+    ws.damping = where(bent, raised, lowered)
+    return gap, bent
 
 
 @portable

@@ -4,6 +4,7 @@ Its matrix A is the Jacobian of the active-set equations at the solution: a held
 is the identity's, and any other is F's (plus the barrier's slope, with smoothing).
 """
 
+import math
 from typing import NamedTuple
 
 from ._active_set import Shifts, hold_active_set
@@ -33,7 +34,7 @@ def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
         ws.differentiate()
         if ws.scaled:
             equilibrate(ws, ws.ones > 0.0, 12, 0.0)
-        hold_active_set(ws, ws.z, False)
+        hold_active_set(ws, ws.z, False, math.inf)
         if ws.scaled:
             shifts = settings.shifts
             ws.factorize(solved, shifts.primal, shifts.equality, shifts.inequality)

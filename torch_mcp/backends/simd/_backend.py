@@ -10,7 +10,7 @@ from ...compiler._model import LIMITS
 from ...solver._job import REPORTED, Job
 from ...solver._workspace import Kind
 from .._structure import MAX_KEPT_BYTES, Structure, refuse_above_limit
-from ._elimination import MAX_PANEL_WIDTH, TILE, plan_elimination
+from ._elimination import Elimination
 from ._kernels import kernel
 from ._lanes import WIDTH
 from ._machine import Machine, address, aligned_rows
@@ -27,17 +27,16 @@ class SimdBackend:
         self.structure = structure
         n, (rows, columns), slots = model.size, model.pattern, tape.outputs["jacobian"]
         sides = 1 if model.symmetric else 2
-        needed = 64 * (tape.slot_count + sides * ordering.entries) + 8 * ordering.multiply_adds
+        needed = 64 * (tape.slot_count + sides * ordering.entries) + 48 * sides * ordering.multiply_adds
         refuse_above_limit(needed, self.name, n, "Use backend='klu' or 'dense'.")
 
-        plan = plan_elimination(ordering)
-        entry_count = len(plan.keys) + TILE  # tiles read a little past the end, and write there
-        self.factor_size = sides * entry_count
-        entries, in_upper = plan.locate(rows, columns)
-        stored = ~in_upper if model.symmetric else np.ones_like(in_upper)
-        negated = model.is_multiplier[rows]
-        pairs = np.stack([entries + entry_count * in_upper, slots], axis=1)
-        groups = [pairs[stored & ~negated], pairs[stored & negated]]
+        plan = Elimination(ordering, model.symmetric)
+        self.factor_size = plan.factor_size
+        signs = 2 * structure.primal - 1
+        sources, source_signs = np.zeros((2, plan.factor_size))
+        stored = rows >= columns if model.symmetric else slice(None)
+        entries = plan.locate(rows[stored], columns[stored])
+        sources[entries], source_signs[entries] = slots[stored], signs[rows[stored]]
         varying = np.intersect1d(slots, tape.written(2))
         constants = {
             **structure.constants(),
@@ -49,18 +48,15 @@ class SimdBackend:
             "varying_slots": varying,
             "varying_count": len(varying),
             "shift_kind": structure.shift_kind,
-            "symmetric": model.symmetric,
-            "entry_count": entry_count,
-            "factor_size": self.factor_size,
-            "signs": (2 * structure.primal - 1)[plan.order],
-            "source_starts": np.cumsum([0, *map(len, groups)]),
-            "sources": np.concatenate([group[np.argsort(group[:, 0])] for group in groups]),
+            "signs": signs,
+            "sources": sources,
+            "source_signs": source_signs,
         }
         sizes = {Kind.VARIABLES: n, Kind.BOUNDS: len(structure.bound_row)}
         lengths = {name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"}
-        lengths |= {"factors": self.factor_size, "panel": TILE * MAX_PANEL_WIDTH}
+        lengths |= {"factors": self.factor_size, "scratch": plan.scratch_size}
         self._machine = Machine(tape, constants, lengths)
-        self._pass_cost = tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * entry_count)
+        self._pass_cost = tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * plan.entry_count)
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
         batch, n = len(job), self.structure.n

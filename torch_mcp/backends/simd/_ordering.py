@@ -1,13 +1,16 @@
 """One elimination order for all lanes, chosen from the pattern alone."""
 
 import heapq
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
 from ...compiler._tape import Indices
+
+# Minimum fill is tried up to this many multiply-adds, and counts exactly up to this degree.
+_FILL_BUDGET, _MAX_COUNTED_DEGREE = 2_000_000, 24
 
 
 class Ordering(NamedTuple):
@@ -24,47 +27,66 @@ class Ordering(NamedTuple):
         return sum(len(rows) * (len(rows) + 1) // 2 for rows in self.below)
 
 
-def minimum_degree(
+def choose_order(
     n: int, rows: Indices, columns: Indices, has_diagonal: NDArray[np.bool_], budget: float
 ) -> Ordering | None:
-    """Greedy elimination of the symmetrised pattern, or None past `budget` multiply-adds.
+    """The cheaper of two greedy orders of the symmetrised pattern, or None past `budget`.
 
-    A variable with no diagonal waits until a neighbour's elimination has given it one.
+    Minimum degree is quick to find. Minimum fill takes longer, but sweeps along a horizon instead
+    of opening many fronts, which halves the work of a long trajectory.
     """
     off = rows != columns
     graph = scipy.sparse.csr_matrix((np.ones(off.sum()), (rows[off], columns[off])), (n, n))
     graph = (graph + graph.T).tocsr()
-    starts, reached = graph.indptr.tolist(), graph.indices.tolist()
+    first = _eliminate(graph, has_diagonal, budget, by_fill=False)
+    if first is None or first.entries == graph.nnz // 2 or first.multiply_adds > _FILL_BUDGET:
+        return first
+    return _eliminate(graph, has_diagonal, first.multiply_adds, by_fill=True) or first
+
+
+def _eliminate(
+    graph: Any, has_diagonal: NDArray[np.bool_], budget: float, by_fill: bool
+) -> Ordering | None:
+    """A variable with no diagonal waits until a neighbour's elimination has given it one."""
+    n, starts, reached = graph.shape[0], graph.indptr.tolist(), graph.indices.tolist()
     neighbours = [set(reached[starts[i] : starts[i + 1]]) for i in range(n)]
     waiting = (~has_diagonal).tolist()
-    done = [False] * n
+    last_touched = [0] * n
 
-    def key(i: int) -> tuple[bool, int, int]:
-        return waiting[i], len(neighbours[i]), i
+    def key(i: int) -> tuple[bool, int, int, int]:
+        around = neighbours[i]
+        if not by_fill:
+            return waiting[i], len(around), 0, i
+        fill = len(around) * (len(around) - 1)
+        if len(around) <= _MAX_COUNTED_DEGREE:
+            fill -= sum(len(around & neighbours[j]) for j in around)
+        return waiting[i], fill, -last_touched[i], i
 
-    heap = [key(i) for i in range(n)]
-    heapq.heapify(heap)
+    keys: list[Any] = [key(i) for i in range(n)]
+    heap = sorted(keys)
     order: list[int] = []
     below: list[set[int]] = []
     while len(order) < n:
         entry = heapq.heappop(heap)
-        pivot = entry[-1]
-        if done[pivot] or entry != key(pivot):
+        if entry is not keys[pivot := entry[-1]]:
             continue
-        clique = neighbours[pivot]
-        budget -= len(clique) ** 2 / 2
+        keys[pivot], clique = None, neighbours[pivot]
+        budget -= len(clique) * (len(clique) + 1) // 2
         if budget < 0:
             return None
-        # After a pivot whose clique held this one's, nothing new can fill in.
-        filled = bool(below) and clique <= below[-1]
-        done[pivot] = True
+        fills = entry[1] > 0 if by_fill else not (below and clique <= below[-1])
         order.append(pivot)
         below.append(clique)
+        changed = set(clique)
         for i in clique:
-            if not filled:
+            neighbours[i].discard(pivot)
+            if fills:
                 neighbours[i] |= clique
                 neighbours[i].discard(i)
-            neighbours[i].discard(pivot)
-            waiting[i] = False
-            heapq.heappush(heap, key(i))
+            if fills and by_fill and len(neighbours[i]) <= _MAX_COUNTED_DEGREE:
+                changed.update(j for j in neighbours[i] if len(neighbours[j] & clique) > 1)
+            waiting[i], last_touched[i] = False, len(order)
+        for i in changed:
+            keys[i] = key(i)
+            heapq.heappush(heap, keys[i])
     return Ordering(order, below)

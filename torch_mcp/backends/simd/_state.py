@@ -44,20 +44,24 @@ class State(Workspace):
     varying_slots: Indices
     shift_kind: Indices
     # The factorization: see `Elimination`.
-    symmetric: Count
+    sides: Count
     entry_count: Count
+    side_stride: Count
     factor_size: Count
+    stage_count: Count
     order: Indices
-    signs: Numbers
     column_starts: Indices
     entry_rows: Indices
-    source_starts: Indices
-    sources: Indices
-    inner_counts: Indices
-    panel_widths: Indices
+    entry_columns: Indices
+    backward: Indices
+    schedule: Indices
+    updates: Indices
     targets: Indices
+    signs: Numbers  # -1 for a multiplier's row
+    sources: Indices  # the slot that each entry starts from,
+    source_signs: Numbers  # and its row's sign, or 0 for fill
     factors: Rows
-    panel: Rows
+    scratch: Rows
     kept: Rows  # every group's factors, where a derivative is wanted
     writes_kept: Count
     reads_kept: Count
@@ -81,6 +85,7 @@ class State(Workspace):
     group: Counter  # the first instance held, or -1
     column: Counter
     newcomers: Counter
+    idle_passes: Counter
     fuel: Counter  # passes left before returning to Python, which may be wanting to stop
 
 
@@ -91,7 +96,7 @@ _POINTERS = {
     Kind.VARIABLES: ROWS,
     Kind.BOUNDS: ROWS,
     Extra.ROWS: ROWS,
-    Kind.INDICES: types.CPointer(types.uint32),
+    Kind.INDICES: types.CPointer(types.int32),
     Kind.NUMBERS: types.CPointer(types.float64),
     Extra.INTEGERS: types.CPointer(types.int64),
 }

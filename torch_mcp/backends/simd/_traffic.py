@@ -10,16 +10,23 @@ from ._lanes import WIDTH, any_lane, fetch_and_add, floats_at, floats_of, lane_o
 from ._state import State
 
 REPORT_WIDTH = len(REPORTED)
+# Starting newcomers takes all eight lanes part of a pass, so lanes idle this long in all first.
+_COST_OF_ADMISSION = 5
 
 
 @portable
 def refill(ws: State) -> bool:
-    """A finished lane takes the next instance at once, so a hard instance holds up nobody."""
+    """A finished lane takes the next instance, so a hard instance holds up nobody."""
     ws.fuel -= 1
     if ws.fuel < 0:
         return False
     ws.newcomers = 0
     ws.fresh = 0.0
+    for lane in range(WIDTH):
+        ws.idle_passes += lane_of(ws.status, lane) != RUNNING
+    if ws.idle_passes < _COST_OF_ADMISSION and any_lane(ws.status == RUNNING):
+        return True
+    ws.idle_passes = 0
     for lane in range(WIDTH):
         status = lane_of(ws.status, lane)
         if status == RUNNING:

@@ -1,0 +1,1 @@
+"""Speed, memory and convergence, measured beside peers."""

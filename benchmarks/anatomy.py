@@ -1,0 +1,86 @@
+"""Where the time goes in one Newton step for eight instances, and what the core could do."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import torch
+
+from torch_mcp import MCPLayer
+from torch_mcp.backends.simd._state import state_at
+from torch_mcp.solver import _iterate, _predictor_corrector, _residual
+from torch_mcp.solver._arithmetic import JIT_OPTIONS
+
+PARTS = ("F", "Jacobian", "factorization", "two solves", "vector passes")
+
+
+@numba.njit(**JIT_OPTIONS)
+def _repeat(table: int, part: int, count: int) -> None:
+    ws = state_at(table)
+    zero = 0.0 * ws.ones
+    for _ in range(count):
+        if part == 0:
+            ws.evaluate()
+        elif part == 1:
+            ws.differentiate()
+        elif part == 2:
+            ws.merit = ws.factorize(zero == 0.0, 1e-9, 1e-9, 1e-9)
+        elif part == 3:
+            ws.solve(ws.rhs, False)  # of zeros, which cannot overflow
+            ws.solve(ws.rhs, False)
+        else:
+            gap = _iterate.linearize(ws, zero, zero, zero)
+            length, _centring = _predictor_corrector.assess_prediction(ws, gap)
+            _predictor_corrector.aim(ws, length)
+            of_slack, of_dual = _iterate.complete_step(ws)
+            _iterate.move_z(ws, ws.z, zero, zero)
+            _iterate.move_slacks(ws, zero, zero)
+            ws.merit = _residual.residual(ws) + of_slack + of_dual
+
+
+@numba.njit(**JIT_OPTIONS)
+def _multiply_adds(table: int, count: int) -> None:
+    """Twelve independent chains, which keep the vector units full."""
+    ws = state_at(table)
+    x, y = ws.rhs[0], ws.rhs[1]
+    a, b, c, d, e, f = ws.z[0], ws.z[1], ws.z[2], ws.z[3], ws.z[4], ws.z[5]
+    g, h, i, j, k, m = ws.z[6], ws.z[7], ws.z[8], ws.z[9], ws.z[10], ws.z[11]
+    for _ in range(count):
+        a, b, c, d, e, f = a * x + y, b * x + y, c * x + y, d * x + y, e * x + y, f * x + y
+        g, h, i, j, k, m = g * x + y, h * x + y, i * x + y, j * x + y, k * x + y, m * x + y
+    ws.merit = a + b + c + d + e + f + g + h + i + j + k + m
+
+
+@numba.njit(**JIT_OPTIONS)
+def _loads(table: int, count: int) -> None:
+    """Reads as much memory as the factors take."""
+    ws = state_at(table)
+    a = b = c = d = 0.0 * ws.ones
+    for _ in range(count):
+        for e in range(0, ws.factor_size - 3, 4):
+            a, b = a + ws.factors[e], b + ws.factors[e + 1]
+            c, d = c + ws.factors[e + 2], d + ws.factors[e + 3]
+    ws.merit = a + b + c + d
+
+
+def _microseconds(kernel: Callable[..., None], *arguments: int, count: int = 100) -> float:
+    times = []
+    for _ in range(12):
+        start = time.perf_counter()
+        kernel(*arguments, count)
+        times.append(time.perf_counter() - start)
+    return 1e6 * min(times) / count
+
+
+def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]:
+    """Times in microseconds, on the state that solving eight instances leaves behind."""
+    assert layer(*(x[:8] for x in params)).solved.all()
+    backends, _ = layer._compiled.get(layer.problem, {})
+    backend = backends.get("simd", 8, torch.device("cpu"))
+    table = backend._machine._idle[-1].address
+    row = {name: _microseconds(_repeat, table, part) for part, name in enumerate(PARTS)}
+    count = backends._ordering.multiply_adds * (1 if backends.model.symmetric else 2)
+    row["multiply-add limit"] = count / 12 * _microseconds(_multiply_adds, table, count=100_000)
+    row["load limit"] = _microseconds(_loads, table)
+    return row
