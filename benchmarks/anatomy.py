@@ -31,12 +31,12 @@ def _repeat(table: int, part: int, count: int) -> None:
             ws.solve(ws.rhs, False)
         else:
             gap = _iterate.linearize(ws, zero, zero, zero)
-            length, _centring = _predictor_corrector.assess_prediction(ws, gap)
+            length, _centring = _predictor_corrector.assess_prediction(ws)
             _predictor_corrector.aim(ws, length)
             of_slack, of_dual = _iterate.complete_step(ws)
             _iterate.move_z(ws, ws.z, zero, zero)
             _iterate.move_slacks(ws, zero, zero)
-            ws.merit = _residual.residual(ws) + of_slack + of_dual
+            ws.merit = _residual.residual(ws) + gap + of_slack + of_dual
 
 
 @numba.njit(**JIT_OPTIONS)

@@ -25,6 +25,7 @@ from .derivatives._autograd import Solve
 from .problems._base import Problem
 from .solver._job import Options
 from .solver._methods import checked_method, plan
+from .solver._rungs import Traits
 
 _CPU = torch.device("cpu")
 _PATTERNS_KEPT = 8
@@ -98,7 +99,7 @@ class MCPLayer(nn.Module):
     def _solve(self, params: tuple[Any, ...], named: dict[str, Any], init: Any) -> Solution:
         arguments = read_arguments(self.problem, params, named)
         backends, live = self._compiled.get(self.problem, arguments.patterns)
-        layout = backends.model.trace.layout
+        model, layout = backends.model, backends.model.trace.layout
         dtype, device = _result_type(arguments, live)
         start, is_warm = (None, False) if init is None else read_start(self.problem, layout, init)
         batch = _batch_shape(arguments.values | ({} if start is None else {"init": start}))
@@ -108,8 +109,8 @@ class MCPLayer(nn.Module):
 
         transformed = torch._C._are_functorch_transforms_active() or any(map(is_transformed, inputs))
         differentiable = transformed or (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
-        minimises = layout.primal_count is not None and not backends.model.affine
-        rungs = plan(self.method, self.tol, minimises, init is not None, is_warm)
+        traits = Traits(model.affine, model.minimises, init is not None, is_warm)
+        rungs = plan(self.method, self.tol, traits)
         options = Options(self.tol, self.smoothing, self.max_iterations)
         call = Call(backends, self.backend, rungs, options, device, differentiable, self.verbose)
         if differentiable:

@@ -73,6 +73,14 @@ class Structure:
         return self.model.pattern[1] if self.model.pattern else np.arange(self.n**2) % self.n
 
     @property
+    def matrix_rows(self) -> Indices:
+        return np.repeat(np.arange(self.n), np.diff(self.matrix[0]))
+
+    @property
+    def matrix_columns(self) -> Indices:
+        return self.matrix[1]
+
+    @property
     def jacobian_targets(self) -> Indices:
         return self.matrix[2]
 

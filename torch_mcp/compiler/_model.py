@@ -59,6 +59,7 @@ class Model(Opaque):
         plain_bounds: whether they are constants, and fix no variable.
         is_multiplier: the variables that no one minimises over.
         symmetric: whether the Jacobian is, once the multipliers' rows are negated.
+        minimises: whether F is optimality conditions, so that negative curvature is unwanted.
         affine: whether the Jacobian is known to be the same at every z.
     """
 
@@ -84,6 +85,10 @@ class Model(Opaque):
         self.plain_bounds = self.constant_bounds and not (lower == upper).any()
         self.is_multiplier = self._find_multipliers()
         self.symmetric = self.tape is not None and self._is_symmetric()
+        if trace.layout.primal_count is None:
+            self.minimises = self.symmetric and bool(self.is_multiplier.any())
+        else:  # damping a linear game's cross terms would only keep it from its one solution
+            self.minimises = self.symmetric or not self.affine
 
     @property
     def entry_count(self) -> int:

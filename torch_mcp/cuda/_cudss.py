@@ -1,2 +1,111 @@
-def missing(device): return ""
-def system(device): raise NotImplementedError
+"""`backend="cudss"`: a batched sparse LU on the GPU."""
+
+import importlib
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..backends._structure import Structure
+from ..backends.tensor._system import System
+from . import _device
+from ._plan import Plan
+
+_INSTALL = "Install the `cuda` extra: pip install '.[cuda]' in a checkout of torch_mcp."
+# cuDSS swaps a tiny pivot for a small number and reports nothing, so each solve is checked.
+_WORST_RESIDUAL = 1e-2
+
+
+def _bindings() -> Any:
+    return importlib.import_module("nvmath.bindings.cudss")
+
+
+def missing(device: torch.device) -> str:
+    """What keeps cuDSS from running on this device, or nothing."""
+    if not _device.is_gpu(device):
+        remedy = "Move them to the GPU." if torch.cuda.is_available() else (
+            f"PyTorch finds no CUDA device here: it takes an NVIDIA GPU, a CUDA build of PyTorch, "
+            f"and nvmath-python with cuDSS. {_INSTALL}"
+        )  # fmt: skip
+        return f"cuDSS needs CUDA tensors, and the parameters are on {device}. {remedy}"
+    try:
+        cudss = _bindings()
+        major = cudss.get_property(0)  # loads the library; 0 is MAJOR_VERSION
+    except Exception as error:  # nvmath has its own classes for a library that will not load
+        return f"nvmath-python or cuDSS is missing ({error}). {_INSTALL}"
+    return "" if major >= 1 else f"cuDSS {major}.x has no transposed solve; 1.0 has. {_INSTALL}"
+
+
+def system(device: torch.device) -> type[System]:
+    if reason := missing(device):
+        raise RuntimeError(f"backend='cudss' cannot run: {reason}")
+    return CudssSystem
+
+
+class CudssSystem(System):
+    """cuDSS factorizes every member of a batch, finished or not. So the active members move to a
+    plan of half the size whenever they fit, and plans are kept for later calls.
+    """
+
+    def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
+        super().__init__(structure, batch, device)
+        self._plan: Plan | None = None
+        self._give_back: Any = lambda: None
+        self._entries = self.values  # of the matrices last factorized; none yet
+
+    def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
+        batch = len(diagonal)
+        plan = self._plan_for(batch, diagonal.device)
+        entries = self.assemble(diagonal)
+        if self._entries.shape == entries.shape:  # the others are factorized again, as they were
+            entries = entries.where(mask[:, None], self._entries)
+        self._entries = entries
+        # The identity stands in for padding and for members that are not finite.
+        plan.values.zero_().index_fill_(1, self.pattern.diagonal_targets, 1.0)
+        finite = entries.isfinite().all(1, keepdim=True)
+        plan.values[:batch] = entries.where(finite, plan.values[:batch])
+        plan.factorize()
+
+    def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
+        assert self._plan is not None
+        plan, batch = self._plan, rhs.shape[1]
+        solutions = []
+        for column in rhs:
+            plan.rhs[:batch] = column.nan_to_num(0.0, 0.0, 0.0)
+            plan.solve(transposed)
+            x = plan.solution[:batch]
+            solutions.append(x.where(self._is_solution(x, column, transposed), torch.nan))
+        return torch.stack(solutions)
+
+    def _is_solution(self, x: Tensor, rhs: Tensor, transposed: bool) -> Tensor:
+        rows, columns = self.pattern.matrix_rows, self.pattern.matrix_columns
+        rows, columns = (columns, rows) if transposed else (rows, columns)
+        terms = self._entries * x[:, columns]
+        left = rhs.index_add(1, rows, terms, alpha=-1).abs()
+        # A held variable's row is huge on both sides, and must not hide the others.
+        weights = 1 / self._entries[:, self.pattern.diagonal_targets].abs().clamp(min=1)
+        return (left * weights).amax(1, True) <= _WORST_RESIDUAL * (rhs * weights).abs().amax(1, True)
+
+    def select(self, members: Tensor) -> None:
+        super().select(members)
+        self._entries = self._entries[members]
+
+    def close(self) -> None:
+        self._give_back()
+        self._plan = None
+
+    def _plan_for(self, batch: int, device: torch.device) -> Plan:
+        capacity = 1 << (batch - 1).bit_length()
+        if self._plan is None or self._plan.capacity != capacity:
+            self.close()
+            idle, key = self.structure.derived, (Plan, capacity, device, _device.current_stream(device))
+            self._plan = idle.pop(key, None) or Plan(_bindings(), *self.structure.matrix[:2], capacity, device)
+            self._give_back = weakref.finalize(self, _give_back, idle, key, self._plan)
+        return self._plan
+
+
+def _give_back(idle: dict[Any, Any], key: Any, plan: Plan) -> None:
+    """One idle plan of each size is kept, until the layer goes."""
+    if idle.setdefault(key, plan) is not plan:
+        plan.close()

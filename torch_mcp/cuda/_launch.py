@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..compiler._tape import Tape
-from ._device import current_stream, on_device
+from . import _device
 from ._source import translate
 
 _BLOCK = 128
@@ -46,7 +46,7 @@ class CudaRunner:
             assert x.shape in ((size, batch), (size, 1)) and x.dtype == torch.float64
             arguments += [np.uint64(x.data_ptr()), np.int64(x.shape[1]), np.int64(x.shape[1] > 1)]
         arguments += [np.uint64(result.data_ptr()) for result in results]
-        stream = self.cupy.cuda.ExternalStream(current_stream(self.device))
-        with on_device(self.device), self.cupy.cuda.Device(self.device.index), stream:
+        stream = self.cupy.cuda.ExternalStream(_device.current_stream(self.device))
+        with _device.on_device(self.device), self.cupy.cuda.Device(self.device.index), stream:
             self._kernels[key]((-(-batch // _BLOCK),), (_BLOCK,), tuple(arguments))
         return [result.T for result in results]

@@ -1,44 +1,16 @@
 """Attempts, from fast to careful. Only the instances still unsolved pay for the next one."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._status import Status
-from ._active_set import Shifts
 from ._job import REPORTED, Backend, Job
 from ._loop import interior_point
 from ._polish import Polish, polish
-from ._predictor_corrector import PredictorCorrector
+from ._rungs import Rung
 from ._workspace import NO_SOLUTION, RUNNING, UNDEFINED_START
-
-
-class Rung(NamedTuple):
-    name: str
-    rule: Any  # None for the polish alone
-    polish: Polish = Polish()
-    pivoting: bool = False
-    # The caller's start, the problem's guess, the best point so far, or noise around the start.
-    start: Literal["given", "guess", "best", "scattered"] = "given"
-    seed: int = 0
-
-
-_CAREFUL = PredictorCorrector(
-    scaled=True, margin=0.1, least_centring=0.01, refinements=3, backtracks=8,
-    tolerated_rise=10.0, patience=25, max_steps=200, shift=1e-10,
-)  # fmt: skip
-_THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
-_EXACT = Polish(scaled=True, rounds=8, sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
-
-
-def cold_rungs(minimises: bool) -> list[Rung]:
-    """`minimises` says that the problem's solutions should be minima, as in a game."""
-    return [
-        Rung("fast", PredictorCorrector(convexifies=minimises)),
-        Rung("scaled", _CAREFUL._replace(convexifies=minimises), _THOROUGH),
-    ]
 
 
 def climb(
@@ -55,9 +27,8 @@ def climb(
             break
         retry = job.select(members)
         retry.status.fill_(RUNNING)
-        if rung.start != "best":
-            retry.has_start = given is not None and rung.start != "guess"
-            retry.z = retry.z if given is None else given[members]
+        retry.has_start = given is not None and rung.start != "guess"
+        retry.z = retry.z if given is None else given[members]
         if rung.start == "scattered":
             _scatter(backend, retry, rung.seed)
         _attempt(rung, pivoting() if rung.pivoting else backend, retry, verbose)

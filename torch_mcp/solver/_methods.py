@@ -1,12 +1,12 @@
 """The `method` argument: which attempts a call makes."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from .. import _checks
 from ._homotopy import HomotopyRule
-from ._ladder import Rung, cold_rungs
-from ._polish import Polish
+from ._rungs import Rung, Traits, ladder
 
 
 @dataclass(frozen=True)
@@ -57,18 +57,12 @@ def checked_method(method: Any) -> Any:
     return _checks.choice("method", method, ("auto", "homotopy"))
 
 
-def plan(method: Any, tol: float, minimises: bool, has_init: bool, is_warm: bool) -> list[Rung]:
-    """`is_warm` says that the start has multipliers too, and so may be nearly a solution."""
+def plan(method: Any, tol: float, traits: Traits) -> Sequence[Rung]:
     if method == "homotopy" or isinstance(method, Homotopy):
-        return [Rung("homotopy", _homotopy_rule(Homotopy() if method == "homotopy" else method, tol, is_warm))]
+        return [Rung("homotopy", _homotopy_rule(Homotopy() if method == "homotopy" else method, tol, traits.is_warm))]
     if method != "auto":
         return [Rung(type(method).__name__, method)]
-    cold = cold_rungs(minimises)
-    if not has_init:
-        return cold
-    warm = [Rung("active set", None, Polish(rounds=4))] if is_warm else []
-    # A bad start must not lose what no start would have solved.
-    return [*warm, *cold[:2], *(rung._replace(start="guess") for rung in cold[:2]), *cold[2:]]
+    return ladder(traits)
 
 
 def _homotopy_rule(constants: Homotopy, tol: float, is_warm: bool) -> HomotopyRule:

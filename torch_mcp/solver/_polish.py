@@ -64,16 +64,19 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
     shifts = settings.shifts
     ws.factorize(mask, shifts.primal, shifts.equality, shifts.inequality)
     ws.keep_factors(mask)
+    sweeping, before = mask, ws.best_error
     for _ in range(settings.sweeps):
-        active_set_step(ws, mask)
+        active_set_step(ws, sweeping)
         ws.evaluate()
         error = residual(ws)
         better = mask & (error <= ws.best_error)
         ws.best_error = where(better, error, ws.best_error)
         for i in span(ws.n):
             ws.best[i] = where(better, ws.z[i], ws.best[i])
-        mask = mask & is_finite(error) & (error > clamp(1e-3 * ws.tol * ws.ones, 1e-13, ws.tol))
-        if not ws.any(mask):
+        mask = mask & is_finite(error) & (error > min(max(ws.tol**1.25, 1e-13), ws.tol))
+        sweeping = sweeping & mask & (error < before)
+        before = error
+        if not ws.any(sweeping):
             break
     return mask
 

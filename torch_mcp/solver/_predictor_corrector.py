@@ -33,13 +33,14 @@ from ._linear import solve_refined
 from ._scaling import equilibrate, unit_f
 from ._workspace import Workspace
 
+PROGRESS = 0.93  # a step makes progress if it gets below this share of the best merit so far
+# The damping of negative curvature starts here, grows while that lasts, and decays otherwise.
+FIRST_DAMPING, DAMPING_GROWTH, DAMPING_DECAY = 5e-3, 8.0, 0.25
+
 
 class PredictorCorrector(NamedTuple):
     """The defaults are the fast attempt. Each rung of the ladder changes a few of them."""
 
-    scaled: bool = False  # work in natural units
-    sweeps: int = 20
-    share_of_f: float = 1.0
     margin: float = 0.01  # how far inside its bounds z starts
     least_dual: float = 1.0  # the duals start at this, or at F if that is larger
     second_order: float = 1.0  # the share of Mehrotra's correction
@@ -47,39 +48,37 @@ class PredictorCorrector(NamedTuple):
     lag: float = 0.001  # nor less than this share of the residual, which the gap must not outrun
     boundary: float = 0.995  # the share of a slack or dual that one step may use up
     shift: float = 1e-9  # keeps fixed pivots away from zero
-    refinements: int = 0
+    refinements: int = 0  # sweeps that take the shift out again
     convexifies: bool = False  # damp negative curvature, which leads to saddles and maxima
-    first_damping: float = 5e-3
-    damping_growth: float = 8.0
-    damping_decay: float = 0.25
     proximal: float = 0.0  # damping of every variable, for each unit of merit
-    backtracks: int = 0  # halvings of a step that leaves F's domain or raises the merit
+    scaling_sweeps: int = 0  # work in natural units, found in this many sweeps
+    share_of_f: float = 0.0  # how much F counts in choosing them
+    backtracks: int = 0  # cuts of a step that leaves F's domain or raises the merit
     tolerated_rise: float = math.inf  # by more than this factor
     patience: int = 12  # steps without progress before giving up
     max_steps: int = 80
-    progress: float = 0.9
 
     def start(self, ws: Workspace, mask: Value) -> None:
         push_inside(ws, mask, min(self.margin, 0.01) if ws.scaled else self.margin, False)
         ws.evaluate()
         if ws.scaled:
             ws.differentiate()
-            equilibrate(ws, mask, self.sweeps, self.share_of_f)
+            equilibrate(ws, mask, self.scaling_sweeps, self.share_of_f)
             push_inside(ws, mask, self.margin, True)
             ws.evaluate()
         place_slacks(ws, mask, self.least_dual, 1.0)
         ws.damping = where(mask, 0.0, ws.damping)
-        ws.step_length = where(mask, 0.0, ws.step_length)
         ws.best_merit = where(mask, math.inf, ws.best_merit)
         ws.best_error = where(mask, math.inf, ws.best_error)
-        if ws.scaled or self.backtracks > 0:
+        ws.patience = where(mask, self.patience, ws.patience)
+        if self.backtracks > 0:
             ws.merit = where(mask, merit(ws, 0.0 * ws.ones), ws.merit)
 
     def step(self, ws: Workspace, mask: Value) -> None:
-        gap, bent = predict(self, ws, mask)
-        length, centring = assess_prediction(ws, gap)
-        distance = ws.merit if ws.scaled else ws.error
-        centring = maximum(self.least_centring, centring)
+        distance = ws.merit if self.backtracks > 0 else ws.error
+        gap, bent = predict(self, ws, mask, distance)
+        length, centring = assess_prediction(ws)
+        centring = maximum(centring, self.least_centring)
         ws.barrier = maximum(centring * gap, minimum(gap, self.lag * distance))
         aim(ws, self.second_order * length)
         solve_refined(ws, mask, self.refinements)
@@ -91,12 +90,13 @@ class PredictorCorrector(NamedTuple):
         move_slacks(ws, ws.step_length, ws.step_length)
 
     def gives_up(self, ws: Workspace, mask: Value) -> Value:
-        distance = ws.merit if ws.scaled else ws.error
-        progress = distance < self.progress * ws.best_merit
+        distance = ws.merit if self.backtracks > 0 else ws.error
+        progress = distance < PROGRESS * ws.best_merit
         ws.best_merit = where(progress, distance, ws.best_merit)
-        ws.patience = where(progress, self.patience, ws.patience - where(ws.step_length > 0.0, 1.0, 0.25))
+        spent = where(ws.step_length > 0.0, 1.0, 0.25)
+        ws.patience = where(progress, self.patience, ws.patience - spent)
         stop = mask & ((ws.patience <= 0.0) | (ws.steps >= self.max_steps) | ~is_finite(ws.error))
-        if ws.scaled:  # a careful attempt ends at the best point that it met, for the polish
+        if self.backtracks > 0:  # a careful attempt ends at the best point it met, for the polish
             better = ws.error < ws.best_error
             ws.best_error = where(better, ws.error, ws.best_error)
             for i in span(ws.n):
@@ -104,14 +104,18 @@ class PredictorCorrector(NamedTuple):
                 ws.z[i] = where(stop & is_finite(ws.best_error), ws.best[i], ws.z[i])
         return stop
 
+    @property
+    def scaled(self) -> bool:
+        return self.scaling_sweeps > 0
+
 
 @portable
-def predict(rule: PredictorCorrector, ws: Workspace, mask: Value) -> tuple[Value, Value]:
+def predict(rule: PredictorCorrector, ws: Workspace, mask: Value, distance: Value) -> tuple[Value, Value]:
     """Factorize, and set `dz` to the step that aims at zero gap.
 
     Returns the mean gap, and who still has negative curvature.
     """
-    proximal = rule.proximal * minimum(1.0, ws.merit) if rule.proximal > 0.0 else 0.0 * ws.ones
+    proximal = rule.proximal * minimum(1.0, distance)
     gap = linearize(ws, ws.damping, proximal, 0.0 * ws.ones)
     negative = ws.factorize(mask, rule.shift, rule.shift, rule.shift)
     ws.solve(ws.dz, False)
@@ -120,8 +124,8 @@ def predict(rule: PredictorCorrector, ws: Workspace, mask: Value) -> tuple[Value
     bent = negative > 0.0
     if ws.any(mask & ~is_finite(negative)):
         bent = where(is_finite(negative), negative, -curvature_along_step(ws)) > 0.0
-    raised = maximum(rule.first_damping, rule.damping_growth * ws.damping)
-    lowered = where(ws.damping > 0.1 * rule.first_damping, rule.damping_decay * ws.damping, 0.0)
+    raised = maximum(FIRST_DAMPING, DAMPING_GROWTH * ws.damping)
+    lowered = where(ws.damping > 0.1 * FIRST_DAMPING, DAMPING_DECAY * ws.damping, 0.0)
     ws.damping = where(bent, raised, lowered)
     return gap, bent
 
@@ -136,7 +140,7 @@ def curvature_along_step(ws: Workspace) -> Value:
 
 
 @portable
-def assess_prediction(ws: Workspace, gap: Value) -> tuple[Value, Value]:
+def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
     """How far the predictor can go, and Mehrotra's centring: the cube of the gap's share left.
 
     Leaves in `d_dual` the second-order term that the predictor neglects.
@@ -170,7 +174,7 @@ def aim(ws: Workspace, second_order: Value) -> None:
 @portable
 def search_line(rule: PredictorCorrector, ws: Workspace, mask: Value, length: Value) -> Value:
     """Move z, backing off while F is not finite or the merit rises. Returns the length taken."""
-    if rule.backtracks == 0 and not ws.scaled:
+    if rule.backtracks == 0:
         move_z(ws, ws.z, length, length)
         ws.evaluate()
         return length

@@ -32,7 +32,7 @@ class SimdBackend:
 
         plan = Elimination(ordering, model.symmetric)
         self.factor_size = plan.factor_size
-        signs = 2 * structure.primal - 1
+        signs = 2 * structure.primal - 1 if model.symmetric else np.ones(n)
         sources, source_signs = np.zeros((2, plan.factor_size))
         stored = rows >= columns if model.symmetric else slice(None)
         entries = plan.locate(rows[stored], columns[stored])
@@ -49,6 +49,7 @@ class SimdBackend:
             "varying_count": len(varying),
             "shift_kind": structure.shift_kind,
             "signs": signs,
+            "forward_signs": signs[plan.forward[:, 1]] * signs[plan.forward[:, 2]],
             "sources": sources,
             "source_signs": source_signs,
         }

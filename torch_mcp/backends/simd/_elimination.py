@@ -47,8 +47,10 @@ class Elimination:
         self._keys = columns * n + self._rows
         self.column_starts = np.concatenate([[0], np.cumsum(heights)])
         self.entry_rows, self.entry_columns = self.order[self._rows], self.order[columns]
-        by_row = np.lexsort((-columns, -self._rows))
-        self.backward = np.stack([by_row, self.entry_rows[by_row], self.entry_columns[by_row]], 1)
+        by_row = np.lexsort((columns, self._rows))
+        forward = np.stack([by_row, self.entry_columns[by_row], self.entry_rows[by_row]], 1)
+        self.forward = np.concatenate([forward, [[0, 0, -1]]])
+        self.entry_columns = np.append(self.entry_columns, -1)
 
         self.entry_count, self.sides = len(columns), 1 if symmetric else 2
         self.side_stride = self.entry_count + TILE  # tiles read past the end, and write there
@@ -121,7 +123,7 @@ def _stages(ordering: Ordering) -> Iterator[tuple[list[int], int, int]]:
             depths[min(rest)] = max(depths[min(rest)], depth + 1)
     stage: list[int] = []
     entries = 0
-    for panel in sorted(panels, key=lambda panel: (depths[panel[0]], len(panel))):
+    for panel in sorted(panels, key=lambda p: (depths[p[0]], len(p), len(below[p[0]]))):
         if stage and (len(panel) > 1 or depths[panel[0]] != depths[stage[0]] or entries > _STAGE_ENTRIES):
             yield stage, 0, 0
             stage, entries = [], 0

@@ -43,7 +43,7 @@ def _invert_pivots(ws: State, first: int, last: int, shifts: tuple[float, float,
         sign, unit = ws.signs[i], stiffness(ws, i)
         pivot = sign * ws.factors[i] + (ws.diagonal[i] + shifts[ws.shift_kind[i]] * unit)
         pivot = where(abs(pivot) < shifts[0] * unit, shifts[0] * unit, pivot)
-        negative += where(pivot < 0.0, sign, 0.0)
+        negative += where(pivot < 0.0, 2.0 * ws.primal[i] - 1.0, 0.0)
         ws.factors[i] = sign / pivot
     return negative
 
@@ -120,16 +120,28 @@ def solve(ws: State, vector: Any, transposed: bool) -> None:
     factors = _kept_factors(ws) if ws.reads_kept else ws.factors
     lower, upper = _triangle(ws, factors, 0), _triangle(ws, factors, ws.sides - 1)
     down, up = (upper, lower) if transposed else (lower, upper)
-    rows, columns, backward = ws.entry_rows, ws.entry_columns, ws.backward
-    if not transposed:
+    flips = transposed and ws.sides == 1
+    if flips:
         _apply_signs(ws, vector)
-    for e in range(ws.entry_count):
-        vector[rows[e]] -= down[e] * vector[columns[e]]
-    for i in range(ws.n):
-        vector[i] *= factors[i]
-    for b in range(ws.entry_count):
-        vector[backward[3 * b + 2]] -= up[backward[3 * b]] * vector[backward[3 * b + 1]]
-    if transposed:
+    words, t = ws.forward, 0
+    while t < ws.entry_count:
+        row = words[3 * t + 2]
+        value = vector[row]
+        while True:
+            value -= down[words[3 * t]] * (ws.forward_signs[t] * vector[words[3 * t + 1]])
+            t += 1
+            if words[3 * t + 2] != row:
+                break
+        vector[row] = value
+    e = ws.entry_count - 1
+    for k in range(ws.n - 1, -1, -1):
+        column = ws.order[k]
+        value = vector[column] * (ws.signs[column] * factors[column])
+        while e >= 0 and ws.entry_columns[e] == column:
+            value -= up[e] * vector[ws.entry_rows[e]]
+            e -= 1
+        vector[column] = value
+    if flips:
         _apply_signs(ws, vector)
 
 

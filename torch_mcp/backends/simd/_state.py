@@ -53,7 +53,8 @@ class State(Workspace):
     column_starts: Indices
     entry_rows: Indices
     entry_columns: Indices
-    backward: Indices
+    forward: Indices
+    forward_signs: Numbers
     schedule: Indices
     updates: Indices
     targets: Indices

@@ -1,0 +1,88 @@
+"""The attempts of `method="auto"`, in order. No one setting solves everything."""
+
+import functools
+import math
+from typing import Any, Literal, NamedTuple
+
+from ._active_set import Shifts
+from ._polish import Polish
+from ._predictor_corrector import PredictorCorrector
+
+
+class Rung(NamedTuple):
+    name: str
+    rule: Any  # None for the polish alone
+    polish: Polish = Polish()
+    pivoting: bool = False
+    # The caller's `init` if there is one, the problem's guess regardless, or noise around either.
+    start: Literal["given", "guess", "scattered"] = "given"
+    seed: int = 0
+
+
+class Traits(NamedTuple):
+    """All that the choice of attempts depends on."""
+
+    affine: bool
+    minimises: bool
+    has_init: bool
+    is_warm: bool  # the init has multipliers too, and so may be nearly a solution
+
+
+_THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
+_EXACT = _THOROUGH._replace(sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
+
+# Bad units, or steps that leave F's domain: scale, refine, and search the line leniently.
+_SCALED = PredictorCorrector(
+    least_dual=10.0, lag=0.01, boundary=0.99, shift=1e-10, refinements=3,
+    scaling_sweeps=10, share_of_f=1.0, backtracks=8, tolerated_rise=100.0,
+    patience=20, max_steps=200,
+)  # fmt: skip
+# A solution far from the start, as in most linear programs: begin deep inside the bounds.
+_DEEP = _SCALED._replace(
+    margin=1e3, least_dual=1e6, least_centring=0.01, scaling_sweeps=3, share_of_f=0.0,
+    backtracks=1, tolerated_rise=math.inf, patience=30,
+)  # fmt: skip
+# Newton's method overshoots or cycles: insist that the merit falls.
+_MONOTONE = _SCALED._replace(
+    least_dual=0.1, second_order=0.0, lag=0.001, scaling_sweeps=30, share_of_f=0.0,
+    backtracks=14, tolerated_rise=1.0,
+)  # fmt: skip
+# The merit has a false minimum: a proximal term makes each step's problem monotone.
+_PROXIMAL = _SCALED._replace(
+    margin=1.0, convexifies=True, proximal=0.01, scaling_sweeps=3, share_of_f=0.0,
+    backtracks=14, tolerated_rise=2.0, patience=40,
+)  # fmt: skip
+# The iterates jam against their bounds: stay near the central path.
+_CENTRED = _SCALED._replace(
+    least_dual=1.0, least_centring=0.3, lag=0.1, convexifies=True, proximal=0.1, patience=40
+)
+# The Jacobian at the start misleads the scaling: keep the user's own units.
+_UNSCALED = _MONOTONE._replace(
+    margin=1.0, least_dual=1.0, convexifies=True, scaling_sweeps=0, tolerated_rise=2.0
+)
+
+
+@functools.cache
+def ladder(traits: Traits) -> tuple[Rung, ...]:
+    fast = PredictorCorrector(convexifies=traits.minimises)
+    scaled = _SCALED._replace(convexifies=traits.minimises)
+    first = [Rung("fast", fast), Rung("scaled", scaled, _THOROUGH)]
+    deep = Rung("deep start", _DEEP, _THOROUGH)
+    rest = [
+        Rung("proximal", _PROXIMAL, _THOROUGH),
+        Rung("monotone", _MONOTONE, _THOROUGH),
+        Rung("centred", _CENTRED, _THOROUGH),
+        Rung("unscaled", _UNSCALED, _THOROUGH),
+    ]
+    # Fixed pivots lose too much, or the shift does.
+    exact = (_DEEP if traits.affine else _SCALED)._replace(shift=1e-13, least_centring=0.1)
+    pivoting = Rung("pivoting", exact, _EXACT, pivoting=True)
+    rungs = [*first, deep, pivoting, *rest] if traits.affine else [*first, *rest, pivoting, deep]
+    if traits.has_init:  # a bad start must not lose what no start would have solved
+        rungs += [rung._replace(start="guess") for rung in rungs[:3]]
+    # The start is a saddle, a singular point or in the wrong basin: try others.
+    for seed, rule in enumerate([scaled, _PROXIMAL, _MONOTONE] * 2):
+        rungs.append(Rung("scattered", rule, _THOROUGH, start="scattered", seed=seed))
+    if traits.is_warm:  # the active set is probably right already
+        rungs.insert(0, Rung("active set", None, Polish(rounds=4)))
+    return tuple(rungs)
