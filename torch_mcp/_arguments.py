@@ -1,4 +1,4 @@
-"""From a layer's arguments to flat float64 batches."""
+"""Checking a layer's arguments, and reading each as float64."""
 
 import functools
 import math
@@ -95,13 +95,3 @@ def read_start(problem: Problem, layout: Layout, init: Any) -> tuple[Tensor, boo
     start = problem._flatten_start("init", init, layout).detach()
     missing = layout.size - start.shape[-1]
     return torch.nn.functional.pad(start, (0, missing), value=torch.nan), missing == 0
-
-
-def flatten_batch(tensor: Tensor, batch: Shape, device: torch.device) -> Tensor:
-    """`(..., size)` as `(instances, size)`, or as `(1, size)` if every instance shares it."""
-    *own, size = tensor.shape
-    count = math.prod(own)
-    if count not in (1, math.prod(batch)) or not count:
-        tensor, count = tensor.expand(*batch, size), math.prod(batch)
-    tensor = tensor if tensor.shape == (count, size) else tensor.reshape(count, size)
-    return tensor if tensor.device == device else tensor.to(device)

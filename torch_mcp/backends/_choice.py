@@ -156,7 +156,7 @@ class Backends(Opaque):
         elif name == "cudss":
             system = _cudss.system(device)
         label = name if isinstance(name, str) else name.__name__
-        return TensorBackend(label, self.structure, self._evaluator(device), system)
+        return TensorBackend(label, self.structure, self.evaluator(device), system)
 
     def _build_simd(self) -> Backend:
         if self.model.tape is None:
@@ -172,6 +172,6 @@ class Backends(Opaque):
             )
         return SimdBackend(self.structure, ordering)
 
-    def _evaluator(self, device: torch.device) -> Evaluator:
+    def evaluator(self, device: torch.device) -> Evaluator:
         runner = None if self.model.tape is None else self.runner(self.model.tape, device)
         return FuncEvaluator(self.model, device) if runner is None else TapeEvaluator(runner)

@@ -29,10 +29,10 @@ def memory_limit() -> int:
         return 8 << 30
 
 
-def refuse_above_limit(needed: float, backend: str, size: int, remedy: str) -> None:
+def refuse_above_limit(needed: float, what: str, size: int, remedy: str) -> None:
     if needed > memory_limit():
         raise MemoryError(
-            f"backend={backend!r} needs {needed / 2**30:,.1f} GB for one instance of this problem "
+            f"{what} needs {needed / 2**30:,.1f} GB for one instance of this problem "
             f"({size:,} variables), above the limit of {memory_limit() / 2**30:,.1f} GB. {remedy}"
         )
 

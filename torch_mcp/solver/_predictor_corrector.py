@@ -53,13 +53,14 @@ class PredictorCorrector(NamedTuple):
     proximal: float = 0.0  # damping of every variable, for each unit of merit
     scaling_sweeps: int = 0  # work in natural units, found in this many sweeps
     share_of_f: float = 0.0  # how much F counts in choosing them
+    first_margin: float = 0.01  # the margin until they are known
     backtracks: int = 0  # cuts of a step that leaves F's domain or raises the merit
     tolerated_rise: float = math.inf  # by more than this factor
     patience: int = 12  # steps without progress before giving up
     max_steps: int = 80
 
     def start(self, ws: Workspace, mask: Value) -> None:
-        push_inside(ws, mask, min(self.margin, 0.01) if ws.scaled else self.margin, False)
+        push_inside(ws, mask, self.first_margin if ws.scaled else self.margin, False)
         ws.evaluate()
         if ws.scaled:
             ws.differentiate()

@@ -34,13 +34,13 @@ _EXACT = _THOROUGH._replace(sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
 # Bad units, or steps that leave F's domain: scale, refine, and search the line leniently.
 _SCALED = PredictorCorrector(
     least_dual=10.0, lag=0.01, boundary=0.99, shift=1e-10, refinements=3,
-    scaling_sweeps=10, share_of_f=1.0, backtracks=8, tolerated_rise=100.0,
+    scaling_sweeps=10, share_of_f=1.0, first_margin=1e-8, backtracks=8, tolerated_rise=100.0,
     patience=20, max_steps=200,
 )  # fmt: skip
 # A solution far from the start, as in most linear programs: begin deep inside the bounds.
 _DEEP = _SCALED._replace(
     margin=1e3, least_dual=1e6, least_centring=0.01, scaling_sweeps=3, share_of_f=0.0,
-    backtracks=1, tolerated_rise=math.inf, patience=30,
+    first_margin=0.01, backtracks=1, tolerated_rise=math.inf, patience=30,
 )  # fmt: skip
 # Newton's method overshoots or cycles: insist that the merit falls.
 _MONOTONE = _SCALED._replace(
@@ -50,12 +50,13 @@ _MONOTONE = _SCALED._replace(
 # The merit has a false minimum: a proximal term makes each step's problem monotone.
 _PROXIMAL = _SCALED._replace(
     margin=1.0, convexifies=True, proximal=0.01, scaling_sweeps=3, share_of_f=0.0,
-    backtracks=14, tolerated_rise=2.0, patience=40,
+    first_margin=0.01, backtracks=14, tolerated_rise=2.0, patience=40,
 )  # fmt: skip
 # The iterates jam against their bounds: stay near the central path.
 _CENTRED = _SCALED._replace(
-    least_dual=1.0, least_centring=0.3, lag=0.1, convexifies=True, proximal=0.1, patience=40
-)
+    least_dual=1.0, least_centring=0.3, lag=0.1, convexifies=True, proximal=0.1,
+    first_margin=0.01, patience=40,
+)  # fmt: skip
 # The Jacobian at the start misleads the scaling: keep the user's own units.
 _UNSCALED = _MONOTONE._replace(
     margin=1.0, least_dual=1.0, convexifies=True, scaling_sweeps=0, tolerated_rise=2.0

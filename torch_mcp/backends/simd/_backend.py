@@ -28,7 +28,7 @@ class SimdBackend:
         n, (rows, columns), slots = model.size, model.pattern, tape.outputs["jacobian"]
         sides = 1 if model.symmetric else 2
         needed = 64 * (tape.slot_count + sides * ordering.entries) + 48 * sides * ordering.multiply_adds
-        refuse_above_limit(needed, self.name, n, "Use backend='klu' or 'dense'.")
+        refuse_above_limit(needed, "backend='simd'", n, "Use backend='klu' or 'dense'.")
 
         plan = Elimination(ordering, model.symmetric)
         self.factor_size = plan.factor_size

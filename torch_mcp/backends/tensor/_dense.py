@@ -20,7 +20,7 @@ class DenseSystem(System):
         needed = 4 * 8.0 * structure.n**2  # the Jacobian, a copy, the factors and a temporary
         sparse = structure.model.tape is not None
         remedy = "Use backend='klu'." if sparse else "Pass its matrices as sparse parameters."
-        refuse_above_limit(needed, "dense", structure.n, remedy)
+        refuse_above_limit(needed, "backend='dense'", structure.n, remedy)
         return needed
 
     def load(self, values: Tensor) -> None:

@@ -27,7 +27,7 @@ class _Analysis:
         functions = klu.load()
         assert functions is not None
         self.functions = functions
-        refuse_above_limit(40.0 * structure.model.entry_count, "klu", structure.n, _REMEDY)
+        refuse_above_limit(40.0 * structure.model.entry_count, "backend='klu'", structure.n, _REMEDY)
         self.starts, self.indices = (a.astype(np.int32) for a in structure.matrix[:2])
         common = klu.new_common(functions)
         pattern = self.starts.ctypes.data, self.indices.ctypes.data
@@ -59,7 +59,7 @@ class KluSystem(System):
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
         needed = 40.0 * _analysis(structure).entries + 2000
-        refuse_above_limit(needed, "klu", structure.n, _REMEDY)
+        refuse_above_limit(needed, "backend='klu'", structure.n, _REMEDY)
         return needed
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:

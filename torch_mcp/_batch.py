@@ -1,0 +1,68 @@
+"""A call's arguments as one flat batch, and the way back to the caller's shapes and dtype."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._arguments import read_arguments, read_start
+from ._checks import Shape
+from ._compiled import Compiled
+from ._solution import Solution
+from ._status import Status
+from .backends._choice import Backends
+from .compiler._trace import CPU
+from .problems._base import Problem
+
+
+class Batch(NamedTuple):
+    """`inputs` and `start` are float64, each `(count, size)`, or `(1, size)` if all share it."""
+
+    backends: Backends
+    shape: Shape
+    count: int  # type: ignore[assignment]
+    dtype: torch.dtype
+    device: torch.device
+    inputs: list[Tensor]
+    start: Tensor | None
+    is_warm: bool
+
+    def solution(self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor) -> Solution:
+        if self.dtype != torch.float64:
+            largest = torch.finfo(self.dtype).max  # an unsolved z stays finite in any dtype
+            solved = status[:, None] <= int(Status.SOLVED_TO_ROUNDING)
+            z, residual = z.where(solved, z.clamp(-largest, largest)).to(self.dtype), residual.to(self.dtype)
+        if len(self.shape) != 1:
+            z = z.reshape(*self.shape, z.shape[1])
+            status, residual, iterations = (x.reshape(self.shape) for x in (status, residual, iterations))
+        return Solution(z, status, residual, iterations, self.backends.model.trace.layout.parts)
+
+
+def read_batch(
+    problem: Problem, compiled: Compiled, params: tuple[Any, ...], named: dict[str, Any], init: Any
+) -> Batch:
+    arguments = read_arguments(problem, params, named)
+    backends, live = compiled.get(problem, arguments.patterns)
+    dtype = arguments.dtype or (live[0].dtype if live else torch.get_default_dtype())
+    device = arguments.device or (live[0].device if live else CPU)
+    shapes = {name: tuple(x.shape[:-1]) for name, x in arguments.values.items()}
+    start, is_warm = None, False
+    if init is not None:
+        start, is_warm = read_start(problem, backends.model.trace.layout, init)
+        shapes["init"] = tuple(start.shape[:-1])
+    shape = _checks.broadcast(shapes)
+    inputs = [_flatten(x, shape, device) for x in arguments.values.values()]
+    inputs += [x.to(device, torch.float64).reshape(1, x.numel()) for x in live]
+    start = None if start is None else _flatten(start, shape, device)
+    return Batch(backends, shape, math.prod(shape), dtype, device, inputs, start, is_warm)
+
+
+def _flatten(tensor: Tensor, batch: Shape, device: torch.device) -> Tensor:
+    *own, size = tensor.shape
+    count = math.prod(own)
+    if count not in (1, math.prod(batch)) or not count:
+        tensor, count = tensor.expand(*batch, size), math.prod(batch)
+    tensor = tensor if tensor.shape == (count, size) else tensor.reshape(count, size)
+    return tensor if tensor.device == device else tensor.to(device)

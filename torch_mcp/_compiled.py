@@ -1,0 +1,44 @@
+"""A layer's compiled state. It is never stored or copied."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from .backends._choice import Backends
+from .compiler._captured import Opaque
+from .compiler._model import compile_problem
+from .problems._base import Problem
+
+_PATTERNS_KEPT = 8
+
+
+class Compiled(Opaque):
+    """The compiled forms of a problem, one for each recent set of sparsity patterns."""
+
+    def __init__(self) -> None:
+        self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
+
+    def get(self, problem: Problem, patterns: dict[str, Tensor]) -> tuple[Backends, list[Tensor]]:
+        """The backends, and the live tensors that the problem captures."""
+        recent = self._recent
+        for backends in recent:
+            trace = backends.model.trace
+            if trace.problem is problem and _same_patterns(trace.patterns, patterns):
+                if (live := trace.read_live()) is not None:
+                    return backends, live
+                recent = tuple(other for other in recent if other is not backends)
+        backends = Backends(compile_problem(problem, patterns))
+        if (live := backends.model.trace.read_live()) is None:
+            raise ValueError(
+                "The problem changes a tensor that it captures. Make it a pure function of its arguments."
+            )
+        self._recent = (backends, *recent[: _PATTERNS_KEPT - 1])
+        return backends, live
+
+
+def _same_patterns(first: Mapping[str, Tensor], second: dict[str, Tensor]) -> bool:
+    if first.keys() != second.keys():
+        return False
+    with torch._C._DisableFuncTorch():
+        return all(torch.equal(first[name], second[name]) for name in second)

@@ -1,0 +1,1 @@
+"""Trajectory games, planning with them in closed loop, and checking their solutions."""

@@ -1,0 +1,86 @@
+"""Telling a local Nash equilibrium from a point that is merely stationary."""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._layer import MCPLayer
+from .._solution import Solution
+from ..backends._choice import Backends
+from ..backends._structure import CHUNK_BYTES, refuse_above_limit
+from ..problems._game import Game
+
+
+class NashCheck(NamedTuple):
+    passed: Tensor  # for each instance: solved, and every player is at a strict local minimum
+    # For each instance and player: the least curvature along the moves open to that player.
+    # It is infinite where there are none, and NaN for an unsolved instance.
+    curvature: Tensor
+
+
+@torch.no_grad()
+def check_local_nash(
+    layer: MCPLayer, solution: Solution, /, *params: Any, tol: float = 1e-7, **named: Any
+) -> NashCheck:
+    """Test each player's second-order sufficient condition at `solution = layer(*params)`.
+
+    The Hessian of the player's Lagrangian, in that player's own variables, must exceed `tol` along
+    every move that keeps the equalities, and the inequalities and bounds whose multipliers exceed
+    `tol`. A pass proves a local equilibrium. A clearly negative curvature disproves one, unless
+    its direction is blocked by a constraint that is active with a zero multiplier.
+    """
+    if not isinstance(layer, MCPLayer) or not isinstance(layer.problem, Game):
+        found = type(getattr(layer, "problem", layer)).__name__
+        raise TypeError(f"layer must be an MCPLayer of a Game, got {found}.")
+    if not isinstance(solution, Solution):
+        raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
+    _checks.positive("tol", tol, or_zero=True)
+    batch = layer._read(params, named, solution)
+    assert batch.start is not None
+    n, count = batch.backends.model.size, batch.count
+    refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.")
+    step = max(1, CHUNK_BYTES // (32 * n * n))
+    pieces = [batch.start.new_empty(0, len(layer.problem.players))]
+    for first in range(0, count, step):
+        z, *inputs = (x if len(x) == 1 else x[first : first + step] for x in (batch.start, *batch.inputs))
+        z = z.expand(min(step, count - first), n)
+        pieces.append(_curvatures(batch.backends, z.contiguous(), [x.contiguous() for x in inputs], tol))
+    curvature = torch.cat(pieces).reshape(*batch.shape, len(layer.problem.players))
+    curvature = curvature.where(solution.solved[..., None], torch.nan)
+    return NashCheck((curvature > tol).all(-1), curvature.to(batch.dtype))
+
+
+def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float) -> Tensor:
+    n, parts = z.shape[1], backends.model.trace.layout.parts
+    evaluator, pattern = backends.evaluator(z.device), backends.structure.on(z.device)
+    f, (lower, upper, _) = evaluator.function(z, inputs), evaluator.limits(z, inputs)
+    jacobian = z.new_zeros(len(z), n, n)
+    jacobian[:, pattern.rows, pattern.columns] = evaluator.jacobian(z, inputs).nan_to_num(0, 0, 0)
+    # At an interior point, a multiplier and its slack are both positive: the larger one counts.
+    held = (f > (z - lower).clamp(min=tol)) | (-f > (upper - z).clamp(min=tol)) | (lower == upper)
+    binding = (lower == -torch.inf) | (z > f.clamp(min=tol))
+
+    def rows(name: str) -> list[range]:
+        return [range(part.start, part.stop) for part in parts if part.name == name]
+
+    shared = [*rows("shared_equality_multipliers")[0], *rows("shared_inequality_multipliers")[0]]
+    least = []
+    for own, g, h in zip(*map(rows, ("primals", "equality_multipliers", "inequality_multipliers")), strict=True):
+        mine, constraints = slice(own.start, own.stop), [*g, *h, *shared]
+        normals = jacobian[:, constraints, mine] * binding[:, constraints, None]
+        normals = torch.cat([normals, torch.diag_embed(held[:, mine].to(z))], dim=1)
+        least.append(_least_curvature(jacobian[:, mine, mine], normals))
+    return torch.stack(least, dim=1)
+
+
+def _least_curvature(hessian: Tensor, normals: Tensor) -> Tensor:
+    """The smallest eigenvalue of `hessian` on the null space of `normals`."""
+    normals = torch.nn.functional.normalize(normals, dim=-1)
+    _, singular_values, directions = torch.linalg.svd(normals, full_matrices=False)
+    blocked = singular_values > 1e-9
+    directions = directions * ~blocked[..., None]
+    above_all = 1 + hessian.abs().sum(-1).amax(-1, keepdim=True)
+    reduced = directions @ hessian @ directions.mT + torch.diag_embed(blocked * above_all)
+    return torch.linalg.eigvalsh(reduced)[:, 0].where(~blocked.all(-1), torch.inf)  # type: ignore[no-any-return]

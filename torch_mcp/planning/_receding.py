@@ -1,0 +1,148 @@
+"""Planning in closed loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._layer import MCPLayer
+from .._solution import Part, Solution
+from ._trajectory import TrajectoryGame
+
+
+class Plan(NamedTuple):
+    """What the agents will do. `controls` has `(..., horizon, size)` for each agent."""
+
+    controls: tuple[Tensor, ...]
+    solution: Solution
+
+    @property
+    def action(self) -> tuple[Tensor, ...]:
+        """Each agent's control for now."""
+        return tuple(controls[..., 0, :] for controls in self.controls)
+
+
+class Rollout(NamedTuple):
+    """A closed loop. Steps come right after the batch dimensions."""
+
+    states: Tensor  # steps + 1 of them, each shaped like `initial_state`
+    controls: tuple[Tensor, ...]  # for each agent
+    solved: Tensor
+    iterations: Tensor
+
+
+class RecedingHorizon(nn.Module):
+    """Solves a `TrajectoryGame` at every step, starting from the last solution moved one step on.
+
+    Where a solve fails, the agents keep to the rest of their last plan. Past its end, or with no
+    earlier plan, they apply zero controls, or the nearest that their bounds allow.
+
+    Args:
+        game: the game.
+        **options: those of `MCPLayer`.
+    """
+
+    def __init__(self, game: TrajectoryGame, **options: Any) -> None:
+        super().__init__()
+        if not isinstance(game, TrajectoryGame):
+            raise TypeError(f"game must be a TrajectoryGame, got {type(game).__name__}.")
+        self.game, self.layer = game, MCPLayer(game, **options)
+
+    def plan(self, state: Tensor, *params: Tensor, previous: Plan | None = None) -> Plan:
+        """Plan from `state`. `previous` is the plan made one step earlier."""
+        if previous is not None and not isinstance(previous, Plan):
+            raise TypeError(f"previous must be what plan() returned, got {type(previous).__name__}.")
+        solution = self.layer(state, *params, init=previous and _shifted(previous.solution))
+        controls = solution.controls
+        if not solution.solved.all():
+            stages = self.game._stages
+            fallback = self._over_batch(
+                lambda _, *own: tuple(stages.idle_controls(i, own) for i in range(len(controls))),
+                solution, state, params,
+            )  # fmt: skip
+            if previous is not None:
+                fallback = [
+                    torch.cat([old.expand_as(idle)[..., 1:, :], idle[..., -1:, :].to(old)], dim=-2)
+                    for old, idle in zip(previous.controls, fallback, strict=True)
+                ]
+            solved = solution.solved[..., None, None]
+            controls = tuple(new.where(solved, old.to(new)) for new, old in zip(controls, fallback, strict=True))
+        return Plan(controls, solution)
+
+    def forward(
+        self,
+        initial_state: Tensor,
+        *params: Tensor,
+        steps: int,
+        world: Callable[[Tensor, tuple[Tensor, ...]], Tensor] | None = None,
+    ) -> Rollout:
+        """Plan and act `steps` times. Gradients flow through every plan and every move.
+
+        `world(state, action)` gives the next state of the whole batch; the default is the game's
+        own dynamics. A stage parameter may have more rows than the horizon: each plan then sees
+        the rows from its own step on, with the last one repeated.
+        """
+        _checks.count("steps", steps, least=1)
+        _checks.function("world", world, optional=True)
+        states, plans = [initial_state], []
+        for step in range(steps):
+            current = self._window(params, step)
+            plans.append(self.plan(states[-1], *current, previous=plans[-1] if plans else None))
+            states.append(world(states[-1], plans[-1].action) if world else self._advance(states[-1], current, plans[-1]))
+        axis = plans[0].solution.status.ndim
+        actions = zip(*(plan.action for plan in plans), strict=True)
+        return Rollout(
+            torch.stack(torch.broadcast_tensors(*states), axis),
+            tuple(torch.stack(own, axis) for own in actions),
+            torch.stack([plan.solution.solved for plan in plans], axis),
+            torch.stack([plan.solution.iterations for plan in plans], axis),
+        )
+
+    def _window(self, params: tuple[Tensor, ...], step: int) -> tuple[Tensor, ...]:
+        windows, shapes = list(params), list(self.game.params.values())[1:]
+        for i in range(self.game._stages.fixed_count, min(len(params), len(shapes))):
+            if (axis := params[i].ndim - len(shapes[i])) >= 0 and params[i].shape[axis] > 0:
+                rows = torch.arange(step, step + self.game.horizon, device=params[i].device)
+                windows[i] = params[i].index_select(axis, rows.clamp(max=params[i].shape[axis] - 1))
+        return tuple(windows)
+
+    def _advance(self, state: Tensor, params: tuple[Tensor, ...], plan: Plan) -> Tensor:
+        stages, count = self.game._stages, len(params)
+
+        def move(state: Tensor, *rest: Tensor) -> Tensor:
+            own, moves = stages.at_step(rest[:count], 0), zip(stages.agents, stages.by_agent(state), rest[count:], strict=True)
+            return torch.cat([a.dynamics.step(s, u, *own) for a, s, u in moves]).reshape(state.shape)
+
+        return self._over_batch(move, plan.solution, state, params, plan.action)  # type: ignore[no-any-return]
+
+    def _over_batch(
+        self, function: Callable[..., Any], solution: Solution, state: Tensor,
+        params: tuple[Tensor, ...], action: tuple[Tensor, ...] = (),
+    ) -> Any:  # fmt: skip
+        batch, shapes = solution.status.shape, self.game.params.values()
+        arguments = [
+            torch.as_tensor(x).to(solution.z).expand((*batch, *shape))
+            for x, shape in zip((state, *params), shapes, strict=True)
+        ]
+        for _ in batch:
+            function = torch.func.vmap(function)
+        return function(*arguments, *action)
+
+
+def _shifted(solution: Solution) -> Solution:
+    z = solution.z.detach()[..., _one_step_on(solution._parts, solution.z.shape[-1])]
+    return Solution(z, solution.status, solution.residual, solution.iterations, solution._parts)
+
+
+@functools.lru_cache(maxsize=16)
+def _one_step_on(parts: tuple[Part, ...], size: int) -> Any:
+    """Where each entry of the shifted z comes from. The last step is repeated."""
+    sources = np.arange(size)
+    for part in parts:
+        if len(part.shape) == 2:  # a row for each step
+            sources[part.start : part.stop - part.shape[1]] += part.shape[1]
+    return sources
