@@ -1,15 +1,21 @@
 """One call of a layer, below autograd: flat tensors in, a solved job out."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ._status import Status
 from .backends._choice import Backends
+from .backends.tensor._evaluators import over_batch
+from .compiler._trace import Trace
 from .derivatives._linearization import Linearization
 from .solver._job import Job, Options
-from .solver._ladder import Rung, climb
+from .solver._ladder import climb
+from .solver._residual import violation
+from .solver._rungs import Rung
 from .solver._workspace import RUNNING
 
 
@@ -45,8 +51,22 @@ class Call:
             has_start=start is not None,
             wants_factors=self.differentiable,
         )
-        if batch:
-            climb(self.rungs, backend, lambda: backends.pivoting(backend, device), job, self.verbose)
+        pivoting = functools.partial(backends.pivoting, backend, device)
+        if batch and not climb(self.rungs, backend, pivoting, job, self.verbose):
+            _judge_close_calls(trace, job)
         if self.differentiable:
             self.linearization = Linearization(backends, backend, job)
         return job.z, job.status, job.residual, job.iterations
+
+
+def _judge_close_calls(trace: Trace, job: Job) -> None:
+    """Where rounding decides whether the residual is within `tol`, PyTorch's rounding counts."""
+    members = (job.status == Status.SOLVED_TO_ROUNDING).nonzero()[:, 0]
+    if not len(members):
+        return
+    close = job.select(members)
+    f = over_batch(trace.function, close.z, close.inputs)
+    lower, upper, _ = over_batch(trace.limits, close.z, close.inputs)
+    error = violation(f, close.z, lower, upper, job.options.smoothing).amax(1).abs()
+    job.residual[members] = error = error.where(error.isfinite(), close.residual)
+    job.status[members[error <= job.options.tol]] = Status.SOLVED

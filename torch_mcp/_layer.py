@@ -143,7 +143,6 @@ class MCPLayer(nn.Module):
         self._compiled = Compiled()
 
 
-MCPLayer.__module__ = "torch_mcp"  # stored files name the public class
 
 
 def _checked_backend(backend: Any) -> Any:

@@ -113,5 +113,4 @@ pytree.register_pytree_node(
         solution._parts,
     ),
 )
-Solution.__module__ = "torch_mcp"  # stored files name the public class, wherever its file moves
 torch.serialization.add_safe_globals([Solution])

@@ -151,6 +151,8 @@ class Recorder(TorchDispatchMode):
             for tensor in _listed(result):
                 if isinstance(tensor, Tensor):
                     self._fold(tensor.zero_() if "empty" in name else tensor)
+        elif name in ("as_strided", "as_strided_scatter"):
+            self._record_strided(name, args, traced[0], result)
         elif name in _IDENTITIES:
             self._alive.append(result)
             self._known[id(result)] = traced[0][0]
@@ -168,6 +170,22 @@ class Recorder(TorchDispatchMode):
             op, args, kwargs = aten._to_copy.default, (spread,), {"dtype": result.dtype}
         outputs = [self._track(t) if isinstance(t, Tensor) else None for t in _listed(result)]
         self.nodes.append(Node(op, args, kwargs, outputs))
+
+    def _record_strided(self, name: str, args: Any, traced: Any, result: Tensor) -> None:
+        """The gradient of a write to a view addresses memory. Record the elements that it means."""
+        base, (size, stride, *offset) = args[0], args[1 if name == "as_strided" else 2 :]
+        memory = torch.full((base.untyped_storage().nbytes() // base.element_size(),), -1)
+        memory.as_strided(base.shape, base.stride(), base.storage_offset()).copy_(
+            torch.arange(base.numel()).view(base.shape)
+        )
+        elements = memory.as_strided(size, stride, *(offset or [base.storage_offset()])).clone()
+        if (elements < 0).any():
+            raise NotImplementedError(f"{name} reads outside of its tensor")
+        index = list(torch.unravel_index(elements, base.shape))
+        if name == "as_strided":
+            self._record(aten.index.Tensor, (traced[0], index), {}, result)
+        else:
+            self._record(aten.index_put.default, (traced[0], index, traced[1]), {}, result)
 
     def _track(self, tensor: Tensor) -> Ref:
         self._alive.append(tensor)

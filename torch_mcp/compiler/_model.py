@@ -198,4 +198,4 @@ class Model(Opaque):
 def _close(found: Tensor, expected: Tensor) -> bool:
     finite = expected.isfinite()
     scale = float(expected[finite].abs().max()) if finite.any() else 0.0
-    return torch.allclose(found[finite], expected[finite], rtol=1e-6, atol=1e-9 * scale)
+    return torch.allclose(found[finite], expected[finite], rtol=1e-6, atol=1e-9 * scale + 1e-12)

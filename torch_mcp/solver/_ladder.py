@@ -15,12 +15,15 @@ from ._workspace import NO_SOLUTION, RUNNING, UNDEFINED_START
 
 def climb(
     rungs: Sequence[Rung], backend: Backend, pivoting: Callable[[], Backend], job: Job, verbose: bool
-) -> None:
-    """Solve the job in place. Each instance ends with its best point and a public status."""
+) -> bool:
+    """Solve the job in place. Each instance ends with its best point and a public status.
+
+    Returns whether the first attempt settled everything.
+    """
     given = job.z.clone() if job.has_start and len(rungs) > 1 else None
     _attempt(rungs[0], backend, job, verbose)
     if not job.status.any():
-        return
+        return True
     for rung in rungs[1:]:
         members = _worth_another_try(job).nonzero()[:, 0]
         if not len(members):
@@ -35,6 +38,7 @@ def climb(
         _merge(job, retry, members)
     job.status.masked_fill_(job.status == NO_SOLUTION, Status.DIVERGED)
     job.status.masked_fill_(job.status == UNDEFINED_START, Status.NON_FINITE_INPUT)
+    return False
 
 
 def _attempt(rung: Rung, backend: Backend, job: Job, verbose: bool) -> None:

@@ -45,7 +45,6 @@ class Homotopy:
             _checks.count(name, getattr(self, name), least=1)
 
 
-Homotopy.__module__ = "torch_mcp"  # stored files name the public class
 
 
 def checked_method(method: Any) -> Any:

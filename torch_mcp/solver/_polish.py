@@ -10,7 +10,7 @@ from typing import NamedTuple
 from ._active_set import Shifts, hold_active_set
 from ._arithmetic import Value, clamp, is_finite, portable, span, where
 from ._iterate import load_start
-from ._residual import barrier_force, is_at_rounding, residual
+from ._residual import barrier_force, is_at_rounding, residual, rounding_noise
 from ._scaling import equilibrate
 from ._workspace import (
     DIVERGED,
@@ -41,6 +41,7 @@ def polish(ws: Workspace, settings: Polish) -> None:
             ws.best[i] = ws.z[i]
             ws.previous[i] = ws.z[i]
         eligible = (ws.status <= DIVERGED) | (ws.status == RUNNING)
+        ws.differentiate()
         working = eligible & is_finite(ws.best_error)
         for count in range(settings.rounds):
             working = working & ((ws.best_error <= ws.tol) | (ws.iterations < ws.max_iterations))
@@ -51,13 +52,15 @@ def polish(ws: Workspace, settings: Polish) -> None:
         for i in span(ws.n):
             ws.z[i] = ws.best[i]
         ws.error = ws.best_error
-        conclude(ws, eligible)
+        if settings.rounds > 0:
+            conclude(ws, eligible)
 
 
 @portable
 def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> Value:
     """Returns the instances that another round may help."""
-    ws.differentiate()
+    if not first:
+        ws.differentiate()
     if ws.scaled and first:
         equilibrate(ws, ws.ones > 0.0, 12, 0.0)
     hold_active_set(ws, ws.previous, settings.scaled, min(ws.tol, 1e-13))
@@ -105,9 +108,11 @@ def active_set_step(ws: Workspace, mask: Value) -> None:
 def conclude(ws: Workspace, eligible: Value) -> None:
     failure = where((ws.status == SOLVED) | (ws.status == RUNNING), STALLED, ws.status)
     failure = where((failure == STALLED) & (ws.iterations >= ws.max_iterations), ITERATION_LIMIT, failure)
+    # A pass by less than the noise is left for the user's own function to confirm.
+    success = where(ws.error + rounding_noise(ws) <= ws.tol, SOLVED, SOLVED_TO_ROUNDING)
     doubtful = eligible & (ws.error > ws.tol) & (ws.error < math.inf)
     if ws.any(doubtful):
         ws.evaluate()
         ws.differentiate()
         failure = where(doubtful & is_at_rounding(ws), SOLVED_TO_ROUNDING, failure)
-    ws.status = where(eligible & (ws.error <= ws.tol), SOLVED, failure)
+    ws.status = where(eligible & (ws.error <= ws.tol), success, failure)

@@ -25,14 +25,18 @@ def barrier_force(smoothing: float, z: Value, lower: Value, upper: Value) -> Val
 
 
 @portable
-def row_error(ws: Workspace, i: Any) -> Value:
+def violation(f: Value, z: Value, lower: Value, upper: Value, smoothing: float) -> Value:
     """One row of the residual. z is always within its bounds."""
-    f, z, lower, upper = ws.f[i], ws.z[i], ws.lower[i], ws.upper[i]
-    if ws.smoothing > 0.0:
-        error = abs(f - barrier_force(ws.smoothing, z, lower, upper))
+    if smoothing > 0.0:
+        error = abs(f - barrier_force(smoothing, z, lower, upper))
         error = error * minimum(1.0, minimum(z - lower, upper - z))
         return where(lower == upper, 0.0, where(is_finite(error), error, math.inf))
     return maximum(f * minimum(1.0, z - lower), -f * minimum(1.0, upper - z))
+
+
+@portable
+def row_error(ws: Workspace, i: Any) -> Value:
+    return violation(ws.f[i], ws.z[i], ws.lower[i], ws.upper[i], ws.smoothing)
 
 
 @portable
@@ -53,6 +57,13 @@ def magnitude(ws: Workspace, vector: Any) -> Value:
     for i in span(ws.n):
         worst = largest(worst, where(is_finite(vector[i]), abs(vector[i]), math.inf))
     return worst
+
+
+@portable
+def rounding_noise(ws: Workspace) -> Value:
+    """How much F may differ when its terms are summed in another order."""
+    ws.multiply(ws.z, ws.work, False, True)
+    return 2.0 * EPSILON * magnitude(ws, ws.work)
 
 
 @portable

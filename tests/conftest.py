@@ -1,0 +1,34 @@
+import pytest
+import torch
+from hypothesis import settings
+
+from torch_mcp.backends.tensor import _klu_library
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(params=["simd", "klu", "splu", "dense"])
+def backend(request, monkeypatch):
+    """Each CPU backend. "splu" is `backend="klu"` on a machine without nbklu."""
+    if request.param != "splu":
+        return request.param
+    monkeypatch.setattr(_klu_library, "load", lambda: None)
+    return "klu"
+
+
+@pytest.fixture
+def threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("no CUDA device")
