@@ -32,8 +32,7 @@ def test_other_units_lose_at_most_one_in_a_hundred():
     for case in classic.CASES:
         rows, units, starts = variations.random_units(case, repeats=2)
         solution = MCPLayer(variations.in_other_units(case), on_failure="ignore")(rows, units, init=starts)
-        f = rows * torch.stack([case.F(z, case.theta) for z in solution.z * units])
-        error = judges.residual(f, solution.z, case.lower / units, case.upper / units)
+        error = variations.residual_in_units(case, solution.z, rows, units)
         assert (error[solution.status == Status.SOLVED] <= 1e-8).all(), case.name
         solved.append(solution.solved)
     assert torch.cat(solved).double().mean() >= 0.99

@@ -4,6 +4,8 @@ import torch
 
 from torch_mcp import MCP
 
+from .judges import residual
+
 
 def as_problem(case):
     return MCP(case.F, case.lower, case.upper, params={"theta": len(case.theta)})
@@ -36,3 +38,8 @@ def random_units(case, repeats, seed=0):
     ones = torch.ones_like(starts)
     rows, units = torch.cat([factors[0], ones]), torch.cat([ones, factors[1]])
     return rows, units, starts.repeat(2, 1) / units
+
+
+def residual_in_units(case, w, rows, units):
+    f = rows * torch.stack([case.F(z, case.theta) for z in w * units])
+    return residual(f, w, case.lower / units, case.upper / units)

@@ -1,16 +1,18 @@
 """Where the time goes in one Newton step for eight instances, and what the core could do."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
 import torch
 
-from torch_mcp import MCPLayer
+from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends.simd._state import state_at
 from torch_mcp.solver import _iterate, _predictor_corrector, _residual
 from torch_mcp.solver._arithmetic import JIT_OPTIONS
+
+from ..measure import Table, as_standard_qp
 
 PARTS = ("F", "Jacobian", "factorization", "two solves", "vector passes")
 
@@ -84,3 +86,14 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
     row["multiply-add limit"] = count / 12 * _microseconds(_multiply_adds, table, count=100_000)
     row["load limit"] = _microseconds(_loads, table)
     return row
+
+
+def run(config: Any) -> Iterator[Table]:
+    cases = {f"game, T={T}": (families.lane_change(T), (families.sample_merge(8),)) for T in config.horizons}
+    for n, m in config.sizes:
+        cases[f"QP {n}x{m}"] = QP(n, m), as_standard_qp(*families.sample_dense_qp(8, n, m))
+    rows = [
+        {"problem": name, **dissect(MCPLayer(problem, backend="simd"), params)}
+        for name, (problem, params) in cases.items()
+    ]
+    yield Table("anatomy", "One Newton step for eight instances, in microseconds", rows)

@@ -1,0 +1,94 @@
+"""How much `method="auto"` solves with default options, judged outside the solver."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from tests.problems import classic, judges, others, variations
+from torch_mcp import MCPLayer, Solution, Status, families
+
+from .. import maros_meszaros
+from ..measure import Table
+from .games import SAMPLERS
+
+TOL = 1e-8
+
+
+def run(config: Any) -> Iterator[Table]:
+    rows = [*_cases(config), *_games(config), *_sparse_qps(config)]
+    if config.maros_meszaros is None:
+        print("Skipping the Maros-Meszaros QPs: pass suite.maros_meszaros=FOLDER.")
+    else:
+        rows.append(_maros_meszaros(Path(config.maros_meszaros).expanduser()))
+    yield Table("convergence", "Convergence at the default tolerance", rows)
+
+
+def _row(name: str, results: list[tuple[Solution, Tensor]], among: Any = slice(None)) -> dict[str, Any]:
+    """`results` pairs each solution with whether the outside judge accepts it."""
+    columns = zip(*((s.status, s.iterations, accepted) for s, accepted in results), strict=True)
+    status, iterations, accepted = (torch.cat([x.reshape(-1) for x in column])[among] for column in columns)
+    return {
+        "problems": name,
+        "count": len(status),
+        "solved": int(((status <= Status.SOLVED_TO_ROUNDING) & accepted).sum()),
+        "only to rounding": int((status == Status.SOLVED_TO_ROUNDING).sum()),
+        "false SOLVED": int(((status == Status.SOLVED) & ~accepted).sum()),
+        "mean iterations": iterations.double().mean().item(),
+    }
+
+
+def _layer(problem: Any) -> MCPLayer:
+    return MCPLayer(problem, on_failure="ignore")
+
+
+def _cases(config: Any) -> Iterator[dict[str, Any]]:
+    for label, cases in (("classic", classic.CASES), ("other kinds", others.CASES)):
+        given, perturbed, rescaled = [], [], []
+        for case in cases:
+            layer = _layer(variations.as_problem(case))
+            starts = torch.stack(case.starts), variations.perturbed_starts(case, config.starts, config.seed)
+            for results, init in zip((given, perturbed), starts, strict=True):
+                solution = layer(case.theta, init=init)
+                results.append((solution, judges.case_residual(case, solution.z) <= TOL))
+            rows, units, init = variations.random_units(case, config.rescalings, config.seed)
+            solution = _layer(variations.in_other_units(case))(rows, units, init=init)
+            rescaled.append((solution, variations.residual_in_units(case, solution.z, rows, units) <= TOL))
+        yield _row(label, given)
+        yield _row(f"{label}, perturbed starts", perturbed)
+        yield _row(f"{label}, rows or units times 1e-4 to 1e4", rescaled)
+
+
+def _games(config: Any) -> Iterator[dict[str, Any]]:
+    def solve(layer: MCPLayer, theta: Tensor, init: Any = None) -> list[tuple[Solution, Tensor]]:
+        solution = layer(theta, init=init)
+        return [(solution, judges.lane_change_residual(solution.z, theta) <= TOL)]
+
+    for horizon, guess in config.games:
+        layer = _layer(families.lane_change(horizon, guess=guess))
+        for name, sample in SAMPLERS.items():
+            label = f"{name}, T={horizon}" + ("" if guess else ", no guess")
+            yield _row(label, solve(layer, sample(config.batch, config.seed)))
+    layer, theta = _layer(families.lane_change()), families.sample_merge(config.batch, config.seed)
+    moved = theta + 1e-3 * torch.randn(theta.shape, generator=torch.Generator().manual_seed(config.seed))
+    yield _row("merge, T=10, moved by 1e-3, warm", solve(layer, moved, layer(theta)))
+
+
+def _sparse_qps(config: Any) -> Iterator[dict[str, Any]]:
+    params = families.sample_sparse_qp(config.qps, seed=config.seed)
+    solvable = torch.tensor([bool(judges.random_qp_has_solution(*one)) for one in zip(*params, strict=True)])
+    solution = _layer(families.random_qp())(*params)
+    results = [(solution, judges.random_qp_residual(solution.z, *params) <= TOL)]
+    yield _row("sparse QPs with a solution", results, solvable)
+    yield _row("sparse QPs without one", results, ~solvable)
+
+
+def _maros_meszaros(folder: Path) -> dict[str, Any]:
+    results = []
+    for instance in maros_meszaros.read(folder):
+        solution = _layer(instance.problem)(**instance.params)
+        objective, violation = instance.errors(solution.x)
+        results.append((solution, torch.tensor(bool(objective <= 1e-5 and violation <= 1e-6))))
+    return _row("Maros-Meszaros", results)

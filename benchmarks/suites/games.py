@@ -1,0 +1,87 @@
+"""The lane-change game beside Fatrop and Ipopt, on one thread each."""
+
+import functools
+import statistics
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tests.problems import judges
+from torch_mcp import MCPLayer, families
+
+from ..measure import Table, best_of, checked_count, threads
+from ..peers.fatrop import Solve, make_solver
+
+SAMPLERS = {"road": families.sample_road, "merge": families.sample_merge}
+
+
+def run(config: Any) -> Iterator[Table]:
+    with threads(1):
+        rows = [_batch(config, T, name) for T in config.horizons for name in SAMPLERS]
+        title = f"{config.batch} games at tol {config.tol:g}, microseconds a game"
+        yield Table("games", title, rows, ["ours", "Fatrop", "Ipopt"])
+        rows = [_single(config, name) for name in SAMPLERS]
+        yield Table("single", "One game at a time, median microseconds", rows, ["ours", "Fatrop"])
+        rows = [_backward(config, name, tol) for tol in (config.tol, 1e-8) for name in SAMPLERS]
+        yield Table("backward", f"{config.batch} games with a gradient, milliseconds", rows)
+
+
+def _one_by_one(solve: Solve, theta: Tensor) -> tuple[Tensor, Tensor]:
+    plans, succeeded = zip(*map(solve, theta.numpy()), strict=True)
+    return torch.tensor(np.stack(plans)), torch.tensor(succeeded)
+
+
+def _batch(config: Any, horizon: int, name: str) -> dict[str, Any]:
+    theta = SAMPLERS[name](config.batch)
+    layer = MCPLayer(families.lane_change(horizon), tol=config.tol, on_failure="ignore")
+    fatrop, ipopt = (make_solver(horizon, peer, config.tol) for peer in ("fatrop", "ipopt"))
+    layer(theta)
+    rounds = []
+    for _ in range(config.repeats):  # in turns, so that a busy spell hits both
+        theirs, (plans, succeeded) = best_of(1, lambda: _one_by_one(fatrop, theta))
+        ours, solution = best_of(3, lambda: layer(theta))
+        rounds.append((ours, theirs))
+    ours, theirs = (1e3 * min(times) / len(theta) for times in zip(*rounds, strict=True))
+    some = theta[: config.ipopt_batch]
+    slowest, _ = best_of(1, lambda: _one_by_one(ipopt, some))
+    error = judges.lane_change_residual(solution.z, theta)
+    # The game is not convex, so the two may stop at different equilibria.
+    costs = [_total_cost(x, theta) for x in (torch.stack(solution.primals, 1), plans)]
+    return {
+        "games": f"{name}, T={horizon}",
+        "ours": ours,
+        "Fatrop": theirs,
+        "Ipopt": 1e3 * slowest / len(some),
+        "times Fatrop": theirs / ours,
+        "solved": checked_count(solution.solved, error, config.tol),
+        "Fatrop solved": int(succeeded.sum()),
+        "mean cost / Fatrop's": (costs[0][succeeded].mean() / costs[1][succeeded].mean()).item(),
+    }
+
+
+def _total_cost(plans: Tensor, theta: Tensor) -> Tensor:
+    return torch.func.vmap(lambda x, t: sum(families._cost(car, tuple(x), t) for car in range(2)))(plans, theta)
+
+
+def _single(config: Any, name: str) -> dict[str, Any]:
+    horizon, theta = config.horizons[0], SAMPLERS[name](min(config.batch, 128))
+    layer, fatrop = MCPLayer(families.lane_change(horizon), tol=config.tol), make_solver(horizon, tol=config.tol)
+    ours = [best_of(3, functools.partial(layer, one)) for one in theta]
+    theirs = [best_of(3, functools.partial(fatrop, one))[0] for one in theta.numpy()]
+    z = torch.stack([solution.z for _, solution in ours])
+    assert judges.lane_change_residual(z, theta).max() <= config.tol
+    times = [1e3 * statistics.median(times) for times in ([time for time, _ in ours], theirs)]
+    return {"games": f"{name}, T={horizon}", "ours": times[0], "Fatrop": times[1], "times Fatrop": times[1] / times[0]}
+
+
+def _backward(config: Any, name: str, tol: float) -> dict[str, Any]:
+    layer, theta = MCPLayer(families.lane_change(config.horizons[0]), tol=tol), SAMPLERS[name](config.batch)
+    forward, solution = best_of(10, functools.partial(layer, theta.requires_grad_()))
+    assert judges.lane_change_residual(solution.z, theta).max() <= tol
+    weights = torch.zeros_like(solution.z)
+    weights[:, : 12 * config.horizons[0]] = torch.cat([plan.detach().flatten(1) for plan in solution.primals], 1)
+    backward, _ = best_of(10, lambda: torch.autograd.grad(solution.z, theta, weights, retain_graph=True))
+    return {"games": name, "tol": tol, "forward": forward, "backward": backward, "share": backward / forward}

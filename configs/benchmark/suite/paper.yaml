@@ -1,0 +1,7 @@
+tol: 1.0e-4
+batch: 1024
+singles: 128
+batches: [1, 8, 64, 512, 4096]
+sweep_batch: 256
+horizons: [10, 30, 50]
+sizes: [32, 64, 128]

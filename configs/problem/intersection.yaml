@@ -1,0 +1,3 @@
+name: intersection
+horizon: 20
+dt: 0.15

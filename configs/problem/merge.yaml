@@ -1,0 +1,3 @@
+name: merge
+horizon: 20
+dt: 0.1

@@ -1,0 +1,2 @@
+name: network
+side: 4

@@ -1,0 +1,5 @@
+defaults:
+  - default
+  - _self_
+
+tol: 1.0e-4

@@ -1,0 +1,7 @@
+defaults:
+  - default
+  - _self_
+
+method: homotopy
+backend: klu
+tol: 1.0e-4

@@ -1,0 +1,32 @@
+"""Run an experiment: `python examples/run.py experiment=NAME`."""
+
+import json
+from pathlib import Path
+
+import hydra
+import torch
+from experiments import EXPERIMENTS
+from experiments.settings import BadSetting, read_run
+from experiments.training import process_group
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+
+@hydra.main(config_path="../configs", config_name="config", version_base="1.3")
+def main(config: DictConfig) -> None:
+    folder = Path(HydraConfig.get().runtime.output_dir)
+    try:
+        experiment, run = read_run(config, EXPERIMENTS, folder)
+        torch.manual_seed(run.seed)
+        with process_group() as is_first:
+            metrics = experiment.run(run)
+    except BadSetting as error:
+        raise SystemExit(f"Bad setting: {error}") from None
+    if is_first:
+        text = json.dumps(metrics, indent=2)
+        (folder / "metrics.json").write_text(text + "\n")
+        print(f"{text}\nSaved in {folder}")
+
+
+if __name__ == "__main__":
+    main()
