@@ -70,7 +70,12 @@ def run(run: Run) -> dict[str, Any]:
     seen = exact + noise * torch.randn_like(exact)
     init = _plans_through(states, seen, settings.every, run.problem.horizon, run.problem.dt)
 
-    train(run, model, lambda model, _: (model(states, init) - seen).square().sum())
+    def loss(model: nn.Module, _: torch.Generator) -> Tensor:
+        # Now and then the solver still finds the other equilibrium: drop each pair's worst scene.
+        misfits = (model(states, init) - seen).square().sum((-1, -2, -3))
+        return misfits.sort(-1).values[..., : max(1, settings.scenes - 1)].sum()
+
+    train(run, model, loss)
 
     errors = (model.preferences.detach() - truth).abs().flatten(2).amax(-1)
     if is_first():

@@ -117,8 +117,8 @@ def _coefficients(
 
 
 def affine_pullback(terms: Terms, sizes: list[int], n: int) -> Tape:
-    """The tape from z, a weight for each row of F, and the parameters, to their gradients."""
-    factors, kinds = np.unique(terms.factors, return_inverse=True)
+    """The tape from z, a weight for each row of F, and the parameters, to the gradients of -F."""
+    factors, kinds = np.unique(-terms.factors, return_inverse=True)
     writer = _Writer([n, n, *sizes], np.append(factors, 1.0))
     scaled = np.arange(len(factors) * n)
     pairs = np.stack([writer.constant(factors)[scaled // n], n + scaled % n], axis=1)

@@ -96,7 +96,7 @@ class Model(Opaque):
 
     @functools.cached_property
     def pullback(self) -> Tape:
-        """The tape from z, a weight for each row of F, and the inputs, to the inputs' gradients."""
+        """The tape from z, a weight for each row of F, and the inputs, to the gradients of -F."""
         return _in_isolation(self._write_pullback)
 
     def _check_graph(self) -> None:
@@ -159,7 +159,7 @@ class Model(Opaque):
             return _affine.affine_pullback(self._terms(), self.sizes, self.size)
         (z, *inputs), (f, *_) = self._interpret()
         weights = ca.SX.sym("weights", self.size)
-        gradient = ca.densify(ca.jtimes(f, ca.vertcat(*inputs), weights, True))
+        gradient = ca.densify(ca.jtimes(-f, ca.vertcat(*inputs), weights, True))
         pieces = ca.vertsplit(gradient, np.cumsum([0, *self.sizes]).tolist())
         gradients = {f"gradient{i}": piece for i, piece in enumerate(pieces)}
         return schedule([z, weights, *inputs], 2, {}, gradients)

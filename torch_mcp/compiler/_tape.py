@@ -66,11 +66,15 @@ class Tape:
 
     def __post_init__(self) -> None:
         """Kernels index with these arrays unchecked."""
-        is_dot = np.repeat(self.runs[:, 0] == Op["dot"], self.runs[:, 2] - self.runs[:, 1])
+        is_dot = self._is_dot
         slots = [self.instructions[~is_dot], self.instructions[:, ::3], self.terms]
         assert all(a.max(initial=0) < self.slot_count for a in (*slots, *self.outputs.values()))
         assert all(a.min(initial=0) >= 0 for a in self.outputs.values())
         assert self.instructions[is_dot, 1:3].max(initial=0) <= len(self.terms)
+
+    @property
+    def _is_dot(self) -> NDArray[np.bool_]:
+        return np.repeat(self.runs[:, 0] == Op["dot"], self.runs[:, 2] - self.runs[:, 1])
 
     @property
     def first_constant(self) -> int:
@@ -84,6 +88,12 @@ class Tape:
         """The slots that a stage writes."""
         runs = self.runs[self.stages[stage] : self.stages[stage + 1]]
         return self.instructions[runs[0, 1] : runs[-1, 2], 0] if len(runs) else runs[:, 0]
+
+    def inputs_read(self) -> Indices:
+        """The input slots that some instruction or output reads, in order."""
+        reads = [self.instructions[~self._is_dot, 1:], self.instructions[:, 3], self.terms]
+        slots = np.unique(np.concatenate([a.ravel() for a in (*reads, *self.outputs.values())]))
+        return slots[slots < self.first_constant]
 
     def opcodes(self, stage: int) -> set[str]:
         return {Op(op).name for op in self.runs[self.stages[stage] : self.stages[stage + 1], 0]}

@@ -36,20 +36,20 @@ class Linearization(Opaque):
         cached = LinearSolve(transposed, keep_held, accuracy, scaled=self.job.factors is None)
         fresh = cached._replace(scaled=True, sweeps=10)
         exact = fresh._replace(last_resort=True, sweeps=20, shifts=Shifts(1e-13, 1e-15, 1e-11))
-        job = replace(self.job, status=self.job.status.clone(), columns=_own_copy(rhs))
-        assert job.columns is not None
+        solutions = rhs.new_empty(rhs.shape)
+        job = _with_columns(self.job, rhs, solutions)
         with self._lock:
             self.backend.run(solve_linearized, cached, job)
         # Factors go stale when a later attempt solves the instance, and fixed pivots can fail.
         for settings in (exact,) if cached.scaled else (fresh, exact):
             members = self._failed(job)
             if not len(members):
-                return job.columns
-            retry = self.job.select(members)
-            retry.columns = _own_copy(rhs[:, members])
+                return solutions
+            again = rhs.new_empty(len(rhs), len(members), rhs.shape[2])
+            retry = _with_columns(self.job.select(members), rhs[:, members], again)
             pivoting = self.backends.pivoting(self.backend, rhs.device) if settings.last_resort else None
             (pivoting or self.backend).run(solve_linearized, settings, retry)
-            job.columns[:, members], job.status[members] = retry.columns, retry.status
+            solutions[:, members], job.status[members] = again, retry.status
         if len(members := self._failed(job)):
             warnings.warn(
                 f"The Jacobian is singular at {len(members)} of {len(job)} solutions (first at "
@@ -59,7 +59,7 @@ class Linearization(Opaque):
                 SolveWarning,
                 stacklevel=2,
             )
-        return job.columns
+        return solutions
 
     def _failed(self, job: Job) -> Tensor:
         return (self.solved & (job.status != Status.SOLVED)).nonzero()[:, 0]
@@ -74,7 +74,7 @@ class Linearization(Opaque):
         """The inputs' gradients: one transposed solve, then one vector-Jacobian product."""
         job, runner = self.job, self.backends.runner(self.model.pullback, grad_z.device)
         assert runner is not None
-        weights = self.solve(grad_z[None], transposed=True, keep_held=False)[0].neg_()
+        weights = self.solve(grad_z[None], transposed=True, keep_held=False)[0]
         chosen = [i for i, is_wanted in enumerate(wanted) if is_wanted]
         shared = sum(job.inputs[i].shape[1] for i in chosen if len(job.inputs[i]) == 1)
         step = max(1, _GRADIENT_BYTES // (8 * shared + 1))
@@ -90,8 +90,10 @@ class Linearization(Opaque):
         return [_join(pieces[i], len(x)) if i in pieces else None for i, x in enumerate(job.inputs)]
 
 
-def _own_copy(rhs: Tensor) -> Tensor:
-    return rhs.clone(memory_format=torch.contiguous_format)
+def _with_columns(job: Job, rhs: Tensor, solutions: Tensor) -> Job:
+    # Lazy negations and zeros have no memory of their own for a kernel to read.
+    columns = rhs.clone() if rhs.is_neg() or rhs._is_zerotensor() else rhs
+    return replace(job, status=job.status.clone(), columns=columns.contiguous(), solutions=solutions)
 
 
 def _join(pieces: list[Tensor], batch: int) -> Tensor:

@@ -48,6 +48,11 @@ def minimum(a: Value, b: Value) -> Value:
     return torch.where(b < a, b, a)
 
 
+def reciprocal(x: Value) -> Value:
+    """1 / x to within rounding, for a finite x that is not zero. SIMD lanes have a quick way."""
+    return 1.0 / x
+
+
 def sqrt(x: Value) -> Value:
     return torch.sqrt(x)
 

@@ -11,6 +11,7 @@ from ._arithmetic import (
     largest,
     minimum,
     portable,
+    reciprocal,
     span,
     total,
     where,
@@ -58,7 +59,8 @@ def place_slacks(ws: Workspace, mask: Value, least_dual: float, share_of_f: floa
         i, side = ws.bound_row[k], ws.bound_side[k]
         slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
         present = (slack < ABSENT) & (ws.lower[i] < ws.upper[i])
-        dual = least_dual * unit_f(ws, i) / clamp(slack / unit_z(ws, i), 1.0, math.inf)
+        unit = unit_z(ws, i)
+        dual = least_dual * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
         dual = clamp(share_of_f * side * ws.f[i], dual, math.inf)
         ws.slack[k] = where(mask, where(present, clamp(slack, 1e-150, ABSENT), ABSENT), ws.slack[k])
         ws.dual[k] = where(mask, where(present, dual, 0.0), ws.dual[k])
@@ -86,7 +88,7 @@ def linearize(ws: Workspace, primal_damping: Value, damping: Value, slack_shift:
     count = 0.0 * ws.ones
     for k in span(ws.m):
         slack, dual = ws.slack[k], ws.dual[k]
-        inverse = 1.0 / (slack + slack_shift)
+        inverse = reciprocal(slack + slack_shift)
         ws.inverse_slack[k] = inverse
         add_at(ws.diagonal, ws.bound_row[k], dual * inverse)
         gap = total(gap, per_weight(ws, k, slack * dual))
@@ -109,7 +111,7 @@ def complete_step(ws: Workspace) -> tuple[Value, Value]:
         d_dual = ws.d_dual[k] - dual * change
         ws.d_dual[k] = d_dual
         of_slack = largest(of_slack, -change)
-        of_dual = largest(of_dual, -d_dual / dual)
+        of_dual = largest(of_dual, -d_dual * reciprocal(dual))
     return of_slack, of_dual
 
 

@@ -18,7 +18,7 @@ class Options(NamedTuple):
 
 @dataclass
 class Job:
-    """Contiguous tensors on one device. A backend overwrites all but the inputs, in place."""
+    """Contiguous tensors on one device. A backend overwrites all but the inputs and columns, in place."""
 
     options: Options
     inputs: list[Tensor]  # float64, each (batch, size), or (1, size) when all share it
@@ -27,8 +27,9 @@ class Job:
     iterations: Tensor  # int64, (batch,)
     residual: Tensor  # float64, (batch,)
     has_start: bool = True  # whether z holds anything yet
-    # Right-hand sides, (count, batch, n). A job that has them leaves z alone.
+    # Right-hand sides, (count, batch, n), and their solutions. Such a job leaves z alone.
     columns: Tensor | None = None
+    solutions: Tensor | None = None
     wants_factors: bool = False
     factors: Any = None  # the backend's own record of them
     history: Tensor | None = None  # the first instance's iteration table
@@ -46,6 +47,7 @@ class Job:
             iterations=self.iterations[members],
             residual=self.residual[members],
             columns=None if self.columns is None else self.columns[:, members],
+            solutions=None if self.solutions is None else self.solutions[:, members],
             wants_factors=False,
             factors=None,
         )

@@ -44,8 +44,9 @@ def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
             mask = solved & is_finite(magnitude(ws, ws.rhs))
             failed = solve_columns(ws, settings, mask)
             ws.status = where(failed, STALLED, ws.status)
-            for i in span(ws.n):
-                ws.dz[i] = where(solved, ws.dz[i], 0.0)
+            if ws.any(~solved):
+                for i in span(ws.n):
+                    ws.dz[i] = where(solved, ws.dz[i], 0.0)
 
 
 @portable

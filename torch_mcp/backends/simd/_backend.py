@@ -56,7 +56,7 @@ class SimdBackend:
         sizes = {Kind.VARIABLES: n, Kind.BOUNDS: len(structure.bound_row)}
         lengths = {name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"}
         lengths |= {"factors": self.factor_size, "scratch": plan.scratch_size}
-        self._machine = Machine(tape, constants, lengths)
+        self._machine = Machine(tape, constants, lengths, 1, np.arange(n, tape.first_constant))
         self._pass_cost = tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * plan.entry_count)
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
@@ -80,11 +80,11 @@ class SimdBackend:
         }
         if writes_kept or reads_kept:
             call["kept"] = job.factors.ctypes.data
-        if job.columns is not None:
+        if job.columns is not None and job.solutions is not None:
             count = call["column_count"] = len(job.columns)
             call["job_columns"] = address(job.columns, (count, batch, n))
+            call["job_solutions"] = address(job.solutions, (count, batch, n))
         if job.history is not None:
             count = call["history_size"] = len(job.history)
             call["history"] = address(job.history, (count, len(REPORTED)))
-        inputs = self._machine.describe_inputs(job.inputs, batch, 1)
-        self._machine.run(kernel(program, settings), settings, batch, inputs, call, self._pass_cost)
+        self._machine.run(kernel(program, settings), settings, batch, job.inputs, call, self._pass_cost)

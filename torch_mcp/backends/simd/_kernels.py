@@ -11,9 +11,9 @@ from ...solver._sensitivity import solve_linearized
 from .._native import compile_kernel
 from . import _verbs  # noqa: F401 (registers the verbs)
 from ._interpreter import run_stage
-from ._lanes import WIDTH, fetch_and_add, floats_at, floats_of
+from ._lanes import write_across
 from ._state import state_at
-from ._traffic import load_inputs
+from ._traffic import load_inputs, take_group
 
 _compiled: dict[tuple[Any, ...], Callable[..., bool]] = {}
 
@@ -43,23 +43,17 @@ def run_tape(table: int, request: tuple[int, int]) -> bool:
     """Run `stage_count` stages."""
     ws = state_at(table)
     stage_count, output_count = request
-    floats = floats_of(ws.slots)
-    while ws.fuel > 0:
-        ws.fuel -= 1
-        first = fetch_and_add(ws.queue, WIDTH)
-        if first >= ws.batch:
+    for _ in range(ws.fuel):
+        if not take_group(ws):
             return True
-        held = min(WIDTH, ws.batch - first)
-        for lane in range(held):
-            load_inputs(ws, lane, first + lane)
+        held = ws.instance < ws.batch
+        load_inputs(ws, held)
         for stage in range(stage_count):
             run_stage(ws, stage)
         for j in range(output_count):
-            output, size = floats_at(ws.outputs[3 * j]), ws.outputs[3 * j + 1]
-            for lane in range(held):
-                for i in range(size):
-                    slot = ws.output_slots[ws.outputs[3 * j + 2] + i]
-                    output[(first + lane) * size + i] = floats[WIDTH * slot + lane]
+            address, size, first = ws.outputs[3 * j], ws.outputs[3 * j + 1], ws.outputs[3 * j + 2]
+            for i in range(size):
+                write_across(address + 8 * i, size * ws.instance, held, ws.output[first + i])
     return False
 
 

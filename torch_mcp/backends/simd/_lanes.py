@@ -11,6 +11,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.registry import cpu_target
 from numba.core.typeconv import Conversion
 from numba.core.typing import signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
@@ -107,9 +108,9 @@ def define(function: Any, result: Any, arguments: tuple[Any, ...], emit: Callabl
     lower_builtin(function, *arguments)(lambda context, builder, _, values: emit(builder, *values))
 
 
-def call(builder: Any, name: str, *values: Any) -> Any:
-    """Call a function whose result has the type of its arguments."""
-    kind = ir.FunctionType(values[0].type, [value.type for value in values])
+def call(builder: Any, name: str, *values: Any, result: Any = None) -> Any:
+    """Call a function. Unless told, its result has the type of its first argument."""
+    kind = ir.FunctionType(result or values[0].type, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
 
 
@@ -144,6 +145,18 @@ def _extreme(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
 
 
+def _reciprocal(builder: Any, x: Any) -> Any:
+    """AVX-512's 14-bit estimate and two Newton steps, which outrun its division fourfold."""
+    one = VECTOR([1.0] * WIDTH)
+    if "+avx512f" not in cpu_target.target_context.codegen().magic_tuple()[2]:
+        return builder.fdiv(one, x)
+    estimate = call(builder, "llvm.x86.avx512.rcp14.pd.512", x, x, ir.IntType(8)(-1))
+    for _ in range(2):
+        error = llvm("fma")(builder, builder.fneg(x), estimate, one)
+        estimate = llvm("fma")(builder, estimate, error, estimate)
+    return estimate
+
+
 def load(builder: Any, rows: Any, index: Any) -> Any:
     return builder.load(builder.gep(rows, [index]), align=64)
 
@@ -162,7 +175,7 @@ def _add_at(builder: Any, rows: Any, index: Any, value: Any) -> None:
 
 
 def any_lane(mask: Any) -> bool:
-    """Whether any lane is true. Like the next four, it exists only inside kernels."""
+    """Whether any lane is true. Like the next five, it exists only inside kernels."""
     raise NotImplementedError
 
 
@@ -178,9 +191,28 @@ def rows_from(rows: Any, start: int) -> Any:
     raise NotImplementedError
 
 
-def floats_of(rows: Any) -> Any:
-    """The same memory as a pointer to floats: lane l of row i is at `WIDTH * i + l`."""
+def read_across(address: int, offsets: Any, mask: Any, others: Any) -> Any:
+    """For each lane in `mask` the float64 at its own offset from `address`; else `others`."""
     raise NotImplementedError
+
+
+def write_across(address: int, offsets: Any, mask: Any, values: Any) -> None:
+    raise NotImplementedError
+
+
+def _pointers(builder: Any, address: Any, offsets: Any) -> Any:
+    offsets = builder.shl(builder.fptosi(offsets, ir.VectorType(INT64, WIDTH)), splat(builder, INT64(3)))
+    return builder.inttoptr(builder.add(splat(builder, address), offsets), ir.VectorType(ir.PointerType(), WIDTH))
+
+
+def _read_across(builder: Any, address: Any, offsets: Any, mask: Any, others: Any) -> Any:
+    values = _pointers(builder, address, offsets), INT32(8), mask, others
+    return call(builder, f"llvm.masked.gather.v{WIDTH}f64.v{WIDTH}p0", *values, result=VECTOR)
+
+
+def _write_across(builder: Any, address: Any, offsets: Any, mask: Any, lanes: Any) -> None:
+    values = lanes, _pointers(builder, address, offsets), INT32(8), mask
+    call(builder, f"llvm.masked.scatter.v{WIDTH}f64.v{WIDTH}p0", *values, result=ir.VoidType())
 
 
 _TWO, _INDEX = (LANES, LANES), types.int64
@@ -203,6 +235,7 @@ define(_arithmetic.maximum, LANES, _TWO, _extreme(">"))
 define(_arithmetic.minimum, LANES, _TWO, _extreme("<"))
 define(_arithmetic.largest, LANES, _TWO, _extreme(">"))
 define(_arithmetic.total, LANES, _TWO, _arithmetic_op("fadd"))
+define(_arithmetic.reciprocal, LANES, (LANES,), _reciprocal)
 define(_arithmetic.sqrt, LANES, (LANES,), llvm("sqrt"))
 define(_arithmetic.exp, LANES, (LANES,), lane_by_lane("exp"))
 define(_arithmetic.add_at, types.none, (ROWS, _INDEX, LANES), _add_at)
@@ -218,18 +251,8 @@ define(
     lambda builder, a, lane, value: builder.insert_element(a, value, lane),
 )  # fmt: skip
 define(rows_from, ROWS, (ROWS, _INDEX), lambda builder, rows, start: builder.gep(rows, [start]))
-define(
-    floats_of, types.CPointer(types.float64), (ROWS,),
-    lambda builder, rows: builder.bitcast(rows, DOUBLE.as_pointer()),
-)  # fmt: skip
-
-
-@intrinsic
-def floats_at(_: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], DOUBLE.as_pointer())
-
-    return types.CPointer(types.float64)(types.int64), emit
+define(read_across, LANES, (_INDEX, LANES, MASK, LANES), _read_across)
+define(write_across, types.none, (_INDEX, LANES, MASK, LANES), _write_across)
 
 
 @intrinsic

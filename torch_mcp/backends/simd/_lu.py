@@ -7,7 +7,7 @@ so U is L and half of the work goes, and it makes the pivots' signs show the cur
 
 from typing import Any
 
-from ...solver._arithmetic import Value, portable, where
+from ...solver._arithmetic import Value, portable, reciprocal, where
 from ...solver._scaling import stiffness
 from ._elimination import MAX_PANEL_WIDTH, TILE
 from ._lanes import WIDTH, rows_from
@@ -44,7 +44,7 @@ def _invert_pivots(ws: State, first: int, last: int, shifts: tuple[float, float,
         pivot = sign * ws.factors[i] + (ws.diagonal[i] + shifts[ws.shift_kind[i]] * unit)
         pivot = where(abs(pivot) < shifts[0] * unit, shifts[0] * unit, pivot)
         negative += where(pivot < 0.0, 2.0 * ws.primal[i] - 1.0, 0.0)
-        ws.factors[i] = sign / pivot
+        ws.factors[i] = sign * reciprocal(pivot)
     return negative
 
 
@@ -74,7 +74,7 @@ def _subtract_panel(ws: State, side: int, first: int, last: int, cursor: int) ->
     ends, width = ws.column_starts, last - first
     height = int(ends[last]) - int(ends[last - 1])
     for t in range(width):
-        pivots[t] = 1.0 / ws.factors[ws.order[first + t]]
+        pivots[t] = reciprocal(ws.factors[ws.order[first + t]])
     for j in range(0, height, TILE):
         for t in range(width):
             for c in range(TILE):

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...compiler._tape import Tape
+from ...compiler._tape import Indices, Tape
 from ...solver._workspace import IDLE, Kind
 from .._native import run_on_threads
 from ._kernels import kernel, run_tape
@@ -19,7 +19,7 @@ from ._state import FIELDS, POSITIONS
 _DTYPES = {Kind.INDICES: np.uint32, Kind.OUTPUT: np.uint32, Kind.NUMBERS: np.float64}
 # In units of one multiply-add on lanes: work between looks at Ctrl-C, and work worth a thread.
 _SLICE, _WORTH_A_THREAD = 30_000_000, 300_000
-_FUEL, _GROUP = POSITIONS["fuel"], POSITIONS["group"]
+_FUEL = POSITIONS["fuel"]
 
 
 def aligned_rows(count: int, allocate: Callable[..., Any] = np.zeros) -> NDArray[np.float64]:
@@ -54,13 +54,17 @@ class _Seat:
 class Machine:
     """Runs kernels for one tape. Seats are reused between calls, and never shared during one."""
 
-    def __init__(self, tape: Tape, constants: Mapping[str, Any], lengths: Mapping[str, int]) -> None:
+    def __init__(self, tape: Tape, constants: Mapping[str, Any], lengths: Mapping[str, int], first_input: int, loaded: Indices) -> None:
+        """A call brings the tape's inputs from `first_input` on, of which `loaded` slots are read."""
         self.tape = tape
+        starts = np.cumsum([0, *tape.input_sizes])[first_input:]
+        self._inputs = list(zip(tape.input_sizes[first_input:], starts.tolist(), strict=False))
         singles = {name: 1 for name, kind in FIELDS.items() if kind is Kind.INSTANCE}
         self.lengths = {"slots": tape.slot_count, **singles, **lengths}
         self.table = np.zeros(len(FIELDS), dtype=np.int64)
         self._arrays = []
         own = {name: getattr(tape, name) for name in ("instructions", "runs", "stages", "terms")}
+        own |= {"input_count": len(self._inputs), "loaded_slots": loaded, "loaded_starts": np.searchsorted(loaded, starts)}
         for name, value in {**own, **constants}.items():
             if FIELDS[name] in _DTYPES:
                 self._arrays.append(np.ascontiguousarray(value, dtype=_DTYPES[FIELDS[name]]))
@@ -68,24 +72,18 @@ class Machine:
             self.table[POSITIONS[name]] = _word(name, value)
         self._idle: list[_Seat] = []
 
-    def describe_inputs(self, inputs: Sequence[Tensor], batch: int, first: int) -> list[int]:
-        """The rows of the kernel's `inputs` table, for the tape's inputs from `first` on."""
-        sizes = self.tape.input_sizes
-        words, slot = [], sum(sizes[:first])
-        for tensor, size in zip(inputs, sizes[first:], strict=True):
-            shared = tensor.shape[0] == 1
-            words += [address(tensor, (1 if shared else batch, size)), 0 if shared else size, size, slot]
-            slot += size
-        return words
-
     def run(
-        self, entry: Callable[..., bool], settings: Any, batch: int, inputs: list[int],
+        self, entry: Callable[..., bool], settings: Any, batch: int, inputs: Sequence[Tensor],
         call: Mapping[str, Any], pass_cost: int,
     ) -> None:  # fmt: skip
         """Run `entry` over the batch. `pass_cost` is the rough work of one pass over eight lanes."""
-        shared = np.array([0, *inputs], dtype=np.int64)  # the queue, then the inputs
+        described = [0]  # the queue, then the inputs
+        for tensor, (size, slot) in zip(inputs, self._inputs, strict=True):
+            is_shared = tensor.shape[0] == 1
+            described += [address(tensor, (1 if is_shared else batch, size)), 0 if is_shared else size, slot]
+        shared = np.array(described, dtype=np.int64)
         queue = shared.ctypes.data
-        call = {"batch": batch, "queue": queue, "inputs": queue + 8, "input_count": len(inputs) // 4, **call}
+        call = {"batch": batch, "queue": queue, "inputs": queue + 8, **call}
         positions = [POSITIONS[name] for name in call]
         words = [_word(name, value) for name, value in call.items()]
         fuel = max(_SLICE // pass_cost, 1)
@@ -96,7 +94,6 @@ class Machine:
             except IndexError:
                 seat = _Seat(self)
             seat.table[positions] = words
-            seat.table[_GROUP] = -1
             seat.status[:] = IDLE
             finished = False
             while not (finished or stopping):
@@ -124,7 +121,7 @@ class TapeRunner:
         sizes = [len(slots) for slots in tape.outputs.values()]
         self._starts = dict(zip(tape.outputs, np.cumsum([0, *sizes]).tolist(), strict=False))
         slots = np.concatenate([np.zeros(0), *tape.outputs.values()])
-        self._machine = Machine(tape, {"output_slots": slots}, {})
+        self._machine = Machine(tape, {"output": slots}, {}, 0, tape.inputs_read())
 
     def __call__(self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3) -> list[Tensor]:
         """The named outputs, which the first `stages` stages must compute. The first input sets the batch."""
@@ -135,7 +132,7 @@ class TapeRunner:
         request = stages, len(names)
         self._machine.run(
             kernel(run_tape, request), request, batch,
-            self._machine.describe_inputs(inputs, batch, 0),
+            inputs,
             {"outputs": outputs.ctypes.data}, self.tape.work + WIDTH * self.tape.slot_count + 1,
         )  # fmt: skip
         return results

@@ -12,7 +12,7 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic
 
-from ...solver._workspace import Count, Indices, Kind, Numbers, PerInstance, Workspace, fields
+from ...solver._workspace import Count, Indices, Kind, Numbers, Output, PerInstance, Workspace, fields
 from ._lanes import DOUBLE, GATHERED, INT32, INT64, LANES, PAIR, ROWS, VECTOR, load, represent, store
 
 
@@ -70,20 +70,23 @@ class State(Workspace):
     batch: Count
     queue: Integers  # the next instance, shared between threads
     input_count: Count
-    inputs: Integers  # of each: address, stride, size, first slot
-    job_z: Numbers
+    inputs: Integers  # of each: address, stride, first slot
+    loaded_starts: Indices  # for each input, its part of `loaded_slots`
+    loaded_slots: Indices
+    job_z: Count  # an address, as are the columns and their solutions
     job_status: Integers
     job_iterations: Integers
     job_residual: Numbers
     column_count: Count
-    job_columns: Numbers
+    job_columns: Count
+    job_solutions: Count
     history_size: Count
     history: Numbers
-    outputs: Integers  # of a bare tape run, each: address, size, first position in `output_slots`
-    output_slots: Indices
+    output: Output  # of a bare tape run: all the tape's outputs, end to end
+    outputs: Integers  # of each one wanted: address, size, first position in `output`
     # Progress.
     instance: PerInstance
-    group: Counter  # the first instance held, or -1
+    group: Counter  # the first instance held
     column: Counter
     newcomers: Counter
     idle_passes: Counter

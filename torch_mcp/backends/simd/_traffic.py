@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from ...solver._arithmetic import portable
+from ...solver._arithmetic import Value, portable, where
 from ...solver._job import REPORTED
 from ...solver._workspace import IDLE, NON_FINITE_INPUT, RUNNING
 from ._interpreter import run_stage
-from ._lanes import WIDTH, any_lane, fetch_and_add, floats_at, floats_of, lane_of, with_lane
+from ._lanes import WIDTH, any_lane, fetch_and_add, lane_of, read_across, with_lane, write_across
 from ._state import State
 
 REPORT_WIDTH = len(REPORTED)
@@ -27,105 +27,107 @@ def refill(ws: State) -> bool:
     if ws.idle_passes < _COST_OF_ADMISSION and any_lane(ws.status == RUNNING):
         return True
     ws.idle_passes = 0
+    free = ws.status != RUNNING
+    _hand_in(ws, free & (ws.status != IDLE))
     for lane in range(WIDTH):
-        status = lane_of(ws.status, lane)
-        if status == RUNNING:
-            continue
-        if status != IDLE:
-            _hand_in(ws, lane)
-        instance = fetch_and_add(ws.queue, 1) if ws.queue[0] < ws.batch else ws.batch
-        _admit(ws, lane, instance)
-        if instance < ws.batch:
-            ws.fresh = with_lane(ws.fresh, lane, 1.0)
-            ws.newcomers += 1
-    if ws.newcomers > 0:
-        run_stage(ws, 0)
+        if lane_of(ws.status, lane) != RUNNING:
+            ws.instance = with_lane(ws.instance, lane, float(fetch_and_add(ws.queue, 1)))
+    ws.status = where(free, IDLE, ws.status)
+    fresh = free & (ws.instance < ws.batch)
+    if any_lane(fresh):
+        ws.fresh, ws.newcomers = where(fresh, 1.0, 0.0), 1
+        _admit(ws, fresh)
     return any_lane(ws.status != IDLE)
 
 
 @portable
 def next_group(ws: State) -> bool:
-    for lane in range(WIDTH):
-        if lane_of(ws.status, lane) != IDLE:
-            _hand_in(ws, lane)
+    _hand_in(ws, ws.status != IDLE)
     ws.status = IDLE
-    ws.fuel -= 4 + ws.column_count
-    if ws.fuel < 0 and ws.group >= 0:
-        ws.group = -1
+    if ws.fuel <= 0:
+        ws.fuel = -1
         return False
-    ws.group = fetch_and_add(ws.queue, WIDTH)
+    ws.fuel = max(ws.fuel - 4 - ws.column_count, 0)
     ws.column = 0
-    if ws.group >= ws.batch:
-        ws.fuel = 0
+    if not take_group(ws):
         return False
-    for lane in range(WIDTH):
-        _admit(ws, lane, ws.group + lane)
-    run_stage(ws, 0)
+    _admit(ws, ws.instance < ws.batch)
     return True
 
 
 @portable
+def take_group(ws: State) -> bool:
+    """Number the lanes with the next eight instances. Returns whether there are any."""
+    ws.group = fetch_and_add(ws.queue, WIDTH)
+    for lane in range(WIDTH):
+        ws.instance = with_lane(ws.instance, lane, float(ws.group + lane))
+    return ws.group < ws.batch
+
+
+@portable
 def next_columns(ws: State) -> bool:
-    for lane in range(min(WIDTH, ws.batch - ws.group)):
-        start = (ws.column * ws.batch + ws.group + lane) * ws.n
-        if ws.column > 0:
-            _write_lane(ws.job_columns, start - ws.batch * ws.n, ws.dz, lane, ws.n)
-        if ws.column < ws.column_count:
-            read_lane(ws.job_columns, start, ws.rhs, 0, lane, ws.n)
+    held, column_bytes = ws.instance < ws.batch, 8 * ws.batch * ws.n
+    if ws.column > 0:
+        _write_rows(ws, ws.job_solutions + (ws.column - 1) * column_bytes, ws.dz, held)
+    if ws.column < ws.column_count:
+        _read_rows(ws, ws.job_columns + ws.column * column_bytes, ws.rhs, held)
     ws.column += 1
     return ws.column <= ws.column_count
 
 
 @portable
-def _admit(ws: State, lane: int, instance: int) -> None:
-    status = IDLE
-    if instance < ws.batch:
-        has_nan = load_inputs(ws, lane, instance)
-        status = NON_FINITE_INPUT if has_nan else float(ws.job_status[instance])
-        if ws.has_start:
-            read_lane(ws.job_z, instance * ws.n, ws.z, 0, lane, ws.n)
-        ws.instance = with_lane(ws.instance, lane, float(instance))
-        ws.iterations = with_lane(ws.iterations, lane, float(ws.job_iterations[instance]))
-    ws.status = with_lane(ws.status, lane, status)
+def _admit(ws: State, mask: Value) -> None:
+    for lane in range(WIDTH):
+        if lane_of(where(mask, 1.0, 0.0), lane):
+            instance = int(lane_of(ws.instance, lane))
+            ws.status = with_lane(ws.status, lane, float(ws.job_status[instance]))
+            ws.iterations = with_lane(ws.iterations, lane, float(ws.job_iterations[instance]))
+    ws.status = where(load_inputs(ws, mask), NON_FINITE_INPUT, ws.status)
+    if ws.has_start:
+        _read_rows(ws, ws.job_z, ws.z, mask)
+    run_stage(ws, 0)
 
 
 @portable
-def _hand_in(ws: State, lane: int) -> None:
-    instance = int(lane_of(ws.instance, lane))
-    ws.job_status[instance] = int(lane_of(ws.status, lane))
-    if ws.column_count == 0:
-        _write_lane(ws.job_z, instance * ws.n, ws.z, lane, ws.n)
-        ws.job_iterations[instance] = int(lane_of(ws.iterations, lane))
-        ws.job_residual[instance] = lane_of(ws.error, lane)
+def _hand_in(ws: State, mask: Value) -> None:
+    for lane in range(WIDTH):
+        if lane_of(where(mask, 1.0, 0.0), lane):
+            instance = int(lane_of(ws.instance, lane))
+            ws.job_status[instance] = int(lane_of(ws.status, lane))
+            if ws.column_count == 0:
+                ws.job_iterations[instance] = int(lane_of(ws.iterations, lane))
+                ws.job_residual[instance] = lane_of(ws.error, lane)
+    if ws.column_count == 0 and any_lane(mask):
+        _write_rows(ws, ws.job_z, ws.z, mask)
 
 
 @portable
-def load_inputs(ws: State, lane: int, instance: int) -> bool:
-    """Returns whether any is NaN."""
-    has_nan = False
+def load_inputs(ws: State, mask: Value) -> Value:
+    """Load the entries that the tape reads. Returns the lanes where one is NaN."""
+    has_nan = mask & ~mask
     for j in range(ws.input_count):
-        source, stride = floats_at(ws.inputs[4 * j]), ws.inputs[4 * j + 1]
-        size, slot = ws.inputs[4 * j + 2], ws.inputs[4 * j + 3]
-        has_nan |= read_lane(source, instance * stride, ws.slots, slot, lane, size)
-    return has_nan
+        address, offsets = ws.inputs[3 * j], ws.inputs[3 * j + 1] * ws.instance
+        address -= 8 * ws.inputs[3 * j + 2]
+        for k in range(ws.loaded_starts[j], ws.loaded_starts[j + 1]):
+            slot = ws.loaded_slots[k]
+            value = read_across(address + 8 * slot, offsets, mask, ws.slots[slot])
+            ws.slots[slot] = value
+            has_nan = has_nan | (value != value)
+    return mask & has_nan
 
 
 @portable
-def read_lane(source: Any, start: int, rows: Any, first_row: int, lane: int, count: int) -> bool:
-    floats = floats_of(rows)
-    has_nan = False
-    for i in range(count):
-        value = source[start + i]
-        floats[WIDTH * (first_row + i) + lane] = value
-        has_nan |= value != value
-    return has_nan
+def _read_rows(ws: State, address: int, rows: Any, mask: Value) -> None:
+    offsets = ws.n * ws.instance
+    for i in range(ws.n):
+        rows[i] = read_across(address + 8 * i, offsets, mask, rows[i])
 
 
 @portable
-def _write_lane(destination: Any, start: int, rows: Any, lane: int, count: int) -> None:
-    floats = floats_of(rows)
-    for i in range(count):
-        destination[start + i] = floats[WIDTH * i + lane]
+def _write_rows(ws: State, address: int, rows: Any, mask: Value) -> None:
+    offsets = ws.n * ws.instance
+    for i in range(ws.n):
+        write_across(address + 8 * i, offsets, mask, rows[i])
 
 
 @portable

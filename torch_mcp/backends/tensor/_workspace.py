@@ -109,12 +109,12 @@ class TensorWorkspace(Workspace):
         return self._visits == 1
 
     def next_columns(self) -> bool:
-        assert self._job.columns is not None
+        assert self._job.columns is not None and self._job.solutions is not None
         self._column_visits += 1
         if self._column_visits == 1:
             self.rhs[EVERY_ROW] = self._job.columns.mT
         else:
-            self._job.columns.copy_(self.dz.by_instance())
+            self._job.solutions.copy_(self.dz.by_instance())
         return self._column_visits == 1
 
     def any(self, mask: Tensor) -> bool:
