@@ -49,15 +49,15 @@ class SimdBackend:
             "varying_count": len(varying),
             "shift_kind": structure.shift_kind,
             "signs": signs,
-            "forward_signs": signs[plan.forward[:, 1]] * signs[plan.forward[:, 2]],
+            "inertia_signs": 2 * structure.primal - 1,
             "sources": sources,
             "source_signs": source_signs,
         }
         sizes = {Kind.VARIABLES: n, Kind.BOUNDS: len(structure.bound_row)}
         lengths = {name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"}
-        lengths |= {"factors": self.factor_size, "scratch": plan.scratch_size}
+        lengths |= {"factors": self.factor_size, "shifts": 3, "scratch": plan.scratch_size}
         self._machine = Machine(tape, constants, lengths, 1, np.arange(n, tape.first_constant))
-        self._pass_cost = tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * plan.entry_count)
+        self._pass_cost = tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * ordering.entries)
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
         batch, n = len(job), self.structure.n

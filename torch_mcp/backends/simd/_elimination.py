@@ -1,6 +1,5 @@
 """The sparse factorization as flat lists of operations, worked out once for a pattern."""
 
-import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -12,62 +11,49 @@ TILE = 4
 # Columns join a panel when they share at least this many rows below it.
 _MIN_PANEL_HEIGHT = 12
 _MAX_CHAIN, MAX_PANEL_WIDTH = 6, 32
-_STAGE_ENTRIES = 128  # so that a stage's columns stay in the first-level cache
 
 
 class Elimination:
     """The factors L D U' of a matrix, with unit triangles L and U that share one pattern.
 
-    They are stored as D⁻¹ by variable, then L by columns, then U unless it equals L. A *stage*
-    eliminates columns that do not depend on each other, in three flat loops with no branches:
-    invert the pivots, scale the columns, subtract the outer products. Consecutive columns with
-    the same rows below them form a *panel*, which subtracts its products there once, in tiles.
+    They are stored as D⁻¹ by variable, then L by columns, then U unless it equals L. Eliminating
+    a column subtracts its outer product from later entries. Columns of one height are gathered
+    into *runs*, for which the kernel has unrolled code. Consecutive columns with the same rows
+    below them form a *panel*, which subtracts its products there once, in tiles.
 
     Attributes:
         order: the variable of each column.
-        column_starts, entry_rows, entry_columns: the pattern of L, by variable.
-        backward: (entry, row, column) for every entry, last row first.
-        schedule: for each stage, where its columns and its updates end, and the width of the
-            panel that it completes.
-        updates: (target, scaled entry, place in the stage's unscaled copy).
-        targets: where each element of each tile goes.
+        column_starts, entry_rows: the pattern of L, by variable.
+        schedule: for each run its first column, their height, how many of their rows are inside
+            a panel (all, if there is none), and the width of the panel that the run completes.
+        targets: the entry that each product is subtracted from, in the kernel's order.
     """
 
     def __init__(self, ordering: Ordering, symmetric: bool) -> None:
         n = self.n = len(ordering.order)
-        stages = list(_stages(ordering))
-        old = [k for columns, _, _ in stages for k in columns]
+        old, inner, widths = np.array(list(_arrange(ordering))).T
         self.order = np.array(ordering.order)[old]
         self._position = np.argsort(self.order)
         position = self._position.tolist()
         below = [sorted(position[i] for i in ordering.below[k]) for k in old]
         heights = np.array([len(column) for column in below])
         self._rows = np.array([i for column in below for i in column], dtype=np.int64)
-        columns = np.repeat(np.arange(n), heights)
-        self._keys = columns * n + self._rows
+        self._keys = np.repeat(np.arange(n), heights) * n + self._rows
         self.column_starts = np.concatenate([[0], np.cumsum(heights)])
-        self.entry_rows, self.entry_columns = self.order[self._rows], self.order[columns]
-        by_row = np.lexsort((columns, self._rows))
-        forward = np.stack([by_row, self.entry_columns[by_row], self.entry_rows[by_row]], 1)
-        self.forward = np.concatenate([forward, [[0, 0, -1]]])
-        self.entry_columns = np.append(self.entry_columns, -1)
+        self.entry_rows = self.order[self._rows]
 
-        self.entry_count, self.sides = len(columns), 1 if symmetric else 2
-        self.side_stride = self.entry_count + TILE  # tiles read past the end, and write there
+        self.sides = 1 if symmetric else 2
+        self.side_stride = len(self._rows) + TILE  # tiles read past the end, and write there
         self.factor_size = n + self.sides * self.side_stride
-        self.scratch_size = (TILE + 1) * MAX_PANEL_WIDTH
-        updates, targets, schedule = [], [np.zeros(0, np.int64)], []
-        first = update_count = 0
-        for members, shared_height, width in stages:
-            last = first + len(members)
-            updates.append(self._updates(first, last, shared_height))
-            update_count += len(updates[-1])
-            if width:
-                targets += self._tile_targets(last - 1)
-            schedule.append((last, update_count, width))
-            first = last
-        self.stage_count, self.schedule = len(schedule), np.array(schedule)
-        self.updates, self.targets = np.concatenate(updates), np.concatenate(targets)
+        self.scratch_size = max(2 * heights.max(), (TILE + 1) * MAX_PANEL_WIDTH)
+        columns = np.stack([np.arange(n), heights, inner, widths], axis=1)
+        runs = columns[np.diff(columns[:, 1:], axis=0, prepend=-1).any(1) | (widths > 0)]
+        self.run_count, self.schedule = len(runs), np.concatenate([runs, [[n, 0, 0, 0]]])
+        targets = []
+        for (first, height, inside, width), last in zip(runs, self.schedule[1:, 0], strict=True):
+            targets.append(self._column_targets(first, last, height, inside))
+            targets += self._tile_targets(first) if width else []
+        self.targets = np.concatenate(targets)
 
     def locate(self, rows: Indices, columns: Indices) -> Indices:
         """Where each (row, column) of the matrix is stored. With symmetry, both halves are in L."""
@@ -78,24 +64,16 @@ class Elimination:
         places = self.n + entries + (self.sides - 1) * self.side_stride * (i < j)
         return np.where(i == j, self.order[i], places)
 
-    def _updates(self, first: int, last: int, shared_height: int) -> Indices:
-        starts, rows = self.column_starts, self._rows
-        base, count = starts[first], starts[last] - starts[first]
-        self.scratch_size = max(self.scratch_size, self.sides * count)
-        pairs = [
-            starts[k] + _triangle(starts[k + 1] - starts[k], shared_height) for k in range(first, last)
-        ]
-        j, i = np.concatenate(pairs, axis=1)
-        lower = [self._locate(rows[i], rows[j]), self.n + i, j - base + (self.sides - 1) * count]
-        if self.sides == 1:
-            return np.stack(lower, axis=1)
-        i, j = i[i != j], j[i != j]
-        upper = [self._locate(rows[j], rows[i]), self.n + self.side_stride + i, j - base]
-        return np.concatenate([np.stack(lower, axis=1), np.stack(upper, axis=1)])
+    def _column_targets(self, first: int, last: int, height: int, inner: int) -> Indices:
+        j, i = np.triu_indices(inner, m=height)
+        if self.sides == 2:
+            i, j = np.concatenate([i, j[j < i]]), np.concatenate([j, i[j < i]])
+        starts = self.column_starts[first:last, None]
+        return self._locate(self._rows[starts + i], self._rows[starts + j]).ravel()
 
     def _tile_targets(self, last: int) -> list[Indices]:
         rows = np.pad(self._rows[self.column_starts[last] : self.column_starts[last + 1]], (0, TILE))
-        height, spare = len(rows) - TILE, self.n + self.entry_count
+        height, spare = len(rows) - TILE, self.n + len(self._rows)
         tile_j, tile_i = np.triu_indices(-(-height // TILE))
         j, i = np.divmod(np.arange(TILE * TILE), TILE)
         j, i = (TILE * tile_j[:, None] + j).ravel(), (TILE * tile_i[:, None] + i).ravel()
@@ -105,14 +83,8 @@ class Elimination:
         return targets
 
 
-@functools.lru_cache(maxsize=256)
-def _triangle(height: int, skipped: int) -> Indices:
-    """The pairs j <= i of a column's entries, for j above its last `skipped`."""
-    return np.stack(np.triu_indices(height - skipped, m=height))
-
-
-def _stages(ordering: Ordering) -> Iterator[tuple[list[int], int, int]]:
-    """Each stage's columns, how many of their rows a panel handles, and that panel's width."""
+def _arrange(ordering: Ordering) -> Iterator[tuple[int, int, int]]:
+    """The columns in an equivalent order with long runs; each with its inner rows and panel width."""
     position = np.argsort(ordering.order).tolist()
     below = [{position[i] for i in rows} for rows in ordering.below]
     depths = [0] * len(below)  # in the elimination tree; columns of one depth are independent
@@ -121,20 +93,10 @@ def _stages(ordering: Ordering) -> Iterator[tuple[list[int], int, int]]:
         depth = depths[panel[0]] = max(depths[k] for k in panel)
         if rest := below[panel[-1]]:
             depths[min(rest)] = max(depths[min(rest)], depth + 1)
-    stage: list[int] = []
-    entries = 0
-    for panel in sorted(panels, key=lambda p: (depths[p[0]], len(p), len(below[p[0]]))):
-        if stage and (len(panel) > 1 or depths[panel[0]] != depths[stage[0]] or entries > _STAGE_ENTRIES):
-            yield stage, 0, 0
-            stage, entries = [], 0
-        if len(panel) == 1:
-            stage.append(panel[0])
-            entries += len(below[panel[0]])
-        else:
-            for k in panel:
-                yield [k], len(below[panel[-1]]), len(panel) * (k == panel[-1])
-    if stage:
-        yield stage, 0, 0
+    for panel in sorted(panels, key=lambda panel: (depths[panel[0]], len(below[panel[0]]))):
+        is_panel = len(panel) > 1
+        for k in panel:
+            yield k, len(below[k]) - is_panel * len(below[panel[-1]]), is_panel * (k == panel[-1]) * len(panel)
 
 
 def _panels(below: list[set[int]]) -> Iterator[range]:

@@ -77,7 +77,7 @@ def _run(_: Any, opcode: Any, slots: Any, instructions: Any, start: Any, stop: A
             with cgutils.for_range_slice(ir, start, stop, INT64(1)) as (k, _):
                 words = ir.gep(instructions, [ir.mul(k, INT64(4))])
                 result, *operands = (
-                    ir.zext(ir.load(ir.gep(words, [INT64(j)])), INT64)
+                    ir.load(ir.gep(words, [INT64(j)]))
                     for j in range(1 + operand_count(expression))
                 )
                 emitter = _EMITTERS.get(name) or lane_by_lane(name)
@@ -102,7 +102,7 @@ def run_stage(ws: State, stage: int) -> None:
 def _dot_products(ws: State, start: int, stop: int) -> None:
     slots, words, terms = ws.slots, ws.instructions, ws.terms
     for k in range(start, stop):
-        value = slots[words[4 * k + 3]]
-        for t in range(words[4 * k + 1], words[4 * k + 2]):
-            value += slots[terms[2 * t]] * slots[terms[2 * t + 1]]
-        slots[words[4 * k]] = value
+        one, other = slots[words[4 * k + 3]], 0.0 * ws.ones  # two sums in turn hide the latency
+        for t in range(ws.term_ranges[4 * k + 1], ws.term_ranges[4 * k + 2]):
+            one, other = other, one + slots[terms[2 * t]] * slots[terms[2 * t + 1]]
+        slots[words[4 * k]] = one + other

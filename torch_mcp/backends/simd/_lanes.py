@@ -27,6 +27,8 @@ from numba.extending import (
 from ...solver import _arithmetic
 
 WIDTH = 8
+ROW_BYTES = 8 * WIDTH
+REGISTER_ROWS = 16
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR, BITS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 
@@ -59,6 +61,11 @@ class GatheredType(types.Type):  # type: ignore[misc]
     """Rows read through an index array."""
 
 
+class OffsetType(types.Type):  # type: ignore[misc]
+    """A row's number times its size in bytes, which spares the hot loops a shift."""
+
+
+OFFSET = OffsetType("Offset")
 LANES, MASK = LanesType("Lanes"), MaskType("Mask")
 ROWS, GATHERED = RowsType("Rows"), GatheredType("Gathered")
 PAIR = ir.LiteralStructType([VECTOR.as_pointer(), INT32.as_pointer()])
@@ -70,6 +77,7 @@ def represent(numba_type: type, llvm_type: Any) -> None:
 
 for _type, _llvm in (
     (LanesType, VECTOR), (MaskType, BITS), (RowsType, VECTOR.as_pointer()), (GatheredType, PAIR),
+    (OffsetType, INT32),
 ):  # fmt: skip
     represent(_type, _llvm)
 
@@ -157,17 +165,25 @@ def _reciprocal(builder: Any, x: Any) -> Any:
     return estimate
 
 
+def _row(builder: Any, rows: Any, index: Any) -> Any:
+    """An index of 64 bits is a row's number, and one of 32 is an offset."""
+    if index.type == INT64:
+        return builder.gep(rows, [index])
+    memory = builder.bitcast(rows, ir.IntType(8).as_pointer())
+    return builder.bitcast(builder.gep(memory, [builder.zext(index, INT64)]), rows.type)
+
+
 def load(builder: Any, rows: Any, index: Any) -> Any:
-    return builder.load(builder.gep(rows, [index]), align=64)
+    return builder.load(_row(builder, rows, index), align=64)
 
 
 def store(builder: Any, rows: Any, index: Any, value: Any) -> None:
-    builder.store(value, builder.gep(rows, [index]), align=64)
+    builder.store(value, _row(builder, rows, index), align=64)
 
 
 def _gather(builder: Any, pair: Any, index: Any) -> Any:
-    slot = builder.load(builder.gep(builder.extract_value(pair, 1), [index]))
-    return load(builder, builder.extract_value(pair, 0), builder.zext(slot, INT64))
+    offset = builder.load(builder.gep(builder.extract_value(pair, 1), [index]))
+    return load(builder, builder.extract_value(pair, 0), offset)
 
 
 def _add_at(builder: Any, rows: Any, index: Any, value: Any) -> None:
@@ -226,9 +242,10 @@ define(abs, LANES, (LANES,), llvm("fabs"))
 define(operator.and_, MASK, (MASK, MASK), lambda builder, a, b: builder.and_(a, b))
 define(operator.or_, MASK, (MASK, MASK), lambda builder, a, b: builder.or_(a, b))
 define(operator.invert, MASK, (MASK,), lambda builder, a: builder.xor(a, BITS([1] * WIDTH)))
-define(operator.getitem, LANES, (ROWS, _INDEX), load)
 define(operator.getitem, LANES, (GATHERED, _INDEX), _gather)
-define(operator.setitem, types.none, (ROWS, _INDEX, LANES), store)
+for _index in (_INDEX, OFFSET):
+    define(operator.getitem, LANES, (ROWS, _index), load)
+    define(operator.setitem, types.none, (ROWS, _index, LANES), store)
 
 define(_arithmetic.where, LANES, (MASK, *_TWO), lambda builder, *values: builder.select(*values))
 define(_arithmetic.maximum, LANES, _TWO, _extreme(">"))
@@ -253,6 +270,16 @@ define(
 define(rows_from, ROWS, (ROWS, _INDEX), lambda builder, rows, start: builder.gep(rows, [start]))
 define(read_across, LANES, (_INDEX, LANES, MASK, LANES), _read_across)
 define(write_across, types.none, (_INDEX, LANES, MASK, LANES), _write_across)
+
+
+@intrinsic
+def registers(_: Any) -> Any:
+    """A few rows on the stack. LLVM keeps them in registers once the loops over them unroll."""
+
+    def emit(context: Any, builder: Any, *_: Any) -> Any:
+        return cgutils.alloca_once(builder, VECTOR, REGISTER_ROWS)
+
+    return ROWS(), emit
 
 
 @intrinsic

@@ -7,55 +7,113 @@ so U is L and half of the work goes, and it makes the pivots' signs show the cur
 
 from typing import Any
 
-from ...solver._arithmetic import Value, portable, reciprocal, where
+from numba.extending import register_jitable
+
+from ...solver._arithmetic import JIT_OPTIONS, Value, portable, reciprocal, where
 from ...solver._scaling import stiffness
 from ._elimination import MAX_PANEL_WIDTH, TILE
-from ._lanes import WIDTH, rows_from
+from ._lanes import REGISTER_ROWS, WIDTH, registers, rows_from
 from ._state import State
+
+_UNROLLED = REGISTER_ROWS // 2
+inlined = register_jitable(forceinline=True, **JIT_OPTIONS)
+
+
+def _by_height(body: Any) -> Any:
+    """`body(ws, height, ...)`, with a copy for each small height, in which its loops unroll."""
+    body = inlined(body)
+
+    def cases(least: int) -> Any:
+        if least > _UNROLLED:
+            return body
+        larger = cases(least + 1)
+
+        def case(ws: State, height: int, arguments: Any) -> Any:
+            return body(ws, least, arguments) if height == least else larger(ws, height, arguments)
+
+        case.__qualname__ += f"{body.__name__}{least}"
+        return inlined(case)
+
+    return cases(1)
 
 
 @portable
 def factorize(ws: State, mask: Value, primal: float, equality: float, inequality: float) -> Value:
-    factors, unscaled, updates = ws.factors, ws.scratch, ws.updates
+    ws.shifts[0], ws.shifts[1], ws.shifts[2] = primal, equality, inequality
     for e in range(ws.factor_size):
-        factors[e] = ws.source_signs[e] * ws.slots[ws.sources[e]]
-    negative = 0.0 * ws.ones
-    first = update = cursor = 0
-    for stage in range(ws.stage_count):
-        last, stop, width = ws.schedule[3 * stage], ws.schedule[3 * stage + 1], ws.schedule[3 * stage + 2]
-        negative += _invert_pivots(ws, first, last, (primal, equality, inequality))
-        _scale_columns(ws, ws.column_starts[first], ws.column_starts[last])
-        for u in range(update, stop):
-            factors[updates[3 * u]] -= factors[updates[3 * u + 1]] * unscaled[updates[3 * u + 2]]
+        ws.factors[e] = ws.source_signs[e] * ws.slots[ws.sources[e]]
+    ws.negative, ws.cursor = 0.0, 0
+    for run in range(ws.run_count):
+        first, last, height = _run(ws, run)
+        inner, width = ws.schedule[4 * run + 2], ws.schedule[4 * run + 3]
+        if inner == height <= _UNROLLED:
+            _eliminate_short(ws, height, (first, last))
+        else:
+            _eliminate(ws, first, last, height, inner, ws.scratch)
         if width > 0:
             for side in range(ws.sides):
-                cursor = _subtract_panel(ws, side, last - width, last, cursor)
-        first, update = last, stop
-    return negative
+                ws.cursor = _subtract_panel(ws, side, last - width, last, ws.cursor)
+    return ws.negative
 
 
 @portable
-def _invert_pivots(ws: State, first: int, last: int, shifts: tuple[float, float, float]) -> Value:
-    """Returns how many primal pivots are negative, less how many multipliers' are positive."""
-    negative = 0.0 * ws.ones
+def _run(ws: State, run: int) -> tuple[int, int, int]:
+    return ws.schedule[4 * run] + 0, ws.schedule[4 * run + 4] + 0, ws.schedule[4 * run + 1] + 0
+
+
+@_by_height
+def _eliminate_short(ws: State, height: int, columns: tuple[int, int]) -> None:
+    _eliminate(ws, columns[0], columns[1], height, height, registers())
+
+
+@inlined
+def _eliminate(ws: State, first: int, last: int, height: int, inner: int, buffer: Any) -> None:
+    factors, targets, cursor, negative = ws.factors, ws.targets, ws.cursor, ws.negative
+    lower = rows_from(_triangle(ws, factors, 0), ws.column_starts[first])
+    column, row = buffer, rows_from(buffer, height)
     for k in range(first, last):
         i = ws.order[k]
-        sign, unit = ws.signs[i], stiffness(ws, i)
-        pivot = sign * ws.factors[i] + (ws.diagonal[i] + shifts[ws.shift_kind[i]] * unit)
-        pivot = where(abs(pivot) < shifts[0] * unit, shifts[0] * unit, pivot)
-        negative += where(pivot < 0.0, 2.0 * ws.primal[i] - 1.0, 0.0)
-        ws.factors[i] = sign * reciprocal(pivot)
-    return negative
+        pivot = _pivot(ws, i)
+        negative += where(pivot < 0.0, ws.inertia_signs[i], 0.0)
+        inverse = factors[i] = ws.signs[i] * reciprocal(pivot)
+        _scale(lower, column, inverse, height)
+        if ws.sides == 1:
+            cursor = _subtract(factors, targets, cursor, column, column, inverse, 0, height, inner)
+        else:
+            _scale(rows_from(lower, ws.side_stride), row, inverse, height)
+            cursor = _subtract(factors, targets, cursor, column, row, inverse, 0, height, inner)
+            cursor = _subtract(factors, targets, cursor, row, column, inverse, 1, height, inner)
+        lower = rows_from(lower, height)
+    ws.cursor, ws.negative = cursor, negative
 
 
-@portable
-def _scale_columns(ws: State, start: int, stop: int) -> None:
-    for side in range(ws.sides):
-        entries = _triangle(ws, ws.factors, side)
-        unscaled = rows_from(ws.scratch, side * (stop - start))
-        for e in range(start, stop):
-            unscaled[e - start] = entries[e]
-            entries[e] *= ws.factors[ws.entry_columns[e]]
+@inlined
+def _pivot(ws: State, i: int) -> Value:
+    """With its row's own sign. One that is all but zero is raised to the primal shift."""
+    unit = stiffness(ws, i)
+    pivot = ws.signs[i] * ws.factors[i] + (ws.diagonal[i] + ws.shifts[ws.shift_kind[i]] * unit)
+    return where(abs(pivot) < ws.shifts[0] * unit, ws.shifts[0] * unit, pivot)
+
+
+@inlined
+def _scale(entries: Any, unscaled: Any, inverse: Value, height: int) -> None:
+    for a in range(height):
+        unscaled[a] = entries[a]
+        entries[a] = unscaled[a] * inverse
+
+
+@inlined
+def _subtract(
+    factors: Any, targets: Any, cursor: int, left: Any, right: Any, inverse: Value,
+    offset: int, height: int, inner: int,
+) -> int:  # fmt: skip
+    """The first `inner` columns of an outer product, from `offset` below its diagonal on."""
+    for j in range(inner):
+        scaled = right[j] * inverse
+        for i in range(j + offset, height):
+            factors[targets[cursor]] -= left[i] * scaled
+            cursor += 1
+    return cursor
 
 
 @portable
@@ -120,29 +178,40 @@ def solve(ws: State, vector: Any, transposed: bool) -> None:
     factors = _kept_factors(ws) if ws.reads_kept else ws.factors
     lower, upper = _triangle(ws, factors, 0), _triangle(ws, factors, ws.sides - 1)
     down, up = (upper, lower) if transposed else (lower, upper)
-    flips = transposed and ws.sides == 1
-    if flips:
+    if ws.sides == 1 and not transposed:
         _apply_signs(ws, vector)
-    words, t = ws.forward, 0
-    while t < ws.entry_count:
-        row = words[3 * t + 2]
-        value = vector[row]
-        while True:
-            value -= down[words[3 * t]] * (ws.forward_signs[t] * vector[words[3 * t + 1]])
-            t += 1
-            if words[3 * t + 2] != row:
-                break
-        vector[row] = value
-    e = ws.entry_count - 1
-    for k in range(ws.n - 1, -1, -1):
-        column = ws.order[k]
-        value = vector[column] * (ws.signs[column] * factors[column])
-        while e >= 0 and ws.entry_columns[e] == column:
-            value -= up[e] * vector[ws.entry_rows[e]]
-            e -= 1
-        vector[column] = value
-    if flips:
+    for run in range(ws.run_count):
+        first, last, height = _run(ws, run)
+        _forward(ws, height, (first, last, down, vector))
+    for run in range(ws.run_count - 1, -1, -1):
+        first, last, height = _run(ws, run)
+        _backward(ws, height, (first, last, up, vector, factors))
+    if ws.sides == 1 and transposed:
         _apply_signs(ws, vector)
+
+
+@_by_height
+def _forward(ws: State, height: int, arguments: Any) -> None:
+    first, last, entries, vector = arguments
+    e = ws.column_starts[first] + 0
+    for k in range(first, last):
+        value = vector[ws.order[k]]
+        for a in range(height):
+            vector[ws.entry_rows[e + a]] -= entries[e + a] * value
+        e += height
+
+
+@_by_height
+def _backward(ws: State, height: int, arguments: Any) -> None:
+    first, last, entries, vector, inverses = arguments
+    e = ws.column_starts[last] - 1
+    for k in range(last - 1, first - 1, -1):
+        i = ws.order[k]
+        one, other = vector[i] * inverses[i], -0.0 * ws.ones  # two sums in turn hide the latency
+        for a in range(height):  # the nearest row, solved a moment ago, is needed last
+            one, other = other, one - entries[e - a] * vector[ws.entry_rows[e - a]]
+        vector[i] = one + other
+        e -= height
 
 
 @portable

@@ -13,10 +13,10 @@ from ...compiler._tape import Indices, Tape
 from ...solver._workspace import IDLE, Kind
 from .._native import run_on_threads
 from ._kernels import kernel, run_tape
-from ._lanes import WIDTH
-from ._state import FIELDS, POSITIONS
+from ._lanes import ROW_BYTES, WIDTH
+from ._state import FIELDS, POSITIONS, Extra
 
-_DTYPES = {Kind.INDICES: np.uint32, Kind.OUTPUT: np.uint32, Kind.NUMBERS: np.float64}
+_DTYPES = {Kind.INDICES: np.uint32, Kind.OUTPUT: np.uint32, Extra.OFFSETS: np.uint32, Kind.NUMBERS: np.float64}
 # In units of one multiply-add on lanes: work between looks at Ctrl-C, and work worth a thread.
 _SLICE, _WORTH_A_THREAD = 30_000_000, 300_000
 _FUEL = POSITIONS["fuel"]
@@ -24,7 +24,7 @@ _FUEL = POSITIONS["fuel"]
 
 def aligned_rows(count: int, allocate: Callable[..., Any] = np.zeros) -> NDArray[np.float64]:
     raw = allocate((count + 1) * WIDTH)
-    start = -raw.ctypes.data % 64 // 8
+    start = -raw.ctypes.data % ROW_BYTES // 8
     return raw[start : start + count * WIDTH].reshape(count, WIDTH)  # type: ignore[no-any-return]
 
 
@@ -43,7 +43,7 @@ class _Seat:
         self.address = self.table.ctypes.data
         start, base, tape = 0, self.rows.ctypes.data, machine.tape
         for name, length in machine.lengths.items():
-            self.table[POSITIONS[name]] = base + 64 * start
+            self.table[POSITIONS[name]] = base + ROW_BYTES * start
             if name == "status":
                 self.status = self.rows[start]
             start += length
@@ -61,13 +61,19 @@ class Machine:
         self._inputs = list(zip(tape.input_sizes[first_input:], starts.tolist(), strict=False))
         singles = {name: 1 for name, kind in FIELDS.items() if kind is Kind.INSTANCE}
         self.lengths = {"slots": tape.slot_count, **singles, **lengths}
+        if (largest := ROW_BYTES * max(self.lengths.values())) >= 2**32:  # the reach of an offset
+            raise MemoryError(
+                f"A tape or a factorization may take 4 GB in SIMD lanes, and this problem's takes "
+                f"{largest / 2**30:.1f} GB. Use backend='klu', or make the problem smaller."
+            )
         self.table = np.zeros(len(FIELDS), dtype=np.int64)
         self._arrays = []
         own = {name: getattr(tape, name) for name in ("instructions", "runs", "stages", "terms")}
-        own |= {"input_count": len(self._inputs), "loaded_slots": loaded, "loaded_starts": np.searchsorted(loaded, starts)}
+        own |= {"term_ranges": tape.instructions, "input_count": len(self._inputs), "loaded_slots": loaded, "loaded_starts": np.searchsorted(loaded, starts)}
         for name, value in {**own, **constants}.items():
             if FIELDS[name] in _DTYPES:
-                self._arrays.append(np.ascontiguousarray(value, dtype=_DTYPES[FIELDS[name]]))
+                scale = ROW_BYTES if FIELDS[name] in (Kind.OUTPUT, Extra.OFFSETS) else 1
+                self._arrays.append(np.ascontiguousarray(value, _DTYPES[FIELDS[name]]) * scale)
                 value = self._arrays[-1].ctypes.data
             self.table[POSITIONS[name]] = _word(name, value)
         self._idle: list[_Seat] = []

@@ -13,16 +13,18 @@ from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic
 
 from ...solver._workspace import Count, Indices, Kind, Numbers, Output, PerInstance, Workspace, fields
-from ._lanes import DOUBLE, GATHERED, INT32, INT64, LANES, PAIR, ROWS, VECTOR, load, represent, store
+from ._lanes import DOUBLE, GATHERED, INT32, INT64, LANES, OFFSET, PAIR, ROWS, VECTOR, load, represent, store
 
 
 class Extra(Enum):
     ROWS = auto()  # lanes, of a length that the backend knows
+    OFFSETS = auto()  # indices of rows, held as `OffsetType`
     INTEGERS = auto()  # int64
     COUNTER = auto()  # a count that kernels may change
 
 
 Rows = Annotated[Any, Extra.ROWS]
+Offsets = Annotated[Any, Extra.OFFSETS]
 Integers = Annotated[Any, Extra.INTEGERS]
 Counter = Annotated[int, Extra.COUNTER]
 
@@ -32,37 +34,37 @@ class State(Workspace):
 
     # The tape. z is its first slots.
     slots: Rows
-    instructions: Indices
+    instructions: Offsets
+    term_ranges: Indices  # the same words unscaled, which `dot` reads as a range of terms
     runs: Indices
     stages: Indices
-    terms: Indices
+    terms: Offsets
     # The Jacobian, by rows.
-    jacobian_slots: Indices
+    jacobian_slots: Offsets
     row_starts: Indices
-    columns: Indices
+    columns: Offsets
     varying_count: Count
     varying_slots: Indices
-    shift_kind: Indices
+    shift_kind: Offsets
     # The factorization: see `Elimination`.
     sides: Count
-    entry_count: Count
     side_stride: Count
     factor_size: Count
-    stage_count: Count
+    run_count: Count
     order: Indices
     column_starts: Indices
-    entry_rows: Indices
-    entry_columns: Indices
-    forward: Indices
-    forward_signs: Numbers
+    entry_rows: Offsets
     schedule: Indices
-    updates: Indices
-    targets: Indices
-    signs: Numbers  # -1 for a multiplier's row
-    sources: Indices  # the slot that each entry starts from,
+    targets: Offsets
+    signs: Numbers  # -1 for a row that is negated
+    inertia_signs: Numbers  # -1 for a multiplier
+    sources: Offsets  # the slot that each entry starts from,
     source_signs: Numbers  # and its row's sign, or 0 for fill
     factors: Rows
     scratch: Rows
+    shifts: Rows  # one for each `shift_kind`
+    cursor: Counter  # in `targets`
+    negative: PerInstance  # negative primal pivots so far, less the multipliers' negative ones
     kept: Rows  # every group's factors, where a derivative is wanted
     writes_kept: Count
     reads_kept: Count
@@ -102,6 +104,7 @@ _POINTERS = {
     Extra.ROWS: ROWS,
     Kind.INDICES: types.CPointer(types.int32),
     Kind.NUMBERS: types.CPointer(types.float64),
+    Extra.OFFSETS: types.CPointer(OFFSET),
     Extra.INTEGERS: types.CPointer(types.int64),
 }
 _TYPES = {
