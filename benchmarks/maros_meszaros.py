@@ -44,7 +44,10 @@ def read(folder: Path) -> Iterator[Instance]:
         A, low, high = data["A"], data["l"], data["u"]
         equal = low == high
         above, below = ~equal & (high < INFINITE), ~equal & (low > -INFINITE)
-        G, h = scipy.sparse.vstack([A[above], -A[below]]), np.concatenate([high[above], -low[below]])
+        G, h = (
+            scipy.sparse.vstack([A[above], -A[below]]),
+            np.concatenate([high[above], -low[below]]),
+        )
         problem = QP(A.shape[1], len(h), int(equal.sum()))
         blocks = {"P": data["P"], "q": data["q"], "G": G, "h": h, "A": A[equal], "b": high[equal]}
         params = {name: _as_parameter(blocks[name]) for name in problem.params}
@@ -55,4 +58,6 @@ def _as_parameter(block: Any) -> Any:
     if not scipy.sparse.issparse(block):
         return torch.tensor(block)
     block = block.tocoo()
-    return SparseValues(torch.tensor(np.stack([block.row, block.col])), torch.tensor(block.data), block.shape)
+    return SparseValues(
+        torch.tensor(np.stack([block.row, block.col])), torch.tensor(block.data), block.shape
+    )

@@ -67,11 +67,21 @@ class Table:
         panel, first = figure.subplots(), next(iter(self.rows[0]))
         labels = [row[first] for row in self.rows]
         for k, column in enumerate(self.plotted):
-            values = [v if isinstance(v := row.get(column), int | float) else torch.nan for row in self.rows]
+            values = [
+                v if isinstance(v := row.get(column), int | float) else torch.nan
+                for row in self.rows
+            ]
             if isinstance(labels[0], str):
                 height = 0.8 / len(self.plotted)
-                panel.barh([i + k * height for i in range(len(labels))], values, height, label=column)
-                panel.set(xscale="log", yticks=range(len(labels)), yticklabels=labels, ylim=(len(labels), -0.6))
+                panel.barh(
+                    [i + k * height for i in range(len(labels))], values, height, label=column
+                )
+                panel.set(
+                    xscale="log",
+                    yticks=range(len(labels)),
+                    yticklabels=labels,
+                    ylim=(len(labels), -0.6),
+                )
             else:
                 panel.loglog(labels, values, "o-", label=column)
                 panel.set(xlabel=first, xticks=labels, xticklabels=labels)

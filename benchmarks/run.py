@@ -18,7 +18,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))  # the suites use the tests' 
 @hydra.main(config_path="../configs/benchmark", config_name="config", version_base="1.3")
 def main(config: DictConfig) -> None:
     runtime = HydraConfig.get().runtime
-    folder, suite = Path(runtime.output_dir), importlib.import_module(f"benchmarks.suites.{runtime.choices.suite}")
+    folder, suite = (
+        Path(runtime.output_dir),
+        importlib.import_module(f"benchmarks.suites.{runtime.choices.suite}"),
+    )
     machine = {"platform": platform.platform(), "cores": os.cpu_count(), "torch": torch.__version__}
     results = {"machine": machine}
     for table in suite.run(config.suite):

@@ -26,7 +26,9 @@ def main() -> None:
     for index, panel in enumerate(panels):
         pictures.draw_road(panel)
         pictures.draw_paths(panel, [plan[index, :, :2] for plan in solution.primals])
-    figure.suptitle("Two cars that want the left lane: their plans, and their room at the last step")
+    figure.suptitle(
+        "Two cars that want the left lane: their plans, and their room at the last step"
+    )
     path = Path("outputs/demo.png")
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)

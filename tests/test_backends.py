@@ -28,7 +28,9 @@ def test_dense_panels_match_lapack(n, symmetric, backend):
     root = randn(3, n, n) / n**0.5
     M = (torch.eye(n) * 3 + root).requires_grad_()
     shape = (lambda M: M + M.mT) if symmetric else (lambda M: M)
-    problem = MCP(lambda z, M, q: shape(M) @ z - q, [-math.inf] * n, None, params={"M": (n, n), "q": n})
+    problem = MCP(
+        lambda z, M, q: shape(M) @ z - q, [-math.inf] * n, None, params={"M": (n, n), "q": n}
+    )
     q, weights = randn(3, n), randn(3, n)
     solution, expected = MCPLayer(problem, backend=backend)(M, q), torch.linalg.solve(shape(M), q)
     assert (solution.iterations <= 2).all()  # more would mean inexact factors
@@ -87,7 +89,9 @@ def test_chunks_and_discarded_factors_change_nothing(backend, kept, monkeypatch)
 def test_dense_work_falls_with_the_active_count(monkeypatch):
     sizes, factorize = [], _dense._lu
     monkeypatch.setattr(_dense, "_lu", lambda J, d: sizes.append(len(J)) or factorize(J, d))
-    solution = MCPLayer(families.random_qp(8, 4), backend="dense")(*families.sample_dense_qp(64, 8, 4))
+    solution = MCPLayer(families.random_qp(8, 4), backend="dense")(
+        *families.sample_dense_qp(64, 8, 4)
+    )
     steps = int(solution.iterations.max())
     assert sizes[:steps] == [int((solution.iterations > k).sum()) for k in range(steps)]
     assert sizes[steps - 1] < 64
@@ -110,7 +114,10 @@ def test_auto_follows_size_and_fill():
     game = MCPLayer(families.lane_change()).explain(families.sample_road(64))
     assert "backend: simd, because" in game and "450" in game and "non-zeros" in game
     M, A, b, phi = families.sample_dense_qp(1, 600, 300)
-    for problem, params in ((QP(600, 300), (M, -phi, -A, -b)), (families.random_qp(600, 300), (M, A, b, phi))):
+    for problem, params in (
+        (QP(600, 300), (M, -phi, -A, -b)),
+        (families.random_qp(600, 300), (M, A, b, phi)),
+    ):
         layer = MCPLayer(problem)
         assert "backend: dense, because" in layer.explain(*params)
         assert judges.random_qp_residual(layer(*params).z, M, A, b, phi) <= 1e-8

@@ -1,6 +1,7 @@
 import copy
 import math
 
+import numpy as np
 import pytest
 import torch
 from torch import nn
@@ -37,7 +38,9 @@ def test_a_network_inside_an_objective_trains(traces):
         Player(1, lambda xs, t: (xs[0] - t) ** 2 + net(torch.cat(xs))),
         Player(1, lambda xs, t: (xs[1] - xs[0]) ** 2),
     ]
-    layer = MCPLayer(Game(players, shared_inequality=lambda xs, t: 0.8 - xs[0], params={"t": 1}), tol=1e-11)
+    layer = MCPLayer(
+        Game(players, shared_inequality=lambda xs, t: 0.8 - xs[0], params={"t": 1}), tol=1e-11
+    )
     theta = torch.linspace(-1, 1, 8, dtype=torch.float64)[:, None]
 
     def loss():
@@ -135,9 +138,22 @@ def test_train_and_eval_modes():
 
 
 def test_a_big_network_is_evaluated_by_torch_func():
-    net = nn.Sequential(nn.Linear(2, 512), nn.Tanh(), nn.Linear(512, 512), nn.Tanh(), nn.Linear(512, 2))
+    net = nn.Sequential(
+        nn.Linear(2, 512), nn.Tanh(), nn.Linear(512, 512), nn.Tanh(), nn.Linear(512, 2)
+    )
     layer, theta = MCPLayer(free(lambda z, t: z + net(z) - t, 2)), randn(3, 2, grad=True)
     assert "torch.func" in layer.explain(theta)
     z = layer(theta).z
     close(gradient(z, net[4].bias), -gradient(z, theta).sum(0), 1e-5)
     close(z + net.double()(z), theta)
+
+
+@pytest.mark.parametrize(
+    "convert", [torch.from_numpy, torch.tensor, lambda a: torch.as_tensor(a + 0)]
+)
+def test_a_changed_numpy_array_is_noticed(convert):
+    array = np.ones(1)
+    layer = MCPLayer(free(lambda z, t: z - convert(array) * t))
+    close(layer(tensor([2.0])).z, 2)
+    array[0] = 3
+    close(layer(tensor([2.0])).z, 6)

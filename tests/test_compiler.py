@@ -49,22 +49,48 @@ def unary(function):
     return lambda x, y: function(x)
 
 
+def on(function, domain):
+    return lambda x, y: function(domain(x))
+
+
 def reduced(function):
     return lambda x, y: y * function(x)
 
 
 # Each takes two vectors of N values and returns one, and is defined everywhere.
 OPERATIONS = {
-    **{name: unary(getattr(torch, name)) for name in "neg sin cos atan tanh asinh erf erfc abs sign floor ceil trunc round sigmoid relu square".split()},
-    **{name: unary(getattr(F, name)) for name in "softplus silu gelu elu selu celu mish leaky_relu hardtanh relu6 softsign logsigmoid hardswish hardsigmoid tanhshrink".split()},
-    **{name: lambda x, y, f=getattr(torch, name): f(0.9 * x.tanh()) for name in "tan asin acos atanh exp expm1 exp2 log1p sinh cosh".split()},
-    **{name: lambda x, y, f=getattr(torch, name): f(1.5 + x * x) for name in "sqrt rsqrt log log2 log10 reciprocal acosh".split()},
-    **{name: getattr(torch, name) for name in "add sub mul minimum maximum max min logaddexp".split()},
-    **{f"all {name}": reduced(getattr(torch, name)) for name in "sum mean prod amax amin max min var".split()},
+    **{
+        name: unary(getattr(torch, name))
+        for name in """neg sin cos atan tanh asinh erf erfc abs sign floor ceil trunc round
+            sigmoid relu square""".split()
+    },
+    **{
+        name: unary(getattr(F, name))
+        for name in """softplus silu gelu elu selu celu mish leaky_relu hardtanh relu6
+            softsign logsigmoid hardswish hardsigmoid tanhshrink""".split()
+    },
+    **{
+        name: on(getattr(torch, name), lambda x: 0.9 * x.tanh())
+        for name in """tan asin acos atanh exp expm1 exp2 log1p sinh cosh""".split()
+    },
+    **{
+        name: on(getattr(torch, name), lambda x: 1.5 + x * x)
+        for name in """sqrt rsqrt log log2 log10 reciprocal acosh""".split()
+    },
+    **{
+        name: getattr(torch, name)
+        for name in """add sub mul minimum maximum max min logaddexp""".split()
+    },
+    **{
+        f"all {name}": reduced(getattr(torch, name))
+        for name in """sum mean prod amax amin max min var""".split()
+    },
     "div": lambda x, y: x / (1 + y * y) + (2 - x) / 3,
     "powers": lambda x, y: x**3 + (1 + y * y) ** -1.5 + 2 ** x.sin() + (2 + x.cos()) ** y.sin(),
     "atan2": lambda x, y: torch.atan2(x, 2 + y.sin()) + torch.hypot(x, 2 + y.sin()),
-    "remainder": lambda x, y: x % 0.7318 + y.fmod(0.9137) + torch.div(x, 0.7318, rounding_mode="floor"),
+    "remainder": lambda x, y: (
+        x % 0.7318 + y.fmod(0.9137) + torch.div(x, 0.7318, rounding_mode="floor")
+    ),
     "where": lambda x, y: torch.where((x > 0.1) & ~(y <= 0.2) | (x < -1.1), x * y, 0.5),
     "boolean arithmetic": lambda x, y: (x > 0.1) * y + (y < 0.3).double() + (x > 2.1).any(),
     "clamp": lambda x, y: x.clamp(-0.51, 0.71) + x.clamp(min=y - 0.11) + y.clamp_max(0.21),
@@ -83,14 +109,22 @@ OPERATIONS = {
     "einsum": lambda x, y: torch.einsum("bi,bj,bj->bi", grid(x), grid(y), grid(x)).flatten(),
     "trace": lambda x, y: y * torch.outer(x, y).trace() + torch.diag(x).tril().sum(0),
     "cross": lambda x, y: torch.linalg.cross(grid(x), grid(y)).flatten(),
-    "solve": lambda x, y: torch.linalg.solve(3 * torch.eye(3).flip(0) + grid(x).tanh().T @ grid(y).tanh() / 3, grid(x).T).flatten(),
+    "solve": lambda x, y: torch.linalg.solve(
+        3 * torch.eye(3).flip(0) + grid(x).tanh().T @ grid(y).tanh() / 3, grid(x).T
+    ).flatten(),
     "convolution": lambda x, y: F.conv1d(x[None], y[:3].view(1, 1, 3), y[:1], padding=1)[0],
     "index": lambda x, y: x[INDEX] + y.gather(0, INDEX) + grid(x)[:, [2, 0, 0]].T.reshape(-1),
-    "shuffle": lambda x, y: x.roll(2) + y.flip(0) + torch.cat([x[1::2], y[:3]]) + x[:2].repeat_interleave(3),
-    "pad": lambda x, y: F.pad(x[:3], (1, 2), value=0.7) + F.pad(y[None, :4], (1, 1), "replicate")[0],
+    "shuffle": lambda x, y: (
+        x.roll(2) + y.flip(0) + torch.cat([x[1::2], y[:3]]) + x[:2].repeat_interleave(3)
+    ),
+    "pad": lambda x, y: (
+        F.pad(x[:3], (1, 2), value=0.7) + F.pad(y[None, :4], (1, 1), "replicate")[0]
+    ),
     "diff": lambda x, y: torch.diff(x, prepend=y[:1]) + torch.stack(y.chunk(2), 1).flatten(),
     "index_add": lambda x, y: x.index_add(0, INDEX, y, alpha=2) + x.scatter_add(0, INDEX, y),
-    "scatter": lambda x, y: x.scatter(0, INDEX[:2], y[:2]) + x.index_put((INDEX,), y, accumulate=True),
+    "scatter": lambda x, y: (
+        x.scatter(0, INDEX[:2], y[:2]) + x.index_put((INDEX,), y, accumulate=True)
+    ),
     "masked_fill": lambda x, y: x.masked_fill(y > 0.1, -1.0) + x.masked_fill(INDEX > 2, 3.0),
     "written": written,
     "masked": masked,
@@ -111,7 +145,7 @@ def check_tape(function):
         jacobian[model.pattern] = entries[i]
         close(f[i], function(z[i], p[i]), 1e-9)
         close(jacobian, by_z, 1e-8)
-        close(pulled[i], weights[i] @ by_p, 1e-8)
+        close(pulled[i], -weights[i] @ by_p, 1e-8)
 
 
 @pytest.mark.parametrize("name", OPERATIONS)
@@ -125,12 +159,20 @@ def test_operation_inside_an_objective(name):
 
 
 @settings(max_examples=60)
-@given(st.lists(st.tuples(st.sampled_from(sorted(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)), min_size=2, max_size=6))
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(sorted(OPERATIONS)), st.integers(0, 9), st.integers(0, 9)),
+        min_size=2,
+        max_size=6,
+    )
+)
 def test_random_compositions(steps):
     def function(z, p):
         values = [z, p]
         for k, (name, first, second) in enumerate(steps):
-            result = OPERATIONS[name](values[-1 - first % len(values)], values[second % len(values)])
+            result = OPERATIONS[name](
+                values[-1 - first % len(values)], values[second % len(values)]
+            )
             # Keeps values moderate, and off the ties where a slope is a matter of convention.
             values.append(result.asinh() + 0.1 * (k + 1) * (z + 0.7 * p))
         return sum(values[2:])
@@ -140,7 +182,9 @@ def test_random_compositions(steps):
 
 
 def solve(F, theta, **options):
-    return MCPLayer(MCP(F, [-math.inf] * theta.shape[-1], None, params={"t": theta.shape[-1]}), **options)(theta).z
+    return MCPLayer(
+        MCP(F, [-math.inf] * theta.shape[-1], None, params={"t": theta.shape[-1]}), **options
+    )(theta).z
 
 
 @pytest.mark.parametrize(
@@ -163,7 +207,10 @@ def test_a_branch_on_a_value_is_refused(F):
 
 def test_a_branch_on_a_constant_is_fine():
     signs = torch.tensor([1.0, -1.0])
-    z = solve(lambda z, t: torch.stack([z[i] - t[i] if signs[i] > 0 else z[i] + t[i] for i in range(2)]), tensor([2.0, 3.0]))
+    z = solve(
+        lambda z, t: torch.stack([z[i] - t[i] if signs[i] > 0 else z[i] + t[i] for i in range(2)]),
+        tensor([2.0, 3.0]),
+    )
     close(z, [2, -3])
 
 
@@ -177,7 +224,12 @@ def test_randomness_and_hidden_state_are_refused():
 
 def test_a_branch_not_taken_may_be_undefined():
     theta = tensor([[-2.0], [6.0]], grad=True)
-    z = solve(lambda z, t: z - t + torch.where(z > 1, z.sqrt() - 1, 0) + torch.where(t > 0, 0 * t.log(), 0), theta)
+    z = solve(
+        lambda z, t: (
+            z - t + torch.where(z > 1, z.sqrt() - 1, 0) + torch.where(t > 0, 0 * t.log(), 0)
+        ),
+        theta,
+    )
     close(z[0], -2)
     close(gradient(z, theta)[0], 1)
 
@@ -216,5 +268,7 @@ def test_single_precision_inside_the_function_is_promoted():
 
 
 def test_the_tape_prints():
-    text = str(compile_problem(MCP(lambda z, t: z.sin() * 2.5 - t, [0.0], None, params={"t": 1}), {}).tape)
+    text = str(
+        compile_problem(MCP(lambda z, t: z.sin() * 2.5 - t, [0.0], None, params={"t": 1}), {}).tape
+    )
     assert "2.5" in text and "sin(" in text and "cos(" in text

@@ -31,7 +31,9 @@ def test_other_units_lose_at_most_one_in_a_hundred():
     solved = []
     for case in classic.CASES:
         rows, units, starts = variations.random_units(case, repeats=2)
-        solution = MCPLayer(variations.in_other_units(case), on_failure="ignore")(rows, units, init=starts)
+        solution = MCPLayer(variations.in_other_units(case), on_failure="ignore")(
+            rows, units, init=starts
+        )
         error = variations.residual_in_units(case, solution.z, rows, units)
         assert (error[solution.status == Status.SOLVED] <= 1e-8).all(), case.name
         solved.append(solution.solved)
@@ -52,7 +54,9 @@ def test_other_units_lose_at_most_one_in_a_hundred():
 )
 def test_lane_change(sample, horizon, batch, tol, guess, least):
     theta = sample(batch)
-    solution = MCPLayer(families.lane_change(horizon, guess=guess), tol=tol, on_failure="ignore")(theta)
+    solution = MCPLayer(families.lane_change(horizon, guess=guess), tol=tol, on_failure="ignore")(
+        theta
+    )
     error = judges.lane_change_residual(solution.z, theta)
     assert torch.equal(error <= tol, solution.solved)
     assert solution.solved.sum() >= least
@@ -61,20 +65,27 @@ def test_lane_change(sample, horizon, batch, tol, guess, least):
 
 def test_sparse_qps_are_solved_or_dismissed_quickly():
     params = families.sample_sparse_qp(1024)
-    solvable = torch.tensor([bool(judges.random_qp_has_solution(*one)) for one in zip(*params, strict=True)])
+    solvable = torch.tensor(
+        [bool(judges.random_qp_has_solution(*one)) for one in zip(*params, strict=True)]
+    )
     solution = MCPLayer(families.random_qp(), on_failure="ignore")(*params)
     assert solution.solved[solvable].sum() >= solvable.sum() - 1
     assert not solution.solved[~solvable].any()
-    assert (judges.random_qp_residual(solution.z, *params)[solution.status == Status.SOLVED] <= 1e-8).all()
+    assert (
+        judges.random_qp_residual(solution.z, *params)[solution.status == Status.SOLVED] <= 1e-8
+    ).all()
     assert solution.iterations[~solvable].double().mean() <= 25
 
 
 def test_degenerate_and_badly_scaled_linear_programs(backend):
-    """Built around a known optimum, with repeated rows, and rows and columns scaled by up to 1e3."""
+    """Built around a known optimum, with a repeated row, and scaled by up to 1e3."""
     n, m, batch = 12, 30, 6
     G = torch.randn(batch, m, n, dtype=torch.float64) * (torch.rand(batch, m, n) < 0.5)
     G[:, 1] = G[:, 0]
-    x, y = torch.randn(batch, n, 1).double(), torch.rand(batch, m, 1).double() * (torch.arange(m) < 18)[:, None]
+    x, y = (
+        torch.randn(batch, n, 1).double(),
+        torch.rand(batch, m, 1).double() * (torch.arange(m) < 18)[:, None],
+    )
     h = (G @ x)[..., 0] + (torch.arange(m) >= 22)
     q = -(G.mT @ y)[..., 0]
     rows, units = 10 ** (3 * torch.rand(m).double()), 10 ** (3 * torch.rand(n).double() - 1)
@@ -105,11 +116,15 @@ def test_steps_back_off_from_where_f_is_undefined(backend):
 
 def test_solved_to_rounding(backend):
     problem = MCP(lambda z, t: z * z - t, [0.0], None, params={"t": 1})
-    theta = tensor([[3e12]], grad=True)
+    theta = tensor([[2e12]], grad=True)
     solution = MCPLayer(problem, backend=backend)(theta)
-    assert solution.status == Status.SOLVED_TO_ROUNDING and solution.solved and solution.residual > 1e-8
-    close(solution.z / 3e12**0.5, 1, 1e-15)
-    close(gradient(solution.z, theta) * 2 * 3e12**0.5, 1)
+    assert (
+        solution.status == Status.SOLVED_TO_ROUNDING
+        and solution.solved
+        and solution.residual > 1e-8
+    )
+    close(solution.z / 2e12**0.5, 1, 1e-15)
+    close(gradient(solution.z, theta) * 2 * 2e12**0.5, 1)
 
 
 def test_a_large_solution_is_not_taken_for_divergence():
@@ -120,7 +135,9 @@ def test_a_large_solution_is_not_taken_for_divergence():
 def test_each_failure_has_its_status(backend):
     def status(problem, theta, **options):
         solution = MCPLayer(problem, backend=backend, on_failure="ignore", **options)(tensor(theta))
-        assert solution.z.isfinite().all() and solution.iterations <= options.get("max_iterations", 2000)
+        assert solution.z.isfinite().all() and solution.iterations <= options.get(
+            "max_iterations", 2000
+        )
         return Status(int(solution.status))
 
     crossed = MCP(lambda z, t: z, lambda t: t, 0.0, params={"t": 1})

@@ -44,8 +44,16 @@ def test_against_finite_differences(name, smoothing, backend):
     def solve(*params):
         return layer(*params).z
 
-    assert gradcheck(solve, params, check_forward_ad=True, check_batched_grad=True, check_batched_forward_grad=True)
-    assert gradgradcheck(solve, params, check_fwd_over_rev=True, check_batched_grad=True, fast_mode=backend != "simd")
+    assert gradcheck(
+        solve,
+        params,
+        check_forward_ad=True,
+        check_batched_grad=True,
+        check_batched_forward_grad=True,
+    )
+    assert gradgradcheck(
+        solve, params, check_fwd_over_rev=True, check_batched_grad=True, fast_mode=backend != "simd"
+    )
 
 
 @pytest.mark.parametrize("outer", [jacfwd, jacrev])
@@ -69,7 +77,9 @@ def test_nested_vmap_with_shared_and_batched_parameters(backend):
         slopes = grad(lambda t, a: solve(t, a).square().sum(), (0, 1))
         return vmap(vmap(slopes, (0, None)), (None, 1))(t, a)
 
-    for found, expected in zip(transformed(lambda *p: layer(*p).z), transformed(entry.solution), strict=True):
+    for found, expected in zip(
+        transformed(lambda *p: layer(*p).z), transformed(entry.solution), strict=True
+    ):
         close(found, expected)
 
 
@@ -77,7 +87,10 @@ def test_a_jacobian_is_one_solve_against_the_cached_factors(monkeypatch):
     calls, solve = [], Linearization.solve
 
     def counted(self, rhs, *args, **kwargs):
-        run, self.backend.run = self.backend.run, lambda *a: calls.append((a[1].scaled, a[2].columns.shape)) or run(*a)
+        run, self.backend.run = (
+            self.backend.run,
+            lambda *a: calls.append((a[1].scaled, a[2].columns.shape)) or run(*a),
+        )
         try:
             return solve(self, rhs, *args, **kwargs)
         finally:
@@ -110,7 +123,11 @@ def test_a_limit_that_repeats_the_initial_state(backend):
     steps = 1e-5 * torch.eye(10, dtype=torch.float64).view(10, 1, 2, 5)
     with torch.no_grad():
         here, near, far = (squared_plans(layer, theta + k * steps) for k in range(3))
-    close(gradient(squared_plans(layer, theta), theta).flatten(1), (4 * near - 3 * here - far).T / 2e-5, 1e-4)
+    close(
+        gradient(squared_plans(layer, theta), theta).flatten(1),
+        (4 * near - 3 * here - far).T / 2e-5,
+        1e-4,
+    )
     assert gradient(layer(theta).z.square(), theta).abs().max() < 1e5
 
 
@@ -119,7 +136,10 @@ def test_an_infinite_slope_on_a_bound(backend):
     theta = tensor([[-1.0], [0.5]], grad=True)
     z = MCPLayer(problem, backend=backend)(theta).z
     for create_graph in (False, True):
-        close(gradient(z, theta, create_graph=create_graph), gradient(theta.relu() ** 2 * theta.exp(), theta))
+        close(
+            gradient(z, theta, create_graph=create_graph),
+            gradient(theta.relu() ** 2 * theta.exp(), theta),
+        )
 
 
 def test_a_solution_that_is_not_unique_warns(backend):

@@ -20,7 +20,8 @@ def scaled():
 
 
 @pytest.mark.parametrize(
-    "first, second", [((), ()), ((3,), ()), ((4, 1), (3,)), ((1,), (1, 1)), ((0,), ()), ((2, 0), (1,))]
+    "first, second",
+    [((), ()), ((3,), ()), ((4, 1), (3,)), ((1,), (1, 1)), ((0,), ()), ((2, 0), (1,))],
 )
 def test_batch_dimensions_broadcast(first, second, backend):
     a, t = randn(*first, grad=True), randn(*second, 2, grad=True)
@@ -44,7 +45,9 @@ def test_dtypes_and_strides():
 
 
 @pytest.mark.parametrize("name", ["cubic", "no tape"])
-@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")])
+@pytest.mark.parametrize(
+    "mode", [torch.no_grad, torch.inference_mode, lambda: torch.autocast("cpu")]
+)
 def test_first_use_inside_a_mode(mode, name):
     entry = CATALOGUE[name]
     layer, (theta,) = MCPLayer(entry.problem()), entry.sample()
@@ -123,8 +126,16 @@ def test_guesses_and_starts_choose_among_solutions():
 
 
 def test_bounds_may_be_infinite_or_equal_in_some_instances(backend):
-    problem = MCP(lambda z, low, high: z - 1, lambda low, high: low, lambda low, high: high, params={"low": 1, "high": 1})
-    low, high = tensor([[-INF], [2], [-INF], [3]], grad=True), tensor([[INF], [INF], [0], [3]], grad=True)
+    problem = MCP(
+        lambda z, low, high: z - 1,
+        lambda low, high: low,
+        lambda low, high: high,
+        params={"low": 1, "high": 1},
+    )
+    low, high = (
+        tensor([[-INF], [2], [-INF], [3]], grad=True),
+        tensor([[INF], [INF], [0], [3]], grad=True),
+    )
     z = MCPLayer(problem, backend=backend)(low, high).z
     close(z[:, 0], [1, 2, 0, 3])
     close(torch.cat(gradient(z, low, high), 1), [[0, 0], [1, 0], [0, 1], [1, 0]])
@@ -145,7 +156,11 @@ P = {"t": 1}
 @pytest.mark.parametrize(
     "action, error, message",
     [
-        (lambda: call(relu(), torch.ones(4, 2)), ValueError, r"theta must have shape \(1,\).*\(4, 2\)"),
+        (
+            lambda: call(relu(), torch.ones(4, 2)),
+            ValueError,
+            r"theta must have shape \(1,\).*\(4, 2\)",
+        ),
         (lambda: call(relu()), TypeError, "Missing theta"),
         (lambda: call(relu(), ONE, ONE), TypeError, "Got 2 parameters.*theta"),
         (lambda: call(relu(), thta=ONE), TypeError, "'thta'.*theta"),
@@ -153,25 +168,70 @@ P = {"t": 1}
         (lambda: call(relu(), "one"), TypeError, "theta must be a tensor"),
         (lambda: call(relu(), ONE * 1j), TypeError, "theta must be real"),
         (lambda: call(relu(), ONE.to("meta")), ValueError, "theta is on meta"),
-        (lambda: call(scaled(), torch.ones(3), torch.ones(4, 2)), ValueError, r"a has \(3,\), t has \(4,\)"),
+        (
+            lambda: call(scaled(), torch.ones(3), torch.ones(4, 2)),
+            ValueError,
+            r"a has \(3,\), t has \(4,\)",
+        ),
         (lambda: call(relu(), ONE, init=TWO), ValueError, "init must have 1 values"),
-        (lambda: call(relu(), ONE, init=call(scaled(), 1, TWO)), ValueError, "init is the solution"),
-        (lambda: call(shared_budget(), torch.ones(3), init=(ONE,)), ValueError, "each of the 2 players"),
+        (
+            lambda: call(relu(), ONE, init=call(scaled(), 1, TWO)),
+            ValueError,
+            "init is the solution",
+        ),
+        (
+            lambda: call(shared_budget(), torch.ones(3), init=(ONE,)),
+            ValueError,
+            "each of the 2 players",
+        ),
         (lambda: call(shared_budget(), torch.ones(3), init=(ONE, TWO)), ValueError, r"init\[1\]"),
-        (lambda: call(MCP(lambda z, t: z[:1], [0, 0], INF, params=P), ONE), ValueError, r"F must return 2 values.*\(1,\)"),
-        (lambda: call(MCP(lambda z, t: [z], [0], INF, params=P), ONE), TypeError, "F must return a tensor"),
-        (lambda: call(MCP.primal_dual(lambda x, y: x, lambda x, y: x, n_x=2, n_y=1, params={})), ValueError, "H must return 1"),
-        (lambda: call(Game([Player(2, lambda xs: xs[0])], params={})), ValueError, r"players\[0\].objective"),
-        (lambda: call(MCP(identity, [0], INF, params=P, initial_guess=lambda t: TWO), ONE), ValueError, "initial_guess"),
+        (
+            lambda: call(MCP(lambda z, t: z[:1], [0, 0], INF, params=P), ONE),
+            ValueError,
+            r"F must return 2 values.*\(1,\)",
+        ),
+        (
+            lambda: call(MCP(lambda z, t: [z], [0], INF, params=P), ONE),
+            TypeError,
+            "F must return a tensor",
+        ),
+        (
+            lambda: call(MCP.primal_dual(lambda x, y: x, lambda x, y: x, n_x=2, n_y=1, params={})),
+            ValueError,
+            "H must return 1",
+        ),
+        (
+            lambda: call(Game([Player(2, lambda xs: xs[0])], params={})),
+            ValueError,
+            r"players\[0\].objective",
+        ),
+        (
+            lambda: call(MCP(identity, [0], INF, params=P, initial_guess=lambda t: TWO), ONE),
+            ValueError,
+            "initial_guess",
+        ),
         (lambda: call(LCP(2), torch.eye(3).to_sparse(), TWO), ValueError, "M must have shape"),
-        (lambda: call(LCP(2), SparseValues([[0], [2]], ONE, (2, 2)), TWO), ValueError, "indices of M"),
-        (lambda: call(LCP(2), SparseValues([[-1], [0]], ONE, (2, 2)), TWO), ValueError, "indices of M"),
+        (
+            lambda: call(LCP(2), SparseValues([[0], [2]], ONE, (2, 2)), TWO),
+            ValueError,
+            "indices of M",
+        ),
+        (
+            lambda: call(LCP(2), SparseValues([[-1], [0]], ONE, (2, 2)), TWO),
+            ValueError,
+            "indices of M",
+        ),
         (lambda: SparseValues([[0], [1]], TWO, (2, 2)), ValueError, "values must have shape"),
         (lambda: SparseValues([[0.5], [1]], ONE, (2, 2)), ValueError, "indices must be integers"),
-        (lambda: MCP(identity, [0, 2], [1, 1], params=P), ValueError, "crossed at index 1: lower is 2"),
+        (
+            lambda: MCP(identity, [0, 2], [1, 1], params=P),
+            ValueError,
+            "crossed at index 1: lower is 2",
+        ),
         (lambda: MCP(identity, [0, 0], [1, 1, 1], params=P), ValueError, r"lower has shape \(2,\)"),
         (lambda: MCP(identity, [math.nan], 1, params=P), ValueError, "lower holds NaN"),
         (lambda: MCP(identity, torch.zeros(2, 2), 1, params=P), ValueError, "must be vectors"),
+        (lambda: MCP(identity, 0, INF, params=P), ValueError, "both scalars"),
         (lambda: MCP(None, [0], 1, params=P), TypeError, "F must be a function"),
         (lambda: MCP(identity, [0], 1, params=["t"]), TypeError, "params must map"),
         (lambda: MCP(identity, [0], 1, params={"t": 1.5}), TypeError, r"params\['t'\]"),

@@ -45,7 +45,9 @@ def test_infinite_right_hand_side(layer, create_graph):
 
 def test_no_inequalities_or_no_constraints(layer):
     close(layer(QP(1))(tensor([[1.0]]), tensor([-3.0])).x, 3)
-    close(layer(QP(2, n_eq=1))(torch.eye(2), torch.zeros(2), torch.ones(1, 2), torch.ones(1)).x, 0.5)
+    close(
+        layer(QP(2, n_eq=1))(torch.eye(2), torch.zeros(2), torch.ones(1, 2), torch.ones(1)).x, 0.5
+    )
 
 
 def test_zero_linear_cost_and_zero_upstream_gradient(layer):
@@ -57,7 +59,9 @@ def test_zero_linear_cost_and_zero_upstream_gradient(layer):
 
 
 def test_constant_row_and_unused_variable(layer):
-    problem = MCP(lambda z, t: torch.cat([z[:1] - t, torch.tensor([2.0])]), [0, 0], INF, params={"t": 1})
+    problem = MCP(
+        lambda z, t: torch.cat([z[:1] - t, torch.tensor([2.0])]), [0, 0], INF, params={"t": 1}
+    )
     close(layer(problem)(tensor([[3.0], [-1.0]])).z, [[3, 0], [0, 0]])
 
 
@@ -193,7 +197,9 @@ def test_between_two_float32_layers(layer):
 
 
 def test_a_singular_member(layer):
-    solution = layer(one_variable(lambda z, t: t * z - 1, -INF), on_failure="ignore")(tensor([[1.0], [0], [2]]))
+    solution = layer(one_variable(lambda z, t: t * z - 1, -INF), on_failure="ignore")(
+        tensor([[1.0], [0], [2]])
+    )
     assert solution.solved.tolist() == [True, False, True]
     close(solution.z[[0, 2], 0], [1, 0.5])
 
@@ -216,7 +222,12 @@ def test_a_linear_program_exact_and_smoothed(layer):
 
 
 def test_starts_in_the_users_own_variables(layer):
-    close(layer(MCP(lambda z: z**3 - z, [-INF], INF, params={}))(init=tensor([[1.1], [-1.1]])).z[:, 0], [1, -1])
+    close(
+        layer(MCP(lambda z: z**3 - z, [-INF], INF, params={}))(init=tensor([[1.1], [-1.1]])).z[
+            :, 0
+        ],
+        [1, -1],
+    )
     solver, theta = layer(relu()), tensor([[2.0], [-1.0]], grad=True)
     first = solver(theta)
     first.z.sum().backward()

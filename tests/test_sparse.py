@@ -7,7 +7,9 @@ from torch_mcp import LCP, MCP, QP, MCPLayer, SparseValues
 
 from .helpers import close, gradient, randn
 
-pytestmark = pytest.mark.filterwarnings("ignore:Sparse (CSR tensor support|invariant checks):UserWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:Sparse (CSR tensor support|invariant checks):UserWarning"
+)
 
 
 def tridiagonal(n, *batch):
@@ -46,10 +48,15 @@ FORMS = {
 
 @pytest.mark.parametrize("batch", [(), (3,)])
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("problem", [LCP(5), MCP(lambda z, M, q: M @ z + q, [0] * 5, None, params={"M": (5, 5), "q": 5})])
+@pytest.mark.parametrize(
+    "problem", [LCP(5), MCP(lambda z, M, q: M @ z + q, [0] * 5, None, params={"M": (5, 5), "q": 5})]
+)
 def test_every_form_matches_dense(problem, form, batch):
     (indices, values), q, layer = tridiagonal(5, *batch), randn(3, 5), MCPLayer(problem)
-    found, expected = layer(FORMS[form](indices, values, 5), q).z, layer(dense(indices, values, 5), q).z
+    found, expected = (
+        layer(FORMS[form](indices, values, 5), q).z,
+        layer(dense(indices, values, 5), q).z,
+    )
     close(found, expected)
     close(gradient(found.square(), values), gradient(expected.square(), values))
 
@@ -88,7 +95,9 @@ def test_a_sparse_qp_to_second_order():
 )
 def test_what_a_function_can_do_with_one(use):
     (indices, values), q = tridiagonal(4), randn(4)
-    layer = MCPLayer(MCP(lambda z, M, q: use(M, z) + q, [-math.inf] * 4, None, params={"M": (4, 4), "q": 4}))
+    layer = MCPLayer(
+        MCP(lambda z, M, q: use(M, z) + q, [-math.inf] * 4, None, params={"M": (4, 4), "q": 4})
+    )
     z = layer(SparseValues(indices, values, (4, 4)), q).z
     close(use(dense(indices, values, 4), z), -q)
 
@@ -114,4 +123,6 @@ def test_a_large_one_is_never_made_dense():
     close(by_q @ q, z.sum())
     close(by_values @ values, -z.sum())
     with pytest.raises(TypeError, match="would make a sparse matrix.*dense"):
-        MCPLayer(MCP(lambda z, M, q: M.exp() @ z, torch.zeros(n), None, params={"M": (n, n), "q": n}))(M, q)
+        MCPLayer(
+            MCP(lambda z, M, q: M.exp() @ z, torch.zeros(n), None, params={"M": (n, n), "q": n})
+        )(M, q)

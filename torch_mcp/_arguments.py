@@ -43,13 +43,22 @@ def read_arguments(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, A
         batch_dims = tensor.ndim - len(shape)
         if batch_dims < 0 or tensor.shape[batch_dims:] != shape:
             raise ValueError(
-                f"{name} must have shape {shape}, after any batch dimensions; got {tuple(tensor.shape)}."
+                f"{name} must have shape {shape}, after any batch dimensions; "
+                f"got {tuple(tensor.shape)}."
             )
-        values[name] = tensor if len(shape) == 1 else tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape))
+        values[name] = (
+            tensor
+            if len(shape) == 1
+            else tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape))
+        )
     device = next(iter(devices.values()), None)
-    if len(set(devices.values())) > 1 or (device is not None and device.type not in ("cpu", "cuda")):
+    if len(set(devices.values())) > 1 or (
+        device is not None and device.type not in ("cpu", "cuda")
+    ):
         found = ", ".join(f"{name} is on {where}" for name, where in devices.items())
-        raise ValueError(f"The parameters must be on one CPU or CUDA device, but {found}. Move them.")
+        raise ValueError(
+            f"The parameters must be on one CPU or CUDA device, but {found}. Move them."
+        )
     dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
     return Arguments(values, patterns, dtype, device)
 
@@ -57,12 +66,16 @@ def read_arguments(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, A
 def _bind(names: list[str], args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
     if len(args) == len(names) and not kwargs:
         return dict(zip(names, args, strict=True))
-    expected = f"This problem takes {len(names)} parameter{'s' * (len(names) != 1)}: {', '.join(names)}."
+    expected = (
+        f"This problem takes {len(names)} parameter{'s' * (len(names) != 1)}: {', '.join(names)}."
+    )
     if len(args) > len(names):
         raise TypeError(f"Got {len(args)} parameters. {expected}")
     for name in kwargs:
         if name not in names[len(args) :]:
-            raise TypeError(f"Got {name!r} {'twice' if name in names else 'unexpectedly'}. {expected}")
+            raise TypeError(
+                f"Got {name!r} {'twice' if name in names else 'unexpectedly'}. {expected}"
+            )
     if missing := [name for name in names[len(args) :] if name not in kwargs]:
         raise TypeError(f"Missing {', '.join(missing)}. {expected}")
     return {name: args[i] if i < len(args) else kwargs[name] for i, name in enumerate(names)}

@@ -33,10 +33,15 @@ class Batch(NamedTuple):
         if self.dtype != torch.float64:
             largest = torch.finfo(self.dtype).max  # an unsolved z stays finite in any dtype
             solved = status[:, None] <= int(Status.SOLVED_TO_ROUNDING)
-            z, residual = z.where(solved, z.clamp(-largest, largest)).to(self.dtype), residual.to(self.dtype)
+            z, residual = (
+                z.where(solved, z.clamp(-largest, largest)).to(self.dtype),
+                residual.to(self.dtype),
+            )
         if len(self.shape) != 1:
             z = z.reshape(*self.shape, z.shape[1])
-            status, residual, iterations = (x.reshape(self.shape) for x in (status, residual, iterations))
+            status, residual, iterations = (
+                x.reshape(self.shape) for x in (status, residual, iterations)
+            )
         return Solution(z, status, residual, iterations, self.backends.model.trace.layout.parts)
 
 

@@ -31,12 +31,13 @@ class Call:
         options: Options,
         device: torch.device,
         differentiable: bool,
-        verbose: bool,
     ) -> None:
         self.backends, self.request, self.rungs, self.options = backends, request, rungs, options
-        self.device, self.differentiable, self.verbose = device, differentiable, verbose
+        self.device, self.differentiable = device, differentiable
 
-    def solve(self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def solve(
+        self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]
+    ) -> tuple[Tensor, ...]:
         backends, device, trace = self.backends, self.device, self.backends.model.trace
         backend = backends.get(self.request, batch, device)
         flat = [x.detach().resolve_neg().contiguous() for x in inputs]
@@ -52,7 +53,7 @@ class Call:
             wants_factors=self.differentiable,
         )
         pivoting = functools.partial(backends.pivoting, backend, device)
-        if batch and not climb(self.rungs, backend, pivoting, job, self.verbose):
+        if batch and not climb(self.rungs, backend, pivoting, job):
             _judge_close_calls(trace, job)
         if self.differentiable:
             self.linearization = Linearization(backends, backend, job)

@@ -40,7 +40,9 @@ def shape(name: str, value: Any) -> Shape:
 
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
-        raise ValueError(f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, options))}.")
+        raise ValueError(
+            f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, options))}."
+        )
     return value
 
 

@@ -31,7 +31,7 @@ class Compiled(Opaque):
         backends = Backends(compile_problem(problem, patterns))
         if (live := backends.model.trace.read_live()) is None:
             raise ValueError(
-                "The problem changes a tensor that it captures. Make it a pure function of its arguments."
+                "The problem changes a tensor that it captures. Make it a pure function."
             )
         self._recent = (backends, *recent[: _PATTERNS_KEPT - 1])
         return backends, live

@@ -10,9 +10,9 @@ from torch import Tensor, nn
 
 from . import _checks
 from ._batch import Batch, read_batch
-from ._compiled import Compiled
 from ._call import Call
 from ._checks import Shape
+from ._compiled import Compiled
 from ._solution import Solution, SolveError, SolveWarning
 from ._status import Status
 from ._stored import FORMAT_VERSION, check_version
@@ -24,7 +24,6 @@ from .problems._base import Problem
 from .solver._job import Options
 from .solver._methods import checked_method, plan
 from .solver._rungs import Traits
-
 
 
 class MCPLayer(nn.Module):
@@ -55,7 +54,9 @@ class MCPLayer(nn.Module):
     ) -> None:
         super().__init__()
         if not isinstance(problem, Problem):
-            raise TypeError(f"problem must be an MCP, Game, QP or LCP, got {type(problem).__name__}.")
+            raise TypeError(
+                f"problem must be an MCP, Game, QP or LCP, got {type(problem).__name__}."
+            )
         self.problem = problem
         self.tol, self.max_iterations, self.smoothing = tol, max_iterations, smoothing
         self.method, self.backend = method, backend
@@ -75,7 +76,7 @@ class MCPLayer(nn.Module):
         `init` is an earlier `Solution`, or anything that `initial_guess` may return.
         """
         if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._solve)(params, named, init)  # type: ignore[no-any-return]
+            return torch.compiler.disable(self._solve)(params, named, init)
         return self._solve(params, named, init)
 
     def explain(self, /, *params: Any, **named: Any) -> str:
@@ -102,10 +103,14 @@ class MCPLayer(nn.Module):
             or torch._C._are_functorch_transforms_active()
             or any(map(is_transformed, inputs))
         )
-        traits = Traits(model.affine, model.minimises, init is not None, batch.is_warm)
-        options = Options(self.tol, self.smoothing, self.max_iterations)
+        traits = Traits(
+            model.affine, model.minimises, init is not None, batch.is_warm, self.tol > 1e-5
+        )
+        options = Options(
+            self.tol, self.smoothing, self.max_iterations, self.verbose, self.on_failure != "ignore"
+        )
         rungs = plan(self.method, self.tol, traits)
-        call = Call(batch.backends, self.backend, rungs, options, batch.device, differentiable, self.verbose)
+        call = Call(batch.backends, self.backend, rungs, options, batch.device, differentiable)
         if differentiable:
             results = Solve.apply(call, batch.count, batch.start, *inputs)[:4]
         else:
@@ -121,7 +126,9 @@ class MCPLayer(nn.Module):
         if status.max(initial=0) <= Status.SOLVED_TO_ROUNDING:
             return
         failed = status > Status.SOLVED_TO_ROUNDING
-        lines = [f"{failed.sum()} of {len(status)} instances were not solved. Their gradient is zero."]
+        lines = [
+            f"{failed.sum()} of {len(status)} instances were not solved. Their gradient is zero."
+        ]
         for code in np.unique(status[failed]):
             places = np.flatnonzero(status == code)
             first = places[:5].tolist()
@@ -139,10 +146,10 @@ class MCPLayer(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "layer")
-        super().__setstate__({key: value for key, value in state.items() if key != "format_version"})
+        super().__setstate__(
+            {key: value for key, value in state.items() if key != "format_version"}
+        )
         self._compiled = Compiled()
-
-
 
 
 def _checked_backend(backend: Any) -> Any:

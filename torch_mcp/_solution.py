@@ -35,8 +35,12 @@ def _block(name: str, doc: str) -> Any:
         z, parts = solution.z, [part for part in solution._parts if part.name == name]
         if not parts:
             names = ", ".join(dict.fromkeys(["z", *(part.name for part in solution._parts)]))
-            raise AttributeError(f"This kind of problem has no {name!r}. Its solution has: {names}.")
-        blocks = [z[..., part.start : part.stop].reshape(z.shape[:-1] + part.shape) for part in parts]
+            raise AttributeError(
+                f"This kind of problem has no {name!r}. Its solution has: {names}."
+            )
+        blocks = [
+            z[..., part.start : part.stop].reshape(z.shape[:-1] + part.shape) for part in parts
+        ]
         return tuple(blocks) if parts[0].per_player else blocks[0]
 
     return property(read, doc=doc)

@@ -54,7 +54,9 @@ def as_sparse_values(matrix: Any) -> SparseValues | None:
     if hasattr(matrix, "coo") and hasattr(matrix, "sparse_sizes"):  # torch_sparse.SparseTensor
         rows, columns, values = matrix.coo()
         values = torch.ones(len(rows), device=rows.device) if values is None else values
-        return SparseValues(torch.stack([rows, columns]), values.movedim(0, -1), matrix.sparse_sizes())
+        return SparseValues(
+            torch.stack([rows, columns]), values.movedim(0, -1), matrix.sparse_sizes()
+        )
     return None
 
 

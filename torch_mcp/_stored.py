@@ -28,7 +28,7 @@ def pack(recipe: Any) -> tuple[bytes, list[Any]]:
     """
     shared: list[Any] = []
 
-    class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    class Pickler(cloudpickle.Pickler):
         def persistent_id(self, item: Any) -> int | None:
             if not isinstance(item, Tensor | nn.Module):
                 return None

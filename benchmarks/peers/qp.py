@@ -27,7 +27,9 @@ def moreau(n: int, m: int) -> Solve:
     def solve(P: Tensor, q: Tensor, G: Tensor, h: Tensor) -> Tensor:
         if len(q) not in solvers:
             settings = Settings(device="cpu", batch_size=len(q), enable_grad=True)
-            solvers[len(q)] = Solver(n, m, *pattern(n), *pattern(m), Cones(num_nonneg_cones=m), settings)
+            solvers[len(q)] = Solver(
+                n, m, *pattern(n), *pattern(m), Cones(num_nonneg_cones=m), settings
+            )
         return solvers[len(q)].solve(P.flatten(1), G.flatten(1), q, h).x
 
     return solve
@@ -71,7 +73,9 @@ def piqp(n: int, m: int) -> Solve:
         solver.solve()
         return torch.tensor(solver.result.x)
 
-    return lambda *params: torch.stack([one(*row) for row in zip(*(x.detach() for x in params), strict=True)])
+    return lambda *params: torch.stack(
+        [one(*row) for row in zip(*(x.detach() for x in params), strict=True)]
+    )
 
 
 PEERS = {make.__name__: make for make in (moreau, qpth, proxsuite, cvxpylayers, piqp)}

@@ -35,7 +35,7 @@ def _repeat(table: int, part: int, count: int) -> None:
             gap = _iterate.linearize(ws, zero, zero, zero)
             length, _centring = _predictor_corrector.assess_prediction(ws)
             _predictor_corrector.aim(ws, length)
-            of_slack, of_dual = _iterate.complete_step(ws)
+            of_slack, of_dual = _iterate.complete_step(ws, zero)
             _iterate.move_z(ws, ws.z, zero, zero)
             _iterate.move_slacks(ws, zero, zero)
             ws.merit = _residual.residual(ws) + gap + of_slack + of_dual
@@ -89,7 +89,10 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
 
 
 def run(config: Any) -> Iterator[Table]:
-    cases = {f"game, T={T}": (families.lane_change(T), (families.sample_merge(8),)) for T in config.horizons}
+    cases = {
+        f"game, T={T}": (families.lane_change(T), (families.sample_merge(8),))
+        for T in config.horizons
+    }
     for n, m in config.sizes:
         cases[f"QP {n}x{m}"] = QP(n, m), as_standard_qp(*families.sample_dense_qp(8, n, m))
     rows = [

@@ -26,7 +26,9 @@ def _row(n: int, batch: int) -> dict[str, Any]:
             first, _ = best_of(1, functools.partial(layer, *params))
         except ValueError:  # too big for a tape
             continue
-        times[backend], solution = best_of(2 if first > 1000 else 7, functools.partial(layer, *params))
+        times[backend], solution = best_of(
+            2 if first > 1000 else 7, functools.partial(layer, *params)
+        )
         assert judges.random_qp_residual(solution.z, *drawn).max() <= 1e-8
         if backend == "auto":
             row["set-up"] = max(first - times[backend], 0.0)

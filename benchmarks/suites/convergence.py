@@ -26,10 +26,14 @@ def run(config: Any) -> Iterator[Table]:
     yield Table("convergence", "Convergence at the default tolerance", rows)
 
 
-def _row(name: str, results: list[tuple[Solution, Tensor]], among: Any = slice(None)) -> dict[str, Any]:
+def _row(
+    name: str, results: list[tuple[Solution, Tensor]], among: Any = slice(None)
+) -> dict[str, Any]:
     """`results` pairs each solution with whether the outside judge accepts it."""
     columns = zip(*((s.status, s.iterations, accepted) for s, accepted in results), strict=True)
-    status, iterations, accepted = (torch.cat([x.reshape(-1) for x in column])[among] for column in columns)
+    status, iterations, accepted = (
+        torch.cat([x.reshape(-1) for x in column])[among] for column in columns
+    )
     return {
         "problems": name,
         "count": len(status),
@@ -49,13 +53,18 @@ def _cases(config: Any) -> Iterator[dict[str, Any]]:
         given, perturbed, rescaled = [], [], []
         for case in cases:
             layer = _layer(variations.as_problem(case))
-            starts = torch.stack(case.starts), variations.perturbed_starts(case, config.starts, config.seed)
+            starts = (
+                torch.stack(case.starts),
+                variations.perturbed_starts(case, config.starts, config.seed),
+            )
             for results, init in zip((given, perturbed), starts, strict=True):
                 solution = layer(case.theta, init=init)
                 results.append((solution, judges.case_residual(case, solution.z) <= TOL))
             rows, units, init = variations.random_units(case, config.rescalings, config.seed)
             solution = _layer(variations.in_other_units(case))(rows, units, init=init)
-            rescaled.append((solution, variations.residual_in_units(case, solution.z, rows, units) <= TOL))
+            rescaled.append(
+                (solution, variations.residual_in_units(case, solution.z, rows, units) <= TOL)
+            )
         yield _row(label, given)
         yield _row(f"{label}, perturbed starts", perturbed)
         yield _row(f"{label}, rows or units times 1e-4 to 1e4", rescaled)
@@ -72,13 +81,17 @@ def _games(config: Any) -> Iterator[dict[str, Any]]:
             label = f"{name}, T={horizon}" + ("" if guess else ", no guess")
             yield _row(label, solve(layer, sample(config.batch, config.seed)))
     layer, theta = _layer(families.lane_change()), families.sample_merge(config.batch, config.seed)
-    moved = theta + 1e-3 * torch.randn(theta.shape, generator=torch.Generator().manual_seed(config.seed))
+    moved = theta + 1e-3 * torch.randn(
+        theta.shape, generator=torch.Generator().manual_seed(config.seed)
+    )
     yield _row("merge, T=10, moved by 1e-3, warm", solve(layer, moved, layer(theta)))
 
 
 def _sparse_qps(config: Any) -> Iterator[dict[str, Any]]:
     params = families.sample_sparse_qp(config.qps, seed=config.seed)
-    solvable = torch.tensor([bool(judges.random_qp_has_solution(*one)) for one in zip(*params, strict=True)])
+    solvable = torch.tensor(
+        [bool(judges.random_qp_has_solution(*one)) for one in zip(*params, strict=True)]
+    )
     solution = _layer(families.random_qp())(*params)
     results = [(solution, judges.random_qp_residual(solution.z, *params) <= TOL)]
     yield _row("sparse QPs with a solution", results, solvable)

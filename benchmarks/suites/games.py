@@ -63,25 +63,48 @@ def _batch(config: Any, horizon: int, name: str) -> dict[str, Any]:
 
 
 def _total_cost(plans: Tensor, theta: Tensor) -> Tensor:
-    return torch.func.vmap(lambda x, t: sum(families._cost(car, tuple(x), t) for car in range(2)))(plans, theta)
+    return torch.func.vmap(lambda x, t: sum(families._cost(car, tuple(x), t) for car in range(2)))(
+        plans, theta
+    )
 
 
 def _single(config: Any, name: str) -> dict[str, Any]:
     horizon, theta = config.horizons[0], SAMPLERS[name](min(config.batch, 128))
-    layer, fatrop = MCPLayer(families.lane_change(horizon), tol=config.tol), make_solver(horizon, tol=config.tol)
+    layer, fatrop = (
+        MCPLayer(families.lane_change(horizon), tol=config.tol),
+        make_solver(horizon, tol=config.tol),
+    )
     ours = [best_of(3, functools.partial(layer, one)) for one in theta]
     theirs = [best_of(3, functools.partial(fatrop, one))[0] for one in theta.numpy()]
     z = torch.stack([solution.z for _, solution in ours])
     assert judges.lane_change_residual(z, theta).max() <= config.tol
     times = [1e3 * statistics.median(times) for times in ([time for time, _ in ours], theirs)]
-    return {"games": f"{name}, T={horizon}", "ours": times[0], "Fatrop": times[1], "times Fatrop": times[1] / times[0]}
+    return {
+        "games": f"{name}, T={horizon}",
+        "ours": times[0],
+        "Fatrop": times[1],
+        "times Fatrop": times[1] / times[0],
+    }
 
 
 def _backward(config: Any, name: str, tol: float) -> dict[str, Any]:
-    layer, theta = MCPLayer(families.lane_change(config.horizons[0]), tol=tol), SAMPLERS[name](config.batch)
+    layer, theta = (
+        MCPLayer(families.lane_change(config.horizons[0]), tol=tol),
+        SAMPLERS[name](config.batch),
+    )
     forward, solution = best_of(10, functools.partial(layer, theta.requires_grad_()))
     assert judges.lane_change_residual(solution.z, theta).max() <= tol
     weights = torch.zeros_like(solution.z)
-    weights[:, : 12 * config.horizons[0]] = torch.cat([plan.detach().flatten(1) for plan in solution.primals], 1)
-    backward, _ = best_of(10, lambda: torch.autograd.grad(solution.z, theta, weights, retain_graph=True))
-    return {"games": name, "tol": tol, "forward": forward, "backward": backward, "share": backward / forward}
+    weights[:, : 12 * config.horizons[0]] = torch.cat(
+        [plan.detach().flatten(1) for plan in solution.primals], 1
+    )
+    backward, _ = best_of(
+        10, lambda: torch.autograd.grad(solution.z, theta, weights, retain_graph=True)
+    )
+    return {
+        "games": name,
+        "tol": tol,
+        "forward": forward,
+        "backward": backward,
+        "share": backward / forward,
+    }

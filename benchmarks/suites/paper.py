@@ -27,7 +27,11 @@ class Family(NamedTuple):
 
 
 def game(horizon: int) -> Family:
-    return Family(families.lane_change(horizon), lambda batch: (families.sample_road(batch),), judges.lane_change_residual)
+    return Family(
+        families.lane_change(horizon),
+        lambda batch: (families.sample_road(batch),),
+        judges.lane_change_residual,
+    )
 
 
 def sparse_qp(n: int) -> Family:
@@ -35,7 +39,9 @@ def sparse_qp(n: int) -> Family:
     return Family(families.random_qp(n, n // 2), sample, judges.random_qp_residual)
 
 
-def clear(family: Family, batch: int, tol: float, designs: dict[str, Any], repeats: int = 3) -> dict[str, Any]:
+def clear(
+    family: Family, batch: int, tol: float, designs: dict[str, Any], repeats: int = 3
+) -> dict[str, Any]:
     """Each design's milliseconds for the batch, and how many it solves."""
     params, row = family.sample(batch), {}
     for name, options in designs.items():
@@ -44,7 +50,9 @@ def clear(family: Family, batch: int, tol: float, designs: dict[str, Any], repea
         layer = MCPLayer(family.problem, tol=tol, on_failure="ignore", **options)
         moved = [x.to(device) for x in params]
         layer(*(x[:1] for x in moved))
-        row[name], solution = best_of(1 if name == "paper" else repeats, functools.partial(layer, *moved))
+        row[name], solution = best_of(
+            1 if name == "paper" else repeats, functools.partial(layer, *moved)
+        )
         error = family.residual(solution.z.cpu(), *params)
         row[f"{name} solved"] = checked_count(solution.status.cpu() == Status.SOLVED, error, tol)
     return row
@@ -52,26 +60,50 @@ def clear(family: Family, batch: int, tol: float, designs: dict[str, Any], repea
 
 def sweeps(config: Any, designs: dict[str, Any]) -> Iterator[Table]:
     def table(name: str, title: str, axis: str, cases: Any) -> Table:
-        rows = [{axis: x, **clear(family, batch, config.tol, designs)} for x, family, batch in cases]
+        rows = [
+            {axis: x, **clear(family, batch, config.tol, designs)} for x, family, batch in cases
+        ]
         return Table(name, f"{title}, milliseconds", rows, list(designs))
 
     for name, family in (("game", game(10)), ("qp", sparse_qp(32))):
-        yield table(f"batch_{name}", f"Batch size ({name})", "batch", [(b, family, b) for b in config.batches])
+        yield table(
+            f"batch_{name}",
+            f"Batch size ({name})",
+            "batch",
+            [(b, family, b) for b in config.batches],
+        )
     size = config.sweep_batch
-    yield table("horizon", f"Horizon, {size} games", "T", [(T, game(T), size) for T in config.horizons])
-    yield table("size", f"Size, {size} sparse QPs", "n", [(n, sparse_qp(n), size) for n in config.sizes])
+    yield table(
+        "horizon", f"Horizon, {size} games", "T", [(T, game(T), size) for T in config.horizons]
+    )
+    yield table(
+        "size", f"Size, {size} sparse QPs", "n", [(n, sparse_qp(n), size) for n in config.sizes]
+    )
 
 
 def run(config: Any) -> Iterator[Table]:
     both = {"game": game(10), "QP": sparse_qp(32)}
     rows = [_one_at_a_time(name, family, config) for name, family in both.items()]
-    yield Table("single", f"{config.singles} instances one at a time, median milliseconds", rows, list(DESIGNS))
-    rows = [{"family": name, **clear(family, config.batch, config.tol, DESIGNS)} for name, family in both.items()]
-    yield Table("throughput", f"{config.batch} instances on all cores, milliseconds", rows, list(DESIGNS))
+    yield Table(
+        "single",
+        f"{config.singles} instances one at a time, median milliseconds",
+        rows,
+        list(DESIGNS),
+    )
+    rows = [
+        {"family": name, **clear(family, config.batch, config.tol, DESIGNS)}
+        for name, family in both.items()
+    ]
+    yield Table(
+        "throughput", f"{config.batch} instances on all cores, milliseconds", rows, list(DESIGNS)
+    )
     rows = []
     for count in (2**k for k in range((os.cpu_count() or 1).bit_length())):
         with threads(count):
-            times = {n: clear(f, config.batch, config.tol, {"ours": {}}, 15)["ours"] for n, f in both.items()}
+            times = {
+                n: clear(f, config.batch, config.tol, {"ours": {}}, 15)["ours"]
+                for n, f in both.items()
+            }
         rows.append({"threads": count, **times})
         rows[-1] |= {f"{name} speed-up": rows[0][name] / times[name] for name in both}
     yield Table("threads", f"{config.batch} instances, milliseconds", rows, list(both))
@@ -85,5 +117,7 @@ def _one_at_a_time(name: str, family: Family, config: Any) -> dict[str, Any]:
         runs = [best_of(1, functools.partial(layer, *one)) for one in zip(*params, strict=True)]
         z, status = (torch.stack([getattr(s, field) for _, s in runs]) for field in ("z", "status"))
         row[design] = statistics.median(time for time, _ in runs)
-        row[f"{design} solved"] = checked_count(status == Status.SOLVED, family.residual(z, *params), config.tol)
+        row[f"{design} solved"] = checked_count(
+            status == Status.SOLVED, family.residual(z, *params), config.tol
+        )
     return row

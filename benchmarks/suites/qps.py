@@ -30,14 +30,30 @@ def run(config: Any) -> Iterator[Table]:
             # The slowest layer gets a part of the batch, and its time is scaled up.
             part = slice(config.cvxpylayers_batch if name == "cvxpylayers" else None)
             some = [x[part].detach().requires_grad_() for x in params]
-            rows.append(_time(name, solve, some, [x[part] for x in exact], config.repeats, batch / len(some[0])))
+            rows.append(
+                _time(
+                    name,
+                    solve,
+                    some,
+                    [x[part] for x in exact],
+                    config.repeats,
+                    batch / len(some[0]),
+                )
+            )
         for row in rows:
             ours = rows[0]["forward"] + (rows[0]["backward"] if "backward" in row else 0)
             row["times ours"] = (row["forward"] + row.get("backward", 0)) / ours
-        yield Table(f"qps_{n}x{m}", f"{batch} dense {n}x{m} QPs, milliseconds", rows, ["forward", "backward"])
+        yield Table(
+            f"qps_{n}x{m}",
+            f"{batch} dense {n}x{m} QPs, milliseconds",
+            rows,
+            ["forward", "backward"],
+        )
 
 
-def _time(name: str, solve: qp.Solve, params: list[Tensor], exact: Any, repeats: int, scale: float = 1) -> dict[str, Any]:
+def _time(
+    name: str, solve: qp.Solve, params: list[Tensor], exact: Any, repeats: int, scale: float = 1
+) -> dict[str, Any]:
     forwards, backwards = [], []
     for _ in range(repeats + 1):  # the first includes any set-up
         fresh = [x.detach().clone().requires_grad_() for x in params]

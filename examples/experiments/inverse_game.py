@@ -40,7 +40,9 @@ class Estimate(nn.Module):
         return torch.stack(solution.states, dim=-2)[..., self.every - 1 :: self.every, :, :2]
 
 
-def _plans_through(states: Tensor, seen: Tensor, every: int, horizon: int, dt: float) -> tuple[Tensor, ...]:
+def _plans_through(
+    states: Tensor, seen: Tensor, every: int, horizon: int, dt: float
+) -> tuple[Tensor, ...]:
     """Plans of straight lines between the observed positions, with zero controls.
 
     Either car may go first, so the game has several equilibria. Starting the solver here finds

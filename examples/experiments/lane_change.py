@@ -49,7 +49,10 @@ def run(run: Run) -> dict[str, Any]:
         "least_distance": scenes.distances(rollout.states).min().item(),
         "safe_distance": SAFE_DISTANCE,
         "final_lane_error": (rollout.states[:, -1, :, 0] - preferences[..., 0]).abs().max().item(),
-        "mean_warm_iterations": rollout.iterations[:, min(1, settings.steps - 1) :].double().mean().item(),
+        "mean_warm_iterations": rollout.iterations[:, min(1, settings.steps - 1) :]
+        .double()
+        .mean()
+        .item(),
         "warm_solve_ms_median": 1e3 * float(np.median(seconds)),
         "warm_solve_ms_p99": 1e3 * float(np.percentile(seconds, 99)),
     }

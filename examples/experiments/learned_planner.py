@@ -86,9 +86,13 @@ def run(run: Run) -> dict[str, Any]:
     model = Predictors(MCPLayer(game, **run.solver), data, settings.hidden, run.problem.dt)
 
     def loss(model: nn.Module, generator: torch.Generator) -> Tensor:
-        batch = own_share(torch.randint(settings.train_scenes, (settings.batch,), generator=generator))
+        batch = own_share(
+            torch.randint(settings.train_scenes, (settings.batch,), generator=generator)
+        )
         predictions = model(data.history[batch], data.state[batch])
-        return sum((predictions[name] - data.future[batch]).square().mean() for name in ("game", "direct"))
+        return sum(
+            (predictions[name] - data.future[batch]).square().mean() for name in ("game", "direct")
+        )
 
     train(run, model, loss)
     with torch.no_grad():
@@ -96,14 +100,20 @@ def run(run: Run) -> dict[str, Any]:
     metrics = {
         name: {
             "mean_error": (paths - held_out.future).norm(dim=-1).mean().item(),
-            "collision_rate": (scenes.distances(paths).amin((1, 2)) < _COLLISION).double().mean().item(),
+            "collision_rate": (scenes.distances(paths).amin((1, 2)) < _COLLISION)
+            .double()
+            .mean()
+            .item(),
         }
         for name, paths in predictions.items()
     }
     if is_first():
         figure, panels = pictures.panels(2, (8, 3.3))
         for panel, key in zip(panels, ("mean_error", "collision_rate"), strict=True):
-            bars = panel.bar([name.replace("_", "\n") for name in metrics], [row[key] for row in metrics.values()])
+            bars = panel.bar(
+                [name.replace("_", "\n") for name in metrics],
+                [row[key] for row in metrics.values()],
+            )
             panel.bar_label(bars, fmt="%.3f")
             panel.set(title=key.replace("_", " ") + ", held-out scenes")
             panel.margins(y=0.12)

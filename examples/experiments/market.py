@@ -48,7 +48,9 @@ class Network(nn.Module):
         """
         flow, to_go = z[: self.links], F.pad(z[self.links :], (0, 1))
         cost = self.free_time + (1 + 4 * selflessness) * self.delay(flow) + tolls
-        leaving = torch.zeros_like(to_go).index_add(0, self.tail, flow).index_add(0, self.head, -flow)
+        leaving = (
+            torch.zeros_like(to_go).index_add(0, self.tail, flow).index_add(0, self.head, -flow)
+        )
         return torch.cat([cost + to_go[self.head] - to_go[self.tail], leaving[:-1] - demand])
 
     def forward(self, demand: Tensor, tolled: bool = True, selfless: bool = False) -> Tensor:
@@ -67,7 +69,11 @@ def run(run: Run) -> dict[str, Any]:
     if run.problem.side < 2:
         raise BadSetting(f"problem.side must be at least 2, got {run.problem.side}.")
     network = Network(run.problem.side, run.solver)
-    train(run, network, lambda model, rng: model(own_share(network.draw_demand(run.settings.batch, rng))))
+    train(
+        run,
+        network,
+        lambda model, rng: model(own_share(network.draw_demand(run.settings.batch, rng))),
+    )
     network.layer.smoothing = 0.0  # it helps training, but the verdict is on true equilibria
     demand = network.draw_demand(512, torch.Generator().manual_seed(run.seed * 1_000_003 + 999_999))
     with torch.no_grad():
@@ -83,13 +89,19 @@ def run(run: Run) -> dict[str, Any]:
 
 def _plot(run: Run, network: Network, times: dict[str, float]) -> None:
     figure, (grid, bars) = pictures.panels(2, (9, 3.8))
-    tail, head = (torch.stack([n % network.side, n // network.side]) for n in (network.tail, network.head))
+    tail, head = (
+        torch.stack([n % network.side, n // network.side]) for n in (network.tail, network.head)
+    )
     tolls = F.softplus(network.raw_tolls)
-    arrows = grid.quiver(*tail, *(head - tail), tolls, angles="xy", scale_units="xy", scale=1.1, width=0.015)
+    arrows = grid.quiver(
+        *tail, *(head - tail), tolls, angles="xy", scale_units="xy", scale=1.1, width=0.015
+    )
     figure.colorbar(arrows, label="learned toll")
     grid.set(aspect="equal", xticks=[], yticks=[], title="trips end at the top right")
     grid.set(xlim=(-0.3, network.side - 0.7), ylim=(-0.3, network.side - 0.7))
-    bars.bar_label(bars.bar([name.replace("_", " ") for name in times], list(times.values())), fmt="%.2f")
+    bars.bar_label(
+        bars.bar([name.replace("_", " ") for name in times], list(times.values())), fmt="%.2f"
+    )
     bars.set(title="total travel time, held-out demands")
     bars.margins(y=0.12)
     figure.savefig(run.folder / "market.png", dpi=100)

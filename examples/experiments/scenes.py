@@ -29,7 +29,11 @@ def merge(horizon: int, dt: float) -> TrajectoryGame:
 
     def cost(car: int, states: Tensors, controls: Tensors, preferences: Tensor) -> Tensor:
         (px, _, vx, vy), (lane, speed) = states[car], preferences[car]
-        return (px - lane) ** 2 + 0.5 * (vx**2 + (vy - speed) ** 2) + 0.1 * controls[car].square().sum()
+        return (
+            (px - lane) ** 2
+            + 0.5 * (vx**2 + (vy - speed) ** 2)
+            + 0.1 * controls[car].square().sum()
+        )
 
     agents = [
         Agent(
@@ -40,14 +44,20 @@ def merge(horizon: int, dt: float) -> TrajectoryGame:
         )
         for car in range(2)
     ]
-    return TrajectoryGame(agents, horizon, shared_constraints=_keep_apart, params={"preferences": (2, 2)})
+    return TrajectoryGame(
+        agents, horizon, shared_constraints=_keep_apart, params={"preferences": (2, 2)}
+    )
 
 
 def merge_scenes(count: int, seed: int, spread: float = 0.0) -> tuple[Tensor, Tensor]:
     """Cars side by side that want one lane at speed 2, give or take `spread`."""
     states = sample_merge(count, seed)[..., :4]
-    noise = torch.rand(count, 2, 2, generator=torch.Generator().manual_seed(seed + 1), dtype=torch.float64)
-    return states, states.new_tensor([1.0, 2.0]) + spread * (noise - states.new_tensor([0.25, 0.5])) * 2
+    noise = torch.rand(
+        count, 2, 2, generator=torch.Generator().manual_seed(seed + 1), dtype=torch.float64
+    )
+    return states, states.new_tensor([1.0, 2.0]) + spread * (
+        noise - states.new_tensor([0.25, 0.5])
+    ) * 2
 
 
 def intersection(horizon: int, dt: float) -> TrajectoryGame:
@@ -76,14 +86,16 @@ def intersection(horizon: int, dt: float) -> TrajectoryGame:
         )
         for car in range(4)
     ]
-    return TrajectoryGame(agents, horizon, shared_constraints=_keep_apart, params={"drivers": (4, 2)})
+    return TrajectoryGame(
+        agents, horizon, shared_constraints=_keep_apart, params={"drivers": (4, 2)}
+    )
 
 
 _LANE_OFFSET = 1.5
 
 
 def intersection_scenes(count: int, seed: int) -> tuple[Tensor, Tensor]:
-    """Cars 5 to 8 from the centre at speeds of 2 to 4. All can stop short of it, so it is feasible."""
+    """Cars 5 to 8 from the centre at speeds of 2 to 4. Each can stop short of the others."""
     u = torch.rand(6, count, 4, generator=torch.Generator().manual_seed(seed), dtype=torch.float64)
     angle = torch.arange(4) * math.pi / 2
     along, across = -5 - 3 * u[0], _LANE_OFFSET + 0.6 * (u[1] - 0.5)

@@ -75,8 +75,13 @@ def read_run(config: DictConfig, experiments: Mapping[str, Any], folder: Path) -
         raise BadSetting(f"experiment.name={name} is unknown. Use one of {', '.join(experiments)}.")
     experiment = experiments[name]
     if config.problem.get("name") != experiment.PROBLEM:
-        raise BadSetting(f"experiment={name} needs problem={experiment.PROBLEM}, got {config.problem.get('name')}.")
-    problem = _typed("problem.", Network if experiment.PROBLEM == "network" else Driving, config.problem)
+        raise BadSetting(
+            f"experiment={name} needs problem={experiment.PROBLEM}, "
+            f"got {config.problem.get('name')}."
+        )
+    problem = _typed(
+        "problem.", Network if experiment.PROBLEM == "network" else Driving, config.problem
+    )
     solver = dataclasses.asdict(_typed("solver.", Solver, config.solver))
     try:
         MCPLayer(LCP(1), **solver)
@@ -95,7 +100,9 @@ def _typed(prefix: str, schema: type, section: DictConfig) -> Any:
     except OmegaConfBaseException as error:
         known = ", ".join(field.name for field in dataclasses.fields(schema))
         reason = str(error).splitlines()[0]
-        raise BadSetting(f"{prefix}{error.full_key}: {reason}. The keys here are {known}.") from None
+        raise BadSetting(
+            f"{prefix}{error.full_key}: {reason}. The keys here are {known}."
+        ) from None
     for key, value in vars(result).items():
         for number in (value or [-1]) if isinstance(value, list) else [value]:
             is_number = isinstance(number, int | float)

@@ -36,11 +36,16 @@ def own_share(batch: Tensor) -> Tensor:
     if not dist.is_initialized():
         return batch
     if len(batch) % dist.get_world_size():
-        raise BadSetting(f"experiment.batch={len(batch)} must be a multiple of the {dist.get_world_size()} processes.")
+        raise BadSetting(
+            f"experiment.batch={len(batch)} must be a multiple of "
+            f"the {dist.get_world_size()} processes."
+        )
     return batch[dist.get_rank() :: dist.get_world_size()]
 
 
-def train(run: Run, model: nn.Module, loss: Callable[[nn.Module, torch.Generator], Tensor]) -> list[float]:
+def train(
+    run: Run, model: nn.Module, loss: Callable[[nn.Module, torch.Generator], Tensor]
+) -> list[float]:
     """Adam on `loss(model, generator)`. Returns each step's loss.
 
     The generator and the learning rate depend on the step alone, so a resumed run continues
@@ -50,7 +55,11 @@ def train(run: Run, model: nn.Module, loss: Callable[[nn.Module, torch.Generator
     losses = [] if run.resume is None else _restore(run, model, optimizer)
     shared = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
     steps = range(len(losses), settings.steps)
-    for step in (bar := tqdm(steps, settings.name, settings.steps, initial=len(losses), disable=not is_first())):
+    for step in (
+        bar := tqdm(
+            steps, settings.name, settings.steps, initial=len(losses), disable=not is_first()
+        )
+    ):
         optimizer.param_groups[0]["lr"] = settings.learning_rate * settings.decay**step
         optimizer.zero_grad()
         value = loss(shared, torch.Generator().manual_seed(run.seed * 1_000_003 + step))
@@ -64,7 +73,9 @@ def train(run: Run, model: nn.Module, loss: Callable[[nn.Module, torch.Generator
     return losses
 
 
-def _save(run: Run, model: nn.Module, optimizer: torch.optim.Optimizer, losses: list[float]) -> None:
+def _save(
+    run: Run, model: nn.Module, optimizer: torch.optim.Optimizer, losses: list[float]
+) -> None:
     if is_first():
         state = {"model": model.state_dict(), "optimizer": optimizer.state_dict(), "losses": losses}
         partial = run.folder / "checkpoint.partial"
@@ -81,6 +92,15 @@ def _restore(run: Run, model: nn.Module, optimizer: torch.optim.Optimizer) -> li
             raise ValueError("it comes from a later release")
         model.load_state_dict(state["model"])
         optimizer.load_state_dict(state["optimizer"])
-    except (OSError, RuntimeError, LookupError, ValueError, EOFError, pickle.UnpicklingError) as error:
-        raise BadSetting(f"resume={path} is not a checkpoint of this experiment with these sizes: {error}") from None
+    except (
+        OSError,
+        RuntimeError,
+        LookupError,
+        ValueError,
+        EOFError,
+        pickle.UnpicklingError,
+    ) as error:
+        raise BadSetting(
+            f"resume={path} is not a checkpoint of this experiment with these sizes: {error}"
+        ) from None
     return state["losses"]

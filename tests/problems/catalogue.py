@@ -23,14 +23,18 @@ def cubic():
 
 def gap():
     """Minimise (x - 5)²/2 with 1 <= x <= theta."""
-    return program(1, lambda x, t: 0.5 * (x - 5) ** 2, inequality=lambda x, t: torch.cat([x - 1, t - x]))
+    return program(
+        1, lambda x, t: 0.5 * (x - 5) ** 2, inequality=lambda x, t: torch.cat([x - 1, t - x])
+    )
 
 
 def program(n, objective, equality=None, inequality=None, theta=1):
     def own(function):
         return function and (lambda xs, theta: function(xs[0], theta))
 
-    return Game([Player(n, own(objective), own(equality), own(inequality))], params={"theta": theta})
+    return Game(
+        [Player(n, own(objective), own(equality), own(inequality))], params={"theta": theta}
+    )
 
 
 def shared_budget():
@@ -82,10 +86,14 @@ CATALOGUE = {
             params={"t": 5},
         ),
         lambda: [randn(B, 5)],
-        lambda t: t.asinh().clamp(tensor([-INF, 0, -INF, -0.5, 2]), tensor([INF, INF, 0.2, 0.5, 2])),
+        lambda t: t.asinh().clamp(
+            tensor([-INF, 0, -INF, -0.5, 2]), tensor([INF, INF, 0.2, 0.5, 2])
+        ),
     ),
     "moving bounds": Entry(
-        lambda: MCP(lambda z, t, a: z - t, lambda t, a: a, lambda t, a: a + a.exp(), params={"t": 3, "a": 3}),
+        lambda: MCP(
+            lambda z, t, a: z - t, lambda t, a: a, lambda t, a: a + a.exp(), params={"t": 3, "a": 3}
+        ),
         lambda: [2 * randn(B, 3), randn(B, 3)],
         lambda t, a: t.clamp(a, a + a.exp()),
     ),
@@ -100,15 +108,21 @@ CATALOGUE = {
         _equality_qp_solution,
     ),
     "projection on a ball": Entry(
-        lambda: program(3, lambda x, t: 0.5 * (x - t).square().sum(), None, lambda x, t: 1 - x @ x, 3),
+        lambda: program(
+            3, lambda x, t: 0.5 * (x - t).square().sum(), None, lambda x, t: 1 - x @ x, 3
+        ),
         lambda: [0.8 * randn(B, 3)],
         _ball_solution,
     ),
     "shared budget": Entry(
-        shared_budget, lambda: [tensor([3.0, 2.0, 1.0]) + 0.2 * randn(B, 3)], _shared_budget_solution
+        shared_budget,
+        lambda: [tensor([3.0, 2.0, 1.0]) + 0.2 * randn(B, 3)],
+        _shared_budget_solution,
     ),
     "no tape": Entry(
-        lambda: MCP(lambda z, t: z - torch.lgamma(2 + t.square()) + 0.3, [0.0] * 2, INF, params={"t": 2}),
+        lambda: MCP(
+            lambda z, t: z - torch.lgamma(2 + t.square()) + 0.3, [0.0] * 2, INF, params={"t": 2}
+        ),
         lambda: [randn(B, 2)],
         lambda t: (torch.lgamma(2 + t.square()) - 0.3).relu(),
     ),

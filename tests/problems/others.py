@@ -5,7 +5,7 @@ import math
 import torch
 import torch.nn.functional as F
 
-from .classic import INF, _case, _t
+from .classic import INF, _case
 
 SOURCE = "own"
 
@@ -68,7 +68,9 @@ def journal_bearing(nodes=60):
 
     def f(z, theta):
         film = 1 + theta * torch.cos(middle)
-        return torch.diff(film) / step - torch.diff(film**3 * torch.diff(F.pad(z, (1, 1)))) / step**2
+        return (
+            torch.diff(film) / step - torch.diff(film**3 * torch.diff(F.pad(z, (1, 1)))) / step**2
+        )
 
     return _case("journal_bearing", f, [[0] * nodes], [0.8], SOURCE)
 

@@ -45,11 +45,17 @@ class Backends(Opaque):
     def __init__(self, model: Model) -> None:
         self.model, self.structure = model, Structure(model)
         self._built: dict[Any, Any] = {}
+        self._last_choice: tuple[Any, str] = None, ""
 
     def get(self, request: Any, batch: int, device: torch.device) -> Backend:
         """`request` is one of `NAMES`, or a subclass of `System`."""
-        name = self.choose(batch, device)[0] if request == "auto" else request
-        return self._once((name, device), lambda: self._build(name, device))  # type: ignore[no-any-return]
+        name = request
+        if request == "auto":
+            call, name = self._last_choice
+            if call != (batch, device):
+                name = self.choose(batch, device)[0]
+                self._last_choice = (batch, device), name
+        return self._once((name, device), lambda: self._build(name, device))
 
     def pivoting(self, backend: Backend, device: torch.device) -> Backend:
         """Where instances go when `backend`'s fixed pivots fail them."""
@@ -75,13 +81,18 @@ class Backends(Opaque):
             return "cudss", "the tensors are on a GPU, and the matrix is large and sparse"
         if self._ordering is None:
             name = "dense" if density > 0.02 and n <= 5000 else "klu"
-            return name, f"the factors fill in too much for SIMD lanes, and {density:.1%} of the Jacobian is non-zero"
+            return (
+                name,
+                f"the factors are too full for SIMD lanes, and the density is {density:.1%}",
+            )
         return self._cheapest(max(batch, 1))
 
     def runner(self, tape: Tape, device: torch.device) -> Runner | None:
         """What runs a tape on this device, if anything can."""
-        build = TapeRunner if device.type == "cpu" else functools.partial(_launch.runner, device=device)
-        return self._once((id(tape), device), lambda: build(tape))  # type: ignore[no-any-return]
+        build = (
+            TapeRunner if device.type == "cpu" else functools.partial(_launch.runner, device=device)
+        )
+        return self._once((id(tape), device), lambda: build(tape))
 
     def describe(self) -> list[str]:
         model, tape = self.model, self.model.tape
@@ -118,22 +129,24 @@ class Backends(Opaque):
         return self._order(_AUTO_BUDGET)
 
     def _cheapest(self, batch: int) -> tuple[str, str]:
-        if self._built.get("last choice", (0,))[0] != batch:
-            costs = self._costs(batch)
-            listed = ", ".join(f"{name} {1e3 * cost:.3g} ms" for name, cost in costs.items())
-            reason = f"a Newton step for {batch:,} instances is estimated at {listed}"
-            self._built["last choice"] = batch, (min(costs, key=costs.__getitem__), reason)
-        return self._built["last choice"][1]  # type: ignore[no-any-return]
+        costs = self._costs(batch)
+        listed = ", ".join(f"{name} {1e3 * cost:.3g} ms" for name, cost in costs.items())
+        reason = f"a Newton step for {batch:,} instances is estimated at {listed}"
+        return min(costs, key=costs.__getitem__), reason
 
     def _costs(self, batch: int) -> dict[str, float]:
         model, n, ordering = self.model, self.model.size, self._ordering
         assert model.tape is not None
-        entries, work = (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
+        entries, work = (
+            (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
+        )
         sides = 1 if model.symmetric else 2
         rows = sides * entries + model.tape.slot_count + 8 * n
         per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
         groups = math.ceil(batch / WIDTH)
-        shared = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE + groups * model.tape.slot_count * per_row
+        shared = (
+            _PYTHON_STEP + batch * n * _TENSOR_VARIABLE + groups * model.tape.slot_count * per_row
+        )
         return {
             "simd": groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row),
             "klu": shared + 2 * batch * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
@@ -167,8 +180,9 @@ class Backends(Opaque):
         ordering = self._ordering or self._order(_FORCED_BUDGET)
         if ordering is None:
             raise MemoryError(
-                f"backend='simd' allows {_FORCED_BUDGET:,.0f} multiply-adds in a factorization, and "
-                f"this problem ({self.model.size:,} variables) needs more. Use backend='auto'."
+                f"backend='simd' allows {_FORCED_BUDGET:,.0f} multiply-adds in a factorization, "
+                f"and this problem ({self.model.size:,} variables) needs more. "
+                "Use backend='auto'."
             )
         return SimdBackend(self.structure, ordering)
 

@@ -20,8 +20,12 @@ from ..solver._arithmetic import JIT_OPTIONS
 logger = logging.getLogger("torch_mcp")
 
 _KERNEL_SOURCES = (
-    "solver/*.py", "backends/simd/*.py", "backends/_structure.py", "compiler/_tape.py", "_status.py",
-)  # fmt: skip
+    "solver/*.py",
+    "backends/simd/*.py",
+    "backends/_structure.py",
+    "compiler/_tape.py",
+    "_status.py",
+)
 
 
 def compile_kernel(entry: Any, signature: Any, variant: str = "", cache: bool = True) -> Any:
@@ -44,7 +48,7 @@ def compile_kernel(entry: Any, signature: Any, variant: str = "", cache: bool = 
     return compile_kernel(entry, signature, variant, cache=False)
 
 
-class _Announcer(numba.core.event.Listener):  # type: ignore[misc]
+class _Announcer(numba.core.event.Listener):
     def __init__(self, dispatcher: Any) -> None:
         self.dispatcher = dispatcher
 

@@ -62,7 +62,7 @@ class Structure:
         self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
 
     def on(self, device: torch.device) -> Pattern:
-        return self.derived.setdefault(device, Pattern(self, device))  # type: ignore[no-any-return]
+        return self.derived.setdefault(device, Pattern(self, device))
 
     @property
     def rows(self) -> Indices:
@@ -114,6 +114,7 @@ class Structure:
             "n": self.n,
             "m": len(self.bound_row),
             "affine": self.model.affine,
+            "plain_bounds": self.model.plain_bounds,
             "bound_row": self.bound_row,
             "bound_side": self.bound_side,
             "primal": self.primal,

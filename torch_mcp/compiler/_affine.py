@@ -105,7 +105,9 @@ def _coefficients(
     computed = np.flatnonzero((counts > 1) | (factors[head] != 1))
     # The two halves of a symmetrised matrix have the same two terms.
     twins = (counts == 2) & (factors[head] == 0.5) & (factors[tail] == 0.5)
-    keys = np.where(twins, slots[head] * writer.slot_count + slots[tail], -1 - np.arange(len(counts)))
+    keys = np.where(
+        twins, slots[head] * writer.slot_count + slots[tail], -1 - np.arange(len(counts))
+    )
     _, leaders, groups = np.unique(keys[computed], return_index=True, return_inverse=True)
     place = np.full(len(counts), -1)
     place[computed[leaders]] = np.argsort(np.argsort(leaders))

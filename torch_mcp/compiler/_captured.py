@@ -8,6 +8,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch._C import _functorch
@@ -35,14 +36,14 @@ def follow(root: Any, path: Path) -> Any:
 
 
 def find_paths(root: Any) -> dict[int, tuple[Any, list[Path]]]:
-    """The tensors and modules that `root` can reach, by id, each with the ways to it."""
+    """The tensors, arrays and modules that `root` can reach, by id, each with the ways to it."""
     found: dict[int, tuple[Any, list[Path]]] = {}
     routes: defaultdict[int, list[Path]] = defaultdict(list)
     queue: deque[tuple[Any, Path]] = deque([(root, ())])
     while queue and len(routes) < _MAX_VISITS:
         item, path = queue.popleft()
         routes[id(item)].append(path)
-        if isinstance(item, Tensor | nn.Module):
+        if isinstance(item, Tensor | nn.Module | np.ndarray):
             found[id(item)] = item, routes[id(item)]
         if len(routes[id(item)]) == 1 and not isinstance(item, Tensor | Opaque):
             for steps in _exits(item):

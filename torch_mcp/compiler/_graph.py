@@ -36,6 +36,10 @@ class Node(NamedTuple):
     kwargs: dict[str, Any]
     outputs: list[Ref | None]
 
+    @property
+    def size(self) -> int:
+        return sum(ref.shape.numel() for ref in _refs(self.outputs))
+
 
 @dataclass
 class Graph:
@@ -72,6 +76,15 @@ class Graph:
             return item.to(device) if isinstance(item, Tensor) else item
 
         return self.run(inputs, lambda node, args, kwargs: node.op(*args, **kwargs), place)
+
+    def varying_size(self) -> int:
+        """How many elements are computed from the first input."""
+        varying, size = {self.inputs[0].index}, 0
+        for node in self.nodes:
+            if any(ref.index in varying for ref in _refs((node.args, node.kwargs))):
+                varying.update(ref.index for ref in _refs(node.outputs))
+                size += node.size
+        return size
 
     def only(self, outputs: slice) -> "Graph":
         """The part of the graph that computes some of the outputs."""
@@ -118,6 +131,7 @@ class Recorder(TorchDispatchMode):
         self.nodes: list[Node] = []
         self.live: list[Tensor] = []
         self.folded: list[Tensor] = []
+        self.met_numpy = False  # through `torch.from_numpy`
         self._known: dict[int, Ref | Tensor] = {}
         self._alive: list[Tensor] = []  # an id is unique only while its tensor lives
         self.inputs = [self._track(tensor) for tensor in inputs]
@@ -136,6 +150,7 @@ class Recorder(TorchDispatchMode):
             return None
         if name == "lift_fresh":
             self._fold(args[0])
+            self.met_numpy |= not args[0].untyped_storage().resizable()
         traced = map_leaves(self._look_up, (args, kwargs))
         varies = bool(_refs(traced)) and name not in _SHAPE_ONLY
         _refuse_value_dependence(op, name, traced[0], varies)
@@ -157,7 +172,7 @@ class Recorder(TorchDispatchMode):
             self._alive.append(result)
             self._known[id(result)] = traced[0][0]
         else:
-            self._record(op, *traced, result)
+            self._record(op, traced[0], traced[1], result)
         return result
 
     def _record(self, op: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:

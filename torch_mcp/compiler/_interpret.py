@@ -14,8 +14,7 @@ from ._rules import ACCUMULATES, ELEMENTWISE, MOVES, OTHERS
 from ._symbolic import Symbolic, add_into, elementwise, lift
 
 # Past these, differentiating the expressions takes longer than `torch.func` takes to solve.
-MAX_PRODUCT_TERMS = 150_000
-MAX_ELEMENTS = 20_000_000
+MAX_PRODUCT_TERMS, MAX_SWEPT_TERMS, MAX_ELEMENTS = 150_000, 5_000_000, 10_000_000
 
 _PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
 
@@ -32,18 +31,24 @@ def interpret(graph: Graph) -> tuple[list[ca.SX], list[ca.SX]]:
 
 
 def _refuse_huge(graph: Graph) -> None:
-    terms = elements = 0
+    terms = widest = 0
     for node in graph.nodes:
-        name, size = node.op.overloadpacket.__name__, math.prod(getattr(node.outputs[0], "shape", ()))
+        name, size = node.op.overloadpacket.__name__, node.size
         if name in _PRODUCTS:
             left, right = node.args[-2:]
-            terms += int(size * left.shape[-1] * _density(left) * _density(right))
+            width = left.shape[-1] * _density(left) * _density(right)
+            terms, widest = terms + int(size * width), max(widest, int(width))
         elif name == "convolution":
             terms += size * math.prod(node.args[1].shape[1:])
-        elements += 0 if name in MOVES else size
-    elements += 50 * sum(math.prod(ref.shape) for ref in graph.inputs)
-    if terms > MAX_PRODUCT_TERMS or elements > MAX_ELEMENTS:
+    sweeps = min(widest, math.prod(graph.inputs[0].shape))  # over the terms, for a dense Jacobian
+    if terms > MAX_PRODUCT_TERMS or terms * sweeps > MAX_SWEPT_TERMS:
         raise Untraceable(f"its tape would be huge ({terms:,} terms in dense products)")
+    arithmetic = [node for node in graph.nodes if node.op.overloadpacket.__name__ not in MOVES]
+    elements = sum(node.size for node in arithmetic) + sum(
+        math.prod(ref.shape) for ref in graph.inputs
+    )
+    if elements > MAX_ELEMENTS:
+        raise Untraceable(f"its tape would be huge ({elements:,} inputs and operations)")
 
 
 def _density(factor: Ref | Tensor) -> float:
@@ -146,7 +151,9 @@ def _write_by_mask(base: Any, indices: list[Any], value: Any, accumulate: bool =
 def _select_by_index(name: str, base: Any, dim: int, index: Symbolic, source: Any = None) -> Any:
     """Gather or scatter one element along `dim`, as `max` and its gradient do."""
     shape = list(base.shape)
-    if not shape or list(index.shape) != [1 if d == dim % len(shape) else n for d, n in enumerate(shape)]:
+    if not shape or list(index.shape) != [
+        1 if d == dim % len(shape) else n for d, n in enumerate(shape)
+    ]:
         raise Untraceable(f"{name} has indices that depend on the inputs")
     positions = torch.arange(shape[dim]).reshape([-1] + [1] * (len(shape) - 1)).movedim(0, dim)
     hit = elementwise(ca.eq, index, positions)

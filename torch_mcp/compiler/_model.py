@@ -82,7 +82,7 @@ class Model(Opaque):
         lower, upper = self._constant_bound(1, "lower"), self._constant_bound(2, "upper")
         self.constant_bounds = not np.isnan(lower).any() and not np.isnan(upper).any()
         self.has_lower, self.has_upper = lower != -np.inf, upper != np.inf
-        self.plain_bounds = self.constant_bounds and not (lower == upper).any()
+        self.plain_bounds = self.constant_bounds and bool((lower < upper).all())
         self.is_multiplier = self._find_multipliers()
         self.symmetric = self.tape is not None and self._is_symmetric()
         if trace.layout.primal_count is None:
@@ -118,7 +118,9 @@ class Model(Opaque):
     def _write_affine(self) -> None:
         trace = self.trace
         names = trace.problem.params
-        dense = sum(size for name, size in zip(names, self.sizes, strict=True) if name not in trace.patterns)
+        dense = sum(
+            size for name, size in zip(names, self.sizes, strict=True) if name not in trace.patterns
+        )
         if dense > MAX_DENSE_AFFINE_ENTRIES + 4 * self.size and dense > sum(self.sizes) / 2:
             raise Untraceable(f"its tape would be huge ({dense:,} dense entries)")
         limits = {n: v.numpy() for n, v in zip(LIMITS, trace.limits(*self.example), strict=True)}

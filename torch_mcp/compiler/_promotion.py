@@ -30,6 +30,7 @@ class Promotion(TorchFunctionMode):
         super().__init__()
         self.device, self.stand_ins = device, stand_ins
         self.sparse: dict[int, Tensor] = {}  # the captured sparse tensors that were met
+        self.met_numpy = False
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -52,6 +53,7 @@ class Promotion(TorchFunctionMode):
         return self._cast(result) if isinstance(result, Tensor) else result
 
     def _promote(self, item: Any, met: list[Any]) -> Any:
+        self.met_numpy |= isinstance(item, np.ndarray | np.generic)
         if isinstance(item, torch.dtype):
             return torch.float64 if item in _LOW_PRECISION else item
         if isinstance(item, Tensor):

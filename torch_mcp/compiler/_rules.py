@@ -20,12 +20,13 @@ Rule = Callable[..., Any]
 # Operations that only move data, and the positions of the arguments that they move.
 MOVES: dict[str, tuple[int, ...]] = {
     **dict.fromkeys(
-        """reshape view _reshape_alias expand permute transpose t squeeze unsqueeze slice select
-        narrow split split_with_sizes unsafe_split unbind cat stack clone repeat flip roll index
-        _unsafe_index index_select gather take diagonal diag_embed tril triu unfold block_diag
-        select_backward slice_backward diagonal_backward reflection_pad1d reflection_pad2d
-        replication_pad1d replication_pad2d embedding broadcast_in_dim collapse_view split_dim
-        view_of im2col""".split(),
+        """reshape view _reshape_alias expand permute transpose t squeeze
+            unsqueeze slice select narrow split split_with_sizes unsafe_split
+            unbind cat stack clone repeat flip roll index _unsafe_index
+            index_select gather take diagonal diag_embed tril triu unfold
+            block_diag select_backward slice_backward diagonal_backward
+            reflection_pad1d reflection_pad2d replication_pad1d replication_pad2d
+            embedding broadcast_in_dim collapse_view split_dim view_of im2col""".split(),
         (0,),
     ),
     **dict.fromkeys(("slice_scatter", "select_scatter", "diagonal_scatter", "fill"), (0, 1)),
@@ -82,10 +83,10 @@ def _is_nan(x: Any) -> Any:
 ELEMENTWISE: dict[str, Rule] = {
     **{
         name: getattr(ca, name)
-        for name in """sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh tanh
-        asinh acosh atanh erf floor ceil sign fmod hypot""".split()
+        for name in """sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh
+            tanh asinh acosh atanh erf floor ceil sign fmod hypot""".split()
     },
-    **{name: getattr(operator, name) for name in "mul neg pow lt le gt ge eq ne".split()},
+    **{name: getattr(operator, name) for name in """mul neg pow lt le gt ge eq ne""".split()},
     "add": lambda x, y, alpha=1: x + alpha * y,
     "sub": lambda x, y, alpha=1: x - alpha * y,
     "rsub": lambda x, y, alpha=1: y - alpha * x,
@@ -129,8 +130,9 @@ ELEMENTWISE: dict[str, Rule] = {
     "threshold_backward": lambda grad, x, threshold: _select(x <= threshold, 0, grad),
     "sigmoid_backward": lambda grad, y: grad * y * (1 - y),
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
-    "softplus_backward": lambda grad, x, beta, threshold: grad
-    * _select(x * beta > threshold, 1, _sigmoid(x * beta)),
+    "softplus_backward": lambda grad, x, beta, threshold: (
+        grad * _select(x * beta > threshold, 1, _sigmoid(x * beta))
+    ),
 }
 
 

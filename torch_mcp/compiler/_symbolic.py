@@ -31,7 +31,9 @@ class Symbolic:
         return Symbolic(data, tuple(numbers.shape))
 
     def expand(self, shape: Sequence[int]) -> "Symbolic":
-        return self if self.shape == tuple(shape) else self.take(self.numbers().expand(tuple(shape)))
+        return (
+            self if self.shape == tuple(shape) else self.take(self.numbers().expand(tuple(shape)))
+        )
 
 
 def lift(value: Any) -> Symbolic:

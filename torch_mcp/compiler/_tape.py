@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +36,7 @@ EXPRESSIONS = {
     **{
         name: f"{name}(a)"
         for name in """sqrt fabs floor ceil exp expm1 log log1p sin cos tan asin acos atan
-        sinh cosh tanh asinh acosh atanh erf""".split()
+            sinh cosh tanh asinh acosh atanh erf""".split()
     },
     **{name: f"{name}(a, b)" for name in ("pow", "atan2", "hypot", "fmod")},
     # c plus the products of the pairs of slots that `Tape.terms[a:b]` lists.
@@ -67,7 +68,11 @@ class Tape:
     def __post_init__(self) -> None:
         """Kernels index with these arrays unchecked."""
         is_dot = self._is_dot
-        slots = [self.instructions[~is_dot], self.instructions[:, ::3], self.terms]
+        slots: list[NDArray[Any]] = [
+            self.instructions[~is_dot],
+            self.instructions[:, ::3],
+            self.terms,
+        ]
         assert all(a.max(initial=0) < self.slot_count for a in (*slots, *self.outputs.values()))
         assert all(a.min(initial=0) >= 0 for a in self.outputs.values())
         assert self.instructions[is_dot, 1:3].max(initial=0) <= len(self.terms)
@@ -91,7 +96,11 @@ class Tape:
 
     def inputs_read(self) -> Indices:
         """The input slots that some instruction or output reads, in order."""
-        reads = [self.instructions[~self._is_dot, 1:], self.instructions[:, 3], self.terms]
+        reads: list[NDArray[Any]] = [
+            self.instructions[~self._is_dot, 1:],
+            self.instructions[:, 3],
+            self.terms,
+        ]
         slots = np.unique(np.concatenate([a.ravel() for a in (*reads, *self.outputs.values())]))
         return slots[slots < self.first_constant]
 
@@ -105,7 +114,9 @@ class Tape:
         return np.append(self.constants, np.nan)[np.where(known, positions, -1)]
 
     def __str__(self) -> str:
-        lines = [f"s{self.first_constant + i} = {c!r}" for i, c in enumerate(self.constants.tolist())]
+        lines = [
+            f"s{self.first_constant + i} = {c!r}" for i, c in enumerate(self.constants.tolist())
+        ]
         for stage, (first, last) in enumerate(zip(self.stages, self.stages[1:], strict=False)):
             lines.append(f"stage {stage}:")
             for op, start, stop in self.runs[first:last]:

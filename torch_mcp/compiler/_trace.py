@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -57,7 +58,9 @@ class Trace(Opaque):
 
     def example(self, seed: int) -> list[Tensor]:
         generator = torch.Generator().manual_seed(seed)
-        return [0.1 + 0.8 * torch.rand(n, generator=generator, dtype=torch.float64) for n in self.sizes]
+        return [
+            0.1 + 0.8 * torch.rand(n, generator=generator, dtype=torch.float64) for n in self.sizes
+        ]
 
     def example_point(self, seed: int) -> Tensor:
         generator = torch.Generator().manual_seed(1000 + seed)
@@ -93,9 +96,10 @@ class Trace(Opaque):
         tensors = [captured.read(self.problem) for captured in (*self.live, *self.folded)]
         if any(tensor is None for tensor in tensors):
             return None
-        for path, training in self._modes:
-            if getattr(_captured.follow(self.problem, path), "training", None) != training:
-                return None
+        if any(
+            _state(_captured.follow(self.problem, path)) != state for path, state in self._states
+        ):
+            return None
         return tensors[: len(self.live)]  # type: ignore[return-value]
 
     def _everything(self, z: Tensor, *flat: Tensor) -> list[Tensor]:
@@ -147,18 +151,30 @@ class Trace(Opaque):
             recorder, _ = record(promoted)  # a fault in the user's code is raised here
 
         def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:
-            return Captured(paths(tensor), None if paths(tensor) else tensor, tensor.shape, snapshot)
+            return Captured(
+                paths(tensor), None if paths(tensor) else tensor, tensor.shape, snapshot
+            )
 
         self.live = [describe(tensor, None) for tensor in recorder.live]
         constants = (*recorder.folded, *promotion.sparse.values())
         self.folded = [describe(tensor, tensor.clone()) for tensor in constants]
         self.sizes += [tensor.numel() for tensor in recorder.live]
         self.live_examples = [t.detach().to(CPU, torch.float64).flatten() for t in recorder.live]
-        self._modes = [
-            (routes[0], item.training)
+        # What NumPy computes from an array is out of sight, so all those in reach are watched.
+        watched = np.ndarray if recorder.met_numpy or promotion.met_numpy else ()
+        self._states = [
+            (routes[0], _state(item))
             for item, routes in found.values()
-            if isinstance(item, nn.Module) and _may_read_mode(item)
+            if isinstance(item, watched) or (isinstance(item, nn.Module) and _may_read_mode(item))
         ]
+
+
+def _state(item: Any) -> Any:
+    return (
+        (item.shape, item.tobytes())
+        if isinstance(item, np.ndarray)
+        else getattr(item, "training", None)
+    )
 
 
 _PARTS = slice(0, 1), slice(1, 4)

@@ -85,7 +85,9 @@ class CudssSystem(System):
         left = rhs.index_add(1, rows, terms, alpha=-1).abs()
         # A held variable's row is huge on both sides, and must not hide the others.
         weights = 1 / self._entries[:, self.pattern.diagonal_targets].abs().clamp(min=1)
-        return (left * weights).amax(1, True) <= _WORST_RESIDUAL * (rhs * weights).abs().amax(1, True)
+        return (left * weights).amax(1, True) <= _WORST_RESIDUAL * (rhs * weights).abs().amax(
+            1, True
+        )
 
     def select(self, members: Tensor) -> None:
         super().select(members)
@@ -99,8 +101,13 @@ class CudssSystem(System):
         capacity = 1 << (batch - 1).bit_length()
         if self._plan is None or self._plan.capacity != capacity:
             self.close()
-            idle, key = self.structure.derived, (Plan, capacity, device, _device.current_stream(device))
-            self._plan = idle.pop(key, None) or Plan(_bindings(), *self.structure.matrix[:2], capacity, device)
+            idle, key = (
+                self.structure.derived,
+                (Plan, capacity, device, _device.current_stream(device)),
+            )
+            self._plan = idle.pop(key, None) or Plan(
+                _bindings(), *self.structure.matrix[:2], capacity, device
+            )
             self._give_back = weakref.finalize(self, _give_back, idle, key, self._plan)
         return self._plan
 

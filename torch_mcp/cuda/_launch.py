@@ -33,7 +33,9 @@ class CudaRunner:
         self.tape, self.device, self.cupy = tape, device, cupy
         self._kernels: dict[tuple[str, ...], Any] = {}
 
-    def __call__(self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3) -> list[Tensor]:
+    def __call__(
+        self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
+    ) -> list[Tensor]:
         """The named outputs, each `(batch, size)`. The first input sets the batch."""
         key, batch = tuple(names), len(inputs[0])
         if key not in self._kernels:

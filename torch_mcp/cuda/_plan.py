@@ -29,14 +29,18 @@ class Plan:
         self._analysed = False
         # Undone in reverse order: by `close`, or when the plan is dropped. It holds the buffers.
         cleanup = contextlib.ExitStack()
-        self.close = weakref.finalize(self, _close, cleanup, device, [*pattern, self.values, self.rhs])
+        self.close = weakref.finalize(
+            self, _close, cleanup, device, [*pattern, self.values, self.rhs]
+        )
 
         def own(handle: int, destroy: Any, *before: int) -> int:
-            cleanup.callback(destroy, *before, handle)
+            cleanup.callback(lambda: destroy(*before, handle))
             return handle
 
         def vector(buffer: Tensor) -> int:
-            matrix = cudss.matrix_create_dn(n, 1, n, buffer.data_ptr(), _FLOAT64, cudss.Layout.COL_MAJOR)
+            matrix = cudss.matrix_create_dn(
+                n, 1, n, buffer.data_ptr(), _FLOAT64, cudss.Layout.COL_MAJOR
+            )
             return own(matrix, cudss.matrix_destroy)
 
         with _device.on_device(device):
@@ -51,7 +55,11 @@ class Plan:
                 self.values.data_ptr(), _INT32, _INT32, _FLOAT64,
                 cudss.MatrixType.GENERAL, cudss.MatrixViewType.FULL, cudss.IndexBase.ZERO,
             )  # fmt: skip
-            self._operands = own(matrix, cudss.matrix_destroy), vector(self.solution), vector(self.rhs)
+            self._operands = (
+                own(matrix, cudss.matrix_destroy),
+                vector(self.solution),
+                vector(self.rhs),
+            )
 
     def factorize(self) -> None:
         if not self._analysed:
@@ -61,7 +69,9 @@ class Plan:
 
     def solve(self, transposed: bool) -> None:
         modes = self.cudss.SolveMode
-        self._set(self.cudss.ConfigParam.SOLVE_MODE, modes.TRANSPOSE if transposed else modes.NORMAL)
+        self._set(
+            self.cudss.ConfigParam.SOLVE_MODE, modes.TRANSPOSE if transposed else modes.NORMAL
+        )
         self._execute(self.cudss.Phase.SOLVE)
 
     def _set(self, parameter: int, value: int) -> None:

@@ -41,13 +41,19 @@ def kernel_source(problem: Problem) -> str:
 
 def translate(tape: Tape, kernels: dict[str, Sequence[str]]) -> str:
     """A kernel of each name, which writes the outputs listed for it."""
-    return "\n".join([_HEADER, *(_kernel(tape, name, outputs) for name, outputs in kernels.items())])
+    return "\n".join(
+        [_HEADER, *(_kernel(tape, name, outputs) for name, outputs in kernels.items())]
+    )
 
 
 def _kernel(tape: Tape, name: str, outputs: Sequence[str]) -> str:
     parameters = ["long long batch"]
     for j in range(len(tape.input_sizes)):
-        parameters += [f"const double* __restrict__ in{j}", f"long long step{j}", f"long long lane{j}"]
+        parameters += [
+            f"const double* __restrict__ in{j}",
+            f"long long step{j}",
+            f"long long lane{j}",
+        ]
     parameters += [f"double* __restrict__ out{j}" for j in range(len(outputs))]
     declared = ", ".join(parameters)
     passed = ", ".join(parameter.split()[-1] for parameter in parameters)
@@ -88,8 +94,8 @@ def _statements(tape: Tape, outputs: Sequence[str]) -> Iterator[str]:
                 definitions.append(" + ".join([f"v{used[0]}", *products]))
             else:
                 used = [holder[a], holder[b], holder[c]]
-                names = {letter: f"v{value}" for letter, value in zip("abc", used, strict=True)}
-                definitions.append(re.sub(r"\b[abc]\b", lambda m: names[m[0]], EXPRESSIONS[Op(op).name]))  # noqa: B023
+                template = re.sub(r"\b([abc])\b", r"v{\1}", EXPRESSIONS[Op(op).name])
+                definitions.append(template.format(a=used[0], b=used[1], c=used[2]))
             needs.append(used)
             holder[result] = len(needs) - 1
 

@@ -25,7 +25,9 @@ class Call(Protocol):
 
     linearization: Linearization
 
-    def solve(self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    def solve(
+        self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]
+    ) -> tuple[Tensor, ...]:
         """z, status, residual and iterations. Sets `linearization`."""
 
 
@@ -37,7 +39,9 @@ class Solve(torch.autograd.Function):
     """
 
     @staticmethod
-    def forward(call: Call, batch: int, start: Tensor | None, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        call: Call, batch: int, start: Tensor | None, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         results = call.solve(batch, start, inputs)
         return *results, torch.arange(batch, device=results[0].device)
 
@@ -84,11 +88,18 @@ class LinearSolve(torch.autograd.Function):
     """A⁻¹ or its transpose times `rhs`, as a function of `rhs`, z and the inputs."""
 
     @staticmethod
-    def forward(linearization: Linearization, transposed: bool, instances: Tensor, solved: Tensor, rhs: Tensor, *_: Tensor) -> Tensor:
+    def forward(
+        linearization: Linearization,
+        transposed: bool,
+        instances: Tensor,
+        solved: Tensor,
+        rhs: Tensor,
+        *_: Tensor,
+    ) -> Tensor:
         if _functorch.is_legacy_batchedtensor(rhs):
             key = next(_keys)
             _in_progress[key] = linearization
-            return _solve_operator(key, transposed, instances, rhs)  # type: ignore[no-any-return]
+            return _solve_operator(key, transposed, instances, rhs)
         return _solve_rows(linearization, transposed, instances, rhs)
 
     @staticmethod
@@ -101,19 +112,36 @@ class LinearSolve(torch.autograd.Function):
         instances, solved, x, *point = ctx.saved_tensors
         if grad is None:
             return (None,) * (5 + len(point))
-        weights = LinearSolve.apply(ctx.linearization, not ctx.transposed, instances, solved, grad, *point)
+        weights = LinearSolve.apply(
+            ctx.linearization, not ctx.transposed, instances, solved, grad, *point
+        )
         product = functools.partial(_times_matrix, ctx, solved, x)
-        return None, None, None, None, weights, *pull(product, point, ctx.needs_input_grad[5:], -weights)
+        return (
+            None,
+            None,
+            None,
+            None,
+            weights,
+            *pull(product, point, ctx.needs_input_grad[5:], -weights),
+        )
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         with _primals(ctx) as (instances, solved, x, *point):
             rhs = -push(functools.partial(_times_matrix, ctx, solved, x), point, tangents[5:])
             rhs = rhs if tangents[4] is None else rhs + tangents[4]
-            return LinearSolve.apply(ctx.linearization, ctx.transposed, instances, solved, rhs, *point)  # type: ignore[no-any-return]
+            return LinearSolve.apply(
+                ctx.linearization, ctx.transposed, instances, solved, rhs, *point
+            )
 
     @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], linearization: Linearization, transposed: bool, *tensors: Tensor) -> Any:
+    def vmap(
+        info: Any,
+        dims: tuple[Any, ...],
+        linearization: Linearization,
+        transposed: bool,
+        *tensors: Tensor,
+    ) -> Any:
         size = info.batch_size
         batch = tensors[0].shape[0 if dims[2] != 0 else 1]
         merged = [
@@ -127,10 +155,12 @@ def _times_matrix(ctx: Any, solved: Tensor, x: Tensor, z: Tensor, *inputs: Tenso
     def residual(z: Tensor) -> Tensor:
         return equations(ctx.linearization, solved, z, *inputs)
 
-    return pull(residual, [z], [True], x)[0] if ctx.transposed else push(residual, [z], [x])  # type: ignore[no-any-return]
+    return pull(residual, [z], [True], x)[0] if ctx.transposed else push(residual, [z], [x])
 
 
-def _solve_rows(linearization: Linearization, transposed: bool, instances: Tensor, rhs: Tensor) -> Tensor:
+def _solve_rows(
+    linearization: Linearization, transposed: bool, instances: Tensor, rhs: Tensor
+) -> Tensor:
     """Rows of one instance become columns of one solve. Each instance has equally many."""
     order = instances.argsort(stable=True)
     columns = rhs[order].unflatten(0, (len(linearization.job), -1)).transpose(0, 1)
@@ -176,4 +206,7 @@ def _primals(ctx: Any) -> Iterator[list[Tensor]]:
     PyTorch turns forward mode off inside `jvp`, which would make `jacfwd(jacfwd(f))` zero.
     """
     with forward_ad._set_fwd_grad_enabled(True):
-        yield [forward_ad.unpack_dual(x).primal if x.is_floating_point() else x for x in ctx.saved_tensors]
+        yield [
+            forward_ad.unpack_dual(x).primal if x.is_floating_point() else x
+            for x in ctx.saved_tensors
+        ]

@@ -23,30 +23,39 @@ def equations(linearization: Linearization, solved: Tensor, z: Tensor, *inputs: 
         side = pressed_side(z.detach(), f.detach(), lower.detach(), upper.detach(), torch.inf)
         if smoothing:
             side = side * (lower == upper)
-            f = f - barrier_force(smoothing, z, lower.where(side == 0, -torch.inf), upper.where(side == 0, torch.inf))
+            f = f - barrier_force(
+                smoothing, z, lower.where(side == 0, -torch.inf), upper.where(side == 0, torch.inf)
+            )
         return f.where(side == 0, z - lower.where(side > 0, upper.where(side < 0, 0.0)))
 
     if not linearization.all_solved:
         # Selecting, unlike multiplying, stops an unsolved instance's NaN from spreading.
         z, *inputs = (x.where(solved[:, None], x.detach()) for x in (z, *inputs))  # type: ignore[assignment]
-    return over_batch(one, z, inputs).where(solved[:, None], 0.0)  # type: ignore[no-any-return]
+    return over_batch(one, z, inputs).where(solved[:, None], 0.0)
 
 
-def pull(function: Callable[..., Tensor], primals: Sequence[Tensor], wanted: Sequence[bool], weights: Tensor) -> list[Any]:
+def pull(
+    function: Callable[..., Tensor],
+    primals: Sequence[Tensor],
+    wanted: Sequence[bool],
+    weights: Tensor,
+) -> list[Any]:
     """The vector-Jacobian product for the wanted primals, and None for the others."""
     partial, chosen = _restrict(function, primals, wanted)
     gradients = iter(torch.func.vjp(partial, *chosen)[1](weights) if chosen else ())
     return [next(gradients) if is_wanted else None for is_wanted in wanted]
 
 
-def push(function: Callable[..., Tensor], primals: Sequence[Tensor], tangents: Sequence[Tensor | None]) -> Tensor:
+def push(
+    function: Callable[..., Tensor], primals: Sequence[Tensor], tangents: Sequence[Tensor | None]
+) -> Tensor:
     """The Jacobian-vector product, as the transpose of a reverse pass: forward mode cannot nest."""
     partial, chosen = _restrict(function, primals, [tangent is not None for tangent in tangents])
     if not chosen:
         return torch.zeros_like(partial())
     value, pull_back = torch.func.vjp(partial, *chosen)[:2]
     transposed = torch.func.vjp(pull_back, torch.zeros_like(value))[1]
-    return transposed(tuple(tangent for tangent in tangents if tangent is not None))[0]  # type: ignore[no-any-return]
+    return transposed(tuple(tangent for tangent in tangents if tangent is not None))[0]
 
 
 def _restrict(

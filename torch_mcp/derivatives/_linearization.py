@@ -29,7 +29,7 @@ class Linearization(Opaque):
         self.all_solved = bool(self.solved.all())
 
     def solve(self, rhs: Tensor, transposed: bool, keep_held: bool = True) -> Tensor:
-        """Solve the linearised equations for `(columns, batch, n)`. Unsolved instances give zero."""
+        """Solve A, or A', for `(columns, batch, n)`. Unsolved instances give zero."""
         if not rhs.numel():
             return torch.zeros_like(rhs)
         accuracy = min(max(1e-3 * self.job.options.tol, 1e-13), 1e-8)
@@ -47,10 +47,12 @@ class Linearization(Opaque):
                 return solutions
             again = rhs.new_empty(len(rhs), len(members), rhs.shape[2])
             retry = _with_columns(self.job.select(members), rhs[:, members], again)
-            pivoting = self.backends.pivoting(self.backend, rhs.device) if settings.last_resort else None
+            pivoting = (
+                self.backends.pivoting(self.backend, rhs.device) if settings.last_resort else None
+            )
             (pivoting or self.backend).run(solve_linearized, settings, retry)
             solutions[:, members], job.status[members] = again, retry.status
-        if len(members := self._failed(job)):
+        if job.options.warns and len(members := self._failed(job)):
             warnings.warn(
                 f"The Jacobian is singular at {len(members)} of {len(job)} solutions (first at "
                 f"{members[:5].tolist()}), so they are not unique or not differentiable. The "
@@ -83,17 +85,23 @@ class Linearization(Opaque):
         for start in range(0, len(job), step):
             rows = slice(start, start + step)
             inputs = [job.z[rows], weights[rows], *job.select(rows).inputs]
-            for i, gradient in zip(chosen, runner(inputs, [f"gradient{i}" for i in chosen], 3), strict=True):
+            for i, gradient in zip(
+                chosen, runner(inputs, [f"gradient{i}" for i in chosen], 3), strict=True
+            ):
                 if unsolved is not None:
                     gradient.masked_fill_(unsolved[rows], 0.0)
-                pieces[i].append(gradient.sum(0, keepdim=True) if len(job.inputs[i]) == 1 else gradient)
+                pieces[i].append(
+                    gradient.sum(0, keepdim=True) if len(job.inputs[i]) == 1 else gradient
+                )
         return [_join(pieces[i], len(x)) if i in pieces else None for i, x in enumerate(job.inputs)]
 
 
 def _with_columns(job: Job, rhs: Tensor, solutions: Tensor) -> Job:
     # Lazy negations and zeros have no memory of their own for a kernel to read.
     columns = rhs.clone() if rhs.is_neg() or rhs._is_zerotensor() else rhs
-    return replace(job, status=job.status.clone(), columns=columns.contiguous(), solutions=solutions)
+    return replace(
+        job, status=job.status.clone(), columns=columns.contiguous(), solutions=solutions
+    )
 
 
 def _join(pieces: list[Tensor], batch: int) -> Tensor:

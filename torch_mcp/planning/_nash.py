@@ -44,9 +44,13 @@ def check_local_nash(
     step = max(1, CHUNK_BYTES // (32 * n * n))
     pieces = [batch.start.new_empty(0, len(layer.problem.players))]
     for first in range(0, count, step):
-        z, *inputs = (x if len(x) == 1 else x[first : first + step] for x in (batch.start, *batch.inputs))
+        z, *inputs = (
+            x if len(x) == 1 else x[first : first + step] for x in (batch.start, *batch.inputs)
+        )
         z = z.expand(min(step, count - first), n)
-        pieces.append(_curvatures(batch.backends, z.contiguous(), [x.contiguous() for x in inputs], tol))
+        pieces.append(
+            _curvatures(batch.backends, z.contiguous(), [x.contiguous() for x in inputs], tol)
+        )
     curvature = torch.cat(pieces).reshape(*batch.shape, len(layer.problem.players))
     curvature = curvature.where(solution.solved[..., None], torch.nan)
     return NashCheck((curvature > tol).all(-1), curvature.to(batch.dtype))
@@ -67,7 +71,9 @@ def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float)
 
     shared = [*rows("shared_equality_multipliers")[0], *rows("shared_inequality_multipliers")[0]]
     least = []
-    for own, g, h in zip(*map(rows, ("primals", "equality_multipliers", "inequality_multipliers")), strict=True):
+    for own, g, h in zip(
+        *map(rows, ("primals", "equality_multipliers", "inequality_multipliers")), strict=True
+    ):
         mine, constraints = slice(own.start, own.stop), [*g, *h, *shared]
         normals = jacobian[:, constraints, mine] * binding[:, constraints, None]
         normals = torch.cat([normals, torch.diag_embed(held[:, mine].to(z))], dim=1)
@@ -83,4 +89,4 @@ def _least_curvature(hessian: Tensor, normals: Tensor) -> Tensor:
     directions = directions * ~blocked[..., None]
     above_all = 1 + hessian.abs().sum(-1).amax(-1, keepdim=True)
     reduced = directions @ hessian @ directions.mT + torch.diag_embed(blocked * above_all)
-    return torch.linalg.eigvalsh(reduced)[:, 0].where(~blocked.all(-1), torch.inf)  # type: ignore[no-any-return]
+    return torch.linalg.eigvalsh(reduced)[:, 0].where(~blocked.all(-1), torch.inf)

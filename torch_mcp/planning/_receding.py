@@ -55,7 +55,9 @@ class RecedingHorizon(nn.Module):
     def plan(self, state: Tensor, *params: Tensor, previous: Plan | None = None) -> Plan:
         """Plan from `state`. `previous` is the plan made one step earlier."""
         if previous is not None and not isinstance(previous, Plan):
-            raise TypeError(f"previous must be what plan() returned, got {type(previous).__name__}.")
+            raise TypeError(
+                f"previous must be what plan() returned, got {type(previous).__name__}."
+            )
         solution = self.layer(state, *params, init=previous and _shifted(previous.solution))
         controls = solution.controls
         if not solution.solved.all():
@@ -70,7 +72,9 @@ class RecedingHorizon(nn.Module):
                     for old, idle in zip(previous.controls, fallback, strict=True)
                 ]
             solved = solution.solved[..., None, None]
-            controls = tuple(new.where(solved, old.to(new)) for new, old in zip(controls, fallback, strict=True))
+            controls = tuple(
+                new.where(solved, old.to(new)) for new, old in zip(controls, fallback, strict=True)
+            )
         return Plan(controls, solution)
 
     def forward(
@@ -88,11 +92,16 @@ class RecedingHorizon(nn.Module):
         """
         _checks.count("steps", steps, least=1)
         _checks.function("world", world, optional=True)
-        states, plans = [initial_state], []
+        states = [initial_state]
+        plans: list[Plan] = []
         for step in range(steps):
             current = self._window(params, step)
             plans.append(self.plan(states[-1], *current, previous=plans[-1] if plans else None))
-            states.append(world(states[-1], plans[-1].action) if world else self._advance(states[-1], current, plans[-1]))
+            states.append(
+                world(states[-1], plans[-1].action)
+                if world
+                else self._advance(states[-1], current, plans[-1])
+            )
         axis = plans[0].solution.status.ndim
         actions = zip(*(plan.action for plan in plans), strict=True)
         return Rollout(
@@ -114,10 +123,15 @@ class RecedingHorizon(nn.Module):
         stages, count = self.game._stages, len(params)
 
         def move(state: Tensor, *rest: Tensor) -> Tensor:
-            own, moves = stages.at_step(rest[:count], 0), zip(stages.agents, stages.by_agent(state), rest[count:], strict=True)
-            return torch.cat([a.dynamics.step(s, u, *own) for a, s, u in moves]).reshape(state.shape)
+            own, moves = (
+                stages.at_step(rest[:count], 0),
+                zip(stages.agents, stages.by_agent(state), rest[count:], strict=True),
+            )
+            return torch.cat([a.dynamics.step(s, u, *own) for a, s, u in moves]).reshape(
+                state.shape
+            )
 
-        return self._over_batch(move, plan.solution, state, params, plan.action)  # type: ignore[no-any-return]
+        return self._over_batch(move, plan.solution, state, params, plan.action)
 
     def _over_batch(
         self, function: Callable[..., Any], solution: Solution, state: Tensor,

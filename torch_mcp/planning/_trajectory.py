@@ -85,12 +85,18 @@ class TrajectoryGame(Game):
         params: Mapping[str, Any] | None = None,
         stage_params: Mapping[str, Any] | None = None,
     ) -> None:
-        if not isinstance(agents, Sequence) or not agents or not all(isinstance(a, Agent) for a in agents):
+        if (
+            not isinstance(agents, Sequence)
+            or not agents
+            or not all(isinstance(a, Agent) for a in agents)
+        ):
             raise TypeError(f"agents must be a list of one or more Agent, got {agents!r}.")
         horizon = _checks.count("horizon", horizon, least=1)
         shared = _checks.function("shared_constraints", shared_constraints, optional=True)
         params, stage_params = dict(params or {}), dict(stage_params or {})
-        if repeated := (params.keys() & stage_params.keys()) | ({*params, *stage_params} & {"initial_state"}):
+        if repeated := (params.keys() & stage_params.keys()) | (
+            {*params, *stage_params} & {"initial_state"}
+        ):
             raise ValueError(f"The parameter name {min(repeated)!r} is taken twice. Rename one.")
         stages = self._stages = Stages(tuple(agents), horizon, shared, len(params))
         players = [
@@ -125,7 +131,10 @@ class TrajectoryGame(Game):
         layout, parts = super()._layout(*params), []
         for agent, own in zip(self._stages.agents, layout.parts, strict=False):
             states = Part("states", own.start, (self.horizon, agent.dynamics.state_size), True)
-            parts += [states, Part("controls", states.stop, (self.horizon, agent.dynamics.control_size), True)]
+            parts += [
+                states,
+                Part("controls", states.stop, (self.horizon, agent.dynamics.control_size), True),
+            ]
         return replace(layout, parts=(*layout.parts, *parts))
 
     def _functions(self) -> dict[str, Any]:
@@ -149,7 +158,9 @@ class Stages(Described):
 
     def cost(self, i: int, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
         agent, (states, controls) = self.agents[i], self._split(plans)
-        cost = self._each_step(f"agents[{i}].stage_cost", agent.stage_cost, 1, params, states, controls).sum()
+        cost = self._each_step(
+            f"agents[{i}].stage_cost", agent.stage_cost, 1, params, states, controls
+        ).sum()
         if agent.terminal_cost is None:
             return cost
         last = agent.terminal_cost(tuple(s[-1] for s in states), *self.at_step(params, -1))
@@ -170,14 +181,18 @@ class Stages(Described):
         return self._each_step("shared_constraints", function, None, params, *self._split(plans))
 
     def bound(self, i: int, side: int, initial: Tensor, *params: Any) -> Tensor:
-        return torch.cat([self._bound(i, kind, side, params).flatten() for kind in ("state", "control")])
+        return torch.cat(
+            [self._bound(i, kind, side, params).flatten() for kind in ("state", "control")]
+        )
 
     def rollout(self, initial: Tensor, *params: Any) -> Variables:
         plans = []
         for i, agent in enumerate(self.agents):
             controls, states = self.idle_controls(i, params), [self.by_agent(initial)[i]]
             for t in range(self.horizon):
-                states.append(agent.dynamics.step(states[-1], controls[t], *self.at_step(params, t)))
+                states.append(
+                    agent.dynamics.step(states[-1], controls[t], *self.at_step(params, t))
+                )
             plans.append(torch.cat([*states[1:], controls.flatten()]))
         return tuple(plans)
 
@@ -187,17 +202,22 @@ class Stages(Described):
         return torch.zeros_like(lower).clamp(lower, upper)
 
     def by_agent(self, state: Tensor) -> tuple[Tensor, ...]:
-        return state.flatten().split(self.state_sizes)  # type: ignore[no-any-return]
+        return state.flatten().split(self.state_sizes)
 
     def at_step(self, params: tuple[Any, ...], t: int) -> tuple[Any, ...]:
         return *params[: self.fixed_count], *(p[t] for p in params[self.fixed_count :])
 
     def _bound(self, i: int, kind: str, side: int, params: tuple[Any, ...]) -> Tensor:
         agent, name = self.agents[i], f"agents[{i}].{kind}_bounds"
-        bound, size = getattr(agent, f"{kind}_bounds")[side], getattr(agent.dynamics, f"{kind}_size")
+        bound, size = (
+            getattr(agent, f"{kind}_bounds")[side],
+            getattr(agent.dynamics, f"{kind}_size"),
+        )
         if callable(bound) and len(params) > self.fixed_count:
             steps = range(self.horizon)
-            return torch.stack([spread_bound(name, bound, (size,), self.at_step(params, t)) for t in steps])
+            return torch.stack(
+                [spread_bound(name, bound, (size,), self.at_step(params, t)) for t in steps]
+            )
         return spread_bound(name, bound, (size,), params).expand(self.horizon, size)
 
     def _split(self, plans: Variables) -> tuple[Variables, Variables]:
@@ -208,11 +228,16 @@ class Stages(Described):
         return tuple(states), tuple(controls)
 
     def _each_step(
-        self, name: str, function: Any, size: int | None, params: tuple[Any, ...], *trajectories: Any
+        self,
+        name: str,
+        function: Any,
+        size: int | None,
+        params: tuple[Any, ...],
+        *trajectories: Any,
     ) -> Tensor:
         fixed, varying = params[: self.fixed_count], params[self.fixed_count :]
 
         def one(states: Any, controls: Any, *current: Tensor) -> Tensor:
             return _checks.returned(name, function(states, controls, *fixed, *current), size)
 
-        return torch.func.vmap(one)(*trajectories, *varying)  # type: ignore[no-any-return]
+        return torch.func.vmap(one)(*trajectories, *varying)

@@ -92,7 +92,9 @@ class Game(Problem):
         def shared(*everyone: Tensor) -> Variables:
             return tuple(c.flatten() for c in self._constraints(len(xs), everyone, params))
 
-        terms: list[Any] = [torch.func.vjp(functools.partial(private, i), x) for i, x in enumerate(xs)]
+        terms: list[Any] = [
+            torch.func.vjp(functools.partial(private, i), x) for i, x in enumerate(xs)
+        ]
         terms.append(torch.func.vjp(shared, *xs))
         constraints = [values[kind] for kind in range(2) for values, _ in terms]
         weights = (-multipliers).split([len(c) for c in constraints])

@@ -36,6 +36,11 @@ class MCP(Problem):
         self._F = _checks.function("F", F)
         self._lower, self._upper = checked_bounds(lower, upper)
         if not callable(self._lower) and not callable(self._upper):
+            if self._lower.ndim == self._upper.ndim == 0:
+                raise ValueError(
+                    f"lower and upper are both scalars ({lower}, {upper}), which leaves the size "
+                    "of z open. Make one a vector, such as torch.zeros(n)."
+                )
             self._layout()
 
     @staticmethod
@@ -60,7 +65,8 @@ class MCP(Problem):
         )
         if len(shape) > 1 or shape == (0,):
             raise ValueError(
-                f"lower and upper must be vectors with one entry for each variable, got shape {shape}."
+                f"lower and upper must be vectors with one entry for each variable, "
+                f"got shape {shape}."
             )
         return Layout(shape[0] if shape else 1)
 

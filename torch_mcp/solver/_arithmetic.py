@@ -21,7 +21,7 @@ JIT_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 def portable(function: Function) -> Function:
     """Let compiled kernels call `function`. In Python it stays as it is."""
-    return register_jitable(**JIT_OPTIONS)(function)  # type: ignore[no-any-return]
+    return register_jitable(**JIT_OPTIONS)(function)
 
 
 def span(count: int) -> Iterable[Any]:

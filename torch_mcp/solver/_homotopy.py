@@ -38,7 +38,7 @@ class HomotopyRule(NamedTuple):
     scaled: bool = False
 
     def start(self, ws: Workspace, mask: Value) -> None:
-        push_inside(ws, mask, self.margin, False)
+        push_inside(ws, mask, self.margin * ws.ones, False)
         ws.evaluate()
         place_slacks(ws, mask, self.margin, self.share_of_f)
         ws.barrier = where(mask, self.rho, ws.barrier)
@@ -52,12 +52,14 @@ class HomotopyRule(NamedTuple):
         linearize(ws, 0.0 * ws.ones, ws.damping, ws.damping)
         for k in span(ws.m):
             dual = ws.dual[k]
-            change = (target_product(ws, k, ws.barrier) - ws.slack[k] * dual) * ws.inverse_slack[k]
+            change = (target_product(ws, k, ws.barrier) - ws.slack[k] * dual) / (
+                ws.slack[k] + ws.damping
+            )
             add_at(ws.dz, ws.bound_row[k], ws.bound_side[k] * (dual + change))
             ws.d_dual[k] = change
         ws.factorize(mask, 0.0, 0.0, 0.0)
         ws.solve(ws.dz, False)
-        _, of_dual = complete_step(ws)
+        _, of_dual = complete_step(ws, ws.damping)
         of_slack = 0.0 * ws.ones
         for k in span(ws.m):  # of the slack itself, which ε does not pad
             of_slack = largest(of_slack, -ws.bound_side[k] * ws.dz[ws.bound_row[k]] / ws.slack[k])

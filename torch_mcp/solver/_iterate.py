@@ -26,15 +26,22 @@ ABSENT = 1e150
 @portable
 def load_start(ws: Workspace, mask: Value) -> None:
     """Set z to the start, else the guess, else zero; and fail instances with impossible bounds."""
+    size = ws.ones
+    for i in span(ws.n):
+        z = where(is_finite(ws.guess[i]), ws.guess[i], 0.0)
+        if ws.has_start:
+            z = where(is_finite(ws.z[i]), ws.z[i], z)
+        z = clamp(z, ws.lower[i], ws.upper[i])
+        z = where(is_finite(z), z, 0.0)
+        ws.z[i] = where(mask, z, ws.z[i])
+        size = largest(size, abs(z))
+    ws.start_size = where(mask, size, ws.start_size)
+    if ws.plain_bounds:
+        return
     crossed = 0.0 * ws.ones
     undefined = 0.0 * ws.ones
     for i in span(ws.n):
         lower, upper = ws.lower[i], ws.upper[i]
-        z = where(is_finite(ws.guess[i]), ws.guess[i], 0.0)
-        if ws.has_start:
-            z = where(is_finite(ws.z[i]), ws.z[i], z)
-        z = clamp(z, lower, upper)
-        ws.z[i] = where(mask, where(is_finite(z), z, 0.0), ws.z[i])
         crossed = largest(crossed, lower - upper)
         undefined = largest(undefined, where((lower < math.inf) & (upper > -math.inf), 0.0, 1.0))
     status = where(undefined > 0.0, NON_FINITE_INPUT, ws.status)
@@ -43,12 +50,13 @@ def load_start(ws: Workspace, mask: Value) -> None:
 
 
 @portable
-def push_inside(ws: Workspace, mask: Value, margin: float, in_units: bool) -> None:
+def push_inside(ws: Workspace, mask: Value, margin: Value, in_units: bool) -> None:
     """Move z at least `margin` from its bounds, or a like share of the way across."""
+    share = minimum(margin, 0.5)
     for i in span(ws.n):
         z, lower, upper = ws.z[i], ws.lower[i], ws.upper[i]
-        room = margin * unit_z(ws, i) if in_units else margin * ws.ones
-        room = minimum(room + 1e-12 * abs(z), min(margin, 0.5) * (upper - lower))
+        room = margin * unit_z(ws, i) if in_units else margin
+        room = minimum(room + 1e-12 * abs(z), share * (upper - lower))
         ws.z[i] = where(mask, clamp(z, lower + room, upper - room), z)
 
 
@@ -88,16 +96,14 @@ def linearize(ws: Workspace, primal_damping: Value, damping: Value, slack_shift:
     count = 0.0 * ws.ones
     for k in span(ws.m):
         slack, dual = ws.slack[k], ws.dual[k]
-        inverse = reciprocal(slack + slack_shift)
-        ws.inverse_slack[k] = inverse
-        add_at(ws.diagonal, ws.bound_row[k], dual * inverse)
+        add_at(ws.diagonal, ws.bound_row[k], dual * reciprocal(slack + slack_shift))
         gap = total(gap, per_weight(ws, k, slack * dual))
         count = total(count, where(slack < ABSENT, 1.0, 0.0))
     return gap / clamp(count, 1.0, math.inf)
 
 
 @portable
-def complete_step(ws: Workspace) -> tuple[Value, Value]:
+def complete_step(ws: Workspace, slack_shift: Value) -> tuple[Value, Value]:
     """Recover the duals' step from `dz`, where `d_dual` holds that step for a zero `dz`.
 
     Returns the largest shares of a slack and of a dual that the full step uses up.
@@ -107,7 +113,7 @@ def complete_step(ws: Workspace) -> tuple[Value, Value]:
     for k in span(ws.m):
         dual = ws.dual[k]
         d_slack = ws.bound_side[k] * ws.dz[ws.bound_row[k]]
-        change = d_slack * ws.inverse_slack[k]
+        change = d_slack * reciprocal(ws.slack[k] + slack_shift)
         d_dual = ws.d_dual[k] - dual * change
         ws.d_dual[k] = d_dual
         of_slack = largest(of_slack, -change)

@@ -14,11 +14,13 @@ class Options(NamedTuple):
     tol: float
     smoothing: float
     max_iterations: int
+    verbose: bool
+    warns: bool  # of a singular derivative
 
 
 @dataclass
 class Job:
-    """Contiguous tensors on one device. A backend overwrites all but the inputs and columns, in place."""
+    """Contiguous tensors on one device. A backend writes its results into them."""
 
     options: Options
     inputs: list[Tensor]  # float64, each (batch, size), or (1, size) when all share it

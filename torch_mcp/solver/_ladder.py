@@ -14,14 +14,14 @@ from ._workspace import NO_SOLUTION, RUNNING, UNDEFINED_START
 
 
 def climb(
-    rungs: Sequence[Rung], backend: Backend, pivoting: Callable[[], Backend], job: Job, verbose: bool
+    rungs: Sequence[Rung], backend: Backend, pivoting: Callable[[], Backend], job: Job
 ) -> bool:
     """Solve the job in place. Each instance ends with its best point and a public status.
 
     Returns whether the first attempt settled everything.
     """
     given = job.z.clone() if job.has_start and len(rungs) > 1 else None
-    _attempt(rungs[0], backend, job, verbose)
+    _attempt(rungs[0], backend, job)
     if not job.status.any():
         return True
     for rung in rungs[1:]:
@@ -34,24 +34,24 @@ def climb(
         retry.z = retry.z if given is None else given[members]
         if rung.start == "scattered":
             _scatter(backend, retry, rung.seed)
-        _attempt(rung, pivoting() if rung.pivoting else backend, retry, verbose)
+        _attempt(rung, pivoting() if rung.pivoting else backend, retry)
         _merge(job, retry, members)
     job.status.masked_fill_(job.status == NO_SOLUTION, Status.DIVERGED)
     job.status.masked_fill_(job.status == UNDEFINED_START, Status.NON_FINITE_INPUT)
     return False
 
 
-def _attempt(rung: Rung, backend: Backend, job: Job, verbose: bool) -> None:
+def _attempt(rung: Rung, backend: Backend, job: Job) -> None:
     wants_factors, job.wants_factors = job.wants_factors, False
     if rung.rule is not None:
-        if verbose:
+        if job.options.verbose:
             lines = min(job.options.max_iterations, 2000)
             job.history = torch.full((lines, len(REPORTED)), -1.0, dtype=torch.float64)
         backend.run(interior_point, rung.rule, job)
         job.has_start = True
     job.wants_factors = wants_factors
     backend.run(polish, rung.polish, job)
-    if verbose:
+    if job.options.verbose:
         _print_table(rung, backend, job)
 
 
@@ -66,7 +66,9 @@ def _scatter(backend: Backend, job: Job, seed: int) -> None:
     """Move the start at random, in the same way for every instance."""
     backend.run(polish, Polish(rounds=0), job)  # fills in the guess
     generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(2, job.z.shape[1], generator=generator, dtype=torch.float64).to(job.z.device)
+    noise = torch.randn(2, job.z.shape[1], generator=generator, dtype=torch.float64).to(
+        job.z.device
+    )
     job.z = job.z * noise[0].exp() + noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
     job.has_start = True
     job.status.fill_(RUNNING)

@@ -47,7 +47,6 @@ def begin(ws: Workspace, rule: Any, fresh: Value) -> None:
     ws.steps = where(fresh, 0.0, ws.steps)
     rule.start(ws, fresh)
     ws.error = residual(ws)
-    ws.start_size = where(fresh, magnitude(ws, ws.z), ws.start_size)
     status = where(ws.iterations >= ws.max_iterations, ITERATION_LIMIT, RUNNING)
     status = where(is_finite(ws.error), status, UNDEFINED_START)
     ws.status = where(fresh, where(ws.error <= ws.tol, SOLVED, status), ws.status)
@@ -58,7 +57,7 @@ def verdict(ws: Workspace, rule: Any, running: Value) -> Value:
     stopped = rule.gives_up(ws, running) | ~is_finite(ws.error)
     status = where(stopped, STALLED, RUNNING)
     if ws.affine or ws.any(running & stopped):
-        growth = magnitude(ws, ws.z) / (1.0 + ws.start_size)
+        growth = magnitude(ws, ws.z) / ws.start_size
         status = where(stopped & (growth > 1e6), DIVERGED, status)
         far = running & (growth > 1e2)
         if ws.affine and ws.any(far):

@@ -45,8 +45,6 @@ class Homotopy:
             _checks.count(name, getattr(self, name), least=1)
 
 
-
-
 def checked_method(method: Any) -> Any:
     is_rule = isinstance(method, tuple) and all(
         hasattr(method, name) for name in ("start", "step", "gives_up", "scaled")
@@ -58,7 +56,12 @@ def checked_method(method: Any) -> Any:
 
 def plan(method: Any, tol: float, traits: Traits) -> Sequence[Rung]:
     if method == "homotopy" or isinstance(method, Homotopy):
-        return [Rung("homotopy", _homotopy_rule(Homotopy() if method == "homotopy" else method, tol, traits.is_warm))]
+        return [
+            Rung(
+                "homotopy",
+                _homotopy_rule(Homotopy() if method == "homotopy" else method, tol, traits.is_warm),
+            )
+        ]
     if method != "auto":
         return [Rung(type(method).__name__, method)]
     return ladder(traits)

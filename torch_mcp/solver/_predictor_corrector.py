@@ -12,6 +12,7 @@ from ._arithmetic import (
     maximum,
     minimum,
     portable,
+    reciprocal,
     span,
     sqrt,
     total,
@@ -41,7 +42,7 @@ FIRST_DAMPING, DAMPING_GROWTH, DAMPING_DECAY = 5e-3, 8.0, 0.25
 class PredictorCorrector(NamedTuple):
     """The defaults are the fast attempt. Each rung of the ladder changes a few of them."""
 
-    margin: float = 0.01  # how far inside its bounds z starts
+    margin: float = 0.0  # how far inside its bounds z starts; 0 asks for `natural_margin`
     least_dual: float = 1.0  # the duals start at this, or at F if that is larger
     second_order: float = 1.0  # the share of Mehrotra's correction
     least_centring: float = 0.0  # each step aims at no less than this share of the gap
@@ -60,13 +61,14 @@ class PredictorCorrector(NamedTuple):
     max_steps: int = 80
 
     def start(self, ws: Workspace, mask: Value) -> None:
-        push_inside(ws, mask, self.first_margin if ws.scaled else self.margin, False)
-        ws.evaluate()
         if ws.scaled:
+            push_inside(ws, mask, self.first_margin * ws.ones, False)
+            ws.evaluate()
             ws.differentiate()
             equilibrate(ws, mask, self.scaling_sweeps, self.share_of_f)
-            push_inside(ws, mask, self.margin, True)
-            ws.evaluate()
+        margin = self.margin * ws.ones if self.margin > 0.0 else natural_margin(ws)
+        push_inside(ws, mask, margin, self.scaling_sweeps > 0)
+        ws.evaluate()
         place_slacks(ws, mask, self.least_dual, 1.0)
         ws.damping = where(mask, 0.0, ws.damping)
         ws.best_merit = where(mask, math.inf, ws.best_merit)
@@ -83,7 +85,7 @@ class PredictorCorrector(NamedTuple):
         ws.barrier = maximum(centring * gap, minimum(gap, self.lag * distance))
         aim(ws, self.second_order * length)
         solve_refined(ws, mask, self.refinements)
-        of_slack, of_dual = complete_step(ws)
+        of_slack, of_dual = complete_step(ws, -0.0 * ws.ones)
         length = step_to_boundary(maximum(of_slack, of_dual), self.boundary * ws.ones)
         # An instance with too little damping sits this step out, and so holds up no other.
         moves = mask & ~bent
@@ -111,13 +113,27 @@ class PredictorCorrector(NamedTuple):
 
 
 @portable
-def predict(rule: PredictorCorrector, ws: Workspace, mask: Value, distance: Value) -> tuple[Value, Value]:
+def natural_margin(ws: Workspace) -> Value:
+    """Multipliers start at the margin, and should be small beside the forces that they balance."""
+    ws.evaluate()
+    force = 0.0 * ws.ones
+    count = 0.0 * ws.ones
+    for i in span(ws.n):
+        force = total(force, ws.primal[i] * minimum(1.0, abs(ws.f[i])))
+        count = total(count, ws.primal[i] * ws.ones)
+    return clamp(0.4 * force / count, 0.003, 0.03)
+
+
+@portable
+def predict(
+    rule: PredictorCorrector, ws: Workspace, mask: Value, distance: Value
+) -> tuple[Value, Value]:
     """Factorize, and set `dz` to the step that aims at zero gap.
 
     Returns the mean gap, and who still has negative curvature.
     """
     proximal = rule.proximal * minimum(1.0, distance)
-    gap = linearize(ws, ws.damping, proximal, 0.0 * ws.ones)
+    gap = linearize(ws, ws.damping, proximal, -0.0 * ws.ones)
     negative = ws.factorize(mask, rule.shift, rule.shift, rule.shift)
     ws.solve(ws.dz, False)
     if not rule.convexifies:
@@ -150,7 +166,7 @@ def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
     neglected = 0.0 * ws.ones
     products = 1e-300 * ws.ones
     for k in span(ws.m):
-        change = ws.bound_side[k] * ws.dz[ws.bound_row[k]] * ws.inverse_slack[k]
+        change = ws.bound_side[k] * ws.dz[ws.bound_row[k]] * reciprocal(ws.slack[k])
         used = largest(used, maximum(-change, 1.0 + change))
         term = ws.dual[k] * change * (1.0 + change)
         ws.d_dual[k] = term
@@ -167,7 +183,10 @@ def aim(ws: Workspace, second_order: Value) -> None:
     for i in span(ws.n):
         ws.dz[i] = -ws.f[i]
     for k in span(ws.m):
-        pull = target_product(ws, k, ws.barrier) * ws.inverse_slack[k] + second_order * ws.d_dual[k]
+        pull = (
+            target_product(ws, k, ws.barrier) * reciprocal(ws.slack[k])
+            + second_order * ws.d_dual[k]
+        )
         add_at(ws.dz, ws.bound_row[k], ws.bound_side[k] * pull)
         ws.d_dual[k] = pull - ws.dual[k]
 

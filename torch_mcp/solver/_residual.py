@@ -47,6 +47,8 @@ def residual(ws: Workspace) -> Value:
     for i in span(ws.n):
         worst = largest(worst, row_error(ws, i))
         poison = total(poison, 0.0 * ws.f[i])
+        if not ws.plain_bounds:  # only crossed bounds leave z outside
+            worst = largest(worst, ws.lower[i] - ws.z[i])
     return where(poison == 0.0, abs(worst), math.inf)
 
 

@@ -26,6 +26,7 @@ class Traits(NamedTuple):
     minimises: bool
     has_init: bool
     is_warm: bool  # the init has multipliers too, and so may be nearly a solution
+    is_loose: bool  # tol is above 1e-5
 
 
 _THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
@@ -33,7 +34,7 @@ _EXACT = _THOROUGH._replace(sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
 
 # Bad units, or steps that leave F's domain: scale, refine, and search the line leniently.
 _SCALED = PredictorCorrector(
-    least_dual=10.0, lag=0.01, boundary=0.99, shift=1e-10, refinements=3,
+    margin=0.01, least_dual=10.0, lag=0.01, boundary=0.99, shift=1e-10, refinements=3,
     scaling_sweeps=10, share_of_f=1.0, first_margin=1e-8, backtracks=8, tolerated_rise=100.0,
     patience=20, max_steps=200,
 )  # fmt: skip
@@ -67,7 +68,11 @@ _UNSCALED = _MONOTONE._replace(
 def ladder(traits: Traits) -> tuple[Rung, ...]:
     fast = PredictorCorrector(convexifies=traits.minimises)
     scaled = _SCALED._replace(convexifies=traits.minimises)
-    first = [Rung("fast", fast), Rung("scaled", scaled, _THOROUGH)]
+    # At a loose tol the active set is often still unclear, and more rounds would not find it.
+    first = [
+        Rung("fast", fast, Polish(rounds=3 if traits.is_loose else 10)),
+        Rung("scaled", scaled, _THOROUGH),
+    ]
     deep = Rung("deep start", _DEEP, _THOROUGH)
     rest = [
         Rung("proximal", _PROXIMAL, _THOROUGH),

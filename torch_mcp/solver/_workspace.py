@@ -56,6 +56,7 @@ class Workspace:
     bound_side: Numbers  # 1 for a lower bound, -1 for an upper
     primal: Numbers  # 1 for a variable that someone minimises over, 0 for a multiplier
     affine: Count
+    plain_bounds: Count  # whether they are constants that fix no variable
     has_start: Count  # whether `z` arrives with a start, in which NaN asks for the guess
     scaled: Count  # whether the units below are in use; otherwise each is 1
     weighted: Count  # likewise for `weight`
@@ -76,7 +77,6 @@ class Workspace:
     diagonal: Variables
     dz: Variables
     d_dual: Bounds
-    inverse_slack: Bounds
     # Natural sizes of z and F, their ratio and, for each bound, their product (0 if it is absent).
     unit_z: Variables
     unit_f: Variables

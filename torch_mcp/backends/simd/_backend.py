@@ -27,7 +27,9 @@ class SimdBackend:
         self.structure = structure
         n, (rows, columns), slots = model.size, model.pattern, tape.outputs["jacobian"]
         sides = 1 if model.symmetric else 2
-        needed = 64 * (tape.slot_count + sides * ordering.entries) + 48 * sides * ordering.multiply_adds
+        needed = (
+            64 * (tape.slot_count + sides * ordering.entries) + 48 * sides * ordering.multiply_adds
+        )
         refuse_above_limit(needed, "backend='simd'", n, "Use backend='klu' or 'dense'.")
 
         plan = Elimination(ordering, model.symmetric)
@@ -54,10 +56,14 @@ class SimdBackend:
             "source_signs": source_signs,
         }
         sizes = {Kind.VARIABLES: n, Kind.BOUNDS: len(structure.bound_row)}
-        lengths = {name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"}
+        lengths = {
+            name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"
+        }
         lengths |= {"factors": self.factor_size, "shifts": 3, "scratch": plan.scratch_size}
         self._machine = Machine(tape, constants, lengths, 1, np.arange(n, tape.first_constant))
-        self._pass_cost = tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * ordering.entries)
+        self._pass_cost = (
+            tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * ordering.entries)
+        )
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
         batch, n = len(job), self.structure.n
@@ -87,4 +93,6 @@ class SimdBackend:
         if job.history is not None:
             count = call["history_size"] = len(job.history)
             call["history"] = address(job.history, (count, len(REPORTED)))
-        self._machine.run(kernel(program, settings), settings, batch, job.inputs, call, self._pass_cost)
+        self._machine.run(
+            kernel(program, settings), settings, batch, job.inputs, call, self._pass_cost
+        )

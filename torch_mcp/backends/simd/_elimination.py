@@ -72,7 +72,9 @@ class Elimination:
         return self._locate(self._rows[starts + i], self._rows[starts + j]).ravel()
 
     def _tile_targets(self, last: int) -> list[Indices]:
-        rows = np.pad(self._rows[self.column_starts[last] : self.column_starts[last + 1]], (0, TILE))
+        rows = np.pad(
+            self._rows[self.column_starts[last] : self.column_starts[last + 1]], (0, TILE)
+        )
         height, spare = len(rows) - TILE, self.n + len(self._rows)
         tile_j, tile_i = np.triu_indices(-(-height // TILE))
         j, i = np.divmod(np.arange(TILE * TILE), TILE)
@@ -84,7 +86,7 @@ class Elimination:
 
 
 def _arrange(ordering: Ordering) -> Iterator[tuple[int, int, int]]:
-    """The columns in an equivalent order with long runs; each with its inner rows and panel width."""
+    """The columns, reordered for long runs, each with its inner rows and panel width."""
     position = np.argsort(ordering.order).tolist()
     below = [{position[i] for i in rows} for rows in ordering.below]
     depths = [0] * len(below)  # in the elimination tree; columns of one depth are independent
@@ -96,7 +98,11 @@ def _arrange(ordering: Ordering) -> Iterator[tuple[int, int, int]]:
     for panel in sorted(panels, key=lambda panel: (depths[panel[0]], len(below[panel[0]]))):
         is_panel = len(panel) > 1
         for k in panel:
-            yield k, len(below[k]) - is_panel * len(below[panel[-1]]), is_panel * (k == panel[-1]) * len(panel)
+            yield (
+                k,
+                len(below[k]) - is_panel * len(below[panel[-1]]),
+                is_panel * (k == panel[-1]) * len(panel),
+            )
 
 
 def _panels(below: list[set[int]]) -> Iterator[range]:
@@ -108,7 +114,9 @@ def _panels(below: list[set[int]]) -> Iterator[range]:
             twins = below[last + 1] == below[first]
             chain = len(below[first]) == len(below[last]) + last - first
             chain = chain and below[last] == below[last + 1] | {last + 1}
-            if not (twins or chain) or last + 1 - first >= (MAX_PANEL_WIDTH if twins else _MAX_CHAIN):
+            if not (twins or chain) or last + 1 - first >= (
+                MAX_PANEL_WIDTH if twins else _MAX_CHAIN
+            ):
                 break
             last += 1
         yield range(first, last + 1)

@@ -25,7 +25,9 @@ def _is_zero(ir: Any, x: Any) -> Any:
 
 
 def _extreme(symbol: str) -> Callable[..., Any]:
-    return lambda ir, a, b: ir.select(ir.or_(compare(symbol)(ir, a, b), compare("!=")(ir, a, a)), a, b)
+    return lambda ir, a, b: ir.select(
+        ir.or_(compare(symbol)(ir, a, b), compare("!=")(ir, a, a)), a, b
+    )
 
 
 def _sign(ir: Any, a: Any) -> Any:
@@ -77,8 +79,7 @@ def _run(_: Any, opcode: Any, slots: Any, instructions: Any, start: Any, stop: A
             with cgutils.for_range_slice(ir, start, stop, INT64(1)) as (k, _):
                 words = ir.gep(instructions, [ir.mul(k, INT64(4))])
                 result, *operands = (
-                    ir.load(ir.gep(words, [INT64(j)]))
-                    for j in range(1 + operand_count(expression))
+                    ir.load(ir.gep(words, [INT64(j)])) for j in range(1 + operand_count(expression))
                 )
                 emitter = _EMITTERS.get(name) or lane_by_lane(name)
                 store(ir, slots, result, emitter(ir, *(load(ir, slots, j) for j in operands)))

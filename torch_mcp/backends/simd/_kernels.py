@@ -72,5 +72,7 @@ def kernel(program: Callable[..., Any], settings: Any) -> Callable[..., bool]:
         # The cache cannot see edits to a researcher's own rule.
         is_ours = type(settings).__module__.startswith(("torch_mcp.", "builtins"))
         signature = numba.int64, numba.typeof(settings)
-        _compiled[key] = compile_kernel(_ENTRIES[program], signature, type(settings).__name__, is_ours)
+        _compiled[key] = compile_kernel(
+            _ENTRIES[program], signature, type(settings).__name__, is_ours
+        )
     return _compiled[key]

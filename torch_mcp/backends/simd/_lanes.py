@@ -33,7 +33,7 @@ DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR, BITS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 
 
-class _Broadcasting(types.Type):  # type: ignore[misc]
+class _Broadcasting(types.Type):
     """A vector type that a scalar of `scalars` converts to."""
 
     scalars: Any
@@ -53,15 +53,15 @@ class MaskType(_Broadcasting):
     scalars = types.Boolean
 
 
-class RowsType(types.Type):  # type: ignore[misc]
+class RowsType(types.Type):
     """A pointer to rows of lanes, aligned to 64 bytes."""
 
 
-class GatheredType(types.Type):  # type: ignore[misc]
+class GatheredType(types.Type):
     """Rows read through an index array."""
 
 
-class OffsetType(types.Type):  # type: ignore[misc]
+class OffsetType(types.Type):
     """A row's number times its size in bytes, which spares the hot loops a shift."""
 
 
@@ -98,18 +98,22 @@ def _boolean_to_mask(context: Any, builder: Any, source: Any, _: Any, value: Any
     return splat(builder, value)
 
 
-def define(function: Any, result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]) -> None:
+def define(
+    function: Any, result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]
+) -> None:
     """Give `function` a meaning on these types, as the IR that `emit(builder, *values)` writes."""
     is_ours = not getattr(function, "__module__", "").endswith(("operator", "builtins"))
 
-    class Template(AbstractTemplate):  # type: ignore[misc]
+    class Template(AbstractTemplate):
         key = function
 
         def generic(self, given: tuple[Any, ...], _: Any) -> Any:
             if len(given) != len(arguments):
                 return None
             vectors = any(isinstance(a, _Broadcasting | RowsType | GatheredType) for a in given)
-            fits = all(self.context.can_convert(a, b) for a, b in zip(given, arguments, strict=True))
+            fits = all(
+                self.context.can_convert(a, b) for a, b in zip(given, arguments, strict=True)
+            )
             return signature(result, *arguments) if fits and (vectors or is_ours) else None
 
     infer_global(function)(Template)
@@ -186,6 +190,11 @@ def _gather(builder: Any, pair: Any, index: Any) -> Any:
     return load(builder, builder.extract_value(pair, 0), offset)
 
 
+def _any_lane(builder: Any, mask: Any) -> Any:
+    bits = ir.IntType(WIDTH)
+    return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
+
+
 def _add_at(builder: Any, rows: Any, index: Any, value: Any) -> None:
     store(builder, rows, index, _arithmetic_op("fadd")(builder, load(builder, rows, index), value))
 
@@ -217,8 +226,12 @@ def write_across(address: int, offsets: Any, mask: Any, values: Any) -> None:
 
 
 def _pointers(builder: Any, address: Any, offsets: Any) -> Any:
-    offsets = builder.shl(builder.fptosi(offsets, ir.VectorType(INT64, WIDTH)), splat(builder, INT64(3)))
-    return builder.inttoptr(builder.add(splat(builder, address), offsets), ir.VectorType(ir.PointerType(), WIDTH))
+    offsets = builder.shl(
+        builder.fptosi(offsets, ir.VectorType(INT64, WIDTH)), splat(builder, INT64(3))
+    )
+    return builder.inttoptr(
+        builder.add(splat(builder, address), offsets), ir.VectorType(ir.PointerType(), WIDTH)
+    )
 
 
 def _read_across(builder: Any, address: Any, offsets: Any, mask: Any, others: Any) -> Any:
@@ -235,7 +248,14 @@ _TWO, _INDEX = (LANES, LANES), types.int64
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _prefix in ("", "i"):
         define(getattr(operator, _prefix + _name), LANES, _TWO, _arithmetic_op(_instruction))
-for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}.items():
+for _name, _symbol in {
+    "lt": "<",
+    "le": "<=",
+    "gt": ">",
+    "ge": ">=",
+    "eq": "==",
+    "ne": "!=",
+}.items():
     define(getattr(operator, _name), MASK, _TWO, compare(_symbol))
 define(operator.neg, LANES, (LANES,), lambda builder, a: builder.fneg(a))
 define(abs, LANES, (LANES,), llvm("fabs"))
@@ -258,10 +278,7 @@ define(_arithmetic.exp, LANES, (LANES,), lane_by_lane("exp"))
 define(_arithmetic.add_at, types.none, (ROWS, _INDEX, LANES), _add_at)
 overload(_arithmetic.span, strict=False)(lambda count: lambda count: range(count))
 
-define(
-    any_lane, types.boolean, (MASK,),
-    lambda builder, mask: builder.icmp_unsigned("!=", builder.bitcast(mask, ir.IntType(WIDTH)), ir.IntType(WIDTH)(0)),
-)  # fmt: skip
+define(any_lane, types.boolean, (MASK,), _any_lane)
 define(lane_of, types.float64, (LANES, _INDEX), lambda builder, a, i: builder.extract_element(a, i))
 define(
     with_lane, LANES, (LANES, _INDEX, types.float64),

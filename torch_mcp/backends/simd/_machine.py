@@ -16,7 +16,12 @@ from ._kernels import kernel, run_tape
 from ._lanes import ROW_BYTES, WIDTH
 from ._state import FIELDS, POSITIONS, Extra
 
-_DTYPES = {Kind.INDICES: np.uint32, Kind.OUTPUT: np.uint32, Extra.OFFSETS: np.uint32, Kind.NUMBERS: np.float64}
+_DTYPES = {
+    Kind.INDICES: np.uint32,
+    Kind.OUTPUT: np.uint32,
+    Extra.OFFSETS: np.uint32,
+    Kind.NUMBERS: np.float64,
+}
 # In units of one multiply-add on lanes: work between looks at Ctrl-C, and work worth a thread.
 _SLICE, _WORTH_A_THREAD = 30_000_000, 300_000
 _FUEL = POSITIONS["fuel"]
@@ -25,12 +30,12 @@ _FUEL = POSITIONS["fuel"]
 def aligned_rows(count: int, allocate: Callable[..., Any] = np.zeros) -> NDArray[np.float64]:
     raw = allocate((count + 1) * WIDTH)
     start = -raw.ctypes.data % ROW_BYTES // 8
-    return raw[start : start + count * WIDTH].reshape(count, WIDTH)  # type: ignore[no-any-return]
+    return raw[start : start + count * WIDTH].reshape(count, WIDTH)
 
 
 def _word(name: str, value: Any) -> int:
     if FIELDS[name] is Kind.NUMBER:
-        return struct.unpack("q", struct.pack("d", value))[0]  # type: ignore[no-any-return]
+        return struct.unpack("q", struct.pack("d", value))[0]
     return int(value)
 
 
@@ -54,8 +59,15 @@ class _Seat:
 class Machine:
     """Runs kernels for one tape. Seats are reused between calls, and never shared during one."""
 
-    def __init__(self, tape: Tape, constants: Mapping[str, Any], lengths: Mapping[str, int], first_input: int, loaded: Indices) -> None:
-        """A call brings the tape's inputs from `first_input` on, of which `loaded` slots are read."""
+    def __init__(
+        self,
+        tape: Tape,
+        constants: Mapping[str, Any],
+        lengths: Mapping[str, int],
+        first_input: int,
+        loaded: Indices,
+    ) -> None:
+        """A call brings the tape's inputs from `first_input` on, for the `loaded` slots."""
         self.tape = tape
         starts = np.cumsum([0, *tape.input_sizes])[first_input:]
         self._inputs = list(zip(tape.input_sizes[first_input:], starts.tolist(), strict=False))
@@ -69,7 +81,12 @@ class Machine:
         self.table = np.zeros(len(FIELDS), dtype=np.int64)
         self._arrays = []
         own = {name: getattr(tape, name) for name in ("instructions", "runs", "stages", "terms")}
-        own |= {"term_ranges": tape.instructions, "input_count": len(self._inputs), "loaded_slots": loaded, "loaded_starts": np.searchsorted(loaded, starts)}
+        own |= {
+            "term_ranges": tape.instructions,
+            "input_count": len(self._inputs),
+            "loaded_slots": loaded,
+            "loaded_starts": np.searchsorted(loaded, starts),
+        }
         for name, value in {**own, **constants}.items():
             if FIELDS[name] in _DTYPES:
                 scale = ROW_BYTES if FIELDS[name] in (Kind.OUTPUT, Extra.OFFSETS) else 1
@@ -82,11 +99,15 @@ class Machine:
         self, entry: Callable[..., bool], settings: Any, batch: int, inputs: Sequence[Tensor],
         call: Mapping[str, Any], pass_cost: int,
     ) -> None:  # fmt: skip
-        """Run `entry` over the batch. `pass_cost` is the rough work of one pass over eight lanes."""
+        """Run `entry` over the batch. `pass_cost` is the rough work of one pass."""
         described = [0]  # the queue, then the inputs
         for tensor, (size, slot) in zip(inputs, self._inputs, strict=True):
             is_shared = tensor.shape[0] == 1
-            described += [address(tensor, (1 if is_shared else batch, size)), 0 if is_shared else size, slot]
+            described += [
+                address(tensor, (1 if is_shared else batch, size)),
+                0 if is_shared else size,
+                slot,
+            ]
         shared = np.array(described, dtype=np.int64)
         queue = shared.ctypes.data
         call = {"batch": batch, "queue": queue, "inputs": queue + 8, **call}
@@ -114,8 +135,12 @@ class Machine:
 
 def address(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.float64) -> int:
     """Where a tensor lies, once it is known to be what the kernel will take it for."""
-    if not (tensor.shape == shape and tensor.dtype == dtype and tensor.is_cpu and tensor.is_contiguous()):
-        raise AssertionError(f"a kernel expected {dtype} {shape}, not {tensor.dtype} {tensor.shape}")
+    if not (
+        tensor.shape == shape and tensor.dtype == dtype and tensor.is_cpu and tensor.is_contiguous()
+    ):
+        raise AssertionError(
+            f"a kernel expected {dtype} {shape}, not {tensor.dtype} {tensor.shape}"
+        )
     return tensor.data_ptr()
 
 
@@ -129,11 +154,15 @@ class TapeRunner:
         slots = np.concatenate([np.zeros(0), *tape.outputs.values()])
         self._machine = Machine(tape, {"output": slots}, {}, 0, tape.inputs_read())
 
-    def __call__(self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3) -> list[Tensor]:
-        """The named outputs, which the first `stages` stages must compute. The first input sets the batch."""
+    def __call__(
+        self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
+    ) -> list[Tensor]:
+        """The named outputs, after `stages` stages. The first input sets the batch size."""
         batch = inputs[0].shape[0]
         results = [inputs[0].new_empty(batch, len(self.tape.outputs[name])) for name in names]
-        table = [(r.data_ptr(), r.shape[1], self._starts[n]) for r, n in zip(results, names, strict=True)]
+        table = [
+            (r.data_ptr(), r.shape[1], self._starts[n]) for r, n in zip(results, names, strict=True)
+        ]
         outputs = np.array(table, dtype=np.int64)
         request = stages, len(names)
         self._machine.run(

@@ -12,8 +12,30 @@ from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import intrinsic
 
-from ...solver._workspace import Count, Indices, Kind, Numbers, Output, PerInstance, Workspace, fields
-from ._lanes import DOUBLE, GATHERED, INT32, INT64, LANES, OFFSET, PAIR, ROWS, VECTOR, load, represent, store
+from ...solver._workspace import (
+    Count,
+    Indices,
+    Kind,
+    Numbers,
+    Output,
+    PerInstance,
+    Workspace,
+    fields,
+)
+from ._lanes import (
+    DOUBLE,
+    GATHERED,
+    INT32,
+    INT64,
+    LANES,
+    OFFSET,
+    PAIR,
+    ROWS,
+    VECTOR,
+    load,
+    represent,
+    store,
+)
 
 
 class Extra(Enum):
@@ -117,7 +139,7 @@ _TYPES = {
 }
 
 
-class StateType(types.Type):  # type: ignore[misc]
+class StateType(types.Type):
     pass
 
 
@@ -126,7 +148,7 @@ represent(StateType, INT64.as_pointer())
 
 
 @infer_getattr
-class _Attributes(AttributeTemplate):  # type: ignore[misc]
+class _Attributes(AttributeTemplate):
     key = StateType
 
     def generic_resolve(self, _: Any, name: str) -> Any:

@@ -11,7 +11,7 @@ from ._state import State
 
 REPORT_WIDTH = len(REPORTED)
 # Starting newcomers takes all eight lanes part of a pass, so lanes idle this long in all first.
-_COST_OF_ADMISSION = 5
+_COST_OF_ADMISSION = 4
 
 
 @portable

@@ -63,7 +63,7 @@ def _add_verb(verb: Callable[..., Any]) -> None:
 def _add_rule_method(name: str) -> None:
     """A step rule's methods are compiled from its own class."""
 
-    @overload_method(types.BaseNamedTuple, name, strict=False, jit_options=JIT_OPTIONS)  # type: ignore[untyped-decorator]
+    @overload_method(types.BaseNamedTuple, name, strict=False, jit_options=JIT_OPTIONS)
     def resolve(self: Any, ws: Any, mask: Any) -> Any:
         return getattr(self.instance_class, name, None)
 

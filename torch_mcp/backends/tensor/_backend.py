@@ -18,7 +18,11 @@ class TensorBackend:
         self, name: str, structure: Structure, evaluator: Evaluator, system: type[System]
     ) -> None:
         self.name, self.structure, self.evaluator, self.system = name, structure, evaluator, system
-        self._bytes = system.bytes_per_instance(structure) + 8 * _VECTORS * structure.n
+        self._bytes = (
+            system.bytes_per_instance(structure)
+            + evaluator.bytes_per_instance
+            + 8 * _VECTORS * structure.n
+        )
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
         size = max(1, int((CHUNK_BYTES if job.z.is_cpu else _DEVICE_CHUNK_BYTES) // self._bytes))
@@ -28,9 +32,14 @@ class TensorBackend:
         for index, start in enumerate(range(0, len(job), size)):
             chunk = job.select(slice(start, start + size))
             chunk.history = job.history if index == 0 else None
-            system = reused[index] if reused else self.system(self.structure, len(chunk), job.z.device)
+            system = (
+                reused[index] if reused else self.system(self.structure, len(chunk), job.z.device)
+            )
             try:
-                program(TensorWorkspace(self.structure, self.evaluator, system, chunk, settings.scaled), settings)
+                program(
+                    TensorWorkspace(self.structure, self.evaluator, system, chunk, settings.scaled),
+                    settings,
+                )
             finally:
                 if keeps:
                     kept.append(system)

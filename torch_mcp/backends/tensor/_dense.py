@@ -33,14 +33,19 @@ class DenseSystem(System):
     def multiply(self, vector: Tensor, transposed: bool, absolute: bool) -> Tensor:
         matrix, vector = (self.values.abs(), vector.abs()) if absolute else (self.values, vector)
         columns = vector.reshape(-1, *vector.shape[-2:]).transpose(0, 1)
-        return (columns @ (matrix if transposed else matrix.mT)).transpose(0, 1).reshape(vector.shape)
+        return (
+            (columns @ (matrix if transposed else matrix.mT)).transpose(0, 1).reshape(vector.shape)
+        )
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
         if self._factors is None:
             self._factors = _lu(self.values, diagonal)
         elif not may_read(mask):
             new, old = _lu(self.values, diagonal), self._factors
-            self._factors = new[0].where(mask[:, None, None], old[0]), new[1].where(mask[:, None], old[1])
+            self._factors = (
+                new[0].where(mask[:, None, None], old[0]),
+                new[1].where(mask[:, None], old[1]),
+            )
         elif mask.all():
             self._factors = _lu(self.values, diagonal)
         elif mask.any():
@@ -49,7 +54,9 @@ class DenseSystem(System):
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         assert self._factors is not None
         columns = rhs.permute(1, 2, 0)
-        return torch.linalg.lu_solve(*self._factors, columns, adjoint=not transposed).permute(2, 0, 1)
+        return torch.linalg.lu_solve(*self._factors, columns, adjoint=not transposed).permute(
+            2, 0, 1
+        )
 
     def select(self, members: Tensor) -> None:
         super().select(members)

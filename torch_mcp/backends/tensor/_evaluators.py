@@ -19,6 +19,8 @@ Runner = Callable[[Sequence[Tensor], Sequence[str], int], list[Tensor]]
 class Evaluator(Protocol):
     """`z` is `(batch, n)`. Each input is `(batch, size)`, or `(1, size)` when all share it."""
 
+    bytes_per_instance: int
+
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]: ...
 
     def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor: ...
@@ -27,6 +29,8 @@ class Evaluator(Protocol):
 
 
 class TapeEvaluator:
+    bytes_per_instance = 0
+
     def __init__(self, runner: Runner) -> None:
         self.runner = runner
 
@@ -54,23 +58,28 @@ class FuncEvaluator:
             self.places = torch.as_tensor(colours[rows] * n + columns, device=device)
         self.colours = torch.as_tensor(colours, device=device)
         self.colour_count = int(colours.max()) + 1
+        # An estimate: the values that depend on z, and their cotangents for each row at once.
+        varying = self.trace.graph.varying_size() if self.trace.graph else 100 * n
+        self.bytes_per_instance = 8 * varying * (1 + min(self.colour_count, _ROWS_AT_ONCE) // 4)
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        return over_batch(self.trace.limits, z, inputs)  # type: ignore[no-any-return]
+        return over_batch(self.trace.limits, z, inputs)
 
     def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
-        return over_batch(self.trace.function, z, inputs)  # type: ignore[no-any-return]
+        return over_batch(self.trace.function, z, inputs)
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         seeds = (torch.arange(self.colour_count, device=z.device)[:, None] == self.colours).to(z)
 
         def compressed(z: Tensor, *flat: Tensor) -> Tensor:
             pull_back = torch.func.vjp(lambda z: self.trace.function(z, *flat), z)[1]
-            return torch.func.vmap(pull_back, chunk_size=_ROWS_AT_ONCE)(seeds)[0].flatten()  # type: ignore[no-any-return]
+            return torch.func.vmap(pull_back, chunk_size=_ROWS_AT_ONCE)(seeds)[0].flatten()
 
         with torch.inference_mode(False):
-            entries = over_batch(compressed, z.clone(), [x.clone() if x.is_inference() else x for x in inputs])
-        return entries.contiguous() if self.places is None else entries[:, self.places]  # type: ignore[no-any-return]
+            entries = over_batch(
+                compressed, z.clone(), [x.clone() if x.is_inference() else x for x in inputs]
+            )
+        return entries.contiguous() if self.places is None else entries[:, self.places]
 
 
 def over_batch(function: Callable[..., Any], z: Tensor, inputs: Sequence[Tensor]) -> Any:

@@ -27,7 +27,9 @@ class _Analysis:
         functions = klu.load()
         assert functions is not None
         self.functions = functions
-        refuse_above_limit(40.0 * structure.model.entry_count, "backend='klu'", structure.n, _REMEDY)
+        refuse_above_limit(
+            40.0 * structure.model.entry_count, "backend='klu'", structure.n, _REMEDY
+        )
         self.starts, self.indices = (a.astype(np.int32) for a in structure.matrix[:2])
         common = klu.new_common(functions)
         pattern = self.starts.ctypes.data, self.indices.ctypes.data
@@ -45,7 +47,7 @@ _REMEDY = "Make the problem smaller or sparser."
 def _analysis(structure: Structure) -> _Analysis:
     if _Analysis not in structure.derived:
         structure.derived[_Analysis] = _Analysis(structure)
-    return structure.derived[_Analysis]  # type: ignore[no-any-return]
+    return structure.derived[_Analysis]
 
 
 class KluSystem(System):
@@ -54,7 +56,9 @@ class KluSystem(System):
         self._analysis = _analysis(structure)
         self._numeric = np.zeros(batch, np.uintp)
         self._places = np.arange(batch)  # of the members that are left, in `_numeric`
-        self._release = weakref.finalize(self, klu.release, self._analysis.functions, "numeric", self._numeric)
+        self._release = weakref.finalize(
+            self, klu.release, self._analysis.functions, "numeric", self._numeric
+        )
 
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
@@ -64,14 +68,18 @@ class KluSystem(System):
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
         analysis, functions = self._analysis, self._analysis.functions
-        calls = [functions[name] for name in ("refactor", "factor", "tsolve", "free_numeric", "free")]
+        calls = [
+            functions[name] for name in ("refactor", "factor", "tsolve", "free_numeric", "free")
+        ]
         entries = self.assemble(diagonal).numpy()
         numeric = self._numeric[self._places]
 
         def task(common: Any, members: Any) -> None:
             pattern = analysis.starts, analysis.indices, analysis.symbolic
             probe = np.empty(self.structure.n)
-            klu.run(klu.factorize_members, *calls, common, *pattern, numeric, entries, probe, members)
+            klu.run(
+                klu.factorize_members, *calls, common, *pattern, numeric, entries, probe, members
+            )
 
         try:
             self._share_out(task, np.flatnonzero(mask.numpy()))
@@ -85,7 +93,9 @@ class KluSystem(System):
         numeric = self._numeric[self._places]
 
         def task(common: Any, members: Any) -> None:
-            klu.run(klu.solve_members, call, common, self._analysis.symbolic, numeric, solution, members)
+            klu.run(
+                klu.solve_members, call, common, self._analysis.symbolic, numeric, solution, members
+            )
 
         self._share_out(task, np.arange(len(numeric)))
         return torch.from_numpy(solution).transpose(0, 1)

@@ -82,10 +82,15 @@ def factorize_members(
             numeric[i] = free(numeric[i], 1, 1, settings)
 
 
-def solve_members(solve: Any, common: Any, symbolic: int, numeric: Any, rhs: Any, members: Any) -> None:
+def solve_members(
+    solve: Any, common: Any, symbolic: int, numeric: Any, rhs: Any, members: Any
+) -> None:
     _, count, n = rhs.shape
     for i in members:
-        if not (numeric[i] and solve(symbolic, numeric[i], n, count, rhs[i].ctypes.data, common.ctypes.data)):
+        if not (
+            numeric[i]
+            and solve(symbolic, numeric[i], n, count, rhs[i].ctypes.data, common.ctypes.data)
+        ):
             for column in range(count):
                 for row in range(n):
                     rhs[i, column, row] = np.nan

@@ -35,7 +35,9 @@ class System:
         rows, columns = self.pattern.rows, self.pattern.columns
         rows, columns = (columns, rows) if transposed else (rows, columns)
         terms = self.values * vector.index_select(-1, columns)
-        return vector.new_zeros(vector.shape).index_add_(-1, rows, terms.abs_() if absolute else terms)
+        return vector.new_zeros(vector.shape).index_add_(
+            -1, rows, terms.abs_() if absolute else terms
+        )
 
     def assemble(self, diagonal: Tensor) -> Tensor:
         """The entries of J + diagonal, in the compressed rows of `structure.matrix`."""
@@ -48,7 +50,7 @@ class System:
         raise NotImplementedError
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
-        """Solve for `(columns, batch, n)`. A singular member gives NaN or infinity, not an error."""
+        """Solve for `(columns, batch, n)`. A singular member gives NaN, never an error."""
         raise NotImplementedError
 
     def select(self, members: Tensor) -> None:

@@ -54,7 +54,11 @@ class TensorWorkspace(Workspace):
             if kind is Kind.INSTANCE:
                 setattr(self, name, self.ones)
             elif kind in (Kind.VARIABLES, Kind.OUTPUT, Kind.BOUNDS):
-                setattr(self, name, Rows(self.ones.expand(self.m if kind is Kind.BOUNDS else self.n, -1)))
+                setattr(
+                    self,
+                    name,
+                    Rows(self.ones.expand(self.m if kind is Kind.BOUNDS else self.n, -1)),
+                )
         self._admit()
 
     def _admit(self) -> None:
@@ -135,7 +139,9 @@ class TensorWorkspace(Workspace):
     def factorize(self, mask: Tensor, primal: float, equality: float, inequality: float) -> Tensor:
         kinds = self._pattern.shift_kind[:, None]
         shift = where(kinds == 0, primal, where(kinds == 1, equality, inequality))
-        diagonal = self.diagonal.value + shift * (self.stiffness.value if self.scaled else self.ones)
+        diagonal = self.diagonal.value + shift * (
+            self.stiffness.value if self.scaled else self.ones
+        )
         self._system.factorize(diagonal.T, mask[0])
         return self.ones * torch.nan
 

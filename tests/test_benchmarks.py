@@ -1,0 +1,68 @@
+"""Each suite runs in a tiny form, and its own checks hold. Nothing here looks at a time."""
+
+import importlib
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.sparse
+import torch
+from hydra import compose, initialize_config_dir
+
+from benchmarks.measure import checked_count
+
+from .helpers import ROOT
+
+
+def tables(suite, overrides, folder):
+    with initialize_config_dir(str(ROOT / "configs" / "benchmark"), version_base="1.3"):
+        config = compose("config", [f"suite={suite}", *(f"suite.{o}" for o in overrides.split())])
+    results = list(importlib.import_module(f"benchmarks.suites.{suite}").run(config.suite))
+    for table in results:
+        table.plot(folder)
+        assert str(table).count("\n|") == len(table.rows) + 2
+    return {table.name: table.rows for table in results}
+
+
+def test_games_agree_with_fatrop(tmp_path):
+    for row in tables("games", "horizons=[5] batch=8 ipopt_batch=1 repeats=1", tmp_path)["games"]:
+        assert row["solved"] == row["Fatrop solved"] == 8
+        assert row["mean cost / Fatrop's"] == pytest.approx(1, abs=1e-2)
+    assert (tmp_path / "games.png").exists()
+
+
+def test_a_missing_peer_is_skipped_by_name(tmp_path, monkeypatch, capsys):
+    monkeypatch.setitem(__import__("sys").modules, "piqp", None)
+    (ours,) = tables("qps", "sizes=[[4,2,3]] peers=[piqp] repeats=1", tmp_path)["qps_4x2"]
+    assert ours["largest error in x"] < 1e-7 and "Skipping piqp" in capsys.readouterr().out
+
+
+def test_the_papers_experiments(tmp_path):
+    small = "batch=4 singles=2 batches=[2] sweep_batch=2 horizons=[3] sizes=[4]"
+    game = tables("paper", small, tmp_path)["throughput"][0]
+    assert game["ours solved"] == game["paper solved"] == 4
+
+
+def test_backends(tmp_path):
+    (row,) = tables("backends", "batches=[2] sizes=[4]", tmp_path)["backends_2"]
+    assert {"simd", "klu", "dense", "auto"} <= row.keys()
+
+
+def test_reading_maros_meszaros_files(tmp_path):
+    from benchmarks.suites.convergence import _maros_meszaros
+
+    # Minimise (x - 2)² + y² with x + y = 1 and x <= 1: the optimum is 1, at (1, 0).
+    A = scipy.sparse.csc_matrix([[1, 1], [1, 0], [0, 1]])
+    data = {"P": 2 * scipy.sparse.identity(2, format="csc"), "q": [-4, 0], "r": 4, "A": A}
+    scipy.io.savemat(
+        tmp_path / "TINY.mat",
+        data | {"l": np.array([1, -1e20, -1e20]), "u": np.array([1, 1, 1e20])},
+    )
+    for optimum, solved in ((1.0, 1), (1.1, 0)):
+        (tmp_path / "optimal.csv").write_text(f"name,n,m,optimal_objective\nTINY,2,1,{optimum}\n")
+        assert _maros_meszaros(tmp_path)["solved"] == solved
+
+
+def test_a_false_success_fails_the_benchmark():
+    with pytest.raises(AssertionError, match="wrongly"):
+        checked_count(torch.tensor([True]), torch.tensor([torch.nan]), 1e-4)

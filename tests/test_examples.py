@@ -1,0 +1,122 @@
+import json
+import re
+import runpy
+
+import pytest
+import torch
+from hydra import compose, initialize_config_dir
+
+from examples.experiments import EXPERIMENTS
+from examples.experiments.settings import BadSetting, read_run
+
+from .helpers import ROOT, close, run_python
+
+RUN = ROOT / "examples" / "run.py"
+SMALL_PLANNER = (
+    "experiment=learned_planner problem.horizon=10 experiment.batch=16 "
+    "experiment.train_scenes=64 experiment.test_scenes=64"
+)
+
+
+def experiment(overrides, folder):
+    with initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
+        module, run = read_run(compose("config", overrides.split()), EXPERIMENTS, folder)
+    folder.mkdir(exist_ok=True)
+    torch.manual_seed(run.seed)
+    return module.run(run)
+
+
+@pytest.mark.parametrize(
+    "name, printed",
+    [("quickstart", "solved 1024 of 1024"), ("qp_layer", r"error in G: \S+e-0[4-9]")],
+)
+def test_short_examples(name, printed, capsys):
+    path = ROOT / "examples" / f"{name}.py"
+    runpy.run_path(str(path))
+    assert re.search(printed, capsys.readouterr().out)
+    assert len(path.read_text().splitlines()) < 40
+
+
+def test_demo(tmp_path):
+    assert "solved 1024 of 1024" in run_python(ROOT / "examples" / "demo.py", cwd=tmp_path)
+    assert (tmp_path / "outputs" / "demo.png").stat().st_size > 10_000
+
+
+def test_lane_change(tmp_path):
+    metrics = experiment("experiment=lane_change experiment.scenes=4 experiment.steps=12", tmp_path)
+    assert metrics["solved_share"] == 1 and metrics["least_distance"] > 2 - 1e-6
+    assert (tmp_path / "lane_change.gif").read_bytes().startswith(b"GIF")
+
+
+def test_intersection(tmp_path):
+    metrics = experiment("experiment=intersection experiment.scenes=3 problem.horizon=8", tmp_path)
+    assert metrics["solved_share"] == metrics["local_nash_share"] == 1
+
+
+def test_inverse_game(tmp_path):
+    metrics = experiment(
+        "experiment=inverse_game experiment.pairs=2 experiment.noise=[0,0.03]", tmp_path
+    )
+    assert metrics["largest_error"][0] < 1e-4 < metrics["median_error"][1] < 0.2
+
+
+def test_learned_planner(tmp_path):
+    metrics = experiment(f"{SMALL_PLANNER} experiment.steps=150", tmp_path)
+    assert metrics["game"]["mean_error"] < 0.5 * metrics["constant_velocity"]["mean_error"]
+    assert metrics["game"]["collision_rate"] == 0 < metrics["direct"]["collision_rate"]
+
+
+def test_market_and_resuming(tmp_path):
+    whole = experiment("experiment=market experiment.steps=80", tmp_path / "whole")
+    saving = whole["no_tolls"] - whole["learned_tolls"]
+    assert 0.7 < saving / (whole["no_tolls"] - whole["system_optimum"]) <= 1
+    half = experiment("experiment=market experiment.steps=30", tmp_path / "half")
+    resumed = experiment(
+        f"experiment=market experiment.steps=80 resume={tmp_path / 'half'}", tmp_path / "rest"
+    )
+    assert resumed == whole != half
+
+
+@pytest.mark.parametrize(
+    "overrides, message",
+    [
+        ("+experiment.stepz=3", "experiment.stepz"),
+        ("+sead=3", "sead"),
+        ("experiment.steps=many", "experiment.steps"),
+        ("experiment.steps=0", "experiment.steps"),
+        ("problem.dt=-1", "problem.dt"),
+        ("solver.backend=fast", "solver.backend='fast'"),
+        ("experiment=market problem=merge", "needs problem=network"),
+        ("experiment=market resume=nowhere.pt", "resume=nowhere.pt"),
+        ("experiment=inverse_game experiment.noise=[]", "experiment.noise"),
+    ],
+)
+def test_a_bad_setting_is_named(overrides, message, tmp_path):
+    with pytest.raises(BadSetting, match=message):
+        experiment(overrides, tmp_path)
+
+
+def test_a_sweep_with_joblib_from_another_folder(tmp_path):
+    sweep = "--multirun experiment=market experiment.steps=3 seed=0,1"
+    sweep += " hydra/launcher=joblib hydra.launcher.n_jobs=2"
+    run_python(RUN, *sweep.split(), cwd=tmp_path)
+    first, second = (
+        json.loads(path.read_text()) for path in tmp_path.glob("outputs/sweeps/*/*/metrics.json")
+    )
+    assert first["no_tolls"] != second["no_tolls"]
+    assert len(list(tmp_path.rglob("market.png"))) == 2
+
+
+def test_torchrun_learns_what_one_process_does(tmp_path):
+    overrides = f"{SMALL_PLANNER} experiment.steps=5"
+    launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    run_python(
+        *launch.split(), RUN, *overrides.split(), cwd=tmp_path, env={"GLOO_SOCKET_IFNAME": "lo"}
+    )
+    (path,) = tmp_path.rglob("metrics.json")
+    alone = experiment(overrides, tmp_path / "alone")
+    close(
+        torch.tensor(json.loads(path.read_text())["game"]["mean_error"]),
+        alone["game"]["mean_error"],
+        1e-4,
+    )

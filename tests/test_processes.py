@@ -1,0 +1,111 @@
+"""Threads, workers, signals and several machines."""
+
+import gc
+import signal
+import sys
+import weakref
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+import torch
+from torch.utils.data import DataLoader, Dataset
+
+from torch_mcp import MCPLayer, families
+
+from .helpers import ROOT, close, gradient, run_python, tensor
+from .problems import judges
+from .problems.catalogue import cubic, relu
+
+
+def test_one_layer_from_several_threads(backend):
+    layer = MCPLayer(relu(), backend=backend)
+
+    def work(value):
+        theta = torch.full((40, 1), float(value), dtype=torch.float64, requires_grad=True)
+        z = layer(theta).z
+        return z.detach(), gradient(z.square(), theta)
+
+    with ThreadPoolExecutor(4) as pool:
+        for value, (z, slope) in enumerate(pool.map(work, range(1, 25)), start=1):
+            close(z, value)
+            close(slope, 2 * value)
+
+
+class Solved(Dataset):
+    def __init__(self, layer):
+        self.layer = layer
+
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, seed):
+        theta = families.sample_merge(64, seed)
+        return theta, self.layer(theta).z, MCPLayer(relu())(tensor([seed + 1.0])).z
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded, use of fork:DeprecationWarning")
+@pytest.mark.parametrize("start", ["fork", "spawn"])
+def test_data_loader_workers(start, threads):
+    threads(2)
+    layer = MCPLayer(families.lane_change())
+    layer(families.sample_merge(256))  # the parent has threads of its own by now
+    loader = DataLoader(
+        Solved(layer), batch_size=None, num_workers=1, multiprocessing_context=start, timeout=200
+    )
+    for seed, (theta, z, other) in enumerate(loader):
+        assert judges.lane_change_residual(z, theta).max() <= 1e-8
+        close(other, seed + 1)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+def test_an_interrupt_stops_the_batch_early(threads, monkeypatch):
+    from torch_mcp import _call
+
+    threads(2)
+    layer, theta = MCPLayer(families.lane_change(30)), families.sample_merge(20_000)
+    layer(theta[:8])
+    jobs, climb = [], _call.climb
+
+    def interrupted(*arguments):
+        jobs.append(arguments[3])
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)  # counts work done, so load cannot move it
+        return climb(*arguments)
+
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(_call, "climb", interrupted)
+            layer(theta)
+    finally:
+        signal.signal(signal.SIGVTALRM, before)
+    assert (jobs[0].iterations > 0).sum() < len(theta) / 2
+    assert judges.lane_change_residual(layer(theta[:64]).z, theta[:64]).max() <= 1e-8
+
+
+def test_nothing_outlives_its_use(backend):
+    layer, theta = MCPLayer(cubic(), backend=backend), tensor([[2.0]], grad=True)
+    gc.collect()
+    gc.disable()
+    try:
+        z = layer(theta).z
+        linearization = weakref.ref(z.grad_fn.linearization)
+        z.sum().backward()
+        del z
+        assert linearization() is None
+    finally:
+        gc.enable()
+    model = weakref.ref(layer._compiled.get(layer.problem, {})[0].model)
+    del layer
+    gc.collect()
+    assert model() is None
+
+
+def test_two_gloo_processes_get_the_gradients_of_one(tmp_path):
+    from .distributed import gradients
+
+    script, saved = ROOT / "tests" / "distributed.py", tmp_path / "gradients.pt"
+    launch = "-m torch.distributed.run --standalone --local-addr 127.0.0.1 --nproc-per-node 2"
+    run_python(*launch.split(), script, saved, env={"GLOO_SOCKET_IFNAME": "lo"})
+    for found, expected in zip(torch.load(saved), gradients(0, 1), strict=True):
+        assert expected.abs().max() > 0
+        close(found, expected, 1e-10)
