@@ -1,6 +1,5 @@
 """One call of a layer, below autograd: flat tensors in, a solved job out."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -52,8 +51,7 @@ class Call:
             has_start=start is not None,
             wants_factors=self.differentiable,
         )
-        pivoting = functools.partial(backends.pivoting, backend, device)
-        if batch and not climb(self.rungs, backend, pivoting, job):
+        if batch and not climb(self.rungs, backend, backends, job):
             _judge_close_calls(trace, job)
         if self.differentiable:
             self.linearization = Linearization(backends, backend, job)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 
 from ..compiler._captured import Opaque
+from ..compiler._form import Form
 from ..compiler._model import Model
 from ..compiler._tape import Tape
 from ..cuda import _cudss, _launch
@@ -67,6 +68,16 @@ class Backends(Opaque):
         costs = self._costs(WIDTH)
         return self.get("dense" if costs["dense"] < costs["klu"] else "klu", 1, device)
 
+    def folded(self, backend: Backend) -> Backend:
+        """A quicker stand-in for `backend`'s interior point loop, if there is one."""
+
+        def build() -> Backend:
+            form = self.model.folded
+            ordering = form and _order(form, _AUTO_BUDGET)
+            return SimdBackend(Structure(form), ordering) if form and ordering else backend
+
+        return self._once("folded", build) if backend.name == "simd" else backend
+
     def choose(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""
         model, n = self.model, self.model.size
@@ -117,16 +128,9 @@ class Backends(Opaque):
             self._built.setdefault(key, build())
         return self._built[key]
 
-    def _order(self, budget: float) -> Ordering | None:
-        assert self.model.pattern is not None
-        rows, columns = self.model.pattern
-        has_diagonal = self.model.has_lower | self.model.has_upper
-        has_diagonal[rows[rows == columns]] = True
-        return choose_order(self.model.size, rows, columns, has_diagonal, budget)
-
     @functools.cached_property
     def _ordering(self) -> Ordering | None:
-        return self._order(_AUTO_BUDGET)
+        return _order(self.model, _AUTO_BUDGET)
 
     def _cheapest(self, batch: int) -> tuple[str, str]:
         costs = self._costs(batch)
@@ -177,7 +181,7 @@ class Backends(Opaque):
                 f"backend='simd' needs a tape, and this problem has none: {self.model.obstacle}. "
                 "Use backend='auto'."
             )
-        ordering = self._ordering or self._order(_FORCED_BUDGET)
+        ordering = self._ordering or _order(self.model, _FORCED_BUDGET)
         if ordering is None:
             raise MemoryError(
                 f"backend='simd' allows {_FORCED_BUDGET:,.0f} multiply-adds in a factorization, "
@@ -189,3 +193,11 @@ class Backends(Opaque):
     def evaluator(self, device: torch.device) -> Evaluator:
         runner = None if self.model.tape is None else self.runner(self.model.tape, device)
         return FuncEvaluator(self.model, device) if runner is None else TapeEvaluator(runner)
+
+
+def _order(form: Form, budget: float) -> Ordering | None:
+    assert form.pattern is not None
+    rows, columns = form.pattern
+    has_diagonal = form.has_lower | form.has_upper
+    has_diagonal[rows[rows == columns]] = True
+    return choose_order(form.size, rows, columns, has_diagonal, budget)

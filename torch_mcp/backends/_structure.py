@@ -1,4 +1,4 @@
-"""What every backend derives from a model: its bounds, kinds of variables and matrix pattern."""
+"""What every backend derives from a form: its bounds, kinds of variables and matrix pattern."""
 
 import functools
 import os
@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiler._model import Model
+from ..compiler._form import Form
 from ..compiler._tape import Indices
 from ..solver._job import Job
 
@@ -51,14 +51,14 @@ class Pattern:
 
 
 class Structure:
-    def __init__(self, model: Model) -> None:
-        self.model, self.n = model, model.size
-        lower, upper = np.flatnonzero(model.has_lower), np.flatnonzero(model.has_upper)
+    def __init__(self, form: Form) -> None:
+        self.form, self.n = form, form.size
+        lower, upper = np.flatnonzero(form.has_lower), np.flatnonzero(form.has_upper)
         self.bound_row = np.concatenate([lower, upper])
         self.bound_side = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
-        self.primal = (~model.is_multiplier).astype(np.float64)
+        self.primal = (~form.is_multiplier).astype(np.float64)
         # Which of a factorization's three shifts a variable gets.
-        self.shift_kind = model.is_multiplier * (1 + (model.has_lower | model.has_upper))
+        self.shift_kind = form.is_multiplier * (1 + (form.has_lower | form.has_upper))
         self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
 
     def on(self, device: torch.device) -> Pattern:
@@ -66,11 +66,11 @@ class Structure:
 
     @property
     def rows(self) -> Indices:
-        return self.model.pattern[0] if self.model.pattern else np.arange(self.n**2) // self.n
+        return self.form.pattern[0] if self.form.pattern else np.arange(self.n**2) // self.n
 
     @property
     def columns(self) -> Indices:
-        return self.model.pattern[1] if self.model.pattern else np.arange(self.n**2) % self.n
+        return self.form.pattern[1] if self.form.pattern else np.arange(self.n**2) % self.n
 
     @property
     def matrix_rows(self) -> Indices:
@@ -102,7 +102,7 @@ class Structure:
         return {
             "has_start": job.has_start,
             "scaled": scaled,
-            "weighted": scaled or not self.model.plain_bounds,
+            "weighted": scaled or not self.form.plain_bounds,
             "tol": job.options.tol,
             "smoothing": job.options.smoothing,
             "max_iterations": job.options.max_iterations,
@@ -113,8 +113,8 @@ class Structure:
         return {
             "n": self.n,
             "m": len(self.bound_row),
-            "affine": self.model.affine,
-            "plain_bounds": self.model.plain_bounds,
+            "affine": self.form.affine,
+            "plain_bounds": self.form.plain_bounds,
             "bound_row": self.bound_row,
             "bound_side": self.bound_side,
             "primal": self.primal,

@@ -10,7 +10,6 @@ from typing import TypeVar
 
 import casadi as ca
 import numpy as np
-import scipy.sparse
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -18,17 +17,18 @@ from torch import Tensor
 from ..problems._base import Problem
 from . import _affine
 from ._captured import Opaque
+from ._folding import Folded, find_candidates, fold
+from ._form import LIMITS, Form, differentiate, is_symmetric
 from ._graph import Ref, Untraceable, ValueDependence
 from ._interpret import interpret
 from ._schedule import schedule
-from ._tape import Indices, Tape
+from ._tape import Tape
 from ._trace import Trace, survey
 
 T = TypeVar("T")
 logger = logging.getLogger("torch_mcp")
 
 MAX_DENSE_AFFINE_ENTRIES = 200_000
-LIMITS = ("lower", "upper", "guess")
 _LINEAR = {"add", "sub", "mul", "div", "neg", "multiply_add", "multiply_sub"}
 
 _lock = threading.RLock()  # CasADi's expressions are not safe to share between threads
@@ -48,51 +48,43 @@ def compile_problem(problem: Problem, patterns: Mapping[str, Tensor]) -> "Model"
     return _in_isolation(lambda: Model(Trace(problem, patterns, found, stand_ins)))
 
 
-class Model(Opaque):
-    """Everything that the backends and the derivatives know of a problem.
+class Model(Form, Opaque):
+    """A traced problem and its form.
 
     Attributes:
-        tape: computes `lower`, `upper` and `guess` in stage 0, `f` in stage 1 and `jacobian` in
-            stage 2, from z and the flat inputs. Without one, `obstacle` says why.
-        pattern: the rows and columns of the Jacobian's entries, row by row. None means dense.
-        has_lower, has_upper: whether each variable may have that bound.
-        plain_bounds: whether they are constants, and fix no variable.
-        is_multiplier: the variables that no one minimises over.
-        symmetric: whether the Jacobian is, once the multipliers' rows are negated.
+        obstacle: why there is no tape, where there is none.
         minimises: whether F is optimality conditions, so that negative curvature is unwanted.
-        affine: whether the Jacobian is known to be the same at every z.
     """
 
     def __init__(self, trace: Trace) -> None:
         self.trace, self.size, self.sizes = trace, trace.layout.size, trace.sizes
-        self.tape: Tape | None = None
-        self.pattern: tuple[Indices, Indices] | None = None
-        self.obstacle = trace.obstacle
-        self.affine = trace.problem._blocks() is not None
+        self.obstacle, self.affine = trace.obstacle, trace.problem._blocks() is not None
+        self.tape, self.pattern, sample = None, None, np.zeros(0)
         self.example = [trace.example_point(1), *trace.example(1)[: len(trace.problem.params)]]
         self.example += trace.live_examples
         if trace.graph is not None:
             self._check_graph()
             try:
-                self._write_affine() if self.affine else self._write_traced()
+                sample = self._write_affine() if self.affine else self._write_traced()
             except Untraceable as reason:
                 self.obstacle = str(reason)
         if self.tape is None:
             logger.info("Evaluating with torch.func, because %s.", self.obstacle)
-        lower, upper = self._constant_bound(1, "lower"), self._constant_bound(2, "upper")
-        self.constant_bounds = not np.isnan(lower).any() and not np.isnan(upper).any()
-        self.has_lower, self.has_upper = lower != -np.inf, upper != np.inf
-        self.plain_bounds = self.constant_bounds and bool((lower < upper).all())
-        self.is_multiplier = self._find_multipliers()
-        self.symmetric = self.tape is not None and self._is_symmetric()
+        bounds = self._constant_bound(1, "lower"), self._constant_bound(2, "upper")
+        is_multiplier = self._find_multipliers()
+        symmetric = self.pattern is not None and is_symmetric(self.pattern, sample, is_multiplier)
+        super().__init__(self.tape, self.pattern, *bounds, is_multiplier, self.affine, symmetric)
         if trace.layout.primal_count is None:
-            self.minimises = self.symmetric and bool(self.is_multiplier.any())
+            self.minimises = symmetric and bool(is_multiplier.any())
         else:  # damping a linear game's cross terms would only keep it from its one solution
-            self.minimises = self.symmetric or not self.affine
+            self.minimises = symmetric or not self.affine
 
-    @property
-    def entry_count(self) -> int:
-        return self.size**2 if self.pattern is None else len(self.pattern[0])
+    @functools.cached_property
+    def folded(self) -> Folded | None:
+        """The problem with its simple inequalities as bounds, if it has many."""
+        if not find_candidates(self):
+            return None
+        return _in_isolation(lambda: fold(self, *self._interpret()))
 
     @functools.cached_property
     def pullback(self) -> Tape:
@@ -115,7 +107,8 @@ class Model(Opaque):
                 "branches."
             )
 
-    def _write_affine(self) -> None:
+    def _write_affine(self) -> NDArray[np.float64]:
+        """Sets the tape and the pattern. Returns the Jacobian's entries at the example."""
         trace = self.trace
         names = trace.problem.params
         dense = sum(
@@ -127,7 +120,7 @@ class Model(Opaque):
         terms = self._terms()
         self.tape, rows, columns = _affine.affine_tape(terms, self.sizes, limits)
         self.pattern = rows, columns
-        self._sample = _affine.matrix_entries(terms, torch.cat(self.example[1:]).numpy(), self.size)
+        return _affine.matrix_entries(terms, torch.cat(self.example[1:]).numpy(), self.size)
 
     def _terms(self) -> _affine.Terms:
         return _affine.list_terms(self.trace.problem, self.trace.patterns, self.sizes)
@@ -136,7 +129,8 @@ class Model(Opaque):
         assert self.trace.graph is not None
         return interpret(self.trace.graph)
 
-    def _write_traced(self) -> None:
+    def _write_traced(self) -> NDArray[np.float64]:
+        """As `_write_affine`, through CasADi."""
         inputs, (f, *limits) = self._interpret()
         values = dict(zip(("f", *LIMITS), (f, *limits), strict=True))
         try:
@@ -147,14 +141,11 @@ class Model(Opaque):
         found = ca.Function("f", inputs, [f]).call(numbers)
         if expected is not None and not _close(torch.from_numpy(found[0].full().ravel()), expected):
             raise Untraceable("its tape disagrees with the eager function")
-        by_row = ca.sparsify(ca.jacobian(f, inputs[0]).T)
-        columns, rows = (np.array(v, dtype=np.int64) for v in by_row.sparsity().get_triplet())
-        self.tape = schedule(inputs, 1, values, {"jacobian": by_row})
-        self.pattern = rows, columns
+        jacobian, pattern = differentiate(f, inputs[0])
+        self.tape, self.pattern = schedule(inputs, 1, [values, {"jacobian": jacobian}]), pattern
         # A function with jumps can have a constant Jacobian too.
-        self.affine = self.tape.opcodes(1) <= _LINEAR and not ca.depends_on(by_row, inputs[0])
-        sample = ca.Function("jacobian", inputs, [by_row]).call(numbers)[0]
-        self._sample = np.array(sample.nonzeros())
+        self.affine = self.tape.opcodes(1) <= _LINEAR and not ca.depends_on(jacobian, inputs[0])
+        return np.array(ca.Function("jacobian", inputs, [jacobian]).call(numbers)[0].nonzeros())
 
     def _write_pullback(self) -> Tape:
         if self.trace.problem._blocks() is not None:
@@ -164,7 +155,7 @@ class Model(Opaque):
         gradient = ca.densify(ca.jtimes(-f, ca.vertcat(*inputs), weights, True))
         pieces = ca.vertsplit(gradient, np.cumsum([0, *self.sizes]).tolist())
         gradients = {f"gradient{i}": piece for i, piece in enumerate(pieces)}
-        return schedule([z, weights, *inputs], 2, {}, gradients)
+        return schedule([z, weights, *inputs], 2, [{}, gradients])
 
     def _constant_bound(self, output: int, name: str) -> NDArray[np.float64]:
         """A bound's entries that no input changes, with NaN for the others."""
@@ -183,18 +174,6 @@ class Model(Opaque):
             rows, columns = self.pattern
             is_multiplier[rows[rows == columns]] = False
         return is_multiplier
-
-    def _is_symmetric(self) -> bool:
-        """Judged at one random point. A wrong yes costs speed only: every answer is checked."""
-        assert self.pattern is not None
-        rows, columns = self.pattern
-        values = np.where(self.is_multiplier[rows], -self._sample, self._sample)
-        matrix = scipy.sparse.csr_matrix((values, (rows, columns)), (self.size, self.size))
-        if not np.isfinite(values).all():
-            return False
-        ones = scipy.sparse.csr_matrix((np.ones(len(rows)), (rows, columns)), matrix.shape)
-        excess = abs(matrix - matrix.T) - 1e-10 * abs(matrix)
-        return not (ones != ones.T).nnz and not (excess.data > 0).any()
 
 
 def _close(found: Tensor, expected: Tensor) -> bool:

@@ -36,18 +36,16 @@ class _Program:
     outputs: list[list[int]] = field(default_factory=list)
 
 
-def schedule(
-    inputs: Sequence[ca.SX],
-    varying: int,
-    values: Mapping[str, ca.SX],
-    derivatives: Mapping[str, ca.SX],
-) -> Tape:
-    """A tape of three stages: what the first `varying` inputs leave unchanged, then the rest of
-    `values`, then the rest of `derivatives`."""
-    expressions = {**values, **derivatives}
+def schedule(inputs: Sequence[ca.SX], varying: int, groups: Sequence[Mapping[str, ca.SX]]) -> Tape:
+    """A tape that computes the named expressions, with a stage for each group.
+
+    Before them comes stage 0, with whatever the first `varying` inputs leave unchanged. The first
+    group holds values, and the later ones derivatives.
+    """
+    expressions = {name: x for group in groups for name, x in group.items()}
     program = _read(inputs, list(expressions.values()))
     sizes = [x.numel() for x in inputs]
-    stages = _stage(program, sum(sizes[:varying]), len(values))
+    stages = _stage(program, sum(sizes[:varying]), [stage for stage, group in enumerate(groups, 1) for _ in group])
     _fuse(program, stages)
     order = _order(program, stages)
     slots = _allocate(program, stages, order, sum(sizes))
@@ -60,7 +58,7 @@ def schedule(
         for name, nodes in zip(expressions, program.outputs, strict=True)
     }
     table = np.array(rows, dtype=np.int64).reshape(-1, 6)
-    return assemble(sizes, list(program.constants.values()), 3, table, outputs)
+    return assemble(sizes, list(program.constants.values()), len(groups) + 1, table, outputs)
 
 
 def _read(inputs: Sequence[ca.SX], outputs: list[ca.SX]) -> _Program:
@@ -110,22 +108,22 @@ def _read(inputs: Sequence[ca.SX], outputs: list[ca.SX]) -> _Program:
     return program
 
 
-def _stage(program: _Program, varying: int, value_count: int) -> list[int]:
+def _stage(program: _Program, varying: int, output_stages: list[int]) -> list[int]:
     """The stage of each node. Nodes that serve only derivatives get strong zeros."""
     count = len(program.ops)
-    for_values = [False] * count
-    for nodes in program.outputs[:value_count]:
+    needed_in = [max(output_stages, default=1)] * count
+    for stage, nodes in zip(output_stages, program.outputs, strict=True):
         for i in nodes:
-            for_values[i] = True
+            needed_in[i] = min(needed_in[i], stage)
     for i in reversed(range(count)):
-        if for_values[i]:
-            for j in program.operands[i]:
-                for_values[j] = True
+        for j in program.operands[i]:
+            if needed_in[i] < needed_in[j]:
+                needed_in[j] = needed_in[i]
     stages = [1] * varying + [0] * (count - varying)
     for i, operands in enumerate(program.operands):
         if operands and (stages[operands[0]] or stages[operands[-1]]):
-            stages[i] = 1 if for_values[i] else 2
-        if operands and not for_values[i]:
+            stages[i] = needed_in[i]
+        if needed_in[i] > 1:
             program.ops[i] = _STRONG.get(program.ops[i], program.ops[i])
     return stages
 

@@ -38,9 +38,10 @@ class HomotopyRule(NamedTuple):
     scaled: bool = False
 
     def start(self, ws: Workspace, mask: Value) -> None:
-        push_inside(ws, mask, self.margin * ws.ones, False)
+        margin = self.margin * ws.ones
+        push_inside(ws, mask, margin, 0.0, False)
         ws.evaluate()
-        place_slacks(ws, mask, self.margin, self.share_of_f)
+        place_slacks(ws, mask, margin, margin, self.share_of_f)
         ws.barrier = where(mask, self.rho, ws.barrier)
         ws.damping = where(mask, self.epsilon, ws.damping)
         ws.inner_steps = where(mask, 0.0, ws.inner_steps)

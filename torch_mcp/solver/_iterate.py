@@ -9,6 +9,7 @@ from ._arithmetic import (
     clamp,
     is_finite,
     largest,
+    maximum,
     minimum,
     portable,
     reciprocal,
@@ -50,25 +51,35 @@ def load_start(ws: Workspace, mask: Value) -> None:
 
 
 @portable
-def push_inside(ws: Workspace, mask: Value, margin: Value, in_units: bool) -> None:
-    """Move z at least `margin` from its bounds, or a like share of the way across."""
+def push_inside(ws: Workspace, mask: Value, margin: Value, depth: float, in_units: bool) -> None:
+    """Move z at least `margin` from its bounds, or a like share of the way across.
+
+    A primal variable that has to move goes on to `depth`, or a tenth of the way across.
+    """
     share = minimum(margin, 0.5)
     for i in span(ws.n):
         z, lower, upper = ws.z[i], ws.lower[i], ws.upper[i]
         room = margin * unit_z(ws, i) if in_units else margin
         room = minimum(room + 1e-12 * abs(z), share * (upper - lower))
-        ws.z[i] = where(mask, clamp(z, lower + room, upper - room), z)
+        deep = maximum(room, ws.primal[i] * minimum(depth, 0.1 * (upper - lower)))
+        moved = where(z < lower + room, lower + deep, where(z > upper - room, upper - deep, z))
+        ws.z[i] = where(mask, moved, z)
 
 
 @portable
-def place_slacks(ws: Workspace, mask: Value, least_dual: float, share_of_f: float) -> None:
-    """Slacks from z; duals from the side of F that presses on each bound."""
+def place_slacks(
+    ws: Workspace, mask: Value, least_dual: Value, for_primals: Value, share_of_f: float
+) -> None:
+    """Slacks from z. Duals from the side of F that presses on each bound, or else the least that
+    they may be, which is smaller for a distant bound.
+    """
     for k in span(ws.m):
         i, side = ws.bound_row[k], ws.bound_side[k]
         slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
         present = (slack < ABSENT) & (ws.lower[i] < ws.upper[i])
         unit = unit_z(ws, i)
-        dual = least_dual * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
+        least = where(ws.primal[i] > 0.0, for_primals, least_dual)
+        dual = least * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
         dual = clamp(share_of_f * side * ws.f[i], dual, math.inf)
         ws.slack[k] = where(mask, where(present, clamp(slack, 1e-150, ABSENT), ABSENT), ws.slack[k])
         ws.dual[k] = where(mask, where(present, dual, 0.0), ws.dual[k])

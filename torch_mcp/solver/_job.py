@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 # The columns of the iteration table, each a field of the workspace.
@@ -60,3 +61,11 @@ class Backend(Protocol):
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
         """Call `program(workspace, settings)` until it has seen every instance of the job."""
+
+
+class Alternatives(Protocol):
+    """Other backends for the same problem."""
+
+    def pivoting(self, backend: Backend, device: torch.device) -> Backend: ...
+
+    def folded(self, backend: Backend) -> Backend: ...

@@ -1,12 +1,12 @@
 """Attempts, from fast to careful. Only the instances still unsolved pay for the next one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from .._status import Status
-from ._job import REPORTED, Backend, Job
+from ._job import REPORTED, Alternatives, Backend, Job
 from ._loop import interior_point
 from ._polish import Polish, polish
 from ._rungs import Rung
@@ -14,14 +14,14 @@ from ._workspace import NO_SOLUTION, RUNNING, UNDEFINED_START
 
 
 def climb(
-    rungs: Sequence[Rung], backend: Backend, pivoting: Callable[[], Backend], job: Job
+    rungs: Sequence[Rung], backend: Backend, others: Alternatives, job: Job
 ) -> bool:
     """Solve the job in place. Each instance ends with its best point and a public status.
 
     Returns whether the first attempt settled everything.
     """
     given = job.z.clone() if job.has_start and len(rungs) > 1 else None
-    _attempt(rungs[0], backend, job)
+    _attempt(rungs[0], backend, others, job)
     if not job.status.any():
         return True
     for rung in rungs[1:]:
@@ -34,20 +34,22 @@ def climb(
         retry.z = retry.z if given is None else given[members]
         if rung.start == "scattered":
             _scatter(backend, retry, rung.seed)
-        _attempt(rung, pivoting() if rung.pivoting else backend, retry)
+        _attempt(rung, backend, others, retry)
         _merge(job, retry, members)
     job.status.masked_fill_(job.status == NO_SOLUTION, Status.DIVERGED)
     job.status.masked_fill_(job.status == UNDEFINED_START, Status.NON_FINITE_INPUT)
     return False
 
 
-def _attempt(rung: Rung, backend: Backend, job: Job) -> None:
+def _attempt(rung: Rung, backend: Backend, others: Alternatives, job: Job) -> None:
+    backend = others.pivoting(backend, job.z.device) if rung.pivoting else backend
     wants_factors, job.wants_factors = job.wants_factors, False
     if rung.rule is not None:
         if job.options.verbose:
             lines = min(job.options.max_iterations, 2000)
             job.history = torch.full((lines, len(REPORTED)), -1.0, dtype=torch.float64)
-        backend.run(interior_point, rung.rule, job)
+        folds = rung.folded and not job.options.smoothing
+        (others.folded(backend) if folds else backend).run(interior_point, rung.rule, job)
         job.has_start = True
     job.wants_factors = wants_factors
     backend.run(polish, rung.polish, job)

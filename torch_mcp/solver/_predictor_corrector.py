@@ -34,6 +34,7 @@ from ._linear import solve_refined
 from ._scaling import equilibrate, unit_f
 from ._workspace import Workspace
 
+PRIMAL_DEPTH = 0.3  # how far inside the fast attempt moves a primal variable that is on a bound
 PROGRESS = 0.93  # a step makes progress if it gets below this share of the best merit so far
 # The damping of negative curvature starts here, grows while that lasts, and decays otherwise.
 FIRST_DAMPING, DAMPING_GROWTH, DAMPING_DECAY = 5e-3, 8.0, 0.25
@@ -62,14 +63,17 @@ class PredictorCorrector(NamedTuple):
 
     def start(self, ws: Workspace, mask: Value) -> None:
         if ws.scaled:
-            push_inside(ws, mask, self.first_margin * ws.ones, False)
+            push_inside(ws, mask, self.first_margin * ws.ones, 0.0, False)
             ws.evaluate()
             ws.differentiate()
             equilibrate(ws, mask, self.scaling_sweeps, self.share_of_f)
-        margin = self.margin * ws.ones if self.margin > 0.0 else natural_margin(ws)
-        push_inside(ws, mask, margin, self.scaling_sweeps > 0)
+        margin, depth, primal_dual = self.margin * ws.ones, 0.0, self.least_dual * ws.ones
+        if self.margin == 0.0:  # a primal variable's dual is a multiplier too, and starts like one
+            margin = natural_margin(ws)
+            depth, primal_dual = PRIMAL_DEPTH, 4.0 * margin
+        push_inside(ws, mask, margin, depth, self.scaling_sweeps > 0)
         ws.evaluate()
-        place_slacks(ws, mask, self.least_dual, 1.0)
+        place_slacks(ws, mask, self.least_dual * ws.ones, primal_dual, 1.0)
         ws.damping = where(mask, 0.0, ws.damping)
         ws.best_merit = where(mask, math.inf, ws.best_merit)
         ws.best_error = where(mask, math.inf, ws.best_error)

@@ -14,6 +14,7 @@ class Rung(NamedTuple):
     rule: Any  # None for the polish alone
     polish: Polish = Polish()
     pivoting: bool = False
+    folded: bool = False  # treat inequalities on one variable as bounds
     # The caller's `init` if there is one, the problem's guess regardless, or noise around either.
     start: Literal["given", "guess", "scattered"] = "given"
     seed: int = 0
@@ -70,7 +71,7 @@ def ladder(traits: Traits) -> tuple[Rung, ...]:
     scaled = _SCALED._replace(convexifies=traits.minimises)
     # At a loose tol the active set is often still unclear, and more rounds would not find it.
     first = [
-        Rung("fast", fast, Polish(rounds=3 if traits.is_loose else 10)),
+        Rung("fast", fast, Polish(rounds=3 if traits.is_loose else 10), folded=True),
         Rung("scaled", scaled, _THOROUGH),
     ]
     deep = Rung("deep start", _DEEP, _THOROUGH)

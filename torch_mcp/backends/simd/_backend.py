@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ...compiler._model import LIMITS
+from ...compiler._folding import Folded
+from ...compiler._form import LIMITS
 from ...solver._job import REPORTED, Job
 from ...solver._workspace import Kind
 from .._structure import MAX_KEPT_BYTES, Structure, refuse_above_limit
@@ -22,28 +23,33 @@ class SimdBackend:
     name = "simd"
 
     def __init__(self, structure: Structure, ordering: Ordering) -> None:
-        model, tape = structure.model, structure.model.tape
-        assert tape is not None and model.pattern is not None
+        form, tape = structure.form, structure.form.tape
+        assert tape is not None and form.pattern is not None
         self.structure = structure
-        n, (rows, columns), slots = model.size, model.pattern, tape.outputs["jacobian"]
-        sides = 1 if model.symmetric else 2
+        n, (rows, columns), slots = form.size, form.pattern, tape.outputs["jacobian"]
+        sides = 1 if form.symmetric else 2
         needed = (
             64 * (tape.slot_count + sides * ordering.entries) + 48 * sides * ordering.multiply_adds
         )
         refuse_above_limit(needed, "backend='simd'", n, "Use backend='klu' or 'dense'.")
 
-        plan = Elimination(ordering, model.symmetric)
+        plan = Elimination(ordering, form.symmetric)
         self.factor_size = plan.factor_size
-        signs = 2 * structure.primal - 1 if model.symmetric else np.ones(n)
+        signs = 2 * structure.primal - 1 if form.symmetric else np.ones(n)
         sources, source_signs = np.zeros((2, plan.factor_size))
-        stored = rows >= columns if model.symmetric else slice(None)
+        stored = rows >= columns if form.symmetric else slice(None)
         entries = plan.locate(rows[stored], columns[stored])
         sources[entries], source_signs[entries] = slots[stored], signs[rows[stored]]
         varying = np.intersect1d(slots, tape.written(2))
+        whole = tape.outputs.get("whole", np.arange(n))
+        self._job_size = len(whole)
         constants = {
             **structure.constants(),
             **{name: tape.outputs[name] for name in ("f", *LIMITS)},
             **{name: value for name, value in vars(plan).items() if name in FIELDS},
+            "whole": whole,
+            "job_size": len(whole),
+            "job_rows": form.kept if isinstance(form, Folded) else whole,
             "jacobian_slots": slots,
             "row_starts": np.searchsorted(rows, np.arange(n + 1)),
             "columns": columns,
@@ -66,7 +72,7 @@ class SimdBackend:
         )
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
-        batch, n = len(job), self.structure.n
+        batch, n = len(job), self._job_size
         kept_rows = -(-batch // WIDTH) * self.factor_size
         writes_kept = job.wants_factors and 64 * kept_rows <= MAX_KEPT_BYTES
         if writes_kept:

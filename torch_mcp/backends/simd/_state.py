@@ -92,6 +92,9 @@ class State(Workspace):
     reads_kept: Count
     # The job.
     batch: Count
+    job_size: Count  # of its z, which is longer than ours if the problem is folded
+    job_rows: Indices  # where our variables are in it
+    whole: Output  # and all of it, which stage 3 then computes
     queue: Integers  # the next instance, shared between threads
     input_count: Count
     inputs: Integers  # of each: address, stride, first slot

@@ -98,7 +98,9 @@ def _hand_in(ws: State, mask: Value) -> None:
                 ws.job_iterations[instance] = int(lane_of(ws.iterations, lane))
                 ws.job_residual[instance] = lane_of(ws.error, lane)
     if ws.column_count == 0 and any_lane(mask):
-        _write_rows(ws, ws.job_z, ws.z, mask)
+        if ws.job_size > ws.n:
+            run_stage(ws, 3)
+        _write_rows(ws, ws.job_z, ws.whole, mask)
 
 
 @portable
@@ -118,15 +120,15 @@ def load_inputs(ws: State, mask: Value) -> Value:
 
 @portable
 def _read_rows(ws: State, address: int, rows: Any, mask: Value) -> None:
-    offsets = ws.n * ws.instance
+    offsets = ws.job_size * ws.instance
     for i in range(ws.n):
-        rows[i] = read_across(address + 8 * i, offsets, mask, rows[i])
+        rows[i] = read_across(address + 8 * ws.job_rows[i], offsets, mask, rows[i])
 
 
 @portable
 def _write_rows(ws: State, address: int, rows: Any, mask: Value) -> None:
-    offsets = ws.n * ws.instance
-    for i in range(ws.n):
+    offsets = ws.job_size * ws.instance
+    for i in range(ws.job_size):
         write_across(address + 8 * i, offsets, mask, rows[i])
 
 

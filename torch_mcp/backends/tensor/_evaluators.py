@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...compiler._model import LIMITS, Model
+from ...compiler._form import LIMITS
+from ...compiler._model import Model
 
 # `torch.func` holds the whole function's intermediates for each row that it differentiates.
 _ROWS_AT_ONCE = 1024

@@ -28,7 +28,7 @@ class _Analysis:
         assert functions is not None
         self.functions = functions
         refuse_above_limit(
-            40.0 * structure.model.entry_count, "backend='klu'", structure.n, _REMEDY
+            40.0 * structure.form.entry_count, "backend='klu'", structure.n, _REMEDY
         )
         self.starts, self.indices = (a.astype(np.int32) for a in structure.matrix[:2])
         common = klu.new_common(functions)

@@ -25,7 +25,7 @@ class System:
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
         """Sets the size of a chunk. Raises `MemoryError` if even one instance is too big."""
-        return 100.0 * (structure.model.entry_count + structure.n)
+        return 100.0 * (structure.form.entry_count + structure.n)
 
     def load(self, values: Tensor) -> None:
         """Take the Jacobians' entries, `(batch, entries)`, in the order of the pattern."""
