@@ -1,5 +1,6 @@
 """The result of a solve."""
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,9 +39,11 @@ def _block(name: str, doc: str) -> Any:
             raise AttributeError(
                 f"This kind of problem has no {name!r}. Its solution has: {names}."
             )
-        blocks = [
-            z[..., part.start : part.stop].reshape(z.shape[:-1] + part.shape) for part in parts
-        ]
+        # One split, so that the backward pass fills in the rest of z once.
+        edges = [0, *(edge for part in parts for edge in (part.start, part.stop)), z.shape[-1]]
+        pieces = z.split([stop - start for start, stop in itertools.pairwise(edges)], dim=-1)
+        batch = z.shape[:-1]
+        blocks = [x.reshape(batch + p.shape) for x, p in zip(pieces[1::2], parts, strict=True)]
         return tuple(blocks) if parts[0].per_player else blocks[0]
 
     return property(read, doc=doc)

@@ -79,10 +79,10 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
     """Times in microseconds, on the state that solving eight instances leaves behind."""
     assert layer(*(x[:8] for x in params)).solved.all()
     backends, _ = layer._compiled.get(layer.problem, {})
-    backend = backends.get("simd", 8, torch.device("cpu"))
+    backend = backends.folded(backends.get("simd", 8, torch.device("cpu")))
     table = backend._machine._idle[-1].address
     row = {name: _microseconds(_repeat, table, part) for part, name in enumerate(PARTS)}
-    count = backends._ordering.multiply_adds * (1 if backends.model.symmetric else 2)
+    count = row["multiply-adds"] = backend.multiply_adds
     row["multiply-add limit"] = count / 12 * _microseconds(_multiply_adds, table, count=100_000)
     row["load limit"] = _microseconds(_loads, table)
     return row

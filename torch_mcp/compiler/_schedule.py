@@ -45,7 +45,11 @@ def schedule(inputs: Sequence[ca.SX], varying: int, groups: Sequence[Mapping[str
     expressions = {name: x for group in groups for name, x in group.items()}
     program = _read(inputs, list(expressions.values()))
     sizes = [x.numel() for x in inputs]
-    stages = _stage(program, sum(sizes[:varying]), [stage for stage, group in enumerate(groups, 1) for _ in group])
+    stages = _stage(
+        program,
+        sum(sizes[:varying]),
+        [stage for stage, group in enumerate(groups, 1) for _ in group],
+    )
     _fuse(program, stages)
     order = _order(program, stages)
     slots = _allocate(program, stages, order, sum(sizes))

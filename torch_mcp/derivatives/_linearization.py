@@ -32,7 +32,7 @@ class Linearization(Opaque):
         """Solve A, or A', for `(columns, batch, n)`. Unsolved instances give zero."""
         if not rhs.numel():
             return torch.zeros_like(rhs)
-        accuracy = min(max(1e-3 * self.job.options.tol, 1e-13), 1e-8)
+        accuracy = min(max(1e-3 * self.job.options.tol, 1e-13), 1e-7)
         cached = LinearSolve(transposed, keep_held, accuracy, scaled=self.job.factors is None)
         fresh = cached._replace(scaled=True, sweeps=10)
         exact = fresh._replace(last_resort=True, sweeps=20, shifts=Shifts(1e-13, 1e-15, 1e-11))

@@ -13,9 +13,7 @@ from ._rungs import Rung
 from ._workspace import NO_SOLUTION, RUNNING, UNDEFINED_START
 
 
-def climb(
-    rungs: Sequence[Rung], backend: Backend, others: Alternatives, job: Job
-) -> bool:
+def climb(rungs: Sequence[Rung], backend: Backend, others: Alternatives, job: Job) -> bool:
     """Solve the job in place. Each instance ends with its best point and a public status.
 
     Returns whether the first attempt settled everything.

@@ -1,6 +1,6 @@
 """Accurate solves from inexact factors: iterative refinement against the unshifted matrix."""
 
-from ._arithmetic import Value, is_finite, portable, span, where
+from ._arithmetic import Value, is_finite, largest, portable, span, where
 from ._residual import magnitude
 from ._workspace import Workspace
 
@@ -14,11 +14,15 @@ def linear_residual(ws: Workspace, transposed: bool) -> None:
 
 
 @portable
-def correct(ws: Workspace, mask: Value, transposed: bool) -> None:
-    """Solve for the residual in `work`, and add the result to `dz`."""
+def correct(ws: Workspace, mask: Value, transposed: bool) -> tuple[Value, Value]:
+    """Solve for the residual in `work`, and add the result to `dz`. Returns the size of each."""
     ws.solve(ws.work, transposed)
+    change = 0.0 * ws.ones
+    size = 0.0 * ws.ones
     for i in span(ws.n):
         ws.dz[i] = where(mask, ws.dz[i] + ws.work[i], ws.dz[i])
+        change, size = largest(change, abs(ws.work[i])), largest(size, abs(ws.dz[i]))
+    return change, size
 
 
 @portable

@@ -51,25 +51,24 @@ def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
 
 @portable
 def solve_columns(ws: Workspace, settings: LinearSolve, mask: Value) -> Value:
-    for i in span(ws.n):
-        ws.previous[i] = ws.rhs[i]
-        if not settings.transposed:
+    if not settings.transposed:
+        for i in span(ws.n):
             ws.rhs[i] = where(ws.diagonal[i] == PIN, PIN * ws.rhs[i], ws.rhs[i])
     failed, stagnant = refine(ws, settings, mask)
     if ws.scaled and ws.any(failed & stagnant):
         # A is singular and the system has no solution, as when a loss reads multipliers that
         # are not unique. Drop the part of the right-hand side that nothing can produce.
         linear_residual(ws, settings.transposed)
-        beyond = 0.0 * ws.ones
+        size = residual_size(ws, ws.rhs, settings.transposed)
         for i in span(ws.n):
             left = where(failed & stagnant & (ws.diagonal[i] != PIN), ws.work[i], 0.0)
-            beyond = largest(beyond, ws.primal[i] * abs(left))
+            ws.work[i] = ws.primal[i] * left
             ws.rhs[i] = ws.rhs[i] - left
-        on_primals = beyond > 1e-4 * magnitude(ws, ws.previous)
+        on_primals = residual_size(ws, ws.work, settings.transposed) > 1e-4 * size
         failed, _ = refine(ws, settings, mask)
         failed = failed | on_primals
     for i in span(ws.n):
-        held = ws.previous[i]
+        held = ws.rhs[i] * (1.0 / PIN)
         if settings.transposed:
             held = PIN * ws.dz[i] if settings.keep_held else 0.0 * ws.ones
         x = where(ws.diagonal[i] == PIN, held, ws.dz[i])
@@ -93,11 +92,10 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         mask = mask & ~(left <= 1e-14 * size)
         if not ws.any(mask):
             break
-        correct(ws, mask, settings.transposed)
-        change = magnitude(ws, ws.work)
+        change, length = correct(ws, mask, settings.transposed)
         # The corrections shrink geometrically, which predicts the error that remains.
         remaining = change * change / last_change
-        converged = (remaining <= settings.accuracy * magnitude(ws, ws.dz)) & (left <= 1e-4 * size)
+        converged = (remaining <= settings.accuracy * length) & (left <= 1e-4 * size)
         if settings.last_resort:
             converged = converged | ((left <= 1e-7 * size) & (left > 0.5 * last_left))
         mask = mask & ~(converged & is_finite(change))
@@ -117,6 +115,6 @@ def residual_size(ws: Workspace, vector: Value, transposed: bool) -> Value:
         if ws.scaled:
             entry = entry * unit_z(ws, i) if transposed else entry / unit_f(ws, i)
         if not transposed:
-            entry = where(ws.diagonal[i] == PIN, entry / PIN, entry)
+            entry = where(ws.diagonal[i] == PIN, entry * (1.0 / PIN), entry)
         size = largest(size, where(is_finite(entry), entry, 1e300))
     return size

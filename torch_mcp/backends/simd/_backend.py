@@ -67,9 +67,8 @@ class SimdBackend:
         }
         lengths |= {"factors": self.factor_size, "shifts": 3, "scratch": plan.scratch_size}
         self._machine = Machine(tape, constants, lengths, 1, np.arange(n, tape.first_constant))
-        self._pass_cost = (
-            tape.work + 30 * n + sides * (ordering.multiply_adds + 4 * ordering.entries)
-        )
+        self.multiply_adds = sides * ordering.multiply_adds
+        self._pass_cost = tape.work + 30 * n + self.multiply_adds + 4 * sides * ordering.entries
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
         batch, n = len(job), self._job_size

@@ -200,7 +200,7 @@ def _add_at(builder: Any, rows: Any, index: Any, value: Any) -> None:
 
 
 def any_lane(mask: Any) -> bool:
-    """Whether any lane is true. Like the next five, it exists only inside kernels."""
+    """Whether any lane is true. Like its neighbours below, it exists only inside kernels."""
     raise NotImplementedError
 
 
@@ -214,6 +214,16 @@ def with_lane(lanes: Any, lane: int, value: float) -> Any:
 
 def rows_from(rows: Any, start: int) -> Any:
     raise NotImplementedError
+
+
+def prefetch(rows: Any, index: int) -> None:
+    """Start bringing a row into the second-level cache. Any address is safe."""
+    raise NotImplementedError
+
+
+def _prefetch(builder: Any, rows: Any, index: Any) -> None:
+    hints = INT32(0), INT32(2), INT32(1)
+    call(builder, "llvm.prefetch.p0", _row(builder, rows, index), *hints, result=ir.VoidType())
 
 
 def read_across(address: int, offsets: Any, mask: Any, others: Any) -> Any:
@@ -285,6 +295,7 @@ define(
     lambda builder, a, lane, value: builder.insert_element(a, value, lane),
 )  # fmt: skip
 define(rows_from, ROWS, (ROWS, _INDEX), lambda builder, rows, start: builder.gep(rows, [start]))
+define(prefetch, types.none, (ROWS, _INDEX), _prefetch)
 define(read_across, LANES, (_INDEX, LANES, MASK, LANES), _read_across)
 define(write_across, types.none, (_INDEX, LANES, MASK, LANES), _write_across)
 

@@ -12,7 +12,7 @@ from numba.extending import register_jitable
 from ...solver._arithmetic import JIT_OPTIONS, Value, portable, reciprocal, where
 from ...solver._scaling import stiffness
 from ._elimination import MAX_PANEL_WIDTH, TILE
-from ._lanes import REGISTER_ROWS, WIDTH, registers, rows_from
+from ._lanes import REGISTER_ROWS, WIDTH, prefetch, registers, rows_from
 from ._state import State
 
 _UNROLLED = REGISTER_ROWS // 2
@@ -211,6 +211,9 @@ def _backward(ws: State, height: int, arguments: Any) -> None:
         for a in range(height):  # the nearest row, solved a moment ago, is needed last
             one, other = other, one - entries[e - a] * vector[ws.entry_rows[e - a]]
         vector[i] = one + other
+        if ws.reads_kept:  # the next group's factors are far away in memory
+            for a in range(height):
+                prefetch(entries, ws.factor_size + e - a)
         e -= height
 
 

@@ -27,9 +27,7 @@ class _Analysis:
         functions = klu.load()
         assert functions is not None
         self.functions = functions
-        refuse_above_limit(
-            40.0 * structure.form.entry_count, "backend='klu'", structure.n, _REMEDY
-        )
+        refuse_above_limit(40.0 * structure.form.entry_count, "backend='klu'", structure.n, _REMEDY)
         self.starts, self.indices = (a.astype(np.int32) for a in structure.matrix[:2])
         common = klu.new_common(functions)
         pattern = self.starts.ctypes.data, self.indices.ctypes.data
