@@ -7,7 +7,7 @@ from torch_mcp import MCP, QP, MCPLayer, SolveError, SolveWarning, Status, famil
 
 from .helpers import close, gradient, tensor
 from .problems import classic, judges, others, variations
-from .problems.catalogue import cubic, gap, relu
+from .problems.catalogue import cubic, gap, program, relu
 
 CASES = classic.CASES + others.CASES
 SAMPLERS = [families.sample_road, families.sample_merge]
@@ -169,3 +169,30 @@ def test_verbose_prints_a_line_for_each_iteration(capsys, backend):
     table = [row for row in rows if row[0].isdigit()]
     assert [int(row[0]) for row in table] == list(range(1, int(solution.iterations[0]) + 1))
     assert float(table[-1][1]) <= 1e-8 < float(table[0][1])
+
+
+def test_a_program_passes_a_saddle_on_the_way_to_its_minimum():
+    """Wood's function has a stationary point of value 7.877 on the path from this start."""
+
+    def wood(x, theta):
+        valleys = 100 * (x[1] - x[0] ** 2) ** 2 + 90 * (x[3] - x[2] ** 2) ** 2
+        d = x - theta
+        return valleys + d[0] ** 2 + d[2] ** 2 + 10.1 * (d[1] ** 2 + d[3] ** 2) + 19.8 * d[1] * d[3]
+
+    layer = MCPLayer(program(4, wood, inequality=lambda x, t: torch.cat([x + 10, 10 - x])))
+    close(layer(tensor([1.0]), init=(tensor([-3.0, -1, -3, -1]),)).primals[0], 1)
+
+
+def test_folding_inequalities_into_bounds_changes_no_answer():
+    """Scaled, repeated, moving and equal limits, of which only some can be folded."""
+
+    def limits(x, t):
+        rows = [2 * x[0] + 1, 3 - 4 * x[0], x[1], 5 * x[1] + 1, x[2] - t[0], x[3] - 1, 1 - x[3]]
+        return torch.stack(rows)
+
+    problem = program(4, lambda x, t: (x - t).square().sum(), None, limits, theta=4)
+    layer, theta = MCPLayer(problem), 2 * torch.randn(32, 4, dtype=torch.float64)
+    a, b, c, _ = theta.T
+    expected = torch.stack([a.clamp(-0.5, 0.75), b.relu(), c.maximum(a), a**0], 1)
+    close(layer(theta).primals[0], expected)
+    assert layer._compiled.get(problem, {})[0].model.folded.size == 11 - 4

@@ -13,8 +13,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_mcp import LCP, MCPLayer, families
-from torch_mcp.backends.tensor import _dense, _workspace
-from torch_mcp.cuda import _cudss, _device, _plan
+from torch_mcp.backends.tensor import _cudss, _cudss_plan, _dense, _workspace
+from torch_mcp.cuda import _device
 
 from . import fake_cudss
 from .helpers import close, gradient, run_python, tensor
@@ -129,7 +129,7 @@ def test_one_wait_for_each_newton_step(backend, cudss, as_on_a_gpu):
 
 
 def test_the_stand_in_is_strict(cudss):
-    plan = _plan.Plan(cudss, np.array([0, 1]), np.array([0]), 2, CPU)
+    plan = _cudss_plan.Plan(cudss, np.array([0, 1]), np.array([0]), 2, CPU)
     indices = torch.tensor([0, 1])
     for misuse, message in (
         (lambda: plan.solve(False), "no analysis"),
@@ -151,7 +151,9 @@ def test_we_and_the_stand_in_agree_with_the_real_bindings():
     real = pytest.importorskip("nvmath.bindings.cudss")
     from nvmath import CudaDataType, LibraryPropertyType
 
-    used = set(re.findall(r"\bcudss\.(\w+)", inspect.getsource(_plan) + inspect.getsource(_cudss)))
+    used = set(
+        re.findall(r"\bcudss\.(\w+)", inspect.getsource(_cudss_plan) + inspect.getsource(_cudss))
+    )
     offered = {name: value for name, value in vars(fake_cudss.Bindings).items() if name[0] != "_"}
     assert used == offered.keys()
     for name, ours in offered.items():
@@ -166,7 +168,10 @@ def test_we_and_the_stand_in_agree_with_the_real_bindings():
             assert names == list(inspect.signature(ours).parameters)[1:]
     for parameter in fake_cudss.Bindings.ConfigParam:
         assert real.get_config_param_dtype(parameter) == np.int32
-    assert (_plan._FLOAT64, _plan._INT32) == (CudaDataType.CUDA_R_64F, CudaDataType.CUDA_R_32I)
+    assert (_cudss_plan._FLOAT64, _cudss_plan._INT32) == (
+        CudaDataType.CUDA_R_64F,
+        CudaDataType.CUDA_R_32I,
+    )
     assert LibraryPropertyType.MAJOR_VERSION == 0
 
 

@@ -10,6 +10,7 @@ from torch_mcp.derivatives._linearization import Linearization
 
 from .helpers import close, gradient, randn, tensor
 from .problems.catalogue import CATALOGUE, cubic, gap, program, relu, shared_budget
+from .problems.judges import lane_change_gradient_error, squared_plans
 
 
 def box():
@@ -103,16 +104,8 @@ def test_a_jacobian_is_one_solve_against_the_cached_factors(monkeypatch):
     assert calls == [(False, (36, 2, 135)), (False, (20, 2, 135))]
 
 
-def squared_plans(layer, theta):
-    return sum(plan.square().sum((-1, -2)) for plan in layer(theta).primals)
-
-
 def test_lane_change_gradient_matches_central_differences():
-    layer, theta = MCPLayer(families.lane_change(), tol=1e-10), families.sample_merge(20)
-    steps = 1e-5 * torch.eye(10, dtype=torch.float64).view(10, 1, 2, 5)
-    expected = (squared_plans(layer, theta + steps) - squared_plans(layer, theta - steps)).T / 2e-5
-    found = gradient(squared_plans(layer, theta.requires_grad_()), theta).flatten(1)
-    error = (found - expected).norm(dim=1) / expected.norm(dim=1)
+    error = lane_change_gradient_error(10, 1e-10, families.sample_merge(20))
     assert error.median() <= 6e-9 and error.max() <= 1e-5
 
 

@@ -232,6 +232,11 @@ P = {"t": 1}
         (lambda: MCP(identity, [math.nan], 1, params=P), ValueError, "lower holds NaN"),
         (lambda: MCP(identity, torch.zeros(2, 2), 1, params=P), ValueError, "must be vectors"),
         (lambda: MCP(identity, 0, INF, params=P), ValueError, "both scalars"),
+        (
+            lambda: call(MCP(lambda z, t: z - call(relu(), t).z, [0], INF, params=P), ONE),
+            ValueError,
+            "calls an MCPLayer",
+        ),
         (lambda: MCP(None, [0], 1, params=P), TypeError, "F must be a function"),
         (lambda: MCP(identity, [0], 1, params=["t"]), TypeError, "params must map"),
         (lambda: MCP(identity, [0], 1, params={"t": 1.5}), TypeError, r"params\['t'\]"),

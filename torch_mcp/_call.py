@@ -20,6 +20,7 @@ from .solver._workspace import RUNNING
 
 class Call:
     job: Job
+    settled: bool  # the first attempt solved everything
     linearization: Linearization
 
     def __init__(
@@ -51,7 +52,8 @@ class Call:
             has_start=start is not None,
             wants_factors=self.differentiable,
         )
-        if batch and not climb(self.rungs, backend, backends, job):
+        self.settled = not batch or climb(self.rungs, backend, backends, job)
+        if not self.settled:
             _judge_close_calls(trace, job)
         if self.differentiable:
             self.linearization = Linearization(backends, backend, job)

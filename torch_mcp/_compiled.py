@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .backends._choice import Backends
 from .compiler._captured import Opaque
-from .compiler._model import compile_problem
+from .compiler._model import compile_problem, refuse_nesting
 from .problems._base import Problem
 
 _PATTERNS_KEPT = 8
@@ -21,6 +21,7 @@ class Compiled(Opaque):
 
     def get(self, problem: Problem, patterns: dict[str, Tensor]) -> tuple[Backends, list[Tensor]]:
         """The backends, and the live tensors that the problem captures."""
+        refuse_nesting()
         recent = self._recent
         for backends in recent:
             trace = backends.model.trace

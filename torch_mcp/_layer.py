@@ -116,7 +116,7 @@ class MCPLayer(nn.Module):
         else:
             results = call.solve(batch.count, batch.start, inputs)
         solution = batch.solution(*results)
-        if self.on_failure != "ignore":
+        if not call.settled and self.on_failure != "ignore":
             self._report_failures(call.job.status, batch.shape, solution)
         return solution
 

@@ -24,6 +24,13 @@ def run(config: Any) -> Iterator[Table]:
     else:
         rows.append(_maros_meszaros(Path(config.maros_meszaros).expanduser()))
     yield Table("convergence", "Convergence at the default tolerance", rows)
+    title = "Relative error of the gradient on 20 merge games, against central differences"
+    yield Table("gradients", title, [_gradient_error(*case) for case in config.gradients])
+
+
+def _gradient_error(horizon: int, tol: float) -> dict[str, Any]:
+    error = judges.lane_change_gradient_error(horizon, tol, families.sample_merge(20))
+    return {"T": horizon, "tol": tol, "median": error.median().item(), "worst": error.max().item()}
 
 
 def _row(

@@ -73,9 +73,9 @@ def run(run: Run) -> dict[str, Any]:
     init = _plans_through(states, seen, settings.every, run.problem.horizon, run.problem.dt)
 
     def loss(model: nn.Module, _: torch.Generator) -> Tensor:
-        # Now and then the solver still finds the other equilibrium: drop each pair's worst scene.
+        # Now and then the solver still finds the other equilibrium: ignore such a scene.
         misfits = (model(states, init) - seen).square().sum((-1, -2, -3))
-        return misfits.sort(-1).values[..., : max(1, settings.scenes - 1)].sum()
+        return misfits.clamp(max=0.5 + 3 * misfits.detach().median(-1, keepdim=True).values).sum()
 
     train(run, model, loss)
 

@@ -1,11 +1,11 @@
-"""Independent checks of an answer. None of them uses the solver."""
+"""Independent checks of an answer."""
 
 import math
 
 import scipy.optimize
 import torch
 
-from torch_mcp import families
+from torch_mcp import MCPLayer, families
 
 
 def residual(f, z, lower, upper):
@@ -43,6 +43,20 @@ def lane_change_residual(z, theta):
     z = z.detach()
     f = torch.func.vmap(lane_change_kkt)(z, theta.detach())
     return one_sided_residual(f, z, 20 * (z.shape[-1] // 45))
+
+
+def squared_plans(layer, theta):
+    return sum(plan.square().sum((-1, -2)) for plan in layer(theta).primals)
+
+
+def lane_change_gradient_error(horizon, tol, theta):
+    """Of the gradient at `tol`, relative to central differences of tight solves."""
+    game, theta = families.lane_change(horizon), theta.clone()
+    tight = MCPLayer(game, tol=1e-10)
+    steps = 1e-5 * torch.eye(10, dtype=torch.float64).view(10, 1, 2, 5)
+    expected = (squared_plans(tight, theta + steps) - squared_plans(tight, theta - steps)).T / 2e-5
+    squared_plans(MCPLayer(game, tol=tol), theta.requires_grad_()).sum().backward()
+    return (theta.grad.flatten(1) - expected).norm(dim=1) / expected.norm(dim=1)
 
 
 def random_qp_residual(z, M, A, b, phi):

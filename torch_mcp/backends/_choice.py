@@ -1,7 +1,6 @@
-"""Which backend runs a problem, and why."""
+"""Choosing and building a problem's backends."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,14 +10,15 @@ from ..compiler._captured import Opaque
 from ..compiler._form import Form
 from ..compiler._model import Model
 from ..compiler._tape import Tape
-from ..cuda import _cudss, _launch
+from ..cuda import _launch
 from ..solver._job import Backend
+from ._costs import step_seconds
 from ._structure import Structure, memory_limit
 from .simd._backend import SimdBackend
 from .simd._lanes import WIDTH
 from .simd._machine import TapeRunner
 from .simd._ordering import Ordering, choose_order
-from .tensor import _klu_library
+from .tensor import _cudss, _klu_library
 from .tensor._backend import TensorBackend
 from .tensor._dense import DenseSystem
 from .tensor._evaluators import Evaluator, FuncEvaluator, Runner, TapeEvaluator
@@ -30,12 +30,6 @@ NAMES = ("auto", "simd", "klu", "dense", "cudss")
 
 # The ordering gives up past this many multiply-adds: when choosing, and when told to use SIMD.
 _AUTO_BUDGET, _FORCED_BUDGET = 3e7, 4e8
-# Seconds for one Newton step, fitted to `benchmarks/run.py suite=backends`.
-_PYTHON_STEP = 1.0e-3
-_SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.4e-9, 6e-9, 25e-9
-_DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.04e-9, 6e-9
-_KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 0.7e-9, 20e-9, 150e-9
-_CACHED_ENTRIES = 30_000  # rows of lanes in a core's second-level cache
 # On a GPU, not measured: cuDSS for a large and sparse matrix.
 _CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
 
@@ -65,7 +59,7 @@ class Backends(Opaque):
             return self.get("dense", 1, device) if fits else backend
         if backend.name != "simd":
             return backend
-        costs = self._costs(WIDTH)
+        costs = step_seconds(self.model, self._ordering, WIDTH)
         return self.get("dense" if costs["dense"] < costs["klu"] else "klu", 1, device)
 
     def folded(self, backend: Backend) -> Backend:
@@ -133,29 +127,10 @@ class Backends(Opaque):
         return _order(self.model, _AUTO_BUDGET)
 
     def _cheapest(self, batch: int) -> tuple[str, str]:
-        costs = self._costs(batch)
+        costs = step_seconds(self.model, self._ordering, batch)
         listed = ", ".join(f"{name} {1e3 * cost:.3g} ms" for name, cost in costs.items())
         reason = f"a Newton step for {batch:,} instances is estimated at {listed}"
         return min(costs, key=costs.__getitem__), reason
-
-    def _costs(self, batch: int) -> dict[str, float]:
-        model, n, ordering = self.model, self.model.size, self._ordering
-        assert model.tape is not None
-        entries, work = (
-            (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
-        )
-        sides = 1 if model.symmetric else 2
-        rows = sides * entries + model.tape.slot_count + 8 * n
-        per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
-        groups = math.ceil(batch / WIDTH)
-        shared = (
-            _PYTHON_STEP + batch * n * _TENSOR_VARIABLE + groups * model.tape.slot_count * per_row
-        )
-        return {
-            "simd": groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row),
-            "klu": shared + 2 * batch * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
-            "dense": shared + batch * (n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY),
-        }
 
     def _build(self, name: Any, device: torch.device) -> Backend:
         if name in ("simd", "klu") and device.type != "cpu":

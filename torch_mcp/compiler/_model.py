@@ -31,6 +31,7 @@ logger = logging.getLogger("torch_mcp")
 MAX_DENSE_AFFINE_ENTRIES = 200_000
 _LINEAR = {"add", "sub", "mul", "div", "neg", "multiply_add", "multiply_sub"}
 
+_THREAD_NAME = "torch_mcp tracer"
 _lock = threading.RLock()  # CasADi's expressions are not safe to share between threads
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_lock._at_fork_reinit)  # type: ignore[attr-defined]
@@ -38,8 +39,16 @@ if hasattr(os, "register_at_fork"):
 
 def _in_isolation(work: Callable[[], T]) -> T:
     """Run on a new thread, which has none of the caller's transforms, modes or autocast."""
-    with _lock, ThreadPoolExecutor(1) as thread:
+    with _lock, ThreadPoolExecutor(1, _THREAD_NAME) as thread:
         return thread.submit(work).result()
+
+
+def refuse_nesting() -> None:
+    if threading.current_thread().name.startswith(_THREAD_NAME):
+        raise ValueError(
+            "A problem's function calls an MCPLayer, which cannot be traced. "
+            "Add the inner problem's conditions to the outer one instead."
+        )
 
 
 def compile_problem(problem: Problem, patterns: Mapping[str, Tensor]) -> "Model":

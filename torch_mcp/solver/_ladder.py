@@ -20,7 +20,7 @@ def climb(rungs: Sequence[Rung], backend: Backend, others: Alternatives, job: Jo
     """
     given = job.z.clone() if job.has_start and len(rungs) > 1 else None
     _attempt(rungs[0], backend, others, job)
-    if not job.status.any():
+    if not job.status.count_nonzero():
         return True
     for rung in rungs[1:]:
         members = _worth_another_try(job).nonzero()[:, 0]

@@ -27,6 +27,7 @@ class Polish(NamedTuple):
     scaled: bool = False
     rounds: int = 3  # each with its own active set and factorization
     sweeps: int = 2  # steps against each factorization
+    shuns_saddles: bool = False  # leave an unsolved instance alone where its curvature is negative
     shifts: Shifts = Shifts()
 
 
@@ -68,8 +69,10 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
         equilibrate(ws, ws.ones > 0.0, 12, 0.0)
     hold_active_set(ws, ws.z if first else ws.previous, settings.scaled, min(ws.tol, 1e-13))
     shifts = settings.shifts
-    ws.factorize(mask, shifts.primal, shifts.equality, shifts.inequality)
+    negative = ws.factorize(mask, shifts.primal, shifts.equality, shifts.inequality)
     ws.keep_factors(mask)
+    if settings.shuns_saddles:
+        mask = mask & ~((negative > 0.0) & (ws.best_error > ws.tol))
     goal = min(max(100.0 * ws.tol**1.5, 1e-13), ws.tol)  # Newton's method overshoots a tight tol
     sweeping = mask
     for _ in range(settings.sweeps):

@@ -98,7 +98,9 @@ class PredictorCorrector(NamedTuple):
 
     def gives_up(self, ws: Workspace, mask: Value) -> Value:
         distance = ws.merit if self.backtracks > 0 else ws.error
-        progress = distance < PROGRESS * ws.best_merit
+        # On the way out of a saddle the residual has to rise.
+        escaping = (ws.damping >= FIRST_DAMPING) & (ws.step_length > 0.9)
+        progress = escaping | (distance < PROGRESS * ws.best_merit)
         ws.best_merit = where(progress, distance, ws.best_merit)
         spent = where(ws.step_length > 0.0, 1.0, 0.25)
         ws.patience = where(progress, self.patience, ws.patience - spent)

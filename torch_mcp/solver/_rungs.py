@@ -92,4 +92,11 @@ def ladder(traits: Traits) -> tuple[Rung, ...]:
         rungs.append(Rung("scattered", rule, _THOROUGH, start="scattered", seed=seed))
     if traits.is_warm:  # the active set is probably right already
         rungs.insert(0, Rung("active set", None, Polish(rounds=4)))
+    if traits.minimises and not traits.affine:  # the polish must not undo the damping's work
+        rungs = [
+            rung._replace(polish=rung.polish._replace(shuns_saddles=True))
+            if rung.rule is None or rung.rule.convexifies
+            else rung
+            for rung in rungs
+        ]
     return tuple(rungs)

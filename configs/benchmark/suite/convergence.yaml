@@ -5,3 +5,4 @@ rescalings: 8
 batch: 256
 games: [[10, true], [30, true], [50, true], [100, true], [50, false]]  # horizon, guess
 qps: 1024
+gradients: [[10, 1.0e-10], [10, 1.0e-4], [30, 1.0e-8], [30, 1.0e-4]]  # horizon, tol

@@ -24,6 +24,7 @@ _DTYPES = {
 }
 # In units of one multiply-add on lanes: work between looks at Ctrl-C, and work worth a thread.
 _SLICE, _WORTH_A_THREAD = 30_000_000, 300_000
+_FLOATS = {name for name, kind in FIELDS.items() if kind is Kind.NUMBER}
 _FUEL = POSITIONS["fuel"]
 
 
@@ -34,9 +35,8 @@ def aligned_rows(count: int, allocate: Callable[..., Any] = np.zeros) -> NDArray
 
 
 def _word(name: str, value: Any) -> int:
-    if FIELDS[name] is Kind.NUMBER:
-        return struct.unpack("q", struct.pack("d", value))[0]
-    return int(value)
+    """A value as the table holds it."""
+    return struct.unpack("q", struct.pack("d", value))[0] if name in _FLOATS else value
 
 
 class _Seat:
@@ -141,7 +141,9 @@ def address(tensor: Tensor, shape: tuple[int, ...], dtype: torch.dtype = torch.f
         raise AssertionError(
             f"a kernel expected {dtype} {shape}, not {tensor.dtype} {tensor.shape}"
         )
-    return tensor.data_ptr()
+    if not (pointer := tensor.data_ptr()) and tensor.numel():
+        raise TypeError(f"The layer needs tensors that hold data, got {type(tensor).__name__}.")
+    return pointer
 
 
 class TapeRunner:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiler._tape import Indices
-from . import _device
+from ...compiler._tape import Indices
+from ...cuda import _device
 
 _FLOAT64, _INT32 = 1, 10  # CUDA_R_64F and CUDA_R_32I
 

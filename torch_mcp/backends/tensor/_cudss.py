@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..backends._structure import Structure
-from ..backends.tensor._system import System
-from . import _device
-from ._plan import Plan
+from ...cuda import _device
+from .._structure import Structure
+from ._cudss_plan import Plan
+from ._system import System
 
 _INSTALL = "Install the `cuda` extra: pip install '.[cuda]' in a checkout of torch_mcp."
 # cuDSS swaps a tiny pivot for a small number and reports nothing, so each solve is checked.
