@@ -272,3 +272,26 @@ def test_the_tape_prints():
         compile_problem(MCP(lambda z, t: z.sin() * 2.5 - t, [0.0], None, params={"t": 1}), {}).tape
     )
     assert "2.5" in text and "sin(" in text and "cos(" in text
+
+
+def test_a_captured_buffer_written_in_place():
+    def through(buffer):
+        def F(z, t):
+            buffer[0] = z[0] - t[0]
+            return buffer
+
+        return solve(F, tensor([[2.0], [3.0]]))
+
+    close(through(torch.zeros(1))[:, 0], [2, 3])  # the write goes to its float64 twin
+    with pytest.raises(ValueError, match="changes a tensor"):
+        through(torch.zeros(1, dtype=torch.float64))
+
+
+def test_cdist_inside_an_objective():
+    def spread(x):
+        points = x.view(2, 2)
+        return torch.cdist(points, points)[0, 1] ** 3 / 3
+
+    # Two points at a distance of 1 along the first axis, pulled in by a force of 1 each.
+    z = solve(lambda z, t: torch.func.grad(spread)(z) + z - t, tensor([-1.0, 0, 2, 0]))
+    close(z, [0, 0, 1, 0])

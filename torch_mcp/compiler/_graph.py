@@ -130,7 +130,7 @@ class Recorder(TorchDispatchMode):
         self.is_live = is_live
         self.nodes: list[Node] = []
         self.live: list[Tensor] = []
-        self.folded: list[Tensor] = []
+        self.folded: list[tuple[Tensor, Tensor]] = []  # each with its values when first met
         self.met_numpy = False  # through `torch.from_numpy`
         self._known: dict[int, Ref | Tensor] = {}
         self._alive: list[Tensor] = []  # an id is unique only while its tensor lives
@@ -218,7 +218,7 @@ class Recorder(TorchDispatchMode):
                 self.live.append(item)
                 self.inputs.append(self._track(item))
             else:
-                self.folded.append(item)
+                self.folded.append((item, item.clone()))
                 self._fold(item)
         return self._known[id(item)]
 

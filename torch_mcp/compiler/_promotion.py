@@ -31,6 +31,7 @@ class Promotion(TorchFunctionMode):
         self.device, self.stand_ins = device, stand_ins
         self.sparse: dict[int, Tensor] = {}  # the captured sparse tensors that were met
         self.met_numpy = False
+        self._twins: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -58,10 +59,18 @@ class Promotion(TorchFunctionMode):
             return torch.float64 if item in _LOW_PRECISION else item
         if isinstance(item, Tensor):
             item = self.stand_ins.get(id(item), item)
-            item = self._cast(item) if item.layout == torch.strided else self._as_matrix(item)
+            item = self._twin(item) if item.layout == torch.strided else self._as_matrix(item)
         if isinstance(item, Tensor | SparseMatrix):
             met.append(item)
         return item
+
+    def _twin(self, tensor: Tensor) -> Tensor:
+        """One cast for each captured tensor, so that a write to it is seen by later reads."""
+        if id(tensor) not in self._twins:
+            if (twin := self._cast(tensor)) is tensor:
+                return tensor
+            self._twins[id(tensor)] = tensor, twin
+        return self._twins[id(tensor)][1]
 
     def _cast(self, tensor: Tensor) -> Tensor:
         if tensor.dtype in _LOW_PRECISION:

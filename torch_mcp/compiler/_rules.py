@@ -262,6 +262,21 @@ def _solve(matrix: Any, rhs: Any, *, left: bool = True, **_: Any) -> tuple[Symbo
     return (Symbolic(ca.densify(ca.vertcat(*(row[size:] for row in rows))), tuple(rhs.shape)),)
 
 
+def _differences(x: Any, y: Any) -> Symbolic:
+    """Each row of `x` less each row of `y`."""
+    rows = _shaped(x, *x.shape[:-1], 1, x.shape[-1]), _shaped(y, *y.shape[:-2], 1, *y.shape[-2:])
+    return elementwise(operator.sub, *rows)
+
+
+def _distance_gradient(grad: Any, x: Any, y: Any, order: float, distances: Any) -> Symbolic:
+    if order != 2:
+        raise Untraceable("only the gradient of Euclidean cdist has a tape rule")
+    weights = elementwise(lambda g, d: _select(d == 0, 0, g / d), grad, distances)
+    return _sum(
+        elementwise(operator.mul, _shaped(weights, *weights.shape, 1), _differences(x, y)), -2
+    )
+
+
 def _cast(x: Any, dtype: torch.dtype | None = None, **_: Any) -> Symbolic:
     if dtype is None or dtype.is_floating_point:
         return lift(x)
@@ -295,6 +310,8 @@ OTHERS: dict[str, Rule] = {
     "addmm": _plus_product(matrix_product),
     "addmv": _plus_product(_matrix_vector),
     "baddbmm": _plus_product(_batched_product),
+    "_cdist_forward": lambda x, y, order, _: _norm(_differences(x, y), order, -1),
+    "_cdist_backward": _distance_gradient,
     "convolution": _convolution,
     "_linalg_solve_ex": _solve,
     **dict.fromkeys(("_to_copy", "convert_element_type"), _cast),

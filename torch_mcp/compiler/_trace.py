@@ -148,7 +148,15 @@ class Trace(Opaque):
         except (RuntimeError, NotImplementedError) as error:
             self.obstacle = str(error).splitlines()[0]
         if self.graph is None:
-            recorder, _ = record(promoted)  # a fault in the user's code is raised here
+            promotion = Promotion(CPU, self._stand_ins)
+            try:
+                recorder, _ = record(promoted)
+            except RuntimeError as error:
+                error.add_note(
+                    "Raised while tracing the problem, on one instance of example values. "
+                    "Inside a problem, take derivatives with torch.func, not torch.autograd."
+                )
+                raise
 
         def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:
             return Captured(
@@ -156,8 +164,8 @@ class Trace(Opaque):
             )
 
         self.live = [describe(tensor, None) for tensor in recorder.live]
-        constants = (*recorder.folded, *promotion.sparse.values())
-        self.folded = [describe(tensor, tensor.clone()) for tensor in constants]
+        sparse = [(tensor, tensor.clone()) for tensor in promotion.sparse.values()]
+        self.folded = [describe(*pair) for pair in recorder.folded + sparse]
         self.sizes += [tensor.numel() for tensor in recorder.live]
         self.live_examples = [t.detach().to(CPU, torch.float64).flatten() for t in recorder.live]
         # What NumPy computes from an array is out of sight, so all those in reach are watched.

@@ -40,13 +40,13 @@ class CudaRunner:
         key, batch = tuple(names), len(inputs[0])
         if key not in self._kernels:
             self._kernels[key] = self.cupy.RawKernel(translate(self.tape, {"run": key}), "run")
-        # Instances last. The copies stay referenced until the launch, and the stream orders reuse.
-        columns = [x.T.contiguous() for x in inputs]
+        # Instances last, so that writes are coalesced. Inputs are read where they lie.
         results = [inputs[0].new_empty(len(self.tape.outputs[name]), batch) for name in names]
         arguments: list[Any] = [np.int64(batch)]
-        for x, size in zip(columns, self.tape.input_sizes, strict=True):
-            assert x.shape in ((size, batch), (size, 1)) and x.dtype == torch.float64
-            arguments += [np.uint64(x.data_ptr()), np.int64(x.shape[1]), np.int64(x.shape[1] > 1)]
+        for x, size in zip(inputs, self.tape.input_sizes, strict=True):
+            assert x.shape in ((batch, size), (1, size)) and x.dtype == torch.float64
+            lane = x.stride(0) if len(x) > 1 else 0
+            arguments += [np.uint64(x.data_ptr()), np.int64(x.stride(1)), np.int64(lane)]
         arguments += [np.uint64(result.data_ptr()) for result in results]
         stream = self.cupy.cuda.ExternalStream(_device.current_stream(self.device))
         with _device.on_device(self.device), self.cupy.cuda.Device(self.device.index), stream:

@@ -9,8 +9,8 @@ from ..compiler._tape import EXPRESSIONS, Op, Tape
 from ..problems._base import Problem
 
 _HEADER = """\
-// Element i of instance k is at [i * batch + k], so a warp's accesses are coalesced.
-// An input that the whole batch shares has the strides 1 and 0.
+// Element i of instance k is at [i * batch + k] of an output, and [i * step + k * lane] of an
+// input. A warp's accesses are coalesced where lane is 1, or 0 for an input that all share.
 #ifdef __CUDACC__
 #define DEVICE static __device__ __forceinline__
 #else

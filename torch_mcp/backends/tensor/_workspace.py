@@ -79,7 +79,9 @@ class TensorWorkspace(Workspace):
             job.residual.index_copy_(0, instances, self.error[0])
 
     def _point(self) -> Tensor:
-        return self.z.by_instance().contiguous()
+        """z as `(batch, n)`. On a GPU instances lie side by side, for coalesced reads."""
+        z = self.z.value
+        return z.T.contiguous() if z.is_cpu else z.contiguous().T
 
     def refill(self) -> bool:
         self._visits += 1
