@@ -1,9 +1,11 @@
 """One training step of a network before the layer and a network inside it. Run by `torchrun`."""
 
 import sys
+from pathlib import Path
 
 import torch
 import torch.distributed as dist
+import torch.distributed.nn  # before the group is made: docs/experiments.md says why
 from torch import nn
 
 from torch_mcp import MCP, MCPLayer
@@ -35,3 +37,4 @@ if __name__ == "__main__":
     if dist.get_rank() == 0:
         torch.save(result, sys.argv[1])
     dist.destroy_process_group()
+    assert not any("gloo" in name.read_text() for name in Path("/proc/self/task").glob("*/comm"))

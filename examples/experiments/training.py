@@ -7,6 +7,10 @@ from collections.abc import Callable, Iterator
 
 import torch
 import torch.distributed as dist
+
+# Imported after a process group is made, as DistributedDataParallel would do, this module keeps
+# the group alive for good. Gloo's threads then run into the interpreter's exit, and may abort it.
+import torch.distributed.nn
 from torch import Tensor, nn
 from tqdm import tqdm
 
