@@ -1,6 +1,5 @@
 """Generalized Nash problems, through each player's optimality conditions."""
 
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -83,28 +82,22 @@ class Game(Problem):
         *flat, multipliers = z.split([*sizes, len(z) - sum(sizes)])
         xs = tuple(x.reshape(player.shape) for x, player in zip(flat, self.players, strict=True))
 
-        def private(i: int, own: Tensor) -> Variables:
-            mine = (*xs[:i], own, *xs[i + 1 :])
-            cost = self.players[i].objective(mine, *params)
-            g, h = self._constraints(i, mine, params)
-            return g.flatten(), h.flatten(), _checks.returned(f"players[{i}].objective", cost, 1)
+        def conditions(*own: Tensor) -> Tensor:
+            """One Lagrangian serves all, since a player's terms see the others' variables fixed."""
+            views = [(*xs[:i], x, *xs[i + 1 :]) for i, x in enumerate(own)]
+            costs = [
+                _checks.returned(f"players[{i}].objective", player.objective(view, *params), 1)
+                for i, (player, view) in enumerate(zip(self.players, views, strict=True))
+            ]
+            owned = [self._constraints(i, view, params) for i, view in enumerate([*views, own])]
+            constraints = torch.cat([pair[kind].flatten() for kind in range(2) for pair in owned])
+            lagrangian = torch.cat(costs).sum() - (multipliers * constraints).sum()
+            gradients = _gradients(lagrangian, own)
+            return torch.cat([*(gradient.flatten() for gradient in gradients), constraints])
 
-        def shared(*everyone: Tensor) -> Variables:
-            return tuple(c.flatten() for c in self._constraints(len(xs), everyone, params))
-
-        terms: list[Any] = [
-            torch.func.vjp(functools.partial(private, i), x) for i, x in enumerate(xs)
-        ]
-        terms.append(torch.func.vjp(shared, *xs))
-        constraints = [values[kind] for kind in range(2) for values, _ in terms]
-        weights = (-multipliers).split([len(c) for c in constraints])
-        lam, mu = weights[: len(terms)], weights[len(terms) :]
-        coupling = terms[-1][1]((lam[-1], mu[-1]))
-        gradients = [
-            (pull_back((lam[i], mu[i], z.new_ones(1)))[0] + coupling[i]).flatten()
-            for i, (_, pull_back) in enumerate(terms[:-1])
-        ]
-        return torch.cat(gradients + constraints)
+        # vjp only opens a level at which to differentiate. Its own pull-back, like
+        # torch.func.grad, would import torch._dynamo, which takes seconds.
+        return torch.func.vjp(conditions, *xs)[0]
 
     def _constraints(self, owner: int, xs: Variables, params: tuple[Any, ...]) -> list[Tensor]:
         """The equalities and inequalities of a player. One past the last player owns the shared."""
@@ -182,3 +175,13 @@ class Game(Problem):
             flat.append(x.reshape(*x.shape[:batch_dims], math.prod(player.shape)))
         batch = _checks.broadcast({f"{name}[{i}]": x.shape[:-1] for i, x in enumerate(flat)})
         return torch.cat([x.expand(*batch, x.shape[-1]) for x in flat], dim=-1)
+
+
+def _gradients(value: Tensor, variables: Variables) -> Variables:
+    if not value.requires_grad:
+        return tuple(torch.zeros_like(x) for x in variables)
+    found = torch.autograd.grad(value, variables, create_graph=True, allow_unused=True)
+    return tuple(
+        torch.zeros_like(x) if gradient is None else gradient
+        for x, gradient in zip(variables, found, strict=True)
+    )
