@@ -10,14 +10,14 @@ import torch
 from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends.simd._state import state_at
 from torch_mcp.solver import _iterate, _predictor_corrector, _residual
-from torch_mcp.solver._arithmetic import JIT_OPTIONS
+from torch_mcp.solver._jit import ENTRY_OPTIONS
 
 from ..measure import Table, as_standard_qp
 
 PARTS = ("F", "Jacobian", "factorization", "two solves", "vector passes")
 
 
-@numba.njit(**JIT_OPTIONS)
+@numba.njit(**ENTRY_OPTIONS)
 def _repeat(table: int, part: int, count: int) -> None:
     ws = state_at(table)
     zero = 0.0 * ws.ones
@@ -41,7 +41,7 @@ def _repeat(table: int, part: int, count: int) -> None:
             ws.merit = _residual.residual(ws) + gap + of_slack + of_dual
 
 
-@numba.njit(**JIT_OPTIONS)
+@numba.njit(**ENTRY_OPTIONS)
 def _multiply_adds(table: int, count: int) -> None:
     """Twelve independent chains, which keep the vector units full."""
     ws = state_at(table)
@@ -54,7 +54,7 @@ def _multiply_adds(table: int, count: int) -> None:
     ws.merit = a + b + c + d + e + f + g + h + i + j + k + m
 
 
-@numba.njit(**JIT_OPTIONS)
+@numba.njit(**ENTRY_OPTIONS)
 def _loads(table: int, count: int) -> None:
     """Reads as much memory as the factors take."""
     ws = state_at(table)

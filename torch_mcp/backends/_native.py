@@ -15,7 +15,7 @@ from typing import Any
 
 import numba
 
-from ..solver._arithmetic import JIT_OPTIONS
+from ..solver._jit import ENTRY_OPTIONS
 
 logger = logging.getLogger("torch_mcp")
 
@@ -33,7 +33,7 @@ def compile_kernel(entry: Any, signature: Any, variant: str = "", cache: bool = 
     # numba's cache watches only the entry's own file, so the name carries a hash of the rest.
     twin = types.FunctionType(entry.__code__, entry.__globals__, entry.__name__)
     twin.__qualname__ = f"{entry.__name__}_{variant}_{_source_hash()}"
-    dispatcher = numba.njit(nogil=True, **JIT_OPTIONS)(twin)
+    dispatcher = numba.njit(nogil=True, **ENTRY_OPTIONS)(twin)
     with numba.core.event.install_listener("numba:compile", _Announcer(dispatcher)):
         try:
             if cache:

@@ -11,17 +11,18 @@ from typing import Any, TypeVar
 import torch
 from numba.extending import register_jitable
 
+from ._jit import INNER_OPTIONS
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = Any  # a tensor, or eight SIMD lanes
 
 EPSILON = 2.0**-52
 EVERY_ROW = slice(None)
-JIT_OPTIONS = {"_nrt": False, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def portable(function: Function) -> Function:
     """Let compiled kernels call `function`. In Python it stays as it is."""
-    return register_jitable(**JIT_OPTIONS)(function)
+    return register_jitable(**INNER_OPTIONS)(function)
 
 
 def span(count: int) -> Iterable[Any]:

@@ -9,14 +9,15 @@ from typing import Any
 
 from numba.extending import register_jitable
 
-from ...solver._arithmetic import JIT_OPTIONS, Value, portable, reciprocal, where
+from ...solver._arithmetic import Value, portable, reciprocal, where
+from ...solver._jit import INNER_OPTIONS
 from ...solver._scaling import stiffness
 from ._elimination import MAX_PANEL_WIDTH, TILE
 from ._lanes import REGISTER_ROWS, WIDTH, prefetch, registers, rows_from
 from ._state import State
 
 _UNROLLED = REGISTER_ROWS // 2
-inlined = register_jitable(forceinline=True, **JIT_OPTIONS)
+inlined = register_jitable(forceinline=True, **INNER_OPTIONS)
 
 
 def _by_height(body: Any) -> Any:

@@ -8,7 +8,8 @@ from typing import Any
 from numba import types
 from numba.extending import overload_method
 
-from ...solver._arithmetic import JIT_OPTIONS, Value, where
+from ...solver._arithmetic import Value, where
+from ...solver._jit import INNER_OPTIONS
 from .._structure import STEEPEST
 from . import _lu, _traffic
 from ._interpreter import run_stage
@@ -57,13 +58,13 @@ def multiply(ws: State, vector: Any, result: Any, transposed: bool, absolute: bo
 
 def _add_verb(verb: Callable[..., Any]) -> None:
     resolve = functools.wraps(verb)(lambda *_: verb)
-    overload_method(StateType, verb.__name__.rstrip("_"), jit_options=JIT_OPTIONS)(resolve)
+    overload_method(StateType, verb.__name__.rstrip("_"), jit_options=INNER_OPTIONS)(resolve)
 
 
 def _add_rule_method(name: str) -> None:
     """A step rule's methods are compiled from its own class."""
 
-    @overload_method(types.BaseNamedTuple, name, strict=False, jit_options=JIT_OPTIONS)
+    @overload_method(types.BaseNamedTuple, name, strict=False, jit_options=INNER_OPTIONS)
     def resolve(self: Any, ws: Any, mask: Any) -> Any:
         return getattr(self.instance_class, name, None)
 
