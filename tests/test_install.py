@@ -44,3 +44,15 @@ def test_a_second_process_compiles_nothing():
     code = code_blocks(ROOT / "README.md")[0] + "MCPLayer(mcp, backend='klu')(theta)"
     run_python("-c", code)
     assert "compiling" not in run_python("-c", code)
+
+
+def test_a_first_solve_does_not_wait_for_dynamo_to_import():
+    code = """
+import sys, torch
+from torch_mcp import QP, MCPLayer, families
+MCPLayer(families.lane_change(3))(families.sample_road(1).requires_grad_()).z.sum().backward()
+layer, params = MCPLayer(QP(500)), (torch.eye(500), torch.ones(500))
+assert layer(*params).solved and "torch.func" in layer.explain(*params)
+print("imported:", "torch._dynamo" in sys.modules)
+"""
+    assert "imported: False" in run_python("-c", code)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._gradients import gradients
 from .._solution import Part
 from ._base import Described, Function, Layout, Problem, as_float64, one_sided_bounds
 from ._bounds import checked_bounds, spread_bound
@@ -82,8 +83,8 @@ class Game(Problem):
         *flat, multipliers = z.split([*sizes, len(z) - sum(sizes)])
         xs = tuple(x.reshape(player.shape) for x, player in zip(flat, self.players, strict=True))
 
-        def conditions(*own: Tensor) -> Tensor:
-            """One Lagrangian serves all, since a player's terms see the others' variables fixed."""
+        def lagrangian(*own: Tensor) -> Variables:
+            """One serves all, since each player's terms see the others' variables fixed."""
             views = [(*xs[:i], x, *xs[i + 1 :]) for i, x in enumerate(own)]
             costs = [
                 _checks.returned(f"players[{i}].objective", player.objective(view, *params), 1)
@@ -91,13 +92,9 @@ class Game(Problem):
             ]
             owned = [self._constraints(i, view, params) for i, view in enumerate([*views, own])]
             constraints = torch.cat([pair[kind].flatten() for kind in range(2) for pair in owned])
-            lagrangian = torch.cat(costs).sum() - (multipliers * constraints).sum()
-            gradients = _gradients(lagrangian, own)
-            return torch.cat([*(gradient.flatten() for gradient in gradients), constraints])
+            return torch.cat(costs).sum() - (multipliers * constraints).sum(), constraints
 
-        # vjp only opens a level at which to differentiate. Its own pull-back, like
-        # torch.func.grad, would import torch._dynamo, which takes seconds.
-        return torch.func.vjp(conditions, *xs)[0]
+        return torch.cat([part.flatten() for part in gradients(lagrangian, *xs)])
 
     def _constraints(self, owner: int, xs: Variables, params: tuple[Any, ...]) -> list[Tensor]:
         """The equalities and inequalities of a player. One past the last player owns the shared."""
@@ -175,13 +172,3 @@ class Game(Problem):
             flat.append(x.reshape(*x.shape[:batch_dims], math.prod(player.shape)))
         batch = _checks.broadcast({f"{name}[{i}]": x.shape[:-1] for i, x in enumerate(flat)})
         return torch.cat([x.expand(*batch, x.shape[-1]) for x in flat], dim=-1)
-
-
-def _gradients(value: Tensor, variables: Variables) -> Variables:
-    if not value.requires_grad:
-        return tuple(torch.zeros_like(x) for x in variables)
-    found = torch.autograd.grad(value, variables, create_graph=True, allow_unused=True)
-    return tuple(
-        torch.zeros_like(x) if gradient is None else gradient
-        for x, gradient in zip(variables, found, strict=True)
-    )

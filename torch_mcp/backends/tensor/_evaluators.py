@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._gradients import gradients
 from ...compiler._form import LIMITS
 from ...compiler._model import Model
 
@@ -73,8 +74,10 @@ class FuncEvaluator:
         seeds = (torch.arange(self.colour_count, device=z.device)[:, None] == self.colours).to(z)
 
         def compressed(z: Tensor, *flat: Tensor) -> Tensor:
-            pull_back = torch.func.vjp(lambda z: self.trace.function(z, *flat), z)[1]
-            return torch.func.vmap(pull_back, chunk_size=_ROWS_AT_ONCE)(seeds)[0].flatten()
+            def rows(seed: Tensor) -> Tensor:
+                return gradients(lambda z: (self.trace.function(z, *flat) @ seed,), z)[0]
+
+            return torch.func.vmap(rows, chunk_size=_ROWS_AT_ONCE)(seeds).flatten()
 
         with torch.inference_mode(False):
             entries = over_batch(
