@@ -39,9 +39,7 @@ def sparse_qp(n: int) -> Family:
     return Family(families.random_qp(n, n // 2), sample, judges.random_qp_residual)
 
 
-def clear(
-    family: Family, batch: int, tol: float, designs: dict[str, Any], repeats: int = 3
-) -> dict[str, Any]:
+def clear(family: Family, batch: int, tol: float, designs: dict[str, Any]) -> dict[str, Any]:
     """Each design's milliseconds for the batch, and how many it solves."""
     params, row = family.sample(batch), {}
     for name, options in designs.items():
@@ -50,9 +48,7 @@ def clear(
         layer = MCPLayer(family.problem, tol=tol, on_failure="ignore", **options)
         moved = [x.to(device) for x in params]
         layer(*(x[:1] for x in moved))
-        row[name], solution = best_of(
-            1 if name == "paper" else repeats, functools.partial(layer, *moved)
-        )
+        row[name], solution = best_of(1 if name == "paper" else 3, functools.partial(layer, *moved))
         error = family.residual(solution.z.cpu(), *params)
         row[f"{name} solved"] = checked_count(solution.status.cpu() == Status.SOLVED, error, tol)
     return row
@@ -97,17 +93,31 @@ def run(config: Any) -> Iterator[Table]:
     yield Table(
         "throughput", f"{config.batch} instances on all cores, milliseconds", rows, list(DESIGNS)
     )
-    rows = []
-    for count in (2**k for k in range((os.cpu_count() or 1).bit_length())):
-        with threads(count):
-            times = {
-                n: clear(f, config.batch, config.tol, {"ours": {}}, 15)["ours"]
-                for n, f in both.items()
-            }
-        rows.append({"threads": count, **times})
-        rows[-1] |= {f"{name} speed-up": rows[0][name] / times[name] for name in both}
+    counts = [2**k for k in range((os.cpu_count() or 1).bit_length())]
+    rows = [{"threads": count} for count in counts]
+    for name, family in both.items():
+        times = _on_threads(counts, family, config)
+        for row, column in zip(rows, times.T, strict=True):
+            row[name] = column.median().item()
+            row[f"{name} speed-up"] = (times[:, 0] / column).median().item()
     yield Table("threads", f"{config.batch} instances, milliseconds", rows, list(both))
     yield from sweeps(config, DESIGNS)
+
+
+def _on_threads(counts: list[int], family: Family, config: Any) -> Tensor:
+    """Milliseconds by round and count. The counts take turns, so that a busy spell hits all."""
+    params = family.sample(config.batch)
+    layer = MCPLayer(family.problem, tol=config.tol, on_failure="ignore")
+    expected, times = layer(*params), torch.empty(30, len(counts))
+    checked_count(
+        expected.status == Status.SOLVED, family.residual(expected.z, *params), config.tol
+    )
+    for round_ in times:
+        for k, count in enumerate(counts):
+            with threads(count):
+                round_[k], solution = best_of(1, functools.partial(layer, *params))
+            assert torch.equal(solution.status, expected.status)
+    return times
 
 
 def _one_at_a_time(name: str, family: Family, config: Any) -> dict[str, Any]:
