@@ -16,8 +16,9 @@ $(VENV)/installed: pyproject.toml
 demo: setup
 	$(BIN)/python examples/demo.py
 
+# Idle OpenMP threads must not spin on the other worker's core.
 test: setup
-	$(BIN)/pytest -q -n 2
+	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: setup
 	$(BIN)/ruff check .
