@@ -22,7 +22,7 @@ from .test_compiler import OPERATIONS, N
 
 PROBLEMS = {
     "game": families.lane_change,
-    "random qp": lambda: families.random_qp(12, 6),
+    "random qp": families.random_qp,
     "qp": lambda: QP(8, 4, 2),
     "every operation": lambda: MCP(
         lambda z, p: sum(f(z, p) for f in OPERATIONS.values()),
