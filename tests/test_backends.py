@@ -74,7 +74,7 @@ def test_a_gradient_changes_no_result_and_none_is_prepared_unasked():
     layer, theta = MCPLayer(families.lane_change(4)), families.sample_merge(9)
     plain = layer(theta)
     assert plain.z.grad_fn is None
-    assert "pullback" not in vars(layer._compiled.get(layer.problem, {})[0].model)
+    assert not layer._compiled.get(layer.problem, {})[0].model.pullbacks
     assert torch.equal(plain.z, layer(theta.requires_grad_()).z)
 
 

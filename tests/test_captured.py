@@ -137,12 +137,12 @@ def test_train_and_eval_modes():
         layer(tensor([2.0]))
 
 
-def test_a_big_network_is_evaluated_by_torch_func():
+def test_a_big_network_keeps_its_matrices():
     net = nn.Sequential(
         nn.Linear(2, 512), nn.Tanh(), nn.Linear(512, 512), nn.Tanh(), nn.Linear(512, 2)
     )
     layer, theta = MCPLayer(free(lambda z, t: z + net(z) - t, 2)), randn(3, 2, grad=True)
-    assert "torch.func" in layer.explain(theta)
+    assert "dense products" in layer.explain(theta)
     z = layer(theta).z
     close(gradient(z, net[4].bias), -gradient(z, theta).sum(0), 1e-5)
     close(z + net.double()(z), theta)

@@ -138,7 +138,8 @@ def check_tape(function):
     assert model.tape is not None, model.obstacle
     z, p, weights = randn(3, N), randn(3, N), randn(3, N)
     f, entries = TapeRunner(model.tape)([z, p], ["f", "jacobian"])
-    (pulled,) = TapeRunner(model.pullback)([z, weights, p], ["gradient0"])
+    tape = model.pullback([True]).tape  # which has no output if p is never read
+    pulled = sum(TapeRunner(tape)([z, weights, p], list(tape.outputs)), torch.zeros_like(p))
     for i in range(3):
         by_z, by_p = torch.autograd.functional.jacobian(function, (z[i], p[i]))
         jacobian = torch.zeros_like(by_z)

@@ -18,12 +18,15 @@ from torch_mcp.cuda import _device, _launch, kernel_source
 
 from .helpers import close, randn
 from .problems.catalogue import CATALOGUE, check_entry
+from .problems.staged import NETWORKS, crossing, steered_by
 from .test_compiler import OPERATIONS, N
 
 PROBLEMS = {
     "game": families.lane_change,
     "random qp": families.random_qp,
     "qp": lambda: QP(8, 4, 2),
+    "stages": lambda: crossing(3),
+    "network": lambda: steered_by(NETWORKS["gated"](), 2),
     "every operation": lambda: MCP(
         lambda z, p: sum(f(z, p) for f in OPERATIONS.values()),
         [-math.inf] * N,

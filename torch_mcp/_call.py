@@ -67,7 +67,7 @@ def _judge_close_calls(trace: Trace, job: Job) -> None:
         return
     close = job.select(members)
     f = over_batch(trace.function, close.z, close.inputs)
-    lower, upper, _ = over_batch(trace.limits, close.z, close.inputs)
+    lower, upper = over_batch(trace.bounds, close.z, close.inputs)
     error = violation(f, close.z, lower, upper, job.options.smoothing).amax(1).abs()
     job.residual[members] = error = error.where(error.isfinite(), close.residual)
     job.status[members[error <= job.options.tol]] = Status.SOLVED

@@ -75,7 +75,7 @@ class Backends(Opaque):
     def choose(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""
         model, n = self.model, self.model.size
-        if model.tape is None:
+        if model.pattern is None:
             return "dense", f"there is no tape and so no sparsity pattern: {model.obstacle}"
         density = model.entry_count / n**2
         if device.type != "cpu":
@@ -106,8 +106,18 @@ class Backends(Opaque):
             f"Jacobian: {model.entry_count:,} non-zeros",
         ]
         if tape is None:
-            return [*lines, f"evaluation: torch.func, because {model.obstacle}"]
-        lines.append(f"evaluation: a tape of {tape.work:,} operations in {len(tape.runs):,} runs")
+            lines.append(f"evaluation: torch.func, because {model.obstacle}")
+        else:
+            lines.append(
+                f"evaluation: a tape of {tape.work:,} operations in {len(tape.runs):,} runs"
+            )
+        if tape is not None and tape.maps:
+            products = sum(len(m.reads) * m.routine.multiply_adds for m in tape.maps)
+            places = sum(len(m.reads) for m in tape.maps)
+            lines.append(
+                f"machine code: {len(tape.maps)} routines, run at {places:,} places"
+                + (f", with {products:,} multiply-adds in dense products" if products else "")
+            )
         if self._ordering is not None:
             sides = 1 if model.symmetric else 2
             lines.append(
@@ -124,7 +134,7 @@ class Backends(Opaque):
 
     @functools.cached_property
     def _ordering(self) -> Ordering | None:
-        return _order(self.model, _AUTO_BUDGET)
+        return self.model.pattern and _order(self.model, _AUTO_BUDGET)
 
     def _cheapest(self, batch: int) -> tuple[str, str]:
         costs = step_seconds(self.model, self._ordering, batch)

@@ -23,6 +23,7 @@ _KERNEL_SOURCES = (
     "solver/*.py",
     "backends/simd/*.py",
     "backends/_structure.py",
+    "compiler/_routine.py",
     "compiler/_tape.py",
     "_status.py",
 )
@@ -32,7 +33,7 @@ def compile_kernel(entry: Any, signature: Any, variant: str = "", cache: bool = 
     """`entry` as machine code that releases the GIL, from the disk cache if it is there."""
     # numba's cache watches only the entry's own file, so the name carries a hash of the rest.
     twin = types.FunctionType(entry.__code__, entry.__globals__, entry.__name__)
-    twin.__qualname__ = f"{entry.__name__}_{variant}_{_source_hash()}"
+    twin.__qualname__ = f"{entry.__name__}_{variant}_{source_hash()}"
     dispatcher = numba.njit(nogil=True, **ENTRY_OPTIONS)(twin)
     with numba.core.event.install_listener("numba:compile", _Announcer(dispatcher)):
         try:
@@ -64,7 +65,7 @@ class _Announcer(numba.core.event.Listener):
 
 
 @functools.cache
-def _source_hash() -> str:
+def source_hash() -> str:
     package, digest = Path(__file__).parents[1], hashlib.sha256()
     for pattern in _KERNEL_SOURCES:
         for path in sorted(package.glob(pattern)):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..compiler._form import Form
-from ..compiler._tape import Indices
+from ..compiler._routine import Indices
 from ..solver._job import Job
 
 # A batch is split so that the instances in progress take about this much memory.

@@ -8,7 +8,9 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..problems._base import Problem
-from ._tape import Indices, Op, Tape, assemble
+from ._routine import Indices
+from ._tape import Tape
+from ._writer import Writer
 
 
 class Terms(NamedTuple):
@@ -44,43 +46,12 @@ def matrix_entries(terms: Terms, parameters: NDArray[np.float64], n: int) -> NDA
     return np.bincount(entries, (terms.factors * parameters[terms.sources])[used]).astype(float)
 
 
-class _Writer:
-    """Collects `dot` instructions, each a sum of products of slots."""
-
-    def __init__(self, input_sizes: list[int], constants: NDArray[np.float64]) -> None:
-        self.input_sizes, self.constants = input_sizes, np.unique(np.append(constants, 0.0))
-        self.slot_count = sum(input_sizes) + len(self.constants)
-        self.rows: list[Indices] = []
-        self.terms: list[Indices] = [np.empty((0, 2), dtype=np.int64)]
-
-    def constant(self, values: NDArray[np.float64]) -> Indices:
-        return sum(self.input_sizes) + np.searchsorted(self.constants, values)
-
-    def sums(
-        self, stage: int, count: int, owners: Indices, pairs: Indices, start: Indices | None = None
-    ) -> Indices:
-        """`count` new slots: slot k is `start[k]` plus the products of the `pairs` that it owns."""
-        order = np.argsort(owners, kind="stable")
-        edges = sum(map(len, self.terms)) + np.searchsorted(owners[order], np.arange(count + 1))
-        results = self.slot_count + np.arange(count)
-        start = self.constant(np.zeros(count)) if start is None else start
-        columns = np.broadcast_arrays(stage, int(Op["dot"]), results, edges[:-1], edges[1:], start)
-        self.rows.append(np.stack(columns, axis=1))
-        self.terms.append(pairs[order])
-        self.slot_count += count
-        return results
-
-    def finish(self, outputs: dict[str, Indices]) -> Tape:
-        rows, terms = np.concatenate(self.rows), np.concatenate(self.terms)
-        return assemble(self.input_sizes, self.constants, 3, rows, outputs, terms)
-
-
 def affine_tape(
     terms: Terms, sizes: list[int], limits: Mapping[str, NDArray[np.float64]]
 ) -> tuple[Tape, Indices, Indices]:
     """The tape of F, its bounds, guess and Jacobian, and the Jacobian's rows and columns."""
     n = len(limits["lower"])
-    writer = _Writer([n, *sizes], np.concatenate([terms.factors, *limits.values()]))
+    writer = Writer([n], sizes)
     places, owners = np.unique(terms.rows * (n + 1) + terms.columns + 1, return_inverse=True)
     rows, columns = places // (n + 1), places % (n + 1) - 1
     entries = _coefficients(writer, owners, n + terms.sources, terms.factors)
@@ -94,7 +65,7 @@ def affine_tape(
 
 
 def _coefficients(
-    writer: _Writer, owners: Indices, slots: Indices, factors: NDArray[np.float64]
+    writer: Writer, owners: Indices, slots: Indices, factors: NDArray[np.float64]
 ) -> Indices:
     """The slot of each coefficient. Equal ones share a slot, and a plain parameter is its own."""
     counts = np.bincount(owners)
@@ -121,7 +92,7 @@ def _coefficients(
 def affine_pullback(terms: Terms, sizes: list[int], n: int) -> Tape:
     """The tape from z, a weight for each row of F, and the parameters, to the gradients of -F."""
     factors, kinds = np.unique(-terms.factors, return_inverse=True)
-    writer = _Writer([n, n, *sizes], np.append(factors, 1.0))
+    writer = Writer([n, n], sizes)
     scaled = np.arange(len(factors) * n)
     pairs = np.stack([writer.constant(factors)[scaled // n], n + scaled % n], axis=1)
     weights = writer.sums(2, len(scaled), scaled, pairs)[kinds * n + terms.rows]

@@ -4,14 +4,18 @@ Their multipliers then leave the problem, which more than halves a typical traje
 folded problem only proposes a point: the original one polishes and judges it.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
 
-from ._form import Form, differentiate
-from ._schedule import schedule
-from ._tape import Indices
+from ._assembly import Assembly
+from ._form import Form
+from ._links import Numbers
+from ._pieces import ZERO, Piece, select
+from ._program import Program
+from ._routine import Indices
 
 
 @dataclass
@@ -41,32 +45,60 @@ def find_candidates(form: Form) -> list[tuple[int, int, float, float]]:
     return list(zip(*(a[good].tolist() for a in found), strict=True))
 
 
-def fold(form: Form, inputs: list[ca.SX], outputs: list[ca.SX]) -> Folded | None:
-    """`outputs` are F, the bounds and the guess, as expressions of `inputs`."""
-    z, (f, lower, upper, guess) = inputs[0], outputs
-    at_zero = ca.substitute(f, z, ca.SX.zeros(form.size))
+def fold(form: Form, pieces: Sequence[Piece], sizes: Sequence[int], pool: Numbers) -> Folded | None:
+    at_zero = _constant_part(pieces, form.size)
     limits, chosen = np.stack([form.lower, form.upper]), []
     for multiplier, variable, slope, force in find_candidates(form):
         side = int(slope < 0)
-        if at_zero[multiplier].is_constant() and np.isinf(limits[side, variable]):
+        if np.isinf(limits[side, variable]):
             pair = limits[:, variable].copy()
-            pair[side] = -float(at_zero[multiplier]) / slope
+            pair[side] = -at_zero[multiplier] / slope
             if np.isfinite(pair[side]) and pair[0] < pair[1]:
                 limits[:, variable] = pair
                 chosen.append((multiplier, variable, force, pair[side]))
     if len(chosen) < 0.1 * form.size:
         return None
 
-    gone, variables, forces, bounds = map(list, zip(*chosen, strict=True))
+    gone, variables, forces, bounds = map(np.array, zip(*chosen, strict=True))
     kept = np.setdiff1d(np.arange(form.size), gone)
-    f = ca.substitute(f, z[gone], ca.SX.zeros(len(gone)))
-    lower, upper, whole = ca.SX(lower), ca.SX(upper), ca.SX(z)
-    lower[variables], upper[variables] = limits[:, variables]
+    moved = np.full(form.size + sum(sizes), ZERO)
+    moved[kept], moved[form.size :] = np.arange(len(kept)), len(kept) + np.arange(sum(sizes))
+    assembly = Assembly([_renumbered(piece, moved) for piece in pieces], len(kept), sizes)
+    writer, outputs, variables = assembly.writer, assembly.outputs, moved[variables]
+    limits = limits[:, kept]
+    for name, values in zip(("lower", "upper"), limits, strict=True):
+        outputs[name][variables] = writer.constant(values[variables])
     # Far from the bound, the residual is smaller if F is left unbalanced.
-    whole[gone] = ca.fmax(-f[variables] / forces, 0) * (ca.fabs(z[variables] - bounds) < 1)
-    z, f, lower, upper, guess = (x[kept.tolist()] for x in (z, f, lower, upper, guess))
-    jacobian, pattern = differentiate(f, z)
-    values = {"f": f, "lower": lower, "upper": upper, "guess": guess}
-    tape = schedule([z, *inputs[1:]], 1, [values, {"jacobian": jacobian}, {"whole": whole}])
+    f, z = ca.SX.sym("f", len(gone)), ca.SX.sym("z", len(gone))
+    groups = [ca.SX(0, 1), ca.SX(0, 1), ca.fmax(-f / forces, 0) * (ca.fabs(z - bounds) < 1)]
+    program = Program(ca.vertcat(f, z), 2 * len(gone), [], groups)
+    whole = outputs["whole"] = moved[: form.size].copy()
+    whole[gone] = writer.place(program, np.r_[outputs["f"][variables], variables][None])[-1][0]
     traits = form.is_multiplier[kept], form.affine, form.symmetric
-    return Folded(tape, pattern, limits[0, kept], limits[1, kept], *traits, kept)
+    return Folded(
+        writer.finish(outputs, pool), assembly.pattern, limits[0], limits[1], *traits, kept
+    )
+
+
+def _constant_part(pieces: Sequence[Piece], size: int) -> Numbers:
+    """F at zero, with NaN where that depends on the inputs."""
+    total = np.zeros(1 + size)
+    for piece in (piece for piece in pieces if piece.term.output == "f"):
+        rest = _at_zero([piece.results], piece, np.arange(piece.value_count))[0]
+        constants = [float(x) if x.is_constant() else np.nan for x in rest.nonzeros()]
+        reads_input = (piece.reads[:, : piece.value_count] >= size).any(1, keepdims=True)
+        np.add.at(total, 1 + piece.writes, np.where(reads_input, np.nan, constants))
+    return total[1:]
+
+
+def _at_zero(expressions: list[ca.SX], piece: Piece, positions: Indices) -> list[ca.SX]:
+    symbols, zeros = select(piece.symbols, positions), ca.SX.zeros(len(positions))
+    return list(map(ca.densify, ca.substitute(expressions, [symbols], [zeros])))
+
+
+def _renumbered(piece: Piece, moved: Indices) -> Piece:
+    reads, writes = moved[piece.reads], np.where(piece.writes < 0, -1, moved[piece.writes])
+    expressions = [piece.results, *(link.source for link in piece.links)]
+    results, *sources = _at_zero(expressions, piece, np.flatnonzero((reads == ZERO).all(0)))
+    links = [link._replace(source=x) for link, x in zip(piece.links, sources, strict=True)]
+    return replace(piece, links=links, results=results, reads=reads, writes=writes)

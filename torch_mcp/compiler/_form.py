@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 
-import casadi as ca
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ._tape import Indices, Tape
+from ._routine import Indices
+from ._tape import Tape
 
 LIMITS = ("lower", "upper", "guess")
 
@@ -32,13 +32,6 @@ class Form:
         self.has_lower, self.has_upper = self.lower != -np.inf, self.upper != np.inf
         self.constant_bounds = not np.isnan([self.lower, self.upper]).any()
         self.plain_bounds = bool((self.lower < self.upper).all())  # constant, and fixing nothing
-
-
-def differentiate(f: ca.SX, z: ca.SX) -> tuple[ca.SX, tuple[Indices, Indices]]:
-    """The Jacobian's entries row by row, and their rows and columns."""
-    by_row = ca.sparsify(ca.jacobian(f, z).T)
-    columns, rows = (np.array(v, dtype=np.int64) for v in by_row.sparsity().get_triplet())
-    return by_row, (rows, columns)
 
 
 def is_symmetric(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from ._promotion import map_leaves
+from ._promotion import SHAPE_ONLY, map_leaves
 
 aten = torch.ops.aten
 
@@ -107,11 +107,6 @@ def _refs(value: Any) -> list[Ref]:
     return [leaf for leaf in leaves if isinstance(leaf, Ref)]
 
 
-# These read the shape of their argument and none of its values.
-_SHAPE_ONLY = {
-    "new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided",
-    "zeros_like", "ones_like", "full_like", "empty_like",
-}  # fmt: skip
 # The solution's derivative is that of F's values, which these leave as they are.
 _IDENTITIES = {"detach", "alias", "lift_fresh"}
 _READS_VALUES = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "allclose", "_unique2"}
@@ -152,7 +147,7 @@ class Recorder(TorchDispatchMode):
             self._fold(args[0])
             self.met_numpy |= not args[0].untyped_storage().resizable()
         traced = map_leaves(self._look_up, (args, kwargs))
-        varies = bool(_refs(traced)) and name not in _SHAPE_ONLY
+        varies = bool(_refs(traced)) and name not in SHAPE_ONLY
         _refuse_value_dependence(op, name, traced[0], varies)
         if varies and op._schema.is_mutable:
             # Functionalization lets through only writes to an operation's own temporaries.

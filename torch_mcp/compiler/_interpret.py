@@ -11,44 +11,58 @@ from torch import Tensor
 from ._graph import Graph, Node, Recorder, Ref, Untraceable, ValueDependence
 from ._promotion import map_leaves
 from ._rules import ACCUMULATES, ELEMENTWISE, MOVES, OTHERS
-from ._symbolic import Symbolic, add_into, elementwise, lift
+from ._symbolic import Symbolic, add_into, lift
+from ._wide import Scope, current, elementwise, is_weight
 
 # Past these, differentiating the expressions takes longer than `torch.func` takes to solve.
 MAX_PRODUCT_TERMS, MAX_SWEPT_TERMS, MAX_ELEMENTS = 150_000, 5_000_000, 10_000_000
 
-_PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
+PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
 
 
-def interpret(graph: Graph) -> tuple[list[ca.SX], list[ca.SX]]:
-    """Flat symbols for the graph's inputs, and its outputs as flat expressions of them."""
-    _refuse_huge(graph)
-    inputs = [ca.SX.sym("x", math.prod(ref.shape)) for ref in graph.inputs]
-    values = [Symbolic(x, tuple(ref.shape)) for x, ref in zip(inputs, graph.inputs, strict=True)]
+def interpret(graph: Graph, inputs: Sequence[Symbolic], scope: Scope) -> ca.SX:
+    """The graph's one output as a flat expression. The first input is what varies."""
+    budget = _Budget(math.prod(inputs[0].shape))
+
+    def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        budget.spend(node, args)
+        return _apply(node, args, kwargs)
+
+    token = current.set(scope)
     try:
-        return inputs, [lift(output).data for output in graph.run(values, _apply)]
+        return lift(graph.run(inputs, apply)[0]).data
     except KeyError as error:
         raise Untraceable("an auxiliary result of an operation has no tape rule") from error
+    finally:
+        current.reset(token)
 
 
-def _refuse_huge(graph: Graph) -> None:
-    terms = widest = 0
-    for node in graph.nodes:
+class _Budget:
+    """Refuses an operation that would make the expressions huge."""
+
+    def __init__(self, variables: int) -> None:
+        self.variables, self.terms, self.widest, self.elements = variables, 0, 0, 0
+
+    def spend(self, node: Node, args: tuple[Any, ...]) -> None:
         name, size = node.op.overloadpacket.__name__, node.size
-        if name in _PRODUCTS:
-            left, right = node.args[-2:]
-            width = left.shape[-1] * _density(left) * _density(right)
-            terms, widest = terms + int(size * width), max(widest, int(width))
+        if name in PRODUCTS and not any(map(is_weight, args[-2:])):
+            width = product_width(node)
+            self.terms, self.widest = self.terms + int(size * width), max(self.widest, int(width))
         elif name == "convolution":
-            terms += size * math.prod(node.args[1].shape[1:])
-    sweeps = min(widest, math.prod(graph.inputs[0].shape))  # over the terms, for a dense Jacobian
-    if terms > MAX_PRODUCT_TERMS or terms * sweeps > MAX_SWEPT_TERMS:
-        raise Untraceable(f"its tape would be huge ({terms:,} terms in dense products)")
-    arithmetic = [node for node in graph.nodes if node.op.overloadpacket.__name__ not in MOVES]
-    elements = sum(node.size for node in arithmetic) + sum(
-        math.prod(ref.shape) for ref in graph.inputs
-    )
-    if elements > MAX_ELEMENTS:
-        raise Untraceable(f"its tape would be huge ({elements:,} inputs and operations)")
+            self.terms += size * math.prod(node.args[1].shape[1:])
+        sweeps = min(self.widest, self.variables)  # over the terms, for a dense Jacobian
+        if self.terms > MAX_PRODUCT_TERMS or self.terms * sweeps > MAX_SWEPT_TERMS:
+            raise Untraceable(f"its tape would be huge (over {self.terms:,} terms in products)")
+        if name not in MOVES and name != "_to_copy":
+            self.elements += size
+        if self.elements > MAX_ELEMENTS:
+            raise Untraceable(f"its tape would be huge (over {self.elements:,} operations)")
+
+
+def product_width(node: Node) -> float:
+    """The non-zero terms in each element of a product."""
+    left, right = node.args[-2:]
+    return left.shape[-1] * _density(left) * _density(right)
 
 
 def _density(factor: Ref | Tensor) -> float:
@@ -105,13 +119,14 @@ def _refuse_varying_indices(op: Any, args: Sequence[Any]) -> None:
 
 def _move(op: Any, moved: tuple[int, ...], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Run the operation itself on element numbers, where 0 stands for a zero, then gather."""
-    sources, count = [ca.SX(1, 1) + 0], 1
+    sources: list[Symbolic] = []
+    count = 1
 
     def number(item: Any) -> Any:
         nonlocal count
         source = lift(item)
         numbers = source.numbers(count).double()
-        sources.append(source.data)
+        sources.append(source)
         count += numbers.numel()
         return numbers if isinstance(item, Symbolic | Tensor) else numbers.item()
 
@@ -119,9 +134,9 @@ def _move(op: Any, moved: tuple[int, ...], args: tuple[Any, ...], kwargs: dict[s
     _refuse_varying_indices(op, numbered)
 
     def gather(numbers: Tensor) -> Symbolic:
-        if len(sources) == 2 and numbers.all():  # spares a copy of the source
-            return Symbolic(sources[1], ()).take(numbers - 1)
-        return Symbolic(ca.densify(ca.vertcat(*sources)), ()).take(numbers)
+        if len(sources) == 1 and numbers.all():  # spares a copy, and keeps a view a view
+            return sources[0].take(numbers - 1)
+        return Symbolic(ca.densify(ca.vertcat(0, *(x.data for x in sources))), ()).take(numbers)
 
     return map_leaves(gather, op(*numbered, **kwargs))
 

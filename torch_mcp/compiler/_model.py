@@ -1,14 +1,14 @@
 """A compiled problem: its trace, its tape where it has one, and the pattern of its Jacobian."""
 
+import contextlib
 import functools
 import logging
 import os
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import casadi as ca
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -16,20 +16,21 @@ from torch import Tensor
 
 from ..problems._base import Problem
 from . import _affine
+from ._assembly import Assembly, block_pattern
 from ._captured import Opaque
 from ._folding import Folded, find_candidates, fold
-from ._form import LIMITS, Form, differentiate, is_symmetric
+from ._form import LIMITS, Form, is_symmetric
 from ._graph import Ref, Untraceable, ValueDependence
-from ._interpret import interpret
-from ._schedule import schedule
-from ._tape import Tape
+from ._links import evaluate
+from ._pieces import Piece, make_piece
+from ._pullback import Pullback, write_pullback
 from ._trace import Trace, survey
+from ._wide import Pool
 
 T = TypeVar("T")
 logger = logging.getLogger("torch_mcp")
 
 MAX_DENSE_AFFINE_ENTRIES = 200_000
-_LINEAR = {"add", "sub", "mul", "div", "neg", "multiply_add", "multiply_sub"}
 
 _THREAD_NAME = "torch_mcp tracer"
 _lock = threading.RLock()  # CasADi's expressions are not safe to share between threads
@@ -69,19 +70,21 @@ class Model(Form, Opaque):
         self.trace, self.size, self.sizes = trace, trace.layout.size, trace.sizes
         self.obstacle, self.affine = trace.obstacle, trace.problem._blocks() is not None
         self.tape, self.pattern, sample = None, None, np.zeros(0)
+        self.pullbacks: dict[tuple[bool, ...], Pullback] = {}
         self.example = [trace.example_point(1), *trace.example(1)[: len(trace.problem.params)]]
         self.example += trace.live_examples
-        if trace.graph is not None:
-            self._check_graph()
+        if trace.graphs is not None:
+            self._check_graphs()
             try:
                 sample = self._write_affine() if self.affine else self._write_traced()
             except Untraceable as reason:
                 self.obstacle = str(reason)
         if self.tape is None:
             logger.info("Evaluating with torch.func, because %s.", self.obstacle)
-        bounds = self._constant_bound(1, "lower"), self._constant_bound(2, "upper")
+            self.pattern = block_pattern(trace.terms, self.size)
+        bounds = self._constant_bound("lower"), self._constant_bound("upper")
         is_multiplier = self._find_multipliers()
-        symmetric = self.pattern is not None and is_symmetric(self.pattern, sample, is_multiplier)
+        symmetric = self.tape is not None and is_symmetric(self.pattern, sample, is_multiplier)
         super().__init__(self.tape, self.pattern, *bounds, is_multiplier, self.affine, symmetric)
         if trace.layout.primal_count is None:
             self.minimises = symmetric and bool(is_multiplier.any())
@@ -93,28 +96,45 @@ class Model(Form, Opaque):
         """The problem with its simple inequalities as bounds, if it has many."""
         if not find_candidates(self):
             return None
-        return _in_isolation(lambda: fold(self, *self._interpret()))
 
-    @functools.cached_property
-    def pullback(self) -> Tape:
-        """The tape from z, a weight for each row of F, and the inputs, to the gradients of -F."""
-        return _in_isolation(self._write_pullback)
+        def work() -> Folded | None:
+            pieces, pool = self._interpret()
+            return fold(self, pieces, self.sizes, pool.values)
 
-    def _check_graph(self) -> None:
+        return _in_isolation(work)
+
+    def pullback(self, wanted: Sequence[bool]) -> Pullback:
+        """The gradients of -F by the wanted inputs, at least."""
+        is_affine = self.trace.problem._blocks() is not None
+        key = tuple(is_affine or is_wanted for is_wanted in wanted)
+
+        def work() -> Pullback:
+            if is_affine:
+                return Pullback(_affine.affine_pullback(self._terms(), self.sizes, self.size), [])
+            pieces, pool = self._interpret("f")
+            return write_pullback(pieces, self.size, self.sizes, key, pool.values)
+
+        if key not in self.pullbacks:
+            self.pullbacks.setdefault(key, _in_isolation(work))
+        return self.pullbacks[key]
+
+    def _check_graphs(self) -> None:
         """Values can leave a tensor unseen, so compare with the user's code at a second point."""
         trace = self.trace
-        with torch.no_grad():
+        for k, term in enumerate(trace.terms):
+            inputs = trace.at_first_place(term, *self.example)
             try:
-                expected = trace.eager(*(tensor.clone() for tensor in self.example))
-                found = [trace.function(*self.example), *trace.limits(*self.example)]
+                with torch.no_grad():
+                    expected = trace.eager(k, *(tensor.clone() for tensor in inputs))
+                    found = trace.replay(k, *inputs)
             except torch.linalg.LinAlgError:  # the point is outside the function's domain
-                return
-        if not all(map(_close, found, expected)):
-            raise ValueDependence(
-                "The problem gives different values when called again: it keeps state, or reads "
-                "a tensor's value in Python. Make it a pure function, and use torch.where for "
-                "branches."
-            )
+                continue
+            if not _close(found, expected):
+                raise ValueDependence(
+                    "The problem gives different values when called again: it keeps state, or "
+                    "reads a tensor's value in Python. Make it a pure function, and use "
+                    "torch.where for branches."
+                )
 
     def _write_affine(self) -> NDArray[np.float64]:
         """Sets the tape and the pattern. Returns the Jacobian's entries at the example."""
@@ -134,46 +154,36 @@ class Model(Form, Opaque):
     def _terms(self) -> _affine.Terms:
         return _affine.list_terms(self.trace.problem, self.trace.patterns, self.sizes)
 
-    def _interpret(self) -> tuple[list[ca.SX], list[ca.SX]]:
-        assert self.trace.graph is not None
-        return interpret(self.trace.graph)
+    def _interpret(self, only: str | None = None) -> tuple[list[Piece], Pool]:
+        trace, pool = self.trace, Pool()
+        pairs = zip(trace.terms, trace.graphs or (), strict=True)
+        return [make_piece(trace, t, g, pool) for t, g in pairs if only in (None, t.output)], pool
 
     def _write_traced(self) -> NDArray[np.float64]:
-        """As `_write_affine`, through CasADi."""
-        inputs, (f, *limits) = self._interpret()
-        values = dict(zip(("f", *LIMITS), (f, *limits), strict=True))
-        try:
-            expected = self.trace.function(*self.example)
-        except torch.linalg.LinAlgError:
-            expected = None
-        numbers = [tensor.numpy() for tensor in self.example]
-        found = ca.Function("f", inputs, [f]).call(numbers)
-        if expected is not None and not _close(torch.from_numpy(found[0].full().ravel()), expected):
-            raise Untraceable("its tape disagrees with the eager function")
-        jacobian, pattern = differentiate(f, inputs[0])
-        self.tape, self.pattern = schedule(inputs, 1, [values, {"jacobian": jacobian}]), pattern
-        # A function with jumps can have a constant Jacobian too.
-        self.affine = self.tape.opcodes(1) <= _LINEAR and not ca.depends_on(jacobian, inputs[0])
-        return np.array(ca.Function("jacobian", inputs, [jacobian]).call(numbers)[0].nonzeros())
+        """As `_write_affine`, through CasADi. Of the entries, symmetric parts may be left out."""
+        trace, (pieces, pool) = self.trace, self._interpret()
+        example = torch.cat(self.example).numpy()
+        stores = [*(tensor.numpy() for tensor in self.example[1:]), pool.values]
+        for k, piece in enumerate(pieces):
+            values = example[piece.reads[:1]]
+            found = evaluate(piece.links, piece.results, piece.symbols, values, stores)[0]
+            with contextlib.suppress(torch.linalg.LinAlgError):
+                expected = trace.replay(k, *trace.at_first_place(piece.term, *self.example))
+                if not _close(torch.tensor(found), expected):
+                    raise Untraceable("its tape disagrees with the eager function")
+        assembly = Assembly(pieces, self.size, self.sizes)
+        self.tape = assembly.writer.finish(assembly.outputs, pool.values)
+        self.pattern, self.affine = assembly.pattern, assembly.affine
+        return assembly.asymmetric_part(example, stores)
 
-    def _write_pullback(self) -> Tape:
-        if self.trace.problem._blocks() is not None:
-            return _affine.affine_pullback(self._terms(), self.sizes, self.size)
-        (z, *inputs), (f, *_) = self._interpret()
-        weights = ca.SX.sym("weights", self.size)
-        gradient = ca.densify(ca.jtimes(-f, ca.vertcat(*inputs), weights, True))
-        pieces = ca.vertsplit(gradient, np.cumsum([0, *self.sizes]).tolist())
-        gradients = {f"gradient{i}": piece for i, piece in enumerate(pieces)}
-        return schedule([z, weights, *inputs], 2, [{}, gradients])
-
-    def _constant_bound(self, output: int, name: str) -> NDArray[np.float64]:
+    def _constant_bound(self, name: str) -> NDArray[np.float64]:
         """A bound's entries that no input changes, with NaN for the others."""
         if self.tape is not None:
             return self.tape.constant_values(name)
-        bound = None if self.trace.graph is None else self.trace.graph.outputs[output]
-        if bound is None or isinstance(bound, Ref):
-            return np.full(self.size, np.nan)
-        return bound.numpy()
+        for term, graph in zip(self.trace.terms, self.trace.graphs or (), strict=False):
+            if term.output == name and not isinstance(graph.outputs[0], Ref):
+                return graph.outputs[0].numpy()
+        return np.full(self.size, np.nan)
 
     def _find_multipliers(self) -> NDArray[np.bool_]:
         if self.trace.layout.primal_count is not None:

@@ -12,6 +12,11 @@ from .._sparse import SparseMatrix, as_sparse_values
 
 _LOW_PRECISION = (torch.float32, torch.float16, torch.bfloat16)
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
+# These read the shape of their argument and none of its values.
+SHAPE_ONLY = {
+    "new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided",
+    "zeros_like", "ones_like", "full_like", "empty_like",
+}  # fmt: skip
 
 
 def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
@@ -31,6 +36,7 @@ class Promotion(TorchFunctionMode):
         self.device, self.stand_ins = device, stand_ins
         self.sparse: dict[int, Tensor] = {}  # the captured sparse tensors that were met
         self.met_numpy = False
+        self.stops_gradient = False  # so that a Lagrangian's Hessian may be unsymmetric
         self._twins: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(
@@ -51,6 +57,7 @@ class Promotion(TorchFunctionMode):
             return SparseMatrix.__torch_function__(func, types, *promoted)
         # A factory keeps its own dtype and is cast afterwards, so it rounds as it does in eager.
         result = func(*promoted[0], **promoted[1]) if met else func(*args, **kwargs)
+        self.stops_gradient |= _stops_gradient(func, met, result)
         return self._cast(result) if isinstance(result, Tensor) else result
 
     def _promote(self, item: Any, met: list[Any]) -> Any:
@@ -90,6 +97,17 @@ class Promotion(TorchFunctionMode):
             rows, columns = self._cast(matrix.indices).clone()
             values = self._cast(matrix.values).clone()
         return SparseMatrix(rows, columns, values, matrix.shape)
+
+
+def _stops_gradient(func: Any, arguments: list[Tensor], result: Any) -> bool:
+    name = getattr(func, "__name__", "")
+    if name == "register_hook":
+        return True
+    if name in SHAPE_ONLY or func is torch.autograd.grad:
+        return False
+    first = result[0] if isinstance(result, tuple | list) and result else result
+    is_plain = isinstance(first, Tensor) and first.is_floating_point() and not first.requires_grad
+    return is_plain and (name == "detach_" or any(x.requires_grad for x in arguments))
 
 
 def _read(item: Any) -> Any:

@@ -10,10 +10,10 @@ from typing import Any
 
 import casadi as ca
 import torch
-from torch import Tensor
 
 from ._graph import Untraceable
-from ._symbolic import Symbolic, axes, elementwise, lift, matrix_product, reduce, scan
+from ._symbolic import Symbolic, axes, lift, scan
+from ._wide import elementwise, matrix_product, reduce
 
 Rule = Callable[..., Any]
 
@@ -199,7 +199,7 @@ def _log_softmax(x: Symbolic, dim: int, _: bool = False) -> Symbolic:
 
 
 def _shaped(x: Any, *shape: int) -> Any:
-    return x.reshape(shape) if isinstance(x, Tensor) else Symbolic(x.data, shape)
+    return x.reshape(shape)
 
 
 def _matrix_vector(matrix: Any, vector: Any) -> Symbolic:

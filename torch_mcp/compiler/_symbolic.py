@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import casadi as ca
@@ -12,12 +11,11 @@ import torch
 from torch import Tensor
 
 
-@dataclass(frozen=True)
 class Symbolic:
     """A tensor whose elements, in row-major order, are the entries of an `SX` column."""
 
-    data: ca.SX
-    shape: tuple[int, ...]
+    def __init__(self, data: ca.SX, shape: tuple[int, ...]) -> None:
+        self.data, self.shape = data, shape
 
     def numbers(self, start: int = 0) -> Tensor:
         """Each element's position, in this shape: what data-moving operations are run on."""
@@ -29,6 +27,9 @@ class Symbolic:
             return Symbolic(self.data, tuple(numbers.shape))
         data = ca.vec(self.data[flat.tolist()]) if len(flat) else ca.SX(0, 1)
         return Symbolic(data, tuple(numbers.shape))
+
+    def reshape(self, shape: tuple[int, ...]) -> "Symbolic":
+        return Symbolic(self.data, shape)
 
     def expand(self, shape: Sequence[int]) -> "Symbolic":
         return (

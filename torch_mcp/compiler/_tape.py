@@ -1,15 +1,15 @@
 """The tape: a straight-line program held as index arrays, which one fixed kernel can run."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-Indices = NDArray[np.int64]
+from ._routine import POOL, Buffer, Indices, Routine
 
 # Each instruction, as C on its operands a, b and c.
 EXPRESSIONS = {
@@ -41,12 +41,29 @@ EXPRESSIONS = {
     **{name: f"{name}(a, b)" for name in ("pow", "atan2", "hypot", "fmod")},
     # c plus the products of the pairs of slots that `Tape.terms[a:b]` lists.
     "dot": "",
+    # `Tape.maps[a]`, whose results start at this instruction's.
+    "map": "",
 }
 Op = IntEnum("Op", list(EXPRESSIONS), start=0)  # type: ignore[misc]
 
 
 def operand_count(expression: str) -> int:
     return len(set(re.findall(r"\b[abc]\b", expression)))
+
+
+class Map(NamedTuple):
+    """A routine, applied to each row of slots in `reads`. Its results follow each other from slot
+    `first` on. A `sequential` one reads results of its own earlier rows.
+    """
+
+    routine: Routine
+    reads: Indices
+    first: int
+    sequential: bool
+
+    @property
+    def results(self) -> Indices:
+        return self.first + np.arange(len(self.reads) * self.routine.sizes[Buffer.OUTPUT])
 
 
 @dataclass(frozen=True)
@@ -57,29 +74,39 @@ class Tape:
     """
 
     input_sizes: tuple[int, ...]
+    first_store: int  # the input that a matrix means by store 0
     constants: NDArray[np.float64]
+    pool: NDArray[np.float64]  # the constant matrices
     slot_count: int
     instructions: NDArray[np.uint32]  # (count, 4): the slots of the result, a, b and c
     runs: NDArray[np.uint32]  # (count, 3): an opcode, and the range of instructions that use it
     stages: tuple[int, ...]  # stage s is runs[stages[s]:stages[s + 1]]
     terms: NDArray[np.uint32]  # (count, 2)
+    maps: tuple[Map, ...]
     outputs: Mapping[str, Indices]
 
     def __post_init__(self) -> None:
         """Kernels index with these arrays unchecked."""
-        is_dot = self._is_dot
-        slots: list[NDArray[Any]] = [
-            self.instructions[~is_dot],
-            self.instructions[:, ::3],
-            self.terms,
-        ]
-        assert all(a.max(initial=0) < self.slot_count for a in (*slots, *self.outputs.values()))
-        assert all(a.min(initial=0) >= 0 for a in self.outputs.values())
-        assert self.instructions[is_dot, 1:3].max(initial=0) <= len(self.terms)
+        slots = [*self._reads(), self.instructions[:, 0], *(m.results for m in self.maps)]
+        assert all(0 <= a.min(initial=0) <= a.max(initial=0) < self.slot_count for a in slots)
+        assert self.instructions[self._is("dot"), 1:3].max(initial=0) <= len(self.terms)
+        assert (self.instructions[self._is("map"), 1] < len(self.maps)).all()
+        sizes = {POOL: len(self.pool), **dict(enumerate(self.input_sizes[self.first_store :]))}
+        for routine, reads, _, _ in self.maps:
+            assert reads.shape[1] == routine.sizes[Buffer.INPUT]
+            assert all(matrix.lies_within(sizes[matrix.store]) for matrix in routine.matrices)
 
-    @property
-    def _is_dot(self) -> NDArray[np.bool_]:
-        return np.repeat(self.runs[:, 0] == Op["dot"], self.runs[:, 2] - self.runs[:, 1])
+    def _is(self, name: str) -> NDArray[np.bool_]:
+        return np.repeat(self.runs[:, 0] == Op[name], self.runs[:, 2] - self.runs[:, 1])
+
+    def _reads(self) -> list[NDArray[Any]]:
+        return [
+            self.instructions[~(self._is("dot") | self._is("map")), 1:],
+            self.instructions[self._is("dot"), 3],
+            self.terms,
+            *(m.reads for m in self.maps),
+            *self.outputs.values(),
+        ]
 
     @property
     def first_constant(self) -> int:
@@ -87,25 +114,28 @@ class Tape:
 
     @property
     def work(self) -> int:
-        return len(self.instructions) + len(self.terms)
+        """Operations in all, at every place of every map."""
+        mapped = (
+            len(m.reads) * (m.routine.operations + m.routine.multiply_adds) for m in self.maps
+        )
+        return len(self.instructions) + len(self.terms) + sum(mapped)
 
-    def written(self, stage: int) -> NDArray[np.uint32]:
+    def written(self, stage: int) -> Indices:
         """The slots that a stage writes."""
         runs = self.runs[self.stages[stage] : self.stages[stage + 1]]
-        return self.instructions[runs[0, 1] : runs[-1, 2], 0] if len(runs) else runs[:, 0]
+        span = slice(runs[0, 1], runs[-1, 2]) if len(runs) else slice(0)
+        rows = self.instructions[span].astype(np.int64)
+        mapped = [self.maps[index].results for index in rows[self._is("map")[span], 1]]
+        return np.concatenate([rows[:, 0], *mapped])
 
     def inputs_read(self) -> Indices:
         """The input slots that some instruction or output reads, in order."""
-        reads: list[NDArray[Any]] = [
-            self.instructions[~self._is_dot, 1:],
-            self.instructions[:, 3],
-            self.terms,
-        ]
-        slots = np.unique(np.concatenate([a.ravel() for a in (*reads, *self.outputs.values())]))
+        slots = np.unique(np.concatenate([a.ravel().astype(np.int64) for a in self._reads()]))
         return slots[slots < self.first_constant]
 
-    def opcodes(self, stage: int) -> set[str]:
-        return {Op(op).name for op in self.runs[self.stages[stage] : self.stages[stage + 1], 0]}
+    def stores(self) -> set[int]:
+        """The inputs that hold matrices, counted from `first_store`."""
+        return {matrix.store for m in self.maps for matrix in m.routine.matrices} - {POOL}
 
     def constant_values(self, output: str) -> NDArray[np.float64]:
         """An output's entries that are constants, with NaN for the others."""
@@ -125,27 +155,3 @@ class Tape:
                     for result, a, b, c in self.instructions[start:stop]
                 ]
         return "\n".join(lines)
-
-
-def assemble(
-    input_sizes: Sequence[int],
-    constants: Sequence[float] | NDArray[np.float64],
-    stage_count: int,
-    rows: Indices,
-    outputs: Mapping[str, Indices],
-    terms: Indices | None = None,
-) -> Tape:
-    """A tape from `rows` of (stage, opcode, result, a, b, c), already in the order to run."""
-    changes = np.any(np.diff(rows[:, :2], axis=0, prepend=-1), axis=1)
-    edges = np.append(np.flatnonzero(changes), len(rows))
-    runs = np.stack([rows[edges[:-1], 1], edges[:-1], edges[1:]], axis=1)
-    return Tape(
-        tuple(input_sizes),
-        np.array(constants, dtype=np.float64),
-        max(sum(input_sizes) + len(constants), int(rows[:, 2].max(initial=0)) + 1),
-        np.ascontiguousarray(rows[:, 2:], dtype=np.uint32),
-        np.ascontiguousarray(runs, dtype=np.uint32),
-        tuple(np.searchsorted(rows[edges[:-1], 0], range(stage_count + 1)).tolist()),
-        np.ascontiguousarray(np.empty((0, 2)) if terms is None else terms, dtype=np.uint32),
-        outputs,
-    )

@@ -1,7 +1,9 @@
 """A problem's functions as graphs, with everything that they capture accounted for."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from .._sparse import SparseMatrix
-from ..problems._base import Layout, Problem
+from ..problems._base import Layout, Problem, Term
 from . import _captured
 from ._captured import Captured, Opaque, Path
 from ._graph import Graph, Recorder, ValueDependence
@@ -34,6 +36,11 @@ class Trace(Opaque):
     """F, the bounds and the guess of one instance, as pure functions of flat float64 inputs.
 
     The inputs are the declared parameters (a sparse one's values), then the live captured tensors.
+
+    Attributes:
+        graphs: one for each of the `terms`. It takes the term's values, then the inputs, of which
+            those with a row for each step are cut down to one if the term has steps.
+        obstacle: why there are no graphs, where there are none.
     """
 
     def __init__(
@@ -52,9 +59,15 @@ class Trace(Opaque):
         params = self.example(seed=0)
         with Promotion(CPU, stand_ins), Recorder([]):
             self.layout: Layout = problem._layout(*self.arguments(params))
-        self.graph: Graph | None = None
-        self.obstacle = ""  # why there is no graph
-        self._record(found, [self.example_point(seed=0), *params])
+        self.terms = problem._terms(self.layout, patterns)
+        self._horizons = {
+            i: shape[0]
+            for i, (name, shape) in enumerate(problem.params.items())
+            if name in problem._stepped()
+        }
+        self.graphs: list[Graph] | None = None
+        self.obstacle = ""
+        self._record(found, params)
 
     def example(self, seed: int) -> list[Tensor]:
         generator = torch.Generator().manual_seed(seed)
@@ -66,30 +79,52 @@ class Trace(Opaque):
         generator = torch.Generator().manual_seed(1000 + seed)
         return 0.1 + 0.8 * torch.rand(self.layout.size, generator=generator, dtype=torch.float64)
 
-    def arguments(self, flat: Sequence[Tensor]) -> list[Any]:
+    def arguments(self, flat: Sequence[Tensor], one_step: bool = False) -> list[Any]:
         """Flat inputs as the user's functions expect them."""
         arguments: list[Any] = []
-        for (name, shape), values in zip(self.problem.params.items(), flat, strict=False):
+        for i, (name, shape) in enumerate(self.problem.params.items()):
             if name in self.patterns:
-                rows, columns = self.patterns[name].to(values.device)
-                arguments.append(SparseMatrix(rows, columns, values, shape))
+                rows, columns = self.patterns[name].to(flat[i].device)
+                arguments.append(SparseMatrix(rows, columns, flat[i], shape))
             else:
-                arguments.append(values.reshape(shape))
+                arguments.append(flat[i].reshape(shape[one_step and i in self._horizons :]))
         return arguments
 
+    def stepped(self, term: Term) -> dict[int, int]:
+        """The inputs of which the term takes one row at a time, each with its number of rows."""
+        return {} if term.steps is None else self._horizons
+
+    def at_first_place(self, term: Term, z: Tensor, *flat: Tensor) -> list[Tensor]:
+        """What the term's graph takes there."""
+        inputs = list(flat)
+        for i, rows in self._rows(term, flat).items():
+            inputs[i] = rows[0]
+        return [torch.cat([z, *flat[:1]])[term.reads[0]], *inputs]
+
     def function(self, z: Tensor, *flat: Tensor) -> Tensor:
-        return self._evaluate(0, z, flat)[0]
+        return self._add_up("f", z, flat)
+
+    def bounds(self, z: Tensor, *flat: Tensor) -> tuple[Tensor, Tensor]:
+        """Only the device of `z` is read."""
+        return self._add_up("lower", z, flat), self._add_up("upper", z, flat)
 
     def limits(self, z: Tensor, *flat: Tensor) -> tuple[Tensor, ...]:
-        """The lower bounds, upper bounds and guess. Only the device of `z` is read."""
-        return tuple(self._evaluate(1, z, flat))
+        """The bounds and the guess."""
+        return *self.bounds(z, *flat), self._add_up("guess", z, flat)
 
-    def eager(self, z: Tensor, *flat: Tensor) -> list[Tensor]:
-        """F, the bounds and the guess from the user's own code."""
+    def eager(self, k: int, values: Tensor, *flat: Tensor) -> Tensor:
+        """Term k at one place, from the user's own code."""
         tensors = [captured.read(self.problem) for captured in self.live]
         swaps = dict(zip(map(id, tensors), self._live_values(flat), strict=True))
-        with Promotion(z.device, swaps):
-            return self._everything(z, *flat)
+        with Promotion(values.device, swaps):
+            return self._call(self.terms[k], values, flat)
+
+    def replay(self, k: int, values: Tensor, *flat: Tensor) -> Tensor:
+        """Term k at one place, from its graph if there is one."""
+        if self.graphs is None:
+            return self.eager(k, values, *flat)
+        inputs = [values, *flat[: len(self.problem.params)], *self._live_values(flat)]
+        return self.graphs[k].replay(inputs, values.device)[0]
 
     def read_live(self) -> list[Tensor] | None:
         """The live tensors as they are now, or None if the problem must be traced again."""
@@ -102,22 +137,44 @@ class Trace(Opaque):
             return None
         return tensors[: len(self.live)]  # type: ignore[return-value]
 
-    def _everything(self, z: Tensor, *flat: Tensor) -> list[Tensor]:
-        problem, layout, arguments = self.problem, self.layout, self.arguments(flat)
-        f = problem.F(z, *arguments)
-        return [f, *problem._bounds(layout, *arguments), problem._guess(layout, *arguments)]
+    def _call(self, term: Term, values: Tensor, flat: Sequence[Tensor]) -> Tensor:
+        return term.function(values, *self.arguments(flat, one_step=term.steps is not None))
 
     def _live_values(self, flat: Sequence[Tensor]) -> list[Tensor]:
         values = flat[len(self.problem.params) :]
         return [v.reshape(captured.shape) for v, captured in zip(values, self.live, strict=True)]
 
-    def _evaluate(self, part: int, z: Tensor, flat: Sequence[Tensor]) -> list[Tensor]:
-        if self.graph is None:
-            return self.eager(z, *flat)[_PARTS[part]]
-        inputs = [z, *flat[: len(self.problem.params)], *self._live_values(flat)]
-        return self._parts[part].replay(inputs, z.device)
+    def _rows(self, term: Term, flat: Sequence[Tensor]) -> dict[int, Tensor]:
+        """Of each input that is taken a row at a time, the row for each of the term's places."""
+        return {
+            i: flat[i].reshape(count, flat[i].numel() // count)[term.steps]
+            for i, count in self.stepped(term).items()
+        }
 
-    def _record(self, found: Found, inputs: list[Tensor]) -> None:
+    def _add_up(self, output: str, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
+        chosen = {k: term for k, term in enumerate(self.terms) if term.output == output}
+        for k, term in chosen.items():
+            if term.steps is None:
+                return self.replay(k, z[: term.reads.shape[1]], *flat)
+        results = torch.cat([self._everywhere(k, z, flat).flatten() for k in chosen])
+        writes = torch.cat([term.writes.flatten() for term in chosen.values()]).to(z.device)
+        total = torch.zeros(1 + len(z), dtype=z.dtype, device=z.device)
+        return total.index_add(0, 1 + writes, results)[1:]
+
+    def _everywhere(self, k: int, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
+        term = self.terms[k]
+        values, rows = torch.cat([z, *flat[:1]])[term.reads], self._rows(term, flat)
+        inputs = [rows.get(i, x) for i, x in enumerate(flat)]
+        if not term.carries:
+            dims = (0, *(0 if i in rows else None for i in range(len(flat))))
+            return torch.func.vmap(functools.partial(self.replay, k), dims)(values, *inputs)
+        results = [values[0]]
+        for t in range(len(values)):
+            current = (x[t] if i in rows else x for i, x in enumerate(inputs))
+            results.append(self.replay(k, results[-1][: values.shape[1]], *current))
+        return torch.stack(results[1:])
+
+    def _record(self, found: Found, params: list[Tensor]) -> None:
         originals = {id(copy): found[key][0] for key, copy in self._stand_ins.items()}
 
         def paths(tensor: Tensor) -> list[Path]:
@@ -130,9 +187,20 @@ class Trace(Opaque):
 
         promotion = Promotion(CPU, self._stand_ins)
 
+        point, width = self.example_point(seed=0), 1 + len(params)
+        inputs = [x for term in self.terms for x in self.at_first_place(term, point, *params)]
+
         def promoted(*tensors: Tensor) -> list[Tensor]:
-            with promotion:
-                return [output.clone() for output in self._everything(*tensors)]
+            outputs = []
+            for k, term in enumerate(self.terms):
+                values, *flat = tensors[k * width : (k + 1) * width]
+                promotion.stops_gradient = False
+                with promotion:
+                    output = self._call(term, values, flat)
+                if promotion.stops_gradient:
+                    self.terms[k] = replace(term, primals=None)
+                outputs.append(output.clone())
+            return outputs
 
         def record(function: Callable[..., list[Tensor]]) -> tuple[Recorder, list[Tensor]]:
             copies = [tensor.clone() for tensor in inputs]
@@ -141,13 +209,19 @@ class Trace(Opaque):
 
         try:
             recorder, outputs = record(torch.func.functionalize(promoted))
-            self.graph = recorder.graph(outputs)
-            self._parts = [self.graph.only(part) for part in _PARTS]
+            graph = recorder.graph(outputs)
+            self.graphs = [
+                replace(
+                    graph.only(slice(k, k + 1)),
+                    inputs=graph.inputs[k * width : (k + 1) * width] + graph.inputs[len(inputs) :],
+                )
+                for k in range(len(self.terms))
+            ]
         except ValueDependence:
             raise
         except (RuntimeError, NotImplementedError) as error:
             self.obstacle = str(error).splitlines()[0]
-        if self.graph is None:
+        if self.graphs is None:
             promotion = Promotion(CPU, self._stand_ins)
             try:
                 recorder, _ = record(promoted)
@@ -183,9 +257,6 @@ def _state(item: Any) -> Any:
         if isinstance(item, np.ndarray)
         else getattr(item, "training", None)
     )
-
-
-_PARTS = slice(0, 1), slice(1, 4)
 
 
 def _may_read_mode(module: nn.Module) -> bool:

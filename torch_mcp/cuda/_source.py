@@ -1,21 +1,25 @@
 """A tape as CUDA C, with one thread for each instance."""
 
-import math
-import re
 from collections.abc import Iterator, Sequence
 
 from ..compiler._model import compile_problem
-from ..compiler._tape import EXPRESSIONS, Op, Tape
+from ..compiler._routine import Buffer
+from ..compiler._tape import Op, Tape
 from ..problems._base import Problem
+from ._expressions import expression, literal, routine_source
 
 _HEADER = """\
 // Element i of instance k is at [i * batch + k] of an output, and [i * step + k * lane] of an
 // input. A warp's accesses are coalesced where lane is 1, or 0 for an input that all share.
 #ifdef __CUDACC__
 #define DEVICE static __device__ __forceinline__
+#define ROUTINE static __device__ __noinline__
+#define TABLE static __device__ const
 #else
 #include <math.h>
 #define DEVICE static inline
+#define ROUTINE static inline
+#define TABLE static const
 #endif
 """
 
@@ -41,9 +45,11 @@ def kernel_source(problem: Problem) -> str:
 
 def translate(tape: Tape, kernels: dict[str, Sequence[str]]) -> str:
     """A kernel of each name, which writes the outputs listed for it."""
-    return "\n".join(
-        [_HEADER, *(_kernel(tape, name, outputs) for name, outputs in kernels.items())]
-    )
+    parts = [_HEADER]
+    if tape.maps:
+        parts.append(f"TABLE double pool[] = {{{', '.join(map(repr, tape.pool.tolist()))}}};\n")
+    parts += [routine_source(f"routine{j}", m.routine) for j, m in enumerate(tape.maps)]
+    return "\n".join(parts + [_kernel(tape, name, outputs) for name, outputs in kernels.items()])
 
 
 def _kernel(tape: Tape, name: str, outputs: Sequence[str]) -> str:
@@ -78,43 +84,68 @@ extern "C" void {name}({declared}) {{
 
 def _statements(tape: Tape, outputs: Sequence[str]) -> Iterator[str]:
     """Single assignments, depth first from each output in turn, which keeps few values alive."""
-    definitions = [
-        f"in{j}[{i} * step{j} + k * lane{j}]"
-        for j, size in enumerate(tape.input_sizes)
-        for i in range(size)
-    ]
-    definitions += map(_literal, tape.constants.tolist())
-    needs: list[list[int]] = [[] for _ in definitions]
-    holder = list(range(tape.slot_count))  # slots are reused, so each write is a new value
-    for op, start, stop in tape.runs.tolist():
-        for result, a, b, c in tape.instructions[start:stop].tolist():
-            if op == Op["dot"]:
-                used = [holder[slot] for slot in (c, *tape.terms[a:b].ravel().tolist())]
-                products = [f"v{x} * v{y}" for x, y in zip(used[1::2], used[2::2], strict=True)]
-                definitions.append(" + ".join([f"v{used[0]}", *products]))
-            else:
-                used = [holder[a], holder[b], holder[c]]
-                template = re.sub(r"\b([abc])\b", r"v{\1}", EXPRESSIONS[Op(op).name])
-                definitions.append(template.format(a=used[0], b=used[1], c=used[2]))
-            needs.append(used)
-            holder[result] = len(needs) - 1
-
+    if tape.maps:
+        stores = range(tape.first_store, len(tape.input_sizes))
+        starts = "".join(f", in{j} + k * lane{j}" for j in stores)
+        yield f"const double* stores[] = {{pool{starts}}};"
+        yield f"const long long steps[] = {{1{''.join(f', step{j}' for j in stores)}}};"
+    values = _Values(tape)
     written: set[int] = set()
     for j, name in enumerate(outputs):
         for i, slot in enumerate(tape.outputs[name].tolist()):
-            stack = [holder[slot]]
+            stack = [values.holder[slot]]
             while stack:
-                if missing := [value for value in needs[stack[-1]] if value not in written]:
+                if missing := [value for value in values.needs[stack[-1]] if value not in written]:
                     stack += missing
                 elif (value := stack.pop()) not in written:
                     written.add(value)
-                    yield f"const double v{value} = {definitions[value]};"
-            yield f"out{j}[{i} * batch + k] = v{holder[slot]};"
+                    yield values.definitions[value]
+            yield f"out{j}[{i} * batch + k] = v{values.holder[slot]};"
 
 
-def _literal(value: float) -> str:
-    if math.isfinite(value):
-        return repr(value)
-    # NVRTC has no math.h, and so no INFINITY. The overflow happens at run time.
-    infinity = "exp(1000.0)"
-    return f"0.0 * {infinity}" if math.isnan(value) else "-" * (value < 0) + infinity
+class _Values:
+    """Each value's statement, and the values that it needs. Slots are reused, so each write to
+    one is a new value.
+    """
+
+    def __init__(self, tape: Tape) -> None:
+        self.definitions: list[str] = []
+        self.needs: list[list[int]] = []
+        self.holder: dict[int, int] = {}
+        leaves = [
+            f"in{j}[{i} * step{j} + k * lane{j}]"
+            for j, size in enumerate(tape.input_sizes)
+            for i in range(size)
+        ]
+        for slot, leaf in enumerate([*leaves, *map(literal, tape.constants.tolist())]):
+            self._assign(slot, leaf, [])
+        for op, start, stop in tape.runs.tolist():
+            for result, a, b, c in tape.instructions[start:stop].tolist():
+                if op == Op["map"]:
+                    self._call(tape, a)
+                elif op == Op["dot"]:
+                    used = [self.holder[slot] for slot in (c, *tape.terms[a:b].ravel().tolist())]
+                    products = [f"v{x} * v{y}" for x, y in zip(used[1::2], used[2::2], strict=True)]
+                    self._assign(result, " + ".join([f"v{used[0]}", *products]), used)
+                else:
+                    used = [self.holder[slot] for slot in (a, b, c)]
+                    self._assign(result, expression(Op(op).name, used), used)
+
+    def _assign(self, slot: int, text: str, used: list[int]) -> None:
+        self.holder[slot] = len(self.needs)
+        self.definitions.append(f"const double v{len(self.needs)} = {text};")
+        self.needs.append(used)
+
+    def _call(self, tape: Tape, index: int) -> None:
+        routine, reads, first, _ = tape.maps[index]
+        size = routine.sizes[Buffer.OUTPUT]
+        for place, slots in enumerate(reads.tolist()):
+            call, used = len(self.needs), [self.holder[slot] for slot in slots]
+            given = ", ".join(f"v{value}" for value in used) or "0"
+            self.definitions.append(
+                f"double v{call}[{size}]; {{ const double given[] = {{{given}}}; "
+                f"routine{index}(given, v{call}, stores, steps); }}"
+            )
+            self.needs.append(used)
+            for k in range(size):
+                self._assign(first + size * place + k, f"v{call}[{k}]", [call])

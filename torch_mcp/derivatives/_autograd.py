@@ -60,7 +60,7 @@ class Solve(torch.autograd.Function):
         if grad_z is None or not grad_z.numel():
             return None, None, None, *(torch.zeros_like(x) for x in inputs)
         is_last = not torch.is_grad_enabled() and all(map(_is_plain, (grad_z, z, *inputs)))
-        if is_last and linearization.can_pull_back():
+        if is_last and linearization.can_pull_back(wanted):
             return None, None, None, *linearization.pull_back(grad_z, wanted)
         weights = LinearSolve.apply(linearization, True, instances, solved, grad_z, z, *inputs)
         residual = functools.partial(equations, linearization, solved, z)

@@ -17,7 +17,7 @@ def equations(linearization: Linearization, solved: Tensor, z: Tensor, *inputs: 
     trace, smoothing = linearization.model.trace, linearization.job.options.smoothing
 
     def one(z: Tensor, *flat: Tensor) -> Tensor:
-        lower, upper, _ = trace.limits(z, *flat)
+        lower, upper = trace.bounds(z, *flat)
         # A hair inside a zero bound, roots and powers have finite slopes.
         f = trace.function(z + 1e-100 * (z == lower).to(z) - 1e-100 * (z == upper).to(z), *flat)
         side = pressed_side(z.detach(), f.detach(), lower.detach(), upper.detach(), torch.inf)

@@ -12,11 +12,12 @@ from .._solution import SolveWarning
 from .._status import Status
 from ..backends._choice import Backends
 from ..compiler._captured import Opaque
+from ..compiler._routine import Matrix
 from ..solver._active_set import Shifts
 from ..solver._job import Backend, Job
 from ..solver._sensitivity import LinearSolve, solve_linearized
 
-_GRADIENT_BYTES = 128 << 20  # per-instance gradients of shared inputs, before they are summed
+_GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are summed
 
 
 class Linearization(Opaque):
@@ -66,34 +67,51 @@ class Linearization(Opaque):
     def _failed(self, job: Job) -> Tensor:
         return (self.solved & (job.status != Status.SOLVED)).nonzero()[:, 0]
 
-    def can_pull_back(self) -> bool:
+    def can_pull_back(self, wanted: Sequence[bool]) -> bool:
         model = self.model
         if model.tape is None or not model.constant_bounds:
             return False
-        return self.backends.runner(model.pullback, self.job.z.device) is not None
+        return self.backends.runner(model.pullback(wanted).tape, self.job.z.device) is not None
 
     def pull_back(self, grad_z: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         """The inputs' gradients: one transposed solve, then one vector-Jacobian product."""
-        job, runner = self.job, self.backends.runner(self.model.pullback, grad_z.device)
+        job, (tape, matrices) = self.job, self.model.pullback(wanted)
+        runner = self.backends.runner(tape, grad_z.device)
         assert runner is not None
         weights = self.solve(grad_z[None], transposed=True, keep_held=False)[0]
         chosen = [i for i, is_wanted in enumerate(wanted) if is_wanted]
-        shared = sum(job.inputs[i].shape[1] for i in chosen if len(job.inputs[i]) == 1)
-        step = max(1, _GRADIENT_BYTES // (8 * shared + 1))
-        unsolved = None if self.all_solved else ~self.solved[:, None]
+        unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
+        names = [name for name in tape.outputs if name not in unwanted]
+        final = {f"gradient{i}" for i in chosen if len(job.inputs[i]) > 1}
+        passing = sum(len(tape.outputs[name]) for name in names if name not in final)
+        step = max(1, _GRADIENT_BYTES // (8 * passing + 1))
         pieces: dict[int, list[Tensor]] = {i: [] for i in chosen}
         for start in range(0, len(job), step):
             rows = slice(start, start + step)
-            inputs = [job.z[rows], weights[rows], *job.select(rows).inputs]
-            for i, gradient in zip(
-                chosen, runner(inputs, [f"gradient{i}" for i in chosen], 3), strict=True
-            ):
-                if unsolved is not None:
-                    gradient.masked_fill_(unsolved[rows], 0.0)
-                pieces[i].append(
-                    gradient.sum(0, keepdim=True) if len(job.inputs[i]) == 1 else gradient
-                )
+            inputs = job.select(rows).inputs
+            results = runner([job.z[rows], weights[rows], *inputs], names, 3)
+            found = dict(zip(names, results, strict=True))
+            for result in () if self.all_solved else results:
+                result.masked_fill_(~self.solved[rows, None], 0.0)
+            for i in chosen:
+                pieces[i].append(_gradient(i, inputs[i], found, matrices))
         return [_join(pieces[i], len(x)) if i in pieces else None for i, x in enumerate(job.inputs)]
+
+
+def _gradient(i: int, x: Tensor, found: dict[str, Tensor], matrices: list[Matrix]) -> Tensor:
+    """That of input i, from a pullback's outputs. It is summed if all instances share `x`."""
+    gradient = found.get(f"gradient{i}")
+    if gradient is None:
+        gradient = torch.zeros_like(x)
+    elif len(gradient) > len(x):
+        gradient = gradient.sum(0, keepdim=True)
+    for j, matrix in enumerate(matrices):
+        if matrix.store == i:
+            left = found[f"left{j}"].reshape(len(x), -1, matrix.rows)
+            right = found[f"right{j}"].reshape(len(x), -1, matrix.columns)
+            positions = torch.as_tensor(matrix.positions().ravel(), device=x.device)
+            gradient.index_add_(1, positions, (left.mT @ right).flatten(1))
+    return gradient
 
 
 def _with_columns(job: Job, rhs: Tensor, solutions: Tensor) -> Job:

@@ -1,62 +1,17 @@
 """Games between dynamical systems over a horizon."""
 
 import functools
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import torch
-from torch import Tensor
-
 from .. import _checks
 from .._solution import Part
-from ..dynamics import Dynamics
-from ..problems._base import Described, Function, Layout
-from ..problems._bounds import checked_bounds, spread_bound
-from ..problems._game import Game, Player, Variables
-
-
-class Agent(Described):
-    """One player of a `TrajectoryGame`. Its functions describe one step of one instance.
-
-    `states` and `controls` are tuples with every player's: a control, and the state it leads to.
-
-    Args:
-        dynamics: a `Dynamics`.
-        stage_cost: `stage_cost(states, controls, *params)`, summed over the horizon.
-        terminal_cost: `terminal_cost(states, *params)`, of the last states.
-        state_bounds, control_bounds: `(lower, upper)`, each None, a number, a vector or a function
-            of `*params`. They hold at every step.
-        constraints: `constraints(states, controls, *params) >= 0` at every step.
-    """
-
-    def __init__(
-        self,
-        dynamics: Dynamics,
-        stage_cost: Function,
-        *,
-        terminal_cost: Function | None = None,
-        state_bounds: Sequence[Any] = (None, None),
-        control_bounds: Sequence[Any] = (None, None),
-        constraints: Function | None = None,
-    ) -> None:
-        if not isinstance(dynamics, Dynamics):
-            raise TypeError(
-                f"dynamics must be a Dynamics, got {type(dynamics).__name__}. "
-                "Wrap a function as Dynamics(step, state_size, control_size)."
-            )
-        self.dynamics = dynamics
-        self.stage_cost = _checks.function("stage_cost", stage_cost)
-        self.terminal_cost = _checks.function("terminal_cost", terminal_cost, optional=True)
-        self.constraints = _checks.function("constraints", constraints, optional=True)
-        self.state_bounds = _bound_pair("state_bounds", state_bounds)
-        self.control_bounds = _bound_pair("control_bounds", control_bounds)
-
-
-def _bound_pair(name: str, pair: Any) -> tuple[Any, Any]:
-    if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise TypeError(f"{name} must be a pair (lower, upper), got {pair!r}.")
-    return checked_bounds(pair[0], pair[1], prefix=f"{name}' ")
+from ..problems._base import Function, Layout, Term
+from ..problems._game import Game, Player
+from ._agent import Agent
+from ._stages import Stages
+from ._terms import list_terms
 
 
 class TrajectoryGame(Game):
@@ -137,6 +92,17 @@ class TrajectoryGame(Game):
             ]
         return replace(layout, parts=(*layout.parts, *parts))
 
+    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
+        whole = super()._terms(layout, sparse)
+        # A subclass's own F has no stages, and a sparse parameter has no rows in one piece.
+        if type(self).F is not Game.F or {"initial_state", *self._stepped()} & {*sparse}:
+            return whole
+        bounds = [term for term in whole if term.output in ("lower", "upper")]
+        return [*list_terms(self._stages, layout), *bounds]
+
+    def _stepped(self) -> list[str]:
+        return list(self.params)[1 + self._stages.fixed_count :]
+
     def _functions(self) -> dict[str, Any]:
         functions = {"shared_constraints": self._stages.shared_constraints}
         for i, agent in enumerate(self._stages.agents):
@@ -144,100 +110,3 @@ class TrajectoryGame(Game):
             for name in ("stage_cost", "terminal_cost", "constraints"):
                 functions[f"agent{i}_{name}"] = getattr(agent, name)
         return functions
-
-
-class Stages(Described):
-    """The agents' functions of one step, as a game's functions of whole plans."""
-
-    def __init__(
-        self, agents: tuple[Agent, ...], horizon: int, shared: Function | None, fixed_count: int
-    ) -> None:
-        self.agents, self.horizon, self.shared_constraints = agents, horizon, shared
-        self.fixed_count = fixed_count  # of the parameters; the rest have a row for each step
-        self.state_sizes = [agent.dynamics.state_size for agent in agents]
-
-    def cost(self, i: int, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        agent, (states, controls) = self.agents[i], self._split(plans)
-        cost = self._each_step(
-            f"agents[{i}].stage_cost", agent.stage_cost, 1, params, states, controls
-        ).sum()
-        if agent.terminal_cost is None:
-            return cost
-        last = agent.terminal_cost(tuple(s[-1] for s in states), *self.at_step(params, -1))
-        return cost + _checks.returned(f"agents[{i}].terminal_cost", last, 1)
-
-    def defects(self, i: int, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        states, controls = (own[i] for own in self._split(plans))
-        before = torch.cat([self.by_agent(initial)[i][None], states[:-1]])
-        name, step = f"agents[{i}].dynamics", self.agents[i].dynamics.step
-        return states - self._each_step(name, step, self.state_sizes[i], params, before, controls)
-
-    def private(self, i: int, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        name, function = f"agents[{i}].constraints", self.agents[i].constraints
-        return self._each_step(name, function, None, params, *self._split(plans))
-
-    def shared(self, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        function = self.shared_constraints
-        return self._each_step("shared_constraints", function, None, params, *self._split(plans))
-
-    def bound(self, i: int, side: int, initial: Tensor, *params: Any) -> Tensor:
-        return torch.cat(
-            [self._bound(i, kind, side, params).flatten() for kind in ("state", "control")]
-        )
-
-    def rollout(self, initial: Tensor, *params: Any) -> Variables:
-        plans = []
-        for i, agent in enumerate(self.agents):
-            controls, states = self.idle_controls(i, params), [self.by_agent(initial)[i]]
-            for t in range(self.horizon):
-                states.append(
-                    agent.dynamics.step(states[-1], controls[t], *self.at_step(params, t))
-                )
-            plans.append(torch.cat([*states[1:], controls.flatten()]))
-        return tuple(plans)
-
-    def idle_controls(self, i: int, params: tuple[Any, ...]) -> Tensor:
-        """Zero controls, or the nearest that the bounds allow."""
-        lower, upper = (self._bound(i, "control", side, params) for side in range(2))
-        return torch.zeros_like(lower).clamp(lower, upper)
-
-    def by_agent(self, state: Tensor) -> tuple[Tensor, ...]:
-        return state.flatten().split(self.state_sizes)
-
-    def at_step(self, params: tuple[Any, ...], t: int) -> tuple[Any, ...]:
-        return *params[: self.fixed_count], *(p[t] for p in params[self.fixed_count :])
-
-    def _bound(self, i: int, kind: str, side: int, params: tuple[Any, ...]) -> Tensor:
-        agent, name = self.agents[i], f"agents[{i}].{kind}_bounds"
-        bound, size = (
-            getattr(agent, f"{kind}_bounds")[side],
-            getattr(agent.dynamics, f"{kind}_size"),
-        )
-        if callable(bound) and len(params) > self.fixed_count:
-            steps = range(self.horizon)
-            return torch.stack(
-                [spread_bound(name, bound, (size,), self.at_step(params, t)) for t in steps]
-            )
-        return spread_bound(name, bound, (size,), params).expand(self.horizon, size)
-
-    def _split(self, plans: Variables) -> tuple[Variables, Variables]:
-        states, controls = [], []
-        for plan, size in zip(plans, self.state_sizes, strict=True):
-            states.append(plan[: self.horizon * size].reshape(self.horizon, size))
-            controls.append(plan[self.horizon * size :].reshape(self.horizon, -1))
-        return tuple(states), tuple(controls)
-
-    def _each_step(
-        self,
-        name: str,
-        function: Any,
-        size: int | None,
-        params: tuple[Any, ...],
-        *trajectories: Any,
-    ) -> Tensor:
-        fixed, varying = params[: self.fixed_count], params[self.fixed_count :]
-
-        def one(states: Any, controls: Any, *current: Tensor) -> Tensor:
-            return _checks.returned(name, function(states, controls, *fixed, *current), size)
-
-        return torch.func.vmap(one)(*trajectories, *varying)

@@ -1,7 +1,7 @@
 """What the compiler needs to know of any problem."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -34,6 +34,30 @@ class Layout:
     # How many leading variables are minimised over, where the problem knows. The rest are
     # multipliers.
     primal_count: int | None = None
+
+
+@dataclass(frozen=True)
+class Term:
+    """A function, and the places where it adds to one of "f", "lower", "upper" and "guess".
+
+    Attributes:
+        function: from a vector of values and the parameters, to a vector of results.
+        reads: for each place, where its values are in z followed by the first parameter.
+        writes: for each place, the entries that its results add to. -1 drops a result.
+        steps: for each place, its row of the parameters that have a row for each step. None for
+            a term that has one place, takes whole parameters and gives the whole output.
+        primals: if the results are a Lagrangian's gradient by this many leading values, followed
+            by the constraints whose multipliers are the next values.
+        carries: whether the values at each later place are the leading results of the one before.
+    """
+
+    output: str
+    function: Callable[..., Tensor]
+    reads: Tensor
+    writes: Tensor
+    steps: Tensor | None = None
+    primals: int | None = None
+    carries: bool = False
 
 
 class Described:
@@ -76,6 +100,21 @@ class Problem(Described):
 
     def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
+
+    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
+        """F, the bounds and the guess as sums of terms. `sparse` names the sparse parameters."""
+        everything = torch.arange(layout.size)[None]
+        nothing = everything[:, :0]
+        return [
+            Term("f", self.F, everything, everything),
+            Term("lower", lambda _, *p: self._bounds(layout, *p)[0], nothing, everything),
+            Term("upper", lambda _, *p: self._bounds(layout, *p)[1], nothing, everything),
+            Term("guess", lambda _, *p: self._guess(layout, *p), nothing, everything),
+        ]
+
+    def _stepped(self) -> list[str]:
+        """The parameters that have a row for each step."""
+        return []
 
     def _functions(self) -> dict[str, Any]:
         """The user's functions by name. The names of modules become keys of `state_dict()`."""

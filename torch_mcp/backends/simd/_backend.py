@@ -66,7 +66,12 @@ class SimdBackend:
             name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"
         }
         lengths |= {"factors": self.factor_size, "shifts": 3, "scratch": plan.scratch_size}
-        self._machine = Machine(tape, constants, lengths, 1, np.arange(n, tape.first_constant))
+        # Every other entry is loaded, read or not, so that a NaN in it is reported.
+        in_matrices = np.isin(np.arange(-1, len(tape.input_sizes) - 1), list(tape.stores()))
+        loaded = np.flatnonzero(np.repeat(~in_matrices, tape.input_sizes))
+        if tape.maps:
+            loaded = np.union1d(loaded, tape.inputs_read())
+        self._machine = Machine(tape, constants, lengths, 1, loaded[n:])
         self.multiply_adds = sides * ordering.multiply_adds
         self._pass_cost = tape.work + 30 * n + self.multiply_adds + 4 * sides * ordering.entries
 

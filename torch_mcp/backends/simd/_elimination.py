@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...compiler._tape import Indices
+from ...compiler._routine import Indices
 from ._ordering import Ordering
 
 TILE = 4

@@ -157,10 +157,19 @@ def _extreme(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
 
 
+def target() -> tuple[str, str, str]:
+    """The triple, processor and features that numba compiles for."""
+    return cpu_target.target_context.codegen().magic_tuple()
+
+
+def has_avx512() -> bool:
+    return "+avx512f" in target()[2]
+
+
 def _reciprocal(builder: Any, x: Any) -> Any:
     """AVX-512's 14-bit estimate and two Newton steps, which outrun its division fourfold."""
     one = VECTOR([1.0] * WIDTH)
-    if "+avx512f" not in cpu_target.target_context.codegen().magic_tuple()[2]:
+    if not has_avx512():
         return builder.fdiv(one, x)
     estimate = call(builder, "llvm.x86.avx512.rcp14.pd.512", x, x, ir.IntType(8)(-1))
     for _ in range(2):
@@ -190,7 +199,7 @@ def _gather(builder: Any, pair: Any, index: Any) -> Any:
     return load(builder, builder.extract_value(pair, 0), offset)
 
 
-def _any_lane(builder: Any, mask: Any) -> Any:
+def any_true(builder: Any, mask: Any) -> Any:
     bits = ir.IntType(WIDTH)
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
 
@@ -288,7 +297,7 @@ define(_arithmetic.exp, LANES, (LANES,), lane_by_lane("exp"))
 define(_arithmetic.add_at, types.none, (ROWS, _INDEX, LANES), _add_at)
 overload(_arithmetic.span, strict=False)(lambda count: lambda count: range(count))
 
-define(any_lane, types.boolean, (MASK,), _any_lane)
+define(any_lane, types.boolean, (MASK,), any_true)
 define(lane_of, types.float64, (LANES, _INDEX), lambda builder, a, i: builder.extract_element(a, i))
 define(
     with_lane, LANES, (LANES, _INDEX, types.float64),

@@ -9,17 +9,21 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...compiler._tape import Indices, Tape
+from ...compiler._routine import Indices
+from ...compiler._tape import Tape
 from ...solver._workspace import IDLE, Kind
 from .._native import run_on_threads
 from ._kernels import kernel, run_tape
 from ._lanes import ROW_BYTES, WIDTH
+from ._linker import link
+from ._maps import describe_maps
 from ._state import FIELDS, POSITIONS, Extra
 
 _DTYPES = {
     Kind.INDICES: np.uint32,
     Kind.OUTPUT: np.uint32,
     Extra.OFFSETS: np.uint32,
+    Extra.INTEGERS: np.int64,
     Kind.NUMBERS: np.float64,
 }
 # In units of one multiply-add on lanes: work between looks at Ctrl-C, and work worth a thread.
@@ -72,7 +76,9 @@ class Machine:
         starts = np.cumsum([0, *tape.input_sizes])[first_input:]
         self._inputs = list(zip(tape.input_sizes[first_input:], starts.tolist(), strict=False))
         singles = {name: 1 for name, kind in FIELDS.items() if kind is Kind.INSTANCE}
-        self.lengths = {"slots": tape.slot_count, **singles, **lengths}
+        work = max((sum(m.routine.sizes) for m in tape.maps), default=0)
+        self.lengths = {"slots": tape.slot_count, **singles, **lengths, "map_work": work}
+        self.lengths["matrices"] = 1 + len(self._inputs) // WIDTH
         if (largest := ROW_BYTES * max(self.lengths.values())) >= 2**32:  # the reach of an offset
             raise MemoryError(
                 f"A tape or a factorization may take 4 GB in SIMD lanes, and this problem's takes "
@@ -81,7 +87,12 @@ class Machine:
         self.table = np.zeros(len(FIELDS), dtype=np.int64)
         self._arrays = []
         own = {name: getattr(tape, name) for name in ("instructions", "runs", "stages", "terms")}
+        self._code = [link(m.routine) for m in tape.maps]
+        self._stores = [tape.first_store - first_input + store for store in tape.stores()]
+        own |= describe_maps(tape.maps, [code.address for code in self._code])
         own |= {
+            "pool": tape.pool.ctypes.data,
+            "first_store": tape.first_store - first_input,
             "term_ranges": tape.instructions,
             "input_count": len(self._inputs),
             "loaded_slots": loaded,
@@ -111,6 +122,8 @@ class Machine:
         shared = np.array(described, dtype=np.int64)
         queue = shared.ctypes.data
         call = {"batch": batch, "queue": queue, "inputs": queue + 8, **call}
+        if self._stores:
+            call["own_matrices"] = any(len(inputs[j]) > 1 for j in self._stores)
         positions = [POSITIONS[name] for name in call]
         words = [_word(name, value) for name, value in call.items()]
         fuel = max(_SLICE // pass_cost, 1)
@@ -154,7 +167,9 @@ class TapeRunner:
         sizes = [len(slots) for slots in tape.outputs.values()]
         self._starts = dict(zip(tape.outputs, np.cumsum([0, *sizes]).tolist(), strict=False))
         slots = np.concatenate([np.zeros(0), *tape.outputs.values()])
-        self._machine = Machine(tape, {"output": slots}, {}, 0, tape.inputs_read())
+        loaded = tape.inputs_read()
+        self._machine = Machine(tape, {"output": slots}, {}, 0, loaded)
+        self._pass_cost = tape.work + WIDTH * (len(loaded) + len(slots)) + 1
 
     def __call__(
         self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
@@ -170,6 +185,6 @@ class TapeRunner:
         self._machine.run(
             kernel(run_tape, request), request, batch,
             inputs,
-            {"outputs": outputs.ctypes.data}, self.tape.work + WIDTH * self.tape.slot_count + 1,
+            {"outputs": outputs.ctypes.data}, self._pass_cost,
         )  # fmt: skip
         return results

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from ...compiler._tape import Indices
+from ...compiler._routine import Indices
 
 # Minimum fill is tried up to this many multiply-adds, and counts exactly up to this degree.
 _FILL_BUDGET, _MAX_COUNTED_DEGREE = 2_000_000, 24

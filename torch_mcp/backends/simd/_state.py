@@ -57,10 +57,20 @@ class State(Workspace):
     # The tape. z is its first slots.
     slots: Rows
     instructions: Offsets
-    term_ranges: Indices  # the same words unscaled, which `dot` reads as a range of terms
+    term_ranges: Indices  # the same words unscaled, which `dot` and `map` read as plain numbers
     runs: Indices
     stages: Indices
     terms: Offsets
+    # Its maps: see `_maps`.
+    maps: Integers
+    map_reads: Offsets
+    map_numbers: Indices  # the same reads, counted in floats
+    map_work: Rows
+    pool: Count  # an address
+    first_store: Count  # in `inputs`
+    own_matrices: Count  # whether some matrix differs between instances
+    matrices: Integers  # the addresses of the pool and of each store, for the instance at hand
+    live: PerInstance  # the lanes whose results are wanted
     # The Jacobian, by rows.
     jacobian_slots: Offsets
     row_starts: Indices

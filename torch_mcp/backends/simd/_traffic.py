@@ -22,6 +22,7 @@ def refill(ws: State) -> bool:
         return False
     ws.newcomers = 0
     ws.fresh = 0.0
+    ws.live = where(ws.status == RUNNING, 1.0, 0.0)
     for lane in range(WIDTH):
         ws.idle_passes += lane_of(ws.status, lane) != RUNNING
     if ws.idle_passes < _COST_OF_ADMISSION and any_lane(ws.status == RUNNING):
@@ -37,6 +38,7 @@ def refill(ws: State) -> bool:
     if any_lane(fresh):
         ws.fresh, ws.newcomers = where(fresh, 1.0, 0.0), 1
         _admit(ws, fresh)
+        ws.live = where(fresh | (ws.status == RUNNING), 1.0, 0.0)
     return any_lane(ws.status != IDLE)
 
 
@@ -105,7 +107,10 @@ def _hand_in(ws: State, mask: Value) -> None:
 
 @portable
 def load_inputs(ws: State, mask: Value) -> Value:
-    """Load the entries that the tape reads. Returns the lanes where one is NaN."""
+    """Load what the tape reads into these lanes, and make them the live ones. Returns those
+    where an entry is NaN.
+    """
+    ws.live = where(mask, 1.0, 0.0)
     has_nan = mask & ~mask
     for j in range(ws.input_count):
         address, offsets = ws.inputs[3 * j], ws.inputs[3 * j + 1] * ws.instance

@@ -61,7 +61,9 @@ class FuncEvaluator:
         self.colours = torch.as_tensor(colours, device=device)
         self.colour_count = int(colours.max()) + 1
         # An estimate: the values that depend on z, and their cotangents for each row at once.
-        varying = self.trace.graph.varying_size() if self.trace.graph else 100 * n
+        pairs = zip(self.trace.terms, self.trace.graphs or (), strict=False)
+        varying = sum(len(t.reads) * g.varying_size() for t, g in pairs if t.output == "f")
+        varying = varying or 100 * n
         self.bytes_per_instance = 8 * varying * (1 + min(self.colour_count, _ROWS_AT_ONCE) // 4)
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:

@@ -1,0 +1,56 @@
+"""Machine code kept on disk between processes. It only saves time, so no fault here is an error."""
+
+import contextlib
+import hashlib
+import logging
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+logger = logging.getLogger("torch_mcp")
+
+MAX_BYTES = 256 << 20  # past this, the files used longest ago go
+_SUFFIX, _CHECK_BYTES = ".stage", 32
+
+
+def folder() -> Path:
+    if chosen := os.environ.get("TORCH_MCP_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_mcp"
+
+
+def fetch(key: str, build: Callable[[], bytes]) -> bytes:
+    """What is stored under `key`, if that is whole. Otherwise it is built, and stored."""
+    with contextlib.suppress(OSError, RuntimeError):  # the second, where there is no home folder
+        path = folder() / (key + _SUFFIX)
+        stored = path.read_bytes()
+        if stored[:_CHECK_BYTES] == _check(key, content := stored[_CHECK_BYTES:]):
+            with contextlib.suppress(OSError):
+                os.utime(path)
+            return content
+    content = build()
+    try:
+        _store(folder() / (key + _SUFFIX), _check(key, content) + content)
+    except (OSError, RuntimeError) as error:
+        logger.info("Compiled stages are not cached (%s). Set TORCH_MCP_CACHE_DIR.", error)
+    return content
+
+
+def _check(key: str, content: bytes) -> bytes:
+    return hashlib.sha256(key.encode() + content).digest()
+
+
+def _store(path: Path, content: bytes) -> None:
+    path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
+    handle, partial = tempfile.mkstemp(_SUFFIX, dir=path.parent)
+    with open(handle, "wb") as file:
+        file.write(content)
+    os.replace(partial, path)  # so that no other process sees half a file
+    files = [(other.stat(), other) for other in path.parent.glob("*" + _SUFFIX)]
+    excess = sum(status.st_size for status, _ in files) - MAX_BYTES
+    for status, other in sorted(files, key=lambda file: file[0].st_mtime):
+        if excess <= 0:
+            break
+        other.unlink(missing_ok=True)
+        excess -= status.st_size

@@ -1,0 +1,64 @@
+"""Instructions and routines as C."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+
+from ..compiler._routine import IDENTITY, POOL, Block, Buffer, Product, Routine
+from ..compiler._tape import EXPRESSIONS
+
+
+def expression(name: str, operands: Sequence[int]) -> str:
+    """An instruction on the variables `v{operand}`."""
+    return re.sub(r"\b[abc]\b", lambda m: f"v{operands['abc'.index(m[0])]}", EXPRESSIONS[name])
+
+
+def literal(value: float) -> str:
+    if math.isfinite(value):
+        return repr(value)
+    # NVRTC has no math.h, and so no INFINITY. The overflow happens at run time.
+    infinity = "exp(1000.0)"
+    return f"0.0 * {infinity}" if math.isnan(value) else "-" * (value < 0) + infinity
+
+
+def routine_source(name: str, routine: Routine) -> str:
+    """Element i of store j is `stores[j][i * steps[j]]`, where the pool is the first store."""
+    lines = [f"double scratch[{max(routine.sizes[Buffer.SCRATCH], 1)}];"]
+    for step in routine.steps:
+        lines += _block(step) if isinstance(step, Block) else _product(step)
+    body = "\n".join(f"  {line}" for line in lines)
+    return f"""\
+ROUTINE void {name}(
+    const double* input, double* output, const double* const* stores, const long long* steps) {{
+{body}
+}}
+"""
+
+
+def _block(block: Block) -> Iterator[str]:
+    yield f"for (int i = 0; i < {block.width}; ++i) {{"
+    for k, (name, *rest) in enumerate(block.statements):
+        place = f"{rest[0].name.lower()}[{rest[1]} + i]" if name in ("load", "store") else ""
+        if name == "store":
+            yield f"  {place} = v{rest[2]};"
+        elif name == "constant":
+            yield f"  const double v{k} = {literal(float.fromhex(rest[0]))};"
+        else:
+            yield f"  const double v{k} = {place or expression(name, rest)};"
+    yield "}"
+
+
+def _product(product: Product) -> Iterator[str]:
+    store, offset, rows, columns, row_stride, column_stride = product.matrix
+    for source, result in zip(product.sources, product.results, strict=True):
+        yield f"for (int r = 0; r < {rows}; ++r) {{"
+        if store == IDENTITY:
+            yield f"  const int c = r + {offset};"
+            yield f"  scratch[{result} + r] = 0 <= c && c < {columns} ? scratch[{source} + c] : 0;"
+        else:
+            position = f"({offset} + r * {row_stride} + c * {column_stride})"
+            entry = f"stores[{store - POOL}][{position} * steps[{store - POOL}]]"
+            yield "  double sum = 0;"
+            yield f"  for (int c = 0; c < {columns}; ++c) sum += {entry} * scratch[{source} + c];"
+            yield f"  scratch[{result} + r] = sum;"
+        yield "}"
