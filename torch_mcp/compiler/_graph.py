@@ -86,6 +86,11 @@ class Graph:
                 size += node.size
         return size
 
+    def inputs_read(self) -> list[bool]:
+        used = _refs([self.outputs, *((node.args, node.kwargs) for node in self.nodes)])
+        indices = {ref.index for ref in used}
+        return [ref.index in indices for ref in self.inputs]
+
     def only(self, outputs: slice) -> "Graph":
         """The part of the graph that computes some of the outputs."""
         needed = {ref.index for ref in _refs(self.outputs[outputs])}

@@ -1,7 +1,8 @@
 """From a program to a routine: blocks of arithmetic, between the dense products."""
 
+import math
 from collections import Counter, defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from ._program import ELEMENT, LEAF, PRODUCT, Program, opcodes
@@ -9,7 +10,11 @@ from ._routine import Block, Buffer, Product, Routine
 from ._tape import Op
 
 _AS_PRODUCT = {"div": "mul", "strong_div": "strong_mul"}
+_CALLS = opcodes("exp expm1 log log1p sin cos tan atan tanh erf pow atan2")
 _JUMPS = opcodes("floor ceil fmod eq ne")  # these can turn a last digit into a whole unit
+_BLOCK_SIZE = 6000  # LLVM's register allocation takes time quadratic in this
+
+_Stores = defaultdict[tuple[int, int], list[tuple[Buffer, int]]]  # by width and node
 
 
 def lower(program: Program, outputs: Sequence[int]) -> tuple[Routine, list[int]]:
@@ -85,7 +90,7 @@ class _Lowering:
         steps: list[Block | Product] = []
         output_size = 0
         for time in range(0, self.end + 1, 2):
-            stores: defaultdict[tuple[int, int], list[tuple[Buffer, int]]] = defaultdict(list)
+            stores: _Stores = defaultdict(list)
             sources = {}
             for i in at[time + 1]:
                 columns, operands = program.matrices[i].columns, program.operands[i]
@@ -95,15 +100,7 @@ class _Lowering:
             for i in self.outputs if time == self.end else ():
                 stores[self._width(i), i].append((Buffer.OUTPUT, output_size))
                 output_size += self._width(i)
-            kept = {
-                i: (Buffer.SCRATCH, scratch.take(self._width(i), self.last_read[i]))
-                for i in at[time]
-                if self.last_read[i] > time
-            }
-            for i, place in kept.items():
-                stores[self._width(i), i].append(place)
-            steps += self._blocks(at[time], stores)
-            self.places |= kept
+            steps += self._blocks(time, at[time], stores, scratch)
             scratch.release(time)
             steps += self._products(sources, scratch)
             scratch.release(time + 1)
@@ -121,15 +118,41 @@ class _Lowering:
         return [Product(matrix, *zip(*pairs, strict=True)) for matrix, pairs in groups.items()]
 
     def _blocks(
-        self, computed: list[int], stores: dict[tuple[int, int], list[tuple[Buffer, int]]]
-    ) -> list[Block]:
-        members = defaultdict(list)
+        self, time: int, computed: list[int], stores: _Stores, scratch: _Scratch
+    ) -> Iterator[Block]:
+        members, unstored = defaultdict(list), set(computed)
         for width, i in sorted({*stores, *((self._width(i), i) for i in computed)}):
             members[width].append(i)
-        return [
-            Block(width, self._statements(nodes, {i: stores.get((width, i), []) for i in nodes}))
-            for width, nodes in members.items()
-        ]
+        for width, nodes in members.items():
+            nodes = self._calls_first(nodes)
+            size = math.ceil(len(nodes) / math.ceil(len(nodes) / _BLOCK_SIZE))
+            last_user = {j: k for k, i in enumerate(nodes) for j in self.program.operands[i]}
+            for end in range(size, len(nodes) + size, size):
+                part = nodes[end - size : end]
+                kept = {
+                    i: (Buffer.SCRATCH, scratch.take(width, self.last_read[i]))
+                    for i in part
+                    if i in unstored and (self.last_read[i] > time or last_user.get(i, 0) >= end)
+                }
+                targets = {i: stores[width, i] + ([kept[i]] if i in kept else []) for i in part}
+                yield Block(width, self._statements(part, targets))
+                self.places |= kept
+
+    def _calls_first(self, nodes: list[int]) -> list[int]:
+        """Elementary functions are slow to finish, and each call empties the registers. So they
+        come first, with the independent ones side by side.
+        """
+        ops, operands = self.program.ops, self.program.operands
+        rounds: dict[int, int] = {}
+        for i in nodes:
+            latest = max((rounds.get(j, 0) for j in operands[i]), default=0)
+            rounds[i] = latest + (ops[i] in _CALLS)
+        early = {i for i in nodes if ops[i] in _CALLS}
+        for i in reversed(nodes):
+            if i in early:
+                early.update(operands[i])
+        first = sorted(early & rounds.keys(), key=lambda i: (rounds[i], ops[i] not in _CALLS, i))
+        return first + [i for i in nodes if i not in early]
 
     def _statements(
         self, nodes: list[int], stores: dict[int, list[tuple[Buffer, int]]]

@@ -111,7 +111,7 @@ class Model(Form, Opaque):
         def work() -> Pullback:
             if is_affine:
                 return Pullback(_affine.affine_pullback(self._terms(), self.sizes, self.size), [])
-            pieces, pool = self._interpret("f")
+            pieces, pool = self._interpret(key)
             return write_pullback(pieces, self.size, self.sizes, key, pool.values)
 
         if key not in self.pullbacks:
@@ -154,10 +154,16 @@ class Model(Form, Opaque):
     def _terms(self) -> _affine.Terms:
         return _affine.list_terms(self.trace.problem, self.trace.patterns, self.sizes)
 
-    def _interpret(self, only: str | None = None) -> tuple[list[Piece], Pool]:
-        trace, pool = self.trace, Pool()
-        pairs = zip(trace.terms, trace.graphs or (), strict=True)
-        return [make_piece(trace, t, g, pool) for t, g in pairs if only in (None, t.output)], pool
+    def _interpret(self, wanted: Sequence[bool] | None = None) -> tuple[list[Piece], Pool]:
+        """Every term, or those of F that may depend on a wanted input."""
+        trace, pool, pieces = self.trace, Pool(), []
+        for term, graph in zip(trace.terms, trace.graphs or (), strict=True):
+            reads = graph.inputs_read()[1:]
+            if (term.reads >= self.size).any():
+                reads[0] = True
+            if wanted is None or (term.output == "f" and np.logical_and(reads, wanted).any()):
+                pieces.append(make_piece(trace, term, graph, pool))
+        return pieces, pool
 
     def _write_traced(self) -> NDArray[np.float64]:
         """As `_write_affine`, through CasADi. Of the entries, symmetric parts may be left out."""

@@ -29,12 +29,13 @@ class Pullback(NamedTuple):
 def write_pullback(
     pieces: Sequence[Piece], size: int, sizes: Sequence[int], wanted: Sequence[bool], pool: Numbers
 ) -> Pullback:
+    """`pieces` are terms of F."""
     writer = Writer([size, size], sizes)
     is_wanted = np.repeat([False, *wanted], [size, *sizes])
     owners, slots = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
     outputs: dict[str, Indices] = {}
     matrices: list[Matrix] = []
-    for piece in (piece for piece in pieces if piece.term.output == "f"):
+    for piece in pieces:
         stores = [link.matrix.store for link in piece.links]
         learned = [j for j, store in enumerate(stores) if store >= 0 and wanted[store]]
         places = is_wanted[piece.reads].any(1) | bool(learned)

@@ -120,6 +120,13 @@ class Tape:
         )
         return len(self.instructions) + len(self.terms) + sum(mapped)
 
+    @property
+    def is_steep(self) -> bool:
+        """Whether a derivative may be infinite where the values are finite."""
+        names = {Op(op).name for op in np.unique(self.runs[:, 0])}
+        names |= {s[0] for m in self.maps for block in m.routine.blocks for s in block.statements}
+        return not names.isdisjoint(("strong_mul", "strong_div"))
+
     def written(self, stage: int) -> Indices:
         """The slots that a stage writes."""
         runs = self.runs[self.stages[stage] : self.stages[stage + 1]]

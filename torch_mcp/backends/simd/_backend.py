@@ -40,7 +40,7 @@ class SimdBackend:
         stored = rows >= columns if form.symmetric else slice(None)
         entries = plan.locate(rows[stored], columns[stored])
         sources[entries], source_signs[entries] = slots[stored], signs[rows[stored]]
-        varying = np.intersect1d(slots, tape.written(2))
+        varying = np.intersect1d(slots, tape.written(2)) if tape.is_steep else slots[:0]
         whole = tape.outputs.get("whole", np.arange(n))
         self._job_size = len(whole)
         constants = {

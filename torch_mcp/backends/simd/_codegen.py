@@ -1,11 +1,12 @@
 """A routine as an LLVM module, whose function takes the three buffers and the matrices' table."""
 
+import math
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
 
-from ...compiler._routine import IDENTITY, POOL, Block, Buffer, Product, Routine
+from ...compiler._routine import IDENTITY, POOL, Block, Buffer, Matrix, Product, Routine
 from ._instructions import ZERO, emit_instruction
 from ._lanes import DOUBLE, INT64, VECTOR, WIDTH, has_avx512, llvm, load, splat, store
 
@@ -17,15 +18,10 @@ def write_module(routine: Routine) -> Any:
     module = ir.Module()
     function = _declare(module, ENTRY, [_ROWS] * len(Buffer) + [_NUMBERS.as_pointer()])
     *buffers, matrices = function.args
-    for buffer in buffers:
-        buffer.add_attribute("noalias")
     builder = ir.IRBuilder(function.append_basic_block())
     for step in routine.steps:
-        if isinstance(step, Block) and step.width == 1:
-            _write_block(builder, step, buffers)
-        elif isinstance(step, Block):
-            with cgutils.for_range(builder, INT64(step.width)) as loop:
-                _write_block(builder, step, [builder.gep(rows, [loop.index]) for rows in buffers])
+        if isinstance(step, Block):
+            builder.call(_block_function(module, step), buffers)
         elif step.matrix.store == IDENTITY:
             _write_copies(builder, step, buffers[Buffer.SCRATCH])
         else:
@@ -37,6 +33,21 @@ def write_module(routine: Routine) -> Any:
 def _declare(module: Any, name: str, arguments: list[Any]) -> Any:
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
     function.attributes.add("nounwind")
+    return function
+
+
+def _block_function(module: Any, block: Block) -> Any:
+    function = _declare(module, module.get_unique_name("block"), [_ROWS] * len(Buffer))
+    function.linkage = "internal"
+    for buffer in function.args:
+        buffer.add_attribute("noalias")
+    builder = ir.IRBuilder(function.append_basic_block())
+    if block.width == 1:
+        _write_block(builder, block, function.args)
+    else:
+        with cgutils.for_range(builder, INT64(block.width)) as loop:
+            _write_block(builder, block, [builder.gep(x, [loop.index]) for x in function.args])
+    builder.ret_void()
     return function
 
 
@@ -69,56 +80,66 @@ def _write_copies(builder: Any, product: Product, scratch: Any) -> None:
 
 
 def _write_products(builder: Any, product: Product, scratch: Any, matrices: Any) -> None:
-    matrix, count = product.matrix, len(product.sources)
-    # The sums of a tile stay in registers.
-    most_rows, most_vectors = (8, 3) if has_avx512() else (3, 2)
-    height = most_rows if matrix.rows > most_rows // 2 else most_rows // 2
+    matrix = product.matrix
     base = builder.load(builder.gep(matrices, [INT64(matrix.store - POOL)]))
-    described = [builder.gep(base, [INT64(matrix.offset)]), *map(INT64, matrix[2:])]
-    calls = -(-count // most_vectors)
+    calls = -(-len(product.sources) // (4 if has_avx512() else 2))
     for k in range(calls):
         rows = (*product.sources[k::calls], *product.results[k::calls])
-        kernel = _product_kernel(builder.module, height, len(rows) // 2)
-        builder.call(kernel, [*described, *(builder.gep(scratch, [INT64(row)]) for row in rows)])
+        kernel = _product_kernel(builder.module, matrix, len(rows) // 2)
+        vectors = (builder.gep(scratch, [INT64(row)]) for row in rows)
+        builder.call(kernel, [builder.gep(base, [INT64(matrix.offset)]), *vectors])
 
 
-def _product_kernel(module: Any, height: int, count: int) -> Any:
-    """A matrix times `count` vectors, `height` rows at a time. Past the end, the last row repeats.
+def _tile_height(matrix: Matrix, count: int) -> int:
+    """As many rows as have registers for their sums, and then no more than tile the matrix."""
+    most = (24 if has_avx512() else 6) // count
+    if abs(matrix.row_stride) > 1:  # rows a power of two apart share the cache's eight ways
+        most = min(most, 8)
+    return math.ceil(matrix.rows / math.ceil(matrix.rows / most))
+
+
+def _product_kernel(module: Any, matrix: Matrix, count: int) -> Any:
+    """A matrix times `count` vectors, in tiles of rows. The last tile may overlap the one before.
 
     Each sum runs in the order of the columns, whatever the tile, and so rounds the same way.
     """
-    name = f"product.{height}x{count}"
+    name = "product." + ".".join(map(str, (*matrix[2:], count)))
     if name in module.globals:
         return module.globals[name]
-    function = _declare(module, name, [_NUMBERS, *[INT64] * 4, *[_ROWS] * 2 * count])
+    function = _declare(module, name, [_NUMBERS, *[_ROWS] * 2 * count])
     function.linkage = "internal"
-    matrix, rows, columns, row_stride, column_stride, *vectors = function.args
-    builder = ir.IRBuilder(function.append_basic_block())
-    with cgutils.for_range_slice(builder, INT64(0), rows, INT64(height)) as (first, _):
-        last = builder.sub(rows, INT64(1))
-        tile = [builder.add(first, INT64(r)) for r in range(height)]
-        tile = [builder.select(builder.icmp_signed("<", row, last), row, last) for row in tile]
-        starts = [builder.gep(matrix, [builder.mul(row, row_stride)]) for row in tile]
-        before, loop, after = builder.block, *(builder.append_basic_block() for _ in range(2))
-        builder.branch(loop)
-        builder.position_at_end(loop)
-        column, shift = builder.phi(INT64), builder.phi(INT64)
-        sums = [[builder.phi(VECTOR) for _ in range(count)] for _ in tile]
-        factors = [load(builder, source, column) for source in vectors[:count]]
-        carried = [
-            (column, INT64(0), builder.add(column, INT64(1))),
-            (shift, INT64(0), builder.add(shift, column_stride)),
-        ]
-        for start, partial in zip(starts, sums, strict=True):
-            entry = splat(builder, builder.load(builder.gep(start, [shift])))
-            for factor, total in zip(factors, partial, strict=True):
-                carried.append((total, ZERO, llvm("fmuladd")(builder, entry, factor, total)))
-        for value, initial, following in carried:
-            value.add_incoming(initial, before)
-            value.add_incoming(following, loop)
-        builder.cbranch(builder.icmp_signed("<", carried[0][2], columns), loop, after)
-        builder.position_at_end(after)
-        for k, (_, _, total) in enumerate(carried[2:]):
-            store(builder, vectors[count + k % count], tile[k // count], total)
+    (entries, *vectors), height = function.args, _tile_height(matrix, count)
+    builder, last = ir.IRBuilder(function.append_basic_block()), INT64(matrix.rows - height)
+    with cgutils.for_range_slice(builder, INT64(0), INT64(matrix.rows), INT64(height)) as (row, _):
+        row = builder.select(builder.icmp_signed("<", row, last), row, last)
+        corner = builder.gep(entries, [builder.mul(row, INT64(matrix.row_stride))])
+        sums = _write_tile(builder, matrix, corner, vectors[:count], height)
+        results = [builder.gep(vector, [row]) for vector in vectors[count:]]
+        for k, total in enumerate(sums):
+            store(builder, results[k % count], INT64(k // count), total)
     builder.ret_void()
     return function
+
+
+def _write_tile(
+    builder: Any, matrix: Matrix, corner: Any, sources: list[Any], height: int
+) -> list[Any]:
+    """The loop over the columns. Returns the sums, row by row."""
+    before, loop, after = builder.block, *(builder.append_basic_block() for _ in range(2))
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    column, partial = builder.phi(INT64), [builder.phi(VECTOR) for _ in sources * height]
+    factors = [load(builder, source, column) for source in sources]
+    top = builder.gep(corner, [builder.mul(column, INT64(matrix.column_stride))])
+    sums = []
+    for r in range(height):
+        entry = splat(builder, builder.load(builder.gep(top, [INT64(r * matrix.row_stride)])))
+        for factor in factors:
+            sums.append(llvm("fmuladd")(builder, entry, factor, partial[len(sums)]))
+    following = builder.add(column, INT64(1))
+    for value, updated in zip([column, *partial], [following, *sums], strict=True):
+        value.add_incoming(value.type(None), before)
+        value.add_incoming(updated, loop)
+    builder.cbranch(builder.icmp_signed("<", following, INT64(matrix.columns)), loop, after)
+    builder.position_at_end(after)
+    return sums

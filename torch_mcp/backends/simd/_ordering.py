@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from ...compiler._routine import Indices
 
-# Minimum fill is tried up to this many multiply-adds, and counts exactly up to this degree.
-_FILL_BUDGET, _MAX_COUNTED_DEGREE = 2_000_000, 24
+# Minimum fill is tried up to this many multiply-adds.
+_FILL_BUDGET = 2_000_000
 
 
 class Ordering(NamedTuple):
@@ -52,15 +52,12 @@ def _eliminate(
     neighbours = [set(reached[starts[i] : starts[i + 1]]) for i in range(n)]
     waiting = (~has_diagonal).tolist()
     last_touched = [0] * n
+    missing = [_missing_edges(around, neighbours) if by_fill else 0 for around in neighbours]
 
     def key(i: int) -> tuple[bool, int, int, int]:
-        around = neighbours[i]
-        if not by_fill:
-            return waiting[i], len(around), 0, i
-        fill = len(around) * (len(around) - 1)
-        if len(around) <= _MAX_COUNTED_DEGREE:
-            fill -= sum(len(around & neighbours[j]) for j in around)
-        return waiting[i], fill, -last_touched[i], i
+        if by_fill:
+            return waiting[i], missing[i], -last_touched[i], i
+        return waiting[i], len(neighbours[i]), 0, i
 
     keys: list[Any] = [key(i) for i in range(n)]
     heap = sorted(keys)
@@ -74,19 +71,40 @@ def _eliminate(
         budget -= len(clique) * (len(clique) + 1) // 2
         if budget < 0:
             return None
-        fills = entry[1] > 0 if by_fill else not (below and clique <= below[-1])
+        changed = set(clique)
+        if by_fill and missing[pivot]:
+            changed |= _join(clique, neighbours, missing) - {pivot}
+        fills = not by_fill and not (below and clique <= below[-1])
         order.append(pivot)
         below.append(clique)
-        changed = set(clique)
         for i in clique:
+            missing[i] -= len(neighbours[i]) - len(clique)
             neighbours[i].discard(pivot)
             if fills:
                 neighbours[i] |= clique
                 neighbours[i].discard(i)
-            if fills and by_fill and len(neighbours[i]) <= _MAX_COUNTED_DEGREE:
-                changed.update(j for j in neighbours[i] if len(neighbours[j] & clique) > 1)
             waiting[i], last_touched[i] = False, len(order)
         for i in changed:
             keys[i] = key(i)
             heapq.heappush(heap, keys[i])
     return Ordering(order, below)
+
+
+def _missing_edges(around: set[int], neighbours: list[set[int]]) -> int:
+    """How many pairs in `around` are not neighbours: the fill of eliminating their centre."""
+    return (len(around) * (len(around) - 1) - sum(len(around & neighbours[j]) for j in around)) // 2
+
+
+def _join(clique: set[int], neighbours: list[set[int]], missing: list[int]) -> set[int]:
+    """Add the clique's missing edges, and keep the counts right. Returns whose count fell."""
+    helped: set[int] = set()
+    for a in clique:
+        for b in clique - neighbours[a] - {a}:
+            common = neighbours[a] & neighbours[b]
+            for c in common:
+                missing[c] -= 1
+            helped |= common
+            for end, other in ((a, b), (b, a)):
+                missing[end] += len(neighbours[end]) - len(common)
+                neighbours[end].add(other)
+    return helped
