@@ -31,6 +31,14 @@ def test_games_agree_with_fatrop(tmp_path):
     assert (tmp_path / "games.png").exists()
 
 
+def test_control_agrees_with_fatrop(tmp_path):
+    small = "batch=3 peer_batch=3 repeats=1 widths=[16] learned_batch=2 horizon_factors=[1]"
+    found = tables("control", small + " tasks=[quadrotor] compile=false", tmp_path)
+    (row,), (learned,), (cold,) = found.values()
+    assert row["unsolved"] == row["worse"] == row["better"] == 0
+    assert learned["solved"] == 2 and cold["horizon"] == 20
+
+
 def test_a_missing_peer_is_skipped_by_name(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(__import__("sys").modules, "piqp", None)
     (ours,) = tables("qps", "sizes=[[4,2,3]] peers=[piqp] repeats=1", tmp_path)["qps_4x2"]

@@ -1,20 +1,25 @@
 """Where the time goes in one Newton step for eight instances, and what the core could do."""
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numba
+import numpy as np
 import torch
 
 from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends.simd._state import state_at
+from torch_mcp.compiler._tape import ELEMENTARY, Tape
 from torch_mcp.solver import _iterate, _predictor_corrector, _residual
 from torch_mcp.solver._jit import ENTRY_OPTIONS
 
+from ..control_tasks import TASKS, as_game
 from ..measure import Table, as_standard_qp
 
 PARTS = ("F", "Jacobian", "factorization", "two solves", "vector passes")
+_PER_CALL, _PER_VARIABLE = 30, 20  # operations in an elementary function, and in the vector passes
 
 
 @numba.njit(**ENTRY_OPTIONS)
@@ -75,6 +80,22 @@ def _microseconds(kernel: Callable[..., None], *arguments: int, count: int = 100
     return 1e6 * min(times) / count
 
 
+def _arithmetic(tape: Tape) -> float:
+    """The vector operations of F and the Jacobian, if every sum were fused with a product."""
+    written = np.concatenate([tape.written(1), tape.written(2)])
+    count = float(np.isin(tape.instructions[:, 0], written).sum() + len(tape.terms))
+    for routine, reads, first, _ in tape.maps:
+        used: Counter[str] = Counter()
+        for block in routine.blocks:
+            used.update([statement[0] for statement in block.statements] * block.width)
+        calls = sum(used[name] for name in ELEMENTARY) - min(used["sin"], used["cos"])
+        fused = max(used["mul"] + used["strong_mul"], used["add"] + used["sub"])
+        count += (
+            (first in written) * len(reads) * (fused + _PER_CALL * calls + routine.multiply_adds)
+        )
+    return count
+
+
 def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]:
     """Times in microseconds, on the state that solving eight instances leaves behind."""
     assert layer(*(x[:8] for x in params)).solved.all()
@@ -82,9 +103,15 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
     backend = backends.folded(backends.get("simd", 8, torch.device("cpu")))
     table = backend._machine._idle[-1].address
     row = {name: _microseconds(_repeat, table, part) for part, name in enumerate(PARTS)}
+    step, form = sum(row.values()), backend.structure.form
+    each = _microseconds(_multiply_adds, table, count=100_000) / 12
     count = row["multiply-adds"] = backend.multiply_adds
-    row["multiply-add limit"] = count / 12 * _microseconds(_multiply_adds, table, count=100_000)
+    row["multiply-add limit"] = count * each
     row["load limit"] = _microseconds(_loads, table)
+    operations = (
+        _arithmetic(form.tape) + count + 4 * backend.factor_size + _PER_VARIABLE * form.size
+    )
+    row["step / arithmetic limit"] = step / (operations * each)
     return row
 
 
@@ -95,6 +122,9 @@ def run(config: Any) -> Iterator[Table]:
     }
     for n, m in config.sizes:
         cases[f"QP {n}x{m}"] = QP(n, m), as_standard_qp(*families.sample_dense_qp(8, n, m))
+    for name in config.tasks:
+        weights = torch.tensor(TASKS[name].weights, dtype=torch.float64).expand(8, -1)
+        cases[name] = as_game(TASKS[name]), (TASKS[name].sample(8)[:, None], weights)
     rows = [
         {"problem": name, **dissect(MCPLayer(problem, backend="simd"), params)}
         for name, (problem, params) in cases.items()

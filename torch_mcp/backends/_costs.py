@@ -2,33 +2,50 @@
 
 import math
 
-from ..compiler._form import Form
+from ..compiler._model import Model
+from ..compiler._tape import ELEMENTARY, Tape
 from .simd._lanes import WIDTH
 from .simd._ordering import Ordering
 
-# Seconds, fitted to `benchmarks/run.py suite=backends`.
-_PYTHON_STEP = 1.0e-3
-_SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.4e-9, 3e-9, 10e-9
-_DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.04e-9, 6e-9
-_KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 0.7e-9, 20e-9, 150e-9
-_CACHED_ENTRIES = 30_000  # rows of lanes in a core's second-level cache
+# Seconds, fitted to `benchmarks/run.py suite=backends` and `suite=control`.
+_PYTHON_STEP, _TORCH_OPERATION = 3e-3, 150e-6
+_INSTRUCTION, _STATEMENT, _ELEMENTARY, _PRODUCT_TERM = 2.5e-9, 0.8e-9, 30e-9, 0.6e-9
+_SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.9e-9, 15e-9, 30e-9
+_DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.09e-9, 18e-9
+_KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 1.6e-9, 100e-9, 600e-9
+_CACHED_ENTRIES = 12_000  # rows of lanes in a core's second-level cache
 
 
-def step_seconds(form: Form, ordering: Ordering | None, batch: int) -> dict[str, float]:
+def step_seconds(model: Model, ordering: Ordering | None, batch: int) -> dict[str, float]:
     """With no ordering, the factors are taken to be full."""
-    n = form.size
-    slots = 0 if form.tape is None else form.tape.slot_count
+    n, groups = model.size, math.ceil(batch / WIDTH)
     entries, work = (
         (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
     )
-    sides = 1 if form.symmetric else 2
-    rows = sides * entries + slots + 8 * n
+    sides = 1 if model.symmetric else 2
+    rows = sides * entries + model.entry_count / 2 + 8 * n
     per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
-    groups = math.ceil(batch / WIDTH)
-    shared = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE + groups * slots * per_row
-    simd = groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row)
-    return {
-        **({} if form.tape is None else {"simd": simd}),
+    costs = {}
+    if model.tape is None:
+        evaluation = _TORCH_OPERATION * sum(len(g.nodes) for g in model.trace.graphs or ())
+    else:
+        evaluation = _tape_seconds(model.tape, batch)
+        costs["simd"] = evaluation + groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row)
+    # The tensor backends run F again for the Jacobian, and copy every entry out of the lanes.
+    shared = _PYTHON_STEP + 1.5 * evaluation + groups * model.entry_count * per_row
+    shared += batch * n * _TENSOR_VARIABLE
+    return costs | {
         "klu": shared + 2 * batch * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
         "dense": shared + batch * (n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY),
     }
+
+
+def _tape_seconds(tape: Tape, batch: int) -> float:
+    groups = math.ceil(batch / WIDTH)
+    seconds = groups * (len(tape.instructions) + len(tape.terms)) * _INSTRUCTION
+    for routine, reads, _, _ in tape.maps:
+        calls = sum(b.width * sum(s[0] in ELEMENTARY for s in b.statements) for b in routine.blocks)
+        once = routine.operations * _STATEMENT + calls * _ELEMENTARY
+        runs = min(groups * len(reads), batch * math.ceil(len(reads) / WIDTH))
+        seconds += runs * (once + routine.multiply_adds * _PRODUCT_TERM)
+    return seconds

@@ -17,6 +17,8 @@ _SUFFIX, _CHECK_BYTES = ".stage", 32
 def folder() -> Path:
     if chosen := os.environ.get("TORCH_MCP_CACHE_DIR"):
         return Path(chosen)
+    if kernels := os.environ.get("NUMBA_CACHE_DIR"):
+        return Path(kernels) / "torch_mcp_stages"
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_mcp"
 
 

@@ -7,10 +7,10 @@ from typing import Any
 
 from ._program import ELEMENT, LEAF, PRODUCT, Program, opcodes
 from ._routine import Block, Buffer, Product, Routine
-from ._tape import Op
+from ._tape import ELEMENTARY, Op
 
 _AS_PRODUCT = {"div": "mul", "strong_div": "strong_mul"}
-_CALLS = opcodes("exp expm1 log log1p sin cos tan atan tanh erf pow atan2")
+_CALLS = {int(Op[name]) for name in ELEMENTARY}
 _JUMPS = opcodes("floor ceil fmod eq ne")  # these can turn a last digit into a whole unit
 _BLOCK_SIZE = 6000  # LLVM's register allocation takes time quadratic in this
 

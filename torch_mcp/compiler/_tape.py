@@ -11,6 +11,15 @@ from numpy.typing import NDArray
 
 from ._routine import POOL, Buffer, Indices, Routine
 
+# The instructions that are calls, and slow.
+ELEMENTARY = {
+    **{
+        name: f"{name}(a)"
+        for name in """exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh
+            atanh erf""".split()
+    },
+    **{name: f"{name}(a, b)" for name in ("pow", "atan2", "hypot", "fmod")},
+}
 # Each instruction, as C on its operands a, b and c.
 EXPRESSIONS = {
     "add": "a + b",
@@ -33,12 +42,8 @@ EXPRESSIONS = {
     "sign": "a > 0 ? 1 : a < 0 ? -1 : a",
     "minimum": "a < b || a != a ? a : b",
     "maximum": "a > b || a != a ? a : b",
-    **{
-        name: f"{name}(a)"
-        for name in """sqrt fabs floor ceil exp expm1 log log1p sin cos tan asin acos atan
-            sinh cosh tanh asinh acosh atanh erf""".split()
-    },
-    **{name: f"{name}(a, b)" for name in ("pow", "atan2", "hypot", "fmod")},
+    **{name: f"{name}(a)" for name in ("sqrt", "fabs", "floor", "ceil")},
+    **ELEMENTARY,
     # c plus the products of the pairs of slots that `Tape.terms[a:b]` lists.
     "dot": "",
     # `Tape.maps[a]`, whose results start at this instruction's.

@@ -15,6 +15,7 @@ from . import _klu_library as klu
 from ._system import System
 
 _ENTRIES_PER_TASK = 200_000
+_AMD, _COLAMD = 0, 1
 
 
 class _Analysis:
@@ -29,14 +30,23 @@ class _Analysis:
         self.functions = functions
         refuse_above_limit(40.0 * structure.form.entry_count, "backend='klu'", structure.n, _REMEDY)
         self.starts, self.indices = (a.astype(np.int32) for a in structure.matrix[:2])
-        common = klu.new_common(functions)
-        pattern = self.starts.ctypes.data, self.indices.ctypes.data
-        self.symbolic = np.uintp(functions["analyze"](structure.n, *pattern, common.ctypes.data))
-        if not self.symbolic or common[0]["status"] != 0:
-            raise MemoryError(f"KLU cannot analyse {len(self.indices):,} non-zeros. {_REMEDY}")
-        weakref.finalize(self, klu.release, functions, "symbolic", np.array([self.symbolic]))
+        self.symbolic = self._analyse(_AMD)
         _, _, in_lower, in_upper = (ctypes.c_double * 4).from_address(int(self.symbolic))
         self.entries = in_lower + in_upper + len(self.indices)
+        # Multipliers have no diagonal, and pivots off it ruin AMD's order: a long trajectory fills
+        # in entirely. COLAMD's holds for any pivots, but comes with no estimate.
+        if structure.form.is_multiplier.any():
+            self.symbolic = self._analyse(_COLAMD)
+
+    def _analyse(self, ordering: int) -> np.uintp:
+        functions, common = self.functions, klu.new_common(self.functions)
+        common["ordering"] = ordering
+        pattern = len(self.starts) - 1, self.starts.ctypes.data, self.indices.ctypes.data
+        symbolic = np.uintp(functions["analyze"](*pattern, common.ctypes.data))
+        if not symbolic or common[0]["status"] != 0:
+            raise MemoryError(f"KLU cannot analyse {len(self.indices):,} non-zeros. {_REMEDY}")
+        weakref.finalize(self, klu.release, functions, "symbolic", np.array([symbolic]))
+        return symbolic
 
 
 _REMEDY = "Make the problem smaller or sparser."
