@@ -34,6 +34,11 @@ def threads(count: int) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def peak_megabytes() -> float:
+    """Of this process, on Linux. `getrusage` would count the parent's at the fork."""
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+
+
 def as_standard_qp(M: Tensor, A: Tensor, b: Tensor, phi: Tensor) -> tuple[Tensor, ...]:
     """The samplers' QP as `P, q, G, h`."""
     return M, -phi, -A, -b

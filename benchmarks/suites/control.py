@@ -3,7 +3,6 @@
 import functools
 import json
 import os
-import resource
 import shutil
 import statistics
 import subprocess
@@ -21,7 +20,7 @@ from torch import Tensor, nn
 from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
 
 from ..control_tasks import TASKS, Task, as_game, cost
-from ..measure import Table, best_of, checked_count, threads
+from ..measure import Table, best_of, checked_count, peak_megabytes, threads
 from ..peers.control import is_large, make_solver
 
 _TOL = 1e-8
@@ -131,7 +130,7 @@ def _measure_cold(name: str, factor: int) -> dict[str, Any]:
     task = TASKS[name]._replace(horizon=factor * TASKS[name].horizon, dt=TASKS[name].dt / factor)
     layer, states, weights = _problem(task, 8)
     layer.max_iterations = 12  # as the first attempt's steps are timed, none may be retried
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_megabytes()
     start = time.process_time()
     layer(states[0], weights.clone().requires_grad_()).controls[0].sum().backward()
     first = time.process_time() - start
@@ -141,7 +140,7 @@ def _measure_cold(name: str, factor: int) -> dict[str, Any]:
         "horizon": task.horizon,
         "first result and backward, s": first,
         "step, microseconds": 1e3 * warm / solution.iterations.sum().item(),
-        "added MB": (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024,
+        "added MB": peak_megabytes() - before,
     }
 
 

@@ -3,7 +3,6 @@
 import functools
 import gc
 import multiprocessing
-import resource
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
@@ -14,7 +13,7 @@ from tests.problems import judges
 from tests.problems.catalogue import relu
 from torch_mcp import LCP, MCP, MCPLayer, SparseValues, families
 
-from ..measure import Table, best_of
+from ..measure import Table, best_of, peak_megabytes
 
 
 def run(config: Any) -> Iterator[Table]:
@@ -37,14 +36,10 @@ def _in_new_process(function: Callable[..., Any], *arguments: Any) -> dict[str, 
         return process.submit(function, *arguments).result()
 
 
-def _peak_megabytes() -> float:
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-
-
 def _profile(
     name: str, problem: Any, params: list[Any], leaf: torch.Tensor, error: Any
 ) -> dict[str, Any]:
-    layer, before = MCPLayer(problem), _peak_megabytes()
+    layer, before = MCPLayer(problem), peak_megabytes()
 
     def both() -> Any:
         solution = layer(*params)
@@ -53,7 +48,7 @@ def _profile(
 
     first, solution = best_of(1, both)
     step = best_of(3, functools.partial(layer, *params))[0] / max(int(solution.iterations), 1)
-    peak = _peak_megabytes()
+    peak = peak_megabytes()
     assert error(solution.z.detach()).max() <= 1e-8
     return {
         "problem": name,
@@ -109,9 +104,9 @@ def _dense(n: int) -> dict[str, Any]:
 def _many(count: int) -> dict[str, Any]:
     layer, theta = MCPLayer(families.lane_change()), families.sample_merge(count)
     layer(theta[:8])
-    before = _peak_megabytes()
+    before = peak_megabytes()
     time, solution = best_of(1, lambda: layer(theta))
-    beyond = _peak_megabytes() - before - solution.z.nbytes / 2**20
+    beyond = peak_megabytes() - before - solution.z.nbytes / 2**20
     assert judges.lane_change_residual(solution.z[-1000:], theta[-1000:]).max() <= 1e-8
     return {
         "games": count,
@@ -133,7 +128,7 @@ def _repeated(backend: str, calls: int) -> dict[str, Any]:
             for _ in range(repeats):
                 assert torch.autograd.grad(layer()(theta).z.sum(), theta)[0].sum() == 1
             gc.collect()
-            peaks.append(_peak_megabytes())
+            peaks.append(peak_megabytes())
         return peaks[1] - peaks[0]
 
     one = new_layer()
