@@ -67,7 +67,7 @@ def test_an_interrupt_stops_the_batch_early(threads, monkeypatch):
     jobs, climb = [], _call.climb
 
     def interrupted(*arguments):
-        jobs.append(arguments[3])
+        jobs.append(arguments[-1])
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)  # counts work done, so load cannot move it
         return climb(*arguments)
 

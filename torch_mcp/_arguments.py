@@ -14,7 +14,7 @@ from ._checks import Shape
 from ._solution import Solution
 from ._sparse import as_sparse_values
 from .compiler._captured import plain_copy
-from .problems._base import Layout, Problem, as_float64
+from .problems._base import Layout, Problem, as_float64, from_numpy
 
 
 @dataclass
@@ -23,23 +23,30 @@ class Arguments:
     patterns: dict[str, Tensor]  # of the sparse ones, on the CPU
     dtype: torch.dtype | None  # None if no tensor has a floating type
     device: torch.device | None
+    precision: float
+    kinds: dict[str, torch.dtype]  # of those that came as booleans or integers
 
 
 def read_arguments(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
     values, patterns, dtypes, devices = {}, {}, set(), {}
+    typed, plain = {}, {}
     for name, given in _bind(list(problem.params), args, kwargs).items():
         shape = problem.params[name]
         if (sparse := as_sparse_values(given)) is not None:
             patterns[name] = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
             given, shape = sparse.values, (sparse.values.shape[-1],)
         if isinstance(given, np.ndarray):
-            given = torch.tensor(given)
+            given = from_numpy(name, given)
         if isinstance(given, Tensor):
             if given.is_complex():
                 raise TypeError(f"{name} must be real, got {given.dtype}. Pass its real part.")
             devices[name] = given.device
             dtypes.update([given.dtype] if given.is_floating_point() else [])
+            if not given.is_floating_point() and sparse is None:
+                typed[name] = torch.bool if given.dtype == torch.bool else torch.int64
         tensor = as_float64(name, given)
+        if not isinstance(given, Tensor) and (kind := _kind(given)):
+            (typed if kind == torch.bool else plain)[name] = kind
         batch_dims = tensor.ndim - len(shape)
         if batch_dims < 0 or tensor.shape[batch_dims:] != shape:
             raise ValueError(
@@ -60,7 +67,20 @@ def read_arguments(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, A
             f"The parameters must be on one CPU or CUDA device, but {found}. Move them."
         )
     dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
-    return Arguments(values, patterns, dtype, device)
+    # Coarser types count as float32: a solve to their three digits would help nobody.
+    precision = 2.0**-52 if dtypes <= {torch.float64} else 2.0**-23
+    # Python's integers are often floats written short, so any others go first.
+    return Arguments(values, patterns, dtype, device, precision, typed or plain)
+
+
+def _kind(given: Any) -> torch.dtype | None:
+    """Of a number, or nested lists of them, that is not a float."""
+    if isinstance(given, list | tuple):
+        first = _kind(given[0]) if given else None
+        return first if first and all(_kind(item) == first for item in given) else None
+    if isinstance(given, bool | np.bool_):
+        return torch.bool
+    return torch.int64 if isinstance(given, int | np.integer) else None
 
 
 def _bind(names: list[str], args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:

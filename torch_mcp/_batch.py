@@ -28,6 +28,7 @@ class Batch(NamedTuple):
     inputs: list[Tensor]
     start: Tensor | None
     is_warm: bool
+    precision: float  # the relative rounding of the coarsest parameter
 
     def solution(self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor) -> Solution:
         if self.dtype != torch.float64:
@@ -49,7 +50,7 @@ def read_batch(
     problem: Problem, compiled: Compiled, params: tuple[Any, ...], named: dict[str, Any], init: Any
 ) -> Batch:
     arguments = read_arguments(problem, params, named)
-    backends, live = compiled.get(problem, arguments.patterns)
+    backends, live = compiled.get(problem, arguments.patterns, arguments.kinds)
     dtype = arguments.dtype or (live[0].dtype if live else torch.get_default_dtype())
     device = arguments.device or (live[0].device if live else CPU)
     shapes = {name: tuple(x.shape[:-1]) for name, x in arguments.values.items()}
@@ -61,7 +62,17 @@ def read_batch(
     inputs = [_flatten(x, shape, device) for x in arguments.values.values()]
     inputs += [x.to(device, torch.float64).reshape(1, x.numel()) for x in live]
     start = None if start is None else _flatten(start, shape, device)
-    return Batch(backends, shape, math.prod(shape), dtype, device, inputs, start, is_warm)
+    return Batch(
+        backends,
+        shape,
+        math.prod(shape),
+        dtype,
+        device,
+        inputs,
+        start,
+        is_warm,
+        arguments.precision,
+    )
 
 
 def _flatten(tensor: Tensor, batch: Shape, device: torch.device) -> Tensor:

@@ -14,13 +14,13 @@ from .derivatives._linearization import Linearization
 from .solver._job import Job, Options
 from .solver._ladder import climb
 from .solver._residual import violation
-from .solver._rungs import Rung
-from .solver._workspace import RUNNING
+from .solver._rungs import Rung, sharpening
+from .solver._workspace import INEXACT, RUNNING
 
 
 class Call:
     job: Job
-    settled: bool  # the first attempt solved everything
+    inexact: Tensor | None = None  # who is solved but not accurate; None if all is well
     linearization: Linearization
 
     def __init__(
@@ -29,11 +29,12 @@ class Call:
         request: Any,
         rungs: Sequence[Rung],
         options: Options,
+        goal: float,
         device: torch.device,
         differentiable: bool,
     ) -> None:
         self.backends, self.request, self.rungs, self.options = backends, request, rungs, options
-        self.device, self.differentiable = device, differentiable
+        self.goal, self.device, self.differentiable = goal, device, differentiable
 
     def solve(
         self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]
@@ -41,6 +42,8 @@ class Call:
         backends, device, trace = self.backends, self.device, self.backends.model.trace
         backend = backends.get(self.request, batch, device)
         flat = [x.detach().resolve_neg().contiguous() for x in inputs]
+        if batch:
+            backends.model.index_check(flat)
         z = torch.empty(batch, backends.model.size, dtype=torch.float64, device=device)
         job = self.job = Job(
             self.options,
@@ -51,12 +54,16 @@ class Call:
             residual=z.new_empty(batch),
             has_start=start is not None,
             wants_factors=self.differentiable,
+            goal=self.goal,
         )
-        self.settled = not batch or climb(self.rungs, backend, backends, job)
-        if not self.settled:
+        last = sharpening(backends.model.minimises)
+        retried = climb(self.rungs, last, backend, backends, job) if batch else None
+        if retried is not None:
+            self.inexact = job.status == INEXACT
+            job.status.masked_fill_(self.inexact, Status.SOLVED_TO_ROUNDING)
             _judge_close_calls(trace, job)
         if self.differentiable:
-            self.linearization = Linearization(backends, backend, job)
+            self.linearization = Linearization(backends, backend, job, retried, self.inexact)
         return job.z, job.status, job.residual, job.iterations
 
 

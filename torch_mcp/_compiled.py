@@ -1,5 +1,6 @@
 """A layer's compiled state. It is never stored or copied."""
 
+import warnings
 from collections.abc import Mapping
 
 import torch
@@ -7,7 +8,8 @@ from torch import Tensor
 
 from .backends._choice import Backends
 from .compiler._captured import Opaque
-from .compiler._model import compile_problem, refuse_nesting
+from .compiler._model import compile_problem, refuse_nesting, traces_alike
+from .compiler._trace import Trace
 from .problems._base import Problem
 
 _PATTERNS_KEPT = 8
@@ -19,23 +21,42 @@ class Compiled(Opaque):
     def __init__(self) -> None:
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
 
-    def get(self, problem: Problem, patterns: dict[str, Tensor]) -> tuple[Backends, list[Tensor]]:
+    def get(
+        self,
+        problem: Problem,
+        patterns: dict[str, Tensor],
+        kinds: Mapping[str, torch.dtype] | None = None,
+    ) -> tuple[Backends, list[Tensor]]:
         """The backends, and the live tensors that the problem captures."""
         refuse_nesting()
         recent = self._recent
         for backends in recent:
             trace = backends.model.trace
-            if trace.problem is problem and _same_patterns(trace.patterns, patterns):
+            is_alike = trace.problem is problem and (not trace.kinds or trace.kinds == kinds)
+            if is_alike and _same_patterns(trace.patterns, patterns):
                 if (live := trace.read_live()) is not None:
+                    _warn_of_changed_numbers(trace)
                     return backends, live
                 recent = tuple(other for other in recent if other is not backends)
-        backends = Backends(compile_problem(problem, patterns))
+        backends = Backends(compile_problem(problem, patterns, kinds))
         if (live := backends.model.trace.read_live()) is None:
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."
             )
         self._recent = (backends, *recent[: _PATTERNS_KEPT - 1])
         return backends, live
+
+
+def _warn_of_changed_numbers(trace: Trace) -> None:
+    changed = trace.watch.changed_numbers()
+    if changed and trace.graphs is not None and not traces_alike(trace):
+        trace.watch.forget(changed)
+        names = ", ".join(dict.fromkeys(map(trace.watch.name, changed)))
+        warnings.warn(
+            f"{names} changed after the problem was traced, and the layer keeps to the old value. "
+            "Call layer.retrace() to read it again, or make it a parameter if it changes often.",
+            stacklevel=9,
+        )
 
 
 def _same_patterns(first: Mapping[str, Tensor], second: dict[str, Tensor]) -> bool:

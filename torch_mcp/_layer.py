@@ -1,20 +1,16 @@
 """`MCPLayer`."""
 
-import math
-import warnings
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from . import _checks
 from ._batch import Batch, read_batch
 from ._call import Call
-from ._checks import Shape
 from ._compiled import Compiled
-from ._solution import Solution, SolveError, SolveWarning
-from ._status import Status
+from ._report import report
+from ._solution import Solution
 from ._stored import FORMAT_VERSION, check_version
 from .backends._choice import NAMES
 from .backends.tensor._system import System
@@ -24,6 +20,9 @@ from .problems._base import Problem
 from .solver._job import Options
 from .solver._methods import checked_method, plan
 from .solver._rungs import Traits
+
+# Above the first tol, only a gradient needs the exact active set. The second usually shows it.
+_LOOSE, _SETTLED = 1e-5, 1e-8
 
 
 class MCPLayer(nn.Module):
@@ -88,6 +87,10 @@ class MCPLayer(nn.Module):
         sizes = [f"instances: {batch.count:,}", *batch.backends.describe()]
         return "\n".join([*sizes, f"backend: {name}, because {reason}"])
 
+    def retrace(self) -> None:
+        """Forget the trace, so that the next call reads the problem's Python numbers again."""
+        self._compiled = Compiled()
+
     def extra_repr(self) -> str:
         options = (f"{name}={getattr(self, name)!r}" for name in ("tol", "method", "backend"))
         return ", ".join([type(self.problem).__name__, *options])
@@ -103,42 +106,31 @@ class MCPLayer(nn.Module):
             or torch._C._are_functorch_transforms_active()
             or any(map(is_transformed, inputs))
         )
-        traits = Traits(
-            model.affine, model.minimises, init is not None, batch.is_warm, self.tol > 1e-5
-        )
+        is_loose = self.tol > _LOOSE and not differentiable
+        traits = Traits(model.affine, model.minimises, init is not None, batch.is_warm, is_loose)
+        warns = self.on_failure != "ignore"
         options = Options(
-            self.tol, self.smoothing, self.max_iterations, self.verbose, self.on_failure != "ignore"
+            self.tol,
+            self.smoothing,
+            self.max_iterations,
+            self.verbose,
+            warns,
+            batch.precision,
+            is_loose,
         )
         rungs = plan(self.method, self.tol, traits)
-        call = Call(batch.backends, self.backend, rungs, options, batch.device, differentiable)
+        goal = self.tol if is_loose or self.method != "auto" else min(self.tol, _SETTLED)
+        call = Call(
+            batch.backends, self.backend, rungs, options, goal, batch.device, differentiable
+        )
         if differentiable:
             results = Solve.apply(call, batch.count, batch.start, *inputs)[:4]
         else:
             results = call.solve(batch.count, batch.start, inputs)
         solution = batch.solution(*results)
-        if not call.settled and self.on_failure != "ignore":
-            self._report_failures(call.job.status, batch.shape, solution)
+        if call.inexact is not None and warns:
+            report(call.job.status, call.inexact, batch.shape, solution, self.on_failure == "raise")
         return solution
-
-    def _report_failures(self, statuses: Tensor, batch: Shape, solution: Solution) -> None:
-        with torch._C._DisableFuncTorch():
-            status = statuses.cpu().numpy()
-        if status.max(initial=0) <= Status.SOLVED_TO_ROUNDING:
-            return
-        failed = status > Status.SOLVED_TO_ROUNDING
-        lines = [
-            f"{failed.sum()} of {len(status)} instances were not solved. Their gradient is zero."
-        ]
-        for code in np.unique(status[failed]):
-            places = np.flatnonzero(status == code)
-            first = places[:5].tolist()
-            if len(batch) > 1 and math.prod(batch) == len(status):
-                first = [tuple(map(int, np.unravel_index(place, batch))) for place in first]
-            kind = Status(code)
-            lines.append(f"{len(places)} {kind.name}, first at {first}: {kind.message}")
-        if self.on_failure == "raise":
-            raise SolveError("\n".join(lines), solution)
-        warnings.warn("\n".join(lines), SolveWarning, stacklevel=6)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in super().__getstate__().items() if key != "_compiled"}

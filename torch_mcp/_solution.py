@@ -81,6 +81,25 @@ class Solution:
     shared_equality_multipliers = _block("shared_equality_multipliers", "Of a game.")
     shared_inequality_multipliers = _block("shared_inequality_multipliers", "Of a game.")
 
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some of the instances, chosen as from a tensor of the batch's shape."""
+        shape = self.status.shape
+        chosen = torch.arange(shape.numel(), device=self.z.device).reshape(shape)[index]
+        return pytree.tree_map(
+            lambda x: x.reshape(shape.numel(), *x.shape[len(shape) :])[chosen], self
+        )
+
+    def detach(self) -> "Solution":
+        return pytree.tree_map(Tensor.detach, self)
+
+    def to(self, *args: Any, **kwargs: Any) -> "Solution":
+        """As `Tensor.to`. `status` and `iterations` move too, but stay integers."""
+        z = self.z.to(*args, **kwargs)
+        if not z.is_floating_point():
+            raise TypeError(f"A Solution takes a floating dtype, got {z.dtype}. Convert its z.")
+        status, iterations = self.status.to(z.device), self.iterations.to(z.device)
+        return Solution(z, status, self.residual.to(z), iterations, self._parts)
+
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in _TENSORS)
         return f"Solution({fields})"

@@ -5,6 +5,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -51,6 +53,14 @@ def as_sparse_values(matrix: Any) -> SparseValues | None:
         return None if matrix.layout == torch.strided else _from_torch(matrix)
     if isinstance(matrix, SparseValues):
         return matrix
+    if scipy.sparse.issparse(matrix):
+        if matrix.ndim != 2:
+            raise ValueError(
+                f"A SciPy sparse parameter must be a matrix, got shape {matrix.shape}."
+            )
+        entries = matrix.tocoo()
+        indices, values = np.stack(entries.coords), np.array(entries.data, order="C")
+        return SparseValues(torch.from_numpy(indices), torch.from_numpy(values), matrix.shape)
     if hasattr(matrix, "coo") and hasattr(matrix, "sparse_sizes"):  # torch_sparse.SparseTensor
         rows, columns, values = matrix.coo()
         values = torch.ones(len(rows), device=rows.device) if values is None else values

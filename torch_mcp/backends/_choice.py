@@ -5,15 +5,17 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..compiler._captured import Opaque
 from ..compiler._form import Form
 from ..compiler._model import Model
 from ..compiler._tape import Tape
 from ..cuda import _launch
-from ..solver._job import Backend
+from ..solver._job import Backend, Job
+from ..solver._units import natural_units
 from ._costs import step_seconds
-from ._structure import Structure, memory_limit
+from ._structure import CHUNK_BYTES, Structure, memory_limit
 from .simd._backend import SimdBackend
 from .simd._lanes import WIDTH
 from .simd._machine import TapeRunner
@@ -71,6 +73,20 @@ class Backends(Opaque):
             return SimdBackend(Structure(form), ordering) if form and ordering else backend
 
         return self._once("folded", build) if backend.name == "simd" else backend
+
+    def units(self, job: Job) -> Tensor:
+        device, pieces = job.z.device, []
+        evaluator, pattern = self.evaluator(device), self.structure.on(device)
+        size = max(
+            1, CHUNK_BYTES // (100 * self.model.entry_count + 1 + evaluator.bytes_per_instance)
+        )
+        for start in range(0, len(job), size):
+            chunk = job.select(slice(start, start + size))
+            entries, f = (
+                of(chunk.z, chunk.inputs) for of in (evaluator.jacobian, evaluator.function)
+            )
+            pieces.append(natural_units(pattern.rows, pattern.columns, entries, f, chunk.z))
+        return torch.cat(pieces, 1)
 
     def choose(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""
@@ -177,7 +193,9 @@ class Backends(Opaque):
 
     def evaluator(self, device: torch.device) -> Evaluator:
         runner = None if self.model.tape is None else self.runner(self.model.tape, device)
-        return FuncEvaluator(self.model, device) if runner is None else TapeEvaluator(runner)
+        if runner is not None:
+            return TapeEvaluator(runner)
+        return self._once(("func", device), lambda: FuncEvaluator(self.model, device))
 
 
 def _order(form: Form, budget: float) -> Ordering | None:

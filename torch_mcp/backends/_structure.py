@@ -104,6 +104,8 @@ class Structure:
             "scaled": scaled,
             "weighted": scaled or not self.form.plain_bounds,
             "tol": job.options.tol,
+            "goal": job.options.tol if job.goal is None else job.goal,
+            "precision": job.options.precision,
             "smoothing": job.options.smoothing,
             "max_iterations": job.options.max_iterations,
         }

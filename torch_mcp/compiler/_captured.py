@@ -16,7 +16,9 @@ from torch.autograd import forward_ad
 
 Step = tuple[bool, Any]  # (True, name) reads an attribute, (False, key) reads an item
 Path = tuple[Step, ...]
+Found = dict[int, tuple[Any, list[Path]]]
 
+NUMBER = int | float | np.number
 _MAX_VISITS = 50_000
 _LIBRARIES = {"torch", "numpy", "scipy", "casadi", "numba", *sys.stdlib_module_names}
 
@@ -35,22 +37,39 @@ def follow(root: Any, path: Path) -> Any:
     return root
 
 
-def find_paths(root: Any) -> dict[int, tuple[Any, list[Path]]]:
-    """The tensors, arrays and modules that `root` can reach, by id, each with the ways to it."""
-    found: dict[int, tuple[Any, list[Path]]] = {}
+def find_paths(root: Any) -> Found:
+    """The tensors, arrays, modules, users' functions and numbers that `root` can reach, by id, each
+    with the ways to it.
+    """
+    found: Found = {}
     routes: defaultdict[int, list[Path]] = defaultdict(list)
     queue: deque[tuple[Any, Path]] = deque([(root, ())])
     while queue and len(routes) < _MAX_VISITS:
         item, path = queue.popleft()
         routes[id(item)].append(path)
-        if isinstance(item, Tensor | nn.Module | np.ndarray):
+        is_function = isinstance(item, types.FunctionType) and not _is_ours(item)
+        if is_function or isinstance(item, Tensor | nn.Module | np.ndarray):
             found[id(item)] = item, routes[id(item)]
         if len(routes[id(item)]) == 1 and not isinstance(item, Tensor | Opaque):
             for steps in _exits(item):
                 child = follow(item, steps)
-                if not isinstance(child, str | int | float | None):
+                if not isinstance(child, str | NUMBER | None):
                     queue.append((child, path + steps))
+                elif isinstance(child, NUMBER) and _may_change(item, path + steps):
+                    found.setdefault(id(child), (child, []))[1].append(path + steps)
     return found
+
+
+def _may_change(owner: Any, path: Path) -> bool:
+    """Whether a number is the user's own, and not a size that the problem was built with."""
+    is_size = (
+        path[0][1] == "params" or (True, "shape") in path[-2:] or (True, "state_sizes") in path
+    )
+    return not (is_size or _is_ours(owner) or path[-1][1] == "training")
+
+
+def _is_ours(item: Any) -> bool:
+    return (getattr(item, "__module__", None) or "").partition(".")[0] == "torch_mcp"
 
 
 def _exits(item: Any) -> Iterator[Path]:

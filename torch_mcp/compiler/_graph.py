@@ -77,14 +77,26 @@ class Graph:
 
         return self.run(inputs, lambda node, args, kwargs: node.op(*args, **kwargs), place)
 
-    def varying_size(self) -> int:
-        """How many elements are computed from the first input."""
-        varying, size = {self.inputs[0].index}, 0
+    def varying(self) -> set[int]:
+        """The values that are computed from the first input, by index."""
+        varying = {self.inputs[0].index}
         for node in self.nodes:
             if any(ref.index in varying for ref in _refs((node.args, node.kwargs))):
                 varying.update(ref.index for ref in _refs(node.outputs))
-                size += node.size
-        return size
+        return varying
+
+    def varying_size(self) -> int:
+        varying = self.varying()
+        refs = _refs([node.outputs for node in self.nodes])
+        return sum(ref.shape.numel() for ref in refs if ref.index in varying)
+
+    def fingerprint(self) -> str:
+        """Equal for graphs with the same operations and constants."""
+
+        def plain(item: Any) -> Any:
+            return item.tolist() if isinstance(item, Tensor) else item
+
+        return repr(map_leaves(plain, [*map(tuple, self.nodes), self.outputs]))
 
     def inputs_read(self) -> list[bool]:
         used = _refs([self.outputs, *((node.args, node.kwargs) for node in self.nodes)])

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ._graph import Graph, Node, Recorder, Ref, Untraceable, ValueDependence
+from ._lookups import is_lookup, look_up
 from ._promotion import map_leaves
 from ._rules import ACCUMULATES, ELEMENTWISE, MOVES, OTHERS
 from ._symbolic import Symbolic, add_into, lift
@@ -75,9 +76,13 @@ def _apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         name += "imum"
     if name.removesuffix("_copy") in MOVES:
         name = name if name in MOVES else name.removesuffix("_copy")
-    if name in ("gather", "scatter") and isinstance(args[2], Symbolic):
-        return _select_by_index(name, *args)
+    if is_lookup(name, node):
+        return look_up(name, args, kwargs.get("alpha", 1))
+    if name == "scatter" and isinstance(args[2], Symbolic) and "reduce" not in kwargs:
+        return _write_by_index(*args)
     if name.endswith("index_put") and _is_symbolic(args[1]):
+        if getattr(node.args[1][0], "dtype", None) != torch.bool:
+            raise Untraceable("index_put has indices that depend on the inputs")
         return _write_by_mask(*args)
     if name in ACCUMULATES and (not name.endswith("index_put") or any(args[3:4])):
         return _accumulate(node.op, ACCUMULATES[name], args, kwargs)
@@ -163,18 +168,15 @@ def _write_by_mask(base: Any, indices: list[Any], value: Any, accumulate: bool =
     return elementwise(ca.if_else, mask, value, base)
 
 
-def _select_by_index(name: str, base: Any, dim: int, index: Symbolic, source: Any = None) -> Any:
-    """Gather or scatter one element along `dim`, as `max` and its gradient do."""
+def _write_by_index(base: Any, dim: int, index: Symbolic, source: Any) -> Symbolic:
+    """Scatter one element along `dim`, as the gradient of `max` does."""
     shape = list(base.shape)
     if not shape or list(index.shape) != [
         1 if d == dim % len(shape) else n for d, n in enumerate(shape)
     ]:
-        raise Untraceable(f"{name} has indices that depend on the inputs")
+        raise Untraceable("scatter has indices that depend on the inputs")
     positions = torch.arange(shape[dim]).reshape([-1] + [1] * (len(shape) - 1)).movedim(0, dim)
-    hit = elementwise(ca.eq, index, positions)
-    if name == "scatter":
-        return elementwise(ca.if_else, hit, source, base)
-    return OTHERS["sum"](elementwise(ca.if_else, hit, base, 0.0), dim, True)
+    return elementwise(ca.if_else, elementwise(ca.eq, index, positions), source, base)
 
 
 def _decompose(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:

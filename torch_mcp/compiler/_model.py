@@ -21,6 +21,7 @@ from ._captured import Opaque
 from ._folding import Folded, find_candidates, fold
 from ._form import LIMITS, Form, is_symmetric
 from ._graph import Ref, Untraceable, ValueDependence
+from ._index_check import IndexCheck
 from ._links import evaluate
 from ._pieces import Piece, make_piece
 from ._pullback import Pullback, write_pullback
@@ -52,10 +53,36 @@ def refuse_nesting() -> None:
         )
 
 
-def compile_problem(problem: Problem, patterns: Mapping[str, Tensor]) -> "Model":
-    """`patterns` has the validated `(2, nnz)` indices of each sparse parameter."""
-    found, stand_ins = survey(problem)
-    return _in_isolation(lambda: Model(Trace(problem, patterns, found, stand_ins)))
+def compile_problem(
+    problem: Problem, patterns: Mapping[str, Tensor], kinds: Mapping[str, torch.dtype] | None = None
+) -> "Model":
+    """`patterns` has the validated `(2, nnz)` indices of each sparse parameter.
+
+    Functions receive float64. Only where that fails, as it does for a mask or an index, do they
+    receive the parameters in `kinds` as booleans and integers.
+    """
+    surveyed = survey(problem)
+
+    def work() -> Model:
+        with contextlib.suppress(*([RuntimeError, IndexError, TypeError] if kinds else [])):
+            return Model(Trace(problem, patterns, {}, *surveyed))
+        return Model(Trace(problem, patterns, kinds or {}, *surveyed))
+
+    return _in_isolation(work)
+
+
+def traces_alike(trace: Trace) -> bool:
+    """Whether tracing the problem now would record the same graphs."""
+    surveyed = survey(trace.problem)
+
+    def work() -> bool:
+        with contextlib.suppress(ValueError, RuntimeError, IndexError, TypeError):
+            traces = trace, Trace(trace.problem, trace.patterns, trace.kinds, *surveyed)
+            old, new = ([graph.fingerprint() for graph in t.graphs or ()] for t in traces)
+            return old == new
+        return False
+
+    return _in_isolation(work)
 
 
 class Model(Form, Opaque):
@@ -70,6 +97,7 @@ class Model(Form, Opaque):
         self.trace, self.size, self.sizes = trace, trace.layout.size, trace.sizes
         self.obstacle, self.affine = trace.obstacle, trace.problem._blocks() is not None
         self.tape, self.pattern, sample = None, None, np.zeros(0)
+        self.index_check = IndexCheck(trace)
         self.pullbacks: dict[tuple[bool, ...], Pullback] = {}
         self.example = [trace.example_point(1), *trace.example(1)[: len(trace.problem.params)]]
         self.example += trace.live_examples

@@ -1,5 +1,6 @@
 """Running a user's function in float64 on one device, whatever it captures or creates."""
 
+import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -11,6 +12,10 @@ from torch.overrides import TorchFunctionMode
 from .._sparse import SparseMatrix, as_sparse_values
 
 _LOW_PRECISION = (torch.float32, torch.float16, torch.bfloat16)
+_PARTIAL = re.compile(
+    r"log(?!ical|_?s[ou]|_?sigmoid|addexp)|a(rc)?(tan|cos)h|entr|kl_div|gamma|nll"
+)
+_XLOGY = (torch.xlogy, torch.special.xlogy, Tensor.xlogy)
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
 # These read the shape of their argument and none of its values.
 SHAPE_ONLY = {
@@ -37,14 +42,21 @@ class Promotion(TorchFunctionMode):
         self.sparse: dict[int, Tensor] = {}  # the captured sparse tensors that were met
         self.met_numpy = False
         self.stops_gradient = False  # so that a Lagrangian's Hessian may be unsymmetric
+        self.leaves_domain = False  # so that a value may be NaN where its slope is finite
         self._twins: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        kwargs = kwargs or {}
+        kwargs, asked = kwargs or {}, func
         if func in _CASTS:
-            func = Tensor.double
+            func = asked = Tensor.double
+        elif func in _XLOGY and len(args) == 2 and getattr(args[0], "requires_grad", False):
+            func = _times_log
+        elif func is Tensor.__getitem__:
+            func = _get_item
+        elif func is torch.nn.functional.one_hot:
+            func = _one_hot
         elif func is Tensor.tolist:
             return _read(args[0])
         elif func in (Tensor.numpy, Tensor.__array__):
@@ -54,9 +66,10 @@ class Promotion(TorchFunctionMode):
         met: list[Any] = []
         promoted = map_leaves(lambda item: self._promote(item, met), (args, kwargs))
         if any(isinstance(item, SparseMatrix) for item in met):
-            return SparseMatrix.__torch_function__(func, types, *promoted)
+            return SparseMatrix.__torch_function__(asked, types, *promoted)
         # A factory keeps its own dtype and is cast afterwards, so it rounds as it does in eager.
         result = func(*promoted[0], **promoted[1]) if met else func(*args, **kwargs)
+        self.leaves_domain |= bool(_PARTIAL.search(getattr(func, "__name__", "")))
         self.stops_gradient |= _stops_gradient(func, met, result)
         return self._cast(result) if isinstance(result, Tensor) else result
 
@@ -97,6 +110,33 @@ class Promotion(TorchFunctionMode):
             rows, columns = self._cast(matrix.indices).clone()
             values = self._cast(matrix.values).clone()
         return SparseMatrix(rows, columns, values, matrix.shape)
+
+
+def _get_item(x: Tensor, key: Any) -> Tensor:
+    """PyTorch reads the value of an index with no dimensions, which a trace may not do."""
+    try:
+        return x[key]
+    except (ValueError, RuntimeError):
+        keys = list(key) if isinstance(key, tuple) else [key]
+        scalars = [k for k, i in enumerate(keys) if isinstance(i, Tensor) and not i.ndim]
+        if not scalars or keys[scalars[0]].dtype == torch.bool:
+            raise
+    k = scalars[0]
+    before, after = ([i for i in part if i is not None] for part in (keys[:k], keys[k:]))
+    dim = x.ndim - len(after) if any(i is Ellipsis for i in before) else len(before)
+    return _get_item(torch.ops.aten.index(x, [*[None] * dim, keys.pop(k)]), tuple(keys))
+
+
+def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:
+    """As a lookup, since PyTorch's own reads the values to check them."""
+    if num_classes < 0:
+        return torch.nn.functional.one_hot(index)
+    return torch.embedding(torch.eye(num_classes, dtype=torch.int64), index)
+
+
+def _times_log(x: Tensor, y: Any) -> Tensor:
+    """`xlogy` hides its infinite slope at zero, which makes that point look like a solution."""
+    return x * torch.as_tensor(y, dtype=x.dtype).log()
 
 
 def _stops_gradient(func: Any, arguments: list[Tensor], result: Any) -> bool:

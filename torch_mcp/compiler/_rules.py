@@ -79,6 +79,11 @@ def _is_nan(x: Any) -> Any:
     return ca.logic_not(ca.fabs(x) <= math.inf)
 
 
+def _equal(x: Any, y: Any) -> Any:
+    # CasADi takes x == x to be true, but that is how `isfinite` asks for NaN.
+    return ca.logic_not(_is_nan(x)) if ca.is_equal(x, y) else x == y
+
+
 # Operations applied element by element. Every positional argument is broadcast.
 ELEMENTWISE: dict[str, Rule] = {
     **{
@@ -86,7 +91,9 @@ ELEMENTWISE: dict[str, Rule] = {
         for name in """sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh
             tanh asinh acosh atanh erf floor ceil sign fmod hypot""".split()
     },
-    **{name: getattr(operator, name) for name in """mul neg pow lt le gt ge eq ne""".split()},
+    **{name: getattr(operator, name) for name in """mul neg pow lt le gt ge""".split()},
+    "eq": _equal,
+    "ne": lambda x, y: ca.logic_not(_equal(x, y)),
     "add": lambda x, y, alpha=1: x + alpha * y,
     "sub": lambda x, y, alpha=1: x - alpha * y,
     "rsub": lambda x, y, alpha=1: y - alpha * x,

@@ -6,19 +6,18 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
 from .._sparse import SparseMatrix
 from ..problems._base import Layout, Problem, Term
 from . import _captured
-from ._captured import Captured, Opaque, Path
+from ._captured import Captured, Found, Opaque, Path
 from ._graph import Graph, Recorder, ValueDependence
 from ._promotion import Promotion
+from ._watch import Watch
 
 CPU = torch.device("cpu")
-Found = dict[int, tuple[Any, list[Path]]]
 
 
 def survey(problem: Problem) -> tuple[Found, dict[int, Tensor]]:
@@ -40,6 +39,7 @@ class Trace(Opaque):
     Attributes:
         graphs: one for each of the `terms`. It takes the term's values, then the inputs, of which
             those with a row for each step are cut down to one if the term has steps.
+        kinds: the parameters that the functions receive as booleans or integers.
         obstacle: why there are no graphs, where there are none.
     """
 
@@ -47,10 +47,11 @@ class Trace(Opaque):
         self,
         problem: Problem,
         patterns: Mapping[str, Tensor],
+        kinds: Mapping[str, torch.dtype],
         found: Found,
         stand_ins: dict[int, Tensor],
     ) -> None:
-        self.problem, self.patterns = problem, patterns
+        self.problem, self.patterns, self.kinds = problem, patterns, kinds
         self.sizes = [
             patterns[name].shape[1] if name in patterns else math.prod(shape)
             for name, shape in problem.params.items()
@@ -67,6 +68,7 @@ class Trace(Opaque):
         }
         self.graphs: list[Graph] | None = None
         self.obstacle = ""
+        self._guarded: set[int] = set()
         self._record(found, params)
 
     def example(self, seed: int) -> list[Tensor]:
@@ -87,7 +89,8 @@ class Trace(Opaque):
                 rows, columns = self.patterns[name].to(flat[i].device)
                 arguments.append(SparseMatrix(rows, columns, flat[i], shape))
             else:
-                arguments.append(flat[i].reshape(shape[one_step and i in self._horizons :]))
+                value = flat[i].reshape(shape[one_step and i in self._horizons :])
+                arguments.append(value.to(self.kinds[name]) if name in self.kinds else value)
         return arguments
 
     def stepped(self, term: Term) -> dict[int, int]:
@@ -117,32 +120,51 @@ class Trace(Opaque):
         tensors = [captured.read(self.problem) for captured in self.live]
         swaps = dict(zip(map(id, tensors), self._live_values(flat), strict=True))
         with Promotion(values.device, swaps):
-            return self._call(self.terms[k], values, flat)
+            return self._without_cost(k, self._call(self.terms[k], values, flat))
 
     def replay(self, k: int, values: Tensor, *flat: Tensor) -> Tensor:
         """Term k at one place, from its graph if there is one."""
         if self.graphs is None:
             return self.eager(k, values, *flat)
-        inputs = [values, *flat[: len(self.problem.params)], *self._live_values(flat)]
-        return self.graphs[k].replay(inputs, values.device)[0]
+        return self.run(self.graphs[k], values, *flat)[0]
 
     def read_live(self) -> list[Tensor] | None:
         """The live tensors as they are now, or None if the problem must be traced again."""
         tensors = [captured.read(self.problem) for captured in (*self.live, *self.folded)]
         if any(tensor is None for tensor in tensors):
             return None
-        if any(
-            _state(_captured.follow(self.problem, path)) != state for path, state in self._states
-        ):
+        if not self.watch.is_current():
             return None
         return tensors[: len(self.live)]  # type: ignore[return-value]
 
     def _call(self, term: Term, values: Tensor, flat: Sequence[Tensor]) -> Tensor:
         return term.function(values, *self.arguments(flat, one_step=term.steps is not None))
 
+    def _without_cost(self, k: int, results: Tensor) -> Tensor:
+        """A logarithm's slope is finite where it is not, so such a cost's NaN is passed on to F."""
+        if k not in self._guarded:
+            return results[:-1] if self.terms[k].has_cost else results
+        first = results[:1] + torch.where(results[-1].isfinite(), 0.0, torch.nan)
+        return torch.cat([first, results[1:-1]])
+
     def _live_values(self, flat: Sequence[Tensor]) -> list[Tensor]:
         values = flat[len(self.problem.params) :]
         return [v.reshape(captured.shape) for v, captured in zip(values, self.live, strict=True)]
+
+    def at_every_place(
+        self, k: int, function: Callable[..., Any], z: Tensor, flat: Sequence[Tensor]
+    ) -> Any:
+        """`function` of what `replay` takes, stacked over the places of term k."""
+        term = self.terms[k]
+        values, rows = torch.cat([z, *flat[:1]])[term.reads], self._rows(term, flat)
+        dims = (0, *(0 if i in rows else None for i in range(len(flat))))
+        return torch.func.vmap(function, dims)(
+            values, *(rows.get(i, x) for i, x in enumerate(flat))
+        )
+
+    def run(self, graph: Graph, values: Tensor, *flat: Tensor) -> list[Tensor]:
+        inputs = [values, *flat[: len(self.problem.params)], *self._live_values(flat)]
+        return graph.replay(inputs, values.device)
 
     def _rows(self, term: Term, flat: Sequence[Tensor]) -> dict[int, Tensor]:
         """Of each input that is taken a row at a time, the row for each of the term's places."""
@@ -163,15 +185,12 @@ class Trace(Opaque):
 
     def _everywhere(self, k: int, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
         term = self.terms[k]
-        values, rows = torch.cat([z, *flat[:1]])[term.reads], self._rows(term, flat)
-        inputs = [rows.get(i, x) for i, x in enumerate(flat)]
         if not term.carries:
-            dims = (0, *(0 if i in rows else None for i in range(len(flat))))
-            return torch.func.vmap(functools.partial(self.replay, k), dims)(values, *inputs)
-        results = [values[0]]
-        for t in range(len(values)):
-            current = (x[t] if i in rows else x for i, x in enumerate(inputs))
-            results.append(self.replay(k, results[-1][: values.shape[1]], *current))
+            return self.at_every_place(k, functools.partial(self.replay, k), z, flat)
+        results, rows = [torch.cat([z, *flat[:1]])[term.reads[0]]], self._rows(term, flat)
+        for t in range(len(term.reads)):
+            current = (rows[i][t] if i in rows else x for i, x in enumerate(flat))
+            results.append(self.replay(k, results[-1][: term.reads.shape[1]], *current))
         return torch.stack(results[1:])
 
     def _record(self, found: Found, params: list[Tensor]) -> None:
@@ -194,12 +213,14 @@ class Trace(Opaque):
             outputs = []
             for k, term in enumerate(self.terms):
                 values, *flat = tensors[k * width : (k + 1) * width]
-                promotion.stops_gradient = False
+                promotion.stops_gradient = promotion.leaves_domain = False
                 with promotion:
                     output = self._call(term, values, flat)
+                if term.has_cost and promotion.leaves_domain:
+                    self._guarded.add(k)
                 if promotion.stops_gradient:
                     self.terms[k] = replace(term, primals=None)
-                outputs.append(output.clone())
+                outputs.append(self._without_cost(k, output).clone())
             return outputs
 
         def record(function: Callable[..., list[Tensor]]) -> tuple[Recorder, list[Tensor]]:
@@ -243,24 +264,4 @@ class Trace(Opaque):
         self.sizes += [tensor.numel() for tensor in recorder.live]
         self.live_examples = [t.detach().to(CPU, torch.float64).flatten() for t in recorder.live]
         # What NumPy computes from an array is out of sight, so all those in reach are watched.
-        watched = np.ndarray if recorder.met_numpy or promotion.met_numpy else ()
-        self._states = [
-            (routes[0], _state(item))
-            for item, routes in found.values()
-            if isinstance(item, watched) or (isinstance(item, nn.Module) and _may_read_mode(item))
-        ]
-
-
-def _state(item: Any) -> Any:
-    return (
-        (item.shape, item.tobytes())
-        if isinstance(item, np.ndarray)
-        else getattr(item, "training", None)
-    )
-
-
-def _may_read_mode(module: nn.Module) -> bool:
-    """Whether `train()` and `eval()` can change what the module computes."""
-    classes = [cls for cls in type(module).__mro__ if cls is not nn.Module]
-    codes = [getattr(member, "__code__", None) for cls in classes for member in vars(cls).values()]
-    return any(code is not None and "training" in code.co_names for code in codes)
+        self.watch = Watch(self.problem, found, recorder.met_numpy or promotion.met_numpy)

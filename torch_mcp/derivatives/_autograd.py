@@ -63,7 +63,7 @@ class Solve(torch.autograd.Function):
         if is_last and linearization.can_pull_back(wanted):
             return None, None, None, *linearization.pull_back(grad_z, wanted)
         weights = LinearSolve.apply(linearization, True, instances, solved, grad_z, z, *inputs)
-        residual = functools.partial(equations, linearization, solved, z)
+        residual = functools.partial(equations, linearization, instances, solved, z)
         return None, None, None, *pull(residual, inputs, wanted, -weights)
 
     @staticmethod
@@ -71,7 +71,7 @@ class Solve(torch.autograd.Function):
         with _primals(ctx) as (instances, solved, z, *inputs):
             if not z.numel():
                 return torch.zeros_like(z), None, None, None, None
-            residual = functools.partial(equations, ctx.linearization, solved, z)
+            residual = functools.partial(equations, ctx.linearization, instances, solved, z)
             rhs = -push(residual, inputs, tangents[3:])
             dz = LinearSolve.apply(ctx.linearization, False, instances, solved, rhs, z, *inputs)
         return dz, None, None, None, None
@@ -115,7 +115,7 @@ class LinearSolve(torch.autograd.Function):
         weights = LinearSolve.apply(
             ctx.linearization, not ctx.transposed, instances, solved, grad, *point
         )
-        product = functools.partial(_times_matrix, ctx, solved, x)
+        product = functools.partial(_times_matrix, ctx, instances, solved, x)
         return (
             None,
             None,
@@ -128,7 +128,9 @@ class LinearSolve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         with _primals(ctx) as (instances, solved, x, *point):
-            rhs = -push(functools.partial(_times_matrix, ctx, solved, x), point, tangents[5:])
+            rhs = -push(
+                functools.partial(_times_matrix, ctx, instances, solved, x), point, tangents[5:]
+            )
             rhs = rhs if tangents[4] is None else rhs + tangents[4]
             return LinearSolve.apply(
                 ctx.linearization, ctx.transposed, instances, solved, rhs, *point
@@ -151,9 +153,11 @@ class LinearSolve(torch.autograd.Function):
         return LinearSolve.apply(linearization, transposed, *merged).unflatten(0, (size, batch)), 0
 
 
-def _times_matrix(ctx: Any, solved: Tensor, x: Tensor, z: Tensor, *inputs: Tensor) -> Tensor:
+def _times_matrix(
+    ctx: Any, instances: Tensor, solved: Tensor, x: Tensor, z: Tensor, *inputs: Tensor
+) -> Tensor:
     def residual(z: Tensor) -> Tensor:
-        return equations(ctx.linearization, solved, z, *inputs)
+        return equations(ctx.linearization, instances, solved, z, *inputs)
 
     return pull(residual, [z], [True], x)[0] if ctx.transposed else push(residual, [z], [x])
 

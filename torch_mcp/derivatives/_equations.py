@@ -12,15 +12,19 @@ from ..solver._residual import barrier_force
 from ._linearization import Linearization
 
 
-def equations(linearization: Linearization, solved: Tensor, z: Tensor, *inputs: Tensor) -> Tensor:
+def equations(
+    linearization: Linearization, instances: Tensor, solved: Tensor, z: Tensor, *inputs: Tensor
+) -> Tensor:
     """Zero at the solution: F for a free variable, the distance to its bound for a held one."""
     trace, smoothing = linearization.model.trace, linearization.job.options.smoothing
 
-    def one(z: Tensor, *flat: Tensor) -> Tensor:
+    def one(z: Tensor, trust: Tensor, *flat: Tensor) -> Tensor:
         lower, upper = trace.bounds(z, *flat)
         # A hair inside a zero bound, roots and powers have finite slopes.
         f = trace.function(z + 1e-100 * (z == lower).to(z) - 1e-100 * (z == upper).to(z), *flat)
-        side = pressed_side(z.detach(), f.detach(), lower.detach(), upper.detach(), torch.inf)
+        side = pressed_side(
+            z.detach(), trust * f.detach(), lower.detach(), upper.detach(), torch.inf
+        )
         if smoothing:
             side = side * (lower == upper)
             f = f - barrier_force(
@@ -31,7 +35,8 @@ def equations(linearization: Linearization, solved: Tensor, z: Tensor, *inputs: 
     if not linearization.all_solved:
         # Selecting, unlike multiplying, stops an unsolved instance's NaN from spreading.
         z, *inputs = (x.where(solved[:, None], x.detach()) for x in (z, *inputs))  # type: ignore[assignment]
-    return over_batch(one, z, inputs).where(solved[:, None], 0.0)
+    trust = linearization.inexact.to(z.dtype)[instances, None]
+    return over_batch(one, z, [trust, *inputs]).where(solved[:, None], 0.0)
 
 
 def pull(

@@ -21,13 +21,24 @@ _GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are 
 
 
 class Linearization(Opaque):
-    def __init__(self, backends: Backends, backend: Backend, job: Job) -> None:
+    def __init__(
+        self,
+        backends: Backends,
+        backend: Backend,
+        job: Job,
+        retried: Tensor | None,
+        inexact: Tensor | None,
+    ) -> None:
+        """The job's factors are stale for the `retried` instances."""
         self.backends, self.backend, self.model = backends, backend, backends.model
-        # New tensor objects: the outputs themselves would tie the graph into a cycle.
-        self.job = replace(job, z=job.z.detach(), status=job.status.clone(), wants_factors=False)
-        self._lock = threading.Lock()  # a solve writes in KLU's and cuDSS's factors
         self.solved = job.status <= Status.SOLVED_TO_ROUNDING
         self.all_solved = bool(self.solved.all())
+        self.inexact = torch.zeros_like(self.solved) if inexact is None else inexact
+        self._retried = retried
+        status = job.status.where(~self.solved, self.inexact.long())  # as `solve_linearized` asks
+        # New tensor objects: the outputs themselves would tie the graph into a cycle.
+        self.job = replace(job, z=job.z.detach(), status=status, wants_factors=False)
+        self._lock = threading.Lock()  # a solve writes in KLU's and cuDSS's factors
 
     def solve(self, rhs: Tensor, transposed: bool, keep_held: bool = True) -> Tensor:
         """Solve A, or A', for `(columns, batch, n)`. Unsolved instances give zero."""
@@ -41,13 +52,15 @@ class Linearization(Opaque):
         job = _with_columns(self.job, rhs, solutions)
         with self._lock:
             self.backend.run(solve_linearized, cached, job)
-        # Factors go stale when a later attempt solves the instance, and fixed pivots can fail.
-        for settings in (exact,) if cached.scaled else (fresh, exact):
+        if self._retried is not None:
+            job.status.masked_fill_(self._retried, Status.STALLED)
+        for settings in (fresh, exact):  # fixed pivots can fail too
             members = self._failed(job)
             if not len(members):
                 return solutions
             again = rhs.new_empty(len(rhs), len(members), rhs.shape[2])
             retry = _with_columns(self.job.select(members), rhs[:, members], again)
+            retry.units = self.backends.units(retry)
             pivoting = (
                 self.backends.pivoting(self.backend, rhs.device) if settings.last_resort else None
             )

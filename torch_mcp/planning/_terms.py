@@ -41,7 +41,9 @@ def list_terms(stages: Stages, layout: Layout) -> Iterator[Term]:
         rows = table[:, : sum(sizes[: len(own) + 1])]
         function = functools.partial(_conditions, program, order, len(own), sizes)
         writes = rows.where(rows < layout.size, -1)
-        return Term("f", function, table, writes, steps[first:], sum(sizes[: len(own)]))
+        return Term(
+            "f", function, table, writes, steps[first:], sum(sizes[: len(own)]), has_cost=True
+        )
 
     states, controls = places("states"), places("controls")
     initial = stages.by_agent(layout.size + torch.arange(sum(stages.state_sizes)))
@@ -70,10 +72,14 @@ def _conditions(
     vectors = values.split(sizes)
     multipliers, others = vectors[own], vectors[own + 1 :]
 
-    def lagrangian(*variables: Tensor) -> tuple[Tensor, Tensor]:
+    def lagrangian(*variables: Tensor) -> tuple[Tensor, ...]:
         given = dict(zip(order, (*variables, *others), strict=True))
         cost, constraints = program([given[k] for k in range(len(order))], params[1:])
-        return cost.sum() - (multipliers * constraints).sum(), constraints
+        return (
+            cost.sum() - (multipliers * constraints).sum(),
+            constraints,
+            cost.sum(0, keepdim=True),
+        )
 
     return torch.cat(gradients(lagrangian, *vectors[:own]))
 

@@ -5,7 +5,9 @@ from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import _checks, _stored
@@ -49,6 +51,7 @@ class Term:
         primals: if the results are a Lagrangian's gradient by this many leading values, followed
             by the constraints whose multipliers are the next values.
         carries: whether the values at each later place are the leading results of the one before.
+        has_cost: whether `function` adds one last result, the cost whose gradient the first are.
     """
 
     output: str
@@ -58,6 +61,7 @@ class Term:
     steps: Tensor | None = None
     primals: int | None = None
     carries: bool = False
+    has_cost: bool = False
 
 
 class Described:
@@ -154,7 +158,21 @@ class Problem(Described):
         return start
 
 
+def from_numpy(name: str, array: NDArray[Any]) -> Tensor:
+    """A copy of an array with any strides, byte order and real type."""
+    if array.dtype.kind not in "biufO" or np.ma.is_masked(array):
+        found = "masked entries" if np.ma.is_masked(array) else f"dtype {array.dtype}"
+        raise TypeError(f"{name} must be real numbers, got an array with {found}. Convert it.")
+    kinds = {"b": "?", "i": "i8", "u": "i8", "f": f"f{min(array.itemsize, 8)}", "O": "f8"}
+    try:
+        return torch.from_numpy(np.array(array, kinds[array.dtype.kind], order="C"))
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must be real numbers, got an array of other objects.") from error
+
+
 def as_float64(name: str, value: Any) -> Tensor:
+    if isinstance(value, np.ndarray):
+        value = from_numpy(name, value)
     if isinstance(value, Tensor):
         return value.to(torch.float64)
     try:

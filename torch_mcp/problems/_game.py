@@ -1,7 +1,8 @@
 """Generalized Nash problems, through each player's optimality conditions."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from .. import _checks
 from .._gradients import gradients
 from .._solution import Part
-from ._base import Described, Function, Layout, Problem, as_float64, one_sided_bounds
+from ._base import Described, Function, Layout, Problem, Term, as_float64, one_sided_bounds
 from ._bounds import checked_bounds, spread_bound
 
 Variables = tuple[Tensor, ...]
@@ -79,6 +80,15 @@ class Game(Problem):
         )
 
     def F(self, z: Tensor, *params: Any) -> Tensor:
+        return self._conditions_and_cost(z, *params)[:-1]
+
+    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
+        f, *limits = super()._terms(layout, sparse)
+        if type(self).F is Game.F:
+            f = replace(f, function=self._conditions_and_cost, has_cost=True)
+        return [f, *limits]
+
+    def _conditions_and_cost(self, z: Tensor, *params: Any) -> Tensor:
         sizes = [math.prod(player.shape) for player in self.players]
         *flat, multipliers = z.split([*sizes, len(z) - sum(sizes)])
         xs = tuple(x.reshape(player.shape) for x, player in zip(flat, self.players, strict=True))
@@ -92,7 +102,8 @@ class Game(Problem):
             ]
             owned = [self._constraints(i, view, params) for i, view in enumerate([*views, own])]
             constraints = torch.cat([pair[kind].flatten() for kind in range(2) for pair in owned])
-            return torch.cat(costs).sum() - (multipliers * constraints).sum(), constraints
+            cost = torch.cat(costs).sum()
+            return cost - (multipliers * constraints).sum(), constraints, cost
 
         return torch.cat([part.flatten() for part in gradients(lagrangian, *xs)])
 

@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 from ._arithmetic import EPSILON, Value, is_finite, maximum, portable, span, where
+from ._scaling import stiffness, unit_z
 from ._workspace import PIN, Workspace
 
 
@@ -19,6 +20,21 @@ class Shifts(NamedTuple):
 
 
 @portable
+def dependence_shift(ws: Workspace) -> float:
+    """The least shift of a constraint. Rows that repeat each other but for the rounding of their
+    data leave a pivot of that rounding squared, which this outweighs.
+    """
+    return 0.1 * ws.precision if ws.precision > EPSILON else 0.0
+
+
+@portable
+def factorize_held(ws: Workspace, mask: Value, shifts: Shifts) -> Value:
+    least = dependence_shift(ws)
+    equality, inequality = max(shifts.equality, least), max(shifts.inequality, 1e2 * least)
+    return ws.factorize(mask, shifts.primal, equality, inequality)
+
+
+@portable
 def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Value) -> Value:
     """1 where z is held by its lower bound, -1 by its upper, else 0.
 
@@ -32,9 +48,10 @@ def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Va
 
 
 @portable
-def hold_active_set(ws: Workspace, point: Any, in_units: bool, grip: float) -> None:
+def hold_active_set(ws: Workspace, point: Any, trust: Value, grip: float) -> None:
     """Set `diagonal` for the active set that `point` and F suggest, and `spare` to its sides.
 
+    Where `trust` is zero F has no say, and the variables that are on their bounds are held.
     With smoothing only fixed variables are held, and the diagonal is the barrier's slope.
     """
     for i in span(ws.n):
@@ -45,7 +62,22 @@ def hold_active_set(ws: Workspace, point: Any, in_units: bool, grip: float) -> N
             below, above = z - lower, upper - z
             slope = ws.smoothing / (below * below) + ws.smoothing / (above * above)
         else:
-            pressure = ws.f[i] / ws.stiffness[i] if in_units else ws.f[i]
-            side = pressed_side(z, pressure, lower, upper, grip)
+            pressure = trust * ws.f[i] / stiffness(ws, i)
+            side = pressed_side(z, pressure, lower, upper, grip * unit_z(ws, i))
         ws.spare[i] = side
         ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)
+
+
+@portable
+def release_small(ws: Workspace) -> None:
+    """Free the held variables whose F would change sign on the way to their bounds. They are not
+    pressed but small, whatever their units.
+    """
+    for i in span(ws.n):
+        side, z = ws.spare[i], ws.z[i]
+        ws.dz[i] = where(side == 0.0, 0.0, where(side > 0.0, ws.lower[i], ws.upper[i]) - z)
+    ws.multiply(ws.dz, ws.work, False, False)
+    for i in span(ws.n):
+        freed = (ws.dz[i] != 0.0) & (ws.spare[i] * (ws.f[i] + ws.work[i]) < 0.0)
+        ws.spare[i] = where(freed, 0.0, ws.spare[i])
+        ws.diagonal[i] = where(freed, 0.0, ws.diagonal[i])

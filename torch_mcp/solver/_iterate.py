@@ -17,7 +17,7 @@ from ._arithmetic import (
     total,
     where,
 )
-from ._scaling import stiffness, unit_f, unit_z, weight
+from ._scaling import is_pinned, stiffness, unit_f, unit_z, weight
 from ._workspace import CROSSED_BOUNDS, NON_FINITE_INPUT, PIN, RUNNING, Workspace
 
 # The slack of a bound that this instance lacks. With a zero dual, it drops out of every formula.
@@ -73,10 +73,18 @@ def place_slacks(
     """Slacks from z. Duals from the side of F that presses on each bound, or else the least that
     they may be, which is smaller for a distant bound.
     """
+    moved = 0.0 * ws.ones
+    for i in span(ws.n):
+        z, pinned = ws.z[i], mask & is_pinned(ws, i)
+        ws.pinned[i] = where(mask, where(pinned, 1.0, 0.0), ws.pinned[i])
+        ws.z[i] = where(pinned, where(ws.f[i] > 0.0, ws.lower[i], ws.upper[i]), z)
+        moved = largest(moved, abs(ws.z[i] - z))
+    if ws.any(moved > 0.0):
+        ws.evaluate()
     for k in span(ws.m):
         i, side = ws.bound_row[k], ws.bound_side[k]
         slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
-        present = (slack < ABSENT) & (ws.lower[i] < ws.upper[i])
+        present = (slack < ABSENT) & (ws.pinned[i] == 0.0)
         unit = unit_z(ws, i)
         least = where(ws.primal[i] > 0.0, for_primals, least_dual)
         dual = least * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
@@ -97,12 +105,17 @@ def per_weight(ws: Workspace, k: Any, value: Value) -> Value:
 
 
 @portable
+def free_force(ws: Workspace, i: Any) -> Value:
+    return where(ws.pinned[i] > 0.0, 0.0, ws.f[i])
+
+
+@portable
 def linearize(ws: Workspace, primal_damping: Value, damping: Value, slack_shift: Value) -> Value:
     """Eliminate the duals, which leaves a diagonal, and set `dz` to -F. Returns the mean gap."""
     for i in span(ws.n):
         added = (damping + ws.primal[i] * primal_damping) * stiffness(ws, i)
-        ws.diagonal[i] = where(ws.lower[i] == ws.upper[i], PIN, added)
-        ws.dz[i] = -ws.f[i]
+        ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)
+        ws.dz[i] = -free_force(ws, i)
     gap = 0.0 * ws.ones
     count = 0.0 * ws.ones
     for k in span(ws.m):
@@ -144,7 +157,8 @@ def move_z(ws: Workspace, origin: Any, free_length: Value, bounded_length: Value
         lower, upper = ws.lower[i], ws.upper[i]
         length = where((lower > -math.inf) | (upper < math.inf), bounded_length, free_length)
         z = origin[i] + length * ws.dz[i]
-        ws.z[i] = where(is_finite(z) & (length > 0.0), clamp(z, lower, upper), origin[i])
+        moves = is_finite(z) & (length > 0.0) & (ws.pinned[i] == 0.0)
+        ws.z[i] = where(moves, clamp(z, lower, upper), origin[i])
 
 
 @portable
@@ -159,7 +173,7 @@ def move_slacks(ws: Workspace, slack_length: Value, dual_length: Value) -> None:
 def imbalance(ws: Workspace, length: Value) -> None:
     """Set `work` to F less the duals' force, with the duals moved `length` along their step."""
     for i in span(ws.n):
-        ws.work[i] = where(ws.lower[i] == ws.upper[i], 0.0, ws.f[i])
+        ws.work[i] = free_force(ws, i)
     for k in span(ws.m):
         dual = ws.dual[k] + where(length > 0.0, length * ws.d_dual[k], 0.0)
         add_at(ws.work, ws.bound_row[k], -ws.bound_side[k] * dual)

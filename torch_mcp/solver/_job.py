@@ -17,6 +17,8 @@ class Options(NamedTuple):
     max_iterations: int
     verbose: bool
     warns: bool  # of a singular derivative
+    precision: float  # the relative rounding of the caller's data
+    is_loose: bool  # a small duality gap is accurate enough, with no exact active set
 
 
 @dataclass
@@ -30,6 +32,8 @@ class Job:
     iterations: Tensor  # int64, (batch,)
     residual: Tensor  # float64, (batch,)
     has_start: bool = True  # whether z holds anything yet
+    goal: float | None = None  # where the interior point loop stops, if not at `tol`
+    units: Tensor | None = None  # of z and of F, (2, batch, n), for scaling to start from
     # Right-hand sides, (count, batch, n), and their solutions. Such a job leaves z alone.
     columns: Tensor | None = None
     solutions: Tensor | None = None
@@ -49,6 +53,7 @@ class Job:
             status=self.status[members],
             iterations=self.iterations[members],
             residual=self.residual[members],
+            units=None if self.units is None else self.units[:, members],
             columns=None if self.columns is None else self.columns[:, members],
             solutions=None if self.solutions is None else self.solutions[:, members],
             wants_factors=False,
@@ -69,3 +74,6 @@ class Alternatives(Protocol):
     def pivoting(self, backend: Backend, device: torch.device) -> Backend: ...
 
     def folded(self, backend: Backend) -> Backend: ...
+
+    def units(self, job: Job) -> Tensor:
+        """Natural units at the job's z."""

@@ -1,5 +1,6 @@
 """Attempts, from fast to careful. Only the instances still unsolved pay for the next one."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
@@ -10,33 +11,53 @@ from ._job import REPORTED, Alternatives, Backend, Job
 from ._loop import interior_point
 from ._polish import Polish, polish
 from ._rungs import Rung
-from ._workspace import NO_SOLUTION, RUNNING, UNDEFINED_START
+from ._workspace import INEXACT, NO_SOLUTION, RUNNING, UNDEFINED_START
 
 
-def climb(rungs: Sequence[Rung], backend: Backend, others: Alternatives, job: Job) -> bool:
-    """Solve the job in place. Each instance ends with its best point and a public status.
-
-    Returns whether the first attempt settled everything.
+def climb(
+    rungs: Sequence[Rung],
+    sharpening: Sequence[Rung],
+    backend: Backend,
+    others: Alternatives,
+    job: Job,
+) -> Tensor | None:
+    """Solve the job in place. Each instance ends with its best point, and a public status or
+    INEXACT. Returns which of them needed more than the first attempt, or None if that settled all.
     """
     given = job.z.clone() if job.has_start and len(rungs) > 1 else None
     _attempt(rungs[0], backend, others, job)
     if not job.status.count_nonzero():
-        return True
+        return None
+    retried = job.status > Status.SOLVED_TO_ROUNDING
     for rung in rungs[1:]:
         members = _worth_another_try(job).nonzero()[:, 0]
         if not len(members):
             break
-        retry = job.select(members)
-        retry.status.fill_(RUNNING)
+        retry = _again(job, members, rung, others)
         retry.has_start = given is not None and rung.start != "guess"
         retry.z = retry.z if given is None else given[members]
         if rung.start == "scattered":
             _scatter(backend, retry, rung.seed)
         _attempt(rung, backend, others, retry)
         _merge(job, retry, members)
+    for rung in sharpening:
+        members = (job.status == INEXACT).nonzero()[:, 0]
+        if not len(members):
+            break
+        retry = _again(job, members, rung, others)
+        _attempt(rung, backend, others, retry)
+        _merge(job, retry, members)
     job.status.masked_fill_(job.status == NO_SOLUTION, Status.DIVERGED)
     job.status.masked_fill_(job.status == UNDEFINED_START, Status.NON_FINITE_INPUT)
-    return False
+    return retried
+
+
+def _again(job: Job, members: Tensor, rung: Rung, others: Alternatives) -> Job:
+    retry = job.select(members)
+    retry.status.fill_(RUNNING)
+    if rung.natural:
+        retry.units, retry.goal = others.units(retry), 0.0
+    return retry
 
 
 def _attempt(rung: Rung, backend: Backend, others: Alternatives, job: Job) -> None:
@@ -50,9 +71,14 @@ def _attempt(rung: Rung, backend: Backend, others: Alternatives, job: Job) -> No
         (others.folded(backend) if folds else backend).run(interior_point, rung.rule, job)
         job.has_start = True
     job.wants_factors = wants_factors
-    backend.run(polish, rung.polish, job)
+    backend.run(polish, _loosened(rung.polish) if job.options.is_loose else rung.polish, job)
     if job.options.verbose:
         _print_table(rung, backend, job)
+
+
+@functools.cache
+def _loosened(settings: Polish) -> Polish:
+    return settings if settings.scaled else settings._replace(is_loose=True, sweeps=2)
 
 
 def _worth_another_try(job: Job) -> Tensor:
@@ -75,12 +101,13 @@ def _scatter(backend: Backend, job: Job, seed: int) -> None:
 
 
 def _merge(job: Job, retry: Job, members: Tensor) -> None:
-    solved = retry.status <= Status.SOLVED_TO_ROUNDING
-    better = solved | (retry.residual < job.residual[members])
+    inexact, was_inexact = retry.status == INEXACT, job.status[members] == INEXACT
+    solved = (retry.status <= Status.SOLVED_TO_ROUNDING) | (inexact & ~was_inexact)
+    better = solved | ((retry.residual < job.residual[members]) & (inexact | ~was_inexact))
     job.z[members[better]] = retry.z[better]
     job.residual[members[better]] = retry.residual[better]
     job.iterations[members] = retry.iterations
-    informative = retry.status != UNDEFINED_START
+    informative = solved | ((retry.status != UNDEFINED_START) & ~was_inexact)
     job.status[members[informative]] = retry.status[informative]
 
 

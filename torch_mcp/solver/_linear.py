@@ -1,7 +1,11 @@
 """Accurate solves from inexact factors: iterative refinement against the unshifted matrix."""
 
+import math
+from typing import Any
+
 from ._arithmetic import Value, is_finite, largest, portable, span, where
 from ._residual import magnitude
+from ._scaling import unit_f, unit_z
 from ._workspace import Workspace
 
 
@@ -15,14 +19,27 @@ def linear_residual(ws: Workspace, transposed: bool) -> None:
 
 @portable
 def correct(ws: Workspace, mask: Value, transposed: bool) -> tuple[Value, Value]:
-    """Solve for the residual in `work`, and add the result to `dz`. Returns the size of each."""
+    """Solve for the residual in `work`, and add the result to `dz`. Returns the size of each.
+
+    A correction that is not finite is left out, and its size is infinite.
+    """
     ws.solve(ws.work, transposed)
-    change = 0.0 * ws.ones
+    change = solution_size(ws, ws.work, transposed)
+    for i in span(ws.n):
+        ws.dz[i] = where(mask & is_finite(change), ws.dz[i] + ws.work[i], ws.dz[i])
+    return change, solution_size(ws, ws.dz, transposed)
+
+
+@portable
+def solution_size(ws: Workspace, vector: Any, transposed: bool) -> Value:
+    """The largest entry in natural units, or infinity if one is NaN."""
     size = 0.0 * ws.ones
     for i in span(ws.n):
-        ws.dz[i] = where(mask, ws.dz[i] + ws.work[i], ws.dz[i])
-        change, size = largest(change, abs(ws.work[i])), largest(size, abs(ws.dz[i]))
-    return change, size
+        entry = abs(vector[i])
+        if ws.scaled:
+            entry = entry * unit_f(ws, i) if transposed else entry / unit_z(ws, i)
+        size = largest(size, where(is_finite(entry), entry, math.inf))
+    return size
 
 
 @portable

@@ -49,7 +49,7 @@ def begin(ws: Workspace, rule: Any, fresh: Value) -> None:
     ws.error = residual(ws)
     status = where(ws.iterations >= ws.max_iterations, ITERATION_LIMIT, RUNNING)
     status = where(is_finite(ws.error), status, UNDEFINED_START)
-    ws.status = where(fresh, where(ws.error <= ws.tol, SOLVED, status), ws.status)
+    ws.status = where(fresh, where(ws.error <= ws.goal, SOLVED, status), ws.status)
 
 
 @portable
@@ -63,4 +63,4 @@ def verdict(ws: Workspace, rule: Any, running: Value) -> Value:
         if ws.affine and ws.any(far):
             status = where(far & rules_out_solution(ws), NO_SOLUTION, status)
     out_of_steps = (status == RUNNING) & (ws.iterations >= ws.max_iterations)
-    return where(ws.error <= ws.tol, SOLVED, where(out_of_steps, ITERATION_LIMIT, status))
+    return where(ws.error <= ws.goal, SOLVED, where(out_of_steps, ITERATION_LIMIT, status))

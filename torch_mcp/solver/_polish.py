@@ -7,13 +7,15 @@ leaves the factors that the derivative needs. From a nearby solution it is a who
 import math
 from typing import NamedTuple
 
-from ._active_set import Shifts, hold_active_set
-from ._arithmetic import Value, clamp, is_finite, minimum, portable, span, where
+from ._accuracy import ACCURATE, defect, is_at_rounding, relative_gap, size_in_units, weigh_terms
+from ._active_set import Shifts, factorize_held, hold_active_set, release_small
+from ._arithmetic import Value, clamp, is_finite, largest, minimum, portable, span, where
 from ._iterate import load_start
-from ._residual import barrier_force, is_at_rounding, residual, rounding_noise
+from ._residual import barrier_force, residual, rounding_noise
 from ._scaling import equilibrate
 from ._workspace import (
     DIVERGED,
+    INEXACT,
     ITERATION_LIMIT,
     RUNNING,
     SOLVED,
@@ -22,12 +24,16 @@ from ._workspace import (
     Workspace,
 )
 
+_TINY_STEP = 1e-11  # across which F is linear to rounding
+_RETREAT = 1e-3  # the share of its distance that a variable keeps from a bound where F is undefined
+
 
 class Polish(NamedTuple):
     scaled: bool = False
     rounds: int = 3  # each with its own active set and factorization
-    sweeps: int = 2  # steps against each factorization
+    sweeps: int = 4  # steps against each factorization
     shuns_saddles: bool = False  # leave an unsolved instance alone where its curvature is negative
+    is_loose: bool = False  # see `Options`
     shifts: Shifts = Shifts()
 
 
@@ -35,13 +41,18 @@ class Polish(NamedTuple):
 def polish(ws: Workspace, settings: Polish) -> None:
     """Improve z where that is possible, and set `error` and `status` from the point returned.
 
-    `error` is that of z. Where `best_error` is lower, the point with that error is in `best`.
+    `error` and `defect` are those of z, and `best_error` and `best_defect` of the best point.
     """
     while ws.next_group():
         load_start(ws, ws.ones > 0.0)
         ws.evaluate()
         ws.differentiate()
+        if ws.scaled:
+            equilibrate(ws, ws.ones > 0.0, 12, 0.0)
+        ws.start_size = size_in_units(ws)
         ws.error = ws.best_error = residual(ws)
+        ws.defect = ws.best_defect = math.inf * ws.ones
+        ws.at_best = ws.ones
         eligible = (ws.status <= DIVERGED) | (ws.status == RUNNING)
         working = eligible & is_finite(ws.error)
         for count in range(settings.rounds):
@@ -51,13 +62,12 @@ def polish(ws: Workspace, settings: Polish) -> None:
                 break
             ws.iterations = where(working & unsolved, ws.iterations + 1.0, ws.iterations)
             working = polish_round(ws, settings, working, count == 0)
-        worse = ws.error > ws.best_error
-        if ws.any(worse):
+        if ws.any(ws.at_best == 0.0):
             for i in span(ws.n):
-                ws.z[i] = where(worse, ws.best[i], ws.z[i])
+                ws.z[i] = where(ws.at_best == 0.0, ws.best[i], ws.z[i])
         ws.error = ws.best_error
         if settings.rounds > 0:
-            conclude(ws, eligible)
+            conclude(ws, settings, eligible)
 
 
 @portable
@@ -65,61 +75,122 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
     """Returns the instances that another round may help."""
     if not first:
         ws.differentiate()
-    elif ws.scaled:
-        equilibrate(ws, ws.ones > 0.0, 12, 0.0)
-    hold_active_set(ws, ws.z if first else ws.previous, settings.scaled, min(ws.tol, 1e-13))
-    shifts = settings.shifts
-    negative = ws.factorize(mask, shifts.primal, shifts.equality, shifts.inequality)
+    hold_active_set(ws, ws.z if first else ws.previous, ws.ones, min(ws.tol, 1e-13))
+    if first and not settings.is_loose:
+        release_small(ws)
+    negative = factorize_held(ws, mask, settings.shifts)
     ws.keep_factors(mask)
     if settings.shuns_saddles:
         mask = mask & ~((negative > 0.0) & (ws.best_error > ws.tol))
-    goal = min(max(100.0 * ws.tol**1.5, 1e-13), ws.tol)  # Newton's method overshoots a tight tol
-    sweeping = mask
+    # Newton's method overshoots a tight tol.
+    goal = min(max(100.0 * ws.tol**1.5, 1e-13), ws.tol)
+    sweeping, done = mask, mask & ~mask
     for _ in range(settings.sweeps):
-        before = ws.best_error
+        error, before = ws.best_error, ws.defect
         active_set_step(ws, sweeping)
-        ws.evaluate()
-        ws.error = residual(ws)
-        ws.best_error = minimum(before, ws.error)
-        sweeping = sweeping & (ws.error > goal) & (ws.error < before)
+        if not settings.is_loose:
+            measure_defect(ws, sweeping)
+        keep_if_better(ws, sweeping)
+        is_sharp = (ws.defect <= 0.1 * ACCURATE) | (settings.is_loose & (ws.error <= goal))
+        settled = (ws.error <= goal) | (ws.defect <= 0.5 * ws.precision) | ~(ws.error < 0.5 * error)
+        done = done | (sweeping & is_sharp & settled & (ws.at_best > 0.0))
+        improves = (ws.error < 0.5 * error) | ((ws.error <= ws.tol) & ~(ws.defect > before))
+        sweeping = sweeping & ~done & improves
         if not ws.any(sweeping):
             break
-    return mask & is_finite(ws.error) & (ws.error > minimum(goal, ws.best_error))
+    # Data that is rounded can leave its last digits unbalanced.
+    done = done | ((ws.defect <= 4.0 * ws.precision) & (ws.at_best > 0.0))
+    return mask & is_finite(ws.error) & ~done
 
 
 @portable
 def active_set_step(ws: Workspace, mask: Value) -> None:
-    """One Newton step. `previous` keeps where it led before the bounds cut it short."""
+    """One Newton step. `previous` keeps where it led before the bounds cut it short, `dz` the
+    move, and `rhs` the F before it.
+    """
     for i in span(ws.n):
         z, lower, upper, side = ws.z[i], ws.lower[i], ws.upper[i], ws.spare[i]
         force = -ws.f[i]
         if ws.smoothing > 0.0:
             force = force + barrier_force(ws.smoothing, z, lower, upper)
         ws.dz[i] = where(side == 0.0, force, ws.diagonal[i] * (where(side > 0.0, lower, upper) - z))
+        ws.rhs[i] = ws.f[i]
     ws.solve(ws.dz, False)
-    is_best = ws.error <= ws.best_error
     for i in span(ws.n):
         z, lower, upper, side = ws.z[i], ws.lower[i], ws.upper[i], ws.spare[i]
         target = where(side == 0.0, z + ws.dz[i], where(side > 0.0, lower, upper))
         if ws.smoothing > 0.0:
             target = clamp(target, z - 0.9 * (z - lower), z + 0.9 * (upper - z))
         moves = mask & is_finite(target)
-        ws.best[i] = where(is_best, z, ws.best[i])
+        ws.best[i] = where(ws.at_best > 0.0, z, ws.best[i])
         ws.previous[i] = where(moves, target, where(mask, z, ws.previous[i]))
         ws.z[i] = where(moves, clamp(target, lower, upper), z)
+        ws.dz[i] = ws.z[i] - z
+    ws.evaluate()
+    ws.error = residual(ws)
+    outside = mask & ~is_finite(ws.error)
+    if ws.any(outside):  # as the logarithm is at zero
+        for i in span(ws.n):
+            z = ws.z[i]
+            repelled = outside & ~is_finite(ws.f[i]) & ((z == ws.lower[i]) | (z == ws.upper[i]))
+            ws.z[i] = where(repelled, z - _RETREAT * ws.dz[i], z)
+            ws.previous[i] = where(repelled, ws.z[i], ws.previous[i])
+        ws.evaluate()
+        ws.error = residual(ws)
 
 
 @portable
-def conclude(ws: Workspace, eligible: Value) -> None:
+def measure_defect(ws: Workspace, mask: Value) -> None:
+    """After `active_set_step`. Constants inside F, which |J||z| does not show, round it too. Where
+    a tiny step no longer helps, that is the noise, and F's linear prediction is judged instead.
+    """
+    weigh_terms(ws)
+    found = defect(ws, ws.f)
+    stuck = mask & (found > 0.1 * ACCURATE) & (found > 1e-2 * ws.defect) & (ws.error <= ws.tol)
+    if ws.any(stuck):
+        step = 0.0 * ws.ones
+        ws.multiply(ws.dz, ws.work, False, False)
+        for i in span(ws.n):
+            z = ws.z[i]
+            room = minimum(1.0 + abs(z), 1e6 * minimum(z - ws.lower[i], ws.upper[i] - z))
+            step = largest(step, abs(ws.dz[i]) / room)
+            left = ws.rhs[i] + ws.work[i]
+            ws.rhs[i] = where(abs(left) <= 1e-3 * abs(ws.rhs[i]), 0.0, left)
+        found = where(stuck & (step <= _TINY_STEP), minimum(found, defect(ws, ws.rhs)), found)
+    ws.defect = where(mask, found, ws.defect)
+
+
+@portable
+def keep_if_better(ws: Workspace, mask: Value) -> None:
+    """Meeting `tol` comes first, then accuracy, then the residual."""
+    meets, met = ws.error <= ws.tol, ws.best_error <= ws.tol
+    by_defect = minimum(ws.defect, ws.best_defect) <= ACCURATE
+    better = (by_defect & (ws.defect <= ws.best_defect)) | (
+        ~by_defect & (ws.error <= ws.best_error)
+    )
+    better = mask & is_finite(ws.error) & ((meets & ~met) | (better & (meets | ~met)))
+    ws.best_error = where(better, ws.error, ws.best_error)
+    ws.best_defect = where(better, ws.defect, ws.best_defect)
+    ws.at_best = where(mask, where(better, 1.0, 0.0), ws.at_best)
+
+
+@portable
+def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
     failure = where((ws.status == SOLVED) | (ws.status == RUNNING), STALLED, ws.status)
     failure = where(
         (failure == STALLED) & (ws.iterations >= ws.max_iterations), ITERATION_LIMIT, failure
     )
     # A pass by less than the noise is left for the user's own function to confirm.
     success = where(ws.error + rounding_noise(ws) <= ws.tol, SOLVED, SOLVED_TO_ROUNDING)
-    doubtful = eligible & (ws.error > ws.tol) & (ws.error < math.inf)
-    if ws.any(doubtful):
-        ws.evaluate()
-        ws.differentiate()
-        failure = where(doubtful & is_at_rounding(ws), SOLVED_TO_ROUNDING, failure)
-    ws.status = where(eligible & (ws.error <= ws.tol), success, failure)
+    solved, accurate = ws.error <= ws.tol, ws.best_defect <= ACCURATE
+    if ws.any(eligible & (ws.error < math.inf) & ~(solved & accurate)):
+        if ws.any(eligible & ((ws.at_best == 0.0) | ~solved)):
+            ws.evaluate()
+            ws.differentiate()
+        weigh_terms(ws)
+        accurate = accurate | (defect(ws, ws.f) <= max(ACCURATE, 4.0 * ws.precision))
+        if settings.is_loose:
+            accurate = accurate | (relative_gap(ws) < 10.0 * ws.tol)
+        if ws.any(eligible & ~solved):
+            solved = solved | (is_finite(ws.error) & is_at_rounding(ws))
+    ws.status = where(eligible & solved, where(accurate, success, INEXACT), failure)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from ._active_set import dependence_shift
 from ._arithmetic import (
     Value,
     add_at,
@@ -20,6 +21,7 @@ from ._arithmetic import (
 )
 from ._iterate import (
     complete_step,
+    free_force,
     imbalance,
     linearize,
     move_slacks,
@@ -35,6 +37,7 @@ from ._scaling import equilibrate, unit_f
 from ._workspace import Workspace
 
 PRIMAL_DEPTH = 0.3  # how far inside the fast attempt moves a primal variable that is on a bound
+LEAST_MERIT = 1e-15  # rounding lets it go no lower
 PROGRESS = 0.93  # a step makes progress if it gets below this share of the best merit so far
 # The damping of negative curvature starts here, grows while that lasts, and decays otherwise.
 FIRST_DAMPING, DAMPING_GROWTH, DAMPING_DECAY = 5e-3, 8.0, 0.25
@@ -63,7 +66,7 @@ class PredictorCorrector(NamedTuple):
 
     def start(self, ws: Workspace, mask: Value) -> None:
         if ws.scaled:
-            push_inside(ws, mask, self.first_margin * ws.ones, 0.0, False)
+            push_inside(ws, mask, self.first_margin * ws.ones, 0.0, True)
             ws.evaluate()
             ws.differentiate()
             equilibrate(ws, mask, self.scaling_sweeps, self.share_of_f)
@@ -106,8 +109,10 @@ class PredictorCorrector(NamedTuple):
         ws.patience = where(progress, self.patience, ws.patience - spent)
         stop = mask & ((ws.patience <= 0.0) | (ws.steps >= self.max_steps) | ~is_finite(ws.error))
         if self.backtracks > 0:  # a careful attempt ends at the best point it met, for the polish
-            better = ws.error < ws.best_error
-            ws.best_error = where(better, ws.error, ws.best_error)
+            stop = stop | (mask & (ws.merit <= LEAST_MERIT))
+            score = ws.error if ws.goal > 0.0 else ws.merit
+            better = score < ws.best_error
+            ws.best_error = where(better, score, ws.best_error)
             for i in span(ws.n):
                 ws.best[i] = where(better, ws.z[i], ws.best[i])
                 ws.z[i] = where(stop & is_finite(ws.best_error), ws.best[i], ws.z[i])
@@ -140,7 +145,8 @@ def predict(
     """
     proximal = rule.proximal * minimum(1.0, distance)
     gap = linearize(ws, ws.damping, proximal, -0.0 * ws.ones)
-    negative = ws.factorize(mask, rule.shift, rule.shift, rule.shift)
+    shift = max(rule.shift, dependence_shift(ws))
+    negative = ws.factorize(mask, rule.shift, shift, shift)
     ws.solve(ws.dz, False)
     if not rule.convexifies:
         return gap, mask & ~mask
@@ -158,7 +164,7 @@ def curvature_along_step(ws: Workspace) -> Value:
     """dz'(J + diagonal)dz, for factorizations whose pivots do not show the inertia."""
     curvature = 0.0 * ws.ones
     for i in span(ws.n):
-        curvature = total(curvature, -ws.dz[i] * ws.f[i])
+        curvature = total(curvature, -ws.dz[i] * free_force(ws, i))
     return curvature
 
 
@@ -187,7 +193,7 @@ def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
 def aim(ws: Workspace, second_order: Value) -> None:
     """Set `dz` to the corrector's right-hand side, and `d_dual` as `complete_step` wants it."""
     for i in span(ws.n):
-        ws.dz[i] = -ws.f[i]
+        ws.dz[i] = -free_force(ws, i)
     for k in span(ws.m):
         pull = (
             target_product(ws, k, ws.barrier) * reciprocal(ws.slack[k])

@@ -69,26 +69,6 @@ def rounding_noise(ws: Workspace) -> Value:
 
 
 @portable
-def is_at_rounding(ws: Workspace) -> Value:
-    """Whether each row is within `tol` or within the rounding error of its own terms.
-
-    A diverging iterate has huge terms too. It is told apart by F's constant part, which the
-    error of a real solution is tiny against. The Jacobian must be current.
-    """
-    ws.multiply(ws.z, ws.work, False, True)
-    ws.multiply(ws.z, ws.spare, False, False)
-    excess = 0.0 * ws.ones
-    worst = 0.0 * ws.ones
-    constant = ws.ones
-    for i in span(ws.n):
-        error = row_error(ws, i)
-        excess = largest(excess, error - maximum(ws.tol, 4.0 * EPSILON * ws.work[i]))
-        worst = largest(worst, error)
-        constant = largest(constant, abs(ws.f[i] - ws.spare[i]))
-    return (excess <= 0.0) & (worst <= 1e-9 * constant)
-
-
-@portable
 def rules_out_solution(ws: Workspace) -> Value:
     """Whether the step `dz` of an affine problem is, numerically, a Farkas ray.
 
@@ -111,7 +91,9 @@ def rules_out_solution(ws: Workspace) -> Value:
         bound = where(slope > 0.0, ws.upper[i], ws.lower[i])
         endless = ~is_finite(bound)
         highest = total(highest, d * ws.f[i] + slope * (where(endless, 0.0, bound) - ws.z[i]))
-        noise = total(noise, ws.tol * abs(d) + 8.0 * EPSILON * size * ws.work[i] * abs(ws.z[i]))
+        noise = total(
+            noise, ws.tol * abs(d) + 8.0 * ws.precision * size * ws.work[i] * abs(ws.z[i])
+        )
         leak = total(leak, where(endless, abs(slope), 0.0))
         relative_leak = largest(relative_leak, where(endless, abs(slope) / ws.work[i], 0.0))
     return (-highest > noise + 1e8 * leak) & (relative_leak <= 1e-9 * size)

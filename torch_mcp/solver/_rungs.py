@@ -15,6 +15,7 @@ class Rung(NamedTuple):
     polish: Polish = Polish()
     pivoting: bool = False
     folded: bool = False  # treat inequalities on one variable as bounds
+    natural: bool = False  # start from the problem's natural units, and go on past `tol`
     # The caller's `init` if there is one, the problem's guess regardless, or noise around either.
     start: Literal["given", "guess", "scattered"] = "given"
     seed: int = 0
@@ -27,7 +28,7 @@ class Traits(NamedTuple):
     minimises: bool
     has_init: bool
     is_warm: bool  # the init has multipliers too, and so may be nearly a solution
-    is_loose: bool  # tol is above 1e-5
+    is_loose: bool  # see `Options`
 
 
 _THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
@@ -66,6 +67,18 @@ _UNSCALED = _MONOTONE._replace(
 
 
 @functools.cache
+def sharpening(minimises: bool) -> tuple[Rung, ...]:
+    """For instances that meet `tol` but are not accurate. Each starts from the best point."""
+    newton = _THOROUGH._replace(rounds=40)  # towards a flat root it is slow
+    rule = _SCALED._replace(convexifies=minimises)
+    return (
+        Rung("sharpen", None, newton, natural=True),
+        Rung("natural units", rule, newton, natural=True),
+        Rung("pivoting", rule._replace(shift=1e-13), _EXACT, pivoting=True, natural=True),
+    )
+
+
+@functools.cache
 def ladder(traits: Traits) -> tuple[Rung, ...]:
     fast = PredictorCorrector(convexifies=traits.minimises)
     scaled = _SCALED._replace(convexifies=traits.minimises)
@@ -73,6 +86,7 @@ def ladder(traits: Traits) -> tuple[Rung, ...]:
     first = [
         Rung("fast", fast, Polish(rounds=3 if traits.is_loose else 10), folded=True),
         Rung("scaled", scaled, _THOROUGH),
+        Rung("natural units", scaled, _THOROUGH, natural=True),
     ]
     deep = Rung("deep start", _DEEP, _THOROUGH)
     rest = [
@@ -86,7 +100,7 @@ def ladder(traits: Traits) -> tuple[Rung, ...]:
     pivoting = Rung("pivoting", exact, _EXACT, pivoting=True)
     rungs = [*first, deep, pivoting, *rest] if traits.affine else [*first, *rest, pivoting, deep]
     if traits.has_init:  # a bad start must not lose what no start would have solved
-        rungs += [rung._replace(start="guess") for rung in rungs[:3]]
+        rungs += [rung._replace(start="guess") for rung in rungs[:4]]
     # The start is a saddle, a singular point or in the wrong basin: try others.
     for seed, rule in enumerate([scaled, _PROXIMAL, _MONOTONE] * 2):
         rungs.append(Rung("scattered", rule, _THOROUGH, start="scattered", seed=seed))

@@ -7,9 +7,9 @@ is the identity's, and any other is F's (plus the barrier's slope, with smoothin
 import math
 from typing import NamedTuple
 
-from ._active_set import Shifts, hold_active_set
+from ._active_set import Shifts, factorize_held, hold_active_set
 from ._arithmetic import Value, is_finite, largest, portable, span, where
-from ._linear import correct, linear_residual
+from ._linear import correct, linear_residual, solution_size
 from ._residual import magnitude
 from ._scaling import equilibrate, unit_f, unit_z
 from ._workspace import PIN, SOLVED, SOLVED_TO_ROUNDING, STALLED, Workspace
@@ -27,17 +27,19 @@ class LinearSolve(NamedTuple):
 
 @portable
 def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
-    """Solve A or its transpose for each right-hand side. A failure sets `status` to STALLED."""
+    """Solve A or its transpose for each right-hand side. A failure sets `status` to STALLED.
+
+    An instance arrives as SOLVED if its active set is exact, and SOLVED_TO_ROUNDING if not.
+    """
     while ws.next_group():
         solved = ws.status <= SOLVED_TO_ROUNDING
         ws.evaluate()
         ws.differentiate()
         if ws.scaled:
             equilibrate(ws, ws.ones > 0.0, 12, 0.0)
-        hold_active_set(ws, ws.z, False, math.inf)
+        hold_active_set(ws, ws.z, where(ws.status == SOLVED, 0.0, 1.0), math.inf)
         if ws.scaled:
-            shifts = settings.shifts
-            ws.factorize(solved, shifts.primal, shifts.equality, shifts.inequality)
+            factorize_held(ws, solved, settings.shifts)
         ws.status = where(solved, SOLVED, ws.status)
         while ws.next_columns():
             # NaN in a right-hand side passes on, as it does through any layer.
@@ -83,7 +85,7 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         ws.dz[i] = ws.rhs[i]
     size = residual_size(ws, ws.rhs, settings.transposed)
     ws.solve(ws.dz, settings.transposed)
-    last_change = magnitude(ws, ws.dz)
+    last_change = solution_size(ws, ws.dz, settings.transposed)
     last_left = size
     stagnant = mask & ~mask
     for _ in range(settings.sweeps):
@@ -96,9 +98,11 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         # The corrections shrink geometrically, which predicts the error that remains.
         remaining = change * change / last_change
         converged = (remaining <= settings.accuracy * length) & (left <= 1e-4 * size)
+        # What is left at the rounding of the data belongs to rows that repeat each other.
+        converged = converged | ((left <= 1e2 * ws.precision * size) & (left > 0.5 * last_left))
         if settings.last_resort:
             converged = converged | ((left <= 1e-7 * size) & (left > 0.5 * last_left))
-        mask = mask & ~(converged & is_finite(change))
+        mask = mask & ~(converged & is_finite(change) & is_finite(length))
         stagnant = abs(left - last_left) <= (0.5 if settings.last_resort else 1e-6) * left
         last_change, last_left = change, left
         if not ws.any(mask):

@@ -40,6 +40,7 @@ CROSSED_BOUNDS = float(Status.CROSSED_BOUNDS)
 NO_SOLUTION = 100.0  # diverging along a ray that rules out a solution: no rung can help
 UNDEFINED_START = 101.0  # F is not finite at this start, but may be at another
 RUNNING = 102.0
+INEXACT = 104.0  # within `tol` or rounding, but not shown to be accurate
 IDLE = 103.0  # a SIMD lane with no instance
 
 # A diagonal entry this large holds its variable still, and is harmless to any elimination order.
@@ -61,6 +62,8 @@ class Workspace:
     scaled: Count  # whether the units below are in use; otherwise each is 1
     weighted: Count  # likewise for `weight`
     tol: Number
+    goal: Number  # the residual at which the interior point loop hands over to the polish
+    precision: Number  # the relative rounding of the caller's data
     smoothing: Number
     max_iterations: Number
 
@@ -73,6 +76,7 @@ class Workspace:
     z: Variables
     slack: Bounds
     dual: Bounds
+    pinned: Variables  # 1 where the steps leave a variable where it is
     # A step.
     diagonal: Variables
     dz: Variables
@@ -82,6 +86,7 @@ class Workspace:
     unit_f: Variables
     stiffness: Variables
     weight: Bounds
+    row_terms: Variables  # the size of each row's terms
     # Spare vectors.
     previous: Variables
     best: Variables
@@ -95,6 +100,10 @@ class Workspace:
     error: PerInstance  # the residual that `tol` bounds
     iterations: PerInstance  # over every attempt
     steps: PerInstance  # in this attempt
+    # For the polish.
+    defect: PerInstance
+    best_defect: PerInstance
+    at_best: PerInstance  # 1 where z is the best point so far, and 0 where `best` is
     # For step rules.
     barrier: PerInstance
     damping: PerInstance
@@ -111,7 +120,7 @@ class Workspace:
         """Hand in the instances that are no longer RUNNING, and admit waiting ones in their place.
 
         Admission loads the parameters, `iterations`, `status` (NON_FINITE_INPUT for a NaN
-        parameter) and any start. Returns whether any instance is held.
+        parameter), any start, and the job's units or ones. Returns whether any instance is held.
         """
         raise NotImplementedError
 

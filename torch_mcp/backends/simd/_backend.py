@@ -86,6 +86,7 @@ class SimdBackend:
         call = {
             **self.structure.describe(job, settings.scaled),
             "job_z": address(job.z, (batch, n)),
+            "job_units": 0 if job.units is None else address(job.units, (2, batch, n)),
             "job_status": address(job.status, (batch,), torch.int64),
             "job_iterations": address(job.iterations, (batch,), torch.int64),
             "job_residual": address(job.residual, (batch,)),

@@ -111,6 +111,7 @@ class State(Workspace):
     loaded_starts: Indices  # for each input, its part of `loaded_slots`
     loaded_slots: Indices
     job_z: Count  # an address, as are the columns and their solutions
+    job_units: Count  # or 0
     job_status: Integers
     job_iterations: Integers
     job_residual: Numbers

@@ -87,6 +87,13 @@ def _admit(ws: State, mask: Value) -> None:
     ws.status = where(load_inputs(ws, mask), NON_FINITE_INPUT, ws.status)
     if ws.has_start:
         _read_rows(ws, ws.job_z, ws.z, mask)
+    if ws.job_units:
+        _read_rows(ws, ws.job_units, ws.unit_z, mask)
+        _read_rows(ws, ws.job_units + 8 * ws.batch * ws.job_size, ws.unit_f, mask)
+    elif ws.scaled:
+        for i in range(ws.n):
+            ws.unit_z[i] = where(mask, 1.0, ws.unit_z[i])
+            ws.unit_f[i] = where(mask, 1.0, ws.unit_f[i])
     run_stage(ws, 0)
 
 

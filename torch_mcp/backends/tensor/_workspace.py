@@ -65,6 +65,8 @@ class TensorWorkspace(Workspace):
         job = self._job
         self.z[EVERY_ROW] = (job.z.clone() if job.has_start else torch.zeros_like(job.z)).T
         self.iterations, self.status = job.iterations[None].double(), job.status[None].double()
+        if job.units is not None:
+            self.unit_z, self.unit_f = (Rows(units.T) for units in job.units)
         for values in self._inputs:
             self.status = self.status.masked_fill(values.isnan().any(1), NON_FINITE_INPUT)
         limits = self._evaluator.limits(self._point(), self._inputs)

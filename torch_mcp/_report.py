@@ -1,0 +1,48 @@
+"""Telling the caller, once a call, of instances that failed or are inexact."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ._checks import Shape
+from ._solution import Solution, SolveError, SolveWarning
+from ._status import Status
+
+_INEXACT = (
+    "They meet tol, but could not be sharpened, so z and its gradient may be off. This happens "
+    "where F is flat at the solution, or only tends to zero, and where constraints leave no room. "
+    "Add a small strictly convex cost, or smoothing."
+)
+
+
+def report(
+    statuses: Tensor, inexact: Tensor, batch: Shape, solution: Solution, raises: bool
+) -> None:
+    with torch._C._DisableFuncTorch():
+        status, blurred = statuses.cpu().numpy(), inexact.cpu().numpy()
+    failed, lines = status > Status.SOLVED_TO_ROUNDING, []
+    if failed.any():
+        lines += [
+            f"{failed.sum()} of {len(status)} instances were not solved. Their gradient is zero."
+        ]
+    for kind in map(Status, np.unique(status[failed])):
+        among = status == kind
+        lines += [f"{among.sum()} {kind.name}, first at {_first(among, batch)}: {kind.message}"]
+    if blurred.any():
+        count = f"{blurred.sum()} of {len(status)} instances"
+        lines += [f"{count} are solved but inexact, first at {_first(blurred, batch)}. {_INEXACT}"]
+    if raises and failed.any():
+        raise SolveError("\n".join(lines), solution)
+    if lines:
+        warnings.warn("\n".join(lines), SolveWarning, stacklevel=6)
+
+
+def _first(among: NDArray[np.bool_], batch: Shape) -> list[int] | list[tuple[int, ...]]:
+    places = np.flatnonzero(among)[:5].tolist()
+    if len(batch) > 1 and math.prod(batch) == len(among):
+        return [tuple(map(int, np.unravel_index(place, batch))) for place in places]
+    return places

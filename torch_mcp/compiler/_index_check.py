@@ -1,0 +1,39 @@
+"""Checking, before a solve, the indices that come from a problem's parameters."""
+
+import functools
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ._lookups import given_indices
+from ._trace import Trace
+
+
+class IndexCheck:
+    def __init__(self, trace: Trace) -> None:
+        self._trace = trace
+        # One at a time and in order, since an index may itself be looked up.
+        self._checks = [
+            (k, replace(graph, outputs=[index.values]).only(slice(None)), index)
+            for k, graph in enumerate(trace.graphs or ())
+            for index in given_indices(graph)
+        ]
+
+    def __call__(self, inputs: Sequence[Tensor]) -> None:
+        """Each input is `(batch, size)`, or `(1, size)` when all share it."""
+        trace = self._trace
+        for k, graph, (_, _, least, size) in self._checks:
+            z = inputs[0].new_zeros(trace.layout.size)
+            run, batch = functools.partial(trace.run, graph), max(map(len, inputs))
+            (found,) = torch.func.vmap(lambda *flat: trace.at_every_place(k, run, z, flat))(  # noqa: B023
+                *(x.expand(batch, -1) for x in inputs)
+            )
+            if len(wrong := ((found < least) | (found >= size)).nonzero()):
+                read = zip(trace.problem.params, graph.inputs_read()[1:], strict=False)
+                names = " and ".join(name for name, is_read in read if is_read) or "a buffer"
+                raise IndexError(
+                    f"An index from {names} is {found[tuple(wrong[0])]} in instance {wrong[0, 0]}, "
+                    f"but must be from {least} to {size - 1} for what it looks up."
+                )

@@ -1,0 +1,97 @@
+"""Whether a point is accurate, by measures that no change of units alters.
+
+The residual cannot tell: it is small wherever F is small, and on a bound it is a product.
+"""
+
+import math
+from typing import Any
+
+from ._arithmetic import EPSILON, Value, is_finite, largest, minimum, portable, span, total, where
+from ._residual import barrier_force, row_error
+from ._scaling import unit_z
+from ._workspace import Workspace
+
+ACCURATE = 1e-10  # the largest defect that counts as accurate
+# A row whose true terms are all zero holds only the debris of earlier steps, and never balances.
+# A variable this small, beside one unit and beside the largest, may be such debris.
+_DEBRIS = 1e-16
+
+
+@portable
+def size_in_units(ws: Workspace) -> Value:
+    size = 0.0 * ws.ones
+    for i in span(ws.n):
+        size = largest(size, abs(ws.z[i]) / unit_z(ws, i))
+    return size
+
+
+@portable
+def weigh_terms(ws: Workspace) -> None:
+    """Set `row_terms` to |J||z|, in which debris weighs so much that it may be wholly wrong."""
+    debris = _DEBRIS * minimum(1.0, size_in_units(ws) + 1e-4 * ws.start_size)
+    for i in span(ws.n):
+        size = abs(ws.z[i])
+        ws.work[i] = where(size <= debris * unit_z(ws, i), 1e3 / ACCURATE * size, size)
+    ws.multiply(ws.work, ws.row_terms, False, True)
+
+
+@portable
+def unbalanced(ws: Workspace, i: Any, f: Value) -> Value:
+    """The part of a row that no bound takes. Only a variable that is on its bound has one."""
+    z, lower, upper = ws.z[i], ws.lower[i], ws.upper[i]
+    if ws.smoothing > 0.0:
+        return where(lower == upper, 0.0, abs(f - barrier_force(ws.smoothing, z, lower, upper)))
+    return where(where(f > 0.0, z - lower, upper - z) <= 4.0 * EPSILON * abs(z), 0.0, abs(f))
+
+
+@portable
+def row_size(ws: Workspace, i: Any) -> Value:
+    if ws.smoothing > 0.0:
+        gap = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        return ws.row_terms[i] + where(
+            gap > 0.0, ws.smoothing / gap * (1.0 + abs(ws.z[i]) / gap), 0.0
+        )
+    return ws.row_terms[i]
+
+
+@portable
+def defect(ws: Workspace, f: Any) -> Value:
+    """The largest share of a row's terms that is unbalanced: a componentwise backward error."""
+    worst = 0.0 * ws.ones
+    for i in span(ws.n):
+        left = unbalanced(ws, i, f[i])
+        worst = largest(worst, where(is_finite(left), left / row_size(ws, i), math.inf))
+    return worst
+
+
+@portable
+def relative_gap(ws: Workspace) -> Value:
+    """The work that the unbalanced forces could do, over that of all terms: a duality gap."""
+    gap = 1e-300 * ws.ones
+    work = 0.0 * ws.ones
+    for i in span(ws.n):
+        z, f = ws.z[i], ws.f[i]
+        room = where(f > 0.0, z - ws.lower[i], ws.upper[i] - z)
+        gap = total(gap, unbalanced(ws, i, f) * minimum(abs(z), room))
+        work = total(work, minimum(ws.row_terms[i], 1e300) * abs(z))
+    return gap / work
+
+
+@portable
+def is_at_rounding(ws: Workspace) -> Value:
+    """Whether each row is within `tol`, or within the rounding of its own terms and of their data.
+
+    A diverging iterate has huge terms too. It is told apart by F's constant part, which the
+    error of a real solution is tiny against. The Jacobian and `row_terms` must be current.
+    """
+    ws.multiply(ws.z, ws.work, False, False)
+    excess = 0.0 * ws.ones
+    errors = 0.0 * ws.ones
+    constants = 0.0 * ws.ones
+    for i in span(ws.n):
+        error, constant, size = row_error(ws, i), abs(ws.f[i] - ws.work[i]), abs(ws.z[i])
+        noise = 4.0 * ws.precision * ws.row_terms[i]
+        excess = largest(excess, where(error <= ws.tol, 0.0, error - noise))
+        errors = total(errors, unbalanced(ws, i, ws.f[i]) * size)
+        constants = total(constants, constant * size)
+    return (excess <= 0.0) & (errors <= (1e-9 + 1e2 * ws.precision) * constants)
