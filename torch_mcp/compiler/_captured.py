@@ -18,9 +18,10 @@ Step = tuple[bool, Any]  # (True, name) reads an attribute, (False, key) reads a
 Path = tuple[Step, ...]
 Found = dict[int, tuple[Any, list[Path]]]
 
+FUNCTION = types.FunctionType | types.BuiltinFunctionType
 NUMBER = int | float | np.number
 _MAX_VISITS = 50_000
-_LIBRARIES = {"torch", "numpy", "scipy", "casadi", "numba", *sys.stdlib_module_names}
+_LIBRARIES = {"torch_mcp", "torch", "numpy", "scipy", "casadi", "numba", *sys.stdlib_module_names}
 
 
 class Opaque:
@@ -47,7 +48,7 @@ def find_paths(root: Any) -> Found:
     while queue and len(routes) < _MAX_VISITS:
         item, path = queue.popleft()
         routes[id(item)].append(path)
-        is_function = isinstance(item, types.FunctionType) and not _is_ours(item)
+        is_function = isinstance(item, FUNCTION) and not _is_ours(item)
         if is_function or isinstance(item, Tensor | nn.Module | np.ndarray):
             found[id(item)] = item, routes[id(item)]
         if len(routes[id(item)]) == 1 and not isinstance(item, Tensor | Opaque):

@@ -81,7 +81,7 @@ def _is_nan(x: Any) -> Any:
 
 def _equal(x: Any, y: Any) -> Any:
     # CasADi takes x == x to be true, but that is how `isfinite` asks for NaN.
-    return ca.logic_not(_is_nan(x)) if ca.is_equal(x, y) else x == y
+    return ca.logic_not(_is_nan(x)) if x.shape == y.shape and ca.is_equal(x, y) else x == y
 
 
 # Operations applied element by element. Every positional argument is broadcast.

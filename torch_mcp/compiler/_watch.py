@@ -1,13 +1,12 @@
 """What a trace took from Python, and whether it has changed since."""
 
-import types
 from collections import Counter
 from typing import Any
 
 import numpy as np
 from torch import nn
 
-from ._captured import NUMBER, Found, Path, follow
+from ._captured import FUNCTION, NUMBER, Found, Path, follow
 
 _MOST_WATCHED = 256  # functions, and numbers. Every call looks at them, so only the nearest count
 
@@ -20,10 +19,11 @@ class Watch:
             pairs = [
                 (path, x) for x, paths in found.values() if isinstance(x, kind) for path in paths
             ]
+            pairs = [(path, x) for path, x in pairs if follow(root, path) is x]  # not made anew
             return sorted(pairs, key=lambda pair: len(pair[0]))
 
         self._root = root
-        self._objects = reached(nn.Module) + reached(types.FunctionType)[:_MOST_WATCHED]
+        self._objects = reached(nn.Module) + reached(FUNCTION)[:_MOST_WATCHED]
         self._modules = [(x, _may_read_mode(x), _state(x)) for _, x in reached(nn.Module)]
         self._arrays = [(path, _values(x)) for path, x in reached(np.ndarray) if with_arrays]
         self._numbers = dict(reached(NUMBER)[:_MOST_WATCHED])

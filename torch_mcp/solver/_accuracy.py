@@ -6,7 +6,18 @@ The residual cannot tell: it is small wherever F is small, and on a bound it is 
 import math
 from typing import Any
 
-from ._arithmetic import EPSILON, Value, is_finite, largest, minimum, portable, span, total, where
+from ._arithmetic import (
+    EPSILON,
+    Value,
+    is_finite,
+    largest,
+    minimum,
+    portable,
+    reciprocal,
+    span,
+    total,
+    where,
+)
 from ._residual import barrier_force, row_error
 from ._scaling import unit_z
 from ._workspace import Workspace
@@ -15,13 +26,14 @@ ACCURATE = 1e-10  # the largest defect that counts as accurate
 # A row whose true terms are all zero holds only the debris of earlier steps, and never balances.
 # A variable this small, beside one unit and beside the largest, may be such debris.
 _DEBRIS = 1e-16
+_EVEN = 1e5
 
 
 @portable
 def size_in_units(ws: Workspace) -> Value:
     size = 0.0 * ws.ones
     for i in span(ws.n):
-        size = largest(size, abs(ws.z[i]) / unit_z(ws, i))
+        size = largest(size, abs(ws.z[i]) / ws.unit_z[i] if ws.scaled else abs(ws.z[i]))
     return size
 
 
@@ -60,8 +72,45 @@ def defect(ws: Workspace, f: Any) -> Value:
     worst = 0.0 * ws.ones
     for i in span(ws.n):
         left = unbalanced(ws, i, f[i])
-        worst = largest(worst, where(is_finite(left), left / row_size(ws, i), math.inf))
+        share = left * reciprocal(1e-300 + minimum(1e300, row_size(ws, i)))
+        worst = largest(worst, where(is_finite(left), share, math.inf))
     return worst
+
+
+@portable
+def has_even_rows(ws: Workspace) -> Value:
+    """Whether the rows that no bound takes are all of a size near 1. If not, what looks like debris
+    may be a real variable, and the norms that end a refinement overlook whole rows.
+    """
+    for i in span(ws.n):
+        ws.rhs[i] = ws.ones
+    ws.multiply(ws.rhs, ws.work, False, True)
+    most = ws.ones
+    least = -ws.ones
+    for i in span(ws.n):
+        is_free = (ws.lower[i] < ws.z[i]) & (ws.z[i] < ws.upper[i])
+        counts = (is_free | (unbalanced(ws, i, ws.f[i]) > 0.0)) & (ws.work[i] > 0.0)
+        most = largest(most, where(counts, ws.work[i], 0.0))
+        least = largest(least, where(counts, -ws.work[i], -math.inf))
+    return most <= -_EVEN * least
+
+
+@portable
+def multipliers_cancel(ws: Workspace) -> Value:
+    """Whether they are far larger than the force that they exert together, as they become when
+    rows that repeat each other are told apart by their rounding.
+    """
+    for i in span(ws.n):
+        ws.dz[i] = (1.0 - ws.primal[i]) * ws.z[i]
+    ws.multiply(ws.dz, ws.work, False, True)
+    ws.multiply(ws.dz, ws.rhs, False, False)
+    apart = 0.0 * ws.ones
+    together = 0.0 * ws.ones
+    for i in span(ws.n):
+        size = ws.primal[i] * abs(ws.z[i])
+        apart = total(apart, size * ws.work[i])
+        together = total(together, size * (abs(ws.rhs[i]) + abs(ws.row_terms[i] - ws.work[i])))
+    return apart > 1e3 * together
 
 
 @portable

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ._arithmetic import EPSILON, Value, is_finite, maximum, portable, span, where
-from ._scaling import stiffness, unit_z
+from ._scaling import unit_z
 from ._workspace import PIN, Workspace
 
 
@@ -62,7 +62,7 @@ def hold_active_set(ws: Workspace, point: Any, trust: Value, grip: float) -> Non
             below, above = z - lower, upper - z
             slope = ws.smoothing / (below * below) + ws.smoothing / (above * above)
         else:
-            pressure = trust * ws.f[i] / stiffness(ws, i)
+            pressure = trust * (ws.f[i] / ws.stiffness[i] if ws.scaled else ws.f[i])
             side = pressed_side(z, pressure, lower, upper, grip * unit_z(ws, i))
         ws.spare[i] = side
         ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)

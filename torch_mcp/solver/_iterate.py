@@ -17,7 +17,7 @@ from ._arithmetic import (
     total,
     where,
 )
-from ._scaling import is_pinned, stiffness, unit_f, unit_z, weight
+from ._scaling import FAR, is_pinned, stiffness, unit_f, unit_z, weight
 from ._workspace import CROSSED_BOUNDS, NON_FINITE_INPUT, PIN, RUNNING, Workspace
 
 # The slack of a bound that this instance lacks. With a zero dual, it drops out of every formula.
@@ -88,7 +88,7 @@ def place_slacks(
         unit = unit_z(ws, i)
         least = where(ws.primal[i] > 0.0, for_primals, least_dual)
         dual = least * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
-        dual = clamp(share_of_f * side * ws.f[i], dual, math.inf)
+        dual = clamp(where(slack < FAR * unit, share_of_f * side * ws.f[i], 0.0), dual, math.inf)
         ws.slack[k] = where(mask, where(present, clamp(slack, 1e-150, ABSENT), ABSENT), ws.slack[k])
         ws.dual[k] = where(mask, where(present, dual, 0.0), ws.dual[k])
         if ws.weighted:

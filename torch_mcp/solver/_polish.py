@@ -7,12 +7,33 @@ leaves the factors that the derivative needs. From a nearby solution it is a who
 import math
 from typing import NamedTuple
 
-from ._accuracy import ACCURATE, defect, is_at_rounding, relative_gap, size_in_units, weigh_terms
+from ._accuracy import (
+    ACCURATE,
+    defect,
+    has_even_rows,
+    is_at_rounding,
+    multipliers_cancel,
+    relative_gap,
+    size_in_units,
+    weigh_terms,
+)
 from ._active_set import Shifts, factorize_held, hold_active_set, release_small
-from ._arithmetic import Value, clamp, is_finite, largest, minimum, portable, span, where
+from ._arithmetic import (
+    EPSILON,
+    Value,
+    clamp,
+    is_finite,
+    largest,
+    maximum,
+    minimum,
+    portable,
+    reciprocal,
+    span,
+    where,
+)
 from ._iterate import load_start
-from ._residual import barrier_force, residual, rounding_noise
-from ._scaling import equilibrate
+from ._residual import barrier_force, magnitude, residual
+from ._scaling import equilibrate, unit_z
 from ._workspace import (
     DIVERGED,
     INEXACT,
@@ -52,7 +73,7 @@ def polish(ws: Workspace, settings: Polish) -> None:
         ws.start_size = size_in_units(ws)
         ws.error = ws.best_error = residual(ws)
         ws.defect = ws.best_defect = math.inf * ws.ones
-        ws.at_best = ws.ones
+        ws.at_best, ws.step_length = ws.ones, 0.0 * ws.ones
         eligible = (ws.status <= DIVERGED) | (ws.status == RUNNING)
         working = eligible & is_finite(ws.error)
         for count in range(settings.rounds):
@@ -84,17 +105,22 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
         mask = mask & ~((negative > 0.0) & (ws.best_error > ws.tol))
     # Newton's method overshoots a tight tol.
     goal = min(max(100.0 * ws.tol**1.5, 1e-13), ws.tol)
+    ws.step_length = where(mask, 0.0, ws.step_length)
     sweeping, done = mask, mask & ~mask
-    for _ in range(settings.sweeps):
+    for sweep in range(settings.sweeps):
         error, before = ws.best_error, ws.defect
         active_set_step(ws, sweeping)
-        if not settings.is_loose:
+        if sweep == 0:  # too soon to ask: it leaves the shifts' debris
+            ws.defect = where(sweeping, math.inf, ws.defect)
+        elif not settings.is_loose:
             measure_defect(ws, sweeping)
         keep_if_better(ws, sweeping)
-        is_sharp = (ws.defect <= 0.1 * ACCURATE) | (settings.is_loose & (ws.error <= goal))
+        is_sharp = (ws.defect <= ACCURATE) | (settings.is_loose & (ws.error <= goal))
         settled = (ws.error <= goal) | (ws.defect <= 0.5 * ws.precision) | ~(ws.error < 0.5 * error)
         done = done | (sweeping & is_sharp & settled & (ws.at_best > 0.0))
         improves = (ws.error < 0.5 * error) | ((ws.error <= ws.tol) & ~(ws.defect > before))
+        if sweep == 0 and not settings.is_loose:
+            improves = ws.error <= maximum(2.0 * error, ws.tol)
         sweeping = sweeping & ~done & improves
         if not ws.any(sweeping):
             break
@@ -116,6 +142,7 @@ def active_set_step(ws: Workspace, mask: Value) -> None:
         ws.dz[i] = where(side == 0.0, force, ws.diagonal[i] * (where(side > 0.0, lower, upper) - z))
         ws.rhs[i] = ws.f[i]
     ws.solve(ws.dz, False)
+    travel = 0.0 * ws.ones
     for i in span(ws.n):
         z, lower, upper, side = ws.z[i], ws.lower[i], ws.upper[i], ws.spare[i]
         target = where(side == 0.0, z + ws.dz[i], where(side > 0.0, lower, upper))
@@ -126,6 +153,8 @@ def active_set_step(ws: Workspace, mask: Value) -> None:
         ws.previous[i] = where(moves, target, where(mask, z, ws.previous[i]))
         ws.z[i] = where(moves, clamp(target, lower, upper), z)
         ws.dz[i] = ws.z[i] - z
+        travel = largest(travel, abs(ws.dz[i]) * reciprocal(unit_z(ws, i) + abs(ws.z[i])))
+    ws.step_length = ws.step_length + travel
     ws.evaluate()
     ws.error = residual(ws)
     outside = mask & ~is_finite(ws.error)
@@ -146,7 +175,7 @@ def measure_defect(ws: Workspace, mask: Value) -> None:
     """
     weigh_terms(ws)
     found = defect(ws, ws.f)
-    stuck = mask & (found > 0.1 * ACCURATE) & (found > 1e-2 * ws.defect) & (ws.error <= ws.tol)
+    stuck = mask & (found > ACCURATE) & (found > 1e-2 * ws.defect) & (ws.error <= ws.tol)
     if ws.any(stuck):
         step = 0.0 * ws.ones
         ws.multiply(ws.dz, ws.work, False, False)
@@ -157,7 +186,13 @@ def measure_defect(ws: Workspace, mask: Value) -> None:
             left = ws.rhs[i] + ws.work[i]
             ws.rhs[i] = where(abs(left) <= 1e-3 * abs(ws.rhs[i]), 0.0, left)
         found = where(stuck & (step <= _TINY_STEP), minimum(found, defect(ws, ws.rhs)), found)
-    ws.defect = where(mask, found, ws.defect)
+    ws.defect = where(mask, where(is_stale(ws), math.inf, found), ws.defect)
+
+
+@portable
+def is_stale(ws: Workspace) -> Value:
+    """Whether z has moved so far in this round that the Jacobian no longer sizes F's terms."""
+    return ws.step_length > (math.inf if ws.affine else 0.3)
 
 
 @portable
@@ -180,11 +215,9 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
     failure = where(
         (failure == STALLED) & (ws.iterations >= ws.max_iterations), ITERATION_LIMIT, failure
     )
-    # A pass by less than the noise is left for the user's own function to confirm.
-    success = where(ws.error + rounding_noise(ws) <= ws.tol, SOLVED, SOLVED_TO_ROUNDING)
     solved, accurate = ws.error <= ws.tol, ws.best_defect <= ACCURATE
     if ws.any(eligible & (ws.error < math.inf) & ~(solved & accurate)):
-        if ws.any(eligible & ((ws.at_best == 0.0) | ~solved)):
+        if ws.any(eligible & ((ws.at_best == 0.0) | ~solved | is_stale(ws))):
             ws.evaluate()
             ws.differentiate()
         weigh_terms(ws)
@@ -193,4 +226,11 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
             accurate = accurate | (relative_gap(ws) < 10.0 * ws.tol)
         if ws.any(eligible & ~solved):
             solved = solved | (is_finite(ws.error) & is_at_rounding(ws))
+    if not ws.scaled:
+        accurate = accurate & has_even_rows(ws)
+        if ws.precision > EPSILON:  # the shift that guards against this works only in natural units
+            solved = solved & ~multipliers_cancel(ws)
+    # A pass by less than the noise of summing in another order is for the user's function to judge.
+    noise = 2.0 * EPSILON * magnitude(ws, ws.row_terms)
+    success = where(ws.error + noise <= ws.tol, SOLVED, SOLVED_TO_ROUNDING)
     ws.status = where(eligible & solved, where(accurate, success, INEXACT), failure)

@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from ._arithmetic import (
-    EPSILON,
     Value,
     is_finite,
     largest,
@@ -59,13 +58,6 @@ def magnitude(ws: Workspace, vector: Any) -> Value:
     for i in span(ws.n):
         worst = largest(worst, where(is_finite(vector[i]), abs(vector[i]), math.inf))
     return worst
-
-
-@portable
-def rounding_noise(ws: Workspace) -> Value:
-    """How much F may differ when its terms are summed in another order."""
-    ws.multiply(ws.z, ws.work, False, True)
-    return 2.0 * EPSILON * magnitude(ws, ws.work)
 
 
 @portable

@@ -9,7 +9,7 @@ from typing import Any
 from ._arithmetic import Value, clamp, is_finite, portable, span, sqrt, where
 from ._workspace import Workspace
 
-_IMMOVABLE = 1e12
+FAR = 1e8  # units, beyond which a limit is taken to be none
 
 
 @portable
@@ -42,7 +42,7 @@ def is_pinned(ws: Workspace, i: Any) -> Value:
     reach = where(f > 0.0, ws.z[i] - lower, upper - ws.z[i]) / unit_z(ws, i)
     if ws.smoothing > 0.0:
         return lower == upper
-    return (lower == upper) | ((abs(f) > _IMMOVABLE * unit_f(ws, i)) & (reach <= 1.0))
+    return (lower == upper) | ((abs(f) > FAR * unit_f(ws, i)) & (reach <= 1.0))
 
 
 @portable

@@ -68,7 +68,8 @@ class CudssSystem(System):
         plan.factorize()
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
-        assert self._plan is not None
+        if self._plan is None:  # no member was worth factorizing
+            return torch.full_like(rhs, torch.nan)
         plan, batch = self._plan, rhs.shape[1]
         solutions = []
         for column in rhs:

@@ -52,7 +52,8 @@ class DenseSystem(System):
             self._factors[0][mask], self._factors[1][mask] = _lu(self.values[mask], diagonal[mask])
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
-        assert self._factors is not None
+        if self._factors is None:  # no member was worth factorizing
+            return torch.full_like(rhs, torch.nan)
         columns = rhs.permute(1, 2, 0)
         return torch.linalg.lu_solve(*self._factors, columns, adjoint=not transposed).permute(
             2, 0, 1
