@@ -29,7 +29,8 @@ class Arguments:
 
 def read_arguments(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
     values, patterns, dtypes, devices = {}, {}, set(), {}
-    typed, plain = {}, {}
+    typed: dict[str, torch.dtype] = {}
+    plain: dict[str, torch.dtype] = {}
     for name, given in _bind(list(problem.params), args, kwargs).items():
         shape = problem.params[name]
         if (sparse := as_sparse_values(given)) is not None:

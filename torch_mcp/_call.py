@@ -52,6 +52,7 @@ class Call:
             status=torch.full((batch,), int(RUNNING), device=device),
             iterations=torch.zeros(batch, dtype=torch.int64, device=device),
             residual=z.new_empty(batch),
+            uneven=z.new_empty(batch),
             has_start=start is not None,
             wants_factors=self.differentiable,
             goal=self.goal,

@@ -59,8 +59,8 @@ def as_sparse_values(matrix: Any) -> SparseValues | None:
                 f"A SciPy sparse parameter must be a matrix, got shape {matrix.shape}."
             )
         entries = matrix.tocoo()
-        indices, values = np.stack(entries.coords), np.array(entries.data, order="C")
-        return SparseValues(torch.from_numpy(indices), torch.from_numpy(values), matrix.shape)
+        indices = torch.from_numpy(np.stack(entries.coords))
+        return SparseValues(indices, torch.from_numpy(entries.data.copy()), matrix.shape)
     if hasattr(matrix, "coo") and hasattr(matrix, "sparse_sizes"):  # torch_sparse.SparseTensor
         rows, columns, values = matrix.coo()
         values = torch.ones(len(rows), device=rows.device) if values is None else values

@@ -23,7 +23,7 @@ def equations(
         # A hair inside a zero bound, roots and powers have finite slopes.
         f = trace.function(z + 1e-100 * (z == lower).to(z) - 1e-100 * (z == upper).to(z), *flat)
         side = pressed_side(
-            z.detach(), trust * f.detach(), lower.detach(), upper.detach(), torch.inf
+            z.detach(), f.detach().where(trust, 0.0), lower.detach(), upper.detach(), torch.inf
         )
         if smoothing:
             side = side * (lower == upper)
@@ -35,7 +35,7 @@ def equations(
     if not linearization.all_solved:
         # Selecting, unlike multiplying, stops an unsolved instance's NaN from spreading.
         z, *inputs = (x.where(solved[:, None], x.detach()) for x in (z, *inputs))  # type: ignore[assignment]
-    trust = linearization.inexact.to(z.dtype)[instances, None]
+    trust = linearization.inexact[instances, None]
     return over_batch(one, z, [trust, *inputs]).where(solved[:, None], 0.0)
 
 

@@ -60,7 +60,9 @@ class Linearization(Opaque):
                 return solutions
             again = rhs.new_empty(len(rhs), len(members), rhs.shape[2])
             retry = _with_columns(self.job.select(members), rhs[:, members], again)
-            retry.units = self.backends.units(retry)
+            retry.units = torch.ones_like(retry.z).repeat(2, 1, 1)
+            if len(odd := ((retry.uneven > 0) | settings.last_resort).nonzero()[:, 0]):
+                retry.units[:, odd] = self.backends.units(retry.select(odd))
             pivoting = (
                 self.backends.pivoting(self.backend, rhs.device) if settings.last_resort else None
             )

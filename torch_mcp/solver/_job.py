@@ -31,6 +31,7 @@ class Job:
     status: Tensor  # int64, (batch,)
     iterations: Tensor  # int64, (batch,)
     residual: Tensor  # float64, (batch,)
+    uneven: Tensor  # float64, (batch,): as in the workspace, from the last polish
     has_start: bool = True  # whether z holds anything yet
     goal: float | None = None  # where the interior point loop stops, if not at `tol`
     units: Tensor | None = None  # of z and of F, (2, batch, n), for scaling to start from
@@ -53,6 +54,7 @@ class Job:
             status=self.status[members],
             iterations=self.iterations[members],
             residual=self.residual[members],
+            uneven=self.uneven[members],
             units=None if self.units is None else self.units[:, members],
             columns=None if self.columns is None else self.columns[:, members],
             solutions=None if self.solutions is None else self.solutions[:, members],

@@ -30,9 +30,11 @@ def climb(
         return None
     retried = job.status > Status.SOLVED_TO_ROUNDING
     for rung in rungs[1:]:
-        members = _worth_another_try(job).nonzero()[:, 0]
-        if not len(members):
+        if not (unsolved := _worth_another_try(job)).any():
             break
+        members = (unsolved & (job.uneven > 0) if rung.natural else unsolved).nonzero()[:, 0]
+        if not len(members):
+            continue
         retry = _again(job, members, rung, others)
         retry.has_start = given is not None and rung.start != "guess"
         retry.z = retry.z if given is None else given[members]
@@ -106,6 +108,7 @@ def _merge(job: Job, retry: Job, members: Tensor) -> None:
     better = solved | ((retry.residual < job.residual[members]) & (inexact | ~was_inexact))
     job.z[members[better]] = retry.z[better]
     job.residual[members[better]] = retry.residual[better]
+    job.uneven[members[better]] = retry.uneven[better]
     job.iterations[members] = retry.iterations
     informative = solved | ((retry.status != UNDEFINED_START) & ~was_inexact)
     job.status[members[informative]] = retry.status[informative]

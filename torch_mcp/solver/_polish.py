@@ -226,8 +226,10 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
             accurate = accurate | (relative_gap(ws) < 10.0 * ws.tol)
         if ws.any(eligible & ~solved):
             solved = solved | (is_finite(ws.error) & is_at_rounding(ws))
+    is_even = has_even_rows(ws)
+    ws.uneven = where(is_even, 0.0, 1.0)
     if not ws.scaled:
-        accurate = accurate & has_even_rows(ws)
+        accurate = accurate & is_even
         if ws.precision > EPSILON:  # the shift that guards against this works only in natural units
             solved = solved & ~multipliers_cancel(ws)
     # A pass by less than the noise of summing in another order is for the user's function to judge.

@@ -104,6 +104,7 @@ class Workspace:
     defect: PerInstance
     best_defect: PerInstance
     at_best: PerInstance  # 1 where z is the best point so far, and 0 where `best` is
+    uneven: PerInstance  # 1 where the Jacobian's rows are far from a size of 1
     # For step rules.
     barrier: PerInstance
     damping: PerInstance

@@ -90,6 +90,7 @@ class SimdBackend:
             "job_status": address(job.status, (batch,), torch.int64),
             "job_iterations": address(job.iterations, (batch,), torch.int64),
             "job_residual": address(job.residual, (batch,)),
+            "job_uneven": address(job.uneven, (batch,)),
             "writes_kept": writes_kept,
             "reads_kept": reads_kept,
             "column_count": 0,

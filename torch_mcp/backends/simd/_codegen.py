@@ -131,7 +131,7 @@ def _write_tile(
     column, partial = builder.phi(INT64), [builder.phi(VECTOR) for _ in sources * height]
     factors = [load(builder, source, column) for source in sources]
     top = builder.gep(corner, [builder.mul(column, INT64(matrix.column_stride))])
-    sums = []
+    sums: list[Any] = []
     for r in range(height):
         entry = splat(builder, builder.load(builder.gep(top, [INT64(r * matrix.row_stride)])))
         for factor in factors:

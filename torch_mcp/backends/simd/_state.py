@@ -115,6 +115,7 @@ class State(Workspace):
     job_status: Integers
     job_iterations: Integers
     job_residual: Numbers
+    job_uneven: Numbers
     column_count: Count
     job_columns: Count
     job_solutions: Count

@@ -79,6 +79,7 @@ class TensorWorkspace(Workspace):
             job.z.index_copy_(0, instances, self.z.by_instance())
             job.iterations.index_copy_(0, instances, self.iterations[0].long())
             job.residual.index_copy_(0, instances, self.error[0])
+            job.uneven.index_copy_(0, instances, self.uneven[0])
 
     def _point(self) -> Tensor:
         """z as `(batch, n)`. On a GPU instances lie side by side, for coalesced reads."""
