@@ -13,9 +13,9 @@ from ..compiler._model import Model
 from ..compiler._tape import Tape
 from ..cuda import _launch
 from ..solver._job import Backend, Job
-from ..solver._units import natural_units
 from ._costs import step_seconds
-from ._structure import CHUNK_BYTES, Structure, memory_limit
+from ._points import find_by_pivoting, find_units
+from ._structure import Structure, memory_limit
 from .simd._backend import SimdBackend
 from .simd._lanes import WIDTH
 from .simd._machine import TapeRunner
@@ -75,18 +75,10 @@ class Backends(Opaque):
         return self._once("folded", build) if backend.name == "simd" else backend
 
     def units(self, job: Job) -> Tensor:
-        device, pieces = job.z.device, []
-        evaluator, pattern = self.evaluator(device), self.structure.on(device)
-        size = max(
-            1, CHUNK_BYTES // (100 * self.model.entry_count + 1 + evaluator.bytes_per_instance)
-        )
-        for start in range(0, len(job), size):
-            chunk = job.select(slice(start, start + size))
-            entries, f = (
-                of(chunk.z, chunk.inputs) for of in (evaluator.jacobian, evaluator.function)
-            )
-            pieces.append(natural_units(pattern.rows, pattern.columns, entries, f, chunk.z))
-        return torch.cat(pieces, 1)
+        return find_units(self.structure, self.evaluator(job.z.device), job)
+
+    def vertices(self, job: Job) -> Tensor:
+        return find_by_pivoting(self.structure, self.evaluator(job.z.device), job)
 
     def choose(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""

@@ -31,7 +31,7 @@ class Job:
     status: Tensor  # int64, (batch,)
     iterations: Tensor  # int64, (batch,)
     residual: Tensor  # float64, (batch,)
-    uneven: Tensor  # float64, (batch,): as in the workspace, from the last polish
+    uneven: Tensor  # float64, (batch,): 1 where the solution needs natural units
     has_start: bool = True  # whether z holds anything yet
     goal: float | None = None  # where the interior point loop stops, if not at `tol`
     units: Tensor | None = None  # of z and of F, (2, batch, n), for scaling to start from
@@ -79,3 +79,6 @@ class Alternatives(Protocol):
 
     def units(self, job: Job) -> Tensor:
         """Natural units at the job's z."""
+
+    def vertices(self, job: Job) -> Tensor:
+        """An affine problem's solutions by complementary pivoting, with NaN where that fails."""

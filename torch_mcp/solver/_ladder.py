@@ -40,6 +40,8 @@ def climb(
         retry.z = retry.z if given is None else given[members]
         if rung.start == "scattered":
             _scatter(backend, retry, rung.seed)
+        elif rung.start == "vertex":
+            retry.z, retry.has_start = others.vertices(retry), True
         _attempt(rung, backend, others, retry)
         _merge(job, retry, members)
     for rung in sharpening:
@@ -108,7 +110,7 @@ def _merge(job: Job, retry: Job, members: Tensor) -> None:
     better = solved | ((retry.residual < job.residual[members]) & (inexact | ~was_inexact))
     job.z[members[better]] = retry.z[better]
     job.residual[members[better]] = retry.residual[better]
-    job.uneven[members[better]] = retry.uneven[better]
+    job.uneven[members[better]] = retry.uneven[better] if retry.units is None else 1.0
     job.iterations[members] = retry.iterations
     informative = solved | ((retry.status != UNDEFINED_START) & ~was_inexact)
     job.status[members[informative]] = retry.status[informative]

@@ -16,8 +16,9 @@ class Rung(NamedTuple):
     pivoting: bool = False
     folded: bool = False  # treat inequalities on one variable as bounds
     natural: bool = False  # start from the problem's natural units, and go on past `tol`
-    # The caller's `init` if there is one, the problem's guess regardless, or noise around either.
-    start: Literal["given", "guess", "scattered"] = "given"
+    # The caller's `init` if there is one, the problem's guess regardless, noise around either,
+    # or where complementary pivoting ends.
+    start: Literal["given", "guess", "scattered", "vertex"] = "given"
     seed: int = 0
 
 
@@ -104,6 +105,8 @@ def ladder(traits: Traits) -> tuple[Rung, ...]:
     # The start is a saddle, a singular point or in the wrong basin: try others.
     for seed, rule in enumerate([scaled, _PROXIMAL, _MONOTONE] * 2):
         rungs.append(Rung("scattered", rule, _THOROUGH, start="scattered", seed=seed))
+    if traits.affine:
+        rungs.append(Rung("complementary pivoting", None, _EXACT, pivoting=True, start="vertex"))
     if traits.is_warm:  # the active set is probably right already
         rungs.insert(0, Rung("active set", None, Polish(rounds=4)))
     if traits.minimises and not traits.affine:  # the polish must not undo the damping's work

@@ -7,7 +7,7 @@ conditions, never forgets them. This fit does, as Curtis and Reid's (1972) does 
 import torch
 from torch import Tensor
 
-_NO_LIMIT = 1e19  # a larger constant, beside terms of ordinary size, says nothing about them
+NO_LIMIT = 1e19  # a larger constant, beside terms of ordinary size, says nothing about them
 _MAX_STEPS = 200
 
 
@@ -20,7 +20,7 @@ def natural_units(rows: Tensor, columns: Tensor, entries: Tensor, f: Tensor, z: 
     terms = entries * z[:, columns]
     size = torch.zeros_like(z).index_add_(1, rows, terms.abs())
     constant = f.index_add(1, rows, terms, alpha=-1).abs()
-    constant = constant.where((constant > 1e-9 * size) & (constant < _NO_LIMIT * (1 + size)), 0.0)
+    constant = constant.where((constant > 1e-9 * size) & (constant < NO_LIMIT * (1 + size)), 0.0)
     # The constants are one more column, whose unit is 1. The unknowns are those of z, then of F.
     everyone = torch.arange(n, device=z.device)
     rows, columns = n + torch.cat([rows, everyone]), torch.cat([columns, 0 * everyone + 2 * n])
