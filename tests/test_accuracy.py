@@ -8,6 +8,7 @@ import pytest
 import scipy.optimize
 import torch
 
+from benchmarks.control_tasks import TASKS, as_game
 from torch_mcp import (
     LCP,
     MCP,
@@ -164,6 +165,16 @@ class TestScale:
         assert (MCPLayer(hover, backend=backend)(t).z - t).abs().max() < 1e-14
 
 
+@pytest.mark.parametrize("distance", [1e-7, 1e-10, 1e-13, 1e-16])
+def test_a_drone_that_all_but_hovers_is_not_inexact(distance):
+    task = TASKS["quadrotor"]._replace(horizon=10, dt=0.1)
+    layer, start = MCPLayer(as_game(task)), task.sample(16)[:, None]
+    near = layer(1e-6 * start, tensor(task.weights)).controls[0]
+    assert (
+        layer(distance * start, tensor(task.weights)).controls[0] - 1e6 * distance * near
+    ).abs().max() < 1e-3 * distance + 1e-13
+
+
 @pytest.mark.parametrize("limit", [1e9, 1e15, 1e20, 3.4e38, 1e200, torch.finfo(torch.float64).max])
 def test_a_huge_limit_is_no_limit(backend, limit):
     q, h = tensor([-1, -1], grad=True), tensor([1, limit])
@@ -198,6 +209,22 @@ class TestFloat32:
         right = (A.mT @ torch.linalg.solve(A @ A.mT, b + A @ p) - p)[..., 0]
         close(x, right, 1e-4)
         close(gradient(x, q), gradient(right, q), 1e-3)
+
+    def test_a_latin_square_with_mixed_rows(self, backend):
+        cells = torch.eye(27).view(27, 3, 3, 3)
+        A = torch.cat([cells.sum(k).reshape(27, 9).T for k in (1, 2, 3)])
+        mixed, q = (
+            (torch.eye(27) + torch.randn(27, 27) / 9) @ A,
+            torch.randn(8, 27, requires_grad=True),
+        )
+        layer, weights, found = MCPLayer(QP(27, 27, 27), backend=backend), torch.randn(27), []
+        layer.on_failure = "ignore"  # so degenerate a problem may be called inexact
+        for rows in (mixed, A.double()):
+            eye = torch.eye(27).to(rows)
+            x = layer(0.1 * eye, q.to(rows), -eye, 0 * eye[0], rows, rows.sum(1) / 3).x
+            found.append([x, gradient(x * weights, q)])
+        for single, double in zip(*found, strict=True):
+            close(single, double, 1e-3)
 
     def test_transport_with_both_marginals(self, backend):
         def marginals(x, cost, a, b):

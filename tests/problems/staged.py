@@ -78,7 +78,17 @@ class Ensemble(nn.Module):
         return self.net[4](hidden.sum(0).softmax(0) + hidden[1].flip(0))
 
 
+class Contracted(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.first, self.last = (nn.Parameter(0.2 * torch.randn(s)) for s in ((20, 4), (20, 3)))
+
+    def forward(self, x):
+        return torch.einsum("hj,h->j", self.last, torch.einsum("hi,i->h", self.first, x).sin())
+
+
 NETWORKS = {
+    "einsum": Contracted,
     "narrow": lambda: layers(6),
     "tanh": lambda: layers(19, 33),
     "softplus": lambda: layers(16, activation=nn.Softplus),

@@ -17,13 +17,14 @@ from ._wide import Scope, current, elementwise, is_weight
 
 # Past these, differentiating the expressions takes longer than `torch.func` takes to solve.
 MAX_PRODUCT_TERMS, MAX_SWEPT_TERMS, MAX_ELEMENTS = 150_000, 5_000_000, 10_000_000
+_COST_OF_COMPILING = 50  # a term that becomes machine code counts this many times
 
 PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
 
 
 def interpret(graph: Graph, inputs: Sequence[Symbolic], scope: Scope) -> ca.SX:
     """The graph's one output as a flat expression. The first input is what varies."""
-    budget = _Budget(math.prod(inputs[0].shape))
+    budget = _Budget(math.prod(inputs[0].shape), _COST_OF_COMPILING if scope.is_mapped else 1)
 
     def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         budget.spend(node, args)
@@ -41,18 +42,21 @@ def interpret(graph: Graph, inputs: Sequence[Symbolic], scope: Scope) -> ca.SX:
 class _Budget:
     """Refuses an operation that would make the expressions huge."""
 
-    def __init__(self, variables: int) -> None:
+    def __init__(self, variables: int, weight: int) -> None:
+        self.weight = weight
         self.variables, self.terms, self.widest, self.elements = variables, 0, 0, 0
 
     def spend(self, node: Node, args: tuple[Any, ...]) -> None:
         name, size = node.op.overloadpacket.__name__, node.size
-        if name in PRODUCTS and not any(map(is_weight, args[-2:])):
+        factors = (x.reshape(x.shape[1:]) if x.shape[:-2] == (1,) else x for x in args[-2:])
+        if name in PRODUCTS and not any(map(is_weight, factors)):
             width = product_width(node)
             self.terms, self.widest = self.terms + int(size * width), max(self.widest, int(width))
         elif name == "convolution":
             self.terms += size * math.prod(node.args[1].shape[1:])
         sweeps = min(self.widest, self.variables)  # over the terms, for a dense Jacobian
-        if self.terms > MAX_PRODUCT_TERMS or self.terms * sweeps > MAX_SWEPT_TERMS:
+        terms = self.weight * self.terms
+        if terms > MAX_PRODUCT_TERMS or terms * sweeps > MAX_SWEPT_TERMS:
             raise Untraceable(f"its tape would be huge (over {self.terms:,} terms in products)")
         if name not in MOVES and name != "_to_copy":
             self.elements += size

@@ -215,6 +215,9 @@ def _matrix_vector(matrix: Any, vector: Any) -> Symbolic:
 
 def _batched_product(left: Any, right: Any) -> Symbolic:
     (batch, rows, inner), columns = left.shape, right.shape[2]
+    if batch == 1:  # as `einsum` writes a plain product
+        product = matrix_product(_shaped(left, rows, inner), _shaped(right, inner, columns))
+        return _shaped(product, 1, rows, columns)
     factors = _shaped(left, batch, rows, inner, 1), _shaped(right, batch, 1, inner, columns)
     return _sum(elementwise(operator.mul, *factors), 2)
 

@@ -30,6 +30,12 @@ _EVEN = 1e5
 
 
 @portable
+def rounding(ws: Workspace) -> float:
+    """The share of a row's terms that rounding may leave. Coarse data was itself computed."""
+    return (16.0 if ws.precision > EPSILON else 4.0) * ws.precision
+
+
+@portable
 def size_in_units(ws: Workspace) -> Value:
     size = 0.0 * ws.ones
     for i in span(ws.n):
@@ -40,10 +46,15 @@ def size_in_units(ws: Workspace) -> Value:
 @portable
 def weigh_terms(ws: Workspace) -> None:
     """Set `row_terms` to |J||z|, in which debris weighs so much that it may be wholly wrong."""
-    debris = _DEBRIS * minimum(1.0, size_in_units(ws) + 1e-4 * ws.start_size)
+    typical = minimum(1.0, size_in_units(ws) + 1e-4 * ws.start_size)
     for i in span(ws.n):
-        size = abs(ws.z[i])
-        ws.work[i] = where(size <= debris * unit_z(ws, i), 1e3 / ACCURATE * size, size)
+        size, usual = abs(ws.z[i]), typical * unit_z(ws, i)
+        ws.work[i] = where(size <= _DEBRIS * usual, 1e3 / ACCURATE * size, size)
+    if ws.precision > EPSILON:  # a variable that constraints hold at zero shares their rounding
+        for i in span(ws.n):
+            usual = ws.primal[i] * typical * unit_z(ws, i)
+            is_free = (ws.lower[i] == -math.inf) & (ws.upper[i] == math.inf)
+            ws.work[i] = where(is_free & (abs(ws.z[i]) < rounding(ws) * usual), usual, ws.work[i])
     ws.multiply(ws.work, ws.row_terms, False, True)
 
 
@@ -139,7 +150,7 @@ def is_at_rounding(ws: Workspace) -> Value:
     constants = 0.0 * ws.ones
     for i in span(ws.n):
         error, constant, size = row_error(ws, i), abs(ws.f[i] - ws.work[i]), abs(ws.z[i])
-        noise = 4.0 * ws.precision * ws.row_terms[i]
+        noise = rounding(ws) * ws.row_terms[i]
         excess = largest(excess, where(error <= ws.tol, 0.0, error - noise))
         errors = total(errors, unbalanced(ws, i, ws.f[i]) * size)
         constants = total(constants, constant * size)

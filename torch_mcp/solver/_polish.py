@@ -14,6 +14,7 @@ from ._accuracy import (
     is_at_rounding,
     multipliers_cancel,
     relative_gap,
+    rounding,
     size_in_units,
     weigh_terms,
 )
@@ -120,12 +121,12 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
         done = done | (sweeping & is_sharp & settled & (ws.at_best > 0.0))
         improves = (ws.error < 0.5 * error) | ((ws.error <= ws.tol) & ~(ws.defect > before))
         if sweep == 0 and not settings.is_loose:
-            improves = ws.error <= maximum(2.0 * error, ws.tol)
+            improves = ws.error <= maximum(2.0 * error, max(ws.tol, 1e2 * rounding(ws)))
         sweeping = sweeping & ~done & improves
         if not ws.any(sweeping):
             break
-    # Data that is rounded can leave its last digits unbalanced.
-    done = done | ((ws.defect <= 4.0 * ws.precision) & (ws.at_best > 0.0))
+    if not first:  # data that is rounded can leave its last digits unbalanced
+        done = done | (ws.best_defect <= rounding(ws))
     return mask & is_finite(ws.error) & ~done
 
 
@@ -171,7 +172,8 @@ def active_set_step(ws: Workspace, mask: Value) -> None:
 @portable
 def measure_defect(ws: Workspace, mask: Value) -> None:
     """After `active_set_step`. Constants inside F, which |J||z| does not show, round it too. Where
-    a tiny step no longer helps, that is the noise, and F's linear prediction is judged instead.
+    a tiny step no longer helps, that is the noise, and F's linear prediction is judged instead,
+    leniently: it only has to show that the shifts did not smother the step.
     """
     weigh_terms(ws)
     found = defect(ws, ws.f)
@@ -185,7 +187,9 @@ def measure_defect(ws: Workspace, mask: Value) -> None:
             step = largest(step, abs(ws.dz[i]) / room)
             left = ws.rhs[i] + ws.work[i]
             ws.rhs[i] = where(abs(left) <= 1e-3 * abs(ws.rhs[i]), 0.0, left)
-        found = where(stuck & (step <= _TINY_STEP), minimum(found, defect(ws, ws.rhs)), found)
+        found = where(
+            stuck & (step <= _TINY_STEP), minimum(found, 1e-6 * defect(ws, ws.rhs)), found
+        )
     ws.defect = where(mask, where(is_stale(ws), math.inf, found), ws.defect)
 
 
@@ -199,7 +203,7 @@ def is_stale(ws: Workspace) -> Value:
 def keep_if_better(ws: Workspace, mask: Value) -> None:
     """Meeting `tol` comes first, then accuracy, then the residual."""
     meets, met = ws.error <= ws.tol, ws.best_error <= ws.tol
-    by_defect = minimum(ws.defect, ws.best_defect) <= ACCURATE
+    by_defect = minimum(ws.defect, ws.best_defect) <= max(ACCURATE, rounding(ws))
     better = (by_defect & (ws.defect <= ws.best_defect)) | (
         ~by_defect & (ws.error <= ws.best_error)
     )
@@ -221,7 +225,7 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
             ws.evaluate()
             ws.differentiate()
         weigh_terms(ws)
-        accurate = accurate | (defect(ws, ws.f) <= max(ACCURATE, 4.0 * ws.precision))
+        accurate = accurate | (defect(ws, ws.f) <= max(ACCURATE, rounding(ws)))
         if settings.is_loose:
             accurate = accurate | (relative_gap(ws) < 10.0 * ws.tol)
         if ws.any(eligible & ~solved):
