@@ -172,8 +172,7 @@ def active_set_step(ws: Workspace, mask: Value) -> None:
 @portable
 def measure_defect(ws: Workspace, mask: Value) -> None:
     """After `active_set_step`. Constants inside F, which |J||z| does not show, round it too. Where
-    a tiny step no longer helps, that is the noise, and F's linear prediction is judged instead,
-    leniently: it only has to show that the shifts did not smother the step.
+    a tiny step no longer helps, that is the noise, and F's linear prediction is judged instead.
     """
     weigh_terms(ws)
     found = defect(ws, ws.f)
@@ -187,9 +186,10 @@ def measure_defect(ws: Workspace, mask: Value) -> None:
             step = largest(step, abs(ws.dz[i]) / room)
             left = ws.rhs[i] + ws.work[i]
             ws.rhs[i] = where(abs(left) <= 1e-3 * abs(ws.rhs[i]), 0.0, left)
-        found = where(
-            stuck & (step <= _TINY_STEP), minimum(found, 1e-6 * defect(ws, ws.rhs)), found
-        )
+        ws.multiply(ws.dz, ws.work, False, True)
+        for i in span(ws.n):  # what is left may be the solve's own error
+            ws.rhs[i] = where(abs(ws.rhs[i]) <= 1e-4 * ws.work[i], 0.0, ws.rhs[i])
+        found = where(stuck & (step <= _TINY_STEP), minimum(found, defect(ws, ws.rhs)), found)
     ws.defect = where(mask, where(is_stale(ws), math.inf, found), ws.defect)
 
 
