@@ -43,6 +43,8 @@ def climb(
         elif rung.start == "vertex":
             retry.z, retry.has_start = others.vertices(retry), True
         _attempt(rung, backend, others, retry)
+        if rung.rule is None:  # a polish that fails says nothing of why
+            retry.status.masked_fill_(retry.status == Status.STALLED, UNDEFINED_START)
         _merge(job, retry, members)
     for rung in sharpening:
         members = (job.status == INEXACT).nonzero()[:, 0]
