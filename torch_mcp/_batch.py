@@ -30,7 +30,9 @@ class Batch(NamedTuple):
     is_warm: bool
     precision: float  # the relative rounding of the coarsest parameter
 
-    def solution(self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor) -> Solution:
+    def solution(
+        self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor, certificate: Tensor
+    ) -> Solution:
         if self.dtype != torch.float64:
             largest = torch.finfo(self.dtype).max  # an unsolved z stays finite in any dtype
             solved = status[:, None] <= int(Status.SOLVED_TO_ROUNDING)
@@ -40,10 +42,11 @@ class Batch(NamedTuple):
             )
         if len(self.shape) != 1:
             z = z.reshape(*self.shape, z.shape[1])
-            status, residual, iterations = (
-                x.reshape(self.shape) for x in (status, residual, iterations)
+            status, residual, iterations, certificate = (
+                x.reshape(self.shape) for x in (status, residual, iterations, certificate)
             )
-        return Solution(z, status, residual, iterations, self.backends.model.trace.layout.parts)
+        parts = self.backends.model.trace.layout.parts
+        return Solution(z, status, residual, iterations, parts, certificate)
 
 
 def read_batch(

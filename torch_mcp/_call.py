@@ -6,34 +6,37 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._status import Status
+from ._status import Certificate, Status
 from .backends._choice import Backends
 from .backends.tensor._evaluators import over_batch
 from .compiler._trace import Trace
 from .derivatives._linearization import Linearization
-from .solver._job import Job, Options
-from .solver._ladder import climb
+from .problems._affine import LCP
+from .solver._attempts import carry_out
+from .solver._certificates import certify, has_ray
+from .solver._job import Backend, Job, Options
 from .solver._residual import violation
-from .solver._rungs import Rung, sharpening
+from .solver._strategies import Plan
 from .solver._workspace import INEXACT, RUNNING
 
 
 class Call:
     job: Job
     inexact: Tensor | None = None  # who is solved but not accurate; None if all is well
+    saddles: Tensor  # who is solved, with some player not at a minimum
     linearization: Linearization
 
     def __init__(
         self,
         backends: Backends,
         request: Any,
-        rungs: Sequence[Rung],
+        plan: Plan,
         options: Options,
         goal: float,
         device: torch.device,
         differentiable: bool,
     ) -> None:
-        self.backends, self.request, self.rungs, self.options = backends, request, rungs, options
+        self.backends, self.request, self.plan, self.options = backends, request, plan, options
         self.goal, self.device, self.differentiable = goal, device, differentiable
 
     def solve(
@@ -53,19 +56,42 @@ class Call:
             iterations=torch.zeros(batch, dtype=torch.int64, device=device),
             residual=z.new_empty(batch),
             uneven=z.new_empty(batch),
+            bent=z.new_empty(batch),
             has_start=start is not None,
             wants_factors=self.differentiable,
             goal=self.goal,
         )
-        last = sharpening(backends.model.minimises)
-        retried = climb(self.rungs, last, backend, backends, job) if batch else None
+        retried = carry_out(self.plan, backend, backends, job) if batch else None
+        certificate = torch.zeros_like(job.status)
         if retried is not None:
+            self.saddles = job.bent > 0
+            if backends.model.affine:
+                certificate = self._certify(backend)
             self.inexact = job.status == INEXACT
             job.status.masked_fill_(self.inexact, Status.SOLVED_TO_ROUNDING)
             _judge_close_calls(trace, job)
         if self.differentiable:
             self.linearization = Linearization(backends, backend, job, retried, self.inexact)
-        return job.z, job.status, job.residual, job.iterations
+        return job.z, job.status, job.residual, job.iterations, certificate
+
+    def _certify(self, backend: Backend) -> Tensor:
+        """Turns the statuses that hold a ray into the public one."""
+        job, model = self.job, self.backends.model
+        problem = model.trace.problem
+        is_program = model.trace.layout.primal_count is not None or (
+            model.minimises and not isinstance(problem, LCP)
+        )
+        plan = Plan(self.plan.solving)
+        certificate = certify(
+            job,
+            is_program,
+            problem._without_cost(job.inputs),
+            lambda bare: carry_out(plan, backend, self.backends, bare),
+        )
+        if model.player.max() > 0:  # a game can lack a solution although no cost is unbounded
+            certificate.masked_fill_(certificate == Certificate.UNBOUNDED, Certificate.NONE)
+        job.status.masked_fill_(has_ray(job.status), Status.DIVERGED)
+        return certificate
 
 
 def _judge_close_calls(trace: Trace, job: Job) -> None:

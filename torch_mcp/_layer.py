@@ -19,7 +19,7 @@ from .derivatives._autograd import Solve
 from .problems._base import Problem
 from .solver._job import Options
 from .solver._methods import checked_method, plan
-from .solver._rungs import Traits
+from .solver._strategies import Traits
 
 # Above the first tol, only a gradient needs the exact active set. The second usually shows it.
 _LOOSE, _SETTLED = 1e-5, 1e-8
@@ -107,7 +107,8 @@ class MCPLayer(nn.Module):
             or any(map(is_transformed, inputs))
         )
         is_loose = self.tol > _LOOSE and not differentiable
-        traits = Traits(model.affine, model.minimises, init is not None, batch.is_warm, is_loose)
+        kind = model.affine, model.minimises, model.trace.layout.primal_count is not None
+        traits = Traits(*kind, init is not None, batch.is_warm, is_loose)
         warns = self.on_failure != "ignore"
         options = Options(
             self.tol,
@@ -118,18 +119,19 @@ class MCPLayer(nn.Module):
             batch.precision,
             is_loose,
         )
-        rungs = plan(self.method, self.tol, traits)
+        attempts = plan(self.method, self.tol, traits)
         goal = self.tol if is_loose or self.method != "auto" else min(self.tol, _SETTLED)
         call = Call(
-            batch.backends, self.backend, rungs, options, goal, batch.device, differentiable
+            batch.backends, self.backend, attempts, options, goal, batch.device, differentiable
         )
         if differentiable:
-            results = Solve.apply(call, batch.count, batch.start, *inputs)[:4]
+            results = Solve.apply(call, batch.count, batch.start, *inputs)[:-1]
         else:
             results = call.solve(batch.count, batch.start, inputs)
         solution = batch.solution(*results)
         if call.inexact is not None and warns:
-            report(call.job.status, call.inexact, batch.shape, solution, self.on_failure == "raise")
+            doubts = call.inexact, call.saddles
+            report(call.job.status, *doubts, batch.shape, solution, self.on_failure == "raise")
         return solution
 
     def __getstate__(self) -> dict[str, Any]:

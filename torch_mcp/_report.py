@@ -1,4 +1,4 @@
-"""Telling the caller, once a call, of instances that failed or are inexact."""
+"""Telling the caller, once a call, of instances that failed, are inexact or are not at a minimum."""
 
 import math
 import warnings
@@ -17,13 +17,22 @@ _INEXACT = (
     "where F is flat at the solution, or only tends to zero, and where constraints leave no room. "
     "Add a small strictly convex cost, or smoothing."
 )
+_SADDLE = (
+    "They are stationary points at which some player could still gain by a small move, and no "
+    "attempt found a better one. Check that each cost has a minimum, or pass another init."
+)
 
 
 def report(
-    statuses: Tensor, inexact: Tensor, batch: Shape, solution: Solution, raises: bool
+    statuses: Tensor,
+    inexact: Tensor,
+    saddles: Tensor,
+    batch: Shape,
+    solution: Solution,
+    raises: bool,
 ) -> None:
     with torch._C._DisableFuncTorch():
-        status, blurred = statuses.cpu().numpy(), inexact.cpu().numpy()
+        status, blurred, bent = (x.cpu().numpy() for x in (statuses, inexact, saddles))
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
     if failed.any():
         lines += [
@@ -32,9 +41,13 @@ def report(
     for kind in map(Status, np.unique(status[failed])):
         among = status == kind
         lines += [f"{among.sum()} {kind.name}, first at {_first(among, batch)}: {kind.message}"]
-    if blurred.any():
-        count = f"{blurred.sum()} of {len(status)} instances"
-        lines += [f"{count} are solved but inexact, first at {_first(blurred, batch)}. {_INEXACT}"]
+    for among, doubt, advice in (
+        (blurred, "inexact", _INEXACT),
+        (bent, "not at a minimum", _SADDLE),
+    ):
+        if among.any():
+            count = f"{among.sum()} of {len(status)} instances"
+            lines += [f"{count} are solved but {doubt}, first at {_first(among, batch)}. {advice}"]
     if raises and failed.any():
         raise SolveError("\n".join(lines), solution)
     if lines:

@@ -11,7 +11,7 @@ import torch.utils._pytree as pytree
 from torch import Tensor
 
 from ._checks import Shape
-from ._status import Status
+from ._status import Certificate, Status
 from ._stored import FORMAT_VERSION, check_version
 
 
@@ -29,6 +29,7 @@ class Part(NamedTuple):
 
 
 _TENSORS = ("z", "status", "residual", "iterations")
+_LEAVES = (*_TENSORS, "_certificate")
 
 
 def _block(name: str, doc: str) -> Any:
@@ -65,11 +66,29 @@ class Solution:
     residual: Tensor
     iterations: Tensor
     _parts: tuple[Part, ...] = ()
+    _certificate: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self._certificate is None:  # `status` is no tensor in a tree of dimensions or shapes
+            is_tensor = isinstance(self.status, Tensor)
+            self.__dict__["_certificate"] = (
+                torch.zeros_like(self.status) if is_tensor else self.status
+            )
 
     @property
     def solved(self) -> Tensor:
         """True where the status is `SOLVED` or `SOLVED_TO_ROUNDING`."""
         return self.status <= int(Status.SOLVED_TO_ROUNDING)
+
+    @property
+    def infeasible(self) -> Tensor:
+        """True where a certificate shows that an affine problem's constraints cannot all hold."""
+        return self._certificate == int(Certificate.INFEASIBLE)
+
+    @property
+    def unbounded(self) -> Tensor:
+        """True where certificates show that a QP has a feasible point, but no least cost."""
+        return self._certificate == int(Certificate.UNBOUNDED)
 
     x = _block("x", "The free variables of a primal-dual problem, or a QP's variables.")
     y = _block("y", "The non-negative variables of a primal-dual problem, or a QP's multipliers.")
@@ -97,21 +116,25 @@ class Solution:
         z = self.z.to(*args, **kwargs)
         if not z.is_floating_point():
             raise TypeError(f"A Solution takes a floating dtype, got {z.dtype}. Convert its z.")
-        status, iterations = self.status.to(z.device), self.iterations.to(z.device)
-        return Solution(z, status, self.residual.to(z), iterations, self._parts)
+        integers = self.status, self.iterations, self._certificate
+        status, iterations, certificate = (x.to(z.device) for x in integers)
+        return Solution(z, status, self.residual.to(z), iterations, self._parts, certificate)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in _TENSORS)
         return f"Solution({fields})"
 
     def __getstate__(self) -> dict[str, Any]:
-        tensors = {name: getattr(self, name).detach() for name in _TENSORS}
+        tensors = {name: getattr(self, name).detach() for name in _LEAVES}
         parts = [tuple(part) for part in self._parts]
         return {"format_version": FORMAT_VERSION, "parts": parts, **tensors}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "solution")
-        self.__dict__.update({name: state[name] for name in _TENSORS})
+        self.__dict__.update(
+            {name: state[name] for name in _TENSORS}, _certificate=state.get("_certificate")
+        )
+        self.__post_init__()
         self.__dict__["_parts"] = tuple(Part(*part) for part in state["parts"])
 
 
@@ -132,10 +155,10 @@ class SolveError(RuntimeError):
 
 pytree.register_pytree_node(
     Solution,
-    lambda solution: ([getattr(solution, name) for name in _TENSORS], solution._parts),
-    lambda tensors, parts: Solution(**dict(zip(_TENSORS, tensors, strict=True)), _parts=parts),
+    lambda solution: ([getattr(solution, name) for name in _LEAVES], solution._parts),
+    lambda tensors, parts: Solution(**dict(zip(_LEAVES, tensors, strict=True)), _parts=parts),
     flatten_with_keys_fn=lambda solution: (
-        [(pytree.GetAttrKey(name), getattr(solution, name)) for name in _TENSORS],
+        [(pytree.GetAttrKey(name), getattr(solution, name)) for name in _LEAVES],
         solution._parts,
     ),
 )

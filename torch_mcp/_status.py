@@ -20,6 +20,14 @@ class Status(IntEnum):
         return _MESSAGES[self]
 
 
+class Certificate(IntEnum):
+    """What is proved of an unsolved instance. These numbers are stored too."""
+
+    NONE = 0
+    INFEASIBLE = 1
+    UNBOUNDED = 2
+
+
 _MESSAGES = {
     Status.SOLVED: "The residual is at most tol.",
     Status.SOLVED_TO_ROUNDING: (

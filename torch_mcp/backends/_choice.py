@@ -64,6 +64,10 @@ class Backends(Opaque):
         costs = step_seconds(self.model, self._ordering, WIDTH)
         return self.get("dense" if costs["dense"] < costs["klu"] else "klu", 1, device)
 
+    def examining(self, backend: Backend, device: torch.device) -> Backend:
+        """Where a suspected saddle is looked into. That takes the inertia, which cuDSS lacks."""
+        return self.pivoting(backend, device) if backend.name == "cudss" else backend
+
     def folded(self, backend: Backend) -> Backend:
         """A quicker stand-in for `backend`'s interior point loop, if there is one."""
 

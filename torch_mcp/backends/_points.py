@@ -22,7 +22,9 @@ def find_units(structure: Structure, evaluator: Evaluator, job: Job) -> Tensor:
     size = max(1, CHUNK_BYTES // each)
     for start in range(0, len(job), size):
         chunk = job.select(slice(start, start + size))
-        entries, f = (of(chunk.z, chunk.inputs) for of in (evaluator.jacobian, evaluator.function))
+        entries, (f, _) = (
+            of(chunk.z, chunk.inputs) for of in (evaluator.jacobian, evaluator.values)
+        )
         pieces.append(natural_units(pattern.rows, pattern.columns, entries, f, chunk.z))
     return torch.cat(pieces, 1)
 
@@ -31,7 +33,7 @@ def find_by_pivoting(structure: Structure, evaluator: Evaluator, job: Job) -> Te
     n, found = structure.n, torch.full_like(job.z, torch.nan)
     for i in range(len(job) if n <= _pivoting.MAX_SIZE else 0):
         zero, inputs = torch.zeros_like(job.z[:1]), job.select(slice(i, i + 1)).inputs
-        parts = evaluator.jacobian(zero, inputs), evaluator.function(zero, inputs)
+        parts = evaluator.jacobian(zero, inputs), evaluator.values(zero, inputs)[0]
         entries, offset, lower, upper, _ = (
             x[0].cpu().numpy() for x in (*parts, *evaluator.limits(zero, inputs))
         )

@@ -59,6 +59,10 @@ class Structure:
         self.primal = (~form.is_multiplier).astype(np.float64)
         # Which of a factorization's three shifts a variable gets.
         self.shift_kind = form.is_multiplier * (1 + (form.has_lower | form.has_upper))
+        self.on_primal = self.primal[self.bound_row]
+        self.player = form.player.astype(np.float64)
+        draws = np.random.default_rng(0).uniform(-0.5, 0.5, self.n)
+        self.noise = draws + np.copysign(0.5, draws)
         self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
 
     def on(self, device: torch.device) -> Pattern:
@@ -120,4 +124,10 @@ class Structure:
             "bound_row": self.bound_row,
             "bound_side": self.bound_side,
             "primal": self.primal,
+            "on_primal": self.on_primal,
+            "player": self.player,
+            "players": int(self.form.player.max()) + 1,
+            "symmetric": self.form.symmetric,
+            "sums_costs": self.form.sums_costs,
+            "noise": self.noise,
         }

@@ -61,7 +61,7 @@ def affine_tape(
     rows, columns, entries = rows[in_matrix], columns[in_matrix], entries[in_matrix]
     f = writer.sums(1, n, rows, np.stack([entries, columns], axis=1), offsets)
     outputs = {name: writer.constant(values) for name, values in limits.items()}
-    return writer.finish({"f": f, **outputs, "jacobian": entries}), rows, columns
+    return writer.finish({"f": f, **outputs, "costs": f[:0], "jacobian": entries}), rows, columns
 
 
 def _coefficients(

@@ -1,4 +1,4 @@
-"""Adding pieces up into F, its Jacobian, the bounds and the guess."""
+"""Adding pieces up into F, its Jacobian, the costs, the bounds and the guess."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -32,6 +32,8 @@ class Assembly:
         self.outputs = {
             name: self.writer.add_up(size, *self._join(name)) for name in ("f", *LIMITS)
         }
+        payers, slots = self._join("costs")
+        self.outputs["costs"] = self.writer.add_up(1 + payers.max(initial=-1), payers, slots)
         keys, slots = self._join("jacobian")
         self._keys = np.unique(keys[keys >= 0])
         self.outputs["jacobian"] = self.writer.add_up(len(self._keys), self._entries(keys), slots)
@@ -63,12 +65,13 @@ class Assembly:
             self._parts["jacobian"].append((keys[:, used], entries))
             self._slopes.append((piece, slopes, keys))
         else:
-            program = Program(piece.symbols, 0, piece.links, [results])
+            varying = count if term.output == "costs" else 0
+            program = Program(piece.symbols, varying, piece.links, [results])
             (slots,) = self.writer.place(program, reads, count * term.carries)
         self._parts[term.output].append((piece.writes[:, rows], slots))
 
     def _join(self, name: str) -> tuple[Indices, Indices]:
-        owners, slots = zip(*self._parts[name], strict=True)
+        owners, slots = zip(*self._parts[name] or [(np.arange(0),) * 2], strict=True)
         return np.concatenate(owners, axis=None), np.concatenate(slots, axis=None)
 
     def _entries(self, keys: Indices) -> Indices:

@@ -75,9 +75,8 @@ def fold(form: Form, pieces: Sequence[Piece], sizes: Sequence[int], pool: Number
     whole = outputs["whole"] = moved[: form.size].copy()
     whole[gone] = writer.place(program, np.r_[outputs["f"][variables], variables][None])[-1][0]
     traits = form.is_multiplier[kept], form.affine, form.symmetric
-    return Folded(
-        writer.finish(outputs, pool), assembly.pattern, limits[0], limits[1], *traits, kept
-    )
+    tape, roles = writer.finish(outputs, pool), (form.player[kept], form.sums_costs)
+    return Folded(tape, assembly.pattern, limits[0], limits[1], *traits, *roles, kept)
 
 
 def _constant_part(pieces: Sequence[Piece], size: int) -> Numbers:
@@ -98,6 +97,7 @@ def _at_zero(expressions: list[ca.SX], piece: Piece, positions: Indices) -> list
 
 def _renumbered(piece: Piece, moved: Indices) -> Piece:
     reads, writes = moved[piece.reads], np.where(piece.writes < 0, -1, moved[piece.writes])
+    writes = piece.writes if piece.term.output == "costs" else writes
     expressions = [piece.results, *(link.source for link in piece.links)]
     results, *sources = _at_zero(expressions, piece, np.flatnonzero((reads == ZERO).all(0)))
     links = [link._replace(source=x) for link, x in zip(piece.links, sources, strict=True)]

@@ -15,7 +15,7 @@ LIMITS = ("lower", "upper", "guess")
 @dataclass
 class Form:
     """The tape takes z and the flat inputs. It computes `lower`, `upper` and `guess` in stage 0,
-    `f` in stage 1 and `jacobian` in stage 2.
+    `f` and `costs` in stage 1 and `jacobian` in stage 2.
     """
 
     tape: Tape | None
@@ -25,6 +25,8 @@ class Form:
     is_multiplier: NDArray[np.bool_]  # the variables that no one minimises over
     affine: bool  # the Jacobian is known to be the same at every z
     symmetric: bool  # the Jacobian is, once the multipliers' rows are negated
+    player: Indices  # who owns each variable, with -1 for a shared multiplier
+    sums_costs: bool  # F is the optimality conditions of the players' summed costs
 
     def __post_init__(self) -> None:
         self.size = len(self.lower)

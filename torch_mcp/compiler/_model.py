@@ -25,6 +25,7 @@ from ._index_check import IndexCheck
 from ._links import evaluate
 from ._pieces import Piece, make_piece
 from ._pullback import Pullback, write_pullback
+from ._routine import Indices
 from ._trace import Trace, survey
 from ._wide import Pool
 
@@ -113,7 +114,9 @@ class Model(Form, Opaque):
         bounds = self._constant_bound("lower"), self._constant_bound("upper")
         is_multiplier = self._find_multipliers()
         symmetric = self.tape is not None and is_symmetric(self.pattern, sample, is_multiplier)
-        super().__init__(self.tape, self.pattern, *bounds, is_multiplier, self.affine, symmetric)
+        player = trace.layout.players()
+        traits = is_multiplier, self.affine, symmetric, player, self._sums_costs(player, symmetric)
+        super().__init__(self.tape, self.pattern, *bounds, *traits)
         if trace.layout.primal_count is None:
             self.minimises = symmetric and bool(is_multiplier.any())
         else:  # damping a linear game's cross terms would only keep it from its one solution
@@ -218,6 +221,19 @@ class Model(Form, Opaque):
             if term.output == name and not isinstance(graph.outputs[0], Ref):
                 return graph.outputs[0].numpy()
         return np.full(self.size, np.nan)
+
+    def _sums_costs(self, player: Indices, symmetric: bool) -> bool:
+        """True of one player, and of several if no one's cost notices NaN in the others' place."""
+        trace, (z, *flat) = self.trace, self.example
+        if trace.stops_gradient or not trace.cost_count:
+            return False
+        if trace.cost_count == 1 or not symmetric:
+            return trace.cost_count == 1
+        is_own = torch.from_numpy(player) == torch.arange(trace.cost_count)[:, None]
+        with torch.no_grad(), contextlib.suppress(RuntimeError):  # some operations refuse NaN
+            alone = torch.func.vmap(lambda z: trace.costs(z, *flat))(z.where(is_own, torch.nan))
+            return bool(alone.diagonal().isfinite().all())
+        return False
 
     def _find_multipliers(self) -> NDArray[np.bool_]:
         if self.trace.layout.primal_count is not None:

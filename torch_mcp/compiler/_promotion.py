@@ -1,6 +1,5 @@
 """Running a user's function in float64 on one device, whatever it captures or creates."""
 
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -12,9 +11,6 @@ from torch.overrides import TorchFunctionMode
 from .._sparse import SparseMatrix, as_sparse_values
 
 _LOW_PRECISION = (torch.float32, torch.float16, torch.bfloat16)
-_PARTIAL = re.compile(
-    r"log(?!ical|_?s[ou]|_?sigmoid|addexp)|a(rc)?(tan|cos)h|entr|kl_div|gamma|nll"
-)
 _XLOGY = (torch.xlogy, torch.special.xlogy, Tensor.xlogy)
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
 # These read the shape of their argument and none of its values.
@@ -42,7 +38,6 @@ class Promotion(TorchFunctionMode):
         self.sparse: dict[int, Tensor] = {}  # the captured sparse tensors that were met
         self.met_numpy = False
         self.stops_gradient = False  # so that a Lagrangian's Hessian may be unsymmetric
-        self.leaves_domain = False  # so that a value may be NaN where its slope is finite
         self._twins: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(
@@ -69,7 +64,6 @@ class Promotion(TorchFunctionMode):
             return SparseMatrix.__torch_function__(asked, types, *promoted)
         # A factory keeps its own dtype and is cast afterwards, so it rounds as it does in eager.
         result = func(*promoted[0], **promoted[1]) if met else func(*args, **kwargs)
-        self.leaves_domain |= bool(_PARTIAL.search(getattr(func, "__name__", "")))
         self.stops_gradient |= _stops_gradient(func, met, result)
         return self._cast(result) if isinstance(result, Tensor) else result
 

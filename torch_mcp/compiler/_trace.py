@@ -41,6 +41,7 @@ class Trace(Opaque):
             those with a row for each step are cut down to one if the term has steps.
         kinds: the parameters that the functions receive as booleans or integers.
         obstacle: why there are no graphs, where there are none.
+        stops_gradient: whether F may differ from the gradient of the costs.
     """
 
     def __init__(
@@ -68,7 +69,9 @@ class Trace(Opaque):
         }
         self.graphs: list[Graph] | None = None
         self.obstacle = ""
-        self._guarded: set[int] = set()
+        self.stops_gradient = False
+        paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")
+        self.cost_count = 1 + max(paying, default=-1)
         self._record(found, params)
 
     def example(self, seed: int) -> list[Tensor]:
@@ -107,6 +110,10 @@ class Trace(Opaque):
     def function(self, z: Tensor, *flat: Tensor) -> Tensor:
         return self._add_up("f", z, flat)
 
+    def costs(self, z: Tensor, *flat: Tensor) -> Tensor:
+        """Each player's, where the problem has players."""
+        return self._add_up("costs", z, flat)[: self.cost_count] if self.cost_count else z[:0]
+
     def bounds(self, z: Tensor, *flat: Tensor) -> tuple[Tensor, Tensor]:
         """Only the device of `z` is read."""
         return self._add_up("lower", z, flat), self._add_up("upper", z, flat)
@@ -120,7 +127,7 @@ class Trace(Opaque):
         tensors = [captured.read(self.problem) for captured in self.live]
         swaps = dict(zip(map(id, tensors), self._live_values(flat), strict=True))
         with Promotion(values.device, swaps):
-            return self._without_cost(k, self._call(self.terms[k], values, flat))
+            return self._call(self.terms[k], values, flat)
 
     def replay(self, k: int, values: Tensor, *flat: Tensor) -> Tensor:
         """Term k at one place, from its graph if there is one."""
@@ -139,13 +146,6 @@ class Trace(Opaque):
 
     def _call(self, term: Term, values: Tensor, flat: Sequence[Tensor]) -> Tensor:
         return term.function(values, *self.arguments(flat, one_step=term.steps is not None))
-
-    def _without_cost(self, k: int, results: Tensor) -> Tensor:
-        """A logarithm's slope is finite where it is not, so such a cost's NaN is passed on to F."""
-        if k not in self._guarded:
-            return results[:-1] if self.terms[k].has_cost else results
-        first = results[:1] + torch.where(results[-1].isfinite(), 0.0, torch.nan)
-        return torch.cat([first, results[1:-1]])
 
     def _live_values(self, flat: Sequence[Tensor]) -> list[Tensor]:
         values = flat[len(self.problem.params) :]
@@ -213,14 +213,12 @@ class Trace(Opaque):
             outputs = []
             for k, term in enumerate(self.terms):
                 values, *flat = tensors[k * width : (k + 1) * width]
-                promotion.stops_gradient = promotion.leaves_domain = False
+                promotion.stops_gradient = False
                 with promotion:
                     output = self._call(term, values, flat)
-                if term.has_cost and promotion.leaves_domain:
-                    self._guarded.add(k)
-                if promotion.stops_gradient:
-                    self.terms[k] = replace(term, primals=None)
-                outputs.append(self._without_cost(k, output).clone())
+                if promotion.stops_gradient and term.output == "f":
+                    self.terms[k], self.stops_gradient = replace(term, primals=None), True
+                outputs.append(output.clone())
             return outputs
 
         def record(function: Callable[..., list[Tensor]]) -> tuple[Recorder, list[Tensor]]:

@@ -28,7 +28,7 @@ class Call(Protocol):
     def solve(
         self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor, ...]:
-        """z, status, residual and iterations. Sets `linearization`."""
+        """z, status, residual, iterations and certificate. Sets `linearization`."""
 
 
 class Solve(torch.autograd.Function):
@@ -48,7 +48,7 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
         call, _, _, *inputs = arguments
-        z, status, _, _, instances = outputs
+        z, status, *_, instances = outputs
         ctx.linearization = call.linearization
         ctx.mark_non_differentiable(*outputs[1:])
         _save(ctx, instances, status <= 1, z, *inputs)
@@ -70,11 +70,11 @@ class Solve(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
         with _primals(ctx) as (instances, solved, z, *inputs):
             if not z.numel():
-                return torch.zeros_like(z), None, None, None, None
+                return torch.zeros_like(z), None, None, None, None, None
             residual = functools.partial(equations, ctx.linearization, instances, solved, z)
             rhs = -push(residual, inputs, tangents[3:])
             dz = LinearSolve.apply(ctx.linearization, False, instances, solved, rhs, z, *inputs)
-        return dz, None, None, None, None
+        return dz, None, None, None, None, None
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], call: Call, batch: int, *tensors: Any) -> Any:

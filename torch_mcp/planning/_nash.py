@@ -59,7 +59,7 @@ def check_local_nash(
 def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float) -> Tensor:
     n, parts = z.shape[1], backends.model.trace.layout.parts
     evaluator, pattern = backends.evaluator(z.device), backends.structure.on(z.device)
-    f, (lower, upper, _) = evaluator.function(z, inputs), evaluator.limits(z, inputs)
+    f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
     jacobian = z.new_zeros(len(z), n, n)
     jacobian[:, pattern.rows, pattern.columns] = evaluator.jacobian(z, inputs).nan_to_num(0, 0, 0)
     # At an interior point, a multiplier and its slack are both positive: the larger one counts.

@@ -13,12 +13,13 @@ from .._gradients import gradients
 from ..problems._base import Layout, Term
 from ._stages import Stages
 
-# From the state and control vectors that a term reads, and the parameters: a cost and constraints.
-Program = Callable[[Sequence[Tensor], tuple[Any, ...]], tuple[Tensor, Tensor]]
+# Of the state and control vectors that a term reads, and the parameters.
+Rows = Callable[[Sequence[Tensor], tuple[Any, ...]], Tensor]
+Program = tuple[Rows, Rows]  # a cost and constraints
 
 
 def list_terms(stages: Stages, layout: Layout) -> Iterator[Term]:
-    """The terms of F and of the guess."""
+    """The terms of F, of the costs and of the guess."""
     steps, agents = torch.arange(stages.horizon), range(len(stages.agents))
 
     def places(name: str) -> list[Tensor]:
@@ -41,29 +42,37 @@ def list_terms(stages: Stages, layout: Layout) -> Iterator[Term]:
         rows = table[:, : sum(sizes[: len(own) + 1])]
         function = functools.partial(_conditions, program, order, len(own), sizes)
         writes = rows.where(rows < layout.size, -1)
-        return Term(
-            "f", function, table, writes, steps[first:], sum(sizes[: len(own)]), has_cost=True
-        )
+        return Term("f", function, table, writes, steps[first:], sum(sizes[: len(own)]))
+
+    def paid(i: int, cost: Rows, reads: list[Tensor], first: int = 0) -> Term:
+        function = functools.partial(_paid, cost, [block.shape[1] for block in reads])
+        payer = torch.full_like(steps[first:, None], i)
+        return Term("costs", function, torch.cat(reads, 1)[first:], payer, steps[first:])
 
     states, controls = places("states"), places("controls")
     initial = stages.by_agent(layout.size + torch.arange(sum(stages.state_sizes)))
     everything, none = [*states, *controls], steps.new_empty(stages.horizon, 0)
     costates, private = places("equality_multipliers"), places("inequality_multipliers")
     for i in agents:
-        cost = functools.partial(_stage_cost, stages, i)
-        yield conditions(cost, everything, [i, len(agents) + i], private[i])
+        cost, private_rows = (functools.partial(f, stages, i) for f in (_stage_cost, _private))
+        yield conditions((cost, private_rows), everything, [i, len(agents) + i], private[i])
+        yield paid(i, cost, everything)
         if stages.agents[i].terminal_cost is not None:
-            yield conditions(functools.partial(_terminal_cost, stages, i), states, [i], none, -1)
+            cost = functools.partial(_terminal_cost, stages, i)
+            yield conditions((cost, _nothing), states, [i], none, -1)
+            yield paid(i, cost, states, -1)
         before = torch.cat([initial[i][None], states[i][:-1]])
         defect = functools.partial(_defect, stages, i)
-        yield conditions(defect, [before, controls[i], states[i]], range(3), costates[i])
+        yield conditions(
+            (_nothing, defect), [before, controls[i], states[i]], range(3), costates[i]
+        )
         plan = torch.cat([states[i], controls[i]], 1)
         coast = functools.partial(_coast, stages, i)
         yield Term("guess", coast, before, plan, steps, carries=True)
     if stages.shared_constraints is not None:
         (duals,) = places("shared_inequality_multipliers")
         shared = functools.partial(_shared, stages)
-        yield conditions(shared, everything, range(len(everything)), duals)
+        yield conditions((_nothing, shared), everything, range(len(everything)), duals)
 
 
 def _conditions(
@@ -74,51 +83,54 @@ def _conditions(
 
     def lagrangian(*variables: Tensor) -> tuple[Tensor, ...]:
         given = dict(zip(order, (*variables, *others), strict=True))
-        cost, constraints = program([given[k] for k in range(len(order))], params[1:])
-        return (
-            cost.sum() - (multipliers * constraints).sum(),
-            constraints,
-            cost.sum(0, keepdim=True),
-        )
+        ordered = [given[k] for k in range(len(order))]
+        cost, constraints = (rows(ordered, params[1:]) for rows in program)
+        return cost.sum() - (multipliers * constraints).sum(), constraints
 
     return torch.cat(gradients(lagrangian, *vectors[:own]))
+
+
+def _paid(cost: Rows, sizes: list[int], values: Tensor, *params: Any) -> Tensor:
+    return cost(values.split(sizes), params[1:])
 
 
 def _halves(vectors: Sequence[Tensor]) -> tuple[tuple[Tensor, ...], tuple[Tensor, ...]]:
     return tuple(vectors[: len(vectors) // 2]), tuple(vectors[len(vectors) // 2 :])
 
 
+def _nothing(vectors: Sequence[Tensor], params: tuple[Any, ...]) -> Tensor:
+    return vectors[0].new_zeros(0)
+
+
 def _stage_cost(
     stages: Stages, i: int, vectors: Sequence[Tensor], params: tuple[Any, ...]
-) -> tuple[Tensor, Tensor]:
-    agent, arguments = stages.agents[i], (*_halves(vectors), *params)
-    cost = _checks.returned(f"agents[{i}].stage_cost", agent.stage_cost(*arguments), 1)
-    if agent.constraints is None:
-        return cost, cost.new_zeros(0)
-    return cost, _checks.returned(f"agents[{i}].constraints", agent.constraints(*arguments))
+) -> Tensor:
+    cost = stages.agents[i].stage_cost(*_halves(vectors), *params)
+    return _checks.returned(f"agents[{i}].stage_cost", cost, 1)
+
+
+def _private(stages: Stages, i: int, vectors: Sequence[Tensor], params: tuple[Any, ...]) -> Tensor:
+    if (function := stages.agents[i].constraints) is None:
+        return _nothing(vectors, params)
+    return _checks.returned(f"agents[{i}].constraints", function(*_halves(vectors), *params))
 
 
 def _terminal_cost(
     stages: Stages, i: int, states: Sequence[Tensor], params: tuple[Any, ...]
-) -> tuple[Tensor, Tensor]:
+) -> Tensor:
     function = stages.agents[i].terminal_cost
-    cost = _checks.returned(f"agents[{i}].terminal_cost", function(tuple(states), *params), 1)
-    return cost, cost.new_zeros(0)
+    return _checks.returned(f"agents[{i}].terminal_cost", function(tuple(states), *params), 1)
 
 
-def _defect(
-    stages: Stages, i: int, vectors: Sequence[Tensor], params: tuple[Any, ...]
-) -> tuple[Tensor, Tensor]:
+def _defect(stages: Stages, i: int, vectors: Sequence[Tensor], params: tuple[Any, ...]) -> Tensor:
     before, control, after = vectors
-    return after.new_zeros(0), after - stages.advance(i, before, control, params)
+    return after - stages.advance(i, before, control, params)
 
 
-def _shared(
-    stages: Stages, vectors: Sequence[Tensor], params: tuple[Any, ...]
-) -> tuple[Tensor, Tensor]:
+def _shared(stages: Stages, vectors: Sequence[Tensor], params: tuple[Any, ...]) -> Tensor:
     assert stages.shared_constraints is not None
     values = stages.shared_constraints(*_halves(vectors), *params)
-    return vectors[0].new_zeros(0), _checks.returned("shared_constraints", values)
+    return _checks.returned("shared_constraints", values)
 
 
 def _coast(stages: Stages, i: int, state: Tensor, initial: Tensor, *params: Any) -> Tensor:

@@ -76,6 +76,9 @@ class QP(Affine):
         G, h = params[2] * ~absent[:, rows], params[3].masked_fill(absent, 1.0)
         return [*params[:2], G, h, *params[4:]]
 
+    def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
+        return [*(torch.zeros_like(x[:1]) for x in params[:2]), *params[2:]]
+
 
 class LCP(Affine):
     """Find `0 <= z ⟂ Mz + q >= 0`. The parameters are `M, q`."""

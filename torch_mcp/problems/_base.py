@@ -37,10 +37,19 @@ class Layout:
     # multipliers.
     primal_count: int | None = None
 
+    def players(self) -> NDArray[np.int64]:
+        """Who owns each variable, with -1 for a shared multiplier. A program has one player."""
+        owners = np.full(self.size, -1 if any(part.per_player for part in self.parts) else 0)
+        for name in ("primals", "equality_multipliers", "inequality_multipliers"):
+            own = (part for part in self.parts if part.per_player and part.name == name)
+            for player, part in enumerate(own):
+                owners[part.start : part.stop] = player
+        return owners
+
 
 @dataclass(frozen=True)
 class Term:
-    """A function, and the places where it adds to one of "f", "lower", "upper" and "guess".
+    """A function, and the places where it adds to "f", "costs", "lower", "upper" or "guess".
 
     Attributes:
         function: from a vector of values and the parameters, to a vector of results.
@@ -51,7 +60,6 @@ class Term:
         primals: if the results are a Lagrangian's gradient by this many leading values, followed
             by the constraints whose multipliers are the next values.
         carries: whether the values at each later place are the leading results of the one before.
-        has_cost: whether `function` adds one last result, the cost whose gradient the first are.
     """
 
     output: str
@@ -61,7 +69,6 @@ class Term:
     steps: Tensor | None = None
     primals: int | None = None
     carries: bool = False
-    has_cost: bool = False
 
 
 class Described:
@@ -106,7 +113,9 @@ class Problem(Described):
         raise NotImplementedError
 
     def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
-        """F, the bounds and the guess as sums of terms. `sparse` names the sparse parameters."""
+        """F, the bounds, the guess and any players' costs, as sums of terms. `sparse` names the
+        sparse parameters.
+        """
         everything = torch.arange(layout.size)[None]
         nothing = everything[:, :0]
         return [
@@ -131,6 +140,10 @@ class Problem(Described):
     def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
         """Rewrite a batch of flat parameters into an equivalent one that keeps F finite."""
         return params
+
+    def _without_cost(self, params: list[Tensor]) -> list[Tensor] | None:
+        """Flat parameters with the same constraints and a zero cost, where there are such."""
+        return None
 
     def _guess(self, layout: Layout, *params: Any) -> Tensor:
         if self._initial_guess is None:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import torch
@@ -80,32 +79,38 @@ class Game(Problem):
         )
 
     def F(self, z: Tensor, *params: Any) -> Tensor:
-        return self._conditions_and_cost(z, *params)[:-1]
-
-    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
-        f, *limits = super()._terms(layout, sparse)
-        if type(self).F is Game.F:
-            f = replace(f, function=self._conditions_and_cost, has_cost=True)
-        return [f, *limits]
-
-    def _conditions_and_cost(self, z: Tensor, *params: Any) -> Tensor:
-        sizes = [math.prod(player.shape) for player in self.players]
-        *flat, multipliers = z.split([*sizes, len(z) - sum(sizes)])
-        xs = tuple(x.reshape(player.shape) for x, player in zip(flat, self.players, strict=True))
+        xs, multipliers = self._split(z)
 
         def lagrangian(*own: Tensor) -> Variables:
             """One serves all, since each player's terms see the others' variables fixed."""
             views = [(*xs[:i], x, *xs[i + 1 :]) for i, x in enumerate(own)]
-            costs = [
-                _checks.returned(f"players[{i}].objective", player.objective(view, *params), 1)
-                for i, (player, view) in enumerate(zip(self.players, views, strict=True))
-            ]
+            cost = torch.cat([self._cost(i, view, params) for i, view in enumerate(views)]).sum()
             owned = [self._constraints(i, view, params) for i, view in enumerate([*views, own])]
             constraints = torch.cat([pair[kind].flatten() for kind in range(2) for pair in owned])
-            cost = torch.cat(costs).sum()
-            return cost - (multipliers * constraints).sum(), constraints, cost
+            return cost - (multipliers * constraints).sum(), constraints
 
         return torch.cat([part.flatten() for part in gradients(lagrangian, *xs)])
+
+    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
+        terms = super()._terms(layout, sparse)
+        if type(self).F is not Game.F:  # the players' costs may have no part in it
+            return terms
+        everyone = torch.arange(len(self.players))[None]
+        return [*terms, Term("costs", self._costs, terms[0].reads, everyone)]
+
+    def _split(self, z: Tensor) -> tuple[Variables, Tensor]:
+        sizes = [math.prod(player.shape) for player in self.players]
+        *flat, multipliers = z.split([*sizes, len(z) - sum(sizes)])
+        pairs = zip(flat, self.players, strict=True)
+        return tuple(x.reshape(player.shape) for x, player in pairs), multipliers
+
+    def _costs(self, z: Tensor, *params: Any) -> Tensor:
+        xs = self._split(z)[0]
+        return torch.cat([self._cost(i, xs, params) for i in range(len(xs))])
+
+    def _cost(self, i: int, xs: Variables, params: tuple[Any, ...]) -> Tensor:
+        cost = self.players[i].objective(xs, *params)
+        return _checks.returned(f"players[{i}].objective", cost, 1)
 
     def _constraints(self, owner: int, xs: Variables, params: tuple[Any, ...]) -> list[Tensor]:
         """The equalities and inequalities of a player. One past the last player owns the shared."""

@@ -28,10 +28,10 @@ def dependence_shift(ws: Workspace) -> float:
 
 
 @portable
-def factorize_held(ws: Workspace, mask: Value, shifts: Shifts) -> Value:
+def factorize_held(ws: Workspace, mask: Value, shifts: Shifts) -> None:
     least = dependence_shift(ws)
     equality, inequality = max(shifts.equality, least), max(shifts.inequality, 1e2 * least)
-    return ws.factorize(mask, shifts.primal, equality, inequality)
+    ws.factorize(mask, shifts.primal, equality, inequality)
 
 
 @portable

@@ -62,6 +62,10 @@ def exp(x: Value) -> Value:
     return torch.exp(x)
 
 
+def log(x: Value) -> Value:
+    return torch.log(x)
+
+
 def largest(so_far: Value, rows: Value) -> Value:
     """`maximum` over the rows and `so_far`. NaN is passed over."""
     top = rows.nan_to_num(-torch.inf, torch.inf, -torch.inf).amax(-2, keepdim=True)

@@ -84,16 +84,23 @@ def place_slacks(
     for k in span(ws.m):
         i, side = ws.bound_row[k], ws.bound_side[k]
         slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
-        present = (slack < ABSENT) & (ws.pinned[i] == 0.0)
         unit = unit_z(ws, i)
         least = where(ws.primal[i] > 0.0, for_primals, least_dual)
         dual = least * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
         dual = clamp(where(slack < FAR * unit, share_of_f * side * ws.f[i], 0.0), dual, math.inf)
-        ws.slack[k] = where(mask, where(present, clamp(slack, 1e-150, ABSENT), ABSENT), ws.slack[k])
-        ws.dual[k] = where(mask, where(present, dual, 0.0), ws.dual[k])
-        if ws.weighted:
-            product = where(present, unit_z(ws, i) * unit_f(ws, i), 0.0)
-            ws.weight[k] = where(mask, product, ws.weight[k])
+        set_pair(ws, mask, k, slack, dual)
+
+
+@portable
+def set_pair(ws: Workspace, mask: Value, k: Any, slack: Value, dual: Value) -> None:
+    """Bound k's slack and dual, unless the instance lacks that bound or its variable is pinned."""
+    i = ws.bound_row[k]
+    present = (slack < ABSENT) & (ws.pinned[i] == 0.0)
+    ws.slack[k] = where(mask, where(present, clamp(slack, 1e-150, ABSENT), ABSENT), ws.slack[k])
+    ws.dual[k] = where(mask, where(present, dual, 0.0), ws.dual[k])
+    if ws.weighted:
+        product = where(present, unit_z(ws, i) * unit_f(ws, i), 0.0)
+        ws.weight[k] = where(mask, product, ws.weight[k])
 
 
 @portable

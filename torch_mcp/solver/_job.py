@@ -32,6 +32,7 @@ class Job:
     iterations: Tensor  # int64, (batch,)
     residual: Tensor  # float64, (batch,)
     uneven: Tensor  # float64, (batch,): 1 where the solution needs natural units
+    bent: Tensor  # float64, (batch,): 1 where some player may not be at a minimum
     has_start: bool = True  # whether z holds anything yet
     goal: float | None = None  # where the interior point loop stops, if not at `tol`
     units: Tensor | None = None  # of z and of F, (2, batch, n), for scaling to start from
@@ -55,6 +56,7 @@ class Job:
             iterations=self.iterations[members],
             residual=self.residual[members],
             uneven=self.uneven[members],
+            bent=self.bent[members],
             units=None if self.units is None else self.units[:, members],
             columns=None if self.columns is None else self.columns[:, members],
             solutions=None if self.solutions is None else self.solutions[:, members],
@@ -74,6 +76,8 @@ class Alternatives(Protocol):
     """Other backends for the same problem."""
 
     def pivoting(self, backend: Backend, device: torch.device) -> Backend: ...
+
+    def examining(self, backend: Backend, device: torch.device) -> Backend: ...
 
     def folded(self, backend: Backend) -> Backend: ...
 

@@ -4,9 +4,11 @@ from typing import Any
 
 from ._arithmetic import Value, is_finite, portable, where
 from ._iterate import load_start
-from ._residual import magnitude, residual, rules_out_solution
+from ._residual import is_feasible, magnitude, residual, rules_out_solution
 from ._workspace import (
     DIVERGED,
+    FEASIBLE_ONLY,
+    INFEASIBLE,
     ITERATION_LIMIT,
     NO_SOLUTION,
     RUNNING,
@@ -61,6 +63,16 @@ def verdict(ws: Workspace, rule: Any, running: Value) -> Value:
         status = where(stopped & (growth > 1e6), DIVERGED, status)
         far = running & (growth > 1e2)
         if ws.affine and ws.any(far):
-            status = where(far & rules_out_solution(ws), NO_SOLUTION, status)
+            status = diagnose(ws, far, status)
     out_of_steps = (status == RUNNING) & (ws.iterations >= ws.max_iterations)
     return where(ws.error <= ws.goal, SOLVED, where(out_of_steps, ITERATION_LIMIT, status))
+
+
+@portable
+def diagnose(ws: Workspace, mask: Value, status: Value) -> Value:
+    """The status of an affine problem, if its last step shows that it has no solution."""
+    mask = mask & rules_out_solution(ws, 1.0)
+    if ws.any(mask):
+        status = where(mask, where(is_feasible(ws), FEASIBLE_ONLY, NO_SOLUTION), status)
+        status = where(mask & rules_out_solution(ws, 0.0), INFEASIBLE, status)
+    return status

@@ -1,12 +1,11 @@
 """The `method` argument: which attempts a call makes."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from .. import _checks
 from ._homotopy import HomotopyRule
-from ._rungs import Rung, Traits, ladder
+from ._strategies import Attempt, Plan, Traits, automatic, sharpening
 
 
 @dataclass(frozen=True)
@@ -54,17 +53,15 @@ def checked_method(method: Any) -> Any:
     return _checks.choice("method", method, ("auto", "homotopy"))
 
 
-def plan(method: Any, tol: float, traits: Traits) -> Sequence[Rung]:
+def plan(method: Any, tol: float, traits: Traits) -> Plan:
     if method == "homotopy" or isinstance(method, Homotopy):
-        return [
-            Rung(
-                "homotopy",
-                _homotopy_rule(Homotopy() if method == "homotopy" else method, tol, traits.is_warm),
-            )
-        ]
-    if method != "auto":
-        return [Rung(type(method).__name__, method)]
-    return ladder(traits)
+        constants = Homotopy() if method == "homotopy" else method
+        only = Attempt("homotopy", _homotopy_rule(constants, tol, traits.is_warm))
+    elif method != "auto":
+        only = Attempt(type(method).__name__, method)
+    else:
+        return automatic(traits)
+    return Plan((only,), sharpening=sharpening())
 
 
 def _homotopy_rule(constants: Homotopy, tol: float, is_warm: bool) -> HomotopyRule:

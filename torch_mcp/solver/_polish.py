@@ -47,6 +47,7 @@ from ._workspace import (
 )
 
 _TINY_STEP = 1e-11  # across which F is linear to rounding
+_FREE_ROUNDS = 3  # after these, an unsolved instance goes on only while it gains
 _RETREAT = 1e-3  # the share of its distance that a variable keeps from a bound where F is undefined
 
 
@@ -55,6 +56,7 @@ class Polish(NamedTuple):
     rounds: int = 3  # each with its own active set and factorization
     sweeps: int = 4  # steps against each factorization
     shuns_saddles: bool = False  # leave an unsolved instance alone where its curvature is negative
+    seeks_minima: bool = False  # set `bent`
     is_loose: bool = False  # see `Options`
     shifts: Shifts = Shifts()
 
@@ -74,7 +76,7 @@ def polish(ws: Workspace, settings: Polish) -> None:
         ws.start_size = size_in_units(ws)
         ws.error = ws.best_error = residual(ws)
         ws.defect = ws.best_defect = math.inf * ws.ones
-        ws.at_best, ws.step_length = ws.ones, 0.0 * ws.ones
+        ws.at_best, ws.step_length, ws.bent = ws.ones, 0.0 * ws.ones, 0.0 * ws.ones
         eligible = (ws.status <= DIVERGED) | (ws.status == RUNNING)
         working = eligible & is_finite(ws.error)
         for count in range(settings.rounds):
@@ -83,7 +85,10 @@ def polish(ws: Workspace, settings: Polish) -> None:
             if not ws.any(working):
                 break
             ws.iterations = where(working & unsolved, ws.iterations + 1.0, ws.iterations)
+            before = ws.best_error
             working = polish_round(ws, settings, working, count == 0)
+            if count >= _FREE_ROUNDS:
+                working = working & ((ws.best_error <= ws.tol) | (ws.best_error < 0.9 * before))
         if ws.any(ws.at_best == 0.0):
             for i in span(ws.n):
                 ws.z[i] = where(ws.at_best == 0.0, ws.best[i], ws.z[i])
@@ -100,10 +105,10 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
     hold_active_set(ws, ws.z if first else ws.previous, ws.ones, min(ws.tol, 1e-13))
     if first and not settings.is_loose:
         release_small(ws)
-    negative = factorize_held(ws, mask, settings.shifts)
+    factorize_held(ws, mask, settings.shifts)
     ws.keep_factors(mask)
     if settings.shuns_saddles:
-        mask = mask & ~((negative > 0.0) & (ws.best_error > ws.tol))
+        mask = mask & ~ws.is_bent(mask & (ws.best_error > ws.tol))
     # Newton's method overshoots a tight tol.
     goal = min(max(100.0 * ws.tol**1.5, 1e-13), ws.tol)
     ws.step_length = where(mask, 0.0, ws.step_length)
@@ -239,4 +244,7 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
     # A pass by less than the noise of summing in another order is for the user's function to judge.
     noise = 2.0 * EPSILON * magnitude(ws, ws.row_terms)
     success = where(ws.error + noise <= ws.tol, SOLVED, SOLVED_TO_ROUNDING)
+    if settings.seeks_minima:  # the pivots speak for every player only if the matrix is symmetric
+        speaks = ws.symmetric or ws.players == 1
+        ws.bent = where(ws.is_bent(eligible & solved) if speaks else solved, 1.0, 0.0)
     ws.status = where(eligible & solved, where(accurate, success, INEXACT), failure)

@@ -40,9 +40,9 @@ def row_error(ws: Workspace, i: Any) -> Value:
 
 @portable
 def residual(ws: Workspace) -> Value:
-    """The error that `tol` bounds. It is infinite where F is not finite."""
+    """The error that `tol` bounds. It is infinite where F or a cost is not finite."""
     worst = 0.0 * ws.ones
-    poison = 0.0 * ws.ones
+    poison = 0.0 * ws.cost  # a logarithm's slope is finite where it is not
     for i in span(ws.n):
         worst = largest(worst, row_error(ws, i))
         poison = total(poison, 0.0 * ws.f[i])
@@ -61,14 +61,16 @@ def magnitude(ws: Workspace, vector: Any) -> Value:
 
 
 @portable
-def rules_out_solution(ws: Workspace) -> Value:
+def rules_out_solution(ws: Workspace, primal_share: float) -> Value:
     """Whether the step `dz` of an affine problem is, numerically, a Farkas ray.
 
     If d points to where the box is endless and d'F < 0 all over the box, nothing solves the
-    problem. Here that is shown for a box of radius 1e8 or more, and only to rounding.
+    problem. Here that is shown for a box of radius 1e8 or more, and only to rounding. With no share for
+    the primal variables, d combines constraints alone, and shows that they cannot all hold.
     """
     for i in span(ws.n):
-        d = where(ws.lower[i] > -math.inf, maximum(0.0, ws.dz[i]), ws.dz[i])
+        d = (1.0 - (1.0 - primal_share) * ws.primal[i]) * ws.dz[i]
+        d = where(ws.lower[i] > -math.inf, maximum(0.0, d), d)
         ws.rhs[i] = where(ws.upper[i] < math.inf, minimum(0.0, d), d)
         ws.spare[i] = ws.ones
     size = magnitude(ws, ws.rhs)
@@ -89,3 +91,20 @@ def rules_out_solution(ws: Workspace) -> Value:
         leak = total(leak, where(endless, abs(slope), 0.0))
         relative_leak = largest(relative_leak, where(endless, abs(slope) / ws.work[i], 0.0))
     return (-highest > noise + 1e8 * leak) & (relative_leak <= 1e-9 * size)
+
+
+@portable
+def is_feasible(ws: Workspace) -> Value:
+    """Whether every constraint holds at z, to `tol`."""
+    worst = 0.0 * ws.ones
+    for i in span(ws.n):
+        worst = largest(worst, abs(lack(ws, i)))
+    return worst <= ws.tol
+
+
+@portable
+def lack(ws: Workspace, i: Any) -> Value:
+    """The part of a constraint's value that violates it. It is zero for a primal variable."""
+    value = where((ws.primal[i] > 0.0) | (ws.lower[i] == ws.upper[i]), 0.0, ws.f[i])
+    value = where(ws.lower[i] > -math.inf, minimum(0.0, value), value)
+    return where(ws.upper[i] < math.inf, maximum(0.0, value), value)

@@ -37,7 +37,9 @@ DIVERGED = float(Status.DIVERGED)
 NON_FINITE_INPUT = float(Status.NON_FINITE_INPUT)
 CROSSED_BOUNDS = float(Status.CROSSED_BOUNDS)
 # These never reach the user.
-NO_SOLUTION = 100.0  # diverging along a ray that rules out a solution: no rung can help
+NO_SOLUTION = 100.0  # diverging along a ray that rules out a solution: no attempt can help
+INFEASIBLE = 105.0  # the same, and the ray rules out even meeting the constraints
+FEASIBLE_ONLY = 106.0  # the same, and z meets them
 UNDEFINED_START = 101.0  # F is not finite at this start, but may be at another
 RUNNING = 102.0
 INEXACT = 104.0  # within `tol` or rounding, but not shown to be accurate
@@ -56,7 +58,13 @@ class Workspace:
     bound_row: Indices  # the variable of each bound
     bound_side: Numbers  # 1 for a lower bound, -1 for an upper
     primal: Numbers  # 1 for a variable that someone minimises over, 0 for a multiplier
+    on_primal: Numbers  # the same for each bound's variable
+    player: Numbers  # who owns each variable, with -1 for a shared multiplier
+    players: Count
+    noise: Numbers  # a fixed direction that shares no problem's symmetry, with entries near ±1
     affine: Count
+    symmetric: Count
+    sums_costs: Count  # whether F is the optimality conditions of `cost`
     plain_bounds: Count  # whether they are constants that fix no variable
     has_start: Count  # whether `z` arrives with a start, in which NaN asks for the guess
     scaled: Count  # whether the units below are in use; otherwise each is 1
@@ -71,6 +79,7 @@ class Workspace:
     lower: Output
     upper: Output
     guess: Output
+    cost: PerInstance  # the sum over the players, if there are any
 
     # The iterate: F(z) = Σ side * dual, with slack = side * (z - bound) and slack * dual → 0.
     z: Variables
@@ -105,6 +114,7 @@ class Workspace:
     best_defect: PerInstance
     at_best: PerInstance  # 1 where z is the best point so far, and 0 where `best` is
     uneven: PerInstance  # 1 where the Jacobian's rows are far from a size of 1
+    bent: PerInstance  # 1 where some player may not be at a minimum
     # For step rules.
     barrier: PerInstance
     damping: PerInstance
@@ -116,6 +126,17 @@ class Workspace:
     rounds: PerInstance
     inner_steps: PerInstance
     start_size: PerInstance
+    # For descent.
+    force: PerInstance  # the mean size of the cost's gradient at the start
+    violation: PerInstance  # the sum over the constraints, with their slacks
+    ceiling: PerInstance  # on the violation
+    corner_violation: PerInstance  # the filter's corner
+    corner_cost: PerInstance  # less the iterate's
+    credit: PerInstance  # recent gains, which a step may give back
+    last_damping: PerInstance
+    damped_steps: PerInstance  # in a row
+    restoring: PerInstance  # positive during restoration
+    radius: PerInstance
 
     def refill(self) -> bool:
         """Hand in the instances that are no longer RUNNING, and admit waiting ones in their place.
@@ -141,8 +162,12 @@ class Workspace:
         """False only if `mask` is false everywhere. It just skips work: a GPU always says True."""
         raise NotImplementedError
 
+    def surely(self, mask: Value) -> bool:
+        """Whether `mask` is true anywhere. A GPU is waited for, so this is for ending loops."""
+        raise NotImplementedError
+
     def evaluate(self) -> None:
-        """Set `f` to F(z)."""
+        """Set `f` and `cost` from z."""
         raise NotImplementedError
 
     def differentiate(self) -> None:
@@ -153,12 +178,15 @@ class Workspace:
         """Set `result` to J, or J', times `vector`; with `absolute`, to the sum of |terms|."""
         raise NotImplementedError
 
-    def factorize(self, mask: Value, primal: float, equality: float, inequality: float) -> Value:
+    def factorize(self, mask: Value, primal: float, equality: float, inequality: float) -> None:
         """Factorize J + `diagonal` + shift * `stiffness`, with a shift for each kind of variable.
 
-        Only the instances in `mask` need be done. Returns how many directions of negative
-        curvature the pivots show, or NaN from a factorization that cannot tell.
+        Only the instances in `mask` need be done.
         """
+        raise NotImplementedError
+
+    def is_bent(self, mask: Value) -> Value:
+        """Those of `mask` whose last matrix has negative curvature along the constraints."""
         raise NotImplementedError
 
     def keep_factors(self, mask: Value) -> None:

@@ -45,7 +45,8 @@ class SimdBackend:
         self._job_size = len(whole)
         constants = {
             **structure.constants(),
-            **{name: tape.outputs[name] for name in ("f", *LIMITS)},
+            **{name: tape.outputs[name] for name in ("f", "costs", *LIMITS)},
+            "cost_count": len(tape.outputs["costs"]),
             **{name: value for name, value in vars(plan).items() if name in FIELDS},
             "whole": whole,
             "job_size": len(whole),
@@ -91,6 +92,7 @@ class SimdBackend:
             "job_iterations": address(job.iterations, (batch,), torch.int64),
             "job_residual": address(job.residual, (batch,)),
             "job_uneven": address(job.uneven, (batch,)),
+            "job_bent": address(job.bent, (batch,)),
             "writes_kept": writes_kept,
             "reads_kept": reads_kept,
             "column_count": 0,

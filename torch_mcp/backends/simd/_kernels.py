@@ -5,6 +5,7 @@ from typing import Any
 
 import numba
 
+from ...solver._curvature import examine
 from ...solver._loop import interior_point
 from ...solver._polish import polish
 from ...solver._sensitivity import solve_linearized
@@ -30,6 +31,12 @@ def _interior_point(table: int, rule: Any) -> bool:
 def _polish(table: int, settings: Any) -> bool:
     ws = state_at(table)
     polish(ws, settings)
+    return ws.fuel >= 0
+
+
+def _examine(table: int, settings: Any) -> bool:
+    ws = state_at(table)
+    examine(ws, settings)
     return ws.fuel >= 0
 
 
@@ -60,6 +67,7 @@ def run_tape(table: int, request: tuple[int, int]) -> bool:
 _ENTRIES: dict[Any, Any] = {
     interior_point: _interior_point,
     polish: _polish,
+    examine: _examine,
     solve_linearized: _solve_linearized,
     run_tape: run_tape,
 }

@@ -293,7 +293,6 @@ define(_arithmetic.largest, LANES, _TWO, _extreme(">"))
 define(_arithmetic.total, LANES, _TWO, _arithmetic_op("fadd"))
 define(_arithmetic.reciprocal, LANES, (LANES,), _reciprocal)
 define(_arithmetic.sqrt, LANES, (LANES,), llvm("sqrt"))
-define(_arithmetic.exp, LANES, (LANES,), lane_by_lane("exp"))
 define(_arithmetic.add_at, types.none, (ROWS, _INDEX, LANES), _add_at)
 overload(_arithmetic.span, strict=False)(lambda count: lambda count: range(count))
 

@@ -39,7 +39,7 @@ def _by_height(body: Any) -> Any:
 
 
 @portable
-def factorize(ws: State, mask: Value, primal: float, equality: float, inequality: float) -> Value:
+def factorize(ws: State, mask: Value, primal: float, equality: float, inequality: float) -> None:
     ws.shifts[0], ws.shifts[1], ws.shifts[2] = primal, equality, inequality
     for e in range(ws.factor_size):
         ws.factors[e] = ws.source_signs[e] * ws.slots[ws.sources[e]]
@@ -54,7 +54,11 @@ def factorize(ws: State, mask: Value, primal: float, equality: float, inequality
         if width > 0:
             for side in range(ws.sides):
                 ws.cursor = _subtract_panel(ws, side, last - width, last, ws.cursor)
-    return ws.negative
+
+
+@portable
+def is_bent(ws: State, mask: Value) -> Value:
+    return mask & (ws.negative > 0.0)
 
 
 @portable

@@ -61,6 +61,8 @@ class State(Workspace):
     runs: Indices
     stages: Indices
     terms: Offsets
+    cost_count: Count
+    costs: Output
     # Its maps: see `_maps`.
     maps: Integers
     map_reads: Offsets
@@ -116,6 +118,7 @@ class State(Workspace):
     job_iterations: Integers
     job_residual: Numbers
     job_uneven: Numbers
+    job_bent: Numbers
     column_count: Count
     job_columns: Count
     job_solutions: Count

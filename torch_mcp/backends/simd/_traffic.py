@@ -107,6 +107,7 @@ def _hand_in(ws: State, mask: Value) -> None:
                 ws.job_iterations[instance] = int(lane_of(ws.iterations, lane))
                 ws.job_residual[instance] = lane_of(ws.error, lane)
                 ws.job_uneven[instance] = lane_of(ws.uneven, lane)
+                ws.job_bent[instance] = lane_of(ws.bent, lane)
     if ws.column_count == 0 and any_lane(mask):
         if ws.job_size > ws.n:
             run_stage(ws, 3)

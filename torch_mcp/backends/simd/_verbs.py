@@ -8,12 +8,12 @@ from typing import Any
 from numba import types
 from numba.extending import overload_method
 
-from ...solver._arithmetic import Value, where
+from ...solver._arithmetic import Value, exp, log, where
 from ...solver._jit import INNER_OPTIONS
 from .._structure import STEEPEST
-from . import _lu, _traffic
+from . import _lu, _math, _traffic
 from ._interpreter import run_stage
-from ._lanes import any_lane
+from ._lanes import LANES, any_lane, define, lane_by_lane
 from ._state import State, StateType
 
 
@@ -25,8 +25,16 @@ def any_(ws: State, mask: Value) -> bool:
     return any_lane(mask)
 
 
+def surely(ws: State, mask: Value) -> bool:
+    return any_lane(mask)
+
+
 def evaluate(ws: State) -> None:
     run_stage(ws, 1)
+    cost = 0.0 * ws.ones
+    for player in range(ws.cost_count):
+        cost += ws.costs[player]
+    ws.cost = cost
 
 
 def differentiate(ws: State) -> None:
@@ -69,9 +77,11 @@ def _add_rule_method(name: str) -> None:
         return getattr(self.instance_class, name, None)
 
 
+define(exp, LANES, (LANES,), lane_by_lane("exp"))
+define(log, LANES, (LANES,), _math.log)
 for _verb in (
-    *(admitted, any_, evaluate, differentiate, multiply),
-    *(_lu.factorize, _lu.keep_factors, _lu.solve),
+    *(admitted, any_, surely, evaluate, differentiate, multiply),
+    *(_lu.factorize, _lu.is_bent, _lu.keep_factors, _lu.solve),
     *(_traffic.refill, _traffic.next_group, _traffic.next_columns, _traffic.report),
 ):
     _add_verb(_verb)

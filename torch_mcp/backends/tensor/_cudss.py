@@ -15,6 +15,7 @@ from ._system import System
 _INSTALL = "Install the `cuda` extra: pip install '.[cuda]' in a checkout of torch_mcp."
 # cuDSS swaps a tiny pivot for a small number and reports nothing, so each solve is checked.
 _WORST_RESIDUAL = 1e-2
+_PROBES = 3
 
 
 def _bindings() -> Any:
@@ -78,6 +79,17 @@ class CudssSystem(System):
             x = plan.solution[:batch]
             solutions.append(x.where(self._is_solution(x, column, transposed), torch.nan))
         return torch.stack(solutions)
+
+    def is_bent(self, diagonal: Tensor, mask: Tensor) -> Tensor:
+        """cuDSS's LU shows no inertia. Inverse iteration sees the weakest curvature only."""
+        primal = self.pattern.primal
+        force = (primal * self.pattern.noise).expand_as(diagonal)
+        bent = torch.zeros_like(mask)
+        for _ in range(_PROBES):
+            move = primal * self.solve(force[None], False)[0]
+            bent |= (move * force).sum(1) < 0
+            force = torch.nn.functional.normalize(move, eps=1e-300)
+        return bent
 
     def _is_solution(self, x: Tensor, rhs: Tensor, transposed: bool) -> Tensor:
         rows, columns = self.pattern.matrix_rows, self.pattern.matrix_columns

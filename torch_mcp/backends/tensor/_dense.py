@@ -59,6 +59,15 @@ class DenseSystem(System):
             2, 0, 1
         )
 
+    def is_bent(self, diagonal: Tensor, mask: Tensor) -> Tensor:
+        matrix = self.values.nan_to_num()
+        matrix.diagonal(dim1=1, dim2=2).add_(diagonal.nan_to_num(1.0))
+        matrix *= 2 * self.pattern.primal[:, None] - 1
+        factors, pivots, _ = torch.linalg.ldl_factor_ex(matrix + matrix.mT)
+        # Each 2 x 2 pivot has one eigenvalue of each sign.
+        negative = torch.where(pivots < 0, 0.5, (factors.diagonal(dim1=1, dim2=2) < 0).double())
+        return negative.sum(1) > self.structure.form.is_multiplier.sum()
+
     def select(self, members: Tensor) -> None:
         super().select(members)
         self._factors = None

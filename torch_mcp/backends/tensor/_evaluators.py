@@ -25,7 +25,8 @@ class Evaluator(Protocol):
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]: ...
 
-    def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor: ...
+    def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        """F, and the players' costs."""
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor: ...
 
@@ -39,8 +40,8 @@ class TapeEvaluator:
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         return self.runner([z, *inputs], LIMITS, 1)
 
-    def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
-        return self.runner([z, *inputs], ["f"], 2)[0]
+    def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        return self.runner([z, *inputs], ["f", "costs"], 2)
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         return self.runner([z, *inputs], ["jacobian"], 3)[0]
@@ -69,8 +70,8 @@ class FuncEvaluator:
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         return over_batch(self.trace.limits, z, inputs)
 
-    def function(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
-        return over_batch(self.trace.function, z, inputs)
+    def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        return over_batch(lambda *x: (self.trace.function(*x), self.trace.costs(*x)), z, inputs)
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         seeds = (torch.arange(self.colour_count, device=z.device)[:, None] == self.colours).to(z)

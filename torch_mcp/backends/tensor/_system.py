@@ -1,9 +1,17 @@
 """The linear algebra that a tensor backend supplies."""
 
+import contextlib
+
+import numpy as np
+import scipy.sparse
 import torch
+from scipy.sparse.linalg import splu
 from torch import Tensor
 
 from .._structure import Structure
+
+_LEAST_PIVOT = 1e-9
+_SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 
 
 def may_read(tensor: Tensor) -> bool:
@@ -52,6 +60,25 @@ class System:
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         """Solve for `(columns, batch, n)`. A singular member gives NaN, never an error."""
         raise NotImplementedError
+
+    def is_bent(self, diagonal: Tensor, mask: Tensor) -> Tensor:
+        """Where the symmetric part of J + diagonal, just factorized, has negative curvature along
+        the constraints. Row exchanges hide that, so this factorizes again, with none.
+        """
+        starts, columns, _, on_diagonal = self.structure.matrix
+        rows, is_primal = self.structure.matrix_rows, self.structure.primal > 0
+        entries = self.assemble(diagonal).cpu().numpy() * np.where(is_primal[rows], 1, -1)
+        hessian = self.values[:, self.pattern.primal[self.pattern.rows] > 0].abs().cpu().numpy()
+        bent = np.zeros(len(entries), dtype=bool)
+        for i in np.flatnonzero(mask.cpu().numpy() & np.isfinite(entries).all(1)):
+            # A constraint may be eliminated first, so its pivot must not be all but zero.
+            normals = np.bincount(rows, entries[i] ** 2 * is_primal[columns] * ~is_primal[rows])
+            entries[i, on_diagonal] -= _LEAST_PIVOT * normals / hessian[i].max(initial=1e-8)
+            matrix = scipy.sparse.csc_matrix((entries[i], columns, starts))
+            with contextlib.suppress(RuntimeError):  # it is exactly singular
+                factors = splu(matrix + matrix.T, "MMD_AT_PLUS_A", 0.0, options=_SYMMETRIC)
+                bent[i] = (factors.U.diagonal() < 0).sum() > (~is_primal).sum()
+        return torch.from_numpy(bent).to(mask.device)
 
     def select(self, members: Tensor) -> None:
         """Keep only these members. They are factorized again before the next solve."""

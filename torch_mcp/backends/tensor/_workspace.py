@@ -45,14 +45,15 @@ class TensorWorkspace(Workspace):
         self._instances = torch.arange(len(job), device=job.z.device)
         self._visits = self._column_visits = 0
         self._has_jacobian = False
+        self._factorized: Tensor | None = None  # the last diagonal
         vars(self).update(structure.constants() | structure.describe(job, scaled))
         self.bound_row = Rows(self._pattern.bound_row)
-        self.bound_side = Rows(self._pattern.bound_side[:, None])
-        self.primal = Rows(self._pattern.primal[:, None])
         self.ones = job.z.new_ones(1, len(job))
         for name, kind in _FIELDS.items():
             if kind is Kind.INSTANCE:
                 setattr(self, name, self.ones)
+            elif kind is Kind.NUMBERS:
+                setattr(self, name, Rows(getattr(self._pattern, name)[:, None]))
             elif kind in (Kind.VARIABLES, Kind.OUTPUT, Kind.BOUNDS):
                 setattr(
                     self,
@@ -80,6 +81,7 @@ class TensorWorkspace(Workspace):
             job.iterations.index_copy_(0, instances, self.iterations[0].long())
             job.residual.index_copy_(0, instances, self.error[0])
             job.uneven.index_copy_(0, instances, self.uneven[0])
+            job.bent.index_copy_(0, instances, self.bent[0])
 
     def _point(self) -> Tensor:
         """z as `(batch, n)`. On a GPU instances lie side by side, for coalesced reads."""
@@ -129,8 +131,12 @@ class TensorWorkspace(Workspace):
     def any(self, mask: Tensor) -> bool:
         return not may_read(mask) or bool(mask.any())
 
+    def surely(self, mask: Tensor) -> bool:
+        return bool(mask.any())
+
     def evaluate(self) -> None:
-        self.f[EVERY_ROW] = self._evaluator.function(self._point(), self._inputs).T
+        f, costs = self._evaluator.values(self._point(), self._inputs)
+        self.f[EVERY_ROW], self.cost = f.T, costs.sum(1)[None]
 
     def differentiate(self) -> None:
         if not (self.affine and self._has_jacobian):
@@ -141,14 +147,19 @@ class TensorWorkspace(Workspace):
     def multiply(self, vector: Rows, result: Rows, transposed: bool, absolute: bool) -> None:
         result[EVERY_ROW] = self._system.multiply(vector.by_instance(), transposed, absolute).mT
 
-    def factorize(self, mask: Tensor, primal: float, equality: float, inequality: float) -> Tensor:
+    def factorize(self, mask: Tensor, primal: float, equality: float, inequality: float) -> None:
         kinds = self._pattern.shift_kind[:, None]
         shift = where(kinds == 0, primal, where(kinds == 1, equality, inequality))
         diagonal = self.diagonal.value + shift * (
             self.stiffness.value if self.scaled else self.ones
         )
         self._system.factorize(diagonal.T, mask[0])
-        return self.ones * torch.nan
+        self._factorized = diagonal.T
+
+    def is_bent(self, mask: Tensor) -> Tensor:
+        if self._factorized is None or not self.any(mask):
+            return mask & ~mask
+        return mask & self._system.is_bent(self._factorized, mask[0])
 
     def keep_factors(self, mask: Tensor) -> None:
         """The backend keeps the whole system."""

@@ -1,0 +1,98 @@
+"""Whether each player of a stationary point is at a minimum, and if not, the way down."""
+
+from typing import NamedTuple
+
+from ._active_set import Shifts, factorize_held, hold_active_set
+from ._arithmetic import Value, clamp, is_finite, largest, maximum, portable, span, total, where
+from ._iterate import load_start
+from ._residual import residual
+from ._workspace import PIN, Workspace
+
+_GROWTH, _RAISES = 4.0, 16  # of the damping, which is enough at 1
+_SWEEPS = 20
+_STEP = 1e-3  # beside each variable's own size
+
+
+class Examination(NamedTuple):
+    scaled: bool = False
+    flat: float = 1e-8  # curvature below this share of a row's terms counts as none
+
+
+@portable
+def examine(ws: Workspace, settings: Examination) -> None:
+    """Set `bent` where a player can gain alone, and there move z a little way in that direction."""
+    while ws.next_group():
+        everyone = ws.ones > 0.0
+        load_start(ws, everyone)
+        ws.evaluate()
+        ws.differentiate()
+        ws.error = residual(ws)
+        flat = maximum(max(settings.flat, 30.0 * ws.precision), 10.0 * ws.error)
+        hold_active_set(ws, ws.z, ws.ones, min(ws.tol, 1e-13))
+        for i in span(ws.n):
+            ws.previous[i], ws.best[i], ws.pinned[i] = ws.z[i], ws.f[i], ws.diagonal[i]
+            ws.dz[i] = ws.primal[i] + abs(ws.z[i])
+        ws.multiply(ws.dz, ws.work, False, True)
+        for i in span(ws.n):
+            ws.row_terms[i] = ws.primal[i] * ws.work[i] / (1.0 + abs(ws.z[i]))
+        found = everyone & ~everyone
+        for player in range(ws.players):
+            suspect = is_bent_for(ws, ~found, player, flat)
+            if ws.surely(suspect):
+                find_direction(ws, suspect, player, flat)
+                found = found | confirm(ws, suspect, flat)
+        ws.bent = where(found, 1.0, 0.0)
+
+
+@portable
+def is_bent_for(ws: Workspace, mask: Value, player: int, damping: Value) -> Value:
+    """Factorize with the others held. `pinned` has the active set's diagonal."""
+    for i in span(ws.n):
+        is_open = (ws.player[i] == player) | (ws.player[i] < 0.0)
+        ws.diagonal[i] = where(is_open, ws.pinned[i] + damping * ws.row_terms[i], PIN)
+    factorize_held(ws, mask, Shifts(1e-14, 1e-11, 1e-11))
+    return ws.is_bent(mask)
+
+
+@portable
+def find_direction(ws: Workspace, mask: Value, player: int, damping: Value) -> None:
+    """Set `dz` by inverse iteration, with just enough damping to make the matrix convex."""
+    bent = mask
+    for _ in range(_RAISES):
+        damping = where(bent, _GROWTH * damping, damping)
+        bent = is_bent_for(ws, bent, player, damping)
+        if not ws.surely(bent):
+            break
+    for i in span(ws.n):
+        ws.dz[i] = ws.noise[i] * ws.ones
+    for _ in range(_SWEEPS):
+        for i in span(ws.n):
+            ws.dz[i] = ws.row_terms[i] * ws.dz[i]
+        ws.solve(ws.dz, False)
+        size = 1e-300 * ws.ones
+        for i in span(ws.n):
+            ws.dz[i] = where(ws.diagonal[i] < PIN, ws.primal[i] * ws.dz[i], 0.0)
+            size = largest(size, abs(ws.dz[i]) / (1.0 + abs(ws.previous[i])))
+        for i in span(ws.n):
+            ws.dz[i] = ws.dz[i] * (_STEP / size)
+
+
+@portable
+def confirm(ws: Workspace, mask: Value, flat: Value) -> Value:
+    """Move along `dz`, and stay only where F itself has turned downhill. Rounding can bend the
+    Hessian of a flat problem, but not that.
+    """
+    for i in span(ws.n):
+        moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
+        ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
+    ws.evaluate()
+    curvature = 0.0 * ws.ones
+    for i in span(ws.n):
+        step = ws.z[i] - ws.previous[i]
+        turn = ws.f[i] - ws.best[i] + 0.5 * flat * ws.row_terms[i] * step
+        curvature = total(curvature, step * turn)
+    falls = mask & (curvature < 0.0)
+    for i in span(ws.n):
+        ws.z[i] = where(mask & ~falls, ws.previous[i], ws.z[i])
+    ws.evaluate()
+    return falls

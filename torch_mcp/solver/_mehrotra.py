@@ -1,0 +1,111 @@
+"""What the rules of `method="auto"` share: a start, Mehrotra's step and a merit function."""
+
+from ._active_set import dependence_shift
+from ._arithmetic import (
+    Value,
+    add_at,
+    clamp,
+    largest,
+    maximum,
+    minimum,
+    portable,
+    reciprocal,
+    span,
+    sqrt,
+    total,
+    where,
+)
+from ._iterate import (
+    complete_step,
+    free_force,
+    imbalance,
+    per_weight,
+    step_to_boundary,
+    target_product,
+)
+from ._linear import solve_refined
+from ._scaling import unit_f
+from ._workspace import Workspace
+
+PROGRESS = 0.93  # a step makes progress if it gets below this share of the best so far
+DEPTH = 0.3  # how far inside a primal variable starts, if it is on a bound
+LAG = 1e-3  # a step aims at no less than this share of the residual, which the gap must not outrun
+
+
+@portable
+def natural_margin(ws: Workspace) -> Value:
+    """Multipliers start at the margin, and should be small beside the forces that they balance."""
+    ws.evaluate()
+    force = 0.0 * ws.ones
+    count = 0.0 * ws.ones
+    for i in span(ws.n):
+        force = total(force, ws.primal[i] * minimum(1.0, abs(ws.f[i])))
+        count = total(count, ws.primal[i] * ws.ones)
+    return clamp(0.4 * force / count, 0.003, 0.03)
+
+
+@portable
+def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
+    """How far the predictor can go, and Mehrotra's centring: the cube of the gap's share left.
+
+    Leaves in `d_dual` the second-order term that the predictor neglects.
+    """
+    used = 0.0 * ws.ones
+    neglected = 0.0 * ws.ones
+    products = 1e-300 * ws.ones
+    for k in span(ws.m):
+        change = ws.bound_side[k] * ws.dz[ws.bound_row[k]] * reciprocal(ws.slack[k])
+        used = largest(used, maximum(-change, 1.0 + change))
+        term = ws.dual[k] * change * (1.0 + change)
+        ws.d_dual[k] = term
+        neglected = total(neglected, per_weight(ws, k, ws.slack[k] * term))
+        products = total(products, per_weight(ws, k, ws.slack[k] * ws.dual[k]))
+    length = step_to_boundary(used, ws.ones)
+    left = clamp(1.0 - length - length * length * neglected / products, 0.0, 1.0)
+    return length, left * left * left
+
+
+@portable
+def factorize_shifted(ws: Workspace, mask: Value, shift: float) -> None:
+    of_constraints = max(shift, dependence_shift(ws))
+    ws.factorize(mask, shift, of_constraints, of_constraints)
+
+
+@portable
+def add_pulls(ws: Workspace, second_order: Value) -> None:
+    """Add the barrier's pull to `dz`, and set `d_dual` to the duals' step for a zero `dz`."""
+    for k in span(ws.m):
+        pull = target_product(ws, k, ws.barrier) * reciprocal(ws.slack[k])
+        pull = pull + where(second_order > 0.0, second_order * ws.d_dual[k], 0.0)
+        add_at(ws.dz, ws.bound_row[k], ws.bound_side[k] * pull)
+        ws.d_dual[k] = pull - ws.dual[k]
+
+
+@portable
+def correct(ws: Workspace, mask: Value, second_order: Value, sweeps: int, boundary: float) -> Value:
+    """Set `dz` and `d_dual` to the corrector. Returns the length that uses up no more than the
+    `boundary` share of any slack or dual.
+    """
+    for i in span(ws.n):
+        ws.dz[i] = -free_force(ws, i)
+    add_pulls(ws, second_order)
+    solve_refined(ws, mask, sweeps)
+    of_slack, of_dual = complete_step(ws, -0.0 * ws.ones)
+    return where(mask, step_to_boundary(maximum(of_slack, of_dual), boundary * ws.ones), 0.0)
+
+
+@portable
+def merit(ws: Workspace, length: Value) -> Value:
+    """The root mean square, in natural units, of the equations that the steps solve."""
+    imbalance(ws, length)
+    squares = 0.0 * ws.ones
+    for i in span(ws.n):
+        error = ws.work[i] / unit_f(ws, i)
+        squares = total(squares, error * error)
+    moved = length > 0.0
+    for k in span(ws.m):
+        slack = ws.slack[k] + where(moved, length * ws.bound_side[k] * ws.dz[ws.bound_row[k]], 0.0)
+        dual = ws.dual[k] + where(moved, length * ws.d_dual[k], 0.0)
+        error = per_weight(ws, k, slack * dual - target_product(ws, k, 0.0 * ws.ones))
+        squares = total(squares, error * error)
+    return sqrt(squares / ws.n)

@@ -1,0 +1,76 @@
+"""Mehrotra's predictor-corrector with whole steps: the quickest rule, where it works."""
+
+import math
+from typing import NamedTuple
+
+from ._arithmetic import Value, is_finite, maximum, minimum, where
+from ._iterate import linearize, move_slacks, move_z, place_slacks, push_inside
+from ._mehrotra import (
+    DEPTH,
+    LAG,
+    PROGRESS,
+    assess_prediction,
+    correct,
+    factorize_shifted,
+    merit,
+    natural_margin,
+)
+from ._scaling import equilibrate
+from ._workspace import Workspace
+
+
+class Newton(NamedTuple):
+    """Unless it is `scaled`, it starts near the bounds and in the caller's units."""
+
+    scaled: bool = False  # start this `depth` inside the bounds, in natural units
+    depth: float = 1e3
+    least_centring: float = 0.0  # each step aims at no less than this share of the gap
+    shift: float = 1e-9  # keeps fixed pivots away from zero
+    refinements: int = 0  # sweeps that take the shift out again
+    needs_convexity: bool = False  # give up at negative curvature
+    patience: float = 12.0  # steps without progress before giving up
+    max_steps: float = 80.0
+
+    def start(self, ws: Workspace, mask: Value) -> None:
+        if ws.scaled:
+            push_inside(ws, mask, 0.01 * ws.ones, 0.0, True)
+            ws.evaluate()
+            ws.differentiate()
+            equilibrate(ws, mask, 3, 0.0)
+            margin, depth = self.depth * ws.ones, 0.0
+            dual = primal_dual = self.depth * margin
+        else:  # a primal variable's dual is a multiplier too, and starts like one
+            margin, depth = natural_margin(ws), DEPTH
+            dual, primal_dual = ws.ones, 4.0 * margin
+        push_inside(ws, mask, margin, depth, self.scaled)
+        ws.evaluate()
+        place_slacks(ws, mask, dual, primal_dual, 1.0)
+        ws.damping = 0.0 * ws.ones
+        ws.best_merit = where(mask, math.inf, ws.best_merit)
+        ws.patience = where(mask, self.patience, ws.patience)
+        ws.merit = where(mask, math.inf, ws.merit)
+
+    def step(self, ws: Workspace, mask: Value) -> None:
+        gap = linearize(ws, ws.damping, ws.damping, -0.0 * ws.ones)
+        factorize_shifted(ws, mask, self.shift)
+        if self.needs_convexity:
+            bent = ws.is_bent(mask)
+            ws.patience, mask = where(bent, -math.inf, ws.patience), mask & ~bent
+        ws.solve(ws.dz, False)
+        length, centring = assess_prediction(ws)
+        floor = minimum(gap, LAG * (ws.merit if ws.scaled else ws.error))
+        ws.barrier = maximum(maximum(centring, self.least_centring) * gap, floor)
+        length = correct(ws, mask, length, self.refinements, 0.99 if ws.scaled else 0.995)
+        move_z(ws, ws.z, length, length)
+        ws.evaluate()
+        move_slacks(ws, length, length)
+        ws.step_length = length
+        if ws.scaled:
+            ws.merit = merit(ws, 0.0 * ws.ones)
+
+    def gives_up(self, ws: Workspace, mask: Value) -> Value:
+        distance = ws.merit if ws.scaled else ws.error
+        progress = (distance < PROGRESS * ws.best_merit) & is_finite(ws.patience)
+        ws.best_merit = where(progress, distance, ws.best_merit)
+        ws.patience = where(progress, self.patience, ws.patience - 1.0)
+        return mask & ((ws.patience <= 0.0) | (ws.steps >= self.max_steps))

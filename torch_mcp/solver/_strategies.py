@@ -1,0 +1,108 @@
+"""The strategies of `method="auto"`, each for one kind of failure, and their order."""
+
+import functools
+from typing import Any, Literal, NamedTuple
+
+from ._active_set import Shifts
+from ._descent import Descent
+from ._newton import Newton
+from ._polish import Polish
+from ._search import Search
+
+
+class Attempt(NamedTuple):
+    """A strategy, and where and how it is run."""
+
+    name: str
+    rule: Any  # None for the polish alone
+    polish: Polish = Polish()
+    pivoting: bool = False
+    folded: bool = False  # treat inequalities on one variable as bounds
+    natural: bool = False  # start from the problem's natural units, and go on past `tol`
+    # The caller's `init` if there is one, the problem's guess regardless, noise around either,
+    # the best point so far, or where complementary pivoting ends.
+    start: Literal["given", "guess", "scattered", "best", "vertex"] = "given"
+    seed: int = 0
+
+
+class Plan(NamedTuple):
+    solving: tuple[Attempt, ...]
+    escaping: tuple[Attempt, ...] = ()  # from a point where some player is not at a minimum
+    sharpening: tuple[Attempt, ...] = ()  # from a point that meets `tol` but is not accurate
+
+
+class Traits(NamedTuple):
+    """All that the choice of attempts depends on."""
+
+    affine: bool
+    minimises: bool
+    has_players: bool  # so that only a minimum will do
+    has_init: bool
+    is_warm: bool  # the init has multipliers too, and so may be nearly a solution
+    is_loose: bool  # see `Options`
+
+
+_THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
+_EXACT = _THOROUGH._replace(sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
+_EXACT_SHIFT = 1e-13  # enough for a factorization that pivots
+_RESTARTS, _ESCAPES = 4, 3
+
+_DEEP = Newton(
+    True, least_centring=0.01, shift=1e-10, refinements=3, patience=30.0, max_steps=200.0
+)
+
+
+@functools.cache
+def sharpening() -> tuple[Attempt, ...]:
+    slow = _THOROUGH._replace(rounds=40)  # as Newton's method is towards a flat root
+    rule = Search(flows=False, max_steps=40.0)
+    return (
+        Attempt("active set", None, slow, natural=True),
+        Attempt("search", rule, slow, natural=True),
+        Attempt("search", rule._replace(shift=_EXACT_SHIFT), _EXACT, pivoting=True, natural=True),
+    )
+
+
+@functools.cache
+def automatic(traits: Traits) -> Plan:
+    # At a loose tol the active set is often still unclear, and more rounds would not find it.
+    quick = Polish(rounds=3 if traits.is_loose else 10, shuns_saddles=traits.minimises)
+    newton = Attempt("newton", Newton(needs_convexity=traits.minimises), quick, folded=True)
+    descent = Attempt("descent", Descent(), quick, folded=True)
+    search = Attempt("search", Search(), _THOROUGH)
+    deep = Attempt("deep start", _DEEP._replace(needs_convexity=traits.minimises), _THOROUGH)
+    descents = [descent] if traits.minimises else []
+    if traits.affine:
+        exact = deep.rule._replace(shift=_EXACT_SHIFT, least_centring=0.1)
+        solving = [
+            newton,
+            deep,
+            *descents,
+            search,
+            Attempt(deep.name, exact, _EXACT, pivoting=True),
+        ]
+    else:
+        solving = [*(descents or [newton]), search]
+        solving.append(Attempt("active set", None, _EXACT, pivoting=True, start="best"))
+    solving.append(search._replace(natural=True))
+    if traits.has_init:  # a bad start must not lose what no start would have solved
+        solving += [solving[0]._replace(start="guess"), search._replace(start="guess")]
+    for seed in range(_RESTARTS):  # the start is a singular point, or in the wrong basin
+        kind = descent if traits.minimises and seed % 2 == 0 else search
+        solving.append(kind._replace(start="scattered", seed=seed))
+    if traits.affine:
+        solving.append(
+            Attempt("complementary pivoting", None, _EXACT, pivoting=True, start="vertex")
+        )
+    if traits.is_warm:
+        solving.insert(0, Attempt("active set", None, quick._replace(rounds=4)))
+    if not traits.has_players:
+        return Plan(tuple(solving), (), sharpening())
+    escaping = [descent._replace(rule=Descent(room=1e-3))] * _ESCAPES
+    return Plan(
+        *(tuple(map(_seeking_minima, group)) for group in (solving, escaping, sharpening()))
+    )
+
+
+def _seeking_minima(attempt: Attempt) -> Attempt:
+    return attempt._replace(polish=attempt.polish._replace(seeks_minima=True))
