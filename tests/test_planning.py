@@ -1,6 +1,7 @@
 import copy
 import math
 import pickle
+from dataclasses import replace
 
 import pytest
 import torch
@@ -162,7 +163,7 @@ def test_the_check_rejects_a_saddle():
         MCPLayer(Game(players, params={"t": 1}), on_failure="ignore"),
         tensor([[0.5], [-1.0], [math.nan]]),
     )
-    check = check_local_nash(layer, layer(t, init=torch.zeros(3)), t)
+    check = check_local_nash(layer, replace(layer(t), z=torch.zeros(3, 3).double()), t)
     assert check.passed.tolist() == [True, False, False]
     close(check.curvature[:2], [[1, 2], [-2, 2]])
 

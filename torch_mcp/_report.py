@@ -1,4 +1,4 @@
-"""Telling the caller, once a call, of instances that failed, are inexact or are not at a minimum."""
+"""Telling the caller, once a call, of instances that failed or are in doubt."""
 
 import math
 import warnings

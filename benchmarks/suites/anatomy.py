@@ -12,7 +12,7 @@ import torch
 from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends.simd._state import state_at
 from torch_mcp.compiler._tape import ELEMENTARY, Tape
-from torch_mcp.solver import _iterate, _predictor_corrector, _residual
+from torch_mcp.solver import _iterate, _mehrotra, _residual
 from torch_mcp.solver._jit import ENTRY_OPTIONS
 
 from ..control_tasks import TASKS, as_game
@@ -32,14 +32,14 @@ def _repeat(table: int, part: int, count: int) -> None:
         elif part == 1:
             ws.differentiate()
         elif part == 2:
-            ws.merit = ws.factorize(zero == 0.0, 1e-9, 1e-9, 1e-9)
+            ws.factorize(zero == 0.0, 1e-9, 1e-9, 1e-9)
         elif part == 3:
             ws.solve(ws.rhs, False)  # of zeros, which cannot overflow
             ws.solve(ws.rhs, False)
         else:
             gap = _iterate.linearize(ws, zero, zero, zero)
-            length, _centring = _predictor_corrector.assess_prediction(ws)
-            _predictor_corrector.aim(ws, length)
+            length, _centring = _mehrotra.assess_prediction(ws)
+            _mehrotra.add_pulls(ws, length)
             of_slack, of_dual = _iterate.complete_step(ws, zero)
             _iterate.move_z(ws, ws.z, zero, zero)
             _iterate.move_slacks(ws, zero, zero)

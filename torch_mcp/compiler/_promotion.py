@@ -139,6 +139,10 @@ def _stops_gradient(func: Any, arguments: list[Tensor], result: Any) -> bool:
         return True
     if name in SHAPE_ONLY or func is torch.autograd.grad:
         return False
+    if name == "new_tensor":
+        arguments = arguments[1:]
+    elif name == "to" or name.endswith("_as"):  # the other tensor gives only its type or shape
+        arguments = arguments[:1]
     first = result[0] if isinstance(result, tuple | list) and result else result
     is_plain = isinstance(first, Tensor) and first.is_floating_point() and not first.requires_grad
     return is_plain and (name == "detach_" or any(x.requires_grad for x in arguments))

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -149,7 +150,7 @@ class RecedingHorizon(nn.Module):
 
 def _shifted(solution: Solution) -> Solution:
     z = solution.z.detach()[..., _one_step_on(solution._parts, solution.z.shape[-1])]
-    return Solution(z, solution.status, solution.residual, solution.iterations, solution._parts)
+    return replace(solution, z=z)
 
 
 @functools.lru_cache(maxsize=16)

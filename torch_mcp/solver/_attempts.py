@@ -29,31 +29,42 @@ def carry_out(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> T
             break
         members = (unsolved & (job.uneven > 0) if attempt.natural else unsolved).nonzero()[:, 0]
         _retry(attempt, backend, others, job, members, given)
+    _sharpen(plan, backend, others, job, job.status == INEXACT)
     retried |= _leave_saddles(plan, backend, others, job)
-    for attempt in plan.sharpening:
-        _retry(attempt, backend, others, job, (job.status == INEXACT).nonzero()[:, 0], job.z)
     job.status.masked_fill_(job.status == UNDEFINED_START, Status.NON_FINITE_INPUT)
     return retried
 
 
+def _sharpen(plan: Plan, backend: Backend, others: Alternatives, job: Job, among: Tensor) -> None:
+    for attempt in plan.sharpening:
+        if not len(members := (among & (job.status == INEXACT)).nonzero()[:, 0]):
+            break
+        _retry(attempt, backend, others, job, members, job.z)
+
+
 def _leave_saddles(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> Tensor:
-    """Returns the instances that were found on one."""
-    found = torch.zeros_like(job.status, dtype=torch.bool)
-    members, below = job.bent.nonzero()[:, 0], job.z.clone()
+    """Examine the suspects, and descend from those on a saddle. Returns who has moved."""
+    moved, members = torch.zeros_like(job.status, dtype=torch.bool), job.bent.nonzero()[:, 0]
     for attempt in (*plan.escaping, None):
         if not len(members):
             break
-        probe = job.select(members)
-        others.examining(backend, job.z.device).run(examine, Examination(), probe)
-        job.bent[members], below[members] = probe.bent, probe.z
-        members = members[probe.bent > 0]
-        found[members] = True
-        if attempt is not None:
-            members = members[job.iterations[members] < job.options.max_iterations]
-            saddles = job.z[members]
-            _retry(attempt, backend, others, job, members, below)
-            members = members[(job.bent[members] > 0) & (job.z[members] != saddles).any(1)]
-    return found
+        below = job.select(members)
+        below.has_start = True
+        others.examining(backend, job.z.device).run(examine, Examination(), below)
+        job.bent[members] = below.bent
+        able = (below.bent > 0) & (below.iterations < job.options.max_iterations)
+        if attempt is None or not able.any():
+            break
+        members, below = members[able], below.select(able.nonzero()[:, 0])
+        below.status.fill_(RUNNING)
+        _attempt(attempt, backend, others, below)
+        _sharpen(plan, backend, others, below, below.status == INEXACT)
+        job.iterations[members] = below.iterations
+        solved = _rank(below) > 0
+        _keep(job, below, members, solved)
+        job.status[members[solved]], moved[members[solved]] = below.status[solved], True
+        members = members[solved & (below.bent > 0)]
+    return moved
 
 
 def _retry(
@@ -124,25 +135,25 @@ def _scatter(backend: Backend, job: Job, seed: int) -> None:
 
 
 def _merge(job: Job, retry: Job, members: Tensor, tells_why: bool) -> None:
-    """A minimum comes before a saddle, then an accurate point, then one that meets `tol`, then the
-    least residual. A failure's status is kept if it `tells_why`, which a polish alone does not.
-    """
-    old = job.select(members)
-    before, after = _rank(old), _rank(retry)
-    solved = after > before
-    better = solved | ((after == before) & ((retry.residual < old.residual) | (retry.bent > 0)))
-    for name in ("z", "residual", "bent"):
-        getattr(job, name)[members[better]] = getattr(retry, name)[better]
-    job.uneven[members[better]] = retry.uneven[better] if retry.units is None else 1.0
+    """A failure's status is kept if it `tells_why`, which a polish alone does not."""
+    before, after = _rank(job)[members], _rank(retry)
+    better = (after > before) | ((after == before) & (retry.residual < job.residual[members]))
+    _keep(job, retry, members, better)
     job.iterations[members] = retry.iterations
     explains = (before == 0) & (retry.status != UNDEFINED_START) & tells_why
-    informative = (better & (after > 0)) | explains
+    informative = (after > before) | explains
     job.status[members[informative]] = retry.status[informative]
 
 
+def _keep(job: Job, retry: Job, members: Tensor, chosen: Tensor) -> None:
+    for name in ("z", "residual", "bent"):
+        getattr(job, name)[members[chosen]] = getattr(retry, name)[chosen]
+    job.uneven[members[chosen]] = retry.uneven[chosen] if retry.units is None else 1.0
+
+
 def _rank(job: Job) -> Tensor:
-    accuracy = 2 * (job.status <= Status.SOLVED_TO_ROUNDING) + (job.status == INEXACT)
-    return accuracy + 2 * ((accuracy > 0) & (job.bent == 0))
+    """2 for an accurate point, 1 for one that only meets `tol`, and 0 for a failure."""
+    return 2 * (job.status <= Status.SOLVED_TO_ROUNDING) + (job.status == INEXACT)
 
 
 def _print_table(attempt: Attempt, backend: Backend, job: Job) -> None:

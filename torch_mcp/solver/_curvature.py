@@ -1,6 +1,6 @@
 """Whether each player of a stationary point is at a minimum, and if not, the way down."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ._active_set import Shifts, factorize_held, hold_active_set
 from ._arithmetic import Value, clamp, is_finite, largest, maximum, portable, span, total, where
@@ -10,6 +10,7 @@ from ._workspace import PIN, Workspace
 
 _GROWTH, _RAISES = 4.0, 16  # of the damping, which is enough at 1
 _SWEEPS = 20
+_ON_BOUND = 1e-9
 _STEP = 1e-3  # beside each variable's own size
 
 
@@ -29,8 +30,10 @@ def examine(ws: Workspace, settings: Examination) -> None:
         ws.error = residual(ws)
         flat = maximum(max(settings.flat, 30.0 * ws.precision), 10.0 * ws.error)
         hold_active_set(ws, ws.z, ws.ones, min(ws.tol, 1e-13))
-        for i in span(ws.n):
-            ws.previous[i], ws.best[i], ws.pinned[i] = ws.z[i], ws.f[i], ws.diagonal[i]
+        for i in span(ws.n):  # a bound that nothing presses on does not hold
+            is_weak = (ws.primal[i] * abs(ws.spare[i]) > 0.0) & (abs(ws.f[i]) <= ws.tol)
+            ws.pinned[i] = where(is_weak & (ws.lower[i] < ws.upper[i]), 0.0, ws.diagonal[i])
+            ws.previous[i], ws.best[i] = ws.z[i], ws.f[i]
             ws.dz[i] = ws.primal[i] + abs(ws.z[i])
         ws.multiply(ws.dz, ws.work, False, True)
         for i in span(ws.n):
@@ -40,7 +43,7 @@ def examine(ws: Workspace, settings: Examination) -> None:
             suspect = is_bent_for(ws, ~found, player, flat)
             if ws.surely(suspect):
                 find_direction(ws, suspect, player, flat)
-                found = found | confirm(ws, suspect, flat)
+                found = found | confirm(ws, suspect, player, flat)
         ws.bent = where(found, 1.0, 0.0)
 
 
@@ -48,8 +51,8 @@ def examine(ws: Workspace, settings: Examination) -> None:
 def is_bent_for(ws: Workspace, mask: Value, player: int, damping: Value) -> Value:
     """Factorize with the others held. `pinned` has the active set's diagonal."""
     for i in span(ws.n):
-        is_open = (ws.player[i] == player) | (ws.player[i] < 0.0)
-        ws.diagonal[i] = where(is_open, ws.pinned[i] + damping * ws.row_terms[i], PIN)
+        own = ws.pinned[i] + damping * ws.row_terms[i]
+        ws.diagonal[i] = where(is_open(ws, i, player), own, PIN)
     factorize_held(ws, mask, Shifts(1e-14, 1e-11, 1e-11))
     return ws.is_bent(mask)
 
@@ -64,24 +67,27 @@ def find_direction(ws: Workspace, mask: Value, player: int, damping: Value) -> N
         if not ws.surely(bent):
             break
     for i in span(ws.n):
-        ws.dz[i] = ws.noise[i] * ws.ones
+        ws.dz[i] = where(ws.spare[i] == 0.0, ws.noise[i], ws.spare[i] * abs(ws.noise[i]))
     for _ in range(_SWEEPS):
         for i in span(ws.n):
             ws.dz[i] = ws.row_terms[i] * ws.dz[i]
         ws.solve(ws.dz, False)
         size = 1e-300 * ws.ones
         for i in span(ws.n):
-            ws.dz[i] = where(ws.diagonal[i] < PIN, ws.primal[i] * ws.dz[i], 0.0)
+            dz = where(ws.diagonal[i] < PIN, ws.primal[i] * ws.dz[i], 0.0)
+            room = where(dz < 0.0, ws.previous[i] - ws.lower[i], ws.upper[i] - ws.previous[i])
+            ws.dz[i] = where(room > _ON_BOUND, dz, 0.0)
             size = largest(size, abs(ws.dz[i]) / (1.0 + abs(ws.previous[i])))
         for i in span(ws.n):
             ws.dz[i] = ws.dz[i] * (_STEP / size)
 
 
 @portable
-def confirm(ws: Workspace, mask: Value, flat: Value) -> Value:
-    """Move along `dz`, and stay only where F itself has turned downhill. Rounding can bend the
-    Hessian of a flat problem, but not that.
+def confirm(ws: Workspace, mask: Value, player: int, flat: Value) -> Value:
+    """Move along `dz`, and stay only where the constraints allow that and F itself has turned
+    downhill. Rounding can bend the Hessian of a flat problem, but not that.
     """
+    mask = mask & keeps_constraints(ws, player)
     for i in span(ws.n):
         moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
         ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
@@ -96,3 +102,30 @@ def confirm(ws: Workspace, mask: Value, flat: Value) -> Value:
         ws.z[i] = where(mask & ~falls, ws.previous[i], ws.z[i])
     ws.evaluate()
     return falls
+
+
+@portable
+def keeps_constraints(ws: Workspace, player: int) -> Value:
+    """Whether `dz` keeps the player's active constraints, to first order. If only its opposite
+    does, as it may where a multiplier is zero, it is turned round.
+    """
+    ws.multiply(ws.dz, ws.work, False, False)
+    ws.multiply(ws.dz, ws.rhs, False, True)
+    forward = 0.0 * ws.ones
+    backward = 0.0 * ws.ones
+    for i in span(ws.n):
+        is_active = is_open(ws, i, player) & (ws.primal[i] == 0.0) & (abs(ws.best[i]) <= ws.tol)
+        slope, slack = ws.work[i], 1e-3 * ws.rhs[i] + _ON_BOUND
+        falls, rises = is_active & (slope < -slack), is_active & (slope > slack)
+        binds = ws.spare[i] == 0.0
+        forward = largest(forward, where(falls | (rises & binds), 1.0, 0.0))
+        leaves_bound = ws.spare[i] * ws.dz[i] > 0.0
+        backward = largest(backward, where(rises | (falls & binds) | leaves_bound, 1.0, 0.0))
+    for i in span(ws.n):
+        ws.dz[i] = where(forward > 0.0, -ws.dz[i], ws.dz[i])
+    return (forward == 0.0) | (backward == 0.0)
+
+
+@portable
+def is_open(ws: Workspace, i: Any, player: int) -> Value:
+    return (ws.player[i] == player) | (ws.player[i] < 0.0)

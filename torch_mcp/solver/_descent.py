@@ -1,17 +1,14 @@
 """The step rule for problems that minimise: a barrier method after Wächter and Biegler (2006).
 
 Each step is Mehrotra's, on a Hessian that is damped until it is convex along the constraints.
-`_filter` decides how far it goes, and `_restoration` takes over where no step is acceptable.
+`_line_search` decides how far it goes, and `_restoration` takes over where no step is acceptable.
 """
 
 import math
 from typing import NamedTuple
 
-from ._active_set import dependence_shift
 from ._arithmetic import (
     Value,
-    clamp,
-    is_finite,
     largest,
     maximum,
     minimum,
@@ -22,28 +19,31 @@ from ._arithmetic import (
     total,
     where,
 )
-from ._filter import REACH, open_filter, place_pairs, search_line
-from ._iterate import linearize, push_inside
+from ._filter import constraint_shift, open_filter
+from ._iterate import eliminate_duals, free_force, push_inside, step_to_boundary
+from ._line_search import place_pairs, search_line
 from ._mehrotra import DEPTH, LAG, assess_prediction, natural_margin
 from ._restoration import has_failed, restore
-from ._workspace import Workspace
+from ._workspace import PIN, Workspace
 
 # Damping starts at the first, or at a share of the last that was needed, and then grows.
-FIRST_DAMPING, DAMPING_DECAY, DAMPING_GROWTH = 1e-4, 1 / 3, 4.0
+FIRST_DAMPING, FIRST_GROWTH = 1e-4, 100.0
+DAMPING_DECAY, DAMPING_GROWTH = 1 / 3, 4.0
+REACH = 1e3  # no variable moves by more than so many times its size
 FLAT_DAMPING = 1e-2  # for a Hessian so flat that the step is out of `REACH`
 MAX_FACTORIZATIONS = 30
-PRIMAL_SHIFT, CONSTRAINT_SHIFT = 1e-12, 1e-9
+PRIMAL_SHIFT = 1e-12
 NUDGE, DAMPED_STEPS = 0.03, 3.0  # after so many damped steps, this share of each is asymmetry
 SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
-PATIENCE, MAX_STEPS, MAX_RESTORATIONS, MAX_GROWTH = 20.0, 1000.0, 10.0, 1e10
+PATIENCE, MAX_RESTORATIONS, MAX_GROWTH = 20.0, 10.0, 1e10
 
 
 class Descent(NamedTuple):
     """`rounds` counts restorations, and `inner_steps` short steps in a row."""
 
     room: float = 1.0  # how deep inside the bounds it starts, as a share of the usual
+    max_steps: float = 1000.0
     scaled: bool = False
-    memory: float = 0.0
 
     def start(self, ws: Workspace, mask: Value) -> None:
         margin = self.room * natural_margin(ws)
@@ -66,7 +66,7 @@ class Descent(NamedTuple):
 
     def step(self, ws: Workspace, mask: Value) -> None:
         restoring = mask & (ws.restoring > 0.0)
-        descend(ws, mask & ~restoring, self.memory)
+        descend(ws, mask & ~restoring)
         if ws.surely(restoring):
             ws.patience = where(restore(ws, restoring), PATIENCE, ws.patience)
 
@@ -76,16 +76,17 @@ class Descent(NamedTuple):
         ws.best_error = where(closer, ws.error, ws.best_error)
         ws.best_merit = where(more_feasible, ws.violation, ws.best_merit)
         ws.patience = where(closer | more_feasible, PATIENCE, minimum(PATIENCE, ws.patience - 1.0))
-        size = 0.0 * ws.ones
-        for i in span(ws.n):
-            size = largest(size, ws.primal[i] * abs(ws.z[i]))
-        spent = (ws.patience <= 0.0) | (ws.steps >= MAX_STEPS) | (ws.rounds > MAX_RESTORATIONS)
+        size, is_late = 0.0 * ws.ones, ws.steps > PATIENCE
+        if ws.any(mask & is_late):
+            for i in span(ws.n):
+                size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
+        spent = (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.rounds > MAX_RESTORATIONS)
         return mask & (spent | has_failed(ws) | (size > MAX_GROWTH * ws.start_size))
 
 
 @portable
-def descend(ws: Workspace, mask: Value, memory: float) -> None:
-    gap, was_raised = predict(ws, mask)
+def descend(ws: Workspace, mask: Value) -> None:
+    gap, was_raised, limits = predict(ws, mask)
     damped = ws.damping > 0.0
     ws.damped_steps = where(damped, ws.damped_steps + 1.0, 0.0)
     length, centring = assess_prediction(ws)
@@ -98,10 +99,10 @@ def descend(ws: Workspace, mask: Value, memory: float) -> None:
         for i in span(ws.n):
             nudge = total(nudge, ws.primal[i] * ws.dz[i] * ws.dz[i])
         nudge = where(nudged, NUDGE * ws.damping * minimum(1.0, sqrt(nudge / ws.n)), 0.0)
-    failed = search_line(ws, mask, length, nudge, memory)
+    failed = search_line(ws, mask, length, nudge, limits)
 
     damping = where(was_raised, DAMPING_DECAY * ws.damping, 0.0)
-    ws.damping = where(failed, maximum(FIRST_DAMPING, 100.0 * ws.damping), damping)
+    ws.damping = where(failed, maximum(FIRST_DAMPING, FIRST_GROWTH * ws.damping), damping)
     ws.patience = where(failed, ws.patience - 3.0, ws.patience)
     ws.inner_steps = where(mask & (ws.step_length < SHORT), ws.inner_steps + 1.0, 0.0)
     stuck = (failed | (ws.inner_steps >= SHORT_STEPS)) & (ws.violation > 1e-7)
@@ -110,50 +111,54 @@ def descend(ws: Workspace, mask: Value, memory: float) -> None:
 
 
 @portable
-def predict(ws: Workspace, mask: Value) -> tuple[Value, Value]:
+def predict(ws: Workspace, mask: Value) -> tuple[Value, Value, tuple[Value, Value]]:
     """Factorize with enough damping, and set `dz` to the step that aims at zero gap.
 
-    Leaves z in `previous`, F in `best` and the constraints' shifts in `spare`. Returns the mean
-    gap, and whose damping had to rise.
+    Leaves z in `previous` and F in `best`. Returns the mean gap, whose damping had to rise, and
+    `limit_reach`.
     """
-    gap = linearize(ws, ws.damping, 0.0 * ws.ones, -0.0 * ws.ones)
     for i in span(ws.n):
-        ws.previous[i], ws.best[i] = ws.z[i], -ws.dz[i]
-        # A shift violates its constraint by its product with the multiplier's step.
-        shift = CONSTRAINT_SHIFT * reciprocal(1.0 + ws.force + abs(ws.z[i]))
-        ws.spare[i] = (1.0 - ws.primal[i]) * clamp(shift, dependence_shift(ws), math.inf)
-        ws.diagonal[i] = ws.diagonal[i] + (ws.spare[i] + ws.primal[i] * PRIMAL_SHIFT)
-    wanting, was_raised = mask, mask & ~mask
+        ws.previous[i], force = ws.z[i], free_force(ws, i)
+        ws.best[i], ws.dz[i] = force, -force
+        shift = where(ws.primal[i] > 0.0, ws.damping + PRIMAL_SHIFT, constraint_shift(ws, i))
+        ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, shift)
+    gap = eliminate_duals(ws, -0.0 * ws.ones)
+    wanting, was_raised, limits = mask, mask & ~mask, (ws.ones, ws.ones)
     for count in range(MAX_FACTORIZATIONS):
         ws.factorize(wanting, 0.0, 0.0, 0.0)
         wanting = ws.is_bent(wanting)
         raised = where(
-            ws.damping > 0.0,
-            DAMPING_GROWTH * ws.damping,
-            where(ws.last_damping > 0.0, DAMPING_DECAY * ws.last_damping, FIRST_DAMPING),
+            ws.last_damping > 0.0,
+            where(ws.damping > 0.0, DAMPING_GROWTH * ws.damping, DAMPING_DECAY * ws.last_damping),
+            maximum(FIRST_DAMPING, FIRST_GROWTH * ws.damping),
         )
         is_last = count == MAX_FACTORIZATIONS - 1
         if is_last or not ws.surely(wanting):
-            wanting = mask & (predict_reach(ws) > REACH) & (ws.damping < FLAT_DAMPING)
+            ws.solve(ws.dz, False)
+            limits = limit_reach(ws)
+            wanting = mask & (limits[0] < 1.0) & (ws.damping < FLAT_DAMPING)
             if is_last or not ws.surely(wanting):
                 break
             raised = FLAT_DAMPING * ws.ones
         added = where(wanting, raised - ws.damping, 0.0)
         for i in span(ws.n):
             ws.diagonal[i] = ws.diagonal[i] + added * ws.primal[i]
+            ws.dz[i] = -ws.best[i]
         ws.damping, was_raised = where(wanting, raised, ws.damping), was_raised | wanting
     ws.last_damping = where(mask & (ws.damping > 0.0), ws.damping, ws.last_damping)
-    return gap, was_raised
+    return gap, was_raised, limits
 
 
 @portable
-def predict_reach(ws: Workspace) -> Value:
-    """Solve for the predictor, and return its longest move beside the variable's own size."""
+def limit_reach(ws: Workspace) -> tuple[Value, Value]:
+    """The shares of `dz` within `REACH`, for primal variables (0 if NaN) and for multipliers."""
+    primal = 0.0 * ws.ones
+    dual = 0.0 * ws.ones
+    poison = 0.0 * ws.ones
     for i in span(ws.n):
-        ws.dz[i] = -ws.best[i]
-    ws.solve(ws.dz, False)
-    reach = 0.0 * ws.ones
-    for i in span(ws.n):
-        move = ws.primal[i] * abs(ws.dz[i]) * reciprocal(1.0 + abs(ws.z[i]))
-        reach = largest(reach, where(is_finite(move), move, math.inf))
-    return reach
+        is_dual = 1.0 - ws.primal[i]
+        share = abs(ws.dz[i]) * reciprocal(1.0 + is_dual * ws.force + abs(ws.z[i]))
+        primal, dual = largest(primal, ws.primal[i] * share), largest(dual, is_dual * share)
+        poison = total(poison, 0.0 * share)
+    reach = REACH * ws.ones
+    return where(poison == 0.0, step_to_boundary(primal, reach), 0.0), step_to_boundary(dual, reach)

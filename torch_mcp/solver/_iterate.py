@@ -123,6 +123,11 @@ def linearize(ws: Workspace, primal_damping: Value, damping: Value, slack_shift:
         added = (damping + ws.primal[i] * primal_damping) * stiffness(ws, i)
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)
         ws.dz[i] = -free_force(ws, i)
+    return eliminate_duals(ws, slack_shift)
+
+
+@portable
+def eliminate_duals(ws: Workspace, slack_shift: Value) -> Value:
     gap = 0.0 * ws.ones
     count = 0.0 * ws.ones
     for k in span(ws.m):

@@ -27,6 +27,7 @@ from ._linear import solve_refined
 from ._scaling import unit_f
 from ._workspace import Workspace
 
+LEAST_MERIT = 1e-15  # rounding lets it go no lower
 PROGRESS = 0.93  # a step makes progress if it gets below this share of the best so far
 DEPTH = 0.3  # how far inside a primal variable starts, if it is on a bound
 LAG = 1e-3  # a step aims at no less than this share of the residual, which the gap must not outrun

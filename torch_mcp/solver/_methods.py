@@ -61,7 +61,7 @@ def plan(method: Any, tol: float, traits: Traits) -> Plan:
         only = Attempt(type(method).__name__, method)
     else:
         return automatic(traits)
-    return Plan((only,), sharpening=sharpening())
+    return Plan((only,), sharpening=sharpening(traits))
 
 
 def _homotopy_rule(constants: Homotopy, tol: float, is_warm: bool) -> HomotopyRule:

@@ -8,6 +8,7 @@ from ._iterate import linearize, move_slacks, move_z, place_slacks, push_inside
 from ._mehrotra import (
     DEPTH,
     LAG,
+    LEAST_MERIT,
     PROGRESS,
     assess_prediction,
     correct,
@@ -73,4 +74,6 @@ class Newton(NamedTuple):
         progress = (distance < PROGRESS * ws.best_merit) & is_finite(ws.patience)
         ws.best_merit = where(progress, distance, ws.best_merit)
         ws.patience = where(progress, self.patience, ws.patience - 1.0)
-        return mask & ((ws.patience <= 0.0) | (ws.steps >= self.max_steps))
+        return mask & (
+            (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.merit <= LEAST_MERIT)
+        )

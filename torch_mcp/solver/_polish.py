@@ -245,6 +245,7 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
     noise = 2.0 * EPSILON * magnitude(ws, ws.row_terms)
     success = where(ws.error + noise <= ws.tol, SOLVED, SOLVED_TO_ROUNDING)
     if settings.seeks_minima:  # the pivots speak for every player only if the matrix is symmetric
-        speaks = ws.symmetric or ws.players == 1
-        ws.bent = where(ws.is_bent(eligible & solved) if speaks else solved, 1.0, 0.0)
+        speaks = ws.ones > (0.0 if ws.symmetric or ws.players == 1 else 1.0)
+        is_clear = speaks & accurate & ~ws.is_bent(eligible & solved & speaks)
+        ws.bent = where(eligible & solved & ~is_clear, 1.0, 0.0)
     ws.status = where(eligible & solved, where(accurate, success, INEXACT), failure)

@@ -65,8 +65,8 @@ def rules_out_solution(ws: Workspace, primal_share: float) -> Value:
     """Whether the step `dz` of an affine problem is, numerically, a Farkas ray.
 
     If d points to where the box is endless and d'F < 0 all over the box, nothing solves the
-    problem. Here that is shown for a box of radius 1e8 or more, and only to rounding. With no share for
-    the primal variables, d combines constraints alone, and shows that they cannot all hold.
+    problem. Here that is shown for a box of radius 1e8 or more, and only to rounding. With no
+    share for the primal variables, d shows that the constraints themselves cannot all hold.
     """
     for i in span(ws.n):
         d = (1.0 - (1.0 - primal_share) * ws.primal[i]) * ws.dz[i]

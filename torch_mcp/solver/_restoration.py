@@ -7,8 +7,9 @@ reciprocal on the constraints' diagonal turns them into least squares.
 import math
 
 from ._arithmetic import Value, clamp, is_finite, maximum, portable, span, total, where
-from ._filter import open_filter, place_pairs
+from ._filter import open_filter
 from ._iterate import push_inside
+from ._line_search import place_pairs
 from ._residual import lack
 from ._workspace import PIN, Workspace
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from ._arithmetic import Value, is_finite, maximum, minimum, portable, span, where
 from ._iterate import linearize, move_slacks, move_z, place_slacks, push_inside
-from ._mehrotra import PROGRESS, assess_prediction, correct, factorize_shifted, merit
+from ._mehrotra import LEAST_MERIT, PROGRESS, assess_prediction, correct, factorize_shifted, merit
 from ._scaling import equilibrate
 from ._workspace import Workspace
 
@@ -19,7 +19,7 @@ MAX_TRIALS = 15
 # In the flow the merit may rise: by the first in one step, and by the second in all.
 STEP_RISE, WHOLE_RISE = 10.0, 1e4
 PATIENCE, FLOW_PATIENCE = 6.0, 20.0  # steps without progress
-LEAST_MERIT, NOISE = 1e-15, 1e-9  # rounding lets it go no lower; a stall below the second is that
+NOISE = 1e-9  # a stall below this merit is rounding
 
 
 class Search(NamedTuple):

@@ -45,7 +45,7 @@ class Traits(NamedTuple):
 _THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
 _EXACT = _THOROUGH._replace(sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
 _EXACT_SHIFT = 1e-13  # enough for a factorization that pivots
-_RESTARTS, _ESCAPES = 4, 3
+_ESCAPES = 3
 
 _DEEP = Newton(
     True, least_centring=0.01, shift=1e-10, refinements=3, patience=30.0, max_steps=200.0
@@ -53,14 +53,16 @@ _DEEP = Newton(
 
 
 @functools.cache
-def sharpening() -> tuple[Attempt, ...]:
+def sharpening(traits: Traits) -> tuple[Attempt, ...]:
     slow = _THOROUGH._replace(rounds=40)  # as Newton's method is towards a flat root
-    rule = Search(flows=False, max_steps=40.0)
-    return (
-        Attempt("active set", None, slow, natural=True),
-        Attempt("search", rule, slow, natural=True),
-        Attempt("search", rule._replace(shift=_EXACT_SHIFT), _EXACT, pivoting=True, natural=True),
-    )
+    search = Attempt("search", Search(flows=False, max_steps=40.0), slow, natural=True)
+    attempts = [Attempt("active set", None, slow, natural=True), search]
+    if traits.affine:
+        attempts[1] = Attempt("deep start", _DEEP._replace(patience=8.0), slow, natural=True)
+    if traits.minimises:  # go on from there, to a smaller gap
+        attempts.insert(1, Attempt("descent", Descent(1e-6, 20.0), slow, natural=True))
+    exact = search.rule._replace(shift=_EXACT_SHIFT)
+    return *attempts, search._replace(rule=exact, polish=_EXACT, pivoting=True)
 
 
 @functools.cache
@@ -71,25 +73,22 @@ def automatic(traits: Traits) -> Plan:
     descent = Attempt("descent", Descent(), quick, folded=True)
     search = Attempt("search", Search(), _THOROUGH)
     deep = Attempt("deep start", _DEEP._replace(needs_convexity=traits.minimises), _THOROUGH)
-    descents = [descent] if traits.minimises else []
+    again = descent._replace(rule=Descent(max_steps=200.0))
+    finish = Attempt("active set", None, _EXACT, pivoting=True, start="best")
     if traits.affine:
         exact = deep.rule._replace(shift=_EXACT_SHIFT, least_centring=0.1)
-        solving = [
-            newton,
-            deep,
-            *descents,
-            search,
-            Attempt(deep.name, exact, _EXACT, pivoting=True),
-        ]
+        solving = [newton, deep, *[descent] * traits.minimises, search]
+        solving.append(Attempt(deep.name, exact, _EXACT, pivoting=True))
+    elif traits.minimises:  # a descent that stalls has usually come near
+        solving = [descent, finish, *(a._replace(start="best") for a in (search, again)), search]
     else:
-        solving = [*(descents or [newton]), search]
-        solving.append(Attempt("active set", None, _EXACT, pivoting=True, start="best"))
+        solving = [newton, search, finish]
     solving.append(search._replace(natural=True))
     if traits.has_init:  # a bad start must not lose what no start would have solved
         solving += [solving[0]._replace(start="guess"), search._replace(start="guess")]
-    for seed in range(_RESTARTS):  # the start is a singular point, or in the wrong basin
-        kind = descent if traits.minimises and seed % 2 == 0 else search
-        solving.append(kind._replace(start="scattered", seed=seed))
+    # The start is a singular point, or in the wrong basin.
+    restarts = [search, again] if traits.minimises else [search] * 4
+    solving += [a._replace(start="scattered", seed=seed) for seed, a in enumerate(restarts)]
     if traits.affine:
         solving.append(
             Attempt("complementary pivoting", None, _EXACT, pivoting=True, start="vertex")
@@ -97,10 +96,10 @@ def automatic(traits: Traits) -> Plan:
     if traits.is_warm:
         solving.insert(0, Attempt("active set", None, quick._replace(rounds=4)))
     if not traits.has_players:
-        return Plan(tuple(solving), (), sharpening())
-    escaping = [descent._replace(rule=Descent(room=1e-3))] * _ESCAPES
+        return Plan(tuple(solving), (), sharpening(traits))
+    escaping = [descent._replace(rule=Descent(room=1e-3, max_steps=200.0))] * _ESCAPES
     return Plan(
-        *(tuple(map(_seeking_minima, group)) for group in (solving, escaping, sharpening()))
+        *(tuple(map(_seeking_minima, group)) for group in (solving, escaping, sharpening(traits)))
     )
 
 
