@@ -2,6 +2,7 @@
 
 import importlib
 
+import casadi as ca
 import numpy as np
 import pytest
 import scipy.io
@@ -69,6 +70,23 @@ def test_reading_maros_meszaros_files(tmp_path):
     for optimum, solved in ((1.0, 1), (1.1, 0)):
         (tmp_path / "optimal.csv").write_text(f"name,n,m,optimal_objective\nTINY,2,1,{optimum}\n")
         assert _maros_meszaros(tmp_path)["solved"] == solved
+
+
+def test_programs_are_judged_beside_ipopt():
+    from benchmarks.cutest import Program
+    from benchmarks.suites.convergence import _beside_ipopt
+
+    def program(*rows, start):
+        function = ca.Function("rows", [x], [ca.vertcat(*rows)])
+        return Program(function, 0, np.array([start]), np.array([-np.inf]), np.array([np.inf]))
+
+    x = ca.SX.sym("x")
+    # Ipopt stays on the first one's maximum, and the second has no feasible point.
+    ours, theirs = _beside_ipopt(
+        [program((x**2 - 1) ** 2, start=0.0), program(x, -1 - x**2, start=1.0)]
+    )
+    assert (ours["failed"], ours["saddle"], ours["inexact"], ours["higher minimum"]) == (1, 0, 0, 0)
+    assert (theirs["failed"], theirs["higher minimum"]) == (1, 1)
 
 
 def test_a_false_success_fails_the_benchmark():

@@ -157,3 +157,11 @@ def test_a_changed_numpy_array_is_noticed(convert):
     close(layer(tensor([2.0])).z, 2)
     array[0] = 3
     close(layer(tensor([2.0])).z, 6)
+
+
+def test_a_numpy_bound_changed_in_place_is_noticed():
+    upper = np.ones(1)
+    layer = MCPLayer(MCP(lambda z, t: z - t, None, upper, params={"t": 1}))
+    close(layer(tensor([5.0])).z, 1)
+    upper[0] = 3
+    close(layer(tensor([5.0])).z, 3)

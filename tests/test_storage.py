@@ -74,5 +74,6 @@ def test_what_each_format_stored_still_opens(path):
     for layer, params, solution in torch.load(path, weights_only=False):
         found = layer(*params)
         close(found.z, solution.z, 1e-6)
+        assert not (solution.infeasible | solution.unbounded).any()
         assert found._parts == solution._parts and found.solved.all()
         assert layer(*params, init=solution).solved.all()

@@ -1,6 +1,9 @@
 """How much `method="auto"` solves with default options, judged outside the solver."""
 
-from collections.abc import Iterator
+import math
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +11,11 @@ import torch
 from torch import Tensor
 
 from tests.problems import classic, judges, others, variations
-from torch_mcp import MCPLayer, Solution, Status, families
+from torch_mcp import MCPLayer, Solution, Status, check_local_nash, families
 
-from .. import maros_meszaros
-from ..measure import Table
+from .. import cutest, maros_meszaros
+from ..measure import Table, in_float64
+from ..peers import ipopt
 from .games import SAMPLERS
 
 TOL = 1e-8
@@ -24,6 +28,11 @@ def run(config: Any) -> Iterator[Table]:
     else:
         rows.append(_maros_meszaros(Path(config.maros_meszaros).expanduser()))
     yield Table("convergence", "Convergence at the default tolerance", rows)
+    if cutest.source_folder() is None:
+        print("Skipping CUTEst: install the bench extra, which has optiprofiler.")
+    elif names := cutest.NAMES if config.cutest == "all" else config.cutest:
+        title = f"{len(names)} CUTEst programs. Steps are summed over those that Ipopt solves"
+        yield Table("cutest", title, _beside_ipopt(map(_load_quietly, names)))
     title = "Relative error of the gradient on 20 merge games, against central differences"
     yield Table("gradients", title, [_gradient_error(*case) for case in config.gradients])
 
@@ -112,3 +121,33 @@ def _maros_meszaros(folder: Path) -> dict[str, Any]:
         objective, violation = instance.errors(solution.x)
         results.append((solution, torch.tensor(bool(objective <= 1e-5 and violation <= 1e-6))))
     return _row("Maros-Meszaros", results)
+
+
+def _load_quietly(name: str) -> cutest.Program:
+    with warnings.catch_warnings(action="ignore"):  # S2MPJ's own code warns
+        return cutest.load(name)
+
+
+@in_float64()
+def _beside_ipopt(programs: Iterable[cutest.Program]) -> list[dict[str, Any]]:
+    columns = "failed", "inexact", "saddle", "higher minimum", "steps"
+    ours, theirs = Counter[str](), Counter[str]()
+    for program in programs:
+        layer = _layer(program.as_game())
+        solution, (best, steps) = layer(), ipopt.solve(program)
+        value, residual = program.judge(solution.z.numpy())
+        gap = (value - best) / max(1, abs(value)) if best < math.inf else 0
+        is_rounding = solution.status == Status.SOLVED_TO_ROUNDING and best < math.inf
+        if not solution.solved:
+            ours["failed"] += 1
+        elif not (residual <= 1e-6 or (is_rounding and gap <= 1e-5)):
+            ours["inexact"] += 1
+        elif check_local_nash(layer, solution).curvature < -1e-6:
+            ours["saddle"] += 1
+        elif abs(gap) > 1e-5:
+            (ours if gap > 0 else theirs)["higher minimum"] += 1
+        if best < math.inf:
+            ours["steps"] += int(solution.iterations)
+        theirs.update({"steps": steps} if best < math.inf else ["failed"])
+    judged = [("torch_mcp", ours, columns), ("Ipopt", theirs, (columns[0], *columns[3:]))]
+    return [{"solver": name} | {k: counts[k] for k in keys} for name, counts, keys in judged]

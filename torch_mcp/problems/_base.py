@@ -185,7 +185,8 @@ def from_numpy(name: str, array: NDArray[Any]) -> Tensor:
 
 def as_float64(name: str, value: Any) -> Tensor:
     if isinstance(value, np.ndarray):
-        value = from_numpy(name, value)
+        is_viewable = value.dtype == np.float64 and value.flags.carray and type(value) is np.ndarray
+        value = torch.from_numpy(value) if is_viewable else from_numpy(name, value)
     if isinstance(value, Tensor):
         return value.to(torch.float64)
     try:

@@ -56,7 +56,7 @@ def _leave_saddles(plan: Plan, backend: Backend, others: Alternatives, job: Job)
         if attempt is None or not able.any():
             break
         members, below = members[able], below.select(able.nonzero()[:, 0])
-        below.status.fill_(RUNNING)
+        _reopen(attempt, others, below)
         _attempt(attempt, backend, others, below)
         _sharpen(plan, backend, others, below, below.status == INEXACT)
         job.iterations[members] = below.iterations
@@ -80,9 +80,7 @@ def _retry(
         return
     retry = job.select(members)
     retry.has_start = True
-    retry.status.fill_(RUNNING)
-    if attempt.natural:
-        retry.units, retry.goal = others.units(retry), 0.0
+    _reopen(attempt, others, retry)
     if attempt.start != "best":
         retry.has_start = starts is not None and attempt.start != "guess"
         retry.z = retry.z if starts is None else starts[members]
@@ -92,6 +90,12 @@ def _retry(
         retry.z, retry.has_start = others.vertices(retry), True
     _attempt(attempt, backend, others, retry)
     _merge(job, retry, members, tells_why=attempt.rule is not None)
+
+
+def _reopen(attempt: Attempt, others: Alternatives, job: Job) -> None:
+    job.status.fill_(RUNNING)
+    if attempt.natural:
+        job.units, job.goal = others.units(job), 0.0
 
 
 def _attempt(attempt: Attempt, backend: Backend, others: Alternatives, job: Job) -> None:

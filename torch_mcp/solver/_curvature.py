@@ -96,7 +96,7 @@ def confirm(ws: Workspace, mask: Value, player: int, flat: Value) -> Value:
     for i in span(ws.n):
         step = ws.z[i] - ws.previous[i]
         turn = ws.f[i] - ws.best[i] + 0.5 * flat * ws.row_terms[i] * step
-        curvature = total(curvature, step * turn)
+        curvature = total(curvature, step * turn + 2.0 * abs(step * ws.best[i]))
     falls = mask & (curvature < 0.0)
     for i in span(ws.n):
         ws.z[i] = where(mask & ~falls, ws.previous[i], ws.z[i])

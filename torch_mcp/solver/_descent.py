@@ -81,6 +81,8 @@ class Descent(NamedTuple):
             for i in span(ws.n):
                 size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
         spent = (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.rounds > MAX_RESTORATIONS)
+        if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
+            spent = spent | ((ws.error <= 1e-6 * ws.tol) & (ws.damped_steps == 0.0))
         return mask & (spent | has_failed(ws) | (size > MAX_GROWTH * ws.start_size))
 
 

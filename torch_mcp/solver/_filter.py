@@ -69,7 +69,8 @@ def remember(ws: Workspace, mask: Value, violation: Value, rise: Value, size: Va
     ws.corner_cost = where(traded, 0.0, ws.corner_cost) - where(mask, rise, 0.0)
     earns = (violation < FEASIBLE) & (ws.steps >= _LONG_RUN)
     ws.credit = where(mask, where(earns, 0.8 * maximum(0.0, ws.credit - rise), 0.0), ws.credit)
-    ws.patience = where(mask & (rise < -1e-5 * size - 1e-12), ws.patience + 2.0, ws.patience)
+    gains = rise < -1e-5 * size - where(ws.damping > 0.0, 0.0, 1e-12)
+    ws.patience = where(mask & gains, ws.patience + 2.0, ws.patience)
     ws.violation = where(mask, violation, ws.violation)
 
 

@@ -45,7 +45,7 @@ class Traits(NamedTuple):
 _THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
 _EXACT = _THOROUGH._replace(sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
 _EXACT_SHIFT = 1e-13  # enough for a factorization that pivots
-_ESCAPES = 3
+_WARM = 1e-6  # the `room` of a descent that goes on from a stationary point
 
 _DEEP = Newton(
     True, least_centring=0.01, shift=1e-10, refinements=3, patience=30.0, max_steps=200.0
@@ -60,7 +60,7 @@ def sharpening(traits: Traits) -> tuple[Attempt, ...]:
     if traits.affine:
         attempts[1] = Attempt("deep start", _DEEP._replace(patience=8.0), slow, natural=True)
     if traits.minimises:  # go on from there, to a smaller gap
-        attempts.insert(1, Attempt("descent", Descent(1e-6, 20.0), slow, natural=True))
+        attempts.insert(1, Attempt("descent", Descent(_WARM, 20.0), slow, natural=True))
     exact = search.rule._replace(shift=_EXACT_SHIFT)
     return *attempts, search._replace(rule=exact, polish=_EXACT, pivoting=True)
 
@@ -97,7 +97,9 @@ def automatic(traits: Traits) -> Plan:
         solving.insert(0, Attempt("active set", None, quick._replace(rounds=4)))
     if not traits.has_players:
         return Plan(tuple(solving), (), sharpening(traits))
-    escaping = [descent._replace(rule=Descent(room=1e-3, max_steps=200.0))] * _ESCAPES
+    # A barrier can outweigh a weak curvature, and so lead back to the saddle.
+    near, nearer = (descent._replace(rule=Descent(room, 200.0)) for room in (1e-3, _WARM))
+    escaping = [near, nearer._replace(natural=True), near]
     return Plan(
         *(tuple(map(_seeking_minima, group)) for group in (solving, escaping, sharpening(traits)))
     )

@@ -1,4 +1,5 @@
 maros_meszaros: null  # a folder with the .mat files and optimal.csv
+cutest: all  # or a list of names
 seed: 0
 starts: 32
 rescalings: 8
