@@ -60,7 +60,8 @@ def test_lane_change(sample, horizon, batch, tol, guess, least):
     error = judges.lane_change_residual(solution.z, theta)
     assert torch.equal(error <= tol, solution.solved)
     assert solution.solved.sum() >= least
-    close(solution.residual, error, 1e-11)
+    rounding = 1e-11 + 1e-15 * solution.z.abs().amax(1)  # a repeated limit's multiplier can be huge
+    assert ((solution.residual - error).abs() <= rounding).all()
 
 
 def test_sparse_qps_are_solved_or_dismissed_quickly():

@@ -64,17 +64,17 @@ def test_an_interrupt_stops_the_batch_early(threads, monkeypatch):
     threads(2)
     layer, theta = MCPLayer(families.lane_change(30)), families.sample_merge(20_000)
     layer(theta[:8])
-    jobs, climb = [], _call.climb
+    jobs, carry_out = [], _call.carry_out
 
     def interrupted(*arguments):
         jobs.append(arguments[-1])
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)  # counts work done, so load cannot move it
-        return climb(*arguments)
+        return carry_out(*arguments)
 
     before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(_call, "climb", interrupted)
+            patch.setattr(_call, "carry_out", interrupted)
             layer(theta)
     finally:
         signal.signal(signal.SIGVTALRM, before)

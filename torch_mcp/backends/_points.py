@@ -22,9 +22,8 @@ def find_units(structure: Structure, evaluator: Evaluator, job: Job) -> Tensor:
     size = max(1, CHUNK_BYTES // each)
     for start in range(0, len(job), size):
         chunk = job.select(slice(start, start + size))
-        entries, (f, _) = (
-            of(chunk.z, chunk.inputs) for of in (evaluator.jacobian, evaluator.values)
-        )
+        entries = evaluator.jacobian(chunk.z, chunk.inputs)
+        f, _ = evaluator.values(chunk.z, chunk.inputs)
         pieces.append(natural_units(pattern.rows, pattern.columns, entries, f, chunk.z))
     return torch.cat(pieces, 1)
 

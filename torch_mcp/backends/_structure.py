@@ -59,6 +59,8 @@ class Structure:
         self.primal = (~form.is_multiplier).astype(np.float64)
         # Which of a factorization's three shifts a variable gets.
         self.shift_kind = form.is_multiplier * (1 + (form.has_lower | form.has_upper))
+        self.primal_rows = np.flatnonzero(~form.is_multiplier)
+        self.multiplier_rows = np.flatnonzero(form.is_multiplier)
         self.on_primal = self.primal[self.bound_row]
         self.player = form.player.astype(np.float64)
         draws = np.random.default_rng(0).uniform(-0.5, 0.5, self.n)

@@ -111,12 +111,12 @@ class Model(Form, Opaque):
         if self.tape is None:
             logger.info("Evaluating with torch.func, because %s.", self.obstacle)
             self.pattern = block_pattern(trace.terms, self.size)
-        bounds = self._constant_bound("lower"), self._constant_bound("upper")
+        lower, upper = self._constant_bound("lower"), self._constant_bound("upper")
         is_multiplier = self._find_multipliers()
         symmetric = self.tape is not None and is_symmetric(self.pattern, sample, is_multiplier)
         player = trace.layout.players()
         traits = is_multiplier, self.affine, symmetric, player, self._sums_costs(player, symmetric)
-        super().__init__(self.tape, self.pattern, *bounds, *traits)
+        super().__init__(self.tape, self.pattern, lower, upper, *traits)
         if trace.layout.primal_count is None:
             self.minimises = symmetric and bool(is_multiplier.any())
         else:  # damping a linear game's cross terms would only keep it from its one solution

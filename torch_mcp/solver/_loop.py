@@ -61,7 +61,7 @@ def verdict(ws: Workspace, rule: Any, running: Value) -> Value:
     if ws.affine or ws.any(running & stopped):
         growth = magnitude(ws, ws.z) / ws.start_size
         status = where(stopped & (growth > 1e6), DIVERGED, status)
-        far = running & (growth > 1e2)
+        far = running & ~stopped & (growth > 1e2)  # a rule that stops may have moved z from F
         if ws.affine and ws.any(far):
             status = diagnose(ws, far, status)
     out_of_steps = (status == RUNNING) & (ws.iterations >= ws.max_iterations)

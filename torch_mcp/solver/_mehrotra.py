@@ -96,6 +96,13 @@ def correct(ws: Workspace, mask: Value, second_order: Value, sweeps: int, bounda
 
 
 @portable
+def keep_best(ws: Workspace, better: Value, returning: Value) -> None:
+    for i in span(ws.n):
+        ws.best[i] = where(better, ws.z[i], ws.best[i])
+        ws.z[i] = where(returning & (ws.error > ws.goal), ws.best[i], ws.z[i])
+
+
+@portable
 def merit(ws: Workspace, length: Value) -> Value:
     """The root mean square, in natural units, of the equations that the steps solve."""
     imbalance(ws, length)

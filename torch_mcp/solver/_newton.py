@@ -13,11 +13,14 @@ from ._mehrotra import (
     assess_prediction,
     correct,
     factorize_shifted,
+    keep_best,
     merit,
     natural_margin,
 )
 from ._scaling import equilibrate
 from ._workspace import Workspace
+
+_STEPS_A_CHECK = 4.0  # of the curvature, which costs some backends a factorization
 
 
 class Newton(NamedTuple):
@@ -37,7 +40,7 @@ class Newton(NamedTuple):
             push_inside(ws, mask, 0.01 * ws.ones, 0.0, True)
             ws.evaluate()
             ws.differentiate()
-            equilibrate(ws, mask, 3, 0.0)
+            equilibrate(ws, mask, 10, 0.0)
             margin, depth = self.depth * ws.ones, 0.0
             dual = primal_dual = self.depth * margin
         else:  # a primal variable's dual is a multiplier too, and starts like one
@@ -46,7 +49,7 @@ class Newton(NamedTuple):
         push_inside(ws, mask, margin, depth, self.scaled)
         ws.evaluate()
         place_slacks(ws, mask, dual, primal_dual, 1.0)
-        ws.damping = 0.0 * ws.ones
+        ws.damping, ws.inner_steps = 0.0 * ws.ones, where(mask, 1.0, ws.inner_steps)
         ws.best_merit = where(mask, math.inf, ws.best_merit)
         ws.patience = where(mask, self.patience, ws.patience)
         ws.merit = where(mask, math.inf, ws.merit)
@@ -55,7 +58,8 @@ class Newton(NamedTuple):
         gap = linearize(ws, ws.damping, ws.damping, -0.0 * ws.ones)
         factorize_shifted(ws, mask, self.shift)
         if self.needs_convexity:
-            bent = ws.is_bent(mask)
+            due = ws.inner_steps >= _STEPS_A_CHECK
+            ws.inner_steps, bent = where(due, 1.0, ws.inner_steps + 1.0), ws.is_bent(mask & due)
             ws.patience, mask = where(bent, -math.inf, ws.patience), mask & ~bent
         ws.solve(ws.dz, False)
         length, centring = assess_prediction(ws)
@@ -74,6 +78,7 @@ class Newton(NamedTuple):
         progress = (distance < PROGRESS * ws.best_merit) & is_finite(ws.patience)
         ws.best_merit = where(progress, distance, ws.best_merit)
         ws.patience = where(progress, self.patience, ws.patience - 1.0)
-        return mask & (
-            (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.merit <= LEAST_MERIT)
-        )
+        stop = (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.merit <= LEAST_MERIT)
+        if ws.scaled:  # later steps only creep towards the rounding of the data
+            keep_best(ws, mask & progress, mask & stop & is_finite(ws.best_merit))
+        return mask & stop

@@ -9,7 +9,15 @@ from typing import NamedTuple
 
 from ._arithmetic import Value, is_finite, maximum, minimum, portable, span, where
 from ._iterate import linearize, move_slacks, move_z, place_slacks, push_inside
-from ._mehrotra import LEAST_MERIT, PROGRESS, assess_prediction, correct, factorize_shifted, merit
+from ._mehrotra import (
+    LEAST_MERIT,
+    PROGRESS,
+    assess_prediction,
+    correct,
+    factorize_shifted,
+    keep_best,
+    merit,
+)
 from ._scaling import equilibrate
 from ._workspace import Workspace
 
@@ -69,9 +77,7 @@ class Search(NamedTuple):
         score = ws.error if ws.goal > 0.0 else ws.merit
         better = mask & (score < ws.best_error)
         ws.best_error = where(better, score, ws.best_error)
-        for i in span(ws.n):
-            ws.best[i] = where(better, ws.z[i], ws.best[i])
-            ws.z[i] = where(stop & is_finite(ws.best_error), ws.best[i], ws.z[i])
+        keep_best(ws, better, stop & is_finite(ws.best_error))
         turning = stalled & ~stop & (ws.error > ws.goal)
         if ws.surely(turning):
             centre(ws, turning, True)

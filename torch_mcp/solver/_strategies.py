@@ -83,7 +83,8 @@ def automatic(traits: Traits) -> Plan:
         solving = [descent, finish, *(a._replace(start="best") for a in (search, again)), search]
     else:
         solving = [newton, search, finish]
-    solving.append(search._replace(natural=True))
+    # Units are fitted at the best point so far, which the first of these may improve by far.
+    solving += [search._replace(natural=True, start=start) for start in ("given", "best")]
     if traits.has_init:  # a bad start must not lose what no start would have solved
         solving += [solving[0]._replace(start="guess"), search._replace(start="guess")]
     # The start is a singular point, or in the wrong basin.

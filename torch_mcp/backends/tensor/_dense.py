@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._structure import Structure, refuse_above_limit
-from ._system import System, may_read
+from ._system import System, least_pivots, may_read
 
 # With several threads, MKL's batched LU can fail on larger matrices; one at a time is as fast.
 _MAX_BATCHED_ON_CPU = 128
@@ -60,13 +60,16 @@ class DenseSystem(System):
         )
 
     def is_bent(self, diagonal: Tensor, mask: Tensor) -> Tensor:
-        matrix = self.values.nan_to_num()
-        matrix.diagonal(dim1=1, dim2=2).add_(diagonal.nan_to_num(1.0))
-        matrix *= 2 * self.pattern.primal[:, None] - 1
-        factors, pivots, _ = torch.linalg.ldl_factor_ex(matrix + matrix.mT)
-        # Each 2 x 2 pivot has one eigenvalue of each sign.
-        negative = torch.where(pivots < 0, 0.5, (factors.diagonal(dim1=1, dim2=2) < 0).double())
-        return negative.sum(1) > self.structure.form.is_multiplier.sum()
+        """By Cholesky's factorization, with the multipliers eliminated."""
+        own, others = self.pattern.primal_rows, self.pattern.multiplier_rows
+        rows, columns = (x.nan_to_num() for x in (self.values[:, own], self.values[:, :, own]))
+        hessian, normals = rows[..., own], (columns[:, others] - rows[..., others].mT) / 2
+        pivots = (diagonal + self.values.diagonal(dim1=1, dim2=2))[:, others]
+        pivots = pivots + least_pivots(normals.square().sum(2), rows.flatten(1))
+        matrix = (hessian + hessian.mT) / 2 + normals.mT @ (normals / pivots[..., None])
+        on_diagonal = matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, own])
+        on_diagonal += 1e-14 * on_diagonal.abs() + 1e-300  # rounding does not bend a flat matrix
+        return torch.linalg.cholesky_ex(matrix.nan_to_num_()).info > 0
 
     def select(self, members: Tensor) -> None:
         super().select(members)

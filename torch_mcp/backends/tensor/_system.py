@@ -10,13 +10,20 @@ from torch import Tensor
 
 from .._structure import Structure
 
-_LEAST_PIVOT = 1e-9
 _SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 
 
 def may_read(tensor: Tensor) -> bool:
     """Whether Python can look at the values without waiting for a device."""
     return tensor.is_cpu
+
+
+def least_pivots(normals: Tensor, primal_rows: Tensor) -> Tensor:
+    """Of constraints that are eliminated first, lest they round the Hessian away. `normals` has
+    their gradients' squared lengths, and `primal_rows` the Jacobian's other entries.
+    """
+    stiffest = torch.nn.functional.pad(primal_rows.abs(), (0, 1), value=1e-8).amax(1, True)
+    return 1e-8 * normals / stiffest
 
 
 class System:
@@ -65,19 +72,19 @@ class System:
         """Where the symmetric part of J + diagonal, just factorized, has negative curvature along
         the constraints. Row exchanges hide that, so this factorizes again, with none.
         """
-        starts, columns, _, on_diagonal = self.structure.matrix
-        rows, is_primal = self.structure.matrix_rows, self.structure.primal > 0
-        entries = self.assemble(diagonal).cpu().numpy() * np.where(is_primal[rows], 1, -1)
-        hessian = self.values[:, self.pattern.primal[self.pattern.rows] > 0].abs().cpu().numpy()
+        starts, columns, _, _ = self.structure.matrix
+        pattern, is_multiplier = self.pattern, self.structure.form.is_multiplier
+        in_primal_row = pattern.primal[pattern.rows] > 0
+        squares = self.values.square() * pattern.primal[pattern.columns] * ~in_primal_row
+        normals = torch.zeros_like(diagonal).index_add_(1, pattern.rows, squares)
+        diagonal = diagonal + least_pivots(normals, self.values[:, in_primal_row])
+        entries = (self.assemble(diagonal) * (2 * pattern.primal[pattern.matrix_rows] - 1)).cpu()
         bent = np.zeros(len(entries), dtype=bool)
-        for i in np.flatnonzero(mask.cpu().numpy() & np.isfinite(entries).all(1)):
-            # A constraint may be eliminated first, so its pivot must not be all but zero.
-            normals = np.bincount(rows, entries[i] ** 2 * is_primal[columns] * ~is_primal[rows])
-            entries[i, on_diagonal] -= _LEAST_PIVOT * normals / hessian[i].max(initial=1e-8)
-            matrix = scipy.sparse.csc_matrix((entries[i], columns, starts))
+        for i in (mask.cpu() & entries.isfinite().all(1)).nonzero()[:, 0].tolist():
+            matrix = scipy.sparse.csc_matrix((entries[i].numpy(), columns, starts))
             with contextlib.suppress(RuntimeError):  # it is exactly singular
                 factors = splu(matrix + matrix.T, "MMD_AT_PLUS_A", 0.0, options=_SYMMETRIC)
-                bent[i] = (factors.U.diagonal() < 0).sum() > (~is_primal).sum()
+                bent[i] = (factors.U.diagonal() < 0).sum() > is_multiplier.sum()
         return torch.from_numpy(bent).to(mask.device)
 
     def select(self, members: Tensor) -> None:
