@@ -77,7 +77,8 @@ def automatic(traits: Traits) -> Plan:
     finish = Attempt("active set", None, _EXACT, pivoting=True, start="best")
     if traits.affine:
         exact = deep.rule._replace(shift=_EXACT_SHIFT, least_centring=0.1)
-        solving = [newton, deep, *[descent] * traits.minimises, search]
+        # A deep start can leave multipliers that are not unique far out, so it waits where it can.
+        solving = [newton, deep, descent, search] if traits.minimises else [newton, search, deep]
         solving.append(Attempt(deep.name, exact, _EXACT, pivoting=True))
     elif traits.minimises:  # a descent that stalls has usually come near
         solving = [descent, finish, *(a._replace(start="best") for a in (search, again)), search]
