@@ -72,12 +72,14 @@ def automatic(traits: Traits) -> Plan:
     newton = Attempt("newton", Newton(needs_convexity=traits.minimises), quick, folded=True)
     descent = Attempt("descent", Descent(), quick, folded=True)
     search = Attempt("search", Search(), _THOROUGH)
-    deep = Attempt("deep start", _DEEP._replace(needs_convexity=traits.minimises), _THOROUGH)
+    # A game's multipliers are seldom unique, and stay about as far out as a deep start puts them.
+    depth = _DEEP.depth if traits.minimises else 0.1 * _DEEP.depth
+    rule = _DEEP._replace(depth=depth, needs_convexity=traits.minimises)
+    deep = Attempt("deep start", rule, _THOROUGH)
     again = descent._replace(rule=Descent(max_steps=200.0))
     finish = Attempt("active set", None, _EXACT, pivoting=True, start="best")
     if traits.affine:
         exact = deep.rule._replace(shift=_EXACT_SHIFT, least_centring=0.1)
-        # A deep start can leave multipliers that are not unique far out, so it waits where it can.
         solving = [newton, deep, descent, search] if traits.minimises else [newton, search, deep]
         solving.append(Attempt(deep.name, exact, _EXACT, pivoting=True))
     elif traits.minimises:  # a descent that stalls has usually come near
