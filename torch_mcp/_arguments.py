@@ -117,7 +117,7 @@ def _pattern(name: str, indices: Tensor, found: Shape, shape: Shape) -> Tensor:
 
 
 def read_start(problem: Problem, layout: Layout, init: Any) -> tuple[Tensor, bool]:
-    """`init` as a whole z, in which NaN asks for the guess; and whether it came whole."""
+    """`init` as the leading entries of z, in which NaN asks for the guess; and whether it came whole."""
     if isinstance(init, Solution):
         if init.z.shape[-1] != layout.size:
             raise ValueError(
@@ -127,5 +127,4 @@ def read_start(problem: Problem, layout: Layout, init: Any) -> tuple[Tensor, boo
         # Where the earlier solve failed, its z is no guide.
         return init.z.detach().double().where(init.solved[..., None], torch.nan), True
     start = problem._flatten_start("init", init, layout).detach()
-    missing = layout.size - start.shape[-1]
-    return torch.nn.functional.pad(start, (0, missing), value=torch.nan), missing == 0
+    return start, start.shape[-1] == layout.size

@@ -33,6 +33,8 @@ class Batch(NamedTuple):
     def solution(
         self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor, certificate: Tensor
     ) -> Solution:
+        layout = self.backends.model.trace.layout
+        z = z if z.shape[1] == layout.size else z[:, : layout.size].contiguous()
         if self.dtype != torch.float64:
             largest = torch.finfo(self.dtype).max  # an unsolved z stays finite in any dtype
             solved = status[:, None] <= int(Status.SOLVED_TO_ROUNDING)
@@ -45,8 +47,7 @@ class Batch(NamedTuple):
             status, residual, iterations, certificate = (
                 x.reshape(self.shape) for x in (status, residual, iterations, certificate)
             )
-        parts = self.backends.model.trace.layout.parts
-        return Solution(z, status, residual, iterations, parts, certificate)
+        return Solution(z, status, residual, iterations, layout.parts, certificate)
 
 
 def read_batch(
@@ -60,6 +61,8 @@ def read_batch(
     start, is_warm = None, False
     if init is not None:
         start, is_warm = read_start(problem, backends.model.trace.layout, init)
+        if missing := backends.model.size - start.shape[-1]:
+            start = torch.nn.functional.pad(start, (0, missing), value=torch.nan)
         shapes["init"] = tuple(start.shape[:-1])
     shape = _checks.broadcast(shapes)
     inputs = [_flatten(x, shape, device) for x in arguments.values.values()]

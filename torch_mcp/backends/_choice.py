@@ -4,9 +4,11 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from .._status import Role
 from ..compiler._captured import Opaque
 from ..compiler._form import Form
 from ..compiler._model import Model
@@ -32,6 +34,7 @@ NAMES = ("auto", "simd", "klu", "dense", "cudss")
 
 # The ordering gives up past this many multiply-adds: when choosing, and when told to use SIMD.
 _AUTO_BUDGET, _FORCED_BUDGET = 3e7, 4e8
+_WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors if it went first
 # On a GPU, not measured: cuDSS for a large and sparse matrix.
 _CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
 
@@ -199,4 +202,9 @@ def _order(form: Form, budget: float) -> Ordering | None:
     rows, columns = form.pattern
     has_diagonal = form.has_lower | form.has_upper
     has_diagonal[rows[rows == columns]] = True
-    return choose_order(form.size, rows, columns, has_diagonal, budget)
+    # A corner that is eliminated first adds its curvature to the Hessian, whose pivots show it.
+    is_corner = form.helpers.where(Role.SLOPE, Role.DIRECTION, Role.LENGTH)
+    reach = np.bincount(form.helpers.centre[rows], minlength=form.size)[form.helpers.centre]
+    rank = np.where(has_diagonal, 1, 2)
+    rank[is_corner & (reach <= _WIDEST_CORNER)] = 0
+    return choose_order(form.size, rows, columns, rank, budget)

@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._status import Role
 from ..compiler._form import Form
 from ..compiler._routine import Indices
 from ..solver._job import Job
@@ -58,13 +59,20 @@ class Structure:
         self.bound_side = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
         self.primal = (~form.is_multiplier).astype(np.float64)
         # Which of a factorization's three shifts a variable gets.
-        self.shift_kind = form.is_multiplier * (1 + (form.has_lower | form.has_upper))
+        self.is_helper = form.helpers.role > 0
+        is_limited = form.has_lower | form.has_upper | self.is_helper
+        self.shift_kind = form.is_multiplier * (1 + is_limited)
+        self.role, self.centre = form.helpers.role.astype(np.float64), form.helpers.centre
         self.primal_rows = np.flatnonzero(~form.is_multiplier)
-        self.multiplier_rows = np.flatnonzero(form.is_multiplier)
+        self.multiplier_rows = np.flatnonzero(form.is_multiplier & ~self.is_helper)
         self.on_primal = self.primal[self.bound_row]
         self.player = form.player.astype(np.float64)
         draws = np.random.default_rng(0).uniform(-0.5, 0.5, self.n)
         self.noise = draws + np.copysign(0.5, draws)
+        self.corner_count = form.helpers.corner_count
+        # Eliminated in this order, each kind of helper has a diagonal block.
+        self.slope_rows = np.flatnonzero(form.helpers.where(Role.SLOPE, Role.DIRECTION))
+        self.length_rows = np.flatnonzero(form.helpers.where(Role.LENGTH))
         self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
 
     def on(self, device: torch.device) -> Pattern:
@@ -132,4 +140,7 @@ class Structure:
             "symmetric": self.form.symmetric,
             "sums_costs": self.form.sums_costs,
             "noise": self.noise,
+            "corners": self.corner_count,
+            "role": self.role,
+            "centre": self.centre,
         }

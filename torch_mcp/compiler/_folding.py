@@ -12,6 +12,7 @@ import numpy as np
 
 from ._assembly import Assembly
 from ._form import Form
+from ._helpers import Helpers
 from ._links import Numbers
 from ._pieces import ZERO, Piece, select
 from ._program import Program
@@ -76,7 +77,8 @@ def fold(form: Form, pieces: Sequence[Piece], sizes: Sequence[int], pool: Number
     whole[gone] = writer.place(program, np.r_[outputs["f"][variables], variables][None])[-1][0]
     traits = form.is_multiplier[kept], form.affine, form.symmetric
     tape, roles = writer.finish(outputs, pool), (form.player[kept], form.sums_costs)
-    return Folded(tape, assembly.pattern, limits[0], limits[1], *traits, *roles, kept)
+    helpers = Helpers(form.helpers.role[kept], moved[form.helpers.centre[kept]])
+    return Folded(tape, assembly.pattern, limits[0], limits[1], *traits, *roles, helpers, kept)
 
 
 def _constant_part(pieces: Sequence[Piece], size: int) -> Numbers:

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from ._helpers import Helpers
 from ._routine import Indices
 from ._tape import Tape
 
@@ -27,6 +28,7 @@ class Form:
     symmetric: bool  # the Jacobian is, once the multipliers' rows are negated
     player: Indices  # who owns each variable, with -1 for a shared multiplier
     sums_costs: bool  # F is the optimality conditions of the players' summed costs
+    helpers: Helpers
 
     def __post_init__(self) -> None:
         self.size = len(self.lower)

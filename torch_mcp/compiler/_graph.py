@@ -37,6 +37,10 @@ class Node(NamedTuple):
     outputs: list[Ref | None]
 
     @property
+    def name(self) -> str:
+        return str(self.op.overloadpacket.__name__)
+
+    @property
     def size(self) -> int:
         return sum(ref.shape.numel() for ref in _refs(self.outputs))
 
@@ -85,10 +89,12 @@ class Graph:
                 varying.update(ref.index for ref in _refs(node.outputs))
         return varying
 
-    def varying_size(self) -> int:
+    def varying_nodes(self) -> list[Node]:
         varying = self.varying()
-        refs = _refs([node.outputs for node in self.nodes])
-        return sum(ref.shape.numel() for ref in refs if ref.index in varying)
+        return [n for n in self.nodes if any(ref.index in varying for ref in _refs(n.outputs))]
+
+    def varying_size(self) -> int:
+        return sum(node.size for node in self.varying_nodes())
 
     def fingerprint(self) -> str:
         """Equal for graphs with the same operations and constants."""
@@ -102,6 +108,27 @@ class Graph:
         used = _refs([self.outputs, *((node.args, node.kwargs) for node in self.nodes)])
         indices = {ref.index for ref in used}
         return [ref.index in indices for ref in self.inputs]
+
+    def merged(self) -> "Graph":
+        """The graph with each repeated operation done once."""
+        seen: dict[str, Node] = {}
+        twins: dict[int, Ref | None] = {}
+
+        def renamed(item: Any) -> Any:
+            return twins.get(item.index, item) if isinstance(item, Ref) else item
+
+        def plain(item: Any) -> Any:
+            if not isinstance(item, Tensor):
+                return item
+            return item.shape, item.dtype, item.tolist() if item.numel() <= 64 else id(item)
+
+        for op, args, kwargs, outputs in self.nodes:
+            node = Node(op, map_leaves(renamed, args), map_leaves(renamed, kwargs), outputs)
+            first = seen.setdefault(repr(map_leaves(plain, node[:3])), node)
+            twins |= {
+                ref.index: twin for ref, twin in zip(outputs, first.outputs, strict=True) if ref
+            }
+        return Graph(self.inputs, list(seen.values()), map_leaves(renamed, self.outputs))
 
     def only(self, outputs: slice) -> "Graph":
         """The part of the graph that computes some of the outputs."""
@@ -132,14 +159,19 @@ _READS_VALUES = {"_local_scalar_dense", "nonzero", "masked_select", "equal", "al
 class Recorder(TorchDispatchMode):
     """Records operations on `inputs`, and folds the rest into constants.
 
-    A tensor from outside becomes a further input if `is_live` says so.
+    A tensor from outside becomes a further input if `is_live` says so. `keeps_detach` is for a
+    graph whose gradient is still to be taken.
     """
 
     def __init__(
-        self, inputs: Sequence[Tensor], is_live: Callable[[Tensor], bool] = lambda _: False
+        self,
+        inputs: Sequence[Tensor],
+        is_live: Callable[[Tensor], bool] = lambda _: False,
+        keeps_detach: bool = False,
     ) -> None:
         super().__init__()
         self.is_live = is_live
+        self._identities = _IDENTITIES - {"detach"} if keeps_detach else _IDENTITIES
         self.nodes: list[Node] = []
         self.live: list[Tensor] = []
         self.folded: list[tuple[Tensor, Tensor]] = []  # each with its values when first met
@@ -180,7 +212,7 @@ class Recorder(TorchDispatchMode):
                     self._fold(tensor.zero_() if "empty" in name else tensor)
         elif name in ("as_strided", "as_strided_scatter"):
             self._record_strided(name, args, traced[0], result)
-        elif name in _IDENTITIES:
+        elif name in self._identities:
             self._alive.append(result)
             self._known[id(result)] = traced[0][0]
         else:
@@ -233,6 +265,15 @@ class Recorder(TorchDispatchMode):
                 self.folded.append((item, item.clone()))
                 self._fold(item)
         return self._known[id(item)]
+
+
+def record(
+    function: Callable[..., Sequence[Tensor]], inputs: Sequence[Ref], keeps_detach: bool = False
+) -> Graph:
+    """The graph of a function that replays other graphs, and so captures only constants."""
+    examples = [torch.zeros(ref.shape, dtype=torch.float64) for ref in inputs]
+    with torch.no_grad(), Recorder(examples, keeps_detach=keeps_detach) as recorder:
+        return recorder.graph(torch.func.functionalize(function)(*examples))
 
 
 def _refuse_value_dependence(op: Any, name: str, args: tuple[Any, ...], varies: bool) -> None:

@@ -25,7 +25,7 @@ class IndexCheck:
         """Each input is `(batch, size)`, or `(1, size)` when all share it."""
         trace = self._trace
         for k, graph, (_, _, least, size) in self._checks:
-            z = inputs[0].new_zeros(trace.layout.size)
+            z = inputs[0].new_zeros(trace.size)
             run, batch = functools.partial(trace.run, graph), max(map(len, inputs))
             (found,) = torch.func.vmap(lambda *flat: trace.at_every_place(k, run, z, flat))(  # noqa: B023
                 *(x.expand(batch, -1) for x in inputs)

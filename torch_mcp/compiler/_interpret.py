@@ -47,7 +47,7 @@ class _Budget:
         self.variables, self.terms, self.widest, self.elements = variables, 0, 0, 0
 
     def spend(self, node: Node, args: tuple[Any, ...]) -> None:
-        name, size = node.op.overloadpacket.__name__, node.size
+        name, size = node.name, node.size
         factors = (x.reshape(x.shape[1:]) if x.shape[:-2] == (1,) else x for x in args[-2:])
         if name in PRODUCTS and not any(map(is_weight, factors)):
             width = product_width(node)
@@ -75,7 +75,7 @@ def _density(factor: Ref | Tensor) -> float:
 
 
 def _apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    name = node.op.overloadpacket.__name__
+    name = node.name
     if name in ("max", "min") and node.op._overloadname == "other":
         name += "imum"
     if name.removesuffix("_copy") in MOVES:

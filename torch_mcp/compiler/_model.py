@@ -20,13 +20,14 @@ from ._assembly import Assembly, block_pattern
 from ._captured import Opaque
 from ._folding import Folded, find_candidates, fold
 from ._form import LIMITS, Form, is_symmetric
-from ._graph import Ref, Untraceable, ValueDependence
+from ._graph import Ref, Untraceable
 from ._index_check import IndexCheck
+from ._lifting import lift_corners
 from ._links import evaluate
 from ._pieces import Piece, make_piece
 from ._pullback import Pullback, write_pullback
 from ._routine import Indices
-from ._trace import Trace, survey
+from ._trace import Trace, agree, survey
 from ._wide import Pool
 
 T = TypeVar("T")
@@ -64,10 +65,15 @@ def compile_problem(
     """
     surveyed = survey(problem)
 
+    def compiled(kinds: Mapping[str, torch.dtype]) -> Model:
+        trace = Trace(problem, patterns, kinds, *surveyed)
+        trace.check()
+        return Model(lift_corners(trace))
+
     def work() -> Model:
         with contextlib.suppress(*([RuntimeError, IndexError, TypeError] if kinds else [])):
-            return Model(Trace(problem, patterns, {}, *surveyed))
-        return Model(Trace(problem, patterns, kinds or {}, *surveyed))
+            return compiled({})
+        return compiled(kinds or {})
 
     return _in_isolation(work)
 
@@ -78,7 +84,8 @@ def traces_alike(trace: Trace) -> bool:
 
     def work() -> bool:
         with contextlib.suppress(ValueError, RuntimeError, IndexError, TypeError):
-            traces = trace, Trace(trace.problem, trace.patterns, trace.kinds, *surveyed)
+            now = Trace(trace.problem, trace.patterns, trace.kinds, *surveyed)
+            traces = trace.original or trace, now
             old, new = ([graph.fingerprint() for graph in t.graphs or ()] for t in traces)
             return old == new
         return False
@@ -95,15 +102,13 @@ class Model(Form, Opaque):
     """
 
     def __init__(self, trace: Trace) -> None:
-        self.trace, self.size, self.sizes = trace, trace.layout.size, trace.sizes
+        self.trace, self.size, self.sizes = trace, trace.size, trace.sizes
         self.obstacle, self.affine = trace.obstacle, trace.problem._blocks() is not None
         self.tape, self.pattern, sample = None, None, np.zeros(0)
         self.index_check = IndexCheck(trace)
         self.pullbacks: dict[tuple[bool, ...], Pullback] = {}
-        self.example = [trace.example_point(1), *trace.example(1)[: len(trace.problem.params)]]
-        self.example += trace.live_examples
+        self.example = trace.second_example()
         if trace.graphs is not None:
-            self._check_graphs()
             try:
                 sample = self._write_affine() if self.affine else self._write_traced()
             except Untraceable as reason:
@@ -115,12 +120,13 @@ class Model(Form, Opaque):
         is_multiplier = self._find_multipliers()
         symmetric = self.tape is not None and is_symmetric(self.pattern, sample, is_multiplier)
         player = trace.layout.players()
+        player = np.r_[player, np.full(self.size - len(player), -1)]
         traits = is_multiplier, self.affine, symmetric, player, self._sums_costs(player, symmetric)
-        super().__init__(self.tape, self.pattern, lower, upper, *traits)
+        super().__init__(self.tape, self.pattern, lower, upper, *traits, trace.helpers)
         if trace.layout.primal_count is None:
             self.minimises = symmetric and bool(is_multiplier.any())
         else:  # damping a linear game's cross terms would only keep it from its one solution
-            self.minimises = symmetric or not self.affine
+            self.minimises = symmetric or not self.affine or trace.cost_count == 1
 
     @functools.cached_property
     def folded(self) -> Folded | None:
@@ -148,24 +154,6 @@ class Model(Form, Opaque):
         if key not in self.pullbacks:
             self.pullbacks.setdefault(key, _in_isolation(work))
         return self.pullbacks[key]
-
-    def _check_graphs(self) -> None:
-        """Values can leave a tensor unseen, so compare with the user's code at a second point."""
-        trace = self.trace
-        for k, term in enumerate(trace.terms):
-            inputs = trace.at_first_place(term, *self.example)
-            try:
-                with torch.no_grad():
-                    expected = trace.eager(k, *(tensor.clone() for tensor in inputs))
-                    found = trace.replay(k, *inputs)
-            except torch.linalg.LinAlgError:  # the point is outside the function's domain
-                continue
-            if not _close(found, expected):
-                raise ValueDependence(
-                    "The problem gives different values when called again: it keeps state, or "
-                    "reads a tensor's value in Python. Make it a pure function, and use "
-                    "torch.where for branches."
-                )
 
     def _write_affine(self) -> NDArray[np.float64]:
         """Sets the tape and the pattern. Returns the Jacobian's entries at the example."""
@@ -206,7 +194,7 @@ class Model(Form, Opaque):
             found = evaluate(piece.links, piece.results, piece.symbols, values, stores)[0]
             with contextlib.suppress(torch.linalg.LinAlgError):
                 expected = trace.replay(k, *trace.at_first_place(piece.term, *self.example))
-                if not _close(torch.tensor(found), expected):
+                if not agree(torch.tensor(found), expected):
                     raise Untraceable("its tape disagrees with the eager function")
         assembly = Assembly(pieces, self.size, self.sizes)
         self.tape = assembly.writer.finish(assembly.outputs, pool.values)
@@ -243,9 +231,3 @@ class Model(Form, Opaque):
             rows, columns = self.pattern
             is_multiplier[rows[rows == columns]] = False
         return is_multiplier
-
-
-def _close(found: Tensor, expected: Tensor) -> bool:
-    finite = expected.isfinite()
-    scale = float(expected[finite].abs().max()) if finite.any() else 0.0
-    return torch.allclose(found[finite], expected[finite], rtol=1e-6, atol=1e-9 * scale + 1e-12)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ..problems._base import Term
 from ._graph import Graph
 from ._interpret import PRODUCTS, interpret, product_width
-from ._links import Link, push_forward
+from ._links import Link, pull_back, push_forward
 from ._routine import Indices
 from ._symbolic import Symbolic
 from ._trace import Trace
@@ -54,7 +54,8 @@ class Slopes(NamedTuple):
 def make_piece(trace: Trace, term: Term, graph: Graph, pool: Pool) -> Piece:
     count, value_count = term.reads.shape
     is_mapped, stepped = term.steps is not None, trace.stepped(term)
-    keeps_products = is_mapped or (value_count <= _MOST_VARIABLES and _has_large_products(graph))
+    is_narrow = value_count - term.helpers <= _MOST_VARIABLES
+    keeps_products = is_mapped or (is_narrow and _has_large_products(graph))
     scope = Scope(pool, len(trace.problem.params), keeps_products, is_mapped)
     values = ca.SX.sym("x", value_count)
     inputs = [Symbolic(values, (value_count,))]
@@ -66,7 +67,7 @@ def make_piece(trace: Trace, term: Term, graph: Graph, pool: Pool) -> Piece:
     results = interpret(graph, inputs, scope)
 
     everything = ca.vertcat(results, *(link.source for link in scope.links))
-    starts = np.cumsum([trace.layout.size, *trace.sizes])
+    starts = np.cumsum([trace.size, *trace.sizes])
     symbols, reads = [values], [term.reads.numpy()]
     for i, own in sorted(scope.symbols.items()):
         used = np.arange(own.numel())
@@ -83,7 +84,7 @@ def make_piece(trace: Trace, term: Term, graph: Graph, pool: Pool) -> Piece:
 
 
 def _has_large_products(graph: Graph) -> bool:
-    products = (node for node in graph.nodes if node.op.overloadpacket.__name__ in PRODUCTS)
+    products = (node for node in graph.nodes if node.name in PRODUCTS)
     return sum(node.size * product_width(node) for node in products) > _LEAST_PRODUCT_TERMS
 
 
@@ -95,9 +96,9 @@ def differentiate(piece: Piece) -> Slopes:
     count, primals, links = piece.value_count, piece.term.primals, piece.links
     values = select(piece.symbols, np.arange(count))
     if primals is None and not links:
-        by_row = ca.sparsify(ca.jacobian(piece.results, values).T)
-        columns, rows = (np.array(v, dtype=np.int64) for v in by_row.sparsity().get_triplet())
-        return Slopes(select(by_row, np.arange(len(rows))), rows, columns, [], rows < 0)
+        return _listed(ca.jacobian(piece.results, values), [])
+    if piece.term.helpers:
+        return _listed(*_with_helpers(piece, values))
     # A Lagrangian's Hessian is symmetric, and its slope by a multiplier is minus the constraint's.
     own, end = (0, 0) if primals is None else (primals, piece.results.numel())
     directions = np.r_[:own, end:count]
@@ -111,3 +112,27 @@ def differentiate(piece: Piece) -> Slopes:
     copies = select(jacobian, copied) * np.where(rows[copied] < own, 1.0, -1.0)
     rows, columns = np.r_[rows[direct], columns[copied]], np.r_[columns[direct], rows[copied]]
     return Slopes(ca.vertcat(select(jacobian, direct), copies), rows, columns, links, columns < end)
+
+
+def _listed(jacobian: ca.SX, links: list[Link]) -> Slopes:
+    by_row = ca.sparsify(jacobian.T)
+    columns, rows = (np.array(v, dtype=np.int64) for v in by_row.sparsity().get_triplet())
+    return Slopes(select(by_row, np.arange(len(rows))), rows, columns, links, rows < 0)
+
+
+def _with_helpers(piece: Piece, values: ca.SX) -> tuple[ca.SX, list[Link]]:
+    """A network has many slopes, which pass through its links only on their way to the few rows
+    of the gradient. So those rows take a reverse pass each, and the rest go forward.
+    """
+    assert piece.term.lagrangian is not None
+    own, count = piece.term.lagrangian.own, piece.value_count
+    plain = count - piece.term.helpers + 1  # with the width, which the values read
+    seeds = ca.SX(ca.DM(np.eye(count, plain)))
+    rest = select(piece.results, np.arange(own, piece.results.numel()))
+    forward, links = push_forward(piece.links, rest, values, seeds)
+    rows = []
+    for i in range(own):
+        row, _, extended = pull_back(piece.links, piece.results[i], values, ca.SX(1))
+        rows.append(row.T)
+        links += extended[len(piece.links) :]
+    return ca.vertcat(*rows, ca.horzcat(forward, ca.jacobian(rest, values[plain:]))), links

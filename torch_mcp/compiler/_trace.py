@@ -13,7 +13,9 @@ from .._sparse import SparseMatrix
 from ..problems._base import Layout, Problem, Term
 from . import _captured
 from ._captured import Captured, Found, Opaque, Path
+from ._corners import has_corners
 from ._graph import Graph, Recorder, ValueDependence
+from ._helpers import Helpers
 from ._promotion import Promotion
 from ._watch import Watch
 
@@ -42,6 +44,8 @@ class Trace(Opaque):
         kinds: the parameters that the functions receive as booleans or integers.
         obstacle: why there are no graphs, where there are none.
         stops_gradient: whether F may differ from the gradient of the costs.
+        cornered: for each term of F that may have a corner, the graph of its Lagrangian's parts.
+        helpers: the variables that lifting adds to z. `original` is then the trace without them.
     """
 
     def __init__(
@@ -70,9 +74,17 @@ class Trace(Opaque):
         self.graphs: list[Graph] | None = None
         self.obstacle = ""
         self.stops_gradient = False
+        self.cornered: dict[int, Graph] = {}
+        self.helpers = Helpers.none(self.layout.size)
+        self.original: Trace | None = None
         paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")
         self.cost_count = 1 + max(paying, default=-1)
         self._record(found, params)
+
+    @property
+    def size(self) -> int:
+        """Of z, with any helpers."""
+        return len(self.helpers.role)
 
     def example(self, seed: int) -> list[Tensor]:
         generator = torch.Generator().manual_seed(seed)
@@ -82,7 +94,12 @@ class Trace(Opaque):
 
     def example_point(self, seed: int) -> Tensor:
         generator = torch.Generator().manual_seed(1000 + seed)
-        return 0.1 + 0.8 * torch.rand(self.layout.size, generator=generator, dtype=torch.float64)
+        return 0.1 + 0.8 * torch.rand(self.size, generator=generator, dtype=torch.float64)
+
+    def second_example(self) -> list[Tensor]:
+        """z and the inputs, at other values than were recorded."""
+        params = self.example(1)[: len(self.problem.params)]
+        return [self.example_point(1), *params, *self.live_examples]
 
     def arguments(self, flat: Sequence[Tensor], one_step: bool = False) -> list[Any]:
         """Flat inputs as the user's functions expect them."""
@@ -217,7 +234,7 @@ class Trace(Opaque):
                 with promotion:
                     output = self._call(term, values, flat)
                 if promotion.stops_gradient and term.output == "f":
-                    self.terms[k], self.stops_gradient = replace(term, primals=None), True
+                    self.terms[k], self.stops_gradient = replace(term, mirrors=False), True
                 outputs.append(output.clone())
             return outputs
 
@@ -263,3 +280,46 @@ class Trace(Opaque):
         self.live_examples = [t.detach().to(CPU, torch.float64).flatten() for t in recorder.live]
         # What NumPy computes from an array is out of sight, so all those in reach are watched.
         self.watch = Watch(self.problem, found, recorder.met_numpy or promotion.met_numpy)
+        pairs = zip(self.terms, self.graphs or (), strict=False)
+        suspects = {term.lagrangian for term, graph in pairs if has_corners(graph)} - {None}
+        for k, term in enumerate(self.terms):
+            if term.output == "f" and term.lagrangian in suspects:
+                first = inputs[k * width : (k + 1) * width]
+                self.cornered[k] = self._record_parts(term, first, recorder.live)
+
+    def _record_parts(self, term: Term, inputs: list[Tensor], live: list[Tensor]) -> Graph:
+        """It takes the own variables, then what the term's graph takes."""
+        lagrangian = term.lagrangian
+        assert lagrangian is not None
+
+        def parts(own: Tensor, values: Tensor, *flat: Tensor) -> list[Tensor]:
+            with Promotion(CPU, self._stand_ins):
+                arguments = self.arguments(flat, one_step=term.steps is not None)
+                return [x.clone() for x in lagrangian.parts(own, values, *arguments)]
+
+        copies = [tensor.clone() for tensor in (inputs[0][: lagrangian.own], *inputs)]
+        with torch.no_grad(), Recorder([*copies, *live], keeps_detach=True) as recorder:
+            return recorder.graph(torch.func.functionalize(parts)(*copies))
+
+    def check(self) -> None:
+        """Values can leave a tensor unseen, so compare with the user's code at a second point."""
+        for k, term in enumerate(self.terms if self.graphs else ()):
+            inputs = self.at_first_place(term, *self.second_example())
+            try:
+                with torch.no_grad():
+                    expected = self.eager(k, *(tensor.clone() for tensor in inputs))
+                    found = self.replay(k, *inputs)
+            except torch.linalg.LinAlgError:  # the point is outside the function's domain
+                continue
+            if not agree(found, expected):
+                raise ValueDependence(
+                    "The problem gives different values when called again: it keeps state, or "
+                    "reads a tensor's value in Python. Make it a pure function, and use "
+                    "torch.where for branches."
+                )
+
+
+def agree(found: Tensor, expected: Tensor) -> bool:
+    finite = expected.isfinite()
+    scale = float(expected[finite].abs().max()) if finite.any() else 0.0
+    return torch.allclose(found[finite], expected[finite], rtol=1e-6, atol=1e-9 * scale + 1e-12)

@@ -9,8 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._gradients import gradients
-from ..problems._base import Layout, Term
+from ..problems._base import Lagrangian, Layout, Term
 from ._stages import Stages
 
 # Of the state and control vectors that a term reads, and the parameters.
@@ -32,22 +31,29 @@ def list_terms(stages: Stages, layout: Layout) -> Iterator[Term]:
         ]
 
     def conditions(
-        program: Program, reads: list[Tensor], own: Sequence[int], duals: Tensor, first: int = 0
-    ) -> Term:
-        """The optimality conditions of `program` for the `own` vectors, from step `first` on."""
+        program: Program,
+        reads: list[Tensor],
+        own: Sequence[int],
+        duals: Tensor,
+        payer: int | None = None,
+        first: int = 0,
+    ) -> Iterator[Term]:
+        """The optimality conditions of `program` for the `own` vectors, from step `first` on.
+        Then its cost, if someone pays that.
+        """
         order = [*own, *(k for k in range(len(reads)) if k not in own)]
         blocks = [reads[k] for k in order]
         blocks.insert(len(own), duals)
         sizes, table = [block.shape[1] for block in blocks], torch.cat(blocks, 1)[first:]
         rows = table[:, : sum(sizes[: len(own) + 1])]
-        function = functools.partial(_conditions, program, order, len(own), sizes)
+        parts = functools.partial(_parts, program, order, len(own), sizes)
+        lagrangian = Lagrangian(parts, sum(sizes[: len(own)]))
         writes = rows.where(rows < layout.size, -1)
-        return Term("f", function, table, writes, steps[first:], sum(sizes[: len(own)]))
-
-    def paid(i: int, cost: Rows, reads: list[Tensor], first: int = 0) -> Term:
-        function = functools.partial(_paid, cost, [block.shape[1] for block in reads])
-        payer = torch.full_like(steps[first:, None], i)
-        return Term("costs", function, torch.cat(reads, 1)[first:], payer, steps[first:])
+        yield Term("f", lagrangian.conditions, table, writes, steps[first:], lagrangian)
+        if payer is not None:
+            paid = functools.partial(_paid, program[0], [block.shape[1] for block in reads])
+            table, payers = torch.cat(reads, 1)[first:], torch.full_like(steps[first:, None], payer)
+            yield Term("costs", paid, table, payers, steps[first:], lagrangian)
 
     states, controls = places("states"), places("controls")
     initial = stages.by_agent(layout.size + torch.arange(sum(stages.state_sizes)))
@@ -55,15 +61,13 @@ def list_terms(stages: Stages, layout: Layout) -> Iterator[Term]:
     costates, private = places("equality_multipliers"), places("inequality_multipliers")
     for i in agents:
         cost, private_rows = (functools.partial(f, stages, i) for f in (_stage_cost, _private))
-        yield conditions((cost, private_rows), everything, [i, len(agents) + i], private[i])
-        yield paid(i, cost, everything)
+        yield from conditions((cost, private_rows), everything, [i, len(agents) + i], private[i], i)
         if stages.agents[i].terminal_cost is not None:
             cost = functools.partial(_terminal_cost, stages, i)
-            yield conditions((cost, _nothing), states, [i], none, -1)
-            yield paid(i, cost, states, -1)
+            yield from conditions((cost, _nothing), states, [i], none, i, -1)
         before = torch.cat([initial[i][None], states[i][:-1]])
         defect = functools.partial(_defect, stages, i)
-        yield conditions(
+        yield from conditions(
             (_nothing, defect), [before, controls[i], states[i]], range(3), costates[i]
         )
         plan = torch.cat([states[i], controls[i]], 1)
@@ -72,22 +76,22 @@ def list_terms(stages: Stages, layout: Layout) -> Iterator[Term]:
     if stages.shared_constraints is not None:
         (duals,) = places("shared_inequality_multipliers")
         shared = functools.partial(_shared, stages)
-        yield conditions((_nothing, shared), everything, range(len(everything)), duals)
+        yield from conditions((_nothing, shared), everything, range(len(everything)), duals)
 
 
-def _conditions(
-    program: Program, order: list[int], own: int, sizes: list[int], values: Tensor, *params: Any
-) -> Tensor:
-    vectors = values.split(sizes)
-    multipliers, others = vectors[own], vectors[own + 1 :]
-
-    def lagrangian(*variables: Tensor) -> tuple[Tensor, ...]:
-        given = dict(zip(order, (*variables, *others), strict=True))
-        ordered = [given[k] for k in range(len(order))]
-        cost, constraints = (rows(ordered, params[1:]) for rows in program)
-        return cost.sum() - (multipliers * constraints).sum(), constraints
-
-    return torch.cat(gradients(lagrangian, *vectors[:own]))
+def _parts(
+    program: Program,
+    order: list[int],
+    own: int,
+    sizes: list[int],
+    variables: Tensor,
+    values: Tensor,
+    *params: Any,
+) -> tuple[Tensor, Tensor]:
+    vectors = *variables.split(sizes[:own]), *values.split(sizes)[own + 1 :]
+    given = dict(zip(order, vectors, strict=True))
+    cost, constraints = (rows([given[k] for k in sorted(given)], params[1:]) for rows in program)
+    return cost, constraints
 
 
 def _paid(cost: Rows, sizes: list[int], values: Tensor, *params: Any) -> Tensor:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .. import _checks, _stored
 from .._checks import Shape
+from .._gradients import gradients
 from .._solution import Part
 
 Function = Callable[..., Any]
@@ -25,6 +26,31 @@ class Block(NamedTuple):
     row: int
     column: int | None = None  # None for a vector, which is added as it is
     transposed: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Lagrangian:
+    """Costs and constraints, for a term whose values are `own` variables, then their multipliers.
+
+    Attributes:
+        parts: from the own variables, all the values and the parameters, to a vector of costs and
+            one of constraints. It takes from the values whatever is held fixed.
+    """
+
+    parts: Callable[..., tuple[Tensor, Tensor]]
+    own: int
+
+    def total(self, costs: Tensor, constraints: Tensor, values: Tensor) -> Tensor:
+        return costs.sum() - (values[self.own : self.own + len(constraints)] * constraints).sum()
+
+    def conditions(self, values: Tensor, *params: Any) -> Tensor:
+        """The gradient by the own variables, then the constraints."""
+
+        def total(own: Tensor) -> tuple[Tensor, Tensor]:
+            costs, constraints = self.parts(own, values, *params)
+            return self.total(costs, constraints, values), constraints
+
+        return torch.cat(gradients(total, values[: self.own]))
 
 
 @dataclass(frozen=True)
@@ -57,9 +83,10 @@ class Term:
         writes: for each place, the entries that its results add to. -1 drops a result.
         steps: for each place, its row of the parameters that have a row for each step. None for
             a term that has one place, takes whole parameters and gives the whole output.
-        primals: if the results are a Lagrangian's gradient by this many leading values, followed
-            by the constraints whose multipliers are the next values.
+        lagrangian: if the results are its conditions, or its costs.
         carries: whether the values at each later place are the leading results of the one before.
+        mirrors: whether the Jacobian of the conditions is sure to be symmetric, but for signs.
+        helpers: how many of the last values and results belong to lifted corners.
     """
 
     output: str
@@ -67,8 +94,15 @@ class Term:
     reads: Tensor
     writes: Tensor
     steps: Tensor | None = None
-    primals: int | None = None
+    lagrangian: Lagrangian | None = None
     carries: bool = False
+    mirrors: bool = True
+    helpers: int = 0
+
+    @property
+    def primals(self) -> int | None:
+        """The size of the symmetric block, if there is one."""
+        return self.lagrangian.own if self.lagrangian and self.mirrors else None
 
 
 class Described:

@@ -2,15 +2,15 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._gradients import gradients
 from .._solution import Part
-from ._base import Described, Function, Layout, Problem, Term, as_float64, one_sided_bounds
+from ._base import Described, Function, Lagrangian, Layout, Problem, Term, as_float64, one_sided_bounds
 from ._bounds import checked_bounds, spread_bound
 
 Variables = tuple[Tensor, ...]
@@ -79,33 +79,35 @@ class Game(Problem):
         )
 
     def F(self, z: Tensor, *params: Any) -> Tensor:
-        xs, multipliers = self._split(z)
+        return self._lagrangian().conditions(z, *params)
 
-        def lagrangian(*own: Tensor) -> Variables:
-            """One serves all, since each player's terms see the others' variables fixed."""
+    def _lagrangian(self) -> Lagrangian:
+        """One serves all, since each player's terms see the others' variables fixed."""
+
+        def parts(variables: Tensor, z: Tensor, *params: Any) -> tuple[Tensor, Tensor]:
+            own, xs = self._split(variables), self._split(z)
             views = [(*xs[:i], x, *xs[i + 1 :]) for i, x in enumerate(own)]
-            cost = torch.cat([self._cost(i, view, params) for i, view in enumerate(views)]).sum()
+            costs = torch.cat([self._cost(i, view, params) for i, view in enumerate(views)])
             owned = [self._constraints(i, view, params) for i, view in enumerate([*views, own])]
-            constraints = torch.cat([pair[kind].flatten() for kind in range(2) for pair in owned])
-            return cost - (multipliers * constraints).sum(), constraints
+            return costs, torch.cat([pair[kind].flatten() for kind in range(2) for pair in owned])
 
-        return torch.cat([part.flatten() for part in gradients(lagrangian, *xs)])
+        return Lagrangian(parts, sum(math.prod(player.shape) for player in self.players))
 
     def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
-        terms = super()._terms(layout, sparse)
+        f, *limits = super()._terms(layout, sparse)
         if type(self).F is not Game.F:  # the players' costs may have no part in it
-            return terms
-        everyone = torch.arange(len(self.players))[None]
-        return [*terms, Term("costs", self._costs, terms[0].reads, everyone)]
+            return [f, *limits]
+        everyone, lagrangian = torch.arange(len(self.players))[None], self._lagrangian()
+        costs = Term("costs", self._costs, f.reads, everyone, lagrangian=lagrangian)
+        return [replace(f, lagrangian=lagrangian, mirrors=False), *limits, costs]
 
-    def _split(self, z: Tensor) -> tuple[Variables, Tensor]:
+    def _split(self, z: Tensor) -> Variables:
         sizes = [math.prod(player.shape) for player in self.players]
-        *flat, multipliers = z.split([*sizes, len(z) - sum(sizes)])
-        pairs = zip(flat, self.players, strict=True)
-        return tuple(x.reshape(player.shape) for x, player in pairs), multipliers
+        pairs = zip(z.split([*sizes, len(z) - sum(sizes)]), self.players, strict=False)
+        return tuple(x.reshape(player.shape) for x, player in pairs)
 
     def _costs(self, z: Tensor, *params: Any) -> Tensor:
-        xs = self._split(z)[0]
+        xs = self._split(z)
         return torch.cat([self._cost(i, xs, params) for i in range(len(xs))])
 
     def _cost(self, i: int, xs: Variables, params: tuple[Any, ...]) -> Tensor:

@@ -4,11 +4,13 @@ from typing import Any, NamedTuple
 
 from ._active_set import Shifts, factorize_held, hold_active_set
 from ._arithmetic import Value, clamp, is_finite, largest, maximum, portable, span, total, where
+from ._corners import SHARP, evaluate_rounded, weigh_corners
 from ._iterate import load_start
 from ._residual import residual
-from ._workspace import PIN, Workspace
+from ._workspace import DIRECTION, PIN, Workspace
 
-_GROWTH, _RAISES = 4.0, 16  # of the damping, which is enough at 1
+_GROWTH, _RAISES = 4.0, 24  # of the damping, which is enough at 1 but for corners
+_CONCAVE = 1e-3  # the width over which a concave corner is taken to bend
 _SWEEPS = 20
 _ON_BOUND = 1e-9
 _STEP = 1e-3  # beside each variable's own size
@@ -40,6 +42,8 @@ def examine(ws: Workspace, settings: Examination) -> None:
             ws.row_terms[i] = ws.primal[i] * ws.work[i] / (1.0 + abs(ws.z[i]))
         found = everyone & ~everyone
         for player in range(ws.players):
+            if ws.corners:
+                weigh_corners(ws, player)
             suspect = is_bent_for(ws, ~found, player, flat)
             if ws.surely(suspect):
                 find_direction(ws, suspect, player, flat)
@@ -52,6 +56,8 @@ def is_bent_for(ws: Workspace, mask: Value, player: int, damping: Value) -> Valu
     """Factorize with the others held. `pinned` has the active set's diagonal."""
     for i in span(ws.n):
         own = ws.pinned[i] + damping * ws.row_terms[i]
+        if ws.corners:
+            own = own + where(ws.offset[i] < 0.0, _CONCAVE, 0.0)
         ws.diagonal[i] = where(is_open(ws, i, player), own, PIN)
     factorize_held(ws, mask, Shifts(1e-14, 1e-11, 1e-11))
     return ws.is_bent(mask)
@@ -91,10 +97,12 @@ def confirm(ws: Workspace, mask: Value, player: int, flat: Value) -> Value:
     for i in span(ws.n):
         moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
         ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
+    if ws.corners:
+        turn_corners(ws, mask)
     ws.evaluate()
     curvature = 0.0 * ws.ones
     for i in span(ws.n):
-        step = ws.z[i] - ws.previous[i]
+        step = ws.primal[i] * (ws.z[i] - ws.previous[i])
         turn = ws.f[i] - ws.best[i] + 0.5 * flat * ws.row_terms[i] * step
         curvature = total(curvature, step * turn + 2.0 * abs(step * ws.best[i]))
     falls = mask & (curvature < 0.0)
@@ -102,6 +110,19 @@ def confirm(ws: Workspace, mask: Value, player: int, flat: Value) -> Value:
         ws.z[i] = where(mask & ~falls, ws.previous[i], ws.z[i])
     ws.evaluate()
     return falls
+
+
+@portable
+def turn_corners(ws: Workspace, mask: Value) -> None:
+    """Settle the helpers after a move, but for the convex corners that it keeps to."""
+    for i in span(ws.n):
+        at_apex = abs(ws.spare[ws.centre[i]])  # where the length is held at zero
+        is_on = where(ws.role[i] == DIRECTION, at_apex, 1.0 - abs(ws.spare[i]))
+        ws.foreseen[i] = where(ws.offset[i] > 0.0, is_on, 0.0)
+    ws.width = max(SHARP, ws.smoothing) * ws.ones
+    evaluate_rounded(ws, mask)
+    for i in span(ws.n):
+        ws.z[i] = where(ws.foreseen[i] > 0.0, ws.previous[i], ws.z[i])
 
 
 @portable
@@ -114,7 +135,8 @@ def keeps_constraints(ws: Workspace, player: int) -> Value:
     forward = 0.0 * ws.ones
     backward = 0.0 * ws.ones
     for i in span(ws.n):
-        is_active = is_open(ws, i, player) & (ws.primal[i] == 0.0) & (abs(ws.best[i]) <= ws.tol)
+        is_constraint = is_open(ws, i, player) & (ws.primal[i] + ws.role[i] == 0.0)
+        is_active = is_constraint & (abs(ws.best[i]) <= ws.tol)
         slope, slack = ws.work[i], 1e-3 * ws.rhs[i] + _ON_BOUND
         falls, rises = is_active & (slope < -slack), is_active & (slope > slack)
         binds = ws.spare[i] == 0.0

@@ -19,9 +19,10 @@ from ._arithmetic import (
     total,
     where,
 )
+from ._corners import bend_corners, foresee, sharpen, start_rounding
 from ._filter import constraint_shift, open_filter
 from ._iterate import eliminate_duals, free_force, push_inside, step_to_boundary
-from ._line_search import place_pairs, search_line
+from ._line_search import place_pairs, search_line, sum_violation
 from ._mehrotra import DEPTH, LAG, assess_prediction, natural_margin
 from ._restoration import has_failed, restore
 from ._workspace import PIN, Workspace
@@ -44,11 +45,17 @@ class Descent(NamedTuple):
     room: float = 1.0  # how deep inside the bounds it starts, as a share of the usual
     max_steps: float = 1000.0
     scaled: bool = False
+    first: float = 0.1
+    share: float = 0.3
+    fastest: float = 0.1
+    last: float = 1e-9
 
     def start(self, ws: Workspace, mask: Value) -> None:
         margin = self.room * natural_margin(ws)
         push_inside(ws, mask, margin, self.room * DEPTH, False)
         ws.evaluate()
+        if ws.corners:
+            start_rounding(ws, mask, self.room * self.first)
         force = 0.0 * ws.ones
         count = 0.0 * ws.ones
         for i in span(ws.n):
@@ -67,6 +74,11 @@ class Descent(NamedTuple):
     def step(self, ws: Workspace, mask: Value) -> None:
         restoring = mask & (ws.restoring > 0.0)
         descend(ws, mask & ~restoring)
+        if ws.corners:
+            sharper = sharpen(ws, mask & ~restoring, self.share, self.fastest)
+            ws.violation = where(sharper, sum_violation(ws, 0.0 * ws.ones), ws.violation)
+            open_filter(ws, sharper, maximum(ws.ceiling, 2.0 * ws.violation))
+            ws.patience = where(sharper, PATIENCE, ws.patience)
         if ws.surely(restoring):
             ws.patience = where(restore(ws, restoring), PATIENCE, ws.patience)
 
@@ -81,6 +93,8 @@ class Descent(NamedTuple):
             for i in span(ws.n):
                 size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
         spent = (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.rounds > MAX_RESTORATIONS)
+        if ws.corners:
+            spent = spent | (ws.width < self.last)
         if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
             spent = spent | ((ws.error <= 1e-6 * ws.tol) & (ws.damped_steps == 0.0))
         return mask & (spent | has_failed(ws) | (size > MAX_GROWTH * ws.start_size))
@@ -124,6 +138,8 @@ def predict(ws: Workspace, mask: Value) -> tuple[Value, Value, tuple[Value, Valu
         ws.best[i], ws.dz[i] = force, -force
         shift = where(ws.primal[i] > 0.0, ws.damping + PRIMAL_SHIFT, constraint_shift(ws, i))
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, shift)
+    if ws.corners:
+        bend_corners(ws)
     gap = eliminate_duals(ws, -0.0 * ws.ones)
     wanting, was_raised, limits = mask, mask & ~mask, (ws.ones, ws.ones)
     for count in range(MAX_FACTORIZATIONS):
@@ -137,6 +153,8 @@ def predict(ws: Workspace, mask: Value) -> tuple[Value, Value, tuple[Value, Valu
         is_last = count == MAX_FACTORIZATIONS - 1
         if is_last or not ws.surely(wanting):
             ws.solve(ws.dz, False)
+            if ws.corners:
+                foresee(ws, mask)
             limits = limit_reach(ws)
             wanting = mask & (limits[0] < 1.0) & (ws.damping < FLAT_DAMPING)
             if is_last or not ws.surely(wanting):

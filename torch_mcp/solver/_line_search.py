@@ -19,6 +19,7 @@ from ._arithmetic import (
     total,
     where,
 )
+from ._corners import evaluate_rounded, foresee
 from ._filter import FEASIBLE, accept, remember
 from ._iterate import ABSENT, free_force, imbalance, set_pair, step_to_boundary
 from ._mehrotra import add_pulls
@@ -37,8 +38,8 @@ def place_pairs(ws: Workspace, mask: Value, room: float) -> None:
     moved = 0.0 * ws.ones
     for i in span(ws.n):
         z, lower, value = ws.z[i], ws.lower[i], (1.0 - ws.primal[i]) * ws.f[i]
-        is_distant = mask & (value > _DISTANT) & (lower > -math.inf)
-        pinned = (lower == ws.upper[i]) | (is_distant & (value > NO_LIMIT))
+        is_distant = mask & (value > _DISTANT) & (lower > -math.inf) & (ws.role[i] == 0.0)
+        pinned = (lower == ws.upper[i]) | (ws.role[i] > 0.0) | (is_distant & (value > NO_LIMIT))
         ws.pinned[i] = where(mask, where(pinned, 1.0, 0.0), ws.pinned[i])
         ws.z[i] = where(is_distant, lower + where(pinned, 0.0, (z - lower) * _DISTANT / value), z)
         moved = largest(moved, where(is_distant, 1.0, 0.0))
@@ -70,12 +71,12 @@ def search_line(
     `limits` are on the step lengths of primal variables and of multipliers.
     """
     cost, trying, zero = ws.cost, mask, 0.0 * ws.ones
-    length, dual_length = find_direction(ws, second_order, nudge)
+    length, dual_length = find_direction(ws, mask, second_order, nudge)
     length, limit = minimum(length, limits[0]), limits[1]
     ws.step_length = where(mask, 0.0, ws.step_length)
     for trial in range(MAX_TRIALS):
         if trial == 1:
-            longest, dual_length = find_direction(ws, zero, zero)
+            longest, dual_length = find_direction(ws, trying, zero, zero)
             length = minimum(longest, length)
         rise = zero if ws.sums_costs else integrate_gradient(ws, trying, length)
         move(ws, trying, length, minimum(length, limit), minimum(dual_length, limit))
@@ -96,12 +97,14 @@ def search_line(
 
 
 @portable
-def find_direction(ws: Workspace, second_order: Value, nudge: Value) -> tuple[Value, Value]:
+def find_direction(ws: Workspace, mask: Value, second_order: Value, nudge: Value) -> tuple[Value, Value]:
     """Set `dz` and `d_dual`. Returns the primal and the dual step length that the bounds allow."""
     for i in span(ws.n):
         ws.dz[i] = nudge * (ws.primal[i] * ws.noise[i]) - ws.best[i]
     add_pulls(ws, second_order)
     ws.solve(ws.dz, False)
+    if ws.corners:
+        foresee(ws, mask)
     used = 0.0 * ws.ones
     dual_used = 0.0 * ws.ones
     for k in span(ws.m):
@@ -125,7 +128,7 @@ def move(ws: Workspace, mask: Value, length: Value, free: Value, bounded: Value)
         z = origin + where(ws.primal[i] > 0.0, length, own) * ws.dz[i]
         moves = is_finite(z) & (ws.pinned[i] == 0.0)
         ws.z[i] = where(mask, where(moves, clamp(z, lower, upper), origin), ws.z[i])
-    ws.evaluate()
+    evaluate_rounded(ws, mask)
 
 
 @portable
@@ -158,7 +161,7 @@ def integrate_gradient(ws: Workspace, mask: Value, length: Value) -> Value:
         for i in span(ws.n):
             z = clamp(ws.previous[i] + node * length * ws.dz[i], ws.lower[i], ws.upper[i])
             ws.z[i] = where(mask, ws.primal[i] * z, ws.z[i])
-        ws.evaluate()
+        evaluate_rounded(ws, mask)
         for i in span(ws.n):
             work = total(
                 work, where(ws.primal[i] > 0.0, weight * free_force(ws, i) * ws.dz[i], 0.0)

@@ -32,6 +32,7 @@ from ._arithmetic import (
     span,
     where,
 )
+from ._corners import SHARP, evaluate_rounded
 from ._iterate import load_start
 from ._residual import barrier_force, magnitude, residual
 from ._scaling import equilibrate, unit_z
@@ -43,6 +44,7 @@ from ._workspace import (
     SOLVED,
     SOLVED_TO_ROUNDING,
     STALLED,
+    WIDTH,
     Workspace,
 )
 
@@ -68,8 +70,7 @@ def polish(ws: Workspace, settings: Polish) -> None:
     `error` and `defect` are those of z, and `best_error` and `best_defect` of the best point.
     """
     while ws.next_group():
-        load_start(ws, ws.ones > 0.0)
-        ws.evaluate()
+        load_point(ws)
         ws.differentiate()
         if ws.scaled:
             equilibrate(ws, ws.ones > 0.0, 12, 0.0)
@@ -98,6 +99,37 @@ def polish(ws: Workspace, settings: Polish) -> None:
 
 
 @portable
+def load_point(ws: Workspace) -> None:
+    """Load z and evaluate. A caller's `init` has no helpers, so they are found from the rest."""
+    lacking = 0.0 * ws.ones
+    if ws.corners and ws.has_start:
+        for i in span(ws.n):
+            lacking = largest(lacking, where(is_finite(ws.z[i]), 0.0, ws.role[i] * ws.ones))
+    load_start(ws, ws.ones > 0.0)
+    if ws.corners and ws.any(lacking > 0.0):
+        ws.width = max(SHARP, ws.smoothing) * ws.ones
+        evaluate_rounded(ws, lacking > 0.0)
+    else:
+        ws.evaluate()
+
+
+@portable
+def differentiate_on_bounds(ws: Workspace) -> None:
+    """Take the Jacobian where the held variables are going. A corner of a slack constraint then
+    has no weight at all; with the barrier's small one it would hold its argument still.
+    """
+    for i in span(ws.n):
+        ws.rhs[i], side = ws.z[i], where(ws.role[i] == WIDTH, 0.0, ws.spare[i])
+        bound = where(side > 0.0, ws.lower[i], ws.upper[i])
+        ws.z[i] = where((side == 0.0) | (ws.primal[i] > 0.0), ws.z[i], bound)
+    ws.evaluate()
+    ws.differentiate()
+    for i in span(ws.n):
+        ws.z[i] = ws.rhs[i]
+    ws.evaluate()
+
+
+@portable
 def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> Value:
     """Returns the instances that another round may help."""
     if not first:
@@ -105,6 +137,8 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
     hold_active_set(ws, ws.z if first else ws.previous, ws.ones, min(ws.tol, 1e-13))
     if first and not settings.is_loose:
         release_small(ws)
+    if first and ws.corners and not ws.affine:
+        differentiate_on_bounds(ws)
     factorize_held(ws, mask, settings.shifts)
     ws.keep_factors(mask)
     if settings.shuns_saddles:

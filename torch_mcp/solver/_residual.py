@@ -105,6 +105,7 @@ def is_feasible(ws: Workspace) -> Value:
 @portable
 def lack(ws: Workspace, i: Any) -> Value:
     """The part of a constraint's value that violates it. It is zero for a primal variable."""
-    value = where((ws.primal[i] > 0.0) | (ws.lower[i] == ws.upper[i]), 0.0, ws.f[i])
+    is_constraint = (ws.primal[i] + ws.role[i] == 0.0) & (ws.lower[i] != ws.upper[i])
+    value = where(is_constraint, ws.f[i], 0.0)
     value = where(ws.lower[i] > -math.inf, minimum(0.0, value), value)
     return where(ws.upper[i] < math.inf, maximum(0.0, value), value)

@@ -7,6 +7,7 @@ reciprocal on the constraints' diagonal turns them into least squares.
 import math
 
 from ._arithmetic import Value, clamp, is_finite, maximum, portable, span, total, where
+from ._corners import evaluate_rounded
 from ._filter import open_filter
 from ._iterate import push_inside
 from ._line_search import place_pairs
@@ -59,7 +60,7 @@ def restore(ws: Workspace, mask: Value) -> Value:
         z = where(mask & ~better, ws.previous[i], ws.z[i])
         ws.z[i] = where(done & (ws.primal[i] == 0.0), fresh, z)
     push_inside(ws, done, 1e-4 * ws.ones, 0.0, False)
-    ws.evaluate()
+    evaluate_rounded(ws, mask)
     if ws.any(done):
         stuck_at = ws.violation
         place_pairs(ws, done, 1.0)

@@ -4,7 +4,7 @@ import typing
 from enum import Enum, auto
 from typing import Annotated, Any
 
-from .._status import Status
+from .._status import Role, Status
 from ._arithmetic import Value
 
 
@@ -45,6 +45,8 @@ RUNNING = 102.0
 INEXACT = 104.0  # within `tol` or rounding, but not shown to be accurate
 IDLE = 103.0  # a SIMD lane with no instance
 
+SLOPE, DIRECTION, LENGTH, WIDTH = map(float, (Role.SLOPE, Role.DIRECTION, Role.LENGTH, Role.WIDTH))
+
 # A diagonal entry this large holds its variable still, and is harmless to any elimination order.
 PIN = 2.0**200
 
@@ -62,6 +64,9 @@ class Workspace:
     player: Numbers  # who owns each variable, with -1 for a shared multiplier
     players: Count
     noise: Numbers  # a fixed direction that shares no problem's symmetry, with entries near ±1
+    corners: Count  # that were lifted. Their helpers count as multipliers
+    role: Numbers  # each variable's `Role`
+    centre: Indices  # a direction's length, and any other variable itself
     affine: Count
     symmetric: Count
     sums_costs: Count  # whether F is the optimality conditions of `cost`
@@ -96,6 +101,10 @@ class Workspace:
     stiffness: Variables
     weight: Bounds
     row_terms: Variables  # the size of each row's terms
+    # For corners.
+    offset: Variables
+    squares: Variables
+    foreseen: Variables  # the slopes that the last step predicted
     # Spare vectors.
     previous: Variables
     best: Variables
@@ -137,6 +146,8 @@ class Workspace:
     damped_steps: PerInstance  # in a row
     restoring: PerInstance  # positive during restoration
     radius: PerInstance
+    width: PerInstance  # over which corners are rounded
+    travel: PerInstance  # the mean change of their arguments in a whole step
 
     def refill(self) -> bool:
         """Hand in the instances that are no longer RUNNING, and admit waiting ones in their place.

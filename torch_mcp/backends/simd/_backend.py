@@ -58,7 +58,7 @@ class SimdBackend:
             "varying_count": len(varying),
             "shift_kind": structure.shift_kind,
             "signs": signs,
-            "inertia_signs": 2 * structure.primal - 1,
+            "inertia_signs": 2 * (structure.primal + structure.is_helper) - 1,
             "sources": sources,
             "source_signs": source_signs,
         }

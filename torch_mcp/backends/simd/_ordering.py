@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
 from ...compiler._routine import Indices
 
@@ -28,7 +27,7 @@ class Ordering(NamedTuple):
 
 
 def choose_order(
-    n: int, rows: Indices, columns: Indices, has_diagonal: NDArray[np.bool_], budget: float
+    n: int, rows: Indices, columns: Indices, rank: Indices, budget: float
 ) -> Ordering | None:
     """The cheaper of two greedy orders of the symmetrised pattern, or None past `budget`.
 
@@ -38,23 +37,25 @@ def choose_order(
     off = rows != columns
     graph = scipy.sparse.csr_matrix((np.ones(off.sum()), (rows[off], columns[off])), (n, n))
     graph = (graph + graph.T).tocsr()
-    first = _eliminate(graph, has_diagonal, budget, by_fill=False)
+    first = _eliminate(graph, rank, budget, by_fill=False)
     if first is None or first.entries == graph.nnz // 2 or first.multiply_adds > _FILL_BUDGET:
         return first
-    return _eliminate(graph, has_diagonal, first.multiply_adds, by_fill=True) or first
+    return _eliminate(graph, rank, first.multiply_adds, by_fill=True) or first
 
 
 def _eliminate(
-    graph: Any, has_diagonal: NDArray[np.bool_], budget: float, by_fill: bool
+    graph: Any, rank: Indices, budget: float, by_fill: bool
 ) -> Ordering | None:
-    """A variable with no diagonal waits until a neighbour's elimination has given it one."""
+    """Variables of rank 0 go first. Those of rank 2 have no diagonal, and wait until a neighbour's
+    elimination has given them one.
+    """
     n, starts, reached = graph.shape[0], graph.indptr.tolist(), graph.indices.tolist()
     neighbours = [set(reached[starts[i] : starts[i + 1]]) for i in range(n)]
-    waiting = (~has_diagonal).tolist()
+    waiting = rank.tolist()
     last_touched = [0] * n
     missing = [_missing_edges(around, neighbours) if by_fill else 0 for around in neighbours]
 
-    def key(i: int) -> tuple[bool, int, int, int]:
+    def key(i: int) -> tuple[int, int, int, int]:
         if by_fill:
             return waiting[i], missing[i], -last_touched[i], i
         return waiting[i], len(neighbours[i]), 0, i
@@ -83,7 +84,7 @@ def _eliminate(
             if fills:
                 neighbours[i] |= clique
                 neighbours[i].discard(i)
-            waiting[i], last_touched[i] = False, len(order)
+            waiting[i], last_touched[i] = min(waiting[i], 1), len(order)
         for i in changed:
             keys[i] = key(i)
             heapq.heappush(heap, keys[i])

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._structure import Structure, refuse_above_limit
-from ._system import System, least_pivots, may_read
+from ._system import LEAST_CORNER_PIVOT, System, least_pivots, may_read
 
 # With several threads, MKL's batched LU can fail on larger matrices; one at a time is as fast.
 _MAX_BATCHED_ON_CPU = 128
@@ -64,12 +64,25 @@ class DenseSystem(System):
         own, others = self.pattern.primal_rows, self.pattern.multiplier_rows
         rows, columns = (x.nan_to_num() for x in (self.values[:, own], self.values[:, :, own]))
         hessian, normals = rows[..., own], (columns[:, others] - rows[..., others].mT) / 2
+        if self.structure.corner_count:
+            hessian = self._with_corners(diagonal)
         pivots = (diagonal + self.values.diagonal(dim1=1, dim2=2))[:, others]
         pivots = pivots + least_pivots(normals.square().sum(2), rows.flatten(1))
         matrix = (hessian + hessian.mT) / 2 + normals.mT @ (normals / pivots[..., None])
         on_diagonal = matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, own])
         on_diagonal += 1e-14 * on_diagonal.abs() + 1e-300  # rounding does not bend a flat matrix
         return torch.linalg.cholesky_ex(matrix.nan_to_num_()).info > 0
+
+    def _with_corners(self, diagonal: Tensor) -> Tensor:
+        """The Hessian, with the helpers eliminated."""
+        groups = self.pattern.slope_rows, self.pattern.length_rows
+        order = torch.cat([*groups, self.pattern.primal_rows])
+        matrix = self.values[:, order[:, None], order].nan_to_num()
+        matrix.diagonal(dim1=1, dim2=2)[:, : sum(map(len, groups))] += diagonal[:, torch.cat(groups)]
+        for k in map(len, groups):
+            pivots = matrix.diagonal(dim1=1, dim2=2)[:, :k, None].clamp(min=LEAST_CORNER_PIVOT)
+            matrix = matrix[:, k:, k:] - matrix[:, k:, :k] @ (matrix[:, :k, k:] / pivots)
+        return matrix
 
     def select(self, members: Tensor) -> None:
         super().select(members)

@@ -1,6 +1,7 @@
 """The linear algebra that a tensor backend supplies."""
 
 import contextlib
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from .._structure import Structure
 
+LEAST_CORNER_PIVOT = 1e-14
 _SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 
 
@@ -73,7 +75,7 @@ class System:
         the constraints. Row exchanges hide that, so this factorizes again, with none.
         """
         starts, columns, _, _ = self.structure.matrix
-        pattern, is_multiplier = self.pattern, self.structure.form.is_multiplier
+        pattern, structure = self.pattern, self.structure
         in_primal_row = pattern.primal[pattern.rows] > 0
         squares = self.values.square() * pattern.primal[pattern.columns] * ~in_primal_row
         normals = torch.zeros_like(diagonal).index_add_(1, pattern.rows, squares)
@@ -81,10 +83,12 @@ class System:
         entries = (self.assemble(diagonal) * (2 * pattern.primal[pattern.matrix_rows] - 1)).cpu()
         bent = np.zeros(len(entries), dtype=bool)
         for i in (mask.cpu() & entries.isfinite().all(1)).nonzero()[:, 0].tolist():
-            matrix = scipy.sparse.csc_matrix((entries[i].numpy(), columns, starts))
+            matrix = scipy.sparse.csr_matrix((entries[i].numpy(), columns, starts))
+            matrix = _with_corners(structure, matrix) if structure.corner_count else matrix
             with contextlib.suppress(RuntimeError):  # it is exactly singular
-                factors = splu(matrix + matrix.T, "MMD_AT_PLUS_A", 0.0, options=_SYMMETRIC)
-                bent[i] = (factors.U.diagonal() < 0).sum() > is_multiplier.sum()
+                matrix = (matrix + matrix.T).T
+                factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options=_SYMMETRIC)
+                bent[i] = (factors.U.diagonal() < 0).sum() > len(structure.multiplier_rows)
         return torch.from_numpy(bent).to(mask.device)
 
     def select(self, members: Tensor) -> None:
@@ -93,3 +97,14 @@ class System:
 
     def close(self) -> None:
         """Free what the garbage collector would be slow to."""
+
+
+def _with_corners(structure: Structure, matrix: Any) -> Any:
+    """The matrix with its helpers eliminated. Their rows are negated, as multipliers' are."""
+    groups = structure.slope_rows, structure.length_rows
+    order = np.concatenate([*groups, np.flatnonzero(~structure.is_helper)])
+    matrix = matrix[order][:, order]
+    for k in map(len, groups):
+        inverse = scipy.sparse.diags(1 / np.minimum(matrix.diagonal()[:k], -LEAST_CORNER_PIVOT))
+        matrix = matrix[k:, k:] - matrix[k:, :k] @ inverse @ matrix[:k, k:] if k else matrix
+    return matrix.tocsr()

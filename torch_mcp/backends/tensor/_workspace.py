@@ -47,11 +47,12 @@ class TensorWorkspace(Workspace):
         self._has_jacobian = False
         self._factorized: Tensor | None = None  # the last diagonal
         vars(self).update(structure.constants() | structure.describe(job, scaled))
-        self.bound_row = Rows(self._pattern.bound_row)
         self.ones = job.z.new_ones(1, len(job))
         for name, kind in _FIELDS.items():
             if kind is Kind.INSTANCE:
                 setattr(self, name, self.ones)
+            elif kind is Kind.INDICES:
+                setattr(self, name, Rows(getattr(self._pattern, name)))
             elif kind is Kind.NUMBERS:
                 setattr(self, name, Rows(getattr(self._pattern, name)[:, None]))
             elif kind in (Kind.VARIABLES, Kind.OUTPUT, Kind.BOUNDS):

@@ -1,0 +1,31 @@
+"""The hidden variables that lifting puts at the end of z."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._status import Role
+
+# By role.
+LOWER = np.array([-math.inf, -1.0, -math.inf, 0.0, 0.0])
+UPPER = np.array([math.inf, 1.0, math.inf, math.inf, math.inf])
+
+
+class Helpers(NamedTuple):
+    """Each array has an entry for every variable."""
+
+    role: NDArray[np.int64]
+    centre: NDArray[np.int64]  # a direction's length, and any other variable itself
+
+    @classmethod
+    def none(cls, size: int) -> "Helpers":
+        return cls(np.zeros(size, dtype=np.int64), np.arange(size))
+
+    def where(self, *roles: Role) -> NDArray[np.bool_]:
+        return np.isin(self.role, roles)
+
+    @property
+    def corner_count(self) -> int:
+        return int(self.where(Role.SLOPE, Role.LENGTH).sum())

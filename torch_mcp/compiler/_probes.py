@@ -1,0 +1,145 @@
+"""Which corners matter, found by putting each on its corner at random points.
+
+A corner's *weight* is the slope of the Lagrangian by its result. F jumps by twice the weight, so
+`relu(x) ** 2` needs nothing. No minimum lies on a corner whose weight makes it concave, as that of
+a least distance does.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._gradients import gradients
+from ..problems._base import Lagrangian
+from ._corners import PRIMITIVES, aten
+from ._graph import Graph, Node, Ref
+
+# Each round has one set of parameters. Every `_GROUPS`-th corner is probed at the same points.
+_ROUNDS, _GROUPS, _POINTS = 8, 8, 12
+_DECADES = 4.0  # sizes are drawn from this far on either side of 1
+_MOST_ELEMENTS = 4_000_000  # held at once
+
+
+def find_corners(
+    graph: Graph, lagrangian: Lagrangian, non_negative: Tensor, fixed: dict[int, Tensor]
+) -> list[Node]:
+    """Those that make F jump, if any can hold a minimum. A concave one may then cancel a convex.
+
+    `non_negative` marks the values that are, and `fixed` has the inputs that are masks or indices.
+    """
+    corners = [n for n in graph.varying_nodes() if n.op in PRIMITIVES and _result(n).shape.numel()]
+    corners = [node for node in corners if _result(node).dtype.is_floating_point]
+    if not corners:
+        return []
+    convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
+    generator = torch.Generator().manual_seed(0)
+    for count in range(_ROUNDS):
+        try:
+            found = _probe(graph, lagrangian, corners, non_negative, fixed, count, generator)
+        except (RuntimeError, IndexError):  # the point is outside the function's domain
+            continue
+        convex, concave, met = convex | found[0], concave | found[1], met | found[2]
+        if convex.any() and (convex | concave).all():
+            break
+    convex |= ~met
+    jumps = ((convex | concave) & convex.any()).tolist()
+    return [node for node, is_kept in zip(corners, jumps, strict=True) if is_kept]
+
+
+def _probe(
+    graph: Graph,
+    lagrangian: Lagrangian,
+    corners: list[Node],
+    non_negative: Tensor,
+    fixed: dict[int, Tensor],
+    count: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """For each corner, whether it was seen convex, concave, and at all."""
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+    def draw(shape: Sequence[int], size: Tensor, is_signed: Any) -> Tensor:
+        return size * (uniform(*shape) - 0.5 * is_signed)
+
+    def sizes(*shape: int) -> Tensor:
+        return 10 ** (_DECADES * (2 * uniform(*shape) - 1) ** 3)
+
+    groups = min(_GROUPS, len(corners))
+    points, is_signed = groups * _POINTS, count % 4 > 0
+    values = draw((points, len(non_negative)), sizes(points, 1), ~non_negative * (uniform(points, 1) < 0.8))
+    inputs = [
+        fixed[i] if i in fixed else draw(ref.shape, sizes() if count > 1 else torch.ones(()), is_signed)
+        for i, ref in enumerate(graph.inputs[2:])
+    ]
+    share = uniform(points) * 1.3  # of an operation's elements that are put on their corners
+    group = torch.arange(points) % groups
+    masks = [
+        (uniform(*_result(node).shape, points) < share * (group == j % groups)).movedim(-1, 0)
+        for j, node in enumerate(corners)
+    ]
+
+    def at(values: Tensor, *masks: Tensor) -> Tensor:
+        return _weigh(graph, lagrangian, corners, [values[: lagrangian.own], values, *inputs], masks)
+
+    chunk = max(1, _MOST_ELEMENTS // sum(node.size for node in graph.nodes))
+    return torch.func.vmap(at, chunk_size=chunk)(values, *masks).any(0)
+
+
+def _weigh(
+    graph: Graph,
+    lagrangian: Lagrangian,
+    corners: list[Node],
+    inputs: list[Tensor],
+    masks: Sequence[Tensor],
+) -> Tensor:
+    """An argument is changed where it is made, so that `x * x.abs()` sees it twice."""
+    varying, numbers = graph.varying(), {_result(node).index: j for j, node in enumerate(corners)}
+    moves: dict[int, list[tuple[Tensor, Any]]] = {}
+
+    def note(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if node.op in PRIMITIVES and (j := numbers.get(_result(node).index)) is not None:
+            is_norm = node.op is aten.linalg_vector_norm.default
+            mask = masks[j][..., None] if is_norm else masks[j]
+            others = (0.0,) if is_norm or len(args) == 1 else args[::-1]
+            for ref, other in zip(node.args, others, strict=False):
+                if isinstance(ref, Ref) and ref.index in varying:
+                    if is_norm or ref.shape == mask.shape:
+                        moves.setdefault(ref.index, []).append((mask, other))
+                        break
+        return node.op(*args, **kwargs)
+
+    def moved(ref: Ref | None, value: Any) -> Any:
+        for mask, other in moves.get(ref.index, ()) if ref else ():
+            value = torch.where(mask, other, value)
+        return value
+
+    def total(*nudges: Tensor) -> tuple[Tensor]:
+        def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            result = node.op(*args, **kwargs)
+            if isinstance(result, tuple | list):
+                return [moved(*pair) for pair in zip(node.outputs, result, strict=True)]
+            if node.op in PRIMITIVES and (j := numbers.get(_result(node).index)) is not None:
+                result = result + nudges[j]
+            return moved(node.outputs[0], result)
+
+        own = moved(graph.inputs[0], inputs[0])
+        costs, constraints = graph.run([own, *inputs[1:]], apply)
+        return (lagrangian.total(costs, constraints, inputs[1]),)
+
+    costs, constraints = graph.run(inputs, note)
+    is_defined = lagrangian.total(costs, constraints, inputs[1]).isfinite()
+    weights = gradients(total, *(torch.zeros(mask.shape, dtype=torch.float64) for mask in masks))
+    found = []
+    for node, weight, mask in zip(corners, weights, masks, strict=True):
+        weight = -weight if node.op is aten.minimum.default else weight
+        found.append(torch.stack([(mask & x).any() for x in (weight > 0, weight < 0, is_defined)]))
+    return torch.stack(found, 1) & is_defined
+
+
+def _result(node: Node) -> Ref:
+    assert node.outputs[0] is not None
+    return node.outputs[0]

@@ -1,0 +1,112 @@
+"""The helpers of lifted corners, for the rules that treat them apart from other variables.
+
+With |d| rounded to r = hypot(d, width), a slope has the closed form d / r, and so has a norm's
+direction. Helpers that are *settled* there make F the gradient of the rounded problem.
+"""
+
+from typing import Any
+
+from ._arithmetic import Value, add_at, clamp, maximum, portable, span, sqrt, total, where
+from ._workspace import DIRECTION, LENGTH, SLOPE, WIDTH, Workspace
+
+SHARP = 1e-12  # a width that rounds nothing but debris
+
+
+@portable
+def has_slope(ws: Workspace, i: Any) -> Value:
+    return (ws.role[i] == SLOPE) | (ws.role[i] == DIRECTION)
+
+
+@portable
+def evaluate_rounded(ws: Workspace, mask: Value) -> None:
+    """Evaluate, with these instances' helpers settled for their `width`."""
+    if ws.corners:
+        for i in span(ws.n):
+            ws.z[i] = where(mask & (ws.role[i] == WIDTH), ws.width, ws.z[i])
+        ws.evaluate()
+        measure_corners(ws)
+        for i in span(ws.n):
+            length = sqrt(ws.squares[ws.centre[i]] + ws.width * ws.width)
+            z = where(ws.role[i] == LENGTH, length, ws.z[i])
+            ws.z[i] = where(mask, where(has_slope(ws, i), ws.offset[i] / length, z), ws.z[i])
+    ws.evaluate()
+
+
+@portable
+def measure_corners(ws: Workspace) -> None:
+    """Set `offset` to each slope's argument, and `squares` to the sum over each corner."""
+    for i in span(ws.n):
+        held = where(ws.role[i] == DIRECTION, ws.z[ws.centre[i]] * ws.z[i], 0.0)
+        ws.offset[i], ws.squares[i] = where(has_slope(ws, i), held - ws.f[i], 0.0), 0.0 * ws.ones
+    for i in span(ws.n):
+        add_at(ws.squares, ws.centre[i], ws.offset[i] * ws.offset[i])
+
+
+@portable
+def start_rounding(ws: Workspace, mask: Value, share: float) -> None:
+    """The width is a share of the corners' usual distance, in which a remote one has no say."""
+    measure_corners(ws)
+    nearness = 0.0 * ws.ones
+    for i in span(ws.n):
+        is_corner = (ws.role[i] == SLOPE) | (ws.role[i] == LENGTH)
+        nearness = total(nearness, where(is_corner, 1.0 / (1.0 + sqrt(ws.squares[i])), 0.0))
+        ws.foreseen[i] = where(mask, 0.0, ws.foreseen[i])
+    ws.width = where(mask, share * clamp(ws.corners / nearness, 1.0, 1e6), ws.width)
+    evaluate_rounded(ws, mask)
+
+
+@portable
+def bend_corners(ws: Workspace) -> None:
+    """Set the helpers' `diagonal`. The true curvature, (1 - s²) / r, is all but nothing beside a
+    corner, and Newton's step would leap across. With the slope that the last step foresaw in place
+    of one s, it stops there (Chan, Golub and Mulet, 1999).
+    """
+    measure_corners(ws)
+    for i in span(ws.n):
+        ws.work[i] = ws.ones
+    for i in span(ws.n):
+        add_at(ws.work, ws.centre[i], where(has_slope(ws, i), -ws.foreseen[i] * ws.z[i], 0.0))
+    for i in span(ws.n):
+        squares = ws.squares[i] + ws.width * ws.width
+        length, room = sqrt(squares), clamp(ws.work[i], ws.width * ws.width / squares, 2.0)
+        diagonal = where(ws.role[i] == DIRECTION, 0.0, ws.diagonal[i])
+        diagonal = where(ws.role[i] == LENGTH, room / length, diagonal)
+        ws.diagonal[i] = where(ws.role[i] == SLOPE, length / room, diagonal)
+
+
+@portable
+def foresee(ws: Workspace, mask: Value) -> None:
+    """Take the helpers' part out of `dz`: where it leads the slopes, and how far the arguments."""
+    travel = 0.0 * ws.ones
+    for i in span(ws.n):
+        dz = ws.dz[i]
+        lever = where(ws.role[i] == DIRECTION, ws.previous[ws.centre[i]], ws.diagonal[i])
+        lever = where(ws.role[i] == LENGTH, 1.0, where(has_slope(ws, i), lever, 0.0))
+        travel = total(travel, abs(lever * dz))
+        ws.foreseen[i] = where(mask, clamp(ws.previous[i] + dz, -1.0, 1.0), ws.foreseen[i])
+        ws.dz[i] = where(ws.role[i] > 0.0, 0.0, dz)
+    ws.travel = travel / ws.corners
+
+
+@portable
+def sharpen(ws: Workspace, mask: Value, share: float, fastest: float) -> Value:
+    """The width follows the arguments' travel down, in clear steps. Returns who has a new one."""
+    width = maximum(maximum(fastest * ws.width, share * ws.travel), SHARP)
+    mask = mask & (width < 0.5 * ws.width)
+    if ws.any(mask):
+        ws.width = where(mask, width, ws.width)
+        evaluate_rounded(ws, mask)
+    return mask
+
+
+@portable
+def weigh_corners(ws: Workspace, player: int) -> None:
+    """Set `offset` to something with the sign of each slope's weight in the player's Lagrangian,
+    which is negative for a concave corner. The weight is its column over minus its row.
+    """
+    for i in span(ws.n):
+        ws.work[i] = where(ws.player[i] == player, ws.primal[i] * ws.noise[i] * ws.ones, 0.0)
+    ws.multiply(ws.work, ws.offset, False, False)
+    ws.multiply(ws.work, ws.squares, True, False)
+    for i in span(ws.n):
+        ws.offset[i] = where(has_slope(ws, i), -ws.offset[i] * ws.squares[i], 0.0)
