@@ -108,7 +108,7 @@ class MCPLayer(nn.Module):
         )
         is_loose = self.tol > _LOOSE and not differentiable
         kind = model.affine, model.minimises, model.trace.layout.primal_count is not None
-        traits = Traits(*kind, init is not None, batch.is_warm, is_loose)
+        traits = Traits(*kind, init is not None, batch.is_warm, is_loose, model.trace.corners)
         warns = self.on_failure != "ignore"
         options = Options(
             self.tol,

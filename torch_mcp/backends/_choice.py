@@ -116,10 +116,11 @@ class Backends(Opaque):
 
     def describe(self) -> list[str]:
         model, tape = self.model, self.model.tape
-        lines = [
-            f"variables: {model.size:,}, with {len(self.structure.bound_row):,} bounds",
-            f"Jacobian: {model.entry_count:,} non-zeros",
-        ]
+        size = model.trace.layout.size
+        lines = [f"variables: {size:,}, with {(self.structure.bound_row < size).sum():,} bounds"]
+        if corners := self.structure.corner_count:
+            lines.append(f"corners: {corners:,}, which add {model.size - size:,} hidden variables")
+        lines.append(f"Jacobian: {model.entry_count:,} non-zeros")
         if tape is None:
             lines.append(f"evaluation: torch.func, because {model.obstacle}")
         else:

@@ -10,6 +10,7 @@ from .._status import Role
 
 # By role.
 LOWER = np.array([-math.inf, -1.0, -math.inf, 0.0, 0.0])
+GUESS = np.array([0.0, 0.0, 0.0, 1.0, 0.0])
 UPPER = np.array([math.inf, 1.0, math.inf, math.inf, math.inf])
 
 

@@ -19,7 +19,7 @@ from .._status import Role
 from ..problems._base import Lagrangian, Term
 from ._corners import aten, in_primitives
 from ._graph import Graph, Node, Ref, record
-from ._helpers import LOWER, UPPER, Helpers
+from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._probes import find_corners
 from ._trace import CPU, Trace, agree
 
@@ -28,7 +28,8 @@ _ON_CORNER = 1e-12  # this near, a value takes the helper's slope and not that o
 
 def lift_corners(trace: Trace) -> Trace:
     """The trace with helpers for its corners, or itself if it needs none."""
-    found = {k: corners for k in trace.cornered if (corners := _Corners(trace, k)).nodes}
+    probed = {k: _Corners(trace, k) for k in trace.cornered}
+    found = {k: corners for k, corners in probed.items() if corners.nodes}
     if not found:
         return trace
     assert trace.graphs is not None
@@ -40,7 +41,8 @@ def lift_corners(trace: Trace) -> Trace:
         role, centre = np.r_[role, np.tile(corners.role, count)], np.r_[centre, own[:, corners.centre].ravel()]
         places[k] = torch.from_numpy(own)
     lifted.original, lifted.helpers = trace, Helpers(role, centre)
-    tails = {"lower": LOWER[role], "upper": UPPER[role], "guess": np.zeros(len(role))}
+    lifted.corners = "convex" if all(x.is_convex for x in probed.values()) else "mixed"
+    tails = {"lower": LOWER[role], "upper": UPPER[role], "guess": GUESS[role]}
     sources = {trace.terms[k].lagrangian: k for k in found}
     lifted.terms, lifted.graphs = [], []
     for term, graph in zip(trace.terms, trace.graphs, strict=True):
@@ -79,7 +81,7 @@ class _Corners:
         for part in trace.layout.parts:
             if part.name.endswith("inequality_multipliers"):
                 non_negative |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
-        self.nodes = find_corners(self.graph, self.lagrangian, non_negative, fixed)
+        self.nodes, self.is_convex = find_corners(self.graph, self.lagrangian, non_negative, fixed)
         if trace.stops_gradient and not self._has_same_gradient(trace, k, example):
             self.nodes = []
         role, centre, self.sizes = [np.array([Role.WIDTH])], [np.zeros(1, dtype=np.int64)], [1]

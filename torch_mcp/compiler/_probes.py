@@ -18,34 +18,39 @@ from ._graph import Graph, Node, Ref
 
 # Each round has one set of parameters. Every `_GROUPS`-th corner is probed at the same points.
 _ROUNDS, _GROUPS, _POINTS = 8, 8, 12
+_SIGNED = 4  # parameters are positive in one of so many rounds
 _DECADES = 4.0  # sizes are drawn from this far on either side of 1
+# No later corner may hide a weight: each result is nudged off zero, and each loser leaks through.
+_NUDGE, _LEAK, _LEAST_WEIGHT = 1e-100, 1e-3, 1e-60
 _MOST_ELEMENTS = 4_000_000  # held at once
 
 
 def find_corners(
     graph: Graph, lagrangian: Lagrangian, non_negative: Tensor, fixed: dict[int, Tensor]
-) -> list[Node]:
+) -> tuple[list[Node], bool]:
     """Those that make F jump, if any can hold a minimum. A concave one may then cancel a convex.
+    And whether all are convex while the parameters are positive, as weights in a cost are.
 
     `non_negative` marks the values that are, and `fixed` has the inputs that are masks or indices.
     """
     corners = [n for n in graph.varying_nodes() if n.op in PRIMITIVES and _result(n).shape.numel()]
     corners = [node for node in corners if _result(node).dtype.is_floating_point]
     if not corners:
-        return []
+        return [], True
     convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
-    generator = torch.Generator().manual_seed(0)
+    generator, is_convex = torch.Generator().manual_seed(0), True
     for count in range(_ROUNDS):
         try:
             found = _probe(graph, lagrangian, corners, non_negative, fixed, count, generator)
         except (RuntimeError, IndexError):  # the point is outside the function's domain
             continue
         convex, concave, met = convex | found[0], concave | found[1], met | found[2]
+        is_convex &= bool(count % _SIGNED or not found[1].any())
         if convex.any() and (convex | concave).all():
             break
     convex |= ~met
     jumps = ((convex | concave) & convex.any()).tolist()
-    return [node for node, is_kept in zip(corners, jumps, strict=True) if is_kept]
+    return [node for node, is_kept in zip(corners, jumps, strict=True) if is_kept], is_convex
 
 
 def _probe(
@@ -69,7 +74,7 @@ def _probe(
         return 10 ** (_DECADES * (2 * uniform(*shape) - 1) ** 3)
 
     groups = min(_GROUPS, len(corners))
-    points, is_signed = groups * _POINTS, count % 4 > 0
+    points, is_signed = groups * _POINTS, count % _SIGNED > 0
     values = draw((points, len(non_negative)), sizes(points, 1), ~non_negative * (uniform(points, 1) < 0.8))
     inputs = [
         fixed[i] if i in fixed else draw(ref.shape, sizes() if count > 1 else torch.ones(()), is_signed)
@@ -123,7 +128,9 @@ def _weigh(
             if isinstance(result, tuple | list):
                 return [moved(*pair) for pair in zip(node.outputs, result, strict=True)]
             if node.op in PRIMITIVES and (j := numbers.get(_result(node).index)) is not None:
-                result = result + nudges[j]
+                result = result + _sign(node) * nudges[j]
+                if node.op in (aten.maximum.default, aten.minimum.default):
+                    result = result + _LEAK * (sum(args) - sum(args).detach())
             return moved(node.outputs[0], result)
 
         own = moved(graph.inputs[0], inputs[0])
@@ -132,12 +139,16 @@ def _weigh(
 
     costs, constraints = graph.run(inputs, note)
     is_defined = lagrangian.total(costs, constraints, inputs[1]).isfinite()
-    weights = gradients(total, *(torch.zeros(mask.shape, dtype=torch.float64) for mask in masks))
+    weights = gradients(total, *(torch.full(mask.shape, _NUDGE, dtype=torch.float64) for mask in masks))
     found = []
-    for node, weight, mask in zip(corners, weights, masks, strict=True):
-        weight = -weight if node.op is aten.minimum.default else weight
-        found.append(torch.stack([(mask & x).any() for x in (weight > 0, weight < 0, is_defined)]))
+    for weight, mask in zip(weights, masks, strict=True):
+        seen = weight > _LEAST_WEIGHT, weight < -_LEAST_WEIGHT, is_defined
+        found.append(torch.stack([(mask & x).any() for x in seen]))
     return torch.stack(found, 1) & is_defined
+
+
+def _sign(node: Node) -> float:
+    return -1.0 if node.op is aten.minimum.default else 1.0
 
 
 def _result(node: Node) -> Ref:

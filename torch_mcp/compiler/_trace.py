@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
@@ -45,6 +45,7 @@ class Trace(Opaque):
         obstacle: why there are no graphs, where there are none.
         stops_gradient: whether F may differ from the gradient of the costs.
         cornered: for each term of F that may have a corner, the graph of its Lagrangian's parts.
+        corners: whether those that were lifted are all convex, for positive parameters.
         helpers: the variables that lifting adds to z. `original` is then the trace without them.
     """
 
@@ -77,6 +78,7 @@ class Trace(Opaque):
         self.cornered: dict[int, Graph] = {}
         self.helpers = Helpers.none(self.layout.size)
         self.original: Trace | None = None
+        self.corners: Literal["none", "convex", "mixed"] = "none"
         paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")
         self.cost_count = 1 + max(paying, default=-1)
         self._record(found, params)

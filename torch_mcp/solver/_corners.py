@@ -6,10 +6,13 @@ direction. Helpers that are *settled* there make F the gradient of the rounded p
 
 from typing import Any
 
-from ._arithmetic import Value, add_at, clamp, maximum, portable, span, sqrt, total, where
-from ._workspace import DIRECTION, LENGTH, SLOPE, WIDTH, Workspace
+from ._arithmetic import Value, add_at, clamp, largest, maximum, portable, span, sqrt, total, where
+from ._workspace import DIRECTION, LENGTH, PIN, SLOPE, WIDTH, Workspace
 
 SHARP = 1e-12  # a width that rounds nothing but debris
+FIRST_WIDTH, LAST_WIDTH = 0.3, 1e-7
+_FASTEST = 0.1  # the least share of the width that one step keeps
+_CALM = 0.2  # a slope this near to the foreseen one is no surprise
 
 
 @portable
@@ -59,7 +62,8 @@ def start_rounding(ws: Workspace, mask: Value, share: float) -> None:
 def bend_corners(ws: Workspace) -> None:
     """Set the helpers' `diagonal`. The true curvature, (1 - s²) / r, is all but nothing beside a
     corner, and Newton's step would leap across. With the slope that the last step foresaw in place
-    of one s, it stops there (Chan, Golub and Mulet, 1999).
+    of one s, it stops there (Chan, Golub and Mulet, 1999). A concave corner keeps its slope, whose
+    tangent lies above it; damping its curvature away would slow every other direction.
     """
     measure_corners(ws)
     for i in span(ws.n):
@@ -70,8 +74,14 @@ def bend_corners(ws: Workspace) -> None:
         squares = ws.squares[i] + ws.width * ws.width
         length, room = sqrt(squares), clamp(ws.work[i], ws.width * ws.width / squares, 2.0)
         diagonal = where(ws.role[i] == DIRECTION, 0.0, ws.diagonal[i])
-        diagonal = where(ws.role[i] == LENGTH, room / length, diagonal)
+        along = (room * ws.squares[i] / squares + 1e-9) / clamp(1.0 - room, 1e-9, 1.0)
+        diagonal = where(ws.role[i] == LENGTH, along / length, diagonal)
         ws.diagonal[i] = where(ws.role[i] == SLOPE, length / room, diagonal)
+    for player in range(ws.players):
+        weigh_corners(ws, player)
+        for i in span(ws.n):
+            is_concave = (ws.role[i] == SLOPE) & (ws.offset[i] < 0.0)
+            ws.diagonal[i] = where(is_concave, PIN, ws.diagonal[i])
 
 
 @portable
@@ -82,17 +92,24 @@ def foresee(ws: Workspace, mask: Value) -> None:
         dz = ws.dz[i]
         lever = where(ws.role[i] == DIRECTION, ws.previous[ws.centre[i]], ws.diagonal[i])
         lever = where(ws.role[i] == LENGTH, 1.0, where(has_slope(ws, i), lever, 0.0))
-        travel = total(travel, abs(lever * dz))
+        travel = total(travel, where(lever < PIN, abs(lever * dz), 0.0))
         ws.foreseen[i] = where(mask, clamp(ws.previous[i] + dz, -1.0, 1.0), ws.foreseen[i])
         ws.dz[i] = where(ws.role[i] > 0.0, 0.0, dz)
     ws.travel = travel / ws.corners
 
 
 @portable
-def sharpen(ws: Workspace, mask: Value, share: float, fastest: float) -> Value:
-    """The width follows the arguments' travel down, in clear steps. Returns who has a new one."""
-    width = maximum(maximum(fastest * ws.width, share * ws.travel), SHARP)
-    mask = mask & (width < 0.5 * ws.width)
+def sharpen(ws: Workspace, mask: Value, least: float) -> Value:
+    """The width follows the arguments' travel down, in clear steps, and only while the slopes turn
+    out as foreseen. Returns who has a new width.
+    """
+    width = maximum(maximum(_FASTEST * ws.width, ws.travel), least * ws.ones)
+    surprise = 0.0 * ws.ones
+    for i in span(ws.n):
+        is_free = has_slope(ws, i) & (ws.diagonal[i] < PIN)
+        surprise = largest(surprise, where(is_free, abs(ws.z[i] - ws.foreseen[i]), 0.0))
+    is_narrower = (width < 0.5 * ws.width) | ((width == least) & (width < ws.width))
+    mask = mask & is_narrower & (surprise < _CALM)
     if ws.any(mask):
         ws.width = where(mask, width, ws.width)
         evaluate_rounded(ws, mask)

@@ -19,7 +19,7 @@ from ._arithmetic import (
     total,
     where,
 )
-from ._corners import bend_corners, foresee, sharpen, start_rounding
+from ._corners import FIRST_WIDTH, LAST_WIDTH, bend_corners, foresee, sharpen, start_rounding
 from ._filter import constraint_shift, open_filter
 from ._iterate import eliminate_duals, free_force, push_inside, step_to_boundary
 from ._line_search import place_pairs, search_line, sum_violation
@@ -45,17 +45,13 @@ class Descent(NamedTuple):
     room: float = 1.0  # how deep inside the bounds it starts, as a share of the usual
     max_steps: float = 1000.0
     scaled: bool = False
-    first: float = 0.1
-    share: float = 0.3
-    fastest: float = 0.1
-    last: float = 1e-9
 
     def start(self, ws: Workspace, mask: Value) -> None:
         margin = self.room * natural_margin(ws)
         push_inside(ws, mask, margin, self.room * DEPTH, False)
         ws.evaluate()
         if ws.corners:
-            start_rounding(ws, mask, self.room * self.first)
+            start_rounding(ws, mask, self.room * FIRST_WIDTH)
         force = 0.0 * ws.ones
         count = 0.0 * ws.ones
         for i in span(ws.n):
@@ -75,7 +71,8 @@ class Descent(NamedTuple):
         restoring = mask & (ws.restoring > 0.0)
         descend(ws, mask & ~restoring)
         if ws.corners:
-            sharper = sharpen(ws, mask & ~restoring, self.share, self.fastest)
+            is_undamped = mask & ~restoring & (ws.damped_steps == 0.0)
+            sharper = sharpen(ws, is_undamped, last_width(ws, self.room))
             ws.violation = where(sharper, sum_violation(ws, 0.0 * ws.ones), ws.violation)
             open_filter(ws, sharper, maximum(ws.ceiling, 2.0 * ws.violation))
             ws.patience = where(sharper, PATIENCE, ws.patience)
@@ -94,10 +91,17 @@ class Descent(NamedTuple):
                 size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
         spent = (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.rounds > MAX_RESTORATIONS)
         if ws.corners:
-            spent = spent | (ws.width < self.last)
+            least = last_width(ws, self.room)
+            spent = spent | ((ws.width <= least) & (ws.error <= 100.0 * least))
         if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
             spent = spent | ((ws.error <= 1e-6 * ws.tol) & (ws.damped_steps == 0.0))
         return mask & (spent | has_failed(ws) | (size > MAX_GROWTH * ws.start_size))
+
+
+@portable
+def last_width(ws: Workspace, room: float) -> float:
+    """Where the polish takes over. Below it, rounding errors unsettle the slopes."""
+    return max(LAST_WIDTH * math.sqrt(room), ws.smoothing)
 
 
 @portable
@@ -108,6 +112,8 @@ def descend(ws: Workspace, mask: Value) -> None:
     length, centring = assess_prediction(ws)
     # The gap must not outrun the residual, least of all where the problem is not convex.
     floor = minimum(gap, where(damped, 0.1, LAG) * ws.error)
+    if ws.corners:  # nor lag the width: the error leaps whenever that falls
+        floor = minimum(floor, ws.width)
     ws.barrier = maximum(centring * gap, floor)
 
     nudge, nudged = 0.0 * ws.ones, mask & (ws.damped_steps >= DAMPED_STEPS)

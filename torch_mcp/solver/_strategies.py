@@ -40,6 +40,7 @@ class Traits(NamedTuple):
     has_init: bool
     is_warm: bool  # the init has multipliers too, and so may be nearly a solution
     is_loose: bool  # see `Options`
+    corners: Literal["none", "convex", "mixed"] = "none"
 
 
 _THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
@@ -84,6 +85,10 @@ def automatic(traits: Traits) -> Plan:
         solving.append(Attempt(deep.name, exact, _EXACT, pivoting=True))
     elif traits.minimises:  # a descent that stalls has usually come near
         solving = [descent, finish, *(a._replace(start="best") for a in (search, again)), search]
+        if traits.corners != "none":  # whole steps cross many corners at once, if all are convex
+            whole = [newton, deep._replace(rule=rule._replace(depth=1.0))]
+            place = 0 if traits.corners == "convex" else 2
+            solving[place:place] = whole
     else:
         solving = [newton, search, finish]
     # Units are fitted at the best point so far, which the first of these may improve by far.
