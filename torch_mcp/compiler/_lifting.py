@@ -23,8 +23,6 @@ from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._probes import find_corners
 from ._trace import CPU, Trace, agree
 
-_ON_CORNER = 1e-12  # this near, a value takes the helper's slope and not that of rounding noise
-
 
 def lift_corners(trace: Trace) -> Trace:
     """The trace with helpers for its corners, or itself if it needs none."""
@@ -135,20 +133,25 @@ class _Corners:
 
 
 # Each rule takes the width, its helpers and the operation's arguments. It returns the value, which
-# has no gradient; something whose gradient is the corner's; and the helpers' rows of F.
+# has no gradient; something whose gradient is the corner's; and the helpers' rows of F. At zero
+# width the value is that of the piece which the helpers choose, and so smooth across the corner.
 Lifted = tuple[Tensor, Tensor, Tensor]
 
 
 def _abs(width: Tensor, slopes: Tensor, x: Tensor) -> Lifted:
     """Rounding keeps zero at zero, so that a small ball stays within reach."""
     slopes, fixed = slopes.reshape(x.shape), x.detach()
-    return fixed.abs() + (_excess(width, slopes, fixed) - width), slopes * x, -x
+    rounded = fixed * fixed / (_hypot(fixed * fixed, width) + width)
+    return rounded.where(width > 0, _frozen(slopes) * fixed), slopes * x, -x
 
 
 def _extreme(sign: float, width: Tensor, slopes: Tensor, a: Tensor, b: Tensor) -> Lifted:
-    gap = a - b
-    slopes, choose = slopes.reshape(gap.shape), torch.maximum if sign > 0 else torch.minimum
-    value = choose(a.detach(), b.detach()) + 0.5 * sign * _excess(width, slopes, gap.detach())
+    """As the true value and an excess, since the loser may be so large as to swamp a sum."""
+    gap, choose = a - b, torch.maximum if sign > 0 else torch.minimum
+    slopes, fixed = slopes.reshape(gap.shape), gap.detach()
+    excess = width * width / (_hypot(fixed * fixed, width) + fixed.abs())
+    excess = excess.where(width > 0, _frozen(slopes) * fixed - fixed.abs())
+    value = choose(a.detach(), b.detach()) + 0.5 * sign * excess
     return value, 0.5 * (a + b + sign * slopes * gap), -gap
 
 
@@ -156,18 +159,16 @@ def _norm(width: Tensor, helpers: Tensor, v: Tensor, *_: Any) -> Lifted:
     directions, lengths = helpers.split([v.numel(), len(v)])
     directions, fixed = directions.reshape(v.shape), v.detach()
     squares = fixed.square().sum(1)
-    is_apex = (width == 0) & (squares <= _ON_CORNER**2)
+    is_apex = (width == 0) & (lengths * squares == 0)
     rounded = squares / ((squares + width * width).where(~is_apex, 1.0).sqrt() + width)
     value = torch.where(is_apex, (_frozen(directions) * fixed).sum(1), rounded)
     rows = (lengths[:, None] * directions - v).flatten(), 0.5 - 0.5 * directions.square().sum(1)
     return value, (directions * v).sum(1), torch.cat(rows)
 
 
-def _excess(width: Tensor, slopes: Tensor, x: Tensor) -> Tensor:
-    """Of `hypot(x, width)` over `|x|`."""
-    size, safe = x.abs(), width.where(width > 0, 1.0)
-    excess = width * width / ((x * x + safe * safe).sqrt() + size)
-    return torch.where(size <= (width == 0) * _ON_CORNER - width, _frozen(slopes) * x - size, excess)
+def _hypot(squares: Tensor, width: Tensor) -> Tensor:
+    """At zero width the result is unused, but must have a finite derivative."""
+    return (squares + (width * width).where(width > 0, 1.0)).sqrt()
 
 
 def _frozen(x: Tensor) -> Tensor:

@@ -20,8 +20,7 @@ from ._graph import Graph, Node, Ref
 _ROUNDS, _GROUPS, _POINTS = 8, 8, 12
 _SIGNED = 4  # parameters are positive in one of so many rounds
 _DECADES = 4.0  # sizes are drawn from this far on either side of 1
-# No later corner may hide a weight: each result is nudged off zero, and each loser leaks through.
-_NUDGE, _LEAK, _LEAST_WEIGHT = 1e-100, 1e-3, 1e-60
+_LEAK = 1e-3  # the least slope of a later corner, which must not hide an earlier one's weight
 _MOST_ELEMENTS = 4_000_000  # held at once
 
 
@@ -128,9 +127,7 @@ def _weigh(
             if isinstance(result, tuple | list):
                 return [moved(*pair) for pair in zip(node.outputs, result, strict=True)]
             if node.op in PRIMITIVES and (j := numbers.get(_result(node).index)) is not None:
-                result = result + _sign(node) * nudges[j]
-                if node.op in (aten.maximum.default, aten.minimum.default):
-                    result = result + _LEAK * (sum(args) - sum(args).detach())
+                result = result + _sign(node) * nudges[j] + _leak(node, args, result)
             return moved(node.outputs[0], result)
 
         own = moved(graph.inputs[0], inputs[0])
@@ -139,12 +136,21 @@ def _weigh(
 
     costs, constraints = graph.run(inputs, note)
     is_defined = lagrangian.total(costs, constraints, inputs[1]).isfinite()
-    weights = gradients(total, *(torch.full(mask.shape, _NUDGE, dtype=torch.float64) for mask in masks))
+    weights = gradients(total, *(torch.zeros(mask.shape, dtype=torch.float64) for mask in masks))
     found = []
     for weight, mask in zip(weights, masks, strict=True):
-        seen = weight > _LEAST_WEIGHT, weight < -_LEAST_WEIGHT, is_defined
+        seen = weight > 0, weight < 0, is_defined
         found.append(torch.stack([(mask & x).any() for x in seen]))
     return torch.stack(found, 1) & is_defined
+
+
+def _leak(node: Node, args: tuple[Any, ...], result: Tensor) -> Tensor:
+    """Zero, with a slope where PyTorch has none: for the loser of a pair, and at a norm's apex."""
+    if node.op in (aten.maximum.default, aten.minimum.default):
+        inner = args[0] + args[1]
+    else:
+        inner = (result == 0) * (args[0] if node.op is aten.abs.default else args[0].sum(1))
+    return _LEAK * (inner - inner.detach())
 
 
 def _sign(node: Node) -> float:

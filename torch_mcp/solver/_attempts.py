@@ -45,12 +45,12 @@ def _sharpen(plan: Plan, backend: Backend, others: Alternatives, job: Job, among
 def _leave_saddles(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> Tensor:
     """Examine the suspects, and descend from those on a saddle. Returns who has moved."""
     moved, members = torch.zeros_like(job.status, dtype=torch.bool), job.bent.nonzero()[:, 0]
-    for attempt in (*plan.escaping, None):
+    for count, attempt in enumerate((*plan.escaping, None)):
         if not len(members):
             break
         below = job.select(members)
         below.has_start = True
-        others.examining(backend, job.z.device).run(examine, Examination(), below)
+        others.examining(backend, job.z.device).run(examine, Examination(doubts=not count), below)
         job.bent[members] = below.bent
         able = (below.bent > 0) & (below.iterations < job.options.max_iterations)
         if attempt is None or not able.any():

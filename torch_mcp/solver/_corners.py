@@ -118,12 +118,27 @@ def sharpen(ws: Workspace, mask: Value, least: float) -> Value:
 
 @portable
 def weigh_corners(ws: Workspace, player: int) -> None:
-    """Set `offset` to something with the sign of each slope's weight in the player's Lagrangian,
-    which is negative for a concave corner. The weight is its column over minus its row.
+    """Set `offset` to each slope's weight in the player's Lagrangian, which is negative for a
+    concave corner. The slope's column is minus its row times that.
     """
     for i in span(ws.n):
         ws.work[i] = where(ws.player[i] == player, ws.primal[i] * ws.noise[i] * ws.ones, 0.0)
     ws.multiply(ws.work, ws.offset, False, False)
     ws.multiply(ws.work, ws.squares, True, False)
     for i in span(ws.n):
-        ws.offset[i] = where(has_slope(ws, i), -ws.offset[i] * ws.squares[i], 0.0)
+        row = ws.offset[i]
+        ws.offset[i] = where(has_slope(ws, i), -row * ws.squares[i] / (row * row + 1e-300), 0.0)
+
+
+@portable
+def is_on_concave_corner(ws: Workspace) -> Value:
+    """Such a point is a minimum only if a convex corner coincides and outweighs it. Even that can
+    deceive: the slopes of `relu(x).abs()` at zero are free to disagree, and its pivots look well.
+    """
+    found = 0.0 * ws.ones
+    for player in range(ws.players):
+        weigh_corners(ws, player)
+        for i in span(ws.n):
+            distance = where(ws.role[i] == DIRECTION, ws.z[ws.centre[i]], abs(ws.f[i]))
+            found = largest(found, where(distance <= ws.tol, -ws.offset[i], 0.0))
+    return found > ws.tol

@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 from ._active_set import Shifts, factorize_held, hold_active_set
 from ._arithmetic import Value, clamp, is_finite, largest, maximum, portable, span, total, where
-from ._corners import SHARP, evaluate_rounded, weigh_corners
+from ._corners import SHARP, evaluate_rounded, is_on_concave_corner, weigh_corners
 from ._iterate import load_start
 from ._residual import residual
 from ._workspace import DIRECTION, PIN, Workspace
 
 _GROWTH, _RAISES = 4.0, 24  # of the damping, which is enough at 1 but for corners
 _CONCAVE = 1e-3  # the width over which a concave corner is taken to bend
+_FLAT = 1e-8  # curvature below this share of a row's terms counts as none
 _SWEEPS = 20
 _ON_BOUND = 1e-9
 _STEP = 1e-3  # beside each variable's own size
@@ -18,7 +19,7 @@ _STEP = 1e-3  # beside each variable's own size
 
 class Examination(NamedTuple):
     scaled: bool = False
-    flat: float = 1e-8  # curvature below this share of a row's terms counts as none
+    doubts: bool = False  # take any concave corner for a saddle, until descent has been there
 
 
 @portable
@@ -30,7 +31,7 @@ def examine(ws: Workspace, settings: Examination) -> None:
         ws.evaluate()
         ws.differentiate()
         ws.error = residual(ws)
-        flat = maximum(max(settings.flat, 30.0 * ws.precision), 10.0 * ws.error)
+        flat = maximum(max(_FLAT, 30.0 * ws.precision), 10.0 * ws.error)
         hold_active_set(ws, ws.z, ws.ones, min(ws.tol, 1e-13))
         for i in span(ws.n):  # a bound that nothing presses on does not hold
             is_weak = (ws.primal[i] * abs(ws.spare[i]) > 0.0) & (abs(ws.f[i]) <= ws.tol)
@@ -40,7 +41,9 @@ def examine(ws: Workspace, settings: Examination) -> None:
         ws.multiply(ws.dz, ws.work, False, True)
         for i in span(ws.n):
             ws.row_terms[i] = ws.primal[i] * ws.work[i] / (1.0 + abs(ws.z[i]))
-        found = everyone & ~everyone
+        found = doubtful = everyone & ~everyone
+        if ws.corners and settings.doubts:
+            doubtful = is_on_concave_corner(ws)
         for player in range(ws.players):
             if ws.corners:
                 weigh_corners(ws, player)
@@ -48,7 +51,7 @@ def examine(ws: Workspace, settings: Examination) -> None:
             if ws.surely(suspect):
                 find_direction(ws, suspect, player, flat)
                 found = found | confirm(ws, suspect, player, flat)
-        ws.bent = where(found, 1.0, 0.0)
+        ws.bent = where(found | doubtful, 1.0, 0.0)
 
 
 @portable

@@ -32,7 +32,7 @@ from ._arithmetic import (
     span,
     where,
 )
-from ._corners import SHARP, evaluate_rounded
+from ._corners import SHARP, evaluate_rounded, is_on_concave_corner
 from ._iterate import load_start
 from ._residual import barrier_force, magnitude, residual
 from ._scaling import equilibrate, unit_z
@@ -44,7 +44,6 @@ from ._workspace import (
     SOLVED,
     SOLVED_TO_ROUNDING,
     STALLED,
-    WIDTH,
     Workspace,
 )
 
@@ -119,7 +118,7 @@ def differentiate_on_bounds(ws: Workspace) -> None:
     has no weight at all; with the barrier's small one it would hold its argument still.
     """
     for i in span(ws.n):
-        ws.rhs[i], side = ws.z[i], where(ws.role[i] == WIDTH, 0.0, ws.spare[i])
+        ws.rhs[i], side = ws.z[i], ws.spare[i]
         bound = where(side > 0.0, ws.lower[i], ws.upper[i])
         ws.z[i] = where((side == 0.0) | (ws.primal[i] > 0.0), ws.z[i], bound)
     ws.evaluate()
@@ -281,5 +280,7 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
     if settings.seeks_minima:  # the pivots speak for every player only if the matrix is symmetric
         speaks = ws.ones > (0.0 if ws.symmetric or ws.players == 1 else 1.0)
         is_clear = speaks & accurate & ~ws.is_bent(eligible & solved & speaks)
+        if ws.corners:
+            is_clear = is_clear & ~is_on_concave_corner(ws)
         ws.bent = where(eligible & solved & ~is_clear, 1.0, 0.0)
     ws.status = where(eligible & solved, where(accurate, success, INEXACT), failure)
