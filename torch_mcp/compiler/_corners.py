@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ._graph import Graph, Node, record
+from ._powers import with_norms
 
 aten = torch.ops.aten
 
@@ -141,11 +142,12 @@ _REWRITES: dict[str, Callable[..., Any]] = {
 
 
 def has_corners(graph: Graph) -> bool:
-    return any(node.name in _REWRITES for node in graph.varying_nodes())
+    return any(node.name in _REWRITES for node in with_norms(graph).varying_nodes())
 
 
 def in_primitives(graph: Graph) -> Graph:
     """The same function, in which each corner of the first input is one of the `PRIMITIVES`."""
+    graph = with_norms(graph).only(slice(None))
     for _ in range(2):  # a loss is made of other operations with corners
         graph = _rewritten(graph)
     return graph.merged()

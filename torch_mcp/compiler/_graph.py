@@ -41,6 +41,12 @@ class Node(NamedTuple):
         return str(self.op.overloadpacket.__name__)
 
     @property
+    def result(self) -> Ref:
+        """Of an operation that has one."""
+        assert self.outputs[0] is not None
+        return self.outputs[0]
+
+    @property
     def size(self) -> int:
         return sum(ref.shape.numel() for ref in _refs(self.outputs))
 

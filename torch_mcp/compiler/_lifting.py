@@ -20,6 +20,7 @@ from ..problems._base import Lagrangian, Term
 from ._corners import aten, in_primitives
 from ._graph import Graph, Node, Ref, record
 from ._helpers import GUESS, LOWER, UPPER, Helpers
+from ._powers import without_squared_norms
 from ._probes import find_corners
 from ._trace import CPU, Trace, agree
 
@@ -27,7 +28,7 @@ from ._trace import CPU, Trace, agree
 def lift_corners(trace: Trace) -> Trace:
     """The trace with helpers for its corners, or itself if it needs none."""
     probed = {k: _Corners(trace, k) for k in trace.cornered}
-    found = {k: corners for k, corners in probed.items() if corners.nodes}
+    found = {k: corners for k, corners in probed.items() if corners.is_rewritten}
     if not found:
         return trace
     assert trace.graphs is not None
@@ -35,11 +36,12 @@ def lift_corners(trace: Trace) -> Trace:
     places = {}
     for k, corners in found.items():
         count = len(trace.terms[k].reads)
-        own = len(role) + np.arange(count * len(corners.role)).reshape(count, -1)
+        own = len(role) + np.arange(count * len(corners.role)).reshape(count, len(corners.role))
         role, centre = np.r_[role, np.tile(corners.role, count)], np.r_[centre, own[:, corners.centre].ravel()]
         places[k] = torch.from_numpy(own)
     lifted.original, lifted.helpers = trace, Helpers(role, centre)
-    lifted.corners = "convex" if all(x.is_convex for x in probed.values()) else "mixed"
+    if len(role) > trace.size:
+        lifted.corners = "convex" if all(x.is_convex for x in probed.values()) else "mixed"
     tails = {"lower": LOWER[role], "upper": UPPER[role], "guess": GUESS[role]}
     sources = {trace.terms[k].lagrangian: k for k in found}
     lifted.terms, lifted.graphs = [], []
@@ -48,7 +50,8 @@ def lift_corners(trace: Trace) -> Trace:
         reads = term.reads if k is None else trace.terms[k].reads
         term = replace(term, reads=reads.where(reads < trace.size, reads + len(role) - trace.size))
         if k is not None:
-            term = replace(term, reads=torch.cat([term.reads, places[k]], 1), mirrors=False)
+            mirrors = term.mirrors and not found[k].nodes
+            term = replace(term, reads=torch.cat([term.reads, places[k]], 1), mirrors=mirrors)
             if term.output == "f":
                 term = replace(term, writes=torch.cat([term.writes, places[k]], 1))
             term, graph = replace(term, helpers=places[k].shape[1]), found[k].lifted(term)
@@ -68,7 +71,9 @@ class _Corners:
     """Those of one term. Its helpers at one place are the width, then each corner's."""
 
     def __init__(self, trace: Trace, k: int) -> None:
-        term, self.graph = trace.terms[k], in_primitives(trace.cornered[k])
+        term, graph = trace.terms[k], trace.cornered[k].merged()
+        plainer = without_squared_norms(graph)
+        self.graph = in_primitives(plainer)
         assert term.lagrangian is not None
         self.lagrangian: Lagrangian = term.lagrangian
         example = trace.at_first_place(term, *trace.second_example())
@@ -80,9 +85,11 @@ class _Corners:
             if part.name.endswith("inequality_multipliers"):
                 non_negative |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
         self.nodes, self.is_convex = find_corners(self.graph, self.lagrangian, non_negative, fixed)
-        if trace.stops_gradient and not self._has_same_gradient(trace, k, example):
-            self.nodes = []
-        role, centre, self.sizes = [np.array([Role.WIDTH])], [np.zeros(1, dtype=np.int64)], [1]
+        self.is_rewritten = bool(self.nodes) or plainer is not graph
+        if self.is_rewritten and trace.stops_gradient:
+            self.is_rewritten = self._has_same_gradient(trace, k, example)
+        self.sizes = [int(bool(self.nodes))]
+        role, centre = [np.full(self.sizes, Role.WIDTH)], [np.zeros(self.sizes, dtype=np.int64)]
         for node in self.nodes:
             count, first = node.size, sum(self.sizes)
             if node.op is aten.linalg_vector_norm.default:
@@ -120,11 +127,13 @@ class _Corners:
         """The costs, the constraints and the helpers' rows of F."""
         plain, width, *blocks = values.split([len(values) - len(self.role), *self.sizes])
         helpers = {id(node): block for node, block in zip(self.nodes, blocks, strict=True)}
-        rows = [torch.ones(1, dtype=torch.float64)]
+        varying = set(map(id, self.graph.varying_nodes()))
+        rows = [torch.ones(len(width), dtype=torch.float64)]
 
         def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             if id(node) not in helpers:
-                return node.op(*args, **kwargs)
+                is_norm = node.op is aten.linalg_vector_norm.default and id(node) in varying
+                return _plain_norm(args[0]) if is_norm else node.op(*args, **kwargs)
             value, tangent, equations = _RULES[node.op](width[0], helpers[id(node)], *args)
             rows.append(equations.flatten())
             return value + (tangent - tangent.detach())
@@ -164,6 +173,12 @@ def _norm(width: Tensor, helpers: Tensor, v: Tensor, *_: Any) -> Lifted:
     value = torch.where(is_apex, (_frozen(directions) * fixed).sum(1), rounded)
     rows = (lengths[:, None] * directions - v).flatten(), 0.5 - 0.5 * directions.square().sum(1)
     return value, (directions * v).sum(1), torch.cat(rows)
+
+
+def _plain_norm(v: Tensor) -> Tensor:
+    """With finite derivatives at zero, where a `relu` may hold its argument."""
+    squares = v.square().sum(1)
+    return squares.where(squares != 0, 1.0).sqrt().where(squares != 0, 0.0)
 
 
 def _hypot(squares: Tensor, width: Tensor) -> Tensor:

@@ -32,8 +32,8 @@ def find_corners(
 
     `non_negative` marks the values that are, and `fixed` has the inputs that are masks or indices.
     """
-    corners = [n for n in graph.varying_nodes() if n.op in PRIMITIVES and _result(n).shape.numel()]
-    corners = [node for node in corners if _result(node).dtype.is_floating_point]
+    corners = [n for n in graph.varying_nodes() if n.op in PRIMITIVES and n.result.shape.numel()]
+    corners = [node for node in corners if node.result.dtype.is_floating_point]
     if not corners:
         return [], True
     convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
@@ -82,7 +82,7 @@ def _probe(
     share = uniform(points) * 1.3  # of an operation's elements that are put on their corners
     group = torch.arange(points) % groups
     masks = [
-        (uniform(*_result(node).shape, points) < share * (group == j % groups)).movedim(-1, 0)
+        (uniform(*node.result.shape, points) < share * (group == j % groups)).movedim(-1, 0)
         for j, node in enumerate(corners)
     ]
 
@@ -101,11 +101,11 @@ def _weigh(
     masks: Sequence[Tensor],
 ) -> Tensor:
     """An argument is changed where it is made, so that `x * x.abs()` sees it twice."""
-    varying, numbers = graph.varying(), {_result(node).index: j for j, node in enumerate(corners)}
+    varying, numbers = graph.varying(), {node.result.index: j for j, node in enumerate(corners)}
     moves: dict[int, list[tuple[Tensor, Any]]] = {}
 
     def note(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        if node.op in PRIMITIVES and (j := numbers.get(_result(node).index)) is not None:
+        if node.op in PRIMITIVES and (j := numbers.get(node.result.index)) is not None:
             is_norm = node.op is aten.linalg_vector_norm.default
             mask = masks[j][..., None] if is_norm else masks[j]
             others = (0.0,) if is_norm or len(args) == 1 else args[::-1]
@@ -126,7 +126,7 @@ def _weigh(
             result = node.op(*args, **kwargs)
             if isinstance(result, tuple | list):
                 return [moved(*pair) for pair in zip(node.outputs, result, strict=True)]
-            if node.op in PRIMITIVES and (j := numbers.get(_result(node).index)) is not None:
+            if node.op in PRIMITIVES and (j := numbers.get(node.result.index)) is not None:
                 result = result + _sign(node) * nudges[j] + _leak(node, args, result)
             return moved(node.outputs[0], result)
 
@@ -155,8 +155,3 @@ def _leak(node: Node, args: tuple[Any, ...], result: Tensor) -> Tensor:
 
 def _sign(node: Node) -> float:
     return -1.0 if node.op is aten.minimum.default else 1.0
-
-
-def _result(node: Node) -> Ref:
-    assert node.outputs[0] is not None
-    return node.outputs[0]
