@@ -44,6 +44,7 @@ from ._workspace import (
     SOLVED,
     SOLVED_TO_ROUNDING,
     STALLED,
+    WIDTH,
     Workspace,
 )
 
@@ -99,17 +100,22 @@ def polish(ws: Workspace, settings: Polish) -> None:
 
 @portable
 def load_point(ws: Workspace) -> None:
-    """Load z and evaluate. A caller's `init` has no helpers, so they are found from the rest."""
+    """Load z and evaluate. A caller's `init` has no helpers, so they are found from the rest.
+
+    Rounding ends here: it would make the equations of corners that coincide contradict each other.
+    """
     lacking = 0.0 * ws.ones
     if ws.corners and ws.has_start:
         for i in span(ws.n):
             lacking = largest(lacking, where(is_finite(ws.z[i]), 0.0, ws.role[i] * ws.ones))
     load_start(ws, ws.ones > 0.0)
-    if ws.corners and ws.any(lacking > 0.0):
-        ws.width = max(SHARP, ws.smoothing) * ws.ones
-        evaluate_rounded(ws, lacking > 0.0)
-    else:
-        ws.evaluate()
+    if ws.corners:
+        if ws.any(lacking > 0.0):
+            ws.width = max(SHARP, ws.smoothing) * ws.ones
+            evaluate_rounded(ws, lacking > 0.0)
+        for i in span(ws.n):
+            ws.z[i] = where(ws.role[i] == WIDTH, ws.smoothing * ws.ones, ws.z[i])
+    ws.evaluate()
 
 
 @portable
