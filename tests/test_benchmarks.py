@@ -42,8 +42,15 @@ def test_control_agrees_with_fatrop(tmp_path):
 
 def test_a_missing_peer_is_skipped_by_name(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(__import__("sys").modules, "piqp", None)
-    (ours,) = tables("qps", "sizes=[[4,2,3]] peers=[piqp] repeats=1", tmp_path)["qps_4x2"]
+    (ours,) = tables("qps", "sizes=[[4,2,3]] corners=[] peers=[piqp] repeats=1", tmp_path)["qps_4x2"]
     assert ours["largest error in x"] < 1e-7 and "Skipping piqp" in capsys.readouterr().out
+
+
+def test_a_lasso_and_a_cone_program(tmp_path):
+    small = "sizes=[] corners=[[lasso,4,6,3],[cone,6,4,3]] peers=[] repeats=1"
+    found = tables("qps", small, tmp_path)
+    assert [row["largest error in x"] < 1e-9 for row in found["lasso_4x6"]] == [True, True]
+    assert found["cone_6x4"][0]["median gradient error"] < 1e-7
 
 
 def test_the_papers_experiments(tmp_path):

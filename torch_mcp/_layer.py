@@ -131,7 +131,8 @@ class MCPLayer(nn.Module):
         solution = batch.solution(*results)
         if call.inexact is not None and warns:
             doubts = call.inexact, call.saddles
-            report(call.job.status, *doubts, batch.shape, solution, self.on_failure == "raise")
+            raises = self.on_failure == "raise"
+            report(call.job.status, *doubts, batch.shape, solution, raises, model.trace.jumps)
         return solution
 
     def __getstate__(self) -> dict[str, Any]:

@@ -21,6 +21,11 @@ _SADDLE = (
     "They are stationary points at which some player could still gain by a small move, and no "
     "attempt found a better one. Check that each cost has a minimum, or pass another init."
 )
+_JUMPS = (
+    "F may jump at these operations, and then may have no zero. Write them with abs, clamp, "
+    "maximum or a smooth function instead: see docs/corners.md."
+)
+_MOST_JUMPS = 8
 
 
 def report(
@@ -30,6 +35,7 @@ def report(
     batch: Shape,
     solution: Solution,
     raises: bool,
+    jumps: list[str],
 ) -> None:
     with torch._C._DisableFuncTorch():
         status, blurred, bent = (x.cpu().numpy() for x in (statuses, inexact, saddles))
@@ -41,6 +47,8 @@ def report(
     for kind in map(Status, np.unique(status[failed])):
         among = status == kind
         lines += [f"{among.sum()} {kind.name}, first at {_first(among, batch)}: {kind.message}"]
+    if jumps and (failed & (status <= Status.DIVERGED)).any():
+        lines += [_JUMPS, *(f"  {jump}" for jump in jumps[:_MOST_JUMPS])]
     for among, doubt, advice in (
         (blurred, "inexact", _INEXACT),
         (bent, "not at a minimum", _SADDLE),

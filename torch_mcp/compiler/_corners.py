@@ -42,7 +42,9 @@ def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
     if high is None:
         return torch.maximum(x, low)
     # Side by side and not nested, so that the result keeps its limits when rounded.
-    return torch.maximum(x, torch.minimum(low, high)) - (torch.maximum(x, _finite(high)) - _finite(high))
+    return torch.maximum(x, torch.minimum(low, high)) - (
+        torch.maximum(x, _finite(high)) - _finite(high)
+    )
 
 
 def _is_endless(limit: Any) -> bool:
@@ -66,7 +68,9 @@ def _along(function: Callable[[Tensor], Tensor], x: Tensor, dim: Any, keepdim: b
 def _tournament(better: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Tensor]:
     def winners(rows: Tensor) -> Tensor:
         while half := rows.shape[1] // 2:
-            rows = torch.cat([rows[:, 2 * half :], better(rows[:, :half], rows[:, half : 2 * half])], 1)
+            rows = torch.cat(
+                [rows[:, 2 * half :], better(rows[:, :half], rows[:, half : 2 * half])], 1
+            )
         return rows
 
     return lambda x, dim=None, keepdim=False: _along(winners, x, dim, keepdim)
@@ -132,7 +136,7 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "aminmax": lambda x, dim=None, keepdim=False: (_amin(x, dim, keepdim), _amax(x, dim, keepdim)),
     "max": _extreme(torch.maximum, _amax, torch.argmax),
     "min": _extreme(torch.minimum, _amin, torch.argmin),
-    "linalg_vector_norm": _norm,
+    **dict.fromkeys(("linalg_vector_norm", "norm"), _norm),
     "hypot": lambda x, y: _norm(torch.stack(torch.broadcast_tensors(x, y), -1), 2, -1),
     "dist": lambda x, y, order=2: _norm(x - y, order),
     "_cdist_forward": lambda x, y, order, _: _norm(x[..., None, :] - y[..., None, :, :], order, -1),
@@ -162,7 +166,9 @@ def _rewritten(graph: Graph) -> Graph:
             return node.op(*args, **kwargs)
         if node.op in (aten.maximum.default, aten.minimum.default):
             is_fixed = [getattr(ref, "index", None) not in varying for ref in node.args]
-            args = tuple(_finite(x.double()) if fixed else x for x, fixed in zip(args, is_fixed, strict=True))
+            args = tuple(
+                _finite(x.double()) if fixed else x for x, fixed in zip(args, is_fixed, strict=True)
+            )
         return _REWRITES.get(node.name, node.op)(*args, **kwargs)
 
     return record(lambda *inputs: graph.run(inputs, apply), graph.inputs, keeps_detach=True)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ._jumps import name_jump
 from ._promotion import SHAPE_ONLY, map_leaves
 
 aten = torch.ops.aten
@@ -182,6 +183,7 @@ class Recorder(TorchDispatchMode):
         self.live: list[Tensor] = []
         self.folded: list[tuple[Tensor, Tensor]] = []  # each with its values when first met
         self.met_numpy = False  # through `torch.from_numpy`
+        self._jumps: dict[int, tuple[str, list[Ref]]] = {}  # by result, with what decides each
         self._known: dict[int, Ref | Tensor] = {}
         self._alive: list[Tensor] = []  # an id is unique only while its tensor lives
         self.inputs = [self._track(tensor) for tensor in inputs]
@@ -193,6 +195,12 @@ class Recorder(TorchDispatchMode):
     def graph(self, outputs: Sequence[Tensor]) -> Graph:
         results = [self._look_up(output) for output in outputs]
         return Graph(self.inputs, self.nodes, results).only(slice(None))
+
+    def jumps(self, graph: Graph) -> list[str]:
+        """The operations of one of its graphs that may jump as the first input moves."""
+        varying = graph.varying()
+        found = (jump for index, jump in self._jumps.items() if index in varying)
+        return [text for text, causes in found if any(ref.index in varying for ref in causes)]
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, kwargs = op.overloadpacket.__name__, kwargs or {}
@@ -235,6 +243,11 @@ class Recorder(TorchDispatchMode):
             op, args, kwargs = aten._to_copy.default, (spread,), {"dtype": result.dtype}
         outputs = [self._track(t) if isinstance(t, Tensor) else None for t in _listed(result)]
         self.nodes.append(Node(op, args, kwargs, outputs))
+        operands = _refs(args)
+        conditions = [ref for ref in operands if ref.dtype == torch.bool]
+        results = [ref for ref in outputs if ref and ref.dtype != torch.bool]
+        if results and (text := name_jump(self.nodes[-1].name, kwargs, bool(conditions))):
+            self._jumps |= {ref.index: (text, conditions or operands) for ref in results}
 
     def _record_strided(self, name: str, args: Any, traced: Any, result: Tensor) -> None:
         """The gradient of a write to a view addresses memory. Record the elements that it means."""

@@ -37,7 +37,10 @@ def lift_corners(trace: Trace) -> Trace:
     for k, corners in found.items():
         count = len(trace.terms[k].reads)
         own = len(role) + np.arange(count * len(corners.role)).reshape(count, len(corners.role))
-        role, centre = np.r_[role, np.tile(corners.role, count)], np.r_[centre, own[:, corners.centre].ravel()]
+        role, centre = (
+            np.r_[role, np.tile(corners.role, count)],
+            np.r_[centre, own[:, corners.centre].ravel()],
+        )
         places[k] = torch.from_numpy(own)
     lifted.original, lifted.helpers = trace, Helpers(role, centre)
     if len(role) > trace.size:
@@ -109,7 +112,9 @@ class _Corners:
 
     def _has_same_gradient(self, trace: Trace, k: int, example: list[Tensor]) -> bool:
         """A graph records `detach`, but not `no_grad` or a hook."""
-        inputs = [x.reshape(ref.shape) for x, ref in zip(example, self.graph.inputs[1:], strict=True)]
+        inputs = [
+            x.reshape(ref.shape) for x, ref in zip(example, self.graph.inputs[1:], strict=True)
+        ]
         replayed = replace(self.lagrangian, parts=lambda *x: self.graph.replay(x, CPU))
         return agree(replayed.conditions(*inputs), trace.replay(k, *example))
 

@@ -56,9 +56,13 @@ def refuse_nesting() -> None:
 
 
 def compile_problem(
-    problem: Problem, patterns: Mapping[str, Tensor], kinds: Mapping[str, torch.dtype] | None = None
+    problem: Problem,
+    patterns: Mapping[str, Tensor],
+    kinds: Mapping[str, torch.dtype] | None = None,
+    lifts: bool = True,
 ) -> "Model":
-    """`patterns` has the validated `(2, nnz)` indices of each sparse parameter.
+    """`patterns` has the validated `(2, nnz)` indices of each sparse parameter. `lifts` lets
+    corners add to z.
 
     Functions receive float64. Only where that fails, as it does for a mask or an index, do they
     receive the parameters in `kinds` as booleans and integers.
@@ -68,7 +72,7 @@ def compile_problem(
     def compiled(kinds: Mapping[str, torch.dtype]) -> Model:
         trace = Trace(problem, patterns, kinds, *surveyed)
         trace.check()
-        return Model(lift_corners(trace))
+        return Model(lift_corners(trace) if lifts else trace)
 
     def work() -> Model:
         with contextlib.suppress(*([RuntimeError, IndexError, TypeError] if kinds else [])):

@@ -23,7 +23,9 @@ def without_squared_norms(graph: Graph) -> Graph:
             v = maker.args[0]
             squares = Ref(-node.result.index, v.shape, v.dtype)
             nodes.append(Node(aten.pow.Tensor_Scalar, (v, 2), {}, [squares]))
-            node = Node(aten.sum.dim_IntList, (squares, *(maker.args[2:] or [None])), {}, node.outputs)
+            node = Node(
+                aten.sum.dim_IntList, (squares, *(maker.args[2:] or [None])), {}, node.outputs
+            )
         nodes.append(node)
     is_same = all(new is old for new, old in zip(nodes, graph.nodes, strict=False))
     return graph if is_same else Graph(graph.inputs, nodes, graph.outputs).only(slice(None))
@@ -36,7 +38,9 @@ def with_norms(graph: Graph) -> Graph:
         total = makers.get(getattr(_base(node, 0.5), "index", None))
         if total and total.name == "sum" and (squares := makers.get(total.args[0].index)):
             if v := _base(squares, 2):
-                node = Node(aten.linalg_vector_norm.default, (v, 2, *total.args[1:]), {}, node.outputs)
+                node = Node(
+                    aten.linalg_vector_norm.default, (v, 2, *total.args[1:]), {}, node.outputs
+                )
         nodes.append(node)
     return Graph(graph.inputs, nodes, graph.outputs)
 

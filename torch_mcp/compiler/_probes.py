@@ -74,9 +74,13 @@ def _probe(
 
     groups = min(_GROUPS, len(corners))
     points, is_signed = groups * _POINTS, count % _SIGNED > 0
-    values = draw((points, len(non_negative)), sizes(points, 1), ~non_negative * (uniform(points, 1) < 0.8))
+    values = draw(
+        (points, len(non_negative)), sizes(points, 1), ~non_negative * (uniform(points, 1) < 0.8)
+    )
     inputs = [
-        fixed[i] if i in fixed else draw(ref.shape, sizes() if count > 1 else torch.ones(()), is_signed)
+        fixed[i]
+        if i in fixed
+        else draw(ref.shape, sizes() if count > 1 else torch.ones(()), is_signed)
         for i, ref in enumerate(graph.inputs[2:])
     ]
     share = uniform(points) * 1.3  # of an operation's elements that are put on their corners
@@ -87,7 +91,9 @@ def _probe(
     ]
 
     def at(values: Tensor, *masks: Tensor) -> Tensor:
-        return _weigh(graph, lagrangian, corners, [values[: lagrangian.own], values, *inputs], masks)
+        return _weigh(
+            graph, lagrangian, corners, [values[: lagrangian.own], values, *inputs], masks
+        )
 
     chunk = max(1, _MOST_ELEMENTS // sum(node.size for node in graph.nodes))
     return torch.func.vmap(at, chunk_size=chunk)(values, *masks).any(0)

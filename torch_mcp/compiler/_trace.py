@@ -44,6 +44,7 @@ class Trace(Opaque):
         kinds: the parameters that the functions receive as booleans or integers.
         obstacle: why there are no graphs, where there are none.
         stops_gradient: whether F may differ from the gradient of the costs.
+        jumps: the operations that may make F jump, each with the user's line.
         cornered: for each term of F that may have a corner, the graph of its Lagrangian's parts.
         corners: whether those that were lifted are all convex, for positive parameters.
         helpers: the variables that lifting adds to z. `original` is then the trace without them.
@@ -262,13 +263,16 @@ class Trace(Opaque):
         if self.graphs is None:
             promotion = Promotion(CPU, self._stand_ins)
             try:
-                recorder, _ = record(promoted)
+                recorder, outputs = record(promoted)
             except RuntimeError as error:
                 error.add_note(
                     "Raised while tracing the problem, on one instance of example values. "
                     "Inside a problem, take derivatives with torch.func, not torch.autograd."
                 )
                 raise
+
+        graphs = self.graphs or [recorder.graph(outputs[:1])]
+        self.jumps = list(dict.fromkeys(jump for g in graphs for jump in recorder.jumps(g)))
 
         def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:
             return Captured(

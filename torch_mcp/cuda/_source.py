@@ -29,11 +29,12 @@ def kernel_source(problem: Problem) -> str:
 
     It defines the kernels `evaluate_f` and `evaluate_jacobian`. Each takes the batch size, then
     for z and each flattened parameter a pointer with its element and instance strides, then the
-    output. A host compiler builds the same text as functions that loop over the batch.
+    output. A host compiler builds the same text as functions that loop over the batch. F is
+    as written, with no corner lifted.
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an MCP, Game, QP or LCP, got {type(problem).__name__}.")
-    model = compile_problem(problem, {})
+    model = compile_problem(problem, {}, lifts=False)
     if model.tape is None or model.pattern is None:
         raise ValueError(f"problem has no tape to generate code from: {model.obstacle}.")
     tables = "".join(

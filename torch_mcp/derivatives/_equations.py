@@ -17,11 +17,12 @@ def equations(
 ) -> Tensor:
     """Zero at the solution: F for a free variable, the distance to its bound for a held one."""
     trace, smoothing = linearization.model.trace, linearization.job.options.smoothing
+    hair = 1e-100 * (torch.arange(z.shape[1], device=z.device) < trace.layout.size).to(z)
 
     def one(z: Tensor, trust: Tensor, *flat: Tensor) -> Tensor:
         lower, upper = trace.bounds(z, *flat)
-        # A hair inside a zero bound, roots and powers have finite slopes.
-        f = trace.function(z + 1e-100 * (z == lower).to(z) - 1e-100 * (z == upper).to(z), *flat)
+        # A hair inside a zero bound, roots and powers have finite slopes. Helpers stay put.
+        f = trace.function(z + hair * (z == lower).to(z) - hair * (z == upper).to(z), *flat)
         side = pressed_side(
             z.detach(), f.detach().where(trust, 0.0), lower.detach(), upper.detach(), torch.inf
         )

@@ -6,11 +6,18 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._batch import Batch
+from .._call import Call
 from .._layer import MCPLayer
 from .._solution import Solution
+from .._status import Status
 from ..backends._choice import Backends
-from ..backends._structure import CHUNK_BYTES, refuse_above_limit
+from ..backends._structure import CHUNK_BYTES, Pattern, refuse_above_limit
 from ..problems._game import Game
+from ..solver._job import Options
+from ..solver._strategies import COMPLETION
+
+_SAME_POINT = 1e-3
 
 
 class NashCheck(NamedTuple):
@@ -30,6 +37,9 @@ def check_local_nash(
     every move that keeps the equalities, and the inequalities and bounds whose multipliers exceed
     `tol`. A pass proves a local equilibrium. A clearly negative curvature disproves one, unless
     its direction is blocked by a constraint that is active with a zero multiplier.
+
+    A convex corner of `abs`, `max` or a norm blocks moves as a constraint does. A concave one gives
+    minus infinity, or at most zero where a convex one coincides with it.
     """
     if not isinstance(layer, MCPLayer) or not isinstance(layer.problem, Game):
         found = type(getattr(layer, "problem", layer)).__name__
@@ -42,18 +52,31 @@ def check_local_nash(
     n, count = batch.backends.model.size, batch.count
     refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.")
     step = max(1, CHUNK_BYTES // (32 * n * n))
-    pieces = [batch.start.new_empty(0, len(layer.problem.players))]
+    point, solved = batch.start, solution.solved
+    if batch.backends.structure.corner_count:
+        point, is_found = _with_helpers(layer, batch)
+        solved = solved & is_found.reshape(batch.shape)
+    pieces = [point.new_empty(0, len(layer.problem.players))]
     for first in range(0, count, step):
-        z, *inputs = (
-            x if len(x) == 1 else x[first : first + step] for x in (batch.start, *batch.inputs)
-        )
+        z, *inputs = (x if len(x) == 1 else x[first : first + step] for x in (point, *batch.inputs))
         z = z.expand(min(step, count - first), n)
         pieces.append(
             _curvatures(batch.backends, z.contiguous(), [x.contiguous() for x in inputs], tol)
         )
     curvature = torch.cat(pieces).reshape(*batch.shape, len(layer.problem.players))
-    curvature = curvature.where(solution.solved[..., None], torch.nan)
+    curvature = curvature.where(solved[..., None], torch.nan)
     return NashCheck((curvature > tol).all(-1), curvature.to(batch.dtype))
+
+
+def _with_helpers(layer: MCPLayer, batch: Batch) -> tuple[Tensor, Tensor]:
+    """The solution with its corners' slopes, which it does not store, and where they were found."""
+    options = Options(layer.tol, layer.smoothing, 100, False, False, batch.precision, False)
+    call = Call(
+        batch.backends, layer.backend, COMPLETION, options, layer.tol, batch.device, False
+    )
+    z, status, *_ = call.solve(batch.count, batch.start, batch.inputs)
+    moved = ((z - batch.start).abs() / (1 + z.abs()))[:, batch.backends.structure.primal_rows]
+    return z, (status <= Status.SOLVED_TO_ROUNDING) & (moved.amax(1) <= _SAME_POINT)
 
 
 def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float) -> Tensor:
@@ -77,8 +100,34 @@ def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float)
         mine, constraints = slice(own.start, own.stop), [*g, *h, *shared]
         normals = jacobian[:, constraints, mine] * binding[:, constraints, None]
         normals = torch.cat([normals, torch.diag_embed(held[:, mine].to(z))], dim=1)
-        least.append(_least_curvature(jacobian[:, mine, mine], normals))
+        if not backends.structure.corner_count:
+            least.append(_least_curvature(jacobian[:, mine, mine], normals))
+            continue
+        hessian, edges, ceiling = _corners(pattern, jacobian, held, mine, tol)
+        least.append(_least_curvature(hessian, torch.cat([normals, edges], 1)).minimum(ceiling))
     return torch.stack(least, dim=1)
+
+
+def _corners(
+    pattern: Pattern, jacobian: Tensor, held: Tensor, mine: slice, tol: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A player's Hessian with that of the norms, the normals of the convex corners that z is on,
+    and the most curvature that the concave ones allow.
+    """
+    slopes, centres = pattern.slope_rows, pattern.centre[pattern.slope_rows]
+    is_on = torch.where(centres == slopes, ~held[:, slopes], held[:, centres])
+    rows, columns = -jacobian[:, slopes, mine], jacobian[:, mine, slopes].mT
+    weights = is_on * (rows * columns).sum(2) / (rows.square().sum(2) + 1e-300)
+    units = torch.nn.functional.normalize(rows, dim=2)
+    net = torch.linalg.eigvalsh(units.mT @ (weights[..., None] * units))[:, 0]
+    ceiling = torch.where((weights < -tol).any(1), 0.0, torch.inf).where(net >= -tol, -torch.inf)
+
+    norms = torch.cat([slopes[centres != slopes], pattern.length_rows])
+    is_round = ~held[:, pattern.centre[norms]]
+    block = jacobian[:, norms[:, None], norms] * is_round[..., None] + torch.diag_embed(~is_round)
+    turns = torch.linalg.solve_ex(block, jacobian[:, norms, mine] * is_round[..., None]).result
+    hessian = jacobian[:, mine, mine] - jacobian[:, mine, norms] @ turns.nan_to_num(0, 0, 0)
+    return hessian, units * (weights > tol)[..., None], ceiling.to(jacobian)
 
 
 def _least_curvature(hessian: Tensor, normals: Tensor) -> Tensor:

@@ -10,7 +10,16 @@ from torch import Tensor
 
 from .. import _checks
 from .._solution import Part
-from ._base import Described, Function, Lagrangian, Layout, Problem, Term, as_float64, one_sided_bounds
+from ._base import (
+    Described,
+    Function,
+    Lagrangian,
+    Layout,
+    Problem,
+    Term,
+    as_float64,
+    one_sided_bounds,
+)
 from ._bounds import checked_bounds, spread_bound
 
 Variables = tuple[Tensor, ...]

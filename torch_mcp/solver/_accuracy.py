@@ -25,7 +25,7 @@ from ._workspace import Workspace
 ACCURATE = 1e-10  # the largest defect that counts as accurate
 # A row whose true terms are all zero holds only the debris of earlier steps, and never balances.
 # A variable this small, beside one unit and beside the largest, may be such debris.
-_DEBRIS = 1e-16
+DEBRIS = 1e-16
 _EVEN = 1e5
 
 
@@ -49,8 +49,13 @@ def weigh_terms(ws: Workspace) -> None:
     typical = minimum(1.0, size_in_units(ws) + 1e-4 * ws.start_size)
     for i in span(ws.n):
         size, usual = abs(ws.z[i]), typical * unit_z(ws, i)
-        ws.work[i] = where(size <= _DEBRIS * usual, 1e3 / ACCURATE * size, size)
+        ws.work[i] = where(size <= DEBRIS * usual, 1e3 / ACCURATE * size, size)
     if ws.precision > EPSILON:  # a variable that constraints hold at zero shares their rounding
+        if ws.corners:  # a slope is about 1 in any units
+            own = 0.0 * ws.ones
+            for i in span(ws.n):
+                own = largest(own, where(ws.role[i] > 0.0, 0.0, abs(ws.z[i]) / unit_z(ws, i)))
+            typical = minimum(typical, own)
         for i in span(ws.n):
             usual = ws.primal[i] * typical * unit_z(ws, i)
             is_free = (ws.lower[i] == -math.inf) & (ws.upper[i] == math.inf)

@@ -101,7 +101,8 @@ def foresee(ws: Workspace, mask: Value) -> None:
 @portable
 def sharpen(ws: Workspace, mask: Value, least: float) -> Value:
     """The width follows the arguments' travel down, in clear steps, and only while the slopes turn
-    out as foreseen. Returns who has a new width.
+    out as foreseen. After the first step it may rise, since a warm start cannot know how far it
+    has to go. Returns who has a new width.
     """
     width = maximum(maximum(_FASTEST * ws.width, ws.travel), least * ws.ones)
     surprise = 0.0 * ws.ones
@@ -109,7 +110,8 @@ def sharpen(ws: Workspace, mask: Value, least: float) -> Value:
         is_free = has_slope(ws, i) & (ws.diagonal[i] < PIN)
         surprise = largest(surprise, where(is_free, abs(ws.z[i] - ws.foreseen[i]), 0.0))
     is_narrower = (width < 0.5 * ws.width) | ((width == least) & (width < ws.width))
-    mask = mask & is_narrower & (surprise < _CALM)
+    is_wider = (ws.steps == 0.0) & (width > 2.0 * ws.width) & (width < FIRST_WIDTH)
+    mask = mask & (is_wider | (is_narrower & (surprise < _CALM)))
     if ws.any(mask):
         ws.width = where(mask, width, ws.width)
         evaluate_rounded(ws, mask)

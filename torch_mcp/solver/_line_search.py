@@ -97,7 +97,9 @@ def search_line(
 
 
 @portable
-def find_direction(ws: Workspace, mask: Value, second_order: Value, nudge: Value) -> tuple[Value, Value]:
+def find_direction(
+    ws: Workspace, mask: Value, second_order: Value, nudge: Value
+) -> tuple[Value, Value]:
     """Set `dz` and `d_dual`. Returns the primal and the dual step length that the bounds allow."""
     for i in span(ws.n):
         ws.dz[i] = nudge * (ws.primal[i] * ws.noise[i]) - ws.best[i]

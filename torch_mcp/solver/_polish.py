@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ._accuracy import (
     ACCURATE,
+    DEBRIS,
     defect,
     has_even_rows,
     is_at_rounding,
@@ -111,7 +112,7 @@ def load_point(ws: Workspace) -> None:
     load_start(ws, ws.ones > 0.0)
     if ws.corners:
         if ws.any(lacking > 0.0):
-            ws.width = max(SHARP, ws.smoothing) * ws.ones
+            ws.width = max(SHARP, 1e2 * ws.precision, ws.smoothing) * ws.ones
             evaluate_rounded(ws, lacking > 0.0)
         for i in span(ws.n):
             ws.z[i] = where(ws.role[i] == WIDTH, ws.smoothing * ws.ones, ws.z[i])
@@ -119,7 +120,7 @@ def load_point(ws: Workspace) -> None:
 
 
 @portable
-def differentiate_on_bounds(ws: Workspace) -> None:
+def factorize_on_bounds(ws: Workspace, mask: Value, shifts: Shifts) -> None:
     """Take the Jacobian where the held variables are going. A corner of a slack constraint then
     has no weight at all; with the barrier's small one it would hold its argument still.
     """
@@ -129,6 +130,7 @@ def differentiate_on_bounds(ws: Workspace) -> None:
         ws.z[i] = where((side == 0.0) | (ws.primal[i] > 0.0), ws.z[i], bound)
     ws.evaluate()
     ws.differentiate()
+    factorize_held(ws, mask, shifts)
     for i in span(ws.n):
         ws.z[i] = ws.rhs[i]
     ws.evaluate()
@@ -143,8 +145,9 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
     if first and not settings.is_loose:
         release_small(ws)
     if first and ws.corners and not ws.affine:
-        differentiate_on_bounds(ws)
-    factorize_held(ws, mask, settings.shifts)
+        factorize_on_bounds(ws, mask, settings.shifts)
+    else:
+        factorize_held(ws, mask, settings.shifts)
     ws.keep_factors(mask)
     if settings.shuns_saddles:
         mask = mask & ~ws.is_bent(mask & (ws.best_error > ws.tol))
@@ -193,6 +196,9 @@ def active_set_step(ws: Workspace, mask: Value) -> None:
         target = where(side == 0.0, z + ws.dz[i], where(side > 0.0, lower, upper))
         if ws.smoothing > 0.0:
             target = clamp(target, z - 0.9 * (z - lower), z + 0.9 * (upper - z))
+        elif ws.corners:  # they hold variables at exactly zero, which no bound does for them
+            debris = 2.0 * DEBRIS * minimum(1.0, ws.start_size) * unit_z(ws, i)
+            target = where(abs(target) <= ws.primal[i] * debris, 0.0, target)
         moves = mask & is_finite(target)
         ws.best[i] = where(ws.at_best > 0.0, z, ws.best[i])
         ws.previous[i] = where(moves, target, where(mask, z, ws.previous[i]))

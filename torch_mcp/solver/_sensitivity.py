@@ -95,6 +95,8 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         if not ws.any(mask):
             break
         change, length = correct(ws, mask, settings.transposed)
+        if ws.corners:
+            drop_remnants(ws, mask, settings, length)
         # The corrections shrink geometrically, which predicts the error that remains.
         remaining = change * change / last_change
         converged = (remaining <= settings.accuracy * length) & (left <= 1e-4 * size)
@@ -108,6 +110,19 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         if not ws.any(mask):
             break
     return mask, stagnant
+
+
+@portable
+def drop_remnants(ws: Workspace, mask: Value, settings: LinearSolve, length: Value) -> None:
+    """A variable that a corner holds has a derivative of exactly zero, which refinement only tends
+    to. It shows as an entry within the accuracy that the correction in `work` all but cancelled.
+    """
+    for i in span(ws.n):
+        size = abs(ws.dz[i])
+        share = where(size <= 1e-2 * abs(ws.work[i]), settings.accuracy, 1e-20)
+        size = size * unit_f(ws, i) if settings.transposed else size / unit_z(ws, i)
+        is_remnant = mask & (size <= share * length) & (ws.diagonal[i] != PIN)
+        ws.dz[i] = where(is_remnant, 0.0, ws.dz[i])
 
 
 @portable

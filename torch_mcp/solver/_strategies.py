@@ -52,6 +52,12 @@ _DEEP = Newton(
     True, least_centring=0.01, shift=1e-10, refinements=3, patience=30.0, max_steps=200.0
 )
 
+_NEARBY = Descent(1e-4, 60.0)
+# From a solution that lacks its helpers, to the same one with them.
+COMPLETION = Plan(
+    (Attempt("active set", None, Polish(rounds=2)), Attempt("descent", _NEARBY, Polish(rounds=10)))
+)
+
 
 @functools.cache
 def sharpening(traits: Traits) -> tuple[Attempt, ...]:
@@ -102,6 +108,8 @@ def automatic(traits: Traits) -> Plan:
         solving.append(
             Attempt("complementary pivoting", None, _EXACT, pivoting=True, start="vertex")
         )
+    if traits.is_warm and traits.corners == "mixed":  # wide rounding would forget the start
+        solving.insert(0, descent._replace(rule=_NEARBY))
     if traits.is_warm:
         solving.insert(0, Attempt("active set", None, quick._replace(rounds=4)))
     if not traits.has_players:

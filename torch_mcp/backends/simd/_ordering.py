@@ -43,9 +43,7 @@ def choose_order(
     return _eliminate(graph, rank, first.multiply_adds, by_fill=True) or first
 
 
-def _eliminate(
-    graph: Any, rank: Indices, budget: float, by_fill: bool
-) -> Ordering | None:
+def _eliminate(graph: Any, rank: Indices, budget: float, by_fill: bool) -> Ordering | None:
     """Variables of rank 0 go first. Those of rank 2 have no diagonal, and wait until a neighbour's
     elimination has given them one.
     """

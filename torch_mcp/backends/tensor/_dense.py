@@ -78,7 +78,9 @@ class DenseSystem(System):
         groups = self.pattern.slope_rows, self.pattern.length_rows
         order = torch.cat([*groups, self.pattern.primal_rows])
         matrix = self.values[:, order[:, None], order].nan_to_num()
-        matrix.diagonal(dim1=1, dim2=2)[:, : sum(map(len, groups))] += diagonal[:, torch.cat(groups)]
+        matrix.diagonal(dim1=1, dim2=2)[:, : sum(map(len, groups))] += diagonal[
+            :, torch.cat(groups)
+        ]
         for k in map(len, groups):
             pivots = matrix.diagonal(dim1=1, dim2=2)[:, :k, None].clamp(min=LEAST_CORNER_PIVOT)
             matrix = matrix[:, k:, k:] - matrix[:, k:, :k] @ (matrix[:, :k, k:] / pivots)
