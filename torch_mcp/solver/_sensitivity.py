@@ -68,7 +68,7 @@ def solve_columns(ws: Workspace, settings: LinearSolve, mask: Value) -> Value:
             ws.rhs[i] = ws.rhs[i] - left
         on_primals = residual_size(ws, ws.work, settings.transposed) > 1e-4 * size
         failed, _ = refine(ws, settings, mask)
-        failed = failed | on_primals
+        failed = failed | (mask & on_primals)
     for i in span(ws.n):
         held = ws.rhs[i] * (1.0 / PIN)
         if settings.transposed:

@@ -99,6 +99,7 @@ def _admit(ws: State, mask: Value) -> None:
 
 @portable
 def _hand_in(ws: State, mask: Value) -> None:
+    mask = mask & (ws.instance < ws.batch)  # whatever status a rule has given an empty lane
     for lane in range(WIDTH):
         if lane_of(where(mask, 1.0, 0.0), lane):
             instance = int(lane_of(ws.instance, lane))
