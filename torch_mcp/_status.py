@@ -57,4 +57,4 @@ class Role(IntEnum):
     SLOPE = 1  # of |d|: -1 <= s <= 1 ⟂ -d
     DIRECTION = 2  # an entry of a norm's gradient u, with t u - v = 0
     LENGTH = 3  # of that norm: 0 <= t ⟂ (1 - u'u) / 2
-    WIDTH = 4  # over which values are rounded: 0 <= m ⟂ 1, so it vanishes with the barrier
+    WIDTH = 4  # over which values are rounded: 0 <= m ⟂ 1/2, so it vanishes with the barrier

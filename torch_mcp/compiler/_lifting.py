@@ -133,7 +133,7 @@ class _Corners:
         plain, width, *blocks = values.split([len(values) - len(self.role), *self.sizes])
         helpers = {id(node): block for node, block in zip(self.nodes, blocks, strict=True)}
         varying = set(map(id, self.graph.varying_nodes()))
-        rows = [torch.ones(len(width), dtype=torch.float64)]
+        rows = [torch.full(width.shape, 0.5, dtype=torch.float64)]
 
         def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             if id(node) not in helpers:

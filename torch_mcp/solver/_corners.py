@@ -6,7 +6,8 @@ direction. Helpers that are *settled* there make F the gradient of the rounded p
 
 from typing import Any
 
-from ._arithmetic import Value, add_at, clamp, largest, maximum, portable, span, sqrt, total, where
+from ._arithmetic import Value, add_at, clamp, is_finite, largest, maximum, portable, span, sqrt, total, where
+from ._iterate import load_start
 from ._workspace import DIRECTION, LENGTH, PIN, SLOPE, WIDTH, Workspace
 
 SHARP = 1e-12  # a width that rounds nothing but debris
@@ -18,6 +19,12 @@ _CALM = 0.2  # a slope this near to the foreseen one is no surprise
 @portable
 def has_slope(ws: Workspace, i: Any) -> Value:
     return (ws.role[i] == SLOPE) | (ws.role[i] == DIRECTION)
+
+
+@portable
+def smoothed_width(ws: Workspace) -> float:
+    """Where the width's own condition puts it. A corner then bends as its barrier does."""
+    return 2.0 * ws.smoothing
 
 
 @portable
@@ -43,6 +50,32 @@ def measure_corners(ws: Workspace) -> None:
         ws.offset[i], ws.squares[i] = where(has_slope(ws, i), held - ws.f[i], 0.0), 0.0 * ws.ones
     for i in span(ws.n):
         add_at(ws.squares, ws.centre[i], ws.offset[i] * ws.offset[i])
+
+
+@portable
+def load_point(ws: Workspace) -> None:
+    """Load z and evaluate. A caller's `init` has no helpers, so they are found from the rest.
+
+    Rounding ends here: it would make the equations of corners that coincide contradict each other.
+    """
+    lacking = 0.0 * ws.ones
+    if ws.corners and ws.has_start:
+        for i in span(ws.n):
+            lacking = largest(lacking, where(is_finite(ws.z[i]), 0.0, ws.role[i] * ws.ones))
+    load_start(ws, ws.ones > 0.0)
+    if ws.corners:
+        if ws.any(lacking > 0.0):
+            ws.width = max(SHARP, 1e2 * ws.precision, smoothed_width(ws)) * ws.ones
+            evaluate_rounded(ws, lacking > 0.0)
+        for i in span(ws.n):
+            ws.z[i] = where(ws.role[i] == WIDTH, smoothed_width(ws) * ws.ones, ws.z[i])
+        if ws.smoothing > 0.0:  # a barrier keeps slopes further from their bounds than settling
+            ws.evaluate()
+            for i in span(ws.n):
+                f, k = ws.f[i], ws.smoothing
+                is_far = (ws.role[i] == SLOPE) & (abs(f) > 4.0 * k)
+                ws.z[i] = where(is_far, -f / (k + sqrt(f * f + k * k)), ws.z[i])
+    ws.evaluate()
 
 
 @portable

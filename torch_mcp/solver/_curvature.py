@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from ._active_set import Shifts, factorize_held, hold_active_set
 from ._arithmetic import Value, clamp, is_finite, largest, maximum, portable, span, total, where
-from ._corners import SHARP, evaluate_rounded, is_on_concave_corner, weigh_corners
+from ._corners import SHARP, evaluate_rounded, is_on_concave_corner, smoothed_width, weigh_corners
 from ._iterate import load_start
 from ._residual import residual
 from ._workspace import DIRECTION, PIN, Workspace
@@ -122,7 +122,7 @@ def turn_corners(ws: Workspace, mask: Value) -> None:
         at_apex = abs(ws.spare[ws.centre[i]])  # where the length is held at zero
         is_on = where(ws.role[i] == DIRECTION, at_apex, 1.0 - abs(ws.spare[i]))
         ws.foreseen[i] = where(ws.offset[i] > 0.0, is_on, 0.0)
-    ws.width = max(SHARP, ws.smoothing) * ws.ones
+    ws.width = max(SHARP, smoothed_width(ws)) * ws.ones
     evaluate_rounded(ws, mask)
     for i in span(ws.n):
         ws.z[i] = where(ws.foreseen[i] > 0.0, ws.previous[i], ws.z[i])

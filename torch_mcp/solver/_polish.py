@@ -33,8 +33,7 @@ from ._arithmetic import (
     span,
     where,
 )
-from ._corners import SHARP, evaluate_rounded, is_on_concave_corner
-from ._iterate import load_start
+from ._corners import is_on_concave_corner, load_point
 from ._residual import barrier_force, magnitude, residual
 from ._scaling import equilibrate, unit_z
 from ._workspace import (
@@ -45,7 +44,6 @@ from ._workspace import (
     SOLVED,
     SOLVED_TO_ROUNDING,
     STALLED,
-    WIDTH,
     Workspace,
 )
 
@@ -97,26 +95,6 @@ def polish(ws: Workspace, settings: Polish) -> None:
         ws.error = ws.best_error
         if settings.rounds > 0:
             conclude(ws, settings, eligible)
-
-
-@portable
-def load_point(ws: Workspace) -> None:
-    """Load z and evaluate. A caller's `init` has no helpers, so they are found from the rest.
-
-    Rounding ends here: it would make the equations of corners that coincide contradict each other.
-    """
-    lacking = 0.0 * ws.ones
-    if ws.corners and ws.has_start:
-        for i in span(ws.n):
-            lacking = largest(lacking, where(is_finite(ws.z[i]), 0.0, ws.role[i] * ws.ones))
-    load_start(ws, ws.ones > 0.0)
-    if ws.corners:
-        if ws.any(lacking > 0.0):
-            ws.width = max(SHARP, 1e2 * ws.precision, ws.smoothing) * ws.ones
-            evaluate_rounded(ws, lacking > 0.0)
-        for i in span(ws.n):
-            ws.z[i] = where(ws.role[i] == WIDTH, ws.smoothing * ws.ones, ws.z[i])
-    ws.evaluate()
 
 
 @portable

@@ -55,7 +55,11 @@ _DEEP = Newton(
 _NEARBY = Descent(1e-4, 60.0)
 # From a solution that lacks its helpers, to the same one with them.
 COMPLETION = Plan(
-    (Attempt("active set", None, Polish(rounds=2)), Attempt("descent", _NEARBY, Polish(rounds=10)))
+    (
+        Attempt("active set", None, Polish(rounds=2)),
+        Attempt("descent", _NEARBY, Polish(rounds=10)),
+        Attempt("newton", Newton(), Polish(rounds=10)),
+    )
 )
 
 
