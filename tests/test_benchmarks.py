@@ -42,7 +42,9 @@ def test_control_agrees_with_fatrop(tmp_path):
 
 def test_a_missing_peer_is_skipped_by_name(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(__import__("sys").modules, "piqp", None)
-    (ours,) = tables("qps", "sizes=[[4,2,3]] corners=[] peers=[piqp] repeats=1", tmp_path)["qps_4x2"]
+    (ours,) = tables("qps", "sizes=[[4,2,3]] corners=[] peers=[piqp] repeats=1", tmp_path)[
+        "qps_4x2"
+    ]
     assert ours["largest error in x"] < 1e-7 and "Skipping piqp" in capsys.readouterr().out
 
 

@@ -26,61 +26,25 @@ from torch_mcp import (
 
 from .helpers import close, gradient, randn, tensor
 from .problems.convex import SIZE, random_program
-
-
-def program(shape, objective, params, **rest):
-    def own(f):
-        return (lambda xs, *p: f(xs[0], *p)) if callable(f) else f
-
-    player = Player(shape, own(objective), **{name: own(f) for name, f in rest.items()})
-    return Game([player], params=params)
-
-
-def nearest(penalty, size=6, **rest):
-    return program(size, lambda x, p: (x - p).square().sum() / 2 + penalty(x), {"p": size}, **rest)
+from .problems.corners import (
+    ONES,
+    PROXIMAL,
+    ZEROS,
+    cone,
+    largest_gain,
+    level_off,
+    lower_hinge,
+    nearest,
+    network_task,
+    program,
+    shrink_pairs,
+    stage_cost,
+)
 
 
 def corner_count(layer, *params):
     lines = [line for line in layer.explain(*params).splitlines() if line.startswith("corners")]
     return int(lines[0].split()[1].strip(",").replace(",", "")) if lines else 0
-
-
-def shrink_pairs(p):
-    pairs = p.unflatten(-1, (3, 2))
-    return (pairs * (1 - 1 / pairs.square().sum(-1, True).sqrt()).relu()).flatten(-2)
-
-
-def level_off(p):
-    level = (p.sort(descending=True).values.cumsum(-1) - 1) / torch.arange(1, 7)
-    return torch.minimum(p, level.amax(-1, keepdim=True))
-
-
-def onto_cone(p):
-    length = p[..., 1:].square().sum(-1, True).sqrt()
-    ray = torch.cat([torch.ones_like(length), p[..., 1:] / length], -1)
-    return torch.where(length <= p[..., :1], p, ((length + p[..., :1]) / 2).relu() * ray)
-
-
-def lower_hinge(p, slope=1.0):
-    return p - p.clamp(0, slope)
-
-
-def cone(x, p):
-    return x[0] - x[1:].norm()
-
-
-ZEROS, ONES = torch.zeros(6, dtype=torch.float64), torch.ones(6, dtype=torch.float64)
-PROXIMAL = {
-    "l1": (nearest(lambda x: x.abs().sum() / 2), functional.softshrink),
-    "hinge": (nearest(lambda x: (1 - x).relu().sum()), lambda p: p + (1 - p).clamp(0, 1)),
-    "huber": (
-        nearest(lambda x: functional.huber_loss(x, ZEROS, reduction="sum", delta=0.2)),
-        lambda p: p - (p / 2).clamp(-0.2, 0.2),
-    ),
-    "groups": (nearest(lambda x: x.view(3, 2).norm(dim=1).sum()), shrink_pairs),
-    "largest": (nearest(lambda x: x.max()), level_off),
-    "cone": (nearest(lambda x: 0, inequality=cone), onto_cone),
-}
 
 
 @pytest.mark.parametrize("name", PROXIMAL)
@@ -366,35 +330,6 @@ def test_corners_with_no_tape():
     close(gradient(layer(p).z, p), p.abs() > 0.5)
 
 
-def stage_cost(xs, us):
-    return xs[0].square().sum(-1) + 0.1 * us[0].square().sum(-1)
-
-
-def network_task(widths, horizon):
-    sizes = [3, *widths]
-    hidden = [f for a, b in zip(sizes, widths, strict=False) for f in (nn.Linear(a, b), nn.ReLU())]
-    net = nn.Sequential(*hidden, nn.Linear(widths[-1], 2)).double()
-
-    def step(x, u):
-        return x + 0.2 * net(torch.cat([x, u], -1))
-
-    agent = Agent(dynamics.Dynamics(step, 2, 1), stage_cost, control_bounds=(-2, 2))
-    return net, step, TrajectoryGame([agent], horizon)
-
-
-@torch.no_grad()
-def largest_gain(step, cost, start, controls):
-    """From a small change of one control."""
-    count = controls[0].numel()
-    changes = 1e-6 * torch.cat([torch.zeros(1, count), torch.eye(count), -torch.eye(count)])
-    plans = (controls + changes.reshape(-1, 1, *controls.shape[1:])).clamp(-2, 2)
-    x, total = start[:, 0].expand(len(plans), -1, -1), 0
-    for u in plans.unbind(2):
-        x = step(x, u)
-        total = total + cost([x], [u])
-    return (total[0] - total).max()
-
-
 def test_a_relu_network_as_dynamics(backend):
     _, step, game = network_task([16], 6)
     layer, start = MCPLayer(game, backend=backend), randn(8, 1, 2)
@@ -482,3 +417,71 @@ def test_a_jump_in_dynamics_is_named_and_a_corner_is_not():
     with pytest.raises(SolveError, match=r"sign at .*: return x \+ u") as caught:
         MCPLayer(TrajectoryGame([agent], 2), on_failure="raise")(tensor([[0.0]]))
     assert str(caught.value).count(__file__) == 1
+
+
+@pytest.mark.parametrize("power", [1, 2])
+@pytest.mark.parametrize("side", [-1, 1])
+def test_an_init_keeps_its_side_of_an_obstacle(side, power):
+    def cost(xs, us):
+        return (xs[0][:2] - tensor([2.0, 0.0])).square().sum() + us[0].abs().sum() / 4
+
+    def clearance(xs, us):
+        return xs[0][:2].norm() ** power - 0.8**power
+
+    agent = Agent(dynamics.Dynamics(drift, 4, 2), cost, constraints=clearance)
+    angles = torch.linspace(math.pi, 0, 21, dtype=torch.float64)[1:]
+    states = torch.stack([2 * angles.cos(), 2 * side * angles.sin(), 0 * angles, 0 * angles], 1)
+    init = (functional.pad(states.flatten(), (0, 40)),)
+    start = tensor([[-2.0, -0.3 * side, 0, 0]])
+    (path,) = MCPLayer(TrajectoryGame([agent], 20))(start, init=init).states
+    assert side * path[path[:, 0].abs().argmin(), 1] > 0.5
+
+
+@pytest.mark.parametrize(
+    ("penalty", "length"),
+    [
+        (lambda x: -x.abs().sum(), 2**0.5),
+        (lambda x: -x.norm(), 1.0),
+        (lambda x: -x.relu().sum(), 2**0.5),
+        (lambda x: x.sum() - x.relu().sum(), 2**0.5),
+        (lambda x: -(x[:, None] - x).abs().sum() / 2, 2**0.5),
+        (lambda x: x.min() - x.mean(), 0.5**0.5),
+    ],
+)
+def test_a_symmetric_start_leaves_a_concave_corner(penalty, length):
+    layer = MCPLayer(nearest(penalty, 2))
+    close(layer(ZEROS[:2]).z.norm(), length)
+    assert corner_count(layer, ZEROS[:2]) == 0
+
+
+def test_a_start_at_rest_on_a_corner_of_the_dynamics():
+    def step(x, u):
+        return drift(x, u - x[2:].abs() / 2)
+
+    agent = Agent(dynamics.Dynamics(step, 4, 2), stage_cost)
+    layer, place = MCPLayer(TrajectoryGame([agent], 5)), randn(2, grad=True)
+    assert torch.autograd.gradcheck(
+        lambda p: layer(functional.pad(p, (0, 2))[None]).controls[0], place, check_forward_ad=True
+    )
+
+
+def test_with_simple_inequalities_sparse_data_and_any_batch():
+    def cost(x, A, b):
+        return (A @ x - b).square().sum() / 2 + x.abs().sum() / 2
+
+    limits = {"inequality": lambda x, A, b: torch.cat([1 - x, x + 1])}
+    layer = MCPLayer(program(6, cost, {"A": (6, 6), "b": 6}, **limits))
+    A, b = torch.eye(6, dtype=torch.float64).to_sparse(), 2 * randn(3, 4, 6)
+    right = functional.softshrink(b).clamp(-1, 1)
+    close(layer(A, b).primals[0], right)
+    close(torch.func.vmap(lambda b: layer(A.to_dense(), b).primals[0])(b), right)
+    assert layer(A, b[:0]).z.shape == (0, 4, 18)
+
+
+def test_a_bad_instance_leaves_the_others_alone():
+    layer, p = MCPLayer(PROXIMAL["groups"][0], on_failure="ignore"), randn(3, 6)
+    p[1, 0] = math.nan
+    solution = layer(p.requires_grad_())
+    assert solution.solved.tolist() == [True, False, True] and solution.z.isfinite().all()
+    close(gradient(solution.z, p)[::2], gradient(shrink_pairs(p), p)[::2])
+    assert not gradient(solution.z, p)[1].any()

@@ -19,6 +19,7 @@ from torch_mcp.cuda import _device
 from . import fake_cudss
 from .helpers import close, gradient, run_python, tensor
 from .problems.catalogue import CATALOGUE, check_entry, cubic, relu
+from .problems.corners import PROXIMAL, largest_gain, network_task, stage_cost
 
 CPU = torch.device("cpu")
 
@@ -192,3 +193,19 @@ def test_auto_on_a_gpu_chooses_by_size_and_fill(cudss):
 def test_importing_loads_no_gpu_library():
     code = "import sys, torch_mcp.cuda; print(sorted({'cupy', 'nvmath'} & sys.modules.keys()))"
     assert run_python("-c", code).strip() == "[]"
+
+
+@pytest.mark.parametrize("name", PROXIMAL)
+def test_corners(cudss, name):
+    problem, right = PROXIMAL[name]
+    p = torch.randn(8, 6, dtype=torch.float64, requires_grad=True)
+    x = MCPLayer(problem, backend="cudss")(p).primals[0]
+    close(x, right(p))
+    close(gradient(x.square(), p), gradient(right(p).square(), p))
+
+
+def test_a_relu_network_as_dynamics(cudss):
+    _, step, game = network_task([16], 6)
+    start = torch.randn(4, 1, 2, dtype=torch.float64)
+    controls = MCPLayer(game, backend="cudss")(start).controls[0]
+    assert largest_gain(step, stage_cost, start, controls) < 1e-11

@@ -117,7 +117,7 @@ def _pattern(name: str, indices: Tensor, found: Shape, shape: Shape) -> Tensor:
 
 
 def read_start(problem: Problem, layout: Layout, init: Any) -> tuple[Tensor, bool]:
-    """`init` as the leading entries of z, in which NaN asks for the guess; and whether it came whole."""
+    """`init` as z's leading entries, in which NaN asks for the guess; and whether it is whole."""
     if isinstance(init, Solution):
         if init.z.shape[-1] != layout.size:
             raise ValueError(

@@ -1,4 +1,4 @@
-"""How a solve can end."""
+"""Numbers that several layers share: how a solve can end, and the roles of hidden variables."""
 
 from enum import IntEnum
 
@@ -51,7 +51,7 @@ _MESSAGES = {
 
 
 class Role(IntEnum):
-    """What a variable does for a lifted corner. The compiler and the solver share these."""
+    """What a variable does for a lifted corner."""
 
     NONE = 0
     SLOPE = 1  # of |d|: -1 <= s <= 1 ⟂ -d

@@ -57,7 +57,10 @@ def moreau(kind: str, n: int, m: int) -> Solve:
         cones = Cones(so_cone_dims=[3] * (n // 3))
     size, rows = G.shape[1], G.nonzero()
     P_pattern = (n * torch.arange(size + 1).clamp(max=n), torch.arange(n).repeat(n))
-    G_pattern = (torch.searchsorted(rows[:, 0].contiguous(), torch.arange(len(G) + 1)), rows[:, 1].clone())
+    G_pattern = (
+        torch.searchsorted(rows[:, 0].contiguous(), torch.arange(len(G) + 1)),
+        rows[:, 1].clone(),
+    )
     solvers: dict[int, Any] = {}
 
     def solve(A: Tensor, b: Tensor) -> Tensor:

@@ -149,6 +149,14 @@ def has_corners(graph: Graph) -> bool:
     return any(node.name in _REWRITES for node in with_norms(graph).varying_nodes())
 
 
+def list_corners(graph: Graph) -> list[Node]:
+    """Those of a graph `in_primitives`."""
+    nodes = (node for node in graph.varying_nodes() if node.op in PRIMITIVES)
+    return [
+        n for n in nodes if n.result.dtype.is_floating_point and n.size and n.args[0].shape.numel()
+    ]
+
+
 def in_primitives(graph: Graph) -> Graph:
     """The same function, in which each corner of the first input is one of the `PRIMITIVES`."""
     graph = with_norms(graph).only(slice(None))

@@ -21,8 +21,14 @@ class Helpers(NamedTuple):
     centre: NDArray[np.int64]  # a direction's length, and any other variable itself
 
     @classmethod
-    def none(cls, size: int) -> "Helpers":
-        return cls(np.zeros(size, dtype=np.int64), np.arange(size))
+    def alike(cls, role: Role, count: int) -> "Helpers":
+        return cls(np.full(count, role, dtype=np.int64), np.arange(count))
+
+    def followed_by(self, *others: "Helpers") -> "Helpers":
+        blocks = self, *others
+        starts = np.cumsum([0, *(len(block.role) for block in blocks)])
+        centres = [start + block.centre for start, block in zip(starts, blocks, strict=False)]
+        return Helpers(np.concatenate([block.role for block in blocks]), np.concatenate(centres))
 
     def where(self, *roles: Role) -> NDArray[np.bool_]:
         return np.isin(self.role, roles)

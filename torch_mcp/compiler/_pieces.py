@@ -95,10 +95,10 @@ def select(vector: ca.SX, positions: Indices) -> ca.SX:
 def differentiate(piece: Piece) -> Slopes:
     count, primals, links = piece.value_count, piece.term.primals, piece.links
     values = select(piece.symbols, np.arange(count))
-    if primals is None and not links:
-        return _listed(ca.jacobian(piece.results, values), [])
     if piece.term.helpers:
         return _listed(*_with_helpers(piece, values))
+    if primals is None and not links:
+        return _listed(ca.jacobian(piece.results, values), [])
     # A Lagrangian's Hessian is symmetric, and its slope by a multiplier is minus the constraint's.
     own, end = (0, 0) if primals is None else (primals, piece.results.numel())
     directions = np.r_[:own, end:count]
@@ -121,18 +121,23 @@ def _listed(jacobian: ca.SX, links: list[Link]) -> Slopes:
 
 
 def _with_helpers(piece: Piece, values: ca.SX) -> tuple[ca.SX, list[Link]]:
-    """A network has many slopes, which pass through its links only on their way to the few rows
-    of the gradient. So those rows take a reverse pass each, and the rest go forward.
+    """In blocks, since the whole has dense rows and dense columns, and so takes many passes.
+
+    A network has many slopes, which pass through its links only on their way to the few rows of
+    the gradient. So those rows take a reverse pass each, and the rest go forward.
     """
     assert piece.term.lagrangian is not None
     own, count = piece.term.lagrangian.own, piece.value_count
     plain = count - piece.term.helpers + 1  # with the width, which the values read
+    gradient, rest = ca.vertsplit(piece.results, [0, own, piece.results.numel()])
+    if not piece.links:
+        columns = ca.vertsplit(values, [0, plain - 1, plain, count])
+        return ca.blockcat([[ca.jacobian(f, x) for x in columns] for f in (gradient, rest)]), []
     seeds = ca.SX(ca.DM(np.eye(count, plain)))
-    rest = select(piece.results, np.arange(own, piece.results.numel()))
     forward, links = push_forward(piece.links, rest, values, seeds)
     rows = []
     for i in range(own):
-        row, _, extended = pull_back(piece.links, piece.results[i], values, ca.SX(1))
+        row, _, extended = pull_back(piece.links, gradient[i], values, ca.SX(1))
         rows.append(row.T)
         links += extended[len(piece.links) :]
     return ca.vertcat(*rows, ca.horzcat(forward, ca.jacobian(rest, values[plain:]))), links

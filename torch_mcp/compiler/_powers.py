@@ -36,11 +36,9 @@ def with_norms(graph: Graph) -> Graph:
     makers, nodes = _makers(graph), []
     for node in graph.nodes:
         total = makers.get(getattr(_base(node, 0.5), "index", None))
-        if total and total.name == "sum" and (squares := makers.get(total.args[0].index)):
-            if v := _base(squares, 2):
-                node = Node(
-                    aten.linalg_vector_norm.default, (v, 2, *total.args[1:]), {}, node.outputs
-                )
+        squares = makers.get(total.args[0].index) if total and total.name == "sum" else None
+        if total and squares and (v := _base(squares, 2)):
+            node = Node(aten.linalg_vector_norm.default, (v, 2, *total.args[1:]), {}, node.outputs)
         nodes.append(node)
     return Graph(graph.inputs, nodes, graph.outputs)
 

@@ -5,15 +5,16 @@ A corner's *weight* is the slope of the Lagrangian by its result. F jumps by twi
 a least distance does.
 """
 
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._gradients import gradients
 from ..problems._base import Lagrangian
-from ._corners import PRIMITIVES, aten
+from ._corners import PRIMITIVES, aten, list_corners
 from ._graph import Graph, Node, Ref
 
 # Each round has one set of parameters. Every `_GROUPS`-th corner is probed at the same points.
@@ -24,18 +25,19 @@ _LEAK = 1e-3  # the least slope of a later corner, which must not hide an earlie
 _MOST_ELEMENTS = 4_000_000  # held at once
 
 
+class Findings(NamedTuple):
+    jumping: list[Node]  # the corners at which F can jump
+    can_hold: bool  # whether some of them can be convex, and so hold a minimum
+    is_convex: bool  # whether all are while the parameters are positive, as weights in a cost are
+
+
 def find_corners(
     graph: Graph, lagrangian: Lagrangian, non_negative: Tensor, fixed: dict[int, Tensor]
-) -> tuple[list[Node], bool]:
-    """Those that make F jump, if any can hold a minimum. A concave one may then cancel a convex.
-    And whether all are convex while the parameters are positive, as weights in a cost are.
-
-    `non_negative` marks the values that are, and `fixed` has the inputs that are masks or indices.
-    """
-    corners = [n for n in graph.varying_nodes() if n.op in PRIMITIVES and n.result.shape.numel()]
-    corners = [node for node in corners if node.result.dtype.is_floating_point]
+) -> Findings:
+    """`non_negative` marks the values that are, and `fixed` has the masks and indices."""
+    corners = list_corners(graph)
     if not corners:
-        return [], True
+        return Findings([], False, True)
     convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
     generator, is_convex = torch.Generator().manual_seed(0), True
     for count in range(_ROUNDS):
@@ -48,8 +50,8 @@ def find_corners(
         if convex.any() and (convex | concave).all():
             break
     convex |= ~met
-    jumps = ((convex | concave) & convex.any()).tolist()
-    return [node for node, is_kept in zip(corners, jumps, strict=True) if is_kept], is_convex
+    jumping = list(itertools.compress(corners, convex | concave))
+    return Findings(jumping, bool(convex.any()), is_convex)
 
 
 def _probe(
@@ -116,10 +118,10 @@ def _weigh(
             mask = masks[j][..., None] if is_norm else masks[j]
             others = (0.0,) if is_norm or len(args) == 1 else args[::-1]
             for ref, other in zip(node.args, others, strict=False):
-                if isinstance(ref, Ref) and ref.index in varying:
-                    if is_norm or ref.shape == mask.shape:
-                        moves.setdefault(ref.index, []).append((mask, other))
-                        break
+                is_free = isinstance(ref, Ref) and ref.index in varying
+                if is_free and (is_norm or ref.shape == mask.shape):
+                    moves.setdefault(ref.index, []).append((mask, other))
+                    break
         return node.op(*args, **kwargs)
 
     def moved(ref: Ref | None, value: Any) -> Any:

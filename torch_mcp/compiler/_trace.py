@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._sparse import SparseMatrix
+from .._status import Role
 from ..problems._base import Layout, Problem, Term
 from . import _captured
 from ._captured import Captured, Found, Opaque, Path
@@ -77,7 +78,7 @@ class Trace(Opaque):
         self.obstacle = ""
         self.stops_gradient = False
         self.cornered: dict[int, Graph] = {}
-        self.helpers = Helpers.none(self.layout.size)
+        self.helpers = Helpers.alike(Role.NONE, self.layout.size)
         self.original: Trace | None = None
         self.corners: Literal["none", "convex", "mixed"] = "none"
         paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")

@@ -1,7 +1,7 @@
 """What the compiler needs to know of any problem."""
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -37,7 +37,7 @@ class Lagrangian:
             one of constraints. It takes from the values whatever is held fixed.
     """
 
-    parts: Callable[..., tuple[Tensor, Tensor]]
+    parts: Callable[..., Sequence[Tensor]]
     own: int
 
     def total(self, costs: Tensor, constraints: Tensor, values: Tensor) -> Tensor:

@@ -6,7 +6,19 @@ direction. Helpers that are *settled* there make F the gradient of the rounded p
 
 from typing import Any
 
-from ._arithmetic import Value, add_at, clamp, is_finite, largest, maximum, portable, span, sqrt, total, where
+from ._arithmetic import (
+    Value,
+    add_at,
+    clamp,
+    is_finite,
+    largest,
+    maximum,
+    portable,
+    span,
+    sqrt,
+    total,
+    where,
+)
 from ._iterate import load_start
 from ._workspace import DIRECTION, LENGTH, PIN, SLOPE, WIDTH, Workspace
 

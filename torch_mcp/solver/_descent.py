@@ -19,7 +19,15 @@ from ._arithmetic import (
     total,
     where,
 )
-from ._corners import FIRST_WIDTH, LAST_WIDTH, bend_corners, foresee, sharpen, smoothed_width, start_rounding
+from ._corners import (
+    FIRST_WIDTH,
+    LAST_WIDTH,
+    bend_corners,
+    foresee,
+    sharpen,
+    smoothed_width,
+    start_rounding,
+)
 from ._filter import constraint_shift, open_filter
 from ._iterate import eliminate_duals, free_force, push_inside, step_to_boundary
 from ._line_search import place_pairs, search_line, sum_violation
@@ -92,7 +100,9 @@ class Descent(NamedTuple):
         spent = (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.rounds > MAX_RESTORATIONS)
         if ws.corners:
             least = last_width(ws, self.room)
-            spent = spent | ((ws.width <= least) & (ws.error <= (1.0 if ws.smoothing > 0.0 else 100.0) * least))
+            spent = spent | (
+                (ws.width <= least) & (ws.error <= (1.0 if ws.smoothing > 0.0 else 100.0) * least)
+            )
         if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
             spent = spent | ((ws.error <= 1e-6 * ws.tol) & (ws.damped_steps == 0.0))
         return mask & (spent | has_failed(ws) | (size > MAX_GROWTH * ws.start_size))
