@@ -182,10 +182,10 @@ def is_on_concave_corner(ws: Workspace) -> Value:
     """Such a point is a minimum only if a convex corner coincides and outweighs it. Even that can
     deceive: the slopes of `relu(x).abs()` at zero are free to disagree, and its pivots look well.
     """
-    found = 0.0 * ws.ones
+    found, near = 0.0 * ws.ones, min(ws.tol, 1e-8)
     for player in range(ws.players):
         weigh_corners(ws, player)
         for i in span(ws.n):
             distance = where(ws.role[i] == DIRECTION, ws.z[ws.centre[i]], abs(ws.f[i]))
-            found = largest(found, where(distance <= ws.tol, -ws.offset[i], 0.0))
-    return found > ws.tol
+            found = largest(found, where(distance <= near, -ws.offset[i], 0.0))
+    return found > near

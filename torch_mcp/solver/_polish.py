@@ -175,7 +175,8 @@ def active_set_step(ws: Workspace, mask: Value) -> None:
         if ws.smoothing > 0.0:
             target = clamp(target, z - 0.9 * (z - lower), z + 0.9 * (upper - z))
         elif ws.corners:  # they hold variables at exactly zero, which no bound does for them
-            debris = 2.0 * DEBRIS * minimum(1.0, ws.start_size) * unit_z(ws, i)
+            debris = max(2.0 * DEBRIS, 1e2 * ws.precision**2) * unit_z(ws, i)
+            debris = debris * minimum(1.0, ws.start_size)
             target = where(abs(target) <= ws.primal[i] * debris, 0.0, target)
         moves = mask & is_finite(target)
         ws.best[i] = where(ws.at_best > 0.0, z, ws.best[i])
