@@ -55,6 +55,13 @@ def test_a_lasso_and_a_cone_program(tmp_path):
     assert found["cone_6x4"][0]["median gradient error"] < 1e-7
 
 
+def test_relu_dynamics(tmp_path):
+    (row,) = tables("relu", "widths=[4] horizon=3 networks=1 batch=2 smoothing=[0]", tmp_path)[
+        "relu"
+    ]
+    assert row["solved"] == 2 and row["largest gain from moving a control by 1e-6"] < 1e-11
+
+
 def test_the_papers_experiments(tmp_path):
     small = "batch=4 singles=2 batches=[2] sweep_batch=2 horizons=[3] sizes=[4]"
     game = tables("paper", small, tmp_path)["throughput"][0]

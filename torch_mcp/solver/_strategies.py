@@ -95,10 +95,12 @@ def automatic(traits: Traits) -> Plan:
         solving.append(Attempt(deep.name, exact, _EXACT, pivoting=True))
     elif traits.minimises:  # a descent that stalls has usually come near
         solving = [descent, finish, *(a._replace(start="best") for a in (search, again)), search]
-        if traits.corners != "none":  # whole steps cross many corners at once, if all are convex
+        if traits.corners != "none":
+            # Whole steps cross many corners at once. A descent that cannot be polished has usually
+            # stopped beside a corner, and narrower rounding tells on which side.
             whole = [newton, deep._replace(rule=rule._replace(depth=1.0))]
-            place = 0 if traits.corners == "convex" else 2
-            solving[place:place] = whole
+            rounded = [again, descent._replace(rule=_NEARBY, start="best")]
+            solving[:1] = whole + rounded if traits.corners == "convex" else rounded + whole
     else:
         solving = [newton, search, finish]
     # Units are fitted at the best point so far, which the first of these may improve by far.
