@@ -485,3 +485,53 @@ def test_a_bad_instance_leaves_the_others_alone():
     assert solution.solved.tolist() == [True, False, True] and solution.z.isfinite().all()
     close(gradient(solution.z, p)[::2], gradient(shrink_pairs(p), p)[::2])
     assert not gradient(solution.z, p)[1].any()
+
+
+def test_second_derivatives_where_values_pass_through_corners():
+    def cost(x, p, radius):
+        return (x - p).pow(4).sum() + (x - p).square().sum() + (x.abs().max() - 0.1).exp()
+
+    def inside(x, p, radius):
+        return torch.stack([radius - (p * x).abs().sum(), 9 - x.norm()])
+
+    layer = MCPLayer(program(4, cost, {"p": 4, "radius": ()}, inequality=inside))
+    p = tensor([[2, -2.1, 0.1, 1], [0.1, 0.2, -0.1, 0.05]], grad=True)
+    assert (layer(p, 1.0).primals[0] == 0).any()
+    assert torch.autograd.gradgradcheck(
+        lambda *params: layer(*params).primals[0],
+        (p, tensor(1.0, grad=True)),
+        check_fwd_over_rev=True,
+    )
+
+    _, _, game = network_task([16], 6)
+    planner, start = MCPLayer(game), randn(3, 1, 2, grad=True)
+    near = planner(start)
+    assert torch.autograd.gradgradcheck(lambda x: planner(x, init=near).controls[0].sin(), start)
+
+
+@pytest.mark.parametrize(
+    "masked",
+    [
+        lambda x, present: x.masked_fill(~present, -math.inf).max(),
+        lambda x, present: -torch.where(present, -x, math.inf).amin(),
+        lambda x, present: (x - 1e9 * ~present).max(),
+    ],
+)
+def test_entries_masked_out_of_a_maximum(masked):
+    def cost(x, p, present):
+        return (x - p).square().sum() / 2 + masked(x, present)
+
+    p = randn(32, 9, grad=True)
+    present = torch.tensor([1, 0, 1, 1, 1, 0, 1, 0, 1]).bool()
+    x = MCPLayer(program(9, cost, {"p": 9, "present": 9}))(p, present).z
+    right = p.index_copy(1, present.nonzero()[:, 0], level_off(p[:, present]))
+    close(x, right)
+    close(gradient(x.sin(), p), gradient(right.sin(), p))
+
+
+def test_limits_that_are_parameters_and_may_be_infinite():
+    def cost(x, p, top):
+        return (x - p).square().sum() / 2 + x.clamp(ZEROS, top).sum()
+
+    p, top = randn(16, 6), tensor([math.inf, 100] * 3)
+    close(MCPLayer(program(6, cost, {"p": 6, "top": 6}))(p, top).z, lower_hinge(p))

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node, record
+from ._graph import Graph, Node, Ref, record
 from ._powers import with_norms
+from ._promotion import map_leaves
 
 aten = torch.ops.aten
 
@@ -160,22 +161,41 @@ def list_corners(graph: Graph) -> list[Node]:
 def in_primitives(graph: Graph) -> Graph:
     """The same function, in which each corner of the first input is one of the `PRIMITIVES`."""
     graph = with_norms(graph).only(slice(None))
-    for _ in range(2):  # a loss is made of other operations with corners
+    for _ in range(2):  # the second pass meets what the first has written
         graph = _rewritten(graph)
     return graph.merged()
 
 
+def _masked(graph: Graph) -> set[int]:
+    """The values that an infinite constant may reach, as one that masks entries out of a `max`."""
+    masked: set[int] = set()
+
+    def is_infinite(item: Any) -> bool:
+        if isinstance(item, Ref):
+            return item.index in masked
+        return isinstance(item, float | Tensor) and bool(torch.as_tensor(item).isinf().any())
+
+    for node in graph.nodes:
+        found: list[Any] = []
+        map_leaves(found.append, node.args)
+        if node.name not in _REWRITES and any(map(is_infinite, found)):
+            masked.update(r.index for r in node.outputs if r and r.dtype.is_floating_point)
+    return masked
+
+
 def _rewritten(graph: Graph) -> Graph:
     varying = graph.varying()
+    finite = varying - _masked(graph)
 
     def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         result = node.outputs[0]
         if not (result and result.index in varying and result.dtype.is_floating_point):
             return node.op(*args, **kwargs)
         if node.op in (aten.maximum.default, aten.minimum.default):
-            is_fixed = [getattr(ref, "index", None) not in varying for ref in node.args]
+            pairs = zip(args, node.args, strict=True)
             args = tuple(
-                _finite(x.double()) if fixed else x for x, fixed in zip(args, is_fixed, strict=True)
+                x if getattr(ref, "index", None) in finite else _finite(x.double())
+                for x, ref in pairs
             )
         return _REWRITES.get(node.name, node.op)(*args, **kwargs)
 

@@ -2,6 +2,7 @@
 
 import inspect
 import linecache
+import os
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +14,7 @@ _JUMPS = {
     *"searchsorted sort topk kthvalue median cummax cummin max_pool2d_with_indices".split(),
 }
 _SELECTIONS = {"where", "masked_fill"}
-_LIBRARIES = tuple(
-    f"{folder}{Path('/')}" for folder in (Path(torch.__file__).parent, Path(__file__).parents[1])
-)
+_LIBRARIES = f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}"
 
 
 def name_jump(name: str, kwargs: dict[str, Any], reads_condition: bool) -> str | None:
