@@ -224,6 +224,7 @@ def test_odd_units(scale, dtype):
         lambda x: 0.1 * x[0] * x[0].abs(),
         lambda x: (2 - x.norm()).relu().square(),
         lambda x: functional.smooth_l1_loss(x, ZEROS),
+        lambda x: x.max() + (x - x.max()).exp().sum().log(),
         lambda x: -x.abs().sum(),
         lambda x: x.min(),
     ],

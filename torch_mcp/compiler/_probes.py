@@ -22,6 +22,7 @@ _ROUNDS, _GROUPS, _POINTS = 8, 8, 12
 _SIGNED = 4  # parameters are positive in one of so many rounds
 _DECADES = 4.0  # sizes are drawn from this far on either side of 1
 _LEAK = 1e-3  # the least slope of a later corner, which must not hide an earlier one's weight
+_NOISE = 1e-13  # a weight this small beside the gradient has cancelled, as a softmax's shift does
 _MOST_ELEMENTS = 4_000_000  # held at once
 
 
@@ -129,7 +130,7 @@ def _weigh(
             value = torch.where(mask, other, value)
         return value
 
-    def total(*nudges: Tensor) -> tuple[Tensor]:
+    def total(shift: Tensor, *nudges: Tensor) -> tuple[Tensor]:
         def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             result = node.op(*args, **kwargs)
             if isinstance(result, tuple | list):
@@ -138,16 +139,18 @@ def _weigh(
                 result = result + _sign(node) * nudges[j] + _leak(node, args, result)
             return moved(node.outputs[0], result)
 
-        own = moved(graph.inputs[0], inputs[0])
+        own = moved(graph.inputs[0], inputs[0]) + shift
         costs, constraints = graph.run([own, *inputs[1:]], apply)
         return (lagrangian.total(costs, constraints, inputs[1]),)
 
     costs, constraints = graph.run(inputs, note)
     is_defined = lagrangian.total(costs, constraints, inputs[1]).isfinite()
-    weights = gradients(total, *(torch.zeros(mask.shape, dtype=torch.float64) for mask in masks))
+    zeros = (torch.zeros(x.shape, dtype=torch.float64) for x in (inputs[0], *masks))
+    forces, *weights = gradients(total, *zeros)
+    noise = _NOISE * forces.abs().nan_to_num(0, 0).max()
     found = []
     for weight, mask in zip(weights, masks, strict=True):
-        seen = weight > 0, weight < 0, is_defined
+        seen = weight > noise, weight < -noise, is_defined
         found.append(torch.stack([(mask & x).any() for x in seen]))
     return torch.stack(found, 1) & is_defined
 
