@@ -93,6 +93,10 @@ SPELLINGS = {
         lambda x: torch.fmax(x, ZEROS).sum(),
         lambda x: functional.margin_ranking_loss(ZEROS, x, ONES, reduction="sum"),
         lambda x: x.relu().abs().sum(),
+        lambda x: functional.relu6(x).sum(),
+        lambda x: 6 * functional.hardsigmoid(x - 3).sum(),
+        lambda x: (6 * functional.hardswish(x - 3) / (x - 3)).sum(),
+        lambda x: functional.softshrink(x + 50, 50).sum(),
     ],
     shrink_pairs: [
         lambda x: pair(x).square().sum(1).sqrt().sum(),
@@ -304,6 +308,31 @@ def test_a_detached_tensor_stays_detached():
     layer = MCPLayer(nearest(lambda x: (x - x.detach() / 2).abs().sum() / 2))
     p = randn(16, 6)
     close(layer(p).z, functional.softshrink(p))
+
+
+def test_a_gradient_that_no_grad_stops_is_kept_as_written():
+    def penalty(x):
+        with torch.no_grad():
+            scale = 1 + x.square()
+        return (scale * x.abs()).sum() / 10
+
+    layer, p = MCPLayer(nearest(penalty)), 2 + torch.rand(4, 6, dtype=torch.float64)
+    x = layer(p).z
+    close(x + (1 + x.square()) / 10, p)
+    with pytest.warns(SolveWarning, match="no help here because no_grad"):
+        layer(p / 100)
+
+
+def test_corners_beside_a_custom_function_are_named():
+    class Twice(torch.autograd.Function):
+        generate_vmap_rule = True
+        forward = staticmethod(lambda x: 2 * x)
+        setup_context = staticmethod(lambda *_: None)
+        backward = staticmethod(lambda _, grad: 2 * grad)
+
+    layer = MCPLayer(nearest(lambda x: Twice.apply(x).abs().sum()), max_iterations=20)
+    with pytest.warns(SolveWarning, match="no help here because a function cannot be traced"):
+        layer(ONES / 2)
 
 
 def test_a_learned_weight_and_a_mask():

@@ -34,3 +34,7 @@ def name_jump(name: str, kwargs: dict[str, Any], reads_condition: bool) -> str |
     source = linecache.getline(file, line).strip()
     what = name if name in _JUMPS | _SELECTIONS else "a comparison"
     return f"{what} at {file}:{line}" + (f": {source}" if source else "")
+
+
+def not_lifted(reason: str) -> str:
+    return f"abs, relu, max and norms, whose corners get no help here because {reason}"

@@ -16,6 +16,7 @@ from . import _rounding
 from ._corners import aten, in_primitives, list_corners
 from ._graph import Graph, Node, Ref, record
 from ._helpers import GUESS, LOWER, UPPER, Helpers
+from ._jumps import not_lifted
 from ._powers import without_squared_norms
 from ._probes import find_corners
 from ._trace import CPU, Trace, agree
@@ -88,6 +89,8 @@ class _Corners:
         self.is_rewritten = bool(found.jumping) or plainer is not graph
         if self.is_rewritten and trace.stops_gradient:
             self.is_rewritten = self._has_same_gradient(example, trace.replay(k, *example))
+            if not self.is_rewritten:
+                trace.jumps.append(not_lifted("no_grad or a hook alters a gradient"))
         blocks = [Helpers.alike(Role.WIDTH, int(bool(self.nodes))), *map(_helpers_of, self.nodes)]
         self.helpers, self.sizes = blocks[0].followed_by(*blocks[1:]), [len(b.role) for b in blocks]
         self.count = sum(self.sizes)

@@ -17,6 +17,7 @@ from ._captured import Captured, Found, Opaque, Path
 from ._corners import has_corners
 from ._graph import Graph, Recorder, ValueDependence
 from ._helpers import Helpers
+from ._jumps import not_lifted
 from ._promotion import Promotion
 from ._watch import Watch
 
@@ -264,7 +265,7 @@ class Trace(Opaque):
         if self.graphs is None:
             promotion = Promotion(CPU, self._stand_ins)
             try:
-                recorder, outputs = record(promoted)
+                recorder, _ = record(promoted)
             except RuntimeError as error:
                 error.add_note(
                     "Raised while tracing the problem, on one instance of example values. "
@@ -272,8 +273,16 @@ class Trace(Opaque):
                 )
                 raise
 
-        graphs = self.graphs or [recorder.graph(outputs[:1])]
+        graphs = self.graphs or [
+            Graph(recorder.inputs[k * width :], recorder.nodes, []) for k in range(len(self.terms))
+        ]
         self.jumps = list(dict.fromkeys(jump for g in graphs for jump in recorder.jumps(g)))
+        suspects = {t.lagrangian for t, g in zip(self.terms, graphs, strict=True) if has_corners(g)}
+        suspects -= {None}
+        if suspects and self.graphs is None:
+            self.jumps.append(
+                not_lifted("a function cannot be traced, as a custom Function cannot")
+            )
 
         def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:
             return Captured(
@@ -287,9 +296,7 @@ class Trace(Opaque):
         self.live_examples = [t.detach().to(CPU, torch.float64).flatten() for t in recorder.live]
         # What NumPy computes from an array is out of sight, so all those in reach are watched.
         self.watch = Watch(self.problem, found, recorder.met_numpy or promotion.met_numpy)
-        pairs = zip(self.terms, self.graphs or (), strict=False)
-        suspects = {term.lagrangian for term, graph in pairs if has_corners(graph)} - {None}
-        for k, term in enumerate(self.terms):
+        for k, term in enumerate(self.terms if self.graphs else ()):
             if term.output == "f" and term.lagrangian in suspects:
                 first = inputs[k * width : (k + 1) * width]
                 self.cornered[k] = self._record_parts(term, first, recorder.live)
