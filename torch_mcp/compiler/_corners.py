@@ -12,6 +12,7 @@ from torch import Tensor
 from ._graph import Graph, Node, Ref, record
 from ._powers import with_norms
 from ._promotion import map_leaves
+from ._symbolic import axes
 
 aten = torch.ops.aten
 
@@ -58,8 +59,7 @@ def _finite(limit: Tensor) -> Tensor:
 
 def _along(function: Callable[[Tensor], Tensor], x: Tensor, dim: Any, keepdim: bool) -> Tensor:
     """A reduction of the last dimension, applied to those that `dim` names."""
-    dims = [dim] if isinstance(dim, int) else dim or range(x.ndim)
-    dims = sorted(d % x.ndim for d in dims) if x.ndim else []
+    dims = axes(x, dim)
     kept = [d for d in range(x.ndim) if d not in dims]
     shape = [1 if d in dims else n for d, n in enumerate(x.shape) if keepdim or d in kept]
     rows = x.permute([*kept, *dims]).reshape(math.prod(shape), math.prod(x.shape[d] for d in dims))

@@ -1,7 +1,6 @@
 """Making each corner's slope a variable, with a complementarity condition of its own."""
 
 import copy
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._gradients import gradients
 from .._status import Role
 from ..problems._base import Lagrangian, Term
 from . import _rounding
@@ -107,16 +105,12 @@ class _Corners:
         return agree(replayed.conditions(*(x.reshape(ref.shape) for x, ref in pairs)), expected)
 
     def _costs(self, values: Tensor, *inputs: Tensor) -> list[Tensor]:
-        return self._parts(values, inputs, values[: self.lagrangian.own])[:1]
+        return self._parts(values[: self.lagrangian.own], values, *inputs)[:1]
 
     def _conditions(self, values: Tensor, *inputs: Tensor) -> list[Tensor]:
-        def total(own: Tensor) -> tuple[Tensor, ...]:
-            costs, constraints, *rows = self._parts(values, inputs, own)
-            return self.lagrangian.total(costs, constraints, values), constraints, *rows
+        return [replace(self.lagrangian, parts=self._parts).conditions(values, *inputs)]
 
-        return [torch.cat(gradients(total, values[: self.lagrangian.own]))]
-
-    def _parts(self, values: Tensor, inputs: Sequence[Tensor], own: Tensor) -> list[Tensor]:
+    def _parts(self, own: Tensor, values: Tensor, *inputs: Tensor) -> list[Tensor]:
         """The costs, the constraints and the helpers' rows of F."""
         plain, width, *blocks = values.split([len(values) - self.count, *self.sizes])
         helpers = {id(node): block for node, block in zip(self.nodes, blocks, strict=True)}

@@ -54,7 +54,7 @@ def elementwise(function: Callable[..., Any], *operands: Any) -> Symbolic:
     return Symbolic(ca.densify(function(*columns)), shape)
 
 
-def axes(x: Symbolic, dim: Any) -> list[int]:
+def axes(x: Symbolic | Tensor, dim: Any) -> list[int]:
     """The dimensions that a reduction's `dim` names. None and [] mean all."""
     dims = [dim] if isinstance(dim, int) else dim or range(len(x.shape))
     return sorted(d % len(x.shape) for d in dims) if x.shape else []

@@ -34,7 +34,8 @@ class Lagrangian:
 
     Attributes:
         parts: from the own variables, all the values and the parameters, to a vector of costs and
-            one of constraints. It takes from the values whatever is held fixed.
+            one of constraints. It takes from the values whatever is held fixed. Any further
+            vectors are more rows of the conditions.
     """
 
     parts: Callable[..., Sequence[Tensor]]
@@ -46,9 +47,9 @@ class Lagrangian:
     def conditions(self, values: Tensor, *params: Any) -> Tensor:
         """The gradient by the own variables, then the constraints."""
 
-        def total(own: Tensor) -> tuple[Tensor, Tensor]:
-            costs, constraints = self.parts(own, values, *params)
-            return self.total(costs, constraints, values), constraints
+        def total(own: Tensor) -> tuple[Tensor, ...]:
+            costs, constraints, *rows = self.parts(own, values, *params)
+            return self.total(costs, constraints, values), constraints, *rows
 
         return torch.cat(gradients(total, values[: self.own]))
 
