@@ -565,3 +565,10 @@ def test_limits_that_are_parameters_and_may_be_infinite():
 
     p, top = randn(16, 6), tensor([math.inf, 100] * 3)
     close(MCPLayer(program(6, cost, {"p": 6, "top": 6}))(p, top).z, lower_hinge(p))
+
+
+def test_a_games_own_function_takes_z_without_helpers():
+    game, p = PROXIMAL["cone"][0], randn(6)
+    assert game.F(randn(7), p).shape == (7,)
+    with pytest.raises(ValueError, match=r"z must have 7 values.*got 15"):
+        game.F(randn(15), p)

@@ -88,7 +88,13 @@ class Game(Problem):
         )
 
     def F(self, z: Tensor, *params: Any) -> Tensor:
-        return self._lagrangian().conditions(z, *params)
+        f = self._lagrangian().conditions(z, *params)
+        if len(f) != len(z):
+            raise ValueError(
+                f"z must have {len(f)} values, the players' variables and then the multipliers, "
+                f"got {len(z)}."
+            )
+        return f
 
     def _lagrangian(self) -> Lagrangian:
         """One serves all, since each player's terms see the others' variables fixed."""
