@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_mcp import MCP, MCPLayer
-from torch_mcp.backends.simd._machine import TapeRunner
+from torch_mcp.backends.simd._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
 from .helpers import close, gradient, randn, tensor

@@ -12,7 +12,7 @@ import torch
 
 from torch_mcp import MCP, QP, MCPLayer, families
 from torch_mcp.backends import _choice
-from torch_mcp.backends.simd._machine import TapeRunner
+from torch_mcp.backends.simd._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 from torch_mcp.cuda import _device, _launch, kernel_source
 

@@ -7,7 +7,7 @@ from torch import nn
 from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
 from torch_mcp.backends import _disk_cache
 from torch_mcp.backends.simd import _linker
-from torch_mcp.backends.simd._machine import TapeRunner
+from torch_mcp.backends.simd._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
 from .helpers import close, gradient, randn, tensor

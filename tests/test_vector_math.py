@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from torch_mcp.backends.simd._lanes import WIDTH, has_avx512
 from torch_mcp.backends.simd._linker import link
-from torch_mcp.backends.simd._machine import aligned_rows
+from torch_mcp.backends.simd._machine import aligned_floats
 from torch_mcp.compiler._routine import Block, Buffer, Routine
 
 from .helpers import run_python
@@ -52,7 +52,7 @@ def compiled(name, arity):
 def ours(name, points):
     arity = points.shape[1]
     function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(compiled(name, arity).address)
-    rows, results = aligned_rows(arity + 1), []
+    rows, results = aligned_floats((arity + 1) * WIDTH).reshape(-1, WIDTH), []
     for start in range(0, len(points), WIDTH):
         rows[:arity] = np.resize(points[start : start + WIDTH], (WIDTH, arity)).T
         function(rows.ctypes.data, rows[arity:].ctypes.data, None, None)

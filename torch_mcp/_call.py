@@ -47,10 +47,11 @@ class Call:
         flat = [x.detach().resolve_neg().contiguous() for x in inputs]
         if batch:
             backends.model.index_check(flat)
+        flat = trace.problem._prepare(flat, trace.patterns)
         z = torch.empty(batch, backends.model.size, dtype=torch.float64, device=device)
         job = self.job = Job(
             self.options,
-            trace.problem._prepare(flat, trace.patterns),
+            flat,
             z if start is None else z.copy_(start),
             status=torch.full((batch,), int(RUNNING), device=device),
             iterations=torch.zeros(batch, dtype=torch.int64, device=device),
@@ -60,6 +61,7 @@ class Call:
             has_start=start is not None,
             wants_factors=self.differentiable,
             goal=self.goal,
+            condensed=backends.condensed(batch, flat) if self.plan.solving[0].condensed else None,
         )
         retried = carry_out(self.plan, backend, backends, job) if batch else None
         certificate = torch.zeros_like(job.status)

@@ -108,7 +108,9 @@ class MCPLayer(nn.Module):
         )
         is_loose = self.tol > _LOOSE and not differentiable
         kind = model.affine, model.minimises, model.trace.layout.primal_count is not None
-        traits = Traits(*kind, init is not None, batch.is_warm, is_loose, model.trace.corners)
+        shape = batch.backends.shape(self.backend, batch.device, self.smoothing)
+        starts = init is not None, batch.is_warm
+        traits = Traits(*kind, *starts, is_loose, model.trace.corners, shape)
         warns = self.on_failure != "ignore"
         options = Options(
             self.tol,

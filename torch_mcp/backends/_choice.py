@@ -1,7 +1,7 @@
 """Choosing and building a problem's backends."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,29 +11,39 @@ from torch import Tensor
 from .._status import Role
 from ..compiler._captured import Opaque
 from ..compiler._form import Form
-from ..compiler._model import Model
+from ..compiler._model import BlockModel, Model
+from ..compiler._routine import Indices
 from ..compiler._tape import Tape
 from ..cuda import _launch
 from ..solver._job import Backend, Job
-from ._costs import step_seconds
+from ._costs import condensed_lanes, step_seconds
 from ._points import find_by_pivoting, find_units
-from ._structure import Structure, memory_limit
-from .simd._backend import SimdBackend
+from ._structure import CHUNK_BYTES, Structure, memory_limit
+from .algebra import _klu_library
+from .algebra._assembled import assembled_function
+from .algebra._condensed import condensed_algebra, shares_matrices
+from .algebra._dense import dense_function
+from .algebra._klu import klu_algebra
+from .algebra._ldl import MOST_ENTRIES, ldl_algebra
+from .algebra._supernodes import Tree
+from .simd._backend import NativeBackend
 from .simd._lanes import WIDTH
-from .simd._machine import TapeRunner
+from .simd._lu import lu_part
 from .simd._ordering import Ordering, choose_order
-from .tensor import _cudss, _klu_library
+from .simd._taped import TapeRunner, taped_function
+from .tensor import _cudss
 from .tensor._backend import TensorBackend
 from .tensor._dense import DenseSystem
-from .tensor._evaluators import Evaluator, FuncEvaluator, Runner, TapeEvaluator
+from .tensor._evaluators import Evaluator, FuncEvaluator, Runner, TapeEvaluator, TermsEvaluator
 from .tensor._klu import KluSystem
 from .tensor._superlu import SuperLuSystem
 from .tensor._system import System
 
-NAMES = ("auto", "simd", "klu", "dense", "cudss")
+NAMES = ("auto", "simd", "ldl", "klu", "dense", "cudss")
 
 # The ordering gives up past this many multiply-adds: when choosing, and when told to use SIMD.
 _AUTO_BUDGET, _FORCED_BUDGET = 3e7, 4e8
+_LEAST_FOR_LDL = 300  # variables. A smaller QP gains too little to be worth compiling more kernels
 _WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors if it went first
 # On a GPU, not measured: cuDSS for a large and sparse matrix.
 _CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
@@ -45,26 +55,51 @@ class Backends(Opaque):
     def __init__(self, model: Model) -> None:
         self.model, self.structure = model, Structure(model)
         self._built: dict[Any, Any] = {}
-        self._last_choice: tuple[Any, str] = None, ""
+        self.last_choice: tuple[Any, str] = None, ""
 
     def get(self, request: Any, batch: int, device: torch.device) -> Backend:
         """`request` is one of `NAMES`, or a subclass of `System`."""
-        name = request
         if request == "auto":
-            call, name = self._last_choice
-            if call != (batch, device):
-                name = self.choose(batch, device)[0]
-                self._last_choice = (batch, device), name
-        return self._once((name, device), lambda: self._build(name, device))
+            return _Chosen(self, batch, device)
+        return self._once((request, device), lambda: self._build(request, device))
+
+    def shape(self, request: Any, device: torch.device, smoothing: float) -> Any:
+        """See `Traits`."""
+        if self._is_large_qp and self.model.trace.patterns:
+            return "sparse"
+        if not self._condensable or request != "auto" or device.type != "cpu":
+            return "other"
+        n, m = self._condensable
+        return "narrow" if m <= n and not smoothing else "dense"
+
+    def condensed(self, batch: int, inputs: Sequence[Tensor]) -> Backend:
+        assert self._condensable and isinstance(model := self.model, BlockModel)
+        n, m = self._condensable
+        form = condensed_lanes(n, m, batch, shares_matrices(inputs))
+
+        def build() -> Backend:
+            parts = dense_function(model, *form), condensed_algebra(n, m, *form)
+            return NativeBackend("condensed", self.structure, form[0], *parts)
+
+        return self._once(("condensed", form), build)
+
+    @functools.cached_property
+    def _condensable(self) -> tuple[int, int] | None:
+        """The numbers of variables and of constraints, if this is a dense QP with few of those."""
+        model = self.model
+        n = len(self.structure.primal_rows)
+        is_dense_qp = isinstance(model, BlockModel) and model.symmetric and not model.trace.patterns
+        fits = 32 * model.size**2 <= memory_limit()
+        return (n, model.size - n) if is_dense_qp and fits and model.size - n <= 2 * n else None
 
     def pivoting(self, backend: Backend, device: torch.device) -> Backend:
         """Where instances go when `backend`'s fixed pivots fail them."""
         if backend.name == "cudss":  # its pivoting is static too
             fits = 32 * self.model.size**2 <= memory_limit() / 8
             return self.get("dense", 1, device) if fits else backend
-        if backend.name != "simd":
+        if backend.name not in ("simd", "ldl"):
             return backend
-        costs = step_seconds(self.model, self._ordering, WIDTH)
+        costs = step_seconds(self.model, self._fill, WIDTH)
         return self.get("dense" if costs["dense"] < costs["klu"] else "klu", 1, device)
 
     def examining(self, backend: Backend, device: torch.device) -> Backend:
@@ -77,7 +112,7 @@ class Backends(Opaque):
         def build() -> Backend:
             form = self.model.folded
             ordering = form and _order(form, _AUTO_BUDGET)
-            return SimdBackend(Structure(form), ordering) if form and ordering else backend
+            return _simd(Structure(form), ordering) if form and ordering else backend
 
         return self._once("folded", build) if backend.name == "simd" else backend
 
@@ -99,7 +134,7 @@ class Backends(Opaque):
             if missing := _cudss.missing(device):
                 return "dense", f"the tensors are on a GPU, and {missing}"
             return "cudss", "the tensors are on a GPU, and the matrix is large and sparse"
-        if self._ordering is None:
+        if self._fill is None:
             name = "dense" if density > 0.02 and n <= 5000 else "klu"
             return (
                 name,
@@ -134,11 +169,11 @@ class Backends(Opaque):
                 f"machine code: {len(tape.maps)} routines, run at {places:,} places"
                 + (f", with {products:,} multiply-adds in dense products" if products else "")
             )
-        if self._ordering is not None:
+        if (fill := self._fill) is not None:
             sides = 1 if model.symmetric else 2
             lines.append(
-                f"factors: {sides * self._ordering.entries + model.size:,} non-zeros and "
-                f"{sides * self._ordering.multiply_adds:,} multiply-adds"
+                f"factors: {sides * fill.entries + model.size:,} non-zeros and "
+                f"{sides * fill.multiply_adds:,} multiply-adds"
                 + (", using symmetry" if model.symmetric else "")
             )
         return lines
@@ -152,20 +187,53 @@ class Backends(Opaque):
     def _ordering(self) -> Ordering | None:
         return self.model.pattern and _order(self.model, _AUTO_BUDGET)
 
+    @functools.cached_property
+    def _tree(self) -> Tree:
+        return Tree(self.structure.rows, self.structure.columns, _ranks(self.model), MOST_ENTRIES)
+
+    @property
+    def _fill(self) -> Ordering | Tree | None:
+        """What tells the size of the factors. A large QP is spared the slow search for lanes."""
+        if not self._is_large_qp:
+            return self._ordering
+        return None if self._tree.heights is None else self._tree
+
+    @property
+    def _is_klu_native(self) -> bool:
+        """Otherwise the loop runs in Python, which can hold fewer instances than eight a thread."""
+        if not (self.model.has_tape and _klu_library.load()):
+            return False
+        return _klu_library.analysis(self.structure).bytes_per_instance <= CHUNK_BYTES
+
+    @functools.cached_property
+    def _is_large_qp(self) -> bool:
+        return self._suits_ldl and self.model.size >= _LEAST_FOR_LDL
+
+    @property
+    def _suits_ldl(self) -> bool:
+        return isinstance(self.model, BlockModel) and self.model.symmetric and self.model.has_tape
+
     def _cheapest(self, batch: int) -> tuple[str, str]:
-        costs = step_seconds(self.model, self._ordering, batch)
+        costs = step_seconds(self.model, self._fill, batch)
+        if isinstance(self._fill, Tree) and self._fill.multiply_adds > _AUTO_BUDGET:
+            del costs["simd"]
         listed = ", ".join(f"{name} {1e3 * cost:.3g} ms" for name, cost in costs.items())
         reason = f"a Newton step for {batch:,} instances is estimated at {listed}"
         return min(costs, key=costs.__getitem__), reason
 
     def _build(self, name: Any, device: torch.device) -> Backend:
-        if name in ("simd", "klu") and device.type != "cpu":
+        if name in ("simd", "ldl", "klu") and device.type != "cpu":
             raise ValueError(
                 f"backend={name!r} runs on the CPU, and the parameters are on {device}. "
                 "Move them, or use backend='auto'."
             )
         if name == "simd":
             return self._build_simd()
+        if name == "ldl":
+            return self._build_ldl()
+        if name == "klu" and self._is_klu_native:
+            algebra = klu_algebra(self.structure, self._tree)
+            return NativeBackend(name, self.structure, WIDTH, taped_function(self.model), algebra)
         system: type[System] = name
         if name == "dense":
             system = DenseSystem
@@ -189,16 +257,55 @@ class Backends(Opaque):
                 f"and this problem ({self.model.size:,} variables) needs more. "
                 "Use backend='auto'."
             )
-        return SimdBackend(self.structure, ordering)
+        return _simd(self.structure, ordering)
+
+    def _build_ldl(self) -> Backend:
+        if not (isinstance(self.model, BlockModel) and self._suits_ldl):
+            raise ValueError(
+                "backend='ldl' is for a QP whose matrices are sparse or small, and this "
+                f"{type(self.model.trace.problem).__name__} is not one. Use backend='auto'."
+            )
+        algebra = ldl_algebra(self.structure, self._tree)
+        return NativeBackend("ldl", self.structure, 1, assembled_function(self.model), algebra)
 
     def evaluator(self, device: torch.device) -> Evaluator:
+        if isinstance(self.model, BlockModel) and self.model.has_tape:
+            return self._once(("terms", device), lambda: TermsEvaluator(self.model, device))
         runner = None if self.model.tape is None else self.runner(self.model.tape, device)
         if runner is not None:
             return TapeEvaluator(runner)
         return self._once(("func", device), lambda: FuncEvaluator(self.model, device))
 
 
+class _Chosen:
+    """The backend that "auto" stands for. It is neither chosen nor built until it is needed."""
+
+    def __init__(self, backends: Backends, batch: int, device: torch.device) -> None:
+        self._backends, self._call = backends, (batch, device)
+
+    @property
+    def name(self) -> str:
+        call, name = self._backends.last_choice
+        if call != self._call:
+            name = self._backends.choose(*self._call)[0]
+            self._backends.last_choice = self._call, name
+        return name
+
+    def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
+        self._backends.get(self.name, *self._call).run(program, settings, job)
+
+
+def _simd(structure: Structure, ordering: Ordering) -> Backend:
+    algebra = lu_part(structure, ordering)  # which may refuse, before anything is built
+    return NativeBackend("simd", structure, WIDTH, taped_function(structure.form), algebra)
+
+
 def _order(form: Form, budget: float) -> Ordering | None:
+    assert form.pattern is not None
+    return choose_order(form.size, *form.pattern, _ranks(form), budget)
+
+
+def _ranks(form: Form) -> Indices:
     assert form.pattern is not None
     rows, columns = form.pattern
     has_diagonal = form.has_lower | form.has_upper
@@ -208,4 +315,4 @@ def _order(form: Form, budget: float) -> Ordering | None:
     reach = np.bincount(form.helpers.centre[rows], minlength=form.size)[form.helpers.centre]
     rank = np.where(has_diagonal, 1, 2)
     rank[is_corner & (reach <= _WIDEST_CORNER)] = 0
-    return choose_order(form.size, rows, columns, rank, budget)
+    return rank

@@ -2,8 +2,9 @@
 
 import math
 
-from ..compiler._model import Model
+from ..compiler._model import BlockModel, Model
 from ..compiler._tape import ELEMENTARY, Tape
+from .algebra._supernodes import Tree
 from .simd._lanes import WIDTH
 from .simd._ordering import Ordering
 
@@ -13,10 +14,12 @@ _INSTRUCTION, _STATEMENT, _ELEMENTARY, _PRODUCT_TERM = 2.5e-9, 0.8e-9, 30e-9, 0.
 _SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.9e-9, 15e-9, 30e-9
 _DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.09e-9, 18e-9
 _KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 1.6e-9, 100e-9, 600e-9
+_LDL_MULTIPLY_ADD, _LDL_ENTRY = 0.2e-9, 9e-9
 _CACHED_ENTRIES = 12_000  # rows of lanes in a core's second-level cache
+_FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
 
 
-def step_seconds(model: Model, ordering: Ordering | None, batch: int) -> dict[str, float]:
+def step_seconds(model: Model, ordering: Ordering | Tree | None, batch: int) -> dict[str, float]:
     """With no ordering, the factors are taken to be full."""
     n, groups = model.size, math.ceil(batch / WIDTH)
     entries, work = (
@@ -26,11 +29,16 @@ def step_seconds(model: Model, ordering: Ordering | None, batch: int) -> dict[st
     rows = sides * entries + model.entry_count / 2 + 8 * n
     per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
     costs = {}
-    if model.tape is None:
+    if not model.has_tape:
         evaluation = _TORCH_OPERATION * sum(len(g.nodes) for g in model.trace.graphs or ())
     else:
-        evaluation = _tape_seconds(model.tape, batch)
+        tape = None if isinstance(model, BlockModel) else model.tape
+        evaluation = (
+            _tape_seconds(tape, batch) if tape else groups * model.entry_count * _INSTRUCTION
+        )
         costs["simd"] = evaluation + groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row)
+    if isinstance(ordering, Tree):
+        costs["ldl"] = batch * (work * _LDL_MULTIPLY_ADD + rows * _LDL_ENTRY)
     # The tensor backends run F again for the Jacobian, and copy every entry out of the lanes.
     shared = _PYTHON_STEP + 1.5 * evaluation + groups * model.entry_count * per_row
     shared += batch * n * _TENSOR_VARIABLE
@@ -38,6 +46,20 @@ def step_seconds(model: Model, ordering: Ordering | None, batch: int) -> dict[st
         "klu": shared + 2 * batch * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
         "dense": shared + batch * (n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY),
     }
+
+
+def condensed_lanes(n: int, m: int, batch: int, is_shared: bool) -> tuple[int, int]:
+    """How many instances of a condensed QP to take at once, and how many copies of its matrices to
+    hold. What has lanes must stay in the cache.
+    """
+    rows = n * (n + 2 * m) + m * m
+    if rows <= _FEW_ENTRIES:
+        return WIDTH, WIDTH
+    if 2 * batch < WIDTH:
+        return 1, 1
+    if is_shared and m * m <= 2 * _CACHED_ENTRIES:
+        return WIDTH, 1
+    return (WIDTH, WIDTH) if rows <= _CACHED_ENTRIES else (1, 1)
 
 
 def _tape_seconds(tape: Tape, batch: int) -> float:

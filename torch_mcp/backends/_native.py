@@ -27,26 +27,49 @@ _KERNEL_SOURCES = (
     "compiler/_tape.py",
     "_status.py",
 )
+_callees: list[Any] = []  # their code lives as long as they do
 
 
 def compile_kernel(entry: Any, signature: Any, variant: str = "", cache: bool = True) -> Any:
     """`entry` as machine code that releases the GIL, from the disk cache if it is there."""
+    return _compiled(entry, signature, variant, cache, ENTRY_OPTIONS).entry_point
+
+
+def run_loop(loop: Any, *arguments: Any) -> Any:
+    """Call a function of arrays and numbers, compiled for these arguments."""
+    return _loops(loop, tuple(map(numba.typeof, arguments)))(*arguments)
+
+
+_loops = functools.cache(compile_kernel)
+
+
+@functools.cache
+def compile_callee(entry: Any, signature: Any, variant: str) -> int:
+    """The address of `entry` as a C function, for kernels to call."""
+    options = ENTRY_OPTIONS | {"no_cfunc_wrapper": False, "no_cpython_wrapper": True}
+    _callees.append(result := _compiled(entry, signature, variant, True, options))
+    return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
+
+
+def _compiled(entry: Any, signature: Any, variant: str, cache: bool, options: Any) -> Any:
     # numba's cache watches only the entry's own file, so the name carries a hash of the rest.
     twin = types.FunctionType(entry.__code__, entry.__globals__, entry.__name__)
-    twin.__qualname__ = f"{entry.__name__}_{variant}_{source_hash()}"
-    dispatcher = numba.njit(nogil=True, **ENTRY_OPTIONS)(twin)
+    is_apart = entry.__module__.startswith(f"{__package__}.simd.")
+    further = () if is_apart else ("backends/algebra/*.py",)
+    twin.__qualname__ = f"{entry.__name__}_{variant}_{source_hash(*further)}"
+    dispatcher = numba.njit(nogil=True, **options)(twin)
     with numba.core.event.install_listener("numba:compile", _Announcer(dispatcher)):
         try:
             if cache:
                 dispatcher.enable_caching()
-            return dispatcher.compile(signature)
+            dispatcher.compile(signature)
         except (RuntimeError, OSError) as error:
             if not cache:
                 raise
             logger.warning("The kernel cache is unusable (%s). Set NUMBA_CACHE_DIR.", error)
     if dispatcher.signatures:
-        return dispatcher.get_overload(signature)
-    return compile_kernel(entry, signature, variant, cache=False)
+        return dispatcher.overloads[dispatcher.signatures[0]]
+    return _compiled(entry, signature, variant, False, options)
 
 
 class _Announcer(numba.core.event.Listener):
@@ -65,9 +88,9 @@ class _Announcer(numba.core.event.Listener):
 
 
 @functools.cache
-def source_hash() -> str:
+def source_hash(*further: str) -> str:
     package, digest = Path(__file__).parents[1], hashlib.sha256()
-    for pattern in _KERNEL_SOURCES:
+    for pattern in (*_KERNEL_SOURCES, *further):
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
@@ -79,21 +102,24 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(256, "torch_mcp")
 
 
-def run_on_threads(work: Callable[[list[bool]], None], count: int) -> None:
-    """Run `work` here and on `count - 1` helpers. Each takes tasks until none is left.
+def run_on_threads(
+    work: Callable[[], None], count: int, stop: Callable[[], None], waits: bool = False
+) -> None:
+    """Run `work` on `count` threads, each of which takes tasks until none is left.
 
-    It should return soon after the list that it is given stops being empty, as on Ctrl-C.
+    It should return soon after `stop` is called, as it is on Ctrl-C. This thread is one of them,
+    unless it `waits`, and so stays free to notice Ctrl-C during a long task.
     """
-    stopping: list[bool] = []
     helpers = []
     try:
-        for _ in range(count - 1):
-            helpers.append(_pool(os.getpid()).submit(work, stopping))
-        work(stopping)
+        for _ in range(count - (not waits)):
+            helpers.append(_pool(os.getpid()).submit(work))
+        if not waits:
+            work()
         for helper in helpers:
-            if not helper.cancel():
+            if waits or not helper.cancel():
                 helper.result()
     except BaseException:  # the helpers must be out of the job's memory before it is freed
-        stopping.append(True)
+        stop()
         wait([helper for helper in helpers if not helper.cancel()])
         raise

@@ -20,6 +20,8 @@ CHUNK_BYTES = 256 << 20
 MAX_KEPT_BYTES = 2 << 30
 # Stands in for an infinite slope, such as that of a square root at zero.
 STEEPEST = 1e30
+# The workspace's fields that depend on the call.
+JOB_FIELDS = "has_start scaled weighted tol goal precision smoothing max_iterations".split()
 
 
 def memory_limit() -> int:
@@ -65,6 +67,8 @@ class Structure:
         self.role, self.centre = form.helpers.role.astype(np.float64), form.helpers.centre
         self.primal_rows = np.flatnonzero(~form.is_multiplier)
         self.multiplier_rows = np.flatnonzero(form.is_multiplier & ~self.is_helper)
+        self.signs = 2 * self.primal - 1
+        self.inertia_signs = 2 * (self.primal + self.is_helper) - 1
         self.on_primal = self.primal[self.bound_row]
         self.player = form.player.astype(np.float64)
         draws = np.random.default_rng(0).uniform(-0.5, 0.5, self.n)
@@ -111,18 +115,11 @@ class Structure:
         starts = np.searchsorted(places, np.arange(n + 1) * n)
         return starts, places % n, targets[: len(rows)], targets[len(rows) :]
 
-    def describe(self, job: Job, scaled: bool) -> dict[str, Any]:
-        """The workspace's fields that depend on the call."""
-        return {
-            "has_start": job.has_start,
-            "scaled": scaled,
-            "weighted": scaled or not self.form.plain_bounds,
-            "tol": job.options.tol,
-            "goal": job.options.tol if job.goal is None else job.goal,
-            "precision": job.options.precision,
-            "smoothing": job.options.smoothing,
-            "max_iterations": job.options.max_iterations,
-        }
+    def describe(self, job: Job, scaled: bool) -> tuple[Any, ...]:
+        """The values of `JOB_FIELDS`."""
+        tol, smoothing, max_iterations, _, _, precision, _ = job.options
+        weighted, goal = scaled or not self.form.plain_bounds, job.goal
+        return job.has_start, scaled, weighted, tol, goal, precision, smoothing, max_iterations
 
     def constants(self) -> dict[str, Any]:
         """The workspace's fields that depend on the problem alone."""

@@ -78,7 +78,9 @@ def fold(form: Form, pieces: Sequence[Piece], sizes: Sequence[int], pool: Number
     traits = form.is_multiplier[kept], form.affine, form.symmetric
     tape, roles = writer.finish(outputs, pool), (form.player[kept], form.sums_costs)
     helpers = Helpers(form.helpers.role[kept], moved[form.helpers.centre[kept]])
-    return Folded(tape, assembly.pattern, limits[0], limits[1], *traits, *roles, helpers, kept)
+    return Folded(
+        tape, sizes, assembly.pattern, limits[0], limits[1], *traits, *roles, helpers, kept
+    )
 
 
 def _constant_part(pieces: Sequence[Piece], size: int) -> Numbers:

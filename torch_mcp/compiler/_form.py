@@ -1,5 +1,7 @@
 """A problem in numbers: all that a backend needs to know of it."""
 
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,7 +21,8 @@ class Form:
     `f` and `costs` in stage 1 and `jacobian` in stage 2.
     """
 
-    tape: Tape | None
+    source: Tape | Callable[[], Tape] | None  # the tape, or what writes it when it is first needed
+    sizes: Sequence[int]  # of the inputs
     pattern: tuple[Indices, Indices] | None  # of the Jacobian, row by row. None means dense
     lower: NDArray[np.float64]  # NaN where a bound depends on the inputs
     upper: NDArray[np.float64]
@@ -36,6 +39,11 @@ class Form:
         self.has_lower, self.has_upper = self.lower != -np.inf, self.upper != np.inf
         self.constant_bounds = not np.isnan([self.lower, self.upper]).any()
         self.plain_bounds = bool((self.lower < self.upper).all())  # constant, and fixing nothing
+        self.has_tape = self.source is not None
+
+    @functools.cached_property
+    def tape(self) -> Tape | None:
+        return self.source() if callable(self.source) else self.source
 
 
 def is_symmetric(

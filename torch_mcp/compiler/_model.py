@@ -72,7 +72,9 @@ def compile_problem(
     def compiled(kinds: Mapping[str, torch.dtype]) -> Model:
         trace = Trace(problem, patterns, kinds, *surveyed)
         trace.check()
-        return Model(lift_corners(trace) if lifts else trace)
+        if problem._blocks() is not None:
+            return BlockModel(trace)
+        return TracedModel(lift_corners(trace) if lifts else trace)
 
     def work() -> Model:
         with contextlib.suppress(*([RuntimeError, IndexError, TypeError] if kinds else [])):
@@ -98,35 +100,70 @@ def traces_alike(trace: Trace) -> bool:
 
 
 class Model(Form, Opaque):
-    """A traced problem and its form.
+    """A problem and its form.
 
     Attributes:
         obstacle: why there is no tape, where there is none.
         minimises: whether F is optimality conditions, so that negative curvature is unwanted.
     """
 
+    trace: Trace
+    index_check: IndexCheck
+    obstacle: str
+    minimises: bool
+
+    @property
+    def folded(self) -> Folded | None:
+        """The problem with its simple inequalities as bounds, if it has many."""
+        return None
+
+
+class BlockModel(Model):
+    """A sum of parameter blocks. Large ones are solved from its terms, so the tape can wait."""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self.index_check, self.obstacle = trace, IndexCheck(trace), ""
+        problem, layout, n, sizes = trace.problem, trace.layout, trace.size, trace.sizes
+        self.minimises = layout.primal_count is not None
+        lower, upper = (x.numpy() for x in problem._bounds(layout))
+        self.limits = dict(zip(LIMITS, (lower, upper, np.zeros(n)), strict=True))
+        pairs = zip(problem.params, sizes, strict=True)
+        dense = sum(size for name, size in pairs if name not in trace.patterns)
+        source, pattern = None, None
+        if dense > max(MAX_DENSE_AFFINE_ENTRIES + 4 * n, sum(sizes) / 2, n * n / 8):
+            self.obstacle = f"its tape would be huge ({dense:,} dense entries)"
+        else:
+            self.terms = _affine.list_terms(problem, trace.patterns, sizes, n)
+            source = functools.partial(_affine.affine_tape, self.terms, sizes, self.limits)
+            pattern = self.terms.pattern
+        is_multiplier = _find_multipliers(trace, pattern)
+        traits = is_multiplier, True, self.minimises, layout.players(), False
+        super().__init__(source, sizes, pattern, lower, upper, *traits, trace.helpers)
+
+
+class TracedModel(Model):
     def __init__(self, trace: Trace) -> None:
         self.trace, self.size, self.sizes = trace, trace.size, trace.sizes
-        self.obstacle, self.affine = trace.obstacle, trace.problem._blocks() is not None
-        self.tape, self.pattern, sample = None, None, np.zeros(0)
+        self.obstacle, self.affine = trace.obstacle, False
+        self.source, self.pattern, sample = None, None, np.zeros(0)
         self.index_check = IndexCheck(trace)
         self.pullbacks: dict[tuple[bool, ...], Pullback] = {}
         self.example = trace.second_example()
         if trace.graphs is not None:
             try:
-                sample = self._write_affine() if self.affine else self._write_traced()
+                sample = self._write_tape()
             except Untraceable as reason:
                 self.obstacle = str(reason)
         if self.tape is None:
             logger.info("Evaluating with torch.func, because %s.", self.obstacle)
             self.pattern = block_pattern(trace.terms, self.size)
-        lower, upper = self._constant_bound("lower"), self._constant_bound("upper")
-        is_multiplier = self._find_multipliers()
+        limits = self._constant_bound("lower"), self._constant_bound("upper")
+        is_multiplier = _find_multipliers(trace, self.pattern)
         symmetric = self.tape is not None and is_symmetric(self.pattern, sample, is_multiplier)
         player = trace.layout.players()
         player = np.r_[player, np.full(self.size - len(player), -1)]
         traits = is_multiplier, self.affine, symmetric, player, self._sums_costs(player, symmetric)
-        super().__init__(self.tape, self.pattern, lower, upper, *traits, trace.helpers)
+        super().__init__(self.tape, self.sizes, self.pattern, *limits, *traits, trace.helpers)
         if trace.layout.primal_count is None:
             self.minimises = symmetric and bool(is_multiplier.any())
         else:  # damping a linear game's cross terms would only keep it from its one solution
@@ -134,7 +171,6 @@ class Model(Form, Opaque):
 
     @functools.cached_property
     def folded(self) -> Folded | None:
-        """The problem with its simple inequalities as bounds, if it has many."""
         if not find_candidates(self):
             return None
 
@@ -145,37 +181,16 @@ class Model(Form, Opaque):
         return _in_isolation(work)
 
     def pullback(self, wanted: Sequence[bool]) -> Pullback:
-        """The gradients of -F by the wanted inputs, at least."""
-        is_affine = self.trace.problem._blocks() is not None
-        key = tuple(is_affine or is_wanted for is_wanted in wanted)
+        """The gradients of -F by the wanted inputs."""
+        key = tuple(wanted)
 
         def work() -> Pullback:
-            if is_affine:
-                return Pullback(_affine.affine_pullback(self._terms(), self.sizes, self.size), [])
             pieces, pool = self._interpret(key)
             return write_pullback(pieces, self.size, self.sizes, key, pool.values)
 
         if key not in self.pullbacks:
             self.pullbacks.setdefault(key, _in_isolation(work))
         return self.pullbacks[key]
-
-    def _write_affine(self) -> NDArray[np.float64]:
-        """Sets the tape and the pattern. Returns the Jacobian's entries at the example."""
-        trace = self.trace
-        names = trace.problem.params
-        dense = sum(
-            size for name, size in zip(names, self.sizes, strict=True) if name not in trace.patterns
-        )
-        if dense > MAX_DENSE_AFFINE_ENTRIES + 4 * self.size and dense > sum(self.sizes) / 2:
-            raise Untraceable(f"its tape would be huge ({dense:,} dense entries)")
-        limits = {n: v.numpy() for n, v in zip(LIMITS, trace.limits(*self.example), strict=True)}
-        terms = self._terms()
-        self.tape, rows, columns = _affine.affine_tape(terms, self.sizes, limits)
-        self.pattern = rows, columns
-        return _affine.matrix_entries(terms, torch.cat(self.example[1:]).numpy(), self.size)
-
-    def _terms(self) -> _affine.Terms:
-        return _affine.list_terms(self.trace.problem, self.trace.patterns, self.sizes)
 
     def _interpret(self, wanted: Sequence[bool] | None = None) -> tuple[list[Piece], Pool]:
         """Every term, or those of F that may depend on a wanted input."""
@@ -188,8 +203,10 @@ class Model(Form, Opaque):
                 pieces.append(make_piece(trace, term, graph, pool))
         return pieces, pool
 
-    def _write_traced(self) -> NDArray[np.float64]:
-        """As `_write_affine`, through CasADi. Of the entries, symmetric parts may be left out."""
+    def _write_tape(self) -> NDArray[np.float64]:
+        """Sets the tape and the pattern. Returns the Jacobian's entries at the example, of which
+        symmetric parts may be left out.
+        """
         trace, (pieces, pool) = self.trace, self._interpret()
         example = torch.cat(self.example).numpy()
         stores = [*(tensor.numpy() for tensor in self.example[1:]), pool.values]
@@ -201,7 +218,7 @@ class Model(Form, Opaque):
                 if not agree(torch.tensor(found), expected):
                     raise Untraceable("its tape disagrees with the eager function")
         assembly = Assembly(pieces, self.size, self.sizes)
-        self.tape = assembly.writer.finish(assembly.outputs, pool.values)
+        self.source = assembly.writer.finish(assembly.outputs, pool.values)
         self.pattern, self.affine = assembly.pattern, assembly.affine
         return assembly.asymmetric_part(example, stores)
 
@@ -227,11 +244,12 @@ class Model(Form, Opaque):
             return bool(alone.diagonal().isfinite().all())
         return False
 
-    def _find_multipliers(self) -> NDArray[np.bool_]:
-        if self.trace.layout.primal_count is not None:
-            return np.arange(self.size) >= self.trace.layout.primal_count
-        is_multiplier = np.full(self.size, self.pattern is not None)
-        if self.pattern is not None:  # a row that does not read its own variable is a constraint
-            rows, columns = self.pattern
-            is_multiplier[rows[rows == columns]] = False
-        return is_multiplier
+
+def _find_multipliers(trace: Trace, pattern: tuple[Indices, Indices] | None) -> NDArray[np.bool_]:
+    if trace.layout.primal_count is not None:
+        return np.arange(trace.size) >= trace.layout.primal_count
+    is_multiplier = np.full(trace.size, pattern is not None)
+    if pattern is not None:  # a row that does not read its own variable is a constraint
+        rows, columns = pattern
+        is_multiplier[rows[rows == columns]] = False
+    return is_multiplier

@@ -44,7 +44,7 @@ class Trace(Opaque):
         graphs: one for each of the `terms`. It takes the term's values, then the inputs, of which
             those with a row for each step are cut down to one if the term has steps.
         kinds: the parameters that the functions receive as booleans or integers.
-        obstacle: why there are no graphs, where there are none.
+        obstacle: why there are no graphs, where they were wanted. A sum of blocks needs none.
         stops_gradient: whether F may differ from the gradient of the costs.
         jumps: the operations that may make F jump, each with the user's line.
         cornered: for each term of F that may have a corner, the graph of its Lagrangian's parts.
@@ -84,7 +84,14 @@ class Trace(Opaque):
         self.corners: Literal["none", "convex", "mixed"] = "none"
         paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")
         self.cost_count = 1 + max(paying, default=-1)
-        self._record(found, params)
+        if problem._blocks() is None:
+            self._record(found, params)
+        else:  # its parameters are all that it reads
+            self.jumps: list[str] = []
+            self.live: list[Captured] = []
+            self.folded: list[Captured] = []
+            self.live_examples: list[Tensor] = []
+            self.watch = Watch(problem, {}, False)
 
     @property
     def size(self) -> int:

@@ -12,10 +12,12 @@ from .._solution import SolveWarning
 from .._status import Status
 from ..backends._choice import Backends
 from ..compiler._captured import Opaque
+from ..compiler._model import TracedModel
 from ..compiler._routine import Matrix
 from ..solver._active_set import Shifts
 from ..solver._job import Backend, Job
 from ..solver._sensitivity import LinearSolve, solve_linearized
+from ._blocks import block_gradients
 
 _GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are summed
 
@@ -45,14 +47,17 @@ class Linearization(Opaque):
         if not rhs.numel():
             return torch.zeros_like(rhs)
         accuracy = min(max(1e-3 * self.job.options.tol, 1e-13), 1e-7)
-        cached = LinearSolve(transposed, keep_held, accuracy, scaled=self.job.factors is None)
-        fresh = cached._replace(scaled=True, sweeps=10)
+        backends, backend = self.backends, self.backend
+        is_condensed = self.job.condensed is not None  # then the factors are P's, and never stale
+        lost = self.job.factors is None and not is_condensed
+        cached = LinearSolve(transposed, keep_held, accuracy, lost or is_condensed, scaled=lost)
+        fresh = cached._replace(factorizes=True, scaled=True, sweeps=10)
         exact = fresh._replace(last_resort=True, sweeps=20, shifts=Shifts(1e-13, 1e-15, 1e-11))
         solutions = rhs.new_empty(rhs.shape)
         job = _with_columns(self.job, rhs, solutions)
         with self._lock:
-            self.backend.run(solve_linearized, cached, job)
-        if self._retried is not None:
+            (job.condensed or backend).run(solve_linearized, cached, job)
+        if self._retried is not None and not is_condensed:
             job.status.masked_fill_(self._retried, Status.STALLED)
         for settings in (fresh, exact):  # fixed pivots can fail too
             members = self._failed(job)
@@ -62,11 +67,9 @@ class Linearization(Opaque):
             retry = _with_columns(self.job.select(members), rhs[:, members], again)
             retry.units = torch.ones_like(retry.z).repeat(2, 1, 1)
             if len(odd := ((retry.uneven > 0) | settings.last_resort).nonzero()[:, 0]):
-                retry.units[:, odd] = self.backends.units(retry.select(odd))
-            pivoting = (
-                self.backends.pivoting(self.backend, rhs.device) if settings.last_resort else None
-            )
-            (pivoting or self.backend).run(solve_linearized, settings, retry)
+                retry.units[:, odd] = backends.units(retry.select(odd))
+            pivoting = backends.pivoting(backend, rhs.device) if settings.last_resort else None
+            (pivoting or backend).run(solve_linearized, settings, retry)
             solutions[:, members], job.status[members] = again, retry.status
         if job.options.warns and len(members := self._failed(job)):
             warnings.warn(
@@ -84,16 +87,22 @@ class Linearization(Opaque):
 
     def can_pull_back(self, wanted: Sequence[bool]) -> bool:
         model = self.model
+        if not isinstance(model, TracedModel):
+            return True
         if model.tape is None or not model.constant_bounds:
             return False
         return self.backends.runner(model.pullback(wanted).tape, self.job.z.device) is not None
 
     def pull_back(self, grad_z: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         """The inputs' gradients: one transposed solve, then one vector-Jacobian product."""
-        job, (tape, matrices) = self.job, self.model.pullback(wanted)
+        job, model = self.job, self.model
+        weights = self.solve(grad_z[None], transposed=True, keep_held=False)[0]
+        if not isinstance(model, TracedModel):
+            z = job.z if self.all_solved else job.z.where(self.solved[:, None], 0.0)
+            return block_gradients(model.trace, z, weights, job.inputs, wanted)
+        tape, matrices = model.pullback(wanted)
         runner = self.backends.runner(tape, grad_z.device)
         assert runner is not None
-        weights = self.solve(grad_z[None], transposed=True, keep_held=False)[0]
         chosen = [i for i, is_wanted in enumerate(wanted) if is_wanted]
         unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
         names = [name for name in tape.outputs if name not in unwanted]

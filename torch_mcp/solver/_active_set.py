@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from ._arithmetic import EPSILON, Value, is_finite, maximum, portable, span, where
+from ._arithmetic import EPSILON, Value, is_finite, largest, maximum, portable, span, where
 from ._scaling import unit_z
 from ._workspace import PIN, Workspace
 
@@ -73,9 +73,13 @@ def release_small(ws: Workspace) -> None:
     """Free the held variables whose F would change sign on the way to their bounds. They are not
     pressed but small, whatever their units.
     """
+    way = 0.0 * ws.ones
     for i in span(ws.n):
         side, z = ws.spare[i], ws.z[i]
         ws.dz[i] = where(side == 0.0, 0.0, where(side > 0.0, ws.lower[i], ws.upper[i]) - z)
+        way = largest(way, abs(ws.dz[i]))
+    if not ws.any(way > 0.0):
+        return
     ws.multiply(ws.dz, ws.work, False, False)
     for i in span(ws.n):
         freed = (ws.dz[i] != 0.0) & (ws.spare[i] * (ws.f[i] + ws.work[i]) < 0.0)

@@ -11,7 +11,7 @@ from ._job import REPORTED, Alternatives, Backend, Job
 from ._loop import interior_point
 from ._polish import Polish, polish
 from ._strategies import Attempt, Plan
-from ._workspace import INEXACT, RUNNING, UNDEFINED_START
+from ._workspace import INEXACT, RUNNING, UNDEFINED_START, UNSUITED
 
 
 def carry_out(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> Tensor | None:
@@ -23,10 +23,18 @@ def carry_out(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> T
     _attempt(plan.solving[0], backend, others, job)
     if not job.status.count_nonzero() and not (plan.escaping and job.bent.count_nonzero()):
         return None
+    if plan.solving[0].condensed and (job.status == UNSUITED).all():
+        job.status.fill_(RUNNING)
+        job.has_start, job.factors, job.condensed = given is not None, None, None
+        job.z = job.z if given is None else given
+        rest = tuple(attempt for attempt in plan.solving if not attempt.condensed)
+        return carry_out(plan._replace(solving=rest), backend, others, job)
     retried = job.status > Status.SOLVED_TO_ROUNDING
     for attempt in plan.solving[1:]:
         if not (unsolved := _worth_another_try(job)).any():
             break
+        if attempt.condensed:
+            unsolved &= job.status != UNSUITED
         members = (unsolved & (job.uneven > 0) if attempt.natural else unsolved).nonzero()[:, 0]
         _retry(attempt, backend, others, job, members, given)
     _sharpen(plan, backend, others, job, job.status == INEXACT)
@@ -100,14 +108,16 @@ def _reopen(attempt: Attempt, others: Alternatives, job: Job) -> None:
 
 def _attempt(attempt: Attempt, backend: Backend, others: Alternatives, job: Job) -> None:
     backend = others.pivoting(backend, job.z.device) if attempt.pivoting else backend
+    backend = job.condensed if attempt.condensed and job.condensed else backend
     wants_factors, job.wants_factors = job.wants_factors, False
     if attempt.rule is not None:
         if job.options.verbose:
             lines = min(job.options.max_iterations, 2000)
             job.history = torch.full((lines, len(REPORTED)), -1.0, dtype=torch.float64)
         folds = attempt.folded and not job.options.smoothing
+        goal, job.goal = job.goal, job.goal * attempt.goal_share
         (others.folded(backend) if folds else backend).run(interior_point, attempt.rule, job)
-        job.has_start = True
+        job.has_start, job.goal = True, goal
     job.wants_factors = wants_factors
     backend.run(polish, _loosened(attempt.polish) if job.options.is_loose else attempt.polish, job)
     if job.options.verbose:
@@ -123,7 +133,7 @@ def _worth_another_try(job: Job) -> Tensor:
     status = job.status
     failed = (status == Status.STALLED) | (status == Status.DIVERGED) | (status == UNDEFINED_START)
     out_of_steps = job.iterations >= job.options.max_iterations
-    return failed & ~out_of_steps
+    return (failed & ~out_of_steps) | (status == UNSUITED)
 
 
 def _scatter(backend: Backend, job: Job, seed: int) -> None:
@@ -145,6 +155,7 @@ def _merge(job: Job, retry: Job, members: Tensor, tells_why: bool) -> None:
     _keep(job, retry, members, better)
     job.iterations[members] = retry.iterations
     explains = (before == 0) & (retry.status != UNDEFINED_START) & tells_why
+    explains |= job.status[members] == UNSUITED
     informative = (after > before) | explains
     job.status[members[informative]] = retry.status[informative]
 

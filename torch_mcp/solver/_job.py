@@ -33,14 +33,15 @@ class Job:
     residual: Tensor  # float64, (batch,)
     uneven: Tensor  # float64, (batch,): 1 where the solution needs natural units
     bent: Tensor  # float64, (batch,): 1 where some player may not be at a minimum
-    has_start: bool = True  # whether z holds anything yet
-    goal: float | None = None  # where the interior point loop stops, if not at `tol`
+    has_start: bool  # whether z holds anything yet
+    goal: float  # the residual at which the interior point loop stops
     units: Tensor | None = None  # of z and of F, (2, batch, n), for scaling to start from
     # Right-hand sides, (count, batch, n), and their solutions. Such a job leaves z alone.
     columns: Tensor | None = None
     solutions: Tensor | None = None
     wants_factors: bool = False
     factors: Any = None  # the backend's own record of them
+    condensed: "Backend | None" = None  # where the plan starts, and so whose the factors are
     history: Tensor | None = None  # the first instance's iteration table
 
     def __len__(self) -> int:

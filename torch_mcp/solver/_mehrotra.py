@@ -19,13 +19,14 @@ from ._iterate import (
     complete_step,
     free_force,
     imbalance,
+    move_z,
     per_weight,
     step_to_boundary,
     target_product,
 )
 from ._linear import solve_refined
-from ._scaling import unit_f
-from ._workspace import Workspace
+from ._scaling import FAR, is_pinned, unit_f
+from ._workspace import PIN, Workspace
 
 LEAST_MERIT = 1e-15  # rounding lets it go no lower
 PROGRESS = 0.93  # a step makes progress if it gets below this share of the best so far
@@ -43,6 +44,33 @@ def natural_margin(ws: Workspace) -> Value:
         force = total(force, ws.primal[i] * minimum(1.0, abs(ws.f[i])))
         count = total(count, ws.primal[i] * ws.ones)
     return clamp(0.4 * force / count, 0.003, 0.03)
+
+
+@portable
+def estimate_start(ws: Workspace, mask: Value, shift: float) -> tuple[Value, Value]:
+    """Mehrotra's start: move z to the solution with a unit spring in place of each bound. Returns
+    how far, in natural units, its slacks and its duals then are from being positive.
+    """
+    for i in span(ws.n):
+        ws.diagonal[i], ws.dz[i] = where(is_pinned(ws, i), PIN, 0.0), -ws.f[i]
+        ws.pinned[i] = where(mask, 0.0, ws.pinned[i])
+    for k in span(ws.m):
+        i, side = ws.bound_row[k], ws.bound_side[k]
+        slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        spring = where(slack < FAR * ws.unit_z[i], ws.stiffness[i], 0.0)
+        ws.d_dual[k] = where(spring > 0.0, slack, 0.0)
+        add_at(ws.diagonal, i, spring)
+        add_at(ws.dz, i, -side * spring * ws.d_dual[k])
+    factorize_shifted(ws, mask, shift, shift)
+    solve_refined(ws, mask, 1)
+    ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
+    of_slacks = of_duals = 1e-3 * ws.ones
+    for k in span(ws.m):
+        i = ws.bound_row[k]
+        slack = (ws.d_dual[k] + ws.bound_side[k] * ws.dz[i]) / ws.unit_z[i]
+        of_slacks, of_duals = largest(of_slacks, -slack), largest(of_duals, slack)
+    move_z(ws, ws.z, where(mask, 1.0, 0.0), where(mask, 1.0, 0.0))
+    return of_slacks, of_duals
 
 
 @portable
@@ -67,9 +95,9 @@ def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
 
 
 @portable
-def factorize_shifted(ws: Workspace, mask: Value, shift: float) -> None:
-    of_constraints = max(shift, dependence_shift(ws))
-    ws.factorize(mask, shift, of_constraints, of_constraints)
+def factorize_shifted(ws: Workspace, mask: Value, shift: float, of_inequalities: float) -> None:
+    least = dependence_shift(ws)
+    ws.factorize(mask, shift, max(shift, least), max(of_inequalities, least))
 
 
 @portable

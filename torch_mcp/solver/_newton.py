@@ -12,6 +12,7 @@ from ._mehrotra import (
     PROGRESS,
     assess_prediction,
     correct,
+    estimate_start,
     factorize_shifted,
     keep_best,
     merit,
@@ -34,6 +35,10 @@ class Newton(NamedTuple):
     needs_convexity: bool = False  # give up at negative curvature
     patience: float = 12.0  # steps without progress before giving up
     max_steps: float = 80.0
+    inequality_shift: float = math.inf  # if less than `shift`. Their barrier gives them a pivot
+    # As on a convex QP: `depth` multiplies Mehrotra's estimate, his correction is taken whole, and
+    # short steps, which are how multipliers grow by orders of magnitude, hardly try the patience.
+    is_confident: bool = False
 
     def start(self, ws: Workspace, mask: Value) -> None:
         if ws.scaled:
@@ -42,7 +47,11 @@ class Newton(NamedTuple):
             ws.differentiate()
             equilibrate(ws, mask, 10, 0.0)
             margin, depth = self.depth * ws.ones, 0.0
-            dual = primal_dual = self.depth * margin
+            dual = self.depth * margin
+            if self.is_confident:
+                of_slacks, of_duals = estimate_start(ws, mask, self.shift)
+                margin, dual = margin * of_slacks, dual * of_slacks * of_duals
+            primal_dual = dual
         else:  # a primal variable's dual is a multiplier too, and starts like one
             margin, depth = natural_margin(ws), DEPTH
             dual, primal_dual = ws.ones, 4.0 * margin
@@ -53,10 +62,11 @@ class Newton(NamedTuple):
         ws.best_merit = where(mask, math.inf, ws.best_merit)
         ws.patience = where(mask, self.patience, ws.patience)
         ws.merit = where(mask, math.inf, ws.merit)
+        ws.last_merit = where(mask, math.inf, ws.last_merit)
 
     def step(self, ws: Workspace, mask: Value) -> None:
         gap = linearize(ws, ws.damping, ws.damping, -0.0 * ws.ones)
-        factorize_shifted(ws, mask, self.shift)
+        factorize_shifted(ws, mask, self.shift, min(self.shift, self.inequality_shift))
         if self.needs_convexity:
             due = ws.inner_steps >= _STEPS_A_CHECK
             ws.inner_steps, bent = where(due, 1.0, ws.inner_steps + 1.0), ws.is_bent(mask & due)
@@ -65,7 +75,8 @@ class Newton(NamedTuple):
         length, centring = assess_prediction(ws)
         floor = minimum(gap, LAG * (ws.merit if ws.scaled else ws.error))
         ws.barrier = maximum(maximum(centring, self.least_centring) * gap, floor)
-        length = correct(ws, mask, length, self.refinements, 0.99 if ws.scaled else 0.995)
+        trust = ws.ones if self.is_confident else length
+        length = correct(ws, mask, trust, self.refinements, 0.99 if ws.scaled else 0.995)
         move_z(ws, ws.z, length, length)
         ws.evaluate()
         move_slacks(ws, length, length)
@@ -77,7 +88,13 @@ class Newton(NamedTuple):
         distance = ws.merit if ws.scaled else ws.error
         progress = (distance < PROGRESS * ws.best_merit) & is_finite(ws.patience)
         ws.best_merit = where(progress, distance, ws.best_merit)
-        ws.patience = where(progress, self.patience, ws.patience - 1.0)
+        spent = ws.ones
+        if self.is_confident:
+            spent = where(
+                distance < PROGRESS * ws.last_merit, 0.0, ws.step_length * ws.step_length + 0.02
+            )
+            spent, ws.last_merit = where(ws.error <= ws.tol, 2.0, spent), distance
+        ws.patience = where(progress, self.patience, ws.patience - spent)
         stop = (ws.patience <= 0.0) | (ws.steps >= self.max_steps) | (ws.merit <= LEAST_MERIT)
         if ws.scaled:  # later steps only creep towards the rounding of the data
             keep_best(ws, mask & progress, mask & stop & is_finite(ws.best_merit))

@@ -60,6 +60,7 @@ class Polish(NamedTuple):
     seeks_minima: bool = False  # set `bent`
     is_loose: bool = False  # see `Options`
     shifts: Shifts = Shifts()
+    guesses: int = 0  # of the active set, before the rounds, from a start that may be far away
 
 
 @portable
@@ -73,11 +74,12 @@ def polish(ws: Workspace, settings: Polish) -> None:
         ws.differentiate()
         if ws.scaled:
             equilibrate(ws, ws.ones > 0.0, 12, 0.0)
+        eligible = (ws.status <= DIVERGED) | (ws.status == RUNNING)
+        guess_active_set(ws, settings, eligible)
         ws.start_size = size_in_units(ws)
         ws.error = ws.best_error = residual(ws)
         ws.defect = ws.best_defect = math.inf * ws.ones
         ws.at_best, ws.step_length, ws.bent = ws.ones, 0.0 * ws.ones, 0.0 * ws.ones
-        eligible = (ws.status <= DIVERGED) | (ws.status == RUNNING)
         working = eligible & is_finite(ws.error)
         for count in range(settings.rounds):
             unsolved = ws.best_error > ws.tol
@@ -95,6 +97,24 @@ def polish(ws: Workspace, settings: Polish) -> None:
         ws.error = ws.best_error
         if settings.rounds > 0:
             conclude(ws, settings, eligible)
+
+
+@portable
+def guess_active_set(ws: Workspace, settings: Polish, mask: Value) -> None:
+    """Take whole steps, each on the active set that the last one suggests, until that repeats."""
+    for count in range(settings.guesses):
+        for i in span(ws.n):
+            ws.work[i] = ws.spare[i]
+        hold_active_set(ws, ws.previous if count else ws.z, ws.ones, min(ws.tol, 1e-13))
+        changes = (0.0 if count else 1.0) * ws.ones
+        for i in span(ws.n):
+            changes = largest(changes, where(ws.spare[i] == ws.work[i], 0.0, 1.0))
+        mask = mask & (changes > 0.0) & (ws.iterations < ws.max_iterations)
+        if not ws.any(mask):
+            break
+        ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
+        factorize_held(ws, mask, settings.shifts)
+        active_set_step(ws, mask)
 
 
 @portable
@@ -133,7 +153,7 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
     goal = min(max(100.0 * ws.tol**1.5, 1e-13), ws.tol)
     ws.step_length = where(mask, 0.0, ws.step_length)
     sweeping, done = mask, mask & ~mask
-    for sweep in range(settings.sweeps):
+    for sweep in range(1 if first and settings.guesses else 0, settings.sweeps):
         error, before = ws.best_error, ws.defect
         active_set_step(ws, sweeping)
         if sweep == 0:  # too soon to ask: it leaves the shifts' debris

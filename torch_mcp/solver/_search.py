@@ -50,7 +50,7 @@ class Search(NamedTuple):
         wanting, gap = mask, 0.0 * ws.ones
         for count in range(MAX_FACTORIZATIONS):
             gap = linearize(ws, ws.damping, proximal, -0.0 * ws.ones)
-            factorize_shifted(ws, wanting, self.shift)
+            factorize_shifted(ws, wanting, self.shift, self.shift)
             wanting = ws.is_bent(wanting & flowing)
             if count == MAX_FACTORIZATIONS - 1 or not ws.surely(wanting):
                 break

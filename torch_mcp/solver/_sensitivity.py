@@ -19,7 +19,8 @@ class LinearSolve(NamedTuple):
     transposed: bool
     keep_held: bool  # whether a transposed solve reports the held rows, or zeros there
     accuracy: float
-    scaled: bool  # factorize afresh, in natural units; otherwise use the forward pass's factors
+    factorizes: bool  # afresh; otherwise it uses the forward pass's factors
+    scaled: bool
     last_resort: bool = False
     sweeps: int = 6
     shifts: Shifts = Shifts()
@@ -38,7 +39,7 @@ def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
         if ws.scaled:
             equilibrate(ws, ws.ones > 0.0, 12, 0.0)
         hold_active_set(ws, ws.z, where(ws.status == SOLVED, 0.0, 1.0), math.inf)
-        if ws.scaled:
+        if settings.factorizes:
             factorize_held(ws, solved, settings.shifts)
         ws.status = where(solved, SOLVED, ws.status)
         while ws.next_columns():

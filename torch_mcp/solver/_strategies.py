@@ -18,11 +18,13 @@ class Attempt(NamedTuple):
     polish: Polish = Polish()
     pivoting: bool = False
     folded: bool = False  # treat inequalities on one variable as bounds
+    condensed: bool = False  # on a dense QP's constraints alone
     natural: bool = False  # start from the problem's natural units, and go on past `tol`
     # The caller's `init` if there is one, the problem's guess regardless, noise around either,
     # the best point so far, or where complementary pivoting ends.
     start: Literal["given", "guess", "scattered", "best", "vertex"] = "given"
     seed: int = 0
+    goal_share: float = 1.0  # of the residual at which the loop hands over to the polish
 
 
 class Plan(NamedTuple):
@@ -41,16 +43,30 @@ class Traits(NamedTuple):
     is_warm: bool  # the init has multipliers too, and so may be nearly a solution
     is_loose: bool  # see `Options`
     corners: Literal["none", "convex", "mixed"] = "none"
+    # A QP that is large and sparse, or one that can be condensed. If it is also narrow, with no
+    # more constraints than variables, guessing its active set is likely to work.
+    shape: Literal["other", "sparse", "dense", "narrow"] = "other"
 
 
 _THOROUGH = Polish(scaled=True, rounds=8, sweeps=4)
 _EXACT = _THOROUGH._replace(sweeps=6, shifts=Shifts(1e-12, 1e-14, 1e-11))
 _EXACT_SHIFT = 1e-13  # enough for a factorization that pivots
+_GUESSES = 12  # few QPs need more, unless they cycle
 _WARM = 1e-6  # the `room` of a descent that goes on from a stationary point
 
 _DEEP = Newton(
     True, least_centring=0.01, shift=1e-10, refinements=3, patience=30.0, max_steps=200.0
 )
+
+_ESTIMATED = _DEEP._replace(
+    depth=10.0,
+    refinements=1,
+    patience=4.0,
+    inequality_shift=1e-14,
+    needs_convexity=True,
+    is_confident=True,
+)
+_STEADY = _THOROUGH._replace(shifts=Shifts(1e-9, 1e-9, 1e-9))  # in any order of elimination
 
 _NEARBY = Descent(1e-4, 60.0)
 # From a solution that lacks its helpers, to the same one with them.
@@ -93,6 +109,9 @@ def automatic(traits: Traits) -> Plan:
         exact = deep.rule._replace(shift=_EXACT_SHIFT, least_centring=0.1)
         solving = [newton, deep, descent, search] if traits.minimises else [newton, search, deep]
         solving.append(Attempt(deep.name, exact, _EXACT, pivoting=True))
+        if traits.shape == "sparse":  # a small gap tells a degenerate active set
+            share = 1.0 if traits.is_loose else 1e-4
+            solving.insert(0, Attempt("estimated start", _ESTIMATED, _STEADY, goal_share=share))
     elif traits.minimises:  # a descent that stalls has usually come near
         solving = [descent, finish, *(a._replace(start="best") for a in (search, again)), search]
         if traits.corners != "none":
@@ -118,6 +137,10 @@ def automatic(traits: Traits) -> Plan:
         solving.insert(0, descent._replace(rule=_NEARBY))
     if traits.is_warm:
         solving.insert(0, Attempt("active set", None, quick._replace(rounds=4)))
+    if traits.shape in ("dense", "narrow"):
+        guesses = Attempt("active set", None, quick._replace(rounds=3, guesses=_GUESSES))
+        first = [guesses] * (traits.shape == "narrow")
+        solving[:0] = [a._replace(condensed=True, folded=False) for a in (*first, newton)]
     if not traits.has_players:
         return Plan(tuple(solving), (), sharpening(traits))
     # A barrier can outweigh a weak curvature, and so lead back to the saddle.

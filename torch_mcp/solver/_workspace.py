@@ -43,6 +43,7 @@ FEASIBLE_ONLY = 106.0  # the same, and z meets them
 UNDEFINED_START = 101.0  # F is not finite at this start, but may be at another
 RUNNING = 102.0
 INEXACT = 104.0  # within `tol` or rounding, but not shown to be accurate
+UNSUITED = 107.0  # this backend cannot factorize its matrix, and another must
 IDLE = 103.0  # a SIMD lane with no instance
 
 SLOPE, DIRECTION, LENGTH, WIDTH = map(float, (Role.SLOPE, Role.DIRECTION, Role.LENGTH, Role.WIDTH))
@@ -130,6 +131,7 @@ class Workspace:
     step_length: PerInstance
     merit: PerInstance
     best_merit: PerInstance
+    last_merit: PerInstance
     best_error: PerInstance
     patience: PerInstance
     rounds: PerInstance

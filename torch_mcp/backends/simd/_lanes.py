@@ -1,7 +1,8 @@
 """numba types for eight float64 lanes and for memory that holds them.
 
 `Lanes` is LLVM's `<8 x double>`, which LLVM splits on machines with narrower registers. With its
-operators and the solver's vocabulary defined here, kernels read like scalar code.
+operators and the solver's vocabulary defined here, kernels read like scalar code. The vocabulary is
+defined on plain floats too, so the same code compiles for one instance at a time.
 """
 
 import operator
@@ -68,6 +69,7 @@ class OffsetType(types.Type):
 OFFSET = OffsetType("Offset")
 LANES, MASK = LanesType("Lanes"), MaskType("Mask")
 ROWS, GATHERED = RowsType("Rows"), GatheredType("Gathered")
+FLOATS = types.CPointer(types.float64)
 PAIR = ir.LiteralStructType([VECTOR.as_pointer(), INT32.as_pointer()])
 
 
@@ -102,7 +104,9 @@ def define(
     function: Any, result: Any, arguments: tuple[Any, ...], emit: Callable[..., Any]
 ) -> None:
     """Give `function` a meaning on these types, as the IR that `emit(builder, *values)` writes."""
-    is_ours = not getattr(function, "__module__", "").endswith(("operator", "builtins"))
+
+    def has_vectors(kinds: tuple[Any, ...]) -> bool:
+        return any(isinstance(a, _Broadcasting | RowsType | GatheredType) for a in kinds)
 
     class Template(AbstractTemplate):
         key = function
@@ -110,14 +114,34 @@ def define(
         def generic(self, given: tuple[Any, ...], _: Any) -> Any:
             if len(given) != len(arguments):
                 return None
-            vectors = any(isinstance(a, _Broadcasting | RowsType | GatheredType) for a in given)
             fits = all(
                 self.context.can_convert(a, b) for a, b in zip(given, arguments, strict=True)
             )
-            return signature(result, *arguments) if fits and (vectors or is_ours) else None
+            alike = has_vectors(given) == has_vectors(arguments)
+            return signature(result, *arguments) if fits and alike else None
 
     infer_global(function)(Template)
     lower_builtin(function, *arguments)(lambda context, builder, _, values: emit(builder, *values))
+
+
+def define_twice(
+    function: Any,
+    result: Any,
+    arguments: tuple[Any, ...],
+    emit: Callable[..., Any],
+    single: Any = None,
+) -> None:
+    """As `define`, on lanes and on one instance's floats. For these `single` writes the IR, if
+    `emit` cannot.
+    """
+    plain = {LANES: types.float64, MASK: types.boolean, ROWS: FLOATS}
+    define(function, result, arguments, emit)
+    define(
+        function,
+        plain.get(result, result),
+        tuple(plain.get(a, a) for a in arguments),
+        single or emit,
+    )
 
 
 def call(builder: Any, name: str, *values: Any, result: Any = None) -> Any:
@@ -127,7 +151,11 @@ def call(builder: Any, name: str, *values: Any, result: Any = None) -> Any:
 
 
 def llvm(name: str) -> Callable[..., Any]:
-    return lambda builder, *values: call(builder, f"llvm.{name}.v{WIDTH}f64", *values)
+    def emit(builder: Any, *values: Any) -> Any:
+        kind = "f64" if values[0].type == DOUBLE else f"v{WIDTH}f64"
+        return call(builder, f"llvm.{name}.{kind}", *values)
+
+    return emit
 
 
 def lane_by_lane(name: str) -> Callable[..., Any]:
@@ -200,12 +228,13 @@ def _gather(builder: Any, pair: Any, index: Any) -> Any:
 
 
 def any_true(builder: Any, mask: Any) -> Any:
-    bits = ir.IntType(WIDTH)
+    bits = ir.IntType(getattr(mask.type, "count", 1))
     return builder.icmp_unsigned("!=", builder.bitcast(mask, bits), bits(0))
 
 
 def _add_at(builder: Any, rows: Any, index: Any, value: Any) -> None:
-    store(builder, rows, index, _arithmetic_op("fadd")(builder, load(builder, rows, index), value))
+    row = _row(builder, rows, index)
+    builder.store(_arithmetic_op("fadd")(builder, builder.load(row), value), row)
 
 
 def any_lane(mask: Any) -> bool:
@@ -222,6 +251,11 @@ def with_lane(lanes: Any, lane: int, value: float) -> Any:
 
 
 def rows_from(rows: Any, start: int) -> Any:
+    raise NotImplementedError
+
+
+def floats_of(rows: Any) -> Any:
+    """The same memory, a float at a time."""
     raise NotImplementedError
 
 
@@ -263,6 +297,23 @@ def _write_across(builder: Any, address: Any, offsets: Any, mask: Any, lanes: An
     call(builder, f"llvm.masked.scatter.v{WIDTH}f64.v{WIDTH}p0", *values, result=ir.VoidType())
 
 
+def _place(builder: Any, address: Any, offset: Any) -> Any:
+    first = builder.inttoptr(address, DOUBLE.as_pointer())
+    return builder.gep(first, [builder.fptosi(offset, INT64)])
+
+
+def _read_one(builder: Any, address: Any, offset: Any, mask: Any, other: Any) -> Any:
+    result = cgutils.alloca_once_value(builder, other)
+    with builder.if_then(mask, likely=True):
+        builder.store(builder.load(_place(builder, address, offset)), result)
+    return builder.load(result)
+
+
+def _write_one(builder: Any, address: Any, offset: Any, mask: Any, value: Any) -> None:
+    with builder.if_then(mask, likely=True):
+        builder.store(value, _place(builder, address, offset))
+
+
 _TWO, _INDEX = (LANES, LANES), types.int64
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _prefix in ("", "i"):
@@ -286,26 +337,41 @@ for _index in (_INDEX, OFFSET):
     define(operator.getitem, LANES, (ROWS, _index), load)
     define(operator.setitem, types.none, (ROWS, _index, LANES), store)
 
-define(_arithmetic.where, LANES, (MASK, *_TWO), lambda builder, *values: builder.select(*values))
-define(_arithmetic.maximum, LANES, _TWO, _extreme(">"))
-define(_arithmetic.minimum, LANES, _TWO, _extreme("<"))
-define(_arithmetic.largest, LANES, _TWO, _extreme(">"))
-define(_arithmetic.total, LANES, _TWO, _arithmetic_op("fadd"))
-define(_arithmetic.reciprocal, LANES, (LANES,), _reciprocal)
-define(_arithmetic.sqrt, LANES, (LANES,), llvm("sqrt"))
-define(_arithmetic.add_at, types.none, (ROWS, _INDEX, LANES), _add_at)
+define_twice(
+    _arithmetic.where, LANES, (MASK, *_TWO), lambda builder, *values: builder.select(*values)
+)
+define_twice(_arithmetic.maximum, LANES, _TWO, _extreme(">"))
+define_twice(_arithmetic.minimum, LANES, _TWO, _extreme("<"))
+define_twice(_arithmetic.largest, LANES, _TWO, _extreme(">"))
+define_twice(_arithmetic.total, LANES, _TWO, _arithmetic_op("fadd"))
+define_twice(
+    _arithmetic.reciprocal,
+    LANES,
+    (LANES,),
+    _reciprocal,
+    lambda builder, x: builder.fdiv(DOUBLE(1.0), x),
+)
+define_twice(_arithmetic.sqrt, LANES, (LANES,), llvm("sqrt"))
+define_twice(_arithmetic.add_at, types.none, (ROWS, _INDEX, LANES), _add_at)
 overload(_arithmetic.span, strict=False)(lambda count: lambda count: range(count))
 
-define(any_lane, types.boolean, (MASK,), any_true)
-define(lane_of, types.float64, (LANES, _INDEX), lambda builder, a, i: builder.extract_element(a, i))
-define(
+define_twice(any_lane, types.boolean, (MASK,), any_true)
+define_twice(
+    lane_of, types.float64, (LANES, _INDEX),
+    lambda builder, a, lane: builder.extract_element(a, lane), lambda builder, a, lane: a,
+)  # fmt: skip
+define_twice(
     with_lane, LANES, (LANES, _INDEX, types.float64),
     lambda builder, a, lane, value: builder.insert_element(a, value, lane),
+    lambda builder, a, lane, value: value,
 )  # fmt: skip
-define(rows_from, ROWS, (ROWS, _INDEX), lambda builder, rows, start: builder.gep(rows, [start]))
+define_twice(
+    rows_from, ROWS, (ROWS, _INDEX), lambda builder, rows, start: builder.gep(rows, [start])
+)
+define_twice(read_across, LANES, (_INDEX, LANES, MASK, LANES), _read_across, _read_one)
+define_twice(write_across, types.none, (_INDEX, LANES, MASK, LANES), _write_across, _write_one)
 define(prefetch, types.none, (ROWS, _INDEX), _prefetch)
-define(read_across, LANES, (_INDEX, LANES, MASK, LANES), _read_across)
-define(write_across, types.none, (_INDEX, LANES, MASK, LANES), _write_across)
+define_twice(floats_of, FLOATS, (ROWS,), lambda builder, x: builder.bitcast(x, DOUBLE.as_pointer()))
 
 
 @intrinsic

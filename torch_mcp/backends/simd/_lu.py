@@ -7,17 +7,28 @@ so U is L and half of the work goes, and it makes the pivots' signs show the cur
 
 from typing import Any
 
-from numba.extending import register_jitable
+import numpy as np
 
 from ...solver._arithmetic import Value, portable, reciprocal, where
-from ...solver._jit import INNER_OPTIONS
-from ...solver._scaling import stiffness
-from ._elimination import MAX_PANEL_WIDTH, TILE
-from ._lanes import REGISTER_ROWS, WIDTH, prefetch, registers, rows_from
-from ._state import State
+from .._structure import Structure, refuse_above_limit
+from ._elimination import MAX_PANEL_WIDTH, TILE, Elimination
+from ._lanes import REGISTER_ROWS, prefetch, registers, rows_from
+from ._ordering import Ordering
+from ._parts import (
+    FACTORIZE,
+    KEEP,
+    SOLVE,
+    TRANSPOSED,
+    Part,
+    apply_signs,
+    inlined,
+    kept_factors,
+    least_pivot,
+    shifted_diagonal,
+)
+from ._state import FIELDS, State
 
 _UNROLLED = REGISTER_ROWS // 2
-inlined = register_jitable(forceinline=True, **INNER_OPTIONS)
 
 
 def _by_height(body: Any) -> Any:
@@ -38,9 +49,37 @@ def _by_height(body: Any) -> Any:
     return cases(1)
 
 
+def lu_part(structure: Structure, ordering: Ordering) -> Part:
+    form, tape, n = structure.form, structure.form.tape, structure.n
+    assert tape is not None and form.pattern is not None
+    (rows, columns), slots = form.pattern, tape.outputs["jacobian"]
+    sides = 1 if form.symmetric else 2
+    entries, products = sides * ordering.entries, sides * ordering.multiply_adds
+    needed = 64 * (tape.slot_count + entries) + 48 * products
+    refuse_above_limit(needed, "backend='simd'", n, "Use backend='klu' or 'dense'.")
+    plan = Elimination(ordering, form.symmetric)
+    signs = structure.signs if form.symmetric else np.ones(n)
+    sources, source_signs = np.zeros((2, plan.factor_size))
+    stored = rows >= columns if form.symmetric else slice(None)
+    places = plan.locate(rows[stored], columns[stored])
+    sources[places], source_signs[places] = slots[stored], signs[rows[stored]]
+    constants = {name: value for name, value in vars(plan).items() if name in FIELDS}
+    constants |= {"signs": signs, "sources": sources, "source_signs": source_signs}
+    lengths = {"factors": plan.factor_size, "scratch": plan.scratch_size}
+    return Part(lanes_lu, constants, lengths, products + 4 * entries, lambda _: plan.factor_size)
+
+
+def lanes_lu(ws: State, verb: int, vector: Any, _: Any, options: int) -> None:
+    if verb == FACTORIZE:
+        factorize(ws)
+    elif verb == SOLVE:
+        solve(ws, vector, options == TRANSPOSED)
+    elif verb == KEEP:
+        keep_factors(ws, ws.chosen > 0.0)
+
+
 @portable
-def factorize(ws: State, mask: Value, primal: float, equality: float, inequality: float) -> None:
-    ws.shifts[0], ws.shifts[1], ws.shifts[2] = primal, equality, inequality
+def factorize(ws: State) -> None:
     for e in range(ws.factor_size):
         ws.factors[e] = ws.source_signs[e] * ws.slots[ws.sources[e]]
     ws.negative, ws.cursor = 0.0, 0
@@ -54,11 +93,6 @@ def factorize(ws: State, mask: Value, primal: float, equality: float, inequality
         if width > 0:
             for side in range(ws.sides):
                 ws.cursor = _subtract_panel(ws, side, last - width, last, ws.cursor)
-
-
-@portable
-def is_bent(ws: State, mask: Value) -> Value:
-    return mask & (ws.negative > 0.0)
 
 
 @portable
@@ -94,10 +128,9 @@ def _eliminate(ws: State, first: int, last: int, height: int, inner: int, buffer
 
 @inlined
 def _pivot(ws: State, i: int) -> Value:
-    """With its row's own sign. One that is all but zero is raised to the primal shift."""
-    unit = stiffness(ws, i)
-    pivot = ws.signs[i] * ws.factors[i] + (ws.diagonal[i] + ws.shifts[ws.shift_kind[i]] * unit)
-    return where(abs(pivot) < ws.shifts[0] * unit, ws.shifts[0] * unit, pivot)
+    """With its row's own sign."""
+    pivot, least = ws.signs[i] * ws.factors[i] + shifted_diagonal(ws, i), least_pivot(ws, i)
+    return where(abs(pivot) < least, least, pivot)
 
 
 @inlined
@@ -180,11 +213,11 @@ def _scatter(ws: State, cursor: int, sums: Any) -> None:
 
 @portable
 def solve(ws: State, vector: Any, transposed: bool) -> None:
-    factors = _kept_factors(ws) if ws.reads_kept else ws.factors
+    factors = kept_factors(ws) if ws.reads_kept else ws.factors
     lower, upper = _triangle(ws, factors, 0), _triangle(ws, factors, ws.sides - 1)
     down, up = (upper, lower) if transposed else (lower, upper)
     if ws.sides == 1 and not transposed:
-        _apply_signs(ws, vector)
+        apply_signs(ws, vector)
     for run in range(ws.run_count):
         first, last, height = _run(ws, run)
         _forward(ws, height, (first, last, down, vector))
@@ -192,7 +225,7 @@ def solve(ws: State, vector: Any, transposed: bool) -> None:
         first, last, height = _run(ws, run)
         _backward(ws, height, (first, last, up, vector, factors))
     if ws.sides == 1 and transposed:
-        _apply_signs(ws, vector)
+        apply_signs(ws, vector)
 
 
 @_by_height
@@ -223,19 +256,7 @@ def _backward(ws: State, height: int, arguments: Any) -> None:
 
 
 @portable
-def _apply_signs(ws: State, vector: Any) -> None:
-    for i in range(ws.n):
-        vector[i] *= ws.signs[i]
-
-
-@portable
-def _kept_factors(ws: State) -> Any:
-    return rows_from(ws.kept, ws.group // WIDTH * ws.factor_size)
-
-
-@portable
 def keep_factors(ws: State, mask: Value) -> None:
-    if ws.writes_kept:
-        kept = _kept_factors(ws)
-        for e in range(ws.factor_size):
-            kept[e] = where(mask, ws.factors[e], kept[e])
+    kept = kept_factors(ws)
+    for e in range(ws.factor_size):
+        kept[e] = where(mask, ws.factors[e], kept[e])

@@ -9,7 +9,7 @@ from numba import types
 
 from ...compiler._tape import Map
 from ...solver._arithmetic import portable
-from ._lanes import DOUBLE, ROWS, WIDTH, define, lane_of, rows_from
+from ._lanes import ROWS, WIDTH, define, floats_of, lane_of, rows_from
 from ._state import State
 
 # The words that describe a map in `State.maps`.
@@ -37,20 +37,12 @@ def _call(address: int, inputs: Any, outputs: Any, scratch: Any, matrices: Any) 
     raise NotImplementedError
 
 
-def _numbers(rows: Any) -> Any:
-    raise NotImplementedError
-
-
 def _emit_call(builder: Any, address: Any, *arguments: Any) -> None:
     kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
     builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
 
 
 define(_call, types.none, (types.int64, ROWS, ROWS, ROWS, types.CPointer(types.int64)), _emit_call)
-define(
-    _numbers, types.CPointer(types.float64), (ROWS,),
-    lambda builder, rows: builder.bitcast(rows, DOUBLE.as_pointer()),
-)  # fmt: skip
 
 
 @portable
@@ -74,7 +66,7 @@ def run_map(ws: State, index: int) -> None:
 def _find_matrices(ws: State, instance: int) -> None:
     ws.matrices[0] = ws.pool
     for j in range(ws.first_store, ws.input_count):
-        ws.matrices[1 + j - ws.first_store] = ws.inputs[3 * j] + 8 * ws.inputs[3 * j + 1] * instance
+        ws.matrices[1 + j - ws.first_store] = ws.inputs[2 * j] + 8 * ws.inputs[2 * j + 1] * instance
 
 
 @portable
@@ -93,7 +85,7 @@ def _across_instances(ws: State, at: int) -> None:
 def _across_places(ws: State, at: int, lane: int, together: int) -> None:
     inputs, outputs, places = ws.maps[at + INPUTS], ws.maps[at + OUTPUTS], ws.maps[at + PLACES]
     results = rows_from(ws.map_work, inputs)
-    slots, given, found = _numbers(ws.slots), _numbers(ws.map_work), _numbers(results)
+    slots, given, found = floats_of(ws.slots), floats_of(ws.map_work), floats_of(results)
     _find_matrices(ws, int(lane_of(ws.instance, lane)))
     for start in range(0, places, together):
         count = min(together, places - start)

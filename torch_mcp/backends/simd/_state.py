@@ -1,16 +1,17 @@
-"""The SIMD workspace: a table of addresses and numbers, whose entries kernels read as attributes.
+"""The native workspace: a table of addresses and numbers, whose entries kernels read as attributes.
 
 A kernel passes one pointer around, which keeps calls cheap and compile times short.
 """
 
+import functools
 from enum import Enum, auto
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
 from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
-from numba.extending import intrinsic
+from numba.extending import NativeValue, unbox
 
 from ...solver._workspace import (
     Count,
@@ -22,8 +23,10 @@ from ...solver._workspace import (
     Workspace,
     fields,
 )
+from .._structure import JOB_FIELDS
 from ._lanes import (
     DOUBLE,
+    FLOATS,
     GATHERED,
     INT32,
     INT64,
@@ -31,31 +34,50 @@ from ._lanes import (
     OFFSET,
     PAIR,
     ROWS,
-    VECTOR,
-    load,
+    WIDTH,
     represent,
-    store,
 )
 
 
 class Extra(Enum):
     ROWS = auto()  # lanes, of a length that the backend knows
+    FLOATS = auto()  # the same, without lanes
+    WORDS = auto()  # the same, of int64
     OFFSETS = auto()  # indices of rows, held as `OffsetType`
-    INTEGERS = auto()  # int64
+    INTEGERS = auto()  # int64, which all threads share
     COUNTER = auto()  # a count that kernels may change
 
 
 Rows = Annotated[Any, Extra.ROWS]
+Floats = Annotated[Any, Extra.FLOATS]
+Words = Annotated[Any, Extra.WORDS]
 Offsets = Annotated[Any, Extra.OFFSETS]
 Integers = Annotated[Any, Extra.INTEGERS]
 Counter = Annotated[int, Extra.COUNTER]
 
 
-class State(Workspace):
-    """The solver's fields, and the backend's own."""
+class Memory(NamedTuple):
+    """Where a job lies. All but the counts are addresses, and 0 means that there is none."""
 
-    # The tape. z is its first slots.
-    slots: Rows
+    job_z: Count = 0
+    job_units: Count = 0
+    job_status: Integers = 0
+    job_iterations: Integers = 0
+    job_residual: Numbers = 0
+    job_uneven: Numbers = 0
+    job_bent: Numbers = 0
+    column_count: Count = 0
+    job_columns: Count = 0
+    job_solutions: Count = 0
+    history_size: Count = 0
+    history: Numbers = 0
+    kept: Rows = 0  # every group's factors, where a derivative is wanted
+    writes_kept: Count = 0
+    reads_kept: Count = 0
+    outputs: Integers = 0  # of a bare tape run: each one's address, size and place in `output`
+
+
+class _Tape:
     instructions: Offsets
     term_ranges: Indices  # the same words unscaled, which `dot` and `map` read as plain numbers
     runs: Indices
@@ -63,6 +85,11 @@ class State(Workspace):
     terms: Offsets
     cost_count: Count
     costs: Output
+    input_count: Count
+    input_slots: Indices  # the first of each
+    loaded_starts: Indices  # for each input, its part of `loaded_slots`
+    loaded_slots: Indices
+    output: Output  # of a bare tape run: all the tape's outputs, end to end
     # Its maps: see `_maps`.
     maps: Integers
     map_reads: Offsets
@@ -70,62 +97,125 @@ class State(Workspace):
     map_work: Rows
     pool: Count  # an address
     first_store: Count  # in `inputs`
-    own_matrices: Count  # whether some matrix differs between instances
-    matrices: Integers  # the addresses of the pool and of each store, for the instance at hand
-    live: PerInstance  # the lanes whose results are wanted
+    store_count: Count
+    stores: Indices  # the inputs that hold matrices
+    own_matrices: Counter  # whether one of them differs between instances
+    matrices: Words  # the addresses of the pool and of each store, for the instance at hand
     # The Jacobian, by rows.
     jacobian_slots: Offsets
     row_starts: Indices
     columns: Offsets
     varying_count: Count
     varying_slots: Indices
-    shift_kind: Offsets
-    # The factorization: see `Elimination`.
+
+
+class _Lu:
+    """See `Elimination`."""
+
     sides: Count
     side_stride: Count
-    factor_size: Count
     run_count: Count
     order: Indices
     column_starts: Indices
     entry_rows: Offsets
     schedule: Indices
     targets: Offsets
-    signs: Numbers  # -1 for a row that is negated
-    inertia_signs: Numbers  # -1 for a multiplier
     sources: Offsets  # the slot that each entry starts from,
     source_signs: Numbers  # and its row's sign, or 0 for fill
+    cursor: Counter  # in `targets`
+
+
+class _Assembled:
+    """See `algebra/_assembled.py`."""
+
+    term_count: Count
+    term_places: Indices  # of each: its input, its position there, and its entry
+    term_factors: Numbers
+    entry_count: Count
+    entry_columns: Indices
+    entries: Floats  # the Jacobian's, by rows
+
+
+class _Dense:
+    """See `algebra/_dense.py` and `algebra/_condensed.py`."""
+
+    free_count: Count
+    stack_count: Count
+    stacks: Indices  # of each matrix of constraints: its input, first row and number of rows
+    dense: Rows
+    dense_work: Rows
+    dense_height: Count  # between columns, as are the next two
+    complement_height: Count
+    schur_height: Count
+    schur_factors: Rows
+    loaded: Counter  # whether the matrices that all share are in place
+    condensed: Counter  # and their factors
+
+
+class _Ldl:
+    """See `Supernodes`."""
+
+    ldl: Count  # the address of its entry
+    node_count: Count
+    node_columns: Indices
+    node_starts: Indices
+    node_offsets: Integers
+    node_rows: Indices
+    node_of: Indices
+    node_places: Indices
+    pivot_order: Indices
+    source_count: Count
+    source_places: Integers  # of each: an entry of the Jacobian, and where it goes in `panels`
+    source_weights: Numbers
+    panels: Floats
+    pivot_added: Floats  # to the diagonal, by column
+    pivot_floors: Floats
+    ldl_work: Floats
+    ldl_buffer: Floats
+    negative_pivots: Counter
+
+
+class _Klu:
+    """See `algebra/_klu.py`."""
+
+    klu: Integers
+    klu_common: Words
+    klu_handles: Words
+    klu_vector: Floats
+    matrix_size: Count
+    jacobian_targets: Indices
+    diagonal_targets: Indices
+
+
+class State(Workspace, _Tape, _Lu, _Assembled, _Dense, _Ldl, _Klu):
+    """The solver's fields, the backend's own, those of each part, and those of `Memory`."""
+
+    if TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    lane_count: Count
+    batch: Count
+    queue: Integers  # the next instance, and whether to stop: threads share both
+    inputs: Integers  # of each: address, stride
+    function: Count  # the address of a part's entry, as is the next
+    algebra: Count
+    slots: Rows  # z comes first
+    job_size: Count  # of the job's z, which is longer than ours if the problem is folded
+    job_rows: Indices  # where our variables are in it
+    whole: Output  # and all of it
+    live: PerInstance  # the lanes whose results are wanted
+    # For any algebra.
+    chosen: PerInstance  # the lanes that a verb is for
+    shifts: Rows  # one for each `shift_kind`
+    shift_kind: Indices
+    signs: Numbers  # -1 for a row that is negated
+    inertia_signs: Numbers  # -1 for a multiplier
+    negative: PerInstance  # negative primal pivots, less the multipliers' negative ones
+    factor_size: Count
     factors: Rows
     scratch: Rows
-    shifts: Rows  # one for each `shift_kind`
-    cursor: Counter  # in `targets`
-    negative: PerInstance  # negative primal pivots so far, less the multipliers' negative ones
-    kept: Rows  # every group's factors, where a derivative is wanted
-    writes_kept: Count
-    reads_kept: Count
-    # The job.
-    batch: Count
-    job_size: Count  # of its z, which is longer than ours if the problem is folded
-    job_rows: Indices  # where our variables are in it
-    whole: Output  # and all of it, which stage 3 then computes
-    queue: Integers  # the next instance, shared between threads
-    input_count: Count
-    inputs: Integers  # of each: address, stride, first slot
-    loaded_starts: Indices  # for each input, its part of `loaded_slots`
-    loaded_slots: Indices
-    job_z: Count  # an address, as are the columns and their solutions
-    job_units: Count  # or 0
-    job_status: Integers
-    job_iterations: Integers
-    job_residual: Numbers
-    job_uneven: Numbers
-    job_bent: Numbers
-    column_count: Count
-    job_columns: Count
-    job_solutions: Count
-    history_size: Count
-    history: Numbers
-    output: Output  # of a bare tape run: all the tape's outputs, end to end
-    outputs: Integers  # of each one wanted: address, size, first position in `output`
+    dgemm: Count  # an address
     # Progress.
     instance: PerInstance
     group: Counter  # the first instance held
@@ -135,22 +225,17 @@ class State(Workspace):
     fuel: Counter  # passes left before returning to Python, which may be wanting to stop
 
 
-FIELDS: dict[str, Any] = fields(State)
-POSITIONS = {name: position for position, name in enumerate(FIELDS)}
-
-_POINTERS = {
-    Kind.VARIABLES: ROWS,
-    Kind.BOUNDS: ROWS,
-    Extra.ROWS: ROWS,
+FIELDS: dict[str, Any] = fields(State, Memory)
+# These are set for each job, in one stroke, so they lead the table.
+PER_JOB = (*JOB_FIELDS, *Memory._fields, "batch", "queue", "inputs", "fuel", "loaded", "condensed")
+POSITIONS = {name: position for position, name in enumerate(dict.fromkeys([*PER_JOB, *FIELDS]))}
+_PLAIN = {
     Kind.INDICES: types.CPointer(types.int32),
-    Kind.NUMBERS: types.CPointer(types.float64),
+    Kind.NUMBERS: FLOATS,
+    Extra.FLOATS: FLOATS,
     Extra.OFFSETS: types.CPointer(OFFSET),
     Extra.INTEGERS: types.CPointer(types.int64),
-}
-_TYPES = {
-    **_POINTERS,
-    Kind.OUTPUT: GATHERED,
-    Kind.INSTANCE: LANES,
+    Extra.WORDS: types.CPointer(types.int64),
     Kind.NUMBER: types.float64,
     Kind.COUNT: types.int64,
     Extra.COUNTER: types.int64,
@@ -158,62 +243,78 @@ _TYPES = {
 
 
 class StateType(types.Type):
-    pass
+    """Python passes the table's address for it. With one lane, an `Output`'s slots are adjacent."""
+
+    def __init__(self, lane_count: int) -> None:
+        self.lane_count = lane_count
+        super().__init__(f"State{lane_count}")
+
+    @property
+    def rows(self) -> Any:
+        return ROWS if self.lane_count == WIDTH else FLOATS
+
+    def type_of(self, name: str) -> Any:
+        kind, is_wide = FIELDS[name], self.lane_count == WIDTH
+        if kind is Kind.INSTANCE:
+            return LANES if is_wide else types.float64
+        return GATHERED if is_wide and kind is Kind.OUTPUT else _PLAIN.get(kind, self.rows)
 
 
-STATE = StateType("State")
 represent(StateType, INT64.as_pointer())
+
+
+@unbox(StateType)
+def _from_address(_: Any, address: Any, c: Any) -> Any:
+    return NativeValue(c.builder.bitcast(c.pyapi.long_as_voidptr(address), INT64.as_pointer()))
 
 
 @infer_getattr
 class _Attributes(AttributeTemplate):
     key = StateType
 
-    def generic_resolve(self, _: Any, name: str) -> Any:
-        return _TYPES[FIELDS[name]] if name in FIELDS else None
+    def generic_resolve(self, state: StateType, name: str) -> Any:
+        return state.type_of(name) if name in FIELDS else None
 
 
-def _entry(builder: Any, table: Any, name: str) -> Any:
-    word = builder.load(builder.gep(table, [INT64(POSITIONS[name])]))
-    if FIELDS[name] is not Extra.COUNTER:  # lets LLVM hoist it out of loops that store
-        word.set_metadata("invariant.load", builder.module.add_metadata([]))
-    return word
+def _fixed(builder: Any, address: Any) -> Any:
+    """A load that LLVM may hoist out of loops that store."""
+    value = builder.load(address)
+    value.set_metadata("invariant.load", builder.module.add_metadata([]))
+    return value
 
 
-def _rows(builder: Any, table: Any, name: str) -> Any:
-    return builder.inttoptr(_entry(builder, table, name), VECTOR.as_pointer())
+def _word(builder: Any, table: Any, name: str, kind: Any = None) -> Any:
+    """An entry of the table, or with `kind`, the pointer that it holds."""
+    address = builder.gep(table, [INT64(POSITIONS[name])])
+    word = builder.load(address) if FIELDS[name] is Extra.COUNTER else _fixed(builder, address)
+    return word if kind is None else builder.inttoptr(word, kind)
 
 
 @lower_getattr_generic(StateType)
-def _read(context: Any, builder: Any, _: Any, table: Any, name: str) -> Any:
-    kind = FIELDS[name]
+def _read(context: Any, builder: Any, state: StateType, table: Any, name: str) -> Any:
+    kind, word = FIELDS[name], functools.partial(_word, builder, table)
+    rows, result = map(context.get_value_type, (state.rows, state.type_of(name)))
+    if name == "lane_count":
+        return INT64(state.lane_count)
     if name == "ones":
-        return VECTOR([1.0] * VECTOR.count)
+        return context.cast(builder, DOUBLE(1.0), types.float64, state.type_of(name))
     if kind is Kind.INSTANCE:
-        return load(builder, _rows(builder, table, name), INT64(0))
-    word = _entry(builder, table, name)
+        return builder.load(word(name, rows))
+    if kind is Kind.OUTPUT and state.lane_count == 1:
+        offset = builder.zext(_fixed(builder, word(name, INT32.as_pointer())), INT64)
+        return builder.gep(word("slots", rows), [builder.lshr(offset, INT64(3))])
     if kind is Kind.OUTPUT:
-        pair = builder.insert_value(PAIR(ir.Undefined), _rows(builder, table, "slots"), 0)
-        return builder.insert_value(pair, builder.inttoptr(word, INT32.as_pointer()), 1)
-    if kind in _POINTERS:
-        return builder.inttoptr(word, context.get_value_type(_POINTERS[kind]))
-    return builder.bitcast(word, DOUBLE) if kind is Kind.NUMBER else word
+        pair = builder.insert_value(PAIR(ir.Undefined), word("slots", rows), 0)
+        return builder.insert_value(pair, word(name, INT32.as_pointer()), 1)
+    return word(name, result) if result.is_pointer else builder.bitcast(word(name), result)
 
 
 @lower_setattr_generic(StateType)
 def _write(context: Any, builder: Any, signature: Any, values: Any, name: str) -> None:
-    table, kind = values[0], FIELDS[name]
+    (state, given), table, kind = signature.args, values[0], FIELDS[name]
     assert kind in (Kind.INSTANCE, Extra.COUNTER), f"{name} cannot be assigned"
-    value = context.cast(builder, values[1], signature.args[1], _TYPES[kind])
+    value = context.cast(builder, values[1], given, state.type_of(name))
     if kind is Kind.INSTANCE:
-        store(builder, _rows(builder, table, name), INT64(0), value)
+        builder.store(value, _word(builder, table, name, context.get_value_type(state.rows)))
     else:
         builder.store(value, builder.gep(table, [INT64(POSITIONS[name])]))
-
-
-@intrinsic
-def state_at(_: Any, address: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], INT64.as_pointer())
-
-    return STATE(types.int64), emit

@@ -4,9 +4,9 @@ from typing import Any
 
 from ...solver._arithmetic import Value, portable, where
 from ...solver._job import REPORTED
-from ...solver._workspace import IDLE, NON_FINITE_INPUT, RUNNING
-from ._interpreter import run_stage
-from ._lanes import WIDTH, any_lane, fetch_and_add, lane_of, read_across, with_lane, write_across
+from ...solver._workspace import IDLE, RUNNING
+from ._lanes import any_lane, fetch_and_add, lane_of, read_across, with_lane, write_across
+from ._parts import ADMIT, COMPLETE, perform
 from ._state import State
 
 REPORT_WIDTH = len(REPORTED)
@@ -23,14 +23,14 @@ def refill(ws: State) -> bool:
     ws.newcomers = 0
     ws.fresh = 0.0
     ws.live = where(ws.status == RUNNING, 1.0, 0.0)
-    for lane in range(WIDTH):
+    for lane in range(ws.lane_count):
         ws.idle_passes += lane_of(ws.status, lane) != RUNNING
     if ws.idle_passes < _COST_OF_ADMISSION and any_lane(ws.status == RUNNING):
         return True
     ws.idle_passes = 0
     free = ws.status != RUNNING
     _hand_in(ws, free & (ws.status != IDLE))
-    for lane in range(WIDTH):
+    for lane in range(ws.lane_count):
         if lane_of(ws.status, lane) != RUNNING:
             ws.instance = with_lane(ws.instance, lane, float(fetch_and_add(ws.queue, 1)))
     ws.status = where(free, IDLE, ws.status)
@@ -60,8 +60,8 @@ def next_group(ws: State) -> bool:
 @portable
 def take_group(ws: State) -> bool:
     """Number the lanes with the next eight instances. Returns whether there are any."""
-    ws.group = fetch_and_add(ws.queue, WIDTH)
-    for lane in range(WIDTH):
+    ws.group = fetch_and_add(ws.queue, ws.lane_count)
+    for lane in range(ws.lane_count):
         ws.instance = with_lane(ws.instance, lane, float(ws.group + lane))
     return ws.group < ws.batch
 
@@ -79,12 +79,11 @@ def next_columns(ws: State) -> bool:
 
 @portable
 def _admit(ws: State, mask: Value) -> None:
-    for lane in range(WIDTH):
+    for lane in range(ws.lane_count):
         if lane_of(where(mask, 1.0, 0.0), lane):
             instance = int(lane_of(ws.instance, lane))
             ws.status = with_lane(ws.status, lane, float(ws.job_status[instance]))
             ws.iterations = with_lane(ws.iterations, lane, float(ws.job_iterations[instance]))
-    ws.status = where(load_inputs(ws, mask), NON_FINITE_INPUT, ws.status)
     if ws.has_start:
         _read_rows(ws, ws.job_z, ws.z, mask)
     if ws.job_units:
@@ -94,13 +93,15 @@ def _admit(ws: State, mask: Value) -> None:
         for i in range(ws.n):
             ws.unit_z[i] = where(mask, 1.0, ws.unit_z[i])
             ws.unit_f[i] = where(mask, 1.0, ws.unit_f[i])
-    run_stage(ws, 0)
+    ws.live = ws.chosen = where(mask, 1.0, 0.0)
+    perform(ws, ws.function, ADMIT, ws.z, ws.z, 0)
+    perform(ws, ws.algebra, ADMIT, ws.z, ws.z, 0)
 
 
 @portable
 def _hand_in(ws: State, mask: Value) -> None:
     mask = mask & (ws.instance < ws.batch)  # whatever status a rule has given an empty lane
-    for lane in range(WIDTH):
+    for lane in range(ws.lane_count):
         if lane_of(where(mask, 1.0, 0.0), lane):
             instance = int(lane_of(ws.instance, lane))
             ws.job_status[instance] = int(lane_of(ws.status, lane))
@@ -111,26 +112,8 @@ def _hand_in(ws: State, mask: Value) -> None:
                 ws.job_bent[instance] = lane_of(ws.bent, lane)
     if ws.column_count == 0 and any_lane(mask):
         if ws.job_size > ws.n:
-            run_stage(ws, 3)
+            perform(ws, ws.function, COMPLETE, ws.z, ws.z, 0)
         _write_rows(ws, ws.job_z, ws.whole, mask)
-
-
-@portable
-def load_inputs(ws: State, mask: Value) -> Value:
-    """Load what the tape reads into these lanes, and make them the live ones. Returns those
-    where an entry is NaN.
-    """
-    ws.live = where(mask, 1.0, 0.0)
-    has_nan = mask & ~mask
-    for j in range(ws.input_count):
-        address, offsets = ws.inputs[3 * j], ws.inputs[3 * j + 1] * ws.instance
-        address -= 8 * ws.inputs[3 * j + 2]
-        for k in range(ws.loaded_starts[j], ws.loaded_starts[j + 1]):
-            slot = ws.loaded_slots[k]
-            value = read_across(address + 8 * slot, offsets, mask, ws.slots[slot])
-            ws.slots[slot] = value
-            has_nan = has_nan | (value != value)
-    return mask & has_nan
 
 
 @portable
@@ -151,7 +134,7 @@ def _write_rows(ws: State, address: int, rows: Any, mask: Value) -> None:
 def report(ws: State) -> None:
     if ws.history_size == 0:
         return
-    for lane in range(WIDTH):
+    for lane in range(ws.lane_count):
         line = int(lane_of(ws.steps, lane)) - 1
         watched = lane_of(ws.instance, lane) == 0.0 and lane_of(ws.status, lane) == RUNNING
         if watched and 0 <= line < ws.history_size:

@@ -1,7 +1,6 @@
-"""The workspace's verbs, as methods of the SIMD state."""
+"""The workspace's verbs, as methods of the native state."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,10 +9,21 @@ from numba.extending import overload_method
 
 from ...solver._arithmetic import Value, exp, log, where
 from ...solver._jit import INNER_OPTIONS
-from .._structure import STEEPEST
-from . import _lu, _math, _traffic
-from ._interpreter import run_stage
-from ._lanes import LANES, any_lane, define, lane_by_lane
+from . import _math, _traffic
+from ._lanes import LANES, any_lane, define_twice, lane_by_lane, llvm
+from ._parts import (
+    ABSOLUTE,
+    BEND,
+    DIFFERENTIATE,
+    EVALUATE,
+    FACTORIZE,
+    KEEP,
+    MULTIPLY,
+    SOLVE,
+    TRANSPOSED,
+    is_stopping,
+    perform,
+)
 from ._state import State, StateType
 
 
@@ -30,38 +40,41 @@ def surely(ws: State, mask: Value) -> bool:
 
 
 def evaluate(ws: State) -> None:
-    run_stage(ws, 1)
-    cost = 0.0 * ws.ones
-    for player in range(ws.cost_count):
-        cost += ws.costs[player]
-    ws.cost = cost
+    perform(ws, ws.function, EVALUATE, ws.z, ws.z, 0)
 
 
 def differentiate(ws: State) -> None:
-    run_stage(ws, 2)
-    for e in range(ws.varying_count):
-        slope = ws.slots[ws.varying_slots[e]]
-        slope = where(slope == math.inf, STEEPEST, where(slope == -math.inf, -STEEPEST, slope))
-        ws.slots[ws.varying_slots[e]] = slope
+    perform(ws, ws.function, DIFFERENTIATE, ws.z, ws.z, 0)
 
 
 def multiply(ws: State, vector: Any, result: Any, transposed: bool, absolute: bool) -> None:
-    slots, entries, starts, columns = ws.slots, ws.jacobian_slots, ws.row_starts, ws.columns
-    if transposed:
-        for i in range(ws.n):
-            result[i] = 0.0
-        for i in range(ws.n):
-            value = vector[i]
-            for e in range(starts[i], starts[i + 1]):
-                term = slots[entries[e]] * value
-                result[columns[e]] += abs(term) if absolute else term
-    else:
-        for i in range(ws.n):
-            value = 0.0 * ws.ones
-            for e in range(starts[i], starts[i + 1]):
-                term = slots[entries[e]] * vector[columns[e]]
-                value += abs(term) if absolute else term
-            result[i] = value
+    options = TRANSPOSED * transposed + ABSOLUTE * absolute
+    perform(ws, ws.function, MULTIPLY, vector, result, options)
+
+
+def factorize(ws: State, mask: Value, primal: float, equality: float, inequality: float) -> None:
+    if any_lane(mask) and not is_stopping(ws):
+        ws.shifts[0], ws.shifts[1], ws.shifts[2] = primal, equality, inequality
+        ws.chosen = where(mask, 1.0, 0.0)
+        perform(ws, ws.algebra, FACTORIZE, ws.z, ws.z, 0)
+
+
+def is_bent(ws: State, mask: Value) -> Value:
+    if any_lane(mask):
+        ws.chosen = where(mask, 1.0, 0.0)
+        perform(ws, ws.algebra, BEND, ws.z, ws.z, 0)
+    return mask & (ws.negative > 0.0)
+
+
+def keep_factors(ws: State, mask: Value) -> None:
+    if ws.writes_kept:
+        ws.chosen = where(mask, 1.0, 0.0)
+        perform(ws, ws.algebra, KEEP, ws.z, ws.z, 0)
+
+
+def solve(ws: State, vector: Any, transposed: bool) -> None:
+    if not is_stopping(ws):
+        perform(ws, ws.algebra, SOLVE, vector, vector, TRANSPOSED * transposed)
 
 
 def _add_verb(verb: Callable[..., Any]) -> None:
@@ -77,11 +90,11 @@ def _add_rule_method(name: str) -> None:
         return getattr(self.instance_class, name, None)
 
 
-define(exp, LANES, (LANES,), lane_by_lane("exp"))
-define(log, LANES, (LANES,), _math.log)
+define_twice(exp, LANES, (LANES,), lane_by_lane("exp"), llvm("exp"))
+define_twice(log, LANES, (LANES,), _math.log, llvm("log"))
 for _verb in (
     *(admitted, any_, surely, evaluate, differentiate, multiply),
-    *(_lu.factorize, _lu.is_bent, _lu.keep_factors, _lu.solve),
+    *(factorize, is_bent, keep_factors, solve),
     *(_traffic.refill, _traffic.next_group, _traffic.next_columns, _traffic.report),
 ):
     _add_verb(_verb)

@@ -18,7 +18,7 @@ class DenseSystem(System):
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
         needed = 4 * 8.0 * structure.n**2  # the Jacobian, a copy, the factors and a temporary
-        sparse = structure.form.tape is not None
+        sparse = structure.form.has_tape
         remedy = "Use backend='klu'." if sparse else "Pass its matrices as sparse parameters."
         refuse_above_limit(needed, "backend='dense'", structure.n, remedy)
         return needed

@@ -1,4 +1,4 @@
-"""F and its Jacobian for a batch of tensors: from the tape, or through `torch.func`."""
+"""F and its Jacobian for a batch of tensors: from a tape, from a list of terms, or through `torch.func`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..._gradients import gradients
 from ...compiler._form import LIMITS
-from ...compiler._model import Model
+from ...compiler._model import BlockModel, Model
 
 # `torch.func` holds the whole function's intermediates for each row that it differentiates.
 _ROWS_AT_ONCE = 1024
@@ -45,6 +45,36 @@ class TapeEvaluator:
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         return self.runner([z, *inputs], ["jacobian"], 3)[0]
+
+
+class TermsEvaluator:
+    """For a sum of parameter blocks, which so needs no tape."""
+
+    def __init__(self, model: BlockModel, device: torch.device) -> None:
+        (rows, columns), coefficients, sources, factors = model.terms
+        arrays = rows, columns, coefficients, sources, factors, *(model.limits[n] for n in LIMITS)
+        with torch.inference_mode(False):
+            tensors = [torch.as_tensor(array, device=device) for array in arrays]
+        self.rows, self.columns, self.targets, self.sources, self.factors, *self._limits = tensors
+        self.bytes_per_instance = 32 * len(sources)
+
+    def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        return [limit.expand_as(z) for limit in self._limits]
+
+    def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        entries, constants = self._coefficients(z, inputs)
+        return constants.index_add(1, self.rows, entries * z.index_select(1, self.columns)), z[
+            :, :0
+        ]
+
+    def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
+        return self._coefficients(z, inputs)[0].contiguous()
+
+    def _coefficients(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
+        (batch, n), flat = z.shape, torch.cat([x.expand(len(z), -1) for x in inputs], 1)
+        terms = flat.index_select(1, self.sources) * self.factors
+        sums = z.new_zeros(batch, len(self.rows) + n).index_add_(1, self.targets, terms)
+        return sums.split([len(self.rows), n], 1)
 
 
 class FuncEvaluator:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ...solver._arithmetic import EVERY_ROW, where
 from ...solver._job import REPORTED, Job
 from ...solver._workspace import NON_FINITE_INPUT, RUNNING, Kind, Workspace, fields
-from .._structure import STEEPEST, Structure
+from .._structure import JOB_FIELDS, STEEPEST, Structure
 from ._evaluators import Evaluator
 from ._system import System, may_read
 
@@ -46,7 +46,8 @@ class TensorWorkspace(Workspace):
         self._visits = self._column_visits = 0
         self._has_jacobian = False
         self._factorized: Tensor | None = None  # the last diagonal
-        vars(self).update(structure.constants() | structure.describe(job, scaled))
+        vars(self).update(structure.constants())
+        vars(self).update(zip(JOB_FIELDS, structure.describe(job, scaled), strict=True))
         self.ones = job.z.new_ones(1, len(job))
         for name, kind in _FIELDS.items():
             if kind is Kind.INSTANCE:

@@ -1,0 +1,1 @@
+"""Parts of native backends, for matrices that do not suit a tape or its fixed pivots."""

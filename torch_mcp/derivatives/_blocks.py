@@ -1,0 +1,53 @@
+"""Gradients by the parameters of an F that is a sum of parameter blocks."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..backends._structure import CHUNK_BYTES
+from ..compiler._trace import Trace
+
+
+def block_gradients(
+    trace: Trace, z: Tensor, weights: Tensor, inputs: Sequence[Tensor], wanted: Sequence[bool]
+) -> list[Tensor | None]:
+    """Those of `-weights @ F(z)`, for each wanted input. One that all share gets the sum."""
+    gradients: list[Tensor | None] = []
+    for (name, shape), x, is_wanted in zip(
+        trace.problem.params.items(), inputs, wanted, strict=True
+    ):
+        if not is_wanted:
+            gradients.append(None)
+            continue
+        lefts, rights = [], []
+        for _, factor, row, column, transposed in (
+            b for b in trace.problem._blocks() or () if b[0] == name
+        ):
+            height, width = shape[::-1] if transposed else (*shape, 0)[:2]
+            pair = -factor * weights[:, row : row + height], z[:, column:][:, :width]
+            lefts.append(pair[transposed])
+            rights.append(pair[not transposed])
+        if len(shape) == 1:
+            total = sum(lefts[1:], lefts[0])
+            gradients.append(total if len(x) > 1 else total.sum(0, keepdim=True))
+        elif name in trace.patterns:
+            gradients.append(_at_entries(lefts, rights, trace.patterns[name].to(z.device), len(x)))
+        else:
+            left, right = (
+                torch.stack(side, 1).view(len(x), -1, side[0].shape[1]) for side in (lefts, rights)
+            )
+            gradients.append((left.mT @ right).flatten(1))
+    return gradients
+
+
+def _at_entries(lefts: list[Tensor], rights: list[Tensor], pattern: Tensor, count: int) -> Tensor:
+    """The sum of outer products, where a sparse matrix has entries, for `count` instances or one."""
+    total = lefts[0].new_zeros(count, pattern.shape[1])
+    step = 1 + CHUNK_BYTES // (1 + 32 * pattern.shape[1])
+    for start in range(0, len(lefts[0]), step):
+        rows = slice(start, start + step)
+        for left, right in zip(lefts, rights, strict=True):
+            terms = left[rows].index_select(1, pattern[0]) * right[rows].index_select(1, pattern[1])
+            total[rows if count > 1 else 0] += terms if count > 1 else terms.sum(0)
+    return total
