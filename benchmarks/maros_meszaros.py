@@ -24,10 +24,13 @@ class Instance:
     data: dict[str, Any]
     optimum: float
 
+    def objective(self, x: Any) -> float:
+        return 0.5 * x @ (self.data["P"] @ x) + self.data["q"] @ x + self.data["r"][0]
+
     def errors(self, x: torch.Tensor) -> tuple[float, float]:
         """The objective's relative error and the largest violation of a constraint."""
         point, data = x.numpy(), self.data
-        objective = 0.5 * point @ (data["P"] @ point) + data["q"] @ point + data["r"][0]
+        objective = self.objective(point)
         rows = data["A"] @ point
         violation = max((data["l"] - rows).max(), (rows - data["u"]).max(), 0.0)
         return abs(objective - self.optimum) / max(abs(self.optimum), 1.0), violation
@@ -38,20 +41,24 @@ def read(folder: Path) -> Iterator[Instance]:
     if not table.is_file():
         raise FileNotFoundError(f"maros_meszaros must be a folder with optimal.csv, got {folder}.")
     for row in csv.DictReader(table.read_text(encoding="utf-8-sig").splitlines()):
-        stored = scipy.io.loadmat(folder / f"{row['name']}.mat")
-        data = {name: stored[name].astype(float).ravel() for name in "qrlu"}
-        data |= {name: scipy.sparse.csr_matrix(stored[name], dtype=float) for name in "PA"}
-        A, low, high = data["A"], data["l"], data["u"]
-        equal = low == high
-        above, below = ~equal & (high < INFINITE), ~equal & (low > -INFINITE)
-        G, h = (
-            scipy.sparse.vstack([A[above], -A[below]]),
-            np.concatenate([high[above], -low[below]]),
-        )
-        problem = QP(A.shape[1], len(h), int(equal.sum()))
-        blocks = {"P": data["P"], "q": data["q"], "G": G, "h": h, "A": A[equal], "b": high[equal]}
-        params = {name: _as_parameter(blocks[name]) for name in problem.params}
-        yield Instance(row["name"], problem, params, data, float(row["optimal_objective"]))
+        yield load(folder / f"{row['name']}.mat", float(row["optimal_objective"]))
+
+
+def load(path: Path, optimum: float = np.nan) -> Instance:
+    stored = scipy.io.loadmat(path)
+    data = {name: stored[name].astype(float).ravel() for name in "qrlu"}
+    data |= {name: scipy.sparse.csr_matrix(stored[name], dtype=float) for name in "PA"}
+    A, low, high = data["A"], data["l"], data["u"]
+    equal = low == high
+    above, below = ~equal & (high < INFINITE), ~equal & (low > -INFINITE)
+    G, h = (
+        scipy.sparse.vstack([A[above], -A[below]]),
+        np.concatenate([high[above], -low[below]]),
+    )
+    problem = QP(A.shape[1], len(h), int(equal.sum()))
+    blocks = {"P": data["P"], "q": data["q"], "G": G, "h": h, "A": A[equal], "b": high[equal]}
+    params = {name: _as_parameter(blocks[name]) for name in problem.params}
+    return Instance(path.stem, problem, params, data, optimum)
 
 
 def _as_parameter(block: Any) -> Any:

@@ -42,14 +42,13 @@ def test_control_agrees_with_fatrop(tmp_path):
 
 def test_a_missing_peer_is_skipped_by_name(tmp_path, monkeypatch, capsys):
     monkeypatch.setitem(__import__("sys").modules, "piqp", None)
-    (ours,) = tables("qps", "sizes=[[4,2,3]] corners=[] peers=[piqp] repeats=1", tmp_path)[
-        "qps_4x2"
-    ]
+    small = "sizes=[[4,2,3]] corners=[] peers=[piqp] repeats=1 solvers=[piqp] solver_sizes=[]"
+    (ours,) = tables("qps", small, tmp_path)["qps_4x2"]
     assert ours["largest error in x"] < 1e-7 and "Skipping piqp" in capsys.readouterr().out
 
 
 def test_a_lasso_and_a_cone_program(tmp_path):
-    small = "sizes=[] corners=[[lasso,4,6,3],[cone,6,4,3]] peers=[] repeats=1"
+    small = "sizes=[] corners=[[lasso,4,6,3],[cone,6,4,3]] peers=[] repeats=1 solver_sizes=[]"
     found = tables("qps", small, tmp_path)
     assert [row["largest error in x"] < 1e-9 for row in found["lasso_4x6"]] == [True, True]
     assert found["cone_6x4"][0]["median gradient error"] < 1e-7
@@ -73,16 +72,28 @@ def test_backends(tmp_path):
     assert {"simd", "klu", "dense", "auto"} <= row.keys()
 
 
-def test_reading_maros_meszaros_files(tmp_path):
-    from benchmarks.suites.convergence import _maros_meszaros
-
-    # Minimise (x - 2)² + y² with x + y = 1 and x <= 1: the optimum is 1, at (1, 0).
+def write_tiny_qp(tmp_path):
+    """Minimise (x - 2)² + y² with x + y = 1 and x <= 1: the optimum is 1, at (1, 0)."""
     A = scipy.sparse.csc_matrix([[1, 1], [1, 0], [0, 1]])
     data = {"P": 2 * scipy.sparse.identity(2, format="csc"), "q": [-4, 0], "r": 4, "A": A}
     scipy.io.savemat(
         tmp_path / "TINY.mat",
         data | {"l": np.array([1, -1e20, -1e20]), "u": np.array([1, 1, 1e20])},
     )
+
+
+def test_qps_agree_with_daqp_and_piqp(tmp_path):
+    write_tiny_qp(tmp_path)
+    small = f"sizes=[] corners=[] repeats=1 solver_sizes=[[4,3,9]] maros_meszaros={tmp_path}"
+    found = tables("qps", small, tmp_path)
+    assert {"daqp / ours", "piqp / ours, alone"} <= found["solvers"][0].keys()
+    assert found["sparse"][0]["agrees"]
+
+
+def test_reading_maros_meszaros_files(tmp_path):
+    from benchmarks.suites.convergence import _maros_meszaros
+
+    write_tiny_qp(tmp_path)
     for optimum, solved in ((1.0, 1), (1.1, 0)):
         (tmp_path / "optimal.csv").write_text(f"name,n,m,optimal_objective\nTINY,2,1,{optimum}\n")
         assert _maros_meszaros(tmp_path)["solved"] == solved

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 from torch_mcp import MCP, QP, MCPLayer, families
-from torch_mcp.backends import _choice
+from torch_mcp.backends import _backends
 from torch_mcp.backends.simd._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 from torch_mcp.cuda import _device, _launch, kernel_source
@@ -84,7 +84,7 @@ def test_on_the_host_it_matches_the_tape(name, tmp_path):
         close(result.T, TapeRunner(tape)([x.T.contiguous() for x in inputs], [output])[0], 1e-11)
 
 
-@pytest.mark.parametrize("name", ["every kind of bound", "shared budget", "equality qp"])
+@pytest.mark.parametrize("name", ["every kind of bound", "shared budget", "projection on a ball"])
 def test_the_launcher_with_kernels_built_for_the_host(name, tmp_path, monkeypatch):
     launches = []
 
@@ -106,7 +106,7 @@ def test_the_launcher_with_kernels_built_for_the_host(name, tmp_path, monkeypatc
     monkeypatch.setattr(_device, "current_stream", lambda device: 0)
     monkeypatch.setattr(_device, "on_device", nothing)
     monkeypatch.setattr(
-        _choice, "TapeRunner", lambda tape: _launch.runner(tape, torch.device("cpu"))
+        _backends, "TapeRunner", lambda tape: _launch.runner(tape, torch.device("cpu"))
     )
     check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"))
     assert launches and all(launches)
@@ -116,7 +116,7 @@ def test_the_launcher_with_kernels_built_for_the_host(name, tmp_path, monkeypatc
 def test_without_cupy_pytorch_evaluates(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(
-        _choice, "TapeRunner", lambda tape: _launch.runner(tape, torch.device("cpu"))
+        _backends, "TapeRunner", lambda tape: _launch.runner(tape, torch.device("cpu"))
     )
     check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"))
 

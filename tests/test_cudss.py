@@ -185,7 +185,8 @@ def test_what_is_missing_is_named(monkeypatch):
 
 def test_auto_on_a_gpu_chooses_by_size_and_fill(cudss):
     def choice(problem):
-        return MCPLayer(problem)._compiled.get(problem, {})[0].choose(64, torch.device("cuda"))[0]
+        backends, _ = MCPLayer(problem)._compiled.get(problem, {})
+        return backends.choice.fastest(64, torch.device("cuda"))[0]
 
     assert (choice(families.lane_change()), choice(families.random_qp())) == ("cudss", "dense")
 

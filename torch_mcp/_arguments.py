@@ -27,12 +27,11 @@ class Arguments:
     kinds: dict[str, torch.dtype]  # of those that came as booleans or integers
 
 
-def read_arguments(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Arguments:
+def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
     values, patterns, dtypes, devices = {}, {}, set(), {}
     typed: dict[str, torch.dtype] = {}
     plain: dict[str, torch.dtype] = {}
-    for name, given in _bind(list(problem.params), args, kwargs).items():
-        shape = problem.params[name]
+    for (name, shape), given in zip(problem.params.items(), bound, strict=True):
         if (sparse := as_sparse_values(given)) is not None:
             patterns[name] = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
             given, shape = sparse.values, (sparse.values.shape[-1],)
@@ -84,9 +83,11 @@ def _kind(given: Any) -> torch.dtype | None:
     return torch.int64 if isinstance(given, int | np.integer) else None
 
 
-def _bind(names: list[str], args: Sequence[Any], kwargs: Mapping[str, Any]) -> dict[str, Any]:
-    if len(args) == len(names) and not kwargs:
-        return dict(zip(names, args, strict=True))
+def bind(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Sequence[Any]:
+    """The arguments in the order of the problem's parameters."""
+    if len(args) == len(problem.params) and not kwargs:
+        return args
+    names = list(problem.params)
     expected = (
         f"This problem takes {len(names)} parameter{'s' * (len(names) != 1)}: {', '.join(names)}."
     )
@@ -99,7 +100,7 @@ def _bind(names: list[str], args: Sequence[Any], kwargs: Mapping[str, Any]) -> d
             )
     if missing := [name for name in names[len(args) :] if name not in kwargs]:
         raise TypeError(f"Missing {', '.join(missing)}. {expected}")
-    return {name: args[i] if i < len(args) else kwargs[name] for i, name in enumerate(names)}
+    return [*args, *(kwargs[name] for name in names[len(args) :])]
 
 
 def _pattern(name: str, indices: Tensor, found: Shape, shape: Shape) -> Tensor:

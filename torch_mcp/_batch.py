@@ -1,6 +1,7 @@
 """A call's arguments as one flat batch, and the way back to the caller's shapes and dtype."""
 
 import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -9,10 +10,9 @@ from torch import Tensor
 from . import _checks
 from ._arguments import read_arguments, read_start
 from ._checks import Shape
-from ._compiled import Compiled
 from ._solution import Solution
 from ._status import Status
-from .backends._choice import Backends
+from .backends._backends import Backends
 from .compiler._trace import CPU
 from .problems._base import Problem
 
@@ -51,10 +51,14 @@ class Batch(NamedTuple):
 
 
 def read_batch(
-    problem: Problem, compiled: Compiled, params: tuple[Any, ...], named: dict[str, Any], init: Any
+    problem: Problem,
+    compiled: Callable[..., tuple[Backends, list[Tensor]]],
+    given: Sequence[Any],
+    init: Any,
 ) -> Batch:
-    arguments = read_arguments(problem, params, named)
-    backends, live = compiled.get(problem, arguments.patterns, arguments.kinds)
+    """`compiled` is `Compiled.get`."""
+    arguments = read_arguments(problem, given)
+    backends, live = compiled(problem, arguments.patterns, arguments.kinds)
     dtype = arguments.dtype or (live[0].dtype if live else torch.get_default_dtype())
     device = arguments.device or (live[0].device if live else CPU)
     shapes = {name: tuple(x.shape[:-1]) for name, x in arguments.values.items()}

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ._status import Certificate, Status
-from .backends._choice import Backends
+from .backends._backends import Backends
 from .backends.tensor._evaluators import over_batch
 from .compiler._trace import Trace
 from .derivatives._linearization import Linearization
@@ -44,10 +44,11 @@ class Call:
     ) -> tuple[Tensor, ...]:
         backends, device, trace = self.backends, self.device, self.backends.model.trace
         backend = backends.get(self.request, batch, device)
-        flat = [x.detach().resolve_neg().contiguous() for x in inputs]
+        given = [(x.detach() if x.requires_grad else x).resolve_neg().contiguous() for x in inputs]
         if batch:
-            backends.model.index_check(flat)
-        flat = trace.problem._prepare(flat, trace.patterns)
+            backends.model.index_check(given)
+        flat = trace.problem._prepare(given, trace.patterns)
+        is_plain = flat is given and start is None and not self.options.verbose
         z = torch.empty(batch, backends.model.size, dtype=torch.float64, device=device)
         job = self.job = Job(
             self.options,
@@ -62,6 +63,7 @@ class Call:
             wants_factors=self.differentiable,
             goal=self.goal,
             condensed=backends.condensed(batch, flat) if self.plan.solving[0].condensed else None,
+            launches=[] if is_plain and not self.differentiable else None,
         )
         retried = carry_out(self.plan, backend, backends, job) if batch else None
         certificate = torch.zeros_like(job.status)

@@ -2,17 +2,19 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .backends._choice import Backends
+from ._repeat import Repeat
+from .backends._backends import Backends
 from .compiler._captured import Opaque
 from .compiler._model import compile_problem, refuse_nesting, traces_alike
 from .compiler._trace import Trace
 from .problems._base import Problem
 
-_PATTERNS_KEPT = 8
+_KEPT = 8  # sets of patterns, and calls to repeat
 
 
 class Compiled(Opaque):
@@ -20,6 +22,15 @@ class Compiled(Opaque):
 
     def __init__(self) -> None:
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
+        self._repeats: dict[Any, Repeat] = {}  # by signature
+
+    def repeat(self, key: Any) -> Repeat | None:
+        refuse_nesting()
+        return self._repeats.get(key)
+
+    def remember(self, key: Any, repeat: Repeat | None) -> None:
+        others = [pair for pair in self._repeats.items() if pair[0] != key]
+        self._repeats = dict([(key, repeat), *others[: _KEPT - 1]] if repeat else others)
 
     def get(
         self,
@@ -43,7 +54,7 @@ class Compiled(Opaque):
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."
             )
-        self._recent = (backends, *recent[: _PATTERNS_KEPT - 1])
+        self._recent, self._repeats = (backends, *recent[: _KEPT - 1]), {}
         return backends, live
 
 

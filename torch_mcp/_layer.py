@@ -1,20 +1,24 @@
 """`MCPLayer`."""
 
+import operator
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import nn
 
 from . import _checks
+from ._arguments import bind
 from ._batch import Batch, read_batch
 from ._call import Call
 from ._compiled import Compiled
+from ._repeat import Repeat, signature
 from ._report import report
 from ._solution import Solution
 from ._stored import FORMAT_VERSION, check_version
 from .backends._choice import NAMES
 from .backends.tensor._system import System
-from .compiler._captured import is_transformed
+from .compiler._captured import needs_derivatives
 from .derivatives._autograd import Solve
 from .problems._base import Problem
 from .solver._job import Options
@@ -80,12 +84,16 @@ class MCPLayer(nn.Module):
 
     def explain(self, /, *params: Any, **named: Any) -> str:
         """The sizes of this call, the backend that it would use, and why."""
-        batch = self._read(params, named, None)
-        name, reason = batch.backends.choose(batch.count, batch.device)
+        batch = self._read(bind(self.problem, params, named), None)
+        choice = batch.backends.choice
+        name, reason = choice.fastest(batch.count, batch.device)
         if self.backend != "auto":
             name, reason = self.backend, f"it was asked for; 'auto' would choose {name}"
-        sizes = [f"instances: {batch.count:,}", *batch.backends.describe()]
-        return "\n".join([*sizes, f"backend: {name}, because {reason}"])
+        lines = [f"instances: {batch.count:,}", *choice.describe()]
+        shape = choice.shape(self.backend, batch.device, self.smoothing)
+        if self.method == "auto" and shape in ("dense", "narrow"):
+            lines.append("first attempts: condensed to the constraints, if P is positive definite")
+        return "\n".join([*lines, f"backend: {name}, because {reason}"])
 
     def retrace(self) -> None:
         """Forget the trace, so that the next call reads the problem's Python numbers again."""
@@ -95,20 +103,21 @@ class MCPLayer(nn.Module):
         options = (f"{name}={getattr(self, name)!r}" for name in ("tol", "method", "backend"))
         return ", ".join([type(self.problem).__name__, *options])
 
-    def _read(self, params: tuple[Any, ...], named: dict[str, Any], init: Any) -> Batch:
-        return read_batch(self.problem, self._compiled, params, named, init)
+    def _read(self, given: Sequence[Any], init: Any) -> Batch:
+        return read_batch(self.problem, self._compiled.get, given, init)
 
     def _solve(self, params: tuple[Any, ...], named: dict[str, Any], init: Any) -> Solution:
-        batch = self._read(params, named, init)
+        given = bind(self.problem, params, named)
+        key, settings = signature(given) if init is None else None, _SETTINGS(self)
+        repeat = None if key is None else self._compiled.repeat(key)
+        if repeat and (solution := repeat.solve(settings, given)) is not None:
+            return solution
+        batch = self._read(given, init)
         model, inputs = batch.backends.model, batch.inputs
-        differentiable = (
-            (torch.is_grad_enabled() and any(x.requires_grad for x in inputs))
-            or torch._C._are_functorch_transforms_active()
-            or any(map(is_transformed, inputs))
-        )
+        differentiable = needs_derivatives(inputs)
         is_loose = self.tol > _LOOSE and not differentiable
         kind = model.affine, model.minimises, model.trace.layout.primal_count is not None
-        shape = batch.backends.shape(self.backend, batch.device, self.smoothing)
+        shape = batch.backends.choice.shape(self.backend, batch.device, self.smoothing)
         starts = init is not None, batch.is_warm
         traits = Traits(*kind, *starts, is_loose, model.trace.corners, shape)
         warns = self.on_failure != "ignore"
@@ -130,6 +139,8 @@ class MCPLayer(nn.Module):
             results = Solve.apply(call, batch.count, batch.start, *inputs)[:-1]
         else:
             results = call.solve(batch.count, batch.start, inputs)
+        if key is not None:
+            self._compiled.remember(key, Repeat.of(settings, given, batch, call))
         solution = batch.solution(*results)
         if call.inexact is not None and warns:
             doubts = call.inexact, call.saddles
@@ -162,3 +173,4 @@ _OPTIONS: dict[str, Any] = {
     "smoothing": lambda value: _checks.positive("smoothing", value, or_zero=True),
     "on_failure": lambda value: _checks.choice("on_failure", value, ("warn", "raise", "ignore")),
 }
+_SETTINGS = operator.attrgetter("problem", "verbose", *_OPTIONS)

@@ -7,6 +7,8 @@ from torch import Tensor
 
 from torch_mcp import QP, MCPLayer
 
+from . import qp_solvers
+
 Solve = Callable[[Tensor, Tensor, Tensor, Tensor], Tensor]
 
 
@@ -65,17 +67,13 @@ def cvxpylayers(n: int, m: int) -> Solve:
 
 def piqp(n: int, m: int) -> Solve:
     """Forward only, one instance after another."""
-    import piqp
+    import piqp  # noqa: F401 (so that its absence shows now)
 
-    def one(P: Tensor, q: Tensor, G: Tensor, h: Tensor) -> Tensor:
-        solver = piqp.DenseSolver()
-        solver.setup(P=P.numpy(), c=q.numpy(), G=G.numpy(), h_u=h.numpy())
-        solver.solve()
-        return torch.tensor(solver.result.x)
+    def solve(*params: Tensor) -> Tensor:
+        instances = zip(*(x.detach().numpy() for x in params), strict=True)
+        return torch.stack([torch.tensor(qp_solvers.piqp(*one)) for one in instances])
 
-    return lambda *params: torch.stack(
-        [one(*row) for row in zip(*(x.detach() for x in params), strict=True)]
-    )
+    return solve
 
 
 PEERS = {make.__name__: make for make in (moreau, qpth, proxsuite, cvxpylayers, piqp)}

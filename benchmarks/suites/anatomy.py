@@ -10,10 +10,12 @@ import numpy as np
 import torch
 
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends.simd._state import state_at
+from torch_mcp.backends._choice import order_for_lanes
+from torch_mcp.backends._native import compile_kernel
+from torch_mcp.backends.simd._lanes import WIDTH
+from torch_mcp.backends.simd._state import State, StateType
 from torch_mcp.compiler._tape import ELEMENTARY, Tape
 from torch_mcp.solver import _iterate, _mehrotra, _residual
-from torch_mcp.solver._jit import ENTRY_OPTIONS
 
 from ..control_tasks import TASKS, as_game
 from ..measure import Table, as_standard_qp
@@ -22,9 +24,13 @@ PARTS = ("F", "Jacobian", "factorization", "two solves", "vector passes")
 _PER_CALL, _PER_VARIABLE = 30, 20  # operations in an elementary function, and in the vector passes
 
 
-@numba.njit(**ENTRY_OPTIONS)
-def _repeat(table: int, part: int, count: int) -> None:
-    ws = state_at(table)
+def _kernel(function: Callable[..., None]) -> Callable[..., None]:
+    signature = StateType(WIDTH), *[numba.int64] * (function.__code__.co_argcount - 1)
+    return compile_kernel(function, signature, cache=False)
+
+
+@_kernel
+def _repeat(ws: State, part: int, count: int) -> None:
     zero = 0.0 * ws.ones
     for _ in range(count):
         if part == 0:
@@ -46,10 +52,9 @@ def _repeat(table: int, part: int, count: int) -> None:
             ws.merit = _residual.residual(ws) + gap + of_slack + of_dual
 
 
-@numba.njit(**ENTRY_OPTIONS)
-def _multiply_adds(table: int, count: int) -> None:
+@_kernel
+def _multiply_adds(ws: State, count: int) -> None:
     """Twelve independent chains, which keep the vector units full."""
-    ws = state_at(table)
     x, y = ws.rhs[0], ws.rhs[1]
     a, b, c, d, e, f = ws.z[0], ws.z[1], ws.z[2], ws.z[3], ws.z[4], ws.z[5]
     g, h, i, j, k, m = ws.z[6], ws.z[7], ws.z[8], ws.z[9], ws.z[10], ws.z[11]
@@ -59,10 +64,9 @@ def _multiply_adds(table: int, count: int) -> None:
     ws.merit = a + b + c + d + e + f + g + h + i + j + k + m
 
 
-@numba.njit(**ENTRY_OPTIONS)
-def _loads(table: int, count: int) -> None:
+@_kernel
+def _loads(ws: State, count: int) -> None:
     """Reads as much memory as the factors take."""
-    ws = state_at(table)
     a = b = c = d = 0.0 * ws.ones
     for _ in range(count):
         for e in range(0, ws.factor_size - 3, 4):
@@ -105,12 +109,12 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
     row = {name: _microseconds(_repeat, table, part) for part, name in enumerate(PARTS)}
     step, form = sum(row.values()), backend.structure.form
     each = _microseconds(_multiply_adds, table, count=100_000) / 12
-    count = row["multiply-adds"] = backend.multiply_adds
+    sides, ordering = 1 if form.symmetric else 2, order_for_lanes(form)
+    count = row["multiply-adds"] = sides * ordering.multiply_adds
     row["multiply-add limit"] = count * each
     row["load limit"] = _microseconds(_loads, table)
-    operations = (
-        _arithmetic(form.tape) + count + 4 * backend.factor_size + _PER_VARIABLE * form.size
-    )
+    factor_size = form.size + sides * ordering.entries
+    operations = _arithmetic(form.tape) + count + 4 * factor_size + _PER_VARIABLE * form.size
     row["step / arithmetic limit"] = step / (operations * each)
     return row
 

@@ -1,5 +1,5 @@
 """Dense QPs, a lasso and a cone program, forward and backward, beside the other layers, on all
-cores.
+cores. Then QPs beside the solvers that have no derivative.
 """
 
 import functools
@@ -12,6 +12,7 @@ from torch import Tensor
 from tests.problems import judges
 from torch_mcp import QP, MCPLayer, families
 
+from .. import beside_solvers
 from ..measure import Table, as_standard_qp, best_of
 from ..peers import corners, qp
 
@@ -43,6 +44,7 @@ def run(config: Any) -> Iterator[Table]:
         rows = _compare(makers, params, corners.ours(kind, n, m, 1e-11)(*params), config)
         title = f"{batch} {kind} problems with {n} variables and {m} rows of data, milliseconds"
         yield Table(f"{kind}_{n}x{m}", title, rows, ["forward", "backward"])
+    yield from beside_solvers.run(config)
 
 
 def _compare(

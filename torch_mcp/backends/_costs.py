@@ -20,11 +20,8 @@ _FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
 
 
 def step_seconds(model: Model, ordering: Ordering | Tree | None, batch: int) -> dict[str, float]:
-    """With no ordering, the factors are taken to be full."""
     n, groups = model.size, math.ceil(batch / WIDTH)
-    entries, work = (
-        (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
-    )
+    entries, work = _fill(n, ordering)
     sides = 1 if model.symmetric else 2
     rows = sides * entries + model.entry_count / 2 + 8 * n
     per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
@@ -39,13 +36,28 @@ def step_seconds(model: Model, ordering: Ordering | Tree | None, batch: int) -> 
         costs["simd"] = evaluation + groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row)
     if isinstance(ordering, Tree):
         costs["ldl"] = batch * (work * _LDL_MULTIPLY_ADD + rows * _LDL_ENTRY)
-    # The tensor backends run F again for the Jacobian, and copy every entry out of the lanes.
-    shared = _PYTHON_STEP + 1.5 * evaluation + groups * model.entry_count * per_row
-    shared += batch * n * _TENSOR_VARIABLE
+    # These run F again for the Jacobian, and copy every entry out of the lanes.
+    copying = 1.5 * evaluation + groups * model.entry_count * per_row
+    python = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE
+    each = factorization_seconds(n, ordering)
     return costs | {
-        "klu": shared + 2 * batch * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
-        "dense": shared + batch * (n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY),
+        "klu": copying + batch * each["klu"] + (0.0 if model.has_tape else python),
+        "dense": copying + batch * each["dense"] + python,
     }
+
+
+def factorization_seconds(n: int, ordering: Ordering | Tree | None) -> dict[str, float]:
+    """For one instance, with row exchanges."""
+    entries, work = _fill(n, ordering)
+    return {
+        "klu": 2 * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
+        "dense": n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY,
+    }
+
+
+def _fill(n: int, ordering: Ordering | Tree | None) -> tuple[float, float]:
+    """A factor's entries and multiply-adds. With no ordering, it is taken to be full."""
+    return (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
 
 
 def condensed_lanes(n: int, m: int, batch: int, is_shared: bool) -> tuple[int, int]:

@@ -1,4 +1,4 @@
-"""An F that is a sum of parameter blocks: its terms and its tape, in time linear in their number."""
+"""An F that is a sum of parameter blocks: its terms and its tape, found in linear time."""
 
 from collections.abc import Mapping
 from typing import NamedTuple

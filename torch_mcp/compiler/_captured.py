@@ -4,7 +4,7 @@ import functools
 import sys
 import types
 from collections import defaultdict, deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -120,6 +120,14 @@ def is_transformed(tensor: Tensor) -> bool:
         forward_ad._current_level >= 0
         and tensor.layout == torch.strided
         and forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def needs_derivatives(tensors: Sequence[Tensor]) -> bool:
+    return (
+        (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
+        or torch._C._are_functorch_transforms_active()
+        or any(map(is_transformed, tensors))
     )
 
 

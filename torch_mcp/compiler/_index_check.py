@@ -21,6 +21,9 @@ class IndexCheck:
             for index in given_indices(graph)
         ]
 
+    def __bool__(self) -> bool:
+        return bool(self._checks)
+
     def __call__(self, inputs: Sequence[Tensor]) -> None:
         """Each input is `(batch, size)`, or `(1, size)` when all share it."""
         trace = self._trace

@@ -157,13 +157,15 @@ class TracedModel(Model):
         if self.tape is None:
             logger.info("Evaluating with torch.func, because %s.", self.obstacle)
             self.pattern = block_pattern(trace.terms, self.size)
-        limits = self._constant_bound("lower"), self._constant_bound("upper")
+        lower, upper = self._constant_bound("lower"), self._constant_bound("upper")
         is_multiplier = _find_multipliers(trace, self.pattern)
-        symmetric = self.tape is not None and is_symmetric(self.pattern, sample, is_multiplier)
+        symmetric = False
+        if self.tape is not None and self.pattern is not None:
+            symmetric = is_symmetric(self.pattern, sample, is_multiplier)
         player = trace.layout.players()
         player = np.r_[player, np.full(self.size - len(player), -1)]
         traits = is_multiplier, self.affine, symmetric, player, self._sums_costs(player, symmetric)
-        super().__init__(self.tape, self.sizes, self.pattern, *limits, *traits, trace.helpers)
+        super().__init__(self.tape, self.sizes, self.pattern, lower, upper, *traits, trace.helpers)
         if trace.layout.primal_count is None:
             self.minimises = symmetric and bool(is_multiplier.any())
         else:  # damping a linear game's cross terms would only keep it from its one solution

@@ -37,15 +37,21 @@ class Watch:
             and all(_values(follow(self._root, path)) == values for path, values in self._arrays)
         )
 
+    def has_new_numbers(self) -> bool:
+        return any(self._is_new(path, number) for path, number in list(self._numbers.items()))
+
+    def _is_new(self, path: Path, number: Any) -> bool:
+        now = follow(self._root, path)
+        return now is not number and not (isinstance(now, NUMBER) and now == number)
+
     def changed_numbers(self) -> list[Path]:
         """Those that have just changed. One that keeps changing, like a count of steps, is named
         ever more rarely.
         """
         changed = []
         for path, number in list(self._numbers.items()):
-            now = follow(self._root, path)
-            if now is not number and not (isinstance(now, NUMBER) and now == number):
-                self._numbers[path] = now
+            if self._is_new(path, number):
+                self._numbers[path] = follow(self._root, path)
                 self._changes[path] += 1
                 changed += [path] * (self._changes[path].bit_count() == 1)
         return changed

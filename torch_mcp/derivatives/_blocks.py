@@ -42,7 +42,7 @@ def block_gradients(
 
 
 def _at_entries(lefts: list[Tensor], rights: list[Tensor], pattern: Tensor, count: int) -> Tensor:
-    """The sum of outer products, where a sparse matrix has entries, for `count` instances or one."""
+    """The sum of outer products at a sparse matrix's entries, for `count` instances or one."""
     total = lefts[0].new_zeros(count, pattern.shape[1])
     step = 1 + CHUNK_BYTES // (1 + 32 * pattern.shape[1])
     for start in range(0, len(lefts[0]), step):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._solution import SolveWarning
 from .._status import Status
-from ..backends._choice import Backends
+from ..backends._backends import Backends
 from ..compiler._captured import Opaque
 from ..compiler._model import TracedModel
 from ..compiler._routine import Matrix

@@ -6,12 +6,13 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from .._arguments import bind
 from .._batch import Batch
 from .._call import Call
 from .._layer import MCPLayer
 from .._solution import Solution
 from .._status import Status
-from ..backends._choice import Backends
+from ..backends._backends import Backends
 from ..backends._structure import CHUNK_BYTES, Pattern, refuse_above_limit
 from ..problems._game import Game
 from ..solver._job import Options
@@ -47,7 +48,7 @@ def check_local_nash(
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
     _checks.positive("tol", tol, or_zero=True)
-    batch = layer._read(params, named, solution)
+    batch = layer._read(bind(layer.problem, params, named), solution)
     assert batch.start is not None
     n, count = batch.backends.model.size, batch.count
     refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.")

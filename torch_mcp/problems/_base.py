@@ -223,7 +223,7 @@ def as_float64(name: str, value: Any) -> Tensor:
         is_viewable = value.dtype == np.float64 and value.flags.carray and type(value) is np.ndarray
         value = torch.from_numpy(value) if is_viewable else from_numpy(name, value)
     if isinstance(value, Tensor):
-        return value.to(torch.float64)
+        return value.double()
     try:
         return torch.as_tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError) as error:

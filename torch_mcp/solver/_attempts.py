@@ -23,6 +23,7 @@ def carry_out(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> T
     _attempt(plan.solving[0], backend, others, job)
     if not job.status.count_nonzero() and not (plan.escaping and job.bent.count_nonzero()):
         return None
+    job.launches = None
     if plan.solving[0].condensed and (job.status == UNSUITED).all():
         job.status.fill_(RUNNING)
         job.has_start, job.factors, job.condensed = given is not None, None, None
@@ -120,6 +121,7 @@ def _attempt(attempt: Attempt, backend: Backend, others: Alternatives, job: Job)
         job.has_start, job.goal = True, goal
     job.wants_factors = wants_factors
     backend.run(polish, _loosened(attempt.polish) if job.options.is_loose else attempt.polish, job)
+    job.has_start = True
     if job.options.verbose:
         _print_table(attempt, backend, job)
 

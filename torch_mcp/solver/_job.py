@@ -43,6 +43,8 @@ class Job:
     factors: Any = None  # the backend's own record of them
     condensed: "Backend | None" = None  # where the plan starts, and so whose the factors are
     history: Tensor | None = None  # the first instance's iteration table
+    # Collects the kernels that ran, for as long as running them again would give the same result.
+    launches: list[Callable[..., None]] | None = None
 
     def __len__(self) -> int:
         return self.z.shape[0]
@@ -63,11 +65,13 @@ class Job:
             solutions=None if self.solutions is None else self.solutions[:, members],
             wants_factors=False,
             factors=None,
+            launches=None,
         )
 
 
 class Backend(Protocol):
-    name: str
+    @property
+    def name(self) -> str: ...
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
         """Call `program(workspace, settings)` until it has seen every instance of the job."""

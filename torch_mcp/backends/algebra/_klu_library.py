@@ -162,7 +162,7 @@ def forget(klu: Any, common: int, handles: Any, at: int, i: int) -> None:
 
 @portable
 def factorize(
-    klu: Any, common: int, handles: Any, at: int, i: int, entries: int, spare: int
+    klu: Any, common: int, handles: Any, at: Any, i: int, entries: Any, spare: Any
 ) -> None:
     """With the last pivots, if they are still good."""
     matrix, n = (klu[STARTS], klu[INDICES], entries, klu[SYMBOLIC]), klu[SIZE]
@@ -187,7 +187,7 @@ def factorize(
 
 
 @portable
-def solve(klu: Any, common: int, handle: int, vectors: int, count: int, transposed: bool) -> None:
+def solve(klu: Any, common: int, handle: int, vectors: Any, count: int, transposed: bool) -> None:
     """In place. Without factors the result is NaN."""
     arguments = klu[SYMBOLIC], handle, klu[SIZE], count, vectors, common
     if not (handle and call(klu[SOLVE if transposed else TSOLVE], arguments) & 1):

@@ -1,5 +1,6 @@
 """A backend that runs the solver's programs as machine code, on threads."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -64,7 +65,10 @@ class NativeBackend:
         )
         options = self.structure.describe(job, settings.scaled)
         entry = kernel(program, settings, machine.lane_count)
-        machine.run(entry, settings, batch, job.inputs, options, memory)
+        launch = functools.partial(machine.run, entry, settings, options)
+        launch(batch, machine.places(batch, job.inputs), memory)
+        if job.launches is not None:
+            job.launches.append(launch)
 
     def _kept(self, job: Job) -> tuple[int, bool, bool]:
         """The address of the job's factors, and whether they are to be written or read."""

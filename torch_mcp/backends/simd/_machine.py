@@ -99,19 +99,20 @@ class Machine:
             self.table[POSITIONS[name]] = int(value)
         self._idle: list[_Seat] = []
 
-    def run(
-        self, entry: Callable[..., bool], settings: Any, batch: int, inputs: Sequence[Tensor],
-        options: tuple[Any, ...], memory: Memory,
-    ) -> None:  # fmt: skip
-        """Run `entry` over the batch. `options` has the values of `JOB_FIELDS`."""
-        described = [0, 0]  # the queue, then the inputs
+    def places(self, batch: int, inputs: Sequence[Tensor]) -> list[int]:
+        """Each input's address and stride."""
+        found: list[int] = []
         for tensor, size in zip(inputs, self.input_sizes, strict=True):
             is_shared = tensor.shape[0] == 1
-            described += (
-                address(tensor, (1 if is_shared else batch, size)),
-                0 if is_shared else size,
-            )
-        shared = array.array("q", described)
+            found += address(tensor, (1 if is_shared else batch, size)), 0 if is_shared else size
+        return found
+
+    def run(
+        self, entry: Callable[..., bool], settings: Any, options: tuple[Any, ...],
+        batch: int, places: Sequence[int], memory: Memory,
+    ) -> None:  # fmt: skip
+        """Run `entry` over the batch. `options` has the values of `JOB_FIELDS`."""
+        shared = array.array("q", (0, 0, *places))  # the queue, then the inputs
         queue, fuel = shared.buffer_info()[0], _SLICE // self._step_work or 1
 
         def work() -> None:

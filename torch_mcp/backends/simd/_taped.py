@@ -175,7 +175,8 @@ class TapeRunner:
         outputs = np.array(table, dtype=np.int64)
         request, memory = (stages, len(names)), Memory(outputs=outputs.ctypes.data)
         entry = kernel(_evaluation, request, WIDTH)
-        self._machine.run(entry, request, batch, inputs, _NO_OPTIONS, memory)
+        places = self._machine.places(batch, inputs)
+        self._machine.run(entry, request, _NO_OPTIONS, batch, places, memory)
         return results
 
 

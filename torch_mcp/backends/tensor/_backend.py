@@ -28,7 +28,7 @@ class TensorBackend:
         size = max(1, int((CHUNK_BYTES if job.z.is_cpu else _DEVICE_CHUNK_BYTES) // self._bytes))
         reused = job.factors if job.columns is not None else None
         keeps = job.wants_factors and len(job) * self._bytes <= MAX_KEPT_BYTES
-        kept = []
+        kept, job.launches = [], None
         for index, start in enumerate(range(0, len(job), size)):
             chunk = job.select(slice(start, start + size))
             chunk.history = job.history if index == 0 else None

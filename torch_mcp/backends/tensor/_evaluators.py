@@ -1,4 +1,4 @@
-"""F and its Jacobian for a batch of tensors: from a tape, from a list of terms, or through `torch.func`."""
+"""F and its Jacobian for a batch of tensors: by a tape, a list of terms or `torch.func`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
@@ -63,9 +63,8 @@ class TermsEvaluator:
 
     def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         entries, constants = self._coefficients(z, inputs)
-        return constants.index_add(1, self.rows, entries * z.index_select(1, self.columns)), z[
-            :, :0
-        ]
+        products = entries * z.index_select(1, self.columns)
+        return constants.index_add(1, self.rows, products), z[:, :0]
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         return self._coefficients(z, inputs)[0].contiguous()
