@@ -67,6 +67,7 @@ _ESTIMATED = _DEEP._replace(
     is_confident=True,
 )
 _STEADY = _THOROUGH._replace(shifts=Shifts(1e-9, 1e-9, 1e-9))  # in any order of elimination
+_FINE = _EXACT._replace(rounds=20, shifts=Shifts(1e-12, 1e-12, 1e-14))
 
 _NEARBY = Descent(1e-4, 60.0)
 # From a solution that lacks its helpers, to the same one with them.
@@ -88,6 +89,8 @@ def sharpening(traits: Traits) -> tuple[Attempt, ...]:
         attempts[1] = Attempt("deep start", _DEEP._replace(patience=8.0), slow, natural=True)
     if traits.minimises:  # go on from there, to a smaller gap
         attempts.insert(1, Attempt("descent", Descent(_WARM, 20.0), slow, natural=True))
+    if traits.shape == "sparse":  # row exchanges are slow there, and seldom help
+        return Attempt("active set", None, _FINE), *attempts[:2]
     exact = search.rule._replace(shift=_EXACT_SHIFT)
     return *attempts, search._replace(rule=exact, polish=_EXACT, pivoting=True)
 
