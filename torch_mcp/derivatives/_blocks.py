@@ -1,11 +1,13 @@
 """Gradients by the parameters of an F that is a sum of parameter blocks."""
 
+import functools
 from collections.abc import Sequence
 
 import torch
 from torch import Tensor
 
 from ..backends._structure import CHUNK_BYTES
+from ..backends.algebra._outer import outer_products
 from ..compiler._trace import Trace
 
 
@@ -14,6 +16,7 @@ def block_gradients(
 ) -> list[Tensor | None]:
     """Those of `-weights @ F(z)`, for each wanted input. One that all share gets the sum."""
     gradients: list[Tensor | None] = []
+    blocks, scaled = trace.problem._blocks() or [], functools.cache(lambda by: -by * weights)
     for (name, shape), x, is_wanted in zip(
         trace.problem.params.items(), inputs, wanted, strict=True
     ):
@@ -21,11 +24,9 @@ def block_gradients(
             gradients.append(None)
             continue
         lefts, rights = [], []
-        for _, factor, row, column, transposed in (
-            b for b in trace.problem._blocks() or () if b[0] == name
-        ):
+        for _, factor, row, column, transposed in (b for b in blocks if b.parameter == name):
             height, width = shape[::-1] if transposed else (*shape, 0)[:2]
-            pair = -factor * weights[:, row : row + height], z[:, column:][:, :width]
+            pair = scaled(factor).narrow(1, row, height), z.narrow(1, column or 0, width)
             lefts.append(pair[transposed])
             rights.append(pair[not transposed])
         if len(shape) == 1:
@@ -33,11 +34,10 @@ def block_gradients(
             gradients.append(total if len(x) > 1 else total.sum(0, keepdim=True))
         elif name in trace.patterns:
             gradients.append(_at_entries(lefts, rights, trace.patterns[name].to(z.device), len(x)))
+        elif len(x) > 1:
+            gradients.append(outer_products(lefts, rights))
         else:
-            left, right = (
-                torch.stack(side, 1).view(len(x), -1, side[0].shape[1]) for side in (lefts, rights)
-            )
-            gradients.append((left.mT @ right).flatten(1))
+            gradients.append((torch.cat(lefts).T @ torch.cat(rights)).view(1, -1))
     return gradients
 
 

@@ -53,6 +53,8 @@ def condensed_algebra(n: int, m: int, lane_count: int, copies: int) -> Part:
         "factor_size": size,
         "dgemm": dgemm_address(),
     }
+    if copies > 1:
+        fields["admission_cost"] = 3 * WIDTH
     lengths = {
         "factors": size * copies // lane_count,
         "schur_factors": (padded(m, lane_count) + 1) * m + WIDTH,

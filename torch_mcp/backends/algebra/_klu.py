@@ -26,8 +26,9 @@ from ..simd._parts import (
 )
 from ..simd._state import State
 from . import _klu_library as klu
-from ._klu_library import DEFAULTS, address_of, call
+from ._klu_library import DEFAULTS
 from ._ldl import ldl_algebra, set_pivot
+from ._pointers import address_of, call
 from ._supernodes import Tree
 
 

@@ -10,14 +10,11 @@ import weakref
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from ...solver._arithmetic import portable
 from .._structure import Structure, refuse_above_limit
-from ..simd._lanes import FLOATS, INT64
+from ._pointers import call, floats_at, integers_at
 
 COMMON = np.dtype(
     [(name, "f8") for name in ("tol", "memgrow", "initmem_amd", "initmem", "maxwork")]
@@ -123,33 +120,6 @@ def release(functions: dict[str, Any], kind: str, handles: NDArray[np.int64]) ->
         handles[i] = functions["free"](int(handles[i]), 1, 1, common.ctypes.data)
 
 
-@intrinsic
-def call(_: Any, function: Any, arguments: Any) -> Any:
-    """Call one of the functions with a tuple of integers. Pointers travel as those."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        words = [builder.extract_value(values[1], k) for k in range(len(arguments))]
-        kind = ir.FunctionType(INT64, [INT64] * len(words))
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
-
-    return types.int64(types.int64, types.UniTuple(types.int64, len(arguments))), emit
-
-
-@intrinsic
-def address_of(_: Any, pointer: Any) -> Any:
-    return types.int64(pointer), lambda _, builder, __, values: builder.ptrtoint(values[0], INT64)
-
-
-def _pointer(kind: Any) -> Any:
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.inttoptr(values[0], context.get_value_type(kind))
-
-    return intrinsic(lambda _, address: (kind(types.int64), emit))
-
-
-_floats_at, _integers_at = _pointer(FLOATS), _pointer(types.CPointer(types.int32))
-
-
 # Below, `klu` is an analysis' table and `handles[i]` an instance's factors, or 0. The rest are
 # addresses: of the settings, the handles themselves, the matrix's entries and a vector.
 
@@ -167,8 +137,8 @@ def factorize(
     """With the last pivots, if they are still good."""
     matrix, n = (klu[STARTS], klu[INDICES], entries, klu[SYMBOLIC]), klu[SIZE]
     if handles[i] and call(klu[REFACTOR], (*matrix, handles[i], common)) & 1:
-        starts, indices = _integers_at(klu[STARTS]), _integers_at(klu[INDICES])
-        values, probe, good = _floats_at(entries), _floats_at(spare), True
+        starts, indices = integers_at(klu[STARTS]), integers_at(klu[INDICES])
+        values, probe, good = floats_at(entries), floats_at(spare), True
         for row in range(n):
             probe[row] = 1.0 + (row & 7)
         solve(klu, common, handles[i], spare, 1, False)
@@ -182,7 +152,7 @@ def factorize(
             return
     forget(klu, common, handles, at, i)
     handles[i] = call(klu[FACTOR], (*matrix, common))
-    if _integers_at(common)[_STATUS] != 0:
+    if integers_at(common)[_STATUS] != 0:
         handles[i] = call(klu[FREE], (handles[i], 1, 1, common))
 
 
@@ -192,4 +162,4 @@ def solve(klu: Any, common: int, handle: int, vectors: Any, count: int, transpos
     arguments = klu[SYMBOLIC], handle, klu[SIZE], count, vectors, common
     if not (handle and call(klu[SOLVE if transposed else TSOLVE], arguments) & 1):
         for e in range(count * klu[SIZE]):
-            _floats_at(vectors)[e] = np.nan
+            floats_at(vectors)[e] = np.nan

@@ -11,6 +11,7 @@ from ...solver._job import REPORTED, Job
 from ...solver._workspace import Kind
 from .._structure import MAX_KEPT_BYTES, Structure
 from ._kernels import kernel
+from ._lanes import WIDTH
 from ._machine import Machine, address, aligned_floats
 from ._parts import Part
 from ._state import FIELDS, Memory
@@ -26,6 +27,7 @@ class NativeBackend:
         n = structure.n
         constants = {
             **structure.constants(),
+            "admission_cost": WIDTH // 2,
             "whole": np.arange(n),
             "job_size": n,
             "job_rows": np.arange(n),

@@ -222,6 +222,7 @@ class State(Workspace, _Tape, _Lu, _Assembled, _Dense, _Ldl, _Klu):
     column: Counter
     newcomers: Counter
     idle_passes: Counter
+    admission_cost: Count  # starting newcomers occupies every lane, so lanes idle this long first
     fuel: Counter  # passes left before returning to Python, which may be wanting to stop
 
 

@@ -10,8 +10,6 @@ from ._parts import ADMIT, COMPLETE, perform
 from ._state import State
 
 REPORT_WIDTH = len(REPORTED)
-# Starting newcomers takes all eight lanes part of a pass, so lanes idle this long in all first.
-_COST_OF_ADMISSION = 4
 
 
 @portable
@@ -25,7 +23,7 @@ def refill(ws: State) -> bool:
     ws.live = where(ws.status == RUNNING, 1.0, 0.0)
     for lane in range(ws.lane_count):
         ws.idle_passes += lane_of(ws.status, lane) != RUNNING
-    if ws.idle_passes < _COST_OF_ADMISSION and any_lane(ws.status == RUNNING):
+    if ws.idle_passes < ws.admission_cost and any_lane(ws.status == RUNNING):
         return True
     ws.idle_passes = 0
     free = ws.status != RUNNING
