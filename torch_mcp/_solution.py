@@ -40,6 +40,8 @@ def _block(name: str, doc: str) -> Any:
             raise AttributeError(
                 f"This kind of problem has no {name!r}. Its solution has: {names}."
             )
+        if not parts[0].per_player and len(parts[0].shape) == 1:
+            return z.narrow(-1, parts[0].start, parts[0].shape[0])
         # One split, so that the backward pass fills in the rest of z once.
         edges = [0, *(edge for part in parts for edge in (part.start, part.stop)), z.shape[-1]]
         pieces = z.split([stop - start for start, stop in itertools.pairwise(edges)], dim=-1)

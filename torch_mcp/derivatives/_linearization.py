@@ -51,14 +51,16 @@ class Linearization(Opaque):
         is_condensed = self.job.condensed is not None  # then the factors are P's, and never stale
         lost = self.job.factors is None and not is_condensed
         cached = LinearSolve(transposed, keep_held, accuracy, lost or is_condensed, scaled=lost)
-        fresh = cached._replace(factorizes=True, scaled=True, sweeps=10)
-        exact = fresh._replace(last_resort=True, sweeps=20, shifts=Shifts(1e-13, 1e-15, 1e-11))
         solutions = rhs.new_empty(rhs.shape)
         job = _with_columns(self.job, rhs, solutions)
         with self._lock:
             (job.condensed or backend).run(solve_linearized, cached, job)
         if self._retried is not None and not is_condensed:
             job.status.masked_fill_(self._retried, Status.STALLED)
+        if not job.status.count_nonzero():
+            return solutions
+        fresh = cached._replace(factorizes=True, scaled=True, sweeps=10)
+        exact = fresh._replace(last_resort=True, sweeps=20, shifts=Shifts(1e-13, 1e-15, 1e-11))
         for settings in (fresh, exact):  # fixed pivots can fail too
             members = self._failed(job)
             if not len(members):
