@@ -14,7 +14,7 @@ from .derivatives._linearization import Linearization
 from .problems._affine import LCP
 from .solver._attempts import carry_out
 from .solver._certificates import certify, has_ray
-from .solver._job import Backend, Job, Options
+from .solver._job import Backend, Job, Options, filled
 from .solver._residual import violation
 from .solver._strategies import Plan
 from .solver._workspace import INEXACT, RUNNING
@@ -54,8 +54,8 @@ class Call:
             self.options,
             flat,
             z if start is None else z.copy_(start),
-            status=torch.full((batch,), int(RUNNING), device=device),
-            iterations=torch.zeros(batch, dtype=torch.int64, device=device),
+            status=filled(batch, int(RUNNING), device),
+            iterations=filled(batch, 0, device),
             residual=z.new_empty(batch),
             uneven=z.new_empty(batch),
             bent=z.new_empty(batch),
@@ -66,8 +66,8 @@ class Call:
             launches=[] if is_plain and not self.differentiable else None,
         )
         retried = carry_out(self.plan, backend, backends, job) if batch else None
-        certificate = torch.zeros_like(job.status)
-        if retried is not None:
+        certificate = filled(batch, Certificate.NONE, device)
+        if retried is not None and len(job.unsettled()):
             self.saddles = job.bent > 0
             if backends.model.affine:
                 certificate = self._certify(backend)

@@ -40,7 +40,7 @@ class Repeat:
     def __init__(self, options: tuple[Any, ...], batch: Batch, call: Call, live: Any) -> None:
         model, count = batch.backends.model, batch.count
         self._options, self._trace, self._live = options, model.trace, live
-        self._launches, self._seeks_minima = call.job.launches or [], bool(call.plan.escaping)
+        self._launches = call.job.launches or []
         self._count, self._shape, self._dtype = count, batch.shape, batch.dtype
         self._strides = [0 if len(x) == 1 else x.shape[1] for x in batch.inputs]
         # Statuses, bends, iterations, certificates, residuals and unevenness, and then z.
@@ -82,7 +82,7 @@ class Repeat:
         memory = Memory(at + 6 * row, 0, at, at + 2 * row, at + 4 * row, at + 5 * row, at + row)
         for launch in self._launches:
             launch(count, places, memory)
-        if np.count_nonzero(integers[: 1 + self._seeks_minima]):
+        if np.count_nonzero(integers[:2]):
             return None
         whole = floats[6:].reshape(*self._shape, -1)
         z = torch.from_numpy(np.ascontiguousarray(whole[..., : trace.layout.size]))

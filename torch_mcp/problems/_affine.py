@@ -70,14 +70,20 @@ class QP(Affine):
 
     def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
         """Turn each row `Gx <= inf` into `0 <= 1`. A NaN in the row stays."""
-        if not self.n_ineq or not (absent := params[3] == math.inf).any():
+        if not self.n_ineq or not _reaches_infinity(params[3]):
             return params
+        absent = params[3] == math.inf
         rows = patterns["G"][0] if "G" in patterns else torch.arange(self.n_ineq * self.n) // self.n
         G, h = params[2] * ~absent[:, rows], params[3].masked_fill(absent, 1.0)
         return [*params[:2], G, h, *params[4:]]
 
     def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
         return [*(torch.zeros_like(x[:1]) for x in params[:2]), *params[2:]]
+
+
+def _reaches_infinity(x: Tensor) -> bool:
+    """On the CPU by NumPy, which leaves no threads spinning."""
+    return bool(((x.numpy() if x.is_cpu else x) == math.inf).any())
 
 
 class LCP(Affine):

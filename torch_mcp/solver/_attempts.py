@@ -21,15 +21,30 @@ def carry_out(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> T
     """
     given = job.z.clone() if job.has_start and len(plan.solving) > 1 else None
     _attempt(plan.solving[0], backend, others, job)
-    if not job.status.count_nonzero() and not (plan.escaping and job.bent.count_nonzero()):
+    if not len(members := job.unsettled()):
         return None
     job.launches = None
-    if plan.solving[0].condensed and (job.status == UNSUITED).all():
+    if plan.solving[0].condensed and len(members) == len(job) and (job.status == UNSUITED).all():
         job.status.fill_(RUNNING)
         job.has_start, job.factors, job.condensed = given is not None, None, None
         job.z = job.z if given is None else given
         rest = tuple(attempt for attempt in plan.solving if not attempt.condensed)
         return carry_out(plan._replace(solving=rest), backend, others, job)
+    if len(members) == len(job):
+        return _go_on(plan, backend, others, job, given)
+    left, retried = job.select(members), torch.zeros_like(job.status, dtype=torch.bool)
+    retried[members] = _go_on(
+        plan, backend, others, left, given if given is None else given[members]
+    )
+    for name in ("z", "status", "iterations", "residual", "uneven", "bent"):
+        getattr(job, name)[members] = getattr(left, name)
+    return retried
+
+
+def _go_on(
+    plan: Plan, backend: Backend, others: Alternatives, job: Job, given: Tensor | None
+) -> Tensor:
+    """All that follows the first attempt."""
     retried = job.status > Status.SOLVED_TO_ROUNDING
     for attempt in plan.solving[1:]:
         if not (unsolved := _worth_another_try(job)).any():
@@ -88,7 +103,6 @@ def _retry(
     if not len(members):
         return
     retry = job.select(members)
-    retry.has_start = True
     _reopen(attempt, others, retry)
     if attempt.start != "best":
         retry.has_start = starts is not None and attempt.start != "guess"

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -49,6 +50,13 @@ class Job:
     def __len__(self) -> int:
         return self.z.shape[0]
 
+    def unsettled(self) -> Tensor:
+        """The instances that are not plainly solved, at a minimum."""
+        if not self.z.is_cpu:
+            return torch.logical_or(self.status, self.bent).nonzero()[:, 0]
+        flags = np.logical_or(self.status.numpy(), self.bent.numpy())  # see `filled`
+        return torch.from_numpy(np.flatnonzero(flags))
+
     def select(self, members: Tensor | slice) -> "Job":
         """Some of the instances: a view for a slice, and otherwise a copy."""
         return replace(
@@ -67,6 +75,13 @@ class Job:
             factors=None,
             launches=None,
         )
+
+
+def filled(count: int, value: int, device: torch.device) -> Tensor:
+    """On the CPU by NumPy: PyTorch's threads would go on spinning, on the cores that ours need."""
+    if device.type == "cpu":
+        return torch.from_numpy(np.full(count, value, dtype=np.int64))
+    return torch.full((count,), value, device=device)
 
 
 class Backend(Protocol):
