@@ -150,6 +150,23 @@ def test_homotopy_follows_the_published_iteration(capsys):
     assert printed == pytest.approx(expected, rel=1e-2)
 
 
+def test_homotopy_on_klu_is_native_and_takes_the_same_steps(capsys, monkeypatch, threads):
+    theta, options = families.sample_merge(24), {"method": "homotopy", "tol": 1e-4, "verbose": True}
+
+    def solve(backend):
+        solution = MCPLayer(families.lane_change(4), backend=backend, **options)(theta)
+        lines = capsys.readouterr().out.splitlines()[2:8]
+        return solution, tensor([[float(word) for word in line.split()] for line in lines])
+
+    expected, table = solve("dense")
+    monkeypatch.delattr(_backend.TensorBackend, "run")
+    threads(2)
+    found, steps = solve("klu")
+    close(steps, table, 1e-2)
+    assert torch.equal(found.iterations, expected.iterations)
+    close(found.z, expected.z, 1e-5)
+
+
 def test_homotopy_detects_a_stall(backend):
     problem = MCP(lambda z, t: z * z + t, [-math.inf], None, params={"t": 1})
     method = Homotopy(max_inner=3, max_stalled=2)

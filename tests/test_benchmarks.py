@@ -62,7 +62,7 @@ def test_relu_dynamics(tmp_path):
 
 
 def test_the_papers_experiments(tmp_path):
-    small = "batch=4 singles=2 batches=[2] sweep_batch=2 horizons=[3] sizes=[4]"
+    small = "batch=4 thread_batch=4 singles=2 batches=[2] sweep_batch=2 horizons=[3] sizes=[4]"
     game = tables("paper", small, tmp_path)["throughput"][0]
     assert game["ours solved"] == game["paper solved"] == 4
 

@@ -10,7 +10,7 @@ import pytest
 import torch
 from torch.utils.data import DataLoader, Dataset
 
-from torch_mcp import MCPLayer, families
+from torch_mcp import QP, MCPLayer, families
 
 from .helpers import ROOT, close, gradient, run_python, tensor
 from .problems import judges
@@ -57,16 +57,13 @@ def test_data_loader_workers(start, threads):
         close(other, seed + 1)
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
-def test_an_interrupt_stops_the_batch_early(threads, monkeypatch):
+def interrupted(monkeypatch, layer, *params):
+    """The job, as Ctrl-C leaves it after 50 ms of work."""
     from torch_mcp import _call
 
-    threads(2)
-    layer, theta = MCPLayer(families.lane_change(30)), families.sample_merge(20_000)
-    layer(theta[:8])
     jobs, carry_out = [], _call.carry_out
 
-    def interrupted(*arguments):
+    def start_timer(*arguments):
         jobs.append(arguments[-1])
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)  # counts work done, so load cannot move it
         return carry_out(*arguments)
@@ -74,12 +71,30 @@ def test_an_interrupt_stops_the_batch_early(threads, monkeypatch):
     before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(_call, "carry_out", interrupted)
-            layer(theta)
+            patch.setattr(_call, "carry_out", start_timer)
+            layer(*params)
     finally:
         signal.signal(signal.SIGVTALRM, before)
-    assert (jobs[0].iterations > 0).sum() < len(theta) / 2
-    assert judges.lane_change_residual(layer(theta[:64]).z, theta[:64]).max() <= 1e-8
+    return jobs[0]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+@pytest.mark.parametrize("options", [{}, {"method": "homotopy", "backend": "klu"}])
+def test_an_interrupt_stops_the_batch_early(options, threads, monkeypatch):
+    threads(2)
+    layer, theta = MCPLayer(families.lane_change(30), **options), families.sample_merge(20_000)
+    expected = layer(theta[:8])
+    assert (interrupted(monkeypatch, layer, theta).iterations > 0).sum() < len(theta) / 2
+    assert torch.equal(layer(theta[:8]).z, expected.z)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+def test_an_interrupt_stops_one_large_qp(monkeypatch):
+    M, A, b, phi = families.sample_dense_qp(1, 1400, 1400)
+    layer, params = MCPLayer(QP(1400, 1400)), (M, -phi, -A, 1 + b.abs())
+    expected = layer(*params)
+    assert interrupted(monkeypatch, layer, *params).iterations < expected.iterations
+    assert torch.equal(layer(*params).z, expected.z)
 
 
 def test_nothing_outlives_its_use(backend):

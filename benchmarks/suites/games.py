@@ -23,7 +23,7 @@ def run(config: Any) -> Iterator[Table]:
         rows = [_batch(config, T, name) for T in config.horizons for name in SAMPLERS]
         title = f"{config.batch} games at tol {config.tol:g}, microseconds a game"
         yield Table("games", title, rows, ["ours", "Fatrop", "Ipopt"])
-        rows = [_single(config, name) for name in SAMPLERS]
+        rows = [_single(config, T, name) for T in config.horizons for name in SAMPLERS]
         yield Table("single", "One game at a time, median microseconds", rows, ["ours", "Fatrop"])
         rows = [_backward(config, name, tol) for tol in (config.tol, 1e-8) for name in SAMPLERS]
         yield Table("backward", f"{config.batch} games with a gradient, milliseconds", rows)
@@ -68,22 +68,24 @@ def _total_cost(plans: Tensor, theta: Tensor) -> Tensor:
     )
 
 
-def _single(config: Any, name: str) -> dict[str, Any]:
-    horizon, theta = config.horizons[0], SAMPLERS[name](min(config.batch, 128))
-    layer, fatrop = (
-        MCPLayer(families.lane_change(horizon), tol=config.tol),
-        make_solver(horizon, tol=config.tol),
-    )
-    ours = [best_of(3, functools.partial(layer, one)) for one in theta]
-    theirs = [best_of(3, functools.partial(fatrop, one))[0] for one in theta.numpy()]
-    z = torch.stack([solution.z for _, solution in ours])
-    assert judges.lane_change_residual(z, theta).max() <= config.tol
-    times = [1e3 * statistics.median(times) for times in ([time for time, _ in ours], theirs)]
+def _single(config: Any, horizon: int, name: str) -> dict[str, Any]:
+    theta = SAMPLERS[name](min(config.batch, 64))
+    problem, fatrop = families.lane_change(horizon), make_solver(horizon, tol=config.tol)
+    layer = MCPLayer(problem, tol=config.tol)
+    paper = MCPLayer(problem, tol=config.tol, method="homotopy", backend="klu", on_failure="ignore")
+    times = []
+    for one in theta:
+        works = (layer, one), (paper, one), (fatrop, one.numpy())
+        spent, results = zip(*(best_of(3, functools.partial(*w)) for w in works), strict=True)
+        assert judges.lane_change_residual(results[0].z, one).max() <= config.tol
+        times.append(spent)
+    ours, design, theirs = (1e3 * statistics.median(x) for x in zip(*times, strict=True))
     return {
         "games": f"{name}, T={horizon}",
-        "ours": times[0],
-        "Fatrop": times[1],
-        "times Fatrop": times[1] / times[0],
+        "ours": ours,
+        "paper's design": design,
+        "Fatrop": theirs,
+        "times Fatrop": theirs / ours,
     }
 
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from tests.problems import judges
-from torch_mcp import MCPLayer, Status, families
+from torch_mcp import QP, MCPLayer, Status, families
 
-from ..measure import Table, best_of, checked_count, threads
+from ..measure import Table, as_standard_qp, best_of, checked_count, threads
 
 DESIGNS = {"ours": {}, "paper": {"method": "homotopy", "backend": "klu"}}
 
@@ -37,6 +37,16 @@ def game(horizon: int) -> Family:
 def sparse_qp(n: int) -> Family:
     sample = functools.partial(families.sample_sparse_qp, n=n, m=n // 2)
     return Family(families.random_qp(n, n // 2), sample, judges.random_qp_residual)
+
+
+def dense_qp(n: int) -> Family:
+    def sample(batch: int) -> tuple[Tensor, ...]:
+        return as_standard_qp(*families.sample_dense_qp(batch, n, n // 2))
+
+    def residual(z: Tensor, P: Tensor, q: Tensor, G: Tensor, h: Tensor) -> Tensor:
+        return judges.random_qp_residual(z, P, -G, -h, -q)
+
+    return Family(QP(n, n // 2), sample, residual)
 
 
 def clear(family: Family, batch: int, tol: float, designs: dict[str, Any]) -> dict[str, Any]:
@@ -95,20 +105,21 @@ def run(config: Any) -> Iterator[Table]:
     )
     counts = [2**k for k in range((os.cpu_count() or 1).bit_length())]
     rows = [{"threads": count} for count in counts]
-    for name, family in both.items():
+    kinds = both | {"dense QP": dense_qp(32)}
+    for name, family in kinds.items():
         times = _on_threads(counts, family, config)
         for row, column in zip(rows, times.T, strict=True):
             row[name] = column.median().item()
             row[f"{name} speed-up"] = (times[:, 0] / column).median().item()
-    yield Table("threads", f"{config.batch} instances, milliseconds", rows, list(both))
+    yield Table("threads", f"{config.thread_batch} instances, milliseconds", rows, list(kinds))
     yield from sweeps(config, DESIGNS)
 
 
 def _on_threads(counts: list[int], family: Family, config: Any) -> Tensor:
     """Milliseconds by round and count. The counts take turns, so that a busy spell hits all."""
-    params = family.sample(config.batch)
+    params = family.sample(config.thread_batch)
     layer = MCPLayer(family.problem, tol=config.tol, on_failure="ignore")
-    expected, times = layer(*params), torch.empty(30, len(counts))
+    expected, times = layer(*params), torch.empty(15, len(counts))
     checked_count(
         expected.status == Status.SOLVED, family.residual(expected.z, *params), config.tol
     )

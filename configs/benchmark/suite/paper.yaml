@@ -1,5 +1,6 @@
 tol: 1.0e-4
 batch: 1024
+thread_batch: 8192
 singles: 128
 batches: [1, 8, 64, 512, 4096]
 sweep_batch: 256

@@ -43,7 +43,7 @@ def subtract_outer(
 ) -> None:
     """Subtract `count` columns of a factorized panel's L D L', from row and column `first` on."""
     a, height, rows, columns = panel
-    if columns == 0:
+    if columns == 0 or is_stopping(ws):
         return
     for t in range(columns):
         source, pivot = rows_from(a, first + t * height), a[t * (height + 1)]

@@ -15,7 +15,7 @@ from ...solver._workspace import IDLE, Kind
 from .._native import run_on_threads
 from ._lanes import ROW_BYTES, WIDTH
 from ._parts import Part, entry_address
-from ._state import FIELDS, PER_JOB, POSITIONS, Extra, Memory
+from ._state import CLEARED, FIELDS, PER_JOB, POSITIONS, Extra, Memory
 
 _DTYPES = {
     Kind.INDICES: np.uint32,
@@ -28,7 +28,7 @@ _DTYPES = {
 # caller's thread should only wait, and work worth a thread.
 _SLICE, _LONG_STEP, _WORTH_A_THREAD = 30_000_000, 5_000_000, 300_000
 _JOB = struct.Struct("".join("d" if FIELDS[name] is Kind.NUMBER else "q" for name in PER_JOB))
-_FUEL = POSITIONS["fuel"]
+_FUEL, _ZEROS = POSITIONS["fuel"], (0,) * len(CLEARED)
 
 
 def aligned_floats(count: int, allocate: Callable[..., Any] = np.zeros) -> NDArray[np.float64]:
@@ -120,7 +120,8 @@ class Machine:
                 seat = self._idle.pop()
             except IndexError:
                 seat = _Seat(self)
-            _JOB.pack_into(seat.table, 0, *options, *memory, batch, queue, queue + 16, fuel, 0, 0)
+            progress = batch, queue, queue + 16, fuel, *_ZEROS
+            _JOB.pack_into(seat.table, 0, *options, *memory, *progress)
             while not entry(seat.address, settings):
                 if shared[1]:
                     return  # and drop the seat, which still holds instances

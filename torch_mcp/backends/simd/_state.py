@@ -219,6 +219,7 @@ class State(Workspace, _Tape, _Lu, _Assembled, _Dense, _Ldl, _Klu):
     # Progress.
     instance: PerInstance
     group: Counter  # the first instance held
+    claimed: Counter  # where this thread's share of the queue ends
     column: Counter
     newcomers: Counter
     idle_passes: Counter
@@ -228,7 +229,8 @@ class State(Workspace, _Tape, _Lu, _Assembled, _Dense, _Ldl, _Klu):
 
 FIELDS: dict[str, Any] = fields(State, Memory)
 # These are set for each job, in one stroke, so they lead the table.
-PER_JOB = (*JOB_FIELDS, *Memory._fields, "batch", "queue", "inputs", "fuel", "loaded", "condensed")
+CLEARED = "claimed", "loaded", "condensed"
+PER_JOB = (*JOB_FIELDS, *Memory._fields, "batch", "queue", "inputs", "fuel", *CLEARED)
 POSITIONS = {name: position for position, name in enumerate(dict.fromkeys([*PER_JOB, *FIELDS]))}
 _PLAIN = {
     Kind.INDICES: types.CPointer(types.int32),

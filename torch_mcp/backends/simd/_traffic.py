@@ -10,6 +10,7 @@ from ._parts import ADMIT, COMPLETE, perform
 from ._state import State
 
 REPORT_WIDTH = len(REPORTED)
+_MANY, _MOST_CLAIMED = 64, 32  # groups
 
 
 @portable
@@ -58,7 +59,11 @@ def next_group(ws: State) -> bool:
 @portable
 def take_group(ws: State) -> bool:
     """Number the lanes with the next eight instances. Returns whether there are any."""
-    ws.group = fetch_and_add(ws.queue, ws.lane_count)
+    ws.group += ws.lane_count
+    if ws.group >= ws.claimed:  # while many are left, threads keep to their own stretch of memory
+        groups = min(max((ws.batch - ws.queue[0]) // (_MANY * ws.lane_count), 1), _MOST_CLAIMED)
+        ws.group = fetch_and_add(ws.queue, groups * ws.lane_count)
+        ws.claimed = ws.group + groups * ws.lane_count
     for lane in range(ws.lane_count):
         ws.instance = with_lane(ws.instance, lane, float(ws.group + lane))
     return ws.group < ws.batch
