@@ -37,7 +37,7 @@ class MCPLayer(nn.Module):
         tol: the largest residual that counts as solved.
         max_iterations: Newton steps for each instance, over all attempts.
         method: "auto", "homotopy", or a `Homotopy` with its constants.
-        backend: "auto", "simd", "klu", "dense" or "cudss".
+        backend: "auto", "simd", "ldl", "klu", "dense" or "cudss".
         smoothing: solve, and differentiate, the problem whose complementarity products equal this.
         on_failure: "warn", "raise" or "ignore", when some instance is not solved.
         verbose: print a table of iterations.

@@ -114,7 +114,7 @@ def automatic(traits: Traits) -> Plan:
         solving.append(Attempt(deep.name, exact, _EXACT, pivoting=True))
         if traits.shape == "sparse":  # a small gap tells a degenerate active set
             share = 1.0 if traits.is_loose else 1e-4
-            solving.insert(0, Attempt("estimated start", _ESTIMATED, _STEADY, goal_share=share))
+            solving.insert(0, Attempt(deep.name, _ESTIMATED, _STEADY, goal_share=share))
     elif traits.minimises:  # a descent that stalls has usually come near
         solving = [descent, finish, *(a._replace(start="best") for a in (search, again)), search]
         if traits.corners != "none":
