@@ -93,6 +93,7 @@ def test_an_interrupt_stops_one_large_qp(monkeypatch):
     M, A, b, phi = families.sample_dense_qp(1, 1400, 1400)
     layer, params = MCPLayer(QP(1400, 1400)), (M, -phi, -A, 1 + b.abs())
     expected = layer(*params)
+    layer.retrace()
     assert interrupted(monkeypatch, layer, *params).iterations < expected.iterations
     assert torch.equal(layer(*params).z, expected.z)
 

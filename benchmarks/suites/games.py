@@ -77,7 +77,7 @@ def _single(config: Any, horizon: int, name: str) -> dict[str, Any]:
     for one in theta:
         works = (layer, one), (paper, one), (fatrop, one.numpy())
         spent, results = zip(*(best_of(3, functools.partial(*w)) for w in works), strict=True)
-        assert judges.lane_change_residual(results[0].z, one).max() <= config.tol
+        assert judges.lane_change_residual(results[0].z[None], one[None]).max() <= config.tol
         times.append(spent)
     ours, design, theirs = (1e3 * statistics.median(x) for x in zip(*times, strict=True))
     return {

@@ -27,6 +27,7 @@ _KERNEL_SOURCES = (
     "compiler/_tape.py",
     "_status.py",
 )
+_GLANCE = 0.05  # seconds
 _callees: list[Any] = []  # their code lives as long as they do
 
 
@@ -118,6 +119,8 @@ def run_on_threads(
             work()
         for helper in helpers:
             if waits or not helper.cancel():
+                while not wait([helper], _GLANCE).done:  # a signal may have gone to another thread
+                    pass
                 helper.result()
     except BaseException:  # the helpers must be out of the job's memory before it is freed
         stop()
