@@ -12,7 +12,7 @@ from torch_mcp import MCP, QP, MCPLayer, SolveWarning, Status, _call, families
 from .helpers import close, randn, tensor
 from .problems.corners import program
 
-FIELDS = "z", "status", "residual", "iterations", "infeasible"
+FIELDS = "z", "status", "residual", "iterations", "infeasible", "objective"
 ONE = tensor([[1.0]])
 
 

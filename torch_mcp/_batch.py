@@ -30,24 +30,23 @@ class Batch(NamedTuple):
     is_warm: bool
     precision: float  # the relative rounding of the coarsest parameter
 
-    def solution(
-        self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor, certificate: Tensor
-    ) -> Solution:
-        layout = self.backends.model.trace.layout
+    def solution(self, z: Tensor, objective: Tensor, status: Tensor, *rest: Tensor) -> Solution:
+        """From what `Call.solve` returns."""
+        (residual, iterations, certificate), layout = rest, self.backends.model.trace.layout
         z = z if z.shape[1] == layout.size else z[:, : layout.size].contiguous()
         if self.dtype != torch.float64:
-            largest = torch.finfo(self.dtype).max  # an unsolved z stays finite in any dtype
+            largest = torch.finfo(self.dtype).max  # what is unsolved stays finite in any dtype
             solved = status[:, None] <= int(Status.SOLVED_TO_ROUNDING)
-            z, residual = (
-                z.where(solved, z.clamp(-largest, largest)).to(self.dtype),
-                residual.to(self.dtype),
+            z, objective = (
+                x.where(solved, x.clamp(-largest, largest)).to(self.dtype) for x in (z, objective)
             )
+            residual = residual.to(self.dtype)
         if len(self.shape) != 1:
-            z = z.reshape(*self.shape, z.shape[1])
+            z, objective = (x.reshape(*self.shape, x.shape[1]) for x in (z, objective))
             status, residual, iterations, certificate = (
                 x.reshape(self.shape) for x in (status, residual, iterations, certificate)
             )
-        return Solution(z, status, residual, iterations, layout.parts, certificate)
+        return Solution(z, status, residual, iterations, layout.parts, certificate, objective)
 
 
 def read_batch(

@@ -59,6 +59,7 @@ class Call:
             residual=z.new_empty(batch),
             uneven=z.new_empty(batch),
             bent=z.new_empty(batch),
+            objective=z.new_empty(batch, trace.cost_count),
             has_start=start is not None,
             wants_factors=self.differentiable,
             goal=self.goal,
@@ -68,6 +69,7 @@ class Call:
         retried = carry_out(self.plan, backend, backends, job) if batch else None
         certificate = filled(batch, Certificate.NONE, device)
         if retried is not None and len(job.unsettled()):
+            job.objective.nan_to_num_(0.0, 0.0, 0.0)  # of an unsolved instance
             self.saddles = job.bent > 0
             if backends.model.affine:
                 certificate = self._certify(backend)
@@ -76,7 +78,7 @@ class Call:
             _judge_close_calls(trace, job)
         if self.differentiable:
             self.linearization = Linearization(backends, backend, job, retried, self.inexact)
-        return job.z, job.status, job.residual, job.iterations, certificate
+        return job.z, job.objective, job.status, job.residual, job.iterations, certificate
 
     def _certify(self, backend: Backend) -> Tensor:
         """Turns the statuses that hold a ray into the public one."""

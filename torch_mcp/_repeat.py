@@ -43,8 +43,9 @@ class Repeat:
         self._launches = call.job.launches or []
         self._count, self._shape, self._dtype = count, batch.shape, batch.dtype
         self._strides = [0 if len(x) == 1 else x.shape[1] for x in batch.inputs]
-        # Statuses, bends, iterations, certificates, residuals and unevenness, and then z.
-        self._blank = np.zeros((6 + model.size, *batch.shape))
+        # Statuses, bends, iterations, certificates, residuals, unevenness, z and objectives.
+        self._size = model.size
+        self._blank = np.zeros((6 + model.size + model.trace.cost_count, *batch.shape))
         self._blank.view(np.int64)[0] = RUNNING
 
     @classmethod
@@ -79,18 +80,20 @@ class Repeat:
         integers = floats.view(np.int64)
         status = torch.from_numpy(integers[0, ...])
         at, row = status.data_ptr(), 8 * count
-        memory = Memory(at + 6 * row, 0, at, at + 2 * row, at + 4 * row, at + 5 * row, at + row)
+        fields = at + 6 * row, 0, at, at + 2 * row, at + 4 * row, at + 5 * row, at + row
+        memory = Memory(*fields, trace.cost_count, at + (6 + self._size) * row)
         for launch in self._launches:
             launch(count, places, memory)
         if np.count_nonzero(integers[:2]):
             return None
-        whole = floats[6:].reshape(*self._shape, -1)
+        whole = floats[6 : 6 + self._size].reshape(*self._shape, self._size)
         z = torch.from_numpy(np.ascontiguousarray(whole[..., : trace.layout.size]))
+        costs = torch.from_numpy(floats[6 + self._size :].reshape(*self._shape, trace.cost_count))
         residual = torch.from_numpy(floats[4, ...])
         if self._dtype != torch.float64:
-            z, residual = z.to(self._dtype), residual.to(self._dtype)
+            z, residual, costs = (x.to(self._dtype) for x in (z, residual, costs))
         iterations, certificate = (torch.from_numpy(integers[k, ...]) for k in (2, 3))
-        return Solution(z, status, residual, iterations, trace.layout.parts, certificate)
+        return Solution(z, status, residual, iterations, trace.layout.parts, certificate, costs)
 
 
 def _readable(x: Tensor) -> Tensor:

@@ -29,14 +29,18 @@ class Part(NamedTuple):
 
 
 _TENSORS = ("z", "status", "residual", "iterations")
-_LEAVES = (*_TENSORS, "_certificate")
+_LEAVES = (*_TENSORS, "_certificate", "_objective")
 
 
 def _block(name: str, doc: str) -> Any:
     def read(solution: "Solution") -> Tensor | tuple[Tensor, ...]:
         z, parts = solution.z, [part for part in solution._parts if part.name == name]
         if not parts:
-            names = ", ".join(dict.fromkeys(["z", *(part.name for part in solution._parts)]))
+            names = ", ".join(
+                dict.fromkeys(
+                    ["z", *(part.name for part in solution._parts if part.name[0] != "_")]
+                )
+            )
             raise AttributeError(
                 f"This kind of problem has no {name!r}. Its solution has: {names}."
             )
@@ -69,13 +73,26 @@ class Solution:
     iterations: Tensor
     _parts: tuple[Part, ...] = ()
     _certificate: Tensor = None  # type: ignore[assignment]
+    _objective: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        if self._certificate is None:  # `status` is no tensor in a tree of dimensions or shapes
-            is_tensor = isinstance(self.status, Tensor)
-            self.__dict__["_certificate"] = (
-                torch.zeros_like(self.status) if is_tensor else self.status
+        is_tensor = isinstance(self.status, Tensor)  # unlike in a tree of dimensions or shapes
+        if self._certificate is None:
+            zeros = torch.zeros_like(self.status) if is_tensor else self.status
+            self.__dict__["_certificate"] = zeros
+        if self._objective is None:
+            self.__dict__["_objective"] = self.z.detach()[..., :0] if is_tensor else self.z
+
+    @property
+    def objective(self) -> Tensor:
+        """A QP's cost, or each player's in the last dimension. It is differentiable."""
+        if not self._objective.shape[-1]:
+            raise AttributeError(
+                "This solution has no objective. A QP's or a game's has one, unless it was stored "
+                "in format 1: solve again."
             )
+        is_game = any(part.per_player for part in self._parts)
+        return self._objective if is_game else self._objective[..., 0]
 
     @property
     def solved(self) -> Tensor:
@@ -120,7 +137,8 @@ class Solution:
             raise TypeError(f"A Solution takes a floating dtype, got {z.dtype}. Convert its z.")
         integers = self.status, self.iterations, self._certificate
         status, iterations, certificate = (x.to(z.device) for x in integers)
-        return Solution(z, status, self.residual.to(z), iterations, self._parts, certificate)
+        residual, objective = self.residual.to(z), self._objective.to(z)
+        return Solution(z, status, residual, iterations, self._parts, certificate, objective)
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in _TENSORS)
@@ -133,9 +151,7 @@ class Solution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "solution")
-        self.__dict__.update(
-            {name: state[name] for name in _TENSORS}, _certificate=state.get("_certificate")
-        )
+        self.__dict__.update({name: state.get(name) for name in _LEAVES})
         self.__post_init__()
         self.__dict__["_parts"] = tuple(Part(*part) for part in state["parts"])
 

@@ -134,6 +134,7 @@ class Structure:
             "on_primal": self.on_primal,
             "player": self.player,
             "players": int(self.form.player.max()) + 1,
+            "quadratic": self.form.quadratic,
             "symmetric": self.form.symmetric,
             "sums_costs": self.form.sums_costs,
             "noise": self.noise,

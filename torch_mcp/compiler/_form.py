@@ -32,6 +32,7 @@ class Form:
     player: Indices  # who owns each variable, with -1 for a shared multiplier
     sums_costs: bool  # F is the optimality conditions of the players' summed costs
     helpers: Helpers
+    quadratic = False  # F is a `QP`'s conditions, and the tape has no cost
 
     def __post_init__(self) -> None:
         self.size = len(self.lower)

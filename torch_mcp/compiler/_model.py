@@ -124,7 +124,7 @@ class BlockModel(Model):
     def __init__(self, trace: Trace) -> None:
         self.trace, self.index_check, self.obstacle = trace, IndexCheck(trace), ""
         problem, layout, n, sizes = trace.problem, trace.layout, trace.size, trace.sizes
-        self.minimises = layout.primal_count is not None
+        self.minimises = self.quadratic = layout.primal_count is not None
         lower, upper = (x.numpy() for x in problem._bounds(layout))
         self.limits = dict(zip(LIMITS, (lower, upper, np.zeros(n)), strict=True))
         pairs = zip(problem.params, sizes, strict=True)

@@ -16,7 +16,7 @@ from torch._C import _functorch
 from torch.autograd import forward_ad
 
 from ..compiler._captured import is_transformed
-from ._equations import equations, pull, push
+from ._equations import equations, objectives, pull, push
 from ._linearization import Linearization
 
 
@@ -28,7 +28,7 @@ class Call(Protocol):
     def solve(
         self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor, ...]:
-        """z, status, residual, iterations and certificate. Sets `linearization`."""
+        """z, objective, status, residual, iterations and certificate. Sets `linearization`."""
 
 
 class Solve(torch.autograd.Function):
@@ -48,33 +48,46 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
         call, _, _, *inputs = arguments
-        z, status, *_, instances = outputs
-        ctx.linearization = call.linearization
-        ctx.mark_non_differentiable(*outputs[1:])
+        z, objective, status, *rest, instances = outputs
+        ctx.linearization, ctx.players = call.linearization, objective.shape[1]
+        ctx.mark_non_differentiable(status, *rest, instances, *[objective][: not ctx.players])
         _save(ctx, instances, status <= 1, z, *inputs)
 
     @staticmethod
-    def backward(ctx: Any, grad_z: Tensor | None, *_: Any) -> tuple[Any, ...]:
+    def backward(
+        ctx: Any, grad_z: Tensor | None, grad_objective: Tensor | None, *_: Any
+    ) -> tuple[Any, ...]:
         linearization, wanted = ctx.linearization, ctx.needs_input_grad[3:]
         instances, solved, z, *inputs = ctx.saved_tensors
+        direct: list[Any] = [None] * len(inputs)
+        if grad_objective is not None and grad_objective.numel():
+            costs = functools.partial(objectives, linearization, solved)
+            by_z, *direct = pull(costs, [z, *inputs], [True, *wanted], grad_objective)
+            grad_z = by_z if grad_z is None else grad_z + by_z
         if grad_z is None or not grad_z.numel():
             return None, None, None, *(torch.zeros_like(x) for x in inputs)
         is_last = not torch.is_grad_enabled() and all(map(_is_plain, (grad_z, z, *inputs)))
         if is_last and linearization.can_pull_back(wanted):
-            return None, None, None, *linearization.pull_back(grad_z, wanted)
-        weights = LinearSolve.apply(linearization, True, instances, solved, grad_z, z, *inputs)
-        residual = functools.partial(equations, linearization, instances, solved, z)
-        return None, None, None, *pull(residual, inputs, wanted, -weights)
+            found = linearization.pull_back(grad_z, wanted)
+        else:
+            weights = LinearSolve.apply(linearization, True, instances, solved, grad_z, z, *inputs)
+            residual = functools.partial(equations, linearization, instances, solved, z)
+            found = pull(residual, inputs, wanted, -weights)
+        pairs = zip(found, direct, strict=True)
+        return None, None, None, *(a if b is None else a + b for a, b in pairs)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
         with _primals(ctx) as (instances, solved, z, *inputs):
-            if not z.numel():
-                return torch.zeros_like(z), None, None, None, None, None
-            residual = functools.partial(equations, ctx.linearization, instances, solved, z)
-            rhs = -push(residual, inputs, tangents[3:])
-            dz = LinearSolve.apply(ctx.linearization, False, instances, solved, rhs, z, *inputs)
-        return dz, None, None, None, None, None
+            dz, change = torch.zeros_like(z), z.new_zeros(len(z), ctx.players)
+            if z.numel():
+                residual = functools.partial(equations, ctx.linearization, instances, solved, z)
+                rhs = -push(residual, inputs, tangents[3:])
+                dz = LinearSolve.apply(ctx.linearization, False, instances, solved, rhs, z, *inputs)
+            if change.numel():
+                costs = functools.partial(objectives, ctx.linearization, solved)
+                change = push(costs, [z, *inputs], [dz, *tangents[3:]])
+        return dz, change if ctx.players else None, *[None] * 5
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], call: Call, batch: int, *tensors: Any) -> Any:

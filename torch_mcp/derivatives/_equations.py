@@ -33,11 +33,22 @@ def equations(
             )
         return f.where(side == 0, z - lower.where(side > 0, upper.where(side < 0, 0.0)))
 
-    if not linearization.all_solved:
-        # Selecting, unlike multiplying, stops an unsolved instance's NaN from spreading.
-        z, *inputs = (x.where(solved[:, None], x.detach()) for x in (z, *inputs))  # type: ignore[assignment]
     trust = linearization.inexact[instances, None]
-    return over_batch(one, z, [trust, *inputs]).where(solved[:, None], 0.0)
+    z, *flat = _where_solved(linearization, solved, z, *inputs)
+    return over_batch(one, z, [trust, *flat]).where(solved[:, None], 0.0)
+
+
+def objectives(linearization: Linearization, solved: Tensor, *point: Tensor) -> Tensor:
+    """Each player's cost at z and the inputs."""
+    z, *inputs = _where_solved(linearization, solved, *point)
+    return over_batch(linearization.model.trace.costs, z, inputs).where(solved[:, None], 0.0)
+
+
+def _where_solved(linearization: Linearization, solved: Tensor, *point: Tensor) -> list[Tensor]:
+    """Selecting, unlike multiplying, stops an unsolved instance's NaN from spreading."""
+    if linearization.all_solved:
+        return list(point)
+    return [x.where(solved[:, None], x.detach()) for x in point]
 
 
 def pull(

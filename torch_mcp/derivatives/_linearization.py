@@ -39,7 +39,8 @@ class Linearization(Opaque):
         self._retried = retried
         status = job.status.where(~self.solved, self.inexact.long())  # as `solve_linearized` asks
         # New tensor objects: the outputs themselves would tie the graph into a cycle.
-        self.job = replace(job, z=job.z.detach(), status=status, wants_factors=False)
+        z, objective = job.z.detach(), job.objective.detach()
+        self.job = replace(job, z=z, objective=objective, status=status, wants_factors=False)
         self._lock = threading.Lock()  # a solve writes in KLU's and cuDSS's factors
 
     def solve(self, rhs: Tensor, transposed: bool, keep_held: bool = True) -> Tensor:

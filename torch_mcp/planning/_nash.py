@@ -73,7 +73,7 @@ def _with_helpers(layer: MCPLayer, batch: Batch) -> tuple[Tensor, Tensor]:
     """The solution with its corners' slopes, which it does not store, and where they were found."""
     options = Options(layer.tol, layer.smoothing, 100, False, False, batch.precision, False)
     call = Call(batch.backends, layer.backend, COMPLETION, options, layer.tol, batch.device, False)
-    z, status, *_ = call.solve(batch.count, batch.start, batch.inputs)
+    z, _, status, *_ = call.solve(batch.count, batch.start, batch.inputs)
     assert batch.start is not None
     moved = ((z - batch.start).abs() / (1 + z.abs()))[:, batch.backends.structure.primal_rows]
     return z, (status <= Status.SOLVED_TO_ROUNDING) & (moved.amax(1) <= _SAME_POINT)

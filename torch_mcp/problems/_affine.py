@@ -1,7 +1,7 @@
 """Quadratic programs and linear complementarity problems, whose parameters are F's own entries."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from .._solution import Part
-from ._base import Block, Layout, Problem, one_sided_bounds
+from ._base import Block, Layout, Problem, Term, one_sided_bounds
 
 
 class Affine(Problem):
@@ -56,6 +56,10 @@ class QP(Affine):
                 blocks += [Block(matrix, -1, start, 0), Block(vector, 1, start)]
         return blocks
 
+    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
+        x, payer = torch.arange(self.n)[None], torch.zeros(1, 1, dtype=torch.int64)
+        return [*super()._terms(layout, sparse), Term("costs", _quadratic_cost, x, payer)]
+
     def _layout(self, *params: Any) -> Layout:
         parts = (
             Part("x", 0, (self.n,)),
@@ -79,6 +83,10 @@ class QP(Affine):
 
     def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
         return [*(torch.zeros_like(x[:1]) for x in params[:2]), *params[2:]]
+
+
+def _quadratic_cost(x: Tensor, P: Any, q: Tensor, *_: Any) -> Tensor:
+    return (x @ (0.5 * (P @ x) + q))[None]
 
 
 def _reaches_infinity(x: Tensor) -> bool:

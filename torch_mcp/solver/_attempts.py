@@ -36,7 +36,7 @@ def carry_out(plan: Plan, backend: Backend, others: Alternatives, job: Job) -> T
     retried[members] = _go_on(
         plan, backend, others, left, given if given is None else given[members]
     )
-    for name in ("z", "status", "iterations", "residual", "uneven", "bent"):
+    for name in ("z", "status", "iterations", "residual", "uneven", "bent", "objective"):
         getattr(job, name)[members] = getattr(left, name)
     return retried
 
@@ -177,7 +177,7 @@ def _merge(job: Job, retry: Job, members: Tensor, tells_why: bool) -> None:
 
 
 def _keep(job: Job, retry: Job, members: Tensor, chosen: Tensor) -> None:
-    for name in ("z", "residual", "bent"):
+    for name in ("z", "residual", "bent", "objective"):
         getattr(job, name)[members[chosen]] = getattr(retry, name)[chosen]
     job.uneven[members[chosen]] = retry.uneven[chosen] if retry.units is None else 1.0
 

@@ -34,6 +34,7 @@ class Job:
     residual: Tensor  # float64, (batch,)
     uneven: Tensor  # float64, (batch,): 1 where the solution needs natural units
     bent: Tensor  # float64, (batch,): 1 where some player may not be at a minimum
+    objective: Tensor  # float64, (batch, players), with no column if the problem has no cost
     has_start: bool  # whether z holds anything yet
     goal: float  # the residual at which the interior point loop stops
     units: Tensor | None = None  # of z and of F, (2, batch, n), for scaling to start from
@@ -68,6 +69,7 @@ class Job:
             residual=self.residual[members],
             uneven=self.uneven[members],
             bent=self.bent[members],
+            objective=self.objective[members],
             units=None if self.units is None else self.units[:, members],
             columns=None if self.columns is None else self.columns[:, members],
             solutions=None if self.solutions is None else self.solutions[:, members],

@@ -31,6 +31,7 @@ from ._arithmetic import (
     portable,
     reciprocal,
     span,
+    total,
     where,
 )
 from ._corners import is_on_concave_corner, load_point
@@ -94,9 +95,25 @@ def polish(ws: Workspace, settings: Polish) -> None:
         if ws.any(ws.at_best == 0.0):
             for i in span(ws.n):
                 ws.z[i] = where(ws.at_best == 0.0, ws.best[i], ws.z[i])
+            ws.evaluate()
         ws.error = ws.best_error
         if settings.rounds > 0:
             conclude(ws, settings, eligible)
+        if ws.quadratic:
+            ws.objective = quadratic_cost(ws)
+
+
+@portable
+def quadratic_cost(ws: Workspace) -> Value:
+    """F's leading rows are Px + q plus the multipliers' forces, and J(x, 0) has Px and -Gx."""
+    for i in span(ws.n):
+        ws.dz[i] = ws.primal[i] * ws.z[i]
+    ws.multiply(ws.dz, ws.work, False, False)
+    cost = 0.0 * ws.ones
+    for i in span(ws.n):
+        slope = where(ws.primal[i] > 0.0, ws.f[i] - 0.5 * ws.work[i], ws.work[i])
+        cost = total(cost, ws.z[i] * slope)
+    return cost
 
 
 @portable
@@ -271,7 +288,6 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
     solved, accurate = ws.error <= ws.tol, ws.best_defect <= ACCURATE
     if ws.any(eligible & (ws.error < math.inf) & ~(solved & accurate)):
         if ws.any(eligible & ((ws.at_best == 0.0) | ~solved | is_stale(ws))):
-            ws.evaluate()
             ws.differentiate()
         weigh_terms(ws)
         accurate = accurate | (defect(ws, ws.f) <= max(ACCURATE, rounding(ws)))

@@ -70,6 +70,7 @@ class Workspace:
     centre: Indices  # a direction's length, and any other variable itself
     affine: Count
     symmetric: Count
+    quadratic: Count  # whether this is a `QP`, whose cost is not evaluated with F
     sums_costs: Count  # whether F is the optimality conditions of `cost`
     plain_bounds: Count  # whether they are constants that fix no variable
     has_start: Count  # whether `z` arrives with a start, in which NaN asks for the guess
@@ -125,6 +126,7 @@ class Workspace:
     at_best: PerInstance  # 1 where z is the best point so far, and 0 where `best` is
     uneven: PerInstance  # 1 where the Jacobian's rows are far from a size of 1
     bent: PerInstance  # 1 where some player may not be at a minimum
+    objective: PerInstance  # of a `quadratic` problem
     # For step rules.
     barrier: PerInstance
     damping: PerInstance

@@ -36,6 +36,9 @@ class NativeBackend:
             "inertia_signs": structure.inertia_signs,
         }
         self._job_size = function.constants.get("job_size", n)
+        self._objective_count = function.constants.get("cost_count") or int(
+            structure.form.quadratic
+        )
         sizes = {Kind.VARIABLES: n, Kind.BOUNDS: len(structure.bound_row)}
         lengths = {
             name: sizes[kind] for name, kind in FIELDS.items() if kind in sizes and name != "z"
@@ -61,6 +64,8 @@ class NativeBackend:
             address(job.residual, shape),
             address(job.uneven, shape),
             address(job.bent, shape),
+            self._objective_count,
+            address(job.objective, (batch, self._objective_count)),
             *columns,
             *history,
             *self._kept(job),

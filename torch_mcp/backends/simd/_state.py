@@ -66,6 +66,8 @@ class Memory(NamedTuple):
     job_residual: Numbers = 0
     job_uneven: Numbers = 0
     job_bent: Numbers = 0
+    objective_count: Count = 0
+    job_objectives: Count = 0
     column_count: Count = 0
     job_columns: Count = 0
     job_solutions: Count = 0

@@ -114,6 +114,9 @@ def _hand_in(ws: State, mask: Value) -> None:
                 ws.job_uneven[instance] = lane_of(ws.uneven, lane)
                 ws.job_bent[instance] = lane_of(ws.bent, lane)
     if ws.column_count == 0 and any_lane(mask):
+        for k in range(ws.objective_count):
+            value = ws.objective if ws.quadratic else ws.costs[k]
+            write_across(ws.job_objectives + 8 * k, ws.objective_count * ws.instance, mask, value)
         if ws.job_size > ws.n:
             perform(ws, ws.function, COMPLETE, ws.z, ws.z, 0)
         _write_rows(ws, ws.job_z, ws.whole, mask)

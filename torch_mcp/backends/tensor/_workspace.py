@@ -119,6 +119,8 @@ class TensorWorkspace(Workspace):
         self._visits += 1
         if self._visits > 1:
             self._hand_in()
+            if self._job.columns is None:
+                self._job.objective.copy_(self.objective.T if self.quadratic else self._costs)
         return self._visits == 1
 
     def next_columns(self) -> bool:
@@ -137,8 +139,8 @@ class TensorWorkspace(Workspace):
         return bool(mask.any())
 
     def evaluate(self) -> None:
-        f, costs = self._evaluator.values(self._point(), self._inputs)
-        self.f[EVERY_ROW], self.cost = f.T, costs.sum(1)[None]
+        f, self._costs = self._evaluator.values(self._point(), self._inputs)
+        self.f[EVERY_ROW], self.cost = f.T, self._costs.sum(1)[None]
 
     def differentiate(self) -> None:
         if not (self.affine and self._has_jacobian):
