@@ -69,6 +69,7 @@ def read_batch(
         shapes["init"] = tuple(start.shape[:-1])
     shape = _checks.broadcast(shapes)
     inputs = [_flatten(x, shape, device) for x in arguments.values.values()]
+    inputs = problem._filled(inputs, arguments.patterns)
     inputs += [x.to(device, torch.float64).reshape(1, x.numel()) for x in live]
     start = None if start is None else _flatten(start, shape, device)
     return Batch(

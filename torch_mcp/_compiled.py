@@ -20,7 +20,8 @@ _KEPT = 8  # sets of patterns, and calls to repeat
 class Compiled(Opaque):
     """The compiled forms of a problem, one for each recent set of sparsity patterns."""
 
-    def __init__(self) -> None:
+    def __init__(self, elastic: float | None) -> None:
+        self._elastic = elastic
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
         self._repeats: dict[Any, Repeat] = {}  # by signature
 
@@ -49,7 +50,7 @@ class Compiled(Opaque):
                     _warn_of_changed_numbers(trace)
                     return backends, live
                 recent = tuple(other for other in recent if other is not backends)
-        backends = Backends(compile_problem(problem, patterns, kinds))
+        backends = Backends(compile_problem(problem, patterns, kinds, elastic=self._elastic))
         if (live := backends.model.trace.read_live()) is None:
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."

@@ -41,7 +41,10 @@ class MCPLayer(nn.Module):
         smoothing: solve, and differentiate, the problem whose complementarity products equal this.
         on_failure: "warn", "raise" or "ignore", when some instance is not solved.
         verbose: print a table of iterations.
+        elastic: let inequalities be violated, at this cost a unit. Bounds and equalities stay hard.
     """
+
+    elastic: float | None = None  # a layer in format 1 lacks it
 
     def __init__(
         self,
@@ -54,6 +57,7 @@ class MCPLayer(nn.Module):
         smoothing: float = 0.0,
         on_failure: str = "warn",
         verbose: bool = False,
+        elastic: float | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(problem, Problem):
@@ -67,11 +71,18 @@ class MCPLayer(nn.Module):
         for name, function in problem._functions().items():
             if isinstance(function, nn.Module | nn.Parameter):
                 setattr(self, name, function)
-        self._compiled = Compiled()
+        self.elastic = elastic
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Options may change between calls, as when smoothing is annealed, and are checked."""
+        if name == "elastic" and value is not None and not self.problem._inequalities:
+            raise ValueError(
+                f"elastic={value!r} needs inequalities, and an {type(self.problem).__name__} has "
+                "only bounds. Give its multipliers an upper bound instead."
+            )
         super().__setattr__(name, _OPTIONS[name](value) if name in _OPTIONS else value)
+        if name == "elastic":  # it is one of the problem's bounds
+            self.retrace()
 
     def forward(self, /, *params: Any, init: Any = None, **named: Any) -> Solution:
         """Solve. Dimensions in front of a parameter's shape are batch dimensions, and broadcast.
@@ -97,7 +108,7 @@ class MCPLayer(nn.Module):
 
     def retrace(self) -> None:
         """Forget the trace, so that the next call reads the problem's Python numbers again."""
-        self._compiled = Compiled()
+        self._compiled = Compiled(self.elastic)
 
     def extra_repr(self) -> str:
         options = (f"{name}={getattr(self, name)!r}" for name in ("tol", "method", "backend"))
@@ -157,7 +168,7 @@ class MCPLayer(nn.Module):
         super().__setstate__(
             {key: value for key, value in state.items() if key != "format_version"}
         )
-        self._compiled = Compiled()
+        self.retrace()
 
 
 def _checked_backend(backend: Any) -> Any:
@@ -171,6 +182,7 @@ _OPTIONS: dict[str, Any] = {
     "method": checked_method,
     "backend": _checked_backend,
     "smoothing": lambda value: _checks.positive("smoothing", value, or_zero=True),
+    "elastic": lambda value: None if value is None else _checks.positive("elastic", value),
     "on_failure": lambda value: _checks.choice("on_failure", value, ("warn", "raise", "ignore")),
 }
 _SETTINGS = operator.attrgetter("problem", "verbose", *_OPTIONS)

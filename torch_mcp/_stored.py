@@ -9,7 +9,7 @@ from typing import Any
 import cloudpickle
 from torch import Tensor, nn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds objectives, `elastic` and the newer options of trajectory games
 
 
 def check_version(state: dict[str, Any], what: str) -> None:

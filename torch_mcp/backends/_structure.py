@@ -134,6 +134,9 @@ class Structure:
             "on_primal": self.on_primal,
             "player": self.player,
             "players": int(self.form.player.max()) + 1,
+            "elastic": bool(
+                (self.form.has_lower & self.form.has_upper)[self.multiplier_rows].any()
+            ),
             "quadratic": self.form.quadratic,
             "symmetric": self.form.symmetric,
             "sums_costs": self.form.sums_costs,

@@ -36,7 +36,7 @@ def lift_corners(trace: Trace) -> Trace:
         lifted.corners = "convex" if all(corners.is_convex for corners in probed) else "mixed"
     tails = {"lower": LOWER, "upper": UPPER, "guess": GUESS}
 
-    def shifted(reads: Tensor) -> Tensor:  # past z lies the first parameter
+    def shifted(reads: Tensor) -> Tensor:  # past z lies a parameter
         return reads.where(reads < trace.size, reads + added)
 
     lifted.terms, lifted.graphs = [], []

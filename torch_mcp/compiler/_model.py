@@ -60,6 +60,7 @@ def compile_problem(
     patterns: Mapping[str, Tensor],
     kinds: Mapping[str, torch.dtype] | None = None,
     lifts: bool = True,
+    elastic: float | None = None,
 ) -> "Model":
     """`patterns` has the validated `(2, nnz)` indices of each sparse parameter. `lifts` lets
     corners add to z.
@@ -70,7 +71,7 @@ def compile_problem(
     surveyed = survey(problem)
 
     def compiled(kinds: Mapping[str, torch.dtype]) -> Model:
-        trace = Trace(problem, patterns, kinds, *surveyed)
+        trace = Trace(problem, patterns, kinds, *surveyed, elastic)
         trace.check()
         if problem._blocks() is not None:
             return BlockModel(trace)
@@ -90,7 +91,7 @@ def traces_alike(trace: Trace) -> bool:
 
     def work() -> bool:
         with contextlib.suppress(ValueError, RuntimeError, IndexError, TypeError):
-            now = Trace(trace.problem, trace.patterns, trace.kinds, *surveyed)
+            now = Trace(trace.problem, trace.patterns, trace.kinds, *surveyed, trace.elastic)
             traces = trace.original or trace, now
             old, new = ([graph.fingerprint() for graph in t.graphs or ()] for t in traces)
             return old == new
@@ -125,7 +126,8 @@ class BlockModel(Model):
         self.trace, self.index_check, self.obstacle = trace, IndexCheck(trace), ""
         problem, layout, n, sizes = trace.problem, trace.layout, trace.size, trace.sizes
         self.minimises = self.quadratic = layout.primal_count is not None
-        lower, upper = (x.numpy() for x in problem._bounds(layout))
+        lowest, highest = problem._bounds(layout)
+        lower, upper = lowest.numpy(), trace.capped(highest).numpy()
         self.limits = dict(zip(LIMITS, (lower, upper, np.zeros(n)), strict=True))
         pairs = zip(problem.params, sizes, strict=True)
         dense = sum(size for name, size in pairs if name not in trace.patterns)
@@ -200,7 +202,7 @@ class TracedModel(Model):
         for term, graph in zip(trace.terms, trace.graphs or (), strict=True):
             reads = graph.inputs_read()[1:]
             if (term.reads >= self.size).any():
-                reads[0] = True
+                reads[term.source] = True
             if wanted is None or (term.output == "f" and np.logical_and(reads, wanted).any()):
                 pieces.append(make_piece(trace, term, graph, pool))
         return pieces, pool

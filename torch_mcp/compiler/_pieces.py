@@ -68,7 +68,8 @@ def make_piece(trace: Trace, term: Term, graph: Graph, pool: Pool) -> Piece:
 
     everything = ca.vertcat(results, *(link.source for link in scope.links))
     starts = np.cumsum([trace.size, *trace.sizes])
-    symbols, reads = [values], [term.reads.numpy()]
+    given = term.reads.numpy()
+    symbols, reads = [values], [given + (given >= trace.size) * (starts[term.source] - trace.size)]
     for i, own in sorted(scope.symbols.items()):
         used = np.arange(own.numel())
         if count > 1:

@@ -59,7 +59,9 @@ class Trace(Opaque):
         kinds: Mapping[str, torch.dtype],
         found: Found,
         stand_ins: dict[int, Tensor],
+        elastic: float | None = None,
     ) -> None:
+        self.elastic = elastic
         self.problem, self.patterns, self.kinds = problem, patterns, kinds
         self.sizes = [
             patterns[name].shape[1] if name in patterns else math.prod(shape)
@@ -69,7 +71,12 @@ class Trace(Opaque):
         params = self.example(seed=0)
         with Promotion(CPU, stand_ins), Recorder([]):
             self.layout: Layout = problem._layout(*self.arguments(params))
-        self.terms = problem._terms(self.layout, patterns)
+        self.terms = [
+            replace(term, function=lambda *x, upper=term.function: self.capped(upper(*x)))
+            if term.output == "upper" and elastic
+            else term
+            for term in problem._terms(self.layout, patterns)
+        ]
         self._horizons = {
             i: shape[0]
             for i, (name, shape) in enumerate(problem.params.items())
@@ -97,6 +104,17 @@ class Trace(Opaque):
     def size(self) -> int:
         """Of z, with any helpers."""
         return len(self.helpers.role)
+
+    def capped(self, upper: Tensor) -> Tensor:
+        """The upper bounds of z, with `elastic` for the inequalities' multipliers."""
+        if self.elastic is None:
+            return upper
+        names = self.problem._inequalities
+        first = min(part.start for part in self.layout.parts if part.name in names)
+        caps = torch.full(
+            (len(upper) - first,), self.elastic, dtype=upper.dtype, device=upper.device
+        )
+        return torch.cat([upper[:first], caps])
 
     def example(self, seed: int) -> list[Tensor]:
         generator = torch.Generator().manual_seed(seed)
@@ -134,7 +152,7 @@ class Trace(Opaque):
         inputs = list(flat)
         for i, rows in self._rows(term, flat).items():
             inputs[i] = rows[0]
-        return [torch.cat([z, *flat[:1]])[term.reads[0]], *inputs]
+        return [_readable(term, z, flat)[term.reads[0]], *inputs]
 
     def function(self, z: Tensor, *flat: Tensor) -> Tensor:
         return self._add_up("f", z, flat)
@@ -185,7 +203,7 @@ class Trace(Opaque):
     ) -> Any:
         """`function` of what `replay` takes, stacked over the places of term k."""
         term = self.terms[k]
-        values, rows = torch.cat([z, *flat[:1]])[term.reads], self._rows(term, flat)
+        values, rows = _readable(term, z, flat)[term.reads], self._rows(term, flat)
         dims = (0, *(0 if i in rows else None for i in range(len(flat))))
         return torch.func.vmap(function, dims)(
             values, *(rows.get(i, x) for i, x in enumerate(flat))
@@ -216,7 +234,7 @@ class Trace(Opaque):
         term = self.terms[k]
         if not term.carries:
             return self.at_every_place(k, functools.partial(self.replay, k), z, flat)
-        results, rows = [torch.cat([z, *flat[:1]])[term.reads[0]]], self._rows(term, flat)
+        results, rows = [_readable(term, z, flat)[term.reads[0]]], self._rows(term, flat)
         for t in range(len(term.reads)):
             current = (rows[i][t] if i in rows else x for i, x in enumerate(flat))
             results.append(self.replay(k, results[-1][: term.reads.shape[1]], *current))
@@ -338,6 +356,10 @@ class Trace(Opaque):
                     "reads a tensor's value in Python. Make it a pure function, and use "
                     "torch.where for branches."
                 )
+
+
+def _readable(term: Term, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
+    return torch.cat([z, *flat[term.source :][:1]])
 
 
 def agree(found: Tensor, expected: Tensor) -> bool:

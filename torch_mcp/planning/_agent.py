@@ -1,5 +1,6 @@
 """One player of a trajectory game."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,7 +22,16 @@ class Agent(Described):
         state_bounds, control_bounds: `(lower, upper)`, each None, a number, a vector or a function
             of `*params`. They hold at every step.
         constraints: `constraints(states, controls, *params) >= 0` at every step.
+        terminal_constraints, terminal_equalities: functions of `(states, *params)` that are
+            `>= 0` and `= 0` at the last step.
+        rate_cost: `rate_cost(change, *params)`, of this agent's control less its last, summed from
+            the second step on.
     """
+
+    # Agents in format 1 lack these.
+    terminal_constraints: Function | None = None
+    terminal_equalities: Function | None = None
+    rate_cost: Function | None = None
 
     def __init__(
         self,
@@ -32,6 +42,9 @@ class Agent(Described):
         state_bounds: Sequence[Any] = (None, None),
         control_bounds: Sequence[Any] = (None, None),
         constraints: Function | None = None,
+        terminal_constraints: Function | None = None,
+        terminal_equalities: Function | None = None,
+        rate_cost: Function | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
@@ -40,8 +53,12 @@ class Agent(Described):
             )
         self.dynamics = dynamics
         self.stage_cost = _checks.function("stage_cost", stage_cost)
-        self.terminal_cost = _checks.function("terminal_cost", terminal_cost, optional=True)
-        self.constraints = _checks.function("constraints", constraints, optional=True)
+        optional = functools.partial(_checks.function, optional=True)
+        self.terminal_cost = optional("terminal_cost", terminal_cost)
+        self.constraints = optional("constraints", constraints)
+        self.terminal_constraints = optional("terminal_constraints", terminal_constraints)
+        self.terminal_equalities = optional("terminal_equalities", terminal_equalities)
+        self.rate_cost = optional("rate_cost", rate_cost)
         self.state_bounds = _bound_pair("state_bounds", state_bounds)
         self.control_bounds = _bound_pair("control_bounds", control_bounds)
 

@@ -88,6 +88,7 @@ def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float)
     # At an interior point, a multiplier and its slack are both positive: the larger one counts.
     held = (f > (z - lower).clamp(min=tol)) | (-f > (upper - z).clamp(min=tol)) | (lower == upper)
     binding = (lower == -torch.inf) | (z > f.clamp(min=tol))
+    binding &= ~(-f > (upper - z).clamp(min=tol))  # an elastic constraint that is violated
 
     def rows(name: str) -> list[range]:
         return [range(part.start, part.stop) for part in parts if part.name == name]

@@ -114,8 +114,12 @@ class RecedingHorizon(nn.Module):
 
     def _window(self, params: tuple[Tensor, ...], step: int) -> tuple[Tensor, ...]:
         windows, shapes = list(params), list(self.game.params.values())[1:]
-        for i in range(self.game._stages.fixed_count, min(len(params), len(shapes))):
-            if (axis := params[i].ndim - len(shapes[i])) >= 0 and params[i].shape[axis] > 0:
+        for i in self.game._stages.varying(len(shapes)):
+            if (
+                i < len(params)
+                and (axis := params[i].ndim - len(shapes[i])) >= 0
+                and params[i].shape[axis] > 0
+            ):
                 rows = torch.arange(step, step + self.game.horizon, device=params[i].device)
                 windows[i] = params[i].index_select(axis, rows.clamp(max=params[i].shape[axis] - 1))
         return tuple(windows)
@@ -124,13 +128,13 @@ class RecedingHorizon(nn.Module):
         stages, count = self.game._stages, len(params)
 
         def move(state: Tensor, *rest: Tensor) -> Tensor:
-            own, moves = (
-                stages.at_step(rest[:count], 0),
-                zip(stages.agents, stages.by_agent(state), rest[count:], strict=True),
-            )
-            return torch.cat([a.dynamics.step(s, u, *own) for a, s, u in moves]).reshape(
-                state.shape
-            )
+            flat = self.game._filled([x.flatten() for x in (state, *rest[:count])], ())
+            filled = (x.reshape(p.shape) for x, p in zip(flat[1:], rest, strict=False))
+            own, moved = stages.at_step(tuple(filled), 0), []
+            for i, (s, u) in enumerate(zip(stages.by_agent(state), rest[count:], strict=True)):
+                after, here = stages.advance(i, s, u, own).to(s), stages.is_here(i, own)
+                moved.append(after if here is None else after.where(here, s))
+            return torch.cat(moved).reshape(state.shape)
 
         return self._over_batch(move, plan.solution, state, params, plan.action)
 

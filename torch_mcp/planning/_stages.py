@@ -1,4 +1,4 @@
-"""The agents' functions of one step, applied along the horizon."""
+"""The functions of one step, applied along the horizon."""
 
 import functools
 from typing import Any
@@ -6,108 +6,126 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _checks
-from ..problems._base import Described, Function
-from ..problems._bounds import spread_bound
+from ..problems._base import Function
 from ..problems._game import Variables
-from ._agent import Agent
+from ._step import Params, Step, Vectors
 
 
-class Stages(Described):
-    """The agents' functions of one step, as a game's functions of whole plans."""
+class Stages(Step):
+    """A game's functions of whole plans. Their `params` have a row for each step, where they vary.
 
-    def __init__(
-        self, agents: tuple[Agent, ...], horizon: int, shared: Function | None, fixed_count: int
-    ) -> None:
-        self.agents, self.horizon, self.shared_constraints = agents, horizon, shared
-        self.fixed_count = fixed_count  # of the parameters; the rest have a row for each step
-        self.state_sizes = [agent.dynamics.state_size for agent in agents]
+    A player's multipliers are those of each step, then those of the terminal conditions.
+    """
+
+    def __init__(self, horizon: int, fixed_count: int, *rest: Any) -> None:
+        super().__init__(*rest)
+        self.horizon = horizon
+        self.fixed_count = fixed_count  # of the parameters; the next have a row for each step
 
     def cost(self, i: int, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        agent, (states, controls) = self.agents[i], self._split(plans)
-        cost = self._each_step(
-            f"agents[{i}].stage_cost", agent.stage_cost, 1, params, states, controls
-        ).sum()
-        if agent.terminal_cost is None:
-            return cost
-        last = agent.terminal_cost(tuple(s[-1] for s in states), *self.at_step(params, -1))
-        return cost + _checks.returned(f"agents[{i}].terminal_cost", last, 1)
+        states, controls = self._split(plans)
+        costs = [self._each_step(functools.partial(self.stage_cost, i), params, states, controls)]
+        costs.append(self.terminal_cost(i, *self._last(states, params)))
+        if self.agents[i].rate_cost is not None and self.horizon > 1:
+            rate, later = functools.partial(self.rate_cost, i), self.at_step(params, slice(1, None))
+            costs.append(self._each_step(rate, later, controls[i].diff(dim=0)))
+        for pairs in self.pairs() if self.pair_cost is not None else ():
+            if own := [pair for pair in pairs if i in pair]:
+                costs.append(self._each_pair("pair_cost", own, states, params))
+        return torch.cat([cost.flatten() for cost in costs]).sum()
 
     def defects(self, i: int, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        states, controls = (own[i] for own in self._split(plans))
+        states, controls = self._own(i, plans[i])
         before = torch.cat([self.by_agent(initial)[i][None], states[:-1]])
-        name, step = f"agents[{i}].dynamics", self.agents[i].dynamics.step
-        return states - self._each_step(name, step, self.state_sizes[i], params, before, controls)
+        rows = states - self._each_step(
+            functools.partial(self.advance, i), params, before, controls
+        )
+        if self.agents[i].terminal_equalities is None:
+            return rows
+        last = self.terminal_equalities(i, *self._last(self._split(plans)[0], params))
+        return torch.cat([rows.flatten(), last])
 
     def private(self, i: int, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        name, function = f"agents[{i}].constraints", self.agents[i].constraints
-        return self._each_step(name, function, None, params, *self._split(plans))
+        states, controls = self._split(plans)
+        rows = self._each_step(functools.partial(self.constraints, i), params, states, controls)
+        if self.agents[i].terminal_constraints is None:
+            return rows
+        return torch.cat(
+            [rows.flatten(), self.terminal_constraints(i, *self._last(states, params))]
+        )
 
     def shared(self, plans: Variables, initial: Tensor, *params: Any) -> Tensor:
-        function = self.shared_constraints
-        return self._each_step("shared_constraints", function, None, params, *self._split(plans))
+        """At each step `shared_constraints`, then each pair's."""
+        (states, controls), rows = self._split(plans), []
+        if self.shared_constraints is not None:
+            rows.append(self._each_step(self.shared_rows, params, states, controls))
+        for pairs in self.pairs() if self.pair_constraints is not None else ():
+            rows.append(self._each_pair("pair_constraints", pairs, states, params).flatten(1))
+        return torch.cat(rows, 1) if rows else states[0][:, :0]
 
     def bound(self, i: int, side: int, initial: Tensor, *params: Any) -> Tensor:
-        kinds = (functools.partial(self._bound, i, kind, side) for kind in ("state", "control"))
+        kinds = (functools.partial(self.limit, i, kind, side) for kind in ("state", "control"))
         return torch.cat([self._along(at_step, params).flatten() for at_step in kinds])
 
     def rollout(self, initial: Tensor, *params: Any) -> Variables:
+        idle = [self.idle_controls(i, params) for i in range(len(self.agents))]
+        return self.follow(idle, initial, *params)
+
+    def follow(self, controls: Vectors, initial: Tensor, *params: Any) -> Variables:
+        """The plans that these controls make."""
         plans = []
-        for i, start in enumerate(self.by_agent(initial)):
-            controls, states = self.idle_controls(i, params), [start]
+        for i, (start, own) in enumerate(zip(self.by_agent(initial), controls, strict=True)):
+            states, here = [start], self.is_here(i, params)
             for t in range(self.horizon):
-                states.append(self.advance(i, states[-1], controls[t], self.at_step(params, t)))
-            plans.append(torch.cat([*states[1:], controls.flatten()]))
+                states.append(self.advance(i, states[-1], own[t], self.at_step(params, t)))
+            own = own if here is None else own.where(here, 0.0)
+            plans.append(torch.cat([*states[1:], own.flatten()]))
         return tuple(plans)
 
-    def advance(self, i: int, state: Tensor, control: Tensor, at_step: tuple[Any, ...]) -> Tensor:
-        after = self.agents[i].dynamics.step(state, control, *at_step)
-        return _checks.returned(f"agents[{i}].dynamics", after, self.state_sizes[i])
-
-    def idle_control(self, i: int, at_step: tuple[Any, ...]) -> Tensor:
-        """A zero control, or the nearest that the bounds allow."""
-        lower, upper = (self._bound(i, "control", side, at_step) for side in range(2))
-        return torch.zeros_like(lower).clamp(lower, upper)
-
-    def idle_controls(self, i: int, params: tuple[Any, ...]) -> Tensor:
+    def idle_controls(self, i: int, params: Params) -> Tensor:
         return self._along(functools.partial(self.idle_control, i), params)
 
-    def by_agent(self, state: Tensor) -> tuple[Tensor, ...]:
-        return state.flatten().split(self.state_sizes)
+    def varying(self, count: int) -> range:
+        """Which of so many parameters have a row for each step."""
+        return range(self.fixed_count, count - self.maskable)
 
-    def at_step(self, params: tuple[Any, ...], t: int) -> tuple[Any, ...]:
-        return *params[: self.fixed_count], *(p[t] for p in params[self.fixed_count :])
+    def at_step(self, params: Params, t: int | slice) -> Params:
+        varying = self.varying(len(params))
+        return tuple(p[t] if k in varying else p for k, p in enumerate(params))
 
-    def _bound(self, i: int, kind: str, side: int, at_step: tuple[Any, ...]) -> Tensor:
-        agent, name = self.agents[i], f"agents[{i}].{kind}_bounds"
-        bound, size = getattr(agent, f"{kind}_bounds"), getattr(agent.dynamics, f"{kind}_size")
-        return spread_bound(name, bound[side], (size,), at_step)
+    def _last(self, states: Vectors, params: Params) -> tuple[Vectors, Params]:
+        return [own[-1] for own in states], self.at_step(params, -1)
 
-    def _along(self, function: Function, params: tuple[Any, ...]) -> Tensor:
+    def _along(self, function: Function, params: Params) -> Tensor:
         """A row for each step, from a function of that step's parameters."""
-        fixed, varying = params[: self.fixed_count], params[self.fixed_count :]
-        if not varying:
-            return function(fixed).expand(self.horizon, -1)
-        return torch.func.vmap(lambda *current: function((*fixed, *current)))(*varying)
+        if not self.varying(len(params)):
+            return function(params).expand(self.horizon, -1)
+        return self._each_step(function, params)
+
+    def _own(self, i: int, plan: Tensor) -> tuple[Tensor, Tensor]:
+        edge = self.horizon * self.state_sizes[i]
+        return plan[:edge].reshape(self.horizon, -1), plan[edge:].reshape(self.horizon, -1)
 
     def _split(self, plans: Variables) -> tuple[Variables, Variables]:
-        states, controls = [], []
-        for plan, size in zip(plans, self.state_sizes, strict=True):
-            states.append(plan[: self.horizon * size].reshape(self.horizon, size))
-            controls.append(plan[self.horizon * size :].reshape(self.horizon, -1))
-        return tuple(states), tuple(controls)
+        states, controls = zip(*(self._own(i, plan) for i, plan in enumerate(plans)), strict=True)
+        return states, controls
 
-    def _each_step(
-        self,
-        name: str,
-        function: Any,
-        size: int | None,
-        params: tuple[Any, ...],
-        *trajectories: Any,
+    def _each_step(self, function: Function, params: Params, *trajectories: Any) -> Tensor:
+        rows = self.varying(len(params))
+
+        def one(vectors: Any, current: Params) -> Tensor:
+            return function(*vectors, (*params[: rows.start], *current, *params[rows.stop :]))
+
+        return torch.func.vmap(one)(trajectories, params[rows.start : rows.stop])
+
+    def _each_pair(
+        self, name: str, pairs: list[tuple[int, int]], states: Vectors, params: Params
     ) -> Tensor:
-        fixed, varying = params[: self.fixed_count], params[self.fixed_count :]
+        """Shape `(horizon, pairs, values)`."""
+        a, b = (torch.stack([states[i] for i in side], 1) for side in zip(*pairs, strict=True))
+        present = params[-1][torch.tensor(pairs)] if self.maskable else a[0, :, :0]
 
-        def one(states: Any, controls: Any, *current: Tensor) -> Tensor:
-            return _checks.returned(name, function(states, controls, *fixed, *current), size)
+        def one(a: Tensor, b: Tensor, at_step: Params) -> Tensor:
+            return torch.func.vmap(lambda *x: self.of_pair(name, *x, at_step))(a, b, present)
 
-        return torch.func.vmap(one)(*trajectories, *varying)
+        return self._each_step(one, params, a, b)

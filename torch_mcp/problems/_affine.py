@@ -38,6 +38,8 @@ class QP(Affine):
     `equality_multipliers`, μ `inequality_multipliers`, and both together `y`.
     """
 
+    _inequalities = ("inequality_multipliers",)
+
     def __init__(self, n: int, n_ineq: int = 0, n_eq: int = 0) -> None:
         self.n = _checks.count("n", n, least=1)
         self.n_ineq, self.n_eq = _checks.count("n_ineq", n_ineq), _checks.count("n_eq", n_eq)

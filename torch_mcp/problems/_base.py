@@ -80,7 +80,7 @@ class Term:
 
     Attributes:
         function: from a vector of values and the parameters, to a vector of results.
-        reads: for each place, where its values are in z followed by the first parameter.
+        reads: for each place, where its values are in z followed by the parameter `source`.
         writes: for each place, the entries that its results add to. -1 drops a result.
         steps: for each place, its row of the parameters that have a row for each step. None for
             a term that has one place, takes whole parameters and gives the whole output.
@@ -99,6 +99,7 @@ class Term:
     carries: bool = False
     mirrors: bool = True
     helpers: int = 0
+    source: int = 0
 
     @property
     def primals(self) -> int | None:
@@ -124,6 +125,8 @@ class Described:
 
 class Problem(Described):
     """A family of mixed complementarity problems. Every method takes one instance."""
+
+    _inequalities: tuple[str, ...] = ()  # the parts that hold their multipliers, and end z
 
     def __init__(self, params: Mapping[str, Any], initial_guess: Function | None = None) -> None:
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
@@ -171,6 +174,10 @@ class Problem(Described):
     def _blocks(self) -> list[Block] | None:
         """F as a sum of parameter blocks, where it is one. Such an F needs no tracing."""
         return None
+
+    def _filled(self, params: list[Tensor], sparse: Collection[str]) -> list[Tensor]:
+        """Flat parameters with numbers for any NaN that does not count. It is differentiable."""
+        return params
 
     def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
         """Rewrite a batch of flat parameters into an equivalent one that keeps F finite."""

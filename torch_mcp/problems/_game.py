@@ -68,6 +68,8 @@ class Game(Problem):
         initial_guess: `initial_guess(*params)` returns the tuple of players' variables, or z.
     """
 
+    _inequalities = "inequality_multipliers", "shared_inequality_multipliers"
+
     def __init__(
         self,
         players: Sequence[Player],

@@ -83,6 +83,8 @@ class MCP(Problem):
 class PrimalDual(MCP):
     """The problem that `MCP.primal_dual` builds."""
 
+    _inequalities = ("y",)
+
     def __init__(
         self,
         G: Function,

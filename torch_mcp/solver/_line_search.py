@@ -52,6 +52,9 @@ def place_pairs(ws: Workspace, mask: Value, room: float) -> None:
             side * ws.f[i],
         )
         of_inequality = maximum(room * where(value > -FEASIBLE, 0.1, 1.0), abs(value))
+        if ws.elastic:  # the farther bound starts at the nearer one's product
+            nearer = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+            of_inequality = where(slack > nearer, of_inequality * nearer / slack, of_inequality)
         of_bound = ws.force * reciprocal(clamp(slack, 1.0, ABSENT))
         of_bound = maximum(of_bound, (1.0 - room) * where(slack < 1.0, value, 0.0))
         set_pair(ws, mask, k, slack, where(ws.on_primal[k] > 0.0, of_bound, of_inequality))
@@ -82,6 +85,8 @@ def search_line(
         move(ws, trying, length, minimum(length, limit), minimum(dual_length, limit))
         if ws.sums_costs:
             rise = ws.cost - cost
+        if ws.elastic:
+            rise = rise + length * penalty_slope(ws)
         violation = sum_violation(ws, length)
         accepted = accept(ws, trying, length, violation, rise, abs(cost))
         if ws.any(accepted):
@@ -151,6 +156,16 @@ def sum_violation(ws: Workspace, length: Value) -> Value:
     for i in span(ws.n):
         violation = total(violation, (1.0 - ws.primal[i]) * abs(ws.work[i]))
     return violation
+
+
+@portable
+def penalty_slope(ws: Workspace) -> Value:
+    """The dual of a multiplier's cap is how far its constraint is violated, at that cost a unit."""
+    slope = 0.0 * ws.ones
+    for k in span(ws.m):
+        is_cap = (ws.on_primal[k] == 0.0) & (ws.bound_side[k] < 0.0) & (ws.slack[k] < ABSENT)
+        slope = total(slope, where(is_cap, ws.upper[ws.bound_row[k]] * ws.d_dual[k], 0.0))
+    return slope
 
 
 @portable

@@ -71,6 +71,7 @@ class Workspace:
     affine: Count
     symmetric: Count
     quadratic: Count  # whether this is a `QP`, whose cost is not evaluated with F
+    elastic: Count  # whether some constraint's multiplier has two bounds
     sums_costs: Count  # whether F is the optimality conditions of `cost`
     plain_bounds: Count  # whether they are constants that fix no variable
     has_start: Count  # whether `z` arrives with a start, in which NaN asks for the guess

@@ -1,0 +1,27 @@
+"""Replacing the NaN that absent agents may have in their rows of the parameters."""
+
+import torch
+from torch import Tensor
+
+from ..compiler._captured import is_transformed
+
+
+def filled_rows(x: Tensor, present: Tensor, steps: int = 1) -> Tensor:
+    """`x` is `(..., size)`, flattened from `(steps, agents, ...)`, and `present` `(..., agents)`.
+
+    The first present agent lends its values, since the users' functions can take those.
+    """
+    if not (is_transformed(x) or x.isnan().any()):
+        return x
+    rows, here = x.unflatten(-1, (steps, present.shape[-1], -1)), present[..., None, :, None].bool()
+    is_lender = here & (here.cumsum(-2) == 1)
+    lent = rows.detach().where(is_lender, 0.0).sum(-2, keepdim=True) + ~here.any(-2, keepdim=True)
+    return rows.where(here | ~rows.isnan(), lent).flatten(-3)
+
+
+def filled_states(x: Tensor, present: Tensor, sizes: list[int]) -> Tensor:
+    """`x` is `(..., size)`, with the agents' states end to end. No function reads an absent one."""
+    if not (is_transformed(x) or x.isnan().any()):
+        return x
+    owners = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes)).to(x.device)
+    return x.where(present[..., owners].bool() | ~x.isnan(), 0.0)
