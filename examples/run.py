@@ -1,6 +1,7 @@
 """Run an experiment: `python examples/run.py experiment=NAME`."""
 
 import json
+import os
 from pathlib import Path
 
 import hydra
@@ -29,4 +30,7 @@ def main(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
+    # A launcher's new processes, as on a cluster, must find `experiments` too.
+    folders = str(Path(__file__).resolve().parent), os.environ.get("PYTHONPATH")
+    os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
     main()

@@ -96,9 +96,10 @@ def test_a_bad_setting_is_named(overrides, message, tmp_path):
         experiment(overrides, tmp_path)
 
 
-def test_a_sweep_with_joblib_from_another_folder(tmp_path):
+@pytest.mark.parametrize("launcher", ["joblib hydra.launcher.n_jobs=2", "submitit_local"])
+def test_a_sweep_from_another_folder(launcher, tmp_path):
     sweep = "--multirun experiment=market experiment.steps=3 seed=0,1"
-    sweep += " hydra/launcher=joblib hydra.launcher.n_jobs=2"
+    sweep += f" hydra/launcher={launcher}"
     run_python(RUN, *sweep.split(), cwd=tmp_path)
     first, second = (
         json.loads(path.read_text()) for path in tmp_path.glob("outputs/sweeps/*/*/metrics.json")

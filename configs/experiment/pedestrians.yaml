@@ -1,0 +1,20 @@
+# @package _global_
+defaults:
+  - override /problem: crowd
+
+experiment:
+  name: pedestrians
+  data: null  # a folder of .txt, .csv or .tsv files, with rows of frame, person, x, y
+  scenes:  # the files of each. Any other file is only trained on
+    eth: [biwi_eth]
+    hotel: [biwi_hotel]
+    univ: [students001, students003]
+    zara1: [crowds_zara01]
+    zara2: [crowds_zara02]
+  frames_per_step: null  # by default, the commonest in each file
+  history: 8
+  hidden: 64
+  batch: 128
+  steps: 1500
+  learning_rate: 0.005
+  decay: 0.9975

@@ -1,0 +1,3 @@
+name: crowd
+horizon: 12
+dt: 0.4
