@@ -15,7 +15,7 @@ SUFFIXES = ".txt", ".csv", ".tsv"
 Track = dict[int, tuple[float, float]]  # a position for each frame
 
 _COLUMNS = "frame, person, x, y"
-_NAMES = "frame|time|step|^t$", "person|ped|agent|track|^id$", r"(^|_)x($|_)", r"(^|_)y($|_)"
+_NAMES = "frame|time|step|^t$", "person|ped|agent|track|^id$", r"(\b|_)x(\b|_)", r"(\b|_)y(\b|_)"
 
 
 def read_tracks(path: Path) -> dict[float, Track]:
@@ -28,7 +28,7 @@ def read_tracks(path: Path) -> dict[float, Track]:
             continue
         values = [_number(field) for field in fields]
         if not order and all(value is None for value in values):
-            order = _order(fields)
+            order = _order(line)
             continue
         order = order or [0, 1, 2, 3]
         numbers = [value for value in values if value is not None and math.isfinite(value)]
@@ -75,9 +75,10 @@ def _number(field: str) -> float | None:
         return None
 
 
-def _order(header: list[str]) -> list[int]:
+def _order(header: str) -> list[int]:
     """Where the four columns are. Names that say nothing leave them in their usual order."""
-    names = [name.lower() for name in header if name != "#"]
+    header = header.lower().strip("# \t")
+    names = _split(header, r"\s*[,;\t]\s*" if re.search("[,;\t]", header) else r"\s+")
     found = [[k for k, name in enumerate(names) if re.search(p, name)] for p in _NAMES]
     order = [places[0] for places in found if len(places) == 1]
     return order if sorted(order) == [0, 1, 2, 3] else [0, 1, 2, 3]

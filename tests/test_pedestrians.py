@@ -1,0 +1,121 @@
+import json
+import random
+
+import pytest
+import torch
+
+from examples.experiments.crowd import ROOM, Games, Wishes, closest_approach, find_groups
+from examples.experiments.settings import BadSetting
+from examples.experiments.tracks import cut_windows, read_tracks
+
+from .helpers import close, tensor
+from .test_examples import experiment
+
+ROWS = [(0, 1, 0.5, -1), (10, 1, 1.5, 2), (10, 2, 3, 4.25)]
+
+
+def written(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "tracks.txt").write_bytes(text.encode(encoding))
+    return tmp_path / "tracks.txt"
+
+
+@pytest.mark.parametrize("separator", ["\t", " ", "   ", ",", ", ", ";", " ; ", ",\t"])
+@pytest.mark.parametrize("has_header", [False, True])
+def test_tracks_as_people_save_them(separator, has_header, tmp_path):
+    rows = [("frame", "id", "x", "y")] * has_header + [(), *ROWS[::-1], ()]
+    lines = [separator.join(map(str, row)) for row in rows]
+    expected = {1: {0: (0.5, -1), 10: (1.5, 2)}, 2: {10: (3, 4.25)}}
+    for end, encoding in (
+        ("\n", "utf-8"),
+        ("\r\n", "utf-8-sig"),
+        ("\r\n", "utf-16"),
+        ("\r", "ascii"),
+    ):
+        assert read_tracks(written(tmp_path, end.join(lines), encoding)) == expected
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "7.0;1;0,5;2,5;",
+        "7\t1\t0,5\t2,5",
+        '"7","1","0.5","2.5"',
+        "# frame person x y\n7 1 .5 25e-1",
+        "Pedestrian ID,Frame,X (m),Y (m)\n1,7,0.5,2.5",
+        "pos_x,pos_y,ped_id,frame_id\n0.5,2.5,1,7",
+    ],
+)
+def test_spreadsheets_and_other_orders(text, tmp_path):
+    assert read_tracks(written(tmp_path, text)) == {1: {7: (0.5, 2.5)}}
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "20 1 x 3",
+        "20 1 3",
+        "20 1 2 3 4",
+        "20,1,,3",
+        "20 1 nan 3",
+        "0.5 1 2 3",
+        "a b c d",
+        "0 1 2 3",
+    ],
+)
+def test_a_bad_row_is_named(row, tmp_path):
+    with pytest.raises(BadSetting, match=r"tracks\.txt, line 3: "):
+        read_tracks(written(tmp_path, f"0 1 2 3\n\n{row}\n"))
+
+
+def test_a_gap_ends_a_track():
+    frames = {1: [0, 10, 20, 40, 50, 60, 70], 2: [40, 50, 60]}
+    tracks = {person: {f: (person, f) for f in own} for person, own in frames.items()}
+    starts = [window[:, 0].tolist() for window in cut_windows(tracks, 3, None)]
+    assert starts == [[[1, 0]], [[1, 40], [2, 40]], [[1, 50]]]
+
+
+def test_a_crowd_is_split_at_its_widest_gaps():
+    places = torch.cat([0.3 * torch.arange(6), 1.9 + 0.3 * torch.arange(5), tensor([9, 0])])
+    paths, present = places[None, :, None, None].expand(1, 13, 2, 2) / 2**0.5, torch.arange(13) < 12
+    groups = sorted(map(sorted, find_groups(paths, present[None])))
+    assert groups == [[0, 1, 2, 3, 4, 5], [6, 7, 8, 9, 10]]
+
+
+def test_the_less_firm_gives_way():
+    path = tensor([[0, 0], [0.05, 0], [5, 5]])[None, :, None].expand(1, 3, 2, 2)
+    wishes, present = Wishes(path[:, :, 0], path, tensor([[3, 1, 1]])), torch.ones(1, 3).bool()
+    found = Games(2, 0.4)(wishes, present)
+    close(found[0, :, :, 0], [[-0.05], [0.2], [5]])
+    close(closest_approach(found, present).min(), ROOM)
+
+
+def write_scene(path, seed):
+    """Pairs who walk towards each other, slow down, and step aside."""
+    draw, rows = random.Random(seed).uniform, []
+    for pair in range(12):
+        speed, y = draw(0.4, 0.6), draw(-5, 5)
+        for t, side in ((t, side) for t in range(8) for side in (-1, 1)):
+            x = side * speed * (0.85**t - 0.85**6) / 0.15
+            rows.append((10 * (20 * pair + t), 2 * pair + (side > 0), x, y + side * 0.15 * (t > 4)))
+    path.write_text("".join("{}\t{}\t{:.3f}\t{:.3f}\n".format(*row) for row in rows))
+
+
+def test_training_and_resuming(tmp_path):
+    for seed, name in enumerate(["biwi_eth.txt", "biwi_hotel.csv", "extra.txt"]):
+        write_scene(tmp_path / name, seed)
+    small = f"experiment=pedestrians experiment.data={tmp_path} experiment.batch=16 "
+    small += "experiment.history=4 problem.horizon=4 experiment.steps="
+    metrics = experiment(small + "80", tmp_path / "whole")
+    assert list(metrics["scenes"]) == ["eth", "hotel"] and metrics["scenes"]["eth"]["tracks"] == 24
+    assert metrics["ade"] < 0.7 * metrics["constant_velocity_ade"]
+    assert metrics["collisions"] == 0 < metrics["constant_velocity"]["collisions"]
+    assert metrics["solved_share"] == 1 and json.dumps(metrics)
+    assert (tmp_path / "whole" / "pedestrians.png").stat().st_size > 10_000
+    assert experiment(f"{small}80 resume={tmp_path / 'whole'}", tmp_path / "again") == metrics
+
+
+def test_a_folder_that_will_not_do_is_named(tmp_path):
+    write_scene(tmp_path / "only.txt", 0)
+    for data, message in (("null", "a folder of tracks"), (tmp_path, "of two scenes")):
+        with pytest.raises(BadSetting, match=f"experiment.data.*{message}"):
+            experiment(f"experiment=pedestrians experiment.data={data}", tmp_path / "run")
