@@ -75,5 +75,7 @@ def test_what_each_format_stored_still_opens(path):
         found = layer(*params)
         close(found.z, solution.z, 1e-6)
         assert not (solution.infeasible | solution.unbounded).any()
+        if path.stem != "format_1" and hasattr(found, "objective"):
+            close(found.objective, solution.objective, 1e-6)
         assert found._parts == solution._parts and found.solved.all()
         assert layer(*params, init=solution).solved.all()

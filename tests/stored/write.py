@@ -12,12 +12,24 @@ def coast(states, controls):
     return states[0].square().sum() + controls[0].square().sum()
 
 
+def gap(a, b):
+    return (a - b).square().sum() - 1
+
+
+def at_rest(states):
+    return states[0][2:]
+
+
 if __name__ == "__main__":
-    from .write import coast  # by its module's name, which is what a pickle records
+    from .write import at_rest, coast, gap  # by their module's name, which a pickle records
 
     eye, ones = torch.eye(2), torch.ones(2)
     agent = mcp.Agent(mcp.dynamics.double_integrator(), coast, control_bounds=(-1, 1))
+    rests = mcp.Agent(agent.dynamics, coast, terminal_equalities=at_rest)
+    crowd = mcp.TrajectoryGame([rests, agent], 2, pair_constraints=gap, maskable=True)
     cases = [
+        (mcp.MCPLayer(mcp.QP(2, 2), elastic=0.5), (eye, ones, eye, -2 * ones)),
+        (mcp.MCPLayer(crowd), (torch.ones(2, 4), torch.tensor([True, False]))),
         (mcp.MCPLayer(mcp.QP(2, 2), tol=1e-9), (eye, ones, eye, -2 * ones)),
         (mcp.MCPLayer(mcp.LCP(2), method=mcp.Homotopy(tau=0.9)), (eye, -ones)),
         (mcp.MCPLayer(mcp.MCP(torch.sub, [0, 0], 0.5, params={"t": 2})), (ones,)),

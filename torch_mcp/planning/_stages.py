@@ -126,6 +126,7 @@ class Stages(Step):
         present = params[-1][torch.tensor(pairs)] if self.maskable else a[0, :, :0]
 
         def one(a: Tensor, b: Tensor, at_step: Params) -> Tensor:
-            return torch.func.vmap(lambda *x: self.of_pair(name, *x, at_step))(a, b, present)
+            of_pair = functools.partial(self.of_pair, name, params=at_step)
+            return torch.func.vmap(of_pair)(a, b, present)
 
         return self._each_step(one, params, a, b)

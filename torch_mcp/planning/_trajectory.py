@@ -129,7 +129,8 @@ class TrajectoryGame(Game):
             raise TypeError(
                 f"rollout takes dense parameters, and {min(arguments.patterns)} is sparse."
             )
-        values, shapes = {}, {}
+        values: dict[str, Tensor] = {}
+        shapes: dict[str, _checks.Shape] = {}
         for i, (agent, own) in enumerate(zip(stages.agents, controls, strict=True)):
             name, shape = f"controls[{i}]", (self.horizon, agent.dynamics.control_size)
             values[name], shapes[name] = as_float64(name, own), shape
