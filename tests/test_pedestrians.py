@@ -42,6 +42,8 @@ def test_tracks_as_people_save_them(separator, has_header, tmp_path):
         '"7","1","0.5","2.5"',
         "# frame person x y\n7 1 .5 25e-1",
         "Pedestrian ID,Frame,X (m),Y (m)\n1,7,0.5,2.5",
+        ",frame,id,x,y,kind\n0,7,1,0.5,2.5,adult",
+        "sep=;\n# camera 2\nframe;id;x;y\n-;-;m;m\n7;1;0.5;2.5",
         "pos_x,pos_y,ped_id,frame_id\n0.5,2.5,1,7",
     ],
 )

@@ -20,6 +20,7 @@ from .backends.simd._state import Memory
 from .compiler._captured import needs_derivatives
 from .solver._workspace import RUNNING
 
+_PLAIN = Tensor, nn.Parameter
 _MOST_VALUES = 20_000  # in a batch's z. Beyond that, solving outweighs the rest of a call
 
 
@@ -29,7 +30,7 @@ def signature(tensors: Sequence[Any]) -> tuple[Any, ...] | None:
     """
     found = []
     for x in tensors:
-        is_plain = type(x) in (Tensor, nn.Parameter) and x.layout == torch.strided and x.is_cpu
+        is_plain = type(x) in _PLAIN and x.layout is torch.strided and x.is_cpu
         if not is_plain or x.is_nested:
             return None
         found.append((x.shape, x.dtype))
@@ -70,7 +71,7 @@ class Repeat:
         live = trace.read_live()
         if live is None or (live and signature(live) != self._live):
             return None
-        inputs = [_readable(x) for x in (*tensors, *live)]
+        inputs = list(map(_readable, (*tensors, *live)))
         places: list[int] = []
         for x, stride in zip(inputs, self._strides, strict=True):
             if not (pointer := x.data_ptr()) and x.numel():
@@ -92,11 +93,14 @@ class Repeat:
         residual = torch.from_numpy(floats[4, ...])
         if self._dtype != torch.float64:
             z, residual, costs = (x.to(self._dtype) for x in (z, residual, costs))
-        iterations, certificate = (torch.from_numpy(integers[k, ...]) for k in (2, 3))
+        iterations, certificate = (
+            torch.from_numpy(integers[2, ...]),
+            torch.from_numpy(integers[3, ...]),
+        )
         return Solution(z, status, residual, iterations, trace.layout.parts, certificate, costs)
 
 
 def _readable(x: Tensor) -> Tensor:
-    if x.dtype == torch.float64 and x.is_contiguous() and not x.is_neg():
+    if x.dtype is torch.float64 and x.is_contiguous() and not x.is_neg():
         return x
     return x.resolve_neg().double().contiguous()

@@ -14,30 +14,27 @@ from .settings import BadSetting
 SUFFIXES = ".txt", ".csv", ".tsv"
 Track = dict[int, tuple[float, float]]  # a position for each frame
 
-_COLUMNS = "frame, person, x, y"
 _NAMES = "frame|time|step|^t$", "person|ped|agent|track|^id$", r"(\b|_)x(\b|_)", r"(\b|_)y(\b|_)"
 
 
 def read_tracks(path: Path) -> dict[float, Track]:
-    """Each person's track, from rows of frame, person, x and y. A header may reorder those."""
+    """Each person's track, from rows of frame, person, x and y. A header may place them."""
     tracks: dict[float, Track] = defaultdict(dict)
     lines: dict[tuple[float, float], int] = {}
-    order: list[int] = []
+    order, width = [0, 1, 2, 3], 4
     for number, line in enumerate(re.split(r"\r\n?|\n", _text(path)), 1):
-        if not (fields := _fields(line)):
+        if not (values := [_number(field) for field in _fields(line, width)]):
             continue
-        values = [_number(field) for field in fields]
-        if not order and all(value is None for value in values):
-            order = _order(line)
+        if not lines and (line.startswith("#") or all(value is None for value in values)):
+            order, width = _header(line) or (order, width)
             continue
-        order = order or [0, 1, 2, 3]
-        numbers = [value for value in values if value is not None and math.isfinite(value)]
-        if not len(values) == len(numbers) == 4 or not numbers[order[0]].is_integer():
+        numbers = [values[k] for k in order] if len(values) == width else [None]
+        if not all(x is not None and math.isfinite(x) for x in numbers) or numbers[0] % 1:
             raise BadSetting(
-                f"{path}, line {number}: expected four numbers ({_COLUMNS}) with a whole frame, "
-                f"got {line.strip()[:80]!r}. Correct or remove it."
+                f"{path}, line {number}: expected {width} columns, with a whole frame and numbers "
+                f"for person, x and y, got {line.strip()[:80]!r}. Correct or remove it."
             )
-        frame, person, x, y = (numbers[k] for k in order)
+        frame, person, x, y = numbers
         if (first := lines.setdefault((frame, person), number)) != number:
             raise BadSetting(
                 f"{path}, line {number}: person {person:g} is already in frame {frame:.0f}, at "
@@ -56,10 +53,10 @@ def _text(path: Path) -> str:
     return data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
 
 
-def _fields(line: str) -> list[str]:
+def _fields(line: str, width: int) -> list[str]:
     """Beside semicolons or tabs, a comma within a number is a decimal one."""
     fields = _split(line.replace(",", "."), r"\s*;\s*|\s+")
-    is_decimal = re.search("[;\t]", line) and len(fields) == 4 and not re.search(r",\s", line)
+    is_decimal = re.search("[;\t]", line) and len(fields) == width and not re.search(r",\s", line)
     return fields if is_decimal else _split(line, r"\s*[,;]\s*|\s+")
 
 
@@ -75,13 +72,13 @@ def _number(field: str) -> float | None:
         return None
 
 
-def _order(header: str) -> list[int]:
-    """Where the four columns are. Names that say nothing leave them in their usual order."""
-    header = header.lower().strip("# \t")
-    names = _split(header, r"\s*[,;\t]\s*" if re.search("[,;\t]", header) else r"\s+")
+def _header(line: str) -> tuple[list[int], int] | None:
+    """Where the four columns are, and among how many, if the line names them all."""
+    line = line.lower().lstrip("#")
+    names = _split(line, r"\s*[,;\t]\s*" if re.search("[,;\t]", line) else r"\s+")
     found = [[k for k, name in enumerate(names) if re.search(p, name)] for p in _NAMES]
     order = [places[0] for places in found if len(places) == 1]
-    return order if sorted(order) == [0, 1, 2, 3] else [0, 1, 2, 3]
+    return (order, len(names)) if len(set(order)) == 4 else None
 
 
 def cut_windows(tracks: dict[float, Track], length: int, step: int | None) -> list[Tensor]:

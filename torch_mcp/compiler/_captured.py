@@ -124,11 +124,11 @@ def is_transformed(tensor: Tensor) -> bool:
 
 
 def needs_derivatives(tensors: Sequence[Tensor]) -> bool:
-    return (
-        (torch.is_grad_enabled() and any(x.requires_grad for x in tensors))
-        or torch._C._are_functorch_transforms_active()
-        or any(map(is_transformed, tensors))
-    )
+    has_graph = torch.is_grad_enabled()
+    for x in tensors:
+        if (has_graph and x.requires_grad) or is_transformed(x):
+            return True
+    return torch._C._are_functorch_transforms_active()
 
 
 def plain_copy(tensor: Tensor) -> Tensor:

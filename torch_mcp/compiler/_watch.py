@@ -1,5 +1,6 @@
 """What a trace took from Python, and whether it has changed since."""
 
+import itertools
 from collections import Counter
 from typing import Any
 
@@ -31,14 +32,14 @@ class Watch:
 
     def is_current(self) -> bool:
         """Whether all but the numbers are as they were."""
-        return (
+        return not (self._objects or self._arrays) or (
             all(follow(self._root, path) is item for path, item in self._objects)
             and all(_state(x)[: 1 + mode] == state[: 1 + mode] for x, mode, state in self._modules)
             and all(_values(follow(self._root, path)) == values for path, values in self._arrays)
         )
 
     def has_new_numbers(self) -> bool:
-        return any(self._is_new(path, number) for path, number in list(self._numbers.items()))
+        return any(itertools.starmap(self._is_new, list(self._numbers.items())))
 
     def _is_new(self, path: Path, number: Any) -> bool:
         now = follow(self._root, path)

@@ -62,7 +62,7 @@ def hold_active_set(ws: Workspace, point: Any, trust: Value, grip: float) -> Non
             below, above = z - lower, upper - z
             slope = ws.smoothing / (below * below) + ws.smoothing / (above * above)
         else:
-            pressure = trust * ws.f[i] / ws.stiffness[i] if ws.scaled else trust * ws.f[i]
+            pressure = where(trust > 0.0, ws.f[i] / ws.stiffness[i] if ws.scaled else ws.f[i], 0.0)
             side = pressed_side(z, pressure, lower, upper, grip * unit_z(ws, i))
         ws.spare[i] = side
         ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)

@@ -34,7 +34,8 @@ def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
     """
     while ws.next_group():
         solved = ws.status <= SOLVED_TO_ROUNDING
-        ws.evaluate()
+        if not ws.quadratic or ws.scaled or ws.any(ws.status == SOLVED_TO_ROUNDING):
+            ws.evaluate()
         ws.differentiate()
         if ws.scaled:
             equilibrate(ws, ws.ones > 0.0, 12, 0.0)

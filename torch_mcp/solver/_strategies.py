@@ -142,7 +142,8 @@ def automatic(traits: Traits) -> Plan:
         solving.insert(0, Attempt("active set", None, quick._replace(rounds=4)))
     if traits.shape in ("dense", "narrow"):
         guesses = Attempt("active set", None, quick._replace(rounds=3, guesses=_GUESSES))
-        first = [guesses] * (traits.shape == "narrow")
+        early = newton._replace(goal_share=1e4)  # the active set is usually clear by then
+        first = [guesses] * (traits.shape == "narrow") + [early] * (not traits.is_loose)
         solving[:0] = [a._replace(condensed=True, folded=False) for a in (*first, newton)]
     if not traits.has_players:
         return Plan(tuple(solving), (), sharpening(traits))
