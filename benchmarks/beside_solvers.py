@@ -21,13 +21,13 @@ _ALONE = 8  # instances that are also solved one a call
 
 
 def run(config: Any) -> Iterator[Table]:
-    peers = {name: module for name in config.solvers if (module := _installed(name))}
+    peers = {name: module for name in config.get("solvers", ()) if (module := _installed(name))}
     with threads(1):
-        if config.solver_sizes:
+        if config.get("solver_sizes"):
             rows = [_dense(*size, list(peers), config.repeats) for size in config.solver_sizes]
             title = "Dense QPs on one core. A ratio below 1 is a loss"
             yield Table("solvers", title, rows, [f"{name} / ours" for name in peers])
-        if config.maros_meszaros and "piqp" in peers:
+        if config.get("maros_meszaros") and "piqp" in peers:
             yield _sparse(Path(config.maros_meszaros), peers["piqp"])
 
 

@@ -20,6 +20,7 @@ from . import fake_cudss
 from .helpers import close, gradient, run_python, tensor
 from .problems.catalogue import CATALOGUE, check_entry, cubic, relu
 from .problems.corners import PROXIMAL, largest_gain, network_task, stage_cost
+from .test_planners import GOALS, START, everything, padded
 
 CPU = torch.device("cpu")
 
@@ -52,6 +53,16 @@ def test_catalogue(name, method, cudss, as_on_a_gpu):
         CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="cudss", method=method)
     )
     assert {entry.stream for entry in cudss.log} == {77}
+
+
+def test_an_elastic_crowd_with_an_absent_agent(cudss, as_on_a_gpu):
+    goals, masses = GOALS[:2].clone().requires_grad_(), torch.ones(5, 2)
+    two = MCPLayer(everything(2), elastic=5)(0.2 * START[:2], goals, masses)
+    params = padded(0.2 * START[:2]), padded(goals), padded(masses, 1), [True, False, True]
+    three = MCPLayer(everything(3, maskable=True), elastic=5, backend="cudss")(*params)
+    assert three.shared_inequality_multipliers.max() == 5
+    close(three.objective[::2], two.objective, 1e-6)
+    close(gradient(three.objective, goals), gradient(two.objective, goals), 1e-5)
 
 
 def test_compaction_keeps_the_answers_and_cuts_the_work(cudss):

@@ -4,6 +4,7 @@ import pickle
 
 import pytest
 import torch
+from torch.utils._pytree import tree_map
 
 from torch_mcp import LCP, QP, Game, MCPLayer, Player, SparseValues
 
@@ -83,3 +84,7 @@ def test_it_follows_the_solution_around():
 def test_a_problem_with_no_cost_has_none():
     with pytest.raises(AttributeError, match="no objective"):
         _ = MCPLayer(LCP(1))([[1.0]], [1.0]).objective
+    layer, q = MCPLayer(LCP(1)), randn(2, 3, 1)
+    for _ in range(2):
+        flat = tree_map(lambda x: x.reshape(-1, *x.shape[2:]), layer(tensor([[1]]), q))
+        assert flat.z.shape == (6, 1) and not hasattr(flat, "objective")

@@ -69,6 +69,11 @@ def test_a_bad_row_is_named(row, tmp_path):
         read_tracks(written(tmp_path, f"0 1 2 3\n\n{row}\n"))
 
 
+def test_a_spreadsheets_error_is_no_comment(tmp_path):
+    with pytest.raises(BadSetting, match="line 1: "):
+        read_tracks(written(tmp_path, "#DIV/0!\t1\t2\t3"))
+
+
 def test_a_gap_ends_a_track():
     frames = {1: [0, 10, 20, 40, 50, 60, 70], 2: [40, 50, 60]}
     tracks = {person: {f: (person, f) for f in own} for person, own in frames.items()}

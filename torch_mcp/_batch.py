@@ -46,7 +46,8 @@ class Batch(NamedTuple):
             status, residual, iterations, certificate = (
                 x.reshape(self.shape) for x in (status, residual, iterations, certificate)
             )
-        return Solution(z, status, residual, iterations, layout.parts, certificate, objective)
+        costs = objective if objective.shape[-1] else None
+        return Solution(z, status, residual, iterations, layout.parts, certificate, costs)
 
 
 def read_batch(

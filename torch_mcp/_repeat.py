@@ -89,14 +89,12 @@ class Repeat:
             return None
         whole = floats[6 : 6 + self._size].reshape(*self._shape, self._size)
         z = torch.from_numpy(np.ascontiguousarray(whole[..., : trace.layout.size]))
-        costs = torch.from_numpy(floats[6 + self._size :].reshape(*self._shape, trace.cost_count))
-        residual = torch.from_numpy(floats[4, ...])
+        costs = residual = torch.from_numpy(floats[4, ...])
+        if trace.cost_count:
+            costs = torch.from_numpy(floats[6 + self._size :].reshape(*self._shape, -1))
         if self._dtype != torch.float64:
             z, residual, costs = (x.to(self._dtype) for x in (z, residual, costs))
-        iterations, certificate = (
-            torch.from_numpy(integers[2, ...]),
-            torch.from_numpy(integers[3, ...]),
-        )
+        iterations, certificate = map(torch.from_numpy, (integers[2, ...], integers[3, ...]))
         return Solution(z, status, residual, iterations, trace.layout.parts, certificate, costs)
 
 

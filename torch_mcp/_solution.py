@@ -73,20 +73,20 @@ class Solution:
     iterations: Tensor
     _parts: tuple[Part, ...] = ()
     _certificate: Tensor = None  # type: ignore[assignment]
-    _objective: Tensor = None  # type: ignore[assignment]
+    _objective: Any = None
 
     def __post_init__(self) -> None:
-        is_tensor = isinstance(self.status, Tensor)  # unlike in a tree of dimensions or shapes
-        if self._certificate is None:
+        if self._certificate is None:  # `status` is no tensor in a tree of dimensions or shapes
+            is_tensor = isinstance(self.status, Tensor)
             zeros = torch.zeros_like(self.status) if is_tensor else self.status
             self.__dict__["_certificate"] = zeros
-        if self._objective is None:
-            self.__dict__["_objective"] = self.z.detach()[..., :0] if is_tensor else self.z
+        if self._objective is None:  # a stand-in, told by its lack of a last dimension
+            self.__dict__["_objective"] = self.residual
 
     @property
     def objective(self) -> Tensor:
         """A QP's cost, or each player's in the last dimension. It is differentiable."""
-        if not self._objective.shape[-1]:
+        if self._objective.ndim == self.status.ndim:
             raise AttributeError(
                 "This solution has no objective. A QP's or a game's has one, unless it was stored "
                 "in format 1: solve again."

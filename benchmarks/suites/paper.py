@@ -105,19 +105,19 @@ def run(config: Any) -> Iterator[Table]:
     )
     counts = [2**k for k in range((os.cpu_count() or 1).bit_length())]
     rows = [{"threads": count} for count in counts]
-    kinds = both | {"dense QP": dense_qp(32)}
+    kinds, batch = both | {"dense QP": dense_qp(32)}, config.get("thread_batch", config.batch)
     for name, family in kinds.items():
-        times = _on_threads(counts, family, config)
+        times = _on_threads(counts, family, batch, config)
         for row, column in zip(rows, times.T, strict=True):
             row[name] = column.median().item()
             row[f"{name} speed-up"] = (times[:, 0] / column).median().item()
-    yield Table("threads", f"{config.thread_batch} instances, milliseconds", rows, list(kinds))
+    yield Table("threads", f"{batch} instances, milliseconds", rows, list(kinds))
     yield from sweeps(config, DESIGNS)
 
 
-def _on_threads(counts: list[int], family: Family, config: Any) -> Tensor:
+def _on_threads(counts: list[int], family: Family, batch: int, config: Any) -> Tensor:
     """Milliseconds by round and count. The counts take turns, so that a busy spell hits all."""
-    params = family.sample(config.thread_batch)
+    params = family.sample(batch)
     layer = MCPLayer(family.problem, tol=config.tol, on_failure="ignore")
     expected, times = layer(*params), torch.empty(15, len(counts))
     checked_count(

@@ -25,7 +25,7 @@ def read_tracks(path: Path) -> dict[float, Track]:
     for number, line in enumerate(re.split(r"\r\n?|\n", _text(path)), 1):
         if not (values := [_number(field) for field in _fields(line, width)]):
             continue
-        if not lines and (line.startswith("#") or all(value is None for value in values)):
+        if not lines and (line.startswith("# ") or all(value is None for value in values)):
             order, width = _header(line) or (order, width)
             continue
         numbers = [values[k] for k in order] if len(values) == width else [None]
