@@ -210,7 +210,7 @@ def test_a_failure_is_not_blamed_on_the_mask():
     assert "jump" not in str(caught[0].message)
 
 
-@pytest.mark.parametrize("bounds", [(1, 2), (0, None), (lambda: tensor([1]), None)], ids=str)
+@pytest.mark.parametrize("bounds", [(1, 2), (0, None), (lambda: tensor([1]), None)])
 def test_an_absent_agent_ignores_its_bounds(bounds):
     agent = Agent(LINE, effort, control_bounds=bounds, state_bounds=bounds)
     solution = MCPLayer(TrajectoryGame([agent], 2, maskable=True))([[0.0]], [[False], [True]])
