@@ -56,7 +56,7 @@ def test_catalogue(name, method, cudss, as_on_a_gpu):
 
 
 def test_an_elastic_crowd_with_an_absent_agent(cudss, as_on_a_gpu):
-    goals, masses = GOALS[:2].clone().requires_grad_(), torch.ones(5, 2)
+    goals, masses = (-0.05 * GOALS[:2]).requires_grad_(), torch.ones(5, 2)
     two = MCPLayer(everything(2), elastic=5)(0.2 * START[:2], goals, masses)
     params = padded(0.2 * START[:2]), padded(goals), padded(masses, 1), [True, False, True]
     three = MCPLayer(everything(3, maskable=True), elastic=5, backend="cudss")(*params)

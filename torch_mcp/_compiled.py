@@ -50,7 +50,7 @@ class Compiled(Opaque):
                     _warn_of_changed_numbers(trace)
                     return backends, live
                 recent = tuple(other for other in recent if other is not backends)
-        backends = Backends(compile_problem(problem, patterns, kinds, elastic=self._elastic))
+        backends = Backends(compile_problem(problem, patterns, kinds, self._elastic))
         if (live := backends.model.trace.read_live()) is None:
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."

@@ -59,8 +59,8 @@ def compile_problem(
     problem: Problem,
     patterns: Mapping[str, Tensor],
     kinds: Mapping[str, torch.dtype] | None = None,
-    lifts: bool = True,
     elastic: float | None = None,
+    lifts: bool = True,
 ) -> "Model":
     """`patterns` has the validated `(2, nnz)` indices of each sparse parameter. `lifts` lets
     corners add to z.
