@@ -67,6 +67,11 @@ def test_the_papers_experiments(tmp_path):
     assert game["ours solved"] == game["paper solved"] == 4
 
 
+def test_anatomy(tmp_path):
+    (row,) = tables("anatomy", "horizons=[3] sizes=[] tasks=[]", tmp_path)["anatomy"]
+    assert row["multiply-adds"] > 100
+
+
 def test_backends(tmp_path):
     (row,) = tables("backends", "batches=[2] sizes=[4]", tmp_path)["backends_2"]
     assert {"simd", "klu", "dense", "auto"} <= row.keys()

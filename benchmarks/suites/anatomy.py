@@ -13,7 +13,7 @@ from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends._choice import order_for_lanes
 from torch_mcp.backends._native import compile_kernel
 from torch_mcp.backends.simd._lanes import WIDTH
-from torch_mcp.backends.simd._state import State, StateType
+from torch_mcp.backends.simd._state import POSITIONS, State, StateType
 from torch_mcp.compiler._tape import ELEMENTARY, Tape
 from torch_mcp.solver import _iterate, _mehrotra, _residual
 
@@ -105,7 +105,8 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
     assert layer(*(x[:8] for x in params)).solved.all()
     backends, _ = layer._compiled.get(layer.problem, {})
     backend = backends.folded(backends.get("simd", 8, torch.device("cpu")))
-    table = backend._machine._idle[-1].address
+    seat, queue = backend._machine._idle[-1], np.zeros(2, dtype=np.int64)
+    table, seat.table[POSITIONS["queue"]] = seat.address, queue.ctypes.data  # the job's is gone
     row = {name: _microseconds(_repeat, table, part) for part, name in enumerate(PARTS)}
     step, form = sum(row.values()), backend.structure.form
     each = _microseconds(_multiply_adds, table, count=100_000) / 12
