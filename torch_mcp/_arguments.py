@@ -47,17 +47,7 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
         tensor = as_float64(name, given)
         if not isinstance(given, Tensor) and (kind := _kind(given)):
             (typed if kind == torch.bool else plain)[name] = kind
-        batch_dims = tensor.ndim - len(shape)
-        if batch_dims < 0 or tensor.shape[batch_dims:] != shape:
-            raise ValueError(
-                f"{name} must have shape {shape}, after any batch dimensions; "
-                f"got {tuple(tensor.shape)}."
-            )
-        values[name] = (
-            tensor
-            if len(shape) == 1
-            else tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape))
-        )
+        values[name] = flat_instances(name, tensor, shape)
     device = next(iter(devices.values()), None)
     if len(set(devices.values())) > 1 or (
         device is not None and device.type not in ("cpu", "cuda")
@@ -71,6 +61,19 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
     precision = 2.0**-52 if dtypes <= {torch.float64} else 2.0**-23
     # Python's integers are often floats written short, so any others go first.
     return Arguments(values, patterns, dtype, device, precision, typed or plain)
+
+
+def flat_instances(name: str, tensor: Tensor, shape: Shape) -> Tensor:
+    """`(*its batch dimensions, size)`, once its instances are known to have this shape."""
+    batch_dims = tensor.ndim - len(shape)
+    if batch_dims < 0 or tensor.shape[batch_dims:] != shape:
+        raise ValueError(
+            f"{name} must have shape {shape}, after any batch dimensions; "
+            f"got {tuple(tensor.shape)}."
+        )
+    if len(shape) == 1:
+        return tensor
+    return tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape))
 
 
 def _kind(given: Any) -> torch.dtype | None:

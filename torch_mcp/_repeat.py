@@ -58,10 +58,10 @@ class Repeat:
         if not call.job.launches or model.index_check or batch.count * model.size > _MOST_VALUES:
             return None
         live = model.trace.read_live() or []
-        pairs = zip([*tensors, *live], batch.inputs, strict=True)
-        if any(x.numel() != flat.numel() for x, flat in pairs) or signature(live) is None:
+        pairs, of_live = zip([*tensors, *live], batch.inputs, strict=True), signature(live)
+        if of_live is None or any(x.numel() != flat.numel() for x, flat in pairs):
             return None
-        return cls(options, batch, call, signature(live))
+        return cls(options, batch, call, of_live)
 
     def solve(self, options: tuple[Any, ...], tensors: Sequence[Tensor]) -> Solution | None:
         """`tensors` have the signature of the call that this repeats."""

@@ -78,6 +78,8 @@ def _single(config: Any, horizon: int, name: str) -> dict[str, Any]:
         works = (layer, one), (paper, one), (fatrop, one.numpy())
         spent, results = zip(*(best_of(3, functools.partial(*w)) for w in works), strict=True)
         assert judges.lane_change_residual(results[0].z[None], one[None]).max() <= config.tol
+        error = judges.lane_change_residual(results[1].z[None], one[None])
+        checked_count(results[1].solved[None], error, config.tol)
         times.append(spent)
     ours, design, theirs = (1e3 * statistics.median(x) for x in zip(*times, strict=True))
     return {

@@ -8,7 +8,7 @@ import torch
 
 from .._status import Role
 from ..compiler._form import Form
-from ..compiler._model import BlockModel, Model
+from ..compiler._model import Model
 from ..compiler._routine import Indices
 from ._costs import factorization_seconds, step_seconds
 from ._structure import CHUNK_BYTES, Structure, memory_limit
@@ -101,7 +101,7 @@ class Choice:
         """The numbers of variables and of constraints, if this is a dense QP with few of those."""
         model = self.model
         n = len(self.structure.primal_rows)
-        is_dense_qp = isinstance(model, BlockModel) and model.symmetric and not model.trace.patterns
+        is_dense_qp = model.quadratic and not model.trace.patterns
         fits = 32 * model.size**2 <= memory_limit()
         return (n, model.size - n) if is_dense_qp and fits and model.size - n <= 2 * n else None
 
@@ -125,7 +125,7 @@ class Choice:
 
     @property
     def suits_ldl(self) -> bool:
-        return isinstance(self.model, BlockModel) and self.model.symmetric and self.model.has_tape
+        return self.model.quadratic and self.model.has_tape
 
     @property
     def _fill(self) -> Ordering | Tree | None:

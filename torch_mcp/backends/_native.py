@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import torch
 
 from ..solver._jit import ENTRY_OPTIONS
 
@@ -101,6 +102,18 @@ def source_hash(*further: str) -> str:
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(256, "torch_mcp")
+
+
+def run_in_pieces(task: Callable[[int, int], None], count: int, size: int) -> None:
+    """Call `task(start, stop)` for each piece of `range(count)`, on PyTorch's number of threads."""
+    starts = list(range(0, count, size))
+    waiting = iter(starts)
+
+    def work() -> None:
+        for start in waiting:
+            task(start, min(start + size, count))
+
+    run_on_threads(work, min(torch.get_num_threads(), len(starts)), starts.clear)
 
 
 def run_on_threads(

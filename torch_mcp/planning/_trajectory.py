@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arguments import bind, read_arguments
+from .._arguments import bind, flat_instances, read_arguments
 from .._solution import Part
 from ..compiler._promotion import Promotion
 from ..problems._base import Function, Layout, Term, as_float64
@@ -133,13 +133,7 @@ class TrajectoryGame(Game):
         shapes: dict[str, _checks.Shape] = {}
         for i, (agent, own) in enumerate(zip(stages.agents, controls, strict=True)):
             name, shape = f"controls[{i}]", (self.horizon, agent.dynamics.control_size)
-            values[name], shapes[name] = as_float64(name, own), shape
-            if values[name].shape[-2:] != shape:
-                raise ValueError(
-                    f"{name} must have shape {shape}, after any batch dimensions; "
-                    f"got {tuple(values[name].shape)}."
-                )
-            values[name] = values[name].flatten(-2)
+            values[name], shapes[name] = flat_instances(name, as_float64(name, own), shape), shape
         for (name, x), original in zip(arguments.values.items(), given, strict=True):
             is_index = isinstance(original, Tensor | np.ndarray) and name != "initial_state"
             values[name] = x.to(arguments.kinds.get(name, x.dtype)) if is_index else x
@@ -197,9 +191,9 @@ class TrajectoryGame(Game):
         return [names[k] for k in self._stages.varying(len(names))]
 
     def _filled(self, params: list[Tensor], sparse: Collection[str]) -> list[Tensor]:
-        stages, stepped = self._stages, self._stepped()
-        if not stages.maskable:
+        if not self._stages.maskable:
             return params
+        stages, stepped = self._stages, self._stepped()
         (state, *rest, present), shapes = params, list(self.params.items())[1:-1]
         for k, (name, shape) in enumerate(shapes):
             steps, shape = (self.horizon, shape[1:]) if name in stepped else (1, shape)

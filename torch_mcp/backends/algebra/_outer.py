@@ -8,7 +8,7 @@ import numba
 import torch
 from torch import Tensor
 
-from .._native import compile_kernel, run_on_threads
+from .._native import compile_kernel, run_in_pieces
 from ..simd._lanes import WIDTH, rows_from
 from ..simd._machine import address
 from ._pointers import floats_at
@@ -44,14 +44,8 @@ def outer_sums(terms: Sequence[Outer], rows: int, columns: int) -> Tensor:
         for factor, left, i, right, j in terms
     )
     result, step = first.new_empty(batch, rows * columns), 1 + _ENTRIES_PER_TASK // (rows * columns)
-    starts = list(range(0, batch, step))
-    waiting, kernel = iter(starts), _kernel(len(places))
-
-    def work() -> None:
-        for start in waiting:
-            kernel(places, result.data_ptr(), n, rows, columns, start, min(start + step, batch))
-
-    run_on_threads(work, min(len(starts), torch.get_num_threads()), starts.clear)
+    task = functools.partial(_kernel(len(places)), places, result.data_ptr(), n, rows, columns)
+    run_in_pieces(task, batch, step)
     return result
 
 

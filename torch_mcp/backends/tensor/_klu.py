@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._native import run_loop, run_on_threads
+from .._native import run_in_pieces, run_loop
 from .._structure import Structure
 from ..algebra import _klu_library as klu
 from ._system import System
@@ -80,13 +80,9 @@ class KluSystem(System):
         self._release()
 
     def _share_out(self, task: Callable[[Any, Any], None], members: Any) -> None:
-        size = max(1, int(_ENTRIES_PER_TASK // self._analysis.entries))
-        starts = list(range(0, len(members), size))
-        waiting = iter(starts)
-
-        def work() -> None:
+        def piece(start: int, stop: int) -> None:
             common = klu.new_common(self._analysis.functions)
-            for start in waiting:
-                task(common.ctypes.data, members[start : start + size])
+            task(common.ctypes.data, members[start:stop])
 
-        run_on_threads(work, min(torch.get_num_threads(), len(starts)), starts.clear)
+        size = max(1, int(_ENTRIES_PER_TASK // self._analysis.entries))
+        run_in_pieces(piece, len(members), size)
