@@ -1,8 +1,9 @@
 """A strict stand-in for `nvmath.bindings.cudss`, on CPU memory.
 
 It reads raw pointers, as the library does. It rejects a wrong call order, index type or layout,
-and any use of a freed object or buffer. Like cuDSS, it answers a singular system with a finite,
-wrong solution.
+and any use of a freed object or buffer. Like cuDSS, it orders a matrix by its pattern alone, exchanges
+rows only inside a supernode, and swaps a tiny pivot for a small number without a word. So it
+answers some regular systems, and all singular ones, with a finite, wrong solution.
 """
 
 import ctypes
@@ -13,6 +14,7 @@ import warnings
 from enum import IntEnum
 from types import SimpleNamespace
 
+import casadi
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -180,6 +182,7 @@ class Bindings:
                 "unsorted or repeated indices",
             )
             state.analysed, state.factors = (batch, starts.tobytes(), columns.tobytes()), None
+            state.order, state.fronts = _analyse(pattern)
             return
         require(state.analysed, "no analysis yet")
         require(
@@ -189,19 +192,45 @@ class Bindings:
         if phase == self.Phase.FACTORIZATION:
             values = matrix.values(batch * matrix.nnz).reshape(batch, -1)
             require(np.isfinite(values).all(), "values that are not finite")
-            state.factors = [
-                _factorize(scipy.sparse.csr_matrix((v, columns, starts), (n, n))) for v in values
-            ]
+            matrices = np.zeros((batch, n, n))
+            place = np.argsort(state.order)
+            matrices[:, place[np.repeat(np.arange(n), np.diff(starts))], place[columns]] = values
+            state.factors = _factorize(matrices, state.fronts)
             return
         require(state.factors, "no factorization yet")
         out, given = (dense.values(batch * n).reshape(batch, n) for dense in (x, b))
-        for i, factors in enumerate(state.factors):
-            out[i] = scipy.linalg.lu_solve(
-                factors, given[i], trans=settings[self.ConfigParam.SOLVE_MODE]
+        transposed = settings[self.ConfigParam.SOLVE_MODE]
+        for i, factors in enumerate(zip(*state.factors, strict=True)):
+            out[i, state.order] = scipy.linalg.lu_solve(
+                factors, given[i, state.order], transposed, check_finite=False
             )
 
 
-def _factorize(matrix):
-    lu, pivots, _ = scipy.linalg.lapack.dgetrf(matrix.toarray())
-    np.fill_diagonal(lu, np.where(abs(lu.diagonal()) < 1e-13, 1e-13, lu.diagonal()))
+def _analyse(pattern):
+    """An order that reduces fill. For each pivot, where its supernode ends and its later rows."""
+    n = pattern.shape[0]
+    filled = (pattern + pattern.T).toarray() + np.eye(n) > 0
+    rows, columns = (x.tolist() for x in filled.nonzero())
+    order = np.array(casadi.Sparsity.triplet(n, n, rows, columns).amd())
+    filled, later = filled[order][:, order], []
+    for k in range(n):
+        later.append(k + 1 + np.flatnonzero(filled[k, k + 1 :]))
+        filled[np.ix_(later[k], later[k])] = True
+    ends = np.arange(1, n + 1)
+    for k in reversed(range(n - 1)):
+        if np.array_equal(later[k], [k + 1, *later[k + 1]]):
+            ends[k] = ends[k + 1]
+    return order, list(zip(ends, later, strict=True))
+
+
+@np.errstate(all="ignore")
+def _factorize(lu, fronts):
+    members, pivots = np.arange(len(lu)), np.empty(lu.shape[:2], np.int32)
+    for k, (end, later) in enumerate(fronts):
+        best = pivots[:, k] = k + abs(lu[:, k:end, k]).argmax(1)
+        lu[members, k], lu[members, best] = lu[members, best], lu[members, k]
+        pivot = lu[:, k, k]
+        pivot[:] = np.where(abs(pivot) < 1e-13, np.copysign(1e-13, pivot), pivot)
+        lu[:, later, k] /= pivot[:, None]
+        lu[:, later[:, None], later] -= lu[:, later, k, None] * lu[:, k, later][:, None]
     return lu, pivots

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from torch_mcp import LCP, MCP, QP, Homotopy, MCPLayer, SolveWarning, SparseValues, Status, families
+from torch_mcp.backends import _memory
 from torch_mcp.backends.simd import _backend as _native_backend
 from torch_mcp.backends.tensor import _backend, _dense
 
@@ -80,8 +81,8 @@ def test_a_gradient_changes_no_result_and_none_is_prepared_unasked():
 
 @pytest.mark.parametrize("kept", [0, 1 << 30])
 def test_chunks_and_discarded_factors_change_nothing(backend, kept, monkeypatch):
-    monkeypatch.setattr(_backend, "CHUNK_BYTES", 8000)
-    for module in (_backend, _native_backend):
+    monkeypatch.setattr(_memory, "CHUNK_BYTES", 8000)
+    for module in (_memory, _native_backend):
         monkeypatch.setattr(module, "MAX_KEPT_BYTES", kept)
     entry = CATALOGUE["projection on a ball"]
     check_entry(entry, MCPLayer(entry.problem(), backend=backend))

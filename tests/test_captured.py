@@ -6,7 +6,8 @@ import pytest
 import torch
 from torch import nn
 
-from torch_mcp import MCP, Game, MCPLayer, Player, _compiled
+from torch_mcp import MCP, Game, MCPLayer, Player
+from torch_mcp.layer import _compiled
 
 from .helpers import close, gradient, randn, tensor
 

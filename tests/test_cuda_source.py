@@ -1,22 +1,28 @@
 import contextlib
 import ctypes
 import math
-import shutil
-import subprocess
 import sys
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import torch
+from torch.nn.functional import scaled_dot_product_attention
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
+from benchmarks.suites.nvrtc import compile_for_a_gpu
 from torch_mcp import MCP, QP, MCPLayer, families
-from torch_mcp.backends import _backends
+from torch_mcp.backends import _evaluation
+from torch_mcp.backends.cuda import _device, _launch
+from torch_mcp.backends.cuda._source import launched_source
 from torch_mcp.backends.simd._taped import TapeRunner
+from torch_mcp.backends.tensor._evaluators import FuncEvaluator
 from torch_mcp.compiler._model import compile_problem
-from torch_mcp.cuda import _device, _launch, kernel_source
+from torch_mcp.compiler._trace import CPU
+from torch_mcp.cuda import kernel_source
 
-from .helpers import close, randn
+from .fake_cupy import CuPy, compile_with, on_the_host
+from .helpers import close, gradient, randn
 from .problems.catalogue import CATALOGUE, check_entry
 from .problems.staged import NETWORKS, crossing, steered_by
 from .test_compiler import OPERATIONS, N
@@ -36,37 +42,39 @@ PROBLEMS = {
 }
 
 
-def compile_with(compiler, source, path, *flags):
-    if shutil.which(compiler) is None:
-        pytest.skip(f"{compiler} is not installed")
-    path.write_text(source)
-    subprocess.run([compiler, *flags, path, "-o", path.with_suffix(".out")], check=True)
-    return path.with_suffix(".out")
-
-
-def on_the_host(source, path):
-    return ctypes.CDLL(
-        str(
-            compile_with(
-                "g++",
-                source,
-                path.with_suffix(".cpp"),
-                "-shared",
-                "-fPIC",
-                "-Wall",
-                "-Werror",
-                "-Wno-unused-variable",
-            )
-        )
-    )
+@pytest.fixture
+def cupy(monkeypatch, tmp_path):
+    """CPU tensors go to the GPU's launcher, and that to a stand-in for CuPy."""
+    monkeypatch.setitem(sys.modules, "cupy", CuPy(tmp_path))
+    monkeypatch.setattr(_device, "current_stream", lambda device: 77)
+    monkeypatch.setattr(_device, "on_device", contextlib.nullcontext)
+    monkeypatch.setattr(_evaluation, "TapeRunner", lambda tape: _launch.runner(tape, CPU))
+    return sys.modules["cupy"]
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_it_compiles_for_the_gpu(name, tmp_path):
-    cubin = compile_with(
-        "nvcc", kernel_source(PROBLEMS[name]()), tmp_path / "kernels.cu", "-cubin", "-arch=sm_80"
-    )
-    assert b"evaluate_f" in cubin.read_bytes() and b"evaluate_jacobian" in cubin.read_bytes()
+def test_nvrtc_compiles_it(name):
+    pytest.importorskip("cuda.bindings.nvrtc")
+    problem = PROBLEMS[name]()
+    cubin = compile_for_a_gpu(kernel_source(problem))
+    assert b"evaluate_f" in cubin and b"evaluate_jacobian" in cubin
+    assert b".text.run" in compile_for_a_gpu(launched_source(compile_problem(problem, {}).tape))
+
+
+def test_nvcc_compiles_it(tmp_path):
+    source = kernel_source(PROBLEMS["stages"]())
+    cubin = compile_with("nvcc", source, tmp_path / "kernels.cu", "-cubin", "-arch=sm_80")
+    assert b"evaluate_jacobian" in cubin.read_bytes()
+
+
+@pytest.mark.parametrize("problem", [families.lane_change, crossing])
+def test_the_code_does_not_grow_with_the_horizon(problem):
+    def code(horizon):
+        launched = launched_source(compile_problem(problem(horizon), {}).tape)
+        lines = (launched + kernel_source(problem(horizon))).splitlines()
+        return sum(len(line) for line in lines if not line.startswith(("TABLE", "//")))
+
+    assert code(40) < 1.05 * code(4)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -84,41 +92,102 @@ def test_on_the_host_it_matches_the_tape(name, tmp_path):
         close(result.T, TapeRunner(tape)([x.T.contiguous() for x in inputs], [output])[0], 1e-11)
 
 
-@pytest.mark.parametrize("name", ["every kind of bound", "shared budget", "projection on a ball"])
-def test_the_launcher_with_kernels_built_for_the_host(name, tmp_path, monkeypatch):
-    launches = []
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_launched_on_workers_it_matches_the_tape(name, cupy):
+    tape = compile_problem(PROBLEMS[name](), {}).tape
+    inputs = [randn(33 if j % 2 == 0 else 1, size) for j, size in enumerate(tape.input_sizes)]
+    names = list(tape.outputs)
+    results = _launch.runner(tape, CPU)(inputs, names), TapeRunner(tape)(inputs, names)
+    torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10, equal_nan=True)
 
-    def raw_kernel(source, function):
-        library = on_the_host(source, tmp_path / f"k{abs(hash(source))}")
 
-        def launch(grid, block, arguments):
-            assert all(isinstance(a, np.int64 | np.uint64) for a in arguments)
-            launches.append(grid[0] * block[0] >= arguments[0])
-            getattr(library, function)(*(ctypes.c_int64(int(a)) for a in arguments))
-
-        return launch
-
-    nothing = contextlib.nullcontext
-    cupy = SimpleNamespace(
-        RawKernel=raw_kernel, cuda=SimpleNamespace(ExternalStream=nothing, Device=nothing)
-    )
-    monkeypatch.setitem(sys.modules, "cupy", cupy)
-    monkeypatch.setattr(_device, "current_stream", lambda device: 0)
-    monkeypatch.setattr(_device, "on_device", nothing)
-    monkeypatch.setattr(
-        _backends, "TapeRunner", lambda tape: _launch.runner(tape, torch.device("cpu"))
-    )
+@pytest.mark.parametrize("name", ["every kind of bound", "projection on a ball"])
+def test_solving_with_launched_kernels(name, cupy):
     check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"))
-    assert launches and all(launches)
+    assert set(cupy.streams) == {77}
+
+
+def test_a_network_is_trained_through_launched_kernels(cupy):
+    net, start = NETWORKS["gated"](), 0.3 * randn(2, 1, 2)
+    found, expected = (
+        gradient(MCPLayer(steered_by(net, 3), backend=name)(start).controls[0], *net.parameters())
+        for name in ("dense", "simd")
+    )
+    assert len(cupy.sources) == 3  # F with its Jacobian, and a pullback for each layer
+    torch.testing.assert_close(found, expected)
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
-def test_without_cupy_pytorch_evaluates(name, monkeypatch):
+def test_without_cupy_pytorch_evaluates(name, cupy, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr(
-        _backends, "TapeRunner", lambda tape: _launch.runner(tape, torch.device("cpu"))
-    )
     check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"))
+
+
+@pytest.mark.parametrize("failing", ["import", "compile"])
+def test_with_a_broken_cupy_pytorch_evaluates(failing, cupy, monkeypatch, caplog, tmp_path):
+    def compile():
+        raise RuntimeError("no driver")
+
+    cupy.RawKernel = lambda source, name: SimpleNamespace(compile=compile)
+    if failing == "import":
+        (tmp_path / "cupy.py").write_text("raise TypeError('no driver')")
+        monkeypatch.syspath_prepend(tmp_path)
+        monkeypatch.delitem(sys.modules, "cupy")
+    entry = CATALOGUE["shared budget"]
+    check_entry(entry, MCPLayer(entry.problem(), backend="dense"))
+    assert "with PyTorch" in caplog.text and "no driver" in caplog.text
+
+
+def test_stages_too_long_to_compile_are_left_to_pytorch(cupy, monkeypatch, caplog):
+    monkeypatch.setattr(_launch, "MAX_STATEMENTS", 10)
+    assert _launch.runner(compile_problem(crossing(3), {}).tape, CPU) is None
+    assert "the limit is 10" in caplog.text and not cupy.sources
+
+
+class HostReads(TorchDispatchMode):
+    """Counts the operations that take host tensors to the device."""
+
+    count = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        result = op(*args, **(kwargs or {}))
+        tensors = [x for x in tree_leaves((args, kwargs, result)) if isinstance(x, torch.Tensor)]
+        self.count += len({x.device for x in tensors if x.ndim or x.is_meta}) > 1
+        return result
+
+
+@pytest.mark.parametrize("name", ["game", "stages", "network", "sparse"])
+def test_constants_go_to_a_device_once(name):
+    """The meta device stands in for a GPU."""
+    sparse = MCP(lambda z, A: A @ z**3, [0.0] * 3, None, params={"A": (3, 3)})
+    patterns = {"A": torch.tensor([[0, 1, 2], [1, 2, 0]])} if name == "sparse" else {}
+    model = compile_problem(sparse if patterns else PROBLEMS[name](), patterns)
+    evaluator, counts = FuncEvaluator(model, torch.device("meta")), []
+    z, *inputs = (randn(2, size).to("meta") for size in (model.size, *model.sizes))
+    for _ in range(2):
+        with HostReads() as reads:
+            for evaluate in (evaluator.jacobian, evaluator.values, evaluator.limits):
+                evaluate(z, inputs)
+        counts.append(reads.count)
+    assert counts[0] > 0 == counts[1]
+
+
+@pytest.mark.parametrize("kind", ["function", "module"])
+def test_attention_is_recorded_in_operations_that_every_device_has(kind):
+    module = torch.nn.TransformerEncoderLayer(2, 1, 4, dropout=0, batch_first=True).double().eval()
+
+    def F(z, t):
+        x = z.view(1, 2, 2)
+        mixed = module(x) if kind == "module" else scaled_dot_product_attention(*[x[None]] * 3)
+        return 4 * z + 0.1 * mixed.flatten() - t
+
+    problem, t = MCP(F, [-math.inf] * 4, None, params={"t": 4}), randn(4, grad=True)
+    graph = compile_problem(problem, {}).trace.graphs[0]
+    assert not [node.name for node in graph.nodes if "cpu" in node.name or "attention" in node.name]
+    z = MCPLayer(problem)(t).z
+    close(F(z, t), 0)
+    slope = torch.autograd.functional.jacobian(lambda z: F(z, t), z.detach())
+    close(gradient(z, t), slope.inverse().sum(0))
 
 
 def test_a_problem_with_no_tape_is_refused():

@@ -9,12 +9,14 @@ from enum import EnumMeta
 
 import numpy as np
 import pytest
+import scipy.sparse
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_mcp import LCP, MCPLayer, families
-from torch_mcp.backends.tensor import _cudss, _cudss_plan, _dense, _workspace
-from torch_mcp.cuda import _device
+from torch_mcp.backends._backends import Backends
+from torch_mcp.backends.cuda import _cudss, _cudss_plan, _device
+from torch_mcp.backends.tensor import _dense, _workspace
 
 from . import fake_cudss
 from .helpers import close, gradient, run_python, tensor
@@ -33,6 +35,7 @@ def cudss(monkeypatch):
     monkeypatch.setattr(_device, "is_gpu", lambda device: True)
     monkeypatch.setattr(_device, "current_stream", lambda device: 77)
     monkeypatch.setattr(_device, "on_device", lambda device: contextlib.nullcontext())
+    monkeypatch.setattr(_device, "total_memory", lambda device: 16 << 30)
     gc.freeze()  # the stand-in searches the newer objects for a pointer's tensor
     yield fake
     gc.unfreeze()
@@ -97,6 +100,70 @@ def test_factors_live_until_backward_in_another_thread(cudss):
         assert not cudss.live  # at once, with no help from the collector
     finally:
         gc.enable()
+
+
+def test_unrolled_calls_are_analysed_in_the_first_step_of_training_only(cudss):
+    layer, analyses = MCPLayer(cubic(), backend="cudss"), []
+    for _ in range(3):
+        cudss.log.clear()
+        z = theta = tensor([[2.0], [10.0]], grad=True)
+        for _ in range(10):
+            z = layer(z).z
+        z.sum().backward()
+        assert (theta.grad > 0).all()
+        analyses.append(sum(entry.phase == "ANALYSIS" for entry in cudss.log))
+    assert analyses[0] >= 10 and analyses[1:] == [0, 0]
+
+
+def test_idle_plans_stay_within_the_devices_memory(cudss, monkeypatch):
+    monkeypatch.setattr(_device, "total_memory", lambda device: 8000)
+    layer = MCPLayer(cubic(), backend="cudss")
+    held = [layer(tensor([2.0], grad=True)) for _ in range(20)]
+    assert sum(item.kind == "data" for item in cudss.live.values()) == len(held)
+    del held
+    assert sum(item.kind == "data" for item in cudss.live.values()) == 5
+
+
+def test_limits_are_those_of_the_device(cudss, monkeypatch):
+    theta, problem = families.sample_merge(12), families.lane_change(2)
+    monkeypatch.setattr(_device, "total_memory", lambda device: 400_000)
+    with pytest.raises(MemoryError, match="backend='dense' needs"):
+        MCPLayer(problem, backend="dense")(theta)
+    assert MCPLayer(problem, backend="cudss")(theta).solved.all()
+    assert max(entry.batch for entry in cudss.log) < len(theta)
+
+
+@pytest.mark.parametrize("name", ["shared budget", "projection on a ball"])
+def test_refinement_stops_as_soon_as_it_does_on_a_cpu(name, cudss, request):
+    def solves():
+        cudss.log.clear()
+        check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="cudss"))
+        return sum(entry.phase == "SOLVE" for entry in cudss.log)
+
+    on_a_cpu = solves()
+    request.getfixturevalue("as_on_a_gpu")
+    assert solves() == on_a_cpu
+
+
+def test_the_stand_in_pivots_only_inside_a_supernode(cudss):
+    """The tips of an arrow are eliminated first, and one of these has no diagonal to speak of."""
+    matrix = np.array([[1e-20, 0, 0, 1], [0, 1, 0, 1], [0, 0, 1, 1], [1, 1, 1, 1]])
+    pattern = scipy.sparse.csr_matrix(matrix)
+    plan = _cudss_plan.Plan(cudss, pattern.indptr, pattern.indices, 1, CPU)
+    plan.values[0], plan.rhs[0] = tensor(pattern.data), tensor(matrix @ [0.1, 0.2, 0.3, 0.7])
+    plan.factorize()
+    plan.solve(False)
+    assert np.linalg.cond(matrix) < 10 and 1e-6 < abs(plan.solution[0, 0] - 0.1) < 1e3
+
+
+@pytest.mark.parametrize("sample", [families.sample_road, families.sample_merge])
+def test_games_need_no_better_pivots(sample, cudss, as_on_a_gpu, monkeypatch):
+    theta = sample(8).requires_grad_()
+    expected = MCPLayer(families.lane_change(6))(theta).primals[0]
+    monkeypatch.setattr(Backends, "pivoting", lambda self, backend, device: backend)
+    found = MCPLayer(families.lane_change(6), backend="cudss")(theta).primals[0]
+    close(found, expected, 1e-6)
+    close(gradient(found, theta), gradient(expected, theta), 1e-5)
 
 
 def test_a_wrong_solve_is_caught_by_its_residual(cudss):

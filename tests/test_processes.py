@@ -59,7 +59,7 @@ def test_data_loader_workers(start, threads):
 
 def interrupted(monkeypatch, layer, *params):
     """The job, as Ctrl-C leaves it after 50 ms of work."""
-    from torch_mcp import _call
+    from torch_mcp.layer import _call
 
     jobs, carry_out = [], _call.carry_out
 

@@ -7,7 +7,8 @@ import torch
 from torch import nn
 from torch.autograd import forward_ad
 
-from torch_mcp import MCP, QP, MCPLayer, SolveWarning, Status, _call, families
+from torch_mcp import MCP, QP, MCPLayer, SolveWarning, Status, families
+from torch_mcp.layer import _call
 
 from .helpers import close, randn, tensor
 from .problems.corners import program

@@ -1,16 +1,17 @@
 """Solve batches of mixed complementarity problems, and differentiate their solutions."""
 
-from . import cuda, dynamics, families
-from ._layer import MCPLayer
-from ._solution import Solution, SolveError, SolveWarning
-from ._sparse import SparseValues
-from ._status import Status
+from . import _names, cuda, dynamics, families
+from .layer._layer import MCPLayer
+from .planning._agent import Agent
 from .planning._nash import check_local_nash
 from .planning._receding import RecedingHorizon
-from .planning._trajectory import Agent, TrajectoryGame
+from .planning._trajectory import TrajectoryGame
 from .problems._affine import LCP, QP
 from .problems._game import Game, Player
 from .problems._mcp import MCP
+from .problems._sparse import SparseValues
+from .results._solution import Solution, SolveError, SolveWarning
+from .results._status import Status
 from .solver._methods import Homotopy
 
 __version__ = "0.1.0"
@@ -35,3 +36,5 @@ __all__ = [
     "dynamics",
     "families",
 ]
+
+_names.register()

@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._status import Role
 from ..compiler._form import Form
 from ..compiler._model import Model
+from ..compiler._roles import Role
 from ..compiler._routine import Indices
 from ._costs import factorization_seconds, step_seconds
-from ._structure import CHUNK_BYTES, Structure, memory_limit
+from ._memory import CHUNK_BYTES, memory_limit
+from ._structure import Structure
 from .algebra import _klu_library
 from .algebra._ldl import MOST_ENTRIES
 from .algebra._supernodes import Tree
+from .cuda import _cudss
 from .simd._ordering import Ordering, choose_order
-from .tensor import _cudss
 
 NAMES = ("auto", "simd", "ldl", "klu", "dense", "cudss")
 
@@ -30,6 +31,15 @@ _CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
 class Choice:
     def __init__(self, model: Model, structure: Structure) -> None:
         self.model, self.structure = model, structure
+        self._last: tuple[Any, str] = None, ""
+
+    def name(self, batch: int, device: torch.device) -> str:
+        """That of `fastest`, at no cost when the call is like the last."""
+        call, name = self._last
+        if call != (batch, device):
+            name = self.fastest(batch, device)[0]
+            self._last = (batch, device), name
+        return name
 
     def fastest(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""

@@ -1,22 +1,19 @@
-"""Compiling kernels, and running them on threads.
+"""Compiling kernels with numba, and keeping its cache of them sound."""
 
-numba's own `parallel=True` is avoided: its pools clash with fork and with callers' threads.
-"""
-
+import contextlib
 import functools
 import hashlib
 import logging
-import os
+import re
 import types
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numba
-import torch
 
-from ..solver._jit import ENTRY_OPTIONS
+from ..compat._lookup import release, remedy
+from ..compat._numba import ENTRY_OPTIONS, event
 
 logger = logging.getLogger("torch_mcp")
 
@@ -24,17 +21,27 @@ _KERNEL_SOURCES = (
     "solver/*.py",
     "backends/simd/*.py",
     "backends/_structure.py",
+    "compat/_numba.py",
+    "compiler/_roles.py",
     "compiler/_routine.py",
     "compiler/_tape.py",
-    "_status.py",
+    "results/_status.py",
 )
-_GLANCE = 0.05  # seconds
+_ALGEBRA_SOURCES = "backends/algebra/*.py"
+# numba's files for a kernel: its module, its name with our hash, its line and Python's version.
+_CACHE_FILE = re.compile(r"\w+\.(?P<name>\w+_(?P<hash>[0-9a-f]{12}))-\d+\.py.*\.nb[ic]")
 _callees: list[Any] = []  # their code lives as long as they do
 
 
-def compile_kernel(entry: Any, signature: Any, variant: str = "", cache: bool = True) -> Any:
-    """`entry` as machine code that releases the GIL, from the disk cache if it is there."""
-    return _compiled(entry, signature, variant, cache, ENTRY_OPTIONS).entry_point
+def compile_kernel(entry: Any, signature: Any, variant: str = "", is_ours: bool = True) -> Any:
+    """`entry` as machine code that releases the GIL, from the disk cache if it is there.
+
+    What a user has written is never cached, since the cache could not see edits to it.
+    """
+    if not is_ours:
+        return _compile(entry, signature, entry.__name__, ENTRY_OPTIONS, False).entry_point
+    with _blaming_the_release():
+        return _cached(entry, signature, variant, ENTRY_OPTIONS).entry_point
 
 
 def run_loop(loop: Any, *arguments: Any) -> Any:
@@ -49,43 +56,85 @@ _loops = functools.cache(compile_kernel)
 def compile_callee(entry: Any, signature: Any, variant: str) -> int:
     """The address of `entry` as a C function, for kernels to call."""
     options = ENTRY_OPTIONS | {"no_cfunc_wrapper": False, "no_cpython_wrapper": True}
-    _callees.append(result := _compiled(entry, signature, variant, True, options))
-    return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
+    with _blaming_the_release():
+        _callees.append(result := _cached(entry, signature, variant, options))
+        return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
 
 
-def _compiled(entry: Any, signature: Any, variant: str, cache: bool, options: Any) -> Any:
+@contextlib.contextmanager
+def _blaming_the_release() -> Iterator[None]:
+    """Our kernels compile with every release that was tested, so a failure means another."""
+    try:
+        yield
+    except (numba.NumbaError, AttributeError, KeyError, NameError, TypeError) as error:
+        raise RuntimeError(
+            f"{release('numba')} cannot compile torch_mcp's kernels: see the error above. "
+            f"{remedy('numba')}"
+        ) from error
+
+
+def _cached(entry: Any, signature: Any, variant: str, options: Any) -> Any:
     # numba's cache watches only the entry's own file, so the name carries a hash of the rest.
-    twin = types.FunctionType(entry.__code__, entry.__globals__, entry.__name__)
     is_apart = entry.__module__.startswith(f"{__package__}.simd.")
-    further = () if is_apart else ("backends/algebra/*.py",)
-    twin.__qualname__ = f"{entry.__name__}_{variant}_{source_hash(*further)}"
+    digest = source_hash() if is_apart else source_hash(_ALGEBRA_SOURCES)
+    name = f"{entry.__name__}_{variant}_{digest}"
+    for _ in range(2):  # the first failure removes a damaged file
+        with contextlib.suppress(_UnusableCache):
+            return _compile(entry, signature, name, options, True)
+    logger.warning("torch_mcp cannot cache its kernels. Set NUMBA_CACHE_DIR to a writable folder.")
+    return _compile(entry, signature, name, options, False)
+
+
+class _UnusableCache(Exception):
+    pass
+
+
+def _compile(entry: Any, signature: Any, name: str, options: Any, caches: bool) -> Any:
+    twin = types.FunctionType(entry.__code__, entry.__globals__, entry.__name__)
+    twin.__qualname__ = name
     dispatcher = numba.njit(nogil=True, **options)(twin)
-    with numba.core.event.install_listener("numba:compile", _Announcer(dispatcher)):
-        try:
-            if cache:
+    announcer = _Announcer(dispatcher)
+    try:
+        with event.install_listener("numba:compile", announcer):
+            if caches:
                 dispatcher.enable_caching()
             dispatcher.compile(signature)
-        except (RuntimeError, OSError) as error:
-            if not cache:
-                raise
-            logger.warning("The kernel cache is unusable (%s). Set NUMBA_CACHE_DIR.", error)
-    if dispatcher.signatures:
-        return dispatcher.overloads[dispatcher.signatures[0]]
-    return _compiled(entry, signature, variant, False, options)
+    except Exception as error:  # unpickling a damaged file can raise anything
+        if not caches or (announcer.has_started and not dispatcher.signatures):
+            raise
+        logger.info("The cache of kernel %s is unusable (%r).", name, error)
+        _remove_stale(dispatcher, name)
+        if not dispatcher.signatures:
+            raise _UnusableCache from error
+    if announcer.has_started:
+        _remove_stale(dispatcher)
+    return dispatcher.overloads[dispatcher.signatures[0]]
 
 
-class _Announcer(numba.core.event.Listener):
+def _remove_stale(dispatcher: Any, damaged: str = "") -> None:
+    """From the dispatcher's folder, other releases' kernels and the one named `damaged`."""
+    folder = dispatcher.stats.cache_path
+    current = source_hash(), source_hash(_ALGEBRA_SOURCES)
+    with contextlib.suppress(OSError):
+        for path in Path(folder).iterdir() if folder else ():
+            found = _CACHE_FILE.fullmatch(path.name)
+            if found and (found["hash"] not in current or found["name"] == damaged):
+                path.unlink(missing_ok=True)
+
+
+class _Announcer(event.Listener):
     def __init__(self, dispatcher: Any) -> None:
-        self.dispatcher = dispatcher
+        self.dispatcher, self.has_started = dispatcher, False
 
-    def on_start(self, event: Any) -> None:
-        if event.data["dispatcher"] is self.dispatcher:
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"] is self.dispatcher:
+            self.has_started = True
             logger.warning(
                 "torch_mcp is compiling its %s kernel. This happens once on a machine.",
                 self.dispatcher.__name__.strip("_").replace("_", " "),
             )
 
-    def on_end(self, event: Any) -> None:
+    def on_end(self, ended: Any) -> None:
         pass
 
 
@@ -96,46 +145,3 @@ def source_hash(*further: str) -> str:
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:12]
-
-
-@functools.cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each process, since a forked child has none of its parent's threads."""
-    return ThreadPoolExecutor(256, "torch_mcp")
-
-
-def run_in_pieces(task: Callable[[int, int], None], count: int, size: int) -> None:
-    """Call `task(start, stop)` for each piece of `range(count)`, on PyTorch's number of threads."""
-    starts = list(range(0, count, size))
-    waiting = iter(starts)
-
-    def work() -> None:
-        for start in waiting:
-            task(start, min(start + size, count))
-
-    run_on_threads(work, min(torch.get_num_threads(), len(starts)), starts.clear)
-
-
-def run_on_threads(
-    work: Callable[[], None], count: int, stop: Callable[[], None], waits: bool = False
-) -> None:
-    """Run `work` on `count` threads, each of which takes tasks until none is left.
-
-    It should return soon after `stop` is called, as it is on Ctrl-C. This thread is one of them,
-    unless it `waits`, and so stays free to notice Ctrl-C during a long task.
-    """
-    helpers = []
-    try:
-        for _ in range(count - (not waits)):
-            helpers.append(_pool(os.getpid()).submit(work))
-        if not waits:
-            work()
-        for helper in helpers:
-            if waits or not helper.cancel():
-                while not wait([helper], _GLANCE).done:  # a signal may have gone to another thread
-                    pass
-                helper.result()
-    except BaseException:  # the helpers must be out of the job's memory before it is freed
-        stop()
-        wait([helper for helper in helpers if not helper.cancel()])
-        raise

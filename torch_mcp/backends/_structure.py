@@ -1,7 +1,6 @@
 """What every backend derives from a form: its bounds, kinds of variables and matrix pattern."""
 
 import functools
-import os
 import weakref
 from typing import Any
 
@@ -9,35 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._status import Role
 from ..compiler._form import Form
+from ..compiler._roles import Role
 from ..compiler._routine import Indices
 from ..solver._job import Job
 
-# A batch is split so that the instances in progress take about this much memory.
-CHUNK_BYTES = 256 << 20
-# Factors kept for the backward pass. Past this, it factorizes again.
-MAX_KEPT_BYTES = 2 << 30
 # Stands in for an infinite slope, such as that of a square root at zero.
 STEEPEST = 1e30
 # The workspace's fields that depend on the call.
 JOB_FIELDS = "has_start scaled weighted tol goal precision smoothing max_iterations".split()
-
-
-def memory_limit() -> int:
-    """What one instance may need before it is refused: half of the machine's memory."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    except (AttributeError, ValueError, OSError):
-        return 8 << 30
-
-
-def refuse_above_limit(needed: float, what: str, size: int, remedy: str) -> None:
-    if needed > memory_limit():
-        raise MemoryError(
-            f"{what} needs {needed / 2**30:,.1f} GB for one instance of this problem "
-            f"({size:,} variables), above the limit of {memory_limit() / 2**30:,.1f} GB. {remedy}"
-        )
 
 
 class Pattern:

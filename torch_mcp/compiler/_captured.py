@@ -4,15 +4,15 @@ import functools
 import sys
 import types
 from collections import defaultdict, deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch._C import _functorch
-from torch.autograd import forward_ad
+
+from ..compat._pytorch import is_transformed
 
 Step = tuple[bool, Any]  # (True, name) reads an attribute, (False, key) reads an item
 Path = tuple[Step, ...]
@@ -112,33 +112,6 @@ def _names(code: types.CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names(constant)
-
-
-def is_transformed(tensor: Tensor) -> bool:
-    """Whether the tensor belongs to a `torch.func` transform or carries a tangent."""
-    return _functorch.is_functorch_wrapped_tensor(tensor) or (
-        forward_ad._current_level >= 0
-        and tensor.layout == torch.strided
-        and forward_ad.unpack_dual(tensor).tangent is not None
-    )
-
-
-def needs_derivatives(tensors: Sequence[Tensor]) -> bool:
-    has_graph = torch.is_grad_enabled()
-    for x in tensors:
-        if (has_graph and x.requires_grad) or is_transformed(x):
-            return True
-    return torch._C._are_functorch_transforms_active()
-
-
-def plain_copy(tensor: Tensor) -> Tensor:
-    """The values of a transformed tensor (of its first member, under `vmap`)."""
-    with torch._C._DisableFuncTorch():
-        while _functorch.is_functorch_wrapped_tensor(tensor):
-            dim = _functorch.maybe_get_bdim(tensor)
-            tensor = _functorch.get_unwrapped(tensor)
-            tensor = tensor.select(dim, 0) if dim >= 0 else tensor
-        return tensor.detach().clone()
 
 
 def needs_derivative(tensor: Tensor) -> bool:

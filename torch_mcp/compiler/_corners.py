@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..compat._pytorch import decompositions
 from ._graph import Graph, Node, Ref, record
 from ._powers import with_norms
 from ._promotion import map_leaves
@@ -108,12 +109,7 @@ def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, *
 
 
 def _decomposed(op: Any) -> Callable[..., Any]:
-    def rule(*args: Any, **kwargs: Any) -> Any:
-        from torch._decomp import decomposition_table
-
-        return decomposition_table[op](*args, **kwargs)
-
-    return rule
+    return lambda *args, **kwargs: decompositions().get(op, op)(*args, **kwargs)
 
 
 def _smooth_l1(x: Tensor, y: Tensor, reduction: int = 1, beta: float = 1.0) -> Tensor:

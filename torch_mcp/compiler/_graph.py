@@ -1,13 +1,14 @@
 """The tracer: it records the ATen operations that a function applies to its inputs."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..compat._pytorch import TorchDispatchMode, overload_name, writes_in_place
+from ._constants import Constants
 from ._jumps import name_jump
 from ._promotion import SHAPE_ONLY, map_leaves
 
@@ -59,6 +60,7 @@ class Graph:
     inputs: list[Ref]
     nodes: list[Node]
     outputs: list[Ref | Tensor]
+    _constants: Constants = field(default_factory=Constants, init=False, repr=False, compare=False)
 
     def run(
         self,
@@ -84,7 +86,7 @@ class Graph:
         def place(item: Any) -> Any:
             if isinstance(item, torch.device):
                 return device
-            return item.to(device) if isinstance(item, Tensor) else item
+            return self._constants.on(device, item) if isinstance(item, Tensor) else item
 
         return self.run(inputs, lambda node, args, kwargs: node.op(*args, **kwargs), place)
 
@@ -212,9 +214,9 @@ class Recorder(TorchDispatchMode):
         traced = map_leaves(self._look_up, (args, kwargs))
         varies = bool(_refs(traced)) and name not in SHAPE_ONLY
         _refuse_value_dependence(op, name, traced[0], varies)
-        if varies and op._schema.is_mutable:
+        if varies and writes_in_place(op):
             # Functionalization lets through only writes to an operation's own temporaries.
-            pure = getattr(getattr(aten, name.removesuffix("_"), None), op._overloadname, op)
+            pure = getattr(getattr(aten, name.removesuffix("_"), None), overload_name(op), op)
             before = map_leaves(lambda t: t.clone() if t is args[0] else t, traced[0])
             result = op(*args, **kwargs)
             self._record(pure, before, traced[1], result)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._status import Role
+from ._roles import Role
 
 # By role.
 LOWER = np.array([-math.inf, -1.0, -math.inf, 0.0, 0.0])

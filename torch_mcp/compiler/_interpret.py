@@ -8,6 +8,7 @@ import casadi as ca
 import torch
 from torch import Tensor
 
+from ..compat._pytorch import decompositions, overload_name
 from ._graph import Graph, Node, Recorder, Ref, Untraceable, ValueDependence
 from ._lookups import is_lookup, look_up
 from ._promotion import map_leaves
@@ -76,7 +77,7 @@ def _density(factor: Ref | Tensor) -> float:
 
 def _apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     name = node.name
-    if name in ("max", "min") and node.op._overloadname == "other":
+    if name in ("max", "min") and overload_name(node.op) == "other":
         name += "imum"
     if name.removesuffix("_copy") in MOVES:
         name = name if name in MOVES else name.removesuffix("_copy")
@@ -184,9 +185,7 @@ def _write_by_index(base: Any, dim: int, index: Symbolic, source: Any) -> Symbol
 
 
 def _decompose(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    from torch._decomp import decomposition_table
-
-    if node.op not in decomposition_table:
+    if node.op not in decompositions():
         raise Untraceable(f"{node.op} has no tape rule")
     examples: list[Tensor] = []
 
@@ -201,7 +200,7 @@ def _decompose(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any
     map_leaves(values.append, (args, kwargs))
     try:
         with Recorder(examples) as recorder:
-            result = decomposition_table[node.op](*example_args, **example_kwargs)
+            result = decompositions()[node.op](*example_args, **example_kwargs)
     except (RuntimeError, ValueDependence) as error:
         raise Untraceable(f"{node.op} has no tape rule") from error
     graph = recorder.graph(result if isinstance(result, tuple | list) else [result])

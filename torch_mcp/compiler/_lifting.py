@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._status import Role
 from ..problems._base import Lagrangian, Term
 from . import _rounding
 from ._corners import aten, in_primitives, list_corners
@@ -17,6 +16,7 @@ from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._jumps import not_lifted
 from ._powers import without_squared_norms
 from ._probes import find_corners
+from ._roles import Role
 from ._trace import CPU, Trace, agree
 
 

@@ -37,8 +37,15 @@ MAX_DENSE_AFFINE_ENTRIES = 200_000
 
 _THREAD_NAME = "torch_mcp tracer"
 _lock = threading.RLock()  # CasADi's expressions are not safe to share between threads
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_lock._at_fork_reinit)  # type: ignore[attr-defined]
+
+
+def _renew_lock() -> None:
+    global _lock
+    _lock = threading.RLock()
+
+
+if hasattr(os, "register_at_fork"):  # a child lacks the thread that may hold it
+    os.register_at_fork(after_in_child=_renew_lock)
 
 
 def _in_isolation(work: Callable[[], T]) -> T:

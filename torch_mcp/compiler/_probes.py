@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._gradients import gradients
+from ..compat._transforms import gradients
 from ..problems._base import Lagrangian
 from ._corners import PRIMITIVES, aten, list_corners
 from ._graph import Graph, Node, Ref

@@ -6,13 +6,19 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
-from .._sparse import SparseMatrix, as_sparse_values
+from ..compat._pytorch import outside_modes, outside_transforms
+from ..problems._sparse import SparseMatrix, as_sparse_values
 
 _LOW_PRECISION = (torch.float32, torch.float16, torch.bfloat16)
 _XLOGY = (torch.xlogy, torch.special.xlogy, Tensor.xlogy)
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
+_ATTENTION = (
+    torch.nn.functional.scaled_dot_product_attention,
+    torch.nn.functional.multi_head_attention_forward,
+)
 # These read the shape of their argument and none of its values.
 SHAPE_ONLY = {
     "new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided",
@@ -52,6 +58,8 @@ class Promotion(TorchFunctionMode):
             func = _get_item
         elif func is torch.nn.functional.one_hot:
             func = _one_hot
+        elif func in _ATTENTION:  # the fused kernels belong to one device, and have one derivative
+            func = sdpa_kernel(SDPBackend.MATH)(func)
         elif func is Tensor.tolist:
             return _read(args[0])
         elif func in (Tensor.numpy, Tensor.__array__):
@@ -98,7 +106,7 @@ class Promotion(TorchFunctionMode):
                 "batched or requires grad. Declare it in params and pass it to the layer."
             )
         self.sparse[id(tensor)] = tensor
-        with torch._C._DisableFuncTorch(), torch.utils._python_dispatch._disable_current_modes():
+        with outside_transforms(), outside_modes():
             matrix = as_sparse_values(tensor)
             assert matrix is not None
             rows, columns = self._cast(matrix.indices).clone()

@@ -1,5 +1,6 @@
 """Routines: small programs that a tape applies at many places, and that become machine code."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
@@ -36,8 +37,8 @@ class Matrix(NamedTuple):
         shift = -j if self.store == IDENTITY else j * self.column_stride
         return self._replace(offset=self.offset + shift, columns=1)
 
-    def positions(self) -> Indices:
-        rows, columns = np.ogrid[: self.rows, : self.columns]
+    def positions(self, arange: Callable[[int], Any] = np.arange) -> Any:
+        rows, columns = arange(self.rows)[:, None], arange(self.columns)
         return self.offset + rows * self.row_stride + columns * self.column_stride
 
     def lies_within(self, size: int) -> bool:

@@ -9,16 +9,18 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from .._sparse import SparseMatrix
-from .._status import Role
+from ..compat._pytorch import is_transformed, plain_copy
 from ..problems._base import Layout, Problem, Term
+from ..problems._sparse import SparseMatrix
 from . import _captured
 from ._captured import Captured, Found, Opaque, Path
+from ._constants import Constants
 from ._corners import has_corners
 from ._graph import Graph, Recorder, ValueDependence
 from ._helpers import Helpers
 from ._jumps import not_lifted
 from ._promotion import Promotion
+from ._roles import Role
 from ._watch import Watch
 
 CPU = torch.device("cpu")
@@ -28,9 +30,9 @@ def survey(problem: Problem) -> tuple[Found, dict[int, Tensor]]:
     """What the problem can reach, and plain stand-ins for tensors inside a running transform."""
     found = _captured.find_paths(problem)
     stand_ins = {
-        key: _captured.plain_copy(item)
+        key: plain_copy(item)
         for key, (item, _) in found.items()
-        if isinstance(item, Tensor) and _captured.is_transformed(item)
+        if isinstance(item, Tensor) and is_transformed(item)
     }
     return found, stand_ins
 
@@ -61,7 +63,7 @@ class Trace(Opaque):
         stand_ins: dict[int, Tensor],
         elastic: float | None = None,
     ) -> None:
-        self.elastic = elastic
+        self.elastic, self.constants = elastic, Constants()
         self.problem, self.patterns, self.kinds = problem, patterns, kinds
         self.sizes = [
             patterns[name].shape[1] if name in patterns else math.prod(shape)
@@ -136,7 +138,7 @@ class Trace(Opaque):
         arguments: list[Any] = []
         for i, (name, shape) in enumerate(self.problem.params.items()):
             if name in self.patterns:
-                rows, columns = self.patterns[name].to(flat[i].device)
+                rows, columns = self.constants.on(flat[i].device, self.patterns[name])
                 arguments.append(SparseMatrix(rows, columns, flat[i], shape))
             else:
                 value = flat[i].reshape(shape[one_step and i in self._horizons :])
@@ -203,7 +205,8 @@ class Trace(Opaque):
     ) -> Any:
         """`function` of what `replay` takes, stacked over the places of term k."""
         term = self.terms[k]
-        values, rows = _readable(term, z, flat)[term.reads], self._rows(term, flat)
+        values = _readable(term, z, flat)[self.constants.on(z.device, term.reads)]
+        rows = self._rows(term, flat)
         dims = (0, *(0 if i in rows else None for i in range(len(flat))))
         return torch.func.vmap(function, dims)(
             values, *(rows.get(i, x) for i, x in enumerate(flat))
@@ -215,10 +218,12 @@ class Trace(Opaque):
 
     def _rows(self, term: Term, flat: Sequence[Tensor]) -> dict[int, Tensor]:
         """Of each input that is taken a row at a time, the row for each of the term's places."""
-        return {
-            i: flat[i].reshape(count, flat[i].numel() // count)[term.steps]
-            for i, count in self.stepped(term).items()
-        }
+        rows = {}
+        for i, count in self.stepped(term).items():
+            assert term.steps is not None
+            steps = self.constants.on(flat[i].device, term.steps)
+            rows[i] = flat[i].reshape(count, flat[i].numel() // count)[steps]
+        return rows
 
     def _add_up(self, output: str, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
         chosen = {k: term for k, term in enumerate(self.terms) if term.output == output}
@@ -226,7 +231,9 @@ class Trace(Opaque):
             if term.steps is None:
                 return self.replay(k, z[: term.reads.shape[1]], *flat)
         results = torch.cat([self._everywhere(k, z, flat).flatten() for k in chosen])
-        writes = torch.cat([term.writes.flatten() for term in chosen.values()]).to(z.device)
+        writes = torch.cat(
+            [self.constants.on(z.device, t.writes).flatten() for t in chosen.values()]
+        )
         total = torch.zeros(1 + len(z), dtype=z.dtype, device=z.device)
         return total.index_add(0, 1 + writes, results)[1:]
 
@@ -234,7 +241,8 @@ class Trace(Opaque):
         term = self.terms[k]
         if not term.carries:
             return self.at_every_place(k, functools.partial(self.replay, k), z, flat)
-        results, rows = [_readable(term, z, flat)[term.reads[0]]], self._rows(term, flat)
+        first = self.constants.on(z.device, term.reads)[0]
+        results, rows = [_readable(term, z, flat)[first]], self._rows(term, flat)
         for t in range(len(term.reads)):
             current = (rows[i][t] if i in rows else x for i, x in enumerate(flat))
             results.append(self.replay(k, results[-1][: term.reads.shape[1]], *current))
@@ -292,9 +300,9 @@ class Trace(Opaque):
             try:
                 recorder, _ = record(promoted)
             except RuntimeError as error:
-                error.add_note(
-                    "Raised while tracing the problem, on one instance of example values. "
-                    "Inside a problem, take derivatives with torch.func, not torch.autograd."
+                error.args = (
+                    f"{error}\nRaised while tracing the problem, on one instance of example values."
+                    " Inside a problem, take derivatives with torch.func, not torch.autograd.",
                 )
                 raise
 

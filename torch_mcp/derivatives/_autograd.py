@@ -12,11 +12,11 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch._C import _functorch
 from torch.autograd import forward_ad
 
-from ..compiler._captured import is_transformed
-from ._equations import equations, objectives, pull, push
+from ..compat._pytorch import forward_mode, is_legacy_batched, is_transformed
+from ..compat._transforms import pull, push
+from ._equations import equations, objectives
 from ._linearization import Linearization
 
 
@@ -82,11 +82,11 @@ class Solve(torch.autograd.Function):
             dz, change = torch.zeros_like(z), z.new_zeros(len(z), ctx.players)
             if z.numel():
                 residual = functools.partial(equations, ctx.linearization, instances, solved, z)
-                rhs = -push(residual, inputs, tangents[3:])
+                rhs = -push(residual, inputs, tangents[3:], dz)
                 dz = LinearSolve.apply(ctx.linearization, False, instances, solved, rhs, z, *inputs)
             if change.numel():
                 costs = functools.partial(objectives, ctx.linearization, solved)
-                change = push(costs, [z, *inputs], [dz, *tangents[3:]])
+                change = push(costs, [z, *inputs], [dz, *tangents[3:]], change)
         return dz, change if ctx.players else None, *[None] * 5
 
     @staticmethod
@@ -109,7 +109,7 @@ class LinearSolve(torch.autograd.Function):
         rhs: Tensor,
         *_: Tensor,
     ) -> Tensor:
-        if _functorch.is_legacy_batchedtensor(rhs):
+        if is_legacy_batched(rhs):
             key = next(_keys)
             _in_progress[key] = linearization
             return _solve_operator(key, transposed, instances, rhs)
@@ -141,9 +141,8 @@ class LinearSolve(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         with _primals(ctx) as (instances, solved, x, *point):
-            rhs = -push(
-                functools.partial(_times_matrix, ctx, instances, solved, x), point, tangents[5:]
-            )
+            product = functools.partial(_times_matrix, ctx, instances, solved, x)
+            rhs = -push(product, point, tangents[5:], torch.zeros_like(x))
             rhs = rhs if tangents[4] is None else rhs + tangents[4]
             return LinearSolve.apply(
                 ctx.linearization, ctx.transposed, instances, solved, rhs, *point
@@ -172,7 +171,9 @@ def _times_matrix(
     def residual(z: Tensor) -> Tensor:
         return equations(ctx.linearization, instances, solved, z, *inputs)
 
-    return pull(residual, [z], [True], x)[0] if ctx.transposed else push(residual, [z], [x])
+    if ctx.transposed:
+        return pull(residual, [z], [True], x)[0]
+    return push(residual, [z], [x], torch.zeros_like(x))
 
 
 def _solve_rows(
@@ -207,7 +208,7 @@ def _merge(x: Tensor | None, dim: int | None, size: int, batch: int, may_share: 
 
 
 def _is_plain(tensor: Tensor) -> bool:
-    return not _functorch.is_legacy_batchedtensor(tensor) and not is_transformed(tensor)
+    return not is_legacy_batched(tensor) and not is_transformed(tensor)
 
 
 def _save(ctx: Any, *tensors: Tensor) -> None:
@@ -222,7 +223,7 @@ def _primals(ctx: Any) -> Iterator[list[Tensor]]:
 
     PyTorch turns forward mode off inside `jvp`, which would make `jacfwd(jacfwd(f))` zero.
     """
-    with forward_ad._set_fwd_grad_enabled(True):
+    with forward_mode():
         yield [
             forward_ad.unpack_dual(x).primal if x.is_floating_point() else x
             for x in ctx.saved_tensors

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ..backends._structure import CHUNK_BYTES
+from ..backends._memory import CHUNK_BYTES
 from ..backends.algebra._outer import Outer, outer_sums
 from ..compiler._trace import Trace
 from ..problems._base import Block
@@ -29,7 +29,8 @@ def block_gradients(
         terms = [_outer(block, z, weights) for block in own]
         if name in trace.patterns:
             sides = [term.sides(*shape) for term in terms]
-            gradients[k] = _at_entries(sides, trace.patterns[name].to(z.device), count)
+            pattern = trace.constants.on(z.device, trace.patterns[name])
+            gradients[k] = _at_entries(sides, pattern, count)
         elif count > 1:
             gradients[k] = outer_sums(terms, *shape)
         else:

@@ -1,8 +1,5 @@
 """The equations that a solution satisfies, in PyTorch, to be differentiated to any order."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -49,37 +46,3 @@ def _where_solved(linearization: Linearization, solved: Tensor, *point: Tensor) 
     if linearization.all_solved:
         return list(point)
     return [x.where(solved[:, None], x.detach()) for x in point]
-
-
-def pull(
-    function: Callable[..., Tensor],
-    primals: Sequence[Tensor],
-    wanted: Sequence[bool],
-    weights: Tensor,
-) -> list[Any]:
-    """The vector-Jacobian product for the wanted primals, and None for the others."""
-    partial, chosen = _restrict(function, primals, wanted)
-    gradients = iter(torch.func.vjp(partial, *chosen)[1](weights) if chosen else ())
-    return [next(gradients) if is_wanted else None for is_wanted in wanted]
-
-
-def push(
-    function: Callable[..., Tensor], primals: Sequence[Tensor], tangents: Sequence[Tensor | None]
-) -> Tensor:
-    """The Jacobian-vector product, as the transpose of a reverse pass: forward mode cannot nest."""
-    partial, chosen = _restrict(function, primals, [tangent is not None for tangent in tangents])
-    if not chosen:
-        return torch.zeros_like(partial())
-    value, pull_back = torch.func.vjp(partial, *chosen)[:2]
-    transposed = torch.func.vjp(pull_back, torch.zeros_like(value))[1]
-    return transposed(tuple(tangent for tangent in tangents if tangent is not None))[0]
-
-
-def _restrict(
-    function: Callable[..., Tensor], primals: Sequence[Tensor], wanted: Sequence[bool]
-) -> tuple[Callable[..., Tensor], list[Tensor]]:
-    def partial(*chosen: Tensor) -> Tensor:
-        given = iter(chosen)
-        return function(*(next(given) if w else x for x, w in zip(primals, wanted, strict=True)))
-
-    return partial, [x for x, is_wanted in zip(primals, wanted, strict=True) if is_wanted]

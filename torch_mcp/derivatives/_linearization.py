@@ -1,5 +1,6 @@
 """A solved batch, with what it takes to differentiate it once."""
 
+import functools
 import threading
 import warnings
 from collections.abc import Sequence
@@ -8,12 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._solution import SolveWarning
-from .._status import Status
 from ..backends._backends import Backends
 from ..compiler._captured import Opaque
 from ..compiler._model import TracedModel
 from ..compiler._routine import Matrix
+from ..results._solution import SolveWarning
+from ..results._status import Status
 from ..solver._active_set import Shifts
 from ..solver._job import Backend, Job
 from ..solver._sensitivity import LinearSolve, solve_linearized
@@ -70,7 +71,7 @@ class Linearization(Opaque):
             retry = _with_columns(self.job.select(members), rhs[:, members], again)
             retry.units = torch.ones_like(retry.z).repeat(2, 1, 1)
             if len(odd := ((retry.uneven > 0) | settings.last_resort).nonzero()[:, 0]):
-                retry.units[:, odd] = backends.units(retry.select(odd))
+                retry.units[:, odd] = backends.points.units(retry.select(odd))
             pivoting = backends.pivoting(backend, rhs.device) if settings.last_resort else None
             (pivoting or backend).run(solve_linearized, settings, retry)
             solutions[:, members], job.status[members] = again, retry.status
@@ -94,7 +95,8 @@ class Linearization(Opaque):
             return True
         if model.tape is None or not model.constant_bounds:
             return False
-        return self.backends.runner(model.pullback(wanted).tape, self.job.z.device) is not None
+        tape = model.pullback(wanted).tape
+        return self.backends.evaluation.runner(tape, self.job.z.device) is not None
 
     def pull_back(self, grad_z: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         """The inputs' gradients: one transposed solve, then one vector-Jacobian product."""
@@ -104,14 +106,14 @@ class Linearization(Opaque):
             z = job.z if self.all_solved else job.z.where(self.solved[:, None], 0.0)
             return block_gradients(model.trace, z, weights, job.inputs, wanted)
         tape, matrices = model.pullback(wanted)
-        runner = self.backends.runner(tape, grad_z.device)
+        runner = self.backends.evaluation.runner(tape, grad_z.device)
         assert runner is not None
         chosen = [i for i, is_wanted in enumerate(wanted) if is_wanted]
         unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
         names = [name for name in tape.outputs if name not in unwanted]
         final = {f"gradient{i}" for i in chosen if len(job.inputs[i]) > 1}
         passing = sum(len(tape.outputs[name]) for name in names if name not in final)
-        step = max(1, _GRADIENT_BYTES // (8 * passing + 1))
+        step = max(1, _GRADIENT_BYTES // (8 * passing + runner.bytes_per_instance + 1))
         pieces: dict[int, list[Tensor]] = {i: [] for i in chosen}
         for start in range(0, len(job), step):
             rows = slice(start, start + step)
@@ -136,14 +138,14 @@ def _gradient(i: int, x: Tensor, found: dict[str, Tensor], matrices: list[Matrix
         if matrix.store == i:
             left = found[f"left{j}"].reshape(len(x), -1, matrix.rows)
             right = found[f"right{j}"].reshape(len(x), -1, matrix.columns)
-            positions = torch.as_tensor(matrix.positions().ravel(), device=x.device)
-            gradient.index_add_(1, positions, (left.mT @ right).flatten(1))
+            positions = matrix.positions(functools.partial(torch.arange, device=x.device))
+            gradient.index_add_(1, positions.flatten(), (left.mT @ right).flatten(1))
     return gradient
 
 
 def _with_columns(job: Job, rhs: Tensor, solutions: Tensor) -> Job:
     # Lazy negations and zeros have no memory of their own for a kernel to read.
-    columns = rhs.clone() if rhs.is_neg() or rhs._is_zerotensor() else rhs
+    columns = rhs.clone() if rhs.is_neg() or not rhs.data_ptr() else rhs
     return replace(
         job, status=job.status.clone(), columns=columns.contiguous(), solutions=solutions
     )

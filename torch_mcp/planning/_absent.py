@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..compiler._captured import is_transformed
+from ..compat._pytorch import is_transformed
 
 
 def filled_rows(x: Tensor, present: Tensor, steps: int = 1) -> Tensor:

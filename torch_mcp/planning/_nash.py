@@ -6,15 +6,16 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arguments import bind
-from .._batch import Batch
-from .._call import Call
-from .._layer import MCPLayer
-from .._solution import Solution
-from .._status import Status
 from ..backends._backends import Backends
-from ..backends._structure import CHUNK_BYTES, Pattern, refuse_above_limit
+from ..backends._memory import CHUNK_BYTES, refuse_above_limit
+from ..backends._structure import Pattern
+from ..layer._arguments import bind
+from ..layer._batch import Batch
+from ..layer._call import Call
+from ..layer._layer import MCPLayer
 from ..problems._game import Game
+from ..results._solution import Solution
+from ..results._status import Status
 from ..solver._job import Options
 from ..solver._strategies import COMPLETION
 
@@ -51,7 +52,7 @@ def check_local_nash(
     batch = layer._read(bind(layer.problem, params, named), solution)
     assert batch.start is not None
     n, count = batch.backends.model.size, batch.count
-    refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.")
+    refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.", batch.device)
     step = max(1, CHUNK_BYTES // (32 * n * n))
     point, solved = batch.start, solution.solved
     if batch.backends.structure.corner_count:
@@ -81,7 +82,7 @@ def _with_helpers(layer: MCPLayer, batch: Batch) -> tuple[Tensor, Tensor]:
 
 def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float) -> Tensor:
     n, parts = z.shape[1], backends.model.trace.layout.parts
-    evaluator, pattern = backends.evaluator(z.device), backends.structure.on(z.device)
+    evaluator, pattern = backends.evaluation.evaluator(z.device), backends.structure.on(z.device)
     f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
     jacobian = z.new_zeros(len(z), n, n)
     jacobian[:, pattern.rows, pattern.columns] = evaluator.jacobian(z, inputs).nan_to_num(0, 0, 0)

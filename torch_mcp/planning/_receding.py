@@ -10,8 +10,8 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from .._layer import MCPLayer
-from .._solution import Part, Solution
+from ..layer._layer import MCPLayer
+from ..results._solution import Part, Solution
 from ._trajectory import TrajectoryGame
 
 

@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._arguments import bind, flat_instances, read_arguments
-from .._solution import Part
 from ..compiler._promotion import Promotion
+from ..layer._arguments import bind, flat_instances, read_arguments
 from ..problems._base import Function, Layout, Term, as_float64
 from ..problems._game import Game, Player
+from ..results._solution import Part
 from ._absent import filled_rows, filled_states
 from ._agent import Agent
 from ._stages import Stages

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._solution import Part
+from ..results._solution import Part
 from ._base import Block, Layout, Problem, Term, one_sided_bounds
 
 

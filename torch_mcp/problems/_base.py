@@ -12,8 +12,8 @@ from torch import Tensor
 
 from .. import _checks, _stored
 from .._checks import Shape
-from .._gradients import gradients
-from .._solution import Part
+from ..compat._transforms import gradients
+from ..results._solution import Part
 
 Function = Callable[..., Any]
 

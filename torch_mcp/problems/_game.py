@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._solution import Part
+from ..results._solution import Part
 from ._base import (
     Described,
     Function,

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from .._solution import Part
+from ..results._solution import Part
 from ._base import Function, Layout, Problem, one_sided_bounds
 from ._bounds import bound_value, checked_bounds, common_shape, spread_bound
 

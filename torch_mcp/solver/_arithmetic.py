@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 import torch
 from numba.extending import register_jitable
 
-from ._jit import INNER_OPTIONS
+from ..compat._numba import INNER_OPTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = Any  # a tensor, or eight SIMD lanes

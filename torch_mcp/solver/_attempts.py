@@ -5,7 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
-from .._status import Status
+from ..results._status import Status
 from ._curvature import Examination, examine
 from ._job import REPORTED, Alternatives, Backend, Job
 from ._loop import interior_point
@@ -110,7 +110,7 @@ def _retry(
     if attempt.start == "scattered":
         _scatter(backend, retry, attempt.seed)
     elif attempt.start == "vertex":
-        retry.z, retry.has_start = others.vertices(retry), True
+        retry.z, retry.has_start = others.points.vertices(retry), True
     _attempt(attempt, backend, others, retry)
     _merge(job, retry, members, tells_why=attempt.rule is not None)
 
@@ -118,7 +118,7 @@ def _retry(
 def _reopen(attempt: Attempt, others: Alternatives, job: Job) -> None:
     job.status.fill_(RUNNING)
     if attempt.natural:
-        job.units, job.goal = others.units(job), 0.0
+        job.units, job.goal = others.points.units(job), 0.0
 
 
 def _attempt(attempt: Attempt, backend: Backend, others: Alternatives, job: Job) -> None:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .._status import Certificate, Status
+from ..results._status import Certificate, Status
 from ._job import Job
 from ._workspace import FEASIBLE_ONLY, INEXACT, INFEASIBLE, NO_SOLUTION, RUNNING
 

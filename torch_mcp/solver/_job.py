@@ -94,17 +94,24 @@ class Backend(Protocol):
         """Call `program(workspace, settings)` until it has seen every instance of the job."""
 
 
-class Alternatives(Protocol):
-    """Other backends for the same problem."""
-
-    def pivoting(self, backend: Backend, device: torch.device) -> Backend: ...
-
-    def examining(self, backend: Backend, device: torch.device) -> Backend: ...
-
-    def folded(self, backend: Backend) -> Backend: ...
+class Points(Protocol):
+    """What is worked out from F and its Jacobian outside the loop."""
 
     def units(self, job: Job) -> Tensor:
         """Natural units at the job's z."""
 
     def vertices(self, job: Job) -> Tensor:
         """An affine problem's solutions by complementary pivoting, with NaN where that fails."""
+
+
+class Alternatives(Protocol):
+    """Other backends for the same problem."""
+
+    @property
+    def points(self) -> Points: ...
+
+    def pivoting(self, backend: Backend, device: torch.device) -> Backend: ...
+
+    def examining(self, backend: Backend, device: torch.device) -> Backend: ...
+
+    def folded(self, backend: Backend) -> Backend: ...

@@ -56,7 +56,7 @@ def solve_refined(ws: Workspace, mask: Value, sweeps: int) -> None:
             linear_residual(ws, False)
             left = magnitude(ws, ws.work)
             mask = mask & is_finite(left) & (left > 1e-13 * size) & (left < 0.5 * before)
-            if not ws.any(mask):
+            if not ws.surely(mask):
                 break
             correct(ws, mask, False)
             before = left

@@ -85,7 +85,7 @@ def polish(ws: Workspace, settings: Polish) -> None:
         for count in range(settings.rounds):
             unsolved = ws.best_error > ws.tol
             working = working & ~(unsolved & (ws.iterations >= ws.max_iterations))
-            if not ws.any(working):
+            if not ws.surely(working):
                 break
             ws.iterations = where(working & unsolved, ws.iterations + 1.0, ws.iterations)
             before = ws.best_error
@@ -127,7 +127,7 @@ def guess_active_set(ws: Workspace, settings: Polish, mask: Value) -> None:
         for i in span(ws.n):
             changes = largest(changes, where(ws.spare[i] == ws.work[i], 0.0, 1.0))
         mask = mask & (changes > 0.0) & (ws.iterations < ws.max_iterations)
-        if not ws.any(mask):
+        if not ws.surely(mask):
             break
         ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
         factorize_held(ws, mask, settings.shifts)
@@ -185,7 +185,7 @@ def polish_round(ws: Workspace, settings: Polish, mask: Value, first: bool) -> V
         if sweep == 0 and not settings.is_loose:
             improves = ws.error <= maximum(2.0 * error, max(ws.tol, 1e2 * rounding(ws)))
         sweeping = sweeping & ~done & improves
-        if not ws.any(sweeping):
+        if not ws.surely(sweeping):
             break
     if not first:  # data that is rounded can leave its last digits unbalanced
         done = done | (ws.best_defect <= rounding(ws))

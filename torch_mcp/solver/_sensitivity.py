@@ -59,7 +59,7 @@ def solve_columns(ws: Workspace, settings: LinearSolve, mask: Value) -> Value:
         for i in span(ws.n):
             ws.rhs[i] = where(ws.diagonal[i] == PIN, PIN * ws.rhs[i], ws.rhs[i])
     failed, stagnant = refine(ws, settings, mask)
-    if ws.scaled and ws.any(failed & stagnant):
+    if ws.scaled and ws.surely(failed & stagnant):
         # A is singular and the system has no solution, as when a loss reads multipliers that
         # are not unique. Drop the part of the right-hand side that nothing can produce.
         linear_residual(ws, settings.transposed)
@@ -94,7 +94,7 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         linear_residual(ws, settings.transposed)
         left = residual_size(ws, ws.work, settings.transposed)
         mask = mask & ~(left <= 1e-14 * size)
-        if not ws.any(mask):
+        if not ws.surely(mask):
             break
         change, length = correct(ws, mask, settings.transposed)
         if ws.corners:
@@ -109,7 +109,7 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         mask = mask & ~(converged & is_finite(change) & is_finite(length))
         stagnant = abs(left - last_left) <= (0.5 if settings.last_resort else 1e-6) * left
         last_change, last_left = change, left
-        if not ws.any(mask):
+        if not ws.surely(mask):
             break
     return mask, stagnant
 

@@ -4,7 +4,8 @@ import typing
 from enum import Enum, auto
 from typing import Annotated, Any
 
-from .._status import Role, Status
+from ..compiler._roles import Role
+from ..results._status import Status
 from ._arithmetic import Value
 
 

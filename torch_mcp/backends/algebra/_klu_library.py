@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...solver._arithmetic import portable
-from .._structure import Structure, refuse_above_limit
+from .._memory import refuse_above_limit
+from .._structure import Structure
 from ._pointers import call, floats_at, integers_at
 
 COMMON = np.dtype(

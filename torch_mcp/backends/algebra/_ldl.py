@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from ...solver._arithmetic import portable
-from .._structure import Structure, refuse_above_limit
+from .._memory import refuse_above_limit
+from .._structure import Structure
 from ..simd._lanes import rows_from
 from ..simd._parts import (
     BEND,

@@ -8,7 +8,8 @@ import numba
 import torch
 from torch import Tensor
 
-from .._native import compile_kernel, run_in_pieces
+from .._native import compile_kernel
+from .._threads import run_in_pieces
 from ..simd._lanes import WIDTH, rows_from
 from ..simd._machine import address
 from ._pointers import floats_at

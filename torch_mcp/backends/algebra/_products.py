@@ -5,10 +5,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import get_cython_function_address, overload
 
-from ...solver._jit import INNER_OPTIONS
+from ...compat._numba import INNER_OPTIONS, cgutils
 from ..simd._lanes import DOUBLE, FLOATS, INT32, define, registers, rows_from
 from ..simd._state import State
 

@@ -8,8 +8,8 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
+from ...compat._numba import cgutils
 from ..simd._lanes import (
     DOUBLE,
     FLOATS,

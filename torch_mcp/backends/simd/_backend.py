@@ -9,7 +9,8 @@ import torch
 
 from ...solver._job import REPORTED, Job
 from ...solver._workspace import Kind
-from .._structure import MAX_KEPT_BYTES, Structure
+from .._memory import MAX_KEPT_BYTES
+from .._structure import Structure
 from ._kernels import kernel
 from ._lanes import WIDTH
 from ._machine import Machine, address, aligned_floats

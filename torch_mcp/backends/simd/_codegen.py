@@ -4,8 +4,8 @@ import math
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
 
+from ...compat._numba import cgutils
 from ...compiler._routine import IDENTITY, POOL, Block, Buffer, Matrix, Product, Routine
 from ._instructions import ZERO, emit_instruction
 from ._lanes import DOUBLE, INT64, VECTOR, WIDTH, has_avx512, llvm, load, splat, store

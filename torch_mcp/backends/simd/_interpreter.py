@@ -3,9 +3,9 @@
 from typing import Any
 
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
+from ...compat._numba import cgutils
 from ...compiler._tape import EXPRESSIONS, Op, operand_count
 from ...solver._arithmetic import portable
 from ._instructions import emit_instruction

@@ -51,7 +51,6 @@ def kernel(program: Callable[..., Any], settings: Any, lane_count: int) -> Calla
     """The compiled form of a program, or of another entry, for settings of this class."""
     key = program, type(settings), lane_count
     if key not in _compiled:
-        # The cache cannot see edits to a researcher's own rule.
         is_ours = type(settings).__module__.startswith(("torch_mcp.", "builtins"))
         signature = StateType(lane_count), numba.typeof(settings)
         variant = f"{type(settings).__name__}{lane_count}"

@@ -11,11 +11,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.registry import cpu_target
-from numba.core.typeconv import Conversion
-from numba.core.typing import signature
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -25,6 +20,14 @@ from numba.extending import (
     register_model,
 )
 
+from ...compat._numba import (
+    AbstractTemplate,
+    Conversion,
+    cgutils,
+    cpu_target,
+    infer_global,
+    signature,
+)
 from ...solver import _arithmetic
 
 WIDTH = 8

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ...solver._arithmetic import Value, portable, reciprocal, where
-from .._structure import Structure, refuse_above_limit
+from .._memory import refuse_above_limit
+from .._structure import Structure
 from ._elimination import MAX_PANEL_WIDTH, TILE, Elimination
 from ._lanes import REGISTER_ROWS, prefetch, registers, rows_from
 from ._ordering import Ordering

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...solver._workspace import IDLE, Kind
-from .._native import run_on_threads
+from .._threads import run_on_threads
 from ._lanes import ROW_BYTES, WIDTH
 from ._parts import Part, entry_address
 from ._state import CLEARED, FIELDS, PER_JOB, POSITIONS, Extra, Memory

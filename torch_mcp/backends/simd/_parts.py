@@ -13,8 +13,8 @@ from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ...compat._numba import INNER_OPTIONS
 from ...solver._arithmetic import Value, minimum, portable
-from ...solver._jit import INNER_OPTIONS
 from ...solver._scaling import stiffness
 from .._native import compile_callee
 from ._lanes import rows_from

@@ -9,10 +9,14 @@ from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 from llvmlite import ir
 from numba import types
-from numba.core.imputils import lower_getattr_generic, lower_setattr_generic
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import NativeValue, unbox
 
+from ...compat._numba import (
+    AttributeTemplate,
+    infer_getattr,
+    lower_getattr_generic,
+    lower_setattr_generic,
+)
 from ...solver._workspace import (
     Count,
     Indices,

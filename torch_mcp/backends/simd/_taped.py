@@ -154,6 +154,8 @@ def _multiply(ws: State, vector: Any, result: Any, transposed: int, absolute: bo
 class TapeRunner:
     """Evaluates a tape on a batch of CPU tensors."""
 
+    bytes_per_instance = 0  # its slots belong to the threads
+
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         sizes = [len(slots) for slots in tape.outputs.values()]

@@ -7,8 +7,8 @@ from typing import Any
 from numba import types
 from numba.extending import overload_method
 
+from ...compat._numba import INNER_OPTIONS
 from ...solver._arithmetic import Value, exp, log, where
-from ...solver._jit import INNER_OPTIONS
 from . import _math, _traffic
 from ._lanes import LANES, any_lane, define_twice, lane_by_lane, llvm
 from ._parts import (

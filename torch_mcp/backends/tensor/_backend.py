@@ -3,19 +3,26 @@
 from collections.abc import Callable
 from typing import Any
 
+import torch
+
 from ...solver._job import Job
-from .._structure import CHUNK_BYTES, MAX_KEPT_BYTES, Structure
+from .._memory import chunk_bytes, kept_bytes, refuse_above_limit
+from .._structure import Structure
 from ._evaluators import Evaluator
 from ._system import System
 from ._workspace import TensorWorkspace
 
 _VECTORS = 50  # the workspace's, and the temporaries of a step
-_DEVICE_CHUNK_BYTES = 8 * CHUNK_BYTES  # a GPU needs larger batches to be busy
 
 
 class TensorBackend:
     def __init__(
-        self, name: str, structure: Structure, evaluator: Evaluator, system: type[System]
+        self,
+        name: str,
+        structure: Structure,
+        evaluator: Evaluator,
+        system: type[System],
+        device: torch.device,
     ) -> None:
         self.name, self.structure, self.evaluator, self.system = name, structure, evaluator, system
         self._bytes = (
@@ -23,11 +30,13 @@ class TensorBackend:
             + evaluator.bytes_per_instance
             + 8 * _VECTORS * structure.n
         )
+        remedy = system.remedy(structure, device)
+        refuse_above_limit(self._bytes, f"backend={name!r}", structure.n, remedy, device)
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
-        size = max(1, int((CHUNK_BYTES if job.z.is_cpu else _DEVICE_CHUNK_BYTES) // self._bytes))
+        size = max(1, int(chunk_bytes(job.z.device) // self._bytes))
         reused = job.factors if job.columns is not None else None
-        keeps = job.wants_factors and len(job) * self._bytes <= MAX_KEPT_BYTES
+        keeps = job.wants_factors and len(job) * self._bytes <= kept_bytes(job.z.device)
         kept, job.launches = [], None
         for index, start in enumerate(range(0, len(job), size)):
             chunk = job.select(slice(start, start + size))

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .._structure import Structure, refuse_above_limit
+from .._structure import Structure
 from ._system import LEAST_CORNER_PIVOT, System, least_pivots, may_read
 
 # With several threads, MKL's batched LU can fail on larger matrices; one at a time is as fast.
@@ -17,11 +17,13 @@ class DenseSystem(System):
 
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
-        needed = 4 * 8.0 * structure.n**2  # the Jacobian, a copy, the factors and a temporary
-        sparse = structure.form.has_tape
-        remedy = "Use backend='klu'." if sparse else "Pass its matrices as sparse parameters."
-        refuse_above_limit(needed, "backend='dense'", structure.n, remedy)
-        return needed
+        return 4 * 8.0 * structure.n**2  # the Jacobian, a copy, the factors and a temporary
+
+    @classmethod
+    def remedy(cls, structure: Structure, device: torch.device) -> str:
+        if not structure.form.has_tape:
+            return "Pass its matrices as sparse parameters."
+        return f"Use backend={'klu' if device.type == 'cpu' else 'cudss'!r}."
 
     def load(self, values: Tensor) -> None:
         n = self.structure.n

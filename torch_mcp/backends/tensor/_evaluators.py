@@ -8,14 +8,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._gradients import gradients
+from ...compat._transforms import gradients
 from ...compiler._form import LIMITS
 from ...compiler._model import BlockModel, Model
 
 # `torch.func` holds the whole function's intermediates for each row that it differentiates.
 _ROWS_AT_ONCE = 1024
 
-Runner = Callable[[Sequence[Tensor], Sequence[str], int], list[Tensor]]
+
+class Runner(Protocol):
+    """Runs a tape."""
+
+    @property
+    def bytes_per_instance(self) -> int: ...
+
+    def __call__(self, inputs: Sequence[Tensor], names: Sequence[str], stages: int) -> list[Tensor]:
+        """The named outputs, each `(batch, size)`. The first input sets the batch."""
 
 
 class Evaluator(Protocol):
@@ -32,10 +40,8 @@ class Evaluator(Protocol):
 
 
 class TapeEvaluator:
-    bytes_per_instance = 0
-
     def __init__(self, runner: Runner) -> None:
-        self.runner = runner
+        self.runner, self.bytes_per_instance = runner, runner.bytes_per_instance
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         return self.runner([z, *inputs], LIMITS, 1)

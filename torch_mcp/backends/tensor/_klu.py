@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._native import run_in_pieces, run_loop
+from .._native import run_loop
 from .._structure import Structure
+from .._threads import run_in_pieces
 from ..algebra import _klu_library as klu
 from ._system import System
 

@@ -41,8 +41,13 @@ class System:
 
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
-        """Sets the size of a chunk. Raises `MemoryError` if even one instance is too big."""
+        """Sets the size of a chunk, and whether even one instance is too big."""
         return 100.0 * (structure.form.entry_count + structure.n)
+
+    @classmethod
+    def remedy(cls, structure: Structure, device: torch.device) -> str:
+        """What to do if one instance is too big."""
+        return "Make the problem smaller or sparser."
 
     def load(self, values: Tensor) -> None:
         """Take the Jacobians' entries, `(batch, entries)`, in the order of the pattern."""

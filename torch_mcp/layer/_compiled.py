@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..backends._backends import Backends
+from ..compat._pytorch import outside_transforms
+from ..compiler._captured import Opaque
+from ..compiler._model import compile_problem, refuse_nesting, traces_alike
+from ..compiler._trace import Trace
+from ..problems._base import Problem
 from ._repeat import Repeat
-from .backends._backends import Backends
-from .compiler._captured import Opaque
-from .compiler._model import compile_problem, refuse_nesting, traces_alike
-from .compiler._trace import Trace
-from .problems._base import Problem
 
 _KEPT = 8  # sets of patterns, and calls to repeat
 
@@ -74,5 +75,5 @@ def _warn_of_changed_numbers(trace: Trace) -> None:
 def _same_patterns(first: Mapping[str, Tensor], second: dict[str, Tensor]) -> bool:
     if first.keys() != second.keys():
         return False
-    with torch._C._DisableFuncTorch():
+    with outside_transforms():
         return all(torch.equal(first[name], second[name]) for name in second)

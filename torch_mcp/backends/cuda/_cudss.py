@@ -7,10 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...cuda import _device
+from .._memory import kept_bytes
 from .._structure import Structure
+from ..tensor._system import System
+from . import _device
 from ._cudss_plan import Plan
-from ._system import System
 
 _INSTALL = "Install the `cuda` extra: pip install '.[cuda]' in a checkout of torch_mcp."
 # cuDSS swaps a tiny pivot for a small number and reports nothing, so each solve is checked.
@@ -114,18 +115,22 @@ class CudssSystem(System):
         capacity = 1 << (batch - 1).bit_length()
         if self._plan is None or self._plan.capacity != capacity:
             self.close()
-            idle, key = (
-                self.structure.derived,
-                (Plan, capacity, device, _device.current_stream(device)),
-            )
-            self._plan = idle.pop(key, None) or Plan(
-                _bindings(), *self.structure.matrix[:2], capacity, device
-            )
-            self._give_back = weakref.finalize(self, _give_back, idle, key, self._plan)
+            key = Plan, capacity, device, _device.current_stream(device)
+            idle = self.structure.derived.setdefault(key, [])
+            try:
+                self._plan = idle.pop()
+            except IndexError:
+                self._plan = Plan(_bindings(), *self.structure.matrix[:2], capacity, device)
+            most = kept_bytes(device) / (capacity * self.bytes_per_instance(self.structure))
+            self._give_back = weakref.finalize(self, _give_back, idle, self._plan, most)
         return self._plan
 
 
-def _give_back(idle: dict[Any, Any], key: Any, plan: Plan) -> None:
-    """One idle plan of each size is kept, until the layer goes."""
-    if idle.setdefault(key, plan) is not plan:
+def _give_back(idle: list[Plan], plan: Plan, most: float) -> None:
+    """Calls that are unrolled before one backward pass hold a plan each, and will again at the next
+    step of training. So all are kept until the layer goes, as far as memory allows.
+    """
+    if len(idle) < most:
+        idle.append(plan)
+    else:
         plan.close()

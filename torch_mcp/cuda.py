@@ -1,5 +1,5 @@
 """The GPU path. Importing it loads no GPU library. It has not run on GPU hardware."""
 
-from ._source import kernel_source
+from .backends.cuda._source import kernel_source
 
 __all__ = ["kernel_source"]

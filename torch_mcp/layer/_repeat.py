@@ -13,12 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..backends.simd._state import Memory
+from ..compat._pytorch import needs_derivatives
+from ..results._solution import Solution
+from ..solver._workspace import RUNNING
 from ._batch import Batch
 from ._call import Call
-from ._solution import Solution
-from .backends.simd._state import Memory
-from .compiler._captured import needs_derivatives
-from .solver._workspace import RUNNING
 
 _PLAIN = Tensor, nn.Parameter
 _MOST_VALUES = 20_000  # in a batch's z. Beyond that, solving outweighs the rest of a call

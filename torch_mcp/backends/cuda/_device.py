@@ -16,3 +16,7 @@ def current_stream(device: torch.device) -> int:
 
 def on_device(device: torch.device) -> AbstractContextManager[Any]:
     return torch.cuda.device(device)
+
+
+def total_memory(device: torch.device) -> int:
+    return int(torch.cuda.get_device_properties(device).total_memory)

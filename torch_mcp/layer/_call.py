@@ -6,18 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._status import Certificate, Status
-from .backends._backends import Backends
-from .backends.tensor._evaluators import over_batch
-from .compiler._trace import Trace
-from .derivatives._linearization import Linearization
-from .problems._affine import LCP
-from .solver._attempts import carry_out
-from .solver._certificates import certify, has_ray
-from .solver._job import Backend, Job, Options, filled
-from .solver._residual import violation
-from .solver._strategies import Plan
-from .solver._workspace import INEXACT, RUNNING
+from ..backends._backends import Backends
+from ..backends.tensor._evaluators import over_batch
+from ..compiler._trace import Trace
+from ..derivatives._linearization import Linearization
+from ..problems._affine import LCP
+from ..results._status import Certificate, Status
+from ..solver._attempts import carry_out
+from ..solver._certificates import certify, has_ray
+from ..solver._job import Backend, Job, Options, filled
+from ..solver._residual import violation
+from ..solver._strategies import Plan
+from ..solver._workspace import INEXACT, RUNNING
 
 
 class Call:

@@ -10,6 +10,8 @@ import scipy.sparse
 import torch
 from torch import Tensor
 
+from ..compat._pytorch import pytree
+
 MAX_DENSE_ENTRIES = 10_000
 
 
@@ -228,5 +230,5 @@ class SparseMatrix:
             return getattr(args[0], name)(*args[1:], **kwargs)
         if name == "neg":
             return -args[0]
-        args, kwargs = torch.utils._pytree.tree_map_only(cls, cls.to_dense, (args, kwargs))
+        args, kwargs = pytree.tree_map_only(cls, cls.to_dense, (args, kwargs))
         return func(*args, **kwargs)

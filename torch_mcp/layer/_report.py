@@ -4,13 +4,13 @@ import math
 import warnings
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ._checks import Shape
-from ._solution import Solution, SolveError, SolveWarning
-from ._status import Status
+from .._checks import Shape
+from ..compat._pytorch import outside_transforms
+from ..results._solution import Solution, SolveError, SolveWarning
+from ..results._status import Status
 
 _INEXACT = (
     "They meet tol, but could not be sharpened, so z and its gradient may be off. This happens "
@@ -37,7 +37,7 @@ def report(
     raises: bool,
     jumps: list[str],
 ) -> None:
-    with torch._C._DisableFuncTorch():
+    with outside_transforms():
         status, blurred, bent = (x.cpu().numpy() for x in (statuses, inexact, saddles))
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
     if failed.any():

@@ -1,4 +1,4 @@
-"""Numbers that several layers share: how a solve can end, and the roles of hidden variables."""
+"""How a solve can end."""
 
 from enum import IntEnum
 
@@ -48,13 +48,3 @@ _MESSAGES = {
     ),
     Status.CROSSED_BOUNDS: "A lower bound is above its upper bound. Check what sets the bounds.",
 }
-
-
-class Role(IntEnum):
-    """What a variable does for a lifted corner."""
-
-    NONE = 0
-    SLOPE = 1  # of |d|: -1 <= s <= 1 ⟂ -d
-    DIRECTION = 2  # an entry of a norm's gradient u, with t u - v = 0
-    LENGTH = 3  # of that norm: 0 <= t ⟂ (1 - u'u) / 2
-    WIDTH = 4  # over which values are rounded: 0 <= m ⟂ 1/2, so it vanishes with the barrier

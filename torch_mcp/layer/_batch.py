@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from . import _checks
+from .. import _checks
+from .._checks import Shape
+from ..backends._backends import Backends
+from ..compiler._trace import CPU
+from ..problems._base import Problem
+from ..results._solution import Solution
+from ..results._status import Status
 from ._arguments import read_arguments, read_start
-from ._checks import Shape
-from ._solution import Solution
-from ._status import Status
-from .backends._backends import Backends
-from .compiler._trace import CPU
-from .problems._base import Problem
 
 
 class Batch(NamedTuple):

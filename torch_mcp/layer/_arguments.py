@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._checks import Shape
-from ._solution import Solution
-from ._sparse import as_sparse_values
-from .compiler._captured import plain_copy
-from .problems._base import Layout, Problem, as_float64, from_numpy
+from .._checks import Shape
+from ..compat._pytorch import outside_transforms, plain_copy
+from ..problems._base import Layout, Problem, as_float64, from_numpy
+from ..problems._sparse import as_sparse_values
+from ..results._solution import Solution
 
 
 @dataclass
@@ -109,7 +109,7 @@ def bind(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Se
 def _pattern(name: str, indices: Tensor, found: Shape, shape: Shape) -> Tensor:
     if found != shape:
         raise ValueError(f"{name} must have shape {shape}, got a sparse matrix of shape {found}.")
-    with torch._C._DisableFuncTorch(), torch.inference_mode(False):
+    with outside_transforms(), torch.inference_mode(False):
         indices = plain_copy(indices).cpu().contiguous()
         array = indices.numpy()
     if array.size and (array.min() < 0 or (array.max(1) >= shape).any()):

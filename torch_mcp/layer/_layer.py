@@ -7,23 +7,23 @@ from typing import Any
 import torch
 from torch import nn
 
-from . import _checks
+from .. import _checks
+from .._stored import FORMAT_VERSION, check_version
+from ..backends._choice import NAMES
+from ..backends.tensor._system import System
+from ..compat._pytorch import needs_derivatives
+from ..derivatives._autograd import Solve
+from ..problems._base import Problem
+from ..results._solution import Solution
+from ..solver._job import Options
+from ..solver._methods import checked_method, plan
+from ..solver._strategies import Traits
 from ._arguments import bind
 from ._batch import Batch, read_batch
 from ._call import Call
 from ._compiled import Compiled
 from ._repeat import Repeat, signature
 from ._report import report
-from ._solution import Solution
-from ._stored import FORMAT_VERSION, check_version
-from .backends._choice import NAMES
-from .backends.tensor._system import System
-from .compiler._captured import needs_derivatives
-from .derivatives._autograd import Solve
-from .problems._base import Problem
-from .solver._job import Options
-from .solver._methods import checked_method, plan
-from .solver._strategies import Traits
 
 # Above the first tol, only a gradient needs the exact active set. The second usually shows it.
 _LOOSE, _SETTLED = 1e-5, 1e-8

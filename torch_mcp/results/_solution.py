@@ -7,12 +7,12 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-import torch.utils._pytree as pytree
 from torch import Tensor
 
-from ._checks import Shape
+from .._checks import Shape
+from .._stored import FORMAT_VERSION, check_version
+from ..compat._pytorch import pytree
 from ._status import Certificate, Status
-from ._stored import FORMAT_VERSION, check_version
 
 
 class Part(NamedTuple):
@@ -180,4 +180,3 @@ pytree.register_pytree_node(
         solution._parts,
     ),
 )
-torch.serialization.add_safe_globals([Solution])

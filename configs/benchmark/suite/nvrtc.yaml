@@ -1,0 +1,2 @@
+horizons: [10, 50, 200]
+tasks: [cartpole, quadrotor, race_car, network_64]

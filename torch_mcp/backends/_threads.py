@@ -1,0 +1,56 @@
+"""Running kernels on threads.
+
+numba's own `parallel=True` is avoided: its pools clash with fork and with callers' threads.
+"""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, wait
+
+import torch
+
+_GLANCE = 0.05  # seconds
+
+
+@functools.cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a forked child has none of its parent's threads."""
+    return ThreadPoolExecutor(256, "torch_mcp")
+
+
+def run_in_pieces(task: Callable[[int, int], None], count: int, size: int) -> None:
+    """Call `task(start, stop)` for each piece of `range(count)`, on PyTorch's number of threads."""
+    starts = list(range(0, count, size))
+    waiting = iter(starts)
+
+    def work() -> None:
+        for start in waiting:
+            task(start, min(start + size, count))
+
+    run_on_threads(work, min(torch.get_num_threads(), len(starts)), starts.clear)
+
+
+def run_on_threads(
+    work: Callable[[], None], count: int, stop: Callable[[], None], waits: bool = False
+) -> None:
+    """Run `work` on `count` threads, each of which takes tasks until none is left.
+
+    It should return soon after `stop` is called, as it is on Ctrl-C. This thread is one of them,
+    unless it `waits`, and so stays free to notice Ctrl-C during a long task.
+    """
+    helpers = []
+    try:
+        for _ in range(count - (not waits)):
+            helpers.append(_pool(os.getpid()).submit(work))
+        if not waits:
+            work()
+        for helper in helpers:
+            if waits or not helper.cancel():
+                while not wait([helper], _GLANCE).done:  # a signal may have gone to another thread
+                    pass
+                helper.result()
+    except BaseException:  # the helpers must be out of the job's memory before it is freed
+        stop()
+        wait([helper for helper in helpers if not helper.cancel()])
+        raise

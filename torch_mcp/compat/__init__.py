@@ -1,0 +1,1 @@
+"""What we need of PyTorch and numba beyond their public, stable interfaces."""

@@ -1,0 +1,116 @@
+"""Every use of a private part of PyTorch. Where a release lacks one, a public route stands in, or
+the feature that needs it raises an error that says so.
+"""
+
+import contextlib
+from collections.abc import Mapping, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+from ._lookup import find, lacking, require
+
+TorchDispatchMode = require("torch.utils._python_dispatch.TorchDispatchMode", "to trace problems")
+pytree = require("torch.utils._pytree", "to return solutions")
+
+_PATHS = {
+    "disable_transforms": "torch._C._DisableFuncTorch",
+    "are_transforms_active": "torch._C._are_functorch_transforms_active",
+    "is_wrapped": "torch._C._functorch.is_functorch_wrapped_tensor",
+    "is_legacy_batched": "torch._C._functorch.is_legacy_batchedtensor",
+    "batch_dimension": "torch._C._functorch.maybe_get_bdim",
+    "enable_forward_mode": "torch.autograd.forward_ad._set_fwd_grad_enabled",
+    "disable_modes": "torch.utils._python_dispatch._disable_current_modes",
+    "decompositions": "torch._decomp.decomposition_table",
+}
+_found: dict[str, Any] = {name: find(path) for name, path in _PATHS.items()}
+
+
+def _needed(name: str, purpose: str) -> Any:
+    if _found[name] is None:
+        raise NotImplementedError(lacking(_PATHS[name], purpose))
+    return _found[name]
+
+
+def _is_wrapped(tensor: Tensor) -> bool:
+    if ask := _found["is_wrapped"]:
+        return ask(tensor)
+    return torch.func.debug_unwrap(tensor, recurse=False) is not tensor
+
+
+def _wraps_new_tensors() -> bool:
+    """True inside `grad` and `jvp`. `vmap` leaves alone what has no batch dimension."""
+    return _is_wrapped(torch.empty(0))
+
+
+def is_transformed(tensor: Tensor) -> bool:
+    """Whether the tensor belongs to a `torch.func` transform or carries a tangent."""
+    return _is_wrapped(tensor) or (
+        getattr(forward_ad, "_current_level", 0) >= 0
+        and tensor.layout == torch.strided
+        and forward_ad.unpack_dual(tensor).tangent is not None
+    )
+
+
+def needs_derivatives(tensors: Sequence[Tensor]) -> bool:
+    has_graph = torch.is_grad_enabled()
+    for x in tensors:
+        if (has_graph and x.requires_grad) or is_transformed(x):
+            return True
+    return (_found["are_transforms_active"] or _wraps_new_tensors)()
+
+
+def is_legacy_batched(tensor: Tensor) -> bool:
+    """Whether it belongs to the older `vmap`, behind `is_grads_batched` and `vectorize=True`."""
+    if ask := _found["is_legacy_batched"]:
+        return ask(tensor)
+    try:
+        tensor.untyped_storage()
+    except RuntimeError:
+        return not _is_wrapped(tensor)
+    return False
+
+
+def outside_transforms() -> AbstractContextManager[Any]:
+    """A context in which `torch.func` wraps no result, so that it can be read or kept."""
+    if _found["disable_transforms"] is None and not _wraps_new_tensors():
+        return contextlib.nullcontext()
+    return _needed("disable_transforms", "to do this inside torch.func")()
+
+
+def outside_modes() -> AbstractContextManager[Any]:
+    """A context whose operations the tracer does not see."""
+    return _needed("disable_modes", "for a problem that captures a sparse tensor")()
+
+
+def forward_mode() -> AbstractContextManager[Any]:
+    return _needed("enable_forward_mode", "for derivatives in forward mode")(True)
+
+
+def plain_copy(tensor: Tensor) -> Tensor:
+    """The values of a transformed tensor (of its first member, under `vmap`)."""
+    with outside_transforms():
+        while _is_wrapped(tensor):
+            inner = torch.func.debug_unwrap(tensor, recurse=False)
+            if inner.ndim > tensor.ndim:
+                dim = _needed("batch_dimension", "to vmap over a captured tensor")(tensor)
+                inner = inner.select(dim, 0)
+            tensor = inner
+        return tensor.detach().clone()
+
+
+def decompositions() -> Mapping[Any, Any]:
+    """Operations in terms of simpler ones. Without them, fewer problems get a tape."""
+    return _found["decompositions"] or {}
+
+
+def overload_name(op: Any) -> str:
+    return op.__name__.partition(".")[2]
+
+
+def writes_in_place(op: Any) -> bool:
+    by_name = op.overloadpacket.__name__.endswith("_") or "out" in overload_name(op)
+    return getattr(getattr(op, "_schema", None), "is_mutable", by_name)

@@ -1,0 +1,1 @@
+"""`MCPLayer`: from a call's arguments to its solution."""

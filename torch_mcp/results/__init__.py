@@ -1,0 +1,1 @@
+"""What a solve returns: the solution, and how each instance ended."""
