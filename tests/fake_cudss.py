@@ -1,9 +1,9 @@
 """A strict stand-in for `nvmath.bindings.cudss`, on CPU memory.
 
 It reads raw pointers, as the library does. It rejects a wrong call order, index type or layout,
-and any use of a freed object or buffer. Like cuDSS, it orders a matrix by its pattern alone, exchanges
-rows only inside a supernode, and swaps a tiny pivot for a small number without a word. So it
-answers some regular systems, and all singular ones, with a finite, wrong solution.
+and any use of a freed object or buffer. Like cuDSS, it orders a matrix by its pattern alone,
+exchanges rows only inside a supernode, and swaps a tiny pivot for a small number without a word.
+So it answers some regular systems, and all singular ones, with a finite, wrong solution.
 """
 
 import ctypes

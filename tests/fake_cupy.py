@@ -1,4 +1,4 @@
-"""A stand-in for CuPy. It builds a kernel's CUDA branch with g++, and gives each worker a thread."""
+"""A stand-in for CuPy. It builds a kernel's CUDA branch with g++, with a thread for each worker."""
 
 import contextlib
 import ctypes

@@ -77,6 +77,12 @@ def test_backends(tmp_path):
     assert {"simd", "klu", "dense", "auto"} <= row.keys()
 
 
+def test_nvrtc(tmp_path):
+    pytest.importorskip("cuda.bindings.nvrtc")
+    short, long = tables("nvrtc", "horizons=[2,4] tasks=[]", tmp_path)["nvrtc"]
+    assert 0 < short["operations"] < long["operations"]
+
+
 def write_tiny_qp(tmp_path):
     """Minimise (x - 2)² + y² with x + y = 1 and x <= 1: the optimum is 1, at (1, 0)."""
     A = scipy.sparse.csc_matrix([[1, 1], [1, 0], [0, 1]])

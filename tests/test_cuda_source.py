@@ -108,9 +108,9 @@ def test_solving_with_launched_kernels(name, cupy):
 
 
 def test_a_network_is_trained_through_launched_kernels(cupy):
-    net, start = NETWORKS["gated"](), 0.3 * randn(2, 1, 2)
+    net, params = NETWORKS["gated"](), (0.3 * randn(2, 1, 3), 0.3 * randn(3))
     found, expected = (
-        gradient(MCPLayer(steered_by(net, 3), backend=name)(start).controls[0], *net.parameters())
+        gradient(MCPLayer(steered_by(net, 3), backend=name)(*params).controls[0], *net.parameters())
         for name in ("dense", "simd")
     )
     assert len(cupy.sources) == 3  # F with its Jacobian, and a pullback for each layer

@@ -5,6 +5,7 @@ Its functions are compiled by gcc, as its users do when speed matters.
 
 import contextlib
 import math
+import os
 import tempfile
 from collections.abc import Callable
 
@@ -48,7 +49,9 @@ def make_solver(task: Task, tol: float, compiled: bool, name: str = "fatrop") ->
             "jit_cleanup": False,
             "jit_options": {"flags": ["-O1", "-march=native"], "cleanup": False},
         }
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        stack.callback(os.chdir, os.getcwd())
+        os.chdir(folder)  # CasADi writes its C files here
         solver = ca.nlpsol("control", name, nlp, options)
     upper = ca.DM(([math.inf] * nx + task.limits) * T + [math.inf] * nx)
     rollout = step.mapaccum(T)

@@ -26,7 +26,7 @@ _PER_CALL, _PER_VARIABLE = 30, 20  # operations in an elementary function, and i
 
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:
     signature = StateType(WIDTH), *[numba.int64] * (function.__code__.co_argcount - 1)
-    return compile_kernel(function, signature, cache=False)
+    return compile_kernel(function, signature, is_ours=False)
 
 
 @_kernel

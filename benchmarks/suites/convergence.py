@@ -124,7 +124,8 @@ def _maros_meszaros(folder: Path) -> dict[str, Any]:
 
 
 def _load_quietly(name: str) -> cutest.Program:
-    with warnings.catch_warnings(action="ignore"):  # S2MPJ's own code warns
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # S2MPJ's own code warns
         return cutest.load(name)
 
 
