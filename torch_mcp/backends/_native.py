@@ -5,6 +5,7 @@ import functools
 import hashlib
 import logging
 import re
+import sys
 import types
 from collections.abc import Iterator
 from pathlib import Path
@@ -73,11 +74,24 @@ def _blaming_the_release() -> Iterator[None]:
         ) from error
 
 
-def _cached(entry: Any, signature: Any, variant: str, options: Any) -> Any:
-    # numba's cache watches only the entry's own file, so the name carries a hash of the rest.
+def awaits_caching(entry: Any, variant: str) -> bool:
+    try:
+        folder = Path(numba.njit(cache=True)(entry).stats.cache_path)
+    except RuntimeError:  # there is nowhere to write
+        return False
+    python = "py{}{}".format(*sys.version_info)
+    return not any(folder.glob(f"*.{_cache_name(entry, variant)}-*.{python}*.nbi"))
+
+
+def _cache_name(entry: Any, variant: str) -> str:
+    """numba's cache watches only the entry's own file, so the name carries a hash of the rest."""
     is_apart = entry.__module__.startswith(f"{__package__}.simd.")
     digest = source_hash() if is_apart else source_hash(_ALGEBRA_SOURCES)
-    name = f"{entry.__name__}_{variant}_{digest}"
+    return f"{entry.__name__}_{variant}_{digest}"
+
+
+def _cached(entry: Any, signature: Any, variant: str, options: Any) -> Any:
+    name = _cache_name(entry, variant)
     for _ in range(2):  # the first failure removes a damaged file
         with contextlib.suppress(_UnusableCache):
             return _compile(entry, signature, name, options, True)

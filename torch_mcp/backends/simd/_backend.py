@@ -11,6 +11,7 @@ from ...solver._job import REPORTED, Job
 from ...solver._workspace import Kind
 from .._memory import MAX_KEPT_BYTES
 from .._structure import Structure
+from ._ahead import compile_ahead, wait_for
 from ._kernels import kernel
 from ._lanes import WIDTH
 from ._machine import Machine, address, aligned_floats
@@ -25,6 +26,7 @@ class NativeBackend:
         self, name: str, structure: Structure, lane_count: int, function: Part, algebra: Part
     ) -> None:
         self.name, self.structure, self._kept_size = name, structure, algebra.kept_size
+        compile_ahead(lane_count)
         n = structure.n
         constants = {
             **structure.constants(),
@@ -72,6 +74,7 @@ class NativeBackend:
             *self._kept(job),
         )
         options = self.structure.describe(job, settings.scaled)
+        wait_for(program, machine.lane_count)
         entry = kernel(program, settings, machine.lane_count)
         launch = functools.partial(machine.run, entry, settings, options)
         launch(batch, machine.places(batch, job.inputs), memory)

@@ -9,7 +9,7 @@ from ...solver._curvature import examine
 from ...solver._loop import interior_point
 from ...solver._polish import polish
 from ...solver._sensitivity import solve_linearized
-from .._native import compile_kernel
+from .._native import awaits_caching, compile_kernel
 from . import _verbs  # noqa: F401 (registers the verbs)
 from ._state import State, StateType
 
@@ -53,6 +53,15 @@ def kernel(program: Callable[..., Any], settings: Any, lane_count: int) -> Calla
     if key not in _compiled:
         is_ours = type(settings).__module__.startswith(("torch_mcp.", "builtins"))
         signature = StateType(lane_count), numba.typeof(settings)
-        variant = f"{type(settings).__name__}{lane_count}"
+        variant = _variant(type(settings), lane_count)
         _compiled[key] = compile_kernel(_ENTRIES.get(program, program), signature, variant, is_ours)
     return _compiled[key]
+
+
+def is_uncached(program: Callable[..., Any], settings: type, lane_count: int) -> bool:
+    """Whether the disk cache lacks this kernel, and could take it."""
+    return awaits_caching(_ENTRIES[program], _variant(settings, lane_count))
+
+
+def _variant(settings: type, lane_count: int) -> str:
+    return f"{settings.__name__}{lane_count}"
