@@ -137,6 +137,7 @@ def test_limits_are_those_of_the_device(cudss, monkeypatch):
 def test_refinement_stops_as_soon_as_it_does_on_a_cpu(name, cudss, request):
     def solves():
         cudss.log.clear()
+        torch.manual_seed(0)
         check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="cudss"))
         return sum(entry.phase == "SOLVE" for entry in cudss.log)
 
@@ -204,7 +205,7 @@ def test_one_wait_for_each_newton_step(backend, cudss, as_on_a_gpu):
             solution = layer(tensor([[1.0], [largest]]))
         steps.add(int(solution.iterations.max()))
         overheads.add(waits.count - int(solution.iterations.max()))
-    assert len(steps) == 2 and len(overheads) == 1 and overheads.pop() <= 3
+    assert len(steps) == 2 and len(overheads) == 1 and overheads.pop() <= 6  # the polish
 
 
 def test_the_stand_in_is_strict(cudss):

@@ -1,5 +1,5 @@
 import shutil
-import zipfile
+import subprocess
 
 import pytest
 
@@ -16,28 +16,50 @@ numba.core.caching._CacheLocator.ensure_cache_path = refuse
 
 
 @pytest.fixture(scope="module")
-def installed(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("install")
-    source = folder / "source"
+def source(tmp_path_factory):
+    """A repository with what a build needs."""
+    folder = tmp_path_factory.mktemp("source")
     shutil.copytree(
-        ROOT / "torch_mcp", source / "torch_mcp", ignore=shutil.ignore_patterns("__pycache__")
+        ROOT / "torch_mcp", folder / "torch_mcp", ignore=shutil.ignore_patterns("__pycache__")
     )
     for name in ("pyproject.toml", "setup.py", "README.md", "LICENSE"):
-        shutil.copy(ROOT / name, source)
-    run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", folder, source, cwd=folder)
-    zipfile.ZipFile(next(folder.glob("*.whl"))).extractall(folder / "site")
-    return folder / "site"
+        shutil.copy(ROOT / name, folder)
+    git = "git -c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false"
+    for command in ("init", "add .", "commit -m sources"):
+        subprocess.run(f"{git} {command}".split(), cwd=folder, check=True, capture_output=True)
+    return folder
 
 
-def test_a_read_only_wheel_runs_the_readme_and_logs_its_compilation(installed, tmp_path):
-    code = NOWHERE_TO_WRITE + code_blocks(ROOT / "README.md")[0]
+def install(what, site):
+    options = "--no-deps --no-index --no-build-isolation --no-compile --target"
+    run_python("-m", "pip", "install", *options.split(), site, what, cwd=site.parent)
+    assert (site / "torch_mcp" / "py.typed").exists()
+    return site
+
+
+def run_the_readme(site, before="", **env):
+    code = before + code_blocks(ROOT / "README.md")[0]
     code += (
         "import torch_mcp; print(torch_mcp.__file__, bool(solution.solved.all()), theta.grad.shape)"
     )
-    printed = run_python("-c", code, cwd=tmp_path, env={"PYTHONPATH": str(installed)})
-    assert f"{installed / 'torch_mcp' / '__init__.py'} True torch.Size([1024, 2])" in printed
-    assert "is compiling" in printed and not list(installed.rglob("*.nbi"))
-    assert (installed / "torch_mcp" / "py.typed").exists()
+    printed = run_python("-c", code, cwd=site.parent, env={"PYTHONPATH": str(site), **env})
+    assert f"{site / 'torch_mcp' / '__init__.py'} True torch.Size([1024, 2])" in printed
+    return printed
+
+
+def test_a_read_only_wheel_runs_the_readme_and_logs_its_compilation(source, tmp_path):
+    run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source, cwd=source)
+    site = install(next(tmp_path.glob("*.whl")), tmp_path / "site")
+    assert "is compiling" in run_the_readme(site, NOWHERE_TO_WRITE)
+    assert not list(site.rglob("*.nbi"))
+
+
+def test_a_git_url_runs_the_readme_with_help_from_a_second_process(source, tmp_path):
+    site = install(f"git+{source.as_uri()}", tmp_path / "site")
+    cache, two_threads = tmp_path / "cache", "import torch; torch.set_num_threads(2)\n"
+    printed = run_the_readme(site, two_threads, NUMBA_CACHE_DIR=str(cache))
+    assert "interior point kernel" in printed and "polish kernel" not in printed
+    assert list(cache.rglob("*polish*.nbi"))
 
 
 def test_a_second_process_compiles_nothing():
@@ -46,13 +68,18 @@ def test_a_second_process_compiles_nothing():
     assert "compiling" not in run_python("-c", code)
 
 
-def test_a_first_solve_does_not_wait_for_dynamo_to_import():
+def test_a_first_derivative_does_not_wait_for_dynamo_to_import():
     code = """
 import sys, torch
-from torch_mcp import QP, MCPLayer, families
-MCPLayer(families.lane_change(3))(families.sample_road(1).requires_grad_()).z.sum().backward()
-layer, params = MCPLayer(QP(500)), (torch.eye(500), torch.ones(500))
-assert layer(*params).solved and "torch.func" in layer.explain(*params)
+from torch_mcp import MCP, QP, MCPLayer, families
+plans = MCPLayer(families.lane_change(3))(families.sample_road(1).requires_grad_())
+(plans.z.sum() + plans.objective.sum()).backward()
+t = torch.ones(1, requires_grad=True)
+z = MCPLayer(MCP(lambda z, t: z**3 - t, lambda t: 2 * t, None, params={"t": 1}))(t).z
+torch.autograd.grad(z.square().sum(), t, create_graph=True)[0].backward()
+layer, params = MCPLayer(QP(500)), (torch.eye(500), torch.ones(500, requires_grad=True))
+layer(*params).x.sum().backward()
+assert "torch.func" in layer.explain(*params)
 print("imported:", "torch._dynamo" in sys.modules)
 """
     assert "imported: False" in run_python("-c", code)

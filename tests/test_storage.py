@@ -2,15 +2,20 @@ import copy
 import io
 import math
 import pickle
+import pickletools
 
 import pytest
 import torch
+from omegaconf import OmegaConf
 from torch import nn
 
-from torch_mcp import MCP, MCPLayer, Solution, SolveError, families
+from examples.experiments import EXPERIMENTS
+from examples.experiments.settings import read_run
+from torch_mcp import LCP, MCP, MCPLayer, Solution, SolveError, Status, families
 
 from .helpers import ROOT, close, gradient, tensor
 from .problems.catalogue import gap, shared_budget
+from .stored import write_program
 
 STORED = ROOT / "tests" / "stored"
 
@@ -79,3 +84,70 @@ def test_what_each_format_stored_still_opens(path):
             close(found.objective, solution.objective, 1e-6)
         assert found._parts == solution._parts and found.solved.all()
         assert layer(*params, init=solution).solved.all()
+
+
+def first_release():
+    return torch.load(write_program.FOLDER / "objects.pt", weights_only=False)
+
+
+def test_a_planner_of_the_first_release_goes_on():
+    stored = first_release()
+    planner, params, plan = (stored[name] for name in ("planner", "params", "plan"))
+    again = planner.plan(*params)
+    close(torch.stack(again.action), torch.stack(plan.action), 1e-5)
+    assert again.solution.shared_inequality_multipliers.max() > 0
+    state = stored["rollout"].states[1]
+    moved = planner.plan(state, *params[1:], previous=plan)
+    close(moved.action[0], stored["rollout"].controls[0][1], 1e-5)
+    rollout = planner(*params[:2], torch.ones(6, 2), steps=3)
+    close(rollout.states, stored["rollout"].states, 1e-5)
+
+
+def test_a_model_of_the_first_release_still_trains():
+    stored, weights = first_release(), torch.load(write_program.FOLDER / "weights.pt")
+    fresh = write_program.Model()
+    fresh.load_state_dict(weights["state"])
+    for model in (stored["model"], fresh):
+        output = model(torch.ones(2))
+        close(output, stored["output"], 1e-6)
+        close(gradient(output, model.net.bias), stored["output"], 1e-6)
+    close(weights["solution"].primals[0], 1)
+    assert stored["firm"](torch.ones(2), init=weights["solution"]).solved.all()
+
+
+def test_the_smaller_objects_of_the_first_release():
+    stored = first_release()
+    assert stored["status"] is Status.STALLED and stored["error"].solution.solved.all()
+    assert stored["check"].passed.all() and stored["check"].curvature.tolist() == [[2], [2]]
+    close(MCPLayer(stored["primal_dual"])(tensor([0.25])).y, 0.75)
+    close(MCPLayer(LCP(2))(stored["sparse"], -torch.ones(2)).z, [0.5, 0.25])
+
+
+@pytest.mark.parametrize(
+    "name, later",  # the losses of that release's own fourth and fifth steps
+    [("market", [63.345714, 65.102607]), ("learned_planner", [0.08522455, 0.07854568])],
+)
+def test_a_run_of_the_first_release_resumes_with_its_own_config(name, later, tmp_path):
+    config = OmegaConf.load(write_program.FOLDER / f"{name}.yaml")
+    config.resume, config.experiment.steps = str(write_program.FOLDER / f"{name}.pt"), 5
+    module, run = read_run(config, EXPERIMENTS, tmp_path)
+    torch.manual_seed(run.seed)
+    module.run(run)
+    losses = torch.load(tmp_path / "checkpoint.pt")["losses"]
+    assert losses[:3] == torch.load(config.resume)["losses"]
+    assert losses[3:] == pytest.approx(later, rel=1e-4)
+
+
+def modules_named(data):
+    """Ours, in a pickle and in the pickles inside it."""
+    for _, argument, _ in pickletools.genops(data):
+        if isinstance(argument, bytes) and argument.startswith(b"\x80"):
+            yield from modules_named(argument)
+        elif isinstance(argument, str) and argument.startswith("torch_mcp"):
+            yield argument
+
+
+def test_pickles_name_no_private_file():
+    layers = torch.load(STORED / "format_2.pt", weights_only=False)
+    named = set(modules_named(pickle.dumps([layers, first_release()], protocol=4)))
+    assert named == {"torch_mcp", "torch_mcp._names", "torch_mcp.dynamics", "torch_mcp.families"}

@@ -1,5 +1,6 @@
 """The names under which pickles hold our classes, so that files can move and pickles still open."""
 
+import inspect
 import sys
 import types
 
@@ -49,6 +50,8 @@ def register() -> None:
     for items, home in ((_PUBLIC, __package__), (_PRIVATE, __name__)):
         for item in items:
             item.__module__ = home
+    for method in filter(inspect.isfunction, vars(Stages).values()):  # a game's players hold these
+        method.__module__ = __name__
     for name, classes in _OLD_PATHS.items():
         path = f"{__package__}.{name}"
         module = sys.modules.setdefault(path, types.ModuleType(path))

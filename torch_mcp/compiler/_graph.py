@@ -237,7 +237,7 @@ class Recorder(TorchDispatchMode):
 
     def _record(self, op: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
         # `view` needs particular strides, and `copy` has no derivative: record plainer twins.
-        if op in (aten.view.default, aten._unsafe_view.default):
+        if op is aten.view.default or op.__name__ == "_unsafe_view.default":
             op = aten.reshape.default
         elif op is aten.copy.default:
             spread = self._track(result)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from ..compat._pytorch import children
 from ._captured import FUNCTION, NUMBER, Found, Path, follow
 
 _MOST_WATCHED = 256  # functions, and numbers. Every call looks at them, so only the nearest count
@@ -76,7 +77,7 @@ class Watch:
 
 
 def _state(module: nn.Module) -> tuple[list[Any], bool]:
-    return list(module._modules.values()), module.training
+    return children(module), module.training
 
 
 def _values(array: Any) -> Any:
