@@ -33,4 +33,7 @@ def main(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
+    from examples.hydra_help import allow_lazy_help
+
+    allow_lazy_help()
     main()

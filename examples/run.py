@@ -10,6 +10,7 @@ from experiments import EXPERIMENTS
 from experiments.settings import BadSetting, read_run
 from experiments.training import process_group
 from hydra.core.hydra_config import HydraConfig
+from hydra_help import allow_lazy_help
 from omegaconf import DictConfig
 
 
@@ -33,4 +34,5 @@ if __name__ == "__main__":
     # A launcher's new processes, as on a cluster, must find `experiments` too.
     folders = str(Path(__file__).resolve().parent), os.environ.get("PYTHONPATH")
     os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, folders))
+    allow_lazy_help()
     main()
