@@ -2,23 +2,40 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Development and CI use one build of PyTorch. The package itself accepts a range.
-TORCH := torch==2.13.0
+PINS := torch==2.13.0
+EXTRA := dev
+OLDEST_PYTHON ?= python3.10
+NEWEST_PYTHON ?= python3.14
+# The floors in pyproject.toml.
+OLDEST := torch==2.8.0 numpy==2.0.2 scipy==1.13.1 casadi==3.7.2 numba==0.62.1 cloudpickle==3.0.0
+# Idle OpenMP threads must not spin on the other worker's core.
+PYTEST = OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
+QUICK := compiler habits interface layout planning captured elastic releases
 
-.PHONY: setup demo test lint bench
+.PHONY: setup demo quick test test-oldest test-newest lint bench
 
 setup: $(VENV)/installed
 
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet '$(TORCH)' --editable '.[dev]'
+	$(BIN)/pip install --quiet $(PINS) --editable '.[$(EXTRA)]'
 	touch $@
 
 demo: setup
 	$(BIN)/python examples/demo.py
 
-# Idle OpenMP threads must not spin on the other worker's core.
+# Other backends' kernels would take most of the two minutes to compile.
+quick: setup
+	$(PYTEST) $(QUICK:%=tests/test_%.py) -k 'not (klu or splu or torch_compile or compositions)'
+
 test: setup
-	OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
+	$(PYTEST)
+
+test-oldest:
+	$(MAKE) test PYTHON=$(OLDEST_PYTHON) VENV=.venv-oldest PINS='$(OLDEST)' EXTRA=test
+
+test-newest:
+	$(MAKE) test PYTHON=$(NEWEST_PYTHON) VENV=.venv-newest PINS= EXTRA=dev
 
 lint: setup
 	$(BIN)/ruff check .
@@ -27,7 +44,7 @@ lint: setup
 
 # qpth's metadata refuses NumPy 2, with which it works.
 bench: setup
-	$(BIN)/pip install --quiet '$(TORCH)' --editable '.[bench]'
+	$(BIN)/pip install --quiet $(PINS) --editable '.[bench]'
 	$(BIN)/pip install --quiet --no-deps qpth
 	$(BIN)/python benchmarks/run.py suite=games
 	$(BIN)/python benchmarks/run.py suite=qps

@@ -117,6 +117,11 @@ SPELLINGS = {
     ("right", "penalty"), [(right, f) for right, all_ in SPELLINGS.items() for f in all_]
 )
 def test_other_spellings(right, penalty):
+    try:
+        penalty(randn(6, grad=True)).backward()
+    except RuntimeError as error:  # as for aminmax in PyTorch 2.8
+        assert "is not implemented" in str(error)
+        pytest.skip(f"in this PyTorch, {error}")
     p = randn(32, 6)
     close(MCPLayer(nearest(penalty))(p).primals[0], right(p), 1e-10)
 

@@ -134,12 +134,15 @@ def test_limits_are_those_of_the_device(cudss, monkeypatch):
 
 
 @pytest.mark.parametrize("name", ["shared budget", "projection on a ball"])
-def test_refinement_stops_as_soon_as_it_does_on_a_cpu(name, cudss, request):
+def test_refinement_stops_as_soon_as_it_does_on_a_cpu(name, cudss, request, monkeypatch):
+    solve, calls = _workspace.TensorWorkspace.solve, []
+    monkeypatch.setattr(_workspace.TensorWorkspace, "solve", lambda *a: calls.append(solve(*a)))
+
     def solves():
-        cudss.log.clear()
+        calls.clear()
         torch.manual_seed(0)
         check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="cudss"))
-        return sum(entry.phase == "SOLVE" for entry in cudss.log)
+        return len(calls)
 
     on_a_cpu = solves()
     request.getfixturevalue("as_on_a_gpu")
