@@ -1,13 +1,14 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# Development and CI use one build of PyTorch. The package itself accepts a range.
-PINS := torch==2.13.0
+# Development and CI use these releases. The package itself accepts a range.
+PINS := torch==2.13.0 hydra-core==1.3.8
 EXTRA := dev
 OLDEST_PYTHON ?= python3.10
 NEWEST_PYTHON ?= python3.14
 # The floors in pyproject.toml.
 OLDEST := torch==2.8.0 numpy==2.0.2 scipy==1.13.1 casadi==3.7.2 numba==0.62.1 cloudpickle==3.0.0
+OLDEST += hydra-core==1.3.2
 # Idle OpenMP threads must not spin on the other worker's core.
 PYTEST = OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
 QUICK := compiler habits interface layout planning captured elastic releases

@@ -14,8 +14,10 @@ from omegaconf import DictConfig
 
 sys.path.insert(0, str(Path(__file__).parents[1]))  # the suites use the tests' problems and judges
 
+from examples.hydra_versions import VERSION_BASE, allow_lazy_help
 
-@hydra.main(config_path="../configs/benchmark", config_name="config", version_base="1.3")
+
+@hydra.main(config_path="../configs/benchmark", config_name="config", **VERSION_BASE)
 def main(config: DictConfig) -> None:
     runtime = HydraConfig.get().runtime
     folder, suite = (
@@ -33,7 +35,5 @@ def main(config: DictConfig) -> None:
 
 
 if __name__ == "__main__":
-    from examples.hydra_help import allow_lazy_help
-
     allow_lazy_help()
     main()

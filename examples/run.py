@@ -10,11 +10,11 @@ from experiments import EXPERIMENTS
 from experiments.settings import BadSetting, read_run
 from experiments.training import process_group
 from hydra.core.hydra_config import HydraConfig
-from hydra_help import allow_lazy_help
+from hydra_versions import VERSION_BASE, allow_lazy_help
 from omegaconf import DictConfig
 
 
-@hydra.main(config_path="../configs", config_name="config", version_base="1.3")
+@hydra.main(config_path="../configs", config_name="config", **VERSION_BASE)
 def main(config: DictConfig) -> None:
     folder = Path(HydraConfig.get().runtime.output_dir)
     try:

@@ -11,12 +11,13 @@ import torch
 from hydra import compose, initialize_config_dir
 
 from benchmarks.measure import checked_count
+from examples.hydra_versions import VERSION_BASE
 
 from .helpers import ROOT
 
 
 def tables(suite, overrides, folder):
-    with initialize_config_dir(str(ROOT / "configs" / "benchmark"), version_base="1.3"):
+    with initialize_config_dir(str(ROOT / "configs" / "benchmark"), **VERSION_BASE):
         config = compose("config", [f"suite={suite}", *(f"suite.{o}" for o in overrides.split())])
     results = list(importlib.import_module(f"benchmarks.suites.{suite}").run(config.suite))
     for table in results:

@@ -1,6 +1,7 @@
 import contextlib
 import ctypes
 import math
+import re
 import sys
 from types import SimpleNamespace
 
@@ -13,7 +14,7 @@ from torch.utils._pytree import tree_leaves
 from benchmarks.suites.nvrtc import compile_for_a_gpu
 from torch_mcp import MCP, QP, MCPLayer, families
 from torch_mcp.backends import _evaluation
-from torch_mcp.backends.cuda import _device, _launch
+from torch_mcp.backends.cuda import _device, _expressions, _launch
 from torch_mcp.backends.cuda._source import launched_source
 from torch_mcp.backends.simd._taped import TapeRunner
 from torch_mcp.backends.tensor._evaluators import FuncEvaluator
@@ -99,6 +100,16 @@ def test_launched_on_workers_it_matches_the_tape(name, cupy):
     names = list(tape.outputs)
     results = _launch.runner(tape, CPU)(inputs, names), TapeRunner(tape)(inputs, names)
     torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10, equal_nan=True)
+
+
+@pytest.mark.parametrize("name", ["stages", "network"])
+def test_a_long_stage_is_compiled_in_pieces_and_announced(name, cupy, monkeypatch, caplog):
+    monkeypatch.setattr(_expressions, "PIECE", 7)
+    monkeypatch.setattr(_launch, "_NOTICEABLE", 10)
+    test_launched_on_workers_it_matches_the_tape(name, cupy)
+    pieces = re.findall(r"void routine\d+_\d+_\d+\(.*?\n}", cupy.sources[0], re.DOTALL)
+    assert max(piece.count("\n") for piece in pieces) <= 5 * 7  # with operands and results
+    assert any("= carried[" in piece for piece in pieces) and "is compiling" in caplog.text
 
 
 @pytest.mark.parametrize("name", ["every kind of bound", "projection on a ball"])

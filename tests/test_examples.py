@@ -8,6 +8,7 @@ from hydra import compose, initialize_config_dir
 
 from examples.experiments import EXPERIMENTS
 from examples.experiments.settings import BadSetting, read_run
+from examples.hydra_versions import VERSION_BASE
 
 from .helpers import ROOT, close, run_python
 
@@ -19,7 +20,7 @@ SMALL_PLANNER = (
 
 
 def experiment(overrides, folder):
-    with initialize_config_dir(str(ROOT / "configs"), version_base="1.3"):
+    with initialize_config_dir(str(ROOT / "configs"), **VERSION_BASE):
         module, run = read_run(compose("config", overrides.split()), EXPERIMENTS, folder)
     folder.mkdir(exist_ok=True)
     torch.manual_seed(run.seed)

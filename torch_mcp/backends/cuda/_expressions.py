@@ -3,9 +3,14 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 from ...compiler._routine import IDENTITY, POOL, Block, Buffer, Product, Routine
 from ...compiler._tape import ELEMENTARY, EXPRESSIONS, operand_count
+
+# Statements in one C function. NVRTC's time grows with nearly the square of that number.
+PIECE = 500
+_BUFFERS = "const double* __restrict__ input, volatile double* output"
 
 
 def expression(name: str, operands: Sequence[str]) -> str:
@@ -34,31 +39,67 @@ def routine_source(name: str, routine: Routine) -> str:
     Volatile results are stored in the order written. Searching for another order would take two
     thirds of the compiler's time.
     """
-    lines = [f"double scratch[{size}];"] if (size := routine.sizes[Buffer.SCRATCH]) else []
-    for step in routine.steps:
-        lines += _block(step) if isinstance(step, Block) else _product(step)
-    body = "\n".join(f"  {line}" for line in lines)
-    return f"""\
-ROUTINE void {name}(
-    const double* __restrict__ input, volatile double* output,
-    const double* const* stores, const long long* steps) {{
-{body}
-}}
-"""
+    lines, pieces = [f"double scratch[{max(routine.sizes[Buffer.SCRATCH], 1)}];"], ""
+    for j, step in enumerate(routine.steps):
+        if not isinstance(step, Block):
+            lines += _product(step)
+            continue
+        bodies, carried = _pieces(step)
+        lines += f"ROLLED for (int i = 0; i < {step.width}; ++i) {{", f"double carried[{carried}];"
+        for k, body in enumerate(bodies):
+            declared = f"int i, {_BUFFERS}, double* scratch, double* carried"
+            kind = "DEVICE" if len(bodies) == 1 else "ROUTINE"
+            pieces += _function(f"{kind} void {name}_{j}_{k}({declared})", body)
+            lines.append(f"{name}_{j}_{k}(i, input, output, scratch, carried);")
+        lines.append("}")
+    declared = f"{_BUFFERS}, const double* const* stores, const long long* steps"
+    return pieces + _function(f"ROUTINE void {name}({declared})", lines)
 
 
-def _block(block: Block) -> Iterator[str]:
-    yield f"ROLLED for (int i = 0; i < {block.width}; ++i) {{"
-    for k, (name, *rest) in enumerate(block.statements):
-        place = f"{rest[0].name.lower()}[{rest[1]} + i]" if name in ("load", "store") else ""
-        if name == "store":
-            yield f"  {place} = v{rest[2]};"
-        elif name == "constant":
-            yield f"  const double v{k} = {literal(float.fromhex(rest[0]))};"
-        else:
-            value = place or expression(name, [f"v{operand}" for operand in rest])
-            yield f"  const double v{k} = {value};"
-    yield "}"
+def _function(head: str, lines: Sequence[str]) -> str:
+    return "\n  ".join([f"{head} {{", *lines]) + "\n}\n"
+
+
+def _pieces(block: Block) -> tuple[list[list[str]], int]:
+    """The lines of each piece, and the length of the array that carries values between them."""
+    statements = block.statements
+    last_use = {x: k for k, statement in enumerate(statements) for x in _operands(statement)}
+    slots: dict[int, int] = {}  # of the values that a later piece reads
+    pieces, free, size = [], [0], 1
+    for start in range(0, len(statements), PIECE):
+        stop, lines, known = min(start + PIECE, len(statements)), [], set()
+        for k in range(start, stop):
+            if statements[k][0] == "constant":
+                continue  # each piece that reads it defines it
+            for x in _operands(statements[k]):
+                if x not in known and x in slots:
+                    lines.append(f"const double v{x} = carried[{slots[x]}];")
+                elif x not in known:
+                    lines.append(_statement(x, *statements[x]))
+                known.add(x)
+                if last_use[x] == k and x in slots:
+                    free.append(slots.pop(x))
+            lines.append(_statement(k, *statements[k]))
+            known.add(k)
+            if last_use.get(k, k) >= stop:
+                slots[k], size = (free.pop(), size) if free else (size, size + 1)
+                lines.append(f"carried[{slots[k]}] = v{k};")
+        pieces.append(lines)
+    return pieces, size
+
+
+def _operands(statement: Sequence[Any]) -> Sequence[int]:
+    name, *rest = statement
+    return [] if name in ("load", "constant") else rest[2:] if name == "store" else rest
+
+
+def _statement(k: int, name: str, *rest: Any) -> str:
+    if name == "constant":
+        return f"const double v{k} = {literal(float.fromhex(rest[0]))};"
+    if name not in ("load", "store"):
+        return f"const double v{k} = {expression(name, [f'v{x}' for x in rest])};"
+    place = f"{rest[0].name.lower()}[{rest[1]} + i]"
+    return f"{place} = v{rest[2]};" if name == "store" else f"const double v{k} = {place};"
 
 
 def _product(product: Product) -> Iterator[str]:

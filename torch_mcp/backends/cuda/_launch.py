@@ -18,8 +18,8 @@ from ._tables import tabulate
 
 logger = logging.getLogger("torch_mcp")
 
-# In a tape's routines, which alone are straight-line code. NVRTC takes ever longer over that.
-MAX_STATEMENTS = 30_000
+# In a tape's routines, which alone become code. NVRTC takes about a millisecond over each.
+MAX_STATEMENTS, _NOTICEABLE = 30_000, 3_000
 
 
 def runner(tape: Tape, device: torch.device) -> "CudaRunner | None":
@@ -29,6 +29,8 @@ def runner(tape: Tape, device: torch.device) -> "CudaRunner | None":
     if statements > MAX_STATEMENTS:
         reason = f"its stages have {statements:,} operations, and the limit is {MAX_STATEMENTS:,}"
     if not reason:
+        level = logging.WARNING if statements > _NOTICEABLE else logging.INFO
+        logger.log(level, "torch_mcp is compiling %d operations for %s.", statements, device)
         try:
             return CudaRunner(tape, device, importlib.import_module("cupy"))
         except Exception as error:  # a missing driver or NVRTC, or a clash of versions, has its own
@@ -51,7 +53,6 @@ class CudaRunner:
         self.tape, self.device, self.cupy = tape, device, cupy
         # An estimate: the slots that are alive at once, and the outputs.
         self.bytes_per_instance = 16 * (tape.slot_count - tape.first_constant)
-        logger.info("torch_mcp is compiling this problem for %s.", device)
         with self._on_our_stream():
             self._kernel = cupy.RawKernel(launched_source(tape), "run")
             self._kernel.compile()
