@@ -12,7 +12,7 @@ import torch
 from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends._choice import order_for_lanes
 from torch_mcp.backends._native import compile_kernel
-from torch_mcp.backends.simd._lanes import WIDTH
+from torch_mcp.backends.simd._lanes import TILE, WIDTH, registers
 from torch_mcp.backends.simd._state import POSITIONS, State, StateType
 from torch_mcp.compiler._tape import ELEMENTARY, Tape
 from torch_mcp.solver import _iterate, _mehrotra, _residual
@@ -22,6 +22,7 @@ from ..measure import Table, as_standard_qp
 
 PARTS = ("F", "Jacobian", "factorization", "two solves", "vector passes")
 _PER_CALL, _PER_VARIABLE = 30, 20  # operations in an elementary function, and in the vector passes
+_CHAINS = 3 * TILE  # they must fit in registers
 
 
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:
@@ -54,14 +55,15 @@ def _repeat(ws: State, part: int, count: int) -> None:
 
 @_kernel
 def _multiply_adds(ws: State, count: int) -> None:
-    """Twelve independent chains, which keep the vector units full."""
-    x, y = ws.rhs[0], ws.rhs[1]
-    a, b, c, d, e, f = ws.z[0], ws.z[1], ws.z[2], ws.z[3], ws.z[4], ws.z[5]
-    g, h, i, j, k, m = ws.z[6], ws.z[7], ws.z[8], ws.z[9], ws.z[10], ws.z[11]
+    """Independent chains, which keep the vector units full."""
+    x, y, chains = ws.rhs[0], ws.rhs[1], registers()
+    for k in range(_CHAINS):
+        chains[k] = ws.z[k]
     for _ in range(count):
-        a, b, c, d, e, f = a * x + y, b * x + y, c * x + y, d * x + y, e * x + y, f * x + y
-        g, h, i, j, k, m = g * x + y, h * x + y, i * x + y, j * x + y, k * x + y, m * x + y
-    ws.merit = a + b + c + d + e + f + g + h + i + j + k + m
+        for k in range(_CHAINS):
+            chains[k] = chains[k] * x + y
+    for k in range(_CHAINS):
+        ws.merit += chains[k]
 
 
 @_kernel
@@ -109,7 +111,7 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
     table, seat.table[POSITIONS["queue"]] = seat.address, queue.ctypes.data  # the job's is gone
     row = {name: _microseconds(_repeat, table, part) for part, name in enumerate(PARTS)}
     step, form = sum(row.values()), backend.structure.form
-    each = _microseconds(_multiply_adds, table, count=100_000) / 12
+    each = _microseconds(_multiply_adds, table, count=100_000) / _CHAINS
     sides, ordering = 1 if form.symmetric else 2, order_for_lanes(form)
     count = row["multiply-adds"] = sides * ordering.multiply_adds
     row["multiply-add limit"] = count * each

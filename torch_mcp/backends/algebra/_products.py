@@ -8,12 +8,12 @@ from numba import types
 from numba.extending import get_cython_function_address, overload
 
 from ...compat._numba import INNER_OPTIONS, cgutils
-from ..simd._lanes import DOUBLE, FLOATS, INT32, define, registers, rows_from
+from ..simd._lanes import DOUBLE, FLOATS, INT32, TILE, define, registers, rows_from
 from ..simd._state import State
 
 # OpenBLAS starts its own threads on a larger product, whatever PyTorch's thread count.
 _MOST_PRODUCTS = 2**18
-_MOST_DEPTH, _TILE = 128, 4
+_MOST_DEPTH = 128
 
 
 @functools.cache
@@ -87,20 +87,20 @@ def _in_tiles(
 ) -> None:
     """Tiles at the edge read up to three rows past A and B, and drop what comes of that."""
     (rows, columns, depth), sums, edge = shape, registers(), registers()
-    for i in range(0, rows, _TILE):
-        for j in range(0, columns, _TILE):
-            for k in range(_TILE * _TILE):
+    for i in range(0, rows, TILE):
+        for j in range(0, columns, TILE):
+            for k in range(TILE * TILE):
                 sums[k] = 0.0
             for t in range(depth):
-                for k in range(_TILE * _TILE):
-                    sums[k] += a[i + k % _TILE + t * a_height] * b[j + k // _TILE + t * columns]
+                for k in range(TILE * TILE):
+                    sums[k] += a[i + k % TILE + t * a_height] * b[j + k // TILE + t * columns]
             tile = rows_from(c, i + j * c_height)
-            if i + _TILE <= rows and j + _TILE <= columns:
-                for k in range(_TILE * _TILE):
-                    tile[k % _TILE + k // _TILE * c_height] -= sums[k]
+            if i + TILE <= rows and j + TILE <= columns:
+                for k in range(TILE * TILE):
+                    tile[k % TILE + k // TILE * c_height] -= sums[k]
                 continue
-            for k in range(_TILE * _TILE):
+            for k in range(TILE * TILE):
                 edge[k] = sums[k]
-            for right in range(min(_TILE, columns - j)):
-                for down in range(min(_TILE, rows - i)):
-                    tile[down + right * c_height] -= edge[down + right * _TILE]
+            for right in range(min(TILE, columns - j)):
+                for down in range(min(TILE, rows - i)):
+                    tile[down + right * c_height] -= edge[down + right * TILE]

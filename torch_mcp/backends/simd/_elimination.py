@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...compiler._routine import Indices
+from ._lanes import TILE
 from ._ordering import Ordering
 
-TILE = 4
 # Columns join a panel when they share at least this many rows below it.
 _MIN_PANEL_HEIGHT = 12
 _MAX_CHAIN, MAX_PANEL_WIDTH = 6, 32

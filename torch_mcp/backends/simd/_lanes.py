@@ -197,6 +197,10 @@ def has_avx512() -> bool:
     return "+avx512f" in target()[2]
 
 
+# The side of a square of sums that stays in registers. AVX-512's hold 32 rows, and others' 8.
+TILE = 4 if has_avx512() else 2
+
+
 def _reciprocal(builder: Any, x: Any) -> Any:
     """AVX-512's 14-bit estimate and two Newton steps, which outrun its division fourfold."""
     one = VECTOR([1.0] * WIDTH)

@@ -12,8 +12,8 @@ import numpy as np
 from ...solver._arithmetic import Value, portable, reciprocal, where
 from .._memory import refuse_above_limit
 from .._structure import Structure
-from ._elimination import MAX_PANEL_WIDTH, TILE, Elimination
-from ._lanes import REGISTER_ROWS, prefetch, registers, rows_from
+from ._elimination import MAX_PANEL_WIDTH, Elimination
+from ._lanes import REGISTER_ROWS, TILE, prefetch, registers, rows_from
 from ._ordering import Ordering
 from ._parts import (
     FACTORIZE,
@@ -162,13 +162,13 @@ def _triangle(ws: State, factors: Any, side: int) -> Any:
 
 @portable
 def _subtract_panel(ws: State, side: int, first: int, last: int, cursor: int) -> int:
-    """Subtract a panel's outer products in 4 x 4 tiles, which stay in registers.
+    """Subtract a panel's outer products in square tiles, which stay in registers.
 
     Tiles at the edge read past their columns, and write what comes of that to a spare entry.
     """
     own, other = _triangle(ws, ws.factors, side), _triangle(ws, ws.factors, ws.sides - 1 - side)
     pivots, packed = ws.scratch, rows_from(ws.scratch, MAX_PANEL_WIDTH)
-    ends, width = ws.column_starts, last - first
+    ends, width, sums = ws.column_starts, last - first, registers()
     height = int(ends[last]) - int(ends[last - 1])
     for t in range(width):
         pivots[t] = reciprocal(ws.factors[ws.order[first + t]])
@@ -177,39 +177,16 @@ def _subtract_panel(ws: State, side: int, first: int, last: int, cursor: int) ->
             for c in range(TILE):
                 packed[TILE * t + c] = other[ends[first + t + 1] - height + j + c] * pivots[t]
         for i in range(j, height, TILE):
-            zero = 0.0 * ws.ones
-            s0 = s1 = s2 = s3 = (zero, zero, zero, zero)
+            for k in range(TILE * TILE):
+                sums[k] = 0.0
             for t in range(width):
-                e = ends[first + t + 1] - height + i
-                column = (own[e], own[e + 1], own[e + 2], own[e + 3])
-                s0 = _accumulate(s0, column, packed[TILE * t])
-                s1 = _accumulate(s1, column, packed[TILE * t + 1])
-                s2 = _accumulate(s2, column, packed[TILE * t + 2])
-                s3 = _accumulate(s3, column, packed[TILE * t + 3])
-            _scatter(ws, cursor, s0)
-            _scatter(ws, cursor + TILE, s1)
-            _scatter(ws, cursor + 2 * TILE, s2)
-            _scatter(ws, cursor + 3 * TILE, s3)
+                column = rows_from(own, ends[first + t + 1] - height + i)
+                for k in range(TILE * TILE):
+                    sums[k] += column[k % TILE] * packed[TILE * t + k // TILE]
+            for k in range(TILE * TILE):
+                ws.factors[ws.targets[cursor + k]] -= sums[k]
             cursor += TILE * TILE
     return cursor
-
-
-@portable
-def _accumulate(sums: Any, column: Any, factor: Value) -> Any:
-    return (
-        sums[0] + column[0] * factor,
-        sums[1] + column[1] * factor,
-        sums[2] + column[2] * factor,
-        sums[3] + column[3] * factor,
-    )
-
-
-@portable
-def _scatter(ws: State, cursor: int, sums: Any) -> None:
-    ws.factors[ws.targets[cursor]] -= sums[0]
-    ws.factors[ws.targets[cursor + 1]] -= sums[1]
-    ws.factors[ws.targets[cursor + 2]] -= sums[2]
-    ws.factors[ws.targets[cursor + 3]] -= sums[3]
 
 
 @portable
