@@ -71,6 +71,13 @@ def test_a_part_with_no_substitute_stops_the_import_with_advice():
     )
 
 
+def test_a_numba_that_cannot_name_the_processor_stops_the_import_with_advice():
+    code = "import numba.core.codegen as m; del m.CPUCodegen.magic_tuple; import torch_mcp"
+    assert "ImportError: torch_mcp needs numba.core.codegen.CPUCodegen.magic_tuple" in (
+        run_python("-c", code, succeeds=False)
+    )
+
+
 def test_numba_without_the_hooks_compiles_in_its_usual_way():
     assert "pipeline_class" in _numba.INNER_OPTIONS and _numba._stopping_at_ir(None, None) == {}
 

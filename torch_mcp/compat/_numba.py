@@ -17,7 +17,6 @@ def _core(path: str) -> Any:
 
 cgutils = _core("cgutils")
 event = _core("event")
-cpu_target = _core("registry.cpu_target")
 Conversion = _core("typeconv.Conversion")
 signature = _core("typing.signature")
 AbstractTemplate = _core("typing.templates.AbstractTemplate")
@@ -26,6 +25,13 @@ infer_global = _core("typing.templates.infer_global")
 infer_getattr = _core("typing.templates.infer_getattr")
 lower_getattr_generic = _core("imputils.lower_getattr_generic")
 lower_setattr_generic = _core("imputils.lower_setattr_generic")
+_codegen = _core("registry.cpu_target.target_context.codegen")
+_describe = _core("codegen.CPUCodegen.magic_tuple")
+
+
+def target() -> tuple[str, str, str]:
+    """The triple, processor and features that numba compiles for."""
+    return _describe(_codegen())
 
 
 def _stopping_at_ir(library: Any, compiler: Any) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from llvmlite import ir
 from ...compat._numba import cgutils
 from ...compiler._routine import IDENTITY, POOL, Block, Buffer, Matrix, Product, Routine
 from ._instructions import ZERO, emit_instruction
-from ._lanes import DOUBLE, INT64, VECTOR, WIDTH, has_avx512, llvm, load, splat, store
+from ._lanes import DOUBLE, INT64, TILE, VECTOR, WIDTH, has_avx512, llvm, load, splat, store
 
 ENTRY = "routine"
 _ROWS, _NUMBERS = VECTOR.as_pointer(), DOUBLE.as_pointer()
@@ -82,7 +82,7 @@ def _write_copies(builder: Any, product: Product, scratch: Any) -> None:
 def _write_products(builder: Any, product: Product, scratch: Any, matrices: Any) -> None:
     matrix = product.matrix
     base = builder.load(builder.gep(matrices, [INT64(matrix.store - POOL)]))
-    calls = -(-len(product.sources) // (4 if has_avx512() else 2))
+    calls = -(-len(product.sources) // TILE)
     for k in range(calls):
         rows = (*product.sources[k::calls], *product.results[k::calls])
         kernel = _product_kernel(builder.module, matrix, len(rows) // 2)

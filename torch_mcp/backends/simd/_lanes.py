@@ -24,9 +24,9 @@ from ...compat._numba import (
     AbstractTemplate,
     Conversion,
     cgutils,
-    cpu_target,
     infer_global,
     signature,
+    target,
 )
 from ...solver import _arithmetic
 
@@ -186,11 +186,6 @@ def _arithmetic_op(instruction: str) -> Callable[..., Any]:
 
 def _extreme(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
-
-
-def target() -> tuple[str, str, str]:
-    """The triple, processor and features that numba compiles for."""
-    return cpu_target.target_context.codegen().magic_tuple()
 
 
 def has_avx512() -> bool:

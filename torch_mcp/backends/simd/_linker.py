@@ -7,11 +7,11 @@ from typing import Any
 import llvmlite
 from llvmlite import binding
 
+from ...compat._numba import target
 from ...compiler._routine import Routine
 from .. import _disk_cache
 from .._native import source_hash
 from ._codegen import ENTRY, write_module
-from ._lanes import target
 
 # LLVM's optimizing code generator takes over a second on more statements than this. Its quick one
 # takes a fifth of the time, and its code about twice.
