@@ -59,6 +59,11 @@ def returned(name: str, value: Any, size: int | None = None) -> Tensor:
             f"{name} must return a tensor, got {type(value).__name__}. "
             "Join several values with torch.stack or torch.cat."
         )
+    if value.dtype == torch.bool:
+        raise TypeError(
+            f"{name} must return numbers, got a bool tensor. A comparison is not a constraint: "
+            "for a == b return a - b as an equality, and for a >= b return a - b as an inequality."
+        )
     if size is not None and value.numel() != size:
         raise ValueError(
             f"{name} must return {size} value{'s' * (size != 1)}, got shape "

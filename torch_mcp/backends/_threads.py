@@ -5,10 +5,13 @@ numba's own `parallel=True` is avoided: its pools clash with fork and with calle
 
 import functools
 import os
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import torch
+
+from ..compiler._isolation import fulfil
 
 _GLANCE = 0.05  # seconds
 
@@ -17,6 +20,15 @@ _GLANCE = 0.05  # seconds
 def _pool(process: int) -> ThreadPoolExecutor:
     """One for each process, since a forked child has none of its parent's threads."""
     return ThreadPoolExecutor(256, "torch_mcp")
+
+
+def _start(work: Callable[[], None]) -> "Future[None]":
+    try:
+        return _pool(os.getpid()).submit(work)
+    except RuntimeError:  # the main thread has returned
+        future: Future[None] = Future()
+        threading.Thread(target=fulfil, args=(future, work), name="torch_mcp").start()
+        return future
 
 
 def run_in_pieces(task: Callable[[int, int], None], count: int, size: int) -> None:
@@ -42,7 +54,7 @@ def run_on_threads(
     helpers = []
     try:
         for _ in range(count - (not waits)):
-            helpers.append(_pool(os.getpid()).submit(work))
+            helpers.append(_start(work))
         if not waits:
             work()
         for helper in helpers:

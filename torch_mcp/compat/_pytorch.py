@@ -114,9 +114,3 @@ def overload_name(op: Any) -> str:
 def writes_in_place(op: Any) -> bool:
     by_name = op.overloadpacket.__name__.endswith("_") or "out" in overload_name(op)
     return getattr(getattr(op, "_schema", None), "is_mutable", by_name)
-
-
-def children(module: torch.nn.Module) -> list[Any]:
-    """Every call of a layer asks this, and the public route takes several times as long."""
-    found = getattr(module, "_modules", None)
-    return list(module.children() if found is None else found.values())

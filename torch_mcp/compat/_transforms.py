@@ -12,14 +12,16 @@ Tensors = tuple[Tensor, ...]
 
 
 def gradients(function: Callable[..., Tensors], *variables: Tensor) -> Tensors:
-    """The gradients of the first result, a scalar, and then the other results."""
-    create_graph = torch.is_grad_enabled()
+    """The gradients of the first result, a scalar, and then the other results.
+
+    Without `create_graph`, PyTorch picks formulas whose own derivatives are wrong, as for `det`.
+    """
 
     def differentiated(*variables: Tensor) -> Tensors:
         value, *others = function(*variables)
         if not value.requires_grad:
             return *map(torch.zeros_like, variables), *others
-        found = torch.autograd.grad(value, variables, create_graph=create_graph, allow_unused=True)
+        found = torch.autograd.grad(value, variables, create_graph=True, allow_unused=True)
         pairs = zip(variables, found, strict=True)
         return *(torch.zeros_like(x) if slope is None else slope for x, slope in pairs), *others
 

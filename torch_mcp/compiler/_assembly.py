@@ -20,12 +20,13 @@ class Assembly:
 
     Attributes:
         pattern: the Jacobian's rows and columns, row by row.
+        slopes: for each piece of F, its derivatives and their positions in the Jacobian.
         affine: whether the Jacobian is known to be the same at every z.
     """
 
     def __init__(self, pieces: Sequence[Piece], size: int, input_sizes: Sequence[int]) -> None:
         self.size, self.writer, self.affine = size, Writer([size], input_sizes), True
-        self._slopes: list[tuple[Piece, Slopes, Indices]] = []
+        self.slopes: list[tuple[Piece, Slopes, Indices]] = []
         self._parts: defaultdict[str, list[tuple[Indices, Indices]]] = defaultdict(list)
         for piece in pieces:
             self._place(piece)
@@ -42,7 +43,7 @@ class Assembly:
     def asymmetric_part(self, example: Numbers, stores: Sequence[Numbers]) -> Numbers:
         """The Jacobian's entries at z and the inputs, less what is known to be symmetric."""
         sample = np.zeros(len(self._keys))
-        for piece, slopes, keys in self._slopes:
+        for piece, slopes, keys in self.slopes:
             chosen = np.flatnonzero(~slopes.mirrored)
             entries, owners = select(slopes.entries, chosen), self._entries(keys[:, chosen])
             values = evaluate(slopes.links, entries, piece.symbols, example[piece.reads], stores)
@@ -63,7 +64,7 @@ class Assembly:
             self.affine &= program.is_affine
             slots, entries = self.writer.place(program, reads)
             self._parts["jacobian"].append((keys[:, used], entries))
-            self._slopes.append((piece, slopes, keys))
+            self.slopes.append((piece, slopes, keys))
         else:
             varying = count if term.output == "costs" else 0
             program = Program(piece.symbols, varying, piece.links, [results])

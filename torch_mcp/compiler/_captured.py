@@ -1,16 +1,16 @@
-"""Tensors that users' functions capture: where they live, and whether they have changed."""
+"""What users' functions capture: where it lives, and whether a tensor has changed."""
 
 import functools
 import sys
 import types
-from collections import defaultdict, deque
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..compat._pytorch import is_transformed
 
@@ -18,9 +18,13 @@ Step = tuple[bool, Any]  # (True, name) reads an attribute, (False, key) reads a
 Path = tuple[Step, ...]
 Found = dict[int, tuple[Any, list[Path]]]
 
-FUNCTION = types.FunctionType | types.BuiltinFunctionType
 NUMBER = int | float | np.number
 _MAX_VISITS = 50_000
+_WRAPPERS = {
+    types.MethodType: ("__self__", "__func__"),
+    functools.partial: ("func", "args", "keywords"),
+    property: ("fget",),
+}
 _LIBRARIES = {"torch_mcp", "torch", "numpy", "scipy", "casadi", "numba", *sys.stdlib_module_names}
 
 
@@ -38,69 +42,68 @@ def follow(root: Any, path: Path) -> Any:
     return root
 
 
-def find_paths(root: Any) -> Found:
-    """The tensors, arrays, modules, users' functions and numbers that `root` can reach, by id, each
-    with the ways to it.
+def walk(root: Any) -> Iterator[tuple[Any, Path, list[Path] | None]]:
+    """The objects that `root` can reach, nearest first, once for each way in. The first time, one
+    comes with the ways out of it.
     """
-    found: Found = {}
-    routes: defaultdict[int, list[Path]] = defaultdict(list)
+    visited: dict[int, Any] = {}  # an id is unique only while its object lives
     queue: deque[tuple[Any, Path]] = deque([(root, ())])
-    while queue and len(routes) < _MAX_VISITS:
+    while queue and len(visited) < _MAX_VISITS:
         item, path = queue.popleft()
-        routes[id(item)].append(path)
-        is_function = isinstance(item, FUNCTION) and not _is_ours(item)
-        if is_function or isinstance(item, Tensor | nn.Module | np.ndarray):
-            found[id(item)] = item, routes[id(item)]
-        if len(routes[id(item)]) == 1 and not isinstance(item, Tensor | Opaque):
-            for steps in _exits(item):
-                child = follow(item, steps)
-                if not isinstance(child, str | NUMBER | None):
-                    queue.append((child, path + steps))
-                elif isinstance(child, NUMBER) and _may_change(item, path + steps):
-                    found.setdefault(id(child), (child, []))[1].append(path + steps)
+        is_new = id(item) not in visited and not isinstance(item, Tensor | Opaque)
+        visited[id(item)] = item
+        exits = list(_exits(item)) if is_new else None
+        yield item, path, exits
+        for steps in exits or ():
+            if not isinstance(child := follow(item, steps), str | NUMBER | None):
+                queue.append((child, path + steps))
+
+
+def find_paths(root: Any) -> Found:
+    """The tensors that `root` can reach, by id, each with the ways to it."""
+    found: Found = {}
+    for item, path, _ in walk(root):
+        if isinstance(item, Tensor):
+            found.setdefault(id(item), (item, []))[1].append(path)
     return found
-
-
-def _may_change(owner: Any, path: Path) -> bool:
-    """Whether a number is the user's own, and not a size that the problem was built with."""
-    is_size = (
-        path[0][1] == "params" or (True, "shape") in path[-2:] or (True, "state_sizes") in path
-    )
-    return not (is_size or _is_ours(owner) or path[-1][1] == "training")
-
-
-def _is_ours(item: Any) -> bool:
-    return (getattr(item, "__module__", None) or "").partition(".")[0] == "torch_mcp"
 
 
 def _exits(item: Any) -> Iterator[Path]:
     if isinstance(item, dict):
         yield from (((False, key),) for key in list(item))
-    elif isinstance(item, list | tuple):
+    elif isinstance(item, list | tuple | deque):
         yield from (((False, i),) for i in range(min(len(item), 1000)))
     elif isinstance(item, types.FunctionType):
-        for i in range(len(item.__closure__ or ())):
-            yield (True, "__closure__"), (False, i), (True, "cell_contents")
-        yield from (((True, "__defaults__"),), ((True, "__kwdefaults__"),))
-        if not _from_library(item.__module__):
-            names = list(_names(item.__code__))
-            for name in filter(item.__globals__.__contains__, names):
-                to_global = (True, "__globals__"), (False, name)
-                value = item.__globals__[name]
-                if not isinstance(value, types.ModuleType | type):
-                    yield to_global
-                elif not _from_library(getattr(value, "__module__", value.__name__)):
-                    yield from ((*to_global, (True, n)) for n in names if n in vars(value))
-    elif isinstance(item, types.MethodType):
-        yield from (((True, "__self__"),), ((True, "__func__"),))
-    elif isinstance(item, functools.partial):
-        yield from (((True, name),) for name in ("func", "args", "keywords"))
-    elif hasattr(item, "__dict__") and not isinstance(item, types.ModuleType | type):
-        yield from (((True, name),) for name in list(vars(item)))
-        if not _from_library(type(item).__module__):
-            for name, member in vars(type(item)).items():
-                if isinstance(member, types.FunctionType | Tensor):
+        yield from _function_exits(item)
+    elif not isinstance(item, types.ModuleType | type):
+        names = [n for kind, own in _WRAPPERS.items() if isinstance(item, kind) for n in own]
+        yield from (((True, name),) for name in [*names, *getattr(item, "__dict__", ())])
+        for cls in type(item).__mro__:
+            is_users = not _from_library(cls.__module__)
+            for name, member in vars(cls).items() if is_users or "__slots__" in vars(cls) else ():
+                if isinstance(member, types.MemberDescriptorType):
+                    yield ((True, name),)
+                elif is_users and (name[:2] != "__" or name in ("__call__", "__getitem__")):
                     yield (True, "__class__"), (True, name)
+
+
+def _function_exits(function: types.FunctionType) -> Iterator[Path]:
+    """Of a class or a module, only what the code names is in reach."""
+    cells = range(len(function.__closure__ or ()))
+    ways: list[Path] = [((True, "__closure__"), (False, i), (True, "cell_contents")) for i in cells]
+    ways += [((True, n),) for n in ("__defaults__", "__kwdefaults__") if getattr(function, n)]
+    if _from_library(function.__module__):
+        yield from ways
+        return
+    names = dict.fromkeys(_names(function.__code__))
+    ways += [((True, "__globals__"), (False, n)) for n in names if n in function.__globals__]
+    for way in ways + [((True, name),) for name in vars(function)]:
+        yield way
+        value = follow(function, way)
+        if isinstance(value, types.ModuleType) and not _from_library(value.__name__):
+            yield from ((*way, (True, name)) for name in names if name in vars(value))
+        elif isinstance(value, type) and not _from_library(value.__module__):
+            yield from ((*way, (True, name)) for name in names if hasattr(value, name))
 
 
 def _from_library(module: str | None) -> bool:

@@ -105,13 +105,24 @@ class Graph:
     def varying_size(self) -> int:
         return sum(node.size for node in self.varying_nodes())
 
-    def fingerprint(self) -> str:
-        """Equal for graphs with the same operations and constants."""
+    def is_like(self, other: "Graph") -> bool:
+        """Whether the two have the same operations and constants."""
+
+        def described(graph: Graph) -> str:
+            return repr(map_leaves(plain, [graph.inputs, *map(tuple, graph.nodes), graph.outputs]))
 
         def plain(item: Any) -> Any:
-            return item.tolist() if isinstance(item, Tensor) else item
+            if isinstance(item, Ref):  # numbered by first use, so that dead code does not count
+                return numbers.setdefault(item.index, len(numbers)), item.shape, item.dtype
+            if not isinstance(item, Tensor):
+                return item
+            values = item.detach().resolve_conj().resolve_neg().numpy().tobytes()
+            return item.shape, item.dtype, hash(values)
 
-        return repr(map_leaves(plain, [*map(tuple, self.nodes), self.outputs]))
+        numbers: dict[int, int] = {}
+        mine = described(self)
+        numbers.clear()
+        return mine == described(other)
 
     def inputs_read(self) -> list[bool]:
         used = _refs([self.outputs, *((node.args, node.kwargs) for node in self.nodes)])

@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from ..compat._pytorch import decompositions, overload_name
+from ._elementwise import ELEMENTWISE, wrap
 from ._graph import Graph, Node, Recorder, Ref, Untraceable, ValueDependence
 from ._lookups import is_lookup, look_up
 from ._promotion import map_leaves
-from ._rules import ACCUMULATES, ELEMENTWISE, MOVES, OTHERS
+from ._rules import ACCUMULATES, MOVES, OTHERS
 from ._symbolic import Symbolic, add_into, lift
 from ._wide import Scope, current, elementwise, is_weight
 
@@ -21,6 +22,7 @@ MAX_PRODUCT_TERMS, MAX_SWEPT_TERMS, MAX_ELEMENTS = 150_000, 5_000_000, 10_000_00
 _COST_OF_COMPILING = 50  # a term that becomes machine code counts this many times
 
 PRODUCTS = {"mm", "mv", "bmm", "addmm", "addmv", "baddbmm"}
+_NARROW = torch.int8, torch.uint8, torch.int16, torch.uint16, torch.int32, torch.uint32
 
 
 def interpret(graph: Graph, inputs: Sequence[Symbolic], scope: Scope) -> ca.SX:
@@ -76,6 +78,17 @@ def _density(factor: Ref | Tensor) -> float:
 
 
 def _apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """Every value is held as a float64, so other types are imitated or refused."""
+    dtype = getattr(node.outputs[0], "dtype", torch.float64) if node.outputs else torch.float64
+    if dtype.is_complex or (dtype.is_floating_point and dtype.itemsize == 1):
+        raise Untraceable(f"{dtype} has no tape rule")
+    result = _follow_rule(node, args, kwargs)
+    if dtype in _NARROW and isinstance(result, Symbolic) and node.name not in MOVES:
+        return elementwise(lambda x: wrap(x, dtype), result)
+    return result
+
+
+def _follow_rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     name = node.name
     if name in ("max", "min") and overload_name(node.op) == "other":
         name += "imum"

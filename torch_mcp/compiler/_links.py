@@ -78,24 +78,36 @@ def evaluate(
     stores: Sequence[Numbers],
 ) -> Numbers:
     """`expression` for each row of `values`. `stores` hold the matrices, by their `store`."""
+    if not expression.numel():
+        return np.zeros((len(values), 0))
+    return evaluate_vectors(links, [(expression, expression.numel())], symbols, values, stores)[0]
+
+
+def evaluate_vectors(
+    links: list[Link],
+    vectors: Sequence[tuple[ca.SX, int]],
+    symbols: ca.SX,
+    values: Numbers,
+    stores: Sequence[Numbers],
+) -> list[Numbers]:
+    """As `evaluate`, of several expressions that may be wide. Each comes with its length."""
     count = len(values)
     known = [(symbols, values.T[:, :, None])]  # by symbol, row and element
 
-    def compute(target: ca.SX, width: int) -> Numbers:
+    def compute(target: ca.SX, length: int) -> Numbers:
+        width = length // target.numel()
         given = [(x, v) for x, v in known if not links or ca.depends_on(target, x)]
         function = ca.Function("sample", [x for x, _ in given], [ca.densify(target)])
         shaped = [np.broadcast_to(v, (len(v), count, width)) for _, v in given]
         found = function.call([v.reshape(len(v), count * width) for v in shaped])[0].full()
-        return np.broadcast_to(found, (target.numel(), count * width)).reshape(-1, count, width)
+        found = np.broadcast_to(found, (target.numel(), count * width)).reshape(-1, count, width)
+        return found.transpose(1, 0, 2).reshape(count, length)
 
-    if not expression.numel():
-        return np.zeros((count, 0))
     for matrix, source, result in links:
-        vectors = compute(source, matrix.columns // source.numel()).transpose(1, 0, 2)
         with np.errstate(all="ignore"):
-            products = vectors.reshape(count, -1) @ _dense(matrix, stores).T
+            products = compute(source, matrix.columns) @ _dense(matrix, stores).T
         known.append((result, products.reshape(count, result.numel(), -1).transpose(1, 0, 2)))
-    return compute(expression, 1)[:, :, 0].T
+    return [compute(*vector) for vector in vectors]
 
 
 def _dense(matrix: Matrix, stores: Sequence[Numbers]) -> Numbers:

@@ -3,11 +3,7 @@
 import contextlib
 import functools
 import logging
-import os
-import threading
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -17,49 +13,29 @@ from torch import Tensor
 from ..problems._base import Problem
 from . import _affine
 from ._assembly import Assembly, block_pattern
+from ._audit import Audit, has_true_slopes
 from ._captured import Opaque
 from ._folding import Folded, find_candidates, fold
 from ._form import LIMITS, Form, is_symmetric
 from ._graph import Ref, Untraceable
 from ._index_check import IndexCheck
+from ._isolation import in_isolation
 from ._lifting import lift_corners
-from ._links import evaluate
 from ._pieces import Piece, make_piece
 from ._pullback import Pullback, write_pullback
 from ._routine import Indices
-from ._trace import Trace, agree, survey
+from ._trace import Trace, survey
+from ._watch import Watch
 from ._wide import Pool
 
-T = TypeVar("T")
 logger = logging.getLogger("torch_mcp")
 
 MAX_DENSE_AFFINE_ENTRIES = 200_000
-
-_THREAD_NAME = "torch_mcp tracer"
-_lock = threading.RLock()  # CasADi's expressions are not safe to share between threads
-
-
-def _renew_lock() -> None:
-    global _lock
-    _lock = threading.RLock()
-
-
-if hasattr(os, "register_at_fork"):  # a child lacks the thread that may hold it
-    os.register_at_fork(after_in_child=_renew_lock)
-
-
-def _in_isolation(work: Callable[[], T]) -> T:
-    """Run on a new thread, which has none of the caller's transforms, modes or autocast."""
-    with _lock, ThreadPoolExecutor(1, _THREAD_NAME) as thread:
-        return thread.submit(work).result()
-
-
-def refuse_nesting() -> None:
-    if threading.current_thread().name.startswith(_THREAD_NAME):
-        raise ValueError(
-            "A problem's function calls an MCPLayer, which cannot be traced. "
-            "Add the inner problem's conditions to the outer one instead."
-        )
+_WRONG_SLOPES = (
+    "PyTorch's derivative of the problem's functions disagrees with their finite differences, so "
+    "the solution's gradient may be wrong. Look for a custom autograd.Function whose backward is "
+    "not its derivative, or for detach() beside one."
+)
 
 
 def compile_problem(
@@ -80,31 +56,25 @@ def compile_problem(
     def compiled(kinds: Mapping[str, torch.dtype]) -> Model:
         trace = Trace(problem, patterns, kinds, *surveyed, elastic)
         trace.check()
-        if problem._blocks() is not None:
-            return BlockModel(trace)
-        return TracedModel(lift_corners(trace) if lifts else trace)
+        model = BlockModel(trace) if problem._blocks() is not None else traced(trace)
+        model.watch = Watch(model.trace)
+        return model
+
+    def traced(trace: Trace) -> Model:
+        model = TracedModel(lift_corners(trace) if lifts else trace)
+        if has_true_slopes(trace, trace.replay, may_fail=model.tape is not None):
+            return model
+        if trace.graphs is not None and has_true_slopes(trace, trace.eager, may_fail=False):
+            return TracedModel(trace.again(*surveyed, "its record cannot be differentiated"))
+        model.doubt = _WRONG_SLOPES * (not has_true_slopes(trace, trace.replay, may_fail=True))
+        return model
 
     def work() -> Model:
         with contextlib.suppress(*([RuntimeError, IndexError, TypeError] if kinds else [])):
             return compiled({})
         return compiled(kinds or {})
 
-    return _in_isolation(work)
-
-
-def traces_alike(trace: Trace) -> bool:
-    """Whether tracing the problem now would record the same graphs."""
-    surveyed = survey(trace.problem)
-
-    def work() -> bool:
-        with contextlib.suppress(ValueError, RuntimeError, IndexError, TypeError):
-            now = Trace(trace.problem, trace.patterns, trace.kinds, *surveyed, trace.elastic)
-            traces = trace.original or trace, now
-            old, new = ([graph.fingerprint() for graph in t.graphs or ()] for t in traces)
-            return old == new
-        return False
-
-    return _in_isolation(work)
+    return in_isolation(work)
 
 
 class Model(Form, Opaque):
@@ -113,12 +83,15 @@ class Model(Form, Opaque):
     Attributes:
         obstacle: why there is no tape, where there is none.
         minimises: whether F is optimality conditions, so that negative curvature is unwanted.
+        doubt: a warning, if its derivatives failed their check on every route.
     """
 
     trace: Trace
     index_check: IndexCheck
     obstacle: str
     minimises: bool
+    watch: Watch
+    doubt = ""
 
     @property
     def folded(self) -> Folded | None:
@@ -156,7 +129,7 @@ class TracedModel(Model):
         self.obstacle, self.affine = trace.obstacle, False
         self.source, self.pattern, sample = None, None, np.zeros(0)
         self.index_check = IndexCheck(trace)
-        self.pullbacks: dict[tuple[bool, ...], Pullback] = {}
+        self.pullbacks: dict[tuple[bool, ...], Pullback | None] = {}
         self.example = trace.second_example()
         if trace.graphs is not None:
             try:
@@ -189,18 +162,24 @@ class TracedModel(Model):
             pieces, pool = self._interpret()
             return fold(self, pieces, self.sizes, pool.values)
 
-        return _in_isolation(work)
+        return in_isolation(work)
 
-    def pullback(self, wanted: Sequence[bool]) -> Pullback:
-        """The gradients of -F by the wanted inputs."""
+    def pullback(self, wanted: Sequence[bool]) -> Pullback | None:
+        """The gradients of -F by the wanted inputs, unless that tape fails its check."""
         key = tuple(wanted)
 
-        def work() -> Pullback:
+        def work() -> Pullback | None:
             pieces, pool = self._interpret(key)
-            return write_pullback(pieces, self.size, self.sizes, key, pool.values)
+            try:
+                return write_pullback(
+                    pieces, self.size, self.sizes, key, Audit(self.trace, pool.values)
+                )
+            except Untraceable as reason:
+                logger.info("Differentiating with torch.func, because %s.", reason)
+                return None
 
         if key not in self.pullbacks:
-            self.pullbacks.setdefault(key, _in_isolation(work))
+            self.pullbacks.setdefault(key, in_isolation(work))
         return self.pullbacks[key]
 
     def _interpret(self, wanted: Sequence[bool] | None = None) -> tuple[list[Piece], Pool]:
@@ -218,20 +197,16 @@ class TracedModel(Model):
         """Sets the tape and the pattern. Returns the Jacobian's entries at the example, of which
         symmetric parts may be left out.
         """
-        trace, (pieces, pool) = self.trace, self._interpret()
-        example = torch.cat(self.example).numpy()
-        stores = [*(tensor.numpy() for tensor in self.example[1:]), pool.values]
-        for k, piece in enumerate(pieces):
-            values = example[piece.reads[:1]]
-            found = evaluate(piece.links, piece.results, piece.symbols, values, stores)[0]
-            with contextlib.suppress(torch.linalg.LinAlgError):
-                expected = trace.replay(k, *trace.at_first_place(piece.term, *self.example))
-                if not agree(torch.tensor(found), expected):
-                    raise Untraceable("its tape disagrees with the eager function")
+        pieces, pool = self._interpret()
+        audit = Audit(self.trace, pool.values)
+        for piece in pieces:
+            audit.check_values(piece)
         assembly = Assembly(pieces, self.size, self.sizes)
+        for piece, slopes, _ in assembly.slopes:
+            audit.check_jacobian(piece, slopes)
         self.source = assembly.writer.finish(assembly.outputs, pool.values)
         self.pattern, self.affine = assembly.pattern, assembly.affine
-        return assembly.asymmetric_part(example, stores)
+        return assembly.asymmetric_part(audit.example, audit.stores)
 
     def _constant_bound(self, name: str) -> NDArray[np.float64]:
         """A bound's entries that no input changes, with NaN for the others."""

@@ -60,6 +60,8 @@ class Promotion(TorchFunctionMode):
             func = _one_hot
         elif func in _ATTENTION:  # the fused kernels belong to one device, and have one derivative
             func = sdpa_kernel(SDPBackend.MATH)(func)
+        elif func is torch.autograd.grad:  # see `gradients`
+            kwargs = kwargs | {"create_graph": True}
         elif func is Tensor.tolist:
             return _read(args[0])
         elif func in (Tensor.numpy, Tensor.__array__):

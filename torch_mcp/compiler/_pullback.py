@@ -6,10 +6,11 @@ from typing import NamedTuple
 import casadi as ca
 import numpy as np
 
-from ._links import Numbers, pull_back
+from ._audit import Audit
+from ._links import pull_back
 from ._pieces import Piece, select
 from ._program import Program
-from ._routine import Indices, Matrix
+from ._routine import POOL, Indices, Matrix
 from ._tape import Tape
 from ._writer import Writer
 
@@ -27,7 +28,7 @@ class Pullback(NamedTuple):
 
 
 def write_pullback(
-    pieces: Sequence[Piece], size: int, sizes: Sequence[int], wanted: Sequence[bool], pool: Numbers
+    pieces: Sequence[Piece], size: int, sizes: Sequence[int], wanted: Sequence[bool], audit: Audit
 ) -> Pullback:
     """`pieces` are terms of F."""
     writer = Writer([size, size], sizes)
@@ -45,6 +46,7 @@ def write_pullback(
         columns = np.flatnonzero(is_wanted[reads].any(0))
         weights = ca.SX.sym("weights", piece.results.numel())
         gradient, by_results, links = pull_back(piece.links, -piece.results, piece.symbols, weights)
+        audit.check_pullback(piece, wanted, weights, links, gradient, by_results)
         factors = [factor for j in learned for factor in (by_results[j], links[j].source)]
         symbols = ca.vertcat(weights, piece.symbols)
         groups = ca.SX(0, 1), ca.vertcat(select(gradient, columns), *factors)
@@ -63,7 +65,7 @@ def write_pullback(
     totals = writer.add_up(starts[-1], owned, np.concatenate(slots))
     for i in np.unique(np.searchsorted(starts, owned[owned >= 0], side="right") - 1):
         outputs[f"gradient{i}"] = totals[starts[i] : starts[i + 1]]
-    return Pullback(writer.finish(outputs, pool), matrices)
+    return Pullback(writer.finish(outputs, audit.stores[POOL]), matrices)
 
 
 def _elements(slots: Indices, length: int) -> Indices:

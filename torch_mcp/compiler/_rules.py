@@ -1,21 +1,20 @@
-"""What each ATen operation does to symbolic tensors, as three tables.
+"""What the ATen operations that move or combine elements do to symbolic tensors.
 
-An operation in none of them is replaced by PyTorch's own decomposition, where there is one.
+An operation that has no rule here or in `ELEMENTWISE` is replaced by PyTorch's own decomposition,
+where there is one.
 """
 
 import math
 import operator
-from collections.abc import Callable
 from typing import Any
 
 import casadi as ca
 import torch
 
+from ._elementwise import Rule, truncate
 from ._graph import Untraceable
 from ._symbolic import Symbolic, axes, lift, scan
 from ._wide import elementwise, matrix_product, reduce
-
-Rule = Callable[..., Any]
 
 # Operations that only move data, and the positions of the arguments that they move.
 MOVES: dict[str, tuple[int, ...]] = {
@@ -35,112 +34,6 @@ MOVES: dict[str, tuple[int, ...]] = {
 }
 # Operations that add the elements of one argument, at this position, into their first.
 ACCUMULATES = {"index_add": 3, "scatter_add": 3, "index_put": 2, "_unsafe_index_put": 2}
-
-
-def _select(condition: Any, if_true: Any, if_false: Any) -> Any:
-    return ca.if_else(condition, if_true, if_false)
-
-
-def _clamp(x: Any, low: Any, high: Any) -> Any:
-    # A selection, not fmin and fmax: PyTorch's slope at the edge is 1, theirs a half.
-    if low is not None:
-        x = _select(x < low, low, x)
-    return x if high is None else _select(x > high, high, x)
-
-
-def _sigmoid(x: Any) -> Any:
-    small = ca.exp(_select(x < 0, x, -x))  # never overflows, so the slope stays finite
-    return _select(x < 0, small, 1) / (1 + small)
-
-
-def _softplus(x: Any, beta: Any = 1.0, threshold: Any = 20.0) -> Any:
-    return _select(x * beta > threshold, x, ca.log1p(ca.exp(x * beta)) / beta)
-
-
-def _log_add_exp(x: Any, y: Any) -> Any:
-    return _select(x < y, y + ca.log1p(ca.exp(x - y)), x + ca.log1p(ca.exp(y - x)))
-
-
-def _remainder(x: Any, y: Any) -> Any:
-    rest = ca.fmod(x, y)
-    return _select(rest * y < 0, rest + y, rest)
-
-
-def _truncate(x: Any) -> Any:
-    return _select(x < 0, ca.ceil(x), ca.floor(x))
-
-
-def _round(x: Any) -> Any:
-    up = ca.floor(x + 0.5)
-    return _select(up - x == 0.5, 2 * ca.floor(up / 2), up)  # ties go to the even neighbour
-
-
-def _is_nan(x: Any) -> Any:
-    return ca.logic_not(ca.fabs(x) <= math.inf)
-
-
-def _equal(x: Any, y: Any) -> Any:
-    # CasADi takes x == x to be true, but that is how `isfinite` asks for NaN.
-    return ca.logic_not(_is_nan(x)) if x.shape == y.shape and ca.is_equal(x, y) else x == y
-
-
-# Operations applied element by element. Every positional argument is broadcast.
-ELEMENTWISE: dict[str, Rule] = {
-    **{
-        name: getattr(ca, name)
-        for name in """sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh
-            tanh asinh acosh atanh erf floor ceil sign fmod hypot""".split()
-    },
-    **{name: getattr(operator, name) for name in """mul neg pow lt le gt ge""".split()},
-    "eq": _equal,
-    "ne": lambda x, y: ca.logic_not(_equal(x, y)),
-    "add": lambda x, y, alpha=1: x + alpha * y,
-    "sub": lambda x, y, alpha=1: x - alpha * y,
-    "rsub": lambda x, y, alpha=1: y - alpha * x,
-    "div": lambda x, y, rounding_mode=None: {None: ca.SX, "floor": ca.floor, "trunc": _truncate}[
-        rounding_mode
-    ](x / y),
-    "addcmul": lambda x, a, b, value=1: x + value * a * b,
-    "addcdiv": lambda x, a, b, value=1: x + value * a / b,
-    "lerp": lambda start, end, weight: start + weight * (end - start),
-    "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / ca.sqrt(x),
-    "exp2": lambda x: ca.exp(x * math.log(2)),
-    "log2": lambda x: ca.log(x) / math.log(2),
-    "log10": lambda x: ca.log(x) / math.log(10),
-    "logaddexp": _log_add_exp,
-    "erfc": lambda x: 1 - ca.erf(x),
-    "abs": ca.fabs,
-    "sgn": ca.sign,
-    "trunc": _truncate,
-    "round": _round,
-    "remainder": _remainder,
-    "minimum": ca.fmin,
-    "maximum": ca.fmax,
-    "where": _select,
-    "masked_fill": lambda x, mask, value: _select(mask, value, x),
-    "clamp": lambda x, min=None, max=None: _clamp(x, min, max),
-    "clamp_min": lambda x, low: _clamp(x, low, None),
-    "clamp_max": lambda x, high: _clamp(x, None, high),
-    "hardtanh": lambda x, low=-1.0, high=1.0: _clamp(x, low, high),
-    "isnan": _is_nan,
-    "isinf": lambda x: ca.fabs(x) == math.inf,
-    **dict.fromkeys(("logical_not", "bitwise_not"), ca.logic_not),
-    **dict.fromkeys(("logical_and", "bitwise_and"), ca.logic_and),
-    **dict.fromkeys(("logical_or", "bitwise_or"), ca.logic_or),
-    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda x, y: (x != 0) != (y != 0)),
-    "relu": lambda x: _select(x <= 0, 0, x),
-    "leaky_relu": lambda x, slope=0.01: _select(x > 0, x, slope * x),
-    "sigmoid": _sigmoid,
-    "silu": lambda x: x * _sigmoid(x),
-    "softplus": _softplus,
-    "threshold_backward": lambda grad, x, threshold: _select(x <= threshold, 0, grad),
-    "sigmoid_backward": lambda grad, y: grad * y * (1 - y),
-    "tanh_backward": lambda grad, y: grad * (1 - y * y),
-    "softplus_backward": lambda grad, x, beta, threshold: (
-        grad * _select(x * beta > threshold, 1, _sigmoid(x * beta))
-    ),
-}
 
 
 def _reduction(combine: Rule, identity: float) -> Rule:
@@ -175,7 +68,7 @@ def _extreme(reduction: Rule) -> Rule:
         length = x.shape[dim] if x.shape else 1
         positions = torch.arange(length).reshape([-1] + [1] * (len(x.shape) - 1)).movedim(0, dim)
         hits = elementwise(
-            lambda a, best, position: _select(a == best, position, length),
+            lambda a, best, position: ca.if_else(a == best, position, length),
             *(x, reduction(x, dim, True), positions.reshape(positions.shape if x.shape else ())),
         )
         return reduction(x, dim, keepdim), _amin(hits, dim, keepdim)
@@ -194,15 +87,22 @@ def _norm(x: Symbolic, order: float = 2, dim: Any = None, keepdim: bool = False,
     return elementwise(lambda a: a ** (1 / order), total)
 
 
-def _log_sum_exp(x: Symbolic, dim: Any, keepdim: bool = False) -> Symbolic:
+def _shifted(x: Symbolic, dim: Any) -> tuple[Symbolic, Symbolic]:
+    """A shift near the largest element, and the log-sum-exp of what is left."""
     # The shift cancels. Rounding it leaves it out of the derivatives too.
-    shift = elementwise(ca.floor, _amax(x, dim, True))
-    total = _sum(elementwise(lambda a, b: ca.exp(a - b), x, shift), dim, keepdim)
-    return Symbolic(ca.log(total.data) + shift.data, total.shape)
+    shift = elementwise(
+        lambda a: ca.if_else(ca.fabs(a) < math.inf, ca.floor(a), 0), _amax(x, dim, True)
+    )
+    total = _sum(elementwise(lambda a, b: ca.exp(a - b), x, shift), dim, True)
+    return shift, elementwise(ca.log, total)
+
+
+def _log_sum_exp(x: Symbolic, dim: Any, keepdim: bool = False) -> Symbolic:
+    return _sum(elementwise(operator.add, *_shifted(x, dim)), dim, keepdim)
 
 
 def _log_softmax(x: Symbolic, dim: int, _: bool = False) -> Symbolic:
-    return elementwise(operator.sub, x, _log_sum_exp(x, dim, True))
+    return elementwise(lambda a, shift, rest: (a - shift) - rest, x, *_shifted(x, dim))
 
 
 def _shaped(x: Any, *shape: int) -> Any:
@@ -266,7 +166,10 @@ def _solve(matrix: Any, rhs: Any, *, left: bool = True, **_: Any) -> tuple[Symbo
     for k in range(size):
         for i in range(k + 1, size):
             swap = ca.fabs(rows[i][k]) > ca.fabs(rows[k][k])
-            rows[k], rows[i] = _select(swap, rows[i], rows[k]), _select(swap, rows[k], rows[i])
+            rows[k], rows[i] = (
+                ca.if_else(swap, rows[i], rows[k]),
+                ca.if_else(swap, rows[k], rows[i]),
+            )
         pivot = rows[k] / rows[k][k]
         rows = [pivot if i == k else row - row[k] * pivot for i, row in enumerate(rows)]
     return (Symbolic(ca.densify(ca.vertcat(*(row[size:] for row in rows))), tuple(rhs.shape)),)
@@ -281,7 +184,7 @@ def _differences(x: Any, y: Any) -> Symbolic:
 def _distance_gradient(grad: Any, x: Any, y: Any, order: float, distances: Any) -> Symbolic:
     if order != 2:
         raise Untraceable("only the gradient of Euclidean cdist has a tape rule")
-    weights = elementwise(lambda g, d: _select(d == 0, 0, g / d), grad, distances)
+    weights = elementwise(lambda g, d: ca.if_else(d == 0, 0, g / d), grad, distances)
     return _sum(
         elementwise(operator.mul, _shaped(weights, *weights.shape, 1), _differences(x, y)), -2
     )
@@ -290,7 +193,7 @@ def _distance_gradient(grad: Any, x: Any, y: Any, order: float, distances: Any) 
 def _cast(x: Any, dtype: torch.dtype | None = None, **_: Any) -> Symbolic:
     if dtype is None or dtype.is_floating_point:
         return lift(x)
-    return elementwise((lambda a: a != 0) if dtype == torch.bool else _truncate, x)
+    return elementwise((lambda a: a != 0) if dtype == torch.bool else truncate, x)
 
 
 OTHERS: dict[str, Rule] = {

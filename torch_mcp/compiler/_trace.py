@@ -2,6 +2,7 @@
 
 import functools
 import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
@@ -21,7 +22,6 @@ from ._helpers import Helpers
 from ._jumps import not_lifted
 from ._promotion import Promotion
 from ._roles import Role
-from ._watch import Watch
 
 CPU = torch.device("cpu")
 
@@ -29,11 +29,7 @@ CPU = torch.device("cpu")
 def survey(problem: Problem) -> tuple[Found, dict[int, Tensor]]:
     """What the problem can reach, and plain stand-ins for tensors inside a running transform."""
     found = _captured.find_paths(problem)
-    stand_ins = {
-        key: plain_copy(item)
-        for key, (item, _) in found.items()
-        if isinstance(item, Tensor) and is_transformed(item)
-    }
+    stand_ins = {key: plain_copy(item) for key, (item, _) in found.items() if is_transformed(item)}
     return found, stand_ins
 
 
@@ -47,6 +43,7 @@ class Trace(Opaque):
             those with a row for each step are cut down to one if the term has steps.
         kinds: the parameters that the functions receive as booleans or integers.
         obstacle: why there are no graphs, where they were wanted. A sum of blocks needs none.
+        samples: what `sample` gave when the trace was new.
         stops_gradient: whether F may differ from the gradient of the costs.
         jumps: the operations that may make F jump, each with the user's line.
         cornered: for each term of F that may have a corner, the graph of its Lagrangian's parts.
@@ -62,6 +59,7 @@ class Trace(Opaque):
         found: Found,
         stand_ins: dict[int, Tensor],
         elastic: float | None = None,
+        obstacle: str = "",
     ) -> None:
         self.elastic, self.constants = elastic, Constants()
         self.problem, self.patterns, self.kinds = problem, patterns, kinds
@@ -85,7 +83,9 @@ class Trace(Opaque):
             if name in problem._stepped()
         }
         self.graphs: list[Graph] | None = None
-        self.obstacle = ""
+        self.obstacle, self.met_numpy = obstacle, False
+        self.samples: list[Tensor] = []
+        self.sampling_time = 0.0
         self.stops_gradient = False
         self.cornered: dict[int, Graph] = {}
         self.helpers = Helpers.alike(Role.NONE, self.layout.size)
@@ -100,7 +100,18 @@ class Trace(Opaque):
             self.live: list[Captured] = []
             self.folded: list[Captured] = []
             self.live_examples: list[Tensor] = []
-            self.watch = Watch(problem, {}, False)
+
+    def again(self, found: Found, stand_ins: dict[int, Tensor], obstacle: str = "") -> "Trace":
+        """Of the problem as it is now."""
+        options = self.elastic, obstacle or self.obstacle
+        return Trace(self.problem, self.patterns, self.kinds, found, stand_ins, *options)
+
+    def is_like(self, other: "Trace") -> bool:
+        """Whether the two differ at most in which live tensors they read."""
+        mine, theirs = ((t.layout, [c.shape for c in t.live]) for t in (self, other))
+        pairs = zip(self.graphs or (), other.graphs or (), strict=False)
+        is_whole = len(self.graphs or ()) == len(other.graphs or ())
+        return mine == theirs and is_whole and all(a.is_like(b) for a, b in pairs)
 
     @property
     def size(self) -> int:
@@ -145,6 +156,10 @@ class Trace(Opaque):
                 arguments.append(value.to(self.kinds[name]) if name in self.kinds else value)
         return arguments
 
+    def continuous(self) -> list[bool]:
+        """For each input, whether the functions can have a derivative by it."""
+        return [name not in self.kinds for name in self.problem.params] + [True] * len(self.live)
+
     def stepped(self, term: Term) -> dict[int, int]:
         """The inputs of which the term takes one row at a time, each with its number of rows."""
         return {} if term.steps is None else self._horizons
@@ -188,8 +203,6 @@ class Trace(Opaque):
         """The live tensors as they are now, or None if the problem must be traced again."""
         tensors = [captured.read(self.problem) for captured in (*self.live, *self.folded)]
         if any(tensor is None for tensor in tensors):
-            return None
-        if not self.watch.is_current():
             return None
         return tensors[: len(self.live)]  # type: ignore[return-value]
 
@@ -282,6 +295,8 @@ class Trace(Opaque):
                 return recorder, function(*copies)
 
         try:
+            if self.obstacle:
+                raise NotImplementedError(self.obstacle)
             recorder, outputs = record(torch.func.functionalize(promoted))
             graph = recorder.graph(outputs)
             self.graphs = [
@@ -327,8 +342,7 @@ class Trace(Opaque):
         self.folded = [describe(*pair) for pair in recorder.folded + sparse]
         self.sizes += [tensor.numel() for tensor in recorder.live]
         self.live_examples = [t.detach().to(CPU, torch.float64).flatten() for t in recorder.live]
-        # What NumPy computes from an array is out of sight, so all those in reach are watched.
-        self.watch = Watch(self.problem, found, recorder.met_numpy or promotion.met_numpy)
+        self.met_numpy = recorder.met_numpy or promotion.met_numpy
         for k, term in enumerate(self.terms if self.graphs else ()):
             if term.output == "f" and term.lagrangian in suspects:
                 first = inputs[k * width : (k + 1) * width]
@@ -348,17 +362,26 @@ class Trace(Opaque):
         with torch.no_grad(), Recorder([*copies, *live], keeps_detach=True) as recorder:
             return recorder.graph(torch.func.functionalize(parts)(*copies))
 
-    def check(self) -> None:
-        """Values can leave a tensor unseen, so compare with the user's code at a second point."""
+    def sample(self) -> list[Tensor]:
+        """Each term from the user's code, at a second point. It is empty outside its domain."""
+        example, found = self.second_example(), []
         for k, term in enumerate(self.terms if self.graphs else ()):
-            inputs = self.at_first_place(term, *self.second_example())
+            inputs = [tensor.clone() for tensor in self.at_first_place(term, *example)]
             try:
                 with torch.no_grad():
-                    expected = self.eager(k, *(tensor.clone() for tensor in inputs))
-                    found = self.replay(k, *inputs)
-            except torch.linalg.LinAlgError:  # the point is outside the function's domain
-                continue
-            if not agree(found, expected):
+                    found.append(self.eager(k, *inputs))
+            except torch.linalg.LinAlgError:
+                found.append(torch.empty(0))
+        return found
+
+    def check(self) -> None:
+        """Values can leave a tensor unseen, so compare with the user's code at a second point."""
+        start, example = time.monotonic(), self.second_example()
+        self.samples = self.sample()
+        self.sampling_time = time.monotonic() - start
+        for k, expected in enumerate(self.samples):
+            inputs = self.at_first_place(self.terms[k], *example)
+            if len(expected) and not agree(self.replay(k, *inputs), expected):
                 raise ValueDependence(
                     "The problem gives different values when called again: it keeps state, or "
                     "reads a tensor's value in Python. Make it a pure function, and use "

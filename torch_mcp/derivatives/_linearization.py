@@ -1,10 +1,12 @@
 """A solved batch, with what it takes to differentiate it once."""
 
 import functools
+import math
 import threading
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +23,24 @@ from ..solver._sensitivity import LinearSolve, solve_linearized
 from ._blocks import block_gradients
 
 _GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are summed
+
+
+class _Rung(NamedTuple):
+    """A fresh factorization in natural units, for the instances that are not yet accepted."""
+
+    pivots: bool
+    fits_from: float  # the `uneven` from which units are fitted; below it the user's are the start
+    sweeps: int
+    shifts: Shifts
+
+
+# A fit finds odd units, but entries that are debris mislead it, as on a power grid.
+_SLIGHT = Shifts(1e-13, 1e-15, 1e-11)
+_LADDER = (
+    _Rung(False, 1, 10, Shifts()),
+    _Rung(True, math.inf, 20, _SLIGHT),
+    _Rung(True, 0, 20, _SLIGHT),
+)
 
 
 class Linearization(Opaque):
@@ -48,7 +68,7 @@ class Linearization(Opaque):
         """Solve A, or A', for `(columns, batch, n)`. Unsolved instances give zero."""
         if not rhs.numel():
             return torch.zeros_like(rhs)
-        accuracy = min(max(1e-3 * self.job.options.tol, 1e-13), 1e-7)
+        accuracy = min(max(1e-3 * self.job.options.tol, 1e-13), 1e-10)
         backends, backend = self.backends, self.backend
         is_condensed = self.job.condensed is not None  # then the factors are P's, and never stale
         lost = self.job.factors is None and not is_condensed
@@ -59,28 +79,34 @@ class Linearization(Opaque):
             (job.condensed or backend).run(solve_linearized, cached, job)
         if self._retried is not None and not is_condensed:
             job.status.masked_fill_(self._retried, Status.STALLED)
+        job.status.masked_fill_(job.uneven > 0, Status.STALLED)
         if not job.status.count_nonzero():
             return solutions
-        fresh = cached._replace(factorizes=True, scaled=True, sweeps=10)
-        exact = fresh._replace(last_resort=True, sweeps=20, shifts=Shifts(1e-13, 1e-15, 1e-11))
-        for settings in (fresh, exact):  # fixed pivots can fail too
+        for rung in _LADDER:
             members = self._failed(job)
             if not len(members):
                 return solutions
             again = rhs.new_empty(len(rhs), len(members), rhs.shape[2])
             retry = _with_columns(self.job.select(members), rhs[:, members], again)
             retry.units = torch.ones_like(retry.z).repeat(2, 1, 1)
-            if len(odd := ((retry.uneven > 0) | settings.last_resort).nonzero()[:, 0]):
+            if len(odd := (retry.uneven >= rung.fits_from).nonzero()[:, 0]):
                 retry.units[:, odd] = backends.points.units(retry.select(odd))
-            pivoting = backends.pivoting(backend, rhs.device) if settings.last_resort else None
-            (pivoting or backend).run(solve_linearized, settings, retry)
+            chosen = backends.pivoting(backend, rhs.device) if rung.pivots else backend
+            settings = cached._replace(
+                factorizes=True,
+                scaled=True,
+                last_resort=rung.pivots,
+                sweeps=rung.sweeps,
+                shifts=rung.shifts,
+            )
+            chosen.run(solve_linearized, settings, retry)
             solutions[:, members], job.status[members] = again, retry.status
         if job.options.warns and len(members := self._failed(job)):
             warnings.warn(
                 f"The Jacobian is singular at {len(members)} of {len(job)} solutions (first at "
-                f"{members[:5].tolist()}), so they are not unique or not differentiable. The "
-                "undetermined part of their derivative was dropped. Try smoothing > 0, or add a "
-                "small strictly convex cost.",
+                f"{members[:5].tolist()}), or nearly, so they may not be unique or differentiable. "
+                "Their derivative failed its check, and any undetermined part of it was dropped. "
+                "Try smoothing > 0, or add a small strictly convex cost.",
                 SolveWarning,
                 stacklevel=2,
             )
@@ -95,8 +121,9 @@ class Linearization(Opaque):
             return True
         if model.tape is None or not model.constant_bounds:
             return False
-        tape = model.pullback(wanted).tape
-        return self.backends.evaluation.runner(tape, self.job.z.device) is not None
+        if (pullback := model.pullback(wanted)) is None:
+            return False
+        return self.backends.evaluation.runner(pullback.tape, self.job.z.device) is not None
 
     def pull_back(self, grad_z: Tensor, wanted: Sequence[bool]) -> list[Tensor | None]:
         """The inputs' gradients: one transposed solve, then one vector-Jacobian product."""
@@ -105,7 +132,9 @@ class Linearization(Opaque):
         if not isinstance(model, TracedModel):
             z = job.z if self.all_solved else job.z.where(self.solved[:, None], 0.0)
             return block_gradients(model.trace, z, weights, job.inputs, wanted)
-        tape, matrices = model.pullback(wanted)
+        pullback = model.pullback(wanted)
+        assert pullback is not None
+        tape, matrices = pullback
         runner = self.backends.evaluation.runner(tape, grad_z.device)
         assert runner is not None
         chosen = [i for i, is_wanted in enumerate(wanted) if is_wanted]

@@ -10,12 +10,14 @@ from torch import Tensor
 from ..backends._backends import Backends
 from ..compat._pytorch import outside_transforms
 from ..compiler._captured import Opaque
-from ..compiler._model import compile_problem, refuse_nesting, traces_alike
-from ..compiler._trace import Trace
+from ..compiler._isolation import refuse_nesting
+from ..compiler._model import compile_problem
 from ..problems._base import Problem
+from ..results._solution import SolveWarning
 from ._repeat import Repeat
 
 _KEPT = 8  # sets of patterns, and calls to repeat
+_MANY_RETRACES = 10
 
 
 class Compiled(Opaque):
@@ -25,6 +27,7 @@ class Compiled(Opaque):
         self._elastic = elastic
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
         self._repeats: dict[Any, Repeat] = {}  # by signature
+        self._retraces = 0  # in a row, for changes in what the problem captures
 
     def repeat(self, key: Any) -> Repeat | None:
         refuse_nesting()
@@ -42,34 +45,34 @@ class Compiled(Opaque):
     ) -> tuple[Backends, list[Tensor]]:
         """The backends, and the live tensors that the problem captures."""
         refuse_nesting()
-        recent = self._recent
+        recent, cause = self._recent, ""
         for backends in recent:
-            trace = backends.model.trace
+            trace, watch = backends.model.trace, backends.model.watch
             is_alike = trace.problem is problem and (not trace.kinds or trace.kinds == kinds)
             if is_alike and _same_patterns(trace.patterns, patterns):
-                if (live := trace.read_live()) is not None:
-                    _warn_of_changed_numbers(trace)
+                live, is_quiet = trace.read_live(), watch.is_quiet()
+                if live is not None and not is_quiet:
+                    live = trace.read_live() if watch.holds() else None
+                if live is not None:
+                    self._retraces = 0
                     return backends, live
-                recent = tuple(other for other in recent if other is not backends)
+                recent, cause = tuple(x for x in recent if x is not backends), watch.cause
         backends = Backends(compile_problem(problem, patterns, kinds, self._elastic))
         if (live := backends.model.trace.read_live()) is None:
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."
             )
         self._recent, self._repeats = (backends, *recent[: _KEPT - 1]), {}
+        self._retraces += bool(cause)
+        if self._retraces == _MANY_RETRACES and cause:
+            warnings.warn(
+                f"The problem is traced again at every call, which is slow, because {cause} "
+                "keeps changing. Pass what changes as a parameter.",
+                stacklevel=8,
+            )
+        if backends.model.doubt:
+            warnings.warn(backends.model.doubt, SolveWarning, stacklevel=8)
         return backends, live
-
-
-def _warn_of_changed_numbers(trace: Trace) -> None:
-    changed = trace.watch.changed_numbers()
-    if changed and trace.graphs is not None and not traces_alike(trace):
-        trace.watch.forget(changed)
-        names = ", ".join(dict.fromkeys(map(trace.watch.name, changed)))
-        warnings.warn(
-            f"{names} changed after the problem was traced, and the layer keeps to the old value. "
-            "Call layer.retrace() to read it again, or make it a parameter if it changes often.",
-            stacklevel=9,
-        )
 
 
 def _same_patterns(first: Mapping[str, Tensor], second: dict[str, Tensor]) -> bool:

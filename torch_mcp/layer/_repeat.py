@@ -41,6 +41,7 @@ class Repeat:
     def __init__(self, options: tuple[Any, ...], batch: Batch, call: Call, live: Any) -> None:
         model, count = batch.backends.model, batch.count
         self._options, self._trace, self._live = options, model.trace, live
+        self._watch = model.watch
         self._launches = call.job.launches or []
         self._count, self._shape, self._dtype = count, batch.shape, batch.dtype
         self._strides = [0 if len(x) == 1 else x.shape[1] for x in batch.inputs]
@@ -66,7 +67,7 @@ class Repeat:
     def solve(self, options: tuple[Any, ...], tensors: Sequence[Tensor]) -> Solution | None:
         """`tensors` have the signature of the call that this repeats."""
         trace, count = self._trace, self._count
-        if not all(map(operator.is_, options, self._options)) or trace.watch.has_new_numbers():
+        if not all(map(operator.is_, options, self._options)) or not self._watch.is_quiet():
             return None
         live = trace.read_live()
         if live is None or (live and signature(live) != self._live):

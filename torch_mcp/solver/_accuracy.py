@@ -11,6 +11,7 @@ from ._arithmetic import (
     Value,
     is_finite,
     largest,
+    maximum,
     minimum,
     portable,
     reciprocal,
@@ -27,6 +28,7 @@ ACCURATE = 1e-10  # the largest defect that counts as accurate
 # A variable this small, beside one unit and beside the largest, may be such debris.
 DEBRIS = 1e-16
 _EVEN = 1e5
+_CANCELLING = 1e3  # forces over their sum, up to which multipliers are ordinary
 
 
 @portable
@@ -112,8 +114,10 @@ def has_even_rows(ws: Workspace) -> Value:
 
 
 @portable
-def multipliers_cancel(ws: Workspace) -> Value:
-    """Whether they are far larger than the force that they exert together, as they become when
+def inflation(ws: Workspace) -> Value:
+    """The factor by which multipliers that cancel swell `row_terms`, and so flatter the defect.
+
+    It is 1 unless they are far larger than the force that they exert together, as they become when
     rows that repeat each other are told apart by their rounding.
     """
     for i in span(ws.n):
@@ -121,12 +125,12 @@ def multipliers_cancel(ws: Workspace) -> Value:
     ws.multiply(ws.dz, ws.work, False, True)
     ws.multiply(ws.dz, ws.rhs, False, False)
     apart = 0.0 * ws.ones
-    together = 0.0 * ws.ones
+    together = 1e-300 * ws.ones
     for i in span(ws.n):
         size = ws.primal[i] * abs(ws.z[i])
         apart = total(apart, size * ws.work[i])
         together = total(together, size * (abs(ws.rhs[i]) + abs(ws.row_terms[i] - ws.work[i])))
-    return apart > 1e3 * together
+    return maximum(1.0, apart / (_CANCELLING * together))
 
 
 @portable

@@ -12,8 +12,8 @@ from ._accuracy import (
     DEBRIS,
     defect,
     has_even_rows,
+    inflation,
     is_at_rounding,
-    multipliers_cancel,
     relative_gap,
     rounding,
     size_in_units,
@@ -285,22 +285,24 @@ def conclude(ws: Workspace, settings: Polish, eligible: Value) -> None:
     failure = where(
         (failure == STALLED) & (ws.iterations >= ws.max_iterations), ITERATION_LIMIT, failure
     )
-    solved, accurate = ws.error <= ws.tol, ws.best_defect <= ACCURATE
-    if ws.any(eligible & (ws.error < math.inf) & ~(solved & accurate)):
+    solved, least, is_near = ws.error <= ws.tol, ws.best_defect, eligible & ~eligible
+    if ws.any(eligible & (ws.error < math.inf) & ~(solved & (least <= ACCURATE))):
         if ws.any(eligible & ((ws.at_best == 0.0) | ~solved | is_stale(ws))):
             ws.differentiate()
         weigh_terms(ws)
-        accurate = accurate | (defect(ws, ws.f) <= max(ACCURATE, rounding(ws)))
+        least = minimum(least, defect(ws, ws.f))
         if settings.is_loose:
-            accurate = accurate | (relative_gap(ws) < 10.0 * ws.tol)
+            is_near = relative_gap(ws) < 10.0 * ws.tol
         if ws.any(eligible & ~solved):
             solved = solved | (is_finite(ws.error) & is_at_rounding(ws))
+    swelling = inflation(ws)
+    accurate = is_near | (maximum(least, EPSILON) * swelling <= max(ACCURATE, rounding(ws)))
     is_even = has_even_rows(ws)
     ws.uneven = where(is_even, 0.0, 1.0)
     if not ws.scaled:
         accurate = accurate & is_even
         if ws.precision > EPSILON:  # the shift that guards against this works only in natural units
-            solved = solved & ~multipliers_cancel(ws)
+            solved = solved & (swelling <= 1.0)
     # A pass by less than the noise of summing in another order is for the user's function to judge.
     noise = 2.0 * EPSILON * magnitude(ws, ws.row_terms)
     success = where(ws.error + noise <= ws.tol, SOLVED, SOLVED_TO_ROUNDING)

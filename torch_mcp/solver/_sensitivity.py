@@ -7,12 +7,28 @@ is the identity's, and any other is F's (plus the barrier's slope, with smoothin
 import math
 from typing import NamedTuple
 
+from ._accuracy import ACCURATE
 from ._active_set import Shifts, factorize_held, hold_active_set
-from ._arithmetic import Value, is_finite, largest, portable, span, where
+from ._arithmetic import (
+    EPSILON,
+    Value,
+    clamp,
+    is_finite,
+    largest,
+    maximum,
+    portable,
+    span,
+    where,
+)
 from ._linear import correct, linear_residual, solution_size
 from ._residual import magnitude
 from ._scaling import equilibrate, unit_f, unit_z
 from ._workspace import PIN, SOLVED, SOLVED_TO_ROUNDING, STALLED, Workspace
+
+_BACKWARD_ERROR = 1e-12
+_NOISE = 1e2  # roundings that a row's terms may leave
+_MOST_LEFT = 1e-6  # of the right-hand side, whatever the terms
+_DEBRIS, _CANCELLED = 1e-6, 1e8  # see `weigh_solution`
 
 
 class LinearSolve(NamedTuple):
@@ -55,25 +71,23 @@ def solve_linearized(ws: Workspace, settings: LinearSolve) -> None:
 
 @portable
 def solve_columns(ws: Workspace, settings: LinearSolve, mask: Value) -> Value:
-    if not settings.transposed:
+    transposed = settings.transposed
+    if not transposed:
         for i in span(ws.n):
             ws.rhs[i] = where(ws.diagonal[i] == PIN, PIN * ws.rhs[i], ws.rhs[i])
     failed, stagnant = refine(ws, settings, mask)
     if ws.scaled and ws.surely(failed & stagnant):
-        # A is singular and the system has no solution, as when a loss reads multipliers that
-        # are not unique. Drop the part of the right-hand side that nothing can produce.
-        linear_residual(ws, settings.transposed)
-        size = residual_size(ws, ws.rhs, settings.transposed)
+        # A is singular and the system has no solution. Drop the part of the right-hand side that
+        # nothing can produce. That is right if only the multipliers are not unique.
+        drops = failed & stagnant
         for i in span(ws.n):
-            left = where(failed & stagnant & (ws.diagonal[i] != PIN), ws.work[i], 0.0)
-            ws.work[i] = ws.primal[i] * left
-            ws.rhs[i] = ws.rhs[i] - left
-        on_primals = residual_size(ws, ws.work, settings.transposed) > 1e-4 * size
+            ws.rhs[i] = ws.rhs[i] - where(drops & (ws.diagonal[i] != PIN), ws.work[i], 0.0)
+        is_right = only_multipliers_drift(ws, transposed)
         failed, _ = refine(ws, settings, mask)
-        failed = failed | (mask & on_primals)
+        failed = failed | (drops & ~is_right)
     for i in span(ws.n):
         held = ws.rhs[i] * (1.0 / PIN)
-        if settings.transposed:
+        if transposed:
             held = PIN * ws.dz[i] if settings.keep_held else 0.0 * ws.ones
         x = where(ws.diagonal[i] == PIN, held, ws.dz[i])
         ws.dz[i] = where(failed & ~is_finite(x), 0.0, x)
@@ -82,36 +96,90 @@ def solve_columns(ws: Workspace, settings: LinearSolve, mask: Value) -> Value:
 
 @portable
 def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Value]:
-    """Solve into `dz`. Returns who did not converge, and whose residual has stopped moving."""
+    """Solve into `dz`, with the residual in `work`. Returns whose solution is not accepted, and
+    whose residual has stopped moving.
+
+    The test is on A itself, whatever the factors were: the residual is small beside the right-hand
+    side, and in each row beside that row's terms.
+    """
+    transposed = settings.transposed
     for i in span(ws.n):
         ws.dz[i] = ws.rhs[i]
-    size = residual_size(ws, ws.rhs, settings.transposed)
-    ws.solve(ws.dz, settings.transposed)
-    last_change = solution_size(ws, ws.dz, settings.transposed)
+    size = residual_size(ws, ws.rhs, transposed)
+    ws.solve(ws.dz, transposed)
+    linear_residual(ws, transposed)
     last_left = size
     stagnant = mask & ~mask
     for _ in range(settings.sweeps):
-        linear_residual(ws, settings.transposed)
-        left = residual_size(ws, ws.work, settings.transposed)
-        mask = mask & ~(left <= 1e-14 * size)
-        if not ws.surely(mask):
-            break
-        change, length = correct(ws, mask, settings.transposed)
+        change, length = correct(ws, mask, transposed)
         if ws.corners:
             drop_remnants(ws, mask, settings, length)
-        # The corrections shrink geometrically, which predicts the error that remains.
-        remaining = change * change / last_change
-        converged = (remaining <= settings.accuracy * length) & (left <= 1e-4 * size)
-        # What is left at the rounding of the data belongs to rows that repeat each other.
-        converged = converged | ((left <= 1e2 * ws.precision * size) & (left > 0.5 * last_left))
-        if settings.last_resort:
-            converged = converged | ((left <= 1e-7 * size) & (left > 0.5 * last_left))
-        mask = mask & ~(converged & is_finite(change) & is_finite(length))
+        weigh_solution(ws, transposed, maximum(length, 1e-30 * size))
+        linear_residual(ws, transposed)
+        left, error = residual_size(ws, ws.work, transposed), backward_error(ws, transposed, size)
+        is_accurate = (error <= _BACKWARD_ERROR) & (left <= settings.accuracy * size)
+        # Rounding may leave more: of large terms, or of data whose rows repeat each other. A huge
+        # part along a flat direction makes any residual look so, but not beside `size`.
+        noise = _NOISE * ws.precision
+        is_noise = (error <= noise) & (left <= max(_MOST_LEFT, noise) * size)
+        is_noise = is_noise & ((error <= _NOISE * EPSILON) | (left > 0.5 * last_left))
+        mask = mask & ~((is_accurate | is_noise) & is_finite(change + length))
         stagnant = abs(left - last_left) <= (0.5 if settings.last_resort else 1e-6) * left
-        last_change, last_left = change, left
+        last_left = left
         if not ws.surely(mask):
             break
     return mask, stagnant
+
+
+@portable
+def weigh_solution(ws: Workspace, transposed: bool, length: Value) -> None:
+    """Set `row_terms` to |A||dz|, given the last correction in `work`.
+
+    A row whose true terms are all zero holds only debris, and never balances. So an entry counts
+    as `_DEBRIS` of the largest, and as more while corrections are still cancelling it.
+    """
+    for i in span(ws.n):
+        usual = length
+        if ws.scaled:
+            usual = length / unit_f(ws, i) if transposed else length * unit_z(ws, i)
+        debris = clamp(_CANCELLED * abs(ws.work[i]), _DEBRIS * usual, usual)
+        if transposed:  # a held entry is then tiny, and is reported times its pin
+            debris = where(ws.diagonal[i] == PIN, 0.0, debris)
+        ws.spare[i] = abs(ws.dz[i]) + debris
+    ws.multiply(ws.spare, ws.row_terms, transposed, True)
+
+
+@portable
+def backward_error(ws: Workspace, transposed: bool, size: Value) -> Value:
+    """The largest share of a row's terms that is left in `work` (Oettli and Prager, 1964)."""
+    error = 0.0 * ws.ones
+    for i in span(ws.n):
+        debris = 1e-300 + _DEBRIS * size
+        if ws.scaled:
+            debris = debris / unit_z(ws, i) if transposed else debris * unit_f(ws, i)
+        terms = ws.row_terms[i] + ws.diagonal[i] * ws.spare[i] + abs(ws.rhs[i]) + debris
+        error = largest(error, abs(ws.work[i]) / terms)
+    return error
+
+
+@portable
+def only_multipliers_drift(ws: Workspace, transposed: bool) -> Value:
+    """Whether the next correction moves only multipliers, whose forces cancel."""
+    ws.solve(ws.work, transposed)
+    for i in span(ws.n):
+        ws.spare[i] = where(ws.diagonal[i] == PIN, 0.0, (1.0 - ws.primal[i]) * ws.work[i])
+        ws.work[i] = ws.work[i] - ws.spare[i]
+    drift = solution_size(ws, ws.spare, transposed)
+    is_alone = solution_size(ws, ws.work, transposed) <= 1e-4 * drift
+    ws.multiply(ws.spare, ws.work, transposed, False)
+    ws.multiply(ws.spare, ws.row_terms, transposed, True)
+    for i in span(ws.n):
+        is_held = ws.diagonal[i] == PIN
+        ws.work[i] = where(is_held, 0.0, ws.work[i] + ws.diagonal[i] * ws.spare[i])
+        ws.row_terms[i] = where(is_held, 0.0, ws.row_terms[i])
+    together = residual_size(ws, ws.work, transposed)
+    apart = residual_size(ws, ws.row_terms, transposed) + 1e-12 * drift
+    return is_alone & (together <= max(ACCURATE, _NOISE * ws.precision) * apart)
 
 
 @portable
