@@ -115,3 +115,17 @@ def test_no_helper_without_a_python_and_a_thread(
     threads(count)
     solve_and_differentiate()
     assert not first_run
+
+
+def test_no_helper_in_a_bundled_program(first_run, monkeypatch):
+    monkeypatch.setattr(sys, "frozen", True, raising=False)
+    solve_and_differentiate()
+    assert not first_run
+
+
+def test_each_processor_has_its_own_files(cache, compiles, monkeypatch):
+    assert compiles()
+    with monkeypatch.context() as patch:
+        patch.setattr(_native, "target", lambda: ("x86_64-unknown-linux-gnu", "another", ""))
+        assert _native.awaits_caching(doubled, "") and compiles()
+    assert len(list(cache.rglob("*.nbi"))) == 2 and not compiles()

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch.autograd import functional, gradcheck
 
-from torch_mcp import MCP, Game, MCPLayer, Player
+from torch_mcp import MCP, Agent, Game, MCPLayer, Player, TrajectoryGame, dynamics
 from torch_mcp.backends.simd._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
@@ -53,7 +53,7 @@ OPERATIONS = {
         sinc sinh sqrt square tan tanh trunc isfinite""",
         unary,
     ),
-    **named(torch.special, "entr ndtr", unary),
+    **named(torch.special, "entr ndtr log_ndtr", unary),
     **named(
         F,
         """celu elu gelu hardshrink hardswish hardtanh leaky_relu logsigmoid mish relu6 selu silu
@@ -93,6 +93,13 @@ CANCELLING = (
     "tanh gelu",
     "log erfc",
 )
+# PyTorch has no derivative of the first two, and those of the others have no tape.
+VALUES_ONLY = {
+    "torch.floor_divide",
+    "torch.heaviside",
+    "functional.hardshrink",
+    "functional.softshrink",
+}
 AWKWARD = [0.0, 0.1, 0.5, math.nextafter(0.5, 0), 1.0, 1.5, 2.5, 3, 129, 2.0**52 + 1, math.inf]
 
 
@@ -108,7 +115,7 @@ def on_the_tape(function, x, y):
         return None
     f, entries = TapeRunner(model.tape)([x, y], ["f", "jacobian"])
     jacobian = x.new_zeros(len(x), N, N)
-    jacobian[:, *model.pattern] = entries
+    jacobian[:, model.pattern[0], model.pattern[1]] = entries
     return f, jacobian
 
 
@@ -135,7 +142,7 @@ def test_values_over_the_whole_range(name):
     assert_alike(found, torch.stack(list(map(function, x, y))), 1e-11, floor, x, y)
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
+@pytest.mark.parametrize("name", sorted(OPERATIONS.keys() - VALUES_ONLY))
 def test_first_and_second_derivatives(name):
     def cost(x, y):
         return (OPERATIONS[name](x, y.flip(0) + 0.1 * x).double() * (y + x.sin())).sum()
@@ -173,6 +180,8 @@ COSTS = {
     "solve_triangular": lambda x, y: LA.solve_triangular(lopsided(x, y), x[:, None], upper=True),
     "inv": lambda x, y: LA.inv(lopsided(x, y)),
     "det": lambda x, y: lopsided(x, y).det() / 9,
+    "det with equal singular values": lambda x, y: ((x @ y).cos() * torch.eye(4)).det(),
+    "large det": lambda x, y: torch.block_diag(*[lopsided(x, y) / 3] * 3).det(),
     "logdet": lambda x, y: lopsided(x, y).logdet(),
     "slogdet": lambda x, y: lopsided(x, y).slogdet()[1],
     "cholesky": lambda x, y: torch.cholesky_solve(x[:, None], LA.cholesky(matrix(x, y))),
@@ -227,3 +236,41 @@ def test_a_solution_through_a_value(name):
         return z - y + 0.2 * COSTS[name](z, y).sum()
 
     assert_gradients_hold(MCP(function, [-9, -9], 9, params={"y": 2}))
+
+
+def test_the_tail_of_erfc_in_a_solution(backend):
+    problem, t = (
+        MCP(lambda z, t: z - t.erfc().log(), [-math.inf], None, params={"t": ()}),
+        tensor([5, 5.8, 6, 20], grad=True),
+    )
+    z = MCPLayer(problem, backend=backend)(t).z[:, 0]
+    close(z, t.erfc().log(), 1e-12)
+    close(gradient(z, t), gradient(t.erfc().log(), t), 1e-12)
+
+
+def keeps(xs, *_):
+    return xs[0].sum() >= 1
+
+
+def stays(xs, *_):
+    return xs[0].square().sum()
+
+
+MOVES = dynamics.double_integrator()
+COMPARISONS = {
+    "equality": lambda: Game([Player(2, stays, equality=keeps)], params={"x0": (1, 4)}),
+    "shared_inequality": lambda: Game(
+        [Player(2, stays)], shared_inequality=keeps, params={"x0": (1, 4)}
+    ),
+    "constraints": lambda: TrajectoryGame([Agent(MOVES, stays, constraints=keeps)], 2),
+    "terminal_equalities": lambda: TrajectoryGame(
+        [Agent(MOVES, stays, terminal_equalities=keeps)], 2
+    ),
+    "F": lambda: MCP(lambda z, x0: z == 1, [0], None, params={"x0": (1, 4)}),
+}
+
+
+@pytest.mark.parametrize("name", COMPARISONS)
+def test_a_comparison_is_not_a_constraint(name):
+    with pytest.raises(TypeError, match=f"{name} must return numbers, got a bool.*return a - b"):
+        MCPLayer(COMPARISONS[name]())(torch.ones(1, 4))

@@ -52,6 +52,27 @@ def test_spreadsheets_and_other_orders(text, tmp_path):
 
 
 @pytest.mark.parametrize(
+    "text, frame, x",
+    [
+        ("1,000\t1\t0.5\t2.5", 1000, 0.5),
+        ("1.000;1;0,5;2,5", 1000, 0.5),
+        ("1,234,567\t1\t1,000.5\t2.5", 1234567, 1000.5),
+        ("1.000\t1\t1.500\t2,5", 1000, 1500),
+        ("1.000\t1\t1.500\t2.500", 1, 1.5),
+        ("1,000;1;1,500;2,500", 1, 1.5),
+    ],
+)
+def test_the_mark_that_is_not_decimal_parts_thousands(text, frame, x, tmp_path):
+    assert read_tracks(written(tmp_path, text)) == {1: {frame: (x, 2.5)}}
+
+
+@pytest.mark.parametrize("text", ["1,000\t1\t2\t3", "1.000;1;0,5;2.5"])
+def test_a_mark_that_could_be_either_is_refused(text, tmp_path):
+    with pytest.raises(BadSetting, match="line 1: .*thousands"):
+        read_tracks(written(tmp_path, text))
+
+
+@pytest.mark.parametrize(
     "row",
     [
         "20 1 x 3",

@@ -67,6 +67,11 @@ def test_solutions_and_errors_are_stored():
     assert not pickle.loads(pickle.dumps(raised.value)).solution.solved
 
 
+def test_doubts_are_stored():
+    solution = MCPLayer(QP(1), on_failure="ignore")([[[1.0]], [[-1.0]]], [0.0])
+    assert through_torch_save(solution, weights_only=True).at_minimum.tolist() == [True, False]
+
+
 def test_a_later_format_is_refused():
     state = MCPLayer(gap())(tensor([2.0])).__getstate__() | {"format_version": 99}
     with pytest.raises(ValueError, match="format 99.*Upgrade"):
@@ -80,6 +85,7 @@ def test_what_each_format_stored_still_opens(path):
         found = layer(*params)
         close(found.z, solution.z, 1e-6)
         assert not (solution.infeasible | solution.unbounded).any()
+        assert solution.exact.all() and solution.at_minimum.all()
         if path.stem != "format_1" and hasattr(found, "objective"):
             close(found.objective, solution.objective, 1e-6)
         assert found._parts == solution._parts and found.solved.all()

@@ -9,7 +9,8 @@ from typing import Any
 import cloudpickle
 from torch import Tensor, nn
 
-FORMAT_VERSION = 2  # it adds objectives, `elastic` and the newer options of trajectory games
+# 2 adds objectives, `elastic` and the newer options of trajectory games. 3 adds `Doubt`.
+FORMAT_VERSION = 3
 
 
 def check_version(state: dict[str, Any], what: str) -> None:

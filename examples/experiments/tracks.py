@@ -4,7 +4,9 @@ import codecs
 import math
 import re
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from pathlib import Path
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,24 +17,34 @@ SUFFIXES = ".txt", ".csv", ".tsv"
 Track = dict[int, tuple[float, float]]  # a position for each frame
 
 _NAMES = "frame|time|step|^t$", "person|ped|agent|track|^id$", r"(\b|_)x(\b|_)", r"(\b|_)y(\b|_)"
+_EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be decimal, or part thousands
+
+
+class _Row(NamedTuple):
+    number: int
+    line: str
+    width: int
+    fields: list[str]  # frame, person, x and y; or none, if the line has another width
 
 
 def read_tracks(path: Path) -> dict[float, Track]:
     """Each person's track, from rows of frame, person, x and y. A header may place them."""
     tracks: dict[float, Track] = defaultdict(dict)
     lines: dict[tuple[float, float], int] = {}
-    order, width = [0, 1, 2, 3], 4
-    for number, line in enumerate(re.split(r"\r\n?|\n", _text(path)), 1):
-        if not (values := [_number(field) for field in _fields(line, width)]):
-            continue
-        if not lines and (line.startswith("# ") or all(value is None for value in values)):
-            order, width = _header(line) or (order, width)
-            continue
-        numbers = [values[k] for k in order] if len(values) == width else [None]
-        if not all(x is not None and math.isfinite(x) for x in numbers) or numbers[0] % 1:
+    rows = list(_rows(_text(path)))
+    marks = _decimal_marks([field for row in rows for field in row.fields[2:]])
+    for number, line, width, fields in rows:
+        numbers = [_number(field, marks) for field in fields]
+        if not fields or not all(map(math.isfinite, numbers)) or numbers[0] % 1:
+            is_unclear = len(marks) != 1 and any(map(_EITHER.fullmatch, fields))
             raise BadSetting(
                 f"{path}, line {number}: expected {width} columns, with a whole frame and numbers "
-                f"for person, x and y, got {line.strip()[:80]!r}. Correct or remove it."
+                f"for person, x and y, got {line.strip()[:80]!r}. "
+                + (
+                    "Write it with no thousands separator."
+                    if is_unclear
+                    else "Correct or remove it."
+                )
             )
         frame, person, x, y = numbers
         if (first := lines.setdefault((frame, person), number)) != number:
@@ -53,11 +65,24 @@ def _text(path: Path) -> str:
     return data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
 
 
+def _rows(text: str) -> Iterator[_Row]:
+    order, width, has_begun = [0, 1, 2, 3], 4, False
+    for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
+        if not (fields := _fields(line, width)):
+            continue
+        is_text = all(math.isnan(_number(x, {","})) and x.lower() != "nan" for x in fields)
+        if not has_begun and (line.startswith("# ") or is_text):
+            order, width = _header(line) or (order, width)
+            continue
+        has_begun = True
+        yield _Row(number, line, width, [fields[k] for k in order] if len(fields) == width else [])
+
+
 def _fields(line: str, width: int) -> list[str]:
-    """Beside semicolons or tabs, a comma within a number is a decimal one."""
-    fields = _split(line.replace(",", "."), r"\s*;\s*|\s+")
-    is_decimal = re.search("[;\t]", line) and len(fields) == width and not re.search(r",\s", line)
-    return fields if is_decimal else _split(line, r"\s*[,;]\s*|\s+")
+    """Beside semicolons or tabs, a comma may be within a number."""
+    fields = _split(line, r"\s*;\s*|\s+")
+    is_within = re.search("[;\t]", line) and len(fields) == width and not re.search(r",\s", line)
+    return fields if is_within else _split(line, r"\s*[,;]\s*|\s+")
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -65,11 +90,25 @@ def _split(line: str, separator: str) -> list[str]:
     return [field.strip("\"'") for field in re.split(separator, line)] if line else []
 
 
-def _number(field: str) -> float | None:
+def _decimal_marks(positions: list[str]) -> set[str]:
+    """Those that the positions use. Any that leave no doubt decide."""
+    marked = [x for x in positions if re.search(r"[.,]", x)]
+    clear = [x for x in marked if not _EITHER.fullmatch(x)]
+    return {re.findall(r"[.,]", x)[-1] for x in clear or marked}
+
+
+def _number(field: str, marks: set[str]) -> float:
+    """NaN if it is none, or could be two. The mark that is not the decimal one parts thousands."""
+    if len(marks) == 1:
+        (other,) = {".", ","} - marks
+        if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([^\d{other}]\d*)?", field):
+            field = field.replace(other, "")
+    elif _EITHER.fullmatch(field) and ("," in marks or "," in field):
+        return math.nan
     try:
-        return float(field)
+        return float(field.replace(",", "."))
     except ValueError:
-        return None
+        return math.nan
 
 
 def _header(line: str) -> tuple[list[int], int] | None:

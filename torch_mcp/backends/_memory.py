@@ -1,10 +1,9 @@
 """How much memory work may take, on the host and on a GPU."""
 
-import os
-
 import torch
 
 from ..compiler._trace import CPU
+from ._host import host_memory
 from .cuda import _device
 
 # A batch is split so that the instances in progress take about this much memory.
@@ -17,10 +16,7 @@ def memory_limit(device: torch.device = CPU) -> int:
     """What one instance may need before it is refused: half of the device's memory."""
     if _device.is_gpu(device):
         return _device.total_memory(device) // 2
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") // 2
-    except (AttributeError, ValueError, OSError):
-        return 8 << 30
+    return host_memory() // 2
 
 
 def chunk_bytes(device: torch.device) -> int:

@@ -14,7 +14,7 @@ from typing import Any
 import numba
 
 from ..compat._lookup import release, remedy
-from ..compat._numba import ENTRY_OPTIONS, event
+from ..compat._numba import ENTRY_OPTIONS, event, target
 
 logger = logging.getLogger("torch_mcp")
 
@@ -75,6 +75,8 @@ def _blaming_the_release() -> Iterator[None]:
 
 
 def awaits_caching(entry: Any, variant: str) -> bool:
+    if numba.config.DISABLE_JIT:
+        return False
     try:
         folder = Path(numba.njit(cache=True)(entry).stats.cache_path)
     except RuntimeError:  # there is nowhere to write
@@ -84,10 +86,14 @@ def awaits_caching(entry: Any, variant: str) -> bool:
 
 
 def _cache_name(entry: Any, variant: str) -> str:
-    """numba's cache watches only the entry's own file, so the name carries a hash of the rest."""
+    """numba's cache watches only the entry's own file, so the name carries a hash of the rest.
+
+    It names the processor too: two kinds that write one index at once can swap their code.
+    """
     is_apart = entry.__module__.startswith(f"{__package__}.simd.")
     digest = source_hash() if is_apart else source_hash(_ALGEBRA_SOURCES)
-    return f"{entry.__name__}_{variant}_{digest}"
+    processor = hashlib.sha256(repr(target()).encode()).hexdigest()[:8]
+    return f"{entry.__name__}_{variant}_{processor}_{digest}"
 
 
 def _cached(entry: Any, signature: Any, variant: str, options: Any) -> Any:
@@ -104,6 +110,11 @@ class _UnusableCache(Exception):
 
 
 def _compile(entry: Any, signature: Any, name: str, options: Any, caches: bool) -> Any:
+    if numba.config.DISABLE_JIT:
+        raise RuntimeError(
+            "NUMBA_DISABLE_JIT is set, but torch_mcp's kernels exist only as machine code. "
+            "Unset it for this process."
+        )
     twin = types.FunctionType(entry.__code__, entry.__globals__, entry.__name__)
     twin.__qualname__ = name
     dispatcher = numba.njit(nogil=True, **options)(twin)

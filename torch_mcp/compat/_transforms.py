@@ -60,7 +60,8 @@ def push(
         return tuple(x for x in pull(function, primals, wanted, weights) if x is not None)
 
     given = tuple(tangent for tangent in tangents if tangent is not None)
-    return _pull_all(pulled, [zero], given)[0] if given else zero
+    # Any weights would do, but some formulas take their logarithm.
+    return _pull_all(pulled, [zero + 1], given)[0] if given else zero
 
 
 def _pull_all(

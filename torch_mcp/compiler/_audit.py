@@ -9,18 +9,20 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ._differences import autograd_matches, matches_differences
+from ._differences import autograd_matches, autograd_matches_twice, matches_differences
 from ._graph import Untraceable
 from ._links import Link, Numbers, evaluate, evaluate_vectors
 from ._pieces import Piece, Slopes
 from ._trace import Trace, agree
 
 
-def has_true_slopes(trace: Trace, function: Callable[..., Tensor], may_fail: bool) -> bool:
+def has_true_slopes(
+    trace: Trace, function: Callable[..., Tensor], may_fail: bool, twice: bool = False
+) -> bool:
     """Whether PyTorch differentiates each term rightly, as `trace.replay` or `trace.eager` gives
     it. `may_fail` excuses an error.
     """
-    example = trace.second_example()
+    example, matches = trace.second_example(), autograd_matches_twice if twice else autograd_matches
     for k, term in enumerate(trace.terms):
         read = trace.graphs[k].inputs_read() if trace.graphs else [True] * len(example)
         moves = [a and b for a, b in zip(read, [True, *trace.continuous()], strict=True)]
@@ -28,7 +30,7 @@ def has_true_slopes(trace: Trace, function: Callable[..., Tensor], may_fail: boo
             continue
         try:
             point = trace.at_first_place(term, *example)
-            if not autograd_matches(functools.partial(function, k), point, moves):
+            if not matches(functools.partial(function, k), point, moves):
                 return False
         except RuntimeError:
             if not may_fail:

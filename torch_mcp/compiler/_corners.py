@@ -143,6 +143,8 @@ _REWRITES: dict[str, Callable[..., Any]] = {
 
 
 def has_corners(graph: Graph) -> bool:
+    if any(ref.dtype.is_complex for node in graph.nodes for ref in node.outputs if ref):
+        return False  # a modulus is no `abs`, and there is no tape
     return any(node.name in _REWRITES for node in with_norms(graph).varying_nodes())
 
 

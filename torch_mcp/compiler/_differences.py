@@ -63,3 +63,15 @@ def autograd_matches(
         return sum(float(g @ v) for g, v in zip(slopes, direction, strict=True) if g is not None)
 
     return matches_differences(function, point, moves, product)
+
+
+def autograd_matches_twice(
+    function: Callable[..., Tensor], point: Sequence[Tensor], moves: Sequence[bool]
+) -> bool:
+    """Whether its derivative of that derivative does. Forward mode is made of this too."""
+
+    def slopes(weights: Tensor, *point: Tensor) -> Tensor:
+        return torch.cat([g for g in pull(function, point, moves, weights) if g is not None])
+
+    weights = torch.linspace(0.5, 1.5, len(function(*point)), dtype=torch.float64)
+    return autograd_matches(slopes, [weights, *point], [True, *moves])

@@ -50,10 +50,18 @@ def _tail_series() -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, 20))[::-1].tolist()
 
 
-def _erfc(x: Any) -> Any:
+def _scaled_tail(x: Any) -> Any:
     u = 2 * _TAIL / x - 1
-    series = functools.reduce(lambda total, term: total * u + term, _tail_series())
-    return ca.if_else(x > _TAIL, ca.exp(-x * x) * series / x, 1 - ca.erf(x))
+    return functools.reduce(lambda total, term: total * u + term, _tail_series()) / x
+
+
+def _erfc(x: Any) -> Any:
+    return ca.if_else(x > _TAIL, ca.exp(-x * x) * _scaled_tail(x), 1 - ca.erf(x))
+
+
+def _log_normal_cdf(x: Any) -> Any:
+    t = x / math.sqrt(2)
+    return ca.if_else(-t > _TAIL, ca.log(_scaled_tail(-t) / 2) - t * t, ca.log1p(-_erfc(t) / 2))
 
 
 def _is_across(rest: Any, y: Any) -> Any:
@@ -123,6 +131,7 @@ ELEMENTWISE: dict[str, Rule] = {
     "log10": lambda x: ca.log(x) / math.log(10),
     "logaddexp": _log_add_exp,
     "erfc": _erfc,
+    "special_log_ndtr": _log_normal_cdf,
     "abs": ca.fabs,
     "sgn": ca.sign,
     "trunc": truncate,

@@ -216,6 +216,8 @@ def _decompose(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any
             result = decompositions()[node.op](*example_args, **example_kwargs)
     except (RuntimeError, ValueDependence) as error:
         raise Untraceable(f"{node.op} has no tape rule") from error
+    if result is NotImplemented:
+        raise Untraceable(f"{node.op} has no tape rule")
     graph = recorder.graph(result if isinstance(result, tuple | list) else [result])
     if any(inner.op is node.op for inner in graph.nodes):
         raise Untraceable(f"{node.op} has no tape rule")

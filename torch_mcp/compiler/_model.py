@@ -94,6 +94,11 @@ class Model(Form, Opaque):
     doubt = ""
 
     @property
+    def differentiates_twice(self) -> bool:
+        """Whether PyTorch's second derivatives of the functions match finite differences."""
+        return True
+
+    @property
     def folded(self) -> Folded | None:
         """The problem with its simple inequalities as bounds, if it has many."""
         return None
@@ -152,6 +157,11 @@ class TracedModel(Model):
             self.minimises = symmetric and bool(is_multiplier.any())
         else:  # damping a linear game's cross terms would only keep it from its one solution
             self.minimises = symmetric or not self.affine or trace.cost_count == 1
+
+    @functools.cached_property
+    def differentiates_twice(self) -> bool:
+        trace = self.trace
+        return in_isolation(lambda: has_true_slopes(trace, trace.replay, may_fail=True, twice=True))
 
     @functools.cached_property
     def folded(self) -> Folded | None:

@@ -6,19 +6,15 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.attention import SDPBackend, sdpa_kernel
 from torch.overrides import TorchFunctionMode
 
 from ..compat._pytorch import outside_modes, outside_transforms
+from ..problems._base import to_float64
 from ..problems._sparse import SparseMatrix, as_sparse_values
+from ._substitutes import substitute
 
 _LOW_PRECISION = (torch.float32, torch.float16, torch.bfloat16)
-_XLOGY = (torch.xlogy, torch.special.xlogy, Tensor.xlogy)
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
-_ATTENTION = (
-    torch.nn.functional.scaled_dot_product_attention,
-    torch.nn.functional.multi_head_attention_forward,
-)
 # These read the shape of their argument and none of its values.
 SHAPE_ONLY = {
     "new_zeros", "new_ones", "new_full", "new_empty", "new_empty_strided",
@@ -52,14 +48,6 @@ class Promotion(TorchFunctionMode):
         kwargs, asked = kwargs or {}, func
         if func in _CASTS:
             func = asked = Tensor.double
-        elif func in _XLOGY and len(args) == 2 and getattr(args[0], "requires_grad", False):
-            func = _times_log
-        elif func is Tensor.__getitem__:
-            func = _get_item
-        elif func is torch.nn.functional.one_hot:
-            func = _one_hot
-        elif func in _ATTENTION:  # the fused kernels belong to one device, and have one derivative
-            func = sdpa_kernel(SDPBackend.MATH)(func)
         elif func is torch.autograd.grad:  # see `gradients`
             kwargs = kwargs | {"create_graph": True}
         elif func is Tensor.tolist:
@@ -68,6 +56,7 @@ class Promotion(TorchFunctionMode):
             return np.array(_read(args[0]))
         elif func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], Tensor):
             args = (map_leaves(_read, args[0]), *args[1:])
+        func = substitute(func, args)
         met: list[Any] = []
         promoted = map_leaves(lambda item: self._promote(item, met), (args, kwargs))
         if any(isinstance(item, SparseMatrix) for item in met):
@@ -98,7 +87,7 @@ class Promotion(TorchFunctionMode):
 
     def _cast(self, tensor: Tensor) -> Tensor:
         if tensor.dtype in _LOW_PRECISION:
-            return tensor.to(self.device, torch.float64)
+            return to_float64(tensor, self.device)
         return tensor if tensor.device == self.device else tensor.to(self.device)
 
     def _as_matrix(self, tensor: Tensor) -> SparseMatrix:
@@ -114,33 +103,6 @@ class Promotion(TorchFunctionMode):
             rows, columns = self._cast(matrix.indices).clone()
             values = self._cast(matrix.values).clone()
         return SparseMatrix(rows, columns, values, matrix.shape)
-
-
-def _get_item(x: Tensor, key: Any) -> Tensor:
-    """PyTorch reads the value of an index with no dimensions, which a trace may not do."""
-    try:
-        return x[key]
-    except (ValueError, RuntimeError):
-        keys = list(key) if isinstance(key, tuple) else [key]
-        scalars = [k for k, i in enumerate(keys) if isinstance(i, Tensor) and not i.ndim]
-        if not scalars or keys[scalars[0]].dtype == torch.bool:
-            raise
-    k = scalars[0]
-    before, after = ([i for i in part if i is not None] for part in (keys[:k], keys[k:]))
-    dim = x.ndim - len(after) if any(i is Ellipsis for i in before) else len(before)
-    return _get_item(torch.ops.aten.index(x, [*[None] * dim, keys.pop(k)]), tuple(keys))
-
-
-def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:
-    """As a lookup, since PyTorch's own reads the values to check them."""
-    if num_classes < 0:
-        return torch.nn.functional.one_hot(index)
-    return torch.embedding(torch.eye(num_classes, dtype=torch.int64), index)
-
-
-def _times_log(x: Tensor, y: Any) -> Tensor:
-    """`xlogy` hides its infinite slope at zero, which makes that point look like a solution."""
-    return x * torch.as_tensor(y, dtype=x.dtype).log()
 
 
 def _stops_gradient(func: Any, arguments: list[Tensor], result: Any) -> bool:

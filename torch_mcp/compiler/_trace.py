@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from ..compat._pytorch import is_transformed, plain_copy
-from ..problems._base import Layout, Problem, Term
+from ..problems._base import Layout, Problem, Term, to_float64
 from ..problems._sparse import SparseMatrix
 from . import _captured
 from ._captured import Captured, Found, Opaque, Path
@@ -341,7 +341,7 @@ class Trace(Opaque):
         sparse = [(tensor, tensor.clone()) for tensor in promotion.sparse.values()]
         self.folded = [describe(*pair) for pair in recorder.folded + sparse]
         self.sizes += [tensor.numel() for tensor in recorder.live]
-        self.live_examples = [t.detach().to(CPU, torch.float64).flatten() for t in recorder.live]
+        self.live_examples = [to_float64(t.detach(), CPU).flatten() for t in recorder.live]
         self.met_numpy = recorder.met_numpy or promotion.met_numpy
         for k, term in enumerate(self.terms if self.graphs else ()):
             if term.output == "f" and term.lagrangian in suspects:

@@ -28,7 +28,7 @@ class Call(Protocol):
     def solve(
         self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor, ...]:
-        """z, objective, status, residual, iterations and certificate. Sets `linearization`."""
+        """z, objective, status, and the rest of a `Solution`'s tensors. Sets `linearization`."""
 
 
 class Solve(torch.autograd.Function):
@@ -78,6 +78,7 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
+        ctx.linearization.check_second_order()
         with _primals(ctx) as (instances, solved, z, *inputs):
             dz, change = torch.zeros_like(z), z.new_zeros(len(z), ctx.players)
             if z.numel():
@@ -87,7 +88,7 @@ class Solve(torch.autograd.Function):
             if change.numel():
                 costs = functools.partial(objectives, ctx.linearization, solved)
                 change = push(costs, [z, *inputs], [dz, *tangents[3:]], change)
-        return dz, change if ctx.players else None, *[None] * 5
+        return dz, change if ctx.players else None, *[None] * 6
 
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], call: Call, batch: int, *tensors: Any) -> Any:
@@ -171,6 +172,7 @@ def _times_matrix(
     def residual(z: Tensor) -> Tensor:
         return equations(ctx.linearization, instances, solved, z, *inputs)
 
+    ctx.linearization.check_second_order()
     if ctx.transposed:
         return pull(residual, [z], [True], x)[0]
     return push(residual, [z], [x], torch.zeros_like(x))

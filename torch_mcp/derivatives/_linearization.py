@@ -112,6 +112,16 @@ class Linearization(Opaque):
             )
         return solutions
 
+    def check_second_order(self) -> None:
+        if self.job.options.warns and not (self.model.doubt or self.model.differentiates_twice):
+            warnings.warn(
+                "PyTorch's second derivative of the problem's functions disagrees with finite "
+                "differences, so forward mode and higher derivatives of the solution may be wrong. "
+                "Use backward(), or write fused or custom operations with simpler ones.",
+                SolveWarning,
+                stacklevel=2,
+            )
+
     def _failed(self, job: Job) -> Tensor:
         return (self.solved & (job.status != Status.SOLVED)).nonzero()[:, 0]
 

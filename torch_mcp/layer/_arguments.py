@@ -11,10 +11,15 @@ import torch
 from torch import Tensor
 
 from .._checks import Shape
+from ..backends._memory import memory_limit
 from ..compat._pytorch import outside_transforms, plain_copy
-from ..problems._base import Layout, Problem, as_float64, from_numpy
+from ..compiler._trace import CPU
+from ..problems._base import Layout, Problem, as_float64, from_numpy, home
 from ..problems._sparse import as_sparse_values
 from ..results._solution import Solution
+
+_SMALL = 1 << 20  # values, for which memory is never short
+_COPIES = 4  # of one instance of a parameter, that tracing or a dense factorization holds
 
 
 @dataclass
@@ -35,6 +40,8 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
         if (sparse := as_sparse_values(given)) is not None:
             patterns[name] = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
             given, shape = sparse.values, (sparse.values.shape[-1],)
+        if math.prod(getattr(given, "shape", ())) > _SMALL:
+            _refuse_if_huge(name, given, shape)
         if isinstance(given, np.ndarray):
             given = from_numpy(name, given)
         if isinstance(given, Tensor):
@@ -61,6 +68,20 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
     precision = 2.0**-52 if dtypes <= {torch.float64} else 2.0**-23
     # Python's integers are often floats written short, so any others go first.
     return Arguments(values, patterns, dtype, device, precision, typed or plain)
+
+
+def _refuse_if_huge(name: str, given: Any, shape: Shape) -> None:
+    """Before any copy: an expanded tensor can be far larger than the memory that it takes."""
+    is_tensor = isinstance(given, Tensor)
+    is_ready = is_tensor and given.dtype == torch.float64 and given.is_contiguous()
+    needed = 8 * max(_COPIES * math.prod(shape), 0 if is_ready else math.prod(given.shape))
+    limit = memory_limit(home(given) if is_tensor else CPU)
+    if needed > limit and given.shape[len(given.shape) - len(shape) :] == shape:
+        raise MemoryError(
+            f"{name} has shape {tuple(given.shape)}, and needs {needed / 2**30:,.1f} GB, above the "
+            f"limit of {limit / 2**30:,.1f} GB. Pass a matrix that is mostly zeros as a sparse "
+            "parameter, and what all instances share without a batch dimension."
+        )
 
 
 def flat_instances(name: str, tensor: Tensor, shape: Shape) -> Tensor:
@@ -129,6 +150,6 @@ def read_start(problem: Problem, layout: Layout, init: Any) -> tuple[Tensor, boo
                 f"one has {layout.size}. Pass a solution of the same problem."
             )
         # Where the earlier solve failed, its z is no guide.
-        return init.z.detach().double().where(init.solved[..., None], torch.nan), True
+        return as_float64("init", init.z.detach().where(init.solved[..., None], torch.nan)), True
     start = problem._flatten_start("init", init, layout).detach()
     return start, start.shape[-1] == layout.size

@@ -11,7 +11,7 @@ from .. import _checks
 from .._checks import Shape
 from ..backends._backends import Backends
 from ..compiler._trace import CPU
-from ..problems._base import Problem
+from ..problems._base import Problem, home, to_float64
 from ..results._solution import Solution
 from ..results._status import Status
 from ._arguments import read_arguments, read_start
@@ -32,7 +32,7 @@ class Batch(NamedTuple):
 
     def solution(self, z: Tensor, objective: Tensor, status: Tensor, *rest: Tensor) -> Solution:
         """From what `Call.solve` returns."""
-        (residual, iterations, certificate), layout = rest, self.backends.model.trace.layout
+        (residual, *integers), layout = rest, self.backends.model.trace.layout
         z = z if z.shape[1] == layout.size else z[:, : layout.size].contiguous()
         if self.dtype != torch.float64:
             largest = torch.finfo(self.dtype).max  # what is unsolved stays finite in any dtype
@@ -43,11 +43,14 @@ class Batch(NamedTuple):
             residual = residual.to(self.dtype)
         if len(self.shape) != 1:
             z, objective = (x.reshape(*self.shape, x.shape[1]) for x in (z, objective))
-            status, residual, iterations, certificate = (
-                x.reshape(self.shape) for x in (status, residual, iterations, certificate)
+            status, residual, *integers = (
+                x.reshape(self.shape) for x in (status, residual, *integers)
             )
-        costs = objective if objective.shape[-1] else None
-        return Solution(z, status, residual, iterations, layout.parts, certificate, costs)
+        costs, (iterations, certificate, doubts) = (
+            objective if objective.shape[-1] else None,
+            integers,
+        )
+        return Solution(z, status, residual, iterations, layout.parts, certificate, costs, doubts)
 
 
 def read_batch(
@@ -60,7 +63,7 @@ def read_batch(
     arguments = read_arguments(problem, given)
     backends, live = compiled(problem, arguments.patterns, arguments.kinds)
     dtype = arguments.dtype or (live[0].dtype if live else torch.get_default_dtype())
-    device = arguments.device or (live[0].device if live else CPU)
+    device = arguments.device or (home(live[0]) if live else CPU)
     shapes = {name: tuple(x.shape[:-1]) for name, x in arguments.values.items()}
     start, is_warm = None, False
     if init is not None:
@@ -71,7 +74,7 @@ def read_batch(
     shape = _checks.broadcast(shapes)
     inputs = [_flatten(x, shape, device) for x in arguments.values.values()]
     inputs = problem._filled(inputs, arguments.patterns)
-    inputs += [x.to(device, torch.float64).reshape(1, x.numel()) for x in live]
+    inputs += [to_float64(x, device).reshape(1, x.numel()) for x in live]
     start = None if start is None else _flatten(start, shape, device)
     return Batch(
         backends,

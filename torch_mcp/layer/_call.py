@@ -11,7 +11,7 @@ from ..backends.tensor._evaluators import over_batch
 from ..compiler._trace import Trace
 from ..derivatives._linearization import Linearization
 from ..problems._affine import LCP
-from ..results._status import Certificate, Status
+from ..results._status import Certificate, Doubt, Status
 from ..solver._attempts import carry_out
 from ..solver._certificates import certify, has_ray
 from ..solver._job import Backend, Job, Options, filled
@@ -22,8 +22,7 @@ from ..solver._workspace import INEXACT, RUNNING
 
 class Call:
     job: Job
-    inexact: Tensor | None = None  # who is solved but not accurate; None if all is well
-    saddles: Tensor  # who is solved, with some player not at a minimum
+    doubts: Tensor | None = None  # each instance's `Doubt`; None if all are plainly solved
     linearization: Linearization
 
     def __init__(
@@ -67,18 +66,19 @@ class Call:
             launches=[] if is_plain and not self.differentiable else None,
         )
         retried = carry_out(self.plan, backend, backends, job) if batch else None
-        certificate = filled(batch, Certificate.NONE, device)
+        certificate, doubts = filled(batch, Certificate.NONE, device), filled(batch, 0, device)
+        inexact = None
         if retried is not None and len(job.unsettled()):
             job.objective.nan_to_num_(0.0, 0.0, 0.0)  # of an unsolved instance
-            self.saddles = job.bent > 0
             if backends.model.affine:
                 certificate = self._certify(backend)
-            self.inexact = job.status == INEXACT
-            job.status.masked_fill_(self.inexact, Status.SOLVED_TO_ROUNDING)
+            inexact = job.status == INEXACT
+            self.doubts = doubts = inexact * int(Doubt.INEXACT) + (job.bent > 0) * int(Doubt.SADDLE)
+            job.status.masked_fill_(inexact, Status.SOLVED_TO_ROUNDING)
             _judge_close_calls(trace, job)
         if self.differentiable:
-            self.linearization = Linearization(backends, backend, job, retried, self.inexact)
-        return job.z, job.objective, job.status, job.residual, job.iterations, certificate
+            self.linearization = Linearization(backends, backend, job, retried, inexact)
+        return job.z, job.objective, job.status, job.residual, job.iterations, certificate, doubts
 
     def _certify(self, backend: Backend) -> Tensor:
         """Turns the statuses that hold a ray into the public one."""

@@ -107,7 +107,7 @@ class MCPLayer(nn.Module):
         return "\n".join([*lines, f"backend: {name}, because {reason}"])
 
     def retrace(self) -> None:
-        """Forget the trace, so that the next call reads the problem's Python numbers again."""
+        """Forget the trace, so that the next call reads all that the problem captures again."""
         self._compiled = Compiled(self.elastic)
 
     def extra_repr(self) -> str:
@@ -118,6 +118,11 @@ class MCPLayer(nn.Module):
         return read_batch(self.problem, self._compiled.get, given, init)
 
     def _solve(self, params: tuple[Any, ...], named: dict[str, Any], init: Any) -> Solution:
+        if torch.jit.is_tracing():
+            raise RuntimeError(
+                "torch.jit.trace cannot record an MCPLayer, whose kernels it does not see. "
+                "Call the layer outside the traced part, or use torch.compile."
+            )
         given = bind(self.problem, params, named)
         key, settings = signature(given) if init is None else None, _SETTINGS(self)
         repeat = None if key is None else self._compiled.repeat(key)
@@ -153,10 +158,9 @@ class MCPLayer(nn.Module):
         if key is not None:
             self._compiled.remember(key, Repeat.of(settings, given, batch, call))
         solution = batch.solution(*results)
-        if call.inexact is not None and warns:
-            doubts = call.inexact, call.saddles
+        if call.doubts is not None and warns:
             raises = self.on_failure == "raise"
-            report(call.job.status, *doubts, batch.shape, solution, raises, model.trace.jumps)
+            report(call.job.status, call.doubts, batch.shape, solution, raises, model.trace.jumps)
         return solution
 
     def __getstate__(self) -> dict[str, Any]:

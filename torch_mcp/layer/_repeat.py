@@ -95,8 +95,9 @@ class Repeat:
             costs = torch.from_numpy(floats[6 + self._size :].reshape(*self._shape, -1))
         if self._dtype != torch.float64:
             z, residual, costs = (x.to(self._dtype) for x in (z, residual, costs))
-        iterations, certificate = map(torch.from_numpy, (integers[2, ...], integers[3, ...]))
-        return Solution(z, status, residual, iterations, trace.layout.parts, certificate, costs)
+        doubts, iterations, certificate = (torch.from_numpy(integers[k, ...]) for k in (1, 2, 3))
+        parts = trace.layout.parts
+        return Solution(z, status, residual, iterations, parts, certificate, costs, doubts)
 
 
 def _readable(x: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from .._checks import Shape
 from ..compat._pytorch import outside_transforms
 from ..results._solution import Solution, SolveError, SolveWarning
-from ..results._status import Status
+from ..results._status import Doubt, Status
 
 _INEXACT = (
     "They meet tol, but could not be sharpened, so z and its gradient may be off. This happens "
@@ -30,15 +30,14 @@ _MOST_JUMPS = 8
 
 def report(
     statuses: Tensor,
-    inexact: Tensor,
-    saddles: Tensor,
+    doubts: Tensor,
     batch: Shape,
     solution: Solution,
     raises: bool,
     jumps: list[str],
 ) -> None:
     with outside_transforms():
-        status, blurred, bent = (x.cpu().numpy() for x in (statuses, inexact, saddles))
+        status, flags = statuses.cpu().numpy(), doubts.cpu().numpy()
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
     if failed.any():
         lines += [
@@ -50,8 +49,8 @@ def report(
     if jumps and (failed & (status <= Status.DIVERGED)).any():
         lines += [_JUMPS, *(f"  {jump}" for jump in jumps[:_MOST_JUMPS])]
     for among, doubt, advice in (
-        (blurred, "inexact", _INEXACT),
-        (bent, "not at a minimum", _SADDLE),
+        (flags & Doubt.INEXACT > 0, "inexact", _INEXACT),
+        (flags & Doubt.SADDLE > 0, "not at a minimum", _SADDLE),
     ):
         if among.any():
             count = f"{among.sum()} of {len(status)} instances"

@@ -225,12 +225,22 @@ def from_numpy(name: str, array: NDArray[Any]) -> Tensor:
         raise TypeError(f"{name} must be real numbers, got an array of other objects.") from error
 
 
+def home(tensor: Tensor) -> torch.device:
+    """Where to compute with it in float64, which devices such as MPS lack."""
+    return tensor.device if tensor.device.type in ("cuda", "meta") else torch.device("cpu")
+
+
+def to_float64(tensor: Tensor, device: torch.device) -> Tensor:
+    """Moved first, and only then cast."""
+    return (tensor if tensor.device == device else tensor.to(device)).double()
+
+
 def as_float64(name: str, value: Any) -> Tensor:
     if isinstance(value, np.ndarray):
         is_viewable = value.dtype == np.float64 and value.flags.carray and type(value) is np.ndarray
         value = torch.from_numpy(value) if is_viewable else from_numpy(name, value)
     if isinstance(value, Tensor):
-        return value.double()
+        return value.double() if value.is_cpu else to_float64(value, home(value))
     try:
         return torch.as_tensor(value, dtype=torch.float64)
     except (TypeError, ValueError, RuntimeError) as error:

@@ -12,7 +12,7 @@ from torch import Tensor
 from .._checks import Shape
 from .._stored import FORMAT_VERSION, check_version
 from ..compat._pytorch import pytree
-from ._status import Certificate, Status
+from ._status import Certificate, Doubt, Status
 
 
 class Part(NamedTuple):
@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 
 _TENSORS = ("z", "status", "residual", "iterations")
-_LEAVES = (*_TENSORS, "_certificate", "_objective")
+_LEAVES = (*_TENSORS, "_certificate", "_objective", "_doubts")
 
 
 def _block(name: str, doc: str) -> Any:
@@ -74,12 +74,13 @@ class Solution:
     _parts: tuple[Part, ...] = ()
     _certificate: Tensor = None  # type: ignore[assignment]
     _objective: Any = None
+    _doubts: Tensor = None  # type: ignore[assignment]
 
     def __post_init__(self) -> None:
-        if self._certificate is None:  # `status` is no tensor in a tree of dimensions or shapes
-            is_tensor = isinstance(self.status, Tensor)
-            zeros = torch.zeros_like(self.status) if is_tensor else self.status
-            self.__dict__["_certificate"] = zeros
+        for name in ("_certificate", "_doubts"):
+            if self.__dict__[name] is None:  # `status` is no tensor in a tree of dimensions
+                is_tensor = isinstance(self.status, Tensor)
+                self.__dict__[name] = torch.zeros_like(self.status) if is_tensor else self.status
         if self._objective is None:  # a stand-in, told by its lack of a last dimension
             self.__dict__["_objective"] = self.residual
 
@@ -98,6 +99,16 @@ class Solution:
     def solved(self) -> Tensor:
         """True where the status is `SOLVED` or `SOLVED_TO_ROUNDING`."""
         return self.status <= int(Status.SOLVED_TO_ROUNDING)
+
+    @property
+    def exact(self) -> Tensor:
+        """True where solved, and not what the call's warning names as inexact."""
+        return self.solved & (self._doubts & int(Doubt.INEXACT) == 0)
+
+    @property
+    def at_minimum(self) -> Tensor:
+        """True where solved, and no player's cost is known to curve down."""
+        return self.solved & (self._doubts & int(Doubt.SADDLE) == 0)
 
     @property
     def infeasible(self) -> Tensor:
@@ -135,10 +146,9 @@ class Solution:
         z = self.z.to(*args, **kwargs)
         if not z.is_floating_point():
             raise TypeError(f"A Solution takes a floating dtype, got {z.dtype}. Convert its z.")
-        integers = self.status, self.iterations, self._certificate
-        status, iterations, certificate = (x.to(z.device) for x in integers)
-        residual, objective = self.residual.to(z), self._objective.to(z)
-        return Solution(z, status, residual, iterations, self._parts, certificate, objective)
+        return pytree.tree_map(
+            lambda x: z if x is self.z else x.to(z if x.is_floating_point() else z.device), self
+        )
 
     def __repr__(self) -> str:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in _TENSORS)

@@ -1,6 +1,6 @@
 """How a solve can end."""
 
-from enum import IntEnum
+from enum import IntEnum, IntFlag
 
 
 class Status(IntEnum):
@@ -48,3 +48,10 @@ _MESSAGES = {
     ),
     Status.CROSSED_BOUNDS: "A lower bound is above its upper bound. Check what sets the bounds.",
 }
+
+
+class Doubt(IntFlag):
+    """What a call's warning says of a solved instance."""
+
+    INEXACT = 1
+    SADDLE = 2

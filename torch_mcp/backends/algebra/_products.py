@@ -8,7 +8,7 @@ from numba import types
 from numba.extending import get_cython_function_address, overload
 
 from ...compat._numba import INNER_OPTIONS, cgutils
-from ..simd._lanes import DOUBLE, FLOATS, INT32, TILE, define, registers, rows_from
+from ..simd._lanes import DOUBLE, FLOATS, TILE, define, registers, rows_from
 from ..simd._state import State
 
 # OpenBLAS starts its own threads on a larger product, whatever PyTorch's thread count.
@@ -56,9 +56,8 @@ def _emit_dgemm(builder: Any, address: Any, *values: Any) -> None:
     def held(value: Any) -> Any:
         return cgutils.alloca_once_value(builder, value)
 
-    m, n, k, a, a_height, b, c, c_height = (
-        x if x.type.is_pointer else held(builder.trunc(x, INT32)) for x in values
-    )
+    # Integers go by address. A BLAS built for 32-bit ones reads the low half, which comes first.
+    m, n, k, a, a_height, b, c, c_height = (x if x.type.is_pointer else held(x) for x in values)
     forms = (held(ir.IntType(8)(ord(letter))) for letter in "NT")
     arguments = (
         *forms,

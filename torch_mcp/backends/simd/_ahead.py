@@ -33,6 +33,7 @@ _expected: dict[tuple[int, Any, int], threading.Event] = {}
 @functools.cache
 def compile_ahead(lane_count: int) -> None:
     is_python = Path(sys.executable or "").name.startswith("python")  # not an embedding program
+    is_python &= not getattr(sys, "frozen", False)  # nor a bundled one, which would start again
     if not (is_python and torch.get_num_threads() > 1 and is_uncached(polish, Polish, lane_count)):
         return
     with contextlib.suppress(OSError):

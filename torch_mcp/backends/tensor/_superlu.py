@@ -26,8 +26,9 @@ class SuperLuSystem(System):
             if np.isfinite(entries[i]).all():
                 # Compressed rows, read as compressed columns, are the transpose.
                 matrix = scipy.sparse.csc_matrix((entries[i], columns, starts))
+                # COLAMD's order limits the fill whichever rows are exchanged.
                 with contextlib.suppress(RuntimeError):  # it is exactly singular
-                    self._factors[i] = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+                    self._factors[i] = splu(matrix, "COLAMD", diag_pivot_thresh=0.01)
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         solution = np.full(rhs.shape, np.nan)

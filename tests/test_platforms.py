@@ -1,0 +1,166 @@
+"""Other builds of the libraries, other systems, and tight memory."""
+
+import ctypes
+import math
+import sys
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+import torch
+from torch.utils._pytree import tree_map
+
+from torch_mcp import MCP, QP, MCPLayer, families
+from torch_mcp.backends import _host, _memory
+from torch_mcp.backends.algebra import _condensed, _klu_library
+from torch_mcp.backends.tensor import _superlu
+
+from .helpers import close, gradient, randn, run_python, tensor
+
+
+def test_a_thread_outlives_the_main_one():
+    script = """
+import threading, torch, torch_mcp as tm
+def loop():
+    threading.main_thread().join()
+    torch.set_num_threads(2)
+    layer = tm.MCPLayer(tm.families.lane_change())
+    print("solved", int(layer(tm.families.sample_merge(512)).solved.sum()))
+threading.Thread(target=loop).start()"""
+    assert "solved 512" in run_python("-c", script)
+
+
+def test_a_blas_with_64_bit_integers(monkeypatch):
+    integer, double = ctypes.POINTER(ctypes.c_int64), ctypes.POINTER(ctypes.c_double)
+    sizes = []
+
+    @ctypes.CFUNCTYPE(
+        None, *[ctypes.c_char_p] * 2, *[integer] * 3, *[double, double, integer], double, integer,
+        double, double, integer,
+    )  # fmt: skip
+    def dgemm(_, __, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc):
+        def matrix(data, rows, columns, height):
+            first = np.ctypeslib.as_array(data, (1,))
+            return np.lib.stride_tricks.as_strided(first, (rows[0], columns[0]), (8, 8 * height[0]))
+
+        sizes.extend(read := [x[0] for x in (m, n, k, lda, ldb, ldc)])
+        if all(0 <= size < 1000 for size in read):
+            matrix(c, m, n, ldc)[:] += alpha[0] * matrix(a, m, k, lda) @ matrix(b, n, k, ldb).T
+
+    address = ctypes.cast(dgemm, ctypes.c_void_p).value
+    monkeypatch.setattr(_condensed, "dgemm_address", lambda: address)
+    root, q = randn(200, 200), randn(200)
+    P = root @ root.T + torch.eye(200)
+    x = MCPLayer(QP(200, 1))(P, q, torch.zeros(1, 200), [1.0]).x
+    assert sizes and 0 <= min(sizes) and max(sizes) < 1000
+    close(P @ x, -q)
+
+
+def test_superlu_fills_in_little_on_a_long_game(monkeypatch):
+    fills, splu = [], _superlu.splu
+
+    def measured(matrix, *args, **options):
+        factors = splu(matrix, *args, **options)
+        fills.append(factors.nnz / matrix.nnz)
+        return factors
+
+    monkeypatch.setattr(_klu_library, "load", lambda: None)
+    monkeypatch.setattr(_superlu, "splu", measured)
+    assert MCPLayer(families.lane_change(200), backend="klu")(families.sample_merge(1)).solved
+    assert max(fills) < 10
+
+
+@pytest.fixture
+def host():
+    _host.host_memory.cache_clear()
+    yield _host
+    _host.host_memory.cache_clear()
+
+
+@pytest.mark.parametrize(
+    "membership, files",
+    [
+        ("0::/job/step", {"job/memory.max": 2**30, "job/step/memory.max": "max"}),
+        ("0::/not/mounted", {"memory.max": 2**30}),
+        ("5:cpu:/\n4:memory:/job", {"memory/job/memory.limit_in_bytes": 2**30}),
+    ],
+)
+def test_a_control_group_limits_memory(membership, files, host, tmp_path, monkeypatch):
+    for name, text in {"membership": membership, **files}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    monkeypatch.setattr(host, "_GROUPS", tmp_path)
+    monkeypatch.setattr(host, "_MEMBERSHIP", tmp_path / "membership")
+    assert _memory.memory_limit() == 2**29
+
+
+def test_windows_is_asked_for_its_memory(host, monkeypatch):
+    def fill(status):
+        assert status[0] == ctypes.sizeof(status) == 64
+        status[1] = 2**30
+
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    monkeypatch.setattr(ctypes, "windll", windll, raising=False)
+    monkeypatch.setattr(host, "sys", SimpleNamespace(platform="win32"))
+    assert _memory.memory_limit() == 2**29
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits the address space")
+def test_an_expanded_parameter_is_refused_before_it_is_copied():
+    script = """
+import resource, numpy, torch, torch_mcp as tm
+resource.setrlimit(resource.RLIMIT_DATA, (4 << 30, 4 << 30))
+n, one = 600_000, torch.ones(())
+for P in one.expand(n, n), one.double().expand(n, n), numpy.broadcast_to(1.0, (n, n)), one.expand(n, 999, 999):
+    try:
+        tm.MCPLayer(tm.QP(P.shape[-1]))(P, one.expand(P.shape[-1]))
+    except MemoryError as error:
+        print(error)"""
+    assert run_python("-c", script).count("P has shape") == 4
+
+
+class Single(torch.Tensor):
+    """A tensor on a device that has no float64, like MPS."""
+
+    @staticmethod
+    def __new__(cls, values):
+        return torch.Tensor._make_wrapper_subclass(
+            cls, values.shape, dtype=values.dtype, device="lazy"
+        )
+
+    def __init__(self, values):
+        self.held = values
+
+    @classmethod
+    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
+        kwargs = dict(kwargs or {})
+        if kwargs.get("dtype") == torch.float64:
+            raise TypeError("This device has no float64.")
+        leaves = kwargs.pop("device", None) == torch.device("cpu")
+        result = op(*tree_map(lambda x: getattr(x, "held", x), args), **kwargs)
+        return result if leaves or not isinstance(result, torch.Tensor) else cls(result)
+
+    __torch_function__ = torch._C._disabled_torch_function_impl
+
+
+def test_a_device_with_no_float64():
+    gain = Single(torch.tensor([3.0]))
+    layer = MCPLayer(MCP(lambda z, t: z - gain * t, [-math.inf], None, params={"t": 1}))
+    t = tensor([2.0], grad=True)
+    close(gradient(layer(t, init=Single(torch.ones(1))).z, t), 3)
+    with pytest.raises(ValueError, match="t is on lazy.*Move"):
+        layer(Single(torch.ones(1)))
+
+
+def test_numba_with_its_compiler_switched_off():
+    script = "import torch_mcp as tm; tm.MCPLayer(tm.LCP(1))([[1.0]], [1.0])"
+    said = run_python("-c", script, env={"NUMBA_DISABLE_JIT": "1"}, succeeds=False)
+    assert "RuntimeError: NUMBA_DISABLE_JIT is set" in said and "cannot compile" not in said
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace.*deprecated")
+@pytest.mark.parametrize("grad", [False, True])
+def test_jit_trace_is_refused(grad):
+    layer = MCPLayer(MCP(lambda z, t: z - t, [0], None, params={"t": 1}))
+    with pytest.raises(RuntimeError, match="jit.trace cannot record"):
+        torch.jit.trace(lambda t: layer(t).z, tensor([1.0], grad))
