@@ -27,7 +27,8 @@ def tables(suite, overrides, folder):
 
 
 def test_games_agree_with_fatrop(tmp_path):
-    for row in tables("games", "horizons=[5] batch=8 ipopt_batch=1 repeats=1", tmp_path)["games"]:
+    small = "horizons=[5] batch=8 ipopt_batch=1 repeats=1 compile=false"
+    for row in tables("games", small, tmp_path)["games"]:
         assert row["solved"] == row["Fatrop solved"] == 8
         assert row["mean cost / Fatrop's"] == pytest.approx(1, abs=1e-2)
     assert (tmp_path / "games.png").exists()

@@ -70,10 +70,12 @@ def check_random_programs(kind, players, backend, refused):
         loss(*(x + step * move for x, move in zip(point, moves, strict=True)), start)[0]
         for step in (1e-5, -1e-5)
     )
-    expected, counts = (ahead - behind) / 2e-5, torch.stack(trusted).all(0)
-    assert counts.sum() >= 0.9 * COUNT
+    differences, counts = (ahead - behind) / 2e-5, torch.stack(trusted).all(0)
     for slopes in found:
-        close(slopes[counts], expected[counts], 1e-4)
+        agrees = torch.isclose(slopes, differences, 1e-4, 1e-4)
+        assert counts.sum() >= 0.9 * COUNT and (counts & agrees).sum() >= 0.8 * COUNT
+        # Where multipliers are huge or curvature is slight, the differences are what is wrong.
+        close(slopes[counts & ~agrees], programs.slopes(*moves)[counts & ~agrees], 1e-5)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -16,6 +16,8 @@ from torch_mcp.compiler._model import compile_problem
 
 from .helpers import close, gradient, randn, tensor
 
+# PyTorch's own, for an operation that it maps over a batch by a loop.
+pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
 N = 4
 
 

@@ -52,7 +52,7 @@ def test_a_blas_with_64_bit_integers(monkeypatch):
     root, q = randn(200, 200), randn(200)
     P = root @ root.T + torch.eye(200)
     x = MCPLayer(QP(200, 1))(P, q, torch.zeros(1, 200), [1.0]).x
-    assert sizes and 0 <= min(sizes) and max(sizes) < 1000
+    assert sizes and min(sizes) >= 0 and max(sizes) < 1000
     close(P @ x, -q)
 
 
@@ -111,7 +111,8 @@ def test_an_expanded_parameter_is_refused_before_it_is_copied():
 import resource, numpy, torch, torch_mcp as tm
 resource.setrlimit(resource.RLIMIT_DATA, (4 << 30, 4 << 30))
 n, one = 600_000, torch.ones(())
-for P in one.expand(n, n), one.double().expand(n, n), numpy.broadcast_to(1.0, (n, n)), one.expand(n, 999, 999):
+wide = one.expand(n, n), one.double().expand(n, n), numpy.broadcast_to(1.0, (n, n))
+for P in *wide, one.expand(n, 999, 999):
     try:
         tm.MCPLayer(tm.QP(P.shape[-1]))(P, one.expand(P.shape[-1]))
     except MemoryError as error:

@@ -1,18 +1,13 @@
-"""The control tasks as staged nonlinear programs for Fatrop, from the rollout of zero controls.
+"""The control tasks as staged nonlinear programs for Fatrop, from the rollout of zero controls."""
 
-Its functions are compiled by gcc, as its users do when speed matters.
-"""
-
-import contextlib
 import math
-import os
-import tempfile
 from collections.abc import Callable
 
 import casadi as ca
 import numpy as np
 
 from ..control_tasks import CASADI, Task
+from .compiled import nlpsol
 
 Solve = Callable[[np.ndarray], tuple[float, bool, int]]
 
@@ -42,17 +37,7 @@ def make_solver(task: Task, tol: float, compiled: bool, name: str = "fatrop") ->
     options = {"print_time": False, name: {"print_level": 0, "tol": tol}}
     if name == "fatrop":
         options |= {"structure_detection": "auto", "equality": [True] * nx * (T + 1)}
-    if compiled:
-        options |= {
-            "jit": True,
-            "compiler": "shell",
-            "jit_cleanup": False,
-            "jit_options": {"flags": ["-O1", "-march=native"], "cleanup": False},
-        }
-    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
-        stack.callback(os.chdir, os.getcwd())
-        os.chdir(folder)  # CasADi writes its C files here
-        solver = ca.nlpsol("control", name, nlp, options)
+    solver = nlpsol(name, nlp, options, compiled)
     upper = ca.DM(([math.inf] * nx + task.limits) * T + [math.inf] * nx)
     rollout = step.mapaccum(T)
 

@@ -16,7 +16,7 @@ Solve = Callable[[Tensor, Tensor], Tensor]
 WEIGHT, RIDGE, FRICTION = 2.0, 0.1, 0.6
 
 
-def ours(kind: str, n: int, m: int, tol: float = 1e-8) -> Solve:
+def ours(kind: str, n: int, m: int) -> Solve:
     def cost(xs: tuple[Tensor], A: Tensor, b: Tensor) -> Tensor:
         (x,) = xs
         penalty = WEIGHT * x.abs().sum() if kind == "lasso" else RIDGE * x.square().sum() / 2
@@ -27,7 +27,7 @@ def ours(kind: str, n: int, m: int, tol: float = 1e-8) -> Solve:
         return FRICTION * forces[:, 0] - forces[:, 1:].norm(dim=1)
 
     player = Player(n, cost, inequality=None if kind == "lasso" else cones)
-    layer = MCPLayer(Game([player], params={"A": (m, n), "b": m}), tol=tol)
+    layer = MCPLayer(Game([player], params={"A": (m, n), "b": m}))
     return lambda A, b: layer(A, b).primals[0]
 
 

@@ -1,11 +1,11 @@
-"""Ipopt, as CasADi ships it, on a CUTEst program."""
+"""Ipopt, as CasADi ships it, with its defaults, on a CUTEst program."""
 
 import casadi as ca
 import numpy as np
 
 from ..cutest import Program
 
-_OPTIONS = {"print_level": 0, "sb": "yes", "max_cpu_time": 20, "bound_relax_factor": 0}
+_OPTIONS = {"print_level": 0, "sb": "yes"}  # these only silence it
 
 
 def solve(program: Program) -> tuple[float, int]:

@@ -46,8 +46,8 @@ def _row(
     name: str, results: list[tuple[Solution, Tensor]], among: Any = slice(None)
 ) -> dict[str, Any]:
     """`results` pairs each solution with whether the outside judge accepts it."""
-    columns = zip(*((s.status, s.iterations, accepted) for s, accepted in results), strict=True)
-    status, iterations, accepted = (
+    columns = zip(*((s.status, s.exact, s.iterations, good) for s, good in results), strict=True)
+    status, exact, iterations, accepted = (
         torch.cat([x.reshape(-1) for x in column])[among] for column in columns
     )
     return {
@@ -56,6 +56,7 @@ def _row(
         "solved": int(((status <= Status.SOLVED_TO_ROUNDING) & accepted).sum()),
         "only to rounding": int((status == Status.SOLVED_TO_ROUNDING).sum()),
         "false SOLVED": int(((status == Status.SOLVED) & ~accepted).sum()),
+        "of them, with no warning": int(((status == Status.SOLVED) & exact & ~accepted).sum()),
         "mean iterations": iterations.double().mean().item(),
     }
 
@@ -78,9 +79,7 @@ def _cases(config: Any) -> Iterator[dict[str, Any]]:
                 results.append((solution, judges.case_residual(case, solution.z) <= TOL))
             rows, units, init = variations.random_units(case, config.rescalings, config.seed)
             solution = _layer(variations.in_other_units(case))(rows, units, init=init)
-            rescaled.append(
-                (solution, variations.residual_in_units(case, solution.z, rows, units) <= TOL)
-            )
+            rescaled.append((solution, judges.case_residual(case, solution.z * units) <= TOL))
         yield _row(label, given)
         yield _row(f"{label}, perturbed starts", perturbed)
         yield _row(f"{label}, rows or units times 1e-4 to 1e4", rescaled)

@@ -1,6 +1,7 @@
 """The lane-change game beside Fatrop and Ipopt, on one thread each."""
 
 import functools
+import shutil
 import statistics
 from collections.abc import Iterator
 from typing import Any
@@ -29,6 +30,14 @@ def run(config: Any) -> Iterator[Table]:
         yield Table("backward", f"{config.batch} games with a gradient, milliseconds", rows)
 
 
+def _peer(config: Any, horizon: int, name: str) -> Solve:
+    if config.compile and not shutil.which("gcc"):
+        raise FileNotFoundError(
+            "The peers need gcc. suite.compile=false does without, more slowly."
+        )
+    return make_solver(horizon, name, config.tol, config.compile)
+
+
 def _one_by_one(solve: Solve, theta: Tensor) -> tuple[Tensor, Tensor]:
     plans, succeeded = zip(*map(solve, theta.numpy()), strict=True)
     return torch.tensor(np.stack(plans)), torch.tensor(succeeded)
@@ -37,16 +46,13 @@ def _one_by_one(solve: Solve, theta: Tensor) -> tuple[Tensor, Tensor]:
 def _batch(config: Any, horizon: int, name: str) -> dict[str, Any]:
     theta = SAMPLERS[name](config.batch)
     layer = MCPLayer(families.lane_change(horizon), tol=config.tol, on_failure="ignore")
-    fatrop, ipopt = (make_solver(horizon, peer, config.tol) for peer in ("fatrop", "ipopt"))
-    layer(theta)
-    rounds = []
-    for _ in range(config.repeats):  # in turns, so that a busy spell hits both
-        theirs, (plans, succeeded) = best_of(1, lambda: _one_by_one(fatrop, theta))
-        ours, solution = best_of(3, lambda: layer(theta))
-        rounds.append((ours, theirs))
-    ours, theirs = (1e3 * min(times) / len(theta) for times in zip(*rounds, strict=True))
+    fatrop, ipopt = (_peer(config, horizon, peer) for peer in ("fatrop", "ipopt"))
     some = theta[: config.ipopt_batch]
-    slowest, _ = best_of(1, lambda: _one_by_one(ipopt, some))
+    works = (layer, theta), (_one_by_one, fatrop, theta), (_one_by_one, ipopt, some)
+    solution, (plans, succeeded), _ = (work(*arguments) for work, *arguments in works)
+    # In turns, so that a busy spell hits all three.
+    rounds = [[best_of(1, functools.partial(*w))[0] for w in works] for _ in range(config.repeats)]
+    ours, theirs, slowest = 1e3 * np.min(rounds, 0) / [len(theta), len(theta), len(some)]
     error = judges.lane_change_residual(solution.z, theta)
     # The game is not convex, so the two may stop at different equilibria.
     costs = [_total_cost(x, theta) for x in (torch.stack(solution.primals, 1), plans)]
@@ -54,7 +60,7 @@ def _batch(config: Any, horizon: int, name: str) -> dict[str, Any]:
         "games": f"{name}, T={horizon}",
         "ours": ours,
         "Fatrop": theirs,
-        "Ipopt": 1e3 * slowest / len(some),
+        "Ipopt": slowest,
         "times Fatrop": theirs / ours,
         "solved": checked_count(solution.solved, error, config.tol),
         "Fatrop solved": int(succeeded.sum()),
@@ -70,7 +76,7 @@ def _total_cost(plans: Tensor, theta: Tensor) -> Tensor:
 
 def _single(config: Any, horizon: int, name: str) -> dict[str, Any]:
     theta = SAMPLERS[name](min(config.batch, 64))
-    problem, fatrop = families.lane_change(horizon), make_solver(horizon, tol=config.tol)
+    problem, fatrop = families.lane_change(horizon), _peer(config, horizon, "fatrop")
     layer = MCPLayer(problem, tol=config.tol)
     paper = MCPLayer(problem, tol=config.tol, method="homotopy", backend="klu", on_failure="ignore")
     times = []

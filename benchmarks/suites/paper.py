@@ -58,7 +58,7 @@ def clear(family: Family, batch: int, tol: float, designs: dict[str, Any]) -> di
         layer = MCPLayer(family.problem, tol=tol, on_failure="ignore", **options)
         moved = [x.to(device) for x in params]
         layer(*(x[:1] for x in moved))
-        row[name], solution = best_of(1 if name == "paper" else 3, functools.partial(layer, *moved))
+        row[name], solution = best_of(3, functools.partial(layer, *moved))
         error = family.residual(solution.z.cpu(), *params)
         row[f"{name} solved"] = checked_count(solution.status.cpu() == Status.SOLVED, error, tol)
     return row

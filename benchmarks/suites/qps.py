@@ -9,10 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from tests.problems import judges
-from torch_mcp import QP, MCPLayer, families
+from torch_mcp import families
 
-from .. import beside_solvers
+from .. import beside_solvers, references
 from ..measure import Table, as_standard_qp, best_of
 from ..peers import corners, qp
 
@@ -23,11 +22,9 @@ def run(config: Any) -> Iterator[Table]:
     for n, m, batch in config.sizes:
         drawn = families.sample_dense_qp(batch, n, m)
         params = [x.clone().requires_grad_() for x in as_standard_qp(*drawn)]
-        reference = MCPLayer(QP(n, m), tol=1e-11)(*params)
-        assert judges.random_qp_residual(reference.z, *drawn).max() <= 1e-10
         layers = {"torch_mcp": qp.ours} | {name: qp.PEERS[name] for name in config.peers}
         makers = {name: functools.partial(make, n, m) for name, make in layers.items()}
-        rows = _compare(makers, params, reference.x, config)
+        rows = _compare(makers, params, references.qp(*params), config)
         title = f"{batch} dense {n}x{m} QPs, milliseconds"
         yield Table(f"qps_{n}x{m}", title, rows, ["forward", "backward"])
     for kind, n, m, batch in config.corners:
@@ -41,7 +38,7 @@ def run(config: Any) -> Iterator[Table]:
         makers = {name: functools.partial(make, kind, n, m) for name, make in layers.items()}
         if kind == "lasso":
             makers["torch_mcp, lifted by hand"] = functools.partial(corners.by_hand, n, m)
-        rows = _compare(makers, params, corners.ours(kind, n, m, 1e-11)(*params), config)
+        rows = _compare(makers, params, getattr(references, kind)(*params), config)
         title = f"{batch} {kind} problems with {n} variables and {m} rows of data, milliseconds"
         yield Table(f"{kind}_{n}x{m}", title, rows, ["forward", "backward"])
     yield from beside_solvers.run(config)

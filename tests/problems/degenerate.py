@@ -34,6 +34,13 @@ class Programs(NamedTuple):
     def moves(self):
         return times(self.fixed, torch.randn_like(self.q)), torch.randn_like(self.s)
 
+    def slopes(self, of_q, of_s):
+        """Of the loss along these moves, at the known solution."""
+        held = torch.cat([self.A, self.G[:, :_BINDING]], 1)
+        free = torch.eye(N) - torch.linalg.pinv(held, rtol=1e-10) @ held
+        inverse = torch.linalg.pinv(free @ self.P @ free, atol=1e-11)
+        return (self.weights * (of_s - times(inverse, of_q))).sum(1)
+
     def as_qp(self, q, s):
         """The arguments of `QP(N, M, EQUALITIES)`, whose variables are `x / unit`."""
         unit, cost, row, equation = self.unit, self.cost, self.row, self.equation

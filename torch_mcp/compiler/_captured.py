@@ -75,20 +75,21 @@ def _exits(item: Any) -> Iterator[Path]:
         yield from (((False, i),) for i in range(min(len(item), 1000)))
     elif isinstance(item, types.FunctionType):
         yield from _function_exits(item)
-    elif not isinstance(item, types.ModuleType | type):
+    elif isinstance(item, type):
+        own = (n for cls in item.__mro__ if not _from_library(cls.__module__) for n in vars(cls))
+        yield from (((True, n),) for n in own if n[:2] != "__" or n in ("__call__", "__getitem__"))
+    elif not isinstance(item, types.ModuleType):
         names = [n for kind, own in _WRAPPERS.items() if isinstance(item, kind) for n in own]
-        yield from (((True, name),) for name in [*names, *getattr(item, "__dict__", ())])
         for cls in type(item).__mro__:
-            is_users = not _from_library(cls.__module__)
-            for name, member in vars(cls).items() if is_users or "__slots__" in vars(cls) else ():
-                if isinstance(member, types.MemberDescriptorType):
-                    yield ((True, name),)
-                elif is_users and (name[:2] != "__" or name in ("__call__", "__getitem__")):
-                    yield (True, "__class__"), (True, name)
+            if "__slots__" in vars(cls):
+                names += [n for n, x in vars(cls).items() if type(x) is types.MemberDescriptorType]
+        if not _from_library(type(item).__module__):
+            names.append("__class__")
+        yield from (((True, name),) for name in [*names, *getattr(item, "__dict__", ())])
 
 
 def _function_exits(function: types.FunctionType) -> Iterator[Path]:
-    """Of a class or a module, only what the code names is in reach."""
+    """Of a module, only what the code names is in reach."""
     cells = range(len(function.__closure__ or ()))
     ways: list[Path] = [((True, "__closure__"), (False, i), (True, "cell_contents")) for i in cells]
     ways += [((True, n),) for n in ("__defaults__", "__kwdefaults__") if getattr(function, n)]
@@ -102,8 +103,6 @@ def _function_exits(function: types.FunctionType) -> Iterator[Path]:
         value = follow(function, way)
         if isinstance(value, types.ModuleType) and not _from_library(value.__name__):
             yield from ((*way, (True, name)) for name in names if name in vars(value))
-        elif isinstance(value, type) and not _from_library(value.__module__):
-            yield from ((*way, (True, name)) for name in names if hasattr(value, name))
 
 
 def _from_library(module: str | None) -> bool:

@@ -221,7 +221,9 @@ class Recorder(TorchDispatchMode):
             return None
         if name == "lift_fresh":
             self._fold(args[0])
-            self.met_numpy |= not args[0].untyped_storage().resizable()
+            if not args[0].untyped_storage().resizable():  # it shares an array's memory
+                self.met_numpy = True
+                self.folded.append((args[0], args[0].clone()))
         traced = map_leaves(self._look_up, (args, kwargs))
         varies = bool(_refs(traced)) and name not in SHAPE_ONLY
         _refuse_value_dependence(op, name, traced[0], varies)

@@ -1,6 +1,7 @@
 """Equal forms of the PyTorch functions that cannot be traced, or differentiated, as they are."""
 
 import functools
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -85,10 +86,19 @@ def _layer_norm(
     return x if bias is None else x + bias
 
 
+def _running_logsumexp(x: Tensor, dim: int) -> Tensor:
+    """PyTorch's second derivative is NaN where a weight is zero."""
+    if not x.ndim or not x.numel():
+        return x.clone()
+    return torch.stack(list(itertools.accumulate(x.unbind(dim), torch.logaddexp)), dim)
+
+
 _SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     Tensor.__getitem__: _get_item,
     functional.one_hot: _one_hot,
     functional.layer_norm: _layer_norm,
+    torch.logcumsumexp: _running_logsumexp,
+    Tensor.logcumsumexp: _running_logsumexp,
     torch.det: _determinant,
     torch.linalg.det: _determinant,
     Tensor.det: _determinant,

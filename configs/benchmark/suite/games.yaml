@@ -2,4 +2,5 @@ horizons: [10, 50]
 batch: 1024
 ipopt_batch: 64
 tol: 1.0e-4
-repeats: 3
+compile: true  # the peers' functions, with gcc
+repeats: 5
