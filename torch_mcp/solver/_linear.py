@@ -21,25 +21,33 @@ def linear_residual(ws: Workspace, transposed: bool) -> None:
 def correct(ws: Workspace, mask: Value, transposed: bool) -> tuple[Value, Value]:
     """Solve for the residual in `work`, and add the result to `dz`. Returns the size of each.
 
-    A correction that is not finite is left out, and its size is infinite.
+    What is not finite in the correction is left out, and makes its size infinite.
     """
     ws.solve(ws.work, transposed)
-    change = solution_size(ws, ws.work, transposed)
+    change = length = 0.0 * ws.ones
     for i in span(ws.n):
-        ws.dz[i] = where(mask & is_finite(change), ws.dz[i] + ws.work[i], ws.dz[i])
-    return change, solution_size(ws, ws.dz, transposed)
+        step = ws.work[i]
+        ws.dz[i] = where(mask & is_finite(step), ws.dz[i] + step, ws.dz[i])
+        change = largest(change, solution_entry(ws, i, step, transposed))
+        length = largest(length, solution_entry(ws, i, ws.dz[i], transposed))
+    return change, length
 
 
 @portable
 def solution_size(ws: Workspace, vector: Any, transposed: bool) -> Value:
-    """The largest entry in natural units, or infinity if one is NaN."""
     size = 0.0 * ws.ones
     for i in span(ws.n):
-        entry = abs(vector[i])
-        if ws.scaled:
-            entry = entry * unit_f(ws, i) if transposed else entry / unit_z(ws, i)
-        size = largest(size, where(is_finite(entry), entry, math.inf))
+        size = largest(size, solution_entry(ws, i, vector[i], transposed))
     return size
+
+
+@portable
+def solution_entry(ws: Workspace, i: Any, entry: Value, transposed: bool) -> Value:
+    """Its size in natural units, or infinity for NaN."""
+    entry = abs(entry)
+    if ws.scaled:
+        entry = entry * unit_f(ws, i) if transposed else entry / unit_z(ws, i)
+    return where(is_finite(entry), entry, math.inf)
 
 
 @portable

@@ -17,6 +17,7 @@ from ._arithmetic import (
     largest,
     maximum,
     portable,
+    reciprocal,
     span,
     where,
 )
@@ -25,7 +26,6 @@ from ._residual import magnitude
 from ._scaling import equilibrate, unit_f, unit_z
 from ._workspace import PIN, SOLVED, SOLVED_TO_ROUNDING, STALLED, Workspace
 
-_BACKWARD_ERROR = 1e-12
 _NOISE = 1e2  # roundings that a row's terms may leave
 _MOST_LEFT = 1e-6  # of the right-hand side, whatever the terms
 _DEBRIS, _CANCELLED = 1e-6, 1e8  # see `weigh_solution`
@@ -103,9 +103,10 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
     side, and in each row beside that row's terms.
     """
     transposed = settings.transposed
+    size = 0.0 * ws.ones
     for i in span(ws.n):
         ws.dz[i] = ws.rhs[i]
-    size = residual_size(ws, ws.rhs, transposed)
+        size = largest(size, residual_entry(ws, i, ws.rhs[i], transposed))
     ws.solve(ws.dz, transposed)
     linear_residual(ws, transposed)
     last_left = size
@@ -115,9 +116,8 @@ def refine(ws: Workspace, settings: LinearSolve, mask: Value) -> tuple[Value, Va
         if ws.corners:
             drop_remnants(ws, mask, settings, length)
         weigh_solution(ws, transposed, maximum(length, 1e-30 * size))
-        linear_residual(ws, transposed)
-        left, error = residual_size(ws, ws.work, transposed), backward_error(ws, transposed, size)
-        is_accurate = (error <= _BACKWARD_ERROR) & (left <= settings.accuracy * size)
+        left, error = backward_error(ws, transposed, size)
+        is_accurate = (error <= settings.accuracy) & (left <= settings.accuracy * size)
         # Rounding may leave more: of large terms, or of data whose rows repeat each other. A huge
         # part along a flat direction makes any residual look so, but not beside `size`.
         noise = _NOISE * ws.precision
@@ -150,16 +150,21 @@ def weigh_solution(ws: Workspace, transposed: bool, length: Value) -> None:
 
 
 @portable
-def backward_error(ws: Workspace, transposed: bool, size: Value) -> Value:
-    """The largest share of a row's terms that is left in `work` (Oettli and Prager, 1964)."""
-    error = 0.0 * ws.ones
+def backward_error(ws: Workspace, transposed: bool, size: Value) -> tuple[Value, Value]:
+    """Set `work` to the residual. Returns its size, and the largest share of a row's terms that it
+    is (Oettli and Prager, 1964).
+    """
+    ws.multiply(ws.dz, ws.work, transposed, False)
+    left = error = 0.0 * ws.ones
     for i in span(ws.n):
         debris = 1e-300 + _DEBRIS * size
         if ws.scaled:
             debris = debris / unit_z(ws, i) if transposed else debris * unit_f(ws, i)
         terms = ws.row_terms[i] + ws.diagonal[i] * ws.spare[i] + abs(ws.rhs[i]) + debris
-        error = largest(error, abs(ws.work[i]) / terms)
-    return error
+        ws.work[i] = entry = ws.rhs[i] - ws.work[i] - ws.diagonal[i] * ws.dz[i]
+        left = largest(left, residual_entry(ws, i, entry, transposed))
+        error = largest(error, abs(entry) * reciprocal(terms))
+    return left, error
 
 
 @portable
@@ -197,13 +202,18 @@ def drop_remnants(ws: Workspace, mask: Value, settings: LinearSolve, length: Val
 
 @portable
 def residual_size(ws: Workspace, vector: Value, transposed: bool) -> Value:
-    """The largest entry in natural units, with a held row counted without its pin."""
     size = 0.0 * ws.ones
     for i in span(ws.n):
-        entry = abs(vector[i])
-        if ws.scaled:
-            entry = entry * unit_z(ws, i) if transposed else entry / unit_f(ws, i)
-        if not transposed:
-            entry = where(ws.diagonal[i] == PIN, entry * (1.0 / PIN), entry)
-        size = largest(size, where(is_finite(entry), entry, 1e300))
+        size = largest(size, residual_entry(ws, i, vector[i], transposed))
     return size
+
+
+@portable
+def residual_entry(ws: Workspace, i: Value, entry: Value, transposed: bool) -> Value:
+    """Its size in natural units, with a held row counted without its pin."""
+    entry = abs(entry)
+    if ws.scaled:
+        entry = entry * unit_z(ws, i) if transposed else entry / unit_f(ws, i)
+    if not transposed:
+        entry = where(ws.diagonal[i] == PIN, entry * (1.0 / PIN), entry)
+    return where(is_finite(entry), entry, 1e300)

@@ -7,7 +7,7 @@ import numpy as np
 from ...compiler._model import BlockModel
 from ...solver._arithmetic import portable, where
 from ...solver._workspace import NON_FINITE_INPUT
-from ..simd._lanes import read_across
+from ..simd._across import read_across
 from ..simd._parts import (
     ABSOLUTE,
     ADMIT,

@@ -10,8 +10,8 @@ from llvmlite import ir
 from numba import types
 
 from ...compat._numba import cgutils
+from ..simd._across import place, shuffle, transposed
 from ..simd._lanes import (
-    DOUBLE,
     FLOATS,
     INT32,
     INT64,
@@ -88,45 +88,28 @@ def _store_floats(builder: Any, column: Any, start: Any, stop: Any, lanes: Any) 
     call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", *values, result=ir.VoidType())
 
 
-def _shuffle(builder: Any, a: Any, b: Any, places: list[int]) -> Any:
-    return builder.shuffle_vector(a, b, ir.VectorType(INT32, WIDTH)(places))
-
-
 def _sum_floats(builder: Any, _: Any, lanes: Any) -> Any:
     for half in (4, 2, 1):
         lanes = builder.fadd(
-            lanes, _shuffle(builder, lanes, lanes, [i ^ half for i in range(WIDTH)])
+            lanes, shuffle(builder, lanes, lanes, [i ^ half for i in range(WIDTH)])
         )
     return builder.extract_element(lanes, INT32(0))
-
-
-def _first_float(builder: Any, address: Any, offset: Any, *_: Any) -> Any:
-    return builder.gep(
-        builder.inttoptr(address, DOUBLE.as_pointer()), [builder.fptosi(offset, INT64)]
-    )
 
 
 def _read_lanes(builder: Any, address: Any, offsets: Any, count: Any, buffer: Any) -> Any:
     """Eight by eight transposes, which are several times as fast as gathers."""
     runs = [
-        _first_float(builder, address, builder.extract_element(offsets, INT32(i)))
-        for i in range(WIDTH)
+        place(builder, address, builder.extract_element(offsets, INT32(i))) for i in range(WIDTH)
     ]
     with cgutils.for_range_slice(builder, INT64(0), count, INT64(WIDTH)) as (start, _):
         rows = [_load_floats(builder, run, start, count) for run in runs]
-        for half in (1, 2, 4):
-            low = [i if not i & half else WIDTH + i - half for i in range(WIDTH)]
-            rows = [
-                _shuffle(builder, rows[i & ~half], rows[i | half], [k + (i & half) for k in low])
-                for i in range(WIDTH)
-            ]
-        for i, row in enumerate(rows):
+        for i, row in enumerate(transposed(builder, rows)):
             store(builder, buffer, builder.add(start, INT64(i)), row)
     return buffer
 
 
 define_twice(strip_length, _INDEX, (ROWS,), lambda *_: INT64(1), lambda *_: INT64(WIDTH))
-define_twice(read_run, ROWS, (_INDEX, LANES, _INDEX, ROWS), _read_lanes, _first_float)
+define_twice(read_run, ROWS, (_INDEX, LANES, _INDEX, ROWS), _read_lanes, place)
 define(zero_strip, LANES, (), lambda _: VECTOR(None))
 define(strip_sum, LANES, (ROWS, LANES), lambda builder, _, lanes: lanes)
 define(strip_sum, types.float64, (FLOATS, LANES), _sum_floats)

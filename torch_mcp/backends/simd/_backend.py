@@ -48,7 +48,7 @@ class NativeBackend:
         }
         self._machine = Machine(
             lane_count, structure.form.sizes, (function, algebra),
-            constants, lengths | {"shifts": 3}, _PER_VARIABLE * n,
+            constants, lengths | {"shifts": 3, "block": WIDTH}, _PER_VARIABLE * n,
         )  # fmt: skip
 
     def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:

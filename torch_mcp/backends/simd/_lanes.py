@@ -271,51 +271,6 @@ def _prefetch(builder: Any, rows: Any, index: Any) -> None:
     call(builder, "llvm.prefetch.p0", _row(builder, rows, index), *hints, result=ir.VoidType())
 
 
-def read_across(address: int, offsets: Any, mask: Any, others: Any) -> Any:
-    """For each lane in `mask` the float64 at its own offset from `address`; else `others`."""
-    raise NotImplementedError
-
-
-def write_across(address: int, offsets: Any, mask: Any, values: Any) -> None:
-    raise NotImplementedError
-
-
-def _pointers(builder: Any, address: Any, offsets: Any) -> Any:
-    offsets = builder.shl(
-        builder.fptosi(offsets, ir.VectorType(INT64, WIDTH)), splat(builder, INT64(3))
-    )
-    return builder.inttoptr(
-        builder.add(splat(builder, address), offsets), ir.VectorType(ir.PointerType(), WIDTH)
-    )
-
-
-def _read_across(builder: Any, address: Any, offsets: Any, mask: Any, others: Any) -> Any:
-    values = _pointers(builder, address, offsets), INT32(8), mask, others
-    return call(builder, f"llvm.masked.gather.v{WIDTH}f64.v{WIDTH}p0", *values, result=VECTOR)
-
-
-def _write_across(builder: Any, address: Any, offsets: Any, mask: Any, lanes: Any) -> None:
-    values = lanes, _pointers(builder, address, offsets), INT32(8), mask
-    call(builder, f"llvm.masked.scatter.v{WIDTH}f64.v{WIDTH}p0", *values, result=ir.VoidType())
-
-
-def _place(builder: Any, address: Any, offset: Any) -> Any:
-    first = builder.inttoptr(address, DOUBLE.as_pointer())
-    return builder.gep(first, [builder.fptosi(offset, INT64)])
-
-
-def _read_one(builder: Any, address: Any, offset: Any, mask: Any, other: Any) -> Any:
-    result = cgutils.alloca_once_value(builder, other)
-    with builder.if_then(mask, likely=True):
-        builder.store(builder.load(_place(builder, address, offset)), result)
-    return builder.load(result)
-
-
-def _write_one(builder: Any, address: Any, offset: Any, mask: Any, value: Any) -> None:
-    with builder.if_then(mask, likely=True):
-        builder.store(value, _place(builder, address, offset))
-
-
 _TWO, _INDEX = (LANES, LANES), types.int64
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _prefix in ("", "i"):
@@ -370,8 +325,6 @@ define_twice(
 define_twice(
     rows_from, ROWS, (ROWS, _INDEX), lambda builder, rows, start: builder.gep(rows, [start])
 )
-define_twice(read_across, LANES, (_INDEX, LANES, MASK, LANES), _read_across, _read_one)
-define_twice(write_across, types.none, (_INDEX, LANES, MASK, LANES), _write_across, _write_one)
 define(prefetch, types.none, (ROWS, _INDEX), _prefetch)
 define_twice(floats_of, FLOATS, (ROWS,), lambda builder, x: builder.bitcast(x, DOUBLE.as_pointer()))
 

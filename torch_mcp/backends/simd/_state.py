@@ -210,6 +210,7 @@ class State(Workspace, _Tape, _Lu, _Assembled, _Dense, _Ldl, _Klu):
     job_size: Count  # of the job's z, which is longer than ours if the problem is folded
     job_rows: Indices  # where our variables are in it
     whole: Output  # and all of it
+    block: Rows  # eight, on their way out
     live: PerInstance  # the lanes whose results are wanted
     # For any algebra.
     chosen: PerInstance  # the lanes that a verb is for

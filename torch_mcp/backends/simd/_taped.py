@@ -14,9 +14,10 @@ from ...compiler._tape import Tape
 from ...solver._arithmetic import portable, where
 from ...solver._workspace import NON_FINITE_INPUT
 from .._structure import JOB_FIELDS, STEEPEST
+from ._across import read_across, write_across
 from ._interpreter import run_stage
 from ._kernels import kernel
-from ._lanes import WIDTH, read_across, write_across
+from ._lanes import WIDTH
 from ._linker import link
 from ._machine import Machine
 from ._maps import describe_maps

@@ -5,7 +5,8 @@ from typing import Any
 from ...solver._arithmetic import Value, portable, where
 from ...solver._job import REPORTED
 from ...solver._workspace import IDLE, RUNNING
-from ._lanes import any_lane, fetch_and_add, lane_of, read_across, with_lane, write_across
+from ._across import read_across, read_eight, write_across, write_eight
+from ._lanes import WIDTH, any_lane, fetch_and_add, lane_of, rows_from, with_lane
 from ._parts import ADMIT, COMPLETE, perform
 from ._state import State
 
@@ -125,14 +126,21 @@ def _hand_in(ws: State, mask: Value) -> None:
 @portable
 def _read_rows(ws: State, address: int, rows: Any, mask: Value) -> None:
     offsets = ws.job_size * ws.instance
-    for i in range(ws.n):
+    in_blocks = ws.n // WIDTH * WIDTH if ws.job_size == ws.n else 0
+    for i in range(0, in_blocks, WIDTH):
+        read_eight(address + 8 * i, offsets, mask, rows_from(rows, i))
+    for i in range(in_blocks, ws.n):
         rows[i] = read_across(address + 8 * ws.job_rows[i], offsets, mask, rows[i])
 
 
 @portable
 def _write_rows(ws: State, address: int, rows: Any, mask: Value) -> None:
-    offsets = ws.job_size * ws.instance
-    for i in range(ws.job_size):
+    offsets, in_blocks = ws.job_size * ws.instance, ws.job_size // WIDTH * WIDTH
+    for i in range(0, in_blocks, WIDTH):
+        for k in range(WIDTH):
+            ws.block[k] = rows[i + k]
+        write_eight(address + 8 * i, offsets, mask, ws.block)
+    for i in range(in_blocks, ws.job_size):
         write_across(address + 8 * i, offsets, mask, rows[i])
 
 

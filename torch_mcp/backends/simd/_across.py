@@ -1,0 +1,135 @@
+"""Moving floats between lanes and memory in which each instance has its own stretch.
+
+Each lane's place is `address + 8 * offset`. These functions exist only inside kernels.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from ...compat._numba import cgutils
+from ._lanes import (
+    DOUBLE,
+    INT32,
+    INT64,
+    LANES,
+    MASK,
+    ROWS,
+    VECTOR,
+    WIDTH,
+    call,
+    define_twice,
+    load,
+    splat,
+    store,
+)
+
+Builder, Value = ir.IRBuilder, ir.Value
+
+
+def read_across(address: int, offsets: Any, mask: Any, others: Any) -> Any:
+    """One float for each lane in `mask`, and `others` for the rest."""
+    raise NotImplementedError
+
+
+def write_across(address: int, offsets: Any, mask: Any, values: Any) -> None:
+    raise NotImplementedError
+
+
+def read_eight(address: int, offsets: Any, mask: Any, rows: Any) -> None:
+    """Eight adjacent floats into as many rows. A transpose is several times as fast as gathers.
+    The lanes outside `mask` read at offset zero, and keep their values.
+    """
+    raise NotImplementedError
+
+
+def write_eight(address: int, offsets: Any, mask: Any, rows: Any) -> None:
+    raise NotImplementedError
+
+
+def shuffle(builder: Builder, a: Value, b: Value, places: list[int]) -> Value:
+    return builder.shuffle_vector(a, b, ir.VectorType(INT32, WIDTH)(places))
+
+
+def transposed(builder: Builder, rows: list[Value]) -> list[Value]:
+    for half in (1, 2, 4):
+        low = [i if not i & half else WIDTH + i - half for i in range(WIDTH)]
+        rows = [
+            shuffle(builder, rows[i & ~half], rows[i | half], [k + (i & half) for k in low])
+            for i in range(WIDTH)
+        ]
+    return rows
+
+
+def place(builder: Builder, address: Value, offset: Value, *_: Value) -> Value:
+    first = builder.inttoptr(address, DOUBLE.as_pointer())
+    return builder.gep(first, [builder.fptosi(offset, INT64)])
+
+
+def _pointers(builder: Builder, address: Value, offsets: Value) -> Value:
+    offsets = builder.fptosi(offsets, ir.VectorType(INT64, WIDTH))
+    places = builder.add(splat(builder, address), builder.shl(offsets, splat(builder, INT64(3))))
+    return builder.inttoptr(places, ir.VectorType(ir.PointerType(), WIDTH))
+
+
+def _gather(builder: Builder, address: Value, offsets: Value, mask: Value, others: Value) -> Value:
+    values = _pointers(builder, address, offsets), INT32(8), mask, others
+    return call(builder, f"llvm.masked.gather.v{WIDTH}f64.v{WIDTH}p0", *values, result=VECTOR)
+
+
+def _scatter(builder: Builder, address: Value, offsets: Value, mask: Value, lanes: Value) -> None:
+    values = lanes, _pointers(builder, address, offsets), INT32(8), mask
+    call(builder, f"llvm.masked.scatter.v{WIDTH}f64.v{WIDTH}p0", *values, result=ir.VoidType())
+
+
+def _read_one(builder: Builder, address: Value, offset: Value, mask: Value, other: Value) -> Value:
+    result = cgutils.alloca_once_value(builder, other)
+    with builder.if_then(mask, likely=True):
+        builder.store(builder.load(place(builder, address, offset)), result)
+    return builder.load(result)
+
+
+def _write_one(builder: Builder, address: Value, offset: Value, mask: Value, value: Value) -> None:
+    with builder.if_then(mask, likely=True):
+        builder.store(value, place(builder, address, offset))
+
+
+def _stretch(builder: Builder, address: Value, offsets: Value, lane: int) -> Value:
+    first = place(builder, address, builder.extract_element(offsets, INT32(lane)))
+    return builder.bitcast(first, VECTOR.as_pointer())
+
+
+def _read_block(builder: Builder, address: Value, offsets: Value, mask: Value, rows: Value) -> None:
+    offsets = builder.select(mask, offsets, VECTOR(None))
+    found = [builder.load(_stretch(builder, address, offsets, k), align=8) for k in range(WIDTH)]
+    for i, row in zip(map(INT64, range(WIDTH)), transposed(builder, found), strict=True):
+        store(builder, rows, i, builder.select(mask, row, load(builder, rows, i)))
+
+
+def _write_block(
+    builder: Builder, address: Value, offsets: Value, mask: Value, rows: Value
+) -> None:
+    found = transposed(builder, [load(builder, rows, INT64(i)) for i in range(WIDTH)])
+    for lane, values in enumerate(found):
+        with builder.if_then(builder.extract_element(mask, INT32(lane)), likely=True):
+            builder.store(values, _stretch(builder, address, offsets, lane), align=8)
+
+
+def _copy(reads: bool) -> Callable[..., None]:
+    def emit(builder: Builder, address: Value, offset: Value, mask: Value, rows: Value) -> None:
+        with builder.if_then(mask, likely=True):
+            ends = place(builder, address, offset), rows
+            source, target = (builder.bitcast(x, VECTOR.as_pointer()) for x in ends)
+            source, target = (source, target) if reads else (target, source)
+            builder.store(builder.load(source, align=8), target, align=8)
+
+    return emit
+
+
+_WHERE = types.int64, LANES, MASK
+define_twice(read_across, LANES, (*_WHERE, LANES), _gather, _read_one)
+define_twice(write_across, types.none, (*_WHERE, LANES), _scatter, _write_one)
+define_twice(read_eight, types.none, (*_WHERE, ROWS), _read_block, _copy(True))
+define_twice(write_eight, types.none, (*_WHERE, ROWS), _write_block, _copy(False))
