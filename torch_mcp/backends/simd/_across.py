@@ -26,8 +26,6 @@ from ._lanes import (
     store,
 )
 
-Builder, Value = ir.IRBuilder, ir.Value
-
 
 def read_across(address: int, offsets: Any, mask: Any, others: Any) -> Any:
     """One float for each lane in `mask`, and `others` for the rest."""
@@ -49,11 +47,11 @@ def write_eight(address: int, offsets: Any, mask: Any, rows: Any) -> None:
     raise NotImplementedError
 
 
-def shuffle(builder: Builder, a: Value, b: Value, places: list[int]) -> Value:
+def shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, places: list[int]) -> ir.Value:
     return builder.shuffle_vector(a, b, ir.VectorType(INT32, WIDTH)(places))
 
 
-def transposed(builder: Builder, rows: list[Value]) -> list[Value]:
+def transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
     for half in (1, 2, 4):
         low = [i if not i & half else WIDTH + i - half for i in range(WIDTH)]
         rows = [
@@ -63,45 +61,55 @@ def transposed(builder: Builder, rows: list[Value]) -> list[Value]:
     return rows
 
 
-def place(builder: Builder, address: Value, offset: Value, *_: Value) -> Value:
+def place(builder: ir.IRBuilder, address: ir.Value, offset: ir.Value, *_: ir.Value) -> ir.Value:
     first = builder.inttoptr(address, DOUBLE.as_pointer())
     return builder.gep(first, [builder.fptosi(offset, INT64)])
 
 
-def _pointers(builder: Builder, address: Value, offsets: Value) -> Value:
+def _pointers(builder: ir.IRBuilder, address: ir.Value, offsets: ir.Value) -> ir.Value:
     offsets = builder.fptosi(offsets, ir.VectorType(INT64, WIDTH))
     places = builder.add(splat(builder, address), builder.shl(offsets, splat(builder, INT64(3))))
     return builder.inttoptr(places, ir.VectorType(ir.PointerType(), WIDTH))
 
 
-def _gather(builder: Builder, address: Value, offsets: Value, mask: Value, others: Value) -> Value:
+def _gather(
+    builder: ir.IRBuilder, address: ir.Value, offsets: ir.Value, mask: ir.Value, others: ir.Value
+) -> ir.Value:
     values = _pointers(builder, address, offsets), INT32(8), mask, others
     return call(builder, f"llvm.masked.gather.v{WIDTH}f64.v{WIDTH}p0", *values, result=VECTOR)
 
 
-def _scatter(builder: Builder, address: Value, offsets: Value, mask: Value, lanes: Value) -> None:
+def _scatter(
+    builder: ir.IRBuilder, address: ir.Value, offsets: ir.Value, mask: ir.Value, lanes: ir.Value
+) -> None:
     values = lanes, _pointers(builder, address, offsets), INT32(8), mask
     call(builder, f"llvm.masked.scatter.v{WIDTH}f64.v{WIDTH}p0", *values, result=ir.VoidType())
 
 
-def _read_one(builder: Builder, address: Value, offset: Value, mask: Value, other: Value) -> Value:
+def _read_one(
+    builder: ir.IRBuilder, address: ir.Value, offset: ir.Value, mask: ir.Value, other: ir.Value
+) -> ir.Value:
     result = cgutils.alloca_once_value(builder, other)
     with builder.if_then(mask, likely=True):
         builder.store(builder.load(place(builder, address, offset)), result)
     return builder.load(result)
 
 
-def _write_one(builder: Builder, address: Value, offset: Value, mask: Value, value: Value) -> None:
+def _write_one(
+    builder: ir.IRBuilder, address: ir.Value, offset: ir.Value, mask: ir.Value, value: ir.Value
+) -> None:
     with builder.if_then(mask, likely=True):
         builder.store(value, place(builder, address, offset))
 
 
-def _stretch(builder: Builder, address: Value, offsets: Value, lane: int) -> Value:
+def _stretch(builder: ir.IRBuilder, address: ir.Value, offsets: ir.Value, lane: int) -> ir.Value:
     first = place(builder, address, builder.extract_element(offsets, INT32(lane)))
     return builder.bitcast(first, VECTOR.as_pointer())
 
 
-def _read_block(builder: Builder, address: Value, offsets: Value, mask: Value, rows: Value) -> None:
+def _read_block(
+    builder: ir.IRBuilder, address: ir.Value, offsets: ir.Value, mask: ir.Value, rows: ir.Value
+) -> None:
     offsets = builder.select(mask, offsets, VECTOR(None))
     found = [builder.load(_stretch(builder, address, offsets, k), align=8) for k in range(WIDTH)]
     for i, row in zip(map(INT64, range(WIDTH)), transposed(builder, found), strict=True):
@@ -109,7 +117,7 @@ def _read_block(builder: Builder, address: Value, offsets: Value, mask: Value, r
 
 
 def _write_block(
-    builder: Builder, address: Value, offsets: Value, mask: Value, rows: Value
+    builder: ir.IRBuilder, address: ir.Value, offsets: ir.Value, mask: ir.Value, rows: ir.Value
 ) -> None:
     found = transposed(builder, [load(builder, rows, INT64(i)) for i in range(WIDTH)])
     for lane, values in enumerate(found):
@@ -118,7 +126,9 @@ def _write_block(
 
 
 def _copy(reads: bool) -> Callable[..., None]:
-    def emit(builder: Builder, address: Value, offset: Value, mask: Value, rows: Value) -> None:
+    def emit(
+        builder: ir.IRBuilder, address: ir.Value, offset: ir.Value, mask: ir.Value, rows: ir.Value
+    ) -> None:
         with builder.if_then(mask, likely=True):
             ends = place(builder, address, offset), rows
             source, target = (builder.bitcast(x, VECTOR.as_pointer()) for x in ends)
