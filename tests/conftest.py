@@ -2,7 +2,7 @@ import pytest
 import torch
 from hypothesis import settings
 
-from torch_mcp.backends.algebra import _klu_library
+from torch_mcp.backends.linalg import _klu_library
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -5,8 +5,9 @@ import torch
 
 from torch_mcp import LCP, MCP, QP, Homotopy, MCPLayer, SolveWarning, SparseValues, Status, families
 from torch_mcp.backends import _memory
-from torch_mcp.backends.simd import _backend as _native_backend
+from torch_mcp.backends.native import _backend as _native_backend
 from torch_mcp.backends.tensor import _backend, _dense
+from torch_mcp.compiler import _model
 
 from .helpers import close, gradient, randn, tensor
 from .problems import judges
@@ -71,11 +72,12 @@ def test_results_do_not_depend_on_threads_lanes_or_neighbours(threads):
         assert torch.equal(whole[order], part)
 
 
-def test_a_gradient_changes_no_result_and_none_is_prepared_unasked():
+def test_a_gradient_changes_no_result_and_none_is_prepared_unasked(monkeypatch):
     layer, theta = MCPLayer(families.lane_change(4)), families.sample_merge(9)
-    plain = layer(theta)
+    with monkeypatch.context() as patch:
+        patch.delattr(_model, "write_pullback")
+        plain = layer(theta)
     assert plain.z.grad_fn is None
-    assert not layer._compiled.get(layer.problem, {})[0].model.pullbacks
     assert torch.equal(plain.z, layer(theta.requires_grad_()).z)
 
 

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from torch_mcp import MCP, Agent, Game, MCPLayer, Player, TrajectoryGame, dynamics
-from torch_mcp.compiler import _watch
+from torch_mcp.compiler.tracing import _watch
 from torch_mcp.layer import _compiled
 
 from .helpers import close, gradient, tensor

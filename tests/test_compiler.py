@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torch_mcp import MCP, MCPLayer
-from torch_mcp.backends.simd._taped import TapeRunner
+from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
 from .helpers import close, gradient, randn, tensor
@@ -135,15 +135,15 @@ OPERATIONS = {
 def check_tape(function):
     """The tape's values, Jacobian and vector-Jacobian product are eager PyTorch's."""
     model = compile_problem(MCP(function, [-math.inf] * N, None, params={"p": N}), {})
-    assert model.tape is not None, model.obstacle
+    assert model.compiled.tape is not None, model.compiled.obstacle
     z, p, weights = randn(3, N), randn(3, N), randn(3, N)
-    f, entries = TapeRunner(model.tape)([z, p], ["f", "jacobian"])
+    f, entries = TapeRunner(model.compiled.tape)([z, p], ["f", "jacobian"])
     tape = model.pullback([True]).tape  # which has no output if p is never read
     pulled = sum(TapeRunner(tape)([z, weights, p], list(tape.outputs)), torch.zeros_like(p))
     for i in range(3):
         by_z, by_p = torch.autograd.functional.jacobian(function, (z[i], p[i]))
         jacobian = torch.zeros_like(by_z)
-        jacobian[model.pattern] = entries[i]
+        jacobian[model.compiled.pattern] = entries[i]
         close(f[i], function(z[i], p[i]), 1e-9)
         close(jacobian, by_z, 1e-8)
         close(pulled[i], -weights[i] @ by_p, 1e-8)
@@ -270,7 +270,9 @@ def test_single_precision_inside_the_function_is_promoted():
 
 def test_the_tape_prints():
     text = str(
-        compile_problem(MCP(lambda z, t: z.sin() * 2.5 - t, [0.0], None, params={"t": 1}), {}).tape
+        compile_problem(
+            MCP(lambda z, t: z.sin() * 2.5 - t, [0.0], None, params={"t": 1}), {}
+        ).compiled.tape
     )
     assert "2.5" in text and "sin(" in text and "cos(" in text
 

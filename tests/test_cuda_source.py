@@ -13,14 +13,14 @@ from torch.utils._pytree import tree_leaves
 
 from benchmarks.suites.nvrtc import compile_for_a_gpu
 from torch_mcp import MCP, QP, MCPLayer, families
-from torch_mcp.backends import _evaluation
 from torch_mcp.backends.cuda import _device, _expressions, _launch
 from torch_mcp.backends.cuda._source import launched_source
-from torch_mcp.backends.simd._taped import TapeRunner
+from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.backends.tensor._evaluators import FuncEvaluator
 from torch_mcp.compiler._model import compile_problem
-from torch_mcp.compiler._trace import CPU
+from torch_mcp.compiler.tracing._trace import CPU
 from torch_mcp.cuda import kernel_source
+from torch_mcp.runtime import _backends
 
 from .fake_cupy import CuPy, compile_with, on_the_host
 from .helpers import close, gradient, randn
@@ -49,7 +49,7 @@ def cupy(monkeypatch, tmp_path):
     monkeypatch.setitem(sys.modules, "cupy", CuPy(tmp_path))
     monkeypatch.setattr(_device, "current_stream", lambda device: 77)
     monkeypatch.setattr(_device, "on_device", contextlib.nullcontext)
-    monkeypatch.setattr(_evaluation, "TapeRunner", lambda tape: _launch.runner(tape, CPU))
+    monkeypatch.setattr(_backends, "TapeRunner", lambda tape: _launch.runner(tape, CPU))
     return sys.modules["cupy"]
 
 
@@ -59,7 +59,9 @@ def test_nvrtc_compiles_it(name):
     problem = PROBLEMS[name]()
     cubin = compile_for_a_gpu(kernel_source(problem))
     assert b"evaluate_f" in cubin and b"evaluate_jacobian" in cubin
-    assert b".text.run" in compile_for_a_gpu(launched_source(compile_problem(problem, {}).tape))
+    assert b".text.run" in compile_for_a_gpu(
+        launched_source(compile_problem(problem, {}).compiled.tape)
+    )
 
 
 def test_nvcc_compiles_it(tmp_path):
@@ -71,7 +73,7 @@ def test_nvcc_compiles_it(tmp_path):
 @pytest.mark.parametrize("problem", [families.lane_change, crossing])
 def test_the_code_does_not_grow_with_the_horizon(problem):
     def code(horizon):
-        launched = launched_source(compile_problem(problem(horizon), {}).tape)
+        launched = launched_source(compile_problem(problem(horizon), {}).compiled.tape)
         lines = (launched + kernel_source(problem(horizon))).splitlines()
         return sum(len(line) for line in lines if not line.startswith(("TABLE", "//")))
 
@@ -83,7 +85,7 @@ def test_on_the_host_it_matches_the_tape(name, tmp_path):
     problem = PROBLEMS[name]()
     library, tape = (
         on_the_host(kernel_source(problem), tmp_path / "k"),
-        compile_problem(problem, {}).tape,
+        compile_problem(problem, {}).compiled.tape,
     )
     inputs = [randn(size, 5) for size in tape.input_sizes]
     for output in ("f", "jacobian"):
@@ -95,7 +97,7 @@ def test_on_the_host_it_matches_the_tape(name, tmp_path):
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_launched_on_workers_it_matches_the_tape(name, cupy):
-    tape = compile_problem(PROBLEMS[name](), {}).tape
+    tape = compile_problem(PROBLEMS[name](), {}).compiled.tape
     inputs = [randn(33 if j % 2 == 0 else 1, size) for j, size in enumerate(tape.input_sizes)]
     names = list(tape.outputs)
     results = _launch.runner(tape, CPU)(inputs, names), TapeRunner(tape)(inputs, names)
@@ -151,7 +153,7 @@ def test_with_a_broken_cupy_pytorch_evaluates(failing, cupy, monkeypatch, caplog
 
 def test_stages_too_long_to_compile_are_left_to_pytorch(cupy, monkeypatch, caplog):
     monkeypatch.setattr(_launch, "MAX_STATEMENTS", 10)
-    assert _launch.runner(compile_problem(crossing(3), {}).tape, CPU) is None
+    assert _launch.runner(compile_problem(crossing(3), {}).compiled.tape, CPU) is None
     assert "the limit is 10" in caplog.text and not cupy.sources
 
 
@@ -174,7 +176,9 @@ def test_constants_go_to_a_device_once(name):
     patterns = {"A": torch.tensor([[0, 1, 2], [1, 2, 0]])} if name == "sparse" else {}
     model = compile_problem(sparse if patterns else PROBLEMS[name](), patterns)
     evaluator, counts = FuncEvaluator(model, torch.device("meta")), []
-    z, *inputs = (randn(2, size).to("meta") for size in (model.size, *model.sizes))
+    z, *inputs = (
+        randn(2, size).to("meta") for size in (model.compiled.size, *model.compiled.sizes)
+    )
     for _ in range(2):
         with HostReads() as reads:
             for evaluate in (evaluator.jacobian, evaluator.values, evaluator.limits):

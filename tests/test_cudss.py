@@ -14,9 +14,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_mcp import LCP, MCPLayer, families
-from torch_mcp.backends._backends import Backends
 from torch_mcp.backends.cuda import _cudss, _cudss_plan, _device
 from torch_mcp.backends.tensor import _dense, _workspace
+from torch_mcp.runtime._backends import Backends
 
 from . import fake_cudss
 from .helpers import close, gradient, run_python, tensor
@@ -153,7 +153,7 @@ def test_the_stand_in_pivots_only_inside_a_supernode(cudss):
     """The tips of an arrow are eliminated first, and one of these has no diagonal to speak of."""
     matrix = np.array([[1e-20, 0, 0, 1], [0, 1, 0, 1], [0, 0, 1, 1], [1, 1, 1, 1]])
     pattern = scipy.sparse.csr_matrix(matrix)
-    plan = _cudss_plan.Plan(cudss, pattern.indptr, pattern.indices, 1, CPU)
+    plan = _cudss_plan.CudssPlan(cudss, pattern.indptr, pattern.indices, 1, CPU)
     plan.values[0], plan.rhs[0] = tensor(pattern.data), tensor(matrix @ [0.1, 0.2, 0.3, 0.7])
     plan.factorize()
     plan.solve(False)
@@ -212,7 +212,7 @@ def test_one_wait_for_each_newton_step(backend, cudss, as_on_a_gpu):
 
 
 def test_the_stand_in_is_strict(cudss):
-    plan = _cudss_plan.Plan(cudss, np.array([0, 1]), np.array([0]), 2, CPU)
+    plan = _cudss_plan.CudssPlan(cudss, np.array([0, 1]), np.array([0]), 2, CPU)
     indices = torch.tensor([0, 1])
     for misuse, message in (
         (lambda: plan.solve(False), "no analysis"),

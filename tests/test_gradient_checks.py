@@ -10,8 +10,9 @@ import torch
 from torch.autograd import gradcheck
 
 from torch_mcp import MCP, QP, Agent, Game, MCPLayer, Player, SolveWarning, TrajectoryGame, dynamics
-from torch_mcp.compiler import _elementwise, _model, _pieces, _pullback
-from torch_mcp.derivatives._linearization import Linearization
+from torch_mcp.compiler import _model
+from torch_mcp.compiler.tapes import _elementwise, _pieces, _pullback
+from torch_mcp.runtime._run import Run
 
 from .helpers import close, gradient, randn, tensor
 from .problems import degenerate, grids
@@ -23,14 +24,13 @@ KINDS = {"degenerate": (1, 0), "badly scaled": (0, 2), "both": (1, 1)}
 @pytest.fixture
 def refused(monkeypatch):
     """The instances whose latest derivative failed its check. The warning lists the first five."""
-    latest, failed = [], Linearization._failed
+    latest, differentiate = [], Run.differentiate
 
-    def spy(self, job):
-        members = failed(self, job)
-        latest[:] = members.tolist()
-        return members
+    def spy(*arguments):
+        latest[:] = failed = differentiate(*arguments)
+        return failed
 
-    monkeypatch.setattr(Linearization, "_failed", spy)
+    monkeypatch.setattr(Run, "differentiate", spy)
     return latest
 
 

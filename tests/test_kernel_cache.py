@@ -9,8 +9,7 @@ import numba
 import pytest
 
 from torch_mcp import MCPLayer
-from torch_mcp.backends import _native
-from torch_mcp.backends.simd import _ahead
+from torch_mcp.backends.native import _ahead, _cache
 
 from .helpers import close, tensor
 from .problems.catalogue import cubic
@@ -32,7 +31,7 @@ def compiles(cache, caplog):
 
     def ask():
         caplog.clear()
-        assert _native.compile_kernel(doubled, (numba.int64,))(21) == 42
+        assert _cache.compile_kernel.__wrapped__(doubled, (numba.int64,))(21) == 42
         return "is compiling" in caplog.text
 
     return ask
@@ -45,12 +44,12 @@ def compiles(cache, caplog):
     ids=["empty", "truncated", "garbled"],
 )
 def test_a_damaged_file_is_rebuilt_once(suffix, damage, cache, compiles):
-    assert _native.awaits_caching(doubled, "")
+    assert _cache.awaits_caching(doubled, "")
     assert compiles() and not compiles()
     (path,) = cache.rglob(f"*.{suffix}")
     path.write_bytes(damage(path.read_bytes()))
     assert compiles() and not compiles()
-    assert not _native.awaits_caching(doubled, "")
+    assert not _cache.awaits_caching(doubled, "")
 
 
 def test_only_our_kernels_of_other_releases_are_removed(cache, compiles):
@@ -58,7 +57,7 @@ def test_only_our_kernels_of_other_releases_are_removed(cache, compiles):
     (index,) = cache.rglob("*.nbi")
     old = index.with_name("_kernels._polish_Polish_0123456789ab-26.py311.1.nbc")
     kept = [
-        index.with_name(f"_kernels._polish_Polish8_{_native.source_hash()}-26.py312.nbi"),
+        index.with_name(f"_kernels._polish_Polish8_{_cache.source_hash()}-26.py312.nbi"),
         index.with_name("theirs.function-3.py311.nbi"),
     ]
     for path in (old, *kept):
@@ -126,6 +125,6 @@ def test_no_helper_in_a_bundled_program(first_run, monkeypatch):
 def test_each_processor_has_its_own_files(cache, compiles, monkeypatch):
     assert compiles()
     with monkeypatch.context() as patch:
-        patch.setattr(_native, "target", lambda: ("x86_64-unknown-linux-gnu", "another", ""))
-        assert _native.awaits_caching(doubled, "") and compiles()
+        patch.setattr(_cache, "target", lambda: ("x86_64-unknown-linux-gnu", "another", ""))
+        assert _cache.awaits_caching(doubled, "") and compiles()
     assert len(list(cache.rglob("*.nbi"))) == 2 and not compiles()

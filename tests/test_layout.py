@@ -1,6 +1,7 @@
 """The folders import one way, and the manual's map of them is true."""
 
 import ast
+import collections
 import importlib.util
 import re
 
@@ -40,6 +41,10 @@ def test_the_manual_matches_the_tree():
     for path in paths:
         folder, _, name = path.rpartition("/")
         assert (f"`{folder}/`" if folder else f"`{name}`") in MANUAL, path
+
+
+def test_no_folder_holds_thirty_files():
+    assert max(collections.Counter(path.parent for path in SOURCES).values()) < 30
 
 
 def test_the_root_has_few_private_modules():

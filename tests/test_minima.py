@@ -17,7 +17,7 @@ from torch_mcp import (
     check_local_nash,
     dynamics,
 )
-from torch_mcp.solver._strategies import Traits, automatic
+from torch_mcp.runtime._strategies import ESCAPING, SHARPENING, SOLVING
 
 from .helpers import close, gradient, randn, tensor
 
@@ -204,6 +204,5 @@ def test_restoration_frees_iterates_that_jam(backend):
 
 
 def test_auto_has_six_strategies():
-    traits = [Traits(*(bool(k >> bit & 1) for bit in range(6))) for k in range(64)]
-    names = {a.name for each in traits for group in automatic(each) for a in group}
+    names = {row.name for row in (*SOLVING, *SHARPENING, *ESCAPING)}
     assert len(names) == 6

@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch.autograd import functional, gradcheck
 
 from torch_mcp import MCP, Agent, Game, MCPLayer, Player, TrajectoryGame, dynamics
-from torch_mcp.backends.simd._taped import TapeRunner
+from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
 from .helpers import close, gradient, randn, tensor
@@ -112,12 +112,12 @@ def spread_out(count, decades):
 def on_the_tape(function, x, y):
     """F and its Jacobian, or None if there is no tape."""
     model = compile_problem(MCP(function, [-math.inf] * N, None, params={"y": N}), {})
-    assert not model.doubt and "disagrees" not in model.obstacle
-    if model.tape is None:
+    assert not model.doubt and "disagrees" not in model.compiled.obstacle
+    if model.compiled.tape is None:
         return None
-    f, entries = TapeRunner(model.tape)([x, y], ["f", "jacobian"])
+    f, entries = TapeRunner(model.compiled.tape)([x, y], ["f", "jacobian"])
     jacobian = x.new_zeros(len(x), N, N)
-    jacobian[:, model.pattern[0], model.pattern[1]] = entries
+    jacobian[:, model.compiled.pattern[0], model.compiled.pattern[1]] = entries
     return f, jacobian
 
 

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torch_mcp import LCP, MCPLayer
-from torch_mcp.backends._points import _follow_path
-from torch_mcp.solver._pivoting import MAX_SIZE, solve_box
+from torch_mcp.runtime._points import _follow_path
+from torch_mcp.solver._lemke import MAX_SIZE, solve_box
 
 
 def bimatrix_games(count, rows, columns, levels=None):

@@ -143,7 +143,7 @@ def test_pairs_of_agents_with_different_states():
 
 def test_the_code_for_pairs_does_not_grow_with_their_number():
     def operations(count, **options):
-        tape = compile_problem(walkers(count, 3, **options), {}).tape
+        tape = compile_problem(walkers(count, 3, **options), {}).compiled.tape
         return sum(m.routine.operations for m in tape.maps)
 
     added = [operations(n, pair_cost=unease) - operations(n, pair_constraints=None) for n in (2, 5)]

@@ -12,7 +12,8 @@ from torch.utils._pytree import tree_map
 
 from torch_mcp import MCP, QP, MCPLayer, families
 from torch_mcp.backends import _host, _memory
-from torch_mcp.backends.algebra import _condensed, _klu_library
+from torch_mcp.backends.linalg import _klu_library
+from torch_mcp.backends.native import _backend
 from torch_mcp.backends.tensor import _superlu
 
 from .helpers import close, gradient, randn, run_python, tensor
@@ -48,7 +49,7 @@ def test_a_blas_with_64_bit_integers(monkeypatch):
             matrix(c, m, n, ldc)[:] += alpha[0] * matrix(a, m, k, lda) @ matrix(b, n, k, ldb).T
 
     address = ctypes.cast(dgemm, ctypes.c_void_p).value
-    monkeypatch.setattr(_condensed, "dgemm_address", lambda: address)
+    monkeypatch.setattr(_backend, "dgemm_address", lambda: address)
     root, q = randn(200, 200), randn(200)
     P = root @ root.T + torch.eye(200)
     x = MCPLayer(QP(200, 1))(P, q, torch.zeros(1, 200), [1.0]).x

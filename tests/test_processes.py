@@ -11,6 +11,9 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from torch_mcp import QP, MCPLayer, families
+from torch_mcp.backends._job import Outcome
+from torch_mcp.runtime import _run
+from torch_mcp.runtime._driver import STANDING_SIZE
 
 from .helpers import ROOT, close, gradient, run_python, tensor
 from .problems import judges
@@ -58,33 +61,32 @@ def test_data_loader_workers(start, threads):
 
 
 def interrupted(monkeypatch, layer, *params):
-    """The job, as Ctrl-C leaves it after 50 ms of work."""
-    from torch_mcp.layer import _call
+    """Each instance's iterations, as Ctrl-C leaves them after 50 ms of work."""
+    runs, drive = [], _run.Run._drive
 
-    jobs, carry_out = [], _call.carry_out
-
-    def start_timer(*arguments):
-        jobs.append(arguments[-1])
+    def start_timer(run, *arguments):
+        runs.append(run)
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)  # counts work done, so load cannot move it
-        return carry_out(*arguments)
+        return drive(run, *arguments)
 
     before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(_call, "carry_out", start_timer)
+            patch.setattr(_run.Run, "_drive", start_timer)
             layer(*params)
     finally:
         signal.signal(signal.SIGVTALRM, before)
-    return jobs[0]
+    return runs[0]._lines[:, STANDING_SIZE + Outcome.positions["iterations"]]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+@pytest.mark.parametrize("count", [1, 2])
 @pytest.mark.parametrize("options", [{}, {"method": "homotopy", "backend": "klu"}])
-def test_an_interrupt_stops_the_batch_early(options, threads, monkeypatch):
-    threads(2)
+def test_an_interrupt_stops_the_batch_early(options, count, threads, monkeypatch):
+    threads(count)
     layer, theta = MCPLayer(families.lane_change(30), **options), families.sample_merge(20_000)
     expected = layer(theta[:8])
-    assert (interrupted(monkeypatch, layer, theta).iterations > 0).sum() < len(theta) / 2
+    assert (interrupted(monkeypatch, layer, theta) > 0).sum() < len(theta) / 2
     assert torch.equal(layer(theta[:8]).z, expected.z)
 
 
@@ -94,7 +96,7 @@ def test_an_interrupt_stops_one_large_qp(monkeypatch):
     layer, params = MCPLayer(QP(1400, 1400)), (M, -phi, -A, 1 + b.abs())
     expected = layer(*params)
     layer.retrace()
-    assert interrupted(monkeypatch, layer, *params).iterations < expected.iterations
+    assert interrupted(monkeypatch, layer, *params) < int(expected.iterations)
     assert torch.equal(layer(*params).z, expected.z)
 
 

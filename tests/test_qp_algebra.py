@@ -9,7 +9,7 @@ import scipy.sparse
 import torch
 
 from torch_mcp import QP, MCPLayer, SolveWarning, SparseValues, Status
-from torch_mcp.backends.algebra._supernodes import Tree
+from torch_mcp.backends.linalg._supernodes import Tree
 
 from .helpers import close, gradient, randn, run_python, tensor
 
@@ -232,8 +232,9 @@ def test_the_tiles_of_the_other_kind_of_processor(tmp_path):
 import torch
 from tests.problems.judges import random_qp_residual
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends.algebra import _products
-from torch_mcp.backends.simd import _elimination, _lu
+from torch_mcp.backends.linalg import _products
+from torch_mcp.backends.linalg import _elimination
+from torch_mcp.backends.linalg import _lu
 
 _products.TILE = _elimination.TILE = _lu.TILE = {2: 4, 4: 2}[_lu.TILE]
 M, A, b, phi = families.sample_dense_qp(8, 37, 11)

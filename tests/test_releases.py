@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 from torch_mcp import MCP, MCPLayer
-from torch_mcp.backends import _native
+from torch_mcp.backends.native import _cache
 from torch_mcp.compat import _lookup, _numba, _pytorch
 
 from .helpers import close, gradient, run_python, tensor
@@ -86,6 +86,6 @@ def test_a_kernel_that_numba_rejects_names_the_release(monkeypatch):
     def changed(*_, **__):
         raise AttributeError("gone")
 
-    monkeypatch.setattr(_native, "_compile", changed)
+    monkeypatch.setattr(_cache, "_compile", changed)
     with pytest.raises(RuntimeError, match=r"numba \d.* cannot compile.*install 'numba=="):
-        _native.compile_kernel(captured, ())
+        _cache.compile_kernel(captured, ())

@@ -1,4 +1,4 @@
-"""A call that looks like an earlier one skips most of the layer, and must not show it."""
+"""A call that looks like an earlier one skips reading its arguments, and must not show it."""
 
 import math
 
@@ -8,7 +8,6 @@ from torch import nn
 from torch.autograd import forward_ad
 
 from torch_mcp import MCP, QP, MCPLayer, SolveWarning, Status, families
-from torch_mcp.layer import _call
 
 from .helpers import close, randn, tensor
 from .problems.corners import program
@@ -19,8 +18,8 @@ ONE = tensor([[1.0]])
 
 @pytest.fixture
 def whole_calls(monkeypatch):
-    made, solve = [], _call.Call.solve
-    monkeypatch.setattr(_call.Call, "solve", lambda *a: made.append(1) or solve(*a))
+    made, read = [], MCPLayer._read
+    monkeypatch.setattr(MCPLayer, "_read", lambda *a: made.append(1) or read(*a))
     return made
 
 

@@ -5,9 +5,8 @@ import torch
 from torch import nn
 
 from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
-from torch_mcp.backends import _disk_cache
-from torch_mcp.backends.simd import _linker
-from torch_mcp.backends.simd._taped import TapeRunner
+from torch_mcp.backends.codegen import _disk_cache, _linker
+from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
 from .helpers import close, gradient, randn, tensor
@@ -20,22 +19,25 @@ def model_of(layer):
 
 def check_tape(game):
     model = compile_problem(game, {})
-    assert model.tape is not None and model.tape.maps, model.obstacle
+    assert model.compiled.tape is not None and model.compiled.tape.maps, model.compiled.obstacle
     live = [x[None] for x in model.trace.live_examples]
     for batch in (1, 8):  # across places, and across instances
-        z, params = randn(batch, model.size), [randn(batch, *s) for s in game.params.values()]
+        z, params = (
+            randn(batch, model.compiled.size),
+            [randn(batch, *s) for s in game.params.values()],
+        )
         flat = [z, *(p.flatten(1) for p in params), *live]
-        f, entries, guess = TapeRunner(model.tape)(flat, ["f", "jacobian", "guess"])
+        f, entries, guess = TapeRunner(model.compiled.tape)(flat, ["f", "jacobian", "guess"])
         own = [p[-1] for p in params]
-        jacobian = torch.zeros(model.size, model.size, dtype=torch.float64)
-        jacobian[model.pattern] = entries[-1]
+        jacobian = torch.zeros(model.compiled.size, model.compiled.size, dtype=torch.float64)
+        jacobian[model.compiled.pattern] = entries[-1]
         close(f[-1], game.F(z[-1], *own), 1e-10)
         close(jacobian, torch.func.jacrev(game.F)(z[-1], *own), 1e-9)
         close(guess[-1], game._guess(model.trace.layout, *own), 1e-10)
         close(model.trace.function(*(x[-1] for x in flat)), f[-1], 1e-10)
         close(model.trace.limits(*(x[-1] for x in flat))[2], guess[-1], 1e-10)
-    signed = torch.where(torch.tensor(model.is_multiplier)[:, None], -jacobian, jacobian)
-    assert model.symmetric == torch.allclose(signed, signed.T)
+    signed = torch.where(torch.tensor(model.compiled.is_multiplier)[:, None], -jacobian, jacobian)
+    assert model.compiled.symmetric == torch.allclose(signed, signed.T)
     return model
 
 
@@ -59,14 +61,14 @@ def effort(states, controls, *_):
 
 
 def test_every_kind_of_function():
-    assert not check_tape(crossing(5)).symmetric
+    assert not check_tape(crossing(5)).compiled.symmetric
 
 
 @pytest.mark.parametrize("name", NETWORKS)
 def test_networks_and_their_weights(name):
     network = NETWORKS[name]().double()
     game = steered_by(network, 3)
-    tape = check_tape(game).tape
+    tape = check_tape(game).compiled.tape
     assert (sum(m.routine.multiply_adds for m in tape.maps) > 0) == (name != "narrow")
     layer, start, goal = MCPLayer(game, tol=1e-11), randn(3, 1, 3, grad=True), randn(3, grad=True)
     weights = [w for w in network.parameters() if w.requires_grad]
@@ -78,24 +80,24 @@ def test_a_potential_game_is_seen_to_be_symmetric():
         return lambda xs, us: us[i].square().sum() + (xs[0] - xs[1]).square().sum().neg().exp()
 
     agents = [Agent(dynamics.unicycle(), cost(i)) for i in range(2)]
-    assert check_tape(TrajectoryGame(agents, 3)).symmetric
+    assert check_tape(TrajectoryGame(agents, 3)).compiled.symmetric
 
 
 @pytest.mark.parametrize("stop", [torch.Tensor.detach, torch.no_grad()(lambda x: x + 0)])
 def test_a_stopped_gradient_makes_the_hessian_unsymmetric(stop):
     game = one_agent(lambda xs, us: effort(xs, us) + xs[0][0] * stop(us[0][1]))
     model = compile_problem(game, {})
-    z, start = randn(1, model.size), randn(1, 4)
-    (entries,) = TapeRunner(model.tape)([z, start], ["jacobian"])
-    steps = 1e-6 * torch.eye(model.size, dtype=torch.float64)
+    z, start = randn(1, model.compiled.size), randn(1, 4)
+    (entries,) = TapeRunner(model.compiled.tape)([z, start], ["jacobian"])
+    steps = 1e-6 * torch.eye(model.compiled.size, dtype=torch.float64)
     columns = [(game.F(z[0] + h, start) - game.F(z[0] - h, start)) / 2e-6 for h in steps]
-    close(entries[0], torch.stack(columns, 1)[model.pattern], 1e-6)
-    assert not model.symmetric
+    close(entries[0], torch.stack(columns, 1)[model.compiled.pattern], 1e-6)
+    assert not model.compiled.symmetric
 
 
 def test_the_code_does_not_grow_with_the_horizon_or_the_width():
     def statements(horizon, width):
-        tape = compile_problem(steered_by(layers(width, width), horizon), {}).tape
+        tape = compile_problem(steered_by(layers(width, width), horizon), {}).compiled.tape
         return sum(len(block.statements) for m in tape.maps for block in m.routine.blocks)
 
     assert statements(3, 16) == statements(60, 200)
@@ -105,7 +107,7 @@ def test_solutions_and_gradients_on_every_backend(backend):
     layer = MCPLayer(crossing(4), backend=backend, tol=1e-11)
     params = [x.requires_grad_() for x in sample_crossing(3, 4)]
     check_against_differences(lambda: sum(x.sin().sum() for x in layer(*params).states), params)
-    assert model_of(layer).folded.size == model_of(layer).size - 4 * 4
+    assert model_of(layer).folded.size == model_of(layer).compiled.size - 4 * 4
 
 
 def test_an_instance_is_the_same_alone_and_in_a_batch():
@@ -171,7 +173,7 @@ def test_a_stage_with_no_tape_keeps_its_band():
     game = one_agent(lambda xs, us: effort(xs, us) + (3 + xs[0][0] ** 2).lgamma(), horizon=40)
     layer, start = MCPLayer(game, tol=1e-11), tensor([[1.0, 0.5, 0.2, 0.3]], grad=True)
     assert "torch.func" in layer.explain(start) and "backend: klu" in layer.explain(start)
-    assert model_of(layer).entry_count < 20 * model_of(layer).size
+    assert model_of(layer).compiled.entry_count < 20 * model_of(layer).compiled.size
     assert game.F(layer(start).z, start).abs().max() < 1e-9
     check_against_differences(lambda: layer(start).z.sin().sum(), [start])
 

@@ -1,4 +1,6 @@
 import copy
+import dataclasses
+import inspect
 import io
 import math
 import pickle
@@ -9,12 +11,15 @@ import torch
 from omegaconf import OmegaConf
 from torch import nn
 
+import torch_mcp
 from examples.experiments import EXPERIMENTS
 from examples.experiments.settings import read_run
-from torch_mcp import LCP, MCP, QP, MCPLayer, Solution, SolveError, Status, families
+from torch_mcp import LCP, MCP, QP, MCPLayer, Solution, SolveError, Status, _names, families
+from torch_mcp.compiler._model import compile_problem
+from torch_mcp.layer import _compiled
 
 from .helpers import ROOT, close, gradient, tensor
-from .problems.catalogue import gap, shared_budget
+from .problems.catalogue import CATALOGUE, check_entry, gap, shared_budget
 from .stored import write_program
 
 STORED = ROOT / "tests" / "stored"
@@ -153,7 +158,27 @@ def modules_named(data):
             yield argument
 
 
-def test_pickles_name_no_private_file():
+def test_every_module_that_a_pickle_names_is_listed_to_stay():
     layers = torch.load(STORED / "format_2.pt", weights_only=False)
     named = set(modules_named(pickle.dumps([layers, first_release()], protocol=4)))
-    assert named == {"torch_mcp", "torch_mcp._names", "torch_mcp.dynamics", "torch_mcp.families"}
+    listed = {f"torch_mcp.{name}" for name in (*_names.PATHS, "dynamics", "families")}
+    assert len(named) > 10 and named <= listed
+
+
+def test_the_source_of_every_public_name_can_be_shown():
+    for name in torch_mcp.__all__:
+        item = getattr(torch_mcp, name)
+        assert inspect.ismodule(item) or f" {name}" in inspect.getsource(item)
+
+
+@pytest.mark.parametrize("name", ["shared budget", "equality qp"])
+def test_a_compiled_problem_can_be_stored(name, monkeypatch):
+    def compile_and_store(*arguments):
+        model = compile_problem(*arguments)
+        model.compiled = pickle.loads(pickle.dumps(model.compiled))
+        with pytest.raises(dataclasses.FrozenInstanceError):
+            model.compiled.affine = False
+        return model
+
+    monkeypatch.setattr(_compiled, "compile_problem", compile_and_store)
+    check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="simd"))

@@ -12,10 +12,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_mcp.backends.simd._lanes import WIDTH, has_avx512
-from torch_mcp.backends.simd._linker import link
-from torch_mcp.backends.simd._machine import aligned_floats
-from torch_mcp.compiler._routine import Block, Buffer, Routine
+from torch_mcp.backends.codegen._linker import link
+from torch_mcp.backends.native._lanes import WIDTH, has_avx512
+from torch_mcp.backends.native._tables import aligned_floats
+from torch_mcp.compiler.tapes._routine import Block, Buffer, Routine
 
 from .helpers import run_python
 
@@ -102,7 +102,7 @@ def test_without_avx512(cpu, features):
     if not has_avx512():
         pytest.skip("the tests above ran without it")
     program = (
-        "import pytest; from torch_mcp.backends.simd._lanes import has_avx512; "
+        "import pytest; from torch_mcp.backends.native._lanes import has_avx512; "
         "assert not has_avx512(); "
         f"raise SystemExit(pytest.main(['-q', {__file__!r}, '-k', 'not avx512']))"
     )

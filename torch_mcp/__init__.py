@@ -12,7 +12,7 @@ from .problems._mcp import MCP
 from .problems._sparse import SparseValues
 from .results._solution import Solution, SolveError, SolveWarning
 from .results._status import Status
-from .solver._methods import Homotopy
+from .runtime._methods import Homotopy
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,7 +1,11 @@
 """Checks of users' arguments. Each error names the argument, what came and what to do."""
 
+import inspect
+import itertools
 import math
 import numbers
+import traceback
+import warnings
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -84,3 +88,11 @@ def broadcast(batches: Mapping[str, Shape]) -> Shape:
         raise ValueError(
             f"The batch dimensions do not broadcast: {found}. Make each size equal or 1."
         ) from None
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line of the nearest caller that is neither ours nor PyTorch's."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    packages = (str(frame.f_globals.get("__name__")).partition(".")[0] for frame, _ in frames)
+    ours = itertools.takewhile(("torch_mcp", "torch").__contains__, packages)
+    warnings.warn(message, category, stacklevel=1 + len(list(ours)))

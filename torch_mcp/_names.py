@@ -1,6 +1,5 @@
 """The names under which pickles hold our classes, so that files can move and pickles still open."""
 
-import inspect
 import sys
 import types
 
@@ -8,7 +7,7 @@ import torch
 
 from .layer._layer import MCPLayer
 from .planning._agent import Agent
-from .planning._nash import NashCheck, check_local_nash
+from .planning._nash import NashCheck
 from .planning._receding import Plan, RecedingHorizon, Rollout
 from .planning._stages import Stages
 from .planning._trajectory import TrajectoryGame
@@ -18,22 +17,17 @@ from .problems._mcp import MCP, PrimalDual
 from .problems._sparse import SparseValues
 from .results._solution import Solution, SolveError, SolveWarning
 from .results._status import Status
-from .solver._methods import Homotopy
+from .runtime._methods import Homotopy
 
-_PUBLIC = (
-    *(MCP, QP, LCP, Game, Player, Agent, TrajectoryGame, SparseValues),
-    *(MCPLayer, Homotopy, RecedingHorizon, check_local_nash),
-    *(Solution, Status, SolveError, SolveWarning),
-)
-# Not exported, but parts of what users store. They are named as attributes of this module.
-_PRIVATE = (PrimalDual, Stages, Plan, Rollout, NashCheck)
-
-# Earlier pickles name the file that held each class. These names stay, wherever it has gone.
-_OLD_PATHS: dict[str, tuple[type, ...]] = {
+# A pickle names the module that held each class. Every name that a release has written stays here,
+# wherever the class has gone. Those that name the package itself find its exports.
+PATHS: dict[str, tuple[type, ...]] = {
     "_layer": (MCPLayer,),
+    "_names": (PrimalDual, Stages, Plan, Rollout, NashCheck),
     "_solution": (Solution, SolveError, SolveWarning),
     "_sparse": (SparseValues,),
     "_status": (Status,),
+    "layer._layer": (MCPLayer,),
     "planning._agent": (Agent,),
     "planning._nash": (NashCheck,),
     "planning._receding": (Plan, RecedingHorizon, Rollout),
@@ -42,18 +36,18 @@ _OLD_PATHS: dict[str, tuple[type, ...]] = {
     "problems._affine": (LCP, QP),
     "problems._game": (Game, Player),
     "problems._mcp": (MCP, PrimalDual),
+    "problems._sparse": (SparseValues,),
+    "results._solution": (Solution, SolveError, SolveWarning),
+    "results._status": (Status,),
+    "runtime._methods": (Homotopy,),
     "solver._methods": (Homotopy,),
 }
 
 
 def register() -> None:
-    for items, home in ((_PUBLIC, __package__), (_PRIVATE, __name__)):
-        for item in items:
-            item.__module__ = home
-    for method in filter(inspect.isfunction, vars(Stages).values()):  # a game's players hold these
-        method.__module__ = __name__
-    for name, classes in _OLD_PATHS.items():
+    for name, classes in PATHS.items():
         path = f"{__package__}.{name}"
         module = sys.modules.setdefault(path, types.ModuleType(path))
         vars(module).update({item.__name__: item for item in classes})
-    torch.serialization.add_safe_globals([Solution, (Solution, "torch_mcp._solution.Solution")])
+    earlier = [(Solution, f"torch_mcp{home}.Solution") for home in ("", "._solution")]
+    torch.serialization.add_safe_globals([Solution, *earlier])

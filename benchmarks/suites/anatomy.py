@@ -1,5 +1,6 @@
 """Where the time goes in one Newton step for eight instances, and what the core could do."""
 
+import ctypes
 import time
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -10,15 +11,18 @@ import numpy as np
 import torch
 
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends._choice import order_for_lanes
-from torch_mcp.backends._native import compile_kernel
-from torch_mcp.backends.simd._lanes import TILE, WIDTH, registers
-from torch_mcp.backends.simd._state import POSITIONS, State, StateType
-from torch_mcp.compiler._tape import ELEMENTARY, Tape
-from torch_mcp.solver import _iterate, _mehrotra, _residual
+from torch_mcp.backends.linalg._lu import LanesLu
+from torch_mcp.backends.native._cache import compile_callee
+from torch_mcp.backends.native._lanes import TILE, WIDTH, registers
+from torch_mcp.backends.native._records import record_type
+from torch_mcp.backends.native._workspace import NativeWorkspace
+from torch_mcp.compiler.tapes._tape import ELEMENTARY, Tape
+from torch_mcp.runtime._choice import order_for_lanes
+from torch_mcp.solver import _iterate, _residual
+from torch_mcp.solver.rules import _mehrotra
 
 from ..control_tasks import TASKS, as_game
-from ..measure import Table, as_standard_qp
+from ..measure import Table, as_standard_qp, threads
 
 PARTS = ("F", "Jacobian", "factorization", "two solves", "vector passes")
 _PER_CALL, _PER_VARIABLE = 30, 20  # operations in an elementary function, and in the vector passes
@@ -26,12 +30,15 @@ _CHAINS = 3 * TILE  # they must fit in registers
 
 
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:
-    signature = StateType(WIDTH), *[numba.int64] * (function.__code__.co_argcount - 1)
-    return compile_kernel(function, signature, is_ours=False)
+    """It takes the addresses of a workspace and of its factorization, and then integers."""
+    count = function.__code__.co_argcount
+    records = record_type(NativeWorkspace, WIDTH), record_type(LanesLu, WIDTH)
+    address = compile_callee(function, numba.none(*records, *[numba.int64] * (count - 2)), Table)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(address)
 
 
 @_kernel
-def _repeat(ws: State, part: int, count: int) -> None:
+def _repeat(ws: NativeWorkspace, lu: LanesLu, part: int, count: int) -> None:
     zero = 0.0 * ws.ones
     for _ in range(count):
         if part == 0:
@@ -41,8 +48,8 @@ def _repeat(ws: State, part: int, count: int) -> None:
         elif part == 2:
             ws.factorize(zero == 0.0, 1e-9, 1e-9, 1e-9)
         elif part == 3:
-            ws.solve(ws.rhs, False)  # of zeros, which cannot overflow
-            ws.solve(ws.rhs, False)
+            ws.solve(ws.scratch_d, False)  # of zeros, which cannot overflow
+            ws.solve(ws.scratch_d, False)
         else:
             gap = _iterate.linearize(ws, zero, zero, zero)
             length, _centring = _mehrotra.assess_prediction(ws)
@@ -50,31 +57,31 @@ def _repeat(ws: State, part: int, count: int) -> None:
             of_slack, of_dual = _iterate.complete_step(ws, zero)
             _iterate.move_z(ws, ws.z, zero, zero)
             _iterate.move_slacks(ws, zero, zero)
-            ws.merit = _residual.residual(ws) + gap + of_slack + of_dual
+            ws.error = _residual.residual(ws) + gap + of_slack + of_dual
 
 
 @_kernel
-def _multiply_adds(ws: State, count: int) -> None:
+def _multiply_adds(ws: NativeWorkspace, lu: LanesLu, count: int) -> None:
     """Independent chains, which keep the vector units full."""
-    x, y, chains = ws.rhs[0], ws.rhs[1], registers()
+    x, y, chains = ws.scratch_d[0], ws.scratch_d[1], registers()
     for k in range(_CHAINS):
         chains[k] = ws.z[k]
     for _ in range(count):
         for k in range(_CHAINS):
             chains[k] = chains[k] * x + y
     for k in range(_CHAINS):
-        ws.merit += chains[k]
+        ws.error += chains[k]
 
 
 @_kernel
-def _loads(ws: State, count: int) -> None:
+def _loads(ws: NativeWorkspace, lu: LanesLu, count: int) -> None:
     """Reads as much memory as the factors take."""
     a = b = c = d = 0.0 * ws.ones
     for _ in range(count):
-        for e in range(0, ws.factor_size - 3, 4):
-            a, b = a + ws.factors[e], b + ws.factors[e + 1]
-            c, d = c + ws.factors[e + 2], d + ws.factors[e + 3]
-    ws.merit = a + b + c + d
+        for e in range(0, lu.factor_size - 3, 4):
+            a, b = a + lu.factors[e], b + lu.factors[e + 1]
+            c, d = c + lu.factors[e + 2], d + lu.factors[e + 3]
+    ws.error = a + b + c + d
 
 
 def _microseconds(kernel: Callable[..., None], *arguments: int, count: int = 100) -> float:
@@ -104,18 +111,24 @@ def _arithmetic(tape: Tape) -> float:
 
 def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]:
     """Times in microseconds, on the state that solving eight instances leaves behind."""
-    assert layer(*(x[:8] for x in params)).solved.all()
+    with threads(1):
+        assert layer(*(x[:8] for x in params)).solved.all()
     backends, _ = layer._compiled.get(layer.problem, {})
     backend = backends.folded(backends.get("simd", 8, torch.device("cpu")))
-    seat, queue = backend._machine._idle[-1], np.zeros(2, dtype=np.int64)
-    table, seat.table[POSITIONS["queue"]] = seat.address, queue.ctypes.data  # the job's is gone
-    row = {name: _microseconds(_repeat, table, part) for part, name in enumerate(PARTS)}
-    step, form = sum(row.values()), backend.structure.form
-    each = _microseconds(_multiply_adds, table, count=100_000) / _CHAINS
+    (seat,), queue = backends.seats, np.zeros(2, dtype=np.int64)
+    workspace = seat.tables[backend.workspace]
+    workspace.memory["scratch_d"][:], tables = (
+        0,
+        (workspace.address, workspace["factorization_state"]),
+    )
+    seat.job["queue"], seat.job["scaled"] = queue.ctypes.data, 0  # the job's queue is gone
+    row = {name: _microseconds(_repeat, *tables, part) for part, name in enumerate(PARTS)}
+    step, form = sum(row.values()), backend.structure.compiled
+    each = _microseconds(_multiply_adds, *tables, count=100_000) / _CHAINS
     sides, ordering = 1 if form.symmetric else 2, order_for_lanes(form)
     count = row["multiply-adds"] = sides * ordering.multiply_adds
     row["multiply-add limit"] = count * each
-    row["load limit"] = _microseconds(_loads, table)
+    row["load limit"] = _microseconds(_loads, *tables)
     factor_size = form.size + sides * ordering.entries
     operations = _arithmetic(form.tape) + count + 4 * factor_size + _PER_VARIABLE * form.size
     row["step / arithmetic limit"] = step / (operations * each)

@@ -43,7 +43,7 @@ def run(settings: Any) -> Iterator[Table]:
     problems |= {name: as_game(TASKS[name]) for name in settings.tasks}
     rows = []
     for name, problem in problems.items():
-        tape = compile_problem(problem, {}).tape
+        tape = compile_problem(problem, {}).compiled.tape
         rows.append(
             {
                 "problem": name,

@@ -2,7 +2,7 @@
 
 import torch
 
-from ..compiler._trace import CPU
+from ..compiler.tracing._trace import CPU
 from ._host import host_memory
 from .cuda import _device
 

@@ -1,4 +1,4 @@
-"""What every backend derives from a form: its bounds, kinds of variables and matrix pattern."""
+"""What every backend derives from a compiled problem: its bounds, kinds of variables and matrix pattern."""
 
 import functools
 import weakref
@@ -8,15 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compiler._form import Form
-from ..compiler._roles import Role
-from ..compiler._routine import Indices
-from ..solver._job import Job
+from ..compiler._problem import CompiledProblem
+from ..compiler.tapes._routine import Indices
+from ..compiler.tracing._roles import Role
+from ..solver._corners import Corners
+from ..solver._smooth import Smooth
 
 # Stands in for an infinite slope, such as that of a square root at zero.
 STEEPEST = 1e30
-# The workspace's fields that depend on the call.
-JOB_FIELDS = "has_start scaled weighted tol goal precision smoothing max_iterations".split()
 
 
 class Pattern:
@@ -33,29 +32,29 @@ class Pattern:
 
 
 class Structure:
-    def __init__(self, form: Form) -> None:
-        self.form, self.n = form, form.size
-        lower, upper = np.flatnonzero(form.has_lower), np.flatnonzero(form.has_upper)
+    def __init__(self, problem: CompiledProblem) -> None:
+        self.compiled, self.n = problem, problem.size
+        lower, upper = np.flatnonzero(problem.has_lower), np.flatnonzero(problem.has_upper)
         self.bound_row = np.concatenate([lower, upper])
         self.bound_side = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
-        self.primal = (~form.is_multiplier).astype(np.float64)
-        # Which of a factorization's three shifts a variable gets.
-        self.is_helper = form.helpers.role > 0
-        is_limited = form.has_lower | form.has_upper | self.is_helper
-        self.shift_kind = form.is_multiplier * (1 + is_limited)
-        self.role, self.centre = form.helpers.role.astype(np.float64), form.helpers.centre
-        self.primal_rows = np.flatnonzero(~form.is_multiplier)
-        self.multiplier_rows = np.flatnonzero(form.is_multiplier & ~self.is_helper)
+        self.primal = (~problem.is_multiplier).astype(np.float64)
+        self.is_helper = problem.helpers.role > 0
+        is_limited = problem.has_lower | problem.has_upper | self.is_helper
+        self.kind = problem.is_multiplier * (1 + is_limited)  # of regularization
+        self.helper = self.is_helper.astype(np.float64)
+        self.role, self.centre = problem.helpers.role.astype(np.float64), problem.helpers.centre
+        self.primal_rows = np.flatnonzero(~problem.is_multiplier)
+        self.multiplier_rows = np.flatnonzero(problem.is_multiplier & ~self.is_helper)
         self.signs = 2 * self.primal - 1
         self.inertia_signs = 2 * (self.primal + self.is_helper) - 1
         self.on_primal = self.primal[self.bound_row]
-        self.player = form.player.astype(np.float64)
+        self.player = problem.player.astype(np.float64)
         draws = np.random.default_rng(0).uniform(-0.5, 0.5, self.n)
         self.noise = draws + np.copysign(0.5, draws)
-        self.corner_count = form.helpers.corner_count
+        self.corner_count = problem.helpers.corner_count
         # Eliminated in this order, each kind of helper has a diagonal block.
-        self.slope_rows = np.flatnonzero(form.helpers.where(Role.SLOPE, Role.DIRECTION))
-        self.length_rows = np.flatnonzero(form.helpers.where(Role.LENGTH))
+        self.slope_rows = np.flatnonzero(problem.helpers.where(Role.SLOPE, Role.DIRECTION))
+        self.length_rows = np.flatnonzero(problem.helpers.where(Role.LENGTH))
         self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
 
     def on(self, device: torch.device) -> Pattern:
@@ -63,11 +62,11 @@ class Structure:
 
     @property
     def rows(self) -> Indices:
-        return self.form.pattern[0] if self.form.pattern else np.arange(self.n**2) // self.n
+        return self.compiled.pattern[0] if self.compiled.pattern else np.arange(self.n**2) // self.n
 
     @property
     def columns(self) -> Indices:
-        return self.form.pattern[1] if self.form.pattern else np.arange(self.n**2) % self.n
+        return self.compiled.pattern[1] if self.compiled.pattern else np.arange(self.n**2) % self.n
 
     @property
     def matrix_rows(self) -> Indices:
@@ -94,33 +93,22 @@ class Structure:
         starts = np.searchsorted(places, np.arange(n + 1) * n)
         return starts, places % n, targets[: len(rows)], targets[len(rows) :]
 
-    def describe(self, job: Job, scaled: bool) -> tuple[Any, ...]:
-        """The values of `JOB_FIELDS`."""
-        tol, smoothing, max_iterations, _, _, precision, _ = job.options
-        weighted, goal = scaled or not self.form.plain_bounds, job.goal
-        return job.has_start, scaled, weighted, tol, goal, precision, smoothing, max_iterations
+    def corners(self) -> Smooth:
+        if not self.corner_count:
+            return Smooth()
+        corners = Corners()
+        vars(corners).update(count=self.corner_count, role=self.role, centre=self.centre)
+        return corners
 
-    def constants(self) -> dict[str, Any]:
-        """The workspace's fields that depend on the problem alone."""
+    def facts(self) -> dict[str, object]:
+        """The values of the workspace's `Facts`."""
+        problem, two_sided = self.compiled, self.compiled.has_lower & self.compiled.has_upper
+        own = "n bound_row bound_side primal on_primal helper player noise".split()
+        given = "affine plain_bounds quadratic symmetric sums_costs".split()
         return {
-            "n": self.n,
+            **{name: getattr(self, name) for name in own},
+            **{name: getattr(problem, name) for name in given},
             "m": len(self.bound_row),
-            "affine": self.form.affine,
-            "plain_bounds": self.form.plain_bounds,
-            "bound_row": self.bound_row,
-            "bound_side": self.bound_side,
-            "primal": self.primal,
-            "on_primal": self.on_primal,
-            "player": self.player,
-            "players": int(self.form.player.max()) + 1,
-            "elastic": bool(
-                (self.form.has_lower & self.form.has_upper)[self.multiplier_rows].any()
-            ),
-            "quadratic": self.form.quadratic,
-            "symmetric": self.form.symmetric,
-            "sums_costs": self.form.sums_costs,
-            "noise": self.noise,
-            "corners": self.corner_count,
-            "role": self.role,
-            "centre": self.centre,
+            "players": int(problem.player.max()) + 1,
+            "elastic": bool(two_sided[self.multiplier_rows].any()),
         }

@@ -11,7 +11,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 import torch
 
-from ..compiler._isolation import fulfil
+from ..compiler.tracing._isolation import fulfil
 
 _GLANCE = 0.05  # seconds
 

@@ -26,6 +26,7 @@ _PATHS = {
     "disable_modes": "torch.utils._python_dispatch._disable_current_modes",
     "decompositions": "torch._decomp.decomposition_table",
 }
+PLAIN, AUTOGRAD, TRANSFORMED = range(3)
 _found: dict[str, Any] = {name: find(path) for name, path in _PATHS.items()}
 
 
@@ -48,19 +49,23 @@ def _wraps_new_tensors() -> bool:
 
 def is_transformed(tensor: Tensor) -> bool:
     """Whether the tensor belongs to a `torch.func` transform or carries a tangent."""
-    return _is_wrapped(tensor) or (
-        getattr(forward_ad, "_current_level", 0) >= 0
-        and tensor.layout == torch.strided
-        and forward_ad.unpack_dual(tensor).tangent is not None
-    )
+    return _is_wrapped(tensor) or _has_tangent(tensor)
 
 
-def needs_derivatives(tensors: Sequence[Tensor]) -> bool:
+def _has_tangent(tensor: Tensor) -> bool:
+    is_open = getattr(forward_ad, "_current_level", 0) >= 0 and tensor.layout == torch.strided
+    return is_open and forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def derivative_mode(tensors: Sequence[Tensor]) -> int:
+    """PLAIN if a call on these needs no derivative, and otherwise who may ask for one."""
+    if (_found["are_transforms_active"] or _wraps_new_tensors)() or any(map(_is_wrapped, tensors)):
+        return TRANSFORMED
     has_graph = torch.is_grad_enabled()
     for x in tensors:
-        if (has_graph and x.requires_grad) or is_transformed(x):
-            return True
-    return (_found["are_transforms_active"] or _wraps_new_tensors)()
+        if (has_graph and x.requires_grad) or _has_tangent(x):
+            return AUTOGRAD
+    return PLAIN
 
 
 def is_legacy_batched(tensor: Tensor) -> bool:

@@ -7,8 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ._lookups import given_indices
-from ._trace import Trace
+from .tapes._lookups import given_indices
+from .tracing._trace import Trace
 
 
 class IndexCheck:

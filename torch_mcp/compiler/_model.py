@@ -1,4 +1,4 @@
-"""A compiled problem: its trace, its tape where it has one, and the pattern of its Jacobian."""
+"""The compiler's boundary: a problem in numbers, and what still needs the user's functions."""
 
 import contextlib
 import functools
@@ -11,22 +11,23 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..problems._base import Problem
-from . import _affine
-from ._assembly import Assembly, block_pattern
-from ._audit import Audit, has_true_slopes
-from ._captured import Opaque
-from ._folding import Folded, find_candidates, fold
-from ._form import LIMITS, Form, is_symmetric
-from ._graph import Ref, Untraceable
 from ._index_check import IndexCheck
-from ._isolation import in_isolation
-from ._lifting import lift_corners
-from ._pieces import Piece, make_piece
-from ._pullback import Pullback, write_pullback
-from ._routine import Indices
-from ._trace import Trace, survey
-from ._watch import Watch
-from ._wide import Pool
+from ._problem import CompiledProblem, is_symmetric
+from .tapes import _affine
+from .tapes._assembly import Assembly, block_pattern
+from .tapes._audit import Audit, has_true_slopes
+from .tapes._folding import find_candidates, fold
+from .tapes._pieces import Piece, make_piece
+from .tapes._pullback import Pullback, write_pullback
+from .tapes._routine import Indices
+from .tapes._tape import Tape
+from .tapes._wide import Pool
+from .tracing._captured import Opaque
+from .tracing._graph import Ref, Untraceable
+from .tracing._isolation import in_isolation
+from .tracing._lifting import lift_corners
+from .tracing._trace import Trace, survey
+from .tracing._watch import Watch
 
 logger = logging.getLogger("torch_mcp")
 
@@ -62,7 +63,7 @@ def compile_problem(
 
     def traced(trace: Trace) -> Model:
         model = TracedModel(lift_corners(trace) if lifts else trace)
-        if has_true_slopes(trace, trace.replay, may_fail=model.tape is not None):
+        if has_true_slopes(trace, trace.replay, may_fail=model.compiled.has_tape):
             return model
         if trace.graphs is not None and has_true_slopes(trace, trace.eager, may_fail=False):
             return TracedModel(trace.again(*surveyed, "its record cannot be differentiated"))
@@ -77,21 +78,35 @@ def compile_problem(
     return in_isolation(work)
 
 
-class Model(Form, Opaque):
-    """A problem and its form.
+class Model(Opaque):
+    """No other folder looks inside a trace.
 
     Attributes:
-        obstacle: why there is no tape, where there is none.
-        minimises: whether F is optimality conditions, so that negative curvature is unwanted.
+        function, costs, bounds, limits: in PyTorch, of z and the flat inputs of one instance.
+        jumps: the operations that may make F jump, each with the user's line.
         doubt: a warning, if its derivatives failed their check on every route.
     """
 
-    trace: Trace
-    index_check: IndexCheck
-    obstacle: str
-    minimises: bool
+    compiled: CompiledProblem
     watch: Watch
     doubt = ""
+
+    def __init__(self, trace: Trace) -> None:
+        self.trace, self.index_check = trace, IndexCheck(trace)
+        self.problem, self.patterns, self.jumps = trace.problem, trace.patterns, trace.jumps
+        self.function, self.costs = trace.function, trace.costs
+        self.bounds, self.limits, self.kinds = trace.bounds, trace.limits, trace.kinds
+
+    def captured(self) -> list[Tensor] | None:
+        """As `read_live`, for a problem that has only just been traced."""
+        return self.trace.read_live()
+
+    def read_live(self) -> list[Tensor] | None:
+        """The captured tensors that are inputs, or None if the problem must be compiled again."""
+        live, is_quiet = self.trace.read_live(), self.watch.is_quiet()
+        if live is not None and not is_quiet:
+            return self.trace.read_live() if self.watch.holds() else None
+        return live
 
     @property
     def differentiates_twice(self) -> bool:
@@ -99,8 +114,12 @@ class Model(Form, Opaque):
         return True
 
     @property
-    def folded(self) -> Folded | None:
+    def folded(self) -> CompiledProblem | None:
         """The problem with its simple inequalities as bounds, if it has many."""
+        return None
+
+    def pullback(self, wanted: Sequence[bool]) -> Pullback | None:
+        """The gradients of -F by the wanted inputs, unless that tape fails its check."""
         return None
 
 
@@ -108,55 +127,54 @@ class BlockModel(Model):
     """A sum of parameter blocks. Large ones are solved from its terms, so the tape can wait."""
 
     def __init__(self, trace: Trace) -> None:
-        self.trace, self.index_check, self.obstacle = trace, IndexCheck(trace), ""
+        super().__init__(trace)
         problem, layout, n, sizes = trace.problem, trace.layout, trace.size, trace.sizes
-        self.minimises = self.quadratic = layout.primal_count is not None
-        lowest, highest = problem._bounds(layout)
-        lower, upper = lowest.numpy(), trace.capped(highest).numpy()
-        self.limits = dict(zip(LIMITS, (lower, upper, np.zeros(n)), strict=True))
+        (lower, upper), is_qp = problem._bounds(layout), layout.primal_count is not None
         pairs = zip(problem.params, sizes, strict=True)
         dense = sum(size for name, size in pairs if name not in trace.patterns)
-        source, pattern = None, None
-        if dense > max(MAX_DENSE_AFFINE_ENTRIES + 4 * n, sum(sizes) / 2, n * n / 8):
-            self.obstacle = f"its tape would be huge ({dense:,} dense entries)"
-        else:
-            self.terms = _affine.list_terms(problem, trace.patterns, sizes, n)
-            source = functools.partial(_affine.affine_tape, self.terms, sizes, self.limits)
-            pattern = self.terms.pattern
-        is_multiplier = _find_multipliers(trace, pattern)
-        traits = is_multiplier, True, self.minimises, layout.players(), False
-        super().__init__(source, sizes, pattern, lower, upper, *traits, trace.helpers)
+        is_huge = dense > max(MAX_DENSE_AFFINE_ENTRIES + 4 * n, sum(sizes) / 2, n * n / 8)
+        terms = None if is_huge else _affine.list_terms(problem, trace.patterns, sizes, n)
+        pattern = None if terms is None else terms.pattern
+        self.compiled = CompiledProblem(
+            terms, sizes, pattern, lower.numpy(), trace.capped(upper).numpy(),
+            _find_multipliers(trace, pattern), layout.players(), trace.helpers, layout,
+            trace.cost_count, affine=True, symmetric=is_qp, minimises=is_qp, is_program=is_qp,
+            obstacle=f"its tape would be huge ({dense:,} dense entries)" * is_huge,
+            blocks=problem._blocks() or (), shapes=problem.params,
+            patterns={name: indices.numpy() for name, indices in trace.patterns.items()},
+        )  # fmt: skip
 
 
 class TracedModel(Model):
     def __init__(self, trace: Trace) -> None:
-        self.trace, self.size, self.sizes = trace, trace.size, trace.sizes
-        self.obstacle, self.affine = trace.obstacle, False
-        self.source, self.pattern, sample = None, None, np.zeros(0)
-        self.index_check = IndexCheck(trace)
-        self.pullbacks: dict[tuple[bool, ...], Pullback | None] = {}
-        self.example = trace.second_example()
+        super().__init__(trace)
+        self.size, self.sizes, self.example = trace.size, trace.sizes, trace.second_example()
+        tape, pattern, affine, sample, obstacle = None, None, False, np.zeros(0), trace.obstacle
         if trace.graphs is not None:
             try:
-                sample = self._write_tape()
+                tape, pattern, affine, sample = self._write_tape()
             except Untraceable as reason:
-                self.obstacle = str(reason)
-        if self.tape is None:
-            logger.info("Evaluating with torch.func, because %s.", self.obstacle)
-            self.pattern = block_pattern(trace.terms, self.size)
-        lower, upper = self._constant_bound("lower"), self._constant_bound("upper")
-        is_multiplier = _find_multipliers(trace, self.pattern)
-        symmetric = False
-        if self.tape is not None and self.pattern is not None:
-            symmetric = is_symmetric(self.pattern, sample, is_multiplier)
-        player = trace.layout.players()
+                obstacle = str(reason)
+        if tape is None:
+            logger.info("Evaluating with torch.func, because %s.", obstacle)
+            pattern = block_pattern(trace.terms, self.size)
+        lower, upper = (self._constant_bound(tape, name) for name in ("lower", "upper"))
+        is_multiplier, player = _find_multipliers(trace, pattern), trace.layout.players()
+        symmetric = bool(tape and pattern and is_symmetric(pattern, sample, is_multiplier))
         player = np.r_[player, np.full(self.size - len(player), -1)]
-        traits = is_multiplier, self.affine, symmetric, player, self._sums_costs(player, symmetric)
-        super().__init__(self.tape, self.sizes, self.pattern, lower, upper, *traits, trace.helpers)
-        if trace.layout.primal_count is None:
-            self.minimises = symmetric and bool(is_multiplier.any())
-        else:  # damping a linear game's cross terms would only keep it from its one solution
-            self.minimises = symmetric or not self.affine or trace.cost_count == 1
+        if has_players := trace.layout.primal_count is not None:
+            # Regularizing a linear game's cross terms would only keep it from its one solution.
+            minimises = symmetric or not affine or trace.cost_count == 1
+        else:
+            minimises = symmetric and bool(is_multiplier.any())
+        pairs = list(zip(trace.terms, trace.graphs or (), strict=False))
+        self.compiled = CompiledProblem(
+            tape, self.sizes, pattern, lower, upper, is_multiplier, player, trace.helpers,
+            trace.layout, trace.cost_count, affine, symmetric, minimises, has_players or minimises,
+            self._sums_costs(player, symmetric), trace.corners, obstacle,
+            sum(len(graph.nodes) for _, graph in pairs),
+            sum(len(t.reads) * graph.varying_size() for t, graph in pairs if t.output == "f"),
+        )  # fmt: skip
 
     @functools.cached_property
     def differentiates_twice(self) -> bool:
@@ -164,18 +182,17 @@ class TracedModel(Model):
         return in_isolation(lambda: has_true_slopes(trace, trace.replay, may_fail=True, twice=True))
 
     @functools.cached_property
-    def folded(self) -> Folded | None:
-        if not find_candidates(self):
+    def folded(self) -> CompiledProblem | None:
+        if not find_candidates(self.compiled):
             return None
 
-        def work() -> Folded | None:
+        def work() -> CompiledProblem | None:
             pieces, pool = self._interpret()
-            return fold(self, pieces, self.sizes, pool.values)
+            return fold(self.compiled, pieces, self.sizes, pool.values)
 
         return in_isolation(work)
 
     def pullback(self, wanted: Sequence[bool]) -> Pullback | None:
-        """The gradients of -F by the wanted inputs, unless that tape fails its check."""
         key = tuple(wanted)
 
         def work() -> Pullback | None:
@@ -188,9 +205,7 @@ class TracedModel(Model):
                 logger.info("Differentiating with torch.func, because %s.", reason)
                 return None
 
-        if key not in self.pullbacks:
-            self.pullbacks.setdefault(key, in_isolation(work))
-        return self.pullbacks[key]
+        return in_isolation(work)
 
     def _interpret(self, wanted: Sequence[bool] | None = None) -> tuple[list[Piece], Pool]:
         """Every term, or those of F that may depend on a wanted input."""
@@ -203,9 +218,9 @@ class TracedModel(Model):
                 pieces.append(make_piece(trace, term, graph, pool))
         return pieces, pool
 
-    def _write_tape(self) -> NDArray[np.float64]:
-        """Sets the tape and the pattern. Returns the Jacobian's entries at the example, of which
-        symmetric parts may be left out.
+    def _write_tape(self) -> tuple[Tape, tuple[Indices, Indices], bool, NDArray[np.float64]]:
+        """With the pattern, whether F is affine, and the Jacobian's entries at the example, of
+        which symmetric parts may be left out.
         """
         pieces, pool = self._interpret()
         audit = Audit(self.trace, pool.values)
@@ -214,14 +229,14 @@ class TracedModel(Model):
         assembly = Assembly(pieces, self.size, self.sizes)
         for piece, slopes, _ in assembly.slopes:
             audit.check_jacobian(piece, slopes)
-        self.source = assembly.writer.finish(assembly.outputs, pool.values)
-        self.pattern, self.affine = assembly.pattern, assembly.affine
-        return assembly.asymmetric_part(audit.example, audit.stores)
+        tape = assembly.writer.finish(assembly.outputs, pool.values)
+        sample = assembly.asymmetric_part(audit.example, audit.stores)
+        return tape, assembly.pattern, assembly.affine, sample
 
-    def _constant_bound(self, name: str) -> NDArray[np.float64]:
+    def _constant_bound(self, tape: Tape | None, name: str) -> NDArray[np.float64]:
         """A bound's entries that no input changes, with NaN for the others."""
-        if self.tape is not None:
-            return self.tape.constant_values(name)
+        if tape is not None:
+            return tape.constant_values(name)
         for term, graph in zip(self.trace.terms, self.trace.graphs or (), strict=False):
             if term.output == name and not isinstance(graph.outputs[0], Ref):
                 return graph.outputs[0].numpy()

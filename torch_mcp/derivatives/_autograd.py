@@ -6,96 +6,130 @@ With R(z, p) = 0 at the solution and A = ∂R/∂z, the solution moves by dz = -
 import contextlib
 import functools
 import itertools
+import math
 import weakref
 from collections.abc import Iterator, Sequence
-from typing import Any, Protocol
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from .._checks import Shape
 from ..compat._pytorch import forward_mode, is_legacy_batched, is_transformed
 from ..compat._transforms import pull, push
+from ..runtime._call import Call
+from ..runtime._run import as_rows
 from ._equations import equations, objectives
 from ._linearization import Linearization
 
 
-class Call(Protocol):
-    """One call of a layer."""
-
-    linearization: Linearization
-
-    def solve(
-        self, batch: int, start: Tensor | None, inputs: Sequence[Tensor]
-    ) -> tuple[Tensor, ...]:
-        """z, objective, status, and the rest of a `Solution`'s tensors. Sets `linearization`."""
-
-
 class Solve(torch.autograd.Function):
-    """From inputs, each `(batch, size)` or `(1, size)`, to the solution.
+    """From a call's inputs, to z and any objectives in the batch's `shape`."""
 
-    The last output numbers the instances. It follows them through `vmap`, and so finds each
-    one's factors later.
+    @staticmethod
+    def forward(ctx: Any, call: Call, shape: Shape, start: Tensor | None, *inputs: Tensor) -> Any:
+        outputs = call.forward(shape, start, inputs)
+        ctx.linearization = Linearization(call)
+        _save(ctx, None, outputs[0], *inputs)
+        return outputs
+
+    @staticmethod
+    def backward(ctx: Any, grad_z: Tensor | None, grad_objective: Tensor | None, *_: Any) -> Any:
+        linearization, wanted, saved = (
+            ctx.linearization,
+            ctx.needs_input_grad[3:],
+            ctx.saved_tensors,
+        )
+        direct: Sequence[Tensor | None] = [None] * len(wanted)
+        if grad_objective is not None and grad_objective.numel():
+            instances, z, *inputs = _flat(linearization, *saved)
+            costs = functools.partial(objectives, linearization, instances)
+            weights = grad_objective.reshape(len(z), -1)
+            by_z, *direct = pull(costs, [z, *inputs], [True, *wanted], weights)
+            grad_z = by_z if grad_z is None else grad_z.reshape(z.shape) + by_z
+        if grad_z is None or not grad_z.numel():
+            return None, None, None, *map(torch.zeros_like, saved[2:])
+        is_last = not torch.is_grad_enabled() and all(map(_is_plain, (grad_z, *saved[1:])))
+        if not is_last or (found := linearization.pull_back(grad_z, wanted)) is None:
+            instances, z, *inputs = _flat(linearization, *saved)
+            weights = LinearSolve.apply(
+                linearization, True, instances, grad_z.reshape(z.shape), z, *inputs
+            )
+            found = pull(
+                functools.partial(equations, linearization, instances, z), inputs, wanted, -weights
+            )
+        return None, None, None, *map(_total, saved[2:], found, direct)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        linearization = ctx.linearization
+        linearization.check_second_order()
+        with _primals(ctx) as saved:
+            instances, z, *inputs = _flat(linearization, *saved)
+            moves = [
+                v if v is None else v.reshape(x.shape)
+                for v, x in zip(tangents[3:], inputs, strict=True)
+            ]
+            players = linearization.model.compiled.cost_count
+            dz, change = torch.zeros_like(z), z.new_zeros(len(z), players)
+            if z.numel():
+                rhs = -push(
+                    functools.partial(equations, linearization, instances, z), inputs, moves, dz
+                )
+                dz = LinearSolve.apply(linearization, False, instances, rhs, z, *inputs)
+            if change.numel():
+                costs = functools.partial(objectives, linearization, instances)
+                change = push(costs, [z, *inputs], [dz, *moves], change)
+            of_costs = change.reshape(*saved[1].shape[:-1], players) if players else None
+            return dz.reshape(saved[1].shape), of_costs, *[None] * (saved[0] is not None)
+
+
+class TransformedSolve(Solve):
+    """The same under `torch.func`. One more output numbers the instances: it follows them through
+    `vmap`, and so finds each one's factors later.
     """
 
     @staticmethod
-    def forward(
-        call: Call, batch: int, start: Tensor | None, *inputs: Tensor
-    ) -> tuple[Tensor, ...]:
-        results = call.solve(batch, start, inputs)
-        return *results, torch.arange(batch, device=results[0].device)
+    def forward(call: Call, shape: Shape, start: Tensor | None, *inputs: Tensor) -> Any:  # type: ignore[override]
+        z, objective = call.forward(shape, start, inputs)
+        return z, objective, torch.arange(call.batch, device=z.device).view(shape)
 
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
-        call, _, _, *inputs = arguments
-        z, objective, status, *rest, instances = outputs
-        ctx.linearization, ctx.players = call.linearization, objective.shape[1]
-        ctx.mark_non_differentiable(status, *rest, instances, *[objective][: not ctx.players])
-        _save(ctx, instances, status <= 1, z, *inputs)
+        ctx.linearization = Linearization(arguments[0])
+        ctx.mark_non_differentiable(outputs[2])
+        _save(ctx, outputs[2], outputs[0], *arguments[3:])
 
     @staticmethod
-    def backward(
-        ctx: Any, grad_z: Tensor | None, grad_objective: Tensor | None, *_: Any
-    ) -> tuple[Any, ...]:
-        linearization, wanted = ctx.linearization, ctx.needs_input_grad[3:]
-        instances, solved, z, *inputs = ctx.saved_tensors
-        direct: list[Any] = [None] * len(inputs)
-        if grad_objective is not None and grad_objective.numel():
-            costs = functools.partial(objectives, linearization, solved)
-            by_z, *direct = pull(costs, [z, *inputs], [True, *wanted], grad_objective)
-            grad_z = by_z if grad_z is None else grad_z + by_z
-        if grad_z is None or not grad_z.numel():
-            return None, None, None, *(torch.zeros_like(x) for x in inputs)
-        is_last = not torch.is_grad_enabled() and all(map(_is_plain, (grad_z, z, *inputs)))
-        if is_last and linearization.can_pull_back(wanted):
-            found = linearization.pull_back(grad_z, wanted)
-        else:
-            weights = LinearSolve.apply(linearization, True, instances, solved, grad_z, z, *inputs)
-            residual = functools.partial(equations, linearization, instances, solved, z)
-            found = pull(residual, inputs, wanted, -weights)
-        pairs = zip(found, direct, strict=True)
-        return None, None, None, *(a if b is None else a + b for a, b in pairs)
+    def vmap(info: Any, dims: tuple[Any, ...], call: Call, shape: Shape, *tensors: Any) -> Any:
+        problem, size, merged = call.backends.compiled, info.batch_size, []
+        for x, dim, width in zip(tensors, dims[2:], (problem.size, *problem.sizes), strict=True):
+            if x is not None:
+                x = as_rows(x if dim is None else x.movedim(dim, 0), width)
+                x = x if dim is None else x.reshape(size, len(x) // size, width) if width else x
+            merged.append(
+                _merge(x, None if dim is None or not width else 0, size, math.prod(shape))
+            )
+        outputs = TransformedSolve.apply(call, (size, *shape), *merged)
+        return outputs, tuple(None if x is None else 0 for x in outputs)
 
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> tuple[Any, ...]:
-        ctx.linearization.check_second_order()
-        with _primals(ctx) as (instances, solved, z, *inputs):
-            dz, change = torch.zeros_like(z), z.new_zeros(len(z), ctx.players)
-            if z.numel():
-                residual = functools.partial(equations, ctx.linearization, instances, solved, z)
-                rhs = -push(residual, inputs, tangents[3:], dz)
-                dz = LinearSolve.apply(ctx.linearization, False, instances, solved, rhs, z, *inputs)
-            if change.numel():
-                costs = functools.partial(objectives, ctx.linearization, solved)
-                change = push(costs, [z, *inputs], [dz, *tangents[3:]], change)
-        return dz, change if ctx.players else None, *[None] * 6
 
-    @staticmethod
-    def vmap(info: Any, dims: tuple[Any, ...], call: Call, batch: int, *tensors: Any) -> Any:
-        size = info.batch_size
-        merged = [_merge(x, dim, size, batch) for x, dim in zip(tensors, dims[2:], strict=True)]
-        outputs = Solve.apply(call, size * batch, *merged)
-        return tuple(x.unflatten(0, (size, batch)) for x in outputs), (0,) * len(outputs)
+def _flat(linearization: Linearization, instances: Tensor | None, *point: Tensor) -> list[Tensor]:
+    """The instances' numbers, z and the inputs, with a row for each instance or one for all."""
+    problem = linearization.model.compiled
+    rows = list(map(as_rows, point, (problem.size, *problem.sizes)))
+    if instances is None:
+        instances = torch.arange(len(rows[0]), device=rows[0].device)
+    return [instances.reshape(len(rows[0])), *rows]
+
+
+def _total(x: Tensor, gradient: Tensor | None, direct: Tensor | None) -> Tensor | None:
+    """In the shape of x, which the problem may have given to each instance apart."""
+    if gradient is None:
+        return None
+    gradient = gradient if gradient.numel() == x.numel() else gradient.sum(0, keepdim=True)
+    return (gradient if direct is None else gradient + direct).reshape(x.shape)
 
 
 class LinearSolve(torch.autograd.Function):
@@ -106,7 +140,6 @@ class LinearSolve(torch.autograd.Function):
         linearization: Linearization,
         transposed: bool,
         instances: Tensor,
-        solved: Tensor,
         rhs: Tensor,
         *_: Tensor,
     ) -> Tensor:
@@ -118,36 +151,25 @@ class LinearSolve(torch.autograd.Function):
 
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], output: Tensor) -> None:
-        ctx.linearization, ctx.transposed, instances, solved, _, *point = arguments
-        _save(ctx, instances, solved, output, *point)
+        ctx.linearization, ctx.transposed, instances, _, *point = arguments
+        _save(ctx, instances, output, *point)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Any, ...]:
-        instances, solved, x, *point = ctx.saved_tensors
+        instances, x, *point = ctx.saved_tensors
         if grad is None:
-            return (None,) * (5 + len(point))
-        weights = LinearSolve.apply(
-            ctx.linearization, not ctx.transposed, instances, solved, grad, *point
-        )
-        product = functools.partial(_times_matrix, ctx, instances, solved, x)
-        return (
-            None,
-            None,
-            None,
-            None,
-            weights,
-            *pull(product, point, ctx.needs_input_grad[5:], -weights),
-        )
+            return (None,) * (4 + len(point))
+        weights = LinearSolve.apply(ctx.linearization, not ctx.transposed, instances, grad, *point)
+        product = functools.partial(_times_matrix, ctx, instances, x)
+        return None, None, None, weights, *pull(product, point, ctx.needs_input_grad[4:], -weights)
 
     @staticmethod
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        with _primals(ctx) as (instances, solved, x, *point):
-            product = functools.partial(_times_matrix, ctx, instances, solved, x)
-            rhs = -push(product, point, tangents[5:], torch.zeros_like(x))
-            rhs = rhs if tangents[4] is None else rhs + tangents[4]
-            return LinearSolve.apply(
-                ctx.linearization, ctx.transposed, instances, solved, rhs, *point
-            )
+        with _primals(ctx) as (instances, x, *point):
+            product = functools.partial(_times_matrix, ctx, instances, x)
+            rhs = -push(product, point, tangents[4:], torch.zeros_like(x))
+            rhs = rhs if tangents[3] is None else rhs + tangents[3]
+            return LinearSolve.apply(ctx.linearization, ctx.transposed, instances, rhs, *point)
 
     @staticmethod
     def vmap(
@@ -160,17 +182,15 @@ class LinearSolve(torch.autograd.Function):
         size = info.batch_size
         batch = tensors[0].shape[0 if dims[2] != 0 else 1]
         merged = [
-            _merge(x, dim, size, batch, may_share=i >= 4)
+            _merge(x, dim, size, batch, may_share=i >= 3)
             for i, (x, dim) in enumerate(zip(tensors, dims[2:], strict=True))
         ]
         return LinearSolve.apply(linearization, transposed, *merged).unflatten(0, (size, batch)), 0
 
 
-def _times_matrix(
-    ctx: Any, instances: Tensor, solved: Tensor, x: Tensor, z: Tensor, *inputs: Tensor
-) -> Tensor:
+def _times_matrix(ctx: Any, instances: Tensor, x: Tensor, z: Tensor, *inputs: Tensor) -> Tensor:
     def residual(z: Tensor) -> Tensor:
-        return equations(ctx.linearization, instances, solved, z, *inputs)
+        return equations(ctx.linearization, instances, z, *inputs)
 
     ctx.linearization.check_second_order()
     if ctx.transposed:
@@ -183,7 +203,7 @@ def _solve_rows(
 ) -> Tensor:
     """Rows of one instance become columns of one solve. Each instance has equally many."""
     order = instances.argsort(stable=True)
-    columns = rhs[order].unflatten(0, (len(linearization.job), -1)).transpose(0, 1)
+    columns = rhs[order].unflatten(0, (linearization.run.batch, -1)).transpose(0, 1)
     solution = linearization.solve(columns, transposed).transpose(0, 1).flatten(0, 1)
     return solution[order.argsort()]
 
@@ -213,7 +233,7 @@ def _is_plain(tensor: Tensor) -> bool:
     return not is_legacy_batched(tensor) and not is_transformed(tensor)
 
 
-def _save(ctx: Any, *tensors: Tensor) -> None:
+def _save(ctx: Any, *tensors: Tensor | None) -> None:
     ctx.set_materialize_grads(False)
     ctx.save_for_backward(*tensors)
     ctx.save_for_forward(*tensors)
@@ -227,6 +247,6 @@ def _primals(ctx: Any) -> Iterator[list[Tensor]]:
     """
     with forward_mode():
         yield [
-            forward_ad.unpack_dual(x).primal if x.is_floating_point() else x
+            forward_ad.unpack_dual(x).primal if x is not None and x.is_floating_point() else x
             for x in ctx.saved_tensors
         ]

@@ -10,16 +10,16 @@ from ._linearization import Linearization
 
 
 def equations(
-    linearization: Linearization, instances: Tensor, solved: Tensor, z: Tensor, *inputs: Tensor
+    linearization: Linearization, instances: Tensor, z: Tensor, *inputs: Tensor
 ) -> Tensor:
     """Zero at the solution: F for a free variable, the distance to its bound for a held one."""
-    trace, smoothing = linearization.model.trace, linearization.job.options.smoothing
-    hair = 1e-100 * (torch.arange(z.shape[1], device=z.device) < trace.layout.size).to(z)
+    model, smoothing = linearization.model, linearization.run.settings.smoothing
+    hair = 1e-100 * (torch.arange(z.shape[1], device=z.device) < model.compiled.layout.size).to(z)
 
     def one(z: Tensor, trust: Tensor, *flat: Tensor) -> Tensor:
-        lower, upper = trace.bounds(z, *flat)
+        lower, upper = model.bounds(z, *flat)
         # A hair inside a zero bound, roots and powers have finite slopes. Helpers stay put.
-        f = trace.function(z + hair * (z == lower).to(z) - hair * (z == upper).to(z), *flat)
+        f = model.function(z + hair * (z == lower).to(z) - hair * (z == upper).to(z), *flat)
         side = pressed_side(
             z.detach(), f.detach().where(trust, 0.0), lower.detach(), upper.detach(), torch.inf
         )
@@ -30,19 +30,21 @@ def equations(
             )
         return f.where(side == 0, z - lower.where(side > 0, upper.where(side < 0, 0.0)))
 
-    trust = linearization.inexact[instances, None]
+    trust, solved = (
+        linearization.inexact()[instances, None],
+        linearization.solved()[instances, None],
+    )
     z, *flat = _where_solved(linearization, solved, z, *inputs)
-    return over_batch(one, z, [trust, *flat]).where(solved[:, None], 0.0)
+    return over_batch(one, z, [trust, *flat]).where(solved, 0.0)
 
 
-def objectives(linearization: Linearization, solved: Tensor, *point: Tensor) -> Tensor:
+def objectives(linearization: Linearization, instances: Tensor, *point: Tensor) -> Tensor:
     """Each player's cost at z and the inputs."""
+    solved = linearization.solved()[instances, None]
     z, *inputs = _where_solved(linearization, solved, *point)
-    return over_batch(linearization.model.trace.costs, z, inputs).where(solved[:, None], 0.0)
+    return over_batch(linearization.model.costs, z, inputs).where(solved, 0.0)
 
 
 def _where_solved(linearization: Linearization, solved: Tensor, *point: Tensor) -> list[Tensor]:
     """Selecting, unlike multiplying, stops an unsolved instance's NaN from spreading."""
-    if linearization.all_solved:
-        return list(point)
-    return [x.where(solved[:, None], x.detach()) for x in point]
+    return [x if linearization.all_solved else x.where(solved, x.detach()) for x in point]

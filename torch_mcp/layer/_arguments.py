@@ -13,7 +13,7 @@ from torch import Tensor
 from .._checks import Shape
 from ..backends._memory import memory_limit
 from ..compat._pytorch import outside_transforms, plain_copy
-from ..compiler._trace import CPU
+from ..compiler.tracing._trace import CPU
 from ..problems._base import Layout, Problem, as_float64, from_numpy, home
 from ..problems._sparse import as_sparse_values
 from ..results._solution import Solution

@@ -1,4 +1,4 @@
-"""A call's arguments as one flat batch, and the way back to the caller's shapes and dtype."""
+"""A call's arguments as one flat batch."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,48 +9,35 @@ from torch import Tensor
 
 from .. import _checks
 from .._checks import Shape
-from ..backends._backends import Backends
-from ..compiler._trace import CPU
+from ..compiler.tracing._trace import CPU
 from ..problems._base import Problem, home, to_float64
-from ..results._solution import Solution
-from ..results._status import Status
+from ..runtime._backends import Backends
+from ..runtime._strategies import Trait
 from ._arguments import read_arguments, read_start
+
+
+class Outline(NamedTuple):
+    """All of a batch but its values."""
+
+    backends: Backends
+    shape: Shape
+    dtype: torch.dtype
+    device: torch.device
+    precision: float  # the relative rounding of the coarsest parameter
+    start: Trait
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
 
 
 class Batch(NamedTuple):
     """`inputs` and `start` are float64, each `(count, size)`, or `(1, size)` if all share it."""
 
-    backends: Backends
-    shape: Shape
-    count: int  # type: ignore[assignment]
-    dtype: torch.dtype
-    device: torch.device
+    outline: Outline
     inputs: list[Tensor]
     start: Tensor | None
-    is_warm: bool
-    precision: float  # the relative rounding of the coarsest parameter
-
-    def solution(self, z: Tensor, objective: Tensor, status: Tensor, *rest: Tensor) -> Solution:
-        """From what `Call.solve` returns."""
-        (residual, *integers), layout = rest, self.backends.model.trace.layout
-        z = z if z.shape[1] == layout.size else z[:, : layout.size].contiguous()
-        if self.dtype != torch.float64:
-            largest = torch.finfo(self.dtype).max  # what is unsolved stays finite in any dtype
-            solved = status[:, None] <= int(Status.SOLVED_TO_ROUNDING)
-            z, objective = (
-                x.where(solved, x.clamp(-largest, largest)).to(self.dtype) for x in (z, objective)
-            )
-            residual = residual.to(self.dtype)
-        if len(self.shape) != 1:
-            z, objective = (x.reshape(*self.shape, x.shape[1]) for x in (z, objective))
-            status, residual, *integers = (
-                x.reshape(self.shape) for x in (status, residual, *integers)
-            )
-        costs, (iterations, certificate, doubts) = (
-            objective if objective.shape[-1] else None,
-            integers,
-        )
-        return Solution(z, status, residual, iterations, layout.parts, certificate, costs, doubts)
+    is_as_given: bool  # the inputs have the values of the tensors that came, in their order
 
 
 def read_batch(
@@ -65,28 +52,22 @@ def read_batch(
     dtype = arguments.dtype or (live[0].dtype if live else torch.get_default_dtype())
     device = arguments.device or (home(live[0]) if live else CPU)
     shapes = {name: tuple(x.shape[:-1]) for name, x in arguments.values.items()}
-    start, is_warm = None, False
+    start, traits = None, Trait(0)
     if init is not None:
-        start, is_warm = read_start(problem, backends.model.trace.layout, init)
-        if missing := backends.model.size - start.shape[-1]:
+        start, is_warm = read_start(problem, backends.compiled.layout, init)
+        traits = Trait.INIT | Trait.WARM if is_warm else Trait.INIT
+        if missing := backends.compiled.size - start.shape[-1]:
             start = torch.nn.functional.pad(start, (0, missing), value=torch.nan)
         shapes["init"] = tuple(start.shape[:-1])
     shape = _checks.broadcast(shapes)
-    inputs = [_flatten(x, shape, device) for x in arguments.values.values()]
-    inputs = problem._filled(inputs, arguments.patterns)
-    inputs += [to_float64(x, device).reshape(1, x.numel()) for x in live]
+    flat = [_flatten(x, shape, device) for x in arguments.values.values()]
+    inputs = problem._filled(flat, arguments.patterns)
+    is_as_given = inputs is flat and arguments.dtype is not None
+    is_as_given &= all(math.prod(own) in (1, math.prod(shape)) for own in shapes.values())
+    inputs = inputs + [to_float64(x, device).reshape(1, x.numel()) for x in live]
     start = None if start is None else _flatten(start, shape, device)
-    return Batch(
-        backends,
-        shape,
-        math.prod(shape),
-        dtype,
-        device,
-        inputs,
-        start,
-        is_warm,
-        arguments.precision,
-    )
+    outline = Outline(backends, shape, dtype, device, arguments.precision, traits)
+    return Batch(outline, inputs, start, is_as_given)
 
 
 def _flatten(tensor: Tensor, batch: Shape, device: torch.device) -> Tensor:

@@ -1,22 +1,20 @@
 """A layer's compiled state. It is never stored or copied."""
 
-import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..backends._backends import Backends
+from .._checks import warn
 from ..compat._pytorch import outside_transforms
-from ..compiler._captured import Opaque
-from ..compiler._isolation import refuse_nesting
 from ..compiler._model import compile_problem
+from ..compiler.tracing._captured import Opaque
 from ..problems._base import Problem
 from ..results._solution import SolveWarning
-from ._repeat import Repeat
+from ..runtime._backends import Backends
+from ._prepared import PreparedCall
 
-_KEPT = 8  # sets of patterns, and calls to repeat
+_KEPT = 8  # sets of patterns, and prepared calls
 _MANY_RETRACES = 10
 
 
@@ -26,16 +24,11 @@ class Compiled(Opaque):
     def __init__(self, elastic: float | None) -> None:
         self._elastic = elastic
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
-        self._repeats: dict[Any, Repeat] = {}  # by signature
+        self.calls: dict[object, PreparedCall] = {}  # by the shapes and dtypes of their tensors
         self._retraces = 0  # in a row, for changes in what the problem captures
 
-    def repeat(self, key: Any) -> Repeat | None:
-        refuse_nesting()
-        return self._repeats.get(key)
-
-    def remember(self, key: Any, repeat: Repeat | None) -> None:
-        others = [pair for pair in self._repeats.items() if pair[0] != key]
-        self._repeats = dict([(key, repeat), *others[: _KEPT - 1]] if repeat else others)
+    def remember(self, key: object, call: PreparedCall) -> None:
+        self.calls = dict([*self.calls.items(), (key, call)][-_KEPT:])
 
     def get(
         self,
@@ -44,34 +37,29 @@ class Compiled(Opaque):
         kinds: Mapping[str, torch.dtype] | None = None,
     ) -> tuple[Backends, list[Tensor]]:
         """The backends, and the live tensors that the problem captures."""
-        refuse_nesting()
         recent, cause = self._recent, ""
         for backends in recent:
-            trace, watch = backends.model.trace, backends.model.watch
-            is_alike = trace.problem is problem and (not trace.kinds or trace.kinds == kinds)
-            if is_alike and _same_patterns(trace.patterns, patterns):
-                live, is_quiet = trace.read_live(), watch.is_quiet()
-                if live is not None and not is_quiet:
-                    live = trace.read_live() if watch.holds() else None
-                if live is not None:
+            model = backends.model
+            is_alike = model.problem is problem and (not model.kinds or model.kinds == kinds)
+            if is_alike and _same_patterns(model.patterns, patterns):
+                if (live := model.read_live()) is not None:
                     self._retraces = 0
                     return backends, live
-                recent, cause = tuple(x for x in recent if x is not backends), watch.cause
+                recent, cause = tuple(x for x in recent if x is not backends), model.watch.cause
         backends = Backends(compile_problem(problem, patterns, kinds, self._elastic))
-        if (live := backends.model.trace.read_live()) is None:
+        if (live := backends.model.captured()) is None:
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."
             )
-        self._recent, self._repeats = (backends, *recent[: _KEPT - 1]), {}
+        self._recent, self.calls = (backends, *recent[: _KEPT - 1]), {}
         self._retraces += bool(cause)
         if self._retraces == _MANY_RETRACES and cause:
-            warnings.warn(
+            warn(
                 f"The problem is traced again at every call, which is slow, because {cause} "
                 "keeps changing. Pass what changes as a parameter.",
-                stacklevel=8,
             )
         if backends.model.doubt:
-            warnings.warn(backends.model.doubt, SolveWarning, stacklevel=8)
+            warn(backends.model.doubt, SolveWarning)
         return backends, live
 
 

@@ -1,32 +1,28 @@
 """`MCPLayer`."""
 
-import operator
 from collections.abc import Sequence
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from .. import _checks
 from .._stored import FORMAT_VERSION, check_version
-from ..backends._choice import NAMES
+from ..backends.native._protocols import Factorization
 from ..backends.tensor._system import System
-from ..compat._pytorch import needs_derivatives
-from ..derivatives._autograd import Solve
-from ..problems._base import Problem
+from ..compiler.tracing._isolation import refuse_nesting
+from ..compiler.tracing._trace import CPU
+from ..problems._base import Problem, to_float64
 from ..results._solution import Solution
-from ..solver._job import Options
-from ..solver._methods import checked_method, plan
-from ..solver._strategies import Traits
+from ..runtime._choice import NAMES, Request
+from ..runtime._methods import checked_method
+from ..runtime._strategies import Trait
 from ._arguments import bind
 from ._batch import Batch, read_batch
-from ._call import Call
 from ._compiled import Compiled
-from ._repeat import Repeat, signature
-from ._report import report
+from ._prepared import Choices, PreparedCall
 
-# Above the first tol, only a gradient needs the exact active set. The second usually shows it.
-_LOOSE, _SETTLED = 1e-5, 1e-8
+_PLAIN = Tensor, nn.Parameter
 
 
 class MCPLayer(nn.Module):
@@ -83,6 +79,8 @@ class MCPLayer(nn.Module):
         super().__setattr__(name, _OPTIONS[name](value) if name in _OPTIONS else value)
         if name == "elastic":  # it is one of the problem's bounds
             self.retrace()
+        elif name in ("problem", *Choices._fields) and hasattr(self, "_compiled"):
+            self._compiled.calls = {}
 
     def forward(self, /, *params: Any, init: Any = None, **named: Any) -> Solution:
         """Solve. Dimensions in front of a parameter's shape are batch dimensions, and broadcast.
@@ -95,16 +93,26 @@ class MCPLayer(nn.Module):
 
     def explain(self, /, *params: Any, **named: Any) -> str:
         """The sizes of this call, the backend that it would use, and why."""
-        batch = self._read(bind(self.problem, params, named), None)
-        choice = batch.backends.choice
-        name, reason = choice.fastest(batch.count, batch.device)
+        outline = self._read(bind(self.problem, params, named), None).outline
+        choice = outline.backends.choice
+        name, reason = choice.fastest(outline.size, outline.device)
         if self.backend != "auto":
             name, reason = self.backend, f"it was asked for; 'auto' would choose {name}"
-        lines = [f"instances: {batch.count:,}", *choice.describe()]
-        shape = choice.shape(self.backend, batch.device, self.smoothing)
-        if self.method == "auto" and shape in ("dense", "narrow"):
+        lines = [f"instances: {outline.size:,}", *choice.describe()]
+        traits = choice.traits(self.backend, outline.device, self.smoothing)
+        if self.method == "auto" and Trait.DENSE in traits:
             lines.append("first attempts: condensed to the constraints, if P is positive definite")
         return "\n".join([*lines, f"backend: {name}, because {reason}"])
+
+    def prepare(self, /, *params: Any, **named: Any) -> None:
+        """Do all the set-up that a call with these shapes and `requires_grad` flags could need,
+        with or without `init`, and its backward pass too. Such a call then compiles nothing.
+        """
+        with torch.enable_grad():
+            outline, inputs, _, _ = self._read(bind(self.problem, params, named), None)
+        wanted = tuple(x.requires_grad for x in inputs)
+        for start in Trait(0), Trait.INIT, Trait.INIT | Trait.WARM:
+            PreparedCall(outline._replace(start=start), self._choices()).build_all(inputs, wanted)
 
     def retrace(self) -> None:
         """Forget the trace, so that the next call reads all that the problem captures again."""
@@ -117,51 +125,25 @@ class MCPLayer(nn.Module):
     def _read(self, given: Sequence[Any], init: Any) -> Batch:
         return read_batch(self.problem, self._compiled.get, given, init)
 
+    def _choices(self) -> Choices:
+        return Choices(*(getattr(self, name) for name in Choices._fields))
+
     def _solve(self, params: tuple[Any, ...], named: dict[str, Any], init: Any) -> Solution:
         if torch.jit.is_tracing():
             raise RuntimeError(
                 "torch.jit.trace cannot record an MCPLayer, whose kernels it does not see. "
                 "Call the layer outside the traced part, or use torch.compile."
             )
+        refuse_nesting()
         given = bind(self.problem, params, named)
-        key, settings = signature(given) if init is None else None, _SETTINGS(self)
-        repeat = None if key is None else self._compiled.repeat(key)
-        if repeat and (solution := repeat.solve(settings, given)) is not None:
-            return solution
-        batch = self._read(given, init)
-        model, inputs = batch.backends.model, batch.inputs
-        differentiable = needs_derivatives(inputs)
-        is_loose = self.tol > _LOOSE and not differentiable
-        kind = model.affine, model.minimises, model.trace.layout.primal_count is not None
-        shape = batch.backends.choice.shape(self.backend, batch.device, self.smoothing)
-        starts = init is not None, batch.is_warm
-        traits = Traits(*kind, *starts, is_loose, model.trace.corners, shape)
-        warns = self.on_failure != "ignore"
-        options = Options(
-            self.tol,
-            self.smoothing,
-            self.max_iterations,
-            self.verbose,
-            warns,
-            batch.precision,
-            is_loose,
-        )
-        attempts = plan(self.method, self.tol, traits)
-        goal = self.tol if is_loose or self.method != "auto" else min(self.tol, _SETTLED)
-        call = Call(
-            batch.backends, self.backend, attempts, options, goal, batch.device, differentiable
-        )
-        if differentiable:
-            results = Solve.apply(call, batch.count, batch.start, *inputs)[:-1]
-        else:
-            results = call.solve(batch.count, batch.start, inputs)
-        if key is not None:
-            self._compiled.remember(key, Repeat.of(settings, given, batch, call))
-        solution = batch.solution(*results)
-        if call.doubts is not None and warns:
-            raises = self.on_failure == "raise"
-            report(call.job.status, call.doubts, batch.shape, solution, raises, model.trace.jumps)
-        return solution
+        key = _signature(given) if init is None else None
+        if (call := self._compiled.calls.get(key)) and (live := call.model.read_live()) is not None:
+            return call([to_float64(x, CPU) for x in (*given, *live)])
+        outline, inputs, start, is_as_given = self._read(given, init)
+        call = PreparedCall(outline, self._choices())
+        if key and is_as_given:
+            self._compiled.remember(key, call)
+        return call(inputs, start)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
@@ -175,9 +157,19 @@ class MCPLayer(nn.Module):
         self.retrace()
 
 
-def _checked_backend(backend: Any) -> Any:
-    is_system = isinstance(backend, type) and issubclass(backend, System)
-    return backend if is_system else _checks.choice("backend", backend, NAMES)
+def _signature(given: Sequence[Any]) -> tuple[object, ...] | None:
+    """All that the checks on these arguments read, if they are plain tensors."""
+    found = []
+    for x in given:
+        if type(x) not in _PLAIN or x.layout is not torch.strided or not x.is_cpu or x.is_nested:
+            return None
+        found.append((x.shape, x.dtype))
+    return tuple(found)
+
+
+def _checked_backend(backend: Any) -> Request:
+    is_class = isinstance(backend, type) and issubclass(backend, System | Factorization)
+    return backend if is_class else _checks.choice("backend", backend, NAMES)
 
 
 _OPTIONS: dict[str, Any] = {
@@ -189,4 +181,3 @@ _OPTIONS: dict[str, Any] = {
     "elastic": lambda value: None if value is None else _checks.positive("elastic", value),
     "on_failure": lambda value: _checks.choice("on_failure", value, ("warn", "raise", "ignore")),
 }
-_SETTINGS = operator.attrgetter("problem", "verbose", *_OPTIONS)

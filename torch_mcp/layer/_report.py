@@ -1,14 +1,11 @@
 """Telling the caller, once a call, of instances that failed or are in doubt."""
 
 import math
-import warnings
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
-from .._checks import Shape
-from ..compat._pytorch import outside_transforms
+from .._checks import Shape, warn
 from ..results._solution import Solution, SolveError, SolveWarning
 from ..results._status import Doubt, Status
 
@@ -29,15 +26,13 @@ _MOST_JUMPS = 8
 
 
 def report(
-    statuses: Tensor,
-    doubts: Tensor,
+    status: NDArray[np.int64],
+    flags: NDArray[np.int64],
     batch: Shape,
     solution: Solution,
     raises: bool,
     jumps: list[str],
 ) -> None:
-    with outside_transforms():
-        status, flags = statuses.cpu().numpy(), doubts.cpu().numpy()
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
     if failed.any():
         lines += [
@@ -58,7 +53,7 @@ def report(
     if raises and failed.any():
         raise SolveError("\n".join(lines), solution)
     if lines:
-        warnings.warn("\n".join(lines), SolveWarning, stacklevel=6)
+        warn("\n".join(lines), SolveWarning)
 
 
 def _first(among: NDArray[np.bool_], batch: Shape) -> list[int] | list[tuple[int, ...]]:

@@ -6,18 +6,19 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..backends._backends import Backends
 from ..backends._memory import CHUNK_BYTES, refuse_above_limit
 from ..backends._structure import Pattern
+from ..derivatives._linearization import Linearization
 from ..layer._arguments import bind
 from ..layer._batch import Batch
-from ..layer._call import Call
 from ..layer._layer import MCPLayer
 from ..problems._game import Game
 from ..results._solution import Solution
-from ..results._status import Status
-from ..solver._job import Options
-from ..solver._strategies import COMPLETION
+from ..runtime._backends import Backends
+from ..runtime._call import Call
+from ..runtime._run import Settings
+from ..runtime._schedule import Schedule
+from ..runtime._strategies import COMPLETING
 
 _SAME_POINT = 1e-3
 
@@ -50,39 +51,41 @@ def check_local_nash(
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
     _checks.positive("tol", tol, or_zero=True)
     batch = layer._read(bind(layer.problem, params, named), solution)
-    assert batch.start is not None
-    n, count = batch.backends.model.size, batch.count
-    refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.", batch.device)
+    (backends, shape, dtype, device, _, _), point, solved = (
+        batch.outline,
+        batch.start,
+        solution.solved,
+    )
+    assert point is not None
+    n, count = backends.compiled.size, batch.outline.size
+    refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.", device)
     step = max(1, CHUNK_BYTES // (32 * n * n))
-    point, solved = batch.start, solution.solved
-    if batch.backends.structure.corner_count:
-        point, is_found = _with_helpers(layer, batch)
-        solved = solved & is_found.reshape(batch.shape)
+    if backends.structure.corner_count:
+        point, is_found = _with_helpers(layer, batch, point)
+        solved = solved & is_found.reshape(shape)
     pieces = [point.new_empty(0, len(layer.problem.players))]
     for first in range(0, count, step):
         z, *inputs = (x if len(x) == 1 else x[first : first + step] for x in (point, *batch.inputs))
         z = z.expand(min(step, count - first), n)
-        pieces.append(
-            _curvatures(batch.backends, z.contiguous(), [x.contiguous() for x in inputs], tol)
-        )
-    curvature = torch.cat(pieces).reshape(*batch.shape, len(layer.problem.players))
+        pieces.append(_curvatures(backends, z.contiguous(), [x.contiguous() for x in inputs], tol))
+    curvature = torch.cat(pieces).reshape(*shape, len(layer.problem.players))
     curvature = curvature.where(solved[..., None], torch.nan)
-    return NashCheck((curvature > tol).all(-1), curvature.to(batch.dtype))
+    return NashCheck((curvature > tol).all(-1), curvature.to(dtype))
 
 
-def _with_helpers(layer: MCPLayer, batch: Batch) -> tuple[Tensor, Tensor]:
+def _with_helpers(layer: MCPLayer, batch: Batch, start: Tensor) -> tuple[Tensor, Tensor]:
     """The solution with its corners' slopes, which it does not store, and where they were found."""
-    options = Options(layer.tol, layer.smoothing, 100, False, False, batch.precision, False)
-    call = Call(batch.backends, layer.backend, COMPLETION, options, layer.tol, batch.device, False)
-    z, _, status, *_ = call.solve(batch.count, batch.start, batch.inputs)
-    assert batch.start is not None
-    moved = ((z - batch.start).abs() / (1 + z.abs()))[:, batch.backends.structure.primal_rows]
-    return z, (status <= Status.SOLVED_TO_ROUNDING) & (moved.amax(1) <= _SAME_POINT)
+    backends, _, _, device, precision, _ = batch.outline
+    settings = Settings(layer.tol, precision, layer.smoothing, 100, layer.tol)
+    call = Call(Schedule(backends, COMPLETING, layer.backend, device), settings)
+    z, _ = call.forward((batch.outline.size,), start, batch.inputs)
+    moved = ((z - start).abs() / (1 + z.abs()))[:, backends.structure.primal_rows]
+    return z, Linearization(call).solved() & (moved.amax(1) <= _SAME_POINT)
 
 
 def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float) -> Tensor:
-    n, parts = z.shape[1], backends.model.trace.layout.parts
-    evaluator, pattern = backends.evaluation.evaluator(z.device), backends.structure.on(z.device)
+    n, parts = z.shape[1], backends.compiled.layout.parts
+    evaluator, pattern = backends.evaluator(z.device), backends.structure.on(z.device)
     f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
     jacobian = z.new_zeros(len(z), n, n)
     jacobian[:, pattern.rows, pattern.columns] = evaluator.jacobian(z, inputs).nan_to_num(0, 0, 0)

@@ -10,7 +10,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from ..layer._arguments import bind
 from ..layer._layer import MCPLayer
+from ..problems._base import as_float64
 from ..results._solution import Part, Solution
 from ._trajectory import TrajectoryGame
 
@@ -52,6 +54,14 @@ class RecedingHorizon(nn.Module):
         if not isinstance(game, TrajectoryGame):
             raise TypeError(f"game must be a TrajectoryGame, got {type(game).__name__}.")
         self.game, self.layer = game, MCPLayer(game, **options)
+
+    def prepare(self, state: Tensor, *params: Tensor) -> None:
+        """As `MCPLayer.prepare`, for plans and for rollouts from such a state."""
+        current = self._window(params, 0)
+        self.layer.prepare(state, *current)
+        inputs = self.layer._read(bind(self.game, (state, *current), {}), None).inputs
+        if any(x.requires_grad for x in inputs):  # and so do a rollout's later states
+            self.layer.prepare(as_float64("state", state).detach().requires_grad_(), *current)
 
     def plan(self, state: Tensor, *params: Tensor, previous: Plan | None = None) -> Plan:
         """Plan from `state`. `previous` is the plan made one step earlier."""

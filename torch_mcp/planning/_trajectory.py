@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..compiler._promotion import Promotion
+from ..compiler.tracing._promotion import Promotion
 from ..layer._arguments import bind, flat_instances, read_arguments
 from ..problems._base import Function, Layout, Term, as_float64
 from ..problems._game import Game, Player

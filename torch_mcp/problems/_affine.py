@@ -78,9 +78,10 @@ class QP(Affine):
         """Turn each row `Gx <= inf` into `0 <= 1`. A NaN in the row stays."""
         if not self.n_ineq or not _reaches_infinity(params[3]):
             return params
-        absent = params[3] == math.inf
+        absent = params[3].reshape(-1, self.n_ineq) == math.inf
         rows = patterns["G"][0] if "G" in patterns else torch.arange(self.n_ineq * self.n) // self.n
-        G, h = params[2] * ~absent[:, rows], params[3].masked_fill(absent, 1.0)
+        G = params[2] if "G" in patterns else params[2].reshape(-1, len(rows))
+        G, h = G * ~absent[:, rows], params[3].reshape(absent.shape).masked_fill(absent, 1.0)
         return [*params[:2], G, h, *params[4:]]
 
     def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
@@ -93,7 +94,7 @@ def _quadratic_cost(x: Tensor, P: Any, q: Tensor, *_: Any) -> Tensor:
 
 def _reaches_infinity(x: Tensor) -> bool:
     """On the CPU by NumPy, which leaves no threads spinning."""
-    return bool(((x.numpy() if x.is_cpu else x) == math.inf).any())
+    return math.inf in (x.numpy(force=True) if x.is_cpu else x)
 
 
 class LCP(Affine):

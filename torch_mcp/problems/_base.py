@@ -180,12 +180,12 @@ class Problem(Described):
         return params
 
     def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
-        """Rewrite a batch of flat parameters into an equivalent one that keeps F finite."""
+        """Rewrite a batch of contiguous parameters into an equivalent one that keeps F finite."""
         return params
 
-    def _without_cost(self, params: list[Tensor]) -> list[Tensor] | None:
-        """Flat parameters with the same constraints and a zero cost, where there are such."""
-        return None
+    def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
+        """A QP's flat parameters with the same constraints, and a zero cost."""
+        raise NotImplementedError
 
     def _guess(self, layout: Layout, *params: Any) -> Tensor:
         if self._initial_guess is None:

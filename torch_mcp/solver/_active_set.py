@@ -1,13 +1,17 @@
-"""The problem as smooth equations near a solution: variables on their bounds are held there."""
+"""The problem as smooth equations near a solution.
 
-from typing import Any, NamedTuple
+z[i] = its bound, where that bound holds it          F[i](z) = 0, elsewhere
+"""
 
-from ._arithmetic import EPSILON, Value, is_finite, largest, maximum, portable, span, where
+from typing import NamedTuple
+
+from ._arithmetic import Operand, Value, Vector, is_finite, largest, maximum, portable, span, where
+from ._constants import EPSILON, PIN
 from ._scaling import unit_z
-from ._workspace import PIN, Workspace
+from ._workspace import Workspace
 
 
-class Shifts(NamedTuple):
+class Regularization(NamedTuple):
     """What the factorization adds to the diagonal, in natural units. Refinement takes it out.
 
     Inequalities get far more than equalities. Where the two repeat each other, as a speed limit
@@ -20,22 +24,22 @@ class Shifts(NamedTuple):
 
 
 @portable
-def dependence_shift(ws: Workspace) -> float:
-    """The least shift of a constraint. Rows that repeat each other but for the rounding of their
+def least_regularization(ws: Workspace) -> float:
+    """Of a constraint. Rows that repeat each other but for the rounding of their
     data leave a pivot of that rounding squared, which this outweighs.
     """
     return 0.1 * ws.precision if ws.precision > EPSILON else 0.0
 
 
 @portable
-def factorize_held(ws: Workspace, mask: Value, shifts: Shifts) -> None:
-    least = dependence_shift(ws)
-    equality, inequality = max(shifts.equality, least), max(shifts.inequality, 1e2 * least)
-    ws.factorize(mask, shifts.primal, equality, inequality)
+def factorize_held(ws: Workspace, mask: Value, added: Regularization) -> None:
+    least = least_regularization(ws)
+    equality, inequality = max(added.equality, least), max(added.inequality, 1e2 * least)
+    ws.factorize(mask, added.primal, equality, inequality)
 
 
 @portable
-def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Value) -> Value:
+def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Operand) -> Value:
     """1 where z is held by its lower bound, -1 by its upper, else 0.
 
     `pressure` is F, as a length. A variable on its bound stays until F pulls harder than `grip`.
@@ -48,8 +52,8 @@ def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Va
 
 
 @portable
-def hold_active_set(ws: Workspace, point: Any, trust: Value, grip: float) -> None:
-    """Set `diagonal` for the active set that `point` and F suggest, and `spare` to its sides.
+def hold_active_set(ws: Workspace, point: Vector, sides: Vector, trust: Value, grip: float) -> None:
+    """Set `diagonal` for the active set that `point` and F suggest, and its `sides`.
 
     Where `trust` is zero F has no say, and the variables that are on their bounds are held.
     With smoothing only fixed variables are held, and the diagonal is the barrier's slope.
@@ -64,24 +68,24 @@ def hold_active_set(ws: Workspace, point: Any, trust: Value, grip: float) -> Non
         else:
             pressure = where(trust > 0.0, ws.f[i] / ws.stiffness[i] if ws.scaled else ws.f[i], 0.0)
             side = pressed_side(z, pressure, lower, upper, grip * unit_z(ws, i))
-        ws.spare[i] = side
+        sides[i] = side
         ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)
 
 
 @portable
-def release_small(ws: Workspace) -> None:
+def release_small(ws: Workspace, sides: Vector) -> None:
     """Free the held variables whose F would change sign on the way to their bounds. They are not
     pressed but small, whatever their units.
     """
-    way = 0.0 * ws.ones
+    way, move, change = 0.0 * ws.ones, ws.scratch_a, ws.scratch_b
     for i in span(ws.n):
-        side, z = ws.spare[i], ws.z[i]
-        ws.dz[i] = where(side == 0.0, 0.0, where(side > 0.0, ws.lower[i], ws.upper[i]) - z)
-        way = largest(way, abs(ws.dz[i]))
+        side, z = sides[i], ws.z[i]
+        move[i] = where(side == 0.0, 0.0, where(side > 0.0, ws.lower[i], ws.upper[i]) - z)
+        way = largest(way, abs(move[i]))
     if not ws.any(way > 0.0):
         return
-    ws.multiply(ws.dz, ws.work, False, False)
+    ws.multiply(move, change, False, False)
     for i in span(ws.n):
-        freed = (ws.dz[i] != 0.0) & (ws.spare[i] * (ws.f[i] + ws.work[i]) < 0.0)
-        ws.spare[i] = where(freed, 0.0, ws.spare[i])
+        freed = (move[i] != 0.0) & (sides[i] * (ws.f[i] + change[i]) < 0.0)
+        sides[i] = where(freed, 0.0, sides[i])
         ws.diagonal[i] = where(freed, 0.0, ws.diagonal[i])

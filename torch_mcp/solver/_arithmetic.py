@@ -6,7 +6,7 @@ values. On tensors the loop runs once, with every row at once, shaped `(n, batch
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import torch
 from numba.extending import register_jitable
@@ -14,10 +14,17 @@ from numba.extending import register_jitable
 from ..compat._numba import INNER_OPTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Value = Any  # a tensor, or eight SIMD lanes
+Value = torch.Tensor  # in a kernel, eight lanes or one float
+Operand = Value | float
+Row = slice | int | Value  # all rows, one, or those that a vector of indices names
 
-EPSILON = 2.0**-52
 EVERY_ROW = slice(None)
+
+
+class Vector(Protocol):
+    def __getitem__(self, row: Row, /) -> Value: ...
+
+    def __setitem__(self, row: Row, value: Operand, /) -> None: ...
 
 
 def portable(function: Function) -> Function:
@@ -25,28 +32,33 @@ def portable(function: Function) -> Function:
     return register_jitable(**INNER_OPTIONS)(function)
 
 
-def span(count: int) -> Iterable[Any]:
+def inlined(function: Function) -> Function:
+    """As `portable`, for what a hot loop calls."""
+    return register_jitable(forceinline=True, **INNER_OPTIONS)(function)
+
+
+def span(count: int) -> Iterable[Row]:
     return (EVERY_ROW,) if count else ()
 
 
-def where(condition: Value, if_true: Value, if_false: Value) -> Value:
+def where(condition: Value, if_true: Operand, if_false: Operand) -> Value:
     if not isinstance(if_true, torch.Tensor) and not isinstance(if_false, torch.Tensor):
         if_true = torch.full((), if_true, dtype=torch.float64, device=condition.device)
     return torch.where(condition, if_true, if_false)
 
 
-def maximum(a: Value, b: Value) -> Value:
+def maximum(a: Operand, b: Operand) -> Value:
     """The larger of `a` and `b`. A NaN in `b` is passed over; keep NaN out of `a`."""
     if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
         return torch.fmax(a, b)
-    return torch.where(b > a, b, a)
+    return torch.where(torch.as_tensor(b > a), b, a)
 
 
-def minimum(a: Value, b: Value) -> Value:
+def minimum(a: Operand, b: Operand) -> Value:
     """The smaller of `a` and `b`, with NaN as in `maximum`."""
     if isinstance(a, torch.Tensor) and isinstance(b, torch.Tensor):
         return torch.fmin(a, b)
-    return torch.where(b < a, b, a)
+    return torch.where(torch.as_tensor(b < a), b, a)
 
 
 def reciprocal(x: Value) -> Value:
@@ -76,13 +88,13 @@ def total(so_far: Value, rows: Value) -> Value:
     return so_far + rows.sum(-2, keepdim=True)
 
 
-def add_at(vector: Any, row: Any, value: Value) -> None:
+def add_at(vector: Vector, row: Value, value: Value) -> None:
     """`vector[row] += value`, where a row may be named twice."""
     vector[EVERY_ROW] = vector[EVERY_ROW].index_add(-2, row, value)
 
 
 @portable
-def clamp(x: Value, low: Value, high: Value) -> Value:
+def clamp(x: Value, low: Operand, high: Operand) -> Value:
     """`x` within its limits. NaN becomes `low`."""
     return minimum(high, maximum(low, x))
 

@@ -1,10 +1,18 @@
-"""The interior iterate: placing it, linearising at it, and moving it."""
+"""The interior iterate: placing it, linearising at it, and moving it.
+
+With s the slack of a bound, λ its dual and σ its side, a step solves
+
+    (J + Σ λ/s) dz = -F + Σ σ μ/s          dλ = μ/s - λ - (λ/s) σ dz
+
+for a barrier μ. The sums are over a variable's own bounds, so they are a diagonal.
+"""
 
 import math
-from typing import Any
 
 from ._arithmetic import (
+    Row,
     Value,
+    Vector,
     add_at,
     clamp,
     is_finite,
@@ -17,11 +25,9 @@ from ._arithmetic import (
     total,
     where,
 )
-from ._scaling import FAR, is_pinned, stiffness, unit_f, unit_z, weight
-from ._workspace import CROSSED_BOUNDS, NON_FINITE_INPUT, PIN, RUNNING, Workspace
-
-# The slack of a bound that this instance lacks. With a zero dual, it drops out of every formula.
-ABSENT = 1e150
+from ._constants import ABSENT, CROSSED_BOUNDS, FAR, NON_FINITE_INPUT, PIN, RUNNING
+from ._scaling import is_pinned, is_weighted, stiffness, unit_f, unit_z, weight
+from ._workspace import Workspace
 
 
 @portable
@@ -92,35 +98,37 @@ def place_slacks(
 
 
 @portable
-def set_pair(ws: Workspace, mask: Value, k: Any, slack: Value, dual: Value) -> None:
+def set_pair(ws: Workspace, mask: Value, k: Row, slack: Value, dual: Value) -> None:
     """Bound k's slack and dual, unless the instance lacks that bound or its variable is pinned."""
     i = ws.bound_row[k]
     present = (slack < ABSENT) & (ws.pinned[i] == 0.0)
     ws.slack[k] = where(mask, where(present, clamp(slack, 1e-150, ABSENT), ABSENT), ws.slack[k])
     ws.dual[k] = where(mask, where(present, dual, 0.0), ws.dual[k])
-    if ws.weighted:
+    if is_weighted(ws):
         product = where(present, unit_z(ws, i) * unit_f(ws, i), 0.0)
         ws.weight[k] = where(mask, product, ws.weight[k])
 
 
 @portable
-def per_weight(ws: Workspace, k: Any, value: Value) -> Value:
+def per_weight(ws: Workspace, k: Row, value: Value) -> Value:
     """A complementarity product in natural units."""
-    if ws.weighted:
+    if is_weighted(ws):
         return where(ws.weight[k] > 0.0, value / ws.weight[k], 0.0)
     return value
 
 
 @portable
-def free_force(ws: Workspace, i: Any) -> Value:
+def free_force(ws: Workspace, i: Row) -> Value:
     return where(ws.pinned[i] > 0.0, 0.0, ws.f[i])
 
 
 @portable
-def linearize(ws: Workspace, primal_damping: Value, damping: Value, slack_shift: Value) -> Value:
+def linearize(
+    ws: Workspace, primal_regularization: Value, regularization: Value, slack_shift: Value
+) -> Value:
     """Eliminate the duals, which leaves a diagonal, and set `dz` to -F. Returns the mean gap."""
     for i in span(ws.n):
-        added = (damping + ws.primal[i] * primal_damping) * stiffness(ws, i)
+        added = (regularization + ws.primal[i] * primal_regularization) * stiffness(ws, i)
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)
         ws.dz[i] = -free_force(ws, i)
     return eliminate_duals(ws, slack_shift)
@@ -164,7 +172,7 @@ def step_to_boundary(used: Value, fraction: Value) -> Value:
 
 
 @portable
-def move_z(ws: Workspace, origin: Any, free_length: Value, bounded_length: Value) -> None:
+def move_z(ws: Workspace, origin: Vector, free_length: Value, bounded_length: Value) -> None:
     for i in span(ws.n):
         lower, upper = ws.lower[i], ws.upper[i]
         length = where((lower > -math.inf) | (upper < math.inf), bounded_length, free_length)
@@ -182,17 +190,17 @@ def move_slacks(ws: Workspace, slack_length: Value, dual_length: Value) -> None:
 
 
 @portable
-def imbalance(ws: Workspace, length: Value) -> None:
-    """Set `work` to F less the duals' force, with the duals moved `length` along their step."""
+def imbalance(ws: Workspace, length: Value, result: Vector) -> None:
+    """Set `result` to F less the duals' force, with the duals moved `length` along their step."""
     for i in span(ws.n):
-        ws.work[i] = free_force(ws, i)
+        result[i] = free_force(ws, i)
     for k in span(ws.m):
         dual = ws.dual[k] + where(length > 0.0, length * ws.d_dual[k], 0.0)
-        add_at(ws.work, ws.bound_row[k], -ws.bound_side[k] * dual)
+        add_at(result, ws.bound_row[k], -ws.bound_side[k] * dual)
 
 
 @portable
-def target_product(ws: Workspace, k: Any, target: Value) -> Value:
+def target_product(ws: Workspace, k: Row, target: Value) -> Value:
     """What bound k's complementarity product is steered to."""
     product = weight(ws, k) * target
     if ws.smoothing > 0.0:

@@ -1,11 +1,9 @@
 """The interior point loop. Every backend and every method runs this function."""
 
-from typing import Any
+from typing import NamedTuple, Protocol
 
 from ._arithmetic import Value, is_finite, portable, where
-from ._iterate import load_start
-from ._residual import is_feasible, magnitude, residual, rules_out_solution
-from ._workspace import (
+from ._constants import (
     DIVERGED,
     FEASIBLE_ONLY,
     INFEASIBLE,
@@ -15,35 +13,70 @@ from ._workspace import (
     SOLVED,
     STALLED,
     UNDEFINED_START,
-    Workspace,
 )
+from ._iterate import load_start
+from ._records import Record
+from ._residual import is_feasible, magnitude, residual, rules_out_solution
+from ._workspace import Workspace
+
+
+class Rule(Protocol):
+    """The method: a NamedTuple of numbers. It may have a `state_class`, the record that it owns."""
+
+    @property
+    def scaled(self) -> bool:
+        """Whether it works in `Units`."""
+
+    def start(self, ws: Workspace, mask: Value) -> None:
+        """Place these instances' slacks and duals, and evaluate F."""
+
+    def step(self, ws: Workspace, mask: Value) -> None:
+        """Move these instances, and evaluate F. The Jacobian is current."""
+
+    def gives_up(self, ws: Workspace, mask: Value) -> Value:
+        """Which of them have stopped making progress."""
+
+
+class Program(Protocol):
+    """What a backend runs over a job: a NamedTuple of settings, with the record that it owns."""
+
+    @property
+    def scaled(self) -> bool: ...
+
+    @property
+    def state_class(self) -> type[Record]: ...
+
+    def run(self, ws: Workspace) -> None: ...
+
+
+class InteriorPoint(NamedTuple):
+    rule: Rule
+
+    @property
+    def scaled(self) -> bool:
+        return self.rule.scaled
+
+    @property
+    def state_class(self) -> type[Record]:
+        return getattr(self.rule, "state_class", Record)
+
+    def run(self, ws: Workspace) -> None:
+        """Take Newton steps until each instance has a status."""
+        while ws.refill():
+            if ws.admitted():
+                begin(ws, self.rule, ws.fresh > 0.0)
+            running = ws.status == RUNNING
+            ws.differentiate()
+            self.rule.step(ws, running)
+            ws.steps = where(running, ws.steps + 1.0, ws.steps)
+            ws.iterations = where(running, ws.iterations + 1.0, ws.iterations)
+            ws.error = residual(ws)
+            ws.report()
+            ws.status = where(running, verdict(ws, self.rule, running), ws.status)
 
 
 @portable
-def interior_point(ws: Workspace, rule: Any) -> None:
-    """Take Newton steps until each instance has a status.
-
-    `rule` is the method: a NamedTuple of numbers with three methods.
-
-    - `start(ws, mask)` places those instances' slacks and duals, and evaluates F.
-    - `step(ws, mask)` moves those instances, and evaluates F. The Jacobian is current.
-    - `gives_up(ws, mask)` says which of them have stopped making progress.
-    """
-    while ws.refill():
-        if ws.admitted():
-            begin(ws, rule, ws.fresh > 0.0)
-        running = ws.status == RUNNING
-        ws.differentiate()
-        rule.step(ws, running)
-        ws.steps = where(running, ws.steps + 1.0, ws.steps)
-        ws.iterations = where(running, ws.iterations + 1.0, ws.iterations)
-        ws.error = residual(ws)
-        ws.report()
-        ws.status = where(running, verdict(ws, rule, running), ws.status)
-
-
-@portable
-def begin(ws: Workspace, rule: Any, fresh: Value) -> None:
+def begin(ws: Workspace, rule: Rule, fresh: Value) -> None:
     load_start(ws, fresh)
     fresh = fresh & (ws.status == RUNNING)
     ws.steps = where(fresh, 0.0, ws.steps)
@@ -55,7 +88,7 @@ def begin(ws: Workspace, rule: Any, fresh: Value) -> None:
 
 
 @portable
-def verdict(ws: Workspace, rule: Any, running: Value) -> Value:
+def verdict(ws: Workspace, rule: Rule, running: Value) -> Value:
     stopped = rule.gives_up(ws, running) | ~is_finite(ws.error)
     status = where(stopped, STALLED, RUNNING)
     if ws.affine or ws.any(running & stopped):

@@ -1,10 +1,15 @@
-"""How far a point is from a solution, and what more can be said when it is not one."""
+"""How far a point is from a solution, and what more can be said when it is not one.
+
+residual = max over i of max(F min(1, z - lower), -F min(1, upper - z))
+"""
 
 import math
 from typing import Any
 
 from ._arithmetic import (
+    Row,
     Value,
+    Vector,
     is_finite,
     largest,
     maximum,
@@ -14,6 +19,7 @@ from ._arithmetic import (
     total,
     where,
 )
+from ._constants import FEASIBLE_ONLY, INFEASIBLE, NO_SOLUTION
 from ._workspace import Workspace
 
 
@@ -34,7 +40,7 @@ def violation(f: Value, z: Value, lower: Value, upper: Value, smoothing: float) 
 
 
 @portable
-def row_error(ws: Workspace, i: Any) -> Value:
+def row_error(ws: Workspace, i: Row) -> Value:
     return violation(ws.f[i], ws.z[i], ws.lower[i], ws.upper[i], ws.smoothing)
 
 
@@ -52,7 +58,7 @@ def residual(ws: Workspace) -> Value:
 
 
 @portable
-def magnitude(ws: Workspace, vector: Any) -> Value:
+def magnitude(ws: Workspace, vector: Vector) -> Value:
     """The largest entry, or infinity if one is NaN."""
     worst = 0.0 * ws.ones
     for i in span(ws.n):
@@ -68,28 +74,27 @@ def rules_out_solution(ws: Workspace, primal_share: float) -> Value:
     problem. Here that is shown for a box of radius 1e8 or more, and only to rounding. With no
     share for the primal variables, d shows that the constraints themselves cannot all hold.
     """
+    ray, ones, sums, slopes = ws.scratch_a, ws.scratch_b, ws.scratch_c, ws.scratch_d
     for i in span(ws.n):
         d = (1.0 - (1.0 - primal_share) * ws.primal[i]) * ws.dz[i]
         d = where(ws.lower[i] > -math.inf, maximum(0.0, d), d)
-        ws.rhs[i] = where(ws.upper[i] < math.inf, minimum(0.0, d), d)
-        ws.spare[i] = ws.ones
-    size = magnitude(ws, ws.rhs)
-    ws.multiply(ws.spare, ws.work, True, True)
-    ws.multiply(ws.rhs, ws.spare, True, False)
+        ray[i] = where(ws.upper[i] < math.inf, minimum(0.0, d), d)
+        ones[i] = ws.ones
+    size = magnitude(ws, ray)
+    ws.multiply(ones, sums, True, True)
+    ws.multiply(ray, slopes, True, False)
     highest = 0.0 * ws.ones  # of d'F over the finite sides of the box
     noise = 0.0 * ws.ones
     leak = 0.0 * ws.ones  # how fast d'F rises along the endless sides
     relative_leak = 0.0 * ws.ones
     for i in span(ws.n):
-        d, slope = ws.rhs[i], ws.spare[i]
+        d, slope = ray[i], slopes[i]
         bound = where(slope > 0.0, ws.upper[i], ws.lower[i])
         endless = ~is_finite(bound)
         highest = total(highest, d * ws.f[i] + slope * (where(endless, 0.0, bound) - ws.z[i]))
-        noise = total(
-            noise, ws.tol * abs(d) + 8.0 * ws.precision * size * ws.work[i] * abs(ws.z[i])
-        )
+        noise = total(noise, ws.tol * abs(d) + 8.0 * ws.precision * size * sums[i] * abs(ws.z[i]))
         leak = total(leak, where(endless, abs(slope), 0.0))
-        relative_leak = largest(relative_leak, where(endless, abs(slope) / ws.work[i], 0.0))
+        relative_leak = largest(relative_leak, where(endless, abs(slope) / sums[i], 0.0))
     return (-highest > noise + 1e8 * leak) & (relative_leak <= 1e-9 * size)
 
 
@@ -103,9 +108,14 @@ def is_feasible(ws: Workspace) -> Value:
 
 
 @portable
-def lack(ws: Workspace, i: Any) -> Value:
+def lack(ws: Workspace, i: Row) -> Value:
     """The part of a constraint's value that violates it. It is zero for a primal variable."""
-    is_constraint = (ws.primal[i] + ws.role[i] == 0.0) & (ws.lower[i] != ws.upper[i])
+    is_constraint = (ws.primal[i] + ws.helper[i] == 0.0) & (ws.lower[i] != ws.upper[i])
     value = where(is_constraint, ws.f[i], 0.0)
     value = where(ws.lower[i] > -math.inf, minimum(0.0, value), value)
     return where(ws.upper[i] < math.inf, maximum(0.0, value), value)
+
+
+@portable
+def has_ray(status: Any) -> Any:
+    return (status == NO_SOLUTION) | (status == INFEASIBLE) | (status == FEASIBLE_ONLY)

@@ -1,39 +1,53 @@
-"""Natural units for z and F.
+"""Natural units for z and F, in which diag(1 / unit_f) |J| diag(unit_z) sums to about 1 both ways.
 
 The matrix is never rescaled, as elimination is indifferent to that. Units enter wherever the
-solver would otherwise use a bare number: margins, shifts, centring targets and norms.
+solver would otherwise use a bare number: margins, regularization, centring targets and norms.
 """
 
-from typing import Any
+import math
 
-from ._arithmetic import Value, clamp, is_finite, portable, span, sqrt, where
+from ._arithmetic import Row, Value, clamp, inlined, is_finite, portable, span, sqrt, where
+from ._constants import FAR
 from ._workspace import Workspace
-
-FAR = 1e8  # units, beyond which a limit is taken to be none
 
 
 @portable
-def unit_z(ws: Workspace, i: Any) -> Value:
+def unit_z(ws: Workspace, i: Row) -> Value:
     return ws.unit_z[i] if ws.scaled else ws.ones
 
 
 @portable
-def unit_f(ws: Workspace, i: Any) -> Value:
+def unit_f(ws: Workspace, i: Row) -> Value:
     return ws.unit_f[i] if ws.scaled else ws.ones
 
 
 @portable
-def stiffness(ws: Workspace, i: Any) -> Value:
+def stiffness(ws: Workspace, i: Row) -> Value:
     return ws.stiffness[i] if ws.scaled else ws.ones
 
 
 @portable
-def weight(ws: Workspace, k: Any) -> Value:
-    return ws.weight[k] if ws.weighted else ws.ones
+def weight(ws: Workspace, k: Row) -> Value:
+    return ws.weight[k] if is_weighted(ws) else ws.ones
+
+
+@inlined
+def is_weighted(ws: Workspace) -> bool:
+    """Otherwise every bound is present, with a `weight` of 1."""
+    return ws.scaled != 0 or not ws.plain_bounds
+
+
+@inlined
+def in_solution_units(ws: Workspace, i: Row, entry: Value, transposed: bool) -> Value:
+    """The size of an entry of a linear system's solution, or infinity for NaN."""
+    entry = abs(entry)
+    if ws.scaled:
+        entry = entry * ws.unit_f[i] if transposed else entry / ws.unit_z[i]
+    return where(is_finite(entry), entry, math.inf)
 
 
 @portable
-def is_pinned(ws: Workspace, i: Any) -> Value:
+def is_pinned(ws: Workspace, i: Row) -> Value:
     """Whether a variable is fixed, or pressed on its bound so hard that nothing will lift it.
 
     The multiplier of a limit that is written as a huge number is, and would swamp every average.
@@ -57,19 +71,20 @@ def equilibrate(ws: Workspace, mask: Value, sweeps: int, share_of_f: float) -> N
     It starts from the units at hand. With `share_of_f`, F counts as one more column, so that one
     unit of z is about as far as the solution lies. The Jacobian must be current.
     """
+    of_z, per_f, rows, columns = ws.scratch_a, ws.scratch_b, ws.scratch_c, ws.scratch_d
     for i in span(ws.n):
-        ws.dz[i] = ws.unit_z[i]
-        ws.rhs[i] = 1.0 / ws.unit_f[i]
+        of_z[i] = ws.unit_z[i]
+        per_f[i] = 1.0 / ws.unit_f[i]
     for _ in range(sweeps):
-        ws.multiply(ws.dz, ws.work, False, True)
-        ws.multiply(ws.rhs, ws.spare, True, True)
+        ws.multiply(of_z, rows, False, True)
+        ws.multiply(per_f, columns, True, True)
         for i in span(ws.n):
             force = where(is_pinned(ws, i), 0.0, share_of_f * abs(ws.f[i]))
-            row = ws.rhs[i] * (ws.work[i] + force)
-            column = ws.dz[i] * ws.spare[i]
-            ws.rhs[i] = ws.rhs[i] / sqrt(usable(row, ws.ones))
-            ws.dz[i] = ws.dz[i] / sqrt(usable(column, ws.ones))
+            row = per_f[i] * (rows[i] + force)
+            column = of_z[i] * columns[i]
+            per_f[i] = per_f[i] / sqrt(usable(row, ws.ones))
+            of_z[i] = of_z[i] / sqrt(usable(column, ws.ones))
     for i in span(ws.n):
-        ws.unit_z[i] = where(mask, ws.dz[i], ws.unit_z[i])
-        ws.unit_f[i] = where(mask, 1.0 / ws.rhs[i], ws.unit_f[i])
+        ws.unit_z[i] = where(mask, of_z[i], ws.unit_z[i])
+        ws.unit_f[i] = where(mask, 1.0 / per_f[i], ws.unit_f[i])
         ws.stiffness[i] = ws.unit_f[i] / ws.unit_z[i]

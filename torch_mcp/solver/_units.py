@@ -7,7 +7,8 @@ conditions, never forgets them. This fit does, as Curtis and Reid's (1972) does 
 import torch
 from torch import Tensor
 
-NO_LIMIT = 1e19  # a larger constant, beside terms of ordinary size, says nothing about them
+from ._constants import NO_LIMIT
+
 _MAX_STEPS = 200
 
 

@@ -11,7 +11,7 @@ from .._memory import kept_bytes
 from .._structure import Structure
 from ..tensor._system import System
 from . import _device
-from ._cudss_plan import Plan
+from ._cudss_plan import CudssPlan
 
 _INSTALL = "Install the `cuda` extra: pip install '.[cuda]' in a checkout of torch_mcp."
 # cuDSS swaps a tiny pivot for a small number and reports nothing, so each solve is checked.
@@ -50,9 +50,11 @@ class CudssSystem(System):
     plan of half the size whenever they fit, and plans are kept for later calls.
     """
 
+    exchanges_rows = has_inertia = False
+
     def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
         super().__init__(structure, batch, device)
-        self._plan: Plan | None = None
+        self._plan: CudssPlan | None = None
         self._give_back: Any = lambda: None
         self._entries = self.values  # of the matrices last factorized; none yet
 
@@ -111,22 +113,22 @@ class CudssSystem(System):
         self._give_back()
         self._plan = None
 
-    def _plan_for(self, batch: int, device: torch.device) -> Plan:
+    def _plan_for(self, batch: int, device: torch.device) -> CudssPlan:
         capacity = 1 << (batch - 1).bit_length()
         if self._plan is None or self._plan.capacity != capacity:
             self.close()
-            key = Plan, capacity, device, _device.current_stream(device)
+            key = CudssPlan, capacity, device, _device.current_stream(device)
             idle = self.structure.derived.setdefault(key, [])
             try:
                 self._plan = idle.pop()
             except IndexError:
-                self._plan = Plan(_bindings(), *self.structure.matrix[:2], capacity, device)
+                self._plan = CudssPlan(_bindings(), *self.structure.matrix[:2], capacity, device)
             most = kept_bytes(device) / (capacity * self.bytes_per_instance(self.structure))
             self._give_back = weakref.finalize(self, _give_back, idle, self._plan, most)
         return self._plan
 
 
-def _give_back(idle: list[Plan], plan: Plan, most: float) -> None:
+def _give_back(idle: list[CudssPlan], plan: CudssPlan, most: float) -> None:
     """Calls that are unrolled before one backward pass hold a plan each, and will again at the next
     step of training. So all are kept until the layer goes, as far as memory allows.
     """

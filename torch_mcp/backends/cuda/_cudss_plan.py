@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...compiler._routine import Indices
+from ...compiler.tapes._routine import Indices
 from . import _device
 
 _FLOAT64, _INT32 = 1, 10  # CUDA_R_64F and CUDA_R_32I
 
 
-class Plan:
+class CudssPlan:
     """`capacity` matrices of one pattern, analysed once. Write `values` and `rhs` in place."""
 
     def __init__(

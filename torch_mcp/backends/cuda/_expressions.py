@@ -5,8 +5,8 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ...compiler._routine import IDENTITY, POOL, Block, Buffer, Product, Routine
-from ...compiler._tape import ELEMENTARY, EXPRESSIONS, operand_count
+from ...compiler.tapes._routine import IDENTITY, POOL, Block, Buffer, Product, Routine
+from ...compiler.tapes._tape import ELEMENTARY, EXPRESSIONS, operand_count
 
 # Statements in one C function. NVRTC's time grows with nearly the square of that number.
 PIECE = 500

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...compat._pytorch import outside_transforms
-from ...compiler._tape import Tape
+from ...compiler.tapes._tape import Tape
 from . import _device
 from ._source import BLOCK, launched_source, obstacle
 from ._tables import tabulate

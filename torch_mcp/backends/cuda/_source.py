@@ -5,8 +5,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...compiler._model import compile_problem
-from ...compiler._routine import Buffer
-from ...compiler._tape import ELEMENTARY, EXPRESSIONS, Op, Tape, operand_count
+from ...compiler.tapes._routine import Buffer
+from ...compiler.tapes._tape import ELEMENTARY, EXPRESSIONS, Op, Tape, operand_count
 from ...problems._base import Problem
 from ._expressions import call_source, expression, routine_source
 from ._tables import (
@@ -55,7 +55,7 @@ def kernel_source(problem: Problem) -> str:
     """
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be an MCP, Game, QP or LCP, got {type(problem).__name__}.")
-    model = compile_problem(problem, {}, lifts=False)
+    model = compile_problem(problem, {}, lifts=False).compiled
     if model.tape is None or model.pattern is None:
         raise ValueError(f"problem has no tape to generate code from: {model.obstacle}.")
     if reason := obstacle(tape := model.tape):

@@ -1,13 +1,15 @@
 """Runs the solver's programs in Python, a chunk of the batch at a time."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Sequence
 
 import torch
+from torch import Tensor
 
-from ...solver._job import Job
+from ...solver._loop import Program
+from .._job import Factors, Work
 from .._memory import chunk_bytes, kept_bytes, refuse_above_limit
 from .._structure import Structure
+from ..native._tables import Seat
 from ._evaluators import Evaluator
 from ._system import System
 from ._workspace import TensorWorkspace
@@ -25,6 +27,8 @@ class TensorBackend:
         device: torch.device,
     ) -> None:
         self.name, self.structure, self.evaluator, self.system = name, structure, evaluator, system
+        self.exchanges_rows, self.has_inertia = system.exchanges_rows, system.has_inertia
+        self.device = device
         self._bytes = (
             system.bytes_per_instance(structure)
             + evaluator.bytes_per_instance
@@ -33,26 +37,30 @@ class TensorBackend:
         remedy = system.remedy(structure, device)
         refuse_above_limit(self._bytes, f"backend={name!r}", structure.n, remedy, device)
 
-    def run(self, program: Callable[[Any, Any], None], settings: Any, job: Job) -> None:
-        size = max(1, int(chunk_bytes(job.z.device) // self._bytes))
-        reused = job.factors if job.columns is not None else None
-        keeps = job.wants_factors and len(job) * self._bytes <= kept_bytes(job.z.device)
-        kept, job.launches = [], None
-        for index, start in enumerate(range(0, len(job), size)):
-            chunk = job.select(slice(start, start + size))
-            chunk.history = job.history if index == 0 else None
-            system = (
-                reused[index] if reused else self.system(self.structure, len(chunk), job.z.device)
-            )
+    def link(self, program: Program, seat: Seat) -> dict[str, int]:
+        self.system.prepare()
+        return {}
+
+    def room_for_factors(self, batch: int, inputs: Sequence[Tensor]) -> Factors:
+        return [] if batch * self._bytes <= kept_bytes(self.device) else None
+
+    def run(self, program: Program, work: Work) -> None:
+        """Kept factors are a system for each chunk."""
+        size = max(1, int(chunk_bytes(self.device) // self._bytes))
+        kept = work.factors if isinstance(work.factors, list) else None
+        for index, start in enumerate(range(0, len(work.members), size)):
+            members = work.members[start : start + size]
+            chunk = work._replace(members=members, history=None if index else work.history)
+            system = kept[index] if kept and index < len(kept) else None
+            system = system or self.system(self.structure, len(members), self.device)
             try:
-                program(
-                    TensorWorkspace(self.structure, self.evaluator, system, chunk, settings.scaled),
-                    settings,
+                ws = TensorWorkspace(
+                    self.structure, self.evaluator, system, chunk, program.state_class()
                 )
+                program.run(ws)
+                ws.close()
             finally:
-                if keeps:
-                    kept.append(system)
-                elif not reused:
+                if kept is None:
                     system.close()
-        if keeps:
-            job.factors = kept
+                elif index == len(kept):
+                    kept.append(system)

@@ -21,7 +21,7 @@ class DenseSystem(System):
 
     @classmethod
     def remedy(cls, structure: Structure, device: torch.device) -> str:
-        if not structure.form.has_tape:
+        if not structure.compiled.has_tape:
             return "Pass its matrices as sparse parameters."
         return f"Use backend={'klu' if device.type == 'cpu' else 'cudss'!r}."
 

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from ...compat._transforms import gradients
-from ...compiler._form import LIMITS
-from ...compiler._model import BlockModel, Model
+from ...compiler._model import Model
+from ...compiler._problem import LIMITS, CompiledProblem
 
 # `torch.func` holds the whole function's intermediates for each row that it differentiates.
 _ROWS_AT_ONCE = 1024
@@ -56,9 +56,10 @@ class TapeEvaluator:
 class TermsEvaluator:
     """For a sum of parameter blocks, which so needs no tape."""
 
-    def __init__(self, model: BlockModel, device: torch.device) -> None:
-        (rows, columns), coefficients, sources, factors = model.terms
-        arrays = rows, columns, coefficients, sources, factors, *(model.limits[n] for n in LIMITS)
+    def __init__(self, problem: CompiledProblem, device: torch.device) -> None:
+        assert problem.terms is not None
+        (rows, columns), coefficients, sources, factors = problem.terms
+        arrays = rows, columns, coefficients, sources, factors, *problem.limits.values()
         with torch.inference_mode(False):
             tensors = [torch.as_tensor(array, device=device) for array in arrays]
         self.rows, self.columns, self.targets, self.sources, self.factors, *self._limits = tensors
@@ -86,10 +87,10 @@ class FuncEvaluator:
     """Rows of the Jacobian that share no column come from one reverse pass."""
 
     def __init__(self, model: Model, device: torch.device) -> None:
-        self.trace, n = model.trace, model.size
+        self.model, problem, n = model, model.compiled, model.compiled.size
         colours, self.places = np.arange(n), None
-        if model.pattern is not None:
-            rows, columns = model.pattern
+        if problem.pattern is not None:
+            rows, columns = problem.pattern
             colouring = ca.Sparsity.triplet(n, n, columns.tolist(), rows.tolist()).uni_coloring()
             members, groups = colouring.get_triplet()
             colours[members] = groups
@@ -97,23 +98,21 @@ class FuncEvaluator:
         self.colours = torch.as_tensor(colours, device=device)
         self.colour_count = int(colours.max()) + 1
         # An estimate: the values that depend on z, and their cotangents for each row at once.
-        pairs = zip(self.trace.terms, self.trace.graphs or (), strict=False)
-        varying = sum(len(t.reads) * g.varying_size() for t, g in pairs if t.output == "f")
-        varying = varying or 100 * n
+        varying = problem.eager_size or 100 * n
         self.bytes_per_instance = 8 * varying * (1 + min(self.colour_count, _ROWS_AT_ONCE) // 4)
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        return over_batch(self.trace.limits, z, inputs)
+        return over_batch(self.model.limits, z, inputs)
 
     def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        return over_batch(lambda *x: (self.trace.function(*x), self.trace.costs(*x)), z, inputs)
+        return over_batch(lambda *x: (self.model.function(*x), self.model.costs(*x)), z, inputs)
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         seeds = (torch.arange(self.colour_count, device=z.device)[:, None] == self.colours).to(z)
 
         def compressed(z: Tensor, *flat: Tensor) -> Tensor:
             def rows(seed: Tensor) -> Tensor:
-                return gradients(lambda z: (self.trace.function(z, *flat) @ seed,), z)[0]
+                return gradients(lambda z: (self.model.function(z, *flat) @ seed,), z)[0]
 
             return torch.func.vmap(rows, chunk_size=_ROWS_AT_ONCE)(seeds).flatten()
 

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._native import run_loop
 from .._structure import Structure
 from .._threads import run_in_pieces
-from ..algebra import _klu_library as klu
+from ..linalg import _klu_library as klu
+from ..native._cache import run_loop
 from ._system import System
 
 _ENTRIES_PER_TASK = 200_000
@@ -45,6 +45,12 @@ class KluSystem(System):
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
         return klu.analysis(structure).bytes_per_instance
+
+    @classmethod
+    def prepare(cls) -> None:
+        none = np.zeros(0, np.int64)
+        run_loop(_factorize_members, none, 0, none, np.zeros((0, 0)), np.zeros(0), none)
+        run_loop(_solve_members, none, 0, none, np.zeros((0, 0, 0)), False, none)
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
         entries, numeric = self.assemble(diagonal).numpy(), self._numeric[self._places]

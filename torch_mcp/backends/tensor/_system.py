@@ -34,6 +34,9 @@ class System:
     A new backend overrides `factorize` and `solve`, and `select` if it keeps state between steps.
     """
 
+    exchanges_rows = True  # or its pivots are fixed, and may fail
+    has_inertia = True  # or `is_bent` may miss negative curvature
+
     def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
         self.structure = structure
         self.pattern = structure.on(device)
@@ -42,12 +45,16 @@ class System:
     @classmethod
     def bytes_per_instance(cls, structure: Structure) -> float:
         """Sets the size of a chunk, and whether even one instance is too big."""
-        return 100.0 * (structure.form.entry_count + structure.n)
+        return 100.0 * (structure.compiled.entry_count + structure.n)
 
     @classmethod
     def remedy(cls, structure: Structure, device: torch.device) -> str:
         """What to do if one instance is too big."""
         return "Make the problem smaller or sparser."
+
+    @classmethod
+    def prepare(cls) -> None:
+        """Compile whatever the methods will need."""
 
     def load(self, values: Tensor) -> None:
         """Take the Jacobians' entries, `(batch, entries)`, in the order of the pattern."""

@@ -3,16 +3,21 @@
 from typing import Any
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
-from ...solver._arithmetic import EVERY_ROW, where
-from ...solver._job import REPORTED, Job
-from ...solver._workspace import NON_FINITE_INPUT, RUNNING, Kind, Workspace, fields
-from .._structure import JOB_FIELDS, STEEPEST, Structure
+from ...solver._arithmetic import EVERY_ROW, Vector, where
+from ...solver._constants import NON_FINITE_INPUT, RUNNING
+from ...solver._records import Kind, Record
+from ...solver._scaling import stiffness
+from ...solver._workspace import Options, Workspace
+from .._job import REPORTED, Outcome, Work
+from .._structure import STEEPEST, Structure
 from ._evaluators import Evaluator
 from ._system import System, may_read
 
-_FIELDS = fields(Workspace)
+_RESULTS = list(Outcome.fields)
+_VECTORS = Kind.VARIABLES, Kind.OUTPUT, Kind.BOUNDS
 
 
 class Rows:
@@ -24,70 +29,78 @@ class Rows:
     def __getitem__(self, rows: Any) -> Tensor:
         return self.value if rows is EVERY_ROW else self.value.index_select(-2, rows)
 
-    def __setitem__(self, rows: Any, value: Tensor) -> None:
+    def __setitem__(self, rows: Any, value: Any) -> None:
         assert rows is EVERY_ROW, "use add_at to write some of the rows"
         shape = self.value.shape[-2:]
         self.value = value if value.shape[-2:] == shape else value.expand(*value.shape[:-2], *shape)
-
-    def by_instance(self) -> Tensor:
-        return self.value.mT
 
 
 class TensorWorkspace(Workspace):
     """Holds one chunk of a job. Finished instances are dropped, so the work shrinks with them."""
 
     def __init__(
-        self, structure: Structure, evaluator: Evaluator, system: System, job: Job, scaled: bool
+        self, structure: Structure, evaluator: Evaluator, system: System, work: Work, own: Record
     ) -> None:
-        self._evaluator, self._system, self._job = evaluator, system, job
-        self._inputs = job.inputs
-        self._pattern = structure.on(job.z.device)
-        self._instances = torch.arange(len(job), device=job.z.device)
+        """It takes all of `work`'s members, and writes their outcomes on `close`."""
+        self._evaluator, self._system, self._work, self.own = evaluator, system, work, own
+        device, self.corners = work.target.device, structure.corners()
+        self._pattern, self._outcomes = (
+            structure.on(device),
+            _moved(work.outcomes[work.members], device),
+        )
+        self._members = _moved(work.members, device)
+        self._inputs = [x if len(x) == 1 else x[self._members] for x in work.inputs]
+        self._rows = torch.arange(len(work.members), device=device)  # of the outcomes
         self._visits = self._column_visits = 0
         self._has_jacobian = False
         self._factorized: Tensor | None = None  # the last diagonal
-        vars(self).update(structure.constants())
-        vars(self).update(zip(JOB_FIELDS, structure.describe(job, scaled), strict=True))
-        self.ones = job.z.new_ones(1, len(job))
-        for name, kind in _FIELDS.items():
-            if kind is Kind.INSTANCE:
-                setattr(self, name, self.ones)
-            elif kind is Kind.INDICES:
-                setattr(self, name, Rows(getattr(self._pattern, name)))
-            elif kind is Kind.NUMBERS:
-                setattr(self, name, Rows(getattr(self._pattern, name)[:, None]))
-            elif kind in (Kind.VARIABLES, Kind.OUTPUT, Kind.BOUNDS):
-                setattr(
-                    self,
-                    name,
-                    Rows(self.ones.expand(self.m if kind is Kind.BOUNDS else self.n, -1)),
-                )
+        self._columns: list[
+            tuple[Record | None, str]
+        ] = []  # the fields that differ between instances
+        vars(self).update(structure.facts(), **{x: work.seat.job[x] for x in Options.fields})
+        self.ones = work.target.new_ones(1, len(work.members))
+        self._furnish(self)
+        self._furnish(own)
         self._admit()
 
+    def _furnish(self, record: Record) -> None:
+        for name, kind in record.fields.items():
+            if isinstance(kind, type):
+                self._furnish(vars(record).setdefault(name, kind()))
+            elif kind in (Kind.INDICES, Kind.NUMBERS):
+                values = getattr(self._pattern, name)
+                setattr(record, name, Rows(values if kind is Kind.INDICES else values[:, None]))
+            elif kind is Kind.INSTANCE or kind in _VECTORS:
+                rows = Rows(self.ones.expand(self.m if kind is Kind.BOUNDS else self.n, -1))
+                setattr(record, name, self.ones if kind is Kind.INSTANCE else rows)
+                self._columns.append((None if record is self else record, name))
+
     def _admit(self) -> None:
-        job = self._job
-        self.z[EVERY_ROW] = (job.z.clone() if job.has_start else torch.zeros_like(job.z)).T
-        self.iterations, self.status = job.iterations[None].double(), job.status[None].double()
-        if job.units is not None:
-            self.unit_z, self.unit_f = (Rows(units.T) for units in job.units)
+        work, members = self._work, self._members
+        self.z[EVERY_ROW] = 0.0 * self.ones if work.source is None else work.source[members].T
+        self.status, self.iterations = self._outcomes.T[:2, None].clone()
+        if work.units is not None:
+            self.unit_z, self.unit_f = (Rows(units[members].T) for units in work.units)
         for values in self._inputs:
             self.status = self.status.masked_fill(values.isnan().any(1), NON_FINITE_INPUT)
         limits = self._evaluator.limits(self._point(), self._inputs)
         self.lower, self.upper, self.guess = (Rows(values.T) for values in limits)
 
     def _hand_in(self) -> None:
-        job, instances = self._job, self._instances
-        job.status.index_copy_(0, instances, self.status.reshape(-1, len(instances)).amax(0).long())
-        if job.columns is None:
-            job.z.index_copy_(0, instances, self.z.by_instance())
-            job.iterations.index_copy_(0, instances, self.iterations[0].long())
-            job.residual.index_copy_(0, instances, self.error[0])
-            job.uneven.index_copy_(0, instances, self.uneven[0])
-            job.bent.index_copy_(0, instances, self.bent[0])
+        if self._work.columns is not None:
+            self._outcomes[:, 0] = self.status.reshape(-1, len(self._rows)).amax(0)
+            return
+        self._work.target.index_copy_(0, self._members, self.z[EVERY_ROW].T)
+        costs = self.objective if self.quadratic else self._costs.T
+        found = torch.cat([*(getattr(self, name) for name in _RESULTS), costs])
+        self._outcomes.index_copy_(0, self._rows, found.T)
+
+    def close(self) -> None:
+        self._work.outcomes[self._work.members] = self._outcomes.cpu().numpy()
 
     def _point(self) -> Tensor:
         """z as `(batch, n)`. On a GPU instances lie side by side, for coalesced reads."""
-        z = self.z.value
+        z = self.z[EVERY_ROW]
         return z.T.contiguous() if z.is_cpu else z.contiguous().T
 
     def refill(self) -> bool:
@@ -95,22 +108,21 @@ class TensorWorkspace(Workspace):
         if self._visits == 1:
             return True
         running = (self.status[0] == RUNNING).nonzero()[:, 0]  # a step's one wait for the device
-        if len(running) < len(self._instances):
+        if len(running) < len(self._rows):
             self._hand_in()
             if len(running):
                 self._keep(running)
         return len(running) > 0
 
     def _keep(self, members: Tensor) -> None:
-        self._instances = self._instances[members]
+        self._members, self._rows = self._members[members], self._rows[members]
         self._inputs = [x if len(x) == 1 else x[members] for x in self._inputs]
         self._system.select(members)
-        for name, kind in _FIELDS.items():
-            field = getattr(self, name)
-            if kind is Kind.INSTANCE:
-                setattr(self, name, field[:, members])
-            elif kind in (Kind.VARIABLES, Kind.OUTPUT, Kind.BOUNDS):
+        for record, name in self._columns:
+            if isinstance(field := getattr(record or self, name), Rows):
                 field.value = field.value.T[members].T
+            else:
+                setattr(record or self, name, field[:, members])
 
     def admitted(self) -> bool:
         return self._visits == 1
@@ -119,17 +131,15 @@ class TensorWorkspace(Workspace):
         self._visits += 1
         if self._visits > 1:
             self._hand_in()
-            if self._job.columns is None:
-                self._job.objective.copy_(self.objective.T if self.quadratic else self._costs)
         return self._visits == 1
 
-    def next_columns(self) -> bool:
-        assert self._job.columns is not None and self._job.solutions is not None
+    def next_columns(self, rhs: Vector) -> bool:
+        assert self._work.columns is not None and self._work.solutions is not None
         self._column_visits += 1
         if self._column_visits == 1:
-            self.rhs[EVERY_ROW] = self._job.columns.mT
+            rhs[EVERY_ROW] = self._work.columns[:, self._members].mT
         else:
-            self._job.solutions.copy_(self.dz.by_instance())
+            self._work.solutions.index_copy_(1, self._members, self.dz[EVERY_ROW].mT)
         return self._column_visits == 1
 
     def any(self, mask: Tensor) -> bool:
@@ -148,19 +158,17 @@ class TensorWorkspace(Workspace):
             self._system.load(values.nan_to_num_(torch.nan, STEEPEST, -STEEPEST))
             self._has_jacobian = True
 
-    def multiply(self, vector: Rows, result: Rows, transposed: bool, absolute: bool) -> None:
-        result[EVERY_ROW] = self._system.multiply(vector.by_instance(), transposed, absolute).mT
+    def multiply(self, vector: Vector, result: Vector, transposed: bool, absolute: bool) -> None:
+        result[EVERY_ROW] = self._system.multiply(vector[EVERY_ROW].mT, transposed, absolute).mT
 
     def factorize(self, mask: Tensor, primal: float, equality: float, inequality: float) -> None:
-        kinds = self._pattern.shift_kind[:, None]
-        shift = where(kinds == 0, primal, where(kinds == 1, equality, inequality))
-        diagonal = self.diagonal.value + shift * (
-            self.stiffness.value if self.scaled else self.ones
-        )
+        kinds = self._pattern.kind[:, None]
+        delta = where(kinds == 0, primal, where(kinds == 1, equality, inequality))
+        diagonal = self.diagonal[EVERY_ROW] + delta * stiffness(self, EVERY_ROW)
         self._system.factorize(diagonal.T, mask[0])
         self._factorized = diagonal.T
 
-    def is_bent(self, mask: Tensor) -> Tensor:
+    def has_negative_curvature(self, mask: Tensor) -> Tensor:
         if self._factorized is None or not self.any(mask):
             return mask & ~mask
         return mask & self._system.is_bent(self._factorized, mask[0])
@@ -168,13 +176,17 @@ class TensorWorkspace(Workspace):
     def keep_factors(self, mask: Tensor) -> None:
         """The backend keeps the whole system."""
 
-    def solve(self, vector: Rows, transposed: bool) -> None:
-        rhs = vector.by_instance()
+    def solve(self, vector: Vector, transposed: bool) -> None:
+        rhs = vector[EVERY_ROW].mT
         solution = self._system.solve(rhs.reshape(-1, *rhs.shape[-2:]), transposed)
         vector[EVERY_ROW] = solution.reshape(rhs.shape).mT
 
     def report(self) -> None:
-        history = self._job.history
-        if history is not None and self._instances[0] == 0 and self.status[0, 0] == RUNNING:
+        history = self._work.history
+        if history is not None and self._rows[0] == 0 and self.status[0, 0] == RUNNING:
             line = int(self.steps[0, 0]) - 1
             history[line : line + 1] = torch.stack([getattr(self, name)[0, 0] for name in REPORTED])
+
+
+def _moved(array: NDArray, device: torch.device) -> Tensor:
+    return torch.from_numpy(array).to(device)

@@ -1,0 +1,84 @@
+"""What a backend is asked to do: run one program on some instances of a batch."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..solver._loop import Program
+from ..solver._records import Count, Number, Record
+from ..solver._workspace import Options
+from .native._records import Counter, Integers, Weights
+from .native._tables import Seat
+
+# The columns of the iteration table, each a field of the workspace.
+REPORTED = ("iterations", "error", "barrier", "step_length", "regularization")
+Factors = NDArray[np.float64] | list[Any] | None  # a backend's own record of them
+
+
+class Outcome(Record):
+    """Where an instance stands, in the workspace's terms. Each player's objective follows."""
+
+    is_mutable = True
+    status: Number
+    iterations: Number
+    error: Number
+    uneven: Number
+    suspect: Number
+
+
+class Job(Options):
+    """For a kernel. What is not a count is an address, and 0 means that there is none."""
+
+    serial: Count  # differs between calls, so that what their instances share is loaded once
+    batch: Count
+    queue: Integers  # the next member, and whether to stop: threads share both
+    inputs: Integers  # of each: its address, and the distance between instances
+    members: Count  # the instances to run, as int64. Without them it is the first `count`
+    count: Count
+    stride: Count  # between two instances' outcomes
+    column_count: Count
+    columns: Count  # right-hand sides, (column_count, batch, n). Such a job leaves z alone
+    solutions: Count
+    outputs: Integers  # of a bare tape run: each one's address, size and place in `whole`
+    outcomes: Count
+    source: Count  # of z
+    target: Count
+    units: Count  # of z and of F, (2, batch, n), for scaling to start from
+    kept: Count  # every group's factors, to write or, with `columns`, to read
+    history_size: Count
+    history: Weights  # the first member's iteration table
+    state: Count  # the program's own record
+    fuel: Counter  # passes left before the kernel pauses
+
+
+class Work(NamedTuple):
+    """The same for Python. `seat.job` has the numbers, and the tensors are of the whole batch."""
+
+    seat: Seat
+    inputs: list[Tensor]  # each (batch, size), or (1, size) when all share it
+    members: NDArray[np.int64]
+    outcomes: NDArray[np.float64]
+    source: Tensor | None
+    target: Tensor
+    units: Tensor | None
+    columns: Tensor | None
+    solutions: Tensor | None
+    factors: Factors
+    history: Tensor | None
+
+
+class Backend(Protocol):
+    name: str
+    exchanges_rows: bool  # or its pivots are fixed, and may fail
+    has_inertia: bool
+
+    def link(self, program: Program, seat: Seat) -> dict[str, int]:
+        """Compile what the program needs. Returns how a kernel can call it, if one can."""
+
+    def room_for_factors(self, batch: int, inputs: Sequence[Tensor]) -> Factors:
+        """Where to keep them for a derivative, unless they are too big or not worth it."""
+
+    def run(self, program: Program, work: Work) -> None: ...

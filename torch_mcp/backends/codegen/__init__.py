@@ -1,0 +1,1 @@
+"""A tape's instructions and routines as LLVM code."""

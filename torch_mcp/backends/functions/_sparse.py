@@ -1,0 +1,76 @@
+"""A sparse QP's F for one instance, from its Jacobian's entries in compressed rows."""
+
+import numpy as np
+
+from ...compiler._problem import CompiledProblem
+from ...solver._constants import NON_FINITE_INPUT
+from ...solver._records import Count
+from ..native._across import read_across
+from ..native._lanes import Pointer
+from ..native._protocols import apply_signs, expect_short_loops, fused
+from ..native._records import Positions, Weights
+from ..native._workspace import NativeWorkspace
+from ._blocks import QuadraticFunction, constants, matrix
+
+
+class SparseQp(QuadraticFunction):
+    term_count: Count
+    term_places: Positions  # of each: its input, its position there, and its entry
+    term_factors: Weights
+    row_starts: Positions
+    columns: Positions
+
+    def __init__(self, problem: CompiledProblem) -> None:
+        assert problem.terms is not None
+        (rows, self.columns), coefficients, sources, self.term_factors = problem.terms
+        super().__init__(problem, len(rows) + problem.size)
+        starts = np.cumsum([0, *problem.sizes])
+        inputs = np.searchsorted(starts, sources, "right") - 1
+        self.term_places = np.stack([inputs, sources - starts[inputs], coefficients], axis=1)
+        self.row_starts = np.searchsorted(rows, np.arange(problem.size + 1))
+        self.term_count, self.work = len(sources), 2 * len(rows)
+
+    def admit(self, ws: NativeWorkspace) -> None:
+        entries, count, inputs, has_nan = matrix(ws), self.row_starts[ws.n], ws.job.inputs, False
+        for e in range(count + ws.n):
+            entries[e] = 0.0
+        for t in range(self.term_count):
+            j, position = self.term_places[3 * t], self.term_places[3 * t + 1]
+            offset = inputs[2 * j + 1] * ws.instance
+            value = read_across(inputs[2 * j] + 8 * position, offset, True, 0.0)
+            entries[self.term_places[3 * t + 2]] += self.term_factors[t] * value
+            has_nan |= value != value
+        for i in range(ws.n):
+            constants(ws)[i] = entries[count + i]
+        if has_nan:
+            ws.status = NON_FINITE_INPUT * ws.ones
+
+    def multiply(
+        self,
+        ws: NativeWorkspace,
+        vector: Pointer,
+        result: Pointer,
+        transposed: bool,
+        absolute: bool,
+    ) -> None:
+        if transposed and not absolute:  # which differs only by signs
+            apply_signs(ws, ws.signs, vector)
+        _multiply(self, ws, vector, result, absolute)
+        if transposed and not absolute:
+            apply_signs(ws, ws.signs, vector)
+            apply_signs(ws, ws.signs, result)
+
+
+@fused
+def _multiply(own: SparseQp, ws: NativeWorkspace, x: Pointer, y: Pointer, absolute: bool) -> None:
+    expect_short_loops()
+    entries = matrix(ws)
+    for i in range(ws.n):
+        value = 0.0
+        if absolute:
+            for e in range(own.row_starts[i], own.row_starts[i + 1]):
+                value += abs(entries[e] * x[own.columns[e]])
+        else:
+            for e in range(own.row_starts[i], own.row_starts[i + 1]):
+                value += entries[e] * x[own.columns[e]]
+        y[i] = value

@@ -1,0 +1,174 @@
+"""F and its Jacobian from a tape: as a native backend's function, and by themselves."""
+
+import array
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from torch import Tensor
+
+from ...compiler._problem import CompiledProblem
+from ...compiler.tapes._routine import Indices
+from ...compiler.tapes._tape import Tape
+from ...solver._arithmetic import inlined, where
+from ...solver._constants import NON_FINITE_INPUT
+from ...solver._records import Count
+from .._job import Job
+from .._structure import STEEPEST
+from ..native._across import read_across
+from ..native._lanes import WIDTH, Pointer
+from ..native._machine import Machine
+from ..native._records import Offsets, Positions
+from ..native._tables import packer, places, take_seat
+from ..native._traffic import ADMIT, COMPLETE, DIFFERENTIATE, EVALUATE, Evaluation
+from ..native._workspace import NativeWorkspace
+from ._interpreter import Interpreter, run_stage
+
+_PACK = packer(Job, ["batch", "queue", "inputs", "count", "outputs"])
+
+
+class TapedFunction(Interpreter):
+    input_slots: Positions  # the first of each
+    loaded_starts: Positions  # for each input, its part of `loaded_slots`
+    loaded_slots: Positions
+    store_count: Count
+    stores: Positions  # the inputs that hold matrices
+    # The Jacobian, by rows.
+    jacobian_slots: Offsets
+    row_starts: Positions
+    columns: Offsets
+    steep_count: Count
+    steep_slots: Positions  # its entries that may be infinite
+
+    def __init__(self, tape: Tape, first_input: int, loaded: Indices) -> None:
+        super().__init__(tape, first_input)
+        self.slot_count, self.outputs, self.work = tape.slot_count, tape.outputs, tape.work
+        self.constants = tape.first_constant, tape.constants
+        self.input_slots = np.cumsum([0, *tape.input_sizes])[first_input:]
+        self.loaded_slots, self.loaded_starts = loaded, np.searchsorted(loaded, self.input_slots)
+        self.stores = [self.first_store + store for store in tape.stores()]
+        self.store_count = len(self.stores)
+
+    def admit(self, ws: NativeWorkspace) -> None:
+        """Load what the tape reads into the live lanes, and fail those where an entry is NaN."""
+        mask, inputs = ws.live > 0.0, ws.job.inputs
+        has_nan = mask & ~mask
+        for j in range(self.input_count):
+            start, offsets = (
+                inputs[2 * j] - 8 * self.input_slots[j],
+                inputs[2 * j + 1] * ws.instance,
+            )
+            for k in range(self.loaded_starts[j], self.loaded_starts[j + 1]):
+                slot = self.loaded_slots[k]
+                ws.slots[slot] = value = read_across(
+                    start + 8 * slot, offsets, mask, ws.slots[slot]
+                )
+                has_nan = has_nan | (value != value)
+        ws.status, self.own_matrices = where(mask & has_nan, NON_FINITE_INPUT, ws.status), 0
+        for k in range(self.store_count):
+            self.own_matrices |= inputs[2 * self.stores[k] + 1]
+        run_stage(self, ws, ADMIT)
+
+    def evaluate(self, ws: NativeWorkspace) -> None:
+        run_stage(self, ws, EVALUATE)
+        ws.cost = 0.0 * ws.ones
+        for player in range(ws.cost_count):
+            ws.cost += ws.costs[player]
+
+    def differentiate(self, ws: NativeWorkspace) -> None:
+        run_stage(self, ws, DIFFERENTIATE)
+        for e in range(self.steep_count):
+            slope = ws.slots[self.steep_slots[e]]
+            slope = where(slope == math.inf, STEEPEST, where(slope == -math.inf, -STEEPEST, slope))
+            ws.slots[self.steep_slots[e]] = slope
+
+    def multiply(
+        self,
+        ws: NativeWorkspace,
+        vector: Pointer,
+        result: Pointer,
+        transposed: bool,
+        absolute: bool,
+    ) -> None:
+        if absolute:
+            _multiply(self, ws, vector, result, transposed, True)
+        else:
+            _multiply(self, ws, vector, result, transposed, False)
+
+    def complete(self, ws: NativeWorkspace) -> None:
+        run_stage(self, ws, COMPLETE)
+
+
+def taped_function(problem: CompiledProblem) -> TapedFunction:
+    n, tape = problem.size, problem.tape
+    assert tape is not None and problem.pattern is not None
+    # Every other entry is loaded, read or not, so that a NaN in it is reported.
+    in_matrices = np.isin(np.arange(-1, len(tape.input_sizes) - 1), list(tape.stores()))
+    loaded = np.flatnonzero(np.repeat(~in_matrices, tape.input_sizes))
+    own = TapedFunction(
+        tape, 1, (np.union1d(loaded, tape.inputs_read()) if tape.maps else loaded)[n:]
+    )
+    (rows, own.columns), slots = problem.pattern, tape.outputs["jacobian"]
+    own.jacobian_slots, own.row_starts = slots, np.searchsorted(rows, np.arange(n + 1))
+    own.steep_slots = np.intersect1d(slots, tape.written(2)) if tape.is_steep else slots[:0]
+    own.steep_count = len(own.steep_slots)
+    return own
+
+
+@inlined
+def _multiply(
+    own: TapedFunction,
+    ws: NativeWorkspace,
+    vector: Pointer,
+    result: Pointer,
+    transposed: bool,
+    absolute: bool,
+) -> None:
+    slots, entries, starts, columns = ws.slots, own.jacobian_slots, own.row_starts, own.columns
+    if transposed:
+        for i in range(ws.n):
+            result[i] = 0.0
+        for i in range(ws.n):
+            value = vector[i]
+            for e in range(starts[i], starts[i + 1]):
+                term = slots[entries[e]] * value
+                result[columns[e]] += abs(term) if absolute else term
+    else:
+        for i in range(ws.n):
+            value = 0.0 * ws.ones
+            for e in range(starts[i], starts[i + 1]):
+                term = slots[entries[e]] * vector[columns[e]]
+                value += abs(term) if absolute else term
+            result[i] = value
+
+
+class TapeRunner:
+    """Evaluates a tape on a batch of CPU tensors."""
+
+    bytes_per_instance = 0  # its slots belong to the threads
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape = tape
+        sizes = [len(slots) for slots in tape.outputs.values()]
+        self._starts = dict(zip(tape.outputs, np.cumsum([0, *sizes]).tolist(), strict=False))
+        slots, loaded = np.concatenate([[], *tape.outputs.values()]), tape.inputs_read()
+        function, ws = TapedFunction(tape, 0, loaded), NativeWorkspace()
+        function.outputs, ws.lane_count, ws.n, ws.m = {"whole": slots}, WIDTH, 0, 0
+        self._machine = Machine(ws, function, None, WIDTH * (len(loaded) + len(slots)))
+        self._machine.kernel(Evaluation(0, 0))
+
+    def __call__(
+        self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
+    ) -> list[Tensor]:
+        """The named outputs, after `stages` stages. The first input sets the batch size."""
+        batch, machine, results = inputs[0].shape[0], self._machine, []
+        words = array.array("q", (0, 0, *places(batch, inputs, self.tape.input_sizes)))
+        outputs = 8 * len(words)
+        for name in names:
+            results.append(inputs[0].new_empty(batch, size := len(self.tape.outputs[name])))
+            words.extend((results[-1].data_ptr(), size, self._starts[name]))
+        seat, at = take_seat(Job, machine.idle), words.buffer_info()[0]
+        _PACK(seat.job.words, 0, batch, at, at + 16, batch, at + outputs)
+        machine.launch(Evaluation(stages, len(names)), seat, batch)
+        machine.idle.append(seat)
+        return results

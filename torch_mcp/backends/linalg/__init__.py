@@ -1,0 +1,1 @@
+"""Factorizations inside kernels, and the dense algebra that they share."""

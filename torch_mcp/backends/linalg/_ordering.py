@@ -1,0 +1,109 @@
+"""One elimination order for all lanes, chosen from the pattern alone."""
+
+import heapq
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ...compiler.tapes._routine import Indices
+
+# Minimum fill is tried up to this many multiply-adds.
+_FILL_BUDGET = 2_000_000
+
+
+class Ordering(NamedTuple):
+    order: list[int]
+    below: list[set[int]]  # for each pivot, the variables that its column of the factor reaches
+
+    @property
+    def entries(self) -> int:
+        return sum(map(len, self.below))
+
+    @property
+    def multiply_adds(self) -> int:
+        """In a symmetric factorization. An unsymmetric one takes twice as many."""
+        return sum(len(rows) * (len(rows) + 1) // 2 for rows in self.below)
+
+
+def choose_order(
+    n: int, rows: Indices, columns: Indices, rank: Indices, budget: float
+) -> Ordering | None:
+    """The cheaper of two greedy orders of the symmetrised pattern, or None past `budget`.
+
+    Minimum degree is quick to find. Minimum fill takes longer, but sweeps along a horizon instead
+    of opening many fronts, which halves the work of a long trajectory.
+    """
+    off = rows != columns
+    graph = scipy.sparse.csr_matrix((np.ones(off.sum()), (rows[off], columns[off])), (n, n))
+    graph = (graph + graph.T).tocsr()
+    first = _eliminate(graph, rank, budget, by_fill=False)
+    if first is None or first.entries == graph.nnz // 2 or first.multiply_adds > _FILL_BUDGET:
+        return first
+    return _eliminate(graph, rank, first.multiply_adds, by_fill=True) or first
+
+
+def _eliminate(graph: Any, rank: Indices, budget: float, by_fill: bool) -> Ordering | None:
+    """Variables of rank 0 go first. Those of rank 2 have no diagonal, and wait until a neighbour's
+    elimination has given them one.
+    """
+    n, starts, reached = graph.shape[0], graph.indptr.tolist(), graph.indices.tolist()
+    neighbours = [set(reached[starts[i] : starts[i + 1]]) for i in range(n)]
+    waiting = rank.tolist()
+    last_touched = [0] * n
+    missing = [_missing_edges(around, neighbours) if by_fill else 0 for around in neighbours]
+
+    def key(i: int) -> tuple[int, int, int, int]:
+        if by_fill:
+            return waiting[i], missing[i], -last_touched[i], i
+        return waiting[i], len(neighbours[i]), 0, i
+
+    keys: list[Any] = [key(i) for i in range(n)]
+    heap = sorted(keys)
+    order: list[int] = []
+    below: list[set[int]] = []
+    while len(order) < n:
+        entry = heapq.heappop(heap)
+        if entry is not keys[pivot := entry[-1]]:
+            continue
+        keys[pivot], clique = None, neighbours[pivot]
+        budget -= len(clique) * (len(clique) + 1) // 2
+        if budget < 0:
+            return None
+        changed = set(clique)
+        if by_fill and missing[pivot]:
+            changed |= _join(clique, neighbours, missing) - {pivot}
+        fills = not by_fill and not (below and clique <= below[-1])
+        order.append(pivot)
+        below.append(clique)
+        for i in clique:
+            missing[i] -= len(neighbours[i]) - len(clique)
+            neighbours[i].discard(pivot)
+            if fills:
+                neighbours[i] |= clique
+                neighbours[i].discard(i)
+            waiting[i], last_touched[i] = min(waiting[i], 1), len(order)
+        for i in changed:
+            keys[i] = key(i)
+            heapq.heappush(heap, keys[i])
+    return Ordering(order, below)
+
+
+def _missing_edges(around: set[int], neighbours: list[set[int]]) -> int:
+    """How many pairs in `around` are not neighbours: the fill of eliminating their centre."""
+    return (len(around) * (len(around) - 1) - sum(len(around & neighbours[j]) for j in around)) // 2
+
+
+def _join(clique: set[int], neighbours: list[set[int]], missing: list[int]) -> set[int]:
+    """Add the clique's missing edges, and keep the counts right. Returns whose count fell."""
+    helped: set[int] = set()
+    for a in clique:
+        for b in clique - neighbours[a] - {a}:
+            common = neighbours[a] & neighbours[b]
+            for c in common:
+                missing[c] -= 1
+            helped |= common
+            for end, other in ((a, b), (b, a)):
+                missing[end] += len(neighbours[end]) - len(common)
+                neighbours[end].add(other)
+    return helped

@@ -1,0 +1,205 @@
+"""Dense L D L' without pivoting, on floats or lanes.
+
+A panel is the leading columns of a symmetric matrix, from the diagonal down. It is given as its
+first entry, the distance between its columns, and its numbers of rows and of columns. Factorized,
+it holds D on the diagonal and L below. Entries above the diagonal are scratch. A panel
+of floats can be applied to a vector of lanes.
+"""
+
+from typing import Any
+
+from ...solver._arithmetic import inlined, portable, reciprocal, where
+from ..native._lanes import Pointer, rows_from
+from ..native._strips import set_strip, strip, strip_beside, strip_length, strip_sum, zero_strip
+from ..native._workspace import NativeWorkspace, is_stopping
+from ._products import subtract_product
+
+Panel = tuple[Any, int, int, int]
+BLOCK = 32  # the most columns that one product updates. A buffer holds this many for each column
+
+
+@portable
+def factorize_panel(
+    ws: NativeWorkspace, panel: Panel, floors: Pointer, inverses: Pointer, buffer: Pointer
+) -> None:
+    """A pivot smaller than its signed floor is replaced by that. `inverses` receives 1 / D."""
+    a, height, rows, columns = panel
+    for first in range(0, columns, BLOCK):
+        if is_stopping(ws):
+            return
+        last, corner = min(first + BLOCK, columns), rows_from(a, first * (height + 1))
+        subtract_outer(ws, (a, height, rows, first), first, last - first, corner, height, buffer)
+        for j in range(first, last, 4):
+            count, quad = min(4, last - j), rows_from(a, j * (height + 1))
+            before = corner, height, rows - first, j - first
+            subtract_outer(ws, before, j - first, count, quad, height, buffer)
+            _factorize_quad(
+                (quad, height, rows - j, count), rows_from(floors, j), rows_from(inverses, j)
+            )
+
+
+@portable
+def subtract_outer(
+    ws: NativeWorkspace,
+    panel: Panel,
+    first: int,
+    count: int,
+    target: Pointer,
+    target_height: int,
+    buffer: Pointer,
+) -> None:
+    """Subtract `count` columns of a factorized panel's L D L', from row and column `first` on."""
+    a, height, rows, columns = panel
+    if columns == 0 or is_stopping(ws):
+        return
+    for t in range(columns):
+        source, pivot = rows_from(a, first + t * height), a[t * (height + 1)]
+        for i in range(0, count, strip_length(a)):
+            set_strip(rows_from(buffer, t * count), i, count, strip(source, i, count) * pivot)
+    shape = rows - first, count, columns
+    subtract_product(ws, target, target_height, rows_from(a, first), height, buffer, shape)
+
+
+@inlined
+def _quad(a: Pointer, height: int, count: int) -> tuple[Any, Any, Any, Any]:
+    """Four columns. Where there are fewer, the last is repeated."""
+    last = (count - 1) * height
+    return (
+        a,
+        rows_from(a, min(height, last)),
+        rows_from(a, min(2 * height, last)),
+        rows_from(a, last),
+    )
+
+
+@inlined
+def _four(x: Pointer, count: int) -> tuple[Any, Any, Any, Any]:
+    """Four entries. Where there are fewer, zeros follow."""
+    zero = strip_sum(x, zero_strip())
+    return (
+        x[0],
+        x[1] if count > 1 else zero,
+        x[2] if count > 2 else zero,
+        x[3] if count > 3 else zero,
+    )
+
+
+@portable
+def _factorize_quad(panel: Panel, floors: Pointer, inverses: Pointer) -> None:
+    a, height, rows, count = panel
+    for j in range(count):
+        column = rows_from(a, j * height)
+        pivot = column[j] = where(abs(column[j]) < abs(floors[j]), floors[j], column[j])
+        inverse = inverses[j] = reciprocal(pivot)
+        for k in range(j + 1, count):
+            factor = column[k] * inverse
+            for i in range(k, count):
+                a[i + k * height] -= column[i] * factor
+            column[k] = factor
+    a0, a1, a2, a3 = _quad(a, height, count)
+    l0, l1, l2, scales = (
+        _four(a0, count),
+        _four(a1, count),
+        _four(a2, count),
+        _four(inverses, count),
+    )
+    for i in range(count, rows, strip_length(a)):
+        x0 = strip(a0, i, rows)
+        x1 = strip(a1, i, rows) - x0 * l0[1]
+        x2 = strip(a2, i, rows) - x0 * l0[2] - x1 * l1[2]
+        x3 = strip(a3, i, rows) - x0 * l0[3] - x1 * l1[3] - x2 * l2[3]
+        set_strip(a3, i, rows, x3 * scales[3])  # backwards, so that a repeated column ends right
+        set_strip(a2, i, rows, x2 * scales[2])
+        set_strip(a1, i, rows, x1 * scales[1])
+        set_strip(a0, i, rows, x0 * scales[0])
+
+
+@portable
+def solve_forward(panel: Panel, x: Pointer) -> None:
+    """Solve with L, taken to go on as the identity past its columns."""
+    a, height, rows, columns = panel
+    for first in range(0, columns, 4):
+        count = min(4, columns - first)
+        for j in range(first, first + count - 1):
+            for i in range(j + 1, first + count):
+                x[i] -= a[i + j * height] * x[j]
+        a0, a1, a2, a3 = _quad(rows_from(a, first * height), height, count)
+        x0, x1, x2, x3 = _four(rows_from(x, first), count)
+        for i in range(first + count, rows, strip_length(x)):
+            one = (
+                strip(x, i, rows)
+                - strip_beside(x, a0, i, rows) * x0
+                - strip_beside(x, a1, i, rows) * x1
+            )
+            set_strip(
+                x,
+                i,
+                rows,
+                one - strip_beside(x, a2, i, rows) * x2 - strip_beside(x, a3, i, rows) * x3,
+            )
+
+
+@portable
+def solve_backward(panel: Panel, inverses: Pointer, x: Pointer) -> None:
+    """Solve with D L', likewise."""
+    a, height, rows, columns = panel
+    for first in range((columns - 1) // 4 * 4, -1, -4):
+        count = min(4, columns - first)
+        a0, a1, a2, a3 = _quad(rows_from(a, first * height), height, count)
+        s0 = s1 = s2 = s3 = zero_strip()
+        for i in range(first + count, rows, strip_length(x)):
+            known = strip(x, i, rows)
+            s0, s1 = (
+                s0 + strip_beside(x, a0, i, rows) * known,
+                s1 + strip_beside(x, a1, i, rows) * known,
+            )
+            s2, s3 = (
+                s2 + strip_beside(x, a2, i, rows) * known,
+                s3 + strip_beside(x, a3, i, rows) * known,
+            )
+        sums = strip_sum(x, s0), strip_sum(x, s1), strip_sum(x, s2), strip_sum(x, s3)
+        for j in range(first + count - 1, first - 1, -1):
+            value = x[j] * inverses[j] - sums[j - first]
+            for i in range(first + count - 1, j, -1):
+                value -= a[i + j * height] * x[i]
+            x[j] = value
+
+
+@inlined
+def add_symmetric_product(panel: Panel, x: Pointer, y: Pointer, absolute: bool) -> None:
+    """Add to y the matrix times x, or |matrix| times x. It is zero past the panel."""
+    a, height, rows, columns = panel
+    for first in range(0, columns, 4):
+        count = min(4, columns - first)
+        a0, a1, a2, a3 = _quad(rows_from(a, first * height), height, count)
+        x0, x1, x2, x3 = _four(rows_from(x, first), count)
+        s0 = s1 = s2 = s3 = zero_strip()
+        for i in range(first + count, rows, strip_length(x)):
+            e0, e1, e2, e3 = (
+                strip_beside(x, a0, i, rows),
+                strip_beside(x, a1, i, rows),
+                strip_beside(x, a2, i, rows),
+                strip_beside(x, a3, i, rows),
+            )
+            if absolute:
+                e0, e1, e2, e3 = abs(e0), abs(e1), abs(e2), abs(e3)
+            own = strip(x, i, rows)
+            s0, s1, s2, s3 = s0 + e0 * own, s1 + e1 * own, s2 + e2 * own, s3 + e3 * own
+            set_strip(y, i, rows, strip(y, i, rows) + e0 * x0 + e1 * x1 + e2 * x2 + e3 * x3)
+        sums = strip_sum(x, s0), strip_sum(x, s1), strip_sum(x, s2), strip_sum(x, s3)
+        for j in range(first, first + count):
+            entry = a[j + j * height]
+            value = sums[j - first] + (abs(entry) if absolute else entry) * x[j]
+            for i in range(j + 1, first + count):
+                entry = abs(a[i + j * height]) if absolute else a[i + j * height]
+                value, y[i] = value + entry * x[i], y[i] + entry * x[j]
+            y[j] += value
+
+
+@portable
+def copy_panel(panel: Panel, target: Pointer, target_height: int) -> None:
+    a, height, rows, columns = panel
+    for j in range(columns):
+        source, column = rows_from(a, j * height), rows_from(target, j * target_height)
+        for i in range(j, rows, strip_length(target)):
+            set_strip(column, i, rows, strip_beside(target, source, i, rows))

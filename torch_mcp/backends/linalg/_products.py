@@ -1,0 +1,119 @@
+"""C -= A B', for matrices held by columns: by SciPy's BLAS on floats, and in tiles on lanes."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import overload
+
+from ...compat._numba import INNER_OPTIONS, cgutils
+from ..native._lanes import DOUBLE, FLOATS, TILE, Pointer, define, registers, rows_from
+from ..native._workspace import NativeWorkspace
+
+# OpenBLAS starts its own threads on a larger product, whatever PyTorch's thread count.
+_MOST_PRODUCTS = 2**18
+_MOST_DEPTH = 128
+
+
+def subtract_product(
+    ws: NativeWorkspace,
+    c: Pointer,
+    c_height: int,
+    a: Pointer,
+    a_height: int,
+    b: Pointer,
+    shape: tuple[int, int, int],
+) -> None:
+    """`shape` has C's rows and columns, and A's columns. A height is the distance between a
+    matrix's columns, which for B is its number of rows. It exists only inside kernels.
+    """
+    raise NotImplementedError
+
+
+@overload(subtract_product, jit_options=INNER_OPTIONS, strict=False)
+def _choose(
+    ws: Any, c: Pointer, c_height: Any, a: Pointer, a_height: Any, b: Pointer, shape: Any
+) -> Any:
+    return _by_blas if c == FLOATS else _in_tiles
+
+
+def _by_blas(
+    ws: NativeWorkspace,
+    c: Pointer,
+    c_height: int,
+    a: Pointer,
+    a_height: int,
+    b: Pointer,
+    shape: tuple[int, int, int],
+) -> None:
+    rows, columns, depth = shape
+    for t in range(0, depth, _MOST_DEPTH):
+        deep = min(_MOST_DEPTH, depth - t)
+        step = max(_MOST_PRODUCTS // (columns * deep) // 32, 1) * 32
+        for i in range(0, rows, step):
+            left, right = rows_from(a, i + t * a_height), rows_from(b, t * columns)
+            high = min(step, rows - i)
+            _dgemm(ws.dgemm, high, columns, deep, left, a_height, right, rows_from(c, i), c_height)
+
+
+def _dgemm(*arguments: Any) -> None:
+    raise NotImplementedError
+
+
+def _emit_dgemm(builder: ir.IRBuilder, address: Any, *values: Any) -> None:
+    def held(value: Any) -> Any:
+        return cgutils.alloca_once_value(builder, value)
+
+    # Integers go by address. A BLAS built for 32-bit ones reads the low half, which comes first.
+    m, n, k, a, a_height, b, c, c_height = (x if x.type.is_pointer else held(x) for x in values)
+    forms = (held(ir.IntType(8)(ord(letter))) for letter in "NT")
+    arguments = (
+        *forms,
+        m,
+        n,
+        k,
+        held(DOUBLE(-1.0)),
+        a,
+        a_height,
+        b,
+        n,
+        held(DOUBLE(1.0)),
+        c,
+        c_height,
+    )
+    kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
+    builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
+
+
+_I = types.int64
+define(_dgemm, types.none, (_I, _I, _I, _I, FLOATS, _I, FLOATS, FLOATS, _I), _emit_dgemm)
+
+
+def _in_tiles(
+    ws: NativeWorkspace,
+    c: Pointer,
+    c_height: int,
+    a: Pointer,
+    a_height: int,
+    b: Pointer,
+    shape: tuple[int, int, int],
+) -> None:
+    """Tiles at the edge read up to three rows past A and B, and drop what comes of that."""
+    (rows, columns, depth), sums, edge = shape, registers(), registers()
+    for i in range(0, rows, TILE):
+        for j in range(0, columns, TILE):
+            for k in range(TILE * TILE):
+                sums[k] = 0.0
+            for t in range(depth):
+                for k in range(TILE * TILE):
+                    sums[k] += a[i + k % TILE + t * a_height] * b[j + k // TILE + t * columns]
+            tile = rows_from(c, i + j * c_height)
+            if i + TILE <= rows and j + TILE <= columns:
+                for k in range(TILE * TILE):
+                    tile[k % TILE + k // TILE * c_height] -= sums[k]
+                continue
+            for k in range(TILE * TILE):
+                edge[k] = sums[k]
+            for right in range(min(TILE, columns - j)):
+                for down in range(min(TILE, rows - i)):
+                    tile[down + right * c_height] -= edge[down + right * TILE]

@@ -1,0 +1,173 @@
+"""What a native backend is made of, besides the solver: a function, and a factorization.
+
+Each is a record with methods. It is compiled once, apart from the solver's programs, which call it
+by its address. So a new one compiles in seconds, and adds no loop.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic, register_jitable
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ...compat._numba import INNER_OPTIONS
+from ...compiler.tapes._routine import Indices
+from ...solver._arithmetic import Value, inlined, minimum, portable
+from ...solver._records import Record
+from ...solver._scaling import stiffness
+from ._cache import compile_callee
+from ._lanes import WIDTH, Pointer, rows_from
+from ._pointers import rows_at
+from ._records import record_type
+from ._tables import Table
+from ._traffic import ADMIT, COUNT, DIFFERENTIATE, EVALUATE, FACTORIZE, KEEP, MULTIPLY, SOLVE
+from ._workspace import ABSOLUTE, TRANSPOSED, NativeWorkspace
+
+fused = register_jitable(fastmath={"contract"}, **INNER_OPTIONS)  # as lanes always are
+
+
+class Function(Record):
+    """F and its Jacobian, in the workspace's `slots`. Methods act on the `live` lanes at least."""
+
+    slot_count: int
+    outputs: Mapping[str, Indices]  # the slots of "f", "jacobian", the limits and any "costs"
+    constants: tuple[int, NDArray[np.float64]]  # the first slot of those, and their values
+    work: float  # about how many multiply-adds on lanes it adds to a step
+
+    def admit(self, ws: NativeWorkspace) -> None:
+        """Load the parameters, and set the limits."""
+
+    def evaluate(self, ws: NativeWorkspace) -> None:
+        """As the workspace's verb, like the next two."""
+
+    def differentiate(self, ws: NativeWorkspace) -> None:
+        pass
+
+    def multiply(
+        self,
+        ws: NativeWorkspace,
+        vector: Pointer,
+        result: Pointer,
+        transposed: bool,
+        absolute: bool,
+    ) -> None:
+        pass
+
+    def complete(self, ws: NativeWorkspace) -> None:
+        """Set `whole`, if the problem is folded."""
+
+
+class Factorization(Record):
+    """Of the Jacobian plus `added_diagonal`. It is built as `cls(structure, function)`."""
+
+    exchanges_rows: ClassVar[bool] = False  # or its pivots are fixed, and may fail
+    work: float = 0.0
+    admission_cost: int = WIDTH // 2  # see `Traffic`
+
+    def kept_size(self, inputs: Sequence[Tensor]) -> int:
+        """How many rows a group of instances keeps for a derivative. With none it starts anew."""
+        return 0
+
+    def set_up(self, table: Table) -> None:
+        """Called in Python, with each thread's copy."""
+
+    def admit(self, ws: NativeWorkspace, mask: Value) -> None:
+        """Hear of new instances. It may decline one, by setting its status to UNSUITED."""
+
+    def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
+        raise NotImplementedError
+
+    def solve(self, ws: NativeWorkspace, vector: Pointer, transposed: bool) -> None:
+        raise NotImplementedError
+
+    def negative_pivots(self, ws: NativeWorkspace, mask: Value) -> Value:
+        """The inertia: the sum of `inertia_signs` over the pivots that are negative. It is positive
+        where the curvature along the constraints is negative.
+        """
+        raise NotImplementedError
+
+    def keep(self, ws: NativeWorkspace, mask: Value) -> None:
+        """Copy the factors to `kept_factors`."""
+
+
+def _serve_function(
+    own: Function, ws: NativeWorkspace, verb: int, vector: Pointer, result: Pointer, options: int
+) -> int:
+    if verb == MULTIPLY:
+        own.multiply(ws, vector, result, options & TRANSPOSED != 0, options & ABSOLUTE != 0)
+    elif verb == EVALUATE:
+        own.evaluate(ws)
+    elif verb == DIFFERENTIATE:
+        own.differentiate(ws)
+    elif verb == ADMIT:
+        own.admit(ws)
+    else:
+        own.complete(ws)
+    return 0
+
+
+def _serve_factorization(
+    own: Factorization, ws: NativeWorkspace, verb: int, vector: Pointer, options: int
+) -> int:
+    if verb == SOLVE:
+        own.solve(ws, vector, options == TRANSPOSED)
+    elif verb == FACTORIZE:
+        own.factorize(ws, ws.chosen > 0.0)
+    elif verb == COUNT:
+        ws.negative = own.negative_pivots(ws, ws.chosen > 0.0)
+    elif verb == KEEP:
+        own.keep(ws, ws.chosen > 0.0)
+    else:
+        own.admit(ws, ws.live > 0.0)
+    return 0
+
+
+def entry_address(part: Function | Factorization, lane_count: int) -> int:
+    own, ws = record_type(type(part), lane_count), record_type(NativeWorkspace, lane_count)
+    entry, vectors = (
+        (_serve_function, 2) if isinstance(part, Function) else (_serve_factorization, 1)
+    )
+    signature = types.int64(own, ws, types.int64, *[ws.rows] * vectors, types.int64)
+    return compile_callee(entry, signature, type(part), str(lane_count))
+
+
+@intrinsic
+def expect_short_loops(_: object) -> object:
+    """Keep LLVM from unrolling or vectorizing the calling function's loops."""
+
+    def emit(_: object, builder: Any, *__: object) -> None:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+
+    return types.none(), emit
+
+
+@inlined
+def added_diagonal(ws: NativeWorkspace, i: int) -> Value:
+    return ws.diagonal[i] + ws.deltas[ws.kind[i]] * stiffness(ws, i)
+
+
+@inlined
+def least_pivot(ws: NativeWorkspace, i: int) -> Value:
+    """A pivot that is all but zero is raised to the primal δ, or to an inequality's if less."""
+    least = minimum(ws.deltas[0], ws.deltas[2]) if ws.kind[i] == 2 else ws.deltas[0]
+    return least * stiffness(ws, i)
+
+
+@portable
+def apply_signs(ws: NativeWorkspace, signs: Pointer, vector: Pointer) -> None:
+    for i in range(ws.n):
+        vector[i] *= signs[i]
+
+
+@inlined
+def reads_kept(ws: NativeWorkspace) -> bool:
+    return ws.job.kept != 0 and ws.job.column_count > 0
+
+
+@inlined
+def kept_factors(ws: NativeWorkspace, size: int) -> Pointer:
+    return rows_from(rows_at(ws, ws.job.kept), ws.group // ws.lane_count * size)

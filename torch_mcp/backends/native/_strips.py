@@ -1,0 +1,133 @@
+"""Eight numbers of a column at a time, so that dense code is written once.
+
+In one instance's column of floats a strip is eight entries, and the last one may be cut short. In
+a column of lanes it is one entry of eight instances. These functions exist only inside kernels.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+
+from ...compat._numba import cgutils
+from ._across import place, shuffle, transposed
+from ._lanes import (
+    FLOATS,
+    INT32,
+    INT64,
+    LANES,
+    ROWS,
+    VECTOR,
+    WIDTH,
+    Pointer,
+    call,
+    define,
+    define_twice,
+    load,
+    splat,
+    store,
+)
+
+_INDEX = types.int64
+
+
+def strip_length(column: Pointer) -> int:
+    raise NotImplementedError
+
+
+def strip(column: Pointer, start: int, stop: int) -> Any:
+    """The strip at `start`, with zeros from `stop` on."""
+    raise NotImplementedError
+
+
+def strip_beside(vector: Pointer, column: Pointer, start: int, stop: int) -> Any:
+    """The column's entries for a strip of `vector`. Lanes share the entries of plain floats."""
+    raise NotImplementedError
+
+
+def set_strip(column: Pointer, start: int, stop: int, values: Any) -> None:
+    raise NotImplementedError
+
+
+def zero_strip() -> Any:
+    raise NotImplementedError
+
+
+def strip_sum(column: Pointer, values: Any) -> Any:
+    """The sum of a strip's entries, as an entry of such a column."""
+    raise NotImplementedError
+
+
+def read_run(address: int, offsets: Any, count: int, buffer: Pointer) -> Any:
+    """`count` adjacent floats of each instance, from its own offset on. Lanes are gathered in
+    `buffer`, which needs seven spare rows.
+    """
+    raise NotImplementedError
+
+
+def _before(builder: ir.IRBuilder, start: Any, stop: Any) -> Any:
+    places = ir.VectorType(INT64, WIDTH)(list(range(WIDTH)))
+    return builder.icmp_signed("<", places, splat(builder, builder.sub(stop, start)))
+
+
+def _strip_at(builder: ir.IRBuilder, column: Pointer, start: Any) -> Any:
+    return builder.bitcast(builder.gep(column, [start]), VECTOR.as_pointer())
+
+
+def _load_floats(builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any) -> Any:
+    values = (
+        _strip_at(builder, column, start),
+        INT32(8),
+        _before(builder, start, stop),
+        VECTOR(None),
+    )
+    return call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", *values, result=VECTOR)
+
+
+def _store_floats(
+    builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any, lanes: Any
+) -> None:
+    values = lanes, _strip_at(builder, column, start), INT32(8), _before(builder, start, stop)
+    call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", *values, result=ir.VoidType())
+
+
+def _sum_floats(builder: ir.IRBuilder, _: Any, lanes: Any) -> Any:
+    for half in (4, 2, 1):
+        lanes = builder.fadd(
+            lanes, shuffle(builder, lanes, lanes, [i ^ half for i in range(WIDTH)])
+        )
+    return builder.extract_element(lanes, INT32(0))
+
+
+def _read_lanes(
+    builder: ir.IRBuilder, address: Any, offsets: Any, count: Any, buffer: Pointer
+) -> Any:
+    """Eight by eight transposes, which are several times as fast as gathers."""
+    runs = [
+        place(builder, address, builder.extract_element(offsets, INT32(i))) for i in range(WIDTH)
+    ]
+    with cgutils.for_range_slice(builder, INT64(0), count, INT64(WIDTH)) as (start, _):
+        rows = [_load_floats(builder, run, start, count) for run in runs]
+        for i, row in enumerate(transposed(builder, rows)):
+            store(builder, buffer, builder.add(start, INT64(i)), row)
+    return buffer
+
+
+define_twice(strip_length, _INDEX, (ROWS,), lambda *_: INT64(1), lambda *_: INT64(WIDTH))
+define_twice(read_run, ROWS, (_INDEX, LANES, _INDEX, ROWS), _read_lanes, place)
+define(zero_strip, LANES, (), lambda _: VECTOR(None))
+define(strip_sum, LANES, (ROWS, LANES), lambda builder, _, lanes: lanes)
+define(strip_sum, types.float64, (FLOATS, LANES), _sum_floats)
+define(strip, LANES, (ROWS, _INDEX, _INDEX), lambda builder, rows, i, _: load(builder, rows, i))
+define(strip, LANES, (FLOATS, _INDEX, _INDEX), _load_floats)
+define(
+    set_strip, types.none, (ROWS, _INDEX, _INDEX, LANES),
+    lambda builder, rows, i, _, lanes: store(builder, rows, i, lanes),
+)  # fmt: skip
+define(set_strip, types.none, (FLOATS, _INDEX, _INDEX, LANES), _store_floats)
+for _vector, _column, _emit in (
+    (ROWS, ROWS, lambda builder, _, rows, i, __: load(builder, rows, i)),
+    (FLOATS, FLOATS, lambda builder, _, *values: _load_floats(builder, *values)),
+    (ROWS, FLOATS, lambda builder, _, x, i, __: splat(builder, builder.load(builder.gep(x, [i])))),
+):
+    define(strip_beside, LANES, (_vector, _column, _INDEX, _INDEX), _emit)

@@ -1,0 +1,118 @@
+"""A problem in numbers: all that a backend needs to know of it."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from .._checks import Shape
+from ..problems._base import Block, Layout
+from .tapes._affine import Terms, affine_tape
+from .tapes._routine import Indices
+from .tapes._tape import Tape
+from .tracing._helpers import Helpers
+
+LIMITS = ("lower", "upper", "guess")
+
+
+@dataclass(frozen=True, eq=False)
+class CompiledProblem:
+    """It holds no function of the user's, so it can be pickled.
+
+    The tape takes z and the flat inputs. It computes `lower`, `upper` and `guess` in stage 0, `f`
+    and `costs` in stage 1 and `jacobian` in stage 2.
+    """
+
+    source: Tape | Terms | None  # terms are written as a tape when one is first needed
+    sizes: Sequence[int]  # of the inputs
+    pattern: tuple[Indices, Indices] | None  # of the Jacobian, row by row. None means dense
+    lower: NDArray[np.float64]  # NaN where a bound depends on the inputs
+    upper: NDArray[np.float64]
+    is_multiplier: NDArray[np.bool_]  # the variables that no one minimises over
+    player: Indices  # who owns each variable, with -1 for a shared multiplier
+    helpers: Helpers
+    layout: Layout
+    cost_count: int
+    affine: bool  # the Jacobian is known to be the same at every z
+    symmetric: bool  # the Jacobian is, once the multipliers' rows are negated
+    minimises: bool  # F is optimality conditions, so that negative curvature is unwanted
+    is_program: bool  # it has constraints, so that having no solution need not mean infeasible
+    sums_costs: bool = False  # F is the optimality conditions of the players' summed costs
+    corners: Literal["none", "convex", "mixed"] = "none"
+    obstacle: str = ""  # why there is no tape, where there is none
+    eager_operations: int = 0  # in the graphs, which PyTorch then runs
+    eager_size: int = 0  # their values that depend on z
+    # Of a sum of parameter blocks: those, the parameters' shapes, and the sparse ones' indices.
+    blocks: Sequence[Block] = ()
+    shapes: Mapping[str, Shape] = field(default_factory=dict)
+    patterns: Mapping[str, Indices] = field(default_factory=dict)
+    # Of a folded problem: where its variables are in the original z. Stage 3 computes that.
+    kept: Indices | None = None
+
+    @functools.cached_property
+    def size(self) -> int:
+        return len(self.lower)
+
+    @property
+    def entry_count(self) -> int:
+        return self.size**2 if self.pattern is None else len(self.pattern[0])
+
+    @property
+    def has_lower(self) -> NDArray[np.bool_]:
+        return self.lower != -np.inf
+
+    @property
+    def has_upper(self) -> NDArray[np.bool_]:
+        return self.upper != np.inf
+
+    @property
+    def constant_bounds(self) -> bool:
+        return not np.isnan([self.lower, self.upper]).any()
+
+    @functools.cached_property
+    def plain_bounds(self) -> bool:
+        """Constant, and fixing nothing."""
+        return bool((self.lower < self.upper).all())
+
+    @property
+    def quadratic(self) -> bool:
+        """F is a `QP`'s conditions, and the tape has no cost."""
+        return bool(self.blocks) and self.minimises
+
+    @property
+    def limits(self) -> dict[str, NDArray[np.float64]]:
+        """Of a sum of parameter blocks."""
+        return dict(zip(LIMITS, (self.lower, self.upper, np.zeros(self.size)), strict=True))
+
+    @property
+    def has_tape(self) -> bool:
+        return self.source is not None
+
+    @property
+    def terms(self) -> Terms | None:
+        return self.source if isinstance(self.source, Terms) else None
+
+    @functools.cached_property
+    def tape(self) -> Tape | None:
+        if isinstance(self.source, Terms):
+            return affine_tape(self.source, list(self.sizes), self.limits)
+        return self.source
+
+
+def is_symmetric(
+    pattern: tuple[Indices, Indices], sample: NDArray[np.float64], is_multiplier: NDArray[np.bool_]
+) -> bool:
+    """Judged by the entries at one random point. A wrong yes costs only speed, as every answer is
+    checked against the true matrix.
+    """
+    shape = (len(is_multiplier),) * 2
+    ones = scipy.sparse.csr_matrix((np.ones(len(sample)), pattern), shape)
+    if not np.isfinite(sample).all() or (ones != ones.T).nnz:
+        return False
+    signed = np.where(is_multiplier[pattern[0]], -sample, sample)
+    matrix = scipy.sparse.csr_matrix((signed, pattern), shape)
+    return not ((abs(matrix - matrix.T) - 1e-10 * abs(matrix)).data > 0).any()

@@ -1,0 +1,168 @@
+"""Which corners matter, found by putting each on its corner at random points.
+
+A corner's *weight* is the slope of the Lagrangian by its result. F jumps by twice the weight, so
+`relu(x) ** 2` needs nothing. No minimum lies on a corner whose weight makes it concave, as that of
+a least distance does.
+"""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ...compat._transforms import gradients
+from ...problems._base import Lagrangian
+from ._corners import PRIMITIVES, aten, list_corners
+from ._graph import Graph, Node, Ref
+
+# Each round has one set of parameters. Every `_GROUPS`-th corner is probed at the same points.
+_ROUNDS, _GROUPS, _POINTS = 8, 8, 12
+_SIGNED = 4  # parameters are positive in one of so many rounds
+_DECADES = 4.0  # sizes are drawn from this far on either side of 1
+_LEAK = 1e-3  # the least slope of a later corner, which must not hide an earlier one's weight
+_NOISE = 1e-13  # a weight this small beside the gradient has cancelled, as a softmax's shift does
+_MOST_ELEMENTS = 4_000_000  # held at once
+
+
+class Findings(NamedTuple):
+    jumping: list[Node]  # the corners at which F can jump
+    can_hold: bool  # whether some of them can be convex, and so hold a minimum
+    is_convex: bool  # whether all are while the parameters are positive, as weights in a cost are
+
+
+def find_corners(
+    graph: Graph, lagrangian: Lagrangian, non_negative: Tensor, fixed: dict[int, Tensor]
+) -> Findings:
+    """`non_negative` marks the values that are, and `fixed` has the masks and indices."""
+    corners = list_corners(graph)
+    if not corners:
+        return Findings([], False, True)
+    convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
+    generator, is_convex = torch.Generator().manual_seed(0), True
+    for count in range(_ROUNDS):
+        try:
+            found = _probe(graph, lagrangian, corners, non_negative, fixed, count, generator)
+        except (RuntimeError, IndexError):  # the point is outside the function's domain
+            continue
+        convex, concave, met = convex | found[0], concave | found[1], met | found[2]
+        is_convex &= bool(count % _SIGNED or not found[1].any())
+        if convex.any() and (convex | concave).all():
+            break
+    convex |= ~met
+    jumping = list(itertools.compress(corners, convex | concave))
+    return Findings(jumping, bool(convex.any()), is_convex)
+
+
+def _probe(
+    graph: Graph,
+    lagrangian: Lagrangian,
+    corners: list[Node],
+    non_negative: Tensor,
+    fixed: dict[int, Tensor],
+    count: int,
+    generator: torch.Generator,
+) -> Tensor:
+    """For each corner, whether it was seen convex, concave, and at all."""
+
+    def uniform(*shape: int) -> Tensor:
+        return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+    def draw(shape: Sequence[int], size: Tensor, is_signed: Any) -> Tensor:
+        return size * (uniform(*shape) - 0.5 * is_signed)
+
+    def sizes(*shape: int) -> Tensor:
+        return 10 ** (_DECADES * (2 * uniform(*shape) - 1) ** 3)
+
+    groups = min(_GROUPS, len(corners))
+    points, is_signed = groups * _POINTS, count % _SIGNED > 0
+    values = draw(
+        (points, len(non_negative)), sizes(points, 1), ~non_negative * (uniform(points, 1) < 0.8)
+    )
+    inputs = [
+        fixed[i]
+        if i in fixed
+        else draw(ref.shape, sizes() if count > 1 else torch.ones(()), is_signed)
+        for i, ref in enumerate(graph.inputs[2:])
+    ]
+    share = uniform(points) * 1.3  # of an operation's elements that are put on their corners
+    group = torch.arange(points) % groups
+    masks = [
+        (uniform(*node.result.shape, points) < share * (group == j % groups)).movedim(-1, 0)
+        for j, node in enumerate(corners)
+    ]
+
+    def at(values: Tensor, *masks: Tensor) -> Tensor:
+        return _weigh(
+            graph, lagrangian, corners, [values[: lagrangian.own], values, *inputs], masks
+        )
+
+    chunk = max(1, _MOST_ELEMENTS // sum(node.size for node in graph.nodes))
+    return torch.func.vmap(at, chunk_size=chunk)(values, *masks).any(0)
+
+
+def _weigh(
+    graph: Graph,
+    lagrangian: Lagrangian,
+    corners: list[Node],
+    inputs: list[Tensor],
+    masks: Sequence[Tensor],
+) -> Tensor:
+    """An argument is changed where it is made, so that `x * x.abs()` sees it twice."""
+    varying, numbers = graph.varying(), {node.result.index: j for j, node in enumerate(corners)}
+    moves: dict[int, list[tuple[Tensor, Any]]] = {}
+
+    def note(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if node.op in PRIMITIVES and (j := numbers.get(node.result.index)) is not None:
+            is_norm = node.op is aten.linalg_vector_norm.default
+            mask = masks[j][..., None] if is_norm else masks[j]
+            others = (0.0,) if is_norm or len(args) == 1 else args[::-1]
+            for ref, other in zip(node.args, others, strict=False):
+                is_free = isinstance(ref, Ref) and ref.index in varying
+                if is_free and (is_norm or ref.shape == mask.shape):
+                    moves.setdefault(ref.index, []).append((mask, other))
+                    break
+        return node.op(*args, **kwargs)
+
+    def moved(ref: Ref | None, value: Any) -> Any:
+        for mask, other in moves.get(ref.index, ()) if ref else ():
+            value = torch.where(mask, other, value)
+        return value
+
+    def total(shift: Tensor, *nudges: Tensor) -> tuple[Tensor]:
+        def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            result = node.op(*args, **kwargs)
+            if isinstance(result, tuple | list):
+                return [moved(*pair) for pair in zip(node.outputs, result, strict=True)]
+            if node.op in PRIMITIVES and (j := numbers.get(node.result.index)) is not None:
+                result = result + _sign(node) * nudges[j] + _leak(node, args, result)
+            return moved(node.outputs[0], result)
+
+        own = moved(graph.inputs[0], inputs[0]) + shift
+        costs, constraints = graph.run([own, *inputs[1:]], apply)
+        return (lagrangian.total(costs, constraints, inputs[1]),)
+
+    costs, constraints = graph.run(inputs, note)
+    is_defined = lagrangian.total(costs, constraints, inputs[1]).isfinite()
+    zeros = (torch.zeros(x.shape, dtype=torch.float64) for x in (inputs[0], *masks))
+    forces, *weights = gradients(total, *zeros)
+    noise = _NOISE * forces.abs().nan_to_num(0, 0).max()
+    found = []
+    for weight, mask in zip(weights, masks, strict=True):
+        seen = weight > noise, weight < -noise, is_defined
+        found.append(torch.stack([(mask & x).any() for x in seen]))
+    return torch.stack(found, 1) & is_defined
+
+
+def _leak(node: Node, args: tuple[Any, ...], result: Tensor) -> Tensor:
+    """Zero, with a slope where PyTorch has none: for the loser of a pair, and at a norm's apex."""
+    if node.op in (aten.maximum.default, aten.minimum.default):
+        inner = args[0] + args[1]
+    else:
+        inner = (result == 0) * (args[0] if node.op is aten.abs.default else args[0].sum(1))
+    return _LEAK * (inner - inner.detach())
+
+
+def _sign(node: Node) -> float:
+    return -1.0 if node.op is aten.minimum.default else 1.0

@@ -1,0 +1,399 @@
+"""A problem's functions as graphs, with everything that they capture accounted for."""
+
+import functools
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+
+from ...compat._pytorch import is_transformed, plain_copy
+from ...problems._base import Layout, Problem, Term, to_float64
+from ...problems._sparse import SparseMatrix
+from . import _captured
+from ._captured import Captured, Found, Opaque, Path
+from ._constants import Constants
+from ._corners import has_corners
+from ._graph import Graph, Recorder, ValueDependence
+from ._helpers import Helpers
+from ._jumps import not_lifted
+from ._promotion import Promotion
+from ._roles import Role
+
+CPU = torch.device("cpu")
+
+
+def survey(problem: Problem) -> tuple[Found, dict[int, Tensor]]:
+    """What the problem can reach, and plain stand-ins for tensors inside a running transform."""
+    found = _captured.find_paths(problem)
+    stand_ins = {key: plain_copy(item) for key, (item, _) in found.items() if is_transformed(item)}
+    return found, stand_ins
+
+
+class Trace(Opaque):
+    """F, the bounds and the guess of one instance, as pure functions of flat float64 inputs.
+
+    The inputs are the declared parameters (a sparse one's values), then the live captured tensors.
+
+    Attributes:
+        graphs: one for each of the `terms`. It takes the term's values, then the inputs, of which
+            those with a row for each step are cut down to one if the term has steps.
+        kinds: the parameters that the functions receive as booleans or integers.
+        obstacle: why there are no graphs, where they were wanted. A sum of blocks needs none.
+        samples: what `sample` gave when the trace was new.
+        stops_gradient: whether F may differ from the gradient of the costs.
+        jumps: the operations that may make F jump, each with the user's line.
+        cornered: for each term of F that may have a corner, the graph of its Lagrangian's parts.
+        corners: whether those that were lifted are all convex, for positive parameters.
+        helpers: the variables that lifting adds to z. `original` is then the trace without them.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        patterns: Mapping[str, Tensor],
+        kinds: Mapping[str, torch.dtype],
+        found: Found,
+        stand_ins: dict[int, Tensor],
+        elastic: float | None = None,
+        obstacle: str = "",
+    ) -> None:
+        self.elastic, self.constants = elastic, Constants()
+        self.problem, self.patterns, self.kinds = problem, patterns, kinds
+        self.sizes = [
+            patterns[name].shape[1] if name in patterns else math.prod(shape)
+            for name, shape in problem.params.items()
+        ]
+        self._stand_ins = stand_ins
+        params = self.example(seed=0)
+        with Promotion(CPU, stand_ins), Recorder([]):
+            self.layout: Layout = problem._layout(*self.arguments(params))
+        self.terms = [
+            replace(term, function=lambda *x, upper=term.function: self.capped(upper(*x)))
+            if term.output == "upper" and elastic
+            else term
+            for term in problem._terms(self.layout, patterns)
+        ]
+        self._horizons = {
+            i: shape[0]
+            for i, (name, shape) in enumerate(problem.params.items())
+            if name in problem._stepped()
+        }
+        self.graphs: list[Graph] | None = None
+        self.obstacle, self.met_numpy = obstacle, False
+        self.samples: list[Tensor] = []
+        self.sampling_time = 0.0
+        self.stops_gradient = False
+        self.cornered: dict[int, Graph] = {}
+        self.helpers = Helpers.alike(Role.NONE, self.layout.size)
+        self.original: Trace | None = None
+        self.corners: Literal["none", "convex", "mixed"] = "none"
+        paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")
+        self.cost_count = 1 + max(paying, default=-1)
+        if problem._blocks() is None:
+            self._record(found, params)
+        else:  # its parameters are all that it reads
+            self.jumps: list[str] = []
+            self.live: list[Captured] = []
+            self.folded: list[Captured] = []
+            self.live_examples: list[Tensor] = []
+
+    def again(self, found: Found, stand_ins: dict[int, Tensor], obstacle: str = "") -> "Trace":
+        """Of the problem as it is now."""
+        options = self.elastic, obstacle or self.obstacle
+        return Trace(self.problem, self.patterns, self.kinds, found, stand_ins, *options)
+
+    def is_like(self, other: "Trace") -> bool:
+        """Whether the two differ at most in which live tensors they read."""
+        mine, theirs = ((t.layout, [c.shape for c in t.live]) for t in (self, other))
+        pairs = zip(self.graphs or (), other.graphs or (), strict=False)
+        is_whole = len(self.graphs or ()) == len(other.graphs or ())
+        return mine == theirs and is_whole and all(a.is_like(b) for a, b in pairs)
+
+    @property
+    def size(self) -> int:
+        """Of z, with any helpers."""
+        return len(self.helpers.role)
+
+    def capped(self, upper: Tensor) -> Tensor:
+        """The upper bounds of z, with `elastic` for the inequalities' multipliers."""
+        if self.elastic is None:
+            return upper
+        names = self.problem._inequalities
+        first = min(part.start for part in self.layout.parts if part.name in names)
+        caps = torch.full(
+            (len(upper) - first,), self.elastic, dtype=upper.dtype, device=upper.device
+        )
+        return torch.cat([upper[:first], caps])
+
+    def example(self, seed: int) -> list[Tensor]:
+        generator = torch.Generator().manual_seed(seed)
+        return [
+            0.1 + 0.8 * torch.rand(n, generator=generator, dtype=torch.float64) for n in self.sizes
+        ]
+
+    def example_point(self, seed: int) -> Tensor:
+        generator = torch.Generator().manual_seed(1000 + seed)
+        return 0.1 + 0.8 * torch.rand(self.size, generator=generator, dtype=torch.float64)
+
+    def second_example(self) -> list[Tensor]:
+        """z and the inputs, at other values than were recorded."""
+        params = self.example(1)[: len(self.problem.params)]
+        return [self.example_point(1), *params, *self.live_examples]
+
+    def arguments(self, flat: Sequence[Tensor], one_step: bool = False) -> list[Any]:
+        """Flat inputs as the user's functions expect them."""
+        arguments: list[Any] = []
+        for i, (name, shape) in enumerate(self.problem.params.items()):
+            if name in self.patterns:
+                rows, columns = self.constants.on(flat[i].device, self.patterns[name])
+                arguments.append(SparseMatrix(rows, columns, flat[i], shape))
+            else:
+                value = flat[i].reshape(shape[one_step and i in self._horizons :])
+                arguments.append(value.to(self.kinds[name]) if name in self.kinds else value)
+        return arguments
+
+    def continuous(self) -> list[bool]:
+        """For each input, whether the functions can have a derivative by it."""
+        return [name not in self.kinds for name in self.problem.params] + [True] * len(self.live)
+
+    def stepped(self, term: Term) -> dict[int, int]:
+        """The inputs of which the term takes one row at a time, each with its number of rows."""
+        return {} if term.steps is None else self._horizons
+
+    def at_first_place(self, term: Term, z: Tensor, *flat: Tensor) -> list[Tensor]:
+        """What the term's graph takes there."""
+        inputs = list(flat)
+        for i, rows in self._rows(term, flat).items():
+            inputs[i] = rows[0]
+        return [_readable(term, z, flat)[term.reads[0]], *inputs]
+
+    def function(self, z: Tensor, *flat: Tensor) -> Tensor:
+        return self._add_up("f", z, flat)
+
+    def costs(self, z: Tensor, *flat: Tensor) -> Tensor:
+        """Each player's, where the problem has players."""
+        return self._add_up("costs", z, flat)[: self.cost_count] if self.cost_count else z[:0]
+
+    def bounds(self, z: Tensor, *flat: Tensor) -> tuple[Tensor, Tensor]:
+        """Only the device of `z` is read."""
+        return self._add_up("lower", z, flat), self._add_up("upper", z, flat)
+
+    def limits(self, z: Tensor, *flat: Tensor) -> tuple[Tensor, ...]:
+        """The bounds and the guess."""
+        return *self.bounds(z, *flat), self._add_up("guess", z, flat)
+
+    def eager(self, k: int, values: Tensor, *flat: Tensor) -> Tensor:
+        """Term k at one place, from the user's own code."""
+        tensors = [captured.read(self.problem) for captured in self.live]
+        swaps = dict(zip(map(id, tensors), self._live_values(flat), strict=True))
+        with Promotion(values.device, swaps):
+            return self._call(self.terms[k], values, flat)
+
+    def replay(self, k: int, values: Tensor, *flat: Tensor) -> Tensor:
+        """Term k at one place, from its graph if there is one."""
+        if self.graphs is None:
+            return self.eager(k, values, *flat)
+        return self.run(self.graphs[k], values, *flat)[0]
+
+    def read_live(self) -> list[Tensor] | None:
+        """The live tensors as they are now, or None if the problem must be traced again."""
+        tensors = [captured.read(self.problem) for captured in (*self.live, *self.folded)]
+        if any(tensor is None for tensor in tensors):
+            return None
+        return tensors[: len(self.live)]  # type: ignore[return-value]
+
+    def _call(self, term: Term, values: Tensor, flat: Sequence[Tensor]) -> Tensor:
+        return term.function(values, *self.arguments(flat, one_step=term.steps is not None))
+
+    def _live_values(self, flat: Sequence[Tensor]) -> list[Tensor]:
+        values = flat[len(self.problem.params) :]
+        return [v.reshape(captured.shape) for v, captured in zip(values, self.live, strict=True)]
+
+    def at_every_place(
+        self, k: int, function: Callable[..., Any], z: Tensor, flat: Sequence[Tensor]
+    ) -> Any:
+        """`function` of what `replay` takes, stacked over the places of term k."""
+        term = self.terms[k]
+        values = _readable(term, z, flat)[self.constants.on(z.device, term.reads)]
+        rows = self._rows(term, flat)
+        dims = (0, *(0 if i in rows else None for i in range(len(flat))))
+        return torch.func.vmap(function, dims)(
+            values, *(rows.get(i, x) for i, x in enumerate(flat))
+        )
+
+    def run(self, graph: Graph, values: Tensor, *flat: Tensor) -> list[Tensor]:
+        inputs = [values, *flat[: len(self.problem.params)], *self._live_values(flat)]
+        return graph.replay(inputs, values.device)
+
+    def _rows(self, term: Term, flat: Sequence[Tensor]) -> dict[int, Tensor]:
+        """Of each input that is taken a row at a time, the row for each of the term's places."""
+        rows = {}
+        for i, count in self.stepped(term).items():
+            assert term.steps is not None
+            steps = self.constants.on(flat[i].device, term.steps)
+            rows[i] = flat[i].reshape(count, flat[i].numel() // count)[steps]
+        return rows
+
+    def _add_up(self, output: str, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
+        chosen = {k: term for k, term in enumerate(self.terms) if term.output == output}
+        for k, term in chosen.items():
+            if term.steps is None:
+                return self.replay(k, z[: term.reads.shape[1]], *flat)
+        results = torch.cat([self._everywhere(k, z, flat).flatten() for k in chosen])
+        writes = torch.cat(
+            [self.constants.on(z.device, t.writes).flatten() for t in chosen.values()]
+        )
+        total = torch.zeros(1 + len(z), dtype=z.dtype, device=z.device)
+        return total.index_add(0, 1 + writes, results)[1:]
+
+    def _everywhere(self, k: int, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
+        term = self.terms[k]
+        if not term.carries:
+            return self.at_every_place(k, functools.partial(self.replay, k), z, flat)
+        first = self.constants.on(z.device, term.reads)[0]
+        results, rows = [_readable(term, z, flat)[first]], self._rows(term, flat)
+        for t in range(len(term.reads)):
+            current = (rows[i][t] if i in rows else x for i, x in enumerate(flat))
+            results.append(self.replay(k, results[-1][: term.reads.shape[1]], *current))
+        return torch.stack(results[1:])
+
+    def _record(self, found: Found, params: list[Tensor]) -> None:
+        originals = {id(copy): found[key][0] for key, copy in self._stand_ins.items()}
+
+        def paths(tensor: Tensor) -> list[Path]:
+            return found.get(id(originals.get(id(tensor), tensor)), (None, []))[1]
+
+        def is_live(tensor: Tensor) -> bool:
+            in_module = any(path[-2:-1] == ((True, "_buffers"),) for path in paths(tensor))
+            learned = tensor.requires_grad or isinstance(tensor, nn.Parameter)
+            return tensor.is_floating_point() and (learned or in_module or id(tensor) in originals)
+
+        promotion = Promotion(CPU, self._stand_ins)
+
+        point, width = self.example_point(seed=0), 1 + len(params)
+        inputs = [x for term in self.terms for x in self.at_first_place(term, point, *params)]
+
+        def promoted(*tensors: Tensor) -> list[Tensor]:
+            outputs = []
+            for k, term in enumerate(self.terms):
+                values, *flat = tensors[k * width : (k + 1) * width]
+                promotion.stops_gradient = False
+                with promotion:
+                    output = self._call(term, values, flat)
+                if promotion.stops_gradient and term.output == "f":
+                    self.terms[k], self.stops_gradient = replace(term, mirrors=False), True
+                outputs.append(output.clone())
+            return outputs
+
+        def record(function: Callable[..., list[Tensor]]) -> tuple[Recorder, list[Tensor]]:
+            copies = [tensor.clone() for tensor in inputs]
+            with torch.no_grad(), Recorder(copies, is_live) as recorder:
+                return recorder, function(*copies)
+
+        try:
+            if self.obstacle:
+                raise NotImplementedError(self.obstacle)
+            recorder, outputs = record(torch.func.functionalize(promoted))
+            graph = recorder.graph(outputs)
+            self.graphs = [
+                replace(
+                    graph.only(slice(k, k + 1)),
+                    inputs=graph.inputs[k * width : (k + 1) * width] + graph.inputs[len(inputs) :],
+                )
+                for k in range(len(self.terms))
+            ]
+        except ValueDependence:
+            raise
+        except (RuntimeError, NotImplementedError) as error:
+            self.obstacle = str(error).splitlines()[0]
+        if self.graphs is None:
+            promotion = Promotion(CPU, self._stand_ins)
+            try:
+                recorder, _ = record(promoted)
+            except RuntimeError as error:
+                error.args = (
+                    f"{error}\nRaised while tracing the problem, on one instance of example values."
+                    " Inside a problem, take derivatives with torch.func, not torch.autograd.",
+                )
+                raise
+
+        graphs = self.graphs or [
+            Graph(recorder.inputs[k * width :], recorder.nodes, []) for k in range(len(self.terms))
+        ]
+        self.jumps = list(dict.fromkeys(jump for g in graphs for jump in recorder.jumps(g)))
+        suspects = {t.lagrangian for t, g in zip(self.terms, graphs, strict=True) if has_corners(g)}
+        suspects -= {None}
+        if suspects and self.graphs is None:
+            self.jumps.append(
+                not_lifted("a function cannot be traced, as a custom Function cannot")
+            )
+
+        def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:
+            return Captured(
+                paths(tensor), None if paths(tensor) else tensor, tensor.shape, snapshot
+            )
+
+        self.live = [describe(tensor, None) for tensor in recorder.live]
+        sparse = [(tensor, tensor.clone()) for tensor in promotion.sparse.values()]
+        self.folded = [describe(*pair) for pair in recorder.folded + sparse]
+        self.sizes += [tensor.numel() for tensor in recorder.live]
+        self.live_examples = [to_float64(t.detach(), CPU).flatten() for t in recorder.live]
+        self.met_numpy = recorder.met_numpy or promotion.met_numpy
+        for k, term in enumerate(self.terms if self.graphs else ()):
+            if term.output == "f" and term.lagrangian in suspects:
+                first = inputs[k * width : (k + 1) * width]
+                self.cornered[k] = self._record_parts(term, first, recorder.live)
+
+    def _record_parts(self, term: Term, inputs: list[Tensor], live: list[Tensor]) -> Graph:
+        """It takes the own variables, then what the term's graph takes."""
+        lagrangian = term.lagrangian
+        assert lagrangian is not None
+
+        def parts(own: Tensor, values: Tensor, *flat: Tensor) -> list[Tensor]:
+            with Promotion(CPU, self._stand_ins):
+                arguments = self.arguments(flat, one_step=term.steps is not None)
+                return [x.clone() for x in lagrangian.parts(own, values, *arguments)]
+
+        copies = [tensor.clone() for tensor in (inputs[0][: lagrangian.own], *inputs)]
+        with torch.no_grad(), Recorder([*copies, *live], keeps_detach=True) as recorder:
+            return recorder.graph(torch.func.functionalize(parts)(*copies))
+
+    def sample(self) -> list[Tensor]:
+        """Each term from the user's code, at a second point. It is empty outside its domain."""
+        example, found = self.second_example(), []
+        for k, term in enumerate(self.terms if self.graphs else ()):
+            inputs = [tensor.clone() for tensor in self.at_first_place(term, *example)]
+            try:
+                with torch.no_grad():
+                    found.append(self.eager(k, *inputs))
+            except torch.linalg.LinAlgError:
+                found.append(torch.empty(0))
+        return found
+
+    def check(self) -> None:
+        """Values can leave a tensor unseen, so compare with the user's code at a second point."""
+        start, example = time.monotonic(), self.second_example()
+        self.samples = self.sample()
+        self.sampling_time = time.monotonic() - start
+        for k, expected in enumerate(self.samples):
+            inputs = self.at_first_place(self.terms[k], *example)
+            if len(expected) and not agree(self.replay(k, *inputs), expected):
+                raise ValueDependence(
+                    "The problem gives different values when called again: it keeps state, or "
+                    "reads a tensor's value in Python. Make it a pure function, and use "
+                    "torch.where for branches."
+                )
+
+
+def _readable(term: Term, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
+    return torch.cat([z, *flat[term.source :][:1]])
+
+
+def agree(found: Tensor, expected: Tensor) -> bool:
+    finite = expected.isfinite()
+    scale = float(expected[finite].abs().max()) if finite.any() else 0.0
+    return torch.allclose(found[finite], expected[finite], rtol=1e-6, atol=1e-9 * scale + 1e-12)

@@ -1,0 +1,141 @@
+"""The gradient of `-weights @ F(z)` by the inputs, from a tape or from a sum of parameter blocks.
+
+An input that all instances share gets the sum. The weights of an unsolved instance are zero.
+"""
+
+import functools
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from ..backends._memory import CHUNK_BYTES
+from ..backends.linalg._outer import Outer, outer_sums
+from ..backends.tensor._evaluators import Runner
+from ..compiler._problem import CompiledProblem
+from ..compiler.tapes._pullback import Pullback
+from ..problems._base import Block
+from ..runtime._backends import Backends
+
+# From z, the weights, the inputs and, unless all are, who is solved.
+Product = Callable[[Tensor, Tensor, list[Tensor], Tensor | None], list[Tensor | None]]
+_GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are summed
+
+
+def compiled_product(
+    backends: Backends, wanted: tuple[bool, ...], device: torch.device
+) -> Product | None:
+    def make() -> Product | None:
+        problem = backends.compiled
+        if problem.blocks:
+            return _Blocks(problem, wanted, device)
+        if problem.tape is None or not problem.constant_bounds:
+            return None
+        pullback = backends.model.pullback(wanted)
+        runner = pullback and backends.runner(pullback.tape, device)
+        return _Taped(pullback, runner, wanted) if pullback and runner else None
+
+    return backends.once((wanted, device), make)
+
+
+class _Taped:
+    def __init__(self, pullback: Pullback, runner: Runner, wanted: tuple[bool, ...]) -> None:
+        outputs, self._matrices, self._runner = pullback.tape.outputs, pullback.matrices, runner
+        self._chosen = {i: f"gradient{i}" for i, is_wanted in enumerate(wanted) if is_wanted}
+        unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
+        self._names = [name for name in outputs if name not in unwanted]
+        each = 8 * sum(len(outputs[name]) for name in self._names) + runner.bytes_per_instance
+        self._step = max(1, _GRADIENT_BYTES // (each + 1))
+
+    def __call__(
+        self, z: Tensor, weights: Tensor, inputs: list[Tensor], solved: Tensor | None
+    ) -> list[Tensor | None]:
+        if z.shape[0] > self._step:
+            chunks = []
+            for rows in (slice(k, k + self._step) for k in range(0, len(z), self._step)):
+                own = [x if len(x) == 1 else x[rows] for x in inputs]
+                chunks.append(
+                    self(z[rows], weights[rows], own, solved if solved is None else solved[rows])
+                )
+            return [_join(parts, len(x)) for x, *parts in zip(inputs, *chunks, strict=True)]
+        results = self._runner([z, weights, *inputs], self._names, 3)
+        if solved is not None:
+            results = [result.masked_fill_(~solved[:, None], 0.0) for result in results]
+        found = dict(zip(self._names, results, strict=True))
+        return [
+            self._gradient(i, x, found) if i in self._chosen else None for i, x in enumerate(inputs)
+        ]
+
+    def _gradient(self, i: int, x: Tensor, found: dict[str, Tensor]) -> Tensor:
+        if (gradient := found.get(self._chosen[i])) is None:
+            gradient = torch.zeros_like(x)
+        elif gradient.shape[0] > x.shape[0]:
+            gradient = gradient.sum(0, keepdim=True)
+        for j, matrix in enumerate(self._matrices):
+            if matrix.store == i:
+                left = found[f"left{j}"].reshape(len(x), -1, matrix.rows)
+                right = found[f"right{j}"].reshape(len(x), -1, matrix.columns)
+                positions = matrix.positions(functools.partial(torch.arange, device=x.device))
+                gradient.index_add_(1, positions.flatten(), (left.mT @ right).flatten(1))
+        return gradient
+
+
+def _join(pieces: list[Tensor], batch: int) -> Tensor | None:
+    if pieces[0] is None:
+        return None
+    return torch.cat(pieces).sum(0, keepdim=True) if batch == 1 else torch.cat(pieces)
+
+
+class _Blocks:
+    def __init__(
+        self, problem: CompiledProblem, wanted: tuple[bool, ...], device: torch.device
+    ) -> None:
+        self._problem, self._wanted = problem, wanted
+        self._patterns = {
+            name: torch.as_tensor(x, device=device) for name, x in problem.patterns.items()
+        }
+
+    def __call__(
+        self, z: Tensor, weights: Tensor, inputs: list[Tensor], solved: Tensor | None
+    ) -> list[Tensor | None]:
+        z = z if solved is None else z.where(solved[:, None], 0.0)
+        triples = zip(self._problem.shapes, inputs, self._wanted, strict=True)
+        return [
+            self._gradient(name, x.shape[0], z, weights) if is_wanted else None
+            for name, x, is_wanted in triples
+        ]
+
+    def _gradient(self, name: str, count: int, z: Tensor, weights: Tensor) -> Tensor:
+        own, shape = (
+            [b for b in self._problem.blocks if b.parameter == name],
+            self._problem.shapes[name],
+        )
+        if len(shape) == 1:
+            rows = weights.narrow(1, own[0].row, shape[0])
+            return (rows if count > 1 else rows.sum(0, keepdim=True)) * -own[0].factor
+        terms = [_outer(block, z, weights) for block in own]
+        if name in self._patterns:
+            return _at_entries([term.sides(*shape) for term in terms], self._patterns[name], count)
+        if count > 1:
+            return outer_sums(terms, *shape)
+        lefts, rights = zip(*(term.sides(*shape) for term in terms), strict=True)
+        return (torch.cat(lefts).T @ torch.cat(rights)).view(1, -1)
+
+
+def _outer(block: Block, z: Tensor, weights: Tensor) -> Outer:
+    assert block.column is not None
+    if block.transposed:
+        return Outer(-block.factor, z, block.column, weights, block.row)
+    return Outer(-block.factor, weights, block.row, z, block.column)
+
+
+def _at_entries(sides: list[tuple[Tensor, Tensor]], pattern: Tensor, count: int) -> Tensor:
+    """The sum of outer products at a sparse matrix's entries, for `count` instances or one."""
+    total = sides[0][0].new_zeros(count, pattern.shape[1])
+    step = 1 + CHUNK_BYTES // (1 + 32 * pattern.shape[1])
+    for start in range(0, len(sides[0][0]), step):
+        rows = slice(start, start + step)
+        for left, right in sides:
+            terms = left[rows].index_select(1, pattern[0]) * right[rows].index_select(1, pattern[1])
+            total[rows if count > 1 else 0] += terms if count > 1 else terms.sum(0)
+    return total

@@ -1,0 +1,126 @@
+"""A call, with all that does not depend on its tensors' values worked out beforehand."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends.linalg._outer import outer_kernel
+from ..compat._pytorch import AUTOGRAD, PLAIN, TRANSFORMED, derivative_mode
+from ..derivatives._autograd import Solve, TransformedSolve
+from ..derivatives._linearization import linear_schedule
+from ..derivatives._products import compiled_product
+from ..results._solution import Solution
+from ..results._status import Status
+from ..runtime._call import Call
+from ..runtime._choice import Request
+from ..runtime._methods import step_rule
+from ..runtime._run import Settings
+from ..runtime._schedule import Schedule
+from ..runtime._strategies import Trait, solving
+from ._batch import Outline
+from ._report import report
+
+# Above the first tol, only a gradient needs the exact active set. The second usually shows it.
+_LOOSE, _SETTLED = 1e-5, 1e-8
+
+
+class Choices(NamedTuple):
+    """The layer's options."""
+
+    tol: float
+    max_iterations: int
+    smoothing: float
+    method: Any
+    backend: Request
+    on_failure: str
+    verbose: bool
+
+
+class PreparedCall:
+    """For the batches that have one `Outline`."""
+
+    def __init__(self, outline: Outline, choices: Choices) -> None:
+        self.outline, self._choices = outline, choices
+        self.model, self._layout = outline.backends.model, outline.backends.compiled.layout
+        self._plans: dict[bool, tuple[Schedule, Settings]] = {}
+
+    def __call__(self, inputs: Sequence[Tensor], start: Tensor | None = None) -> Solution:
+        outline, mode = self.outline, derivative_mode(inputs)
+        call, shape = Call(*self._plan(mode != PLAIN), mode != PLAIN), outline.shape
+        if mode == PLAIN:
+            z, objective = call.forward(shape, start, inputs)
+        elif mode == AUTOGRAD:
+            z, objective = Solve.apply(call, shape, start, *inputs)
+        else:
+            z, objective, instances = TransformedSolve.apply(call, shape, start, *inputs)
+        words = call.results
+        columns = (
+            words[0, ...],
+            words[1, ...],
+            words[2, ...],
+            words[3, ...],
+            words[4, ...].view(np.float64),
+        )
+        fields = list(map(torch.from_numpy, columns))
+        if not z.is_cpu:
+            fields = [x.to(z.device) for x in fields]
+        if mode == TRANSFORMED:  # `vmap` may have made the batch larger
+            fields = [x.reshape(-1)[instances.reshape(-1)].reshape(shape) for x in fields]
+        status, iterations, certificate, doubts, residual = fields
+        if z.shape[-1] != self._layout.size:
+            z = z[..., : self._layout.size].contiguous()
+        if outline.dtype is not torch.float64:
+            z, residual = _cast(z, status, outline.dtype), residual.to(outline.dtype)
+            objective = None if objective is None else _cast(objective, status, outline.dtype)
+        solution = Solution(
+            z, status, residual, iterations, self._layout.parts, certificate, objective, doubts
+        )
+        if call.unsettled and self._choices.on_failure != "ignore":
+            raises = self._choices.on_failure == "raise"
+            report(
+                columns[0].ravel(), columns[3].ravel(), shape, solution, raises, self.model.jumps
+            )
+        return solution
+
+    def build_all(self, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> None:
+        """Compile whatever such a call, and its backward pass, could need."""
+        backends, device, batch = self.outline.backends, self.outline.device, self.outline.size
+        schedules = [self._plan(is_wanted)[0] for is_wanted in {False, any(wanted)}]
+        if any(wanted):
+            kinds = {False, schedules[0].rows[0].on == "condensed"}
+            schedules += [linear_schedule(schedules[0], True, False, kind, False) for kind in kinds]
+            compiled_product(backends, wanted, device)
+            for count in (1, 2) if backends.compiled.blocks and device.type == "cpu" else ():
+                outer_kernel(count)
+        for schedule in schedules:
+            schedule.prepare(batch, inputs, not self._choices.smoothing)
+
+    def _plan(self, differentiable: bool) -> tuple[Schedule, Settings]:
+        if differentiable not in self._plans:
+            (backends, _, _, device, precision, start), choices = self.outline, self._choices
+            tol, most, smoothing, method, request, on_failure, verbose = choices
+            is_loose, rule = (
+                tol > _LOOSE and not differentiable,
+                step_rule(method, tol, Trait.WARM in start),
+            )
+            traits = backends.choice.traits(request, device, smoothing) | start
+            traits |= Trait(0) if is_loose else Trait.EXACT
+            key = traits, type(rule), rule, request, device, verbose
+            schedule = backends.once(
+                key, lambda: Schedule(backends, solving(traits, rule), request, device)
+            )
+            goal = tol if is_loose or rule else min(tol, _SETTLED)
+            settings = Settings(
+                tol, precision, smoothing, most, goal, verbose, on_failure != "ignore"
+            )
+            self._plans[differentiable] = schedule, settings
+        return self._plans[differentiable]
+
+
+def _cast(x: Tensor, status: Tensor, dtype: torch.dtype) -> Tensor:
+    """What is unsolved stays finite in any dtype."""
+    largest, solved = torch.finfo(dtype).max, status[..., None] <= int(Status.SOLVED_TO_ROUNDING)
+    return x.where(solved, x.clamp(-largest, largest)).to(dtype)

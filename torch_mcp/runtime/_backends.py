@@ -1,0 +1,92 @@
+"""A compiled problem's backends, each of which is built on first use."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..backends._job import Backend
+from ..backends._memory import memory_limit
+from ..backends._structure import Structure
+from ..backends.cuda import _launch
+from ..backends.functions._taped import TapeRunner
+from ..backends.linalg._condensed import shares_matrices
+from ..backends.native._tables import Seat
+from ..backends.tensor._backend import TensorBackend
+from ..backends.tensor._evaluators import (
+    Evaluator,
+    FuncEvaluator,
+    Runner,
+    TapeEvaluator,
+    TermsEvaluator,
+)
+from ..compiler._model import Model
+from ..compiler.tapes._tape import Tape
+from ..compiler.tracing._captured import Opaque
+from ._build import build, build_condensed, build_folded
+from ._choice import Choice, Request
+from ._costs import condensed_lanes
+from ._points import Points
+
+T = TypeVar("T")
+
+
+class Backends(Opaque):
+    def __init__(self, model: Model) -> None:
+        self.model, self.compiled = model, model.compiled
+        self.structure, self.seats = Structure(self.compiled), list[Seat]()
+        self.choice = Choice(self.structure)
+        self._built: dict[object, Any] = {}
+
+    def once(self, key: object, make: Callable[[], T]) -> T:
+        """Threads may make the same thing at once, but all get the first that was finished."""
+        if key not in self._built:
+            self._built.setdefault(key, make())
+        return self._built[key]
+
+    def resolve(self, request: Request, batch: int, device: torch.device) -> Request:
+        return self.choice.name(batch, device) if request == "auto" else request
+
+    def get(self, request: Request, batch: int, device: torch.device) -> Backend:
+        name = self.resolve(request, batch, device)
+        return self.once((name, device), lambda: build(name, self.choice, self.evaluator, device))
+
+    def condensed(self, batch: int, inputs: Sequence[Tensor]) -> Backend:
+        assert self.choice.condensable
+        is_shared = shares_matrices(inputs, self.compiled.sizes[::2])
+        form = condensed_lanes(*self.choice.condensable, batch, is_shared)
+        return self.once(form, lambda: build_condensed(self.structure, *form))
+
+    def pivoting(self, backend: Backend, device: torch.device) -> Backend:
+        """Where instances go when `backend`'s fixed pivots fail them."""
+        if not isinstance(backend, TensorBackend):
+            return self.get(self.choice.pivoting(), 1, device)
+        fits = 32 * self.compiled.size**2 <= memory_limit(device) / 8
+        return self.get("dense", 1, device) if fits else backend
+
+    def folded(self, backend: Backend) -> Backend:
+        """A quicker stand-in for `backend`'s interior point loop, if there is one."""
+        if backend.name != "simd":
+            return backend
+        return self.once("folded", lambda: build_folded(self.model.folded)) or backend
+
+    def runner(self, tape: Tape, device: torch.device) -> Runner | None:
+        """What runs one of the model's tapes, if anything can."""
+        return self.once((id(tape), device), lambda: _runner(tape, device))
+
+    def evaluator(self, device: torch.device) -> Evaluator:
+        def make() -> Evaluator:
+            if self.compiled.terms is not None:
+                return TermsEvaluator(self.compiled, device)
+            runner = None if self.compiled.tape is None else self.runner(self.compiled.tape, device)
+            return FuncEvaluator(self.model, device) if runner is None else TapeEvaluator(runner)
+
+        return self.once(device, make)
+
+    def points(self, device: torch.device) -> Points:
+        return Points(self.structure, self.evaluator(device), device)
+
+
+def _runner(tape: Tape, device: torch.device) -> Runner | None:
+    return TapeRunner(tape) if device.type == "cpu" else _launch.runner(tape, device)

@@ -1,0 +1,105 @@
+"""Putting each backend together from its parts, or saying why it cannot be."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import torch
+
+from ..backends._job import Backend
+from ..backends._structure import Structure
+from ..backends.cuda import _cudss
+from ..backends.functions._dense import DenseQp, SharedDenseQp
+from ..backends.functions._sparse import SparseQp
+from ..backends.functions._taped import taped_function
+from ..backends.linalg import _klu_library
+from ..backends.linalg._condensed import Condensed, SharedCondensed
+from ..backends.linalg._klu import Klu
+from ..backends.linalg._ldl import Supernodal
+from ..backends.linalg._lu import LanesLu
+from ..backends.linalg._ordering import Ordering
+from ..backends.native._backend import NativeBackend
+from ..backends.native._lanes import WIDTH
+from ..backends.native._protocols import Factorization
+from ..backends.tensor._backend import TensorBackend
+from ..backends.tensor._dense import DenseSystem
+from ..backends.tensor._evaluators import Evaluator
+from ..backends.tensor._klu import KluSystem
+from ..backends.tensor._superlu import SuperLuSystem
+from ..compiler._problem import CompiledProblem
+from ._choice import Choice, Request, order_for_lanes
+
+_FORCED_BUDGET = 4e8  # multiply-adds, for backend="simd"
+
+
+def build(
+    name: Request,
+    choice: Choice,
+    evaluator: Callable[[torch.device], Evaluator],
+    device: torch.device,
+) -> Backend:
+    """For any request but "auto"."""
+    problem, structure = choice.problem, choice.structure
+    is_native = isinstance(name, type) and issubclass(name, Factorization)
+    if (is_native or name in ("simd", "ldl", "klu")) and device.type != "cpu":
+        raise ValueError(
+            f"backend={name!r} runs on the CPU, and the parameters are on {device}. "
+            "Move them, or use backend='auto'."
+        )
+    if (is_native or name == "simd") and problem.tape is None:
+        raise ValueError(
+            f"backend={name!r} needs a tape, and this problem has none: {problem.obstacle}. "
+            "Use backend='auto'."
+        )
+    if name == "simd":
+        return _simd(structure, _ordering(choice))
+    if name == "ldl":
+        return _ldl(choice)
+    label, kind = getattr(name, "__name__", str(name)), cast(Any, name)
+    if is_native or (name == "klu" and choice.is_klu_native):
+        function = taped_function(problem)
+        own = kind(structure, function) if is_native else Klu(structure, function, choice.tree)
+        return NativeBackend(label, structure, WIDTH, function, own)
+    if name == "dense":
+        kind = DenseSystem
+    elif name == "klu":
+        kind = KluSystem if _klu_library.load() else SuperLuSystem
+    elif name == "cudss":
+        kind = _cudss.system(device)
+    return TensorBackend(label, structure, evaluator(device), kind, device)
+
+
+def build_condensed(structure: Structure, lanes: int, copies: int) -> Backend:
+    function = (DenseQp if copies == lanes else SharedDenseQp)(structure.compiled, lanes, copies)
+    own = (Condensed if copies == lanes else SharedCondensed)(structure, function, lanes, copies)
+    return NativeBackend("condensed", structure, lanes, function, own)
+
+
+def build_folded(problem: CompiledProblem | None) -> Backend | None:
+    ordering = problem and order_for_lanes(problem)
+    return _simd(Structure(problem), ordering) if problem and ordering else None
+
+
+def _simd(structure: Structure, ordering: Ordering) -> Backend:
+    own = LanesLu(structure, ordering)  # which may refuse, before anything is built
+    return NativeBackend("simd", structure, WIDTH, taped_function(structure.compiled), own)
+
+
+def _ordering(choice: Choice) -> Ordering:
+    problem = choice.problem
+    ordering = choice.ordering or order_for_lanes(problem, _FORCED_BUDGET)
+    if ordering is None:
+        raise MemoryError(
+            f"backend='simd' allows {_FORCED_BUDGET:,.0f} multiply-adds in a factorization, "
+            f"and this problem ({problem.size:,} variables) needs more. Use backend='auto'."
+        )
+    return ordering
+
+
+def _ldl(choice: Choice) -> Backend:
+    if not choice.suits_ldl:
+        raise ValueError(
+            "backend='ldl' is for a QP whose matrices are sparse or small, and this problem is "
+            "not one. Use backend='auto'."
+        )
+    own = Supernodal(choice.structure, choice.tree)
+    return NativeBackend("ldl", choice.structure, 1, SparseQp(choice.problem), own)

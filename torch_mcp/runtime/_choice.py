@@ -1,0 +1,193 @@
+"""Which of a problem's backends to use, and the facts about its matrix that decide it."""
+
+import functools
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..backends._memory import CHUNK_BYTES, memory_limit
+from ..backends._structure import Structure
+from ..backends.cuda import _cudss
+from ..backends.linalg import _klu_library
+from ..backends.linalg._ldl import MOST_ENTRIES
+from ..backends.linalg._ordering import Ordering, choose_order
+from ..backends.linalg._supernodes import Tree
+from ..compiler._problem import CompiledProblem
+from ..compiler.tapes._routine import Indices
+from ..compiler.tracing._roles import Role
+from ._costs import factorization_seconds, step_seconds
+from ._strategies import Trait
+
+NAMES = ("auto", "simd", "ldl", "klu", "dense", "cudss")
+Request = str | type  # one of those, or a subclass of `System` or `Factorization`
+
+_BUDGET = 3e7  # multiply-adds, past which the search for an order on lanes gives up
+_LEAST_FOR_LDL = 300  # variables. A smaller QP gains too little to be worth compiling more kernels
+_WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors if it went first
+# On a GPU, not measured: cuDSS for a large and sparse matrix.
+_CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
+
+
+class Choice:
+    def __init__(self, structure: Structure) -> None:
+        self.problem, self.structure = structure.compiled, structure
+        self._last: tuple[Any, str] = None, ""
+
+    def name(self, batch: int, device: torch.device) -> str:
+        """That of `fastest`, at no cost when the call is like the last."""
+        call, name = self._last
+        if call != (batch, device):
+            name = self.fastest(batch, device)[0]
+            self._last = (batch, device), name
+        return name
+
+    def fastest(self, batch: int, device: torch.device) -> tuple[str, str]:
+        """The name of the backend expected to be fastest, and the reason."""
+        problem, n = self.problem, self.problem.size
+        if problem.pattern is None:
+            return "dense", f"there is no tape and so no sparsity pattern: {problem.obstacle}"
+        density = problem.entry_count / n**2
+        if device.type != "cpu":
+            if n < _CUDSS_SIZE or density > _CUDSS_DENSITY:
+                return "dense", "the tensors are on a GPU, and the matrix is small or dense"
+            if missing := _cudss.missing(device):
+                return "dense", f"the tensors are on a GPU, and {missing}"
+            return "cudss", "the tensors are on a GPU, and the matrix is large and sparse"
+        if self._fill is None:
+            name = "dense" if density > 0.02 and n <= 5000 else "klu"
+            return (
+                name,
+                f"the factors are too full for SIMD lanes, and the density is {density:.1%}",
+            )
+        return self._cheapest(max(batch, 1))
+
+    def pivoting(self) -> str:
+        """The cheaper of the backends that exchange rows."""
+        costs = factorization_seconds(self.problem.size, self._fill)
+        return "dense" if costs["dense"] < costs["klu"] else "klu"
+
+    def traits(self, request: Request, device: torch.device, smoothing: float) -> Trait:
+        found = self._own_traits
+        if (
+            Trait.SPARSE in found
+            or not self.condensable
+            or request != "auto"
+            or device.type != "cpu"
+        ):
+            return found
+        n, m = self.condensable
+        return found | Trait.DENSE | (Trait.NARROW if m <= n and not smoothing else Trait.DENSE)
+
+    @functools.cached_property
+    def _own_traits(self) -> Trait:
+        problem = self.problem
+        found = Trait.LINEAR if problem.affine else Trait.EQUATIONS
+        if problem.minimises:
+            curved = {"none": Trait.PROGRAM, "convex": Trait.CONVEX, "mixed": Trait.MIXED}
+            found = Trait.QUADRATIC if problem.affine else curved[problem.corners]
+        found |= found if problem.layout.primal_count is None else Trait.PLAYERS
+        return found | Trait.SPARSE if self._is_large_qp and problem.patterns else found
+
+    def describe(self) -> list[str]:
+        problem, tape = self.problem, None if self._is_large_qp else self.problem.tape
+        size = problem.layout.size
+        lines = [f"variables: {size:,}, with {(self.structure.bound_row < size).sum():,} bounds"]
+        if corners := self.structure.corner_count:
+            lines.append(
+                f"corners: {corners:,}, which add {problem.size - size:,} hidden variables"
+            )
+        lines.append(f"Jacobian: {problem.entry_count:,} non-zeros")
+        if self._is_large_qp:
+            lines.append("evaluation: products with its matrices")
+        elif tape is None:
+            lines.append(f"evaluation: torch.func, because {problem.obstacle}")
+        else:
+            lines.append(
+                f"evaluation: a tape of {tape.work:,} operations in {len(tape.runs):,} runs"
+            )
+        if tape is not None and tape.maps:
+            products = sum(len(m.reads) * m.routine.multiply_adds for m in tape.maps)
+            places = sum(len(m.reads) for m in tape.maps)
+            lines.append(
+                f"machine code: {len(tape.maps)} routines, run at {places:,} places"
+                + (f", with {products:,} multiply-adds in dense products" if products else "")
+            )
+        if (fill := self._fill) is not None:
+            sides = 1 if problem.symmetric else 2
+            lines.append(
+                f"factors: {sides * fill.entries + problem.size:,} non-zeros and "
+                f"{sides * fill.multiply_adds:,} multiply-adds"
+                + (", using symmetry" if problem.symmetric else "")
+            )
+        return lines
+
+    @functools.cached_property
+    def condensable(self) -> tuple[int, int] | None:
+        """The numbers of variables and of constraints, if this is a dense QP with few of those."""
+        problem = self.problem
+        n = len(self.structure.primal_rows)
+        is_dense_qp = problem.quadratic and not problem.patterns
+        fits = 32 * problem.size**2 <= memory_limit()
+        return (n, problem.size - n) if is_dense_qp and fits and problem.size - n <= 2 * n else None
+
+    @functools.cached_property
+    def ordering(self) -> Ordering | None:
+        return self.problem.pattern and order_for_lanes(self.problem)
+
+    @functools.cached_property
+    def tree(self) -> Tree:
+        return Tree(self.structure.rows, self.structure.columns, _ranks(self.problem), MOST_ENTRIES)
+
+    @property
+    def is_klu_native(self) -> bool:
+        """Otherwise the loop runs in Python, which can hold fewer instances than eight a thread,
+        and sees the curvature of corners.
+        """
+        if self.structure.corner_count or not (self.problem.has_tape and _klu_library.load()):
+            return False
+        needed = _klu_library.analysis(self.structure).bytes_per_instance
+        return needed <= CHUNK_BYTES and self.tree.heights is not None
+
+    @property
+    def suits_ldl(self) -> bool:
+        return self.problem.quadratic and self.problem.has_tape
+
+    @property
+    def _fill(self) -> Ordering | Tree | None:
+        """What tells the size of the factors. A large QP is spared the slow search for lanes."""
+        if not self._is_large_qp:
+            return self.ordering
+        return None if self.tree.heights is None else self.tree
+
+    @functools.cached_property
+    def _is_large_qp(self) -> bool:
+        return self.suits_ldl and self.problem.size >= _LEAST_FOR_LDL
+
+    def _cheapest(self, batch: int) -> tuple[str, str]:
+        costs = step_seconds(self.problem, self._fill, batch)
+        if isinstance(self._fill, Tree) and self._fill.multiply_adds > _BUDGET:
+            del costs["simd"]
+        listed = ", ".join(f"{name} {1e3 * cost:.3g} ms" for name, cost in costs.items())
+        reason = f"a Newton step for {batch:,} instances is estimated at {listed}"
+        return min(costs, key=costs.__getitem__), reason
+
+
+def order_for_lanes(problem: CompiledProblem, budget: float = _BUDGET) -> Ordering | None:
+    assert problem.pattern is not None
+    return choose_order(problem.size, *problem.pattern, _ranks(problem), budget)
+
+
+def _ranks(problem: CompiledProblem) -> Indices:
+    assert problem.pattern is not None
+    rows, columns = problem.pattern
+    has_diagonal = problem.has_lower | problem.has_upper
+    has_diagonal[rows[rows == columns]] = True
+    # A corner that is eliminated first adds its curvature to the Hessian, whose pivots show it.
+    is_corner = problem.helpers.where(Role.SLOPE, Role.DIRECTION, Role.LENGTH)
+    reach = np.bincount(problem.helpers.centre[rows], minlength=problem.size)[
+        problem.helpers.centre
+    ]
+    rank = np.where(has_diagonal, 1, 2)
+    rank[is_corner & (reach <= _WIDEST_CORNER)] = 0
+    return rank

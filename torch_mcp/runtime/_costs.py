@@ -1,0 +1,87 @@
+"""Estimates of one Newton step on each CPU backend, for `backend="auto"`."""
+
+import math
+
+from ..backends.linalg._ordering import Ordering
+from ..backends.linalg._supernodes import Tree
+from ..backends.native._lanes import WIDTH
+from ..compiler._problem import CompiledProblem
+from ..compiler.tapes._tape import ELEMENTARY, Tape
+
+# Seconds, fitted to `benchmarks/run.py suite=backends` and `suite=control`.
+_PYTHON_STEP, _TORCH_OPERATION = 3e-3, 150e-6
+_INSTRUCTION, _STATEMENT, _ELEMENTARY, _PRODUCT_TERM = 2.5e-9, 0.8e-9, 30e-9, 0.6e-9
+_SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.9e-9, 15e-9, 30e-9
+_DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.09e-9, 18e-9
+_KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 1.6e-9, 100e-9, 600e-9
+_LDL_MULTIPLY_ADD, _LDL_ENTRY = 0.2e-9, 9e-9
+_CACHED_ENTRIES = 12_000  # rows of lanes in a core's second-level cache
+_FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
+
+
+def step_seconds(
+    problem: CompiledProblem, ordering: Ordering | Tree | None, batch: int
+) -> dict[str, float]:
+    n, groups = problem.size, math.ceil(batch / WIDTH)
+    entries, work = _fill(n, ordering)
+    sides = 1 if problem.symmetric else 2
+    rows = sides * entries + problem.entry_count / 2 + 8 * n
+    per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
+    costs = {}
+    if not problem.has_tape:
+        evaluation = _TORCH_OPERATION * problem.eager_operations
+    else:
+        tape = None if problem.blocks else problem.tape
+        evaluation = (
+            _tape_seconds(tape, batch) if tape else groups * problem.entry_count * _INSTRUCTION
+        )
+        costs["simd"] = evaluation + groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row)
+    if isinstance(ordering, Tree):
+        costs["ldl"] = batch * (work * _LDL_MULTIPLY_ADD + rows * _LDL_ENTRY)
+    # These run F again for the Jacobian, and copy every entry out of the lanes.
+    copying = 1.5 * evaluation + groups * problem.entry_count * per_row
+    python = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE
+    each = factorization_seconds(n, ordering)
+    return costs | {
+        "klu": copying + batch * each["klu"] + (0.0 if problem.has_tape else python),
+        "dense": copying + batch * each["dense"] + python,
+    }
+
+
+def factorization_seconds(n: int, ordering: Ordering | Tree | None) -> dict[str, float]:
+    """For one instance, with row exchanges."""
+    entries, work = _fill(n, ordering)
+    return {
+        "klu": 2 * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
+        "dense": n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY,
+    }
+
+
+def _fill(n: int, ordering: Ordering | Tree | None) -> tuple[float, float]:
+    """A factor's entries and multiply-adds. With no ordering, it is taken to be full."""
+    return (ordering.entries + n, ordering.multiply_adds) if ordering else (n * n / 2, n**3 / 6)
+
+
+def condensed_lanes(n: int, m: int, batch: int, is_shared: bool) -> tuple[int, int]:
+    """How many instances of a condensed QP to take at once, and how many copies of its matrices to
+    hold. What has lanes must stay in the cache.
+    """
+    rows = n * (n + 2 * m) + m * m
+    if rows <= _FEW_ENTRIES:
+        return WIDTH, WIDTH
+    if 2 * batch < WIDTH:
+        return 1, 1
+    if is_shared and m * m <= 2 * _CACHED_ENTRIES:
+        return WIDTH, 1
+    return (WIDTH, WIDTH) if rows <= _CACHED_ENTRIES else (1, 1)
+
+
+def _tape_seconds(tape: Tape, batch: int) -> float:
+    groups = math.ceil(batch / WIDTH)
+    seconds = groups * (len(tape.instructions) + len(tape.terms)) * _INSTRUCTION
+    for routine, reads, _, _ in tape.maps:
+        calls = sum(b.width * sum(s[0] in ELEMENTARY for s in b.statements) for b in routine.blocks)
+        once = routine.operations * _STATEMENT + calls * _ELEMENTARY
+        runs = min(groups * len(reads), batch * math.ceil(len(reads) / WIDTH))
+        seconds += runs * (once + routine.multiply_adds * _PRODUCT_TERM)
+    return seconds

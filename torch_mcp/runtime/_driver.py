@@ -1,0 +1,306 @@
+"""The driver, which takes each instance of a batch through a table of strategies.
+
+It is one kernel, for every backend. It calls the solver's kernels itself, and returns to Python
+only for a step that needs more: compiling, threads, tensors, or a look at Ctrl-C.
+"""
+
+import ctypes
+import functools
+import math
+import time
+from collections.abc import Callable
+
+from numba import types
+
+from ..backends._job import Job, Outcome
+from ..backends.native._cache import compile_callee
+from ..backends.native._kernels import FINISHED, RAISED
+from ..backends.native._pointers import address_of, call, floats_at, words_at
+from ..backends.native._records import record_type, viewer
+from ..results._status import Doubt
+from ..solver._arithmetic import inlined, portable
+from ..solver._constants import (
+    DIVERGED,
+    INEXACT,
+    NON_FINITE_INPUT,
+    RUNNING,
+    SOLVED,
+    SOLVED_TO_ROUNDING,
+    STALLED,
+    UNDEFINED_START,
+    UNSUITED,
+)
+from ..solver._records import Count, Number, Record
+from ..solver._residual import has_ray
+from ._strategies import Need
+
+DONE, HELP, GLANCE = range(1, 4)  # what `drive` returns, unless a kernel raised
+WAITING, BEGUN, ENDED = range(3)  # the phases of a step
+NONE, GIVEN, BEST, OWN = range(4)  # where a step reads z. The last is where its row writes
+ALL, EVEN, UNEVEN, SUITED = range(4)  # which of the instances with a need a row takes
+ATTEMPT, POLISH, EXAMINATION, ESCAPE, CHECK = range(1, 6)  # how a row's outcome counts
+_UNSOLVED, _INEXACT, _SUSPECT, _SADDLE, _EVERYONE, _REJECTED = map(int, Need)
+_IS_INEXACT, _IS_SADDLE = map(int, Doubt)
+
+
+class Step(Record):
+    """One program of a row. The first has the row's `need`, and the last its `verdict`."""
+
+    is_mutable = True
+    need: Count
+    among: Count
+    escapes: Count
+    source: Count
+    natural: Count
+    scaled: Count
+    goal_share: Number
+    keeps: Count  # the factors, if this row is the first for everyone
+    verdict: Count
+    # Its kernel, once that is compiled, and what to call it with.
+    entry: Count
+    workspace: Count
+    state: Count
+    settings: Count
+    fuel: Count
+    most_alone: Count  # members, beyond which threads are worth starting
+
+
+class Standing(Record):
+    """An instance's line of the ledger. Its best outcome follows, and then that of a trial."""
+
+    is_mutable = True
+    winner: Number  # the step that gave the best outcome its rank
+    escapes: Number
+    is_stale: Number  # the kept factors are not those of the best point
+    is_rejected: Number
+    is_pending: Number  # a better z is still to be copied, on a device
+
+
+STANDING_SIZE, OUTCOME_SIZE, _STEP_SIZE = (len(x.fields) for x in (Standing, Outcome, Step))
+_step_at, _standing_at, _outcome_at = viewer(Step), viewer(Standing), viewer(Outcome)
+
+
+class Driver(Job):
+    is_mutable = True
+    steps: Count
+    step_count: Count
+    ledger: Count
+    results: Count  # statuses, iterations, certificates and doubts; then residuals and objectives
+    size: Count  # of z
+    players: Count
+    given: Count  # each of these three is a z for every instance, unless they are on a device
+    best: Count
+    trial: Count
+    call_goal: Number
+    has_init: Count
+    has_threads: Count
+    wants_factors: Count
+    factors: Count
+    clock: Count  # the address of `clock_gettime`
+    patience: Count  # nanoseconds, after which `drive` returns
+    fitted: Count  # natural units, for the rows that ask
+    factors_step: Count  # the step that `factors` has room for
+    position: Count
+    phase: Count
+    is_first: Count  # no instance has been tried, so this row writes the best outcome itself
+    is_keeping: Count
+    unsettled: Count  # instances that may need more
+    seconds: Count  # the clock's reading
+    nanoseconds: Count
+
+
+def _drive(self: Driver) -> int:
+    until = _now(self) + self.patience
+    while self.position < self.step_count:
+        step = _step_at(self.steps + 8 * _STEP_SIZE * self.position)
+        if self.phase == WAITING:
+            if step.need:
+                _select(self, step)
+            _begin(self, step)
+        while self.phase == BEGUN:
+            wants_threads = self.has_threads and self.count > step.most_alone
+            if (
+                not step.entry
+                or wants_threads
+                or (self.is_keeping and self.position > self.factors_step)
+            ):
+                return HELP
+            self.state, self.fuel = step.state, step.fuel
+            result = call(step.entry, (step.workspace, step.settings))
+            if result == RAISED:
+                return RAISED
+            self.phase = ENDED if result == FINISHED else BEGUN
+            if _now(self) >= until:
+                return GLANCE
+        self.position, self.phase = self.position + 1, WAITING
+        if step.verdict and self.count and not _judge(self, step):
+            break
+    if self.results:
+        _finish(self)
+    return DONE
+
+
+@portable
+def _now(self: Driver) -> int:
+    if self.clock:
+        call(self.clock, (_MONOTONIC, address_of(self) + _SECONDS))
+    else:  # Python's will do, between any two kernels
+        self.nanoseconds += self.patience
+    return 1_000_000_000 * self.seconds + self.nanoseconds
+
+
+@inlined
+def _line(self: Driver, i: int) -> tuple[Standing, Outcome, Outcome]:
+    at = self.ledger + 8 * self.stride * i
+    best = at + 8 * STANDING_SIZE
+    return (
+        _standing_at(at),
+        _outcome_at(best),
+        _outcome_at(best + 8 * (OUTCOME_SIZE + self.players)),
+    )
+
+
+@inlined
+def _rank(status: float) -> int:
+    """2 for an accurate point, 1 for one that only meets `tol`, and 0 for a failure."""
+    return 2 if status in (SOLVED, SOLVED_TO_ROUNDING) else int(status == INEXACT)
+
+
+@portable
+def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
+    status, has_steps = best.status, best.iterations < self.max_iterations
+    if step.among == (EVEN if best.uneven else UNEVEN) or (
+        step.among == SUITED and status == UNSUITED
+    ):
+        return False
+    if step.need == _UNSOLVED:
+        has_failed = status in (STALLED, DIVERGED, UNDEFINED_START)
+        return status in (RUNNING, UNSUITED) or (has_failed and has_steps)
+    if step.need == _EVERYONE or step.need == _REJECTED:
+        return step.need == _EVERYONE or standing.is_rejected > 0
+    is_suspect = best.suspect > 0 and (step.need == _SUSPECT or has_steps)
+    return standing.escapes == step.escapes and (
+        status == INEXACT if step.need == _INEXACT else is_suspect
+    )
+
+
+@portable
+def _select(self: Driver, step: Step) -> None:
+    """List the row's members, and open an outcome for each."""
+    members, count, untried = words_at(self.members), 0, 0
+    for i in range(self.batch):
+        standing, best, trial = _line(self, i)
+        if self.results and self.position == 0:
+            standing.escapes = standing.is_pending = best.iterations = best.uneven = 0.0
+            best.status = RUNNING
+        if _needs(self, step, standing, best):
+            members[count], count = i, count + 1
+            untried += best.status == RUNNING or best.status == UNSUITED
+            trial.status = best.status if self.column_count else RUNNING
+            trial.iterations = best.iterations
+    self.count, self.is_first = count, untried == self.batch
+    for i in range(self.batch if self.is_first else 0):
+        _line(self, i)[1].status = RUNNING
+    _, best, trial = _line(self, 0)
+    self.outcomes = address_of(best if self.is_first else trial)
+    self.target = self.best if self.is_first else self.trial
+
+
+@portable
+def _begin(self: Driver, step: Step) -> None:
+    self.source = (0, self.given, self.best, self.target)[step.source]
+    self.has_start = step.source > GIVEN or (step.source == GIVEN and self.has_init > 0)
+    self.scaled, self.goal = step.scaled, step.goal_share * self.call_goal
+    self.is_keeping = step.keeps * self.wants_factors * (self.is_first + self.column_count)
+    self.units, self.kept = self.fitted * step.natural, self.factors if self.is_keeping else 0
+    self.queue[0], self.phase = 0, BEGUN if self.count else ENDED
+
+
+@portable
+def _judge(self: Driver, step: Step) -> bool:
+    """Enter the row's outcomes in the ledger. Returns whether any instance may need more."""
+    for k in range(self.count):
+        i = words_at(self.members)[k]
+        standing, best, trial = _line(self, i)
+        if step.verdict == CHECK:
+            is_doubtful = step.keeps and (standing.is_stale > 0 or best.uneven > 0)
+            standing.is_rejected = _rank(best.status) > 0 and (
+                trial.status != SOLVED or is_doubtful > 0
+            )
+        elif step.verdict == EXAMINATION:
+            best.suspect = trial.suspect
+        elif self.is_first:
+            standing.winner = self.position
+            standing.is_stale = _rank(best.status) < 2 and step.among != SUITED
+        else:
+            _merge(self, step, i)
+    self.unsettled = 0
+    for i in range(self.batch):
+        standing, best, _ = _line(self, i)
+        is_open = best.status != SOLVED or best.suspect > 0
+        self.unsettled += standing.is_rejected > 0 if self.column_count else is_open
+    return self.unsettled > 0
+
+
+@portable
+def _merge(self: Driver, step: Step, i: int) -> None:
+    """Keep the better point. A failure's status counts if it tells why, as a polish's does not."""
+    standing, best, trial = _line(self, i)
+    before, after = _rank(best.status) * (step.verdict != ESCAPE), _rank(trial.status)
+    is_closer = after == before and trial.error < best.error and step.verdict != ESCAPE
+    tells_why = before == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
+    best.iterations = trial.iterations
+    if after > before or tells_why or best.status == UNSUITED:
+        best.status = trial.status
+    if after > before:
+        standing.winner, standing.escapes = (
+            self.position,
+            standing.escapes + (step.verdict == ESCAPE),
+        )
+    if after > before or is_closer:
+        best.error, best.suspect, best.uneven = (
+            trial.error,
+            trial.suspect,
+            max(trial.uneven, step.natural),
+        )
+        standing.is_stale, standing.is_pending = step.among != SUITED, self.best == 0
+        _copy(
+            address_of(trial) + 8 * OUTCOME_SIZE, address_of(best) + 8 * OUTCOME_SIZE, self.players
+        )
+        if self.best:
+            _copy(self.trial + 8 * self.size * i, self.best + 8 * self.size * i, self.size)
+
+
+@inlined
+def _copy(source: int, target: int, count: int) -> None:
+    for k in range(count):
+        floats_at(target)[k] = floats_at(source)[k]
+
+
+@portable
+def _finish(self: Driver) -> None:
+    """Write what the caller sees."""
+    words, numbers, batch = words_at(self.results), floats_at(self.results), self.batch
+    for i in range(batch):
+        best = _line(self, i)[1]
+        status = DIVERGED if has_ray(best.status) else best.status
+        status = NON_FINITE_INPUT if status == UNDEFINED_START else status
+        words[i] = SOLVED_TO_ROUNDING if status == INEXACT else status
+        words[batch + i], words[2 * batch + i] = best.iterations, 0
+        words[3 * batch + i] = _IS_INEXACT * (status == INEXACT) + _IS_SADDLE * (best.suspect > 0)
+        numbers[4 * batch + i] = best.error
+        for k in range(self.players):
+            cost = floats_at(address_of(best))[OUTCOME_SIZE + k]
+            numbers[5 * batch + self.players * i + k] = cost if abs(cost) < math.inf else 0.0
+
+
+_SECONDS, _MONOTONIC = 8 * Driver.positions["seconds"], getattr(time, "CLOCK_MONOTONIC", 0)
+CLOCK = 0
+if hasattr(time, "clock_gettime"):
+    CLOCK = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value or 0
+
+
+@functools.cache
+def driver() -> Callable[[int], int]:
+    address = compile_callee(_drive, types.int64(record_type(Driver, 1)), Driver)
+    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(address)

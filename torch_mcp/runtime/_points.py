@@ -1,0 +1,68 @@
+"""What is worked out from F and its Jacobian outside the kernels, for the few hard instances."""
+
+from collections.abc import Callable
+
+import numba
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends._memory import CHUNK_BYTES
+from ..backends._structure import Structure
+from ..backends.native._cache import compile_kernel
+from ..backends.tensor._evaluators import Evaluator
+from ..solver import _lemke
+from ..solver._units import natural_units
+
+
+class Points:
+    def __init__(self, structure: Structure, evaluator: Evaluator, device: torch.device) -> None:
+        self._structure, self._evaluator, self._device = structure, evaluator, device
+
+    def prepare(self, what: str) -> None:
+        if what == "vertex":
+            _follow_path()
+
+    def units(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
+        """Natural ones, at z."""
+        evaluator, pattern, pieces = self._evaluator, self._structure.on(z.device), []
+        each = 1 + 100 * self._structure.compiled.entry_count + evaluator.bytes_per_instance
+        size = max(1, CHUNK_BYTES // each)
+        for start in range(0, len(z), size):
+            part, *own = (x if len(x) == 1 else x[start : start + size] for x in (z, *inputs))
+            entries, (f, _) = evaluator.jacobian(part, own), evaluator.values(part, own)
+            pieces.append(natural_units(pattern.rows, pattern.columns, entries, f, part))
+        return torch.cat(pieces, 1)
+
+    def vertices(self, count: int, inputs: list[Tensor]) -> Tensor:
+        """An affine problem's solutions by complementary pivoting, with NaN where that fails."""
+        structure, evaluator, n = self._structure, self._evaluator, self._structure.n
+        found, zero = (
+            np.full((count, n), np.nan),
+            torch.from_numpy(np.zeros((1, n))).to(self._device),
+        )
+        for i in range(count if n <= _lemke.MAX_SIZE else 0):
+            own = [x if len(x) == 1 else x[i : i + 1] for x in inputs]
+            parts = evaluator.jacobian(zero, own), evaluator.values(zero, own)[0]
+            entries, offset, lower, upper, _ = (
+                x[0].cpu().numpy() for x in (*parts, *evaluator.limits(zero, own))
+            )
+            matrix = np.zeros((n, n))
+            matrix[structure.rows, structure.columns] = entries
+            with np.errstate(all="ignore"):
+                z = _lemke.solve_box(matrix, offset, lower, upper, _follow_path())
+            found[i] = np.nan if z is None else z
+        return torch.from_numpy(found).to(self._device)
+
+
+def scattered(z: Tensor, seed: int) -> Tensor:
+    """Moved at random, in the same way for every instance."""
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(2, z.shape[1], generator=generator, dtype=torch.float64).to(z.device)
+    return z * noise[0].exp() + noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
+
+
+def _follow_path() -> Callable[..., int]:
+    integers = numba.int64[::1]
+    signature = numba.float64[:, ::1], integers, integers, numba.int64, numba.int64
+    return compile_kernel(_lemke.follow_path, signature)

@@ -1,0 +1,105 @@
+"""A table's rows as the driver's steps, each with the backend that runs it."""
+
+import contextlib
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..backends._job import Backend
+from ..backends.native._tables import Seat, take_seat
+from ..solver._loop import InteriorPoint, Program
+from ..solver._records import Kind
+from ..solver.polish._polish import Polish
+from . import _driver
+from ._backends import Backends
+from ._choice import Request
+from ._driver import Driver, Step, driver
+from ._strategies import Need, Row
+
+_SOURCES = {"guess": _driver.NONE, "best": _driver.BEST, "vertex": _driver.OWN, "last": _driver.OWN}
+_AMONG = {"all": _driver.ALL, "even": _driver.EVEN, "uneven": _driver.UNEVEN}
+_VERDICTS = {
+    Need.SUSPECT: _driver.EXAMINATION,
+    Need.SADDLE: _driver.ESCAPE,
+    **dict.fromkeys((Need.EVERYONE, Need.REJECTED), _driver.CHECK),
+}
+_STEP = np.dtype(
+    [(name, "f8" if kind is Kind.NUMBER else "i8") for name, kind in Step.fields.items()]
+)
+_MOST_LINKED = 32  # sizes of batch
+
+
+class Task(NamedTuple):
+    """A program for a backend, or the name of what Python works out."""
+
+    row: Row
+    program: Program | str
+
+
+class Schedule:
+    def __init__(
+        self, backends: Backends, rows: Sequence[Row], request: Request, device: torch.device
+    ) -> None:
+        self.backends, self.rows, self.request, self.device = backends, rows, request, device
+        self.tasks = [Task(row, program) for row in rows for program in _programs(row)]
+        self._steps = np.concatenate([_steps(row) for row in rows])
+        self.first_keeping = int(self._steps["keeps"].argmax())
+        self._linked: dict[object, tuple[NDArray[np.void], int]] = {}
+
+    def steps(self, seat: Seat, sizes: object) -> tuple[NDArray[np.void], int]:
+        """The seat's own copy for calls of these sizes, which gathers links; and its address."""
+        if (found := self._linked.get((seat, sizes))) is None:
+            if len(self._linked) > _MOST_LINKED:
+                self._linked = {}
+            steps = self._steps.copy()
+            found = self._linked[seat, sizes] = steps, steps.ctypes.data
+        return found
+
+    def backend(self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool) -> Backend:
+        row, program = self.tasks[position]
+        backends, request, device = self.backends, self.request, self.device
+        if row.on == "condensed":
+            return backends.condensed(batch, inputs)
+        own = backends.get(request, batch, device)
+        if row.on == "folded" and folds and isinstance(program, InteriorPoint):
+            return backends.folded(own)
+        lacks = {"pivoting": not own.exchanges_rows, "inertia": not own.has_inertia}
+        return backends.pivoting(own, device) if lacks.get(row.on) else own
+
+    def prepare(self, batch: int, inputs: Sequence[Tensor], folds: bool) -> None:
+        """Build all that any step could need. A later one that is too big is refused if it comes."""
+        driver()
+        seat = take_seat(Driver, self.backends.seats)
+        for position, (_, program) in enumerate(self.tasks):
+            with contextlib.suppress(*[MemoryError] * (position > self.first_keeping)):
+                if isinstance(program, str):
+                    self.backends.points(self.device).prepare(program)
+                else:
+                    self.backend(position, batch, inputs, folds).link(program, seat)
+        self.backends.seats.append(seat)
+
+
+def _programs(row: Row) -> Iterator[Program | str]:
+    yield from ["units"] * row.natural
+    if row.start == "scattered":
+        yield Polish(rounds=0)  # which fills in the guess
+    yield from [row.start] * (row.start in ("scattered", "vertex"))
+    yield from [] if row.rule is None else [InteriorPoint(row.rule)]
+    yield row.finish
+
+
+def _steps(row: Row) -> NDArray[np.void]:
+    programs = list(_programs(row))
+    steps = np.zeros(len(programs), _STEP)
+    steps["among"] = _driver.SUITED if row.on == "condensed" else _AMONG[row.among]
+    steps["escapes"], steps["natural"] = row.escapes, row.natural
+    steps["scaled"] = [getattr(program, "scaled", False) for program in programs]
+    steps["goal_share"], steps["source"] = 0.0 if row.natural else row.goal_share, _driver.OWN
+    steps["source"][: 1 + row.natural] = _SOURCES.get(row.start, _driver.GIVEN)
+    steps["need"][0], steps["keeps"][-1] = row.need, row.need in (Need.UNSOLVED, Need.EVERYONE)
+    steps["verdict"][-1] = _VERDICTS.get(row.need, _driver.ATTEMPT if row.rule else _driver.POLISH)
+    return steps

@@ -1,0 +1,111 @@
+"""Performing the steps that the driver hands back to Python."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from ..backends._job import REPORTED, Factors, Work
+from ..backends.native._tables import Seat
+from ..solver._constants import SOLVED, SOLVED_TO_ROUNDING
+from ..solver._loop import InteriorPoint
+from ..solver.polish._polish import Polish
+from ._driver import BEST, GIVEN, OUTCOME_SIZE, STANDING_SIZE, Standing
+from ._points import scattered
+from ._schedule import Schedule
+from ._strategies import Row
+
+_MOST_LINES = 2000  # of an iteration table
+_PENDING = Standing.positions["is_pending"]
+
+
+class Tensors(NamedTuple):
+    """A batch, as the driver has it by address. The first three are z."""
+
+    given: Tensor | None
+    best: Tensor
+    trial: Tensor
+    inputs: list[Tensor]
+    ledger: NDArray[np.float64]
+    members: NDArray[np.int64]
+    columns: Tensor | None
+    solutions: Tensor | None
+
+
+class Performer:
+    def __init__(self, schedule: Schedule, seat: Seat, batch: Tensors, verbose: bool) -> None:
+        self._schedule, self._seat, self._batch, self._verbose = schedule, seat, batch, verbose
+        self._units: Tensor | None = None
+        self._history: Tensor | None = None
+
+    def keep_pending(self) -> None:
+        batch = self._batch
+        if not is_on_host(batch.best) and len(better := np.flatnonzero(batch.ledger[:, _PENDING])):
+            batch.best[better], batch.ledger[:, _PENDING] = batch.trial[better], 0
+
+    def perform(self, step: np.void, factors: Factors) -> None:
+        """The driver's present step. If it can do that itself next time, it is told how."""
+        batch, job = self._batch, self._seat.job
+        position, is_first = job["position"], job["is_first"]
+        row, program = self._schedule.tasks[position]
+        members, target = batch.members[: job["count"]], batch.best if is_first else batch.trial
+        self.keep_pending()
+        if isinstance(program, str):
+            self._work_out(program, row, members, target)
+            return
+        backend = self._schedule.backend(position, len(target), batch.inputs, not job["smoothing"])
+        if self._verbose and isinstance(program, InteriorPoint):
+            self._history = torch.from_numpy(np.full((_MOST_LINES, len(REPORTED)), -1.0))
+            job["history_size"], job["history"] = _MOST_LINES, self._history.data_ptr()
+        width = OUTCOME_SIZE + job["players"]
+        outcomes = batch.ledger[:, STANDING_SIZE + (0 if is_first else width) :][:, :width]
+        source = {GIVEN: batch.given, BEST: batch.best}.get(int(step["source"]), target)
+        points = source if job["has_start"] else None, target, self._units if row.natural else None
+        work = Work(
+            self._seat,
+            batch.inputs,
+            members,
+            outcomes,
+            *points,
+            *batch[-2:],
+            factors,
+            self._history,
+        )
+        backend.run(program, work)
+        if not (self._verbose or step["workspace"]):
+            for name, value in backend.link(program, self._seat).items():
+                step[name] = value
+        if self._verbose and isinstance(program, Polish) and step["verdict"]:
+            _print_table(row.name, backend.name, self._history, outcomes[members])
+            self._history, job["history_size"] = None, 0
+
+    def _work_out(self, what: str, row: Row, members: NDArray[np.int64], target: Tensor) -> None:
+        best, points = self._batch.best, self._schedule.backends.points(target.device)
+        inputs = [x if len(x) == 1 else x[members] for x in self._batch.inputs]
+        if what == "units":
+            if self._units is None:
+                self._units = best.new_empty(2, *best.shape)
+                self._seat.job["fitted"] = self._units.data_ptr()
+            self._units[:, members] = points.units(best[members], inputs)
+        elif what == "vertex":
+            target[members] = points.vertices(len(members), inputs)
+        else:
+            target[members] = scattered(target[members], row.seed)
+
+
+def is_on_host(z: Tensor) -> bool:
+    return z.is_cpu
+
+
+def _print_table(
+    name: str, backend: str, history: Tensor | None, outcomes: NDArray[np.float64]
+) -> None:
+    status, _, error = outcomes.T[:3]
+    print(f"attempt {name!r} on backend {backend!r}, first of {len(status)} instances:")
+    print(f"{'iteration':>10}{'residual':>16}{'barrier':>16}{'step':>16}{'regularization':>16}")
+    for iteration, *values in [] if history is None else history[history[:, 0] >= 0].tolist():
+        print(f"{iteration:10.0f}" + "".join(f"{value:16.2e}" for value in values))
+    solved = np.isin(status, (SOLVED, SOLVED_TO_ROUNDING)).sum()
+    print(f"{'polish':>10}{error[0]:16.2e}\nsolved {solved} of {len(status)}")

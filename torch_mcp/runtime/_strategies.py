@@ -1,0 +1,216 @@
+"""The strategies of `method="auto"`, and of a derivative's linear solve, as tables.
+
+An instance goes down a table, and meets each row that fits its problem and that it still needs.
+"""
+
+from collections.abc import Iterable
+from enum import Flag, IntEnum, auto
+from typing import Literal, NamedTuple
+
+from ..solver._active_set import Regularization
+from ..solver._loop import Program, Rule
+from ..solver.polish._curvature import Examination
+from ..solver.polish._polish import Polish
+from ..solver.polish._sensitivity import LinearSolve
+from ..solver.rules._descent import Descent
+from ..solver.rules._homotopy import HomotopyRule
+from ..solver.rules._newton import Newton
+from ..solver.rules._search import Search
+
+
+class Trait(Flag):
+    """A problem is of one of the first six kinds."""
+
+    QUADRATIC = auto()  # affine, and it minimises
+    LINEAR = auto()  # affine, and it does not
+    EQUATIONS = auto()  # nonlinear, with no cost to descend
+    PROGRAM = auto()  # nonlinear, and it minimises
+    CONVEX = auto()  # the same with corners, all convex
+    MIXED = auto()  # or not all
+    SPARSE = auto()  # a large and sparse QP
+    DENSE = auto()  # a QP that can be condensed
+    NARROW = auto()  # and has no more constraints than variables
+    PLAYERS = auto()  # only a minimum will do
+    INIT = auto()
+    WARM = auto()  # the init has multipliers too, and so may be nearly a solution
+    EXACT = auto()  # the active set is wanted, and not only a small duality gap
+
+
+class Need(IntEnum):
+    """The instances that a row is for."""
+
+    UNSOLVED = 1
+    INEXACT = 2
+    SUSPECT = 3  # some player may not be at a minimum
+    SADDLE = 4  # that has been confirmed, and there are iterations left
+    EVERYONE = 5
+    REJECTED = 6  # its derivative failed the check
+
+
+class Row(NamedTuple):
+    """An attempt: a rule in the interior point loop, if there is one, and then `finish`."""
+
+    name: str
+    kinds: Trait  # the problem has one of these,
+    given: Trait  # and all of these
+    rule: Rule | None
+    finish: Program
+    # The caller's `init` if there is one, the problem's guess regardless, noise around either, the
+    # best point so far, where Lemke's method ends, or where the row before left it.
+    start: Literal["given", "guess", "scattered", "best", "vertex", "last"] = "given"
+    # The call's backend; the same with simple inequalities as bounds, for the loop; the constraints
+    # of a dense QP alone; one that exchanges rows; or one that sees the inertia.
+    on: Literal["own", "folded", "condensed", "pivoting", "inertia"] = "own"
+    natural: bool = False  # start from fitted units, and go on past `tol`
+    among: Literal["all", "even", "uneven"] = "all"
+    goal_share: float = 1.0  # of the residual at which the loop hands over to the polish
+    seed: int = 0
+    need: Need = Need.UNSOLVED
+    escapes: int = 0  # from saddles, that the instance has made
+
+
+QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPARSE, DENSE, NARROW, *_ = Trait
+INIT, WARM, EXACT, ALWAYS, ANY = Trait.INIT, Trait.WARM, Trait.EXACT, Trait(0), ~Trait(0)
+AFFINE, CORNERS = QUADRATIC | LINEAR, CONVEX | MIXED
+CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
+
+QUICK = Polish(rounds=10, shuns_saddles=True)
+THOROUGH = Polish(scaled=True, rounds=8)
+SLOW = THOROUGH._replace(rounds=40)  # as Newton's method is towards a flat root
+# Fixed pivots bear the first in any order of elimination. The others are for row exchanges.
+STEADY = THOROUGH._replace(regularization=Regularization(1e-9, 1e-9, 1e-9))
+SHARP = THOROUGH._replace(sweeps=6, regularization=Regularization(1e-12, 1e-14, 1e-11))
+FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
+GUESSES = QUICK._replace(rounds=3, guesses=12)  # few QPs need more, unless they cycle
+
+NEWTON = Newton(needs_convexity=True)
+DEEP = Newton(True, 1e3, 0.01, 1e-10, 3, needs_convexity=True, patience=30.0, max_steps=200.0)
+# A game's multipliers are seldom unique, and stay about as far out as a deep start puts them.
+SHALLOW = DEEP._replace(depth=100.0)
+PIVOTED = DEEP._replace(regularization=1e-13, least_centring=0.1)
+ESTIMATED = DEEP._replace(
+    depth=10.0, refinements=1, patience=4.0, of_inequalities=1e-14, is_confident=True
+)
+BRIEF, NEARBY = Descent(max_steps=200.0), Descent(1e-4, 60.0)
+CAUTIOUS = Search(flows=False, max_steps=40.0)
+
+# fmt: off
+SOLVING = (
+    Row("active set", QUADRATIC, NARROW, None, GUESSES, on="condensed"),
+    Row("newton", QUADRATIC, DENSE | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
+    Row("newton", QUADRATIC, DENSE, NEWTON, QUICK, on="condensed"),
+    Row("active set", ANY, WARM, None, QUICK._replace(rounds=4)),
+    Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
+    Row("deep start", QUADRATIC, SPARSE, ESTIMATED, STEADY, goal_share=1e-4),
+    Row("descent", PROGRAM, ALWAYS, Descent(), QUICK, on="folded"),
+    Row("descent", MIXED, ALWAYS, BRIEF, QUICK, on="folded"),
+    Row("descent", MIXED, ALWAYS, NEARBY, QUICK, "best", "folded"),  # on which side of a corner?
+    Row("newton", AFFINE | EQUATIONS | CORNERS, ALWAYS, NEWTON, QUICK, on="folded"),
+    Row("deep start", CORNERS, ALWAYS, DEEP._replace(depth=1.0), THOROUGH),
+    Row("deep start", QUADRATIC, ALWAYS, DEEP, THOROUGH),
+    Row("descent", QUADRATIC, ALWAYS, Descent(), QUICK, on="folded"),
+    Row("descent", CONVEX, ALWAYS, BRIEF, QUICK, on="folded"),
+    Row("descent", CONVEX, ALWAYS, NEARBY, QUICK, "best", "folded"),
+    Row("search", AFFINE | EQUATIONS, ALWAYS, Search(), THOROUGH),
+    Row("deep start", LINEAR, ALWAYS, SHALLOW, THOROUGH),
+    Row("deep start", QUADRATIC, ALWAYS, PIVOTED, SHARP, on="pivoting"),
+    Row("deep start", LINEAR, ALWAYS, PIVOTED._replace(depth=100.0), SHARP, on="pivoting"),
+    Row("active set", EQUATIONS | CURVED, ALWAYS, None, SHARP, "best", "pivoting"),
+    Row("search", CURVED, ALWAYS, Search(), THOROUGH, "best"),  # a stalled descent has come near
+    Row("descent", CURVED, ALWAYS, BRIEF, QUICK, "best", "folded"),
+    Row("search", CURVED, ALWAYS, Search(), THOROUGH),
+    Row("search", ANY, ALWAYS, Search(), THOROUGH, natural=True, among="uneven"),
+    Row("search", ANY, ALWAYS, Search(), THOROUGH, "best", natural=True, among="uneven"),
+    # A bad init must not lose what no init would have solved.
+    Row("newton", AFFINE | EQUATIONS | CONVEX, INIT, NEWTON, QUICK, "guess", "folded"),
+    Row("descent", PROGRAM | MIXED, INIT, Descent(), QUICK, "guess", "folded"),
+    Row("search", ANY, INIT, Search(), THOROUGH, "guess"),
+    # The start is a singular point, or in the wrong basin.
+    Row("search", ANY, ALWAYS, Search(), THOROUGH, "scattered"),
+    Row("descent", MINIMISES, ALWAYS, BRIEF, QUICK, "scattered", "folded", seed=1),
+    *(Row("search", LINEAR | EQUATIONS, ALWAYS, Search(), THOROUGH, "scattered", seed=k) for k in (1, 2, 3)),
+    Row("complementary pivoting", AFFINE, ALWAYS, None, SHARP, "vertex", "pivoting"),
+)
+# From a point that meets `tol` but is not accurate.
+SHARPENING = (
+    Row("active set", QUADRATIC, SPARSE, None, FINE, "best"),
+    Row("active set", ANY, ALWAYS, None, SLOW, "best", natural=True),
+    Row("descent", MINIMISES, ALWAYS, Descent(1e-6, 20.0), SLOW, "best", natural=True),
+    Row("deep start", AFFINE, ALWAYS, DEEP._replace(patience=8.0, needs_convexity=False), SLOW, "best", natural=True),
+    Row("search", EQUATIONS | CURVED, ALWAYS, CAUTIOUS, SLOW, "best", natural=True),
+    Row("search", ANY, ALWAYS, CAUTIOUS._replace(regularization=1e-13), SHARP, "best", "pivoting", natural=True),
+)
+# From a saddle. A barrier can outweigh a weak curvature, and so lead back to it.
+ESCAPING = (
+    Row("descent", ANY, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
+    Row("descent", ANY, ALWAYS, Descent(1e-6, 200.0), QUICK, "last", "folded", natural=True),
+    Row("descent", ANY, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
+)
+# From a solution that lacks its corners' helpers, to the same one with them.
+COMPLETING = (
+    Row("active set", ANY, ALWAYS, None, Polish(rounds=2)),
+    Row("descent", ANY, ALWAYS, NEARBY, Polish(rounds=10)),
+    Row("newton", ANY, ALWAYS, Newton(), Polish(rounds=10)),
+)
+# fmt: on
+
+
+def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
+    """The rows for a call. A `rule` of the user's takes the place of `SOLVING`."""
+    if rule is not None:
+        name = "homotopy" if isinstance(rule, HomotopyRule) else type(rule).__name__
+        only = Row(name, ANY, ALWAYS, None, Polish())
+        traits &= ~Trait.PLAYERS
+    rows = (
+        _fitted(SOLVING, traits)
+        if rule is None
+        else [_fitted([only], traits)[0]._replace(rule=rule)]
+    )
+    sharpening = _fitted(SHARPENING, traits)[: 3 if SPARSE in traits else None]  # the rest are slow
+    for count, escape in enumerate((*_fitted(ESCAPING, traits), None)):
+        rows += [row._replace(need=Need.INEXACT, escapes=count) for row in sharpening]
+        if Trait.PLAYERS not in traits:
+            break
+        test = Row("curvature", ANY, ALWAYS, None, Examination(doubts=not count), "best", "inertia")
+        rows.append(test._replace(need=Need.SUSPECT, escapes=count))
+        rows += [escape._replace(need=Need.SADDLE, escapes=count)] if escape else []
+    return rows
+
+
+def _fitted(table: Iterable[Row], traits: Trait) -> list[Row]:
+    """The rows that fit, with the settings that follow from the traits."""
+    rows, minimises = [], bool(traits & MINIMISES)
+    for row in (row for row in table if traits & row.kinds and row.given in traits):
+        rule, finish = row.rule, row.finish
+        assert isinstance(finish, Polish)
+        if isinstance(rule, Newton):
+            rule = rule._replace(needs_convexity=rule.needs_convexity and minimises)
+        if EXACT not in traits:  # the active set is often still unclear, and rounds do not find it
+            row = row._replace(goal_share=1.0)
+            if not finish.scaled:
+                finish = finish._replace(
+                    is_loose=True, sweeps=2, rounds=3 if finish == QUICK else finish.rounds
+                )
+        shuns, seeks = finish.shuns_saddles and minimises, Trait.PLAYERS in traits
+        rows.append(
+            row._replace(rule=rule, finish=finish._replace(shuns_saddles=shuns, seeks_minima=seeks))
+        )
+    return rows
+
+
+def differentiating(first: LinearSolve, is_condensed: bool) -> list[Row]:
+    """The forward pass's factors, then fresh ones, and then row exchanges. A fit finds odd units,
+    but entries that are rounding error mislead it, as on a power grid.
+    """
+    fresh = first._replace(factorizes=True, scaled=True, sweeps=10)
+    exact = fresh._replace(
+        last_resort=True, sweeps=20, regularization=Regularization(1e-13, 1e-15, 1e-11)
+    )
+    row = Row("derivative", ANY, ALWAYS, None, fresh, "best", need=Need.REJECTED)
+    return [
+        row._replace(finish=first, on="condensed" if is_condensed else "own", need=Need.EVERYONE),
+        row._replace(natural=True, among="uneven"),
+        row._replace(among="even"),
+        row._replace(finish=exact, on="pivoting"),
+        row._replace(finish=exact, on="pivoting", natural=True),
+    ]

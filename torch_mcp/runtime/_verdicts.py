@@ -1,0 +1,55 @@
+"""What is left to decide after the driver, for a batch that is not plainly solved."""
+
+import numpy as np
+
+from ..backends.tensor._evaluators import over_batch
+from ..results._status import Certificate, Status
+from ..solver._constants import DIVERGED, FEASIBLE_ONLY, INEXACT, INFEASIBLE, NO_SOLUTION, SOLVED
+from ..solver._residual import has_ray, violation
+from ._run import Run
+from ._schedule import Schedule
+from ._strategies import Need
+
+
+def certify(run: Run) -> None:
+    """Set each instance's `Certificate`, from the rays that its attempts found.
+
+    A quadratic program that has a feasible point but no solution is unbounded (Frank and Wolfe,
+    1956). Where feasibility is still open, a QP is solved again without its cost.
+    """
+    problem, status, model = run.backends.compiled, run.statuses, run.backends.model
+    ray, infeasible, feasible = has_ray(status), status == INFEASIBLE, status == FEASIBLE_ONLY
+    if not problem.is_program:
+        infeasible = ray
+    elif problem.quadratic and len(
+        members := np.flatnonzero(np.isin(status, (NO_SOLUTION, DIVERGED)))
+    ):
+        rows = [
+            row for row in run.schedule.rows if row.need == Need.UNSOLVED and row.on != "condensed"
+        ]
+        request = run.backends.resolve(run.schedule.request, run.batch, run.device)
+        bare = Run(Schedule(run.backends, rows, request, run.device), run.settings)
+        inputs = [x if len(x) == 1 else x[members] for x in model.problem._without_cost(run.flat)]
+        bare.solve((len(members),), None, inputs)
+        infeasible[members] = has_ray(bare.statuses)
+        feasible[members] = np.isin(bare.statuses, (SOLVED, INEXACT))
+    unbounded = ray & feasible & (problem.player.max() == 0)  # a game can lack a solution anyway
+    found = np.where(infeasible, Certificate.INFEASIBLE, Certificate.UNBOUNDED * unbounded)
+    run.results[2] = found.reshape(run.results.shape[1:])
+
+
+def judge_close_calls(run: Run) -> None:
+    """Where rounding decides whether the residual is within `tol`, PyTorch's rounding counts."""
+    status, residual = (run.results[k, ...].reshape(-1) for k in (0, 4))
+    if not len(members := np.flatnonzero(status == Status.SOLVED_TO_ROUNDING)):
+        return
+    model, z, inputs = (
+        run.backends.model,
+        run.z[members],
+        [x if len(x) == 1 else x[members] for x in run.flat],
+    )
+    f, (lower, upper) = over_batch(model.function, z, inputs), over_batch(model.bounds, z, inputs)
+    error = violation(f, z, lower, upper, run.settings.smoothing).amax(1).abs().cpu().numpy()
+    residual = residual.view(np.float64)
+    residual[members] = np.where(np.isfinite(error), error, residual[members])
+    status[members[residual[members] <= run.settings.tol]] = Status.SOLVED

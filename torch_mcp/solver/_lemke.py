@@ -1,0 +1,132 @@
+"""Complementary pivoting: the last resort for an affine problem.
+
+Interior points have no guarantee on one that is not monotone. Lemke's method has one for
+copositive-plus matrices, and Lemke and Howson's start for bimatrix games.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ._constants import NO_LIMIT
+
+Numbers = NDArray[np.float64]
+
+MAX_SIZE = 600  # of the LCP, in which a variable that is free or has two bounds counts twice
+_PIVOTS_PER_ROW, _PIVOTS_PER_CALL = 20, 100
+_ZERO = 1e-11
+ENDED, ON_A_RAY = -1, -2
+
+
+def follow_path(tableau: Any, basis: Any, rows: Any, entering: int, dropped: int) -> int:
+    """Some pivots along an almost complementary path, until a variable labelled `dropped` leaves.
+
+    The columns are w, z, the artificial variable and the values. Returns what enters next, or how
+    the path ended. It is compiled, and `rows` is its spare space.
+    """
+    n, width = tableau.shape
+    for _ in range(_PIVOTS_PER_CALL):
+        count, largest = 0, 0.0
+        for i in range(n):
+            largest = max(largest, abs(tableau[i, entering]))
+        for i in range(n):
+            if tableau[i, entering] > _ZERO * largest:
+                rows[count], count = i, count + 1
+        if count == 0:
+            return ON_A_RAY
+        # The least ratio. Ties go on to the basis inverse's columns, so the path cannot cycle.
+        for column in range(-1, n):
+            least, tied = np.inf, 0
+            for k in range(count):
+                least = min(least, tableau[rows[k], column] / tableau[rows[k], entering])
+            for k in range(count):
+                ratio = tableau[rows[k], column] / tableau[rows[k], entering]
+                if ratio <= least + _ZERO * (1.0 + abs(least)):
+                    rows[tied], tied = rows[k], tied + 1
+            count = tied
+            if count <= 1:
+                break
+        row = rows[0]
+        scale = 1.0 / tableau[row, entering]
+        for j in range(width):
+            tableau[row, j] *= scale
+        for i in range(n):
+            factor = tableau[i, entering]
+            if i != row and factor != 0.0:
+                for j in range(width):
+                    tableau[i, j] -= factor * tableau[row, j]
+        leaving, basis[row] = basis[row], entering
+        if leaving == dropped or (leaving < 2 * n and leaving - n == dropped):
+            return ENDED
+        entering = (leaving + n) % (2 * n)
+    return entering
+
+
+def solve_box(
+    matrix: Numbers, offset: Numbers, lower: Numbers, upper: Numbers, follow: Callable[..., int]
+) -> Numbers | None:
+    """A solution for `F = matrix @ z + offset`, or None. `follow` is the compiled `follow_path`."""
+    has_lower, has_upper = lower > -NO_LIMIT, upper < NO_LIMIT
+    origin = np.where(has_lower, lower, np.where(has_upper, upper, 0.0))
+    # z leaves its origin upwards, downwards, or if it is free both ways.
+    up, down = np.flatnonzero(has_lower | ~has_upper), np.flatnonzero(~has_lower)
+    moved, signs = np.r_[up, down], np.r_[np.ones(len(up)), -np.ones(len(down))]
+    capped = np.flatnonzero((has_lower & has_upper)[moved])
+    if len(moved) + len(capped) > MAX_SIZE:
+        return None
+    caps = np.eye(len(moved))[capped]
+    inner = signs[:, None] * matrix[np.ix_(moved, moved)] * signs
+    M = np.block([[inner, caps.T], [-caps, np.zeros((len(capped),) * 2)]])
+    q = np.r_[signs * (matrix @ origin + offset)[moved], (upper - origin)[moved[capped]]]
+    if not (np.isfinite(M).all() and np.isfinite(q).all()):
+        return None
+    for start in (_lemke_start, _lemke_howson_start):
+        if (x := _solve_lcp(M, q, start, follow)) is not None:
+            return origin + np.bincount(moved, signs * x[: len(moved)], len(origin))
+    return None
+
+
+def _solve_lcp(
+    M: Numbers, q: Numbers, start: Callable[..., tuple[int, int]], follow: Callable[..., int]
+) -> Numbers | None:
+    n = len(q)
+    if (q >= 0).all():
+        return np.zeros(n)
+    tableau, basis = np.array(np.c_[np.eye(n), -M, -np.ones(n), q], order="C"), np.arange(n)
+    entering, dropped = start(tableau, basis)
+    for _ in range(1 + _PIVOTS_PER_ROW * n // _PIVOTS_PER_CALL):
+        if entering >= 0:
+            entering = follow(tableau, basis, np.zeros(n, dtype=np.int64), entering, dropped)
+    values = np.zeros(2 * n + 1)
+    values[basis] = tableau[:, -1]
+    return values[n : 2 * n] if entering == ENDED else None
+
+
+def _lemke_start(tableau: Numbers, basis: Any) -> tuple[int, int]:
+    """Returns what enters next, and the label whose leaving ends the path."""
+    n = len(basis)
+    return n + _lift(tableau, basis, 2 * n), 2 * n
+
+
+def _lemke_howson_start(tableau: Numbers, basis: Any) -> tuple[int, int]:
+    """The first z makes one player's rows feasible, and the reply to it the other's."""
+    n = len(basis)
+    first = _lift(tableau, basis, n)
+    second = _lift(tableau, basis, n + first) if 0 < first < n else -1
+    if not 0 <= second < n or tableau[:, -1].min() < -_ZERO:
+        return ON_A_RAY, 0
+    return (n + second if second else ENDED), 0
+
+
+def _lift(tableau: Numbers, basis: Any, entering: int) -> int:
+    """Raise a variable until all the rows that it raises are feasible. Returns what leaves."""
+    (raised,) = np.nonzero(tableau[:, entering] < 0)
+    if not len(raised):
+        return -1
+    row = raised[::-1][np.argmax((tableau[raised, -1] / tableau[raised, entering])[::-1])]
+    pivoted = tableau[row] / tableau[row, entering]
+    tableau -= np.outer(tableau[:, entering], pivoted)
+    tableau[row], leaving, basis[row] = pivoted, basis[row], entering
+    return int(leaving)

@@ -1,0 +1,163 @@
+"""Whether a point is accurate, by measures that no change of units alters.
+
+    terms = |J| |z|          backward error = max over i of (what no bound takes of F[i]) / terms[i]
+
+The residual cannot tell: it is small wherever F is small, and on a bound it is a product.
+"""
+
+import math
+
+from .._arithmetic import (
+    Row,
+    Value,
+    Vector,
+    is_finite,
+    largest,
+    maximum,
+    minimum,
+    portable,
+    reciprocal,
+    span,
+    total,
+    where,
+)
+from .._constants import ACCURATE, EPSILON, NEGLIGIBLE
+from .._residual import barrier_force, row_error
+from .._scaling import unit_z
+from .._workspace import Workspace
+
+_EVEN = 1e5
+_CANCELLING = 1e3  # forces over their sum, up to which multipliers are ordinary
+
+
+@portable
+def rounding(ws: Workspace) -> float:
+    """The share of a row's terms that rounding may leave. Coarse data was itself computed."""
+    return (16.0 if ws.precision > EPSILON else 4.0) * ws.precision
+
+
+@portable
+def size_in_units(ws: Workspace) -> Value:
+    size = 0.0 * ws.ones
+    for i in span(ws.n):
+        size = largest(size, abs(ws.z[i]) / ws.unit_z[i] if ws.scaled else abs(ws.z[i]))
+    return size
+
+
+@portable
+def weigh_terms(ws: Workspace, terms: Vector, first_size: Value) -> None:
+    """A row whose true terms are all zero holds only the rounding error of earlier steps, and never
+    balances. So a `NEGLIGIBLE` variable weighs so much that it may be wholly wrong.
+    """
+    typical, sizes = minimum(1.0, size_in_units(ws) + 1e-4 * first_size), ws.scratch_a
+    for i in span(ws.n):
+        size, usual = abs(ws.z[i]), typical * unit_z(ws, i)
+        sizes[i] = where(size <= NEGLIGIBLE * usual, 1e3 / ACCURATE * size, size)
+    if ws.precision > EPSILON:  # a variable that constraints hold at zero shares their rounding
+        typical = ws.corners.without_helpers(ws, typical)
+        for i in span(ws.n):
+            usual = ws.primal[i] * typical * unit_z(ws, i)
+            is_free = (ws.lower[i] == -math.inf) & (ws.upper[i] == math.inf)
+            sizes[i] = where(is_free & (abs(ws.z[i]) < rounding(ws) * usual), usual, sizes[i])
+    ws.multiply(sizes, terms, False, True)
+
+
+@portable
+def unbalanced(ws: Workspace, i: Row, f: Value) -> Value:
+    """The part of a row that no bound takes. Only a variable that is on its bound has one."""
+    z, lower, upper = ws.z[i], ws.lower[i], ws.upper[i]
+    if ws.smoothing > 0.0:
+        return where(lower == upper, 0.0, abs(f - barrier_force(ws.smoothing, z, lower, upper)))
+    return where(where(f > 0.0, z - lower, upper - z) <= 4.0 * EPSILON * abs(z), 0.0, abs(f))
+
+
+@portable
+def row_size(ws: Workspace, terms: Vector, i: Row) -> Value:
+    if ws.smoothing > 0.0:
+        gap = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        return terms[i] + where(gap > 0.0, ws.smoothing / gap * (1.0 + abs(ws.z[i]) / gap), 0.0)
+    return terms[i]
+
+
+@portable
+def backward_error(ws: Workspace, terms: Vector, f: Vector) -> Value:
+    worst = 0.0 * ws.ones
+    for i in span(ws.n):
+        left = unbalanced(ws, i, f[i])
+        share = left * reciprocal(1e-300 + minimum(1e300, row_size(ws, terms, i)))
+        worst = largest(worst, where(is_finite(left), share, math.inf))
+    return worst
+
+
+@portable
+def has_even_rows(ws: Workspace) -> Value:
+    """Whether the rows that no bound takes are all of a size near 1. If not, what looks negligible
+    may be a real variable, and the norms that end a refinement overlook whole rows.
+    """
+    ones, sums = ws.scratch_a, ws.scratch_b
+    for i in span(ws.n):
+        ones[i] = ws.ones
+    ws.multiply(ones, sums, False, True)
+    most = ws.ones
+    least = -ws.ones
+    for i in span(ws.n):
+        is_free = (ws.lower[i] < ws.z[i]) & (ws.z[i] < ws.upper[i])
+        counts = (is_free | (unbalanced(ws, i, ws.f[i]) > 0.0)) & (sums[i] > 0.0)
+        most = largest(most, where(counts, sums[i], 0.0))
+        least = largest(least, where(counts, -sums[i], -math.inf))
+    return most <= -_EVEN * least
+
+
+@portable
+def inflation(ws: Workspace, terms: Vector) -> Value:
+    """The factor by which multipliers that cancel swell `terms`, and so flatter the point.
+
+    It is 1 unless they are far larger than the force that they exert together, as they become when
+    rows that repeat each other are told apart by their rounding.
+    """
+    multipliers, sizes, forces = ws.scratch_a, ws.scratch_b, ws.scratch_c
+    for i in span(ws.n):
+        multipliers[i] = (1.0 - ws.primal[i]) * ws.z[i]
+    ws.multiply(multipliers, sizes, False, True)
+    ws.multiply(multipliers, forces, False, False)
+    apart = 0.0 * ws.ones
+    together = 1e-300 * ws.ones
+    for i in span(ws.n):
+        size = ws.primal[i] * abs(ws.z[i])
+        apart = total(apart, size * sizes[i])
+        together = total(together, size * (abs(forces[i]) + abs(terms[i] - sizes[i])))
+    return maximum(1.0, apart / (_CANCELLING * together))
+
+
+@portable
+def relative_gap(ws: Workspace, terms: Vector) -> Value:
+    """The work that the unbalanced forces could do, over that of all terms: a duality gap."""
+    gap = 1e-300 * ws.ones
+    work = 0.0 * ws.ones
+    for i in span(ws.n):
+        z, f = ws.z[i], ws.f[i]
+        room = where(f > 0.0, z - ws.lower[i], ws.upper[i] - z)
+        gap = total(gap, unbalanced(ws, i, f) * minimum(abs(z), room))
+        work = total(work, minimum(terms[i], 1e300) * abs(z))
+    return gap / work
+
+
+@portable
+def is_at_rounding(ws: Workspace, terms: Vector) -> Value:
+    """Whether each row is within `tol`, or within the rounding of its own terms and of their data.
+
+    A diverging iterate has huge terms too. It is told apart by F's constant part, which the
+    error of a real solution is tiny against. The Jacobian must be current.
+    """
+    linear = ws.scratch_a
+    ws.multiply(ws.z, linear, False, False)
+    excess = 0.0 * ws.ones
+    errors = 0.0 * ws.ones
+    constants = 0.0 * ws.ones
+    for i in span(ws.n):
+        error, constant, size = row_error(ws, i), abs(ws.f[i] - linear[i]), abs(ws.z[i])
+        noise = rounding(ws) * terms[i]
+        excess = largest(excess, where(error <= ws.tol, 0.0, error - noise))
+        errors = total(errors, unbalanced(ws, i, ws.f[i]) * size)
+        constants = total(constants, constant * size)
+    return (excess <= 0.0) & (errors <= (1e-9 + 1e2 * ws.precision) * constants)

@@ -1,0 +1,174 @@
+"""Whether each player of a stationary point is at a minimum, and if not, the way down.
+
+With the others held, a player's matrix has a minimum's inertia exactly if d'Hd >= 0 for every move
+d that keeps the active constraints. Inverse iteration on H + δ I finds the d where that fails most.
+"""
+
+from typing import NamedTuple
+
+from .._active_set import Regularization, factorize_held, hold_active_set
+from .._arithmetic import (
+    Row,
+    Value,
+    clamp,
+    is_finite,
+    largest,
+    maximum,
+    portable,
+    span,
+    total,
+    where,
+)
+from .._constants import GRIP, PIN
+from .._iterate import load_start
+from .._records import Record, Variables, state_of
+from .._residual import residual
+from .._workspace import Workspace
+
+_GROWTH, _RAISES = 4.0, 24  # of δ, which is enough at 1 but for corners
+_FLAT = 1e-8  # curvature below this share of a row's terms counts as none
+_SWEEPS = 20
+_ON_BOUND = 1e-9
+_STEP = 1e-3  # beside each variable's own size
+
+
+class ExaminationState(Record):
+    origin: Variables  # the stationary point
+    origin_f: Variables
+    sides: Variables  # of its active set
+    held: Variables  # the diagonal that holds what is pressed on its bound
+    scales: Variables  # of the curvature in each primal variable
+
+
+class Examination(NamedTuple):
+    scaled: bool = False
+    doubts: bool = False  # take any concave corner for a saddle, until descent has been there
+
+    @property
+    def state_class(self) -> type[ExaminationState]:
+        return ExaminationState
+
+    def run(self, ws: Workspace) -> None:
+        """Set `suspect` where a player can gain alone, and there move z a little that way."""
+        own = state_of(ws, self)
+        while ws.next_group():
+            take_stock(ws, own)
+            flat = maximum(max(_FLAT, 30.0 * ws.precision), 10.0 * ws.error)
+            found = doubtful = ws.ones < 0.0
+            if self.doubts:
+                doubtful = ws.corners.are_concave(ws)
+            for player in range(ws.players):
+                ws.corners.weigh(ws, player)
+                suspect = curves_down(ws, own, ~found, player, flat)
+                if ws.surely(suspect):
+                    find_direction(ws, own, suspect, player, flat)
+                    found = found | confirm(ws, own, suspect, player, flat)
+            ws.suspect = where(found | doubtful, 1.0, 0.0)
+
+
+@portable
+def take_stock(ws: Workspace, own: ExaminationState) -> None:
+    load_start(ws, ws.ones > 0.0)
+    ws.evaluate()
+    ws.differentiate()
+    ws.error = residual(ws)
+    hold_active_set(ws, ws.z, own.sides, ws.ones, min(ws.tol, GRIP))
+    sizes, terms = ws.scratch_a, ws.scratch_b
+    for i in span(ws.n):  # a bound that nothing presses on does not hold
+        is_weak = (ws.primal[i] * abs(own.sides[i]) > 0.0) & (abs(ws.f[i]) <= ws.tol)
+        own.held[i] = where(is_weak & (ws.lower[i] < ws.upper[i]), 0.0, ws.diagonal[i])
+        own.origin[i], own.origin_f[i], sizes[i] = ws.z[i], ws.f[i], ws.primal[i] + abs(ws.z[i])
+    ws.multiply(sizes, terms, False, True)
+    for i in span(ws.n):
+        own.scales[i] = ws.primal[i] * terms[i] / (1.0 + abs(ws.z[i]))
+
+
+@portable
+def curves_down(
+    ws: Workspace, own: ExaminationState, mask: Value, player: int, delta: Value
+) -> Value:
+    """Factorize with the others held."""
+    for i in span(ws.n):
+        added = own.held[i] + delta * own.scales[i] + ws.corners.concavity(i)
+        ws.diagonal[i] = where(is_open(ws, i, player), added, PIN)
+    factorize_held(ws, mask, Regularization(1e-14, 1e-11, 1e-11))
+    return ws.has_negative_curvature(mask)
+
+
+@portable
+def find_direction(
+    ws: Workspace, own: ExaminationState, mask: Value, player: int, delta: Value
+) -> None:
+    """Set `dz` by inverse iteration, with just enough regularization to make the matrix convex."""
+    wanting = mask
+    for _ in range(_RAISES):
+        delta = where(wanting, _GROWTH * delta, delta)
+        wanting = curves_down(ws, own, wanting, player, delta)
+        if not ws.surely(wanting):
+            break
+    for i in span(ws.n):
+        ws.dz[i] = where(own.sides[i] == 0.0, ws.noise[i], own.sides[i] * abs(ws.noise[i]))
+    for _ in range(_SWEEPS):
+        for i in span(ws.n):
+            ws.dz[i] = own.scales[i] * ws.dz[i]
+        ws.solve(ws.dz, False)
+        size = 1e-300 * ws.ones
+        for i in span(ws.n):
+            dz = where(ws.diagonal[i] < PIN, ws.primal[i] * ws.dz[i], 0.0)
+            room = where(dz < 0.0, own.origin[i] - ws.lower[i], ws.upper[i] - own.origin[i])
+            ws.dz[i] = where(room > _ON_BOUND, dz, 0.0)
+            size = largest(size, abs(ws.dz[i]) / (1.0 + abs(own.origin[i])))
+        for i in span(ws.n):
+            ws.dz[i] = ws.dz[i] * (_STEP / size)
+
+
+@portable
+def confirm(ws: Workspace, own: ExaminationState, mask: Value, player: int, flat: Value) -> Value:
+    """Move along `dz`, and stay only where the constraints allow that and F itself has turned
+    downhill. Rounding can bend the Hessian of a flat problem, but not that.
+    """
+    mask = mask & keeps_constraints(ws, own, player)
+    for i in span(ws.n):
+        moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
+        ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
+    ws.corners.turn(ws, mask, own.sides, own.origin)
+    ws.evaluate()
+    curvature = 0.0 * ws.ones
+    for i in span(ws.n):
+        step = ws.primal[i] * (ws.z[i] - own.origin[i])
+        turn = ws.f[i] - own.origin_f[i] + 0.5 * flat * own.scales[i] * step
+        curvature = total(curvature, step * turn + 2.0 * abs(step * own.origin_f[i]))
+    falls = mask & (curvature < 0.0)
+    for i in span(ws.n):
+        ws.z[i] = where(mask & ~falls, own.origin[i], ws.z[i])
+    ws.evaluate()
+    return falls
+
+
+@portable
+def keeps_constraints(ws: Workspace, own: ExaminationState, player: int) -> Value:
+    """Whether `dz` keeps the player's active constraints, to first order. If only its opposite
+    does, as it may where a multiplier is zero, it is turned round.
+    """
+    slopes, terms = ws.scratch_a, ws.scratch_b
+    ws.multiply(ws.dz, slopes, False, False)
+    ws.multiply(ws.dz, terms, False, True)
+    forward = 0.0 * ws.ones
+    backward = 0.0 * ws.ones
+    for i in span(ws.n):
+        is_constraint = is_open(ws, i, player) & (ws.primal[i] + ws.helper[i] == 0.0)
+        is_active = is_constraint & (abs(own.origin_f[i]) <= ws.tol)
+        slope, slack = slopes[i], 1e-3 * terms[i] + _ON_BOUND
+        falls, rises = is_active & (slope < -slack), is_active & (slope > slack)
+        binds = own.sides[i] == 0.0
+        forward = largest(forward, where(falls | (rises & binds), 1.0, 0.0))
+        leaves_bound = own.sides[i] * ws.dz[i] > 0.0
+        backward = largest(backward, where(rises | (falls & binds) | leaves_bound, 1.0, 0.0))
+    for i in span(ws.n):
+        ws.dz[i] = where(forward > 0.0, -ws.dz[i], ws.dz[i])
+    return (forward == 0.0) | (backward == 0.0)
+
+
+@portable
+def is_open(ws: Workspace, i: Row, player: int) -> Value:
+    return (ws.player[i] == player) | (ws.player[i] < 0.0)

@@ -1,0 +1,1 @@
+"""The step rules, which say how the interior point loop moves."""

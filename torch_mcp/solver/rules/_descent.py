@@ -1,0 +1,196 @@
+"""The step rule for problems that minimise: a barrier method after Wächter and Biegler (2006).
+
+    minimise cost(x) - μ Σ log s          with steps from (J + Σ λ/s + δ I) dz = ...
+
+Each step is Mehrotra's, with δ on the primal variables raised until the inertia is a minimum's.
+`_line_search` decides how far it goes, and `_restoration` takes over where no step is acceptable.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._arithmetic import (
+    Value,
+    largest,
+    maximum,
+    minimum,
+    portable,
+    reciprocal,
+    span,
+    sqrt,
+    total,
+    where,
+)
+from .._constants import PIN
+from .._iterate import eliminate_duals, free_force, push_inside, step_to_boundary
+from .._records import state_of
+from .._workspace import Workspace
+from ._descent_state import DescentState
+from ._filter import constraint_regularization, open_filter
+from ._line_search import place_pairs, search_line, sum_violation
+from ._mehrotra import DEPTH, LAG, assess_prediction, mean_force, natural_margin
+from ._restoration import begin_restoration, has_failed, restore
+
+# δ starts at the first, or at a share of the last that was needed, and then grows.
+FIRST_DELTA, FIRST_GROWTH = 1e-4, 100.0
+DECAY, GROWTH = 1 / 3, 4.0
+REACH = 1e3  # no variable moves by more than so many times its size
+FLAT_DELTA = 1e-2  # for a Hessian so flat that the step is out of `REACH`
+MAX_FACTORIZATIONS = 30
+LEAST_DELTA = 1e-12
+NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
+SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
+PATIENCE, MAX_GROWTH = 20.0, 1e10
+
+
+class Descent(NamedTuple):
+    room: float = 1.0  # how deep inside the bounds it starts, as a share of the usual
+    max_steps: float = 1000.0
+    scaled: bool = False
+
+    @property
+    def state_class(self) -> type[DescentState]:
+        return DescentState
+
+    def start(self, ws: Workspace, mask: Value) -> None:
+        own, margin = state_of(ws, self), self.room * natural_margin(ws)
+        push_inside(ws, mask, margin, self.room * DEPTH, False)
+        ws.evaluate()
+        ws.corners.start(ws, mask, self.room)
+        own.force = where(
+            mask, self.room * maximum(0.012, mean_force(ws, 1.0, math.inf)), own.force
+        )
+        place_pairs(ws, own, mask, self.room)
+        open_filter(own.filter, mask, 1e4 * maximum(1.0, own.violation))
+        own.last_regularization = where(mask, 0.0, own.last_regularization)
+        own.restoration.is_on = where(mask, 0.0, own.restoration.is_on)
+        own.restoration.count = where(mask, 0.0, own.restoration.count)
+        own.least_error = where(mask, math.inf, own.least_error)
+        own.least_violation = where(mask, math.inf, own.least_violation)
+        own.patience = where(mask, PATIENCE, own.patience)
+
+    def step(self, ws: Workspace, mask: Value) -> None:
+        own = state_of(ws, self)
+        restoring = mask & (own.restoration.is_on > 0.0)
+        descend(ws, own, mask & ~restoring)
+        is_plain = mask & ~restoring & (own.regularized_steps == 0.0)
+        sharper = ws.corners.sharpen(ws, is_plain, self.room)
+        if ws.any(sharper):
+            own.violation = where(sharper, sum_violation(ws, 0.0 * ws.ones), own.violation)
+            open_filter(own.filter, sharper, maximum(own.filter.ceiling, 2.0 * own.violation))
+            own.patience = where(sharper, PATIENCE, own.patience)
+        if ws.surely(restoring):
+            own.patience = where(restore(ws, own, restoring), PATIENCE, own.patience)
+
+    def gives_up(self, ws: Workspace, mask: Value) -> Value:
+        """A step that gains has added to `patience`. A record restores it."""
+        own = state_of(ws, self)
+        closer = ws.error < 0.9 * own.least_error
+        more_feasible = own.violation < 0.9 * own.least_violation
+        own.least_error = where(closer, ws.error, own.least_error)
+        own.least_violation = where(more_feasible, own.violation, own.least_violation)
+        own.patience = where(
+            closer | more_feasible, PATIENCE, minimum(PATIENCE, own.patience - 1.0)
+        )
+        size, is_late = 0.0 * ws.ones, ws.steps > PATIENCE
+        if ws.any(mask & is_late):
+            for i in span(ws.n):
+                size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
+        spent = (own.patience <= 0.0) | (ws.steps >= self.max_steps) | has_failed(own.restoration)
+        spent = spent | ws.corners.are_sharp(ws, self.room)
+        if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
+            spent = spent | ((ws.error <= 1e-6 * ws.tol) & (own.regularized_steps == 0.0))
+        return mask & (spent | (size > MAX_GROWTH * ws.start_size))
+
+
+@portable
+def descend(ws: Workspace, own: DescentState, mask: Value) -> None:
+    gap, was_raised, limits = predict(ws, own, mask)
+    is_regularized = ws.regularization > 0.0
+    own.regularized_steps = where(is_regularized, own.regularized_steps + 1.0, 0.0)
+    length, centring = assess_prediction(ws)
+    # The gap must not outrun the residual, least of all where the problem is not convex.
+    floor = minimum(gap, where(is_regularized, 0.1, LAG) * ws.error)
+    ws.barrier = maximum(centring * gap, ws.corners.limit_barrier(floor))
+
+    nudge, nudged = 0.0 * ws.ones, mask & (own.regularized_steps >= NUDGE_AFTER)
+    if ws.any(nudged):
+        for i in span(ws.n):
+            nudge = total(nudge, ws.primal[i] * ws.dz[i] * ws.dz[i])
+        nudge = where(nudged, NUDGE * ws.regularization * minimum(1.0, sqrt(nudge / ws.n)), 0.0)
+    failed = search_line(ws, own, mask, length, nudge, limits)
+
+    delta = where(was_raised, DECAY * ws.regularization, 0.0)
+    ws.regularization = where(failed, maximum(FIRST_DELTA, FIRST_GROWTH * ws.regularization), delta)
+    own.patience = where(failed, own.patience - 3.0, own.patience)
+    own.short_steps = where(mask & (ws.step_length < SHORT), own.short_steps + 1.0, 0.0)
+    stuck = (failed | (own.short_steps >= SHORT_STEPS)) & (own.violation > 1e-7)
+    begin_restoration(own.restoration, stuck)
+
+
+@portable
+def predict(
+    ws: Workspace, own: DescentState, mask: Value
+) -> tuple[Value, Value, tuple[Value, Value]]:
+    """Factorize with enough regularization, and set `dz` to the step that aims at zero gap.
+
+    Sets the origin. Returns the mean gap, whose δ had to rise, and `limit_reach`.
+    """
+    for i in span(ws.n):
+        own.origin[i], force = ws.z[i], free_force(ws, i)
+        own.origin_f[i], ws.dz[i] = force, -force
+        added = where(
+            ws.primal[i] > 0.0,
+            ws.regularization + LEAST_DELTA,
+            constraint_regularization(ws, own, i),
+        )
+        ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)
+    ws.corners.set_diagonal(ws)
+    gap = eliminate_duals(ws, -0.0 * ws.ones)
+    wanting, was_raised, limits = mask, mask & ~mask, (ws.ones, ws.ones)
+    for count in range(MAX_FACTORIZATIONS):
+        ws.factorize(wanting, 0.0, 0.0, 0.0)
+        wanting = ws.has_negative_curvature(wanting)
+        raised = where(
+            own.last_regularization > 0.0,
+            where(
+                ws.regularization > 0.0, GROWTH * ws.regularization, DECAY * own.last_regularization
+            ),
+            maximum(FIRST_DELTA, FIRST_GROWTH * ws.regularization),
+        )
+        is_last = count == MAX_FACTORIZATIONS - 1
+        if is_last or not ws.surely(wanting):
+            ws.solve(ws.dz, False)
+            ws.corners.foresee(ws, mask, own.origin)
+            limits = limit_reach(ws, own)
+            wanting = mask & (limits[0] < 1.0) & (ws.regularization < FLAT_DELTA)
+            if is_last or not ws.surely(wanting):
+                break
+            raised = FLAT_DELTA * ws.ones
+        added = where(wanting, raised - ws.regularization, 0.0)
+        for i in span(ws.n):
+            ws.diagonal[i] = ws.diagonal[i] + added * ws.primal[i]
+            ws.dz[i] = -own.origin_f[i]
+        ws.regularization, was_raised = (
+            where(wanting, raised, ws.regularization),
+            was_raised | wanting,
+        )
+    own.last_regularization = where(
+        mask & (ws.regularization > 0.0), ws.regularization, own.last_regularization
+    )
+    return gap, was_raised, limits
+
+
+@portable
+def limit_reach(ws: Workspace, own: DescentState) -> tuple[Value, Value]:
+    """The shares of `dz` within `REACH`, for primal variables (0 if NaN) and for multipliers."""
+    primal = 0.0 * ws.ones
+    dual = 0.0 * ws.ones
+    poison = 0.0 * ws.ones
+    for i in span(ws.n):
+        is_dual = 1.0 - ws.primal[i]
+        share = abs(ws.dz[i]) * reciprocal(1.0 + is_dual * own.force + abs(ws.z[i]))
+        primal, dual = largest(primal, ws.primal[i] * share), largest(dual, is_dual * share)
+        poison = total(poison, 0.0 * share)
+    reach = REACH * ws.ones
+    return where(poison == 0.0, step_to_boundary(primal, reach), 0.0), step_to_boundary(dual, reach)

@@ -1,0 +1,34 @@
+"""What `Descent` remembers between steps."""
+
+from .._records import PerInstance, Record, Variables
+
+
+class Filter(Record):
+    """Its one entry, and what else limits a step."""
+
+    violation: PerInstance
+    cost: PerInstance  # less the iterate's
+    ceiling: PerInstance  # on the violation
+    credit: PerInstance  # recent gains, which a step may give back
+
+
+class Restoration(Record):
+    is_on: PerInstance
+    count: PerInstance
+    first_shortfall: PerInstance  # squared. It is infinite until the first step
+    radius: PerInstance  # of a step, beside each variable's own size
+
+
+class DescentState(Record):
+    origin: Variables  # of the step
+    origin_f: Variables
+    force: PerInstance  # the mean size of the cost's gradient at the start
+    violation: PerInstance  # the sum over the constraints, with their slacks
+    least_violation: PerInstance
+    least_error: PerInstance
+    patience: PerInstance
+    last_regularization: PerInstance  # that was not zero
+    regularized_steps: PerInstance  # in a row
+    short_steps: PerInstance  # in a row
+    filter: Filter
+    restoration: Restoration

@@ -1,0 +1,194 @@
+"""The iterate of `_descent`, and the search along its step.
+
+    z = origin + α dz, with α cut back until `_filter` accepts
+
+An inequality's multiplier is a variable with a bound, so its slack is that bound's `dual`. Slacks
+and primal variables take one step length, and the multipliers of bounds and inequalities another.
+"""
+
+import math
+
+from .._arithmetic import (
+    Value,
+    clamp,
+    is_finite,
+    largest,
+    maximum,
+    minimum,
+    portable,
+    reciprocal,
+    span,
+    total,
+    where,
+)
+from .._constants import ABSENT, NO_LIMIT
+from .._iterate import free_force, imbalance, set_pair, step_to_boundary
+from .._workspace import Workspace
+from ._descent_state import DescentState
+from ._filter import FEASIBLE, accept, remember
+from ._mehrotra import add_pulls
+
+MAX_TRIALS = 14
+_DISTANT = 100.0  # an inequality with more room than this starts with a smaller multiplier
+
+
+@portable
+def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> None:
+    """Slacks and duals for z. A satisfied inequality's slack is its value, so it stays satisfied
+    wherever its tangent is on the safe side.
+    """
+    moved = 0.0 * ws.ones
+    for i in span(ws.n):
+        z, lower, value = ws.z[i], ws.lower[i], (1.0 - ws.primal[i]) * ws.f[i]
+        is_distant = mask & (value > _DISTANT) & (lower > -math.inf) & (ws.helper[i] == 0.0)
+        pinned = (lower == ws.upper[i]) | (ws.helper[i] > 0.0) | (is_distant & (value > NO_LIMIT))
+        ws.pinned[i] = where(mask, where(pinned, 1.0, 0.0), ws.pinned[i])
+        ws.z[i] = where(is_distant, lower + where(pinned, 0.0, (z - lower) * _DISTANT / value), z)
+        moved = largest(moved, where(is_distant, 1.0, 0.0))
+    if ws.any(moved > 0.0):
+        ws.evaluate()
+    for k in span(ws.m):
+        i, side = ws.bound_row[k], ws.bound_side[k]
+        slack, value = (
+            where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i]),
+            side * ws.f[i],
+        )
+        of_inequality = maximum(room * where(value > -FEASIBLE, 0.1, 1.0), abs(value))
+        if ws.elastic:  # the farther bound starts at the nearer one's product
+            nearer = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+            of_inequality = where(slack > nearer, of_inequality * nearer / slack, of_inequality)
+        of_bound = own.force * reciprocal(clamp(slack, 1.0, ABSENT))
+        of_bound = maximum(of_bound, (1.0 - room) * where(slack < 1.0, value, 0.0))
+        set_pair(ws, mask, k, slack, where(ws.on_primal[k] > 0.0, of_bound, of_inequality))
+    own.violation = where(mask, sum_violation(ws, 0.0 * ws.ones), own.violation)
+    ws.regularization = where(mask, 0.0, ws.regularization)
+    own.regularized_steps = where(mask, 0.0, own.regularized_steps)
+    own.short_steps = where(mask, 0.0, own.short_steps)
+
+
+@portable
+def search_line(
+    ws: Workspace,
+    own: DescentState,
+    mask: Value,
+    second_order: Value,
+    nudge: Value,
+    limits: tuple[Value, Value],
+) -> Value:
+    """Step from the origin. Returns who found no acceptable point, and stayed.
+
+    The first trial has Mehrotra's correction and the nudge. The others are sure to be downhill.
+    `limits` are on the step lengths of primal variables and of multipliers.
+    """
+    cost, trying, zero = ws.cost, mask, 0.0 * ws.ones
+    length, dual_length = find_direction(ws, own, mask, second_order, nudge)
+    length, limit = minimum(length, limits[0]), limits[1]
+    ws.step_length = where(mask, 0.0, ws.step_length)
+    for trial in range(MAX_TRIALS):
+        if trial == 1:
+            longest, dual_length = find_direction(ws, own, trying, zero, zero)
+            length = minimum(longest, length)
+        rise = zero if ws.sums_costs else integrate_gradient(ws, own, trying, length)
+        move(ws, own, trying, length, minimum(length, limit), minimum(dual_length, limit))
+        if ws.sums_costs:
+            rise = ws.cost - cost
+        if ws.elastic:
+            rise = rise + length * penalty_slope(ws)
+        violation = sum_violation(ws, length)
+        accepted = accept(ws, own, trying, length, violation, rise, abs(cost))
+        if ws.any(accepted):
+            move_pairs(ws, accepted, length, minimum(dual_length, limit))
+        remember(ws, own, accepted, violation, rise, abs(cost))
+        ws.step_length = where(accepted, length, ws.step_length)
+        trying = trying & ~accepted
+        if not ws.surely(trying):
+            return trying
+        length = (0.5 if trial < 5 else 0.2) * length
+    move(ws, own, trying, zero, zero, zero)
+    return trying
+
+
+@portable
+def find_direction(
+    ws: Workspace, own: DescentState, mask: Value, second_order: Value, nudge: Value
+) -> tuple[Value, Value]:
+    """Set `dz` and `d_dual`. Returns the primal and the dual step length that the bounds allow."""
+    for i in span(ws.n):
+        ws.dz[i] = nudge * (ws.primal[i] * ws.noise[i]) - own.origin_f[i]
+    add_pulls(ws, second_order)
+    ws.solve(ws.dz, False)
+    ws.corners.foresee(ws, mask, own.origin)
+    used = 0.0 * ws.ones
+    dual_used = 0.0 * ws.ones
+    for k in span(ws.m):
+        dual, on_primal = ws.dual[k], ws.on_primal[k] > 0.0
+        of_slack = -ws.bound_side[k] * ws.dz[ws.bound_row[k]] * reciprocal(ws.slack[k])
+        d_dual = ws.d_dual[k] + dual * of_slack
+        ws.d_dual[k] = d_dual
+        of_dual = -d_dual * reciprocal(dual)
+        used = largest(used, where(on_primal, of_slack, of_dual))
+        dual_used = largest(dual_used, where(on_primal, of_dual, of_slack))
+    length = step_to_boundary(used, clamp(1.0 - ws.barrier, 0.9, 0.995))
+    return length, step_to_boundary(dual_used, 0.995 * ws.ones)
+
+
+@portable
+def move(
+    ws: Workspace, own: DescentState, mask: Value, length: Value, free: Value, bounded: Value
+) -> None:
+    """Move z from `previous`, and evaluate. A multiplier goes as far as `free` or `bounded`."""
+    for i in span(ws.n):
+        lower, upper, origin = ws.lower[i], ws.upper[i], own.origin[i]
+        of_dual = where((lower > -math.inf) | (upper < math.inf), bounded, free)
+        z = origin + where(ws.primal[i] > 0.0, length, of_dual) * ws.dz[i]
+        moves = is_finite(z) & (ws.pinned[i] == 0.0)
+        ws.z[i] = where(mask, where(moves, clamp(z, lower, upper), origin), ws.z[i])
+    ws.corners.evaluate(ws, mask)
+
+
+@portable
+def move_pairs(ws: Workspace, mask: Value, length: Value, dual_length: Value) -> None:
+    for k in span(ws.m):
+        slack, on_primal = ws.slack[k], ws.on_primal[k] > 0.0
+        moves, d_slack = mask & (slack < ABSENT), ws.bound_side[k] * ws.dz[ws.bound_row[k]]
+        dual = ws.dual[k] + where(on_primal, dual_length, length) * ws.d_dual[k]
+        ws.dual[k] = where(moves, dual, ws.dual[k])
+        ws.slack[k] = where(moves, slack + where(on_primal, length, dual_length) * d_slack, slack)
+
+
+@portable
+def sum_violation(ws: Workspace, length: Value) -> Value:
+    """Over the constraints, with their slacks moved by `length`."""
+    imbalance(ws, length, ws.scratch_a)
+    violation = 0.0 * ws.ones
+    for i in span(ws.n):
+        violation = total(violation, (1.0 - ws.primal[i]) * abs(ws.scratch_a[i]))
+    return violation
+
+
+@portable
+def penalty_slope(ws: Workspace) -> Value:
+    """The dual of a multiplier's cap is how far its constraint is violated, at that cost a unit."""
+    slope = 0.0 * ws.ones
+    for k in span(ws.m):
+        is_cap = (ws.on_primal[k] == 0.0) & (ws.bound_side[k] < 0.0) & (ws.slack[k] < ABSENT)
+        slope = total(slope, where(is_cap, ws.upper[ws.bound_row[k]] * ws.d_dual[k], 0.0))
+    return slope
+
+
+@portable
+def integrate_gradient(ws: Workspace, own: DescentState, mask: Value, length: Value) -> Value:
+    """The work of the players' own gradients along the step, by Radau's rule. Where a potential
+    exists this is its change, exactly so for a cubic.
+    """
+    work = 0.0 * ws.ones
+    for node, weight in ((1 / 3, 0.75), (1.0, 0.25)):
+        for i in span(ws.n):
+            z = clamp(own.origin[i] + node * length * ws.dz[i], ws.lower[i], ws.upper[i])
+            ws.z[i] = where(mask, ws.primal[i] * z, ws.z[i])
+        ws.corners.evaluate(ws, mask)
+        for i in span(ws.n):
+            work = total(
+                work, where(ws.primal[i] > 0.0, weight * free_force(ws, i) * ws.dz[i], 0.0)
+            )
+    return length * work + 0.0 * ws.cost
