@@ -88,14 +88,10 @@ def test_a_jacobian_is_one_solve_against_the_cached_factors(monkeypatch):
     calls, solve = [], Linearization.solve
 
     def counted(self, rhs, *args, **kwargs):
-        run, self.backend.run = (
-            self.backend.run,
-            lambda *a: calls.append((a[1].scaled, a[2].columns.shape)) or run(*a),
-        )
-        try:
-            return solve(self, rhs, *args, **kwargs)
-        finally:
-            del self.backend.run
+        solutions = solve(self, rhs, *args, **kwargs)
+        (seat,) = self.run.backends.seats  # whose last step would be scaled if it factorized
+        calls.append((seat.job["scaled"], rhs.shape))
+        return solutions
 
     monkeypatch.setattr(Linearization, "solve", counted)
     layer, theta = MCPLayer(families.lane_change(3)), families.sample_merge(2)

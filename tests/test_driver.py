@@ -13,7 +13,7 @@ from torch_mcp import (
     families,
 )
 from torch_mcp.backends.native import _machine
-from torch_mcp.runtime import _driver, _run, _steps
+from torch_mcp.runtime import _driver, _run, _schedule
 
 from .helpers import close, gradient, run_python, tensor
 from .problems.catalogue import cubic
@@ -61,8 +61,7 @@ def test_pausing_at_every_step_changes_nothing(has_clock, returns, threads, monk
 
 def test_a_better_point_is_kept_where_the_driver_cannot_reach_z(monkeypatch):
     """As on a GPU."""
-    monkeypatch.setattr(_run, "is_on_host", lambda z: False)
-    monkeypatch.setattr(_steps, "is_on_host", lambda z: False)
+    monkeypatch.setattr(_schedule, "is_host", lambda device: False)
     layer = wells()
     layer.backend = "dense"
     close(layer(tensor([[1.0, 2.0], [-4.0, 1.0]])).z.abs(), [[0, 0], [2, 0]])

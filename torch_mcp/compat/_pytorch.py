@@ -3,6 +3,7 @@ the feature that needs it raises an error that says so.
 """
 
 import contextlib
+import operator
 from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any
@@ -27,6 +28,7 @@ _PATHS = {
     "decompositions": "torch._decomp.decomposition_table",
 }
 PLAIN, AUTOGRAD, TRANSFORMED = range(3)
+_requires_grad = operator.attrgetter("requires_grad")
 _found: dict[str, Any] = {name: find(path) for name, path in _PATHS.items()}
 
 
@@ -52,20 +54,23 @@ def is_transformed(tensor: Tensor) -> bool:
     return _is_wrapped(tensor) or _has_tangent(tensor)
 
 
+def _is_forward_mode_open() -> bool:
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
 def _has_tangent(tensor: Tensor) -> bool:
-    is_open = getattr(forward_ad, "_current_level", 0) >= 0 and tensor.layout == torch.strided
+    is_open = _is_forward_mode_open() and tensor.layout == torch.strided
     return is_open and forward_ad.unpack_dual(tensor).tangent is not None
 
 
 def derivative_mode(tensors: Sequence[Tensor]) -> int:
     """PLAIN if a call on these needs no derivative, and otherwise who may ask for one."""
-    if (_found["are_transforms_active"] or _wraps_new_tensors)() or any(map(_is_wrapped, tensors)):
+    is_active, is_wrapped = _found["are_transforms_active"], _found["is_wrapped"] or _is_wrapped
+    if (is_active or _wraps_new_tensors)() or any(map(is_wrapped, tensors)):
         return TRANSFORMED
-    has_graph = torch.is_grad_enabled()
-    for x in tensors:
-        if (has_graph and x.requires_grad) or _has_tangent(x):
-            return AUTOGRAD
-    return PLAIN
+    if torch.is_grad_enabled() and any(map(_requires_grad, tensors)):
+        return AUTOGRAD
+    return AUTOGRAD if _is_forward_mode_open() and any(map(_has_tangent, tensors)) else PLAIN
 
 
 def is_legacy_batched(tensor: Tensor) -> bool:

@@ -138,7 +138,8 @@ class MCPLayer(nn.Module):
         given = bind(self.problem, params, named)
         key = _signature(given) if init is None else None
         if (call := self._compiled.calls.get(key)) and (live := call.model.read_live()) is not None:
-            return call([to_float64(x, CPU) for x in (*given, *live)])
+            inputs = [x if x.dtype is torch.float64 else x.double() for x in given]
+            return call(inputs + [to_float64(x, CPU) for x in live] if live else inputs)
         outline, inputs, start, is_as_given = self._read(given, init)
         call = PreparedCall(outline, self._choices())
         if key and is_as_given:

@@ -56,7 +56,7 @@ def _block(name: str, doc: str) -> Any:
     return property(read, doc=doc)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, init=False)
 class Solution:
     """An immutable pytree. Every field has the batch dimensions in front.
 
@@ -71,18 +71,25 @@ class Solution:
     status: Tensor
     residual: Tensor
     iterations: Tensor
-    _parts: tuple[Part, ...] = ()
-    _certificate: Tensor = None  # type: ignore[assignment]
-    _objective: Any = None
-    _doubts: Tensor = None  # type: ignore[assignment]
+    _parts: tuple[Part, ...]
+    _certificate: Tensor
+    _objective: Tensor
+    _doubts: Tensor
 
-    def __post_init__(self) -> None:
-        for name in ("_certificate", "_doubts"):
-            if self.__dict__[name] is None:  # `status` is no tensor in a tree of dimensions
-                is_tensor = isinstance(self.status, Tensor)
-                self.__dict__[name] = torch.zeros_like(self.status) if is_tensor else self.status
-        if self._objective is None:  # a stand-in, told by its lack of a last dimension
-            self.__dict__["_objective"] = self.residual
+    def __init__(
+        self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor,
+        _parts: tuple[Part, ...] = (), _certificate: Tensor | None = None,
+        _objective: Tensor | None = None, _doubts: Tensor | None = None,
+    ) -> None:  # fmt: skip
+        if _certificate is None or _doubts is None:  # in a tree of dimensions, these are no tensors
+            none = torch.zeros_like(status) if isinstance(status, Tensor) else status
+            _certificate, _doubts = (none if x is None else x for x in (_certificate, _doubts))
+        # The stand-in for an objective is told by its lack of a last dimension.
+        self.__dict__.update(
+            z=z, status=status, residual=residual, iterations=iterations, _parts=_parts,
+            _certificate=_certificate, _doubts=_doubts,
+            _objective=residual if _objective is None else _objective,
+        )  # fmt: skip
 
     @property
     def objective(self) -> Tensor:
@@ -161,9 +168,8 @@ class Solution:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "solution")
-        self.__dict__.update({name: state.get(name) for name in _LEAVES})
-        self.__post_init__()
-        self.__dict__["_parts"] = tuple(Part(*part) for part in state["parts"])
+        leaves = {name: state[name] for name in _LEAVES if name in state}
+        Solution.__init__(self, **leaves, _parts=tuple(Part(*part) for part in state["parts"]))
 
 
 class SolveWarning(UserWarning):

@@ -56,6 +56,7 @@ class Step(Record):
     goal_share: Number
     keeps: Count  # the factors, if this row is the first for everyone
     verdict: Count
+    wins: Count  # the instances whose rank its row has raised, for `suite=strategies`
     # Its kernel, once that is compiled, and what to call it with.
     entry: Count
     workspace: Count
@@ -69,7 +70,6 @@ class Standing(Record):
     """An instance's line of the ledger. Its best outcome follows, and then that of a trial."""
 
     is_mutable = True
-    winner: Number  # the step that gave the best outcome its rank
     escapes: Number
     is_stale: Number  # the kept factors are not those of the best point
     is_rejected: Number
@@ -230,7 +230,7 @@ def _judge(self: Driver, step: Step) -> bool:
         elif step.verdict == EXAMINATION:
             best.suspect = trial.suspect
         elif self.is_first:
-            standing.winner = self.position
+            step.wins += _rank(best.status) > 0
             standing.is_stale = _rank(best.status) < 2 and step.among != SUITED
         else:
             _merge(self, step, i)
@@ -253,10 +253,8 @@ def _merge(self: Driver, step: Step, i: int) -> None:
     if after > before or tells_why or best.status == UNSUITED:
         best.status = trial.status
     if after > before:
-        standing.winner, standing.escapes = (
-            self.position,
-            standing.escapes + (step.verdict == ESCAPE),
-        )
+        step.wins += 1
+        standing.escapes += step.verdict == ESCAPE
     if after > before or is_closer:
         best.error, best.suspect, best.uneven = (
             trial.error,

@@ -1,7 +1,6 @@
 """One batch on its way through schedules: the Python side of the driver."""
 
 import array
-import ctypes
 import functools
 import itertools
 import math
@@ -18,7 +17,7 @@ from .._checks import Shape
 from ..backends._job import Factors
 from ..backends.native._kernels import RAISED
 from ..backends.native._machine import RULE_RAISED
-from ..backends.native._tables import Seat, address, packer, places, take_seat
+from ..backends.native._tables import Seat, address, address_in, packer, places
 from ._driver import (
     CLOCK,
     DONE,
@@ -31,7 +30,7 @@ from ._driver import (
     driver,
 )
 from ._schedule import Schedule
-from ._steps import Performer, Tensors, is_on_host
+from ._steps import Performer, Tensors
 
 _PATIENCE = 20_000_000  # nanoseconds between looks at Ctrl-C
 _PACK = packer(
@@ -61,34 +60,50 @@ class Run:
     values of every instance, or of one if all share them.
     """
 
+    factors: Factors = None
+    unsettled = 0
+    _linear: tuple[Tensor | None, Tensor | None] = None, None  # right-hand sides, and solutions
+
     def __init__(self, schedule: Schedule, settings: Settings, wants_factors: bool = False) -> None:
         self.schedule, self.settings, self._wants_factors = schedule, settings, wants_factors
         self.backends, self.device = schedule.backends, schedule.device
         self.lock = threading.Lock()  # a derivative writes in the ledger, and in some factors
-        self.factors: Factors = None
-        self.factors_row, self.unsettled = schedule.rows[0], 0
 
     def solve(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
         """Returns z. `results` then has a row for each of `Driver.results` but the objectives."""
         problem, batch = self.backends.compiled, math.prod(shape)
-        self.batch, self.inputs, self._players = batch, inputs, problem.cost_count
-        z = torch.empty((*shape, problem.size), dtype=torch.float64, device=self.device)
-        self._z, self._stride = z.detach(), STANDING_SIZE + 2 * (OUTCOME_SIZE + self._players)
-        self._ledger = np.empty(batch * (self._stride + 1))  # and then the members
-        self.results = np.empty((5 + self._players, *shape), np.int64)
+        self.batch, self.inputs, n, players = batch, inputs, problem.size, problem.cost_count
+        self._stride, given = STANDING_SIZE + 2 * (OUTCOME_SIZE + players), 0
         self._start = None if start is None else start.expand(batch, -1).contiguous()
+        self.results, self._on_host = (
+            np.empty((5 + players, *shape), np.int64),
+            self.schedule.is_on_host,
+        )
+        # The ledger, the members, and on the host a trial z, whose pages only a retry touches.
+        self._memory = np.empty(batch * (self._stride + 1 + n * self._on_host))
+        if self._on_host:
+            self._z = np.empty((*shape, n))
+            z, given = (
+                torch.from_numpy(self._z),
+                0 if self._start is None else address(self._start, batch * n),
+            )
+        else:
+            z = torch.empty((*shape, n), dtype=torch.float64, device=self.device)
+            self.z = z.detach().view(batch, n)
         if batch:
-            self._places = places(batch, inputs, problem.sizes)
+            self._places, self._at = places(batch, inputs, problem.sizes), address_in(self._memory)
+            self._best, self._factors_at = z.data_ptr() if self._on_host else 0, 0
             if self._wants_factors:
-                self._make_room(self.schedule, self.schedule.first_keeping)
-            self._trial = torch.empty_like(z)  # whose pages only a retry touches
-            self.unsettled = self._drive(self.schedule, None, None)
-            del self._trial, self._start
+                self._make_room(self.schedule.first_keeping)
+            self.unsettled = self._drive(self.schedule, address_in(self.results), given)
         return z
 
     def differentiate(self, schedule: Schedule, columns: Tensor, solutions: Tensor) -> list[int]:
         """Solve for `(count, batch, n)`. Returns the instances whose solution failed its check."""
-        if not self._drive(schedule, columns, solutions):
+        size, self._linear = len(columns) * self.z.numel(), (columns, solutions)
+        linear = len(columns), address(columns, size), address(solutions, size)
+        unsettled, self._linear = self._drive(schedule, 0, 0, linear), (None, None)
+        if not unsettled:
             return []
         return np.flatnonzero(self.standing("is_rejected")).tolist()
 
@@ -102,7 +117,7 @@ class Run:
 
     @functools.cached_property
     def z(self) -> Tensor:
-        return self._z.view(self.batch, self.backends.compiled.size)
+        return torch.from_numpy(self._z.reshape(self.batch, self.backends.compiled.size))
 
     @functools.cached_property
     def flat(self) -> list[Tensor]:
@@ -112,71 +127,55 @@ class Run:
 
     @property
     def _lines(self) -> NDArray[np.float64]:
-        return self._ledger[: self.batch * self._stride].reshape(self.batch, self._stride)
+        return self._memory[: self.batch * self._stride].reshape(self.batch, self._stride)
 
-    def _make_room(self, schedule: Schedule, position: int) -> None:
-        backend = schedule.backend(position, self.batch, self.inputs, False)
+    def _make_room(self, position: int) -> None:
+        backend = self.schedule.backend(position, self.batch, self.inputs, False)
         self.factors = backend.room_for_factors(self.batch, self.inputs)
-        self.factors_row = schedule.tasks[position].row
+        self.factors_row = self.schedule.tasks[position].row
+        self._factors_at = address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
 
-    def _drive(self, schedule: Schedule, columns: Tensor | None, solutions: Tensor | None) -> int:
-        batch, settings, n = self.batch, self.settings, self.backends.compiled.size
-        seat, queue = (
-            take_seat(Driver, self.backends.seats),
-            array.array("q", (0, 0, *self._places)),
-        )
-        steps, steps_at = schedule.steps(seat, (batch, *self._places[1::2], not settings.smoothing))
-        at, ledger, on_host = queue.buffer_info()[0], _address(self._ledger), is_on_host(self._z)
-        linear, results, given, trial, has_init = (0, 0, 0), 0, 0, 0, False
-        if columns is None or solutions is None:
-            results, has_init = _address(self.results), self._start is not None
-            given = address(self._start, batch * n) if self._start is not None and on_host else 0
-            trial = self._trial.data_ptr() * on_host
-        else:
-            size = len(columns) * batch * n
-            linear = columns.shape[0], address(columns, size), address(solutions, size)
+    def _drive(
+        self, schedule: Schedule, results: int, given: int, linear: tuple[int, int, int] = (0, 0, 0)
+    ) -> int:
+        batch, stride, problem = self.batch, self._stride, self.backends.compiled
+        tol, precision, smoothing, max_iterations, goal, _, _ = self.settings
+        seat, steps, steps_at = schedule.seat(batch, self._places[1::2], not smoothing)
+        queue, members = array.array("q", [0, 0, *self._places]), self._at + 8 * batch * stride
+        job, at, drive, performer = seat.job, queue.buffer_info()[0], driver(), None
         _PACK(
-            seat.job.words, 0, *settings[:4], next(_serials), batch, at, at + 16,
-            ledger + 8 * batch * self._stride, self._stride, *linear, steps_at, len(steps), ledger,
-            results, n, self._players, given, self._z.data_ptr() * on_host, trial, settings.goal,
-            has_init, torch.get_num_threads() > 1, self._wants_factors, _address(self.factors),
-            CLOCK, _PATIENCE, schedule.first_keeping,
+            job.words, 0, tol, precision, smoothing, max_iterations, next(_serials), batch, at,
+            at + 16, members, stride, *linear, steps_at, len(steps), self._at, results,
+            problem.size, problem.cost_count, given, self._best, members + 8 * batch, goal,
+            self._start is not None, torch.get_num_threads() > 1, self._wants_factors,
+            self._factors_at, CLOCK, _PATIENCE, schedule.first_keeping,
         )  # fmt: skip
-        drive, performer = driver(), None
-        while (code := drive(seat.job.address)) != DONE:
+        while (code := drive(job.address)) != DONE:
             if code == RAISED:
                 raise RuntimeError(RULE_RAISED)
             if code == HELP:
-                performer = performer or self._performer(schedule, seat, columns, solutions)
-                position, is_keeping = seat.job["position"], seat.job["is_keeping"]
+                performer = performer or self._performer(schedule, seat)
+                position, is_keeping = job["position"], job["is_keeping"]
                 if is_keeping and position > schedule.first_keeping:  # the first backend declined
-                    self._make_room(schedule, position)
-                    seat.job["kept"] = _address(self.factors)
+                    self._make_room(position)
+                    job["kept"] = self._factors_at
                 performer.perform(steps[position], self.factors if is_keeping else None)
-                seat.job["phase"] = ENDED
+                job["phase"] = ENDED
         if performer:
             performer.keep_pending()
-        unsettled = int(seat.job.words[_UNSETTLED])
+        unsettled = job.words.item(_UNSETTLED)
         self.backends.seats.append(seat)  # after an error it still holds instances, and is dropped
         return unsettled
 
-    def _performer(
-        self, schedule: Schedule, seat: Seat, columns: Tensor | None, solutions: Tensor | None
-    ) -> Performer:
-        is_forward, members = columns is None, self._ledger[self._lines.size :].view(np.int64)
-        given, trial = (self._start, self._trial.view_as(self.z)) if is_forward else (None, self.z)
-        batch = Tensors(given, self.z, trial, self.flat, self._lines, members, columns, solutions)
-        return Performer(schedule, seat, batch, self.settings.verbose and is_forward)
+    def _performer(self, schedule: Schedule, seat: Seat) -> Performer:
+        members, rest = np.split(self._memory[self.batch * self._stride :], [self.batch])
+        trial = (
+            torch.from_numpy(rest).view_as(self.z) if self._on_host else torch.empty_like(self.z)
+        )
+        ledger = self._lines, members.view(np.int64)
+        batch = Tensors(self._start, self.z, trial, self.flat, *ledger, *self._linear)
+        return Performer(schedule, seat, batch, self.settings.verbose and self._linear[0] is None)
 
 
 def as_rows(x: Tensor, size: int) -> Tensor:
     return x.reshape(x.numel() // size if size else 1, size)
-
-
-def _address(memory: object) -> int:
-    """Quicker than NumPy's own way. Factors that are not an array have none."""
-    return (
-        ctypes.addressof(ctypes.c_char.from_buffer(memory.data))
-        if isinstance(memory, np.ndarray)
-        else 0
-    )

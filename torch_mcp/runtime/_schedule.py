@@ -40,6 +40,12 @@ class Task(NamedTuple):
     program: Program | str
 
 
+class Links(NamedTuple):
+    seat: Seat
+    steps: NDArray[np.void]
+    address: int
+
+
 class Schedule:
     def __init__(
         self, backends: Backends, rows: Sequence[Row], request: Request, device: torch.device
@@ -47,16 +53,18 @@ class Schedule:
         self.backends, self.rows, self.request, self.device = backends, rows, request, device
         self.tasks = [Task(row, program) for row in rows for program in _programs(row)]
         self._steps = np.concatenate([_steps(row) for row in rows])
+        self.is_on_host = is_host(device)
         self.first_keeping = int(self._steps["keeps"].argmax())
-        self._linked: dict[object, tuple[NDArray[np.void], int]] = {}
+        self._linked: dict[object, Links] = {}
 
-    def steps(self, seat: Seat, sizes: object) -> tuple[NDArray[np.void], int]:
-        """The seat's own copy for calls of these sizes, which gathers links; and its address."""
-        if (found := self._linked.get((seat, sizes))) is None:
+    def seat(self, batch: int, strides: Sequence[int], folds: bool) -> Links:
+        """For one call. Links gather as Python performs steps, and serve later calls like it."""
+        seat = take_seat(Driver, self.backends.seats)
+        if (found := self._linked.get(key := (seat, batch, folds, *strides))) is None:
             if len(self._linked) > _MOST_LINKED:
                 self._linked = {}
             steps = self._steps.copy()
-            found = self._linked[seat, sizes] = steps, steps.ctypes.data
+            found = self._linked[key] = Links(seat, steps, steps.ctypes.data)
         return found
 
     def backend(self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool) -> Backend:
@@ -81,6 +89,10 @@ class Schedule:
                 else:
                     self.backend(position, batch, inputs, folds).link(program, seat)
         self.backends.seats.append(seat)
+
+
+def is_host(device: torch.device) -> bool:
+    return device.type == "cpu"
 
 
 def _programs(row: Row) -> Iterator[Program | str]:

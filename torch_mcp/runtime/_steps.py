@@ -42,7 +42,9 @@ class Performer:
 
     def keep_pending(self) -> None:
         batch = self._batch
-        if not is_on_host(batch.best) and len(better := np.flatnonzero(batch.ledger[:, _PENDING])):
+        if not self._schedule.is_on_host and len(
+            better := np.flatnonzero(batch.ledger[:, _PENDING])
+        ):
             batch.best[better], batch.ledger[:, _PENDING] = batch.trial[better], 0
 
     def perform(self, step: np.void, factors: Factors) -> None:
@@ -55,7 +57,9 @@ class Performer:
         if isinstance(program, str):
             self._work_out(program, row, members, target)
             return
-        backend = self._schedule.backend(position, len(target), batch.inputs, not job["smoothing"])
+        backend = self._schedule.backend(
+            position, target.shape[0], batch.inputs, not job["smoothing"]
+        )
         if self._verbose and isinstance(program, InteriorPoint):
             self._history = torch.from_numpy(np.full((_MOST_LINES, len(REPORTED)), -1.0))
             job["history_size"], job["history"] = _MOST_LINES, self._history.data_ptr()
@@ -93,10 +97,6 @@ class Performer:
             target[members] = points.vertices(len(members), inputs)
         else:
             target[members] = scattered(target[members], row.seed)
-
-
-def is_on_host(z: Tensor) -> bool:
-    return z.is_cpu
 
 
 def _print_table(

@@ -66,6 +66,7 @@ class Row(NamedTuple):
     goal_share: float = 1.0  # of the residual at which the loop hands over to the polish
     seed: int = 0
     need: Need = Need.UNSOLVED
+    number: int = 0  # in its table
     escapes: int = 0  # from saddles, that the instance has made
 
 
@@ -164,7 +165,7 @@ def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
     rows = (
         _fitted(SOLVING, traits)
         if rule is None
-        else [_fitted([only], traits)[0]._replace(rule=rule)]
+        else [_fitted([only], traits)[0]._replace(rule=rule, number=0)]
     )
     sharpening = _fitted(SHARPENING, traits)[: 3 if SPARSE in traits else None]  # the rest are slow
     for count, escape in enumerate((*_fitted(ESCAPING, traits), None)):
@@ -180,8 +181,10 @@ def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
 def _fitted(table: Iterable[Row], traits: Trait) -> list[Row]:
     """The rows that fit, with the settings that follow from the traits."""
     rows, minimises = [], bool(traits & MINIMISES)
-    for row in (row for row in table if traits & row.kinds and row.given in traits):
-        rule, finish = row.rule, row.finish
+    for number, row in enumerate(table, 1):
+        if not (traits & row.kinds and row.given in traits):
+            continue
+        rule, finish, row = row.rule, row.finish, row._replace(number=number)
         assert isinstance(finish, Polish)
         if isinstance(rule, Newton):
             rule = rule._replace(needs_convexity=rule.needs_convexity and minimises)

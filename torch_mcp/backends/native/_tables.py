@@ -1,7 +1,9 @@
 """The Python side of a record in a kernel: its table of words, and the memory that they point to."""
 
+import ctypes
 import struct
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -24,8 +26,13 @@ def aligned_floats(
     count: int, allocate: Callable[[int], NDArray] = np.zeros
 ) -> NDArray[np.float64]:
     raw = allocate(count + WIDTH)
-    start = -raw.ctypes.data % ROW_BYTES // 8
+    start = -address_in(raw) % ROW_BYTES // 8
     return raw[start : start + count]
+
+
+def address_in(memory: Any) -> int:
+    """Of an array that is not empty, quicker than NumPy's own way."""
+    return ctypes.addressof(ctypes.c_char.from_buffer(memory))
 
 
 class Table:
@@ -101,8 +108,7 @@ def places(batch: int, inputs: Sequence[Tensor], sizes: Sequence[int]) -> list[i
     """Each input's address and stride, once it is known to be what a kernel will take it for."""
     found: list[int] = []
     for x, size in zip(inputs, sizes, strict=True):
-        is_shared = x.numel() == size
-        found += address(x, size if is_shared else batch * size), 0 if is_shared else size
+        found += (address(x, size), 0) if x.numel() == size else (address(x, batch * size), size)
     return found
 
 

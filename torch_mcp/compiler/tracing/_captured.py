@@ -134,8 +134,9 @@ class Captured:
         tensor = follow(root, self.paths[0]) if self.paths else self.held
         if not isinstance(tensor, Tensor) or tensor.shape != self.shape:
             return None
-        if any(follow(root, path) is not tensor for path in self.paths[1:]):
-            return None
+        for path in self.paths[1:]:
+            if follow(root, path) is not tensor:
+                return None
         if self.snapshot is None:
             return tensor
         return None if needs_derivative(tensor) or not _same(tensor, self.snapshot) else tensor
@@ -143,9 +144,10 @@ class Captured:
 
 def _same(tensor: Tensor, snapshot: Tensor) -> bool:
     # Values, not the version counter, which misses `.data`, NumPy views and inference tensors.
-    if (tensor.device, tensor.layout) != (snapshot.device, snapshot.layout):
+    layout, is_beside = tensor.layout, tensor.is_cpu and snapshot.is_cpu
+    if layout is not snapshot.layout or not (is_beside or tensor.device == snapshot.device):
         return False
-    if tensor.layout != torch.strided:
+    if layout is not torch.strided:
         a, b = tensor.to_sparse_coo().coalesce(), snapshot.to_sparse_coo().coalesce()
         return _same(a.indices(), b.indices()) and _same(a.values(), b.values())
     return torch.equal(tensor, snapshot) or bool(

@@ -69,7 +69,7 @@ class Surroundings:
 
     def __init__(self, root: Any, with_arrays: bool) -> None:
         attributes, items = _Places(getattr, operator.is_), _Places(operator.getitem, operator.is_)
-        sizes, arrays = _Places(_size, operator.eq), _Places(_contents, operator.eq)
+        sizes, arrays = _Places(operator.length_hint, operator.eq), _Places(_contents, operator.eq)
         room = _MOST_BYTES
         for item, path, exits in walk(root):
             if isinstance(item, np.ndarray) and (with_arrays or item.nbytes <= room):
@@ -79,7 +79,7 @@ class Surroundings:
                 continue
             own = item if isinstance(item, _SIZED) else getattr(item, "__dict__", None)
             if isinstance(own, _SIZED) and (own or not callable(item)):
-                sizes.add(path, own)
+                sizes.add(path, own, 0)
             for *way, last in () if isinstance(item, tuple) else exits[:_MOST_PLACES]:
                 places = attributes if last[0] else items
                 places.add((*path, *way, last), follow(item, tuple(way)), last[1])
@@ -100,10 +100,6 @@ class Surroundings:
                     is_mode = path[-1] == (True, "training")
                     found.append(Change(path, _are_numbers(old, new) and not is_mode))
         return found
-
-
-def _size(container: Any, _: None) -> int:
-    return len(container)
 
 
 def _contents(array: Any, _: None) -> Any:

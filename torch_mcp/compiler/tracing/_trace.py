@@ -201,10 +201,12 @@ class Trace(Opaque):
 
     def read_live(self) -> list[Tensor] | None:
         """The live tensors as they are now, or None if the problem must be traced again."""
-        tensors = [captured.read(self.problem) for captured in (*self.live, *self.folded)]
-        if any(tensor is None for tensor in tensors):
-            return None
-        return tensors[: len(self.live)]  # type: ignore[return-value]
+        tensors = []
+        for captured in self.live + self.folded:
+            if (tensor := captured.read(self.problem)) is None:
+                return None
+            tensors.append(tensor)
+        return tensors[: len(self.live)]
 
     def _call(self, term: Term, values: Tensor, flat: Sequence[Tensor]) -> Tensor:
         return term.function(values, *self.arguments(flat, one_step=term.steps is not None))
