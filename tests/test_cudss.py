@@ -16,6 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch_mcp import LCP, MCPLayer, families
 from torch_mcp.backends.cuda import _cudss, _cudss_plan, _device
 from torch_mcp.backends.tensor import _dense, _workspace
+from torch_mcp.compiler.tracing._watch import Watch
 from torch_mcp.runtime._backends import Backends
 
 from . import fake_cudss
@@ -201,7 +202,8 @@ class Waits(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("backend", ["cudss", "dense"])
-def test_one_wait_for_each_newton_step(backend, cudss, as_on_a_gpu):
+def test_one_wait_for_each_newton_step(backend, cudss, as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(Watch, "is_quiet", lambda _: True)  # it compares constants on the host
     layer, overheads, steps = MCPLayer(cubic(), backend=backend), set(), set()
     for largest in (2.0, 2.0, 300.0):
         with Waits() as waits:

@@ -16,7 +16,7 @@ from torch_mcp.backends.native import _machine
 from torch_mcp.runtime import _driver, _run, _schedule
 
 from .helpers import close, gradient, run_python, tensor
-from .problems.catalogue import cubic
+from .problems.catalogue import cubic, trap
 
 
 @pytest.fixture
@@ -65,6 +65,10 @@ def test_a_better_point_is_kept_where_the_driver_cannot_reach_z(monkeypatch):
     layer = wells()
     layer.backend = "dense"
     close(layer(tensor([[1.0, 2.0], [-4.0, 1.0]])).z.abs(), [[0, 0], [2, 0]])
+
+
+def test_an_init_in_a_trap_loses_nothing():
+    close(MCPLayer(trap())(tensor(0.5), init=[-40.0]).primals[0], 2.25)
 
 
 def test_a_rule_that_raises_or_holds_text_is_an_error(capfd):

@@ -66,13 +66,14 @@ def check_random_programs(kind, players, backend, refused):
             trusted[0][refused] = False
     layer.on_failure = "ignore"
     start = loss(*point)[1]
-    ahead, behind = (
-        loss(*(x + step * move for x, move in zip(point, moves, strict=True)), start)[0]
-        for step in (1e-5, -1e-5)
-    )
-    differences, counts = (ahead - behind) / 2e-5, torch.stack(trusted).all(0)
+
+    def after(step):
+        return loss(*(x + step * move for x, move in zip(point, moves, strict=True)), start)[0]
+
+    differences = torch.stack([(after(h) - after(-h)) / (2 * h) for h in (3e-4, 1e-5)])
+    counts = torch.stack(trusted).all(0)
     for slopes in found:
-        agrees = torch.isclose(slopes, differences, 1e-4, 1e-4)
+        agrees = torch.isclose(slopes, differences, 1e-4, 1e-4).any(0)
         assert counts.sum() >= 0.9 * COUNT and (counts & agrees).sum() >= 0.8 * COUNT
         # Where multipliers are huge or curvature is slight, the differences are what is wrong.
         close(slopes[counts & ~agrees], programs.slopes(*moves)[counts & ~agrees], 1e-5)

@@ -58,7 +58,7 @@ def test_a_git_url_runs_the_readme_with_help_from_a_second_process(source, tmp_p
     site = install(f"git+{source.as_uri()}", tmp_path / "site")
     cache, two_threads = tmp_path / "cache", "import torch; torch.set_num_threads(2)\n"
     printed = run_the_readme(site, two_threads, NUMBA_CACHE_DIR=str(cache))
-    assert "interior point kernel" in printed and "polish kernel" not in printed
+    assert "newton kernel" in printed and "polish kernel" not in printed
     assert list(cache.rglob("*polish*.nbi"))
 
 

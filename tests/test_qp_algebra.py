@@ -205,7 +205,7 @@ class TestSparse:
     def test_only_a_qp_takes_it(self):
         from .problems.catalogue import relu
 
-        with pytest.raises(ValueError, match="backend='ldl' is for a QP.*MCP.*backend='auto'"):
+        with pytest.raises(ValueError, match="backend='ldl' is for a QP.*backend='auto'"):
             MCPLayer(relu(), backend="ldl")(tensor([1.0]))
 
     def test_the_tree_counts_the_entries_of_the_factor(self):

@@ -2,14 +2,15 @@
 
 import contextlib
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 from unittest import mock
 
 import torch
 
 from tests.problems import corners, degenerate
-from torch_mcp import QP, MCPLayer, families
+from tests.problems.catalogue import trap
+from torch_mcp import LCP, QP, MCPLayer, families
 from torch_mcp.runtime import _strategies
 from torch_mcp.runtime._schedule import Schedule
 
@@ -53,19 +54,28 @@ def run(config: Any) -> Iterator[Table]:
 
 
 def _solve_others(batch: int, seed: int) -> None:
-    """The kinds that the convergence suite lacks: dense QPs, degenerate programs and corners."""
+    """The kinds that the convergence suite lacks, each cold and then warm."""
     torch.manual_seed(seed)
-    programs = degenerate.sample(batch, 1, 1)
-    cases = [
-        (
-            QP(degenerate.N, degenerate.M, degenerate.EQUALITIES),
-            programs.as_qp(programs.q, programs.s),
-        ),
-        *((degenerate.curved_game(k), programs.as_game(programs.q, programs.s)) for k in (1, 2)),
-        *((QP(16, m), as_standard_qp(*families.sample_dense_qp(batch, 16, m))) for m in (16, 32)),
-        *((problem, [torch.randn(batch, 6).double()]) for problem, _ in corners.PROXIMAL.values()),
-        (corners.network_task([16, 16], 10)[2], [torch.randn(batch, 1, 2).double()]),
-    ]
-    for problem, params in cases:
+    for problem, params in _others(batch):
         layer = MCPLayer(problem, on_failure="ignore")
         layer(*(x * 1.05 for x in params), init=layer(*params))
+    MCPLayer(trap())(torch.rand(batch), init=[-40.0])
+
+
+def _others(batch: int) -> Iterator[tuple[Any, Sequence[torch.Tensor]]]:
+    def randn(*shape: int) -> torch.Tensor:
+        return torch.randn(batch, *shape, dtype=torch.float64)
+
+    for spread in (1, 2, 3):
+        own = degenerate.sample(batch, 1, spread)
+        yield QP(degenerate.N, degenerate.M, degenerate.EQUALITIES), own.as_qp(own.q, own.s)
+        for players in (1, 2):
+            yield degenerate.curved_game(players), own.as_game(own.q, own.s)
+    for m in (16, 32):
+        yield QP(16, m), as_standard_qp(*families.sample_dense_qp(batch, 16, m))
+    box = torch.cat([torch.eye(8), -torch.eye(8)]).double()
+    yield QP(8, 16), (randn(8, 8), randn(8) * (randn(8) > 0), box, box.abs().sum(1))
+    yield LCP(12), (randn(12, 12), randn(12))
+    for problem, _ in corners.PROXIMAL.values():
+        yield problem, [randn(6) * 10 ** (2 * randn(1))]
+    yield corners.network_task([32, 32], 20)[2], [randn(1, 2)]

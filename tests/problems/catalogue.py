@@ -139,3 +139,13 @@ def check_entry(entry, layer, device="cpu"):
     found = torch.autograd.grad(solution.z.cpu(), params, weights)
     for ours, theirs in zip(found, torch.autograd.grad(expected, params, weights), strict=True):
         close(ours, theirs, 1e-6)
+
+
+def trap():
+    """Its solution is 2 + t / 2. Far from there its constraint is violated, and has no slope."""
+
+    def room(xs, t):
+        return 2 * (-((xs[0] - 2) ** 2)).exp() - 1
+
+    player = Player(1, lambda xs, t: (xs[0] - 2 - t / 2) ** 2, inequality=room)
+    return Game([player], params={"t": ()}, initial_guess=lambda t: (tensor([2.0]),))

@@ -34,10 +34,8 @@ def _group_limits() -> Iterator[int]:
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers and "memory" not in controllers.split(","):
             continue
-        name, own = (
-            "memory.limit_in_bytes" if controllers else "memory.max",
-            Path(group.lstrip("/")),
-        )
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        own = Path(group.lstrip("/"))
         for folder in (own, *own.parents):
             with contextlib.suppress(OSError, ValueError):  # it is not mounted here, or says "max"
                 yield int((_GROUPS / controllers / folder / name).read_text())

@@ -82,3 +82,13 @@ class Backend(Protocol):
         """Where to keep them for a derivative, unless they are too big or not worth it."""
 
     def run(self, program: Program, work: Work) -> None: ...
+
+
+def as_rows(x: Tensor, size: int) -> Tensor:
+    """An input with a row for each instance, or with one if all share it."""
+    return x.reshape(x.numel() // size if size else 1, size)
+
+
+def select(inputs: Sequence[Tensor], members: NDArray[np.int64] | Tensor | slice) -> list[Tensor]:
+    """Some instances' rows."""
+    return [x if len(x) == 1 else x[members] for x in inputs]

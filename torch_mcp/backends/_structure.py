@@ -1,4 +1,4 @@
-"""What every backend derives from a compiled problem: its bounds, kinds of variables and matrix pattern."""
+"""What every backend derives from a problem: its bounds, kinds of variables and matrix pattern."""
 
 import functools
 import weakref

@@ -16,10 +16,15 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._checks import Shape
-from ..compat._pytorch import forward_mode, is_legacy_batched, is_transformed
+from ..backends._job import as_rows
+from ..compat._pytorch import (
+    PLAIN,
+    derivative_mode,
+    forward_mode,
+    is_legacy_batched,
+)
 from ..compat._transforms import pull, push
 from ..runtime._call import Call
-from ..runtime._run import as_rows
 from ._equations import equations, objectives
 from ._linearization import Linearization
 
@@ -36,11 +41,9 @@ class Solve(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_z: Tensor | None, grad_objective: Tensor | None, *_: Any) -> Any:
-        linearization, wanted, saved = (
-            ctx.linearization,
-            ctx.needs_input_grad[3:],
-            ctx.saved_tensors,
-        )
+        linearization = ctx.linearization
+        wanted = ctx.needs_input_grad[3:]
+        saved = ctx.saved_tensors
         direct: Sequence[Tensor | None] = [None] * len(wanted)
         if grad_objective is not None and grad_objective.numel():
             instances, z, *inputs = _flat(linearization, *saved)
@@ -50,8 +53,9 @@ class Solve(torch.autograd.Function):
             grad_z = by_z if grad_z is None else grad_z.reshape(z.shape) + by_z
         if grad_z is None or not grad_z.numel():
             return None, None, None, *map(torch.zeros_like, saved[2:])
-        is_last = not torch.is_grad_enabled() and all(map(_is_plain, (grad_z, *saved[1:])))
-        if not is_last or (found := linearization.pull_back(grad_z, wanted)) is None:
+        is_last = not torch.is_grad_enabled() and not is_legacy_batched(grad_z)
+        is_last = is_last and derivative_mode((grad_z, *saved[1:])) == PLAIN
+        if not is_last or (found := linearization.pull_back(saved[1], grad_z, wanted)) is None:
             instances, z, *inputs = _flat(linearization, *saved)
             weights = LinearSolve.apply(
                 linearization, True, instances, grad_z.reshape(z.shape), z, *inputs
@@ -227,10 +231,6 @@ def _merge(x: Tensor | None, dim: int | None, size: int, batch: int, may_share: 
         return x
     x = x[None] if dim is None else x.movedim(dim, 0)
     return x.expand(size, batch, *x.shape[2:]).flatten(0, 1)
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    return not is_legacy_batched(tensor) and not is_transformed(tensor)
 
 
 def _save(ctx: Any, *tensors: Tensor | None) -> None:

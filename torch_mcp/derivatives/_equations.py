@@ -30,10 +30,8 @@ def equations(
             )
         return f.where(side == 0, z - lower.where(side > 0, upper.where(side < 0, 0.0)))
 
-    trust, solved = (
-        linearization.inexact()[instances, None],
-        linearization.solved()[instances, None],
-    )
+    trust = linearization.inexact()[instances, None]
+    solved = linearization.solved()[instances, None]
     z, *flat = _where_solved(linearization, solved, z, *inputs)
     return over_batch(one, z, [trust, *flat]).where(solved, 0.0)
 

@@ -33,7 +33,7 @@ class Linearization(Opaque):
         return np.isin(self.run.statuses, (SOLVED, SOLVED_TO_ROUNDING, INEXACT))
 
     def solve(self, rhs: Tensor, transposed: bool, keep_held: bool = True) -> Tensor:
-        """Solve A, or A', for `(columns, batch, n)`. Unsolved instances give zero."""
+        """Solve A, or A', for right-hand sides `(..., batch, n)`. The unsolved give zero."""
         if not rhs.numel():
             return torch.zeros_like(rhs)
         run, is_condensed = self.run, self.run.factors_row.on == "condensed"
@@ -63,15 +63,17 @@ class Linearization(Opaque):
                 SolveWarning,
             )
 
-    def pull_back(self, grad_z: Tensor, wanted: Sequence[bool]) -> list[Tensor | None] | None:
+    def pull_back(
+        self, z: Tensor, grad_z: Tensor, wanted: Sequence[bool]
+    ) -> list[Tensor | None] | None:
         """The inputs' gradients: one transposed solve, then one vector-Jacobian product. None if
         that has no compiled form.
         """
         run = self.run
         if (product := compiled_product(run.backends, tuple(wanted), run.device)) is None:
             return None
-        weights = self.solve(grad_z.reshape(1, *run.z.shape), transposed=True, keep_held=False)
-        return product(run.z, weights[0], run.flat, None if self.all_solved else self.solved())
+        weights = self.solve(grad_z, transposed=True, keep_held=False)
+        return product(z, weights, run.inputs, None if self.all_solved else self.solved())
 
 
 def linear_schedule(

@@ -4,11 +4,12 @@ An input that all instances share gets the sum. The weights of an unsolved insta
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
+from ..backends._job import as_rows, select
 from ..backends._memory import CHUNK_BYTES
 from ..backends.linalg._outer import Outer, outer_sums
 from ..backends.tensor._evaluators import Runner
@@ -17,8 +18,8 @@ from ..compiler.tapes._pullback import Pullback
 from ..problems._base import Block
 from ..runtime._backends import Backends
 
-# From z, the weights, the inputs and, unless all are, who is solved.
-Product = Callable[[Tensor, Tensor, list[Tensor], Tensor | None], list[Tensor | None]]
+# From z, the weights and the inputs, in any shapes, and unless all are, who is solved.
+Product = Callable[[Tensor, Tensor, Sequence[Tensor], Tensor | None], list[Tensor | None]]
 _GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are summed
 
 
@@ -45,18 +46,20 @@ class _Taped:
         unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
         self._names = [name for name in outputs if name not in unwanted]
         each = 8 * sum(len(outputs[name]) for name in self._names) + runner.bytes_per_instance
+        self._sizes = pullback.tape.input_sizes
         self._step = max(1, _GRADIENT_BYTES // (each + 1))
 
     def __call__(
-        self, z: Tensor, weights: Tensor, inputs: list[Tensor], solved: Tensor | None
+        self, z: Tensor, weights: Tensor, inputs: Sequence[Tensor], solved: Tensor | None
     ) -> list[Tensor | None]:
-        if z.shape[0] > self._step:
-            chunks = []
-            for rows in (slice(k, k + self._step) for k in range(0, len(z), self._step)):
-                own = [x if len(x) == 1 else x[rows] for x in inputs]
-                chunks.append(
-                    self(z[rows], weights[rows], own, solved if solved is None else solved[rows])
+        if z.numel() > self._step * self._sizes[0]:
+            z, weights, *inputs = map(as_rows, (z, weights, *inputs), self._sizes)
+            chunks = [
+                self(z[k], weights[k], select(inputs, k), solved if solved is None else solved[k])
+                for k in (
+                    slice(start, start + self._step) for start in range(0, len(z), self._step)
                 )
+            ]
             return [_join(parts, len(x)) for x, *parts in zip(inputs, *chunks, strict=True)]
         results = self._runner([z, weights, *inputs], self._names, 3)
         if solved is not None:
@@ -68,13 +71,13 @@ class _Taped:
 
     def _gradient(self, i: int, x: Tensor, found: dict[str, Tensor]) -> Tensor:
         if (gradient := found.get(self._chosen[i])) is None:
-            gradient = torch.zeros_like(x)
-        elif gradient.shape[0] > x.shape[0]:
+            gradient = torch.zeros_like(as_rows(x, self._sizes[2 + i]))
+        elif gradient.numel() > x.numel():
             gradient = gradient.sum(0, keepdim=True)
         for j, matrix in enumerate(self._matrices):
             if matrix.store == i:
-                left = found[f"left{j}"].reshape(len(x), -1, matrix.rows)
-                right = found[f"right{j}"].reshape(len(x), -1, matrix.columns)
+                left = found[f"left{j}"].reshape(len(gradient), -1, matrix.rows)
+                right = found[f"right{j}"].reshape(len(gradient), -1, matrix.columns)
                 positions = matrix.positions(functools.partial(torch.arange, device=x.device))
                 gradient.index_add_(1, positions.flatten(), (left.mT @ right).flatten(1))
         return gradient
@@ -96,20 +99,21 @@ class _Blocks:
         }
 
     def __call__(
-        self, z: Tensor, weights: Tensor, inputs: list[Tensor], solved: Tensor | None
+        self, z: Tensor, weights: Tensor, inputs: Sequence[Tensor], solved: Tensor | None
     ) -> list[Tensor | None]:
+        problem = self._problem
+        z, weights = as_rows(z, problem.size), as_rows(weights, problem.size)
         z = z if solved is None else z.where(solved[:, None], 0.0)
-        triples = zip(self._problem.shapes, inputs, self._wanted, strict=True)
-        return [
-            self._gradient(name, x.shape[0], z, weights) if is_wanted else None
-            for name, x, is_wanted in triples
-        ]
+        counts = (
+            1 if x.numel() == size else z.shape[0]
+            for x, size in zip(inputs, problem.sizes, strict=True)
+        )
+        triples = zip(problem.shapes, counts, self._wanted, strict=True)
+        return [self._gradient(a, b, z, weights) if wanted else None for a, b, wanted in triples]
 
     def _gradient(self, name: str, count: int, z: Tensor, weights: Tensor) -> Tensor:
-        own, shape = (
-            [b for b in self._problem.blocks if b.parameter == name],
-            self._problem.shapes[name],
-        )
+        own = [b for b in self._problem.blocks if b.parameter == name]
+        shape = self._problem.shapes[name]
         if len(shape) == 1:
             rows = weights.narrow(1, own[0].row, shape[0])
             return (rows if count > 1 else rows.sum(0, keepdim=True)) * -own[0].factor

@@ -102,10 +102,8 @@ class PreparedCall:
         if differentiable not in self._plans:
             (backends, _, _, device, precision, start), choices = self.outline, self._choices
             tol, most, smoothing, method, request, on_failure, verbose = choices
-            is_loose, rule = (
-                tol > _LOOSE and not differentiable,
-                step_rule(method, tol, Trait.WARM in start),
-            )
+            is_loose = tol > _LOOSE and not differentiable
+            rule = step_rule(method, tol, Trait.WARM in start)
             traits = backends.choice.traits(request, device, smoothing) | start
             traits |= Trait(0) if is_loose else Trait.EXACT
             key = traits, type(rule), rule, request, device, verbose

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from ..backends._job import select
 from ..backends._memory import CHUNK_BYTES, refuse_above_limit
 from ..backends._structure import Pattern
 from ..derivatives._linearization import Linearization
@@ -51,11 +52,9 @@ def check_local_nash(
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
     _checks.positive("tol", tol, or_zero=True)
     batch = layer._read(bind(layer.problem, params, named), solution)
-    (backends, shape, dtype, device, _, _), point, solved = (
-        batch.outline,
-        batch.start,
-        solution.solved,
-    )
+    (backends, shape, dtype, device, _, _) = batch.outline
+    point = batch.start
+    solved = solution.solved
     assert point is not None
     n, count = backends.compiled.size, batch.outline.size
     refuse_above_limit(32.0 * n * n, "check_local_nash", n, "Use a shorter horizon.", device)
@@ -65,7 +64,7 @@ def check_local_nash(
         solved = solved & is_found.reshape(shape)
     pieces = [point.new_empty(0, len(layer.problem.players))]
     for first in range(0, count, step):
-        z, *inputs = (x if len(x) == 1 else x[first : first + step] for x in (point, *batch.inputs))
+        z, *inputs = select((point, *batch.inputs), slice(first, first + step))
         z = z.expand(min(step, count - first), n)
         pieces.append(_curvatures(backends, z.contiguous(), [x.contiguous() for x in inputs], tol))
     curvature = torch.cat(pieces).reshape(*shape, len(layer.problem.players))

@@ -94,7 +94,7 @@ def _quadratic_cost(x: Tensor, P: Any, q: Tensor, *_: Any) -> Tensor:
 
 def _reaches_infinity(x: Tensor) -> bool:
     """On the CPU by NumPy, which leaves no threads spinning."""
-    return math.inf in (x.numpy(force=True) if x.is_cpu else x)
+    return math.inf in ((x.detach() if x.requires_grad else x).numpy() if x.is_cpu else x)
 
 
 class LCP(Affine):

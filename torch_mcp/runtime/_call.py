@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Shape
-from ._run import Run, as_rows
+from ..backends._job import as_rows
+from ._run import Run
 from ._verdicts import certify, judge_close_calls
 
 

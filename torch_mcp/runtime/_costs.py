@@ -41,9 +41,10 @@ def step_seconds(
     # These run F again for the Jacobian, and copy every entry out of the lanes.
     copying = 1.5 * evaluation + groups * problem.entry_count * per_row
     python = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE
+    is_native = problem.has_tape and not problem.helpers.corner_count
     each = factorization_seconds(n, ordering)
     return costs | {
-        "klu": copying + batch * each["klu"] + (0.0 if problem.has_tape else python),
+        "klu": copying + batch * each["klu"] + (0.0 if is_native else python),
         "dense": copying + batch * each["dense"] + python,
     }
 

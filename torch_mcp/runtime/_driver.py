@@ -9,6 +9,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
+from enum import IntEnum
 
 from numba import types
 
@@ -32,7 +33,18 @@ from ..solver._constants import (
 )
 from ..solver._records import Count, Number, Record
 from ..solver._residual import has_ray
-from ._strategies import Need
+
+
+class Need(IntEnum):
+    """The instances that a row is for."""
+
+    UNSOLVED = 1
+    INEXACT = 2
+    SUSPECT = 3  # some player may not be at a minimum
+    SADDLE = 4  # that has been confirmed, and there are iterations left
+    EVERYONE = 5
+    REJECTED = 6  # its derivative failed the check
+
 
 DONE, HELP, GLANCE = range(1, 4)  # what `drive` returns, unless a kernel raised
 WAITING, BEGUN, ENDED = range(3)  # the phases of a step
@@ -119,11 +131,8 @@ def _drive(self: Driver) -> int:
             _begin(self, step)
         while self.phase == BEGUN:
             wants_threads = self.has_threads and self.count > step.most_alone
-            if (
-                not step.entry
-                or wants_threads
-                or (self.is_keeping and self.position > self.factors_step)
-            ):
+            lacks_room = self.is_keeping and self.position > self.factors_step
+            if not step.entry or wants_threads or lacks_room:
                 return HELP
             self.state, self.fuel = step.state, step.fuel
             result = call(step.entry, (step.workspace, step.settings))
@@ -152,12 +161,8 @@ def _now(self: Driver) -> int:
 @inlined
 def _line(self: Driver, i: int) -> tuple[Standing, Outcome, Outcome]:
     at = self.ledger + 8 * self.stride * i
-    best = at + 8 * STANDING_SIZE
-    return (
-        _standing_at(at),
-        _outcome_at(best),
-        _outcome_at(best + 8 * (OUTCOME_SIZE + self.players)),
-    )
+    best, width = at + 8 * STANDING_SIZE, 8 * (OUTCOME_SIZE + self.players)
+    return _standing_at(at), _outcome_at(best), _outcome_at(best + width)
 
 
 @inlined
@@ -169,9 +174,8 @@ def _rank(status: float) -> int:
 @portable
 def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
     status, has_steps = best.status, best.iterations < self.max_iterations
-    if step.among == (EVEN if best.uneven else UNEVEN) or (
-        step.among == SUITED and status == UNSUITED
-    ):
+    is_declined = step.among == SUITED and status == UNSUITED
+    if is_declined or step.among == (EVEN if best.uneven else UNEVEN):
         return False
     if step.need == _UNSOLVED:
         has_failed = status in (STALLED, DIVERGED, UNDEFINED_START)
@@ -179,9 +183,8 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
     if step.need == _EVERYONE or step.need == _REJECTED:
         return step.need == _EVERYONE or standing.is_rejected > 0
     is_suspect = best.suspect > 0 and (step.need == _SUSPECT or has_steps)
-    return standing.escapes == step.escapes and (
-        status == INEXACT if step.need == _INEXACT else is_suspect
-    )
+    has_need = status == INEXACT if step.need == _INEXACT else is_suspect
+    return has_need and standing.escapes == step.escapes
 
 
 @portable
@@ -223,10 +226,8 @@ def _judge(self: Driver, step: Step) -> bool:
         i = words_at(self.members)[k]
         standing, best, trial = _line(self, i)
         if step.verdict == CHECK:
-            is_doubtful = step.keeps and (standing.is_stale > 0 or best.uneven > 0)
-            standing.is_rejected = _rank(best.status) > 0 and (
-                trial.status != SOLVED or is_doubtful > 0
-            )
+            is_doubtful = step.keeps * (standing.is_stale + best.uneven) > 0
+            standing.is_rejected = _rank(best.status) and (trial.status != SOLVED or is_doubtful)
         elif step.verdict == EXAMINATION:
             best.suspect = trial.suspect
         elif self.is_first:
@@ -256,15 +257,10 @@ def _merge(self: Driver, step: Step, i: int) -> None:
         step.wins += 1
         standing.escapes += step.verdict == ESCAPE
     if after > before or is_closer:
-        best.error, best.suspect, best.uneven = (
-            trial.error,
-            trial.suspect,
-            max(trial.uneven, step.natural),
-        )
+        best.error, best.suspect = trial.error, trial.suspect
+        best.uneven, costs = max(trial.uneven, step.natural), 8 * OUTCOME_SIZE
         standing.is_stale, standing.is_pending = step.among != SUITED, self.best == 0
-        _copy(
-            address_of(trial) + 8 * OUTCOME_SIZE, address_of(best) + 8 * OUTCOME_SIZE, self.players
-        )
+        _copy(address_of(trial) + costs, address_of(best) + costs, self.players)
         if self.best:
             _copy(self.trial + 8 * self.size * i, self.best + 8 * self.size * i, self.size)
 

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends._job import select
 from ..backends._memory import CHUNK_BYTES
 from ..backends._structure import Structure
 from ..backends.native._cache import compile_kernel
@@ -29,7 +30,7 @@ class Points:
         each = 1 + 100 * self._structure.compiled.entry_count + evaluator.bytes_per_instance
         size = max(1, CHUNK_BYTES // each)
         for start in range(0, len(z), size):
-            part, *own = (x if len(x) == 1 else x[start : start + size] for x in (z, *inputs))
+            part, *own = select((z, *inputs), slice(start, start + size))
             entries, (f, _) = evaluator.jacobian(part, own), evaluator.values(part, own)
             pieces.append(natural_units(pattern.rows, pattern.columns, entries, f, part))
         return torch.cat(pieces, 1)
@@ -37,12 +38,10 @@ class Points:
     def vertices(self, count: int, inputs: list[Tensor]) -> Tensor:
         """An affine problem's solutions by complementary pivoting, with NaN where that fails."""
         structure, evaluator, n = self._structure, self._evaluator, self._structure.n
-        found, zero = (
-            np.full((count, n), np.nan),
-            torch.from_numpy(np.zeros((1, n))).to(self._device),
-        )
+        found = np.full((count, n), np.nan)
+        zero = torch.from_numpy(np.zeros((1, n))).to(self._device)
         for i in range(count if n <= _lemke.MAX_SIZE else 0):
-            own = [x if len(x) == 1 else x[i : i + 1] for x in inputs]
+            own = select(inputs, slice(i, i + 1))
             parts = evaluator.jacobian(zero, own), evaluator.values(zero, own)[0]
             entries, offset, lower, upper, _ = (
                 x[0].cpu().numpy() for x in (*parts, *evaluator.limits(zero, own))

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._checks import Shape
-from ..backends._job import Factors
+from ..backends._job import Factors, as_rows
 from ..backends.native._kernels import RAISED
 from ..backends.native._machine import RULE_RAISED
 from ..backends.native._tables import Seat, address, address_in, packer, places
@@ -44,8 +44,6 @@ _serials = itertools.count(1)
 
 
 class Settings(NamedTuple):
-    """The first four are the workspace's."""
-
     tol: float
     precision: float
     smoothing: float
@@ -67,26 +65,21 @@ class Run:
     def __init__(self, schedule: Schedule, settings: Settings, wants_factors: bool = False) -> None:
         self.schedule, self.settings, self._wants_factors = schedule, settings, wants_factors
         self.backends, self.device = schedule.backends, schedule.device
+        self._on_host = schedule.is_on_host
         self.lock = threading.Lock()  # a derivative writes in the ledger, and in some factors
 
     def solve(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
         """Returns z. `results` then has a row for each of `Driver.results` but the objectives."""
         problem, batch = self.backends.compiled, math.prod(shape)
         self.batch, self.inputs, n, players = batch, inputs, problem.size, problem.cost_count
-        self._stride, given = STANDING_SIZE + 2 * (OUTCOME_SIZE + players), 0
+        self._stride = STANDING_SIZE + 2 * (OUTCOME_SIZE + players)
         self._start = None if start is None else start.expand(batch, -1).contiguous()
-        self.results, self._on_host = (
-            np.empty((5 + players, *shape), np.int64),
-            self.schedule.is_on_host,
-        )
+        self.results = np.empty((5 + players, *shape), np.int64)
         # The ledger, the members, and on the host a trial z, whose pages only a retry touches.
         self._memory = np.empty(batch * (self._stride + 1 + n * self._on_host))
         if self._on_host:
             self._z = np.empty((*shape, n))
-            z, given = (
-                torch.from_numpy(self._z),
-                0 if self._start is None else address(self._start, batch * n),
-            )
+            z = torch.from_numpy(self._z)
         else:
             z = torch.empty((*shape, n), dtype=torch.float64, device=self.device)
             self.z = z.detach().view(batch, n)
@@ -95,20 +88,19 @@ class Run:
             self._best, self._factors_at = z.data_ptr() if self._on_host else 0, 0
             if self._wants_factors:
                 self._make_room(self.schedule.first_keeping)
+            given = 0 if self._start is None else address(self._start, batch * n)
             self.unsettled = self._drive(self.schedule, address_in(self.results), given)
         return z
 
     def differentiate(self, schedule: Schedule, columns: Tensor, solutions: Tensor) -> list[int]:
-        """Solve for `(count, batch, n)`. Returns the instances whose solution failed its check."""
-        size, self._linear = len(columns) * self.z.numel(), (columns, solutions)
-        linear = len(columns), address(columns, size), address(solutions, size)
+        """Solve for `(..., batch, n)`. Returns the instances whose solution failed its check."""
+        size, self._linear = columns.numel(), (columns, solutions)
+        count = size // (self.batch * self.backends.compiled.size)
+        linear = count, address(columns, size), address(solutions, size)
         unsettled, self._linear = self._drive(schedule, 0, 0, linear), (None, None)
         if not unsettled:
             return []
-        return np.flatnonzero(self.standing("is_rejected")).tolist()
-
-    def standing(self, name: str) -> NDArray[np.float64]:
-        return self._lines[:, Standing.positions[name]]
+        return np.flatnonzero(self._lines[:, Standing.positions["is_rejected"]]).tolist()
 
     @property
     def statuses(self) -> NDArray[np.float64]:
@@ -140,7 +132,9 @@ class Run:
     ) -> int:
         batch, stride, problem = self.batch, self._stride, self.backends.compiled
         tol, precision, smoothing, max_iterations, goal, _, _ = self.settings
-        seat, steps, steps_at = schedule.seat(batch, self._places[1::2], not smoothing)
+        seat, steps, steps_at = schedule.seat(
+            self.backends.seats, batch, self._places[1::2], not smoothing
+        )
         queue, members = array.array("q", [0, 0, *self._places]), self._at + 8 * batch * stride
         job, at, drive, performer = seat.job, queue.buffer_info()[0], driver(), None
         _PACK(
@@ -173,9 +167,6 @@ class Run:
             torch.from_numpy(rest).view_as(self.z) if self._on_host else torch.empty_like(self.z)
         )
         ledger = self._lines, members.view(np.int64)
-        batch = Tensors(self._start, self.z, trial, self.flat, *ledger, *self._linear)
+        linear = (x if x is None else x.view(-1, *self.z.shape) for x in self._linear)
+        batch = Tensors(self._start, self.z, trial, self.flat, *ledger, *linear)
         return Performer(schedule, seat, batch, self.settings.verbose and self._linear[0] is None)
-
-
-def as_rows(x: Tensor, size: int) -> Tensor:
-    return x.reshape(x.numel() // size if size else 1, size)

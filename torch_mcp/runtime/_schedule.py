@@ -1,8 +1,9 @@
 """A table's rows as the driver's steps, each with the backend that runs it."""
 
 import contextlib
+import weakref
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,8 +18,8 @@ from ..solver.polish._polish import Polish
 from . import _driver
 from ._backends import Backends
 from ._choice import Request
-from ._driver import Driver, Step, driver
-from ._strategies import Need, Row
+from ._driver import Driver, Need, Step, driver
+from ._strategies import Row
 
 _SOURCES = {"guess": _driver.NONE, "best": _driver.BEST, "vertex": _driver.OWN, "last": _driver.OWN}
 _AMONG = {"all": _driver.ALL, "even": _driver.EVEN, "uneven": _driver.UNEVEN}
@@ -50,16 +51,23 @@ class Schedule:
     def __init__(
         self, backends: Backends, rows: Sequence[Row], request: Request, device: torch.device
     ) -> None:
-        self.backends, self.rows, self.request, self.device = backends, rows, request, device
+        self.rows, self.request, self.device = rows, request, device
+        self._backends = weakref.ref(
+            backends
+        )  # which holds this. A cycle would keep a GPU's memory
         self.tasks = [Task(row, program) for row in rows for program in _programs(row)]
         self._steps = np.concatenate([_steps(row) for row in rows])
         self.is_on_host = is_host(device)
         self.first_keeping = int(self._steps["keeps"].argmax())
         self._linked: dict[object, Links] = {}
 
-    def seat(self, batch: int, strides: Sequence[int], folds: bool) -> Links:
+    @property
+    def backends(self) -> Backends:
+        return cast(Backends, self._backends())
+
+    def seat(self, idle: list[Seat], batch: int, strides: Sequence[int], folds: bool) -> Links:
         """For one call. Links gather as Python performs steps, and serve later calls like it."""
-        seat = take_seat(Driver, self.backends.seats)
+        seat = take_seat(Driver, idle)
         if (found := self._linked.get(key := (seat, batch, folds, *strides))) is None:
             if len(self._linked) > _MOST_LINKED:
                 self._linked = {}
@@ -79,7 +87,7 @@ class Schedule:
         return backends.pivoting(own, device) if lacks.get(row.on) else own
 
     def prepare(self, batch: int, inputs: Sequence[Tensor], folds: bool) -> None:
-        """Build all that any step could need. A later one that is too big is refused if it comes."""
+        """Build all that the steps need. A later one that is too big is refused in its turn."""
         driver()
         seat = take_seat(Driver, self.backends.seats)
         for position, (_, program) in enumerate(self.tasks):

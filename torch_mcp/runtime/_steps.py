@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..backends._job import REPORTED, Factors, Work
+from ..backends._job import REPORTED, Factors, Work, select
 from ..backends.native._tables import Seat
 from ..solver._constants import SOLVED, SOLVED_TO_ROUNDING
 from ..solver._loop import InteriorPoint
@@ -87,7 +87,7 @@ class Performer:
 
     def _work_out(self, what: str, row: Row, members: NDArray[np.int64], target: Tensor) -> None:
         best, points = self._batch.best, self._schedule.backends.points(target.device)
-        inputs = [x if len(x) == 1 else x[members] for x in self._batch.inputs]
+        inputs = select(self._batch.inputs, members)
         if what == "units":
             if self._units is None:
                 self._units = best.new_empty(2, *best.shape)

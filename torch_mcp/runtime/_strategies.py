@@ -4,8 +4,8 @@ An instance goes down a table, and meets each row that fits its problem and that
 """
 
 from collections.abc import Iterable
-from enum import Flag, IntEnum, auto
-from typing import Literal, NamedTuple
+from enum import Flag, auto
+from typing import Literal, NamedTuple, cast
 
 from ..solver._active_set import Regularization
 from ..solver._loop import Program, Rule
@@ -16,6 +16,7 @@ from ..solver.rules._descent import Descent
 from ..solver.rules._homotopy import HomotopyRule
 from ..solver.rules._newton import Newton
 from ..solver.rules._search import Search
+from ._driver import Need
 
 
 class Trait(Flag):
@@ -34,17 +35,6 @@ class Trait(Flag):
     INIT = auto()
     WARM = auto()  # the init has multipliers too, and so may be nearly a solution
     EXACT = auto()  # the active set is wanted, and not only a small duality gap
-
-
-class Need(IntEnum):
-    """The instances that a row is for."""
-
-    UNSOLVED = 1
-    INEXACT = 2
-    SUSPECT = 3  # some player may not be at a minimum
-    SADDLE = 4  # that has been confirmed, and there are iterations left
-    EVERYONE = 5
-    REJECTED = 6  # its derivative failed the check
 
 
 class Row(NamedTuple):
@@ -93,7 +83,8 @@ ESTIMATED = DEEP._replace(
     depth=10.0, refinements=1, patience=4.0, of_inequalities=1e-14, is_confident=True
 )
 BRIEF, NEARBY = Descent(max_steps=200.0), Descent(1e-4, 60.0)
-CAUTIOUS = Search(flows=False, max_steps=40.0)
+HASTY = DEEP._replace(patience=8.0, needs_convexity=False)
+CAUTIOUS, LAST = Search(False, max_steps=40.0), Search(False, 1e-13, 40.0)
 
 # fmt: off
 SOLVING = (
@@ -109,13 +100,10 @@ SOLVING = (
     Row("newton", AFFINE | EQUATIONS | CORNERS, ALWAYS, NEWTON, QUICK, on="folded"),
     Row("deep start", CORNERS, ALWAYS, DEEP._replace(depth=1.0), THOROUGH),
     Row("deep start", QUADRATIC, ALWAYS, DEEP, THOROUGH),
-    Row("descent", QUADRATIC, ALWAYS, Descent(), QUICK, on="folded"),
-    Row("descent", CONVEX, ALWAYS, BRIEF, QUICK, on="folded"),
-    Row("descent", CONVEX, ALWAYS, NEARBY, QUICK, "best", "folded"),
+    Row("descent", QUADRATIC | CONVEX, ALWAYS, Descent(), QUICK, on="folded"),
     Row("search", AFFINE | EQUATIONS, ALWAYS, Search(), THOROUGH),
     Row("deep start", LINEAR, ALWAYS, SHALLOW, THOROUGH),
-    Row("deep start", QUADRATIC, ALWAYS, PIVOTED, SHARP, on="pivoting"),
-    Row("deep start", LINEAR, ALWAYS, PIVOTED._replace(depth=100.0), SHARP, on="pivoting"),
+    Row("deep start", AFFINE, ALWAYS, PIVOTED, SHARP, on="pivoting"),
     Row("active set", EQUATIONS | CURVED, ALWAYS, None, SHARP, "best", "pivoting"),
     Row("search", CURVED, ALWAYS, Search(), THOROUGH, "best"),  # a stalled descent has come near
     Row("descent", CURVED, ALWAYS, BRIEF, QUICK, "best", "folded"),
@@ -129,7 +117,7 @@ SOLVING = (
     # The start is a singular point, or in the wrong basin.
     Row("search", ANY, ALWAYS, Search(), THOROUGH, "scattered"),
     Row("descent", MINIMISES, ALWAYS, BRIEF, QUICK, "scattered", "folded", seed=1),
-    *(Row("search", LINEAR | EQUATIONS, ALWAYS, Search(), THOROUGH, "scattered", seed=k) for k in (1, 2, 3)),
+    Row("search", LINEAR | EQUATIONS, ALWAYS, Search(), THOROUGH, "scattered", seed=3),
     Row("complementary pivoting", AFFINE, ALWAYS, None, SHARP, "vertex", "pivoting"),
 )
 # From a point that meets `tol` but is not accurate.
@@ -137,9 +125,9 @@ SHARPENING = (
     Row("active set", QUADRATIC, SPARSE, None, FINE, "best"),
     Row("active set", ANY, ALWAYS, None, SLOW, "best", natural=True),
     Row("descent", MINIMISES, ALWAYS, Descent(1e-6, 20.0), SLOW, "best", natural=True),
-    Row("deep start", AFFINE, ALWAYS, DEEP._replace(patience=8.0, needs_convexity=False), SLOW, "best", natural=True),
+    Row("deep start", AFFINE, ALWAYS, HASTY, SLOW, "best", natural=True),
     Row("search", EQUATIONS | CURVED, ALWAYS, CAUTIOUS, SLOW, "best", natural=True),
-    Row("search", ANY, ALWAYS, CAUTIOUS._replace(regularization=1e-13), SHARP, "best", "pivoting", natural=True),
+    Row("search", ANY, ALWAYS, LAST, SHARP, "best", "pivoting", natural=True),
 )
 # From a saddle. A barrier can outweigh a weak curvature, and so lead back to it.
 ESCAPING = (
@@ -158,15 +146,12 @@ COMPLETING = (
 
 def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
     """The rows for a call. A `rule` of the user's takes the place of `SOLVING`."""
+    rows = _fitted(SOLVING, traits)
     if rule is not None:
         name = "homotopy" if isinstance(rule, HomotopyRule) else type(rule).__name__
-        only = Row(name, ANY, ALWAYS, None, Polish())
         traits &= ~Trait.PLAYERS
-    rows = (
-        _fitted(SOLVING, traits)
-        if rule is None
-        else [_fitted([only], traits)[0]._replace(rule=rule, number=0)]
-    )
+        (row,) = _fitted([Row(name, ANY, ALWAYS, None, Polish())], traits)
+        rows = [row._replace(rule=rule, number=0)]
     sharpening = _fitted(SHARPENING, traits)[: 3 if SPARSE in traits else None]  # the rest are slow
     for count, escape in enumerate((*_fitted(ESCAPING, traits), None)):
         rows += [row._replace(need=Need.INEXACT, escapes=count) for row in sharpening]
@@ -180,24 +165,18 @@ def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
 
 def _fitted(table: Iterable[Row], traits: Trait) -> list[Row]:
     """The rows that fit, with the settings that follow from the traits."""
-    rows, minimises = [], bool(traits & MINIMISES)
+    rows, minimises, is_exact = [], bool(traits & MINIMISES), EXACT in traits
     for number, row in enumerate(table, 1):
-        if not (traits & row.kinds and row.given in traits):
-            continue
-        rule, finish, row = row.rule, row.finish, row._replace(number=number)
-        assert isinstance(finish, Polish)
+        rule, finish = row.rule, cast(Polish, row.finish)
         if isinstance(rule, Newton):
             rule = rule._replace(needs_convexity=rule.needs_convexity and minimises)
-        if EXACT not in traits:  # the active set is often still unclear, and rounds do not find it
-            row = row._replace(goal_share=1.0)
-            if not finish.scaled:
-                finish = finish._replace(
-                    is_loose=True, sweeps=2, rounds=3 if finish == QUICK else finish.rounds
-                )
-        shuns, seeks = finish.shuns_saddles and minimises, Trait.PLAYERS in traits
-        rows.append(
-            row._replace(rule=rule, finish=finish._replace(shuns_saddles=shuns, seeks_minima=seeks))
-        )
+        if not (is_exact or finish.scaled):  # the active set is unclear, and rounds do not find it
+            rounds = 3 if finish == QUICK else finish.rounds
+            finish = finish._replace(is_loose=True, sweeps=2, rounds=rounds)
+        shuns, share = finish.shuns_saddles and minimises, row.goal_share if is_exact else 1.0
+        finish = finish._replace(shuns_saddles=shuns, seeks_minima=Trait.PLAYERS in traits)
+        if traits & row.kinds and row.given in traits:
+            rows.append(row._replace(rule=rule, finish=finish, goal_share=share, number=number))
     return rows
 
 

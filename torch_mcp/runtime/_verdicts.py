@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from ..backends._job import select
 from ..backends.tensor._evaluators import over_batch
 from ..results._status import Certificate, Status
 from ..solver._constants import DIVERGED, FEASIBLE_ONLY, INEXACT, INFEASIBLE, NO_SOLUTION, SOLVED
 from ..solver._residual import has_ray, violation
+from ._driver import Need
 from ._run import Run
 from ._schedule import Schedule
-from ._strategies import Need
 
 
 def certify(run: Run) -> None:
@@ -29,7 +30,7 @@ def certify(run: Run) -> None:
         ]
         request = run.backends.resolve(run.schedule.request, run.batch, run.device)
         bare = Run(Schedule(run.backends, rows, request, run.device), run.settings)
-        inputs = [x if len(x) == 1 else x[members] for x in model.problem._without_cost(run.flat)]
+        inputs = select(model.problem._without_cost(run.flat), members)
         bare.solve((len(members),), None, inputs)
         infeasible[members] = has_ray(bare.statuses)
         feasible[members] = np.isin(bare.statuses, (SOLVED, INEXACT))
@@ -43,11 +44,9 @@ def judge_close_calls(run: Run) -> None:
     status, residual = (run.results[k, ...].reshape(-1) for k in (0, 4))
     if not len(members := np.flatnonzero(status == Status.SOLVED_TO_ROUNDING)):
         return
-    model, z, inputs = (
-        run.backends.model,
-        run.z[members],
-        [x if len(x) == 1 else x[members] for x in run.flat],
-    )
+    model = run.backends.model
+    z = run.z[members]
+    inputs = select(run.flat, members)
     f, (lower, upper) = over_batch(model.function, z, inputs), over_batch(model.bounds, z, inputs)
     error = violation(f, z, lower, upper, run.settings.smoothing).amax(1).abs().cpu().numpy()
     residual = residual.view(np.float64)

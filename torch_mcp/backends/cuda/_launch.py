@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...compat._pytorch import outside_transforms
 from ...compiler.tapes._tape import Tape
+from .._job import as_rows
 from . import _device
 from ._source import BLOCK, launched_source, obstacle
 from ._tables import tabulate
@@ -62,6 +63,7 @@ class CudaRunner:
     def __call__(
         self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
     ) -> list[Tensor]:
+        inputs = list(map(as_rows, inputs, self.tape.input_sizes))
         key, batch = tuple(names), len(inputs[0])
         if key not in self._tables:
             tables = tabulate(self.tape, key)

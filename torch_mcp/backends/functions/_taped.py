@@ -54,10 +54,8 @@ class TapedFunction(Interpreter):
         mask, inputs = ws.live > 0.0, ws.job.inputs
         has_nan = mask & ~mask
         for j in range(self.input_count):
-            start, offsets = (
-                inputs[2 * j] - 8 * self.input_slots[j],
-                inputs[2 * j + 1] * ws.instance,
-            )
+            start = inputs[2 * j] - 8 * self.input_slots[j]
+            offsets = inputs[2 * j + 1] * ws.instance
             for k in range(self.loaded_starts[j], self.loaded_starts[j + 1]):
                 slot = self.loaded_slots[k]
                 ws.slots[slot] = value = read_across(
@@ -160,8 +158,8 @@ class TapeRunner:
     def __call__(
         self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
     ) -> list[Tensor]:
-        """The named outputs, after `stages` stages. The first input sets the batch size."""
-        batch, machine, results = inputs[0].shape[0], self._machine, []
+        """The named outputs, after `stages` stages. Inputs may have any shape."""
+        batch, machine, results = inputs[0].numel() // self.tape.input_sizes[0], self._machine, []
         words = array.array("q", (0, 0, *places(batch, inputs, self.tape.input_sizes)))
         outputs = 8 * len(words)
         for name in names:

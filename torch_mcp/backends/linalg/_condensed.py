@@ -3,9 +3,9 @@
     [P  C'] = [L      ] [D      ] [L'  X']          S = -X D X', less the step's diagonal
     [C   0]   [X    I ] [      S] [     I]
 
-P is factorized, and the constraints' Schur complement S formed, when an instance is admitted, or
-once if the batch shares them. A step then factorizes a matrix of the constraints alone. So a
-diagonal on the variables themselves is left out, and rules that regularize them need another backend.
+P is factorized, and the Schur complement S formed, when an instance is admitted, or once if the
+batch shares them. A step then factorizes a matrix of the constraints alone. So a diagonal on the
+variables themselves is left out, and rules that regularize them need another backend.
 """
 
 from collections.abc import Sequence
@@ -98,10 +98,8 @@ class Condensed(Factorization):
 
     def solve(self, ws: NativeWorkspace, vector: Pointer, transposed: bool) -> None:
         (first, _, inverses), m = self.pieces(ws), ws.n - self.free_count
-        schur, rest = (
-            (self.schur_factors, self.schur_height, m, m),
-            rows_from(vector, self.free_count),
-        )
+        schur = (self.schur_factors, self.schur_height, m, m)
+        rest = rows_from(vector, self.free_count)
         if not transposed:
             apply_signs(ws, ws.signs, vector)
         solve_forward(first, vector)

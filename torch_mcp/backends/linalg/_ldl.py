@@ -62,10 +62,8 @@ class Supernodal(Factorization):
                 f"({n:,} variables) needs more. Make it smaller or sparser."
             )
         self.size = self.panels = int(plan.node_offsets[-1]) + n
-        needed, is_lopsided = (
-            8 * self.size + 12 * plan.place_count,
-            not structure.compiled.symmetric,
-        )
+        needed = 8 * self.size + 12 * plan.place_count
+        is_lopsided = not structure.compiled.symmetric
         refuse_above_limit(needed, "A sparse L D L'", n, "Make it sparser.")
         vars(self).update((name, x) for name, x in vars(plan).items() if name in self.fields)
         used = np.flatnonzero((rows >= columns) | is_lopsided)
@@ -214,11 +212,9 @@ def _solve(
         for i in range(height):
             x[rows[start + i]] = part[i]
     for node in range(own.node_count - 1, -1, -1):
-        panel, start, first = (
-            _panel(own, panels, node),
-            own.node_starts[node],
-            own.node_columns[node],
-        )
+        panel = _panel(own, panels, node)
+        start = own.node_starts[node]
+        first = own.node_columns[node]
         a, height, _, width = panel
         if width == 1:
             value = x[first] * inverses[first]

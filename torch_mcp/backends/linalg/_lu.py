@@ -36,7 +36,7 @@ _UNROLLED = REGISTER_ROWS // 2
 
 
 def _by_height(body: Any) -> Any:
-    """`body(own, ws, height, ...)`, with a copy for each small height, in which its loops unroll."""
+    """`body(own, ws, height, ...)`, with a copy for each small height, whose loops unroll."""
     body = inlined(body)
 
     def cases(least: int) -> Any:

@@ -97,12 +97,10 @@ def _factorize_quad(panel: Panel, floors: Pointer, inverses: Pointer) -> None:
                 a[i + k * height] -= column[i] * factor
             column[k] = factor
     a0, a1, a2, a3 = _quad(a, height, count)
-    l0, l1, l2, scales = (
-        _four(a0, count),
-        _four(a1, count),
-        _four(a2, count),
-        _four(inverses, count),
-    )
+    l0 = _four(a0, count)
+    l1 = _four(a1, count)
+    l2 = _four(a2, count)
+    scales = _four(inverses, count)
     for i in range(count, rows, strip_length(a)):
         x0 = strip(a0, i, rows)
         x1 = strip(a1, i, rows) - x0 * l0[1]
@@ -149,14 +147,10 @@ def solve_backward(panel: Panel, inverses: Pointer, x: Pointer) -> None:
         s0 = s1 = s2 = s3 = zero_strip()
         for i in range(first + count, rows, strip_length(x)):
             known = strip(x, i, rows)
-            s0, s1 = (
-                s0 + strip_beside(x, a0, i, rows) * known,
-                s1 + strip_beside(x, a1, i, rows) * known,
-            )
-            s2, s3 = (
-                s2 + strip_beside(x, a2, i, rows) * known,
-                s3 + strip_beside(x, a3, i, rows) * known,
-            )
+            s0 = s0 + strip_beside(x, a0, i, rows) * known
+            s1 = s1 + strip_beside(x, a1, i, rows) * known
+            s2 = s2 + strip_beside(x, a2, i, rows) * known
+            s3 = s3 + strip_beside(x, a3, i, rows) * known
         sums = strip_sum(x, s0), strip_sum(x, s1), strip_sum(x, s2), strip_sum(x, s3)
         for j in range(first + count - 1, first - 1, -1):
             value = x[j] * inverses[j] - sums[j - first]
@@ -175,12 +169,10 @@ def add_symmetric_product(panel: Panel, x: Pointer, y: Pointer, absolute: bool) 
         x0, x1, x2, x3 = _four(rows_from(x, first), count)
         s0 = s1 = s2 = s3 = zero_strip()
         for i in range(first + count, rows, strip_length(x)):
-            e0, e1, e2, e3 = (
-                strip_beside(x, a0, i, rows),
-                strip_beside(x, a1, i, rows),
-                strip_beside(x, a2, i, rows),
-                strip_beside(x, a3, i, rows),
-            )
+            e0 = strip_beside(x, a0, i, rows)
+            e1 = strip_beside(x, a1, i, rows)
+            e2 = strip_beside(x, a2, i, rows)
+            e3 = strip_beside(x, a3, i, rows)
             if absolute:
                 e0, e1, e2, e3 = abs(e0), abs(e1), abs(e2), abs(e3)
             own = strip(x, i, rows)

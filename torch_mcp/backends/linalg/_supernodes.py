@@ -107,11 +107,9 @@ class Supernodes:
         begins |= (sizes < _LEAST_BLOCK)[np.cumsum(begins) - 1]
         self.node_of = np.cumsum(begins) - 1
         firsts = self.node_columns = np.r_[np.flatnonzero(begins), n]
-        self.node_count, self.widths, self.heights = (
-            len(firsts) - 1,
-            np.diff(firsts),
-            heights[begins] + 1,
-        )
+        self.node_count = len(firsts) - 1
+        self.widths = np.diff(firsts)
+        self.heights = heights[begins] + 1
         starts = self.node_starts = np.r_[0, np.cumsum(self.heights)]
         self.node_offsets = np.r_[0, np.cumsum(self.widths * self.heights)]
         rows = self.node_rows = np.empty(starts[-1], dtype=np.int64)

@@ -155,7 +155,7 @@ class _Announcer(event.Listener):
             self.has_started = True
             logger.warning(
                 "torch_mcp is compiling its %s kernel. This happens once on a machine.",
-                self.dispatcher.__name__.strip("_").replace("_", " "),
+                " ".join(re.findall(r"[A-Z]?[a-z]+", self.dispatcher.__name__)).lower(),
             )
 
     def on_end(self, ended: Any) -> None:

@@ -1,4 +1,4 @@
-"""The Python side of a record in a kernel: its table of words, and the memory that they point to."""
+"""The Python side of a record in a kernel: a table of words, and the memory that they point to."""
 
 import ctypes
 import struct

@@ -11,7 +11,7 @@ from ...solver._constants import NON_FINITE_INPUT, RUNNING
 from ...solver._records import Kind, Record
 from ...solver._scaling import stiffness
 from ...solver._workspace import Options, Workspace
-from .._job import REPORTED, Outcome, Work
+from .._job import REPORTED, Outcome, Work, select
 from .._structure import STEEPEST, Structure
 from ._evaluators import Evaluator
 from ._system import System, may_read
@@ -44,12 +44,10 @@ class TensorWorkspace(Workspace):
         """It takes all of `work`'s members, and writes their outcomes on `close`."""
         self._evaluator, self._system, self._work, self.own = evaluator, system, work, own
         device, self.corners = work.target.device, structure.corners()
-        self._pattern, self._outcomes = (
-            structure.on(device),
-            _moved(work.outcomes[work.members], device),
-        )
+        self._pattern = structure.on(device)
+        self._outcomes = _moved(work.outcomes[work.members], device)
         self._members = _moved(work.members, device)
-        self._inputs = [x if len(x) == 1 else x[self._members] for x in work.inputs]
+        self._inputs = select(work.inputs, self._members)
         self._rows = torch.arange(len(work.members), device=device)  # of the outcomes
         self._visits = self._column_visits = 0
         self._has_jacobian = False
@@ -116,7 +114,7 @@ class TensorWorkspace(Workspace):
 
     def _keep(self, members: Tensor) -> None:
         self._members, self._rows = self._members[members], self._rows[members]
-        self._inputs = [x if len(x) == 1 else x[members] for x in self._inputs]
+        self._inputs = select(self._inputs, members)
         self._system.select(members)
         for record, name in self._columns:
             if isinstance(field := getattr(record or self, name), Rows):

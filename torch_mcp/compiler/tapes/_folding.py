@@ -72,8 +72,8 @@ def fold(
     whole[gone] = writer.place(program, np.r_[outputs["f"][variables], variables][None])[-1][0]
     return replace(
         form, source=writer.finish(outputs, pool), pattern=assembly.pattern, lower=limits[0],
-        upper=limits[1], is_multiplier=form.is_multiplier[kept], player=form.player[kept], kept=kept,
-        helpers=Helpers(form.helpers.role[kept], moved[form.helpers.centre[kept]]),
+        upper=limits[1], is_multiplier=form.is_multiplier[kept], player=form.player[kept],
+        kept=kept, helpers=Helpers(form.helpers.role[kept], moved[form.helpers.centre[kept]]),
     )  # fmt: skip
 
 

@@ -1,1 +1,1 @@
-"""From users' functions to graphs: recording them, watching what they capture, and lifting corners."""
+"""Recording users' functions as graphs, watching what they capture, and lifting corners."""

@@ -14,7 +14,7 @@ _JUMPS = {
     *"searchsorted sort topk kthvalue median cummax cummin max_pool2d_with_indices".split(),
 }
 _SELECTIONS = {"where", "masked_fill"}
-_LIBRARIES = f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[1]}{os.sep}"
+_LIBRARIES = f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[2]}{os.sep}"
 
 
 def name_jump(name: str, kwargs: dict[str, Any], reads_condition: bool) -> str | None:

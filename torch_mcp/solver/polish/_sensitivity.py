@@ -30,7 +30,8 @@ from .._residual import magnitude
 from .._scaling import equilibrate, in_solution_units, unit_f, unit_z
 from .._workspace import Workspace
 
-_FINEST = 1e-13  # backward error that is asked for
+_BACKWARD_ERROR = 1e-12
+_FINEST = 1e-13  # share of the right-hand side that is asked for
 _NOISE = 1e2  # roundings that a row's terms may leave
 _MOST_LEFT = 1e-6  # of the right-hand side, whatever the terms
 _FLOOR, _CANCELLED = 1e-6, 1e8  # see `weigh_solution`
@@ -128,7 +129,7 @@ def refine(
         ws.corners.drop_remnants(ws, mask, own.r, length, accuracy, transposed)
         weigh_solution(ws, own, transposed, maximum(length, 1e-30 * size))
         left, error = measure_residual(ws, own, transposed, size)
-        is_accurate = (error <= accuracy) & (left <= accuracy * size)
+        is_accurate = (error <= _BACKWARD_ERROR) & (left <= accuracy * size)
         # Rounding may leave more: of large terms, or of data whose rows repeat each other. A huge
         # part along a flat direction makes any residual look so, but not beside `size`.
         noise = _NOISE * ws.precision

@@ -171,10 +171,8 @@ def predict(
         for i in span(ws.n):
             ws.diagonal[i] = ws.diagonal[i] + added * ws.primal[i]
             ws.dz[i] = -own.origin_f[i]
-        ws.regularization, was_raised = (
-            where(wanting, raised, ws.regularization),
-            was_raised | wanting,
-        )
+        ws.regularization = where(wanting, raised, ws.regularization)
+        was_raised = was_raised | wanting
     own.last_regularization = where(
         mask & (ws.regularization > 0.0), ws.regularization, own.last_regularization
     )

@@ -49,10 +49,8 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
         ws.evaluate()
     for k in span(ws.m):
         i, side = ws.bound_row[k], ws.bound_side[k]
-        slack, value = (
-            where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i]),
-            side * ws.f[i],
-        )
+        slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        value = side * ws.f[i]
         of_inequality = maximum(room * where(value > -FEASIBLE, 0.1, 1.0), abs(value))
         if ws.elastic:  # the farther bound starts at the nearer one's product
             nearer = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
