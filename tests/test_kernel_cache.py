@@ -1,6 +1,7 @@
 """numba's cache of our kernels, and the process that helps to fill it."""
 
 import contextlib
+import os
 import subprocess
 import sys
 from types import SimpleNamespace
@@ -9,7 +10,9 @@ import numba
 import pytest
 
 from torch_mcp import MCPLayer
-from torch_mcp.backends.native import _ahead, _cache
+from torch_mcp.backends.native import _cache
+from torch_mcp.runtime import _ahead
+from torch_mcp.runtime._driver import Driver
 
 from .helpers import close, tensor
 from .problems.catalogue import cubic
@@ -81,7 +84,7 @@ def first_run(monkeypatch, threads):
     _ahead.compile_ahead.cache_clear()
     threads(2)
     yield started
-    _ahead._expected.clear()
+    _cache.expected.clear()
     for helper in started:
         with contextlib.suppress(OSError):
             helper.kill()
@@ -95,14 +98,17 @@ def solve_and_differentiate():
 
 def test_one_helper_runs_to_its_end(first_run):
     solve_and_differentiate()
-    assert [helper.wait(200) for helper in first_run] == [0] and not _ahead._expected
+    assert [helper.wait(200) for helper in first_run] == [0]
+    assert all(ready.wait(10) for ready in _cache.expected.values())
 
 
 @pytest.mark.parametrize("code", ["raise SystemExit(1)", "import time; time.sleep(300)"])
 def test_a_helper_that_fails_or_hangs_is_done_without(code, first_run, monkeypatch):
     monkeypatch.setattr(_ahead, "_CODE", code)
-    monkeypatch.setattr(_ahead, "_PATIENCE", 0.1)
+    monkeypatch.setattr(_cache, "_PATIENCE", 0.1)
     solve_and_differentiate()
+    assert _cache.compile_callee.__wrapped__(doubled, numba.int64(numba.int64), Driver, "Driver")
+    assert (os.getpid(), "Driver") not in _cache.expected
     assert len(first_run) == 1
 
 

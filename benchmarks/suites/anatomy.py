@@ -33,7 +33,9 @@ def _kernel(function: Callable[..., None]) -> Callable[..., None]:
     """It takes the addresses of a workspace and of its factorization, and then integers."""
     count = function.__code__.co_argcount
     records = record_type(NativeWorkspace, WIDTH), record_type(LanesLu, WIDTH)
-    address = compile_callee(function, numba.none(*records, *[numba.int64] * (count - 2)), Table)
+    address = compile_callee(
+        function, numba.none(*records, *[numba.int64] * (count - 2)), Table, function.__name__
+    )
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(address)
 
 

@@ -19,13 +19,14 @@ from ..backends.linalg._lu import LanesLu
 from ..backends.linalg._ordering import Ordering
 from ..backends.native._backend import NativeBackend
 from ..backends.native._lanes import WIDTH
-from ..backends.native._protocols import Factorization
+from ..backends.native._protocols import Factorization, Function
 from ..backends.tensor._backend import TensorBackend
 from ..backends.tensor._dense import DenseSystem
 from ..backends.tensor._evaluators import Evaluator
 from ..backends.tensor._klu import KluSystem
 from ..backends.tensor._superlu import SuperLuSystem
 from ..compiler._problem import CompiledProblem
+from ._ahead import compile_ahead
 from ._choice import Choice, Request, order_for_lanes
 
 _FORCED_BUDGET = 4e8  # multiply-adds, for backend="simd"
@@ -58,7 +59,7 @@ def build(
     if is_native or (name == "klu" and choice.is_klu_native):
         function = taped_function(problem)
         own = kind(structure, function) if is_native else Klu(structure, function, choice.tree)
-        return NativeBackend(label, structure, WIDTH, function, own)
+        return _native(label, structure, WIDTH, function, own)
     if name == "dense":
         kind = DenseSystem
     elif name == "klu":
@@ -71,7 +72,7 @@ def build(
 def build_condensed(structure: Structure, lanes: int, copies: int) -> Backend:
     function = (DenseQp if copies == lanes else SharedDenseQp)(structure.compiled, lanes, copies)
     own = (Condensed if copies == lanes else SharedCondensed)(structure, function, lanes, copies)
-    return NativeBackend("condensed", structure, lanes, function, own)
+    return _native("condensed", structure, lanes, function, own)
 
 
 def build_folded(problem: CompiledProblem | None) -> Backend | None:
@@ -81,7 +82,7 @@ def build_folded(problem: CompiledProblem | None) -> Backend | None:
 
 def _simd(structure: Structure, ordering: Ordering) -> Backend:
     own = LanesLu(structure, ordering)  # which may refuse, before anything is built
-    return NativeBackend("simd", structure, WIDTH, taped_function(structure.compiled), own)
+    return _native("simd", structure, WIDTH, taped_function(structure.compiled), own)
 
 
 def _ordering(choice: Choice) -> Ordering:
@@ -102,4 +103,11 @@ def _ldl(choice: Choice) -> Backend:
             "not one. Use backend='auto'."
         )
     own = Supernodal(choice.structure, choice.tree)
-    return NativeBackend("ldl", choice.structure, 1, SparseQp(choice.problem), own)
+    return _native("ldl", choice.structure, 1, SparseQp(choice.problem), own)
+
+
+def _native(
+    name: str, structure: Structure, lanes: int, function: Function, own: Factorization
+) -> Backend:
+    compile_ahead(structure.corner_count > 0, lanes)
+    return NativeBackend(name, structure, lanes, function, own)

@@ -296,5 +296,5 @@ if hasattr(time, "clock_gettime"):
 
 @functools.cache
 def driver() -> Callable[[int], int]:
-    address = compile_callee(_drive, types.int64(record_type(Driver, 1)), Driver)
+    address = compile_callee(_drive, types.int64(record_type(Driver, 1)), Driver, Driver.__name__)
     return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(address)

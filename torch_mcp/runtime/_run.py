@@ -86,7 +86,7 @@ class Run:
         if batch:
             self._places, self._at = places(batch, inputs, problem.sizes), address_in(self._memory)
             self._best, self._factors_at = z.data_ptr() if self._on_host else 0, 0
-            if self._wants_factors:
+            if self._wants_factors or not self.backends.seats:  # see `compile_ahead`
                 self._make_room(self.schedule.first_keeping)
             given = 0 if self._start is None else address(self._start, batch * n)
             self.unsettled = self._drive(self.schedule, address_in(self.results), given)
@@ -123,7 +123,8 @@ class Run:
 
     def _make_room(self, position: int) -> None:
         backend = self.schedule.backend(position, self.batch, self.inputs, False)
-        self.factors = backend.room_for_factors(self.batch, self.inputs)
+        if self._wants_factors:
+            self.factors = backend.room_for_factors(self.batch, self.inputs)
         self.factors_row = self.schedule.tasks[position].row
         self._factors_at = address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
 

@@ -88,7 +88,6 @@ class Schedule:
 
     def prepare(self, batch: int, inputs: Sequence[Tensor], folds: bool) -> None:
         """Build all that the steps need. A later one that is too big is refused in its turn."""
-        driver()
         seat = take_seat(Driver, self.backends.seats)
         for position, (_, program) in enumerate(self.tasks):
             with contextlib.suppress(*[MemoryError] * (position > self.first_keeping)):
@@ -97,6 +96,7 @@ class Schedule:
                 else:
                     self.backend(position, batch, inputs, folds).link(program, seat)
         self.backends.seats.append(seat)
+        driver()
 
 
 def is_host(device: torch.device) -> bool:

@@ -10,8 +10,6 @@ from ...solver._loop import Program
 from .._job import Factors, Work
 from .._memory import MAX_KEPT_BYTES
 from .._structure import Structure
-from ._ahead import compile_ahead, wait_for
-from ._kernels import Kernel
 from ._machine import Machine
 from ._protocols import Factorization, Function
 from ._tables import aligned_floats
@@ -30,7 +28,6 @@ class NativeBackend(Machine):
         self.name, self.structure, self._kept_size = name, structure, factorization.kept_size
         self.exchanges_rows, kept = factorization.exchanges_rows, structure.compiled.kept
         ws = CorneredWorkspace() if structure.corner_count else NativeWorkspace()
-        compile_ahead(type(ws), lane_count)
         vars(ws).update(structure.facts(), whole=function.outputs.get("whole", range(structure.n)))
         ws.lane_count, ws.corners, ws.dgemm = lane_count, structure.corners(), dgemm_address()
         ws.whole_size, ws.own_rows = len(vars(ws)["whole"]), range(ws.n) if kept is None else kept
@@ -39,10 +36,6 @@ class NativeBackend(Machine):
         ws.inertia_signs = structure.inertia_signs
         ws.admission_cost = factorization.admission_cost
         super().__init__(ws, function, factorization, _PER_VARIABLE * ws.n)
-
-    def kernel(self, program: Program) -> Kernel:
-        wait_for(type(program), type(self.workspace), self.lane_count)
-        return super().kernel(program)
 
     def room_for_factors(self, batch: int, inputs: Sequence[Tensor]) -> Factors:
         size = -(-batch // self.lane_count) * self.lane_count * self._kept_size(inputs)

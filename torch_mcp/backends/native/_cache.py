@@ -4,8 +4,10 @@ import contextlib
 import functools
 import hashlib
 import logging
+import os
 import re
 import sys
+import threading
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -31,6 +33,9 @@ _OTHER_SOURCES = (
 _CACHE_FILE = re.compile(r"\w+\.(?P<name>\w+_(?P<hash>[0-9a-f]{12}))-\d+\.py.*\.nb[ic]")
 F = TypeVar("F")
 memoized: Callable[[F], F] = cast(Any, functools.cache)  # mypy takes classes to be unhashable
+# What a helper is compiling, by process: a forked child hears nothing from its parent's.
+expected: dict[tuple[int, str], threading.Event] = {}
+_PATIENCE = 60.0  # seconds, for one of those
 _callees: list[Any] = []  # their code lives as long as they do
 
 
@@ -47,17 +52,19 @@ def run_loop(loop: Any, *arguments: Any) -> Any:
 
 
 @memoized
-def compile_callee(entry: Any, signature: object, source: type, variant: str = "") -> int:
+def compile_callee(entry: Any, signature: object, source: type, name: str) -> int:
     """The address of `entry` as a C function, which runs the methods of `source`.
 
     What a user has written is never cached, since the cache could not see edits to it.
     """
     options = ENTRY_OPTIONS | {"no_cfunc_wrapper": False, "no_cpython_wrapper": True}
     if source.__module__.startswith("torch_mcp."):
+        if ready := expected.pop((os.getpid(), name), None):
+            ready.wait(_PATIENCE)
         with _blaming_the_release():
-            result = _cached(entry, signature, source.__name__ + variant, options)
+            result = _cached(entry, signature, name, options)
     else:
-        result = _compile(entry, signature, source.__name__, source.__name__, options, False)
+        result = _compile(entry, signature, name, name, options, False)
     _callees.append(result)
     return result.library.get_pointer_to_function(result.fndesc.llvm_cfunc_wrapper_name)
 

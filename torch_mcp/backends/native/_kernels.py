@@ -88,22 +88,24 @@ def _kernel(program: Program, source: type, workspace: type[Record], lane_count:
     words = np.fromiter(_words(program), np.int64)
     record_type(program.state_class, lane_count)
     signature = types.int64(record_type(workspace, lane_count), _Packed(numba.typeof(program)))
-    address = compile_callee(_run, signature, source, _variant(workspace, lane_count))
+    address = compile_callee(_run, signature, source, kernel_name(program, workspace, lane_count))
     call = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(address)
     return Kernel(address, call, words, words.ctypes.data)
 
 
-def is_uncached(program: Program, workspace: type[NativeWorkspace], lane_count: int) -> bool:
+def kernel_name(program: Program, workspace: type[Record], lane_count: int) -> str:
+    return (
+        f"{_source(program).__name__}{'' if workspace is NativeWorkspace else 'Corner'}{lane_count}"
+    )
+
+
+def is_uncached(name: str) -> bool:
     """Whether the disk cache lacks this kernel, and could take it."""
-    return awaits_caching(_run, _source(program).__name__ + _variant(workspace, lane_count))
+    return awaits_caching(_run, name)
 
 
 def _source(program: Program) -> type:
     return type(getattr(program, "rule", program))
-
-
-def _variant(workspace: type[Record], lane_count: int) -> str:
-    return f"{lane_count}{'_corners' * (workspace is not NativeWorkspace)}"
 
 
 def _add_rule_method(name: str) -> None:

@@ -131,7 +131,7 @@ def entry_address(part: Function | Factorization, lane_count: int) -> int:
         (_serve_function, 2) if isinstance(part, Function) else (_serve_factorization, 1)
     )
     signature = types.int64(own, ws, types.int64, *[ws.rows] * vectors, types.int64)
-    return compile_callee(entry, signature, type(part), str(lane_count))
+    return compile_callee(entry, signature, type(part), own.name)
 
 
 @intrinsic
