@@ -130,3 +130,14 @@ def test_indices_are_checked_at_every_call():
     close(layer(torch.tensor([1])).z, 2)
     with pytest.raises(IndexError, match="is 2"):
         layer(torch.tensor([2]))
+
+
+def test_a_gradient_reads_the_values_that_the_call_had():
+    """Here the caller's tensor has new memory by then, and the old has been given to others."""
+    layer = MCPLayer(MCP(lambda z, t: z - t * t, [-math.inf], None, params={"t": 1}))
+    for _ in range(2):
+        t = torch.full((50_000, 1), 3.0, dtype=torch.float64, requires_grad=True)
+        z = layer(t).z
+        t.data = torch.zeros_like(t)
+        others = [torch.full_like(t, 7.0) for _ in range(4)]
+        close(torch.autograd.grad(z, t, others[0])[0], 42)

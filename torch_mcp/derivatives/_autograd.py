@@ -57,12 +57,10 @@ class Solve(torch.autograd.Function):
         is_last = is_last and derivative_mode((grad_z, *saved[1:])) == PLAIN
         if not is_last or (found := linearization.pull_back(saved[1], grad_z, wanted)) is None:
             instances, z, *inputs = _flat(linearization, *saved)
-            weights = LinearSolve.apply(
-                linearization, True, instances, grad_z.reshape(z.shape), z, *inputs
-            )
-            found = pull(
-                functools.partial(equations, linearization, instances, z), inputs, wanted, -weights
-            )
+            rhs = grad_z.reshape(z.shape)
+            weights = LinearSolve.apply(linearization, True, instances, rhs, z, *inputs)
+            residual = functools.partial(equations, linearization, instances, z)
+            found = pull(residual, inputs, wanted, -weights)
         return None, None, None, *map(_total, saved[2:], found, direct)
 
     @staticmethod
@@ -71,16 +69,13 @@ class Solve(torch.autograd.Function):
         linearization.check_second_order()
         with _primals(ctx) as saved:
             instances, z, *inputs = _flat(linearization, *saved)
-            moves = [
-                v if v is None else v.reshape(x.shape)
-                for v, x in zip(tangents[3:], inputs, strict=True)
-            ]
+            pairs = zip(tangents[3:], inputs, strict=True)
+            moves = [v if v is None else v.reshape(x.shape) for v, x in pairs]
             players = linearization.model.compiled.cost_count
             dz, change = torch.zeros_like(z), z.new_zeros(len(z), players)
             if z.numel():
-                rhs = -push(
-                    functools.partial(equations, linearization, instances, z), inputs, moves, dz
-                )
+                residual = functools.partial(equations, linearization, instances, z)
+                rhs = -push(residual, inputs, moves, dz)
                 dz = LinearSolve.apply(linearization, False, instances, rhs, z, *inputs)
             if change.numel():
                 costs = functools.partial(objectives, linearization, instances)
@@ -109,12 +104,13 @@ class TransformedSolve(Solve):
     def vmap(info: Any, dims: tuple[Any, ...], call: Call, shape: Shape, *tensors: Any) -> Any:
         problem, size, merged = call.backends.compiled, info.batch_size, []
         for x, dim, width in zip(tensors, dims[2:], (problem.size, *problem.sizes), strict=True):
-            if x is not None:
-                x = as_rows(x if dim is None else x.movedim(dim, 0), width)
-                x = x if dim is None else x.reshape(size, len(x) // size, width) if width else x
-            merged.append(
-                _merge(x, None if dim is None or not width else 0, size, math.prod(shape))
-            )
+            if x is not None and dim is not None and width:
+                x = x.movedim(dim, 0).reshape(size, x.numel() // (size * width or 1), width)
+                merged.append(_merge(x, 0, size, math.prod(shape)))
+            else:
+                merged.append(
+                    x if x is None else _merge(as_rows(x, width), None, size, math.prod(shape))
+                )
         outputs = TransformedSolve.apply(call, (size, *shape), *merged)
         return outputs, tuple(None if x is None else 0 for x in outputs)
 
@@ -141,11 +137,7 @@ class LinearSolve(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        linearization: Linearization,
-        transposed: bool,
-        instances: Tensor,
-        rhs: Tensor,
-        *_: Tensor,
+        linearization: Linearization, transposed: bool, instances: Tensor, rhs: Tensor, *_: Tensor
     ) -> Tensor:
         if is_legacy_batched(rhs):
             key = next(_keys)

@@ -73,7 +73,9 @@ class Linearization(Opaque):
         if (product := compiled_product(run.backends, tuple(wanted), run.device)) is None:
             return None
         weights = self.solve(grad_z, transposed=True, keep_held=False)
-        return product(z, weights, run.inputs, None if self.all_solved else self.solved())
+        return product(
+            z.contiguous(), weights, run.inputs, None if self.all_solved else self.solved()
+        )
 
 
 def linear_schedule(

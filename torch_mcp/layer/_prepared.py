@@ -1,5 +1,6 @@
 """A call, with all that does not depend on its tensors' values worked out beforehand."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -56,14 +57,8 @@ class PreparedCall:
             z, objective = Solve.apply(call, shape, start, *inputs)
         else:
             z, objective, instances = TransformedSolve.apply(call, shape, start, *inputs)
-        words = call.results
-        columns = (
-            words[0, ...],
-            words[1, ...],
-            words[2, ...],
-            words[3, ...],
-            words[4, ...].view(np.float64),
-        )
+        words, numbers = call.results, call.results.view(np.float64)
+        columns = words[0, ...], words[1, ...], words[2, ...], words[3, ...], numbers[4, ...]
         fields = list(map(torch.from_numpy, columns))
         if not z.is_cpu:
             fields = [x.to(z.device) for x in fields]
@@ -95,8 +90,11 @@ class PreparedCall:
             compiled_product(backends, wanted, device)
             for count in (1, 2) if backends.compiled.blocks and device.type == "cpu" else ():
                 outer_kernel(count)
-        for schedule in schedules:
-            schedule.prepare(batch, inputs, not self._choices.smoothing)
+        variants = [inputs]
+        if backends.compiled.quadratic and len(inputs) > 2 and len(inputs[3]) > 1:
+            variants.append([x.expand(batch, -1) for x in inputs])  # an infinite h unshares G
+        for schedule, variant in itertools.product(schedules, variants):
+            schedule.prepare(batch, variant, not self._choices.smoothing)
 
     def _plan(self, differentiable: bool) -> tuple[Schedule, Settings]:
         if differentiable not in self._plans:

@@ -17,22 +17,15 @@ class Call(Run):
         self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor | None]:
         model, problem = self.backends.model, self.backends.compiled
-        given = [
-            x if x.is_contiguous() and not x.is_neg() else x.resolve_neg().contiguous()
-            for x in inputs
-        ]
+        given = [(x.resolve_neg() if x.is_neg() else x).contiguous() for x in inputs]
         if model.index_check and all(shape):
-            model.index_check(
-                [as_rows(x, size) for x, size in zip(given, problem.sizes, strict=True)]
-            )
+            model.index_check(list(map(as_rows, given, problem.sizes)))
         z = self.solve(shape, start, model.problem._prepare(given, model.patterns))
         if self.unsettled:
             if problem.affine:
                 certify(self)
             judge_close_calls(self)
-        if not problem.cost_count:
+        if not (players := problem.cost_count):
             return z, None
-        costs = torch.from_numpy(
-            self.results[5:].view(np.float64).reshape(*shape, problem.cost_count)
-        )
+        costs = torch.from_numpy(self.results[5:].view(np.float64).reshape(*shape, players))
         return z, costs if z.is_cpu else costs.to(z.device)

@@ -71,7 +71,9 @@ class Run:
     def solve(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
         """Returns z. `results` then has a row for each of `Driver.results` but the objectives."""
         problem, batch = self.backends.compiled, math.prod(shape)
-        self.batch, self.inputs, n, players = batch, inputs, problem.size, problem.cost_count
+        self.batch, n, players = batch, problem.size, problem.cost_count
+        # A derivative needs these values, even if the caller's tensors have been given others.
+        self.inputs = list(map(Tensor.detach, inputs)) if self._wants_factors else inputs
         self._stride = STANDING_SIZE + 2 * (OUTCOME_SIZE + players)
         self._start = None if start is None else start.expand(batch, -1).contiguous()
         self.results = np.empty((5 + players, *shape), np.int64)
@@ -84,7 +86,7 @@ class Run:
             z = torch.empty((*shape, n), dtype=torch.float64, device=self.device)
             self.z = z.detach().view(batch, n)
         if batch:
-            self._places, self._at = places(batch, inputs, problem.sizes), address_in(self._memory)
+            self._at = address_in(self._memory)
             self._best, self._factors_at = z.data_ptr() if self._on_host else 0, 0
             if self._wants_factors or not self.backends.seats:  # see `compile_ahead`
                 self._make_room(self.schedule.first_keeping)
@@ -133,10 +135,11 @@ class Run:
     ) -> int:
         batch, stride, problem = self.batch, self._stride, self.backends.compiled
         tol, precision, smoothing, max_iterations, goal, _, _ = self.settings
+        inputs = places(batch, self.inputs, problem.sizes)
         seat, steps, steps_at = schedule.seat(
-            self.backends.seats, batch, self._places[1::2], not smoothing
+            self.backends.seats, batch, inputs[1::2], not smoothing
         )
-        queue, members = array.array("q", [0, 0, *self._places]), self._at + 8 * batch * stride
+        queue, members = array.array("q", [0, 0, *inputs]), self._at + 8 * batch * stride
         job, at, drive, performer = seat.job, queue.buffer_info()[0], driver(), None
         _PACK(
             job.words, 0, tol, precision, smoothing, max_iterations, next(_serials), batch, at,

@@ -20,14 +20,11 @@ def certify(run: Run) -> None:
     """
     problem, status, model = run.backends.compiled, run.statuses, run.backends.model
     ray, infeasible, feasible = has_ray(status), status == INFEASIBLE, status == FEASIBLE_ONLY
+    members = np.flatnonzero(np.isin(status, (NO_SOLUTION, DIVERGED)))
     if not problem.is_program:
         infeasible = ray
-    elif problem.quadratic and len(
-        members := np.flatnonzero(np.isin(status, (NO_SOLUTION, DIVERGED)))
-    ):
-        rows = [
-            row for row in run.schedule.rows if row.need == Need.UNSOLVED and row.on != "condensed"
-        ]
+    elif problem.quadratic and len(members):
+        rows = [x for x in run.schedule.rows if x.need == Need.UNSOLVED and x.on != "condensed"]
         request = run.backends.resolve(run.schedule.request, run.batch, run.device)
         bare = Run(Schedule(run.backends, rows, request, run.device), run.settings)
         inputs = select(model.problem._without_cost(run.flat), members)
@@ -44,9 +41,7 @@ def judge_close_calls(run: Run) -> None:
     status, residual = (run.results[k, ...].reshape(-1) for k in (0, 4))
     if not len(members := np.flatnonzero(status == Status.SOLVED_TO_ROUNDING)):
         return
-    model = run.backends.model
-    z = run.z[members]
-    inputs = select(run.flat, members)
+    model, z, inputs = run.backends.model, run.z[members], select(run.flat, members)
     f, (lower, upper) = over_batch(model.function, z, inputs), over_batch(model.bounds, z, inputs)
     error = violation(f, z, lower, upper, run.settings.smoothing).amax(1).abs().cpu().numpy()
     residual = residual.view(np.float64)

@@ -15,6 +15,7 @@ from ._arithmetic import (
     Vector,
     add_at,
     clamp,
+    inlined,
     is_finite,
     largest,
     maximum,
@@ -45,8 +46,7 @@ def load_start(ws: Workspace, mask: Value) -> None:
     ws.start_size = where(mask, size, ws.start_size)
     if ws.plain_bounds:
         return
-    crossed = 0.0 * ws.ones
-    undefined = 0.0 * ws.ones
+    crossed = undefined = 0.0 * ws.ones
     for i in span(ws.n):
         lower, upper = ws.lower[i], ws.upper[i]
         crossed = largest(crossed, lower - upper)
@@ -88,13 +88,19 @@ def place_slacks(
     if ws.any(moved > 0.0):
         ws.evaluate()
     for k in span(ws.m):
-        i, side = ws.bound_row[k], ws.bound_side[k]
-        slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        i, side, slack = ws.bound_row[k], ws.bound_side[k], distance(ws, k)
         unit = unit_z(ws, i)
         least = where(ws.primal[i] > 0.0, for_primals, least_dual)
         dual = least * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
         dual = clamp(where(slack < FAR * unit, share_of_f * side * ws.f[i], 0.0), dual, math.inf)
         set_pair(ws, mask, k, slack, dual)
+
+
+@inlined
+def distance(ws: Workspace, k: Row) -> Value:
+    """From bound k to its variable."""
+    i = ws.bound_row[k]
+    return where(ws.bound_side[k] > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
 
 
 @portable
@@ -136,8 +142,7 @@ def linearize(
 
 @portable
 def eliminate_duals(ws: Workspace, slack_shift: Value) -> Value:
-    gap = 0.0 * ws.ones
-    count = 0.0 * ws.ones
+    gap = count = 0.0 * ws.ones
     for k in span(ws.m):
         slack, dual = ws.slack[k], ws.dual[k]
         add_at(ws.diagonal, ws.bound_row[k], dual * reciprocal(slack + slack_shift))
@@ -152,8 +157,7 @@ def complete_step(ws: Workspace, slack_shift: Value) -> tuple[Value, Value]:
 
     Returns the largest shares of a slack and of a dual that the full step uses up.
     """
-    of_slack = 0.0 * ws.ones
-    of_dual = 0.0 * ws.ones
+    of_slack = of_dual = 0.0 * ws.ones
     for k in span(ws.m):
         dual = ws.dual[k]
         d_slack = ws.bound_side[k] * ws.dz[ws.bound_row[k]]

@@ -13,8 +13,8 @@ from ..native._cache import source_hash
 from . import _disk_cache
 from ._routines import ENTRY, write_module
 
-# LLVM's optimizing code generator takes over a second on more statements than this. Its quick one
-# takes a fifth of the time, and its code about twice.
+# LLVM's optimizing code generator takes several seconds on more statements than this. Its quick
+# one takes a fifth of the time, and its code about twice.
 _MOST_OPTIMIZED = 20_000
 
 

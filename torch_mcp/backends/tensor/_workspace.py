@@ -52,9 +52,8 @@ class TensorWorkspace(Workspace):
         self._visits = self._column_visits = 0
         self._has_jacobian = False
         self._factorized: Tensor | None = None  # the last diagonal
-        self._columns: list[
-            tuple[Record | None, str]
-        ] = []  # the fields that differ between instances
+        # The fields that differ between instances. None stands for this one, to avoid a cycle.
+        self._columns: list[tuple[Record | None, str]] = []
         vars(self).update(structure.facts(), **{x: work.seat.job[x] for x in Options.fields})
         self.ones = work.target.new_ones(1, len(work.members))
         self._furnish(self)

@@ -37,6 +37,12 @@ def rounding(ws: Workspace) -> float:
 
 
 @portable
+def attainable(ws: Workspace) -> float:
+    """The backward error that counts as accurate, for data of this precision."""
+    return max(ACCURATE, rounding(ws))
+
+
+@portable
 def size_in_units(ws: Workspace) -> Value:
     size = 0.0 * ws.ones
     for i in span(ws.n):
@@ -151,9 +157,7 @@ def is_at_rounding(ws: Workspace, terms: Vector) -> Value:
     """
     linear = ws.scratch_a
     ws.multiply(ws.z, linear, False, False)
-    excess = 0.0 * ws.ones
-    errors = 0.0 * ws.ones
-    constants = 0.0 * ws.ones
+    excess = errors = constants = 0.0 * ws.ones
     for i in span(ws.n):
         error, constant, size = row_error(ws, i), abs(ws.f[i] - linear[i]), abs(ws.z[i])
         noise = rounding(ws) * terms[i]

@@ -153,8 +153,7 @@ def keeps_constraints(ws: Workspace, own: ExaminationState, player: int) -> Valu
     slopes, terms = ws.scratch_a, ws.scratch_b
     ws.multiply(ws.dz, slopes, False, False)
     ws.multiply(ws.dz, terms, False, True)
-    forward = 0.0 * ws.ones
-    backward = 0.0 * ws.ones
+    forward = backward = 0.0 * ws.ones
     for i in span(ws.n):
         is_constraint = is_open(ws, i, player) & (ws.primal[i] + ws.helper[i] == 0.0)
         is_active = is_constraint & (abs(own.origin_f[i]) <= ws.tol)

@@ -41,6 +41,7 @@ from .._residual import barrier_force, magnitude, residual
 from .._scaling import equilibrate, unit_z
 from .._workspace import Workspace
 from ._accuracy import (
+    attainable,
     backward_error,
     has_even_rows,
     inflation,
@@ -193,17 +194,13 @@ def polish_round(
         elif not settings.is_loose:
             measure_accuracy(ws, own, sweeping)
         keep_if_better(ws, own, sweeping)
-        is_sharp = (own.backward_error <= ACCURATE) | (settings.is_loose & (ws.error <= goal))
-        settled = (
-            (ws.error <= goal)
-            | (own.backward_error <= 0.5 * ws.precision)
-            | ~(ws.error < 0.5 * error)
-        )
-        done = done | (sweeping & is_sharp & settled & (own.is_at_best > 0.0))
-        improves = (ws.error < 0.5 * error) | (
-            (ws.error <= ws.tol) & ~(own.backward_error > before)
-        )
-        if sweep == 0 and not settings.is_loose:
+        # It is done once it is accurate and has no more to gain. It goes on only while it gains.
+        found, halves = own.backward_error, ws.error < 0.5 * error
+        is_sharp = (found <= ACCURATE) | (settings.is_loose & (ws.error <= goal))
+        is_settled = (ws.error <= goal) | (found <= 0.5 * ws.precision) | ~halves
+        done = done | (sweeping & is_sharp & is_settled & (own.is_at_best > 0.0))
+        improves = halves | ((ws.error <= ws.tol) & ~(found > before))
+        if sweep == 0 and not settings.is_loose:  # the first step need only do no harm
             improves = ws.error <= maximum(2.0 * error, max(ws.tol, 1e2 * rounding(ws)))
         sweeping = sweeping & ~done & improves
         if not ws.surely(sweeping):
@@ -290,12 +287,9 @@ def is_stale(ws: Workspace, own: PolishState) -> Value:
 def keep_if_better(ws: Workspace, own: PolishState, mask: Value) -> None:
     """Meeting `tol` comes first, then accuracy, then the residual."""
     meets, met = ws.error <= ws.tol, own.best_error <= ws.tol
-    by_accuracy = minimum(own.backward_error, own.best_backward_error) <= max(
-        ACCURATE, rounding(ws)
-    )
-    better = (by_accuracy & (own.backward_error <= own.best_backward_error)) | (
-        ~by_accuracy & (ws.error <= own.best_error)
-    )
+    found, least = own.backward_error, own.best_backward_error
+    by_accuracy = minimum(found, least) <= attainable(ws)
+    better = (by_accuracy & (found <= least)) | (~by_accuracy & (ws.error <= own.best_error))
     better = mask & is_finite(ws.error) & ((meets & ~met) | (better & (meets | ~met)))
     own.best_error = where(better, ws.error, own.best_error)
     own.best_backward_error = where(better, own.backward_error, own.best_backward_error)
@@ -319,7 +313,7 @@ def conclude(ws: Workspace, own: PolishState, settings: Polish, eligible: Value)
         if ws.any(eligible & ~solved):
             solved = solved | (is_finite(ws.error) & is_at_rounding(ws, own.terms))
     swelling = inflation(ws, own.terms)
-    accurate = is_near | (maximum(least, EPSILON) * swelling <= max(ACCURATE, rounding(ws)))
+    accurate = is_near | (maximum(least, EPSILON) * swelling <= attainable(ws))
     is_even = has_even_rows(ws)
     ws.uneven = where(is_even, 0.0, 1.0)
     if not ws.scaled:

@@ -182,9 +182,7 @@ def predict(
 @portable
 def limit_reach(ws: Workspace, own: DescentState) -> tuple[Value, Value]:
     """The shares of `dz` within `REACH`, for primal variables (0 if NaN) and for multipliers."""
-    primal = 0.0 * ws.ones
-    dual = 0.0 * ws.ones
-    poison = 0.0 * ws.ones
+    primal = dual = poison = 0.0 * ws.ones
     for i in span(ws.n):
         is_dual = 1.0 - ws.primal[i]
         share = abs(ws.dz[i]) * reciprocal(1.0 + is_dual * own.force + abs(ws.z[i]))

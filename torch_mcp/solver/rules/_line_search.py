@@ -22,7 +22,7 @@ from .._arithmetic import (
     where,
 )
 from .._constants import ABSENT, NO_LIMIT
-from .._iterate import free_force, imbalance, set_pair, step_to_boundary
+from .._iterate import distance, free_force, imbalance, set_pair, step_to_boundary
 from .._workspace import Workspace
 from ._descent_state import DescentState
 from ._filter import FEASIBLE, accept, remember
@@ -48,8 +48,7 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
     if ws.any(moved > 0.0):
         ws.evaluate()
     for k in span(ws.m):
-        i, side = ws.bound_row[k], ws.bound_side[k]
-        slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        i, side, slack = ws.bound_row[k], ws.bound_side[k], distance(ws, k)
         value = side * ws.f[i]
         of_inequality = maximum(room * where(value > -FEASIBLE, 0.1, 1.0), abs(value))
         if ws.elastic:  # the farther bound starts at the nearer one's product
@@ -116,8 +115,7 @@ def find_direction(
     add_pulls(ws, second_order)
     ws.solve(ws.dz, False)
     ws.corners.foresee(ws, mask, own.origin)
-    used = 0.0 * ws.ones
-    dual_used = 0.0 * ws.ones
+    used = dual_used = 0.0 * ws.ones
     for k in span(ws.m):
         dual, on_primal = ws.dual[k], ws.on_primal[k] > 0.0
         of_slack = -ws.bound_side[k] * ws.dz[ws.bound_row[k]] * reciprocal(ws.slack[k])
@@ -134,7 +132,7 @@ def find_direction(
 def move(
     ws: Workspace, own: DescentState, mask: Value, length: Value, free: Value, bounded: Value
 ) -> None:
-    """Move z from `previous`, and evaluate. A multiplier goes as far as `free` or `bounded`."""
+    """Move z from the origin, and evaluate. A multiplier goes as far as `free` or `bounded`."""
     for i in span(ws.n):
         lower, upper, origin = ws.lower[i], ws.upper[i], own.origin[i]
         of_dual = where((lower > -math.inf) | (upper < math.inf), bounded, free)

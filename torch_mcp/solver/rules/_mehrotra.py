@@ -23,6 +23,7 @@ from .._arithmetic import (
 from .._constants import FAR, PIN
 from .._iterate import (
     complete_step,
+    distance,
     free_force,
     imbalance,
     move_z,
@@ -66,8 +67,7 @@ def estimate_start(ws: Workspace, mask: Value, added: float) -> tuple[Value, Val
         ws.diagonal[i], ws.dz[i] = where(is_pinned(ws, i), PIN, 0.0), -ws.f[i]
         ws.pinned[i] = where(mask, 0.0, ws.pinned[i])
     for k in span(ws.m):
-        i, side = ws.bound_row[k], ws.bound_side[k]
-        slack = where(side > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
+        i, side, slack = ws.bound_row[k], ws.bound_side[k], distance(ws, k)
         spring = where(slack < FAR * ws.unit_z[i], ws.stiffness[i], 0.0)
         ws.slack[k] = where(mask, where(spring > 0.0, slack, 0.0), ws.slack[k])
         add_at(ws.diagonal, i, spring)
@@ -90,8 +90,7 @@ def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
 
     Leaves in `d_dual` the second-order term that the predictor neglects.
     """
-    used = 0.0 * ws.ones
-    neglected = 0.0 * ws.ones
+    used = neglected = 0.0 * ws.ones
     products = 1e-300 * ws.ones
     for k in span(ws.m):
         change = ws.bound_side[k] * ws.dz[ws.bound_row[k]] * reciprocal(ws.slack[k])
