@@ -142,10 +142,13 @@ def check_entry(entry, layer, device="cpu"):
 
 
 def trap():
-    """Its solution is 2 + t / 2. Far from there its constraint is violated, and has no slope."""
+    """Its solution is 2 + t / 2. At the cost's other minimum the constraint is violated and flat."""
 
     def room(xs, t):
         return 2 * (-((xs[0] - 2) ** 2)).exp() - 1
 
-    player = Player(1, lambda xs, t: (xs[0] - 2 - t / 2) ** 2, inequality=room)
+    def cost(xs, t):
+        return ((xs[0] - 2 - t / 2) * (xs[0] + 40) / 40) ** 2
+
+    player = Player(1, cost, inequality=room)
     return Game([player], params={"t": ()}, initial_guess=lambda t: (tensor([2.0]),))

@@ -28,7 +28,7 @@ def name_jump(name: str, kwargs: dict[str, Any], reads_condition: bool) -> str |
     frame = inspect.currentframe()
     while frame and frame.f_code.co_filename.startswith(_LIBRARIES):
         frame = frame.f_back
-    if frame is None or frame.f_globals.get("__name__", "").startswith("concurrent."):
+    if frame is None or frame.f_globals.get("__name__") == "threading":
         return None  # no user's function is running, so it is part of a gradient
     file, line = frame.f_code.co_filename, frame.f_lineno
     source = linecache.getline(file, line).strip()
