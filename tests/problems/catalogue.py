@@ -142,7 +142,7 @@ def check_entry(entry, layer, device="cpu"):
 
 
 def trap():
-    """Its solution is 2 + t / 2. At the cost's other minimum the constraint is violated and flat."""
+    """Its solution is 2 + t / 2. At the other minimum the constraint is violated, and flat."""
 
     def room(xs, t):
         return 2 * (-((xs[0] - 2) ** 2)).exp() - 1
