@@ -102,16 +102,17 @@ def test_dense_work_falls_with_the_active_count(monkeypatch):
 
 
 def test_klu_pivots_again_when_old_pivots_fail():
-    from torch_mcp.backends.tensor._klu import KluSystem
+    """The diagonal is a fine pivot at the guess, and zero at the solution."""
 
-    layer = MCPLayer(LCP(2))
-    system = KluSystem(layer._compiled.get(layer.problem, {})[0].structure, 1, torch.device("cpu"))
-    for entries in ([2.0, 1, 1, 2], [1e-17, 1, 1, 1]):
-        system.load(tensor([entries]))
-        system.factorize(tensor([[0.0, 0.0]]), torch.tensor([True]))
-        for transposed in (False, True):
-            x = system.solve(tensor([[[1.0, 3.0]]]), transposed)[0, 0]
-            close(tensor(entries).view(2, 2) @ x, [1, 3], 1e-12)
+    def F(z, t):
+        x, y = z - t
+        return torch.stack([x**3 + y, x + y**3])
+
+    problem = MCP(F, [-torch.inf] * 2, None, params={"t": 2}, initial_guess=lambda t: t + 0.4)
+    t = tensor([0.3, -0.2]).requires_grad_()
+    z = MCPLayer(problem, backend="klu")(t).z
+    close(z, t, 1e-12)
+    close(torch.autograd.grad(z @ tensor([1.0, 3.0]), t)[0], [1, 3], 1e-12)
 
 
 def test_auto_follows_size_and_fill():

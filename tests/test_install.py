@@ -59,7 +59,7 @@ def test_a_git_url_runs_the_readme_with_help_from_a_second_process(source, tmp_p
     cache, two_threads = tmp_path / "cache", "import torch; torch.set_num_threads(2)\n"
     printed = run_the_readme(site, two_threads, NUMBA_CACHE_DIR=str(cache))
     assert "newton kernel" in printed and "polish kernel" not in printed
-    assert list(cache.rglob("*polish*.nbi"))
+    assert list(cache.rglob("*Polish*.nbi"))
 
 
 def test_a_second_process_compiles_nothing():

@@ -11,7 +11,6 @@ from ..backends.cuda import _cudss
 from ..backends.functions._dense import DenseQp, SharedDenseQp
 from ..backends.functions._sparse import SparseQp
 from ..backends.functions._taped import taped_function
-from ..backends.linalg import _klu_library
 from ..backends.linalg._condensed import Condensed, SharedCondensed
 from ..backends.linalg._klu import Klu
 from ..backends.linalg._ldl import Supernodal
@@ -23,7 +22,6 @@ from ..backends.native._protocols import Factorization, Function
 from ..backends.tensor._backend import TensorBackend
 from ..backends.tensor._dense import DenseSystem
 from ..backends.tensor._evaluators import Evaluator
-from ..backends.tensor._klu import KluSystem
 from ..backends.tensor._superlu import SuperLuSystem
 from ..compiler._problem import CompiledProblem
 from ._ahead import compile_ahead
@@ -63,7 +61,7 @@ def build(
     if name == "dense":
         kind = DenseSystem
     elif name == "klu":
-        kind = KluSystem if _klu_library.load() else SuperLuSystem
+        kind = SuperLuSystem
     elif name == "cudss":
         kind = _cudss.system(device)
     return TensorBackend(label, structure, evaluator(device), kind, device)

@@ -25,6 +25,7 @@ Request = str | type  # one of those, or a subclass of `System` or `Factorizatio
 _BUDGET = 3e7  # multiply-adds, past which the search for an order on lanes gives up
 _LEAST_FOR_LDL = 300  # variables. A smaller QP gains too little to be worth compiling more kernels
 _WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors if it went first
+_KLU_BYTES = 80  # for each entry of L, with U's and room to exchange rows
 # On a GPU, not measured: cuDSS for a large and sparse matrix.
 _CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
 
@@ -141,13 +142,12 @@ class Choice:
 
     @property
     def is_klu_native(self) -> bool:
-        """Otherwise the loop runs in Python, which can hold fewer instances than eight a thread,
-        and sees the curvature of corners.
+        """Otherwise SuperLU stands in, with the loop in Python. That can hold fewer instances than
+        eight a thread, and sees the curvature of corners.
         """
         if self.structure.corner_count or not (self.problem.has_tape and _klu_library.load()):
             return False
-        needed = _klu_library.analysis(self.structure).bytes_per_instance
-        return needed <= CHUNK_BYTES and self.tree.heights is not None
+        return self.tree.heights is not None and _KLU_BYTES * self.tree.entries <= CHUNK_BYTES
 
     @property
     def suits_ldl(self) -> bool:

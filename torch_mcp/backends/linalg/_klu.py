@@ -37,13 +37,13 @@ class Klu(Factorization):
     inertia: Supernodal
 
     def __init__(self, structure: Structure, function: Function, tree: Tree) -> None:
-        self.analysis, self.inertia = klu.analysis(structure), Supernodal(structure, tree)
+        self.analysis, self.inertia = klu.Analysis(structure), Supernodal(structure, tree)
         _, columns, self.jacobian_targets, self.diagonal_targets = structure.matrix
         self.library, self.jacobian_slots = self.analysis.table, function.outputs["jacobian"]
         self.entry_count, self.matrix_size = structure.compiled.entry_count, len(columns)
         self.common, self.handles = klu.COMMON.itemsize // 8, WIDTH
         self.entries, self.vector = len(columns), structure.n
-        self.work = 50 * self.analysis.entries + 8 * tree.multiply_adds
+        self.work = 50 * (2 * tree.entries + len(columns)) + 8 * tree.multiply_adds
 
     def set_up(self, table: Table) -> None:
         functions, handles = self.analysis.functions, table.memory["handles"].view(np.int64)
@@ -52,15 +52,15 @@ class Klu(Factorization):
 
     def admit(self, ws: NativeWorkspace, mask: Value) -> None:
         """No result may depend on the instance before it."""
-        common, at = address_of(self.common), address_of(self.handles)
+        common = address_of(self.common)
         for lane in range(WIDTH):
             if _is_wanted(ws, mask, lane):
-                klu.forget(self.library, common, self.handles, at, lane)
+                klu.forget(self.library, common, self.handles, lane)
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         for i in range(ws.n):
             self.added[i] = where(mask, added_diagonal(ws, i), self.added[i])
-        common, at = address_of(self.common), address_of(self.handles)
+        common = address_of(self.common)
         for lane in range(WIDTH):
             if _is_wanted(ws, mask, lane):
                 for e in range(self.matrix_size):
@@ -73,7 +73,7 @@ class Klu(Factorization):
                         WIDTH * i + lane
                     ]
                 entries, spare = address_of(self.entries), address_of(self.vector)
-                klu.factorize(self.library, common, self.handles, at, lane, entries, spare)
+                klu.factorize(self.library, common, self.handles, lane, entries, spare)
 
     def solve(self, ws: NativeWorkspace, vector: Pointer, transposed: bool) -> None:
         common, at = address_of(self.common), address_of(self.vector)
@@ -81,7 +81,7 @@ class Klu(Factorization):
             if lane_of(ws.live, lane):
                 for i in range(ws.n):
                     self.vector[i] = floats_of(vector)[WIDTH * i + lane]
-                klu.solve(self.library, common, self.handles[lane], at, 1, transposed)
+                klu.solve(self.library, common, self.handles[lane], at, transposed)
                 for i in range(ws.n):
                     floats_of(vector)[WIDTH * i + lane] = self.vector[i]
 

@@ -13,10 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...solver._arithmetic import portable
-from .._memory import refuse_above_limit
 from .._structure import Structure
 from ..native._lanes import Pointer
-from ..native._pointers import call, floats_at, integers_at
+from ..native._pointers import address_of, call, floats_at, integers_at
 
 COMMON = np.dtype(
     [(name, "f8") for name in ("tol", "memgrow", "initmem_amd", "initmem", "maxwork")]
@@ -45,7 +44,6 @@ DEFAULTS, _, FACTOR, REFACTOR, SOLVE, TSOLVE, FREE_NUMERIC, _, FREE = range(len(
 SYMBOLIC, SIZE, STARTS, INDICES = range(FREE + 1, FREE + 5)
 _STATUS = COMMON.fields["status"][1] // 4  # type: ignore[index]
 _AMD, _COLAMD = 0, 1
-_REMEDY = "Make the problem smaller or sparser."
 # Old pivots are kept while a probe's backward error is below this.
 _REPIVOT_ABOVE = 1e-11
 
@@ -74,39 +72,20 @@ class Analysis:
     def __init__(self, structure: Structure) -> None:
         functions = load()
         assert functions is not None
-        self.functions = functions
-        refuse_above_limit(
-            40.0 * structure.compiled.entry_count, "backend='klu'", structure.n, _REMEDY
-        )
+        self.functions, common = functions, new_common(functions)
         self._pattern = [a.astype(np.int32) for a in structure.matrix[:2]]
-        symbolic = self._analyse(_AMD)
-        _, _, in_lower, in_upper = (ctypes.c_double * 4).from_address(symbolic)
-        self.entries = in_lower + in_upper + len(self._pattern[1])
-        self.bytes_per_instance = 40.0 * self.entries + 2000
-        refuse_above_limit(self.bytes_per_instance, "backend='klu'", structure.n, _REMEDY)
         # Multipliers have no diagonal, and pivots off it ruin AMD's order: a long trajectory fills
-        # in entirely. COLAMD's holds for any pivots, but comes with no estimate.
-        if structure.compiled.is_multiplier.any():
-            symbolic = self._analyse(_COLAMD)
-        addresses = (ctypes.cast(f, ctypes.c_void_p).value for f in functions.values())
-        pattern = (a.ctypes.data for a in self._pattern)
-        self.table = np.array([*addresses, symbolic, structure.n, *pattern], dtype=np.int64)
-
-    def _analyse(self, ordering: int) -> int:
-        (starts, indices), common = self._pattern, new_common(self.functions)
-        common["ordering"] = ordering
-        pattern = len(starts) - 1, starts.ctypes.data, indices.ctypes.data
-        symbolic = self.functions["analyze"](*pattern, common.ctypes.data)
+        # in entirely. COLAMD's holds for any pivots.
+        common["ordering"] = _COLAMD if structure.compiled.is_multiplier.any() else _AMD
+        pattern = structure.n, *(a.ctypes.data for a in self._pattern)
+        symbolic = functions["analyze"](*pattern, common.ctypes.data)
         if not symbolic or common[0]["status"] != 0:
-            raise MemoryError(f"KLU cannot analyse {len(indices):,} non-zeros. {_REMEDY}")
-        weakref.finalize(self, release, self.functions, "symbolic", np.array([symbolic]))
-        return symbolic
-
-
-def analysis(structure: Structure) -> Analysis:
-    if Analysis not in structure.derived:
-        structure.derived[Analysis] = Analysis(structure)
-    return structure.derived[Analysis]
+            raise MemoryError(
+                f"KLU cannot analyse {len(self._pattern[1]):,} non-zeros. Make the problem smaller."
+            )
+        weakref.finalize(self, release, functions, "symbolic", np.array([symbolic]))
+        addresses = (ctypes.cast(f, ctypes.c_void_p).value for f in functions.values())
+        self.table = np.array([*addresses, symbolic, *pattern], dtype=np.int64)
 
 
 def new_common(functions: dict[str, Any]) -> NDArray[Any]:
@@ -124,19 +103,19 @@ def release(functions: dict[str, Any], kind: str, handles: NDArray[np.int64]) ->
         handles[i] = functions["free"](int(handles[i]), 1, 1, common.ctypes.data)
 
 
-# Below, `klu` is an analysis' table and `handles[i]` an instance's factors, or 0. The rest are
-# addresses: of the settings, the handles themselves, the matrix's entries and a vector.
+# Below, `klu` is an analysis' table and `handles[i]` a lane's factors, or 0. The rest are
+# addresses: of the settings, the matrix's entries and a vector.
 
 
 @portable
-def forget(klu: Pointer, common: int, handles: Pointer, at: int, i: int) -> None:
-    call(klu[FREE_NUMERIC], (at + 8 * i, common))
+def forget(klu: Pointer, common: int, handles: Pointer, i: int) -> None:
+    call(klu[FREE_NUMERIC], (address_of(handles) + 8 * i, common))
     handles[i] = call(klu[FREE], (handles[i], 1, 1, common))
 
 
 @portable
 def factorize(
-    klu: Pointer, common: int, handles: Pointer, at: Any, i: int, entries: Pointer, spare: Any
+    klu: Pointer, common: int, handles: Pointer, i: int, entries: int, spare: int
 ) -> None:
     """With the last pivots, if they are still good."""
     matrix, n = (klu[STARTS], klu[INDICES], entries, klu[SYMBOLIC]), klu[SIZE]
@@ -145,7 +124,7 @@ def factorize(
         values, probe, good = floats_at(entries), floats_at(spare), True
         for row in range(n):
             probe[row] = 1.0 + (row & 7)
-        solve(klu, common, handles[i], spare, 1, False)
+        solve(klu, common, handles[i], spare, False)
         for row in range(n):
             left = size = 1.0 + (row & 7)
             for e in range(starts[row], starts[row + 1]):
@@ -154,18 +133,16 @@ def factorize(
             good &= abs(left) <= _REPIVOT_ABOVE * size < np.inf
         if good:
             return
-    forget(klu, common, handles, at, i)
+    forget(klu, common, handles, i)
     handles[i] = call(klu[FACTOR], (*matrix, common))
     if integers_at(common)[_STATUS] != 0:
         handles[i] = call(klu[FREE], (handles[i], 1, 1, common))
 
 
 @portable
-def solve(
-    klu: Pointer, common: int, handle: int, vectors: Any, count: int, transposed: bool
-) -> None:
+def solve(klu: Pointer, common: int, handle: int, vector: int, transposed: bool) -> None:
     """In place. Without factors the result is NaN."""
-    arguments = klu[SYMBOLIC], handle, klu[SIZE], count, vectors, common
+    arguments = klu[SYMBOLIC], handle, klu[SIZE], 1, vector, common
     if not (handle and call(klu[SOLVE if transposed else TSOLVE], arguments) & 1):
-        for e in range(count * klu[SIZE]):
-            floats_at(vectors)[e] = np.nan
+        for e in range(klu[SIZE]):
+            floats_at(vector)[e] = np.nan

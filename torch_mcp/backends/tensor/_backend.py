@@ -38,7 +38,6 @@ class TensorBackend:
         refuse_above_limit(self._bytes, f"backend={name!r}", structure.n, remedy, device)
 
     def link(self, program: Program, seat: Seat) -> dict[str, int]:
-        self.system.prepare()
         return {}
 
     def room_for_factors(self, batch: int, inputs: Sequence[Tensor]) -> Factors:

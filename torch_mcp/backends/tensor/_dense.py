@@ -63,23 +63,29 @@ class DenseSystem(System):
 
     def is_bent(self, diagonal: Tensor, mask: Tensor) -> Tensor:
         """By Cholesky's factorization, with the multipliers eliminated."""
+        members = mask if may_read(mask) else slice(None)
+        bent = torch.zeros_like(mask)
+        bent[members] = self._is_indefinite(self.values[members], diagonal[members])
+        return bent
+
+    def _is_indefinite(self, values: Tensor, diagonal: Tensor) -> Tensor:
         own, others = self.pattern.primal_rows, self.pattern.multiplier_rows
-        rows, columns = (x.nan_to_num() for x in (self.values[:, own], self.values[:, :, own]))
+        rows, columns = (x.nan_to_num() for x in (values[:, own], values[:, :, own]))
         hessian, normals = rows[..., own], (columns[:, others] - rows[..., others].mT) / 2
         if self.structure.corner_count:
-            hessian = self._with_corners(diagonal)
-        pivots = (diagonal + self.values.diagonal(dim1=1, dim2=2))[:, others]
+            hessian = self._with_corners(values, diagonal)
+        pivots = (diagonal + values.diagonal(dim1=1, dim2=2))[:, others]
         pivots = pivots + least_pivots(normals.square().sum(2), rows.flatten(1))
         matrix = (hessian + hessian.mT) / 2 + normals.mT @ (normals / pivots[..., None])
         on_diagonal = matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, own])
         on_diagonal += 1e-14 * on_diagonal.abs() + 1e-300  # rounding does not bend a flat matrix
         return torch.linalg.cholesky_ex(matrix.nan_to_num_()).info > 0
 
-    def _with_corners(self, diagonal: Tensor) -> Tensor:
+    def _with_corners(self, values: Tensor, diagonal: Tensor) -> Tensor:
         """The Hessian, with the helpers eliminated."""
         groups = self.pattern.slope_rows, self.pattern.length_rows
         order = torch.cat([*groups, self.pattern.primal_rows])
-        matrix = self.values[:, order[:, None], order].nan_to_num()
+        matrix = values[:, order[:, None], order].nan_to_num()
         matrix.diagonal(dim1=1, dim2=2)[:, : sum(map(len, groups))] += diagonal[
             :, torch.cat(groups)
         ]

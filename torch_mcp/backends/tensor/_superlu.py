@@ -1,4 +1,4 @@
-"""`backend="klu"` where KLU is missing: SciPy's SuperLU, one instance after another."""
+"""`backend="klu"` where KLU is missing or unsuited: SciPy's SuperLU, one instance after another."""
 
 import contextlib
 from typing import Any

@@ -52,10 +52,6 @@ class System:
         """What to do if one instance is too big."""
         return "Make the problem smaller or sparser."
 
-    @classmethod
-    def prepare(cls) -> None:
-        """Compile whatever the methods will need."""
-
     def load(self, values: Tensor) -> None:
         """Take the Jacobians' entries, `(batch, entries)`, in the order of the pattern."""
         self.values = values
