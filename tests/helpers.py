@@ -3,9 +3,11 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 
 ROOT = Path(__file__).parents[1]
+without_tape = pytest.mark.filterwarnings("ignore::torch_mcp.SlowWarning")
 
 
 def tensor(values, grad=False):

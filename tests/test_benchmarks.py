@@ -56,6 +56,12 @@ def test_a_lasso_and_a_cone_program(tmp_path):
     assert found["cone_6x4"][0]["median gradient error"] < 1e-7
 
 
+def test_wide_problems(tmp_path):
+    small = "problems=[svm_head] repeats=1 scale=2 map_sides=[8] map_batch=2"
+    (row,), (growth,), (read,) = tables("wide", small, tmp_path).values()
+    assert row["largest difference"] < 1e-5 and growth["memory"] > 1 and read["side"] == 8
+
+
 def test_relu_dynamics(tmp_path):
     (row,) = tables("relu", "widths=[4] horizon=3 networks=1 batch=2 smoothing=[0]", tmp_path)[
         "relu"

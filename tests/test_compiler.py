@@ -6,9 +6,12 @@ import torch.nn.functional as F
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_mcp import MCP, MCPLayer
+from torch_mcp import MCP, MCPLayer, SlowWarning
 from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
+from torch_mcp.compiler.tracing._trace import CPU
+from torch_mcp.derivatives._products import compiled_product
+from torch_mcp.runtime._backends import Backends
 
 from .helpers import close, gradient, randn, tensor
 
@@ -138,8 +141,7 @@ def check_tape(function):
     assert model.compiled.tape is not None, model.compiled.obstacle
     z, p, weights = randn(3, N), randn(3, N), randn(3, N)
     f, entries = TapeRunner(model.compiled.tape)([z, p], ["f", "jacobian"])
-    tape = model.pullback([True]).tape  # which has no output if p is never read
-    pulled = sum(TapeRunner(tape)([z, weights, p], list(tape.outputs)), torch.zeros_like(p))
+    (pulled,) = compiled_product(Backends(model), (True,), CPU)(z, weights, [p], None)
     for i in range(3):
         by_z, by_p = torch.autograd.functional.jacobian(function, (z[i], p[i]))
         jacobian = torch.zeros_like(by_z)
@@ -253,12 +255,14 @@ class Cube(torch.autograd.Function):
 
 def test_functions_with_no_tape_go_through_torch_func():
     weight, theta = torch.ones(1, requires_grad=True), tensor([[2.0], [10.0]], grad=True)
-    z = solve(lambda z, t: Cube.apply(z) + z - weight * t, theta)
+    with pytest.warns(SlowWarning):
+        z = solve(lambda z, t: Cube.apply(z) + z - weight * t, theta)
     close(z[:, 0], [1, 2])
     close(gradient(z, theta)[:, 0], [1 / 4, 1 / 13])
     close(gradient(z, weight), 2 / 4 + 10 / 13, 1e-6)
     theta = randn(4, 3)
-    close(solve(lambda z, t: z - t.sort().values, theta), theta.sort().values)
+    with pytest.warns(SlowWarning, match="sort"):
+        close(solve(lambda z, t: z - t.sort().values, theta), theta.sort().values)
 
 
 def test_single_precision_inside_the_function_is_promoted():

@@ -24,7 +24,7 @@ from torch_mcp import (
     dynamics,
 )
 
-from .helpers import close, gradient, randn, tensor
+from .helpers import close, gradient, randn, tensor, without_tape
 from .problems.convex import SIZE, random_program
 from .problems.corners import (
     ONES,
@@ -328,6 +328,7 @@ def test_a_gradient_that_no_grad_stops_is_kept_as_written():
         layer(p / 100)
 
 
+@without_tape
 def test_corners_beside_a_custom_function_are_named():
     class Twice(torch.autograd.Function):
         generate_vmap_rule = True
@@ -356,6 +357,7 @@ def test_a_learned_weight_and_a_mask():
     close(gradient(x, weight), -(x.sign() * chosen).sum(), 1e-6)
 
 
+@without_tape
 def test_corners_with_no_tape():
     def penalty(x):
         return x.abs().sum() / 2 + 0 * torch.special.i0(x).sum()

@@ -26,7 +26,10 @@ from .fake_cupy import CuPy, compile_with, on_the_host
 from .helpers import close, gradient, randn
 from .problems.catalogue import CATALOGUE, check_entry
 from .problems.staged import NETWORKS, crossing, steered_by
+from .test_algebra import ALGEBRA, matrix, spread
 from .test_compiler import OPERATIONS, N
+from .test_stages import one_agent
+from .test_tables import READS
 
 PROBLEMS = {
     "game": families.lane_change,
@@ -34,6 +37,18 @@ PROBLEMS = {
     "qp": lambda: QP(8, 4, 2),
     "stages": lambda: crossing(3),
     "network": lambda: steered_by(NETWORKS["gated"](), 2),
+    "algebra and tables": lambda: MCP(
+        lambda z, p: (
+            sum(f(z, p) for f in READS.values())
+            + sum(spread(ALGEBRA[name](matrix(z, p, 20))) for name in ("slogdet", "cholesky"))
+        ),
+        [-math.inf] * N,
+        None,
+        params={"p": N},
+    ),
+    "algebra in a stage": lambda: one_agent(
+        lambda xs, us: spread(torch.linalg.inv(matrix(torch.cat([*xs, *us]), us[0], 18))), horizon=2
+    ),
     "every operation": lambda: MCP(
         lambda z, p: sum(f(z, p) for f in OPERATIONS.values()),
         [-math.inf] * N,

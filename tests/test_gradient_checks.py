@@ -9,12 +9,26 @@ import pytest
 import torch
 from torch.autograd import gradcheck
 
-from torch_mcp import MCP, QP, Agent, Game, MCPLayer, Player, SolveWarning, TrajectoryGame, dynamics
+from torch_mcp import (
+    MCP,
+    QP,
+    Agent,
+    Game,
+    MCPLayer,
+    Player,
+    SlowWarning,
+    SolveWarning,
+    TrajectoryGame,
+    dynamics,
+)
 from torch_mcp.compiler import _model
-from torch_mcp.compiler.tapes import _elementwise, _pieces, _pullback
+from torch_mcp.compiler.ir import _derivatives
+from torch_mcp.compiler.ir._expressions import ADD
+from torch_mcp.compiler.rules import _elementwise
+from torch_mcp.compiler.tapes import _pieces, _pullback
 from torch_mcp.runtime._run import Run
 
-from .helpers import close, gradient, randn, tensor
+from .helpers import close, gradient, randn, tensor, without_tape
 from .problems import degenerate, grids
 
 COUNT = 60
@@ -153,6 +167,7 @@ def cubed(slope, curvature=None):
     return MCPLayer(MCP(lambda z, t: cube(z) + z - t, [-math.inf], None, params={"t": 1}))
 
 
+@without_tape
 def test_a_custom_derivative_that_is_wrong_warns():
     t = tensor([2.0], grad=True)
     close(gradient(cubed(3)(t).z, t), 1 / 4)
@@ -161,6 +176,7 @@ def test_a_custom_derivative_that_is_wrong_warns():
     assert seen[0].filename == __file__
 
 
+@without_tape
 def test_a_second_derivative_that_is_wrong_warns_when_it_is_used():
     t = tensor([2.0], grad=True)
     close(gradient(gradient(cubed(3, 2)(t).z, t, create_graph=True), t), -6 / 64)
@@ -179,26 +195,30 @@ def sine():
 
 
 def test_a_tape_with_a_wrong_jacobian_is_not_used(monkeypatch):
-    listed = _pieces._listed
-    monkeypatch.setattr(_pieces, "_listed", lambda jacobian, links: listed(1.01 * jacobian, links))
-    assert "Jacobian disagrees" in sine()
+    monkeypatch.setitem(_derivatives._SLOPES, "sin", lambda a, b, f: (1.01,))
+    with pytest.warns(SlowWarning, match="Jacobian disagrees"):
+        sine()
 
 
 def test_a_tape_with_a_wrong_gradient_is_not_used(monkeypatch):
-    right = _pullback.pull_back
-    monkeypatch.setattr(_pullback, "pull_back", lambda *x: right(*x[:3], 1.01 * x[3]))
+    def doubled(piece, wanted):
+        right = _pieces.pull_back(piece, wanted)
+        return right._replace(slopes=piece.expressions.apply(ADD, right.slopes, right.slopes))
+
+    monkeypatch.setattr(_pullback, "pull_back", doubled)
     assert "torch.func" not in sine()
 
 
 def test_a_tape_with_a_wrong_value_is_not_used(monkeypatch):
     monkeypatch.setitem(_elementwise.ELEMENTWISE, "sinh", lambda x: x)
-    assert "disagrees with the eager" in sine()
+    with pytest.warns(SlowWarning, match="disagrees with the eager"):
+        sine()
 
 
 def test_the_pullback_of_a_learned_network_passes_its_check():
     net = torch.nn.Sequential(torch.nn.Linear(3, 90), torch.nn.Tanh(), torch.nn.Linear(90, 90))
     problem = MCP(lambda z, t: z + net(z)[:3] - t, [0, 0, 0], None, params={"t": 3})
-    assert _model.compile_problem(problem, {}).pullback([True] * 5).matrices
+    assert _model.compile_problem(problem, {}).pullback([True] * 5).kernels
 
 
 def test_doubts_can_be_masked(backend):

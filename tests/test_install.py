@@ -77,7 +77,7 @@ plans = MCPLayer(families.lane_change(3))(families.sample_road(1).requires_grad_
 t = torch.ones(1, requires_grad=True)
 z = MCPLayer(MCP(lambda z, t: z**3 - t, lambda t: 2 * t, None, params={"t": 1}))(t).z
 torch.autograd.grad(z.square().sum(), t, create_graph=True)[0].backward()
-layer, params = MCPLayer(QP(500)), (torch.eye(500), torch.ones(500, requires_grad=True))
+layer, params = MCPLayer(QP(500)), (torch.eye(500) + 1, torch.ones(500, requires_grad=True))
 layer(*params).x.sum().backward()
 assert "torch.func" in layer.explain(*params)
 print("imported:", "torch._dynamo" in sys.modules)

@@ -14,7 +14,7 @@ from torch_mcp import MCP, Agent, Game, MCPLayer, Player, TrajectoryGame, dynami
 from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
-from .helpers import close, gradient, randn, tensor
+from .helpers import close, gradient, randn, tensor, without_tape
 
 # PyTorch's own, for an operation that it maps over a batch by a loop.
 pytestmark = pytest.mark.filterwarnings("ignore:There is a performance drop")
@@ -205,6 +205,10 @@ COSTS = {
 }
 
 
+UNTAPED = {"eigvalsh", "svdvals", "nuclear norm", "qr", "pinv", "lgamma", "erfinv", "sort"}
+EACH_COST = [pytest.param(name, marks=[without_tape] * (name in UNTAPED)) for name in COSTS]
+
+
 def assert_gradients_hold(problem, backend="auto"):
     layer, y = MCPLayer(problem, backend=backend, tol=1e-11), tensor([0.7, 1.1], grad=True)
 
@@ -224,7 +228,7 @@ def differences(function, y):
     return torch.stack([(function(y + step) - function(y - step)) / 2e-5 for step in steps])
 
 
-@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("name", EACH_COST)
 def test_a_solution_through_a_cost(name):
     def cost(xs, y):
         return 0.3 * COSTS[name](xs[0], y).sum() + (xs[0] - y).square().sum()
@@ -232,7 +236,7 @@ def test_a_solution_through_a_cost(name):
     assert_gradients_hold(Game([Player(2, cost)], params={"y": 2}))
 
 
-@pytest.mark.parametrize("name", COSTS)
+@pytest.mark.parametrize("name", EACH_COST)
 def test_a_solution_through_a_value(name):
     def function(z, y):
         return z - y + 0.2 * COSTS[name](z, y).sum()

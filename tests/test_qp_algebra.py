@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 import torch
 
-from torch_mcp import QP, MCPLayer, SolveWarning, SparseValues, Status
+from torch_mcp import LCP, QP, MCPLayer, SolveWarning, SparseValues, Status
 from torch_mcp.backends.linalg._supernodes import Tree
 
 from .helpers import close, gradient, randn, run_python, tensor
@@ -202,11 +202,9 @@ class TestSparse:
         assert solution.infeasible[1] and solution.status[2] == Status.NON_FINITE_INPUT
         close(solution.x[[0, 3], 0], [1, 3])
 
-    def test_only_a_qp_takes_it(self):
-        from .problems.catalogue import relu
-
-        with pytest.raises(ValueError, match="backend='ldl' is for a QP.*backend='auto'"):
-            MCPLayer(relu(), backend="ldl")(tensor([1.0]))
+    def test_only_a_symmetric_matrix_takes_it(self):
+        with pytest.raises(ValueError, match="backend='ldl' is for .*symmetric.*backend='auto'"):
+            MCPLayer(LCP(2), backend="ldl")(tensor([[1.0, 2.0], [0.0, 1.0]]), tensor([1.0, -1.0]))
 
     def test_the_tree_counts_the_entries_of_the_factor(self):
         matrix = grid_laplacian(15).tocoo()
@@ -231,7 +229,7 @@ def test_the_tiles_of_the_other_kind_of_processor(tmp_path):
     program = """
 import torch
 from tests.problems.judges import random_qp_residual
-from torch_mcp import QP, MCPLayer, families
+from torch_mcp import LCP, QP, MCPLayer, families
 from torch_mcp.backends.linalg import _products
 from torch_mcp.backends.linalg import _elimination
 from torch_mcp.backends.linalg import _lu

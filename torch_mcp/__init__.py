@@ -10,7 +10,8 @@ from .problems._affine import LCP, QP
 from .problems._game import Game, Player
 from .problems._mcp import MCP
 from .problems._sparse import SparseValues
-from .results._solution import Solution, SolveError, SolveWarning
+from .problems._spline import interpolate
+from .results._solution import SlowWarning, Solution, SolveError, SolveWarning
 from .results._status import Status
 from .runtime._methods import Homotopy
 
@@ -25,6 +26,7 @@ __all__ = [
     "MCPLayer",
     "Player",
     "RecedingHorizon",
+    "SlowWarning",
     "Solution",
     "SolveError",
     "SolveWarning",
@@ -35,6 +37,7 @@ __all__ = [
     "cuda",
     "dynamics",
     "families",
+    "interpolate",
 ]
 
 _names.register()

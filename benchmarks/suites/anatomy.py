@@ -16,7 +16,8 @@ from torch_mcp.backends.native._cache import compile_callee
 from torch_mcp.backends.native._lanes import TILE, WIDTH, registers
 from torch_mcp.backends.native._records import record_type
 from torch_mcp.backends.native._workspace import NativeWorkspace
-from torch_mcp.compiler.tapes._tape import ELEMENTARY, Tape
+from torch_mcp.compiler.ir._operations import ELEMENTARY
+from torch_mcp.compiler.tapes._tape import Tape
 from torch_mcp.runtime._choice import order_for_lanes
 from torch_mcp.solver import _iterate, _residual
 from torch_mcp.solver.rules import _mehrotra

@@ -6,16 +6,18 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..compiler._problem import CompiledProblem
-from ..compiler.tapes._routine import Indices
+from ..compiler.ir._kernels import Indices
 from ..compiler.tracing._roles import Role
 from ..solver._corners import Corners
 from ..solver._smooth import Smooth
 
 # Stands in for an infinite slope, such as that of a square root at zero.
 STEEPEST = 1e30
+HIDDEN_DIAGONAL = 1e-12  # keeps the fixed pivot of a hidden unknown from zero
 
 
 class Pattern:
@@ -56,6 +58,33 @@ class Structure:
         self.slope_rows = np.flatnonzero(problem.helpers.where(Role.SLOPE, Role.DIRECTION))
         self.length_rows = np.flatnonzero(problem.helpers.where(Role.LENGTH))
         self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
+
+    @property
+    def extended(self) -> "Structure":
+        """Of the Newton matrix, in which any hidden unknowns follow z. Factorizations get this."""
+        if self.compiled.hidden.size and Structure not in self.derived:
+            self.derived[Structure] = Structure(self.compiled.extended)
+        return self.derived.get(Structure, self)
+
+    @property
+    def definitions(self) -> Indices:
+        """The row that defines each hidden unknown."""
+        return self.n + self.compiled.hidden.rows
+
+    @property
+    def definition_signs(self) -> NDArray[np.float64]:
+        return 1.0 - 2 * self.compiled.hidden.is_multiplier
+
+    def multiplied_out(self, entries: Tensor) -> Tensor:
+        """The dense Jacobians, from a batch of the matrix's entries."""
+        n, order, pattern = self.n, self.extended.n, self.on(entries.device)
+        matrix = entries.new_zeros(len(entries), order, order)
+        matrix[:, pattern.rows, pattern.columns] = entries
+        if order == n:
+            return matrix
+        rows = matrix[:, pattern.definitions]
+        hidden = torch.linalg.solve_triangular(rows[..., n:], rows[..., :n], upper=False)
+        return matrix[:, :n, :n] - matrix[:, :n, n:] @ hidden
 
     def on(self, device: torch.device) -> Pattern:
         return self.derived.setdefault(device, Pattern(self, device))

@@ -7,7 +7,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from .tapes._lookups import given_indices
+from .rules._indexing import given_indices
 from .tracing._trace import Trace
 
 

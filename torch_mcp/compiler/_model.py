@@ -13,17 +13,19 @@ from torch import Tensor
 from ..problems._base import Problem
 from ._index_check import IndexCheck
 from ._problem import CompiledProblem, is_symmetric
+from .ir._derivatives import TooDense
+from .ir._hidden import Hidden
+from .ir._kernels import Indices, Pool
 from .tapes import _affine
 from .tapes._assembly import Assembly, block_pattern
 from .tapes._audit import Audit, has_true_slopes
 from .tapes._folding import find_candidates, fold
 from .tapes._pieces import Piece, make_piece
 from .tapes._pullback import Pullback, write_pullback
-from .tapes._routine import Indices
 from .tapes._tape import Tape
-from .tapes._wide import Pool
 from .tracing._captured import Opaque
 from .tracing._graph import Ref, Untraceable
+from .tracing._hoisting import hoist
 from .tracing._isolation import in_isolation
 from .tracing._lifting import lift_corners
 from .tracing._trace import Trace, survey
@@ -37,6 +39,10 @@ _WRONG_SLOPES = (
     "the solution's gradient may be wrong. Look for a custom autograd.Function whose backward is "
     "not its derivative, or for detach() beside one."
 )
+_SLOW = (
+    "The problem cannot be compiled, because {}. The cause is at {}\nIt is solved all the same, by "
+    "PyTorch, which is often a hundred times slower. docs/problems.md lists what compiles."
+)
 
 
 def compile_problem(
@@ -45,9 +51,11 @@ def compile_problem(
     kinds: Mapping[str, torch.dtype] | None = None,
     elastic: float | None = None,
     lifts: bool = True,
+    occupied: Mapping[str, Indices] | None = None,
 ) -> "Model":
     """`patterns` has the validated `(2, nnz)` indices of each sparse parameter. `lifts` lets
-    corners add to z.
+    corners add to z, wide maps to the Newton matrix, and what is constant in z to the inputs.
+    `occupied` has, for dense matrices that are nearly all zeros, the entries that may not be.
 
     Functions receive float64. Only where that fails, as it does for a mask or an index, do they
     receive the parameters in `kinds` as booleans and integers.
@@ -57,12 +65,15 @@ def compile_problem(
     def compiled(kinds: Mapping[str, torch.dtype]) -> Model:
         trace = Trace(problem, patterns, kinds, *surveyed, elastic)
         trace.check()
-        model = BlockModel(trace) if problem._blocks() is not None else traced(trace)
+        model = (
+            BlockModel(trace, occupied or {}) if problem._blocks() is not None else traced(trace)
+        )
         model.watch = Watch(model.trace)
         return model
 
     def traced(trace: Trace) -> Model:
-        model = TracedModel(lift_corners(trace) if lifts else trace)
+        trace.hides = lifts
+        model = TracedModel(hoist(lift_corners(trace)) if lifts else trace)
         if has_true_slopes(trace, trace.replay, may_fail=model.compiled.has_tape):
             return model
         if trace.graphs is not None and has_true_slopes(trace, trace.eager, may_fail=False):
@@ -83,19 +94,26 @@ class Model(Opaque):
 
     Attributes:
         function, costs, bounds, limits: in PyTorch, of z and the flat inputs of one instance.
+        hoisted: each computes a further input from those before it, once a call.
         jumps: the operations that may make F jump, each with the user's line.
         doubt: a warning, if its derivatives failed their check on every route.
+        slowness: another, if it could not be compiled.
     """
 
     compiled: CompiledProblem
     watch: Watch
-    doubt = ""
+    doubt = slowness = ""
+    occupied: Mapping[str, Indices] = {}
 
     def __init__(self, trace: Trace) -> None:
-        self.trace, self.index_check = trace, IndexCheck(trace)
+        self.trace, self.index_check, self.hoisted = trace, IndexCheck(trace), trace.hoisted
         self.problem, self.patterns, self.jumps = trace.problem, trace.patterns, trace.jumps
-        self.function, self.costs = trace.function, trace.costs
+        self.function, self.costs, self.sizes = trace.function, trace.costs, trace.sizes
         self.bounds, self.limits, self.kinds = trace.bounds, trace.limits, trace.kinds
+
+    def compressed(self, inputs: list[Tensor]) -> list[Tensor]:
+        """As the compiled problem takes them."""
+        return inputs
 
     def captured(self) -> list[Tensor] | None:
         """As `read_live`, for a problem that has only just been traced."""
@@ -126,14 +144,19 @@ class Model(Opaque):
 class BlockModel(Model):
     """A sum of parameter blocks. Large ones are solved from its terms, so the tape can wait."""
 
-    def __init__(self, trace: Trace) -> None:
+    def __init__(self, trace: Trace, occupied: Mapping[str, Indices]) -> None:
         super().__init__(trace)
-        problem, layout, n, sizes = trace.problem, trace.layout, trace.size, trace.sizes
+        problem, layout, n, self.occupied = trace.problem, trace.layout, trace.size, occupied
         (lower, upper), is_qp = problem._bounds(layout), layout.primal_count is not None
-        pairs = zip(problem.params, sizes, strict=True)
-        dense = sum(size for name, size in pairs if name not in trace.patterns)
+        given = {name: indices.numpy() for name, indices in trace.patterns.items()}
+        patterns = given | {
+            name: np.stack(np.divmod(x, problem.params[name][1])) for name, x in occupied.items()
+        }
+        pairs = list(zip(problem.params, trace.sizes, strict=True))
+        sizes = [len(occupied[name]) if name in occupied else size for name, size in pairs]
+        dense = sum(size for name, size in pairs if name not in patterns)
         is_huge = dense > max(MAX_DENSE_AFFINE_ENTRIES + 4 * n, sum(sizes) / 2, n * n / 8)
-        terms = None if is_huge else _affine.list_terms(problem, trace.patterns, sizes, n)
+        terms = None if is_huge else _affine.list_terms(problem, patterns, sizes, n)
         pattern = None if terms is None else terms.pattern
         self.compiled = CompiledProblem(
             terms, sizes, pattern, lower.numpy(), trace.capped(upper).numpy(),
@@ -141,26 +164,40 @@ class BlockModel(Model):
             trace.cost_count, affine=True, symmetric=is_qp, minimises=is_qp, is_program=is_qp,
             obstacle=f"its tape would be huge ({dense:,} dense entries)" * is_huge,
             blocks=problem._blocks() or (), shapes=problem.params,
-            patterns={name: indices.numpy() for name, indices in trace.patterns.items()},
+            patterns=given, is_sparse=bool(patterns),
         )  # fmt: skip
+
+    def compressed(self, inputs: list[Tensor]) -> list[Tensor]:
+        if not self.occupied:
+            return inputs
+        triples = zip(self.problem.params, inputs, self.sizes, strict=True)
+        return [
+            x.reshape(-1, size)[:, self.occupied[name]] if name in self.occupied else x
+            for name, x, size in triples
+        ]
 
 
 class TracedModel(Model):
     def __init__(self, trace: Trace) -> None:
         super().__init__(trace)
-        self.size, self.sizes, self.example = trace.size, trace.sizes, trace.second_example()
+        self.size, self.example = trace.size, trace.second_example()
         tape, pattern, affine, sample, obstacle = None, None, False, np.zeros(0), trace.obstacle
+        hidden, origin = Hidden(), trace.origins.get("", "")
         if trace.graphs is not None:
             try:
-                tape, pattern, affine, sample = self._write_tape()
+                tape, assembly, sample = self._write_tape()
+                pattern, affine, hidden = assembly.pattern, assembly.affine, assembly.hidden
             except Untraceable as reason:
-                obstacle = str(reason)
+                obstacle, origin = str(reason), trace.origins.get(reason.operation, origin)
+                origin *= not isinstance(reason, TooDense)
         if tape is None:
             logger.info("Evaluating with torch.func, because %s.", obstacle)
+            self.slowness = origin and _SLOW.format(obstacle.rstrip("."), origin)
             pattern = block_pattern(trace.terms, self.size)
         lower, upper = (self._constant_bound(tape, name) for name in ("lower", "upper"))
         is_multiplier, player = _find_multipliers(trace, pattern), trace.layout.players()
-        symmetric = bool(tape and pattern and is_symmetric(pattern, sample, is_multiplier))
+        signs = np.r_[is_multiplier, hidden.is_multiplier]
+        symmetric = bool(tape and pattern and is_symmetric(pattern, sample, signs))
         player = np.r_[player, np.full(self.size - len(player), -1)]
         if has_players := trace.layout.primal_count is not None:
             # Regularizing a linear game's cross terms would only keep it from its one solution.
@@ -174,6 +211,7 @@ class TracedModel(Model):
             self._sums_costs(player, symmetric), trace.corners, obstacle,
             sum(len(graph.nodes) for _, graph in pairs),
             sum(len(t.reads) * graph.varying_size() for t, graph in pairs if t.output == "f"),
+            hidden=hidden,
         )  # fmt: skip
 
     @functools.cached_property
@@ -186,52 +224,50 @@ class TracedModel(Model):
         if not find_candidates(self.compiled):
             return None
 
-        def work() -> CompiledProblem | None:
-            pieces, pool = self._interpret()
-            return fold(self.compiled, pieces, self.sizes, pool.values)
-
-        return in_isolation(work)
+        return in_isolation(lambda: fold(self.compiled, lambda x, pool: self._pieces(pool, (), x)))
 
     def pullback(self, wanted: Sequence[bool]) -> Pullback | None:
         key = tuple(wanted)
 
         def work() -> Pullback | None:
-            pieces, pool = self._interpret(key)
             try:
-                return write_pullback(
-                    pieces, self.size, self.sizes, key, Audit(self.trace, pool.values)
-                )
+                pieces = self._pieces(pool := Pool(), key)
+                return write_pullback(pieces, self.size, self.sizes, key, Audit(self.trace, pool))
             except Untraceable as reason:
                 logger.info("Differentiating with torch.func, because %s.", reason)
                 return None
 
         return in_isolation(work)
 
-    def _interpret(self, wanted: Sequence[bool] | None = None) -> tuple[list[Piece], Pool]:
+    def _pieces(
+        self, pool: Pool, wanted: Sequence[bool] = (), moved: Indices | None = None
+    ) -> list[Piece]:
         """Every term, or those of F that may depend on a wanted input."""
-        trace, pool, pieces = self.trace, Pool(), []
+        trace, pieces = self.trace, []
         for term, graph in zip(trace.terms, trace.graphs or (), strict=True):
             reads = graph.inputs_read()[1:]
             if (term.reads >= self.size).any():
                 reads[term.source] = True
-            if wanted is None or (term.output == "f" and np.logical_and(reads, wanted).any()):
-                pieces.append(make_piece(trace, term, graph, pool))
-        return pieces, pool
+            if not wanted or (term.output == "f" and np.logical_and(reads, wanted).any()):
+                pieces.append(make_piece(trace, term, graph, pool, wanted, moved))
+        return pieces
 
-    def _write_tape(self) -> tuple[Tape, tuple[Indices, Indices], bool, NDArray[np.float64]]:
-        """With the pattern, whether F is affine, and the Jacobian's entries at the example, of
-        which symmetric parts may be left out.
-        """
-        pieces, pool = self._interpret()
-        audit = Audit(self.trace, pool.values)
+    def _write_tape(self) -> tuple[Tape, Assembly, NDArray[np.float64]]:
+        """With the matrix's entries at the example, of which symmetric parts may be left out."""
+        pieces = self._pieces(pool := Pool())
+        audit = Audit(self.trace, pool)
         for piece in pieces:
             audit.check_values(piece)
         assembly = Assembly(pieces, self.size, self.sizes)
         for piece, slopes, _ in assembly.slopes:
             audit.check_jacobian(piece, slopes)
         tape = assembly.writer.finish(assembly.outputs, pool.values)
+        # At the example, a network's layers may all be saturated, and its slopes all zero.
+        centred = (audit.example - 0.5) / 20
+        stores = [*np.split(centred, np.cumsum([self.size, *self.sizes]))[1:-1], pool.values]
         sample = assembly.asymmetric_part(audit.example, audit.stores)
-        return tape, assembly.pattern, assembly.affine, sample
+        sample += np.nan_to_num(assembly.asymmetric_part(centred, stores), posinf=0, neginf=0)
+        return tape, assembly, sample
 
     def _constant_bound(self, tape: Tape | None, name: str) -> NDArray[np.float64]:
         """A bound's entries that no input changes, with NaN for the others."""
@@ -262,5 +298,5 @@ def _find_multipliers(trace: Trace, pattern: tuple[Indices, Indices] | None) -> 
     is_multiplier = np.full(trace.size, pattern is not None)
     if pattern is not None:  # a row that does not read its own variable is a constraint
         rows, columns = pattern
-        is_multiplier[rows[rows == columns]] = False
+        is_multiplier[rows[(rows == columns) & (rows < trace.size)]] = False
     return is_multiplier

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 
 from .._checks import Shape
 from ..problems._base import Block, Layout
+from .ir._hidden import Hidden
+from .ir._kernels import Indices
 from .tapes._affine import Terms, affine_tape
-from .tapes._routine import Indices
 from .tapes._tape import Tape
 from .tracing._helpers import Helpers
+from .tracing._roles import Role
 
 LIMITS = ("lower", "upper", "guess")
 
@@ -29,7 +31,7 @@ class CompiledProblem:
 
     source: Tape | Terms | None  # terms are written as a tape when one is first needed
     sizes: Sequence[int]  # of the inputs
-    pattern: tuple[Indices, Indices] | None  # of the Jacobian, row by row. None means dense
+    pattern: tuple[Indices, Indices] | None  # of the Newton matrix, by rows. None means dense
     lower: NDArray[np.float64]  # NaN where a bound depends on the inputs
     upper: NDArray[np.float64]
     is_multiplier: NDArray[np.bool_]  # the variables that no one minimises over
@@ -50,12 +52,27 @@ class CompiledProblem:
     blocks: Sequence[Block] = ()
     shapes: Mapping[str, Shape] = field(default_factory=dict)
     patterns: Mapping[str, Indices] = field(default_factory=dict)
+    is_sparse: bool = False  # some matrix is given by its entries, or is known to be nearly empty
     # Of a folded problem: where its variables are in the original z. Stage 3 computes that.
     kept: Indices | None = None
+    hidden: Hidden = Hidden()  # the unknowns that follow z in that matrix
 
     @functools.cached_property
     def size(self) -> int:
         return len(self.lower)
+
+    @property
+    def extended(self) -> "CompiledProblem":
+        """The problem as a factorization sees it, with the hidden unknowns as free variables."""
+        if not (count := self.hidden.size):
+            return self
+        endless = np.full(count, np.inf)
+        return replace(
+            self, lower=np.r_[self.lower, -endless], upper=np.r_[self.upper, endless],
+            is_multiplier=np.r_[self.is_multiplier, self.hidden.is_multiplier],
+            player=np.r_[self.player, np.full(count, -1)], hidden=Hidden(),
+            helpers=self.helpers.followed_by(Helpers.alike(Role.NONE, count)),
+        )  # fmt: skip
 
     @property
     def entry_count(self) -> int:

@@ -103,7 +103,8 @@ class TransformedSolve(Solve):
     @staticmethod
     def vmap(info: Any, dims: tuple[Any, ...], call: Call, shape: Shape, *tensors: Any) -> Any:
         problem, size, merged = call.backends.compiled, info.batch_size, []
-        for x, dim, width in zip(tensors, dims[2:], (problem.size, *problem.sizes), strict=True):
+        sizes = call.backends.model.sizes
+        for x, dim, width in zip(tensors, dims[2:], (problem.size, *sizes), strict=True):
             if x is not None and dim is not None and width:
                 x = x.movedim(dim, 0).reshape(size, x.numel() // (size * width or 1), width)
                 merged.append(_merge(x, 0, size, math.prod(shape)))
@@ -117,8 +118,8 @@ class TransformedSolve(Solve):
 
 def _flat(linearization: Linearization, instances: Tensor | None, *point: Tensor) -> list[Tensor]:
     """The instances' numbers, z and the inputs, with a row for each instance or one for all."""
-    problem = linearization.model.compiled
-    rows = list(map(as_rows, point, (problem.size, *problem.sizes)))
+    model = linearization.model
+    rows = list(map(as_rows, point, (model.compiled.size, *model.sizes)))
     if instances is None:
         instances = torch.arange(len(rows[0]), device=rows[0].device)
     return [instances.reshape(len(rows[0])), *rows]

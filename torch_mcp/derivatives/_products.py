@@ -14,12 +14,14 @@ from ..backends._memory import CHUNK_BYTES
 from ..backends.linalg._outer import Outer, outer_sums
 from ..backends.tensor._evaluators import Runner
 from ..compiler._problem import CompiledProblem
+from ..compiler.ir._kernels import Matrix, Table
 from ..compiler.tapes._pullback import Pullback
 from ..problems._base import Block
 from ..runtime._backends import Backends
 
 # From z, the weights and the inputs, in any shapes, and unless all are, who is solved.
 Product = Callable[[Tensor, Tensor, Sequence[Tensor], Tensor | None], list[Tensor | None]]
+_SIDES = "left", "right"
 _GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are summed
 
 
@@ -41,7 +43,7 @@ def compiled_product(
 
 class _Taped:
     def __init__(self, pullback: Pullback, runner: Runner, wanted: tuple[bool, ...]) -> None:
-        outputs, self._matrices, self._runner = pullback.tape.outputs, pullback.matrices, runner
+        outputs, self._kernels, self._runner = pullback.tape.outputs, pullback.kernels, runner
         self._chosen = {i: f"gradient{i}" for i, is_wanted in enumerate(wanted) if is_wanted}
         unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
         self._names = [name for name in outputs if name not in unwanted]
@@ -74,13 +76,22 @@ class _Taped:
             gradient = torch.zeros_like(as_rows(x, self._sizes[2 + i]))
         elif gradient.numel() > x.numel():
             gradient = gradient.sum(0, keepdim=True)
-        for j, matrix in enumerate(self._matrices):
-            if matrix.store == i:
-                left = found[f"left{j}"].reshape(len(gradient), -1, matrix.rows)
-                right = found[f"right{j}"].reshape(len(gradient), -1, matrix.columns)
-                positions = matrix.positions(functools.partial(torch.arange, device=x.device))
-                gradient.index_add_(1, positions.flatten(), (left.mT @ right).flatten(1))
+        for j, kernel in enumerate(self._kernels):
+            if kernel.store == i:
+                left, right = (found[f"{side}{j}"].reshape(len(gradient), -1) for side in _SIDES)
+                _add_slopes(gradient, kernel, left, right)
         return gradient
+
+
+def _add_slopes(gradient: Tensor, kernel: Matrix | Table, left: Tensor, right: Tensor) -> None:
+    """See `Pullback`. Each has a row for every instance, or one for all."""
+    if isinstance(kernel, Table):
+        places = right.nan_to_num().clamp(0, kernel.length - 1).long()
+        gradient.scatter_add_(1, kernel.offset + places, left)
+        return
+    products = left.unflatten(1, (-1, kernel.rows)).mT @ right.unflatten(1, (-1, kernel.columns))
+    positions = kernel.positions(functools.partial(torch.arange, device=gradient.device))
+    gradient.scatter_add_(1, positions.view(1, -1).expand(len(gradient), -1), products.flatten(1))
 
 
 def _join(pieces: list[Tensor], batch: int) -> Tensor | None:

@@ -14,6 +14,7 @@ from ..problems._base import Problem, home, to_float64
 from ..runtime._backends import Backends
 from ..runtime._strategies import Trait
 from ._arguments import read_arguments, read_start
+from ._occupancy import find_occupied, is_worth_a_look
 
 
 class Outline(NamedTuple):
@@ -48,7 +49,9 @@ def read_batch(
 ) -> Batch:
     """`compiled` is `Compiled.get`."""
     arguments = read_arguments(problem, given)
-    backends, live = compiled(problem, arguments.patterns, arguments.kinds)
+    may_be_sparse = is_worth_a_look(problem)
+    occupied = find_occupied(problem, arguments) if may_be_sparse else {}
+    backends, live = compiled(problem, arguments.patterns, arguments.kinds, occupied)
     dtype = arguments.dtype or (live[0].dtype if live else torch.get_default_dtype())
     device = arguments.device or (home(live[0]) if live else CPU)
     shapes = {name: tuple(x.shape[:-1]) for name, x in arguments.values.items()}
@@ -62,9 +65,11 @@ def read_batch(
     shape = _checks.broadcast(shapes)
     flat = [_flatten(x, shape, device) for x in arguments.values.values()]
     inputs = problem._filled(flat, arguments.patterns)
-    is_as_given = inputs is flat and arguments.dtype is not None
+    is_as_given = inputs is flat and arguments.dtype is not None and not may_be_sparse
     is_as_given &= all(math.prod(own) in (1, math.prod(shape)) for own in shapes.values())
     inputs = inputs + [to_float64(x, device).reshape(1, x.numel()) for x in live]
+    for hoisted in backends.model.hoisted:
+        inputs, is_as_given = [*inputs, hoisted(inputs)], False
     start = None if start is None else _flatten(start, shape, device)
     outline = Outline(backends, shape, dtype, device, arguments.precision, traits)
     return Batch(outline, inputs, start, is_as_given)

@@ -10,8 +10,9 @@ from ..compat._pytorch import outside_transforms
 from ..compiler._model import compile_problem
 from ..compiler.tracing._captured import Opaque
 from ..problems._base import Problem
-from ..results._solution import SolveWarning
+from ..results._solution import SlowWarning, SolveWarning
 from ..runtime._backends import Backends
+from ._occupancy import Occupied, covers, widened
 from ._prepared import PreparedCall
 
 _KEPT = 8  # sets of patterns, and prepared calls
@@ -25,6 +26,7 @@ class Compiled(Opaque):
         self._elastic = elastic
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
         self.calls: dict[object, PreparedCall] = {}  # by the shapes and dtypes of their tensors
+        self._is_known_slow = False
         self._retraces = 0  # in a row, for changes in what the problem captures
 
     def remember(self, key: object, call: PreparedCall) -> None:
@@ -35,18 +37,24 @@ class Compiled(Opaque):
         problem: Problem,
         patterns: dict[str, Tensor],
         kinds: Mapping[str, torch.dtype] | None = None,
+        occupied: Occupied | None = None,
     ) -> tuple[Backends, list[Tensor]]:
         """The backends, and the live tensors that the problem captures."""
-        recent, cause = self._recent, ""
+        recent, cause, occupied = self._recent, "", occupied or {}
         for backends in recent:
             model = backends.model
             is_alike = model.problem is problem and (not model.kinds or model.kinds == kinds)
+            is_alike = is_alike and covers(model.occupied, occupied)
             if is_alike and _same_patterns(model.patterns, patterns):
                 if (live := model.read_live()) is not None:
                     self._retraces = 0
                     return backends, live
                 recent, cause = tuple(x for x in recent if x is not backends), model.watch.cause
-        backends = Backends(compile_problem(problem, patterns, kinds, self._elastic))
+        if recent and recent[0].model.problem is problem:
+            occupied = widened(occupied, recent[0].model.occupied)
+        backends = Backends(
+            compile_problem(problem, patterns, kinds, self._elastic, True, occupied)
+        )
         if (live := backends.model.captured()) is None:
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."
@@ -60,6 +68,9 @@ class Compiled(Opaque):
             )
         if backends.model.doubt:
             warn(backends.model.doubt, SolveWarning)
+        if backends.model.slowness and not self._is_known_slow:
+            self._is_known_slow = True
+            warn(backends.model.slowness, SlowWarning)
         return backends, live
 
 

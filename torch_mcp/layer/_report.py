@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Shape, warn
+from ..compiler.tracing._jumps import TABLE_READ
 from ..results._solution import Solution, SolveError, SolveWarning
 from ..results._status import Doubt, Status
 
@@ -22,6 +23,7 @@ _JUMPS = (
     "F may jump at these operations, and then may have no zero. Write them with abs, clamp, "
     "maximum or a smooth function instead: see docs/corners.md."
 )
+_TABLES = "To read a table smoothly, use torch_mcp.interpolate."
 _MOST_JUMPS = 8
 
 
@@ -42,6 +44,7 @@ def report(
         among = status == kind
         lines += [f"{among.sum()} {kind.name}, first at {_first(among, batch)}: {kind.message}"]
     if jumps and (failed & (status <= Status.DIVERGED)).any():
+        lines += [_TABLES] * any(jump.startswith(TABLE_READ) for jump in jumps)
         lines += [_JUMPS, *(f"  {jump}" for jump in jumps[:_MOST_JUMPS])]
     for among, doubt, advice in (
         (flags & Doubt.INEXACT > 0, "inexact", _INEXACT),

@@ -83,11 +83,10 @@ def _with_helpers(layer: MCPLayer, batch: Batch, start: Tensor) -> tuple[Tensor,
 
 
 def _curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: float) -> Tensor:
-    n, parts = z.shape[1], backends.compiled.layout.parts
+    parts = backends.compiled.layout.parts
     evaluator, pattern = backends.evaluator(z.device), backends.structure.on(z.device)
     f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
-    jacobian = z.new_zeros(len(z), n, n)
-    jacobian[:, pattern.rows, pattern.columns] = evaluator.jacobian(z, inputs).nan_to_num(0, 0, 0)
+    jacobian = backends.structure.multiplied_out(evaluator.jacobian(z, inputs).nan_to_num(0, 0, 0))
     # At an interior point, a multiplier and its slack are both positive: the larger one counts.
     held = (f > (z - lower).clamp(min=tol)) | (-f > (upper - z).clamp(min=tol)) | (lower == upper)
     binding = (lower == -torch.inf) | (z > f.clamp(min=tol))

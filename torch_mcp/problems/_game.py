@@ -116,7 +116,7 @@ class Game(Problem):
             return [f, *limits]
         everyone, lagrangian = torch.arange(len(self.players))[None], self._lagrangian()
         costs = Term("costs", self._costs, f.reads, everyone, lagrangian=lagrangian)
-        return [replace(f, lagrangian=lagrangian, mirrors=False), *limits, costs]
+        return [replace(f, lagrangian=lagrangian, mirrors=len(self.players) == 1), *limits, costs]
 
     def _split(self, z: Tensor) -> Variables:
         sizes = [math.prod(player.shape) for player in self.players]

@@ -176,6 +176,10 @@ class SolveWarning(UserWarning):
     """Some instances of a batch were not solved, or have no reliable derivative."""
 
 
+class SlowWarning(UserWarning):
+    """A problem's function cannot be compiled, so PyTorch evaluates it at every step."""
+
+
 class SolveError(RuntimeError):
     """Some instances of a batch were not solved. `solution` holds the whole batch."""
 

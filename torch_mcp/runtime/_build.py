@@ -13,6 +13,7 @@ from ..backends.functions._sparse import SparseQp
 from ..backends.functions._taped import taped_function
 from ..backends.linalg._condensed import Condensed, SharedCondensed
 from ..backends.linalg._klu import Klu
+from ..backends.linalg._lanewise import LanewiseLdl
 from ..backends.linalg._ldl import Supernodal
 from ..backends.linalg._lu import LanesLu
 from ..backends.linalg._ordering import Ordering
@@ -55,8 +56,8 @@ def build(
         return _ldl(choice)
     label, kind = getattr(name, "__name__", str(name)), cast(Any, name)
     if is_native or (name == "klu" and choice.is_klu_native):
-        function = taped_function(problem)
-        own = kind(structure, function) if is_native else Klu(structure, function, choice.tree)
+        function, matrix = taped_function(structure), structure.extended
+        own = kind(matrix, function) if is_native else Klu(matrix, function, choice.tree)
         return _native(label, structure, WIDTH, function, own)
     if name == "dense":
         kind = DenseSystem
@@ -79,8 +80,8 @@ def build_folded(problem: CompiledProblem | None) -> Backend | None:
 
 
 def _simd(structure: Structure, ordering: Ordering) -> Backend:
-    own = LanesLu(structure, ordering)  # which may refuse, before anything is built
-    return _native("simd", structure, WIDTH, taped_function(structure.compiled), own)
+    own = LanesLu(structure.extended, ordering)  # which may refuse, before anything is built
+    return _native("simd", structure, WIDTH, taped_function(structure), own)
 
 
 def _ordering(choice: Choice) -> Ordering:
@@ -95,13 +96,17 @@ def _ordering(choice: Choice) -> Ordering:
 
 
 def _ldl(choice: Choice) -> Backend:
-    if not choice.suits_ldl:
+    problem, structure = choice.problem, choice.structure
+    if not (problem.symmetric and problem.has_tape):
         raise ValueError(
-            "backend='ldl' is for a QP whose matrices are sparse or small, and this problem is "
-            "not one. Use backend='auto'."
+            "backend='ldl' is for a problem that has a tape and a symmetric matrix, as one "
+            "player's has if it has no corners, and this is not one. Use backend='auto'."
         )
-    own = Supernodal(choice.structure, choice.tree)
-    return _native("ldl", choice.structure, 1, SparseQp(choice.problem), own)
+    if problem.quadratic:
+        return _native("ldl", structure, 1, SparseQp(problem), Supernodal(structure, choice.tree))
+    function = taped_function(structure)
+    own = LanewiseLdl(structure.extended, function, choice.tree)
+    return _native("ldl", structure, WIDTH, function, own)
 
 
 def _native(

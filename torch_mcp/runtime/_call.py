@@ -20,11 +20,12 @@ class Call(Run):
         given = [(x.resolve_neg() if x.is_neg() else x).contiguous() for x in inputs]
         if model.index_check and all(shape):
             model.index_check(list(map(as_rows, given, problem.sizes)))
-        z = self.solve(shape, start, model.problem._prepare(given, model.patterns))
+        given = model.problem._prepare(given, model.patterns)
+        z = self.solve(shape, start, model.compressed(given))
         if self.unsettled:
             if problem.affine:
                 certify(self)
-            judge_close_calls(self)
+            judge_close_calls(self, list(map(as_rows, given, model.sizes)))
         if not (players := problem.cost_count):
             return z, None
         costs = torch.from_numpy(self.results[5:].view(np.float64).reshape(*shape, players))

@@ -14,7 +14,7 @@ from ..backends.linalg._ldl import MOST_ENTRIES
 from ..backends.linalg._ordering import Ordering, choose_order
 from ..backends.linalg._supernodes import Tree
 from ..compiler._problem import CompiledProblem
-from ..compiler.tapes._routine import Indices
+from ..compiler.ir._kernels import Indices
 from ..compiler.tracing._roles import Role
 from ._costs import factorization_seconds, step_seconds
 from ._strategies import Trait
@@ -23,7 +23,8 @@ NAMES = ("auto", "simd", "ldl", "klu", "dense", "cudss")
 Request = str | type  # one of those, or a subclass of `System` or `Factorization`
 
 _BUDGET = 3e7  # multiply-adds, past which the search for an order on lanes gives up
-_LEAST_FOR_LDL = 300  # variables. A smaller QP gains too little to be worth compiling more kernels
+LARGE = 300  # variables. A smaller QP gains too little to be worth compiling more kernels
+_HUGE, _HEAVY = 5_000, 2e6  # variables and multiply-adds, from which that search is too slow
 _WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors if it went first
 _KLU_BYTES = 80  # for each entry of L, with U's and room to exchange rows
 # On a GPU, not measured: cuDSS for a large and sparse matrix.
@@ -88,7 +89,7 @@ class Choice:
             curved = {"none": Trait.PROGRAM, "convex": Trait.CONVEX, "mixed": Trait.MIXED}
             found = Trait.QUADRATIC if problem.affine else curved[problem.corners]
         found |= found if problem.layout.primal_count is None else Trait.PLAYERS
-        return found | Trait.SPARSE if self._is_large_qp and problem.patterns else found
+        return found | Trait.SPARSE if self._is_large_qp and problem.is_sparse else found
 
     def describe(self) -> list[str]:
         problem, tape = self.problem, None if self._is_large_qp else self.problem.tape
@@ -98,6 +99,8 @@ class Choice:
             lines.append(
                 f"corners: {corners:,}, which add {problem.size - size:,} hidden variables"
             )
+        if problem.hidden.size:
+            lines.append(f"wide linear maps: {problem.hidden.size:,} more unknowns in each step")
         lines.append(f"Jacobian: {problem.entry_count:,} non-zeros")
         if self._is_large_qp:
             lines.append("evaluation: products with its matrices")
@@ -128,7 +131,7 @@ class Choice:
         """The numbers of variables and of constraints, if this is a dense QP with few of those."""
         problem = self.problem
         n = len(self.structure.primal_rows)
-        is_dense_qp = problem.quadratic and not problem.patterns
+        is_dense_qp = problem.quadratic and not problem.is_sparse
         fits = 32 * problem.size**2 <= memory_limit()
         return (n, problem.size - n) if is_dense_qp and fits and problem.size - n <= 2 * n else None
 
@@ -149,20 +152,21 @@ class Choice:
             return False
         return self.tree.heights is not None and _KLU_BYTES * self.tree.entries <= CHUNK_BYTES
 
-    @property
-    def suits_ldl(self) -> bool:
-        return self.problem.quadratic and self.problem.has_tape
-
-    @property
+    @functools.cached_property
     def _fill(self) -> Ordering | Tree | None:
-        """What tells the size of the factors. A large QP is spared the slow search for lanes."""
-        if not self._is_large_qp:
+        """What tells the size of the factors. Large ones are spared the slow search for lanes."""
+        if not self.problem.has_tape:
             return self.ordering
+        if not self._is_large_qp:
+            is_huge = self.problem.size >= _HUGE
+            is_heavy = is_huge and (self.tree.heights is None or self.tree.multiply_adds > _HEAVY)
+            if not is_heavy and self.ordering is not None:
+                return self.ordering
         return None if self.tree.heights is None else self.tree
 
     @functools.cached_property
     def _is_large_qp(self) -> bool:
-        return self.suits_ldl and self.problem.size >= _LEAST_FOR_LDL
+        return self.problem.quadratic and self.problem.has_tape and self.problem.size >= LARGE
 
     def _cheapest(self, batch: int) -> tuple[str, str]:
         costs = step_seconds(self.problem, self._fill, batch)
@@ -175,10 +179,11 @@ class Choice:
 
 def order_for_lanes(problem: CompiledProblem, budget: float = _BUDGET) -> Ordering | None:
     assert problem.pattern is not None
-    return choose_order(problem.size, *problem.pattern, _ranks(problem), budget)
+    return choose_order(problem.extended.size, *problem.pattern, _ranks(problem), budget)
 
 
 def _ranks(problem: CompiledProblem) -> Indices:
+    problem = problem.extended
     assert problem.pattern is not None
     rows, columns = problem.pattern
     has_diagonal = problem.has_lower | problem.has_upper

@@ -6,7 +6,8 @@ from ..backends.linalg._ordering import Ordering
 from ..backends.linalg._supernodes import Tree
 from ..backends.native._lanes import WIDTH
 from ..compiler._problem import CompiledProblem
-from ..compiler.tapes._tape import ELEMENTARY, Tape
+from ..compiler.ir._operations import ELEMENTARY
+from ..compiler.tapes._tape import Tape
 
 # Seconds, fitted to `benchmarks/run.py suite=backends` and `suite=control`.
 _PYTHON_STEP, _TORCH_OPERATION = 3e-3, 150e-6
@@ -22,7 +23,7 @@ _FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
 def step_seconds(
     problem: CompiledProblem, ordering: Ordering | Tree | None, batch: int
 ) -> dict[str, float]:
-    n, groups = problem.size, math.ceil(batch / WIDTH)
+    n, groups = problem.size + problem.hidden.size, math.ceil(batch / WIDTH)
     entries, work = _fill(n, ordering)
     sides = 1 if problem.symmetric else 2
     rows = sides * entries + problem.entry_count / 2 + 8 * n
@@ -36,10 +37,11 @@ def step_seconds(
             _tape_seconds(tape, batch) if tape else groups * problem.entry_count * _INSTRUCTION
         )
         costs["simd"] = evaluation + groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row)
-    if isinstance(ordering, Tree):
-        costs["ldl"] = batch * (work * _LDL_MULTIPLY_ADD + rows * _LDL_ENTRY)
     # These run F again for the Jacobian, and copy every entry out of the lanes.
     copying = 1.5 * evaluation + groups * problem.entry_count * per_row
+    if isinstance(ordering, Tree) and problem.symmetric:
+        on_lanes = 0.0 if problem.quadratic else copying + groups * 8 * n * per_row
+        costs["ldl"] = on_lanes + batch * (work * _LDL_MULTIPLY_ADD + rows * _LDL_ENTRY)
     python = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE
     is_native = problem.has_tape and not problem.helpers.corner_count
     each = factorization_seconds(n, ordering)

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..backends._job import select
 from ..backends._memory import CHUNK_BYTES
@@ -32,7 +33,9 @@ class Points:
         for start in range(0, len(z), size):
             part, *own = select((z, *inputs), slice(start, start + size))
             entries, (f, _) = evaluator.jacobian(part, own), evaluator.values(part, own)
-            pieces.append(natural_units(pattern.rows, pattern.columns, entries, f, part))
+            f, part = (pad(x, (0, self._structure.compiled.hidden.size)) for x in (f, part))
+            found = natural_units(pattern.rows, pattern.columns, entries, f, part)
+            pieces.append(found[..., : z.shape[1]])
         return torch.cat(pieces, 1)
 
     def vertices(self, count: int, inputs: list[Tensor]) -> Tensor:
@@ -42,12 +45,13 @@ class Points:
         zero = torch.from_numpy(np.zeros((1, n))).to(self._device)
         for i in range(count if n <= _lemke.MAX_SIZE else 0):
             own = select(inputs, slice(i, i + 1))
-            parts = evaluator.jacobian(zero, own), evaluator.values(zero, own)[0]
-            entries, offset, lower, upper, _ = (
+            parts = (
+                structure.multiplied_out(evaluator.jacobian(zero, own)),
+                evaluator.values(zero, own)[0],
+            )
+            matrix, offset, lower, upper, _ = (
                 x[0].cpu().numpy() for x in (*parts, *evaluator.limits(zero, own))
             )
-            matrix = np.zeros((n, n))
-            matrix[structure.rows, structure.columns] = entries
             with np.errstate(all="ignore"):
                 z = _lemke.solve_box(matrix, offset, lower, upper, _follow_path())
             found[i] = np.nan if z is None else z

@@ -1,6 +1,7 @@
 """What is left to decide after the driver, for a batch that is not plainly solved."""
 
 import numpy as np
+from torch import Tensor
 
 from ..backends._job import select
 from ..backends.tensor._evaluators import over_batch
@@ -36,12 +37,12 @@ def certify(run: Run) -> None:
     run.results[2] = found.reshape(run.results.shape[1:])
 
 
-def judge_close_calls(run: Run) -> None:
+def judge_close_calls(run: Run, given: list[Tensor]) -> None:
     """Where rounding decides whether the residual is within `tol`, PyTorch's rounding counts."""
     status, residual = (run.results[k, ...].reshape(-1) for k in (0, 4))
     if not len(members := np.flatnonzero(status == Status.SOLVED_TO_ROUNDING)):
         return
-    model, z, inputs = run.backends.model, run.z[members], select(run.flat, members)
+    model, z, inputs = run.backends.model, run.z[members], select(given, members)
     f, (lower, upper) = over_batch(model.function, z, inputs), over_batch(model.bounds, z, inputs)
     error = violation(f, z, lower, upper, run.settings.smoothing).amax(1).abs().cpu().numpy()
     residual = residual.view(np.float64)

@@ -5,12 +5,34 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ...compiler.tapes._routine import IDENTITY, POOL, Block, Buffer, Product, Routine
-from ...compiler.tapes._tape import ELEMENTARY, EXPRESSIONS, operand_count
+from ...compiler.ir._kernels import COMPUTED, POOL, GaussJordan, Matrix, Shuffle, Table
+from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, operand_count
+from ...compiler.tapes._routine import Block, Buffer, Loop, Routine
 
 # Statements in one C function. NVRTC's time grows with nearly the square of that number.
 PIECE = 500
 _BUFFERS = "const double* __restrict__ input, volatile double* output"
+ELIMINATION = """\
+ROUTINE void eliminate(double* rows, int n, bool exchanges_rows) {
+  ROLLED for (int k = 0; k < n; ++k) {
+    double* top = rows + 2 * n * k;
+    ROLLED for (int i = k + 1; exchanges_rows && i < n; ++i) {
+      double* other = rows + 2 * n * i;
+      if (!(fabs(other[k]) > fabs(top[k]))) continue;
+      rows[2 * n * n] *= -1;
+      ROLLED for (int j = k; j < 2 * n; ++j) {
+        const double held = top[j];
+        top[j] = other[j], other[j] = held;
+      }
+    }
+    ROLLED for (int i = 0; i < n; ++i) {
+      double* other = rows + 2 * n * i;
+      const double factor = other[k] / top[k];
+      ROLLED for (int j = k + 1; i != k && j < 2 * n; ++j) other[j] -= factor * top[j];
+    }
+  }
+}
+"""
 
 
 def expression(name: str, operands: Sequence[str]) -> str:
@@ -42,7 +64,8 @@ def routine_source(name: str, routine: Routine) -> str:
     lines, pieces = [f"double scratch[{max(routine.sizes[Buffer.SCRATCH], 1)}];"], ""
     for j, step in enumerate(routine.steps):
         if not isinstance(step, Block):
-            lines += _product(step)
+            pieces += _tables(f"{name}_{j}", step)
+            lines += _loop(f"{name}_{j}", step)
             continue
         bodies, carried = _pieces(step)
         lines += f"ROLLED for (int i = 0; i < {step.width}; ++i) {{", f"double carried[{carried}];"
@@ -102,18 +125,41 @@ def _statement(k: int, name: str, *rest: Any) -> str:
     return f"{place} = v{rest[2]};" if name == "store" else f"const double v{k} = {place};"
 
 
-def _product(product: Product) -> Iterator[str]:
-    store, offset, rows, columns, row_stride, column_stride = product.matrix
-    for source, result in zip(product.sources, product.results, strict=True):
-        yield f"ROLLED for (int r = 0; r < {rows}; ++r) {{"
-        if store == IDENTITY:
-            yield f"  const int c = r + {offset};"
-            yield f"  scratch[{result} + r] = 0 <= c && c < {columns} ? scratch[{source} + c] : 0;"
-        else:
-            position = f"({offset} + r * {row_stride} + c * {column_stride})"
-            entry = f"stores[{store - POOL}][{position} * steps[{store - POOL}]]"
-            yield "  double sum = 0;"
-            yield f"  ROLLED for (int c = 0; c < {columns}; ++c)"
-            yield f"    sum += {entry} * scratch[{source} + c];"
-            yield f"  scratch[{result} + r] = sum;"
-        yield "}"
+def _tables(name: str, loop: Loop) -> str:
+    tables = {"sources": loop.sources}
+    tables |= {} if isinstance(loop.kernel, GaussJordan) else {"results": loop.results}
+    tables |= {"positions": loop.kernel.positions} if isinstance(loop.kernel, Shuffle) else {}
+    return "".join(
+        f"TABLE int {name}_{kind}[] = {{{', '.join(map(str, rows))}}};\n"
+        for kind, rows in tables.items()
+    )
+
+
+def _loop(name: str, loop: Loop) -> Iterator[str]:
+    kernel = loop.kernel
+    yield f"ROLLED for (int v = 0; v < {len(loop.sources)}; ++v) {{"
+    yield f"  double* x = scratch + {name}_sources[v];"
+    if not isinstance(kernel, GaussJordan):
+        yield f"  double* y = scratch + {name}_results[v];"
+    if isinstance(kernel, Matrix):
+        entry = _entry(kernel, f"r * {kernel.row_stride} + c * {kernel.column_stride}")
+        yield f"  ROLLED for (int r = 0; r < {kernel.rows}; ++r) {{"
+        yield "    double sum = 0;"
+        yield f"    ROLLED for (int c = 0; c < {kernel.columns}; ++c) sum += {entry} * x[c];"
+        yield "    y[r] = sum;"
+        yield "  }"
+    elif isinstance(kernel, Table):
+        entry = _entry(kernel, "(long long)*x")
+        yield f"  *y = *x >= 0 && *x < {kernel.length} ? {entry} : {literal(math.nan)};"
+    elif isinstance(kernel, GaussJordan):
+        yield f"  eliminate(x, {kernel.order}, {int(kernel.exchanges_rows)});"
+    else:
+        yield f"  ROLLED for (int r = 0; r < {kernel.work}; ++r) y[r] = x[{name}_positions[r]];"
+    yield "}"
+
+
+def _entry(kernel: Matrix | Table, position: str) -> str:
+    store, position = kernel.store - POOL, f"{kernel.offset} + {position}"
+    if kernel.store == COMPUTED:
+        return f"scratch[{position}]"
+    return f"stores[{store}][({position}) * steps[{store}]]"

@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ...compiler.ir._operations import EXPRESSIONS, Op, operand_count
 from ...compiler.tapes._routine import Buffer
-from ...compiler.tapes._tape import EXPRESSIONS, Op, Tape, operand_count
+from ...compiler.tapes._tape import Tape
 
 # An address is `element * ARRAYS + array`. These arrays are followed by the tape's inputs.
 ARRAYS = 128

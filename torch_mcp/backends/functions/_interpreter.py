@@ -6,7 +6,8 @@ from numba import types
 from numba.extending import intrinsic
 
 from ...compat._numba import cgutils
-from ...compiler.tapes._tape import EXPRESSIONS, Op, Tape, operand_count
+from ...compiler.ir._operations import EXPRESSIONS, Op, operand_count
+from ...compiler.tapes._tape import Tape
 from ...solver._arithmetic import portable
 from ..codegen._instructions import emit_instruction
 from ..native._lanes import INT64, load, store

@@ -34,7 +34,7 @@ class Maps(Function):
         self.tape, self.code = tape, [link(m.routine) for m in tape.maps]
         self.maps, start = [], 0
         for (routine, reads, first, sequential), code in zip(tape.maps, self.code, strict=True):
-            has_stores = any(matrix.store >= 0 for matrix in routine.matrices)
+            has_stores = any(kernel.store >= 0 for kernel in routine.stored)
             work, sizes = routine.operations + routine.multiply_adds, routine.sizes[:2]
             self.maps += (
                 code.address,

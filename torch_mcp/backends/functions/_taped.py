@@ -7,23 +7,23 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ...compiler._problem import CompiledProblem
-from ...compiler.tapes._routine import Indices
+from ...compiler.ir._kernels import Indices
 from ...compiler.tapes._tape import Tape
-from ...solver._arithmetic import inlined, where
+from ...solver._arithmetic import Value, inlined, where
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._records import Count
 from .._job import Job
-from .._structure import STEEPEST
+from .._structure import STEEPEST, Structure
 from ..native._across import read_across
 from ..native._lanes import WIDTH, Pointer
 from ..native._machine import Machine
-from ..native._records import Offsets, Positions
+from ..native._records import Offsets, Positions, Rows, Weights
 from ..native._tables import packer, places, take_seat
 from ..native._traffic import ADMIT, COMPLETE, DIFFERENTIATE, EVALUATE, Evaluation
 from ..native._workspace import NativeWorkspace
 from ._interpreter import Interpreter, run_stage
 
+_MOST_UNREAD = 4096
 _PACK = packer(Job, ["batch", "queue", "inputs", "count", "outputs"])
 
 
@@ -39,6 +39,10 @@ class TapedFunction(Interpreter):
     columns: Offsets
     steep_count: Count
     steep_slots: Positions  # its entries that may be infinite
+    # Of each hidden unknown: the row that defines it, and its entry there.
+    definitions: Positions
+    definition_signs: Weights
+    extended: Rows  # a product's vector or result, with those unknowns
 
     def __init__(self, tape: Tape, first_input: int, loaded: Indices) -> None:
         super().__init__(tape, first_input)
@@ -97,18 +101,23 @@ class TapedFunction(Interpreter):
         run_stage(self, ws, COMPLETE)
 
 
-def taped_function(problem: CompiledProblem) -> TapedFunction:
+def taped_function(structure: Structure) -> TapedFunction:
+    problem, order = structure.compiled, structure.extended.n
     n, tape = problem.size, problem.tape
     assert tape is not None and problem.pattern is not None
-    # Every other entry is loaded, read or not, so that a NaN in it is reported.
-    in_matrices = np.isin(np.arange(-1, len(tape.input_sizes) - 1), list(tape.stores()))
-    loaded = np.flatnonzero(np.repeat(~in_matrices, tape.input_sizes))
-    own = TapedFunction(
-        tape, 1, (np.union1d(loaded, tape.inputs_read()) if tape.maps else loaded)[n:]
-    )
+    # Small inputs are loaded whole, read or not, so that a NaN in them is reported.
+    is_whole = np.array(tape.input_sizes) <= _MOST_UNREAD
+    is_whole[[1 + store for store in tape.stores()]] = False
+    is_loaded = np.repeat(is_whole, tape.input_sizes)
+    is_loaded[tape.inputs_read()] = True
+    own = TapedFunction(tape, 1, n + np.flatnonzero(is_loaded[n:]))
     (rows, own.columns), slots = problem.pattern, tape.outputs["jacobian"]
-    own.jacobian_slots, own.row_starts = slots, np.searchsorted(rows, np.arange(n + 1))
-    own.steep_slots = np.intersect1d(slots, tape.written(2)) if tape.is_steep else slots[:0]
+    own.jacobian_slots, own.row_starts = slots, np.searchsorted(rows, np.arange(order + 1))
+    own.definitions, own.definition_signs = structure.definitions, structure.definition_signs
+    own.extended = order * (order > n)
+    own.steep_slots = (
+        slots[np.isin(slots, tape.written(2), kind="table")] if tape.is_steep else slots[:0]
+    )
     own.steep_count = len(own.steep_slots)
     return own
 
@@ -122,22 +131,49 @@ def _multiply(
     transposed: bool,
     absolute: bool,
 ) -> None:
-    slots, entries, starts, columns = ws.slots, own.jacobian_slots, own.row_starts, own.columns
+    """Hidden unknowns are solved for by substitution, which gives the true Jacobian's product."""
+    n, hidden = ws.n, ws.order - ws.n
     if transposed:
-        for i in range(ws.n):
-            result[i] = 0.0
-        for i in range(ws.n):
-            value = vector[i]
-            for e in range(starts[i], starts[i + 1]):
-                term = slots[entries[e]] * value
-                result[columns[e]] += abs(term) if absolute else term
+        sums = own.extended if hidden else result
+        for i in range(ws.order):
+            sums[i] = 0.0
+        for i in range(n):
+            _add_row(own, ws, i, vector[i], sums, absolute)
+        for k in range(hidden - 1, -1, -1):
+            weight = -own.definition_signs[k] * sums[n + k]
+            _add_row(own, ws, own.definitions[k], weight, sums, absolute)
+        for i in range(n if hidden else 0):
+            result[i] = sums[i]
     else:
-        for i in range(ws.n):
-            value = 0.0 * ws.ones
-            for e in range(starts[i], starts[i + 1]):
-                term = slots[entries[e]] * vector[columns[e]]
-                value += abs(term) if absolute else term
-            result[i] = value
+        given = own.extended if hidden else vector
+        for i in range(n if hidden else 0):
+            given[i] = vector[i]
+        for k in range(hidden):
+            given[n + k] = 0.0
+            value = _row_times(own, ws, own.definitions[k], given, absolute)
+            given[n + k] = -own.definition_signs[k] * value
+        for i in range(n):
+            result[i] = _row_times(own, ws, i, given, absolute)
+
+
+@inlined
+def _add_row(
+    own: TapedFunction, ws: NativeWorkspace, i: int, weight: Value, sums: Pointer, absolute: bool
+) -> None:
+    for e in range(own.row_starts[i], own.row_starts[i + 1]):
+        term = ws.slots[own.jacobian_slots[e]] * weight
+        sums[own.columns[e]] += abs(term) if absolute else term
+
+
+@inlined
+def _row_times(
+    own: TapedFunction, ws: NativeWorkspace, i: int, x: Pointer, absolute: bool
+) -> Value:
+    value = 0.0 * ws.ones
+    for e in range(own.row_starts[i], own.row_starts[i + 1]):
+        term = ws.slots[own.jacobian_slots[e]] * x[own.columns[e]]
+        value += abs(term) if absolute else term
+    return value
 
 
 class TapeRunner:
@@ -151,7 +187,8 @@ class TapeRunner:
         self._starts = dict(zip(tape.outputs, np.cumsum([0, *sizes]).tolist(), strict=False))
         slots, loaded = np.concatenate([[], *tape.outputs.values()]), tape.inputs_read()
         function, ws = TapedFunction(tape, 0, loaded), NativeWorkspace()
-        function.outputs, ws.lane_count, ws.n, ws.m = {"whole": slots}, WIDTH, 0, 0
+        function.outputs, ws.lane_count = {"whole": slots}, WIDTH
+        ws.order = ws.n = ws.m = 0
         self._machine = Machine(ws, function, None, WIDTH * (len(loaded) + len(slots)))
         self._machine.kernel(Evaluation(0, 0))
 

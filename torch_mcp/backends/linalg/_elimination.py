@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...compiler.tapes._routine import Indices
+from ...compiler.ir._kernels import Indices
 from ..native._lanes import TILE
 from ._ordering import Ordering
 

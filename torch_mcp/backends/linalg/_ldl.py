@@ -83,14 +83,14 @@ class Supernodal(Factorization):
         self.pivot_added[k], self.pivot_floors[k] = sign * diagonal, sign * least
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
-        for k in range(ws.n):
+        for k in range(ws.order):
             i = self.pivot_order[k]
             self.set_pivot(ws, k, added_diagonal(ws, i), least_pivot(ws, i))
-        factorize_entries(self, ws, matrix(ws))
+        factorize_entries(self, ws, matrix(ws), self.panels)
 
     def solve(self, ws: NativeWorkspace, vector: Pointer, transposed: bool) -> None:
         panels = kept_factors(ws, self.size) if reads_kept(ws) else self.panels
-        _solve(self, ws, panels, vector, transposed)
+        solve_with(self, ws, panels, vector, transposed)
 
     def negative_pivots(self, ws: NativeWorkspace, mask: Value) -> Value:
         return self.negative * ws.ones
@@ -108,9 +108,11 @@ def _panel(own: Supernodal, panels: Pointer, node: int) -> Panel:
 
 
 @fused
-def factorize_entries(own: Supernodal, ws: NativeWorkspace, entries: Pointer) -> None:
+def factorize_entries(
+    own: Supernodal, ws: NativeWorkspace, entries: Pointer, panels: Pointer
+) -> None:
     expect_short_loops()
-    panels, size, cursor = own.panels, own.node_offsets[own.node_count], 0
+    size, cursor = own.node_offsets[own.node_count], 0
     inverses = rows_from(panels, size)
     for e in range(size):
         panels[e] = 0.0
@@ -123,17 +125,17 @@ def factorize_entries(own: Supernodal, ws: NativeWorkspace, entries: Pointer) ->
         if width == 1:
             pivot, floor = a[0] + own.pivot_added[first], own.pivot_floors[first]
             inverse = inverses[first] = 1.0 / (floor if abs(pivot) < abs(floor) else pivot)
-            cursor = _eliminate_column(own, ws, a, height, own.node_starts[node], inverse, cursor)
+            cursor = _eliminate_column(own, panels, panel, own.node_starts[node], inverse, cursor)
             continue
         for j in range(width):
             a[j * (height + 1)] += own.pivot_added[first + j]
         floors = rows_from(own.pivot_floors, first)
         factorize_panel(ws, panel, floors, rows_from(inverses, first), own.buffer)
-        cursor = _update_later(own, ws, panel, own.node_starts[node], cursor)
+        cursor = _update_later(own, ws, panels, panel, own.node_starts[node], cursor)
         if is_stopping(ws):
             return
     negative = 0.0
-    for k in range(ws.n):
+    for k in range(ws.order):
         i = own.pivot_order[k]
         negative += ws.inertia_signs[i] if ws.signs[i] * inverses[k] < 0.0 else 0.0
     own.negative = int(negative)
@@ -141,20 +143,15 @@ def factorize_entries(own: Supernodal, ws: NativeWorkspace, entries: Pointer) ->
 
 @inlined
 def _eliminate_column(
-    own: Supernodal,
-    ws: NativeWorkspace,
-    a: Pointer,
-    height: int,
-    start: int,
-    inverse: float,
-    cursor: int,
+    own: Supernodal, panels: Pointer, panel: Panel, start: int, inverse: float, cursor: int
 ) -> int:
+    a, height, _, _ = panel
     node = shift = -1
     for j in range(1, height):
         row = own.node_rows[start + j]
         if own.node_of[row] != node:
             node, shift, cursor = own.node_of[row], cursor - j, cursor + height - j
-        target, high, _, _ = _panel(own, own.panels, node)
+        target, high, _, _ = _panel(own, panels, node)
         column, factor = rows_from(target, own.node_places[shift + j] * high), a[j] * inverse
         for i in range(j, height):
             column[own.node_places[shift + i]] -= a[i] * factor
@@ -164,7 +161,7 @@ def _eliminate_column(
 
 @portable
 def _update_later(
-    own: Supernodal, ws: NativeWorkspace, panel: Panel, start: int, cursor: int
+    own: Supernodal, ws: NativeWorkspace, panels: Pointer, panel: Panel, start: int, cursor: int
 ) -> int:
     """Subtract the panel's products from the nodes that own its rows."""
     _, height, _, width = panel
@@ -180,7 +177,7 @@ def _update_later(
             row = own.node_rows[start + j]
             if own.node_of[row] != node:
                 node, shift, cursor = own.node_of[row], cursor - j, cursor + height - j
-            target, high, _, _ = _panel(own, own.panels, node)
+            target, high, _, _ = _panel(own, panels, node)
             column = rows_from(target, own.node_places[shift + j] * high)
             source = rows_from(products, (j - first) * tall - first)
             for i in range(j, height):
@@ -189,13 +186,13 @@ def _update_later(
 
 
 @fused
-def _solve(
+def solve_with(
     own: Supernodal, ws: NativeWorkspace, panels: Pointer, vector: Pointer, transposed: bool
 ) -> None:
     expect_short_loops()
-    x, part, rows = own.products, rows_from(own.products, ws.n), own.node_rows
+    x, part, rows = own.products, rows_from(own.products, ws.order), own.node_rows
     inverses = rows_from(panels, own.node_offsets[own.node_count])
-    for k in range(ws.n):
+    for k in range(ws.order):
         i = own.pivot_order[k]
         x[k] = vector[i] if transposed else ws.signs[i] * vector[i]
     for node in range(own.node_count):
@@ -227,6 +224,6 @@ def _solve(
         solve_backward(panel, rows_from(inverses, first), part)
         for i in range(width):
             x[first + i] = part[i]
-    for k in range(ws.n):
+    for k in range(ws.order):
         i = own.pivot_order[k]
         vector[i] = ws.signs[i] * x[k] if transposed else x[k]

@@ -204,7 +204,7 @@ def _subtract(
 
 @portable
 def _triangle(own: LanesLu, ws: NativeWorkspace, factors: Pointer, side: int) -> Any:
-    return rows_from(factors, ws.n + side * own.side_stride)
+    return rows_from(factors, ws.order + side * own.side_stride)
 
 
 @portable

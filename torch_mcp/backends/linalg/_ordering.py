@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from ...compiler.tapes._routine import Indices
+from ...compiler.ir._kernels import Indices
 
 # Minimum fill is tried up to this many multiply-adds.
 _FILL_BUDGET = 2_000_000

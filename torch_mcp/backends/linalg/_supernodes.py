@@ -6,7 +6,7 @@ import casadi as ca
 import numpy as np
 import scipy.sparse
 
-from ...compiler.tapes._routine import Indices
+from ...compiler.ir._kernels import Indices
 from ..native._cache import run_loop
 from . import _trees
 

@@ -31,9 +31,9 @@ class NativeBackend(Machine):
         vars(ws).update(structure.facts(), whole=function.outputs.get("whole", range(structure.n)))
         ws.lane_count, ws.corners, ws.dgemm = lane_count, structure.corners(), dgemm_address()
         ws.whole_size, ws.own_rows = len(vars(ws)["whole"]), range(ws.n) if kept is None else kept
-        ws.kind = structure.kind
-        ws.signs = structure.signs
-        ws.inertia_signs = structure.inertia_signs
+        matrix = structure.extended
+        ws.order, ws.kind = matrix.n, matrix.kind
+        ws.signs, ws.inertia_signs = matrix.signs, matrix.inertia_signs
         ws.admission_cost = factorization.admission_cost
         super().__init__(ws, function, factorization, _PER_VARIABLE * ws.n)
 

@@ -27,7 +27,7 @@ _SOLVER_SOURCES = (
 )
 _OTHER_SOURCES = (
     *("backends/functions/*.py", "backends/linalg/*.py", "runtime/_driver.py"),
-    *("compiler/tapes/_routine.py", "compiler/tapes/_tape.py"),
+    *("compiler/tapes/_routine.py", "compiler/ir/_kernels.py", "compiler/ir/_operations.py"),
 )
 # numba's files for a kernel: its module, its name with our hash, its line and Python's version.
 _CACHE_FILE = re.compile(r"\w+\.(?P<name>\w+_(?P<hash>[0-9a-f]{12}))-\d+\.py.*\.nb[ic]")

@@ -8,6 +8,7 @@ from ...solver._constants import IDLE
 from ...solver._loop import Program
 from ...solver._records import Record
 from .._job import Job
+from .._structure import HIDDEN_DIAGONAL
 from .._threads import run_on_threads
 from ._kernels import FINISHED, PAUSED, RAISED, Kernel, kernel
 from ._lanes import WIDTH
@@ -102,6 +103,8 @@ class Machine:
         table["job"], table["z"] = seat.job.address, table["slots"]
         table.memory["slots"].reshape(-1, self.lane_count)[first:][: len(values)] = values[:, None]
         table.memory["status"][:] = IDLE
+        for name, value in ("diagonal", HIDDEN_DIAGONAL), ("stiffness", 1.0):
+            table.memory[name][self.lane_count * self.workspace.n :] = value
         for name, part in (
             ("function_state", self.function),
             ("factorization_state", self.factorization),
@@ -114,7 +117,7 @@ class Machine:
         return table
 
     def _table(self, record: Record) -> Table:
-        return Table(record, self.lane_count, self.workspace.n, self.workspace.m)
+        return Table(record, self.lane_count, self.workspace.order, self.workspace.m)
 
 
 def refuse_unreachable(size: int) -> None:

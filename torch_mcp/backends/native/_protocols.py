@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...compat._numba import INNER_OPTIONS
-from ...compiler.tapes._routine import Indices
+from ...compiler.ir._kernels import Indices
 from ...solver._arithmetic import Value, inlined, minimum, portable
 from ...solver._records import Record
 from ...solver._scaling import stiffness
@@ -61,7 +61,10 @@ class Function(Record):
 
 
 class Factorization(Record):
-    """Of the Jacobian plus `added_diagonal`. It is built as `cls(structure, function)`."""
+    """Of the Newton matrix plus `added_diagonal`, with `ws.order` rows.
+
+    It is built as `cls(structure, function)`.
+    """
 
     exchanges_rows: ClassVar[bool] = False  # or its pivots are fixed, and may fail
     work: float = 0.0
@@ -159,7 +162,7 @@ def least_pivot(ws: NativeWorkspace, i: int) -> Value:
 
 @portable
 def apply_signs(ws: NativeWorkspace, signs: Pointer, vector: Pointer) -> None:
-    for i in range(ws.n):
+    for i in range(ws.order):
         vector[i] *= signs[i]
 
 

@@ -22,6 +22,9 @@ TRANSPOSED, ABSOLUTE = 1, 2
 
 
 class NativeWorkspace(Traffic):
+    order: (
+        Count  # of the Newton matrix: `n`, and any hidden unknowns. `Variables` have that many rows
+    )
     chosen: PerInstance  # the lanes that the factorization is asked about
     negative: PerInstance  # its answer: see `Factorization.negative_pivots`
     deltas: Rows  # the regularization of each kind of variable
@@ -62,6 +65,8 @@ class NativeWorkspace(Traffic):
             ask_factorization(self, KEEP, self.z, 0)
 
     def solve(self, vector: Vector, transposed: bool) -> None:
+        for i in range(self.n, self.order):
+            vector[i] = 0.0
         if not is_stopping(self):
             ask_factorization(self, SOLVE, vector, TRANSPOSED * transposed)
 

@@ -30,7 +30,7 @@ class TensorBackend:
         self.exchanges_rows, self.has_inertia = system.exchanges_rows, system.has_inertia
         self.device = device
         self._bytes = (
-            system.bytes_per_instance(structure)
+            system.bytes_per_instance(structure.extended)
             + evaluator.bytes_per_instance
             + 8 * _VECTORS * structure.n
         )
@@ -51,7 +51,7 @@ class TensorBackend:
             members = work.members[start : start + size]
             chunk = work._replace(members=members, history=None if index else work.history)
             system = kept[index] if kept and index < len(kept) else None
-            system = system or self.system(self.structure, len(members), self.device)
+            system = system or self.system(self.structure.extended, len(members), self.device)
             try:
                 ws = TensorWorkspace(
                     self.structure, self.evaluator, system, chunk, program.state_class()

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ...solver._arithmetic import EVERY_ROW, Vector, where
 from ...solver._constants import NON_FINITE_INPUT, RUNNING
@@ -12,7 +13,7 @@ from ...solver._records import Kind, Record
 from ...solver._scaling import stiffness
 from ...solver._workspace import Options, Workspace
 from .._job import REPORTED, Outcome, Work, select
-from .._structure import STEEPEST, Structure
+from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
 from ._evaluators import Evaluator
 from ._system import System, may_read
 
@@ -44,7 +45,8 @@ class TensorWorkspace(Workspace):
         """It takes all of `work`'s members, and writes their outcomes on `close`."""
         self._evaluator, self._system, self._work, self.own = evaluator, system, work, own
         device, self.corners = work.target.device, structure.corners()
-        self._pattern = structure.on(device)
+        self._pattern, self._hidden = structure.on(device), structure.compiled.hidden
+        self._kinds = structure.extended.on(device).kind[:, None]
         self._outcomes = _moved(work.outcomes[work.members], device)
         self._members = _moved(work.members, device)
         self._inputs = select(work.inputs, self._members)
@@ -156,12 +158,28 @@ class TensorWorkspace(Workspace):
             self._has_jacobian = True
 
     def multiply(self, vector: Vector, result: Vector, transposed: bool, absolute: bool) -> None:
-        result[EVERY_ROW] = self._system.multiply(vector[EVERY_ROW].mT, transposed, absolute).mT
+        """Each product carries the values of hidden unknowns one definition further."""
+        x, n = self._extended(vector[EVERY_ROW], 0.0).mT, self.n
+        product = self._system.multiply(x, transposed, absolute)
+        for _ in range(self._hidden.depth):
+            ends = self._pattern.definitions, torch.arange(n, x.shape[-1], device=x.device)
+            read, written = ends[::-1] if transposed else ends
+            step = product[..., read]
+            step = (
+                step - 2 * x[..., written] if absolute else -self._pattern.definition_signs * step
+            )
+            x = x.index_add(-1, written, step)
+            product = self._system.multiply(x, transposed, absolute)
+        result[EVERY_ROW] = product[..., :n].mT
+
+    def _extended(self, rows: Tensor, value: float) -> Tensor:
+        return pad(rows, (0, 0, 0, self._hidden.size), value=value) if self._hidden.size else rows
 
     def factorize(self, mask: Tensor, primal: float, equality: float, inequality: float) -> None:
-        kinds = self._pattern.kind[:, None]
-        delta = where(kinds == 0, primal, where(kinds == 1, equality, inequality))
-        diagonal = self.diagonal[EVERY_ROW] + delta * stiffness(self, EVERY_ROW)
+        delta = where(self._kinds == 0, primal, where(self._kinds == 1, equality, inequality))
+        diagonal = self._extended(self.diagonal[EVERY_ROW], HIDDEN_DIAGONAL)
+        units = stiffness(self, EVERY_ROW)
+        diagonal = diagonal + delta * (self._extended(units, 1.0) if self.scaled else units)
         self._system.factorize(diagonal.T, mask[0])
         self._factorized = diagonal.T
 
@@ -174,9 +192,9 @@ class TensorWorkspace(Workspace):
         """The backend keeps the whole system."""
 
     def solve(self, vector: Vector, transposed: bool) -> None:
-        rhs = vector[EVERY_ROW].mT
+        rhs = self._extended(vector[EVERY_ROW], 0.0).mT
         solution = self._system.solve(rhs.reshape(-1, *rhs.shape[-2:]), transposed)
-        vector[EVERY_ROW] = solution.reshape(rhs.shape).mT
+        vector[EVERY_ROW] = solution.reshape(rhs.shape)[..., : self.n].mT
 
     def report(self) -> None:
         history = self._work.history

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from torch import Tensor
 
 from ...problems._base import Problem
-from ._routine import Indices
+from ..ir._kernels import Indices
 from ._tape import Tape
 from ._writer import Writer
 
@@ -24,7 +23,9 @@ class Terms(NamedTuple):
     factors: NDArray[np.float64]
 
 
-def list_terms(problem: Problem, patterns: Mapping[str, Tensor], sizes: list[int], n: int) -> Terms:
+def list_terms(
+    problem: Problem, patterns: Mapping[str, Indices], sizes: list[int], n: int
+) -> Terms:
     starts = dict(zip(problem.params, np.cumsum([0, *sizes]), strict=False))
     pieces = []
     for block in problem._blocks() or ():
@@ -33,7 +34,7 @@ def list_terms(problem: Problem, patterns: Mapping[str, Tensor], sizes: list[int
             keys = n * n + block.row + np.arange(shape[0])
         else:
             sparse = patterns.get(block.parameter)
-            places = np.indices(shape).reshape(2, -1) if sparse is None else sparse.numpy()
+            places = np.indices(shape).reshape(2, -1) if sparse is None else sparse
             rows, columns = places[::-1] if block.transposed else places
             keys = (rows + block.row) * n + (columns + block.column)
         sources = starts[block.parameter] + np.arange(len(keys))

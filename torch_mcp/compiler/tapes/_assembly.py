@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 
 from ...problems._base import Term
 from .._problem import LIMITS
-from ._links import Numbers, evaluate
-from ._pieces import ZERO, Piece, Slopes, differentiate, select
-from ._program import Program
-from ._routine import Indices
+from ..ir._hidden import Hidden
+from ..ir._kernels import Indices, Numbers, distinct
+from ._pieces import Piece, Slopes, differentiate
+from ._stages import Staged
 from ._writer import Writer
 
 
@@ -19,14 +19,15 @@ class Assembly:
     """A tape that is written but for `writer.finish(outputs)`.
 
     Attributes:
-        pattern: the Jacobian's rows and columns, row by row.
-        slopes: for each piece of F, its derivatives and their positions in the Jacobian.
+        pattern: the Newton matrix's rows and columns, row by row. Those of `hidden` come last.
+        slopes: for each piece of F, its derivatives and their positions in that matrix.
         affine: whether the Jacobian is known to be the same at every z.
     """
 
     def __init__(self, pieces: Sequence[Piece], size: int, input_sizes: Sequence[int]) -> None:
         self.size, self.writer, self.affine = size, Writer([size], input_sizes), True
         self.slopes: list[tuple[Piece, Slopes, Indices]] = []
+        self.hidden = Hidden()
         self._parts: defaultdict[str, list[tuple[Indices, Indices]]] = defaultdict(list)
         for piece in pieces:
             self._place(piece)
@@ -36,40 +37,49 @@ class Assembly:
         payers, slots = self._join("costs")
         self.outputs["costs"] = self.writer.add_up(1 + payers.max(initial=-1), payers, slots)
         keys, slots = self._join("jacobian")
-        self._keys = np.unique(keys[keys >= 0])
+        self._keys = distinct(keys[keys >= 0])
         self.outputs["jacobian"] = self.writer.add_up(len(self._keys), self._entries(keys), slots)
-        self.pattern = self._keys // size, self._keys % size
+        self.pattern = np.divmod(self._keys, size + self.hidden.size)
 
     def asymmetric_part(self, example: Numbers, stores: Sequence[Numbers]) -> Numbers:
-        """The Jacobian's entries at z and the inputs, less what is known to be symmetric."""
+        """The matrix's entries at z and the inputs, less what is known to be symmetric."""
         sample = np.zeros(len(self._keys))
         for piece, slopes, keys in self.slopes:
             chosen = np.flatnonzero(~slopes.mirrored)
-            entries, owners = select(slopes.entries, chosen), self._entries(keys[:, chosen])
-            values = evaluate(slopes.links, entries, piece.symbols, example[piece.reads], stores)
+            owners = self._entries(keys[:, chosen])
+            values = piece.evaluate(slopes.entries.nodes[chosen], example, stores)
             sample += np.bincount(owners[owners >= 0], values[owners >= 0], len(sample))
         return sample
 
     def _place(self, piece: Piece) -> None:
-        term, count = piece.term, piece.value_count
-        reads = np.where(piece.reads == ZERO, self.writer.constant([0.0]), piece.reads)
+        term, zero = piece.term, self.writer.constant([0.0])
+
+        def locate(leaves: Indices) -> Indices:
+            return np.where((places := piece.locate(leaves)) < 0, zero, places)
+
         rows = np.flatnonzero((piece.writes >= 0).any(0) | term.carries)
-        results = select(piece.results, rows)
         if term.output == "f":
             slopes = differentiate(piece)
-            keys = _keys(piece.writes[:, slopes.rows], piece.reads[:, slopes.columns], self.size)
+            self.hidden = slopes.hidden if slopes.hidden.size else self.hidden
+            keys = self._positions(piece, slopes)
             used = np.flatnonzero((keys >= 0).any(0))
-            groups = results, select(slopes.entries, used)
-            program = Program(piece.symbols, count, slopes.links, groups)
-            self.affine &= program.is_affine
-            slots, entries = self.writer.place(program, reads)
+            staged = Staged(piece.expressions, [piece.results[rows], slopes.entries.nodes[used]])
+            self.affine &= staged.is_affine
+            slots, entries = self.writer.place(staged, locate)
             self._parts["jacobian"].append((keys[:, used], entries))
             self.slopes.append((piece, slopes, keys))
         else:
-            varying = count if term.output == "costs" else 0
-            program = Program(piece.symbols, varying, piece.links, [results])
-            (slots,) = self.writer.place(program, reads, count * term.carries)
+            staged = Staged(piece.expressions, [piece.results[rows]])
+            (slots,) = self.writer.place(staged, locate, term.carries)
         self._parts[term.output].append((piece.writes[:, rows], slots))
+
+    def _positions(self, piece: Piece, slopes: Slopes) -> Indices:
+        """Only a term that is all of F has hidden unknowns."""
+        hidden = np.tile(self.size + np.arange(self.hidden.size), (len(piece.reads), 1))
+        reads = np.where(piece.reads < self.size, piece.reads, -1)
+        rows, columns = np.c_[piece.writes, hidden], np.c_[reads, hidden]
+        rows, columns = rows[:, slopes.entries.rows], columns[:, slopes.entries.columns]
+        return _keys(rows, columns, self.size + self.hidden.size)
 
     def _join(self, name: str) -> tuple[Indices, Indices]:
         owners, slots = zip(*self._parts[name] or [(np.arange(0),) * 2], strict=True)
@@ -96,5 +106,5 @@ def block_pattern(terms: Sequence[Term], size: int) -> tuple[Indices, Indices] |
             depends[own:, own:results] = False
         rows, columns = np.nonzero(depends)
         keys.append(_keys(term.writes.numpy()[:, rows], term.reads.numpy()[:, columns], size))
-    found = np.unique(np.concatenate(keys, axis=None))
+    found = distinct(np.concatenate(keys, axis=None))
     return found[found >= 0] // size, found[found >= 0] % size

@@ -4,16 +4,17 @@ import contextlib
 import functools
 from collections.abc import Callable, Sequence
 
-import casadi as ca
 import numpy as np
+import scipy.sparse
 import torch
+from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
+from ..ir._kernels import Indices, Numbers, Pool
 from ..tracing._differences import autograd_matches, autograd_matches_twice, matches_differences
 from ..tracing._graph import Untraceable
 from ..tracing._trace import Trace, agree
-from ._links import Link, Numbers, evaluate, evaluate_vectors
-from ._pieces import Piece, Slopes
+from ._pieces import Gradient, Piece, Slopes
 
 
 def has_true_slopes(
@@ -43,65 +44,60 @@ class Audit:
 
     Attributes:
         example: z followed by the inputs.
-        stores: the inputs, and then the pool of constant matrices.
     """
 
-    def __init__(self, trace: Trace, pool: Numbers) -> None:
-        self._trace, self._point = trace, trace.second_example()
+    def __init__(self, trace: Trace, pool: Pool) -> None:
+        self._trace, self._point, self._pool = trace, trace.second_example(), pool
         self.example = torch.cat(self._point).numpy()
-        self.stores = [*(tensor.numpy() for tensor in self._point[1:]), pool]
+
+    @property
+    def stores(self) -> list[Numbers]:
+        """The inputs, and then the pool of constants, which derivatives may have added to."""
+        return [*(tensor.numpy() for tensor in self._point[1:]), self._pool.values]
 
     def check_values(self, piece: Piece) -> None:
         function, point = self._term(piece)
-        found = self._evaluate(piece, piece.links, piece.results)
+        found = self._evaluate(piece, piece.results)
         with contextlib.suppress(torch.linalg.LinAlgError):
             if not agree(torch.tensor(found), function(*point)):
                 raise Untraceable("its tape disagrees with the eager function")
 
     def check_jacobian(self, piece: Piece, slopes: Slopes) -> None:
         function, point = self._term(piece)
-        entries = self._evaluate(piece, slopes.links, slopes.entries)
+        (rows, columns, nodes), hidden = slopes.entries, slopes.hidden
+        entries = self._evaluate(piece, nodes)
 
         def product(weights: Tensor, direction: list[Tensor]) -> float:
-            factors = weights.numpy()[slopes.rows] * direction[0].numpy()[slopes.columns]
-            return _dot(factors, entries)
+            move, left = (np.pad(x.numpy(), (0, hidden.size)) for x in (direction[0], weights))
+            if hidden.size:
+                matrix = scipy.sparse.csr_matrix((entries, (rows, columns)), (len(left), len(move)))
+                definitions, given = matrix[len(weights) + hidden.rows], len(direction[0])
+                rhs = -(definitions @ move)
+                move[given:] = spsolve_triangular(definitions[:, given:], rhs)
+            return _dot(left[rows] * move[columns], entries)
 
         if not matches_differences(function, point, [x is point[0] for x in point], product):
             raise Untraceable("its tape's Jacobian disagrees with finite differences")
 
-    def check_pullback(
-        self,
-        piece: Piece,
-        wanted: Sequence[bool],
-        weights: ca.SX,
-        links: list[Link],
-        gradient: ca.SX,
-        by_results: Sequence[ca.SX],
-    ) -> None:
-        """`gradient` is that of `-weights'results` by the symbols. The matrices that links read in
-        place are not symbols: `by_results` has the gradient by each link's result.
-        """
+    def check_pullback(self, piece: Piece, wanted: Sequence[bool], gradient: Gradient) -> None:
         trace, (function, _) = self._trace, self._term(piece)
-        symbols = ca.vertcat(weights, piece.symbols)
 
         def at_first_place(*point: Tensor) -> Tensor:
             return function(*trace.at_first_place(piece.term, *point))
 
-        def product(given: Tensor, direction: list[Tensor]) -> float:
+        def product(weights: Tensor, direction: list[Tensor]) -> float:
             move, stores = torch.cat(direction).numpy(), [v.numpy() for v in direction[1:]]
-            values = np.r_[given.numpy(), self.example[piece.reads[0]]][None]
-            learned = [
-                (link, slope)
-                for link, slope in zip(piece.links, by_results, strict=True)
-                if link.matrix.store >= 0 and wanted[link.matrix.store]
-            ]
-            vectors = [(gradient, gradient.numel())]
-            for link, slope in learned:
-                vectors += [(slope, link.matrix.rows), (link.source, link.matrix.columns)]
-            first, *rest = evaluate_vectors(links, vectors, symbols, values, self.stores)
-            total = _dot(move[piece.reads[0]], first[0])
-            for (link, _), left, right in zip(learned, rest[::2], rest[1::2], strict=True):
-                total += left[0] @ stores[link.matrix.store][link.matrix.positions()] @ right[0]
+            nodes = gradient.outputs
+            found = self._evaluate(piece, np.concatenate(nodes), weights.numpy())
+            own, *rest = np.split(found, np.cumsum([len(x) for x in nodes])[:-1])
+            total = _dot(move[piece.locate(gradient.leaves)[0]], own)
+            for (kernel, _, _), left, right in zip(
+                gradient.stored, rest[::2], rest[1::2], strict=True
+            ):
+                with np.errstate(all="ignore"):
+                    total += _dot(
+                        left, kernel.apply(right.reshape(-1, kernel.sizes[0]), stores).ravel()
+                    )
             return -total
 
         moves = [a and b for a, b in zip(wanted, trace.continuous(), strict=True)]
@@ -113,9 +109,8 @@ class Audit:
         point = self._trace.at_first_place(piece.term, *self._point)
         return functools.partial(self._trace.replay, k), point
 
-    def _evaluate(self, piece: Piece, links: list[Link], expression: ca.SX) -> Numbers:
-        values = self.example[piece.reads[:1]]
-        return evaluate(links, expression, piece.symbols, values, self.stores)[0]
+    def _evaluate(self, piece: Piece, nodes: Indices, weights: Numbers | None = None) -> Numbers:
+        return piece.evaluate(nodes, self.example, self.stores, weights, slice(1))[0]
 
 
 def _dot(factors: Numbers, entries: Numbers) -> float:

@@ -1,26 +1,56 @@
-"""From a program to a routine: blocks of arithmetic, between the dense products."""
+"""From a program to a routine: blocks of arithmetic, between the calls."""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, cast
 
-from ._program import ELEMENT, LEAF, PRODUCT, Program, opcodes
-from ._routine import Block, Buffer, Product, Routine
-from ._tape import ELEMENTARY, Op
+import numpy as np
+
+from ..ir._expressions import CONSTANT, LEAF
+from ..ir._kernels import COMPUTED, GaussJordan, Indices, Kernel, Matrix
+from ..ir._operations import ELEMENTARY, IS_BINARY, Op, opcodes
+from ._program import CALL, ELEMENT, Call, Program
+from ._routine import Block, Buffer, Loop, Routine
 
 _AS_PRODUCT = {"div": "mul", "strong_div": "strong_mul"}
-_CALLS = {int(Op[name]) for name in ELEMENTARY}
-_JUMPS = opcodes("floor ceil fmod eq ne")  # these can turn a last digit into a whole unit
+_SLOW = {int(Op[name]) for name in ELEMENTARY}
+_JUMPS = {*opcodes("floor ceil fmod eq ne")}  # these can turn a last digit into a whole unit
 _BLOCK_SIZE = 6000  # LLVM's register allocation takes time quadratic in this
 
-_Stores = defaultdict[tuple[int, int], list[tuple[Buffer, int]]]  # by width and node
+_Stores = defaultdict[tuple[int, int], list[tuple[Buffer, int]]]  # by width and value
 
 
-def lower(program: Program, outputs: Sequence[int]) -> tuple[Routine, list[int]]:
-    """The routine that computes these nodes, and the symbols that it takes."""
-    lowering = _Lowering(program, outputs)
-    return lowering.routine(), lowering.symbols
+def lower(program: Program) -> tuple[Routine, Indices]:
+    """The routine that computes the program's outputs, and the leaves that it takes."""
+    lowering = _Lowering(program)
+    leaves = [program.details[i] for i in lowering.leaves]
+    return lowering.routine(), np.array(leaves, dtype=np.int64)
+
+
+def around(kernel: Kernel, count: int) -> Routine:
+    """The routine that applies a kernel to `count` vectors, which follow any computed matrix."""
+    (given, made), shared = kernel.sizes, _shared_size(kernel)
+    size = shared + count * given
+    first = shared if isinstance(kernel, GaussJordan) else size
+
+    def copy(width: int, source: tuple[Buffer, int], target: Buffer) -> Block:
+        return Block(width, (("load", *source), ("store", target, 0, 0)))
+
+    steps = (
+        copy(size, (Buffer.INPUT, 0), Buffer.SCRATCH),
+        Loop(kernel, _rows(shared, count, given), _rows(first, count, made)),
+        copy(count * made, (Buffer.SCRATCH, first), Buffer.OUTPUT),
+    )
+    return Routine((size, count * made, first + count * made), steps)
+
+
+def _shared_size(kernel: Kernel) -> int:
+    return kernel.work if isinstance(kernel, Matrix) and kernel.store == COMPUTED else 0
+
+
+def _rows(first: int, count: int, size: int) -> tuple[int, ...]:
+    return tuple(range(first, first + count * size, size))
 
 
 class _Scratch:
@@ -45,39 +75,38 @@ class _Scratch:
 
 
 class _Lowering:
-    """Arithmetic runs at even times and products at odd ones.
+    """Arithmetic runs at even times and calls at odd ones.
 
-    A product runs as early as it can, which brings those of one matrix together. Arithmetic runs as
-    late as it can, which keeps few values in the scratch.
+    A call runs as early as it can, which brings the products of one matrix together. Arithmetic
+    runs as late as it can, which keeps few values in the scratch.
     """
 
-    def __init__(self, program: Program, outputs: Sequence[int]) -> None:
+    def __init__(self, program: Program) -> None:
         self.program, ops, operands = program, program.ops, program.operands
-        needed = set(outputs)
+        needed = set(program.outputs)
         for i in reversed(range(len(ops))):
             if i in needed:
                 needed.update(operands[i])
         self.nodes = sorted(needed)
-        self.symbols = [i for i in self.nodes if i < program.symbol_count]
+        self.leaves = [i for i in self.nodes if ops[i] == LEAF]
         ready: dict[int, int] = {}
         for i in self.nodes:
-            ready[i] = max(map(ready.__getitem__, operands[i]), default=0) + 2 * (ops[i] == PRODUCT)
+            ready[i] = max(map(ready.__getitem__, operands[i]), default=0) + 2 * (ops[i] == CALL)
         self.end = max(ready.values())
-        self.time = dict.fromkeys(outputs, self.end)
+        self.time = dict.fromkeys(program.outputs, self.end)
         self.last_read = dict(self.time)
         for i in reversed(self.nodes):
-            if ops[i] == PRODUCT:
+            if ops[i] == CALL:
                 self.time[i] = ready[i] - 1
-            read_at = self.last_read[i] if ops[i] == ELEMENT else self.time[i] - (ops[i] == PRODUCT)
+            read_at = self.last_read[i] if ops[i] == ELEMENT else self.time[i] - (ops[i] == CALL)
             for j in operands[i]:
                 self.time[j] = min(self.time.get(j, read_at), read_at)
-                self.last_read[j] = max(self.last_read.get(j, 0), read_at)
+                self.last_read[j] = max(self.last_read.get(j, 0), read_at + self._reads_in_place(i))
         self.places: dict[int, tuple[Buffer, int]] = {
-            i: (Buffer.INPUT, row) for row, i in enumerate(self.symbols)
+            i: (Buffer.INPUT, row) for row, i in enumerate(self.leaves)
         }
-        self.outputs = outputs
         divisors = Counter(operands[i][1] for i in self.nodes if _name(ops[i]) in _AS_PRODUCT)
-        self.inverted = {j for j, count in divisors.items() if count > 1 or j in program.constants}
+        self.inverted = {j for j, count in divisors.items() if count > 1 or ops[j] == CONSTANT}
         if _JUMPS.intersection(ops):
             self.inverted.clear()
 
@@ -85,37 +114,68 @@ class _Lowering:
         program, scratch = self.program, _Scratch()
         at: defaultdict[int, list[int]] = defaultdict(list)
         for i in self.nodes:
-            if program.ops[i] not in (LEAF, ELEMENT):
+            if program.ops[i] not in (CONSTANT, LEAF, ELEMENT):
                 at[self.time[i]].append(i)
-        steps: list[Block | Product] = []
-        output_size = 0
+        steps: list[Block | Loop] = []
         for time in range(0, self.end + 1, 2):
             stores: _Stores = defaultdict(list)
-            sources = {}
-            for i in at[time + 1]:
-                columns, operands = program.matrices[i].columns, program.operands[i]
-                sources[i] = scratch.take(columns, time + 1)
-                for k, j in enumerate(operands):
-                    stores[columns // len(operands), j].append((Buffer.SCRATCH, sources[i] + k))
-            for i in self.outputs if time == self.end else ():
-                stores[self._width(i), i].append((Buffer.OUTPUT, output_size))
-                output_size += self._width(i)
+            sources = {i: self._gather(i, stores, scratch) for i in at[time + 1]}
+            if time == self.end:
+                self._lay_out(program.outputs, (Buffer.OUTPUT, 0), stores)
             steps += self._blocks(time, at[time], stores, scratch)
             scratch.release(time)
-            steps += self._products(sources, scratch)
+            steps += self._loops(sources, scratch)
             scratch.release(time + 1)
-        return Routine((len(self.symbols), output_size, scratch.size), tuple(steps))
+        return Routine((len(self.leaves), len(program.nodes), scratch.size), tuple(steps))
 
     def _width(self, node: int) -> int:
-        return self.program.widths.get(node, 1)
+        return self.program.widths[node]
 
-    def _products(self, sources: dict[int, int], scratch: _Scratch) -> list[Product]:
-        groups = defaultdict(list)
-        for i, source in sources.items():
-            matrix = self.program.matrices[i]
-            self.places[i] = Buffer.SCRATCH, scratch.take(matrix.rows, self.last_read[i])
-            groups[matrix].append((source, self.places[i][1]))
-        return [Product(matrix, *zip(*pairs, strict=True)) for matrix, pairs in groups.items()]
+    def _overwrites(self, call: int) -> bool:
+        return isinstance(cast(Call, self.program.details[call]).kernel, GaussJordan | None)
+
+    def _reads_in_place(self, i: int) -> bool:
+        """Whether this is a call whose operands already lie together."""
+        ops, operands = self.program.ops, self.program.operands[i]
+        is_lone = ops[i] == CALL and len(operands) == 1 and ops[operands[0]] == ELEMENT
+        return is_lone and not self._overwrites(i)
+
+    def _row_of(self, element: int) -> int:
+        first = self.places[self.program.operands[element][0]][1]
+        return first + cast(int, self.program.details[element])
+
+    def _gather(self, call: int, stores: _Stores, scratch: _Scratch) -> int:
+        """The row at which its operands will start."""
+        operands = self.program.operands[call]
+        if self._reads_in_place(call):
+            return self._row_of(operands[0])
+        until = self.last_read[call] if self._overwrites(call) else self.time[call]
+        row = scratch.take(sum(map(self._width, operands)), until)
+        self._lay_out(operands, (Buffer.SCRATCH, row), stores)
+        return row
+
+    def _lay_out(self, values: Any, start: tuple[Buffer, int], stores: _Stores) -> None:
+        buffer, row = start
+        for i in values:
+            stores[self._width(i), i].append((buffer, row))
+            row += self._width(i)
+
+    def _loops(self, sources: dict[int, int], scratch: _Scratch) -> list[Loop]:
+        loops: dict[tuple[type, Kernel], Loop] = {}
+        for i, first in sources.items():
+            (kernel, count), row = cast(Call, self.program.details[i]), first
+            if kernel is not None:
+                (given, made), shared = kernel.sizes, _shared_size(kernel)
+                row = row if self._overwrites(i) else scratch.take(count * made, self.last_read[i])
+                kernel = cast(Matrix, kernel)._replace(offset=first) if shared else kernel
+                _, read, written = loops.get((type(kernel), kernel), (None, (), ()))
+                read, written = (
+                    read + _rows(first + shared, count, given),
+                    written + _rows(row, count, made),
+                )
+                loops[type(kernel), kernel] = Loop(kernel, read, written)
+            self.places[i] = Buffer.SCRATCH, row
+        return list(loops.values())
 
     def _blocks(
         self, time: int, computed: list[int], stores: _Stores, scratch: _Scratch
@@ -146,12 +206,12 @@ class _Lowering:
         rounds: dict[int, int] = {}
         for i in nodes:
             latest = max((rounds.get(j, 0) for j in operands[i]), default=0)
-            rounds[i] = latest + (ops[i] in _CALLS)
-        early = {i for i in nodes if ops[i] in _CALLS}
+            rounds[i] = latest + (ops[i] in _SLOW)
+        early = {i for i in nodes if ops[i] in _SLOW}
         for i in reversed(nodes):
             if i in early:
                 early.update(operands[i])
-        first = sorted(early & rounds.keys(), key=lambda i: (rounds[i], ops[i] not in _CALLS, i))
+        first = sorted(early & rounds.keys(), key=lambda i: (rounds[i], ops[i] not in _SLOW, i))
         return first + [i for i in nodes if i not in early]
 
     def _statements(
@@ -164,22 +224,20 @@ class _Lowering:
         def state(*statement: Any) -> int:
             return numbers.setdefault(statement, len(numbers))
 
-        def constant(number: float) -> int:
-            return state("constant", float(number).hex())
-
         def value(i: int) -> int:
+            op = program.ops[i]
             if i in values:
                 return values[i]
-            if i in program.constants:
-                return constant(program.constants[i])
+            if op == CONSTANT:
+                return state("constant", program.details[i])
             if i in self.places:
                 return state("load", *self.places[i])
-            if program.ops[i] == ELEMENT:
-                buffer, row = self.places[program.operands[i][0]]
-                return state("load", buffer, row + program.positions[i])
-            name, operands = _name(program.ops[i]), [value(j) for j in program.operands[i]]
+            if op == ELEMENT:
+                return state("load", Buffer.SCRATCH, self._row_of(i))
+            name, operands = _name(op), [value(j) for j in program.operands[i][: 1 + IS_BINARY[op]]]
             if name in _AS_PRODUCT and program.operands[i][1] in self.inverted:
-                name, operands[1] = _AS_PRODUCT[name], state("div", constant(1), operands[1])
+                one = state("constant", float.hex(1.0))
+                name, operands[1] = _AS_PRODUCT[name], state("div", one, operands[1])
             return state(name, *operands)
 
         for i in nodes:
@@ -190,4 +248,4 @@ class _Lowering:
 
 
 def _name(op: int) -> str:
-    return Op(op).name if op >= 0 else ""
+    return Op(op).name if 0 <= op < CONSTANT else ""

@@ -1,144 +1,197 @@
-"""A problem's terms as CasADi expressions, and their Jacobians."""
+"""A problem's terms as expressions, with their Jacobians and gradients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
 from ...problems._base import Term
-from .._symbolic import Symbolic
+from ..ir._derivatives import Linearization, Sweep
+from ..ir._evaluation import evaluate
+from ..ir._expressions import LEAF, NEG, ONE, VALUES, VARYING, WANTED, WEIGHTS, Expressions
+from ..ir._hidden import Hidden, sweep_with_hidden
+from ..ir._kernels import Indices, Matrix, Numbers, Pool, Table
+from ..ir._products import MIN_WIDTH, Entries, joined
+from ..ir._symbolic import Symbolic, building
+from ..rules._interpret import interpret
 from ..tracing._graph import Graph
+from ..tracing._marks import LEAST_VARIABLES
 from ..tracing._trace import Trace
-from ._interpret import PRODUCTS, interpret, product_width
-from ._links import Link, pull_back, push_forward
-from ._routine import Indices
-from ._wide import Pool, Scope, Stored
-
-# A term with one place gains from links only if its products are large. And its Jacobian then
-# takes a pass through the links for each variable.
-_LEAST_PRODUCT_TERMS, _MOST_VARIABLES = 5_000, 64
-ZERO = -1  # stands in `Piece.reads` for a value that is zero
 
 
 @dataclass(frozen=True)
 class Piece:
-    """A term, with `results` as expressions of `symbols`: its values, then entries of the inputs.
+    """A term, with `results` as expressions of its `values` and of the inputs.
 
-    `reads` says for each place where the symbols are in z followed by the inputs.
+    Positions are in z followed by the inputs, with a row for each place. -1 stands for a zero.
+
+    Attributes:
+        reads: the positions of the values.
+        starts: those of the inputs' first entries, or of the row that a place takes.
     """
 
     term: Term
-    symbols: ca.SX
-    links: list[Link]
-    results: ca.SX
+    expressions: Expressions
+    values: Indices
+    results: Indices
     reads: Indices
+    starts: Indices
     writes: Indices
 
-    @property
-    def value_count(self) -> int:
-        return self.term.reads.shape[1]
+    def locate(self, leaves: Indices) -> Indices:
+        """Weights have no position, and get -1."""
+        sources, places = self.expressions.a[leaves], self.expressions.b[leaves]
+        found = np.full((len(self.reads), len(leaves)), -1)
+        found[:, sources == VALUES] = self.reads[:, places[sources == VALUES]]
+        found[:, sources >= 0] = self.starts[:, sources[sources >= 0]] + places[sources >= 0]
+        return found
+
+    def evaluate(
+        self, nodes: Indices, point: Numbers, stores: Sequence[Numbers],
+        weights: Numbers | None = None, places: slice = slice(None),
+    ) -> Numbers:  # fmt: skip
+        def read(leaves: Indices) -> Numbers:
+            found, is_weight = (
+                point[self.locate(leaves)[places]],
+                self.expressions.a[leaves] == WEIGHTS,
+            )
+            if weights is not None:
+                found[:, is_weight] = weights[self.expressions.b[leaves[is_weight]]]
+            return found
+
+        return evaluate(self.expressions, nodes, read, stores)
 
 
 class Slopes(NamedTuple):
-    """The derivatives of results `rows` by values `columns`."""
+    """The derivatives of the results by the values. Those of hidden unknowns follow both."""
 
-    entries: ca.SX
-    rows: Indices
-    columns: Indices
-    links: list[Link]
-    mirrored: NDArray[np.bool_]  # known to keep the Jacobian symmetric
+    entries: Entries
+    mirrored: NDArray[np.bool_]  # known to keep the matrix symmetric
+    hidden: Hidden
 
 
-def make_piece(trace: Trace, term: Term, graph: Graph, pool: Pool) -> Piece:
-    count, value_count = term.reads.shape
+class Gradient(NamedTuple):
+    """Of `-weights'results`. What kernels read in place has no leaves: for each, `stored` has the
+    gradients by its results, and the vectors that it was applied to.
+    """
+
+    leaves: Indices
+    slopes: Indices
+    stored: list[tuple[Matrix | Table, Indices, Indices]]
+
+    @property
+    def outputs(self) -> list[Indices]:
+        return [self.slopes, *(x.ravel() for _, *both in self.stored for x in both)]
+
+
+def make_piece(
+    trace: Trace, term: Term, graph: Graph, pool: Pool, wanted: Sequence[bool] = (),
+    moved: Indices | None = None,
+) -> Piece:  # fmt: skip
+    """`wanted` has the inputs of a pullback, and `moved` a new position for each old one.
+
+    Parameters often differ between instances, and the lanes of a kernel that reads one in place
+    must then run across places. In a mapped term that pays only for a large matrix.
+    """
     is_mapped, stepped = term.steps is not None, trace.stepped(term)
-    is_narrow = value_count - term.helpers <= _MOST_VARIABLES
-    keeps_products = is_mapped or (is_narrow and _has_large_products(graph))
-    scope = Scope(pool, len(trace.problem.params), keeps_products, is_mapped)
-    values = ca.SX.sym("x", value_count)
-    inputs = [Symbolic(values, (value_count,))]
-    for i, ref in enumerate(graph.inputs[1:]):
-        shape = tuple(ref.shape)
-        inputs.append(
-            Symbolic(scope.symbols_of(i, *shape), shape) if i in stepped else Stored(i, shape)
+    declared, starts = len(trace.problem.params), np.cumsum([trace.size, *trace.sizes])
+    stores = {
+        i: MIN_WIDTH**2 * (is_mapped and i < declared)
+        for i in range(len(trace.sizes))
+        if i not in stepped
+    }
+    reads, is_whole = term.reads.numpy(), moved is None and not wanted
+    is_given = (reads >= trace.size).any(0)
+    reads = reads + (reads >= trace.size) * (starts[term.source] - trace.size)
+    moved = np.arange(starts[-1] + 1) if moved is None else np.append(moved, -1)
+    reads, firsts = moved[reads], np.tile(moved[starts[:-1]], (len(reads), 1))
+    with building(Expressions(pool, stores, is_mapped)) as expressions:
+        values = expressions.leaves(
+            VALUES, reads.shape[1], VARYING * (term.output in ("f", "costs"))
         )
-    results = interpret(graph, inputs, scope)
-
-    everything = ca.vertcat(results, *(link.source for link in scope.links))
-    starts = np.cumsum([trace.size, *trace.sizes])
-    given = term.reads.numpy()
-    symbols, reads = [values], [given + (given >= trace.size) * (starts[term.source] - trace.size)]
-    for i, own in sorted(scope.symbols.items()):
-        used = np.arange(own.numel())
-        if count > 1:
-            used = used[ca.which_depends(everything, own, 1, False)] if len(used) else used
-        steps = (
-            term.steps.numpy() if term.steps is not None and i in stepped else np.zeros(count, int)
-        )
-        symbols.append(own if len(used) == own.numel() else select(own, used))
-        reads.append(starts[i] + own.numel() * steps[:, None] + used)
+        expressions.flags[values[is_given]] |= WANTED * any(wanted[term.source :][:1])
+        inputs: list[Symbolic | None] = [Symbolic(values * (reads >= 0).any(0))]
+        for i, (ref, is_read) in enumerate(
+            zip(graph.inputs[1:], graph.inputs_read()[1:], strict=True)
+        ):
+            leaves = expressions.leaves(
+                i, ref.shape.numel() * is_read, WANTED * any(wanted[i:][:1])
+            )
+            inputs.append(Symbolic(leaves.reshape(ref.shape)) if is_read else None)
+            if term.steps is not None and i in stepped:
+                firsts[:, i] += ref.shape.numel() * term.steps.numpy()
+        is_wide = trace.hides and is_whole and not is_mapped and len(values) >= LEAST_VARIABLES
+        results = interpret(graph, inputs, is_wide and term.output == "f" and not term.lagrangian)
     return Piece(
-        term, ca.vertcat(*symbols), scope.links, results, np.hstack(reads), term.writes.numpy()
+        term, expressions, values, results.nodes.ravel(), reads, firsts, term.writes.numpy()
     )
 
 
-def _has_large_products(graph: Graph) -> bool:
-    products = (node for node in graph.nodes if node.name in PRODUCTS)
-    return sum(node.size * product_width(node) for node in products) > _LEAST_PRODUCT_TERMS
-
-
-def select(vector: ca.SX, positions: Indices) -> ca.SX:
-    return ca.vec(vector.nz[positions.tolist()]) if len(positions) else ca.SX(0, 1)
-
-
 def differentiate(piece: Piece) -> Slopes:
-    count, primals, links = piece.value_count, piece.term.primals, piece.links
-    values = select(piece.symbols, np.arange(count))
-    if piece.term.helpers:
-        return _listed(*_with_helpers(piece, values))
-    if primals is None and not links:
-        return _listed(ca.jacobian(piece.results, values), [])
-    # A Lagrangian's Hessian is symmetric, and its slope by a multiplier is minus the constraint's.
-    own, end = (0, 0) if primals is None else (primals, piece.results.numel())
-    directions = np.r_[:own, end:count]
-    seeds = ca.SX(ca.DM(np.eye(count)[:, directions]))
-    jacobian, links = push_forward(links, piece.results, values, seeds)
-    jacobian = ca.sparsify(jacobian)
-    rows, columns = (np.array(v, dtype=np.int64) for v in jacobian.sparsity().get_triplet())
-    columns = directions[columns]
-    direct = np.flatnonzero((columns >= own) | (rows >= columns))
-    copied = np.flatnonzero((columns < own) & (rows > columns))
-    copies = select(jacobian, copied) * np.where(rows[copied] < own, 1.0, -1.0)
-    rows, columns = np.r_[rows[direct], columns[copied]], np.r_[columns[direct], rows[copied]]
-    return Slopes(ca.vertcat(select(jacobian, direct), copies), rows, columns, links, columns < end)
-
-
-def _listed(jacobian: ca.SX, links: list[Link]) -> Slopes:
-    by_row = ca.sparsify(jacobian.T)
-    columns, rows = (np.array(v, dtype=np.int64) for v in by_row.sparsity().get_triplet())
-    return Slopes(select(by_row, np.arange(len(rows))), rows, columns, links, rows < 0)
-
-
-def _with_helpers(piece: Piece, values: ca.SX) -> tuple[ca.SX, list[Link]]:
-    """In blocks, since the whole has dense rows and dense columns, and so takes many passes.
-
-    A network has many slopes, which pass through its links only on their way to the few rows of
-    the gradient. So those rows take a reverse pass each, and the rest go forward.
+    """A Lagrangian's Hessian is symmetric, and its slope by a multiplier is minus the constraint's.
+    So where that is sure, only the lower triangle is computed.
     """
-    assert piece.term.lagrangian is not None
-    own, count = piece.term.lagrangian.own, piece.value_count
-    plain = count - piece.term.helpers + 1  # with the width, which the values read
-    gradient, rest = ca.vertsplit(piece.results, [0, own, piece.results.numel()])
-    if not piece.links:
-        columns = ca.vertsplit(values, [0, plain - 1, plain, count])
-        return ca.blockcat([[ca.jacobian(f, x) for x in columns] for f in (gradient, rest)]), []
-    seeds = ca.SX(ca.DM(np.eye(count, plain)))
-    forward, links = push_forward(piece.links, rest, values, seeds)
-    rows = []
-    for i in range(own):
-        row, _, extended = pull_back(piece.links, gradient[i], values, ca.SX(1))
-        rows.append(row.T)
-        links += extended[len(piece.links) :]
-    return ca.vertcat(*rows, ca.horzcat(forward, ca.jacobian(rest, values[plain:]))), links
+    term, width, height = piece.term, len(piece.values), len(piece.results)
+    own, end = (0, 0) if term.primals is None else (term.primals, height)
+    with building(piece.expressions) as expressions:
+        entries, hidden = _jacobian(piece, np.r_[:own, end:width])
+    if term.primals is None:
+        return Slopes(entries, entries.rows < 0, hidden)
+    # Number the hidden rows as their columns are.
+    rows = entries.rows + (entries.rows >= height) * (width - height)
+    is_primal = np.r_[np.arange(width) < own, ~hidden.is_multiplier]
+    is_paired = np.r_[np.arange(width) < end, np.ones(hidden.size, dtype=bool)]
+    entries, columns = entries._replace(rows=rows), entries.columns
+    is_below = is_primal[columns] & (~is_primal[rows] | (rows > columns))
+    direct, below = (
+        entries.where(is_below | (rows == columns) | ~is_paired[columns]),
+        entries.where(is_below),
+    )
+    copies = np.where(is_primal[below.rows], below.nodes, expressions.apply(NEG, below.nodes))
+    rows, columns, nodes = joined(direct, Entries(below.columns, below.rows, copies))
+    rows = rows - (rows >= width) * (width - height)
+    return Slopes(Entries(rows, columns, nodes), is_paired[columns], hidden)
+
+
+def _jacobian(piece: Piece, directions: Indices) -> tuple[Entries, Hidden]:
+    """A network has many corners, whose slopes pass through its products only on their way to the
+    few rows of the gradient. So those rows are swept in reverse.
+    """
+    expressions, lagrangian = piece.expressions, piece.term.lagrangian
+    is_narrow = lagrangian and lagrangian.own < min(piece.term.helpers, LEAST_VARIABLES)
+    first = lagrangian.own if lagrangian and is_narrow and expressions.calls else 0
+    linearization = Linearization(expressions, piece.results[first:], VARYING)
+    linearization.shorten_chains()
+    seeds = Entries(piece.values[directions], directions, np.full(len(directions), ONE))
+    entries, hidden = sweep_with_hidden(linearization, seeds, len(piece.values))
+    if not first:
+        return entries, hidden
+    linearization = Linearization(expressions, piece.results[:first], VARYING)
+    linearization.shorten_chains()
+    seeds = Entries(linearization.ends, np.arange(first), np.full(first, ONE))
+    columns, rows, nodes = Sweep(linearization, seeds).run(True).at(piece.values)
+    return joined(
+        Entries(rows, columns, nodes), entries._replace(rows=first + entries.rows)
+    ), hidden
+
+
+def pull_back(piece: Piece, wanted: Sequence[bool]) -> Gradient:
+    """By the leaves that were wanted when the piece was made."""
+    with building(piece.expressions) as expressions:
+        count, calls = expressions.count, list(expressions.calls)
+        is_wanted = (expressions.op[:count] == LEAF) & (expressions.flags[:count] & WANTED > 0)
+        weights = expressions.apply(NEG, expressions.leaves(WEIGHTS, len(piece.results), VARYING))
+        linearization = Linearization(expressions, piece.results, WANTED)
+        sweep = Sweep(linearization, Entries(linearization.ends, 0 * weights, weights)).run(True)
+    leaves, stored = np.flatnonzero(is_wanted), []
+    for kernel, _, sources, results in calls:
+        if isinstance(kernel, Matrix | Table) and kernel.store >= 0 and wanted[kernel.store]:
+            places, _, nodes = sweep.at(results.ravel())
+            slopes = np.zeros_like(results)
+            slopes.flat[places] = nodes
+            if (is_used := slopes.any(1)).any():
+                stored.append((kernel, slopes[is_used], sources[is_used]))
+    places, _, slopes = sweep.at(leaves)
+    return Gradient(leaves[places], slopes, stored)

@@ -1,149 +1,181 @@
-"""CasADi expressions and their links as one list of nodes, each assigned to a stage."""
+"""Some nodes as a short program, in which a long run of like nodes is one *wide* value.
 
-from collections.abc import Sequence
+A wide value is computed by a loop. So the code of a network does not grow with its layers' width.
+Values of different widths meet only in the scratch, through calls.
+"""
 
-import casadi as ca
+from typing import NamedTuple
 
-from ..tracing._graph import Untraceable
-from ._links import Link
-from ._routine import Matrix
-from ._tape import Op
+import numpy as np
 
-# Besides instructions: an input or constant, a link, and one element or all of a link's result.
-LEAF, PRODUCT, ELEMENT = -1, -2, -3
-ADD, SUB, MUL, DIV = (int(Op[name]) for name in ("add", "sub", "mul", "div"))
+from ..ir._expressions import ADD, CONSTANT, LEAF, MUL, ONE, RESULT
+from ..ir._kernels import Indices, Kernel, Shuffle, Table, distinct
+from ..ir._products import MIN_WIDTH
+from ._stages import Staged
 
-_RENAMED = {
-    "OP_AND": "both", "OP_OR": "either", "OP_FMIN": "minimum", "OP_FMAX": "maximum",
-    "OP_CONSTPOW": "pow",
-}  # fmt: skip
-_OPCODES = {
-    getattr(ca, name): int(Op[ours])
-    for name in dir(ca)
-    if name.startswith("OP_") and (ours := _RENAMED.get(name, name[3:].lower())) in Op.__members__
-}
-_STRONG = {MUL: int(Op["strong_mul"]), DIV: int(Op["strong_div"])}
+# Besides instructions, constants and leaves: a call, and some adjacent results of one.
+CALL, ELEMENT = -1, -2
+_DEEPEST = 150  # operations between two calls, in one wide value
 
 
-def opcodes(names: str) -> set[int]:
-    return {int(Op[name]) for name in names.split()}
+class Call(NamedTuple):
+    """Its operands lie end to end: any computed matrix, and then so many `vectors`."""
 
-
-_LINEAR = {LEAF, PRODUCT, ELEMENT} | opcodes("add sub mul div neg")
-# Where these are finite, so are their derivatives.
-_TAME = _LINEAR | opcodes("sin cos tan atan tanh erf fabs sign floor ceil")
-_MASKS = opcodes("if_else_zero minimum maximum")
+    kernel: Kernel | None  # with none, the results are the operands
+    vectors: int = 1
 
 
 class Program:
-    """Nodes in dependency order, with repeated ones merged. The first are the symbols.
-
-    `groups` has the outputs of stage 1, which are values, then those of later stages, which are
-    derivatives. Stage 0 has whatever the first `varying` symbols leave unchanged.
+    """Values in the order to compute them.
 
     Attributes:
-        outputs: the nodes of each group.
-        matrices, positions: each product's matrix, and each element's place in its product.
-        widths: of the wide nodes.
+        outputs: the values that hold `nodes`, which are the roots in some order.
+        details: a constant's number, a leaf's node, a `Call`, or an element's place in its call.
     """
 
-    def __init__(
-        self, symbols: ca.SX, varying: int, links: Sequence[Link], groups: Sequence[ca.SX]
-    ) -> None:
-        self.symbol_count = symbols.numel()
-        self.ops = [LEAF] * self.symbol_count
-        self.operands: list[tuple[int, ...]] = [()] * self.symbol_count
-        self.constants: dict[int, float] = {}
-        self.matrices: dict[int, Matrix] = {}
-        self.positions: dict[int, int] = {}
-        self.widths: dict[int, int] = {}
+    def __init__(self, staged: Staged, roots: Indices) -> None:
+        self._expressions = expressions = staged.expressions
+        self._op, self.ops = staged.op, list[int]()
+        self.operands: list[tuple[int, ...]] = []
+        self.widths: list[int] = []
+        self.details: list[object] = []
         self._seen: dict[object, int] = {}
-        self.outputs = self._read(symbols, links, groups)
-        needed_in = self._first_needed()
-        self.stages = [1] * varying + [0] * (len(self.ops) - varying)
-        for i, operands in enumerate(self.operands):
-            if any(map(self.stages.__getitem__, operands)):
-                self.stages[i] = needed_in[i]
-        # A function with jumps can have constant derivatives too.
-        self.is_affine = not any(self.stages[i] for nodes in self.outputs[1:] for i in nodes)
-        self.is_affine &= {op for op, s in zip(self.ops, self.stages, strict=True) if s} <= _LINEAR
-        self._strengthen_zeros(needed_in)
+        self._scalars: dict[int, int] = {}
+        # The wide value or call that already holds each node, and where.
+        self._home, self._place = np.full((2, len(staged.op)), -1)
+        needed = np.flatnonzero(expressions.needed(roots))
+        calls = list(expressions.calls_of(needed[self._op[needed] == RESULT]))
+        # Without dense work, straight code keeps its values in registers, and is the quicker.
+        self._has_loops = any(not isinstance(call.kernel, Table) for call, _ in calls)
+        for call, rows in calls:
+            matrix, vectors = expressions.plain(call.shared), expressions.plain(call.sources[rows])
+            parts = [matrix, *(vectors if vectors.shape[1] >= MIN_WIDTH else [vectors.ravel()])]
+            operands = [value for part in parts for value in self._pieces(part)]
+            value = self._add(CALL, operands, 1, Call(call.kernel, len(rows)))
+            self._settle(call.results[rows].ravel(), value)
+        in_order = roots[np.sort(np.unique(roots, return_index=True)[1])]
+        self.nodes = np.sort(in_order) if self._has_loops else in_order
+        self.outputs = self._pieces(self.nodes)
 
-    def _node(self, op: int, operands: tuple[int, ...], detail: object = None) -> int:
-        index = self._seen.setdefault((op, operands, detail), len(self.ops))
+    def _add(self, op: int, operands: list[int], width: int, detail: object = None) -> int:
+        index = self._seen.setdefault((op, *operands, width, detail), len(self.ops))
         if index == len(self.ops):
             self.ops.append(op)
-            self.operands.append(operands)
-            if self.widths and op >= 0:
-                for j in self.widths.keys() & operands:
-                    self.widths[index] = self.widths[j]
+            self.operands.append(tuple(operands))
+            self.widths.append(width)
+            self.details.append(detail)
         return index
 
-    def _constant(self, value: float) -> int:
-        index = self._node(LEAF, (), repr(value))
-        self.constants[index] = value
-        return index
+    def _settle(self, nodes: Indices, value: int) -> int:
+        self._home[nodes], self._place[nodes] = value, np.arange(len(nodes))
+        return value
 
-    def _element(self, link: Link, sources: list[int], position: int) -> int:
-        product = self._node(PRODUCT, tuple(sources), link.matrix)
-        element = self._node(ELEMENT, (product,), (position, link.result.numel()))
-        self.matrices[product], self.positions[element] = link.matrix, position
-        if link.result.numel() < link.matrix.rows:
-            self.widths[element] = link.matrix.rows
-        return element
+    def _element(self, value: int, place: int, width: int) -> int:
+        call = value if self.ops[value] == CALL else self._add(CALL, [value], 1, Call(None))
+        return self._add(ELEMENT, [call], width, place)
 
-    def _read(
-        self, symbols: ca.SX, links: Sequence[Link], groups: Sequence[ca.SX]
-    ) -> list[list[int]]:
-        # CasADi finishes one output before the next, so a link's source comes before its result.
-        expressions = [*(link.source for link in links), *map(ca.densify, groups)]
-        function = ca.Function("tape", [symbols, *(link.result for link in links)], expressions)
-        outputs = [[0] * expression.nnz() for expression in expressions]
-        held = [0] * function.sz_w()  # the node in each of CasADi's work registers
-        node, constant = self._node, self._constant
-        for k in range(function.n_instructions()):
-            code, read = function.instruction_id(k), function.instruction_input(k)
-            written = function.instruction_output(k)
-            if code == ca.OP_OUTPUT:
-                outputs[written[0]][written[1]] = held[read[0]]
-                continue
-            if code == ca.OP_INPUT:
-                link, position = read[0] - 1, read[1]
-                result = (
-                    position if link < 0 else self._element(links[link], outputs[link], position)
-                )
-            elif code == ca.OP_CONST:
-                result = constant(function.instruction_constant(k))
-            elif code in (ca.OP_SQ, ca.OP_TWICE):
-                result = node(MUL if code == ca.OP_SQ else ADD, (held[read[0]],) * 2)
-            elif code == ca.OP_INV:
-                result = node(DIV, (constant(1.0), held[read[0]]))
-            elif code == ca.OP_NOT:
-                result = node(int(Op["eq"]), (held[read[0]], constant(0.0)))
-            elif code in _OPCODES:
-                operands = [held[register] for register in read]
-                op = _OPCODES[code]
-                result = node(op, tuple(sorted(operands) if op in (ADD, MUL) else operands))
+    def _result(self, kernel: Kernel | None, operands: list[int], width: int) -> int:
+        return self._element(self._add(CALL, operands, 1, Call(kernel)), 0, width)
+
+    def _scalar(self, root: int) -> int:
+        """Depth first, which keeps few values in registers."""
+        known, waiting = self._scalars, [int(root)]
+        while waiting:
+            node, op = waiting[-1], int(self._op[waiting[-1]])
+            if node in known:
+                waiting.pop()
+            elif self._home[node] >= 0:
+                known[node] = self._element(int(self._home[node]), int(self._place[node]), 1)
+            elif op in (CONSTANT, LEAF):
+                known[node] = self._add(op, [], 1, node if op == LEAF else self._number(node))
+            elif missing := [x for x in self._operands(node) if x not in known]:
+                waiting += missing[::-1]
             else:
-                raise Untraceable(f"CasADi's operation {code} has no instruction")
-            held[written[0]] = result
-        return outputs[len(links) :]
+                operands = [known[x] for x in self._operands(node)]
+                known[node] = operands[0] if op > RESULT else self._add(op, operands, 1)
+        return known[int(root)]
 
-    def _first_needed(self) -> list[int]:
-        needed_in = [len(self.outputs)] * len(self.ops)
-        for stage, nodes in enumerate(self.outputs, 1):
-            for i in nodes:
-                needed_in[i] = min(needed_in[i], stage)
-        for i in reversed(range(len(self.ops))):
-            for j in self.operands[i]:
-                if needed_in[i] < needed_in[j]:
-                    needed_in[j] = needed_in[i]
-        return needed_in
+    def _number(self, node: int) -> str:
+        return float(self._expressions.value[node]).hex()
 
-    def _strengthen_zeros(self, needed_in: list[int]) -> None:
-        """In derivatives, wherever a factor may be infinite or NaN although the values are not."""
-        wild = [bool(_MASKS.intersection(self.ops))] * len(self.ops)
-        for i, op in enumerate(self.ops):
-            wild[i] = wild[i] or op not in _TAME or any(map(wild.__getitem__, self.operands[i]))
-            if wild[i] and needed_in[i] > 1:
-                self.ops[i] = _STRONG.get(op, op)
+    def _operands(self, node: int) -> list[int]:
+        return [int(self._expressions.a[node]), int(self._expressions.b[node])]
+
+    def _pieces(self, nodes: Indices, depth: int = 0) -> list[int]:
+        """Values that hold these nodes, end to end."""
+        if len(nodes) < MIN_WIDTH or not self._has_loops:
+            return list(map(self._scalar, nodes))
+        if self._is_alike(nodes):
+            return [self._wide(nodes, depth)]
+        kinds = self._op[nodes] << 32 | self._expressions.level[nodes]
+        runs = np.split(nodes, 1 + np.flatnonzero(np.diff(kinds)))
+        is_mixed = len(nodes) > MIN_WIDTH**2 and len(runs) > len(nodes) / MIN_WIDTH
+        if is_mixed and not np.array_equal(grouped := self._grouped(nodes), nodes):
+            return [self._shuffled(grouped, nodes, depth)]
+        is_wide = [len(run) >= MIN_WIDTH and len(runs) > 1 for run in runs]
+        return [
+            value
+            for run, wide in zip(runs, is_wide, strict=True)
+            for value in (self._pieces(run, depth) if wide else map(self._scalar, run))
+        ]
+
+    def _is_alike(self, nodes: Indices) -> bool:
+        kinds = self._op[nodes]
+        if (self._home[nodes] >= 0).all() or (nodes == nodes[0]).all():
+            return True
+        if (kinds != kinds[0]).any():
+            return False
+        is_new = not all(map(self._scalars.__contains__, nodes.tolist()))
+        return self._is_stored(nodes) if kinds[0] in (CONSTANT, LEAF) else is_new
+
+    def _is_stored(self, nodes: Indices) -> bool:
+        return self._expressions.in_memory(nodes[:, None]) is not None
+
+    def _grouped(self, nodes: Indices) -> Indices:
+        """Each once, with like ones together."""
+        once = distinct(nodes)
+        keys = self._op[once], self._expressions.level[once]
+        return once[np.lexsort(keys)]
+
+    def _shuffled(self, once: Indices, nodes: Indices, depth: int) -> int:
+        order = np.argsort(once)
+        positions = order[np.searchsorted(once[order], nodes)].tolist()
+        kernel = Shuffle(len(once), tuple(positions))
+        return self._result(kernel, self._pieces(once, depth + 1), len(nodes))
+
+    def _wide(self, nodes: Indices, depth: int) -> int:
+        """One value that holds these nodes."""
+        expressions, width, op = self._expressions, len(nodes), int(self._op[nodes[0]])
+        if (self._home[nodes] >= 0).all():
+            return self._from_homes(nodes)
+        if not self._is_alike(nodes) or depth > _DEEPEST:
+            alone = map(self._scalar, nodes)
+            pieces = list(alone) if depth > _DEEPEST else self._pieces(nodes, depth + 1)
+            return pieces[0] if len(pieces) == 1 else self._result(None, pieces, width)
+        if op == CONSTANT and (nodes == nodes[0]).all():
+            return self._add(op, [], width, self._number(nodes[0]))
+        if op in (CONSTANT, LEAF) and (matrix := expressions.in_memory(nodes[:, None])):
+            return self._result(matrix, [self._scalar(ONE)], width)
+        if 2 * len(once := distinct(nodes)) <= width:
+            return self._shuffled(once, nodes, depth)
+        a, b = expressions.plain(expressions.a[nodes]), expressions.plain(expressions.b[nodes])
+        if expressions.op[nodes[0]] in (ADD, MUL):  # their order is by number, which may differ
+            swaps = expressions.level[a] > expressions.level[b]
+            a, b = np.where(swaps, b, a), np.where(swaps, a, b)
+        operands = [self._wide(x, depth + 1) for x in (a, b)]
+        return self._settle(nodes, self._add(op, operands, width))
+
+    def _from_homes(self, nodes: Indices) -> int:
+        (homes, which), places = np.unique(self._home[nodes], False, True), self._place[nodes]
+        first, width = int(homes[0]), len(nodes)
+        if len(homes) == 1 and (np.diff(places) == 1).all():
+            is_whole = self.ops[first] != CALL and self.widths[first] == width
+            return first if is_whole else self._element(first, int(places[0]), width)
+        starts, stops = np.full(len(homes), places.max()), np.zeros(len(homes), dtype=np.int64)
+        np.minimum.at(starts, which, places)
+        np.maximum.at(stops, which, places + 1)
+        sizes = stops - starts
+        spans = zip(homes.tolist(), starts.tolist(), sizes.tolist(), strict=True)
+        positions = places + (np.cumsum(sizes) - sizes - starts)[which]
+        kernel = Shuffle(int(sizes.sum()), tuple(positions.tolist()))
+        return self._result(kernel, [self._element(*span) for span in spans], width)

@@ -1,59 +1,15 @@
 """The tape: a straight-line program held as index arrays, which one fixed kernel can run."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ._routine import POOL, Buffer, Indices, Routine
-
-# The instructions that are calls, and slow.
-ELEMENTARY = {
-    **{
-        name: f"{name}(a)"
-        for name in """exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh
-            atanh erf""".split()
-    },
-    **{name: f"{name}(a, b)" for name in ("pow", "atan2", "hypot", "fmod")},
-}
-# Each instruction, as C on its operands a, b and c.
-EXPRESSIONS = {
-    "add": "a + b",
-    "sub": "a - b",
-    "mul": "a * b",
-    "div": "a / b",
-    "neg": "-a",
-    "multiply_add": "a * b + c",
-    "multiply_sub": "c - a * b",
-    # In a derivative zero wins over NaN and infinity, so a branch not taken does no harm.
-    "strong_mul": "a == 0 || b == 0 ? 0 : a * b",
-    "strong_div": "a == 0 ? 0 : a / b",
-    "if_else_zero": "a != 0 ? b : 0",
-    "lt": "a < b",
-    "le": "a <= b",
-    "eq": "a == b",
-    "ne": "a != b",
-    "both": "a != 0 && b != 0",
-    "either": "a != 0 || b != 0",
-    "sign": "a > 0 ? 1 : a < 0 ? -1 : a",
-    "minimum": "a < b || a != a ? a : b",
-    "maximum": "a > b || a != a ? a : b",
-    **{name: f"{name}(a)" for name in ("sqrt", "fabs", "floor", "ceil")},
-    **ELEMENTARY,
-    # c plus the products of the pairs of slots that `Tape.terms[a:b]` lists.
-    "dot": "",
-    # `Tape.maps[a]`, whose results start at this instruction's.
-    "map": "",
-}
-Op = IntEnum("Op", list(EXPRESSIONS), start=0)  # type: ignore[misc]
-
-
-def operand_count(expression: str) -> int:
-    return len(set(re.findall(r"\b[abc]\b", expression)))
+from ..ir._kernels import POOL, Indices, distinct
+from ..ir._operations import Op
+from ._routine import Buffer, Routine
 
 
 class Map(NamedTuple):
@@ -81,7 +37,7 @@ class Tape:
     input_sizes: tuple[int, ...]
     first_store: int  # the input that a matrix means by store 0
     constants: NDArray[np.float64]
-    pool: NDArray[np.float64]  # the constant matrices
+    pool: NDArray[np.float64]  # the constant matrices and tables
     slot_count: int
     instructions: NDArray[np.uint32]  # (count, 4): the slots of the result, a, b and c
     runs: NDArray[np.uint32]  # (count, 3): an opcode, and the range of instructions that use it
@@ -99,7 +55,7 @@ class Tape:
         sizes = {POOL: len(self.pool), **dict(enumerate(self.input_sizes[self.first_store :]))}
         for routine, reads, _, _ in self.maps:
             assert reads.shape[1] == routine.sizes[Buffer.INPUT]
-            assert all(matrix.lies_within(sizes[matrix.store]) for matrix in routine.matrices)
+            assert all(kernel.lies_within(sizes[kernel.store]) for kernel in routine.stored)
 
     def _is(self, name: str) -> NDArray[np.bool_]:
         return np.repeat(self.runs[:, 0] == Op[name], self.runs[:, 2] - self.runs[:, 1])
@@ -128,7 +84,7 @@ class Tape:
     @property
     def is_steep(self) -> bool:
         """Whether a derivative may be infinite where the values are finite."""
-        names = {Op(op).name for op in np.unique(self.runs[:, 0])}
+        names = {Op(op).name for op in distinct(self.runs[:, 0])}
         names |= {s[0] for m in self.maps for block in m.routine.blocks for s in block.statements}
         return not names.isdisjoint(("strong_mul", "strong_div"))
 
@@ -142,12 +98,12 @@ class Tape:
 
     def inputs_read(self) -> Indices:
         """The input slots that some instruction or output reads, in order."""
-        slots = np.unique(np.concatenate([a.ravel().astype(np.int64) for a in self._reads()]))
-        return slots[slots < self.first_constant]
+        slots = np.concatenate([a[a < self.first_constant] for a in self._reads()])
+        return distinct(slots.astype(np.int64))
 
     def stores(self) -> set[int]:
-        """The inputs that hold matrices, counted from `first_store`."""
-        return {matrix.store for m in self.maps for matrix in m.routine.matrices} - {POOL}
+        """The inputs that hold matrices and tables, counted from `first_store`."""
+        return {kernel.store for m in self.maps for kernel in m.routine.stored} - {POOL}
 
     def constant_values(self, output: str) -> NDArray[np.float64]:
         """An output's entries that are constants, with NaN for the others."""

@@ -1,16 +1,21 @@
-"""Writing a tape, from programs and from sums of slots."""
+"""Writing a tape, from expressions and from sums of slots."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ._lowering import lower
+from ..ir._expressions import CONSTANT, LEAF, RESULT, VALUES, Call, groups
+from ..ir._kernels import Indices
+from ..ir._operations import Op
+from ._lowering import around, lower
 from ._program import Program
-from ._routine import Indices
-from ._schedule import schedule
-from ._tape import Map, Op, Tape
+from ._routine import Buffer, Routine
+from ._schedule import WINDOW, schedule
+from ._stages import Staged
+from ._tape import Map, Tape
 
+Locate = Callable[[Indices], Indices]  # the slots of some leaves, with a row for each place
 _STAGE_COUNT = 4
 
 
@@ -40,30 +45,27 @@ class Writer:
         self._constants = np.append(self._constants, bits.view(np.float64))
         return slots
 
-    def place(self, program: Program, reads: Indices, carried: int = 0) -> list[Indices]:
-        """Run the program on each row of slots in `reads`. Returns each group's slots, by row.
+    def place(self, staged: Staged, locate: Locate, carries: bool = False) -> list[Indices]:
+        """Compute the groups at each place, and return their slots, with a row for each place.
 
-        A wide result has the slots from its own on. With `carried`, that many leading symbols take
-        the results of the row before.
+        If it `carries`, the values at each later place are the results at the one before.
         """
-        if len(reads) == 1 and not program.matrices:
-            return [slots[None] for slots in self._inline(program, reads[0])]
-        slots = {i: reads[:, i] for i in range(program.symbol_count)}
-        constants = self.constant(list(program.constants.values()))
-        slots |= {
-            i: np.full(len(reads), s) for i, s in zip(program.constants, constants, strict=True)
-        }
-        if carried:
-            (nodes,) = program.outputs
-            return [self._map(program, 0, nodes, reads, carried)]
-        computed = [i for i in dict.fromkeys(sum(program.outputs, [])) if i not in slots]
-        for stage in sorted({program.stages[i] for i in computed}):
-            nodes = [i for i in computed if program.stages[i] == stage]
-            slots |= dict(zip(nodes, self._map(program, stage, nodes, reads).T, strict=True))
-        return [
-            np.array([slots[i] for i in nodes], dtype=np.int64).reshape(-1, len(reads)).T
-            for nodes in program.outputs
-        ]
+        expressions, outputs = staged.expressions, np.concatenate(staged.groups)
+        count, kinds = len(locate(outputs[:0])), staged.op[outputs]
+        if count == 1:
+            slots = self._inline(staged, locate)[outputs][None]
+        else:
+            slots = np.zeros((count, len(outputs)), dtype=np.int64)
+            slots[:, kinds == LEAF] = locate(outputs[kinds == LEAF])
+            slots[:, kinds == CONSTANT] = self.constant(
+                expressions.value[outputs[kinds == CONSTANT]]
+            )
+            computed = np.flatnonzero(~np.isin(kinds, (LEAF, CONSTANT)) | carries)
+            for own in groups(staged.stage[outputs[computed]]):
+                slots[:, computed[own]] = self._as_routine(
+                    staged, outputs[computed[own]], locate, carries
+                )
+        return np.split(slots, np.cumsum([len(x) for x in staged.groups])[:-1], axis=1)
 
     def add_up(self, count: int, owners: Indices, slots: Indices) -> Indices:
         """For each of `count` owners, a slot with the sum of its `slots`. -1 drops a slot."""
@@ -144,24 +146,63 @@ class Writer:
         )
         return results
 
-    def _inline(self, program: Program, reads: Indices) -> list[Indices]:
-        rows, slots = schedule(program)
-        leaves = np.concatenate([reads, self.constant(list(program.constants.values()))])
-        stages = np.zeros(max(int(rows[:, 2].max(initial=0)) + 1 - len(leaves), 0), dtype=np.int64)
-        stages[rows[:, 2] - len(leaves)] = rows[:, 0]
-        own = np.concatenate([leaves, self._allocate(stages)])
-        rows[:, 2:] = own[rows[:, 2:]]
-        self._rows.append(rows)
-        return [own[slots[nodes]] for nodes in program.outputs]
+    def _inline(self, staged: Staged, locate: Locate) -> Indices:
+        """As instructions, with a map for each call. Returns the slot of every node."""
+        expressions, kinds = staged.expressions, staged.op[staged.nodes]
+        slots, (nodes, op, operands, spare) = np.zeros_like(staged.op), schedule(staged)
+        leaves, constants, results = (staged.nodes[kinds == k] for k in (LEAF, CONSTANT, RESULT))
+        slots[leaves], slots[constants] = (
+            locate(leaves)[0],
+            self.constant(expressions.value[constants]),
+        )
+        slots[nodes[spare < 0]] = self._allocate(staged.stage[nodes[spare < 0]])
+        shared = self._allocate(np.zeros(min(WINDOW, 1 + spare.max(initial=-1))))
+        slots[nodes[spare >= 0]] = shared[spare[spare >= 0]]
+        # Each row of a call runs in the first stage that needs it, ahead of its phase's arithmetic.
+        turns: dict[tuple[int, int, int], tuple[Call, Indices] | Indices] = {}
+        for k, (call, rows) in enumerate(expressions.calls_of(results)):
+            stages = staged.stage[call.results[rows]]
+            stages = np.where(stages > 0, stages, stages.max()).min(1)
+            for own in groups(stages):
+                turns[stages[own[0]], expressions.phase[call.results[0, 0]], k] = call, rows[own]
+        for own in groups(staged.stage[nodes] << 32 | expressions.phase[nodes]):
+            turns[staged.stage[nodes[own[0]]], expressions.phase[nodes[own[0]]], len(results)] = own
+        for (stage, _, _), turn in sorted(turns.items()):
+            if isinstance(turn, tuple):
+                call, rows = turn
+                shared, sources = (
+                    slots[expressions.plain(x)] for x in (call.shared, call.sources[rows])
+                )
+                reads = np.r_[shared, sources.ravel()][None] if len(shared) else sources
+                found = self._map(around(call.kernel, len(rows) // len(reads)), stage, reads)
+                slots[call.results[rows]] = found.reshape(len(rows), -1)
+            else:
+                columns = (
+                    np.full(len(turn), stage),
+                    op[turn],
+                    slots[nodes[turn]],
+                    slots[operands[turn]],
+                )
+                self._rows.append(np.column_stack(columns))
+        return slots
+
+    def _as_routine(self, staged: Staged, nodes: Indices, locate: Locate, carries: bool) -> Indices:
+        """As one routine. Returns the nodes' slots."""
+        program, expressions = Program(staged, nodes), staged.expressions
+        (routine, leaves), order = lower(program), np.argsort(program.nodes)
+        reads, columns = locate(leaves), order[np.searchsorted(program.nodes[order], nodes)]
+        results = self._map(routine, int(staged.stage[nodes[0]]), reads, carries)[:, columns]
+        if carries:
+            is_carried = expressions.a[leaves] == VALUES
+            reads[1:, is_carried] = results[:-1, expressions.b[leaves[is_carried]]]
+        return results
 
     def _map(
-        self, program: Program, stage: int, nodes: list[int], reads: Indices, carried: int = 0
+        self, routine: Routine, stage: int, reads: Indices, sequential: bool = False
     ) -> Indices:
-        routine, symbols = lower(program, nodes)
-        widths = np.array([program.widths.get(i, 1) for i in nodes])
-        results = self._allocate(np.full(len(reads) * widths.sum(), stage)).reshape(len(reads), -1)
-        reads, first = reads.copy(), int(results[0, 0])
-        reads[1:, :carried] = results[:-1, :carried]
-        self._rows.append(np.array([[stage, Op["map"], first, len(self._maps), 0, first]]))
-        self._maps.append(Map(routine, reads[:, symbols], first, carried > 0))
-        return results[:, np.cumsum(widths) - widths]
+        results = self._allocate(np.full(len(reads) * routine.sizes[Buffer.OUTPUT], stage))
+        self._rows.append(
+            np.array([[stage, Op["map"], results[0], len(self._maps), 0, results[0]]])
+        )
+        self._maps.append(Map(routine, reads, int(results[0]), sequential))
+        return results.reshape(len(reads), -1)

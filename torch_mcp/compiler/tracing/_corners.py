@@ -10,8 +10,7 @@ import torch
 from torch import Tensor
 
 from ...compat._pytorch import decompositions
-from .._symbolic import axes
-from ._graph import Graph, Node, Ref, record
+from ._graph import Graph, Node, Ref, axes, record
 from ._powers import with_norms
 from ._promotion import map_leaves
 

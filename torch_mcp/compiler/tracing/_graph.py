@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...compat._pytorch import TorchDispatchMode, overload_name, writes_in_place
 from ._constants import Constants
-from ._jumps import name_jump
+from ._jumps import LOOKUPS, name_jump, users_line
 from ._promotion import SHAPE_ONLY, map_leaves
 
 aten = torch.ops.aten
@@ -21,6 +21,8 @@ class ValueDependence(ValueError):
 
 class Untraceable(Exception):
     """The function has no graph or no tape. The message says why, for `layer.explain`."""
+
+    operation = ""  # the name of the one that is to blame, if one is
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Node(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(ref.shape.numel() for ref in _refs(self.outputs))
+        return sum(ref.shape.numel() for ref in refs_in(self.outputs))
 
 
 @dataclass
@@ -80,7 +82,7 @@ class Graph:
                     values[ref.index] = value
         return [read(output) for output in self.outputs]
 
-    def replay(self, inputs: Sequence[Tensor], device: torch.device) -> list[Tensor]:
+    def replay(self, inputs: Sequence[Tensor | None], device: torch.device) -> list[Tensor]:
         """Run the operations on tensors. Unlike the user's function, this is safe under `vmap`."""
 
         def place(item: Any) -> Any:
@@ -94,13 +96,13 @@ class Graph:
         """The values that are computed from the first input, by index."""
         varying = {self.inputs[0].index}
         for node in self.nodes:
-            if any(ref.index in varying for ref in _refs((node.args, node.kwargs))):
-                varying.update(ref.index for ref in _refs(node.outputs))
+            if any(ref.index in varying for ref in refs_in((node.args, node.kwargs))):
+                varying.update(ref.index for ref in refs_in(node.outputs))
         return varying
 
     def varying_nodes(self) -> list[Node]:
         varying = self.varying()
-        return [n for n in self.nodes if any(ref.index in varying for ref in _refs(n.outputs))]
+        return [n for n in self.nodes if any(ref.index in varying for ref in refs_in(n.outputs))]
 
     def varying_size(self) -> int:
         return sum(node.size for node in self.varying_nodes())
@@ -125,7 +127,7 @@ class Graph:
         return mine == described(other)
 
     def inputs_read(self) -> list[bool]:
-        used = _refs([self.outputs, *((node.args, node.kwargs) for node in self.nodes)])
+        used = refs_in([self.outputs, *((node.args, node.kwargs) for node in self.nodes)])
         indices = {ref.index for ref in used}
         return [ref.index in indices for ref in self.inputs]
 
@@ -152,20 +154,26 @@ class Graph:
 
     def only(self, outputs: slice) -> "Graph":
         """The part of the graph that computes some of the outputs."""
-        needed = {ref.index for ref in _refs(self.outputs[outputs])}
+        needed = {ref.index for ref in refs_in(self.outputs[outputs])}
         nodes = []
         for node in reversed(self.nodes):
-            if any(ref.index in needed for ref in _refs(node.outputs)):
+            if any(ref.index in needed for ref in refs_in(node.outputs)):
                 nodes.append(node)
-                needed.update(ref.index for ref in _refs((node.args, node.kwargs)))
+                needed.update(ref.index for ref in refs_in((node.args, node.kwargs)))
         return Graph(self.inputs, nodes[::-1], self.outputs[outputs])
+
+
+def axes(x: Any, dim: Any) -> list[int]:
+    """The dimensions that a reduction's `dim` names. None and [] mean all."""
+    dims = [dim] if isinstance(dim, int) else dim or range(len(x.shape))
+    return sorted(d % len(x.shape) for d in dims) if x.shape else []
 
 
 def _listed(result: Any) -> Sequence[Any]:
     return result if isinstance(result, tuple | list) else [result]
 
 
-def _refs(value: Any) -> list[Ref]:
+def refs_in(value: Any) -> list[Ref]:
     leaves: list[Any] = []
     map_leaves(leaves.append, value)
     return [leaf for leaf in leaves if isinstance(leaf, Ref)]
@@ -197,6 +205,7 @@ class Recorder(TorchDispatchMode):
         self.folded: list[tuple[Tensor, Tensor]] = []  # each with its values when first met
         self.met_numpy = False  # through `torch.from_numpy`
         self._jumps: dict[int, tuple[str, list[Ref]]] = {}  # by result, with what decides each
+        self.origins: dict[str, str] = {}  # the user's line that first has each operation
         self._known: dict[int, Ref | Tensor] = {}
         self._alive: list[Tensor] = []  # an id is unique only while its tensor lives
         self.inputs = [self._track(tensor) for tensor in inputs]
@@ -225,7 +234,7 @@ class Recorder(TorchDispatchMode):
                 self.met_numpy = True
                 self.folded.append((args[0], args[0].clone()))
         traced = map_leaves(self._look_up, (args, kwargs))
-        varies = bool(_refs(traced)) and name not in SHAPE_ONLY
+        varies = bool(refs_in(traced)) and name not in SHAPE_ONLY
         _refuse_value_dependence(op, name, traced[0], varies)
         if varies and writes_in_place(op):
             # Functionalization lets through only writes to an operation's own temporaries.
@@ -252,16 +261,21 @@ class Recorder(TorchDispatchMode):
         # `view` needs particular strides, and `copy` has no derivative: record plainer twins.
         if op is aten.view.default or op.__name__ == "_unsafe_view.default":
             op = aten.reshape.default
+        elif op is aten.sgn.default and not result.is_complex():  # its derivative imports dynamo
+            op = aten.sign.default
         elif op is aten.copy.default:
             spread = self._track(result)
             self.nodes.append(Node(aten.expand.default, (args[1], spread.shape), {}, [spread]))
             op, args, kwargs = aten._to_copy.default, (spread,), {"dtype": result.dtype}
         outputs = [self._track(t) if isinstance(t, Tensor) else None for t in _listed(result)]
         self.nodes.append(Node(op, args, kwargs, outputs))
-        operands = _refs(args)
-        conditions = [ref for ref in operands if ref.dtype == torch.bool]
+        if (name := self.nodes[-1].name) not in self.origins:
+            self.origins[name] = users_line()
+        operands = refs_in(args)
+        deciding = torch.int64 if name in LOOKUPS else torch.bool
+        conditions = [ref for ref in operands if ref.dtype == deciding]
         results = [ref for ref in outputs if ref and ref.dtype != torch.bool]
-        if results and (text := name_jump(self.nodes[-1].name, kwargs, bool(conditions))):
+        if results and (text := name_jump(name, kwargs, bool(conditions))):
             self._jumps |= {ref.index: (text, conditions or operands) for ref in results}
 
     def _record_strided(self, name: str, args: Any, traced: Any, result: Tensor) -> None:
@@ -316,7 +330,7 @@ def _refuse_value_dependence(op: Any, name: str, args: tuple[Any, ...], varies: 
             f"The problem draws random numbers ({name}), so it has no one solution. "
             "Pass the noise in as a parameter, and put modules with dropout in eval() mode."
         )
-    masked = name == "index" and any(ref.dtype == torch.bool for ref in _refs(args[1]))
+    masked = name == "index" and any(ref.dtype == torch.bool for ref in refs_in(args[1]))
     if varies and (name in _READS_VALUES or masked):
         raise ValueDependence(
             "The problem reads a tensor's value in Python (an `if`, .item(), float(), NumPy, "

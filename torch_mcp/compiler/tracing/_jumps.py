@@ -3,10 +3,13 @@
 import inspect
 import linecache
 import os
+import traceback
 from pathlib import Path
 from typing import Any
 
 import torch
+
+from ...problems._spline import interpolate
 
 _JUMPS = {
     *"sign sgn floor ceil round trunc frac floor_divide remainder fmod atan2 heaviside".split(),
@@ -14,26 +17,38 @@ _JUMPS = {
     *"searchsorted sort topk kthvalue median cummax cummin max_pool2d_with_indices".split(),
 }
 _SELECTIONS = {"where", "masked_fill"}
+LOOKUPS = {"index", "_unsafe_index", "index_select", "gather", "embedding"}
+TABLE_READ = "a read of a table"
 _LIBRARIES = f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[2]}{os.sep}"
 
 
 def name_jump(name: str, kwargs: dict[str, Any], reads_condition: bool) -> str | None:
     """The operation and the user's line, if it is one of these. `reads_condition` is for one that
-    turns booleans into numbers.
+    turns booleans into numbers, or looks integers up.
     """
     if name == "div" and kwargs.get("rounding_mode"):
         name = "floor_divide"
     if name not in _JUMPS and not reads_condition:
         return None
-    frame = inspect.currentframe()
-    while frame and frame.f_code.co_filename.startswith(_LIBRARIES):
-        frame = frame.f_back
-    if frame is None or frame.f_globals.get("__name__") == "threading":
-        return None  # no user's function is running, so it is part of a gradient
-    file, line = frame.f_code.co_filename, frame.f_lineno
-    source = linecache.getline(file, line).strip()
-    what = name if name in _JUMPS | _SELECTIONS else "a comparison"
-    return f"{what} at {file}:{line}" + (f": {source}" if source else "")
+    frames = traceback.walk_stack(inspect.currentframe())
+    if any(frame.f_code is interpolate.__code__ for frame, _ in frames):  # its jumps cancel
+        return None
+    what = (
+        name if name in _JUMPS | _SELECTIONS else TABLE_READ if name in LOOKUPS else "a comparison"
+    )
+    return (line := users_line()) and f"{what} at {line}"
+
+
+def users_line(error: BaseException | None = None) -> str:
+    """The one that is running, or that raised the error. In a gradient there is none."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    for frame, line in reversed([*traceback.walk_tb(error.__traceback__)]) if error else frames:
+        if frame.f_globals.get("__name__") == "threading":
+            break
+        if not (file := frame.f_code.co_filename).startswith(_LIBRARIES):
+            source = linecache.getline(file, line).strip()
+            return f"{file}:{line}" + (f": {source}" if source else "")
+    return ""
 
 
 def not_lifted(reason: str) -> str:

@@ -1,4 +1,7 @@
-"""Making each corner's slope a variable, with a complementarity condition of its own."""
+"""Making each corner's slope a variable, with a complementarity condition of its own.
+
+The gradient is taken again for that, so this also marks the Lagrangian's wide linear maps.
+"""
 
 import copy
 from dataclasses import replace
@@ -14,6 +17,7 @@ from ._corners import aten, in_primitives, list_corners
 from ._graph import Graph, Node, Ref, record
 from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._jumps import not_lifted
+from ._marks import LEAST_VARIABLES, curved_maps, marked
 from ._powers import without_squared_norms
 from ._probes import find_corners
 from ._roles import Role
@@ -84,10 +88,13 @@ class _Corners:
                 non_negative |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
         found = find_corners(self.graph, self.lagrangian, non_negative, fixed)
         self.nodes, self.is_convex = found.jumping if found.can_hold else [], found.is_convex
-        self.is_rewritten = bool(found.jumping) or plainer is not graph
+        may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
+        maps = curved_maps(self.graph) if may_hide else []
+        self.tags = {id(node): tag for tag, node in enumerate(maps, 1)}
+        self.is_rewritten = bool(found.jumping or maps) or plainer is not graph
         if self.is_rewritten and trace.stops_gradient:
             self.is_rewritten = self._has_same_gradient(example, trace.replay(k, *example))
-            if not self.is_rewritten:
+            if not self.is_rewritten and found.jumping:
                 trace.jumps.append(not_lifted("no_grad or a hook alters a gradient"))
         blocks = [Helpers.alike(Role.WIDTH, int(bool(self.nodes))), *map(_helpers_of, self.nodes)]
         self.helpers, self.sizes = blocks[0].followed_by(*blocks[1:]), [len(b.role) for b in blocks]
@@ -124,7 +131,8 @@ class _Corners:
                 return result
             if id(node) in corners:
                 return _rounding.unlifted(node.op, node.result.index, *args)
-            return node.op(*args, **kwargs)
+            result = node.op(*args, **kwargs)
+            return marked(result, self.tags[id(node)]) if id(node) in self.tags else result
 
         return [*self.graph.run([own, plain, *inputs], apply), *rows]
 

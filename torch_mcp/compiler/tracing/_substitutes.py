@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.nn.attention import SDPBackend, sdpa_kernel
 
+from ._sampling import grid_sample
+
 _XLOGY = torch.xlogy, torch.special.xlogy, Tensor.xlogy
 _ATTENTION = functional.scaled_dot_product_attention, functional.multi_head_attention_forward
 _MOST_EXPANDED = 4  # rows of a determinant
@@ -96,6 +98,7 @@ def _running_logsumexp(x: Tensor, dim: int) -> Tensor:
 _SUBSTITUTES: dict[Any, Callable[..., Any]] = {
     Tensor.__getitem__: _get_item,
     functional.one_hot: _one_hot,
+    functional.grid_sample: grid_sample,
     functional.layer_norm: _layer_norm,
     torch.logcumsumexp: _running_logsumexp,
     Tensor.logcumsumexp: _running_logsumexp,

@@ -19,7 +19,8 @@ from ._constants import Constants
 from ._corners import has_corners
 from ._graph import Graph, Recorder, ValueDependence
 from ._helpers import Helpers
-from ._jumps import not_lifted
+from ._jumps import not_lifted, users_line
+from ._marks import LEAST_VARIABLES, is_wide_map
 from ._promotion import Promotion
 from ._roles import Role
 
@@ -46,7 +47,11 @@ class Trace(Opaque):
         samples: what `sample` gave when the trace was new.
         stops_gradient: whether F may differ from the gradient of the costs.
         jumps: the operations that may make F jump, each with the user's line.
-        cornered: for each term of F that may have a corner, the graph of its Lagrangian's parts.
+        origins: the user's line that first has each operation. Under "" is one for any other.
+        hides: whether wide linear maps may become hidden unknowns.
+        hoisted: what computes the further inputs, which follow the live tensors.
+        cornered: for each term of F that may have a corner or a wide linear map, the graph of its
+            Lagrangian's parts.
         corners: whether those that were lifted are all convex, for positive parameters.
         helpers: the variables that lifting adds to z. `original` is then the trace without them.
     """
@@ -86,7 +91,9 @@ class Trace(Opaque):
         self.obstacle, self.met_numpy = obstacle, False
         self.samples: list[Tensor] = []
         self.sampling_time = 0.0
-        self.stops_gradient = False
+        self.stops_gradient = self.hides = False
+        self.origins: dict[str, str] = {}
+        self.hoisted: list[Any] = []
         self.cornered: dict[int, Graph] = {}
         self.helpers = Helpers.alike(Role.NONE, self.layout.size)
         self.original: Trace | None = None
@@ -158,7 +165,9 @@ class Trace(Opaque):
 
     def continuous(self) -> list[bool]:
         """For each input, whether the functions can have a derivative by it."""
-        return [name not in self.kinds for name in self.problem.params] + [True] * len(self.live)
+        return [name not in self.kinds for name in self.problem.params] + [True] * len(
+            self.live_examples
+        )
 
     def stepped(self, term: Term) -> dict[int, int]:
         """The inputs of which the term takes one row at a time, each with its number of rows."""
@@ -213,7 +222,7 @@ class Trace(Opaque):
 
     def _live_values(self, flat: Sequence[Tensor]) -> list[Tensor]:
         values = flat[len(self.problem.params) :]
-        return [v.reshape(captured.shape) for v, captured in zip(values, self.live, strict=True)]
+        return [v.reshape(x.shape) for v, x in zip(values, self.live + self.hoisted, strict=True)]
 
     def at_every_place(
         self, k: int, function: Callable[..., Any], z: Tensor, flat: Sequence[Tensor]
@@ -311,7 +320,9 @@ class Trace(Opaque):
         except ValueDependence:
             raise
         except (RuntimeError, NotImplementedError) as error:
-            self.obstacle = str(error).splitlines()[0]
+            self.obstacle, self.origins[""] = str(error).splitlines()[0], users_line(error)
+            if "custom_function_call" in self.obstacle:
+                self.obstacle = "it applies a custom autograd.Function"
         if self.graphs is None:
             promotion = Promotion(CPU, self._stand_ins)
             try:
@@ -326,6 +337,8 @@ class Trace(Opaque):
         graphs = self.graphs or [
             Graph(recorder.inputs[k * width :], recorder.nodes, []) for k in range(len(self.terms))
         ]
+        lines = {name: line for name, line in recorder.origins.items() if line}
+        self.origins = lines | {"": self.origins.get("") or next(iter(lines.values()), "no line")}
         self.jumps = list(dict.fromkeys(jump for g in graphs for jump in recorder.jumps(g)))
         suspects = {t.lagrangian for t, g in zip(self.terms, graphs, strict=True) if has_corners(g)}
         suspects -= {None}
@@ -333,6 +346,11 @@ class Trace(Opaque):
             self.jumps.append(
                 not_lifted("a function cannot be traced, as a custom Function cannot")
             )
+        for term, graph in zip(self.terms, self.graphs or (), strict=False):
+            own = term.lagrangian.own if term.lagrangian and term.steps is None else 0
+            is_large = term.output == "f" and own >= LEAST_VARIABLES
+            if is_large and any(map(is_wide_map, graph.varying_nodes())):
+                suspects.add(term.lagrangian)
 
         def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:
             return Captured(

@@ -1,4 +1,4 @@
-"""The ATen operations that act element by element, as CasADi expressions."""
+"""The ATen operations that act element by element, on expressions."""
 
 import functools
 import math
@@ -6,10 +6,12 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import casadi as ca
 import numpy as np
 import scipy.special
 import torch
+
+from ..ir import _symbolic as sym
+from ..ir._symbolic import operation, where
 
 Rule = Callable[..., Any]
 
@@ -19,23 +21,23 @@ _TAIL = 2.0  # from here on, 1 - erf loses more than two digits
 def _clamp(x: Any, low: Any, high: Any) -> Any:
     # A selection, not fmin and fmax: PyTorch's slope at the edge is 1, theirs a half.
     if low is not None:
-        x = ca.if_else(x < low, low, x)
-    return x if high is None else ca.if_else(x > high, high, x)
+        x = where(x < low, low, x)
+    return x if high is None else where(x > high, high, x)
 
 
 def _sigmoid(x: Any) -> Any:
-    small = ca.exp(ca.if_else(x < 0, x, -x))  # never overflows, so the slope stays finite
-    return ca.if_else(x < 0, small, 1) / (1 + small)
+    small = sym.exp(where(x < 0, x, -x))  # never overflows, so the slope stays finite
+    return where(x < 0, small, 1) / (1 + small)
 
 
 def _softplus(x: Any, beta: Any = 1.0, threshold: Any = 20.0) -> Any:
-    return ca.if_else(x * beta > threshold, x, ca.log1p(ca.exp(x * beta)) / beta)
+    return where(x * beta > threshold, x, sym.log1p(sym.exp(x * beta)) / beta)
 
 
 def _log_add_exp(x: Any, y: Any) -> Any:
-    larger, smaller = ca.if_else(x < y, y, x), ca.if_else(x < y, x, y)
-    is_infinite = ca.fabs(larger) == math.inf
-    return larger + ca.if_else(is_infinite, 0, ca.log1p(ca.exp(smaller - larger)))
+    larger, smaller = where(x < y, y, x), where(x < y, x, y)
+    is_infinite = sym.equal(abs(larger), math.inf)
+    return larger + where(is_infinite, 0, sym.log1p(sym.exp(smaller - larger)))
 
 
 @functools.cache
@@ -56,110 +58,100 @@ def _scaled_tail(x: Any) -> Any:
 
 
 def _erfc(x: Any) -> Any:
-    return ca.if_else(x > _TAIL, ca.exp(-x * x) * _scaled_tail(x), 1 - ca.erf(x))
+    return where(x > _TAIL, sym.exp(-x * x) * _scaled_tail(x), 1 - operation("erf")(x))
 
 
 def _log_normal_cdf(x: Any) -> Any:
     t = x / math.sqrt(2)
-    return ca.if_else(-t > _TAIL, ca.log(_scaled_tail(-t) / 2) - t * t, ca.log1p(-_erfc(t) / 2))
+    return where(-t > _TAIL, sym.log(_scaled_tail(-t) / 2) - t * t, sym.log1p(-_erfc(t) / 2))
 
 
 def _is_across(rest: Any, y: Any) -> Any:
     """Whether C's remainder by y has the wrong sign for Python's."""
-    return ca.sign(rest) * ca.sign(y) < 0
+    return sym.sign(rest) * sym.sign(y) < 0
 
 
 def _remainder(x: Any, y: Any) -> Any:
-    rest = ca.fmod(x, y)
-    return ca.if_else(_is_across(rest, y), rest + y, rest)
+    rest = sym.fmod(x, y)
+    return where(_is_across(rest, y), rest + y, rest)
 
 
 def _divide(x: Any, y: Any, rounding_mode: str | None = None) -> Any:
     if rounding_mode != "floor":
         return x / y if rounding_mode is None else truncate(x / y)
-    rest = ca.fmod(x, y)  # 1 // 0.1 is 9, although 1 / 0.1 rounds to 10
-    return ca.if_else(y == 0, x / y, _round((x - rest) / y) - _is_across(rest, y))
+    rest = sym.fmod(x, y)  # 1 // 0.1 is 9, although 1 / 0.1 rounds to 10
+    return where(~y, x / y, _round((x - rest) / y) - _is_across(rest, y))
 
 
 def truncate(x: Any) -> Any:
-    return ca.if_else(x < 0, ca.ceil(x), ca.floor(x))
+    return where(x < 0, sym.ceil(x), sym.floor(x))
 
 
 def _round(x: Any) -> Any:
-    down = ca.floor(x)
-    is_odd = down != 2 * ca.floor(down / 2)  # ties go to the even neighbour
-    return down + ca.if_else(is_odd, x - down >= 0.5, x - down > 0.5)
+    down = sym.floor(x)
+    is_odd = sym.unequal(down, 2 * sym.floor(down / 2))  # ties go to the even neighbour
+    return down + where(is_odd, x - down >= 0.5, x - down > 0.5)
 
 
 def wrap(x: Any, dtype: torch.dtype) -> Any:
     """A whole number as an integer type stores it."""
     limits = torch.iinfo(dtype)
-    return x - 2.0**limits.bits * ca.floor((x - limits.min) / 2.0**limits.bits)
-
-
-def _is_nan(x: Any) -> Any:
-    return ca.logic_not(ca.fabs(x) <= math.inf)
-
-
-def _equal(x: Any, y: Any) -> Any:
-    # CasADi takes x == x to be true, but that is how `isfinite` asks for NaN.
-    return ca.logic_not(_is_nan(x)) if x.shape == y.shape and ca.is_equal(x, y) else x == y
+    return x - 2.0**limits.bits * sym.floor((x - limits.min) / 2.0**limits.bits)
 
 
 # Operations applied element by element. Every positional argument is broadcast.
 ELEMENTWISE: dict[str, Rule] = {
     **{
-        name: getattr(ca, name)
+        name: operation(name)
         for name in """sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh
-            tanh asinh acosh atanh erf floor ceil sign fmod hypot""".split()
+            tanh asinh acosh atanh erf floor ceil sign fmod hypot eq ne""".split()
     },
     **{name: getattr(operator, name) for name in """mul neg pow lt le gt ge""".split()},
-    "eq": _equal,
-    "ne": lambda x, y: ca.logic_not(_equal(x, y)),
     "add": lambda x, y, alpha=1: x + alpha * y,
     "sub": lambda x, y, alpha=1: x - alpha * y,
     "rsub": lambda x, y, alpha=1: y - alpha * x,
     "div": _divide,
+    "_neg_view": operator.neg,
     "floor_divide": lambda x, y: _divide(x, y, "floor"),
     "addcmul": lambda x, a, b, value=1: x + value * a * b,
     "addcdiv": lambda x, a, b, value=1: x + value * a / b,
     "lerp": lambda start, end, weight: start + weight * (end - start),
     "reciprocal": lambda x: 1 / x,
-    "rsqrt": lambda x: 1 / ca.sqrt(x),
-    "exp2": lambda x: ca.exp(x * math.log(2)),
-    "log2": lambda x: ca.log(x) / math.log(2),
-    "log10": lambda x: ca.log(x) / math.log(10),
+    "rsqrt": lambda x: 1 / sym.sqrt(x),
+    "exp2": lambda x: sym.exp(x * math.log(2)),
+    "log2": lambda x: sym.log(x) / math.log(2),
+    "log10": lambda x: sym.log(x) / math.log(10),
     "logaddexp": _log_add_exp,
     "erfc": _erfc,
     "special_log_ndtr": _log_normal_cdf,
-    "abs": ca.fabs,
-    "sgn": ca.sign,
+    "abs": abs,
+    "sgn": sym.sign,
     "trunc": truncate,
     "round": _round,
     "remainder": _remainder,
-    "minimum": ca.fmin,
-    "maximum": ca.fmax,
-    "where": ca.if_else,
-    "masked_fill": lambda x, mask, value: ca.if_else(mask, value, x),
+    "minimum": sym.minimum,
+    "maximum": sym.maximum,
+    "where": where,
+    "masked_fill": lambda x, mask, value: where(mask, value, x),
     "clamp": lambda x, min=None, max=None: _clamp(x, min, max),
     "clamp_min": lambda x, low: _clamp(x, low, None),
     "clamp_max": lambda x, high: _clamp(x, None, high),
     "hardtanh": lambda x, low=-1.0, high=1.0: _clamp(x, low, high),
-    "isnan": _is_nan,
-    "isinf": lambda x: ca.fabs(x) == math.inf,
-    **dict.fromkeys(("logical_not", "bitwise_not"), ca.logic_not),
-    **dict.fromkeys(("logical_and", "bitwise_and"), ca.logic_and),
-    **dict.fromkeys(("logical_or", "bitwise_or"), ca.logic_or),
-    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda x, y: (x != 0) != (y != 0)),
-    "relu": lambda x: ca.if_else(x <= 0, 0, x),
-    "leaky_relu": lambda x, slope=0.01: ca.if_else(x > 0, x, slope * x),
+    "isnan": lambda x: sym.unequal(x, x),
+    "isinf": lambda x: sym.equal(abs(x), math.inf),
+    **dict.fromkeys(("logical_not", "bitwise_not"), operator.invert),
+    **dict.fromkeys(("logical_and", "bitwise_and"), sym.both),
+    **dict.fromkeys(("logical_or", "bitwise_or"), sym.either),
+    **dict.fromkeys(("logical_xor", "bitwise_xor"), lambda x, y: sym.unequal(~x, ~y)),
+    "relu": lambda x: where(x <= 0, 0, x),
+    "leaky_relu": lambda x, slope=0.01: where(x > 0, x, slope * x),
     "sigmoid": _sigmoid,
     "silu": lambda x: x * _sigmoid(x),
     "softplus": _softplus,
-    "threshold_backward": lambda grad, x, threshold: ca.if_else(x <= threshold, 0, grad),
+    "threshold_backward": lambda grad, x, threshold: where(x <= threshold, 0, grad),
     "sigmoid_backward": lambda grad, y: grad * y * (1 - y),
     "tanh_backward": lambda grad, y: grad * (1 - y * y),
     "softplus_backward": lambda grad, x, beta, threshold: (
-        grad * ca.if_else(x * beta > threshold, 1, _sigmoid(x * beta))
+        grad * where(x * beta > threshold, 1, _sigmoid(x * beta))
     ),
 }

@@ -1,0 +1,171 @@
+"""The kernels of a routine, as LLVM IR."""
+
+import math
+from typing import Any
+
+from llvmlite import ir
+
+from ...compat._numba import cgutils
+from ...compiler.ir._kernels import COMPUTED, POOL, GaussJordan, Matrix, Shuffle, Table
+from ...compiler.tapes._routine import Loop
+from ..native._lanes import (
+    DOUBLE,
+    INT32,
+    INT64,
+    TILE,
+    VECTOR,
+    WIDTH,
+    any_true,
+    has_avx512,
+    llvm,
+    load,
+    splat,
+    store,
+)
+
+ROWS, NUMBERS = VECTOR.as_pointer(), DOUBLE.as_pointer()
+
+
+def declare(module: Any, name: str, arguments: list[Any]) -> Any:
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
+    function.attributes.add("nounwind")
+    return function
+
+
+def write_loop(builder: ir.IRBuilder, loop: Loop, scratch: Any, stores: Any) -> None:
+    kernel = loop.kernel
+    sources, results = ([builder.gep(scratch, [INT64(row)]) for row in rows] for rows in loop[1:])
+    if isinstance(kernel, Matrix | Table):
+        if kernel.store != COMPUTED:
+            scratch = builder.load(builder.gep(stores, [INT64(kernel.store - POOL)]))
+        first = builder.gep(scratch, [INT64(kernel.offset)])
+    if isinstance(kernel, Matrix):
+        calls = -(-len(sources) // TILE)
+        for k in range(calls):
+            function = _product_kernel(builder.module, kernel, len(sources[k::calls]))
+            builder.call(function, [first, *sources[k::calls], *results[k::calls]])
+        return
+    for source, result in zip(sources, results, strict=True):
+        if isinstance(kernel, Table):
+            store(builder, result, INT64(0), _read(builder, kernel, first, source))
+        elif isinstance(kernel, Shuffle):
+            _shuffle(builder, kernel, source, result)
+        else:
+            builder.call(_elimination_kernel(builder.module, kernel), [source])
+
+
+def _read(builder: ir.IRBuilder, table: Table, first: Any, source: Any) -> Any:
+    found = load(builder, source, INT64(0))
+    low, high, nan = (VECTOR([float(x)] * WIDTH) for x in (0, table.length, math.nan))
+    limits = builder.fcmp_ordered(">=", found, low), builder.fcmp_ordered("<", found, high)
+    is_inside = builder.and_(*limits)
+    places = builder.fptosi(builder.select(is_inside, found, low), ir.VectorType(INT32, WIDTH))
+    for lane in map(INT32, range(WIDTH)):
+        entry = builder.load(builder.gep(first, [builder.extract_element(places, lane)]))
+        found = builder.insert_element(found, entry, lane)
+    return builder.select(is_inside, found, nan)
+
+
+def _shuffle(builder: ir.IRBuilder, shuffle: Shuffle, source: Any, result: Any) -> None:
+    kind, module = ir.ArrayType(INT32, len(shuffle.positions)), builder.module
+    positions = ir.GlobalVariable(module, kind, module.get_unique_name("positions"))
+    positions.linkage, positions.global_constant = "internal", True
+    positions.initializer = kind(list(shuffle.positions))
+    with cgutils.for_range(builder, INT64(kind.count)) as loop:
+        position = builder.sext(builder.load(builder.gep(positions, [INT64(0), loop.index])), INT64)
+        store(builder, result, loop.index, load(builder, source, position))
+
+
+def _elimination_kernel(module: Any, kernel: GaussJordan) -> Any:
+    """Each lane exchanges its own rows, by selection."""
+    if (name := "eliminate.{}.{}".format(*kernel)) in module.globals:
+        return module.globals[name]
+    function, n = declare(module, name, [ROWS]), kernel.order
+    function.linkage = "internal"
+    builder, (rows,), first = ir.IRBuilder(function.append_basic_block()), function.args, INT64(0)
+
+    def span(start: Any, stop: int) -> Any:
+        return cgutils.for_range(builder, INT64(stop), start)
+
+    def row(i: Any) -> Any:
+        return builder.gep(rows, [builder.mul(i, INT64(2 * n))])
+
+    with span(first, n) as (k, _):
+        top, after = row(k), builder.add(k, INT64(1))
+        with span(after, n * kernel.exchanges_rows) as (i, _):
+            other, last = row(i), INT64(2 * n * n)
+            sizes = (llvm("fabs")(builder, load(builder, x, k)) for x in (other, top))
+            swaps, sign = builder.fcmp_ordered(">", *sizes), load(builder, rows, last)
+            with builder.if_then(any_true(builder, swaps)):
+                store(builder, rows, last, builder.select(swaps, builder.fneg(sign), sign))
+                with span(k, 2 * n) as (j, _):
+                    a, b = load(builder, top, j), load(builder, other, j)
+                    store(builder, top, j, builder.select(swaps, b, a))
+                    store(builder, other, j, builder.select(swaps, a, b))
+        inverse = builder.fdiv(VECTOR([-1.0] * WIDTH), load(builder, top, k))
+        with span(first, n) as (i, _), builder.if_then(builder.icmp_signed("!=", i, k)):
+            other = row(i)
+            factor = builder.fmul(load(builder, other, k), inverse)
+            with span(after, 2 * n) as (j, _):
+                terms = factor, load(builder, top, j), load(builder, other, j)
+                store(builder, other, j, llvm("fmuladd")(builder, *terms))
+    builder.ret_void()
+    return function
+
+
+def _tile_height(matrix: Matrix, count: int) -> int:
+    """As many rows as have registers for their sums, and then no more than tile the matrix."""
+    most = (24 if has_avx512() else 6) // count
+    if abs(matrix.row_stride) > 1:  # rows a power of two apart share the cache's eight ways
+        most = min(most, 8)
+    return math.ceil(matrix.rows / math.ceil(matrix.rows / most))
+
+
+def _product_kernel(module: Any, matrix: Matrix, count: int) -> Any:
+    """A matrix times `count` vectors, in tiles of rows. The last tile may overlap the one before.
+
+    Each sum runs in the order of the columns, whatever the tile, and so rounds the same way.
+    """
+    name = "product." + ".".join(map(str, (matrix.store == COMPUTED, *matrix[2:], count)))
+    if name in module.globals:
+        return module.globals[name]
+    function = declare(
+        module, name, [ROWS if matrix.store == COMPUTED else NUMBERS, *[ROWS] * 2 * count]
+    )
+    function.linkage = "internal"
+    (entries, *vectors), height = function.args, _tile_height(matrix, count)
+    builder, last = ir.IRBuilder(function.append_basic_block()), INT64(matrix.rows - height)
+    with cgutils.for_range_slice(builder, INT64(0), INT64(matrix.rows), INT64(height)) as (row, _):
+        row = builder.select(builder.icmp_signed("<", row, last), row, last)
+        corner = builder.gep(entries, [builder.mul(row, INT64(matrix.row_stride))])
+        sums = _write_tile(builder, matrix, corner, vectors[:count], height)
+        results = [builder.gep(vector, [row]) for vector in vectors[count:]]
+        for k, total in enumerate(sums):
+            store(builder, results[k % count], INT64(k // count), total)
+    builder.ret_void()
+    return function
+
+
+def _write_tile(
+    builder: ir.IRBuilder, matrix: Matrix, corner: Any, sources: list[Any], height: int
+) -> list[Any]:
+    """The loop over the columns. Returns the sums, row by row."""
+    before, loop, after = builder.block, *(builder.append_basic_block() for _ in range(2))
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    column, partial = builder.phi(INT64), [builder.phi(VECTOR) for _ in sources * height]
+    factors = [load(builder, source, column) for source in sources]
+    top = builder.gep(corner, [builder.mul(column, INT64(matrix.column_stride))])
+    sums: list[Any] = []
+    for r in range(height):
+        entry = builder.load(builder.gep(top, [INT64(r * matrix.row_stride)]))
+        entry = entry if matrix.store == COMPUTED else splat(builder, entry)
+        for factor in factors:
+            sums.append(llvm("fmuladd")(builder, entry, factor, partial[len(sums)]))
+    following = builder.add(column, INT64(1))
+    for value, updated in zip([column, *partial], [following, *sums], strict=True):
+        value.add_incoming(value.type(None), before)
+        value.add_incoming(updated, loop)
+    builder.cbranch(builder.icmp_signed("<", following, INT64(matrix.columns)), loop, after)
+    builder.position_at_end(after)
+    return sums

@@ -1,0 +1,1 @@
+"""What each PyTorch operation does to tensors of expressions."""

@@ -1,0 +1,67 @@
+"""Marking the linear maps of a Lagrangian that may be too wide to multiply out.
+
+A mark must leave values alone, and leave a twin in the recorded gradient. A roll by whole turns
+does both: its gradient rolls back by as many. The number of turns is the mark's tag.
+"""
+
+import torch
+from torch import Tensor
+
+from ._graph import Graph, Node, Ref, refs_in
+
+PRODUCTS = {"mm", "mv", "bmm", "dot", "addmm", "addmv", "baddbmm", "convolution"}
+_SUMS = {"sum", "mean"}
+_SCATTERS = {"index_add": 2, "scatter_add": 2}  # with the position of the index
+_LINEAR = {
+    *"add sub rsub neg cat stack reshape slice select clone unsqueeze squeeze".split(),
+    *_SUMS,
+}
+_TURNS = 1 << 20  # before the first tag, which no user's roll has
+_LEAST_TERMS = 16  # in an element
+LEAST_VARIABLES = 64
+
+
+def marked(x: Tensor, tag: int) -> Tensor:
+    return x.roll((_TURNS + tag) * x.numel())
+
+
+def tag_of(node: Node) -> int:
+    """Negative in a gradient, and zero for what is no mark."""
+    if node.name != "roll" or any(node.args[2:]) or not node.size:
+        return 0
+    turns, rest = divmod(abs(shift := node.args[1][0]), node.size)
+    return 0 if rest or turns <= _TURNS else (turns - _TURNS) * (1 if shift > 0 else -1)
+
+
+def is_wide_map(node: Node) -> bool:
+    """Whether some element of the result is a sum of many terms."""
+    if node.name not in {*PRODUCTS, *_SUMS, *_SCATTERS} or not node.size:
+        return False
+    if node.result.dtype != torch.float64:
+        return False
+    if node.name in _SCATTERS:
+        index = node.args[_SCATTERS[node.name]]
+        return isinstance(index, Tensor) and bool(
+            (index.flatten().bincount() >= _LEAST_TERMS).any()
+        )
+    if node.name in _SUMS:
+        return node.args[0].shape.numel() >= _LEAST_TERMS * node.size
+    terms = (
+        node.args[1].shape[1:].numel() if node.name == "convolution" else node.args[-2].shape[-1]
+    )
+    return terms >= _LEAST_TERMS
+
+
+def curved_maps(graph: Graph) -> list[Node]:
+    """The wide maps of the first input that do not merely add to the outputs."""
+    varying, is_curved, found = graph.varying(), set[int](), []
+    for node in reversed(graph.varying_nodes()):
+        operands = [ref.index for ref in refs_in(node.args) if ref.index in varying]
+        is_scaling = node.name == "mul" or (
+            node.name == "div" and not isinstance(node.args[1], Ref)
+        )
+        is_linear = node.name in _LINEAR or (is_scaling and len(operands) == 1)
+        feeds_curve = any(ref.index in is_curved for ref in refs_in(node.outputs))
+        is_curved.update(operands if feeds_curve or not is_linear else ())
+        found += [node] * (feeds_curve and is_wide_map(node))
+    return found[::-1]
