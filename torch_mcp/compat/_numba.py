@@ -34,6 +34,22 @@ def target() -> tuple[str, str, str]:
     return _describe(_codegen())
 
 
+def enable_caching(dispatcher: Any) -> None:
+    """Before it reads its cache, numba imports every rule for compiling, which takes longer than
+    the reading. Machine code needs only numba's runtime.
+    """
+    dispatcher.enable_caching()
+    cache = getattr(dispatcher, "_cache", None)
+    load, runtime = getattr(cache, "_load_overload", None), find("numba.core.runtime.rtsys")
+
+    def load_overload(signature: Any, context: Any) -> Any:
+        runtime.initialize(context)
+        return load(signature, context)  # type: ignore[misc]
+
+    if cache and load and runtime:
+        cache.load_overload = load_overload
+
+
 def _stopping_at_ir(library: Any, compiler: Any) -> dict[str, Any]:
     """The options that do so, from numba's two classes."""
     if library is None or compiler is None:

@@ -242,15 +242,18 @@ class TracedModel(Model):
     def _pieces(
         self, pool: Pool, wanted: Sequence[bool] = (), moved: Indices | None = None
     ) -> list[Piece]:
-        """Every term, or those of F that may depend on a wanted input."""
-        trace, pieces = self.trace, []
-        for term, graph in zip(trace.terms, trace.graphs or (), strict=True):
+        """Every term, or those of F that may depend on a wanted input. Costs go first, so that a
+        missing rule is blamed on the user's operation and not on one in its gradient.
+        """
+        trace, pieces = self.trace, {}
+        pairs = enumerate(zip(trace.terms, trace.graphs or (), strict=True))
+        for k, (term, graph) in sorted(pairs, key=lambda pair: pair[1][0].output != "costs"):
             reads = graph.inputs_read()[1:]
             if (term.reads >= self.size).any():
                 reads[term.source] = True
             if not wanted or (term.output == "f" and np.logical_and(reads, wanted).any()):
-                pieces.append(make_piece(trace, term, graph, pool, wanted, moved))
-        return pieces
+                pieces[k] = make_piece(trace, term, graph, pool, wanted, moved)
+        return [pieces[k] for k in sorted(pieces)]
 
     def _write_tape(self) -> tuple[Tape, Assembly, NDArray[np.float64]]:
         """With the matrix's entries at the example, of which symmetric parts may be left out."""

@@ -124,4 +124,4 @@ def _basis(x: Tensor, cells: int, wraps: bool) -> tuple[Tensor, Tensor]:
         1 + 3 * t + 3 * square - 3 * cube,
         cube,
     )
-    return first.long(), torch.cat(shares, -1) / 6
+    return first.long(), torch.cat(shares, -1) * (1 / 6)

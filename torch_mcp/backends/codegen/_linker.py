@@ -45,7 +45,9 @@ def _compile(routine: Routine) -> bytes:
     machine = _machine(2 if length <= _MOST_OPTIMIZED else 0)
     written = write_module(routine)
     written.triple, written.data_layout = target()[0], str(machine.target_data)
-    return machine.emit_object(binding.parse_assembly(str(written), binding.create_context()))
+    # Some processors' own tuning schedules the code once more, which takes most of the time.
+    text = str(written).replace(" nounwind\n", ' nounwind "tune-cpu"="generic"\n')
+    return machine.emit_object(binding.parse_assembly(text, binding.create_context()))
 
 
 def _machine(level: int) -> Any:

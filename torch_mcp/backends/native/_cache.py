@@ -16,7 +16,7 @@ from typing import Any, TypeVar, cast
 import numba
 
 from ...compat._lookup import release, remedy
-from ...compat._numba import ENTRY_OPTIONS, event, target
+from ...compat._numba import ENTRY_OPTIONS, enable_caching, event, target
 
 logger = logging.getLogger("torch_mcp")
 
@@ -128,7 +128,7 @@ def _compile(entry: Any, signature: Any, name: str, label: str, options: Any, ca
     try:
         with event.install_listener("numba:compile", announcer):
             if caches:
-                dispatcher.enable_caching()
+                enable_caching(dispatcher)
             dispatcher.compile(signature)
     except Exception as error:  # unpickling a damaged file can raise anything
         if not caches or (announcer.has_started and not dispatcher.signatures):

@@ -203,9 +203,7 @@ class Expressions:
             with np.errstate(all="ignore"):
                 return self.constant(kernel.apply(self.value[sources], [self.pool.values]))
         read, count = np.r_[sources.ravel(), matrix.ravel()], len(sources) * kernel.sizes[1]
-        flags = np.bitwise_or.reduce(self.flags[read]) | (
-            DENSE if isinstance(kernel, Matrix) else WILD
-        )
+        flags = np.bitwise_or.reduce(self.flags[read]) | DENSE * isinstance(kernel, Matrix)
         results = self._append(
             count, op=RESULT, a=len(self.calls), b=np.arange(count), flags=flags,
             level=1 + self.level[read].max(), phase=1 + self.phase[read].max(),
