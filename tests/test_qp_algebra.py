@@ -202,9 +202,21 @@ class TestSparse:
         assert solution.infeasible[1] and solution.status[2] == Status.NON_FINITE_INPUT
         close(solution.x[[0, 3], 0], [1, 3])
 
-    def test_only_a_symmetric_matrix_takes_it(self):
-        with pytest.raises(ValueError, match="backend='ldl' is for .*symmetric.*backend='auto'"):
-            MCPLayer(LCP(2), backend="ldl")(tensor([[1.0, 2.0], [0.0, 1.0]]), tensor([1.0, -1.0]))
+    @pytest.mark.parametrize("side", [1, 3, 14])
+    def test_an_unsymmetric_matrix(self, side):
+        """Diffusion in a wind, whose factors have single columns and wide panels."""
+        pattern = grid_laplacian(side).toarray()
+        M = (
+            tensor(pattern + 0.5 * np.eye(side**2))
+            + torch.tensor(pattern != 0) * randn(side**2, side**2) / 9
+        )
+        q, layer = randn(3, side**2, grad=True), MCPLayer(LCP(side**2), backend="ldl")
+        z = layer(M.to_sparse(), q).z
+        close(torch.minimum(z, z @ M.T + q), 0, 1e-10)
+        held = torch.where((z > 0)[..., None], M, torch.eye(side**2))
+        expected = torch.linalg.solve(held, -q * (z > 0))
+        close(gradient(z.sin(), q), gradient(expected.sin(), q))
+        assert layer(M.to_sparse(), q).iterations.max() < 15
 
     def test_the_tree_counts_the_entries_of_the_factor(self):
         matrix = grid_laplacian(15).tocoo()

@@ -45,7 +45,7 @@ def build(
             f"backend={name!r} runs on the CPU, and the parameters are on {device}. "
             "Move them, or use backend='auto'."
         )
-    if (is_native or name == "simd") and problem.tape is None:
+    if (is_native or name in ("simd", "ldl")) and not problem.has_tape:
         raise ValueError(
             f"backend={name!r} needs a tape, and this problem has none: {problem.obstacle}. "
             "Use backend='auto'."
@@ -97,11 +97,6 @@ def _ordering(choice: Choice) -> Ordering:
 
 def _ldl(choice: Choice) -> Backend:
     problem, structure = choice.problem, choice.structure
-    if not (problem.symmetric and problem.has_tape):
-        raise ValueError(
-            "backend='ldl' is for a problem that has a tape and a symmetric matrix, as one "
-            "player's has if it has no corners, and this is not one. Use backend='auto'."
-        )
     if problem.quadratic:
         return _native("ldl", structure, 1, SparseQp(problem), Supernodal(structure, choice.tree))
     function = taped_function(structure)

@@ -39,9 +39,9 @@ def step_seconds(
         costs["simd"] = evaluation + groups * (sides * work * _SIMD_MULTIPLY_ADD + rows * per_row)
     # These run F again for the Jacobian, and copy every entry out of the lanes.
     copying = 1.5 * evaluation + groups * problem.entry_count * per_row
-    if isinstance(ordering, Tree) and problem.symmetric:
+    if isinstance(ordering, Tree):
         on_lanes = 0.0 if problem.quadratic else copying + groups * 8 * n * per_row
-        costs["ldl"] = on_lanes + batch * (work * _LDL_MULTIPLY_ADD + rows * _LDL_ENTRY)
+        costs["ldl"] = on_lanes + batch * (sides * work * _LDL_MULTIPLY_ADD + rows * _LDL_ENTRY)
     python = _PYTHON_STEP + batch * n * _TENSOR_VARIABLE
     is_native = problem.has_tape and not problem.helpers.corner_count
     each = factorization_seconds(n, ordering)

@@ -94,7 +94,7 @@ class Condensed(Factorization):
         for j in range(m):
             self.schur_factors[j * (self.schur_height + 1)] -= added_diagonal(ws, n + j)
             floors[j] = -least_pivot(ws, n + j)
-        factorize_panel(ws, schur, floors, _end(schur), rows_from(floors, m))
+        factorize_panel(ws, schur, 0, floors, _end(schur), rows_from(floors, m))
 
     def solve(self, ws: NativeWorkspace, vector: Pointer, transposed: bool) -> None:
         (first, _, inverses), m = self.pieces(ws), ws.n - self.free_count
@@ -134,7 +134,7 @@ def _condense(own: Condensed, ws: NativeWorkspace, given: Pointer, floors: Point
     copy_panel((given, own.height, ws.n, n), factors, own.height)
     for j in range(n):
         floors[j] = -_LEAST_PIVOT * abs(given[j * (own.height + 1)]) - 1e-100
-    factorize_panel(ws, panel, floors, inverses, buffer)
+    factorize_panel(ws, panel, 0, floors, inverses, buffer)
     for j in range(n):
         inverses[0] = where(inverses[j] > 0.0, inverses[0], -1.0)
     block = 4 * strip_length(factors)  # a block's upper half is wasted
@@ -143,5 +143,5 @@ def _condense(own: Condensed, ws: NativeWorkspace, given: Pointer, floors: Point
         for j in range(count):
             for i in range(m - first):
                 corner[i + j * height] = 0.0
-        subtract_outer(ws, panel, n + first, count, corner, height, buffer)
+        subtract_outer(ws, panel, 0, n + first, count, corner, height, buffer)
     own.condensed = serial_if_shared(ws, own.stack_count)

@@ -22,12 +22,13 @@ class Lanewise(Factorization):
     ldl: Supernodal
 
     def __init__(self, structure: Structure, function: Function, tree: Tree) -> None:
-        self.ldl, self.jacobian_slots = Supernodal(structure, tree), function.outputs["jacobian"]
+        self.ldl = Supernodal(structure, tree, symmetrises=self.exchanges_rows)
+        self.jacobian_slots = function.outputs["jacobian"]
         self.entry_count, self.vector = structure.compiled.entry_count, structure.n
         self.entries = self.entry_count + structure.n
 
     def count_negative(self, ws: NativeWorkspace, lane: int, panels: Pointer) -> float:
-        """Factorize the symmetric part, once the pivots are set."""
+        """Factorize with fixed pivots, once the pivots are set."""
         for e in range(self.entry_count):
             self.entries[e] = lane_of(ws.slots[self.jacobian_slots[e]], lane)
         factorize_entries(self.ldl, ws, self.entries, panels)

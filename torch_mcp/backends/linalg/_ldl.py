@@ -1,6 +1,8 @@
 """A supernodal factorization of one instance, with fixed pivots.
 
-L D L' = the symmetric part of diag(signs) (J + diagonal), in the order of a `Tree`
+L D U' = diag(signs) (J + diagonal), in the order of a `Tree`
+
+U is L if that matrix is symmetric, or if only its symmetric part is wanted.
 """
 
 from collections.abc import Sequence
@@ -25,8 +27,16 @@ from ..native._protocols import (
 )
 from ..native._records import Counter, Floats, Integers, Positions, Weights
 from ..native._workspace import NativeWorkspace, is_stopping
-from ._panels import BLOCK, Panel, factorize_panel, solve_backward, solve_forward, subtract_outer
-from ._supernodes import Supernodes, Tree
+from ._panels import (
+    BLOCK,
+    Panel,
+    factorize_panel,
+    side_of,
+    solve_backward,
+    solve_forward,
+    subtract_outer,
+)
+from ._supernodes import Supernodes, Tree, inverse_of
 
 MOST_ENTRIES = 2**28  # of the factor, and of its lists
 
@@ -46,6 +56,7 @@ class Supernodal(Factorization):
     source_places: Integers  # of each: an entry of the Jacobian, and where it goes in `panels`
     source_weights: Weights
     size: Count
+    twin: Count  # where U's panels begin
     panels: Floats
     pivot_added: Floats  # to the diagonal, by column
     pivot_floors: Floats
@@ -53,27 +64,32 @@ class Supernodal(Factorization):
     buffer: Floats
     negative: Counter
 
-    def __init__(self, structure: Structure, tree: Tree) -> None:
+    def __init__(self, structure: Structure, tree: Tree, symmetrises: bool = False) -> None:
         n, rows, columns = structure.n, structure.rows, structure.columns
-        plan = Supernodes(tree) if tree.heights is not None else None
-        if plan is None or max(plan.place_count, plan.node_offsets[-1]) > MOST_ENTRIES:
+        is_symmetric = structure.compiled.symmetric
+        sides, plan = 1 if is_symmetric or symmetrises else 2, None
+        if tree.heights is not None:
+            plan = Supernodes(tree)
+        if plan is None or max(plan.place_count, sides * plan.node_offsets[-1]) > MOST_ENTRIES:
             raise MemoryError(
                 f"A sparse L D L' may have {MOST_ENTRIES:,} entries, and this problem's "
                 f"({n:,} variables) needs more. Make it smaller or sparser."
             )
-        self.size = self.panels = int(plan.node_offsets[-1]) + n
+        self.twin = (sides - 1) * int(plan.node_offsets[-1])
+        self.size = self.panels = self.twin + int(plan.node_offsets[-1]) + n
         needed = 8 * self.size + 12 * plan.place_count
-        is_lopsided = not structure.compiled.symmetric
         refuse_above_limit(needed, "A sparse L D L'", n, "Make it sparser.")
         vars(self).update((name, x) for name, x in vars(plan).items() if name in self.fields)
-        used = np.flatnonzero((rows >= columns) | is_lopsided)
-        halved = (rows != columns)[used] & is_lopsided
+        used = np.flatnonzero((rows >= columns) | (not is_symmetric))
+        rows, columns, position = rows[used], columns[used], inverse_of(tree.order)
+        places = plan.locate(rows, columns) + self.twin * (position[rows] < position[columns])
+        halved = (rows != columns) & (sides == 1) & (not is_symmetric)
         self.node_places, self.source_count = plan.places(), len(used)
-        self.source_places = np.stack([used, plan.locate(rows[used], columns[used])], axis=1)
-        self.source_weights = structure.signs[rows[used]] * np.where(halved, 0.5, 1.0)
+        self.source_places = np.stack([used, places], axis=1)
+        self.source_weights = structure.signs[rows] * np.where(halved, 0.5, 1.0)
         self.pivot_added = self.pivot_floors = n
         self.products, self.buffer = n + BLOCK * plan.heights.max(), BLOCK * plan.widths.max()
-        self.work = 8 * self.size + tree.multiply_adds / 8
+        self.work = 8 * self.size + sides * tree.multiply_adds / 8
 
     def kept_size(self, inputs: Sequence[Tensor]) -> int:
         return self.size
@@ -112,7 +128,7 @@ def factorize_entries(
     own: Supernodal, ws: NativeWorkspace, entries: Pointer, panels: Pointer
 ) -> None:
     expect_short_loops()
-    size, cursor = own.node_offsets[own.node_count], 0
+    size, cursor = own.twin + own.node_offsets[own.node_count], 0
     inverses = rows_from(panels, size)
     for e in range(size):
         panels[e] = 0.0
@@ -125,13 +141,27 @@ def factorize_entries(
         if width == 1:
             pivot, floor = a[0] + own.pivot_added[first], own.pivot_floors[first]
             inverse = inverses[first] = 1.0 / (floor if abs(pivot) < abs(floor) else pivot)
-            cursor = _eliminate_column(own, panels, panel, own.node_starts[node], inverse, cursor)
+            start = own.node_starts[node]
+            if own.twin:  # the first pass scales L, which the second needs as it was
+                for i in range(1, height):
+                    own.products[i] = a[i]
+                twins, b = rows_from(panels, own.twin), rows_from(a, own.twin)
+                _eliminate_column(own, panels, a, b, height, start, inverse, cursor)
+                cursor = _eliminate_column(
+                    own, twins, b, own.products, height, start, inverse, cursor
+                )
+            else:
+                cursor = _eliminate_column(own, panels, a, a, height, start, inverse, cursor)
             continue
         for j in range(width):
             a[j * (height + 1)] += own.pivot_added[first + j]
         floors = rows_from(own.pivot_floors, first)
-        factorize_panel(ws, panel, floors, rows_from(inverses, first), own.buffer)
-        cursor = _update_later(own, ws, panels, panel, own.node_starts[node], cursor)
+        factorize_panel(ws, panel, own.twin, floors, rows_from(inverses, first), own.buffer)
+        before = cursor
+        for side in range(2 if own.twin else 1):
+            part, other = side_of(panel, own.twin, side)
+            later = rows_from(panels, side * own.twin)
+            cursor = _update_later(own, ws, later, part, other, own.node_starts[node], before)
         if is_stopping(ws):
             return
     negative = 0.0
@@ -143,26 +173,27 @@ def factorize_entries(
 
 @inlined
 def _eliminate_column(
-    own: Supernodal, panels: Pointer, panel: Panel, start: int, inverse: float, cursor: int
-) -> int:
-    a, height, _, _ = panel
+    own: Supernodal, panels: Pointer, a: Pointer, mirror: Pointer, height: int, start: int,
+    inverse: float, cursor: int,
+) -> int:  # fmt: skip
     node = shift = -1
     for j in range(1, height):
         row = own.node_rows[start + j]
         if own.node_of[row] != node:
             node, shift, cursor = own.node_of[row], cursor - j, cursor + height - j
         target, high, _, _ = _panel(own, panels, node)
-        column, factor = rows_from(target, own.node_places[shift + j] * high), a[j] * inverse
+        column, factor = rows_from(target, own.node_places[shift + j] * high), mirror[j] * inverse
         for i in range(j, height):
             column[own.node_places[shift + i]] -= a[i] * factor
-        a[j] = factor
+        a[j] *= inverse
     return cursor
 
 
 @portable
 def _update_later(
-    own: Supernodal, ws: NativeWorkspace, panels: Pointer, panel: Panel, start: int, cursor: int
-) -> int:
+    own: Supernodal, ws: NativeWorkspace, panels: Pointer, panel: Panel, twin: int, start: int,
+    cursor: int,
+) -> int:  # fmt: skip
     """Subtract the panel's products from the nodes that own its rows."""
     _, height, _, width = panel
     node, shift, products = -1, 0, own.products
@@ -172,7 +203,7 @@ def _update_later(
         count, tall = min(BLOCK, height - first), height - first
         for e in range(count * tall):
             products[e] = 0.0
-        subtract_outer(ws, panel, first, count, products, tall, own.buffer)
+        subtract_outer(ws, panel, twin, first, count, products, tall, own.buffer)
         for j in range(first, first + count):
             row = own.node_rows[start + j]
             if own.node_of[row] != node:
@@ -191,12 +222,15 @@ def solve_with(
 ) -> None:
     expect_short_loops()
     x, part, rows = own.products, rows_from(own.products, ws.order), own.node_rows
-    inverses = rows_from(panels, own.node_offsets[own.node_count])
+    inverses = rows_from(panels, own.twin + own.node_offsets[own.node_count])
+    lower, upper = panels, rows_from(panels, own.twin)
+    if transposed:
+        lower, upper = upper, lower
     for k in range(ws.order):
         i = own.pivot_order[k]
         x[k] = vector[i] if transposed else ws.signs[i] * vector[i]
     for node in range(own.node_count):
-        panel, start = _panel(own, panels, node), own.node_starts[node]
+        panel, start = _panel(own, lower, node), own.node_starts[node]
         a, height, _, width = panel
         if width == 1:
             value = x[rows[start]]
@@ -209,7 +243,7 @@ def solve_with(
         for i in range(height):
             x[rows[start + i]] = part[i]
     for node in range(own.node_count - 1, -1, -1):
-        panel = _panel(own, panels, node)
+        panel = _panel(own, upper, node)
         start = own.node_starts[node]
         first = own.node_columns[node]
         a, height, _, width = panel

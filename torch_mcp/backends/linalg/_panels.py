@@ -4,6 +4,9 @@ A panel is the leading columns of a symmetric matrix, from the diagonal down. It
 first entry, the distance between its columns, and its numbers of rows and of columns. Factorized,
 it holds D on the diagonal and L below. Entries above the diagonal are scratch. A panel
 of floats can be applied to a vector of lanes.
+
+An unsymmetric matrix is L D U'. Its transpose's panel, which gets U, lies `twin` entries further
+on. A symmetric one is its own twin, at a distance of zero.
 """
 
 from typing import Any
@@ -20,40 +23,63 @@ BLOCK = 32  # the most columns that one product updates. A buffer holds this man
 
 @portable
 def factorize_panel(
-    ws: NativeWorkspace, panel: Panel, floors: Pointer, inverses: Pointer, buffer: Pointer
+    ws: NativeWorkspace,
+    panel: Panel,
+    twin: int,
+    floors: Pointer,
+    inverses: Pointer,
+    buffer: Pointer,
 ) -> None:
     """A pivot smaller than its signed floor is replaced by that. `inverses` receives 1 / D."""
     a, height, rows, columns = panel
     for first in range(0, columns, BLOCK):
         if is_stopping(ws):
             return
-        last, corner = min(first + BLOCK, columns), rows_from(a, first * (height + 1))
-        subtract_outer(ws, (a, height, rows, first), first, last - first, corner, height, buffer)
+        last = min(first + BLOCK, columns)
+        _catch_up(ws, (a, height, rows, first), twin, last - first, buffer)
+        corner = rows_from(a, first * (height + 1))
         for j in range(first, last, 4):
             count, quad = min(4, last - j), rows_from(a, j * (height + 1))
-            before = corner, height, rows - first, j - first
-            subtract_outer(ws, before, j - first, count, quad, height, buffer)
+            _catch_up(ws, (corner, height, rows - first, j - first), twin, count, buffer)
             _factorize_quad(
-                (quad, height, rows - j, count), rows_from(floors, j), rows_from(inverses, j)
+                (quad, height, rows - j, count), twin, rows_from(floors, j), rows_from(inverses, j)
             )
+
+
+@inlined
+def side_of(panel: Panel, twin: int, side: int) -> tuple[Panel, int]:
+    """The panel or its twin, and the way from there to the other."""
+    a, height, rows, columns = panel
+    return (rows_from(a, side * twin), height, rows, columns), (1 - 2 * side) * twin
+
+
+@inlined
+def _catch_up(ws: NativeWorkspace, done: Panel, twin: int, count: int, buffer: Pointer) -> None:
+    """Subtract what is factorized from the next `count` columns."""
+    for side in range(2 if twin else 1):
+        own, other = side_of(done, twin, side)
+        a, height, _, first = own
+        corner = rows_from(a, first * (height + 1))
+        subtract_outer(ws, own, other, first, count, corner, height, buffer)
 
 
 @portable
 def subtract_outer(
     ws: NativeWorkspace,
     panel: Panel,
+    twin: int,
     first: int,
     count: int,
     target: Pointer,
     target_height: int,
     buffer: Pointer,
 ) -> None:
-    """Subtract `count` columns of a factorized panel's L D L', from row and column `first` on."""
+    """Subtract `count` columns of a factorized panel's L D U', from row and column `first` on."""
     a, height, rows, columns = panel
     if columns == 0 or is_stopping(ws):
         return
     for t in range(columns):
-        source, pivot = rows_from(a, first + t * height), a[t * (height + 1)]
+        source, pivot = rows_from(a, twin + first + t * height), a[t * (height + 1)]
         for i in range(0, count, strip_length(a)):
             set_strip(rows_from(buffer, t * count), i, count, strip(source, i, count) * pivot)
     shape = rows - first, count, columns
@@ -85,21 +111,32 @@ def _four(x: Pointer, count: int) -> tuple[Any, Any, Any, Any]:
 
 
 @portable
-def _factorize_quad(panel: Panel, floors: Pointer, inverses: Pointer) -> None:
-    a, height, rows, count = panel
+def _factorize_quad(panel: Panel, twin: int, floors: Pointer, inverses: Pointer) -> None:
+    a, height, _, count = panel
     for j in range(count):
         column = rows_from(a, j * height)
-        pivot = column[j] = where(abs(column[j]) < abs(floors[j]), floors[j], column[j])
+        pivot = where(abs(column[j]) < abs(floors[j]), floors[j], column[j])
+        column[j] = column[twin + j] = pivot
         inverse = inverses[j] = reciprocal(pivot)
         for k in range(j + 1, count):
-            factor = column[k] * inverse
+            factor, mirrored = column[k] * inverse, column[twin + k] * inverse
             for i in range(k, count):
+                a[i + k * height] -= column[i] * mirrored
+            for i in range(twin + k, twin + count if twin else 0):
                 a[i + k * height] -= column[i] * factor
-            column[k] = factor
+            column[k], column[twin + k] = factor, mirrored
+    for side in range(2 if twin else 1):
+        own, other = side_of(panel, twin, side)
+        _solve_below_quad(own, other, inverses)
+
+
+@inlined
+def _solve_below_quad(panel: Panel, twin: int, inverses: Pointer) -> None:
+    a, height, rows, count = panel
     a0, a1, a2, a3 = _quad(a, height, count)
-    l0 = _four(a0, count)
-    l1 = _four(a1, count)
-    l2 = _four(a2, count)
+    l0 = _four(rows_from(a0, twin), count)
+    l1 = _four(rows_from(a1, twin), count)
+    l2 = _four(rows_from(a2, twin), count)
     scales = _four(inverses, count)
     for i in range(count, rows, strip_length(a)):
         x0 = strip(a0, i, rows)

@@ -73,9 +73,10 @@ class Trace(Opaque):
             for name, shape in problem.params.items()
         ]
         self._stand_ins = stand_ins
-        params = self.example(seed=0)
+        is_traced = problem._blocks() is None  # or its parameters, which may be huge, have no say
+        params = self.example(seed=0) if is_traced else []
         with Promotion(CPU, stand_ins), Recorder([]):
-            self.layout: Layout = problem._layout(*self.arguments(params))
+            self.layout: Layout = problem._layout(*self.arguments(params) if is_traced else ())
         self.terms = [
             replace(term, function=lambda *x, upper=term.function: self.capped(upper(*x)))
             if term.output == "upper" and elastic
@@ -100,7 +101,7 @@ class Trace(Opaque):
         self.corners: Literal["none", "convex", "mixed"] = "none"
         paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")
         self.cost_count = 1 + max(paying, default=-1)
-        if problem._blocks() is None:
+        if is_traced:
             self._record(found, params)
         else:  # its parameters are all that it reads
             self.jumps: list[str] = []
@@ -384,8 +385,10 @@ class Trace(Opaque):
 
     def sample(self) -> list[Tensor]:
         """Each term from the user's code, at a second point. It is empty outside its domain."""
+        if not self.graphs:
+            return []
         example, found = self.second_example(), []
-        for k, term in enumerate(self.terms if self.graphs else ()):
+        for k, term in enumerate(self.terms):
             inputs = [tensor.clone() for tensor in self.at_first_place(term, *example)]
             try:
                 with torch.no_grad():
@@ -396,11 +399,11 @@ class Trace(Opaque):
 
     def check(self) -> None:
         """Values can leave a tensor unseen, so compare with the user's code at a second point."""
-        start, example = time.monotonic(), self.second_example()
+        start = time.monotonic()
         self.samples = self.sample()
         self.sampling_time = time.monotonic() - start
         for k, expected in enumerate(self.samples):
-            inputs = self.at_first_place(self.terms[k], *example)
+            inputs = self.at_first_place(self.terms[k], *self.second_example())
             if len(expected) and not agree(self.replay(k, *inputs), expected):
                 raise ValueDependence(
                     "The problem gives different values when called again: it keeps state, or "
