@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..compiler._problem import CompiledProblem
 from ..compiler.ir._kernels import Indices
-from ..compiler.tracing._roles import Role
+from ..compiler.tracing._roles import SPECTRAL_ROLES, Role
 from ..solver._corners import Corners
 from ..solver._smooth import Smooth
 
@@ -44,6 +44,7 @@ class Structure:
         is_limited = problem.has_lower | problem.has_upper | self.is_helper
         self.kind = problem.is_multiplier * (1 + is_limited)  # of regularization
         self.helper = self.is_helper.astype(np.float64)
+        self.follower = _followers(problem).astype(np.float64)
         self.role, self.centre = problem.helpers.role.astype(np.float64), problem.helpers.centre
         self.primal_rows = np.flatnonzero(~problem.is_multiplier)
         self.multiplier_rows = np.flatnonzero(problem.is_multiplier & ~self.is_helper)
@@ -53,10 +54,14 @@ class Structure:
         self.player = problem.player.astype(np.float64)
         draws = np.random.default_rng(0).uniform(-0.5, 0.5, self.n)
         self.noise = draws + np.copysign(0.5, draws)
+        self.length = np.full(self.n, float(self.n))
+        if problem.pattern:
+            self.length[:] = np.bincount(problem.pattern[0], minlength=self.n)[: self.n]
         self.corner_count = problem.helpers.corner_count
         # Eliminated in this order, each kind of helper has a diagonal block.
         self.slope_rows = np.flatnonzero(problem.helpers.where(Role.SLOPE, Role.DIRECTION))
         self.length_rows = np.flatnonzero(problem.helpers.where(Role.LENGTH))
+        self.spectral_rows = np.flatnonzero(problem.helpers.where(*SPECTRAL_ROLES))  # a full one
         self.derived: dict[Any, Any] = {}  # what backends work out once for this structure
 
     @property
@@ -132,12 +137,23 @@ class Structure:
     def facts(self) -> dict[str, object]:
         """The values of the workspace's `Facts`."""
         problem, two_sided = self.compiled, self.compiled.has_lower & self.compiled.has_upper
-        own = "n bound_row bound_side primal on_primal helper player noise".split()
+        own = "n bound_row bound_side primal on_primal helper follower player noise length".split()
         given = "affine plain_bounds quadratic symmetric sums_costs".split()
         return {
             **{name: getattr(self, name) for name in own},
             **{name: getattr(problem, name) for name in given},
+            "has_followers": bool(self.follower.any()),
             "m": len(self.bound_row),
             "players": int(problem.player.max()) + 1,
             "elastic": bool(two_sided[self.multiplier_rows].any()),
         }
+
+
+def _followers(problem: CompiledProblem) -> NDArray[np.bool_]:
+    """Besides helpers, the multipliers of limits on a spectrum. No other reads itself."""
+    found = problem.helpers.where(Role.SIDE, Role.EXCESS, *SPECTRAL_ROLES)
+    if problem.pattern and problem.helpers.where(Role.MATRIX).any():
+        rows, columns = problem.pattern
+        reads_itself = np.isin(np.arange(problem.size), rows[rows == columns])
+        found |= reads_itself & problem.is_multiplier & (problem.helpers.role == Role.NONE)
+    return found

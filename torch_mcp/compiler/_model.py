@@ -28,6 +28,7 @@ from .tracing._graph import Ref, Untraceable
 from .tracing._hoisting import hoist
 from .tracing._isolation import in_isolation
 from .tracing._lifting import lift_corners
+from .tracing._roles import Role
 from .tracing._trace import Trace, survey
 from .tracing._watch import Watch
 
@@ -73,8 +74,11 @@ def compile_problem(
 
     def traced(trace: Trace) -> Model:
         trace.hides = lifts
-        model = TracedModel(hoist(lift_corners(trace)) if lifts else trace)
-        if has_true_slopes(trace, trace.replay, may_fail=model.compiled.has_tape):
+        lifted = lift_corners(trace) if lifts else trace
+        model = TracedModel(hoist(lifted) if lifts else trace)
+        # PyTorch's slopes of eigenvalues hold only for symmetric changes, and lifting removes them.
+        used = lifted if lifted.helpers.where(Role.MATRIX).any() else trace
+        if has_true_slopes(used, used.replay, may_fail=model.compiled.has_tape):
             return model
         if trace.graphs is not None and has_true_slopes(trace, trace.eager, may_fail=False):
             return TracedModel(trace.again(*surveyed, "its record cannot be differentiated"))

@@ -21,6 +21,7 @@ from ..runtime._methods import step_rule
 from ..runtime._run import Settings
 from ..runtime._schedule import Schedule
 from ..runtime._strategies import Trait, solving
+from ..solver._constants import EPSILON
 from ._batch import Outline
 from ._report import report
 
@@ -104,6 +105,7 @@ class PreparedCall:
             rule = step_rule(method, tol, Trait.WARM in start)
             traits = backends.choice.traits(request, device, smoothing) | start
             traits |= Trait(0) if is_loose else Trait.EXACT
+            traits |= Trait.COARSE if precision > EPSILON else Trait(0)
             key = traits, type(rule), rule, request, device, verbose
             schedule = backends.once(
                 key, lambda: Schedule(backends, solving(traits, rule), request, device)

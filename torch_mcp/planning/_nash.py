@@ -9,6 +9,7 @@ from .. import _checks
 from ..backends._job import select
 from ..backends._memory import CHUNK_BYTES, refuse_above_limit
 from ..backends._structure import Pattern
+from ..backends.tensor._system import without_spectra
 from ..derivatives._linearization import Linearization
 from ..layer._arguments import bind
 from ..layer._batch import Batch
@@ -130,6 +131,11 @@ def _corners(
     block = jacobian[:, norms[:, None], norms] * is_round[..., None] + torch.diag_embed(~is_round)
     turns = torch.linalg.solve_ex(block, jacobian[:, norms, mine] * is_round[..., None]).result
     hessian = jacobian[:, mine, mine] - jacobian[:, mine, norms] @ turns.nan_to_num(0, 0, 0)
+    if len(spectral := pattern.spectral_rows):
+        order = torch.cat([spectral, torch.arange(mine.start, mine.stop).to(spectral)])
+        whole = jacobian[:, order[:, None], order]
+        whole[:, : len(spectral)] *= ~held[:, spectral, None]
+        hessian = hessian + without_spectra(whole, len(spectral)) - jacobian[:, mine, mine]
     return hessian, units * (weights > tol)[..., None], ceiling.to(jacobian)
 
 

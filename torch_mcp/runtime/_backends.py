@@ -58,10 +58,13 @@ class Backends(Opaque):
         form = condensed_lanes(*self.choice.condensable, batch, is_shared)
         return self.once(form, lambda: build_condensed(self.structure, *form))
 
-    def pivoting(self, backend: Backend, device: torch.device) -> Backend:
-        """Where instances go when `backend`'s fixed pivots fail them."""
+    def pivoting(self, backend: Backend, device: torch.device, steps: float) -> Backend:
+        """Where instances go for so many steps when `backend`'s fixed pivots fail them. If that is
+        too dear they stay, with less regularization and more refinement.
+        """
         if not isinstance(backend, TensorBackend):
-            return self.get(self.choice.pivoting(), 1, device)
+            is_affordable = self.choice.can_pivot(steps)
+            return self.get(self.choice.pivoting(), 1, device) if is_affordable else backend
         fits = 32 * self.compiled.size**2 <= memory_limit(device) / 8
         return self.get("dense", 1, device) if fits else backend
 

@@ -4,6 +4,7 @@ import functools
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 import torch
 
 from ..backends._memory import CHUNK_BYTES, memory_limit
@@ -15,7 +16,7 @@ from ..backends.linalg._ordering import Ordering, choose_order
 from ..backends.linalg._supernodes import Tree
 from ..compiler._problem import CompiledProblem
 from ..compiler.ir._kernels import Indices
-from ..compiler.tracing._roles import Role
+from ..compiler.tracing._roles import SPECTRAL_ROLES, Role
 from ._costs import factorization_seconds, step_seconds
 from ._strategies import Trait
 
@@ -27,6 +28,8 @@ LARGE = 300  # variables. A smaller QP gains too little to be worth compiling mo
 _HUGE, _HEAVY = 5_000, 2e6  # variables and multiply-adds, from which that search is too slow
 _WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors if it went first
 _KLU_BYTES = 80  # for each entry of L, with U's and room to exchange rows
+_DEARER, _LONG = 100, 10.0  # row exchanges may cost so many times a step, or seconds an attempt
+_MOST_PRODUCTS = 3e7  # in forming J'J, which is otherwise taken to be dense
 # On a GPU, not measured: cuDSS for a large and sparse matrix.
 _CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
 
@@ -69,6 +72,26 @@ class Choice:
         costs = factorization_seconds(self.problem.size, self._fill)
         return "dense" if costs["dense"] < costs["klu"] else "klu"
 
+    def can_pivot(self, steps: float) -> bool:
+        """Whether so many steps with row exchanges are sure to be affordable. Those can fill the
+        factors as far as J'J's, which one full row makes dense.
+        """
+        n = self.structure.extended.n
+        if self._fill is None or steps * factorization_seconds(n, None)["dense"] <= _LONG:
+            return True
+        own = min(step_seconds(self.problem, self._fill, 1).values())
+        return self._worst_pivoting <= max(_DEARER * own, _LONG / steps)
+
+    @functools.cached_property
+    def _worst_pivoting(self) -> float:
+        matrix, tree = self.structure.extended, None
+        starts, columns, _, _ = matrix.matrix
+        if np.square(np.diff(starts), dtype=float).sum() <= _MOST_PRODUCTS:
+            ones = scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, starts))
+            tree = Tree(*(ones.T @ ones).tocoo().coords, np.ones(matrix.n, np.int64), MOST_ENTRIES)
+        fill = None if tree is None or tree.heights is None else tree
+        return factorization_seconds(matrix.n, fill)[self.pivoting()]
+
     def traits(self, request: Request, device: torch.device, smoothing: float) -> Trait:
         found = self._own_traits
         if (
@@ -88,7 +111,11 @@ class Choice:
         if problem.minimises:
             curved = {"none": Trait.PROGRAM, "convex": Trait.CONVEX, "mixed": Trait.MIXED}
             found = Trait.QUADRATIC if problem.affine else curved[problem.corners]
+            if found == Trait.CONVEX and len(self.structure.spectral_rows):
+                found = Trait.SPECTRAL
         found |= found if problem.layout.primal_count is None else Trait.PLAYERS
+        is_boxed = problem.has_lower & problem.has_upper & ~self.structure.is_helper
+        found |= Trait.BOXED if is_boxed.any() else found
         return found | Trait.SPARSE if self._is_large_qp and problem.is_sparse else found
 
     def describe(self) -> list[str]:
@@ -195,4 +222,7 @@ def _ranks(problem: CompiledProblem) -> Indices:
     ]
     rank = np.where(has_diagonal, 1, 2)
     rank[is_corner & (reach <= _WIDEST_CORNER)] = 0
+    rank[problem.helpers.where(Role.EXCESS, *SPECTRAL_ROLES)] = (
+        0  # whose pivots mean nothing in another order
+    )
     return rank

@@ -52,6 +52,7 @@ NONE, GIVEN, BEST, OWN = range(4)  # where a step reads z. The last is where its
 ALL, EVEN, UNEVEN, SUITED = range(4)  # which of the instances with a need a row takes
 ATTEMPT, POLISH, EXAMINATION, ESCAPE, CHECK = range(1, 6)  # how a row's outcome counts
 _UNSOLVED, _INEXACT, _SUSPECT, _SADDLE, _EVERYONE, _REJECTED = map(int, Need)
+_SHARE, _ALLOWANCE = 3.0, 100.0  # that budget is a multiple of the steps to `tol`, and some more
 _IS_INEXACT, _IS_SADDLE = map(int, Doubt)
 
 
@@ -68,6 +69,7 @@ class Step(Record):
     goal_share: Number
     keeps: Count  # the factors, if this row is the first for everyone
     verdict: Count
+    competes: Count  # with like rows, for the lowest cost
     wins: Count  # the instances whose rank its row has raised, for `suite=strategies`
     # Its kernel, once that is compiled, and what to call it with.
     entry: Count
@@ -83,6 +85,9 @@ class Standing(Record):
 
     is_mutable = True
     escapes: Number
+    budget: Number  # the iterations after which no more rows sharpen it
+    polishes: Number  # steps that rows without a rule took past `tol`, which are not reported
+    is_contested: Number  # its best point is from a row that competes
     is_stale: Number  # the kept factors are not those of the best point
     is_rejected: Number
     is_pending: Number  # a better z is still to be copied, on a device
@@ -179,11 +184,13 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
         return False
     if step.need == _UNSOLVED:
         has_failed = status in (STALLED, DIVERGED, UNDEFINED_START)
-        return status in (RUNNING, UNSUITED) or (has_failed and has_steps)
+        is_contested = step.competes * standing.is_contested > 0
+        return status in (RUNNING, UNSUITED) or ((has_failed or is_contested) and has_steps)
     if step.need == _EVERYONE or step.need == _REJECTED:
         return step.need == _EVERYONE or standing.is_rejected > 0
     is_suspect = best.suspect > 0 and (step.need == _SUSPECT or has_steps)
-    has_need = status == INEXACT if step.need == _INEXACT else is_suspect
+    is_inexact = status == INEXACT and best.iterations < min(self.max_iterations, standing.budget)
+    has_need = is_inexact if step.need == _INEXACT else is_suspect
     return has_need and standing.escapes == step.escapes
 
 
@@ -195,7 +202,7 @@ def _select(self: Driver, step: Step) -> None:
         standing, best, trial = _line(self, i)
         if self.results and self.position == 0:
             standing.escapes = standing.is_pending = best.iterations = best.uneven = 0.0
-            best.status = RUNNING
+            standing.is_contested, standing.polishes, best.status = 0.0, 0.0, RUNNING
         if _needs(self, step, standing, best):
             members[count], count = i, count + 1
             untried += best.status == RUNNING or best.status == UNSUITED
@@ -232,13 +239,14 @@ def _judge(self: Driver, step: Step) -> bool:
             best.suspect = trial.suspect
         elif self.is_first:
             step.wins += _rank(best.status) > 0
+            standing.budget = _SHARE * best.iterations + _ALLOWANCE
             standing.is_stale = _rank(best.status) < 2 and step.among != SUITED
         else:
             _merge(self, step, i)
     self.unsettled = 0
     for i in range(self.batch):
         standing, best, _ = _line(self, i)
-        is_open = best.status != SOLVED or best.suspect > 0
+        is_open = best.status != SOLVED or best.suspect + standing.is_contested > 0
         self.unsettled += standing.is_rejected > 0 if self.column_count else is_open
     return self.unsettled > 0
 
@@ -249,16 +257,24 @@ def _merge(self: Driver, step: Step, i: int) -> None:
     standing, best, trial = _line(self, i)
     before, after = _rank(best.status) * (step.verdict != ESCAPE), _rank(trial.status)
     is_closer = after == before and trial.error < best.error and step.verdict != ESCAPE
-    tells_why = before == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
+    costs = 8 * OUTCOME_SIZE
+    if step.competes and before:
+        old, new = floats_at(address_of(best) + costs)[0], floats_at(address_of(trial) + costs)[0]
+        after, before, is_closer = after * (new < old - 1e-6 * abs(old)), before - 1, False
+    tells_why = _rank(best.status) == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
+    if step.verdict == POLISH and best.status == INEXACT:
+        standing.polishes += trial.iterations - best.iterations
     best.iterations = trial.iterations
     if after > before or tells_why or best.status == UNSUITED:
         best.status = trial.status
     if after > before:
         step.wins += 1
+        standing.is_contested = step.competes and self.players == 1
         standing.escapes += step.verdict == ESCAPE
+        standing.budget = _SHARE * best.iterations + _ALLOWANCE
     if after > before or is_closer:
         best.error, best.suspect = trial.error, trial.suspect
-        best.uneven, costs = max(trial.uneven, step.natural), 8 * OUTCOME_SIZE
+        best.uneven = max(trial.uneven, step.natural)
         standing.is_stale, standing.is_pending = step.among != SUITED, self.best == 0
         _copy(address_of(trial) + costs, address_of(best) + costs, self.players)
         if self.best:
@@ -276,11 +292,11 @@ def _finish(self: Driver) -> None:
     """Write what the caller sees."""
     words, numbers, batch = words_at(self.results), floats_at(self.results), self.batch
     for i in range(batch):
-        best = _line(self, i)[1]
+        standing, best, _ = _line(self, i)
         status = DIVERGED if has_ray(best.status) else best.status
         status = NON_FINITE_INPUT if status == UNDEFINED_START else status
         words[i] = SOLVED_TO_ROUNDING if status == INEXACT else status
-        words[batch + i], words[2 * batch + i] = best.iterations, 0
+        words[batch + i], words[2 * batch + i] = best.iterations - standing.polishes, 0
         words[3 * batch + i] = _IS_INEXACT * (status == INEXACT) + _IS_SADDLE * (best.suspect > 0)
         numbers[4 * batch + i] = best.error
         for k in range(self.players):

@@ -14,6 +14,7 @@ from ..backends._structure import Structure
 from ..backends.native._cache import compile_kernel
 from ..backends.tensor._evaluators import Evaluator
 from ..solver import _lemke
+from ..solver._constants import NO_LIMIT
 from ..solver._units import natural_units
 
 
@@ -57,12 +58,28 @@ class Points:
             found[i] = np.nan if z is None else z
         return torch.from_numpy(found).to(self._device)
 
+    def scattered(self, z: Tensor, seed: int) -> Tensor:
+        """Moved at random, in the same way for every instance."""
+        generator = torch.Generator().manual_seed(seed)
+        noise = torch.randn(2, z.shape[1], generator=generator, dtype=torch.float64).to(z.device)
+        moved = z * noise[0].exp() + noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
+        pattern = self._structure.on(z.device)
+        return self._unsettled(moved.where(pattern.follower == 0, z))
 
-def scattered(z: Tensor, seed: int) -> Tensor:
-    """Moved at random, in the same way for every instance."""
-    generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(2, z.shape[1], generator=generator, dtype=torch.float64).to(z.device)
-    return z * noise[0].exp() + noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
+    def spread(self, z: Tensor, inputs: list[Tensor], seed: int) -> Tensor:
+        """With each variable that has two bounds put between them: at the centre for seed 0, and
+        then at random points, each followed by its opposite.
+        """
+        generator = torch.Generator().manual_seed((seed + 1) // 2)
+        draws = torch.rand(z.shape[1], generator=generator, dtype=torch.float64).to(z.device)
+        lower, upper, _ = self._evaluator.limits(z, inputs)
+        moved = torch.lerp(lower, upper, 0.5 + (draws - 0.5) * (seed > 0) * (-1) ** seed)
+        is_boxed = (upper - lower < NO_LIMIT) & (self._structure.on(z.device).helper == 0)
+        return self._unsettled(moved.where(is_boxed, z))
+
+    def _unsettled(self, z: Tensor) -> Tensor:
+        """The helpers of spectra will follow the new point."""
+        return z.index_fill(1, self._structure.on(z.device).spectral_rows, 0.0)
 
 
 def _follow_path() -> Callable[..., int]:

@@ -84,7 +84,8 @@ class Schedule:
         if row.on == "folded" and folds and isinstance(program, InteriorPoint):
             return backends.folded(own)
         lacks = {"pivoting": not own.exchanges_rows, "inertia": not own.has_inertia}
-        return backends.pivoting(own, device) if lacks.get(row.on) else own
+        steps = getattr(row.rule, "max_steps", 0) + getattr(row.finish, "rounds", 1)
+        return backends.pivoting(own, device, steps) if lacks.get(row.on) else own
 
     def prepare(self, batch: int, inputs: Sequence[Tensor], folds: bool) -> None:
         """Build all that the steps need. A later one that is too big is refused in its turn."""
@@ -105,9 +106,9 @@ def is_host(device: torch.device) -> bool:
 
 def _programs(row: Row) -> Iterator[Program | str]:
     yield from ["units"] * row.natural
-    if row.start == "scattered":
+    if row.start in ("scattered", "spread"):
         yield Polish(rounds=0)  # which fills in the guess
-    yield from [row.start] * (row.start in ("scattered", "vertex"))
+    yield from [row.start] * (row.start in ("scattered", "spread", "vertex"))
     yield from [] if row.rule is None else [InteriorPoint(row.rule)]
     yield row.finish
 
@@ -117,6 +118,7 @@ def _steps(row: Row) -> NDArray[np.void]:
     steps = np.zeros(len(programs), _STEP)
     steps["among"] = _driver.SUITED if row.on == "condensed" else _AMONG[row.among]
     steps["escapes"], steps["natural"] = row.escapes, row.natural
+    steps["competes"] = row.start == "spread"
     steps["scaled"] = [getattr(program, "scaled", False) for program in programs]
     steps["goal_share"], steps["source"] = 0.0 if row.natural else row.goal_share, _driver.OWN
     steps["source"][: 1 + row.natural] = _SOURCES.get(row.start, _driver.GIVEN)

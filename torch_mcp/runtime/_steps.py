@@ -13,7 +13,6 @@ from ..solver._constants import SOLVED, SOLVED_TO_ROUNDING
 from ..solver._loop import InteriorPoint
 from ..solver.polish._polish import Polish
 from ._driver import BEST, GIVEN, OUTCOME_SIZE, STANDING_SIZE, Standing
-from ._points import scattered
 from ._schedule import Schedule
 from ._strategies import Row
 
@@ -95,8 +94,10 @@ class Performer:
             self._units[:, members] = points.units(best[members], inputs)
         elif what == "vertex":
             target[members] = points.vertices(len(members), inputs)
+        elif what == "spread":
+            target[members] = points.spread(target[members], inputs, row.seed)
         else:
-            target[members] = scattered(target[members], row.seed)
+            target[members] = points.scattered(target[members], row.seed)
 
 
 def _print_table(

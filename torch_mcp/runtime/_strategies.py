@@ -20,7 +20,7 @@ from ._driver import Need
 
 
 class Trait(Flag):
-    """A problem is of one of the first six kinds."""
+    """A problem is of one of the first seven kinds."""
 
     QUADRATIC = auto()  # affine, and it minimises
     LINEAR = auto()  # affine, and it does not
@@ -28,12 +28,15 @@ class Trait(Flag):
     PROGRAM = auto()  # nonlinear, and it minimises
     CONVEX = auto()  # the same with corners, all convex
     MIXED = auto()  # or not all
+    SPECTRAL = auto()  # or some are of eigenvalues, and the rest convex
     SPARSE = auto()  # a large and sparse QP
     DENSE = auto()  # a QP that can be condensed
     NARROW = auto()  # and has no more constraints than variables
     PLAYERS = auto()  # only a minimum will do
+    BOXED = auto()  # some variable has both bounds
     INIT = auto()
     WARM = auto()  # the init has multipliers too, and so may be nearly a solution
+    COARSE = auto()  # the data has less precision than float64
     EXACT = auto()  # the active set is wanted, and not only a small duality gap
 
 
@@ -45,9 +48,9 @@ class Row(NamedTuple):
     given: Trait  # and all of these
     rule: Rule | None
     finish: Program
-    # The caller's `init` if there is one, the problem's guess regardless, noise around either, the
-    # best point so far, where Lemke's method ends, or where the row before left it.
-    start: Literal["given", "guess", "scattered", "best", "vertex", "last"] = "given"
+    # The caller's `init` if there is one, the problem's guess regardless, noise around either, a
+    # point of the box, the best so far, where Lemke's method ends, or where the row before left it.
+    start: Literal["given", "guess", "scattered", "spread", "best", "vertex", "last"] = "given"
     # The call's backend; the same with simple inequalities as bounds, for the loop; the constraints
     # of a dense QP alone; one that exchanges rows; or one that sees the inertia.
     on: Literal["own", "folded", "condensed", "pivoting", "inertia"] = "own"
@@ -60,10 +63,11 @@ class Row(NamedTuple):
     escapes: int = 0  # from saddles, that the instance has made
 
 
-QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPARSE, DENSE, NARROW, *_ = Trait
+QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPECTRAL, SPARSE, DENSE, NARROW, *_ = Trait
 INIT, WARM, EXACT, ALWAYS, ANY = Trait.INIT, Trait.WARM, Trait.EXACT, Trait(0), ~Trait(0)
-AFFINE, CORNERS = QUADRATIC | LINEAR, CONVEX | MIXED
+BOXED, AFFINE, CORNERS = Trait.BOXED, QUADRATIC | LINEAR, CONVEX | MIXED | SPECTRAL
 CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
+OTHERS = AFFINE | EQUATIONS | PROGRAM | CONVEX | MIXED
 
 QUICK = Polish(rounds=10, shuns_saddles=True)
 THOROUGH = Polish(scaled=True, rounds=8)
@@ -75,13 +79,22 @@ FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-
 GUESSES = QUICK._replace(rounds=3, guesses=12)  # few QPs need more, unless they cycle
 
 NEWTON = Newton(needs_convexity=True)
-DEEP = Newton(True, 1e3, 0.01, 1e-10, 3, needs_convexity=True, patience=30.0, max_steps=200.0)
+DEEP = Newton(True, 1e3, 0.01, Regularization(1e-10, 1e-10, 1e-10), 3, True, 30.0, 200.0)
 # A game's multipliers are seldom unique, and stay about as far out as a deep start puts them.
 SHALLOW = DEEP._replace(depth=100.0)
-PIVOTED = DEEP._replace(regularization=1e-13, least_centring=0.1)
-ESTIMATED = DEEP._replace(
-    depth=10.0, refinements=1, patience=4.0, of_inequalities=1e-14, is_confident=True
-)
+PIVOTED = DEEP._replace(regularization=Regularization(1e-13, 1e-13, 1e-13), least_centring=0.1)
+# The barrier is an inequality's pivot, so it needs next to no regularization.
+ESTIMATED = DEEP._replace(depth=10.0, refinements=1, patience=4.0, is_confident=True)
+ESTIMATED = ESTIMATED._replace(regularization=Regularization(1e-10, 1e-10, 1e-14))
+# Some LPs have variables that must travel far, and multipliers that must not.
+FAR = DEEP._replace(depth=30.0, regularization=Regularization(1e-12, 1e-9, 1e-9))
+FAR = FAR._replace(needs_convexity=False)
+# A ball around a norm's apex may be far smaller than any regularization.
+THIN = Newton(least_centring=0.3, refinements=3, patience=40.0, max_steps=100.0, lag=0.0, give=10.0)
+THIN = THIN._replace(regularization=Regularization(1e-18, 1e-20, 1e-20))
+# Rounding to float32 leaves a singular P a little indefinite.
+ROUNDED = DEEP._replace(depth=1.0, patience=4.0, regularization=Regularization(1e-6, 1e-10, 1e-10))
+DAMPED = THOROUGH._replace(regularization=Regularization(1e-6))
 BRIEF, NEARBY = Descent(max_steps=200.0), Descent(1e-4, 60.0)
 HASTY = DEEP._replace(patience=8.0, needs_convexity=False)
 CAUTIOUS, LAST = Search(False, max_steps=40.0), Search(False, 1e-13, 40.0)
@@ -93,14 +106,18 @@ SOLVING = (
     Row("newton", QUADRATIC, DENSE, NEWTON, QUICK, on="condensed"),
     Row("active set", ANY, WARM, None, QUICK._replace(rounds=4)),
     Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
+    Row("active set", SPECTRAL, ALWAYS, None, QUICK._replace(rounds=12, sweeps=2)),
     Row("deep start", QUADRATIC, SPARSE, ESTIMATED, STEADY, goal_share=1e-4),
+    Row("deep start", QUADRATIC, SPARSE, FAR, STEADY),
     Row("descent", PROGRAM, ALWAYS, Descent(), QUICK, on="folded"),
     Row("descent", MIXED, ALWAYS, BRIEF, QUICK, on="folded"),
     Row("descent", MIXED, ALWAYS, NEARBY, QUICK, "best", "folded"),  # on which side of a corner?
     Row("newton", AFFINE | EQUATIONS | CORNERS, ALWAYS, NEWTON, QUICK, on="folded"),
+    Row("deep start", QUADRATIC, Trait.COARSE, ROUNDED, DAMPED),
     Row("deep start", CORNERS, ALWAYS, DEEP._replace(depth=1.0), THOROUGH),
+    Row("newton", CONVEX | SPECTRAL, ALWAYS, THIN, SHARP, on="pivoting"),
     Row("deep start", QUADRATIC, ALWAYS, DEEP, THOROUGH),
-    Row("descent", QUADRATIC | CONVEX, ALWAYS, Descent(), QUICK, on="folded"),
+    Row("descent", QUADRATIC | CONVEX | SPECTRAL, ALWAYS, Descent(), QUICK, on="folded"),
     Row("search", AFFINE | EQUATIONS, ALWAYS, Search(), THOROUGH),
     Row("deep start", LINEAR, ALWAYS, SHALLOW, THOROUGH),
     Row("deep start", AFFINE, ALWAYS, PIVOTED, SHARP, on="pivoting"),
@@ -111,13 +128,16 @@ SOLVING = (
     Row("search", ANY, ALWAYS, Search(), THOROUGH, natural=True, among="uneven"),
     Row("search", ANY, ALWAYS, Search(), THOROUGH, "best", natural=True, among="uneven"),
     # A bad init must not lose what no init would have solved.
-    Row("newton", AFFINE | EQUATIONS | CONVEX, INIT, NEWTON, QUICK, "guess", "folded"),
+    Row("newton", AFFINE | EQUATIONS | CONVEX | SPECTRAL, INIT, NEWTON, QUICK, "guess", "folded"),
     Row("descent", PROGRAM | MIXED, INIT, Descent(), QUICK, "guess", "folded"),
     Row("search", ANY, INIT, Search(), THOROUGH, "guess"),
     # The start is a singular point, or in the wrong basin.
     Row("search", ANY, ALWAYS, Search(), THOROUGH, "scattered"),
     Row("descent", MINIMISES, ALWAYS, BRIEF, QUICK, "scattered", "folded", seed=1),
     Row("search", LINEAR | EQUATIONS, ALWAYS, Search(), THOROUGH, "scattered", seed=3),
+    # The constraints' violation has a false minimum, most often with variables on their bounds.
+    *(Row("descent", CURVED, BOXED, BRIEF, QUICK, "spread", "folded", seed=k) for k in range(9)),
+    *(Row("search", EQUATIONS, BOXED, CAUTIOUS, THOROUGH, "spread", seed=k) for k in range(9)),
     Row("complementary pivoting", AFFINE, ALWAYS, None, SHARP, "vertex", "pivoting"),
 )
 # From a point that meets `tol` but is not accurate.
@@ -131,7 +151,8 @@ SHARPENING = (
 )
 # From a saddle. A barrier can outweigh a weak curvature, and so lead back to it.
 ESCAPING = (
-    Row("descent", ANY, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
+    Row("descent", OTHERS, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
+    Row("descent", SPECTRAL, ALWAYS, BRIEF, QUICK, "last", "folded"),  # it needs wide rounding
     Row("descent", ANY, ALWAYS, Descent(1e-6, 200.0), QUICK, "last", "folded", natural=True),
     Row("descent", ANY, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
 )

@@ -31,6 +31,7 @@ from ._smooth import Smooth
 from ._workspace import Workspace
 
 SLOPE, DIRECTION, LENGTH, WIDTH = map(float, (Role.SLOPE, Role.DIRECTION, Role.LENGTH, Role.WIDTH))
+MATRIX, LEVEL, EXCESS = map(float, (Role.MATRIX, Role.LEVEL, Role.EXCESS))
 _FIRST_WIDTH, _LAST_WIDTH = 0.3, 1e-7
 _SHARP = 1e-12  # a width that rounds nothing but rounding error
 _CONCAVE = 1e-3  # the width over which a concave corner is taken to bend
@@ -53,6 +54,21 @@ class Corners(Smooth):
     def has_slope(self, i: Row) -> Value:
         return (self.role[i] == SLOPE) | (self.role[i] == DIRECTION)
 
+    def is_spectral(self, i: Row) -> Value | float:
+        """1 for these helpers, which have no closed form. Descent moves them as it does slacks."""
+        return 1.0 * ((self.role[i] == MATRIX) | (self.role[i] == LEVEL))
+
+    def share_sizes(self, ws: Workspace, sizes: Vector) -> None:
+        """Each entry of a function of a matrix has the rounding error of the whole."""
+        for i in span(ws.n):
+            self.squares[i] = 0.0 * ws.ones
+        for i in span(ws.n):
+            add_at(self.squares, self.centre[i], ws.z[i] * ws.z[i])
+        for i in span(ws.n):
+            sizes[i] = where(
+                self.is_spectral(i) > 0.0, sqrt(self.squares[self.centre[i]]), sizes[i]
+            )
+
     def last_width(self, ws: Workspace, room: float) -> float:
         """Where the polish takes over. Below it, rounding errors unsettle the slopes. Smoothing's
         barrier holds the width at twice its own size.
@@ -72,7 +88,7 @@ class Corners(Smooth):
         self.measure(ws)
         nearness = 0.0 * ws.ones
         for i in span(ws.n):
-            is_corner = (self.role[i] == SLOPE) | (self.role[i] == LENGTH)
+            is_corner = (self.role[i] == SLOPE) | (self.role[i] == LENGTH) | (self.role[i] == LEVEL)
             nearness = total(nearness, where(is_corner, 1.0 / (1.0 + sqrt(self.squares[i])), 0.0))
             self.foreseen[i] = where(mask, 0.0, self.foreseen[i])
         width = room * _FIRST_WIDTH * clamp(self.count / nearness, 1.0, 1e6)
@@ -88,6 +104,7 @@ class Corners(Smooth):
         for i in span(ws.n):
             length = sqrt(self.squares[self.centre[i]] + self.width * self.width)
             z = where(self.role[i] == LENGTH, length, ws.z[i])
+            z = where(self.role[i] == EXCESS, maximum(0.0, z - ws.f[i]), z)
             ws.z[i] = where(mask, where(self.has_slope(i), self.argument[i] / length, z), ws.z[i])
         ws.evaluate()
 
@@ -122,10 +139,14 @@ class Corners(Smooth):
         for i in span(ws.n):
             dz = ws.dz[i]
             lever = where(self.role[i] == DIRECTION, origin[self.centre[i]], ws.diagonal[i])
-            lever = where(self.role[i] == LENGTH, 1.0, where(self.has_slope(i), lever, 0.0))
+            lever = where(
+                (self.role[i] == LENGTH) | (self.role[i] == MATRIX),
+                1.0,
+                where(self.has_slope(i), lever, 0.0),
+            )
             travel = total(travel, where(lever < PIN, abs(lever * dz), 0.0))
             self.foreseen[i] = where(mask, clamp(origin[i] + dz, -1.0, 1.0), self.foreseen[i])
-            ws.dz[i] = where(self.role[i] > 0.0, 0.0, dz)
+            ws.dz[i] = where(ws.helper[i] > self.is_spectral(i), 0.0, dz)
         self.travel = travel / self.count
 
     def limit_barrier(self, barrier: Value) -> Value:

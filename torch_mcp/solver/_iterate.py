@@ -30,6 +30,8 @@ from ._constants import ABSENT, CROSSED_BOUNDS, FAR, NON_FINITE_INPUT, PIN, RUNN
 from ._scaling import is_pinned, is_weighted, stiffness, unit_f, unit_z, weight
 from ._workspace import Workspace
 
+_FOLLOWING = 3  # rounds
+
 
 @portable
 def load_start(ws: Workspace, mask: Value) -> None:
@@ -44,6 +46,8 @@ def load_start(ws: Workspace, mask: Value) -> None:
         ws.z[i] = where(mask, z, ws.z[i])
         size = largest(size, abs(z))
     ws.start_size = where(mask, size, ws.start_size)
+    if ws.has_followers:
+        place_followers(ws, mask)
     if ws.plain_bounds:
         return
     crossed = undefined = 0.0 * ws.ones
@@ -54,6 +58,19 @@ def load_start(ws: Workspace, mask: Value) -> None:
     status = where(undefined > 0.0, NON_FINITE_INPUT, ws.status)
     status = where(crossed > 0.0, CROSSED_BOUNDS, status)
     ws.status = where(mask & (ws.status == RUNNING), status, ws.status)
+
+
+@portable
+def place_followers(ws: Workspace, mask: Value) -> None:
+    """The side of a log-determinant is then exact, and the helpers of a spectrum are near."""
+    is_unset = ws.scratch_a
+    for i in span(ws.n):
+        is_unset[i] = where(mask & (ws.z[i] == 0.0), ws.follower[i] * ws.ones, 0.0)
+    for _ in range(_FOLLOWING):
+        ws.evaluate()
+        for i in span(ws.n):
+            moves = (is_unset[i] > 0.0) & is_finite(ws.cost) & is_finite(ws.f[i])
+            ws.z[i] = where(moves, clamp(ws.z[i] - ws.f[i], ws.lower[i], ws.upper[i]), ws.z[i])
 
 
 @portable

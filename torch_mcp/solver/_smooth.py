@@ -18,6 +18,12 @@ class Smooth(Record):
     def evaluate(self, ws: "Workspace", mask: Value) -> None:
         ws.evaluate()
 
+    def is_spectral(self, i: Row) -> Value | float:
+        return 0.0
+
+    def share_sizes(self, ws: "Workspace", sizes: Vector) -> None:
+        pass
+
     def set_diagonal(self, ws: "Workspace") -> None:
         pass
 

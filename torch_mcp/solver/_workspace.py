@@ -40,9 +40,12 @@ class Facts(Record):
     primal: Numbers  # 1 for a variable that someone minimises over, 0 for a multiplier
     on_primal: Numbers  # the same for each bound's variable
     helper: Numbers  # 1 for a multiplier that belongs to a corner, and not to a constraint
+    follower: Numbers  # 1 for a variable that starts at 0, and then moves by minus its row of F
+    has_followers: Count
     player: Numbers  # who owns each variable, with -1 for a shared multiplier
     players: Count
     noise: Numbers  # a fixed direction that shares no problem's symmetry, with entries near ±1
+    length: Numbers  # how many entries each row of J has
     affine: Count
     symmetric: Count
     quadratic: Count  # whether this is a `QP`, whose cost is not evaluated with F

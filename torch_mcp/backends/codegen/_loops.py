@@ -6,30 +6,22 @@ from typing import Any
 from llvmlite import ir
 
 from ...compat._numba import cgutils
-from ...compiler.ir._kernels import COMPUTED, POOL, GaussJordan, Matrix, Shuffle, Table
+from ...compiler.ir._kernels import COMPUTED, POOL, Jacobi, Matrix, Shuffle, Table
 from ...compiler.tapes._routine import Loop
 from ..native._lanes import (
-    DOUBLE,
     INT32,
     INT64,
     TILE,
     VECTOR,
     WIDTH,
-    any_true,
     has_avx512,
     llvm,
     load,
     splat,
     store,
 )
-
-ROWS, NUMBERS = VECTOR.as_pointer(), DOUBLE.as_pointer()
-
-
-def declare(module: Any, name: str, arguments: list[Any]) -> Any:
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), arguments), name)
-    function.attributes.add("nounwind")
-    return function
+from ._matrices import elimination_kernel, rotation_kernel
+from ._signatures import NUMBERS, ROWS, declare
 
 
 def write_loop(builder: ir.IRBuilder, loop: Loop, scratch: Any, stores: Any) -> None:
@@ -50,8 +42,10 @@ def write_loop(builder: ir.IRBuilder, loop: Loop, scratch: Any, stores: Any) -> 
             store(builder, result, INT64(0), _read(builder, kernel, first, source))
         elif isinstance(kernel, Shuffle):
             _shuffle(builder, kernel, source, result)
+        elif isinstance(kernel, Jacobi):
+            builder.call(rotation_kernel(builder.module, kernel), [source])
         else:
-            builder.call(_elimination_kernel(builder.module, kernel), [source])
+            builder.call(elimination_kernel(builder.module, kernel), [source])
 
 
 def _read(builder: ir.IRBuilder, table: Table, first: Any, source: Any) -> Any:
@@ -74,43 +68,6 @@ def _shuffle(builder: ir.IRBuilder, shuffle: Shuffle, source: Any, result: Any) 
     with cgutils.for_range(builder, INT64(kind.count)) as loop:
         position = builder.sext(builder.load(builder.gep(positions, [INT64(0), loop.index])), INT64)
         store(builder, result, loop.index, load(builder, source, position))
-
-
-def _elimination_kernel(module: Any, kernel: GaussJordan) -> Any:
-    """Each lane exchanges its own rows, by selection."""
-    if (name := "eliminate.{}.{}".format(*kernel)) in module.globals:
-        return module.globals[name]
-    function, n = declare(module, name, [ROWS]), kernel.order
-    function.linkage = "internal"
-    builder, (rows,), first = ir.IRBuilder(function.append_basic_block()), function.args, INT64(0)
-
-    def span(start: Any, stop: int) -> Any:
-        return cgutils.for_range(builder, INT64(stop), start)
-
-    def row(i: Any) -> Any:
-        return builder.gep(rows, [builder.mul(i, INT64(2 * n))])
-
-    with span(first, n) as (k, _):
-        top, after = row(k), builder.add(k, INT64(1))
-        with span(after, n * kernel.exchanges_rows) as (i, _):
-            other, last = row(i), INT64(2 * n * n)
-            sizes = (llvm("fabs")(builder, load(builder, x, k)) for x in (other, top))
-            swaps, sign = builder.fcmp_ordered(">", *sizes), load(builder, rows, last)
-            with builder.if_then(any_true(builder, swaps)):
-                store(builder, rows, last, builder.select(swaps, builder.fneg(sign), sign))
-                with span(k, 2 * n) as (j, _):
-                    a, b = load(builder, top, j), load(builder, other, j)
-                    store(builder, top, j, builder.select(swaps, b, a))
-                    store(builder, other, j, builder.select(swaps, a, b))
-        inverse = builder.fdiv(VECTOR([-1.0] * WIDTH), load(builder, top, k))
-        with span(first, n) as (i, _), builder.if_then(builder.icmp_signed("!=", i, k)):
-            other = row(i)
-            factor = builder.fmul(load(builder, other, k), inverse)
-            with span(after, 2 * n) as (j, _):
-                terms = factor, load(builder, top, j), load(builder, other, j)
-                store(builder, other, j, llvm("fmuladd")(builder, *terms))
-    builder.ret_void()
-    return function
 
 
 def _tile_height(matrix: Matrix, count: int) -> int:

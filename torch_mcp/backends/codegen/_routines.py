@@ -8,7 +8,8 @@ from ...compat._numba import cgutils
 from ...compiler.tapes._routine import Block, Buffer, Routine
 from ..native._lanes import INT64, VECTOR, WIDTH, load, store
 from ._instructions import emit_instruction
-from ._loops import NUMBERS, ROWS, declare, write_loop
+from ._loops import write_loop
+from ._signatures import NUMBERS, ROWS, declare
 
 ENTRY = "routine"
 

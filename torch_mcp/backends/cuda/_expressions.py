@@ -5,7 +5,17 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
-from ...compiler.ir._kernels import COMPUTED, POOL, GaussJordan, Matrix, Shuffle, Table
+from ...compiler.ir._kernels import (
+    COMPUTED,
+    MOST_SWEEPS,
+    POOL,
+    GaussJordan,
+    InPlace,
+    Jacobi,
+    Matrix,
+    Shuffle,
+    Table,
+)
 from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, operand_count
 from ...compiler.tapes._routine import Block, Buffer, Loop, Routine
 
@@ -32,6 +42,32 @@ ROUTINE void eliminate(double* rows, int n, bool exchanges_rows) {
     }
   }
 }
+"""
+ROTATION = f"""\
+ROUTINE void rotate(double* rows, int n) {{
+  bool has_moved = true;
+  ROLLED for (int sweep = 0; has_moved && sweep < {MOST_SWEEPS}; ++sweep) {{
+    has_moved = false;
+    ROLLED for (int p = 0; p < n; ++p) ROLLED for (int q = p + 1; q < n; ++q) {{
+      double *top = rows + 2 * n * p, *other = rows + 2 * n * q;
+      const double a = top[p], b = top[q], d = other[q], gap = fabs(d - a) / 2;
+      const bool is_large = fabs(b) > rows[2 * n * n], swaps = a > d;
+      if (!is_large && !swaps) continue;
+      has_moved = true;
+      const double t = is_large ? (swaps ? -b : b) / (gap + sqrt(gap * gap + b * b)) : 0;
+      const double cosine = 1 / sqrt(1 + t * t);
+      const double c = swaps ? t * cosine : cosine, s = swaps ? -cosine : t * cosine;
+      ROLLED for (int j = 0; j < 2 * n; ++j) {{
+        const double held = top[j];
+        top[j] = c * held - s * other[j], other[j] = s * held + c * other[j];
+      }}
+      top[p] = swaps ? d + t * b : a - t * b, other[q] = swaps ? a - t * b : d + t * b;
+      top[q] = other[p] = is_large ? 0 : b;
+      ROLLED for (int j = 0; j < n; ++j)
+        rows[2 * n * j + p] = top[j], rows[2 * n * j + q] = other[j];
+    }}
+  }}
+}}
 """
 
 
@@ -127,7 +163,7 @@ def _statement(k: int, name: str, *rest: Any) -> str:
 
 def _tables(name: str, loop: Loop) -> str:
     tables = {"sources": loop.sources}
-    tables |= {} if isinstance(loop.kernel, GaussJordan) else {"results": loop.results}
+    tables |= {} if isinstance(loop.kernel, InPlace) else {"results": loop.results}
     tables |= {"positions": loop.kernel.positions} if isinstance(loop.kernel, Shuffle) else {}
     return "".join(
         f"TABLE int {name}_{kind}[] = {{{', '.join(map(str, rows))}}};\n"
@@ -139,7 +175,7 @@ def _loop(name: str, loop: Loop) -> Iterator[str]:
     kernel = loop.kernel
     yield f"ROLLED for (int v = 0; v < {len(loop.sources)}; ++v) {{"
     yield f"  double* x = scratch + {name}_sources[v];"
-    if not isinstance(kernel, GaussJordan):
+    if not isinstance(kernel, InPlace):
         yield f"  double* y = scratch + {name}_results[v];"
     if isinstance(kernel, Matrix):
         entry = _entry(kernel, f"r * {kernel.row_stride} + c * {kernel.column_stride}")
@@ -151,6 +187,8 @@ def _loop(name: str, loop: Loop) -> Iterator[str]:
     elif isinstance(kernel, Table):
         entry = _entry(kernel, "(long long)*x")
         yield f"  *y = *x >= 0 && *x < {kernel.length} ? {entry} : {literal(math.nan)};"
+    elif isinstance(kernel, Jacobi):
+        yield f"  rotate(x, {kernel.order});"
     elif isinstance(kernel, GaussJordan):
         yield f"  eliminate(x, {kernel.order}, {int(kernel.exchanges_rows)});"
     else:

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ...compiler._model import compile_problem
-from ...compiler.ir._kernels import GaussJordan
+from ...compiler.ir._kernels import GaussJordan, Jacobi
 from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, Op, operand_count
 from ...compiler.tapes._routine import Buffer
 from ...compiler.tapes._tape import Tape
 from ...problems._base import Problem
-from ._expressions import ELIMINATION, call_source, expression, routine_source
+from ._expressions import ELIMINATION, ROTATION, call_source, expression, routine_source
 from ._tables import (
     ARRAYS,
     COPY,
@@ -159,8 +159,8 @@ def _interpreter(tape: Tape) -> str:
     names = {Op(op).name for op in tape.runs[:, 0].tolist()}
     mapped = {s[0] for m in tape.maps for block in m.routine.blocks for s in block.statements}
     calls = "".join(map(call_source, sorted((names | mapped) & ELEMENTARY.keys())))
-    loops = (loop for m in tape.maps for loop in m.routine.loops)
-    calls += ELIMINATION * any(isinstance(loop.kernel, GaussJordan) for loop in loops)
+    kernels = {type(loop.kernel) for m in tape.maps for loop in m.routine.loops}
+    calls += ELIMINATION * (GaussJordan in kernels) + ROTATION * (Jacobi in kernels)
     routines = "".join(routine_source(f"routine{j}", m.routine) for j, m in enumerate(tape.maps))
     cases = "\n".join(f"    {line}" for line in _cases(tape, sorted(names - {"map"})))
     return f"""\

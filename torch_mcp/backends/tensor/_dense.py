@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from .._structure import Structure
-from ._system import LEAST_CORNER_PIVOT, System, least_pivots, may_read
+from ._system import LEAST_CORNER_PIVOT, System, least_pivots, may_read, without_spectra
 
 # With several threads, MKL's batched LU can fail on larger matrices; one at a time is as fast.
 _MAX_BATCHED_ON_CPU = 128
@@ -84,15 +84,15 @@ class DenseSystem(System):
     def _with_corners(self, values: Tensor, diagonal: Tensor) -> Tensor:
         """The Hessian, with the helpers eliminated."""
         groups = self.pattern.slope_rows, self.pattern.length_rows
-        order = torch.cat([*groups, self.pattern.primal_rows])
+        spectral = self.pattern.spectral_rows
+        helpers = torch.cat([*groups, spectral])
+        order = torch.cat([helpers, self.pattern.primal_rows])
         matrix = values[:, order[:, None], order].nan_to_num()
-        matrix.diagonal(dim1=1, dim2=2)[:, : sum(map(len, groups))] += diagonal[
-            :, torch.cat(groups)
-        ]
+        matrix.diagonal(dim1=1, dim2=2)[:, : len(helpers)] += diagonal[:, helpers]
         for k in map(len, groups):
             pivots = matrix.diagonal(dim1=1, dim2=2)[:, :k, None].clamp(min=LEAST_CORNER_PIVOT)
             matrix = matrix[:, k:, k:] - matrix[:, k:, :k] @ (matrix[:, :k, k:] / pivots)
-        return matrix
+        return without_spectra(matrix, len(spectral))
 
     def select(self, members: Tensor) -> None:
         super().select(members)

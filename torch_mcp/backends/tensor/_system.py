@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import splu, spsolve
 from torch import Tensor
 
 from .._structure import Structure
 
 LEAST_CORNER_PIVOT = 1e-14
+_LEAST_SPECTRAL_PIVOT = 1e-7  # of a full block, where a smaller one would round the rest away
 _SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 
 
@@ -26,6 +27,15 @@ def least_pivots(normals: Tensor, primal_rows: Tensor) -> Tensor:
     """
     stiffest = torch.nn.functional.pad(primal_rows.abs(), (0, 1), value=1e-8).amax(1, True)
     return 1e-8 * normals / stiffest
+
+
+def without_spectra(matrix: Tensor, count: int) -> Tensor:
+    """A batch of matrices with their first `count` rows eliminated, which are spectral helpers."""
+    if not count:
+        return matrix
+    block = matrix[:, :count, :count] + _LEAST_SPECTRAL_PIVOT * torch.eye(count).to(matrix)
+    turns = torch.linalg.solve_ex(block, matrix[:, :count, count:]).result.nan_to_num(0, 0, 0)
+    return matrix[:, count:, count:] - matrix[:, count:, :count] @ turns
 
 
 class System:
@@ -110,9 +120,13 @@ class System:
 def _with_corners(structure: Structure, matrix: Any) -> Any:
     """The matrix with its helpers eliminated. Their rows are negated, as multipliers' are."""
     groups = structure.slope_rows, structure.length_rows
-    order = np.concatenate([*groups, np.flatnonzero(~structure.is_helper)])
+    order = np.concatenate([*groups, structure.spectral_rows, np.flatnonzero(~structure.is_helper)])
     matrix = matrix[order][:, order]
     for k in map(len, groups):
         inverse = scipy.sparse.diags(1 / np.minimum(matrix.diagonal()[:k], -LEAST_CORNER_PIVOT))
         matrix = matrix[k:, k:] - matrix[k:, :k] @ inverse @ matrix[:k, k:] if k else matrix
+    if k := len(structure.spectral_rows):
+        block = matrix[:k, :k] - _LEAST_SPECTRAL_PIVOT * scipy.sparse.identity(k)
+        turns = spsolve(block.tocsc(), matrix[:k, k:].tocsc()).reshape(k, -1)
+        matrix = matrix[k:, k:] - matrix[k:, :k] @ scipy.sparse.csr_matrix(turns)
     return matrix.tocsr()

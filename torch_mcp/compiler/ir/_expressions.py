@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ..tracing._graph import Untraceable
-from ._kernels import COMPUTED, POOL, GaussJordan, Indices, Matrix, Pool, Table, distinct
+from ._kernels import COMPUTED, POOL, Indices, InPlace, Matrix, Pool, Table, distinct
 from ._operations import Op, compute, opcodes
 
 ZERO, ONE, MINUS_ONE = range(3)  # the first nodes
@@ -38,7 +38,7 @@ _NONE = np.zeros(0, dtype=np.int64)
 
 
 class Call(NamedTuple):
-    kernel: Matrix | Table | GaussJordan
+    kernel: Matrix | Table | InPlace
     matrix: Indices  # a product's, as nodes; or one leaf of the input that a table lies in
     sources: Indices  # a row for each vector
     results: Indices
@@ -144,7 +144,7 @@ class Expressions:
         return nodes
 
     def call(
-        self, kernel: Matrix | Table | GaussJordan, sources: Indices, matrix: Indices = _NONE
+        self, kernel: Matrix | Table | InPlace, sources: Indices, matrix: Indices = _NONE
     ) -> Indices:
         """The results, with a row for each row of `sources`."""
         rows = {row.tobytes(): row for row in sources}
@@ -196,9 +196,7 @@ class Expressions:
             nodes = np.where(is_alias, self.a[nodes], nodes)
         return nodes.astype(np.int64)
 
-    def _call(
-        self, kernel: Matrix | Table | GaussJordan, sources: Indices, matrix: Indices
-    ) -> Indices:
+    def _call(self, kernel: Matrix | Table | InPlace, sources: Indices, matrix: Indices) -> Indices:
         if getattr(kernel, "store", POOL) == POOL and (self.op[sources] == CONSTANT).all():
             with np.errstate(all="ignore"):
                 return self.constant(kernel.apply(self.value[sources], [self.pool.values]))

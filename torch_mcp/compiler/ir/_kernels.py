@@ -112,6 +112,32 @@ class GaussJordan(NamedTuple):
         return np.hstack([rows.reshape(len(found), -1), found[:, -1:]]).reshape(vectors.shape)
 
 
+class Jacobi(NamedTuple):
+    """Rotations of the rows of [A, I], for a symmetric A. It works in place.
+
+    A's diagonal becomes its eigenvalues in rising order, and the rows of I their vectors. A last
+    number follows: the size up to which an entry of A counts as zero.
+    """
+
+    order: int
+
+    @property
+    def sizes(self) -> tuple[int, int]:
+        return (2 * self.order**2 + 1,) * 2
+
+    @property
+    def work(self) -> int:
+        return 40 * self.order**3
+
+    def apply(self, vectors: Numbers, stores: Sequence[Numbers]) -> Numbers:
+        n, found = self.order, vectors.reshape(-1, self.sizes[0])
+        matrices = found[:, :-1].reshape(-1, n, 2 * n)[..., :n]
+        values, columns = np.linalg.eigh(np.nan_to_num(matrices, posinf=0, neginf=0))
+        rows = np.concatenate([values[..., None] * np.eye(n), columns.swapaxes(1, 2)], -1)
+        rows += 0 * matrices.sum((1, 2), keepdims=True)
+        return np.hstack([rows.reshape(len(found), -1), found[:, -1:]]).reshape(vectors.shape)
+
+
 class Shuffle(NamedTuple):
     """Entries of a vector, in a fixed order and perhaps repeated."""
 
@@ -127,7 +153,9 @@ class Shuffle(NamedTuple):
         return len(self.positions)
 
 
-Kernel = Matrix | Table | GaussJordan | Shuffle
+InPlace = GaussJordan | Jacobi
+Kernel = Matrix | Table | InPlace | Shuffle
+MOST_SWEEPS = 40  # of Jacobi's method, which needs about eight
 
 
 class Pool:

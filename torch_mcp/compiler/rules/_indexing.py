@@ -52,7 +52,7 @@ def given_indices(graph: Graph) -> Iterator[Index]:
     """The indices that come from the inputs after the first, and so can be checked beforehand."""
     varying = graph.varying()
     for node in graph.nodes:
-        for index in indices_of(node.op.overloadpacket.__name__, node.args):
+        for index in indices_of(node.name, node.args):
             if isinstance(index.values, Ref) and index.values.index not in varying:
                 yield index
 

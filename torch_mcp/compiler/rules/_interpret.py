@@ -10,7 +10,7 @@ from torch import Tensor
 from ...compat._pytorch import decompositions, overload_name
 from ..ir import _symbolic as sym
 from ..ir._symbolic import Symbolic, add_into, current, lift, where
-from ..tracing._graph import Graph, Node, Recorder, Ref, Untraceable, ValueDependence
+from ..tracing._graph import Graph, Node, Recorder, Ref, Untraceable, ValueDependence, refs_in
 from ..tracing._marks import is_wide_map, tag_of
 from ..tracing._promotion import map_leaves
 from ._complex import Complex, apply_complex, involves_complex
@@ -37,7 +37,11 @@ def interpret(graph: Graph, inputs: Sequence[Symbolic | None], marks: bool) -> S
     try:
         return lift(graph.run(inputs, apply)[0])
     except KeyError as error:
-        raise Untraceable("an auxiliary result of an operation has no tape rule") from error
+        makers = (n for n in graph.nodes if error.args[0] in [x.index for x in refs_in(n.outputs)])
+        name = next((node.name for node in makers), "an operation")
+        reason = Untraceable(f"a further result of {name} has no tape rule")
+        reason.operation = name
+        raise reason from error
 
 
 def _apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
@@ -75,7 +79,7 @@ def _follow_rule(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> A
     if name in ELEMENTWISE and "decimals" not in kwargs:
         return _map(name, node, args, kwargs)
     if name in OTHERS:
-        if node.op.namespace == "prims" and name in ("var", "sum"):
+        if name in ("var", "sum") and node.op.namespace == "prims":
             kwargs = kwargs | ({"correction": args[2]} if len(args) > 2 else {})
             args = args[:2]
         return OTHERS[name](*args, **kwargs)

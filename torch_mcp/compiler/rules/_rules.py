@@ -18,6 +18,7 @@ from ..tracing._graph import Untraceable, axes
 from ._algebra import ALGEBRA
 from ._elementwise import Rule, truncate
 from ._indexing import search_sorted
+from ._spectral import SPECTRAL
 
 # Operations that only move data, and the positions of the arguments that they move.
 MOVES: dict[str, tuple[int, ...]] = {
@@ -178,4 +179,5 @@ OTHERS: dict[str, Rule] = {
     "bucketize": lambda x, edges, **kwargs: search_sorted(edges, x, **kwargs),
     **dict.fromkeys(("_to_copy", "convert_element_type"), _cast),
     **ALGEBRA,
+    **SPECTRAL,
 }

@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from ..ir._expressions import CONSTANT, LEAF
-from ..ir._kernels import COMPUTED, GaussJordan, Indices, Kernel, Matrix
+from ..ir._kernels import COMPUTED, Indices, InPlace, Kernel, Matrix
 from ..ir._operations import ELEMENTARY, IS_BINARY, Op, opcodes
 from ._program import CALL, ELEMENT, Call, Program
 from ._routine import Block, Buffer, Loop, Routine
@@ -32,7 +32,7 @@ def around(kernel: Kernel, count: int) -> Routine:
     """The routine that applies a kernel to `count` vectors, which follow any computed matrix."""
     (given, made), shared = kernel.sizes, _shared_size(kernel)
     size = shared + count * given
-    first = shared if isinstance(kernel, GaussJordan) else size
+    first = shared if isinstance(kernel, InPlace) else size
 
     def copy(width: int, source: tuple[Buffer, int], target: Buffer) -> Block:
         return Block(width, (("load", *source), ("store", target, 0, 0)))
@@ -132,7 +132,7 @@ class _Lowering:
         return self.program.widths[node]
 
     def _overwrites(self, call: int) -> bool:
-        return isinstance(cast(Call, self.program.details[call]).kernel, GaussJordan | None)
+        return isinstance(cast(Call, self.program.details[call]).kernel, InPlace | None)
 
     def _reads_in_place(self, i: int) -> bool:
         """Whether this is a call whose operands already lie together."""

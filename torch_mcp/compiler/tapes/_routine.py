@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from ..ir._kernels import COMPUTED, GaussJordan, Kernel, Matrix, Table
+from ..ir._kernels import COMPUTED, InPlace, Kernel, Matrix, Table
 
 
 class Buffer(IntEnum):
@@ -49,7 +49,7 @@ class Routine:
                 assert 0 <= min(rows) <= max(rows) <= self.sizes[Buffer.SCRATCH] - size
             if isinstance(kernel, Matrix) and kernel.store == COMPUTED:
                 assert kernel.lies_within(self.sizes[Buffer.SCRATCH])
-            assert ends[0] == ends[1] or not isinstance(kernel, GaussJordan)
+            assert ends[0] == ends[1] or not isinstance(kernel, InPlace)
 
     @property
     def blocks(self) -> list[Block]:

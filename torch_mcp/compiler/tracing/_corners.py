@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ...compat._pytorch import decompositions
 from ._graph import Graph, Node, Ref, axes, record
-from ._powers import with_norms
+from ._powers import hidden_norms, with_norms
 from ._promotion import map_leaves
+from ._spectra import has_spectra
 
 aten = torch.ops.aten
 
@@ -144,7 +145,8 @@ _REWRITES: dict[str, Callable[..., Any]] = {
 def has_corners(graph: Graph) -> bool:
     if any(ref.dtype.is_complex for node in graph.nodes for ref in node.outputs if ref):
         return False  # a modulus is no `abs`, and there is no tape
-    return any(node.name in _REWRITES for node in with_norms(graph).varying_nodes())
+    is_plain = not any(node.name in _REWRITES for node in graph.varying_nodes())
+    return not is_plain or bool(hidden_norms(graph)) or has_spectra(graph)
 
 
 def list_corners(graph: Graph) -> list[Node]:

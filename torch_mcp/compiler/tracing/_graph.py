@@ -1,6 +1,6 @@
 """The tracer: it records the ATen operations that a function applies to its inputs."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -35,14 +35,14 @@ class Ref:
 
 
 class Node(NamedTuple):
-    op: Any
+    op: Any  # one of ATen's, or a function of ours that has a rule under its name
     args: tuple[Any, ...]
     kwargs: dict[str, Any]
     outputs: list[Ref | None]
 
     @property
     def name(self) -> str:
-        return str(self.op.overloadpacket.__name__)
+        return str(getattr(self.op, "overloadpacket", self.op).__name__)
 
     @property
     def result(self) -> Ref:
@@ -78,7 +78,7 @@ class Graph:
         for node in self.nodes:
             result = apply(node, map_leaves(read, node.args), map_leaves(read, node.kwargs))
             for ref, value in zip(node.outputs, _listed(result), strict=False):
-                if ref is not None:
+                if ref is not None and value is not None:
                     values[ref.index] = value
         return [read(output) for output in self.outputs]
 
@@ -91,6 +91,17 @@ class Graph:
             return self._constants.on(device, item) if isinstance(item, Tensor) else item
 
         return self.run(inputs, lambda node, args, kwargs: node.op(*args, **kwargs), place)
+
+    def first_arguments(self, inputs: Sequence[Tensor], names: Container[str]) -> dict[int, Tensor]:
+        """Of the operations with these names, by the node's id."""
+        found = {}
+
+        def note(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            found.update({id(node): args[0]} if node.name in names else {})
+            return node.op(*args, **kwargs)
+
+        self.run(inputs, note)
+        return found
 
     def varying(self) -> set[int]:
         """The values that are computed from the first input, by index."""

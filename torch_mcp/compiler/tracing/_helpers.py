@@ -8,17 +8,19 @@ from numpy.typing import NDArray
 
 from ._roles import Role
 
-# By role.
-LOWER = np.array([-math.inf, -1.0, -math.inf, 0.0, 0.0])
-GUESS = np.array([0.0, 0.0, 0.0, 1.0, 0.0])
-UPPER = np.array([math.inf, 1.0, math.inf, math.inf, math.inf])
+_FREE = -math.inf, math.inf, 0.0
+_LIMITS = {Role.SLOPE: (-1.0, 1.0, 0.0), Role.LENGTH: (0.0, math.inf, 1.0)}
+_LIMITS |= dict.fromkeys((Role.WIDTH, Role.EXCESS), (0.0, math.inf, 0.0))
+LOWER, UPPER, GUESS = np.array([_LIMITS.get(role, _FREE) for role in Role]).T  # by role
 
 
 class Helpers(NamedTuple):
     """Each array has an entry for every variable."""
 
     role: NDArray[np.int64]
-    centre: NDArray[np.int64]  # a direction's length, and any other variable itself
+    centre: NDArray[
+        np.int64
+    ]  # a direction's length, a matrix entry's level, and any other variable itself
 
     @classmethod
     def alike(cls, role: Role, count: int) -> "Helpers":
@@ -35,4 +37,4 @@ class Helpers(NamedTuple):
 
     @property
     def corner_count(self) -> int:
-        return int(self.where(Role.SLOPE, Role.LENGTH).sum())
+        return int(self.where(Role.SLOPE, Role.LENGTH, Role.LEVEL).sum())

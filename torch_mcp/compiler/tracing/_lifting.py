@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...problems._base import Lagrangian, Term
-from . import _rounding
+from . import _rounding, _shrinkage
 from ._corners import aten, in_primitives, list_corners
 from ._graph import Graph, Node, Ref, record
 from ._helpers import GUESS, LOWER, UPPER, Helpers
@@ -21,6 +21,9 @@ from ._marks import LEAST_VARIABLES, curved_maps, marked
 from ._powers import without_squared_norms
 from ._probes import find_corners
 from ._roles import Role
+from ._shrinkage import Block, Use, shrink
+from ._sides import crossable, fenced
+from ._spectra import in_uses, list_uses
 from ._trace import CPU, Trace, agree
 
 
@@ -36,7 +39,8 @@ def lift_corners(trace: Trace) -> Trace:
         count, first = len(corners.reads), lifted.size
         lifted.helpers = lifted.helpers.followed_by(*[corners.helpers] * count)
         places[lagrangian] = torch.arange(first, lifted.size).reshape(count, corners.count)
-    if added := lifted.size - trace.size:
+    added = lifted.size - trace.size
+    if lifted.helpers.corner_count:
         lifted.corners = "convex" if all(corners.is_convex for corners in probed) else "mixed"
     tails = {"lower": LOWER, "upper": UPPER, "guess": GUESS}
 
@@ -70,7 +74,8 @@ def _extended(graph: Graph, tail: Tensor) -> Graph:
 
 class _Corners:
     """Those of one Lagrangian. If any can hold a minimum, all that jump are lifted, since a concave
-    one may cancel a convex. The helpers at one place are the width, then each corner's.
+    one may cancel a convex. The helpers at one place are the width, then each corner's,
+    then those of each spectrum and each log-determinant.
     """
 
     def __init__(self, trace: Trace, k: int) -> None:
@@ -78,8 +83,10 @@ class _Corners:
         assert term.lagrangian is not None
         self.lagrangian: Lagrangian = term.lagrangian
         self.reads, plainer = term.reads, without_squared_norms(graph)
-        self.graph = in_primitives(plainer)
-        example = trace.at_first_place(term, *trace.second_example())
+        example, own = trace.at_first_place(term, *trace.second_example()), self.lagrangian.own
+        pairs = zip([example[0][:own], *example], graph.inputs, strict=True)
+        point = [x.reshape(ref.shape) for x, ref in pairs]
+        self.graph = in_primitives(in_uses(plainer, point))
         names = enumerate(trace.problem.params)
         fixed = {i: example[1 + i] for i, name in names if name in trace.kinds}
         non_negative = torch.zeros_like(term.reads[0], dtype=torch.bool)
@@ -91,19 +98,40 @@ class _Corners:
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
         maps = curved_maps(self.graph) if may_hide else []
         self.tags = {id(node): tag for tag, node in enumerate(maps, 1)}
-        self.is_rewritten = bool(found.jumping or maps) or plainer is not graph
+        self.spectra = list_uses(self.graph, point, non_negative[own:])
+        self.fences = crossable(self.graph, point)
+        self.is_rewritten = bool(found.jumping or maps or self.spectra or self.fences)
+        self.is_rewritten |= plainer is not graph
         if self.is_rewritten and trace.stops_gradient:
             self.is_rewritten = self._has_same_gradient(example, trace.replay(k, *example))
-            if not self.is_rewritten and found.jumping:
+            if not self.is_rewritten and (found.jumping or self.spectra):
                 trace.jumps.append(not_lifted("no_grad or a hook alters a gradient"))
-        blocks = [Helpers.alike(Role.WIDTH, int(bool(self.nodes))), *map(_helpers_of, self.nodes)]
-        self.helpers, self.sizes = blocks[0].followed_by(*blocks[1:]), [len(b.role) for b in blocks]
+        has_width, width = bool(self.nodes or self.spectra), self.reads.shape[1]
+        groups = [Helpers.alike(Role.WIDTH, int(has_width)), *map(_helpers_of, self.nodes)]
+        self.blocks = []
+        for _, source, use, _ in self.spectra:
+            first = width + sum(len(group.role) for group in groups)
+            cap = trace.elastic if use is Use.LIMIT else None
+            shape, is_singular = tuple(source.args[0].shape), source.name == "_linalg_svd"
+            self.blocks.append(Block(use, shape, is_singular, cap, width, first))
+            groups.append(self.blocks[-1].helpers)
+        groups += [Helpers.alike(Role.SIDE, node.result.shape.numel()) for node in self.fences]
+        self.helpers, self.sizes = groups[0].followed_by(*groups[1:]), [len(g.role) for g in groups]
         self.count = sum(self.sizes)
 
     def graph_of(self, term: Term) -> Graph:
+        """Each block's `shrink` is recorded as four more inputs, and then put in front."""
         values = Ref(0, term.reads.shape[1:], torch.float64)
         function = self._conditions if term.output == "f" else self._costs
-        return record(function, [values, *self.graph.inputs[2:]])
+        shapes = (torch.Size(shape) for block in self.blocks for shape in block.results)
+        given = [values, *self.graph.inputs[2:]]
+        graph = record(function, [*given, *(Ref(0, shape, torch.float64) for shape in shapes)])
+        inputs, shrunk = graph.inputs[: len(given)], graph.inputs[len(given) :]
+        nodes = [
+            Node(shrink, (inputs[0], block), {}, [*shrunk[4 * k : 4 * k + 4]])
+            for k, block in enumerate(self.blocks)
+        ]
+        return Graph(inputs, nodes + graph.nodes, graph.outputs).only(slice(None))
 
     def _has_same_gradient(self, example: list[Tensor], expected: Tensor) -> bool:
         """A graph records `detach`, but not `no_grad` or a hook."""
@@ -119,22 +147,48 @@ class _Corners:
 
     def _parts(self, own: Tensor, values: Tensor, *inputs: Tensor) -> list[Tensor]:
         """The costs, the constraints and the helpers' rows of F."""
-        plain, width, *blocks = values.split([len(values) - self.count, *self.sizes])
-        helpers = {id(node): block for node, block in zip(self.nodes, blocks, strict=True)}
+        plain, width, *groups = values.split([len(values) - self.count, *self.sizes])
+        owners = [*self.nodes, *(x.node for x in self.spectra), *self.fences]
+        helpers = {id(node): group for node, group in zip(owners, groups, strict=True)}
         corners = {id(node) for node in list_corners(self.graph)}
-        rows = [torch.full(width.shape, 0.5, dtype=torch.float64)]
+        uses = {id(x.node): k for k, x in enumerate(self.spectra)}
+        count = len(self.graph.inputs) - 2
+        rows: dict[int, Tensor] = {}
+        matrices: dict[int, Tensor] = {}
+        works: list[Tensor] = []  # the part of the Lagrangian that limits on spectra make
+
+        def spectral(k: int, limit: Tensor) -> Tensor:
+            (node, source, use, positions), shrunk = self.spectra[k], inputs[count + 4 * k :][:4]
+            given = () if positions is None else (limit, plain[self.lagrangian.own + positions])
+            result, rows[id(node)] = _shrinkage.lifted(
+                self.blocks[k], values, [*shrunk], matrices[id(source)], *given
+            )
+            if use is Use.LIMIT:
+                works.append(result[-1])
+            return result[: node.size].reshape(node.result.shape)
 
         def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            if id(node) in helpers:
-                result, conditions = _rounding.lifted(node.op, width[0], helpers[id(node)], *args)
-                rows.append(conditions)
+            key = id(node)
+            if any(node is x.source for x in self.spectra):
+                matrices[key] = args[0]
+            if key in uses:
+                return spectral(uses[key], args[0])
+            if key in helpers and key in corners:
+                result, rows[key] = _rounding.lifted(node.op, width[0], helpers[key], *args)
                 return result
-            if id(node) in corners:
+            if key in helpers:
+                matrix, rows[key] = fenced(helpers[key], args[0])
+                return node.op(matrix)
+            if key in corners:
                 return _rounding.unlifted(node.op, node.result.index, *args)
             result = node.op(*args, **kwargs)
-            return marked(result, self.tags[id(node)]) if id(node) in self.tags else result
+            return marked(result, self.tags[key]) if key in self.tags else result
 
-        return [*self.graph.run([own, plain, *inputs], apply), *rows]
+        costs, constraints = self.graph.run([own, plain, *inputs[:count]], apply)
+        if works:
+            costs = costs + sum(works) / len(costs)
+        halves = torch.full(width.shape, 0.5, dtype=torch.float64)
+        return [costs, constraints, halves, *(rows[id(node)] for node in owners)]
 
 
 def _helpers_of(node: Node) -> Helpers:

@@ -3,8 +3,9 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from ._graph import Graph, Node, Ref
+from ._graph import Graph, Node, Ref, axes, record
 
 aten = torch.ops.aten
 
@@ -31,16 +32,69 @@ def without_squared_norms(graph: Graph) -> Graph:
     return graph if is_same else Graph(graph.inputs, nodes, graph.outputs).only(slice(None))
 
 
+def hidden_norms(graph: Graph) -> list[Node]:
+    """The square roots of sums of squares."""
+    squares, varying = _sums_of_squares(graph), graph.varying()
+    roots = ((node, _base(node, 0.5)) for node in graph.nodes)
+    return [node for node, base in roots if base and base.index in squares.keys() & varying]
+
+
 def with_norms(graph: Graph) -> Graph:
-    """`v.square().sum().sqrt()` as the norm that it is."""
-    makers, nodes = _makers(graph), []
+    """`(a**2 + b**2).sqrt()`, however it is spelled, as the norm that it is."""
+    if not (roots := {id(node) for node in hidden_norms(graph)}):
+        return graph
+    squares, stacks = _sums_of_squares(graph), dict[int, Tensor]()
+
+    def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+        if id(node) in roots:
+            return torch.linalg.vector_norm(stacks[node.args[0].index], 2, -1)
+        if node.outputs and node.outputs[0] and node.result.index in squares:
+            given = [stacks.get(x.index) if isinstance(x, Ref) else None for x in node.args[:2]]
+            stacks[node.result.index] = _stack(node, squares[node.result.index], args, given)
+        return node.op(*args, **kwargs)
+
+    return record(lambda *inputs: graph.run(inputs, apply), graph.inputs, keeps_detach=True)
+
+
+def _sums_of_squares(graph: Graph) -> dict[int, str]:
+    """By index, the values that are, each with how its operation makes one."""
+    found: dict[int, str] = {}
     for node in graph.nodes:
-        total = makers.get(getattr(_base(node, 0.5), "index", None))
-        squares = makers.get(total.args[0].index) if total and total.name == "sum" else None
-        if total and squares and (v := _base(squares, 2)):
-            node = Node(aten.linalg_vector_norm.default, (v, 2, *total.args[1:]), {}, node.outputs)
-        nodes.append(node)
-    return Graph(graph.inputs, nodes, graph.outputs)
+        first, second = (*node.args, None, None)[:2]
+        known = [isinstance(x, Ref) and x.index in found for x in (first, second)]
+        if not (node.outputs and node.outputs[0] and node.result.dtype == torch.float64):
+            continue
+        keeps = {
+            "dot": first is second,
+            "add": all(known) and node.kwargs.get("alpha", 1) == 1,
+            "mul": (known[0] and _is_positive(second)) or (known[1] and _is_positive(first)),
+            "div": known[0] and _is_positive(second) and not node.kwargs,
+            **dict.fromkeys(("sum", "mean"), known[0] and node.args[0].shape.numel() > 0),
+        }
+        if _base(node, 2) or keeps.get(node.name):
+            found[node.result.index] = "square" if _base(node, 2) else node.name
+    return found
+
+
+def _is_positive(item: Any) -> bool:
+    return isinstance(item, int | float | Tensor) and bool((torch.as_tensor(item) > 0).all())
+
+
+def _stack(node: Node, kind: str, args: tuple[Any, ...], given: list[Any]) -> Tensor:
+    """What the node's result sums the squares of, along one more dimension."""
+    shape = node.result.shape
+    if kind in ("square", "dot"):
+        return args[0] if kind == "dot" else args[0][..., None]
+    if kind == "add":
+        return torch.cat([x.expand(*shape, -1) for x in given], -1)
+    if kind in ("mul", "div"):
+        own = int(given[0] is None)
+        factor = torch.as_tensor(args[1 - own], dtype=torch.float64)
+        return given[own] * factor[..., None] ** (0.5 if kind == "mul" else -0.5)
+    dims = axes(args[0], args[1] if len(args) > 1 else None)
+    stack = given[0].movedim(dims, [d - 1 - len(dims) for d in range(len(dims))])
+    count = args[0].numel() // shape.numel() if kind == "mean" else 1
+    return stack.reshape(*shape, -1) * count**-0.5
 
 
 def _makers(graph: Graph) -> dict[Any, Node]:

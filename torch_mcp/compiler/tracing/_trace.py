@@ -23,6 +23,7 @@ from ._jumps import not_lifted, users_line
 from ._marks import LEAST_VARIABLES, is_wide_map
 from ._promotion import Promotion
 from ._roles import Role
+from ._sides import LOG_DETERMINANT
 
 CPU = torch.device("cpu")
 
@@ -50,7 +51,7 @@ class Trace(Opaque):
         origins: the user's line that first has each operation. Under "" is one for any other.
         hides: whether wide linear maps may become hidden unknowns.
         hoisted: what computes the further inputs, which follow the live tensors.
-        cornered: for each term of F that may have a corner or a wide linear map, the graph of its
+        cornered: for each term of F that may have a corner, a pole or a wide map, the graph of its
             Lagrangian's parts.
         corners: whether those that were lifted are all convex, for positive parameters.
         helpers: the variables that lifting adds to z. `original` is then the trace without them.
@@ -350,7 +351,9 @@ class Trace(Opaque):
         for term, graph in zip(self.terms, self.graphs or (), strict=False):
             own = term.lagrangian.own if term.lagrangian and term.steps is None else 0
             is_large = term.output == "f" and own >= LEAST_VARIABLES
-            if is_large and any(map(is_wide_map, graph.varying_nodes())):
+            nodes = graph.varying_nodes() if term.lagrangian else []
+            has_poles = any(node.name == LOG_DETERMINANT for node in nodes)
+            if has_poles or (is_large and any(map(is_wide_map, nodes))):
                 suspects.add(term.lagrangian)
 
         def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:

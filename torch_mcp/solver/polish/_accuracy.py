@@ -18,6 +18,7 @@ from .._arithmetic import (
     portable,
     reciprocal,
     span,
+    sqrt,
     total,
     where,
 )
@@ -65,7 +66,10 @@ def weigh_terms(ws: Workspace, terms: Vector, first_size: Value) -> None:
             usual = ws.primal[i] * typical * unit_z(ws, i)
             is_free = (ws.lower[i] == -math.inf) & (ws.upper[i] == math.inf)
             sizes[i] = where(is_free & (abs(ws.z[i]) < rounding(ws) * usual), usual, sizes[i])
+    ws.corners.share_sizes(ws, sizes)
     ws.multiply(sizes, terms, False, True)
+    for i in span(ws.n if ws.has_followers else 0):
+        terms[i] = terms[i] + ws.corners.is_spectral(i) * sizes[i]
 
 
 @portable
@@ -160,8 +164,8 @@ def is_at_rounding(ws: Workspace, terms: Vector) -> Value:
     excess = errors = constants = 0.0 * ws.ones
     for i in span(ws.n):
         error, constant, size = row_error(ws, i), abs(ws.f[i] - linear[i]), abs(ws.z[i])
-        noise = rounding(ws) * terms[i]
+        noise = maximum(rounding(ws), EPSILON * sqrt(ws.length[i] * ws.ones)) * terms[i]
         excess = largest(excess, where(error <= ws.tol, 0.0, error - noise))
         errors = total(errors, unbalanced(ws, i, ws.f[i]) * size)
         constants = total(constants, constant * size)
-    return (excess <= 0.0) & (errors <= (1e-9 + 1e2 * ws.precision) * constants)
+    return (excess <= 0.0) & (errors <= (1e-9 + 1e3 * ws.precision) * constants)

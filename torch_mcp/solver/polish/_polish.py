@@ -53,7 +53,7 @@ from ._accuracy import (
 )
 
 _TINY_STEP = 1e-11  # across which F is linear to rounding
-_FREE_ROUNDS = 3  # after these, an unsolved instance goes on only while it gains
+_FREE_ROUNDS = 3  # after these every round counts as a step, and an unsolved instance must gain
 _RETREAT = 1e-3  # the share of its distance that a variable keeps from a bound where F is undefined
 
 
@@ -116,11 +116,12 @@ def take_rounds(ws: Workspace, own: PolishState, settings: Polish, mask: Value) 
     own.is_at_best, own.travel, ws.suspect = ws.ones, 0.0 * ws.ones, 0.0 * ws.ones
     mask = mask & is_finite(ws.error)
     for count in range(settings.rounds):
-        unsolved, before = own.best_error > ws.tol, own.best_error
-        mask = mask & ~(unsolved & (ws.iterations >= ws.max_iterations))
+        before = own.best_error
+        counts = before > (ws.tol if count < _FREE_ROUNDS else -1.0)
+        mask = mask & ~(counts & (ws.iterations >= ws.max_iterations))
         if not ws.surely(mask):
             break
-        ws.iterations = where(mask & unsolved, ws.iterations + 1.0, ws.iterations)
+        ws.iterations = where(mask & counts, ws.iterations + 1.0, ws.iterations)
         mask = polish_round(ws, own, settings, mask, count == 0)
         if count >= _FREE_ROUNDS:
             mask = mask & ((own.best_error <= ws.tol) | (own.best_error < 0.9 * before))

@@ -41,6 +41,7 @@ LEAST_DELTA = 1e-12
 NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
 SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
 PATIENCE, MAX_GROWTH = 20.0, 1e10
+MOST_VIOLATION = 1e4  # beside that of the start
 
 
 class Descent(NamedTuple):
@@ -61,7 +62,9 @@ class Descent(NamedTuple):
             mask, self.room * maximum(0.012, mean_force(ws, 1.0, math.inf)), own.force
         )
         place_pairs(ws, own, mask, self.room)
-        open_filter(own.filter, mask, 1e4 * maximum(1.0, own.violation))
+        # No restoration could bring a spectrum's helpers back from afar.
+        rise = 2.0 if ws.has_followers else MOST_VIOLATION
+        open_filter(own.filter, mask, rise * maximum(1.0, own.violation))
         own.last_regularization = where(mask, 0.0, own.last_regularization)
         own.restoration.is_on = where(mask, 0.0, own.restoration.is_on)
         own.restoration.count = where(mask, 0.0, own.restoration.count)

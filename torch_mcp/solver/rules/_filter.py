@@ -105,7 +105,8 @@ def barrier_slope(ws: Workspace, own: DescentState) -> Value:
     slope = 0.0 * ws.ones
     for i in span(ws.n):
         f, dz = own.origin_f[i], ws.dz[i]
-        of_constraint = -own.origin[i] * (f + constraint_regularization(ws, own, i) * dz)
+        multiplier = (1.0 - ws.helper[i]) * own.origin[i]
+        of_constraint = -multiplier * (f + constraint_regularization(ws, own, i) * dz)
         slope = total(slope, where(ws.primal[i] > 0.0, f * dz, of_constraint))
     for k in span(ws.m):
         term = own.origin[ws.bound_row[k]] * ws.bound_side[k] * ws.dual[k]

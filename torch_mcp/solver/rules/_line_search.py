@@ -41,7 +41,8 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
     for i in span(ws.n):
         z, lower, value = ws.z[i], ws.lower[i], (1.0 - ws.primal[i]) * ws.f[i]
         is_distant = mask & (value > _DISTANT) & (lower > -math.inf) & (ws.helper[i] == 0.0)
-        pinned = (lower == ws.upper[i]) | (ws.helper[i] > 0.0) | (is_distant & (value > NO_LIMIT))
+        is_settled = ws.helper[i] > ws.corners.is_spectral(i)
+        pinned = (lower == ws.upper[i]) | is_settled | (is_distant & (value > NO_LIMIT))
         ws.pinned[i] = where(mask, where(pinned, 1.0, 0.0), ws.pinned[i])
         ws.z[i] = where(is_distant, lower + where(pinned, 0.0, (z - lower) * _DISTANT / value), z)
         moved = largest(moved, where(is_distant, 1.0, 0.0))
@@ -181,7 +182,7 @@ def integrate_gradient(ws: Workspace, own: DescentState, mask: Value, length: Va
     for node, weight in ((1 / 3, 0.75), (1.0, 0.25)):
         for i in span(ws.n):
             z = clamp(own.origin[i] + node * length * ws.dz[i], ws.lower[i], ws.upper[i])
-            ws.z[i] = where(mask, ws.primal[i] * z, ws.z[i])
+            ws.z[i] = where(mask, (ws.primal[i] + ws.corners.is_spectral(i)) * z, ws.z[i])
         ws.corners.evaluate(ws, mask)
         for i in span(ws.n):
             work = total(

@@ -4,7 +4,7 @@ The predictor solves `_iterate`'s equations with μ = 0. If it can go a length �
 ρ of the gap, the corrector solves them with μ = ρ³ gap - α ds dλ (Mehrotra, 1992).
 """
 
-from .._active_set import least_regularization
+from .._active_set import Regularization, least_regularization
 from .._arithmetic import (
     Value,
     Vector,
@@ -20,7 +20,7 @@ from .._arithmetic import (
     total,
     where,
 )
-from .._constants import FAR, PIN
+from .._constants import ABSENT, FAR, PIN
 from .._iterate import (
     complete_step,
     distance,
@@ -59,7 +59,7 @@ def mean_force(ws: Workspace, share: float, cap: float) -> Value:
 
 
 @portable
-def estimate_start(ws: Workspace, mask: Value, added: float) -> tuple[Value, Value]:
+def estimate_start(ws: Workspace, mask: Value, added: Regularization) -> tuple[Value, Value]:
     """Mehrotra's start: move z to the solution with a unit spring in place of each bound. Returns
     how far, in natural units, its slacks and its duals then are from being positive.
     """
@@ -72,7 +72,7 @@ def estimate_start(ws: Workspace, mask: Value, added: float) -> tuple[Value, Val
         ws.slack[k] = where(mask, where(spring > 0.0, slack, 0.0), ws.slack[k])
         add_at(ws.diagonal, i, spring)
         add_at(ws.dz, i, -side * spring * ws.slack[k])
-    factorize_regularized(ws, mask, added, added)
+    factorize_regularized(ws, mask, Regularization(added.primal, added.equality, added.equality))
     solve_refined(ws, mask, 1)
     ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
     of_slacks = of_duals = 1e-3 * ws.ones
@@ -105,9 +105,9 @@ def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
 
 
 @portable
-def factorize_regularized(ws: Workspace, mask: Value, added: float, of_inequalities: float) -> None:
+def factorize_regularized(ws: Workspace, mask: Value, added: Regularization) -> None:
     least = least_regularization(ws)
-    ws.factorize(mask, added, max(added, least), max(of_inequalities, least))
+    ws.factorize(mask, added.primal, max(added.equality, least), max(added.inequality, least))
 
 
 @portable
@@ -122,13 +122,18 @@ def add_pulls(ws: Workspace, second_order: Value) -> None:
 
 @portable
 def find_corrector(
-    ws: Workspace, mask: Value, second_order: Value, sweeps: int, boundary: float
+    ws: Workspace, mask: Value, second_order: Value, sweeps: int, boundary: float, give: float
 ) -> Value:
     """Set `dz` and `d_dual` to the corrector. Returns the length that uses up no more than the
-    `boundary` share of any slack or dual.
+    `boundary` share of any slack or dual. Inequalities may be violated by `give` times the barrier.
     """
     for i in span(ws.n):
         ws.dz[i] = -free_force(ws, i)
+    for k in span(ws.m if give > 0.0 else 0):
+        i = ws.bound_row[k]
+        is_inequality = (ws.primal[i] + ws.helper[i] == 0.0) & (ws.slack[k] < ABSENT)
+        relief = give * ws.barrier * ws.bound_side[k] * unit_f(ws, i)
+        add_at(ws.dz, i, where(is_inequality, -relief, 0.0))
     add_pulls(ws, second_order)
     solve_refined(ws, mask, sweeps)
     of_slack, of_dual = complete_step(ws, -0.0 * ws.ones)

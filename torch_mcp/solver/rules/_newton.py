@@ -6,6 +6,7 @@ z += α dz, with α the longest length up to 1 that keeps every slack and dual p
 import math
 from typing import NamedTuple
 
+from .._active_set import Regularization
 from .._arithmetic import Value, is_finite, maximum, minimum, where
 from .._iterate import linearize, move_slacks, move_z, place_slacks, push_inside
 from .._records import PerInstance, Record, Variables, state_of
@@ -44,15 +45,16 @@ class Newton(NamedTuple):
     scaled: bool = False  # start this `depth` inside the bounds, in natural units
     depth: float = 1e3
     least_centring: float = 0.0  # each step aims at no less than this share of the gap
-    regularization: float = 1e-9  # keeps fixed pivots away from zero
+    regularization: Regularization = Regularization(1e-9, 1e-9, 1e-9)
     refinements: int = 0  # sweeps that take it out again
     needs_convexity: bool = False  # give up at negative curvature
     patience: float = 12.0  # steps without progress before giving up
     max_steps: float = 80.0
-    of_inequalities: float = math.inf  # their regularization, if less. The barrier is their pivot
     # As on a convex QP: `depth` multiplies Mehrotra's estimate, his correction is taken whole, and
     # short steps, which are how multipliers grow by orders of magnitude, hardly try the patience.
     is_confident: bool = False
+    lag: float = LAG
+    give: float = 0.0  # of inequalities, beside the barrier. It lends a thin set an interior
 
     @property
     def state_class(self) -> type[NewtonState]:
@@ -86,8 +88,7 @@ class Newton(NamedTuple):
 
     def step(self, ws: Workspace, mask: Value) -> None:
         own, gap = state_of(ws, self), linearize(ws, 0.0 * ws.ones, 0.0 * ws.ones, -0.0 * ws.ones)
-        added = self.regularization
-        factorize_regularized(ws, mask, added, min(added, self.of_inequalities))
+        factorize_regularized(ws, mask, self.regularization)
         if self.needs_convexity:
             due = own.unchecked_steps >= _STEPS_A_CHECK
             own.unchecked_steps = where(due, 1.0, own.unchecked_steps + 1.0)
@@ -95,10 +96,11 @@ class Newton(NamedTuple):
             own.is_nonconvex, mask = where(found, 1.0, 0.0), mask & ~found
         ws.solve(ws.dz, False)
         length, centring = assess_prediction(ws)
-        floor = minimum(gap, LAG * (own.merit if ws.scaled else ws.error))
+        floor = minimum(gap, self.lag * (own.merit if ws.scaled else ws.error))
         ws.barrier = maximum(maximum(centring, self.least_centring) * gap, floor)
         trust = ws.ones if self.is_confident else length
-        length = find_corrector(ws, mask, trust, self.refinements, 0.99 if ws.scaled else 0.995)
+        boundary = 0.99 if ws.scaled else 0.995
+        length = find_corrector(ws, mask, trust, self.refinements, boundary, self.give)
         move_z(ws, ws.z, length, length)
         ws.evaluate()
         move_slacks(ws, length, length)

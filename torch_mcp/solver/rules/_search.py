@@ -9,10 +9,22 @@ term and regularization make each step's problem monotone, so that the iterates 
 import math
 from typing import NamedTuple
 
-from .._arithmetic import Value, is_finite, maximum, minimum, portable, span, where
+from .._active_set import Regularization
+from .._arithmetic import (
+    Value,
+    clamp,
+    is_finite,
+    log,
+    maximum,
+    minimum,
+    portable,
+    span,
+    sqrt,
+    where,
+)
 from .._iterate import linearize, move_slacks, move_z, place_slacks, push_inside
 from .._records import PerInstance, Record, Variables, state_of
-from .._scaling import equilibrate
+from .._scaling import equilibrate, unit_f, unit_z
 from .._workspace import Workspace
 from ._mehrotra import (
     LEAST_MERIT,
@@ -26,7 +38,9 @@ from ._mehrotra import (
 
 MARGIN, PROXIMAL = 0.1, 0.01
 FIRST, GROWTH, MAX_FACTORIZATIONS = 5e-3, 4.0, 10  # of the regularization
-MAX_TRIALS = 15
+MAX_TRIALS, MAX_CUTS = 60, 15.0  # in all, and without an acceptable point
+VIOLENT = 1e2  # a rise of the merit, as on an exponential, after which the search brackets its step
+FADING = 1.0  # a step may shrink a variable's column by about e to this power
 # In the flow the merit may rise: by the first in one step, and by the second in all.
 STEP_RISE, WHOLE_RISE = 10.0, 1e4
 PATIENCE, FLOW_PATIENCE = 6.0, 20.0  # steps without progress
@@ -35,6 +49,7 @@ NOISE = 1e-9  # a stall below this merit is rounding
 
 class SearchState(Record):
     origin: Variables  # of the step
+    column: Variables  # the size of each one of J there
     best: Variables  # z, where the score was least
     least_score: PerInstance  # which is the error or, past `tol`, the merit
     merit: PerInstance
@@ -65,9 +80,10 @@ class Search(NamedTuple):
         proximal = where(flowing, PROXIMAL * minimum(1.0, own.merit), 0.0)
         ws.regularization = where(ws.regularization > 0.1 * FIRST, ws.regularization / GROWTH, 0.0)
         wanting, gap = mask, 0.0 * ws.ones
+        added = Regularization(self.regularization, self.regularization, self.regularization)
         for count in range(MAX_FACTORIZATIONS):
             gap = linearize(ws, ws.regularization, proximal, -0.0 * ws.ones)
-            factorize_regularized(ws, wanting, self.regularization, self.regularization)
+            factorize_regularized(ws, wanting, added)
             wanting = ws.has_negative_curvature(wanting & flowing)
             if count == MAX_FACTORIZATIONS - 1 or not ws.surely(wanting):
                 break
@@ -77,7 +93,8 @@ class Search(NamedTuple):
         _, centring = assess_prediction(ws)
         floor = minimum(gap, where(flowing, 0.1, 0.01) * own.merit)
         ws.barrier = maximum(centring * gap, floor)
-        length = find_corrector(ws, mask, 0.0 * ws.ones, 3, 0.99)
+        length = find_corrector(ws, mask, 0.0 * ws.ones, 3, 0.99, 0.0)
+        hold_back_fading(ws, own)
         ws.step_length = backtrack(
             ws, own, mask, length, where(flowing, STEP_RISE, 1.0) * own.merit
         )
@@ -117,22 +134,53 @@ def centre(ws: Workspace, own: SearchState, mask: Value, flows: bool) -> None:
     own.patience = where(mask, FLOW_PATIENCE if flows else PATIENCE, own.patience)
     ws.regularization = where(mask, 0.0, ws.regularization)
     own.least_merit = where(mask, math.inf, own.least_merit)
+    for i in span(ws.n):
+        own.column[i] = where(mask, 0.0, own.column[i])
     own.merit = where(mask, merit(ws, 0.0 * ws.ones), own.merit)
 
 
 @portable
+def hold_back_fading(ws: Workspace, own: SearchState) -> None:
+    """Newton's step asks an exponential to turn negative, and so sends its exponent off for good.
+    Where a column shrank in the last step, that step tells how far its variable may go on.
+    """
+    weights, columns = ws.scratch_a, ws.scratch_b
+    for i in span(ws.n):
+        weights[i] = 1.0 / unit_f(ws, i)
+    ws.multiply(weights, columns, True, True)
+    for i in span(ws.n):
+        last, dz, ratio = ws.z[i] - own.origin[i], ws.dz[i], own.column[i] / columns[i]
+        reach = maximum(unit_z(ws, i), FADING * abs(last) / log(clamp(ratio, 1.5, 1e300)))
+        ws.dz[i] = where((ratio > 1.5) & (last * dz > 0.0), clamp(dz, -reach, reach), dz)
+        own.column[i] = columns[i]
+
+
+@portable
 def backtrack(ws: Workspace, own: SearchState, mask: Value, length: Value, limit: Value) -> Value:
-    """Move z, backing off while F is not finite or the merit is above `limit`."""
+    """Move z, backing off while F is not finite or the merit is above `limit`.
+
+    Each violent rise cuts deeper than the last. If that overshoots, to where the step gains
+    nothing, it bisects on a logarithmic scale.
+    """
     for i in span(ws.n):
         own.origin[i] = ws.z[i]
-    reached = own.merit
+    good, bad, cut, reached = 0.0 * ws.ones, math.inf * ws.ones, 0.1 * ws.ones, own.merit
+    is_steep = mask & ~mask
     for trial in range(MAX_TRIALS):
         move_z(ws, own.origin, length, length)
         ws.evaluate()
-        reached = merit(ws, length) + 0.0 * ws.cost
-        rejected = mask & ~(is_finite(reached) & (reached <= limit))
-        if trial == MAX_TRIALS - 1 or not ws.surely(rejected):
+        found = merit(ws, length) + 0.0 * ws.cost
+        passes = is_finite(found) & (found <= limit)
+        is_steep = (is_steep & passes) | ~(passes | (found < VIOLENT * own.merit))
+        good, bad = where(passes, length, good), where(passes, bad, length)
+        reached = where(mask & passes, found, reached)
+        is_open = is_steep & (abs(reached - own.merit) < 0.01 * own.merit) & (bad > 1.01 * good)
+        most = where(good > 0.0, where(is_open, MAX_TRIALS - 2.0, 0.0), MAX_CUTS)
+        goes_on = mask & (most > trial)
+        if not ws.surely(goes_on | (mask & (length != good))):
             break
-        length = where(rejected, where(reached < 1e2 * own.merit, 0.5, 0.1) * length, length)
-    own.merit = where(mask, reached, own.merit)
-    return length
+        shorter = where(is_steep, cut, 0.5) * length
+        length = where(goes_on, where(good > 0.0, sqrt(good * bad), shorter), good)
+        cut = where(is_steep, maximum(1e-20, 0.1 * cut), cut)
+    own.merit = reached
+    return good
