@@ -94,7 +94,7 @@ THIN = Newton(least_centring=0.3, refinements=3, patience=40.0, max_steps=100.0,
 THIN = THIN._replace(regularization=Regularization(1e-18, 1e-20, 1e-20))
 # Rounding to float32 leaves a singular P a little indefinite.
 ROUNDED = DEEP._replace(depth=1.0, patience=4.0, regularization=Regularization(1e-6, 1e-10, 1e-10))
-DAMPED = THOROUGH._replace(regularization=Regularization(1e-6))
+DAMPED = THOROUGH._replace(regularization=Regularization(1e-3))
 BRIEF, NEARBY = Descent(max_steps=200.0), Descent(1e-4, 60.0)
 HASTY = DEEP._replace(patience=8.0, needs_convexity=False)
 CAUTIOUS, LAST = Search(False, max_steps=40.0), Search(False, 1e-13, 40.0)

@@ -10,7 +10,9 @@ import math
 from typing import NamedTuple
 
 from .._arithmetic import (
+    Row,
     Value,
+    clamp,
     largest,
     maximum,
     minimum,
@@ -41,6 +43,7 @@ LEAST_DELTA = 1e-12
 NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
 SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
 PATIENCE, MAX_GROWTH = 20.0, 1e10
+GIVE = 0.3  # the share of the goal that constraints may lack until the polish
 MOST_VIOLATION = 1e4  # beside that of the start
 
 
@@ -140,7 +143,7 @@ def predict(
     Sets the origin. Returns the mean gap, whose δ had to rise, and `limit_reach`.
     """
     for i in span(ws.n):
-        own.origin[i], force = ws.z[i], free_force(ws, i)
+        own.origin[i], force = ws.z[i], within_reach(ws, i)
         own.origin_f[i], ws.dz[i] = force, -force
         added = where(
             ws.primal[i] > 0.0,
@@ -180,6 +183,16 @@ def predict(
         mask & (ws.regularization > 0.0), ws.regularization, own.last_regularization
     )
     return gap, was_raised, limits
+
+
+@portable
+def within_reach(ws: Workspace, i: Row) -> Value:
+    """A row of F, less what a constraint may lack. Where one's gradient vanishes at the solution,
+    the multiplier would otherwise grow for as long as the constraint is pursued.
+    """
+    force, give = free_force(ws, i), GIVE * ws.goal * (1.0 - ws.primal[i] - ws.helper[i])
+    is_equality = (ws.lower[i] == -math.inf) & (ws.upper[i] == math.inf)
+    return force - where(is_equality, clamp(force, -give, give), -give * (1.0 - ws.pinned[i]))
 
 
 @portable
