@@ -24,10 +24,12 @@ from torch_mcp.runtime import _backends
 
 from .fake_cupy import CuPy, compile_with, on_the_host
 from .helpers import close, gradient, randn
+from .problems import spectral
 from .problems.catalogue import CATALOGUE, check_entry
 from .problems.staged import NETWORKS, crossing, steered_by
 from .test_algebra import ALGEBRA, matrix, spread
 from .test_compiler import OPERATIONS, N
+from .test_spectra import disc, steered
 from .test_stages import one_agent
 from .test_tables import READS
 
@@ -40,6 +42,7 @@ PROBLEMS = {
     "algebra and tables": lambda: MCP(
         lambda z, p: (
             sum(f(z, p) for f in READS.values())
+            + spread(torch.linalg.svdvals(matrix(z, p, 4)))
             + sum(spread(ALGEBRA[name](matrix(z, p, 20))) for name in ("slogdet", "cholesky"))
         ),
         [-math.inf] * N,
@@ -56,6 +59,7 @@ PROBLEMS = {
         params={"p": N},
     ),
 }
+CONES = {"a cone": lambda: spectral.contraction(5).game, "at every step": lambda: steered(disc)}
 
 
 @pytest.fixture
@@ -110,10 +114,11 @@ def test_on_the_host_it_matches_the_tape(name, tmp_path):
         close(result.T, TapeRunner(tape)([x.T.contiguous() for x in inputs], [output])[0], 1e-11)
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", PROBLEMS | CONES)
 def test_launched_on_workers_it_matches_the_tape(name, cupy):
-    tape = compile_problem(PROBLEMS[name](), {}).compiled.tape
+    tape = compile_problem((PROBLEMS | CONES)[name](), {}).compiled.tape
     inputs = [randn(33 if j % 2 == 0 else 1, size) for j, size in enumerate(tape.input_sizes)]
+    inputs = [x.abs() if name in CONES else x for x in inputs]  # a width is not negative
     names = list(tape.outputs)
     results = _launch.runner(tape, CPU)(inputs, names), TapeRunner(tape)(inputs, names)
     torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10, equal_nan=True)

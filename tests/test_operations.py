@@ -205,7 +205,7 @@ COSTS = {
 }
 
 
-UNTAPED = {"eigvalsh", "svdvals", "nuclear norm", "qr", "pinv", "lgamma", "erfinv", "sort"}
+UNTAPED = {"eigvalsh", "svdvals", "qr", "pinv", "lgamma", "erfinv", "sort"}
 EACH_COST = [pytest.param(name, marks=[without_tape] * (name in UNTAPED)) for name in COSTS]
 
 

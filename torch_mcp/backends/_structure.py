@@ -42,6 +42,9 @@ class Structure:
         self.primal = (~problem.is_multiplier).astype(np.float64)
         self.is_helper = problem.helpers.role > 0
         is_limited = problem.has_lower | problem.has_upper | self.is_helper
+        is_own = np.arange(self.n) < (problem.layout.primal_count or problem.layout.size)
+        has_room = problem.has_lower & problem.has_upper & (problem.lower != problem.upper)
+        self.is_boxed = is_own & has_room  # a variable of the user's, with two bounds
         self.kind = problem.is_multiplier * (1 + is_limited)  # of regularization
         self.helper = self.is_helper.astype(np.float64)
         self.follower = _followers(problem).astype(np.float64)

@@ -88,7 +88,8 @@ class Choice:
         starts, columns, _, _ = matrix.matrix
         if np.square(np.diff(starts), dtype=float).sum() <= _MOST_PRODUCTS:
             ones = scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, starts))
-            tree = Tree(*(ones.T @ ones).tocoo().coords, np.ones(matrix.n, np.int64), MOST_ENTRIES)
+            pairs = (ones.T @ ones).tocoo()
+            tree = Tree(pairs.row, pairs.col, np.ones(matrix.n, np.int64), MOST_ENTRIES)
         fill = None if tree is None or tree.heights is None else tree
         return factorization_seconds(matrix.n, fill)[self.pivoting()]
 
@@ -114,8 +115,7 @@ class Choice:
             if found == Trait.CONVEX and len(self.structure.spectral_rows):
                 found = Trait.SPECTRAL
         found |= found if problem.layout.primal_count is None else Trait.PLAYERS
-        is_boxed = problem.has_lower & problem.has_upper & ~self.structure.is_helper
-        found |= Trait.BOXED if is_boxed.any() else found
+        found |= Trait.BOXED if self.structure.is_boxed.any() else found
         return found | Trait.SPARSE if self._is_large_qp and problem.is_sparse else found
 
     def describe(self) -> list[str]:

@@ -261,7 +261,9 @@ def _merge(self: Driver, step: Step, i: int) -> None:
     if step.competes and before:
         old, new = floats_at(address_of(best) + costs)[0], floats_at(address_of(trial) + costs)[0]
         after, before, is_closer = after * (new < old - 1e-6 * abs(old)), before - 1, False
-    tells_why = _rank(best.status) == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
+    tells_why = (
+        _rank(best.status) == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
+    )
     if step.verdict == POLISH and best.status == INEXACT:
         standing.polishes += trial.iterations - best.iterations
     best.iterations = trial.iterations

@@ -74,7 +74,7 @@ class Points:
         draws = torch.rand(z.shape[1], generator=generator, dtype=torch.float64).to(z.device)
         lower, upper, _ = self._evaluator.limits(z, inputs)
         moved = torch.lerp(lower, upper, 0.5 + (draws - 0.5) * (seed > 0) * (-1) ** seed)
-        is_boxed = (upper - lower < NO_LIMIT) & (self._structure.on(z.device).helper == 0)
+        is_boxed = (upper - lower < NO_LIMIT) & self._structure.on(z.device).is_boxed
         return self._unsettled(moved.where(is_boxed, z))
 
     def _unsettled(self, z: Tensor) -> Tensor:

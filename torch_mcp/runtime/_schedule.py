@@ -106,9 +106,9 @@ def is_host(device: torch.device) -> bool:
 
 def _programs(row: Row) -> Iterator[Program | str]:
     yield from ["units"] * row.natural
-    if row.start in ("scattered", "spread"):
+    if row.start in ("scattered", "spread", "fitted"):
         yield Polish(rounds=0)  # which fills in the guess
-    yield from [row.start] * (row.start in ("scattered", "spread", "vertex"))
+    yield from [row.start] * (row.start in ("scattered", "spread", "fitted", "vertex"))
     yield from [] if row.rule is None else [InteriorPoint(row.rule)]
     yield row.finish
 

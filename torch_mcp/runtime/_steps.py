@@ -87,11 +87,12 @@ class Performer:
     def _work_out(self, what: str, row: Row, members: NDArray[np.int64], target: Tensor) -> None:
         best, points = self._batch.best, self._schedule.backends.points(target.device)
         inputs = select(self._batch.inputs, members)
-        if what == "units":
+        if what in ("units", "fitted"):
             if self._units is None:
                 self._units = best.new_empty(2, *best.shape)
                 self._seat.job["fitted"] = self._units.data_ptr()
-            self._units[:, members] = points.units(best[members], inputs)
+            z = best if what == "units" else target
+            self._units[:, members] = points.units(z[members], inputs)
         elif what == "vertex":
             target[members] = points.vertices(len(members), inputs)
         elif what == "spread":

@@ -33,11 +33,14 @@ class Trait(Flag):
     DENSE = auto()  # a QP that can be condensed
     NARROW = auto()  # and has no more constraints than variables
     PLAYERS = auto()  # only a minimum will do
-    BOXED = auto()  # some variable has both bounds
+    BOXED = auto()  # some variable has room between two bounds
     INIT = auto()
     WARM = auto()  # the init has multipliers too, and so may be nearly a solution
     COARSE = auto()  # the data has less precision than float64
     EXACT = auto()  # the active set is wanted, and not only a small duality gap
+
+
+Start = Literal["given", "fitted", "guess", "scattered", "spread", "best", "vertex", "last"]
 
 
 class Row(NamedTuple):
@@ -48,9 +51,10 @@ class Row(NamedTuple):
     given: Trait  # and all of these
     rule: Rule | None
     finish: Program
-    # The caller's `init` if there is one, the problem's guess regardless, noise around either, a
-    # point of the box, the best so far, where Lemke's method ends, or where the row before left it.
-    start: Literal["given", "guess", "scattered", "spread", "best", "vertex", "last"] = "given"
+    # The caller's `init` if there is one, the same with units fitted there, the problem's guess
+    # regardless, noise around the first, a point of the box, the best so far, where Lemke's method
+    # ends, or where the row before left it.
+    start: Start = "given"
     # The call's backend; the same with simple inequalities as bounds, for the loop; the constraints
     # of a dense QP alone; one that exchanges rows; or one that sees the inertia.
     on: Literal["own", "folded", "condensed", "pivoting", "inertia"] = "own"
@@ -127,6 +131,8 @@ SOLVING = (
     Row("search", CURVED, ALWAYS, Search(), THOROUGH),
     Row("search", ANY, ALWAYS, Search(), THOROUGH, natural=True, among="uneven"),
     Row("search", ANY, ALWAYS, Search(), THOROUGH, "best", natural=True, among="uneven"),
+    # The best point may be one at which F has lost its terms, and with them all sign of its units.
+    Row("search", EQUATIONS | CURVED, ALWAYS, Search(), THOROUGH, "fitted", natural=True),
     # A bad init must not lose what no init would have solved.
     Row("newton", AFFINE | EQUATIONS | CONVEX | SPECTRAL, INIT, NEWTON, QUICK, "guess", "folded"),
     Row("descent", PROGRAM | MIXED, INIT, Descent(), QUICK, "guess", "folded"),

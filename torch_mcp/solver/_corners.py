@@ -54,7 +54,7 @@ class Corners(Smooth):
     def has_slope(self, i: Row) -> Value:
         return (self.role[i] == SLOPE) | (self.role[i] == DIRECTION)
 
-    def is_spectral(self, i: Row) -> Value | float:
+    def is_spectral(self, i: Row) -> Value:
         """1 for these helpers, which have no closed form. Descent moves them as it does slacks."""
         return 1.0 * ((self.role[i] == MATRIX) | (self.role[i] == LEVEL))
 
@@ -249,8 +249,10 @@ class Corners(Smooth):
             self.weight[i] = where(self.has_slope(i), ratio, 0.0)
 
     def concavity(self, i: Row) -> Value:
-        """For the diagonal, when testing the curvature of the player who was last weighed."""
-        return where(self.weight[i] < 0.0, _CONCAVE, 0.0)
+        """For the diagonal, when testing the curvature of the player who was last weighed. A
+        spectrum has no `weight`, and is taken to bend in either case.
+        """
+        return where(self.weight[i] < self.is_spectral(i), _CONCAVE, 0.0)
 
     def are_concave(self, ws: Workspace) -> Value:
         """Whether z is on a concave corner. It is then a minimum only if a convex one coincides and

@@ -44,7 +44,7 @@ def _between(left: Symbolic, middle: Symbolic, right: Symbolic) -> Symbolic:
     for k in np.ndindex(middle.shape[:-2]):
         vectors = middle.nodes[k].T
         for factor in left.nodes[k], right.nodes[k]:
-            kernel = Matrix(COMPUTED, 0, *factor.shape, factor.shape[1], 1)
+            kernel = Matrix(COMPUTED, 0, len(factor), factor.shape[1], factor.shape[1], 1)
             vectors = current.get().call(kernel, vectors, factor).T
         found[k] = vectors.T
     return Symbolic(found)

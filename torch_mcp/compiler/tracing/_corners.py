@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...compat._pytorch import decompositions
 from ._graph import Graph, Node, Ref, axes, record
-from ._powers import hidden_norms, with_norms
+from ._powers import base_of, hidden_norms, with_norms
 from ._promotion import map_leaves
 from ._spectra import has_spectra
 
@@ -146,7 +146,10 @@ def has_corners(graph: Graph) -> bool:
     if any(ref.dtype.is_complex for node in graph.nodes for ref in node.outputs if ref):
         return False  # a modulus is no `abs`, and there is no tape
     is_plain = not any(node.name in _REWRITES for node in graph.varying_nodes())
-    return not is_plain or bool(hidden_norms(graph)) or has_spectra(graph)
+    if not is_plain or has_spectra(graph):
+        return True
+    has_roots = any(base_of(node, 0.5) for node in graph.nodes)
+    return has_roots and bool(hidden_norms(graph.merged()))
 
 
 def list_corners(graph: Graph) -> list[Node]:

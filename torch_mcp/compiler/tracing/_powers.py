@@ -16,7 +16,7 @@ def without_squared_norms(graph: Graph) -> Graph:
     """
     makers, varying, nodes = _makers(graph), graph.varying(), []
     for node in graph.nodes:
-        base = _base(node, 2)
+        base = base_of(node, 2)
         maker = makers.get(base.index) if base and base.index in varying else None
         if maker and maker.name == "abs":
             node = Node(aten.pow.Tensor_Scalar, (maker.args[0], 2), {}, node.outputs)
@@ -35,7 +35,7 @@ def without_squared_norms(graph: Graph) -> Graph:
 def hidden_norms(graph: Graph) -> list[Node]:
     """The square roots of sums of squares."""
     squares, varying = _sums_of_squares(graph), graph.varying()
-    roots = ((node, _base(node, 0.5)) for node in graph.nodes)
+    roots = ((node, base_of(node, 0.5)) for node in graph.nodes)
     return [node for node, base in roots if base and base.index in squares.keys() & varying]
 
 
@@ -71,8 +71,8 @@ def _sums_of_squares(graph: Graph) -> dict[int, str]:
             "div": known[0] and _is_positive(second) and not node.kwargs,
             **dict.fromkeys(("sum", "mean"), known[0] and node.args[0].shape.numel() > 0),
         }
-        if _base(node, 2) or keeps.get(node.name):
-            found[node.result.index] = "square" if _base(node, 2) else node.name
+        if base_of(node, 2) or keeps.get(node.name):
+            found[node.result.index] = "square" if base_of(node, 2) else node.name
     return found
 
 
@@ -101,7 +101,7 @@ def _makers(graph: Graph) -> dict[Any, Node]:
     return {ref.index: node for node in graph.nodes for ref in node.outputs if ref}
 
 
-def _base(node: Node, exponent: float) -> Ref | None:
+def base_of(node: Node, exponent: float) -> Ref | None:
     """What the node raises to this power, if it does."""
     first, second = (*node.args, None, None)[:2]
     if node.op is aten.pow.Tensor_Scalar:

@@ -164,7 +164,7 @@ def is_at_rounding(ws: Workspace, terms: Vector) -> Value:
     excess = errors = constants = 0.0 * ws.ones
     for i in span(ws.n):
         error, constant, size = row_error(ws, i), abs(ws.f[i] - linear[i]), abs(ws.z[i])
-        noise = maximum(rounding(ws), EPSILON * sqrt(ws.length[i] * ws.ones)) * terms[i]
+        noise = maximum(rounding(ws), 0.5 * EPSILON * sqrt(ws.length[i] * ws.ones)) * terms[i]
         excess = largest(excess, where(error <= ws.tol, 0.0, error - noise))
         errors = total(errors, unbalanced(ws, i, ws.f[i]) * size)
         constants = total(constants, constant * size)

@@ -132,17 +132,28 @@ def confirm(ws: Workspace, own: ExaminationState, mask: Value, player: int, flat
         moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
         ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
     ws.corners.turn(ws, mask, own.sides, own.origin)
+    falls = mask & has_turned_down(ws, own, flat)
+    if ws.has_followers:  # a spectrum's slope has been held so far, which hides a concave corner
+        for i in span(ws.n):
+            ws.z[i] = (
+                ws.z[i] - where(mask & ~falls, ws.corners.is_spectral(i) * ws.f[i], 0.0) / _STEP
+            )
+        falls = falls | (mask & has_turned_down(ws, own, flat))
+    for i in span(ws.n):
+        ws.z[i] = where(mask & ~falls, own.origin[i], ws.z[i])
+    ws.evaluate()
+    return falls
+
+
+@portable
+def has_turned_down(ws: Workspace, own: ExaminationState, flat: Value) -> Value:
     ws.evaluate()
     curvature = 0.0 * ws.ones
     for i in span(ws.n):
         step = ws.primal[i] * (ws.z[i] - own.origin[i])
         turn = ws.f[i] - own.origin_f[i] + 0.5 * flat * own.scales[i] * step
         curvature = total(curvature, step * turn + 2.0 * abs(step * own.origin_f[i]))
-    falls = mask & (curvature < 0.0)
-    for i in span(ws.n):
-        ws.z[i] = where(mask & ~falls, own.origin[i], ws.z[i])
-    ws.evaluate()
-    return falls
+    return curvature < 0.0
 
 
 @portable

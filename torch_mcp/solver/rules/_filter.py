@@ -28,7 +28,7 @@ from .._workspace import Workspace
 from ._descent_state import DescentState, Filter
 
 FEASIBLE = 1e-4  # below this violation, a step that promises a lower objective must deliver it
-_LONG_RUN = 25.0
+_LONG_RUN = 8.0
 
 
 @portable

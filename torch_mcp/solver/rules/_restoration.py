@@ -18,8 +18,8 @@ from ._filter import open_filter
 from ._line_search import place_pairs
 
 _WEIGHT = 1e30
-_ENOUGH = 0.1  # the share of the squared shortfall at which descent resumes
-_LEAST_RADIUS, _MOST_RESTORATIONS = 1e-4, 10.0
+_ENOUGH = 1e-3  # the share of the squared shortfall at which descent resumes
+_LEAST_RADIUS, _MOST_RESTORATIONS = 1e-4, 4.0
 _MULTIPLIER = 0.03  # where those of inequalities start again
 
 
