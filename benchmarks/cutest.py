@@ -1,5 +1,6 @@
 """Reading CUTEst programs from S2MPJ (Gratton and Toint), as the `optiprofiler` package has it."""
 
+import hashlib
 import importlib.util
 import operator
 import sys
@@ -24,6 +25,11 @@ _SPELLED: dict[str, Callable[..., Tensor]] = {
     "sq": torch.square, "twice": lambda a: 2 * a, "inv": torch.reciprocal, "fabs": torch.abs,
     "constpow": torch.pow, "div": operator.truediv,
 }  # fmt: skip
+
+
+def half_of(name: str) -> str:
+    """The solver's constants may be chosen on one half only."""
+    return ("tuning", "held out")[hashlib.sha256(name.encode()).digest()[0] % 2]
 
 
 class Program(NamedTuple):

@@ -62,6 +62,13 @@ def test_wide_problems(tmp_path):
     assert row["largest difference"] < 1e-5 and growth["memory"] > 1 and read["side"] == 8
 
 
+def test_spectra(tmp_path):
+    (row,) = tables("spectra", "problems=[correlation] size=3 batch=2 repeats=1", tmp_path)[
+        "spectra"
+    ]
+    assert row["largest gap in cost"] < 1e-6
+
+
 def test_relu_dynamics(tmp_path):
     (row,) = tables("relu", "widths=[4] horizon=3 networks=1 batch=2 smoothing=[0]", tmp_path)[
         "relu"

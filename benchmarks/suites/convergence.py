@@ -30,11 +30,17 @@ def run(config: Any) -> Iterator[Table]:
     yield Table("convergence", "Convergence at the default tolerance", rows)
     if cutest.source_folder() is None:
         print("Skipping CUTEst: install the bench extra, which has optiprofiler.")
-    elif names := cutest.NAMES if config.cutest == "all" else config.cutest:
-        title = f"{len(names)} CUTEst programs. Steps are summed over those that Ipopt solves"
-        yield Table("cutest", title, _beside_ipopt(map(_load_quietly, names)))
+    else:
+        yield from _cutest(cutest.NAMES if config.cutest == "all" else config.cutest)
     title = "Relative error of the gradient on 20 merge games, against central differences"
     yield Table("gradients", title, [_gradient_error(*case) for case in config.gradients])
+
+
+def _cutest(names: Iterable[str]) -> Iterator[Table]:
+    for half in "tuning", "held out":
+        if own := [name for name in names if cutest.half_of(name) == half]:
+            title = f"{len(own)} CUTEst programs, {half}. Steps are of those that Ipopt solves"
+            yield Table(f"cutest_{half.split()[0]}", title, _beside_ipopt(map(_load_quietly, own)))
 
 
 def _gradient_error(horizon: int, tol: float) -> dict[str, Any]:
