@@ -201,6 +201,36 @@ def test_a_cone_at_every_step():
     close(gradient(found.sin(), start), gradient(expected.sin(), start))
 
 
+def test_a_cone_between_two_agents():
+    def near(by_spectrum):
+        def limit(a, b):
+            x, y = a[:2] - b[:2]
+            return (
+                values(torch.stack([1 + x, y, y, 1 - x]).view(2, 2))
+                if by_spectrum
+                else 1 - x * x - y * y
+            )
+
+        def agent(i):
+            def cost(xs, us):
+                return distance(xs[i][:2], 4.0 * i - 2) + 0.1 * us[i] @ us[i]
+
+            return Agent(dynamics.double_integrator(0.3), cost)
+
+        return MCPLayer(TrajectoryGame([agent(0), agent(1)], 5, pair_constraints=limit))
+
+    start = (0.1 * randn(3, 2, 4)).requires_grad_()
+    found, expected = (near(by_spectrum)(start).controls[0] for by_spectrum in (True, False))
+    close(found, expected)
+    close(gradient(found.sin(), start), gradient(expected.sin(), start))
+
+
+def test_a_matrix_that_is_undefined_at_zero():
+    game = nearest(3, penalty=lambda X: linalg.matrix_norm(X / X.norm(), 2))
+    layer, x = MCPLayer(game), randn(2, 6, grad=True)
+    check_against_differences(lambda: layer(symmetric(x), init=(x,)).z.sin().sum(), [x])
+
+
 def test_the_largest_eigenvalue_is_maximised():
     """Its corners are concave, and the start is on one."""
     weights = tensor([[1.0, 4, 4], [4, 2, 4], [4, 4, 3]]) / 2

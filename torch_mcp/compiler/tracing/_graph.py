@@ -14,6 +14,8 @@ from ._promotion import SHAPE_ONLY, map_leaves
 
 aten = torch.ops.aten
 
+SPECTRA = {"_linalg_eigh": 0, "_linalg_svd": 1}  # with the position of the values in the results
+
 
 class ValueDependence(ValueError):
     """The function's operations depend on its inputs' values, so no one trace describes it."""
@@ -98,7 +100,7 @@ class Graph:
 
         def note(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
             found.update({id(node): args[0]} if node.name in names else {})
-            return node.op(*args, **kwargs)
+            return node.op(*tolerable(node.name, args), **kwargs)
 
         self.run(inputs, note)
         return found
@@ -180,6 +182,11 @@ def axes(x: Any, dim: Any) -> list[int]:
     return sorted(d % len(x.shape) for d in dims) if x.shape else []
 
 
+def tolerable(name: str, args: Sequence[Any]) -> Sequence[Any]:
+    """At an example point a matrix may be NaN, which makes PyTorch raise for its spectrum."""
+    return (args[0].nan_to_num(0, 0, 0), *args[1:]) if name in SPECTRA else args
+
+
 def _listed(result: Any) -> Sequence[Any]:
     return result if isinstance(result, tuple | list) else [result]
 
@@ -254,7 +261,7 @@ class Recorder(TorchDispatchMode):
             result = op(*args, **kwargs)
             self._record(pure, before, traced[1], result)
             return result
-        result = op(*args, **kwargs)
+        result = op(*(tolerable(name, args) if varies else args), **kwargs)
         if not varies:
             for tensor in _listed(result):
                 if isinstance(tensor, Tensor):

@@ -186,7 +186,8 @@ class _Corners:
 
         costs, constraints = self.graph.run([own, plain, *inputs[:count]], apply)
         if works:
-            costs = costs + sum(works) / len(costs)
+            work = torch.stack(works).sum()
+            costs = costs + work / len(costs) if len(costs) else work[None]
         halves = torch.full(width.shape, 0.5, dtype=torch.float64)
         return [costs, constraints, halves, *(rows[id(node)] for node in owners)]
 

@@ -5,6 +5,7 @@ there. So a helper remembers how many were negative at the start, and with any o
 matrix reads as NaN, from which every step rule backs off.
 """
 
+import contextlib
 import math
 from collections.abc import Sequence
 
@@ -23,10 +24,15 @@ def crossable(graph: Graph, example: Sequence[Tensor]) -> list[Node]:
     """
     read = {ref.index for n in graph.nodes if n.name != "exp" for ref in refs_in(n.args)}
     nodes = [n for n in graph.varying_nodes() if n.name == LOG_DETERMINANT and n.size]
-    nodes = [n for n in nodes if refs_in(n.outputs)[1].index in read]
+    nodes = [
+        n for n in nodes if refs_in(n.outputs)[1].index in read and n.result.dtype == torch.float64
+    ]
     points = (size * (example[1] - 0.4) for size in _SIZES if nodes)
     inputs = ([values[: len(example[0])], values, *example[2:]] for values in points)
-    found = [graph.first_arguments(x, [LOG_DETERMINANT]) for x in inputs]
+    found = [graph.first_arguments(example, [LOG_DETERMINANT])] if nodes else []
+    for point in inputs:
+        with contextlib.suppress(RuntimeError, IndexError):  # it is outside the function's domain
+            found.append(graph.first_arguments(point, [LOG_DETERMINANT]))
     stacks = (torch.stack([x[id(node)] for x in found]).nan_to_num() for node in nodes)
     return [
         node

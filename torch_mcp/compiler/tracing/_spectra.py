@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node, Ref, axes, record, refs_in
+from ._graph import SPECTRA, Graph, Node, Ref, axes, record, refs_in, tolerable
 from ._shrinkage import Use
 
 aten = torch.ops.aten
 
-SPECTRA = {"_linalg_eigh": 0, "_linalg_svd": 1}  # with the position of the values in the results
 _MOVES = {"reshape", "cat", "stack", "clone", "_to_copy", "unsqueeze", "flip"}
+_FOLLOWED = {"abs", "relu", "clamp", "clamp_min", "add", "sub", "rsub", "mul", "div", "neg"}
 _EXTREMES = {"amax": True, "max": True, "amin": False, "min": False}
 _MARK = 2.0**60  # no constraint has this value by chance
 
@@ -35,7 +35,8 @@ class _Spectrum(NamedTuple):
     def shifted(self) -> Tensor:
         """The matrix that has these eigenvalues."""
         eye = torch.eye(self.matrix.shape[-1], dtype=torch.float64)
-        return self.scale * self.matrix + torch.as_tensor(self.shift)[..., None] * eye
+        shift = torch.as_tensor(self.shift, dtype=torch.float64)
+        return self.scale * self.matrix + shift[..., None] * eye
 
     def end(self, is_top: bool) -> Tensor | None:
         """From the matrix's largest value or its least, with a last dimension of 1."""
@@ -64,7 +65,13 @@ class _Spectrum(NamedTuple):
 
 
 def has_spectra(graph: Graph) -> bool:
-    return any(node.name in SPECTRA for node in graph.varying_nodes())
+    return bool(_sources(graph))
+
+
+def _sources(graph: Graph) -> dict[int, Node]:
+    """The operations that give the spectra of real matrices, by the index of those."""
+    nodes = (node for node in graph.varying_nodes() if node.name in SPECTRA and node.size)
+    return {_values_of(n).index: n for n in nodes if n.args[0].dtype == torch.float64}
 
 
 def in_uses(graph: Graph, example: Sequence[Tensor]) -> Graph:
@@ -74,12 +81,12 @@ def in_uses(graph: Graph, example: Sequence[Tensor]) -> Graph:
     known: dict[int, _Spectrum] = {}
     matrices = graph.first_arguments(example, SPECTRA)
     is_full = {key: bool(x.triu(1).any() and x.tril(-1).any()) for key, x in matrices.items()}
-    varying, limits = graph.varying(), _only_constraining(graph)
+    sources, limits = _sources(graph), _only_constraining(graph)
     read = {ref.index for ref in refs_in([graph.outputs, *(node.args for node in graph.nodes)])}
 
     def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
         given = [known.get(x.index) if isinstance(x, Ref) else None for x in node.args[:2]]
-        if node.name in SPECTRA and _values_of(node).index in varying and node.size:
+        if node.name in SPECTRA and _values_of(node).index in sources:
             known[_values_of(node).index] = _spectrum(node, is_full[id(node)], *args)
         elif id(node) in limits:
             args = _with_limits(node.args, args, known)
@@ -137,12 +144,14 @@ def _changed(
     """What an operation on each value makes of them, if it is one that can be followed."""
     own = int(given[0] is None)
     x, name = given[own], node.name
-    if x is None or x.is_clipped or kwargs or len(node.outputs) > 1:
+    if x is None or x.is_clipped or kwargs or name not in _FOLLOWED:
         return None
     other = -1.0 if name == "neg" else args[1 - own] if len(args) == 2 else None
     if node.result.shape != node.args[own].shape:
         return None
-    if name in ("abs", "relu") or (name in ("clamp", "clamp_min") and args[1:] == (0,)):
+    if name in ("abs", "relu") or (
+        name.startswith("clamp") and isinstance(other, int | float) and not other
+    ):
         found = _Spectrum(x.shifted, name == "abs", is_sorted=False) if not x.is_singular else None
         return found and found._replace(is_clipped=name != "abs")
     if other is None or torch.as_tensor(other).shape[-1:] not in ((), (1,)):
@@ -166,7 +175,7 @@ def _reduced(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any], x: _Spec
     (values, *rest), name = args, node.name
     last, count = values.ndim - 1, values.shape[-1]
     if name in ("select", "slice"):
-        places = range(count)[rest[1] if name == "select" else slice(*rest[1:] or [None])]
+        places = range(count)[rest[1] if name == "select" else slice(*[*rest[1:], None, None][:3])]
         if rest[0] % values.ndim != last or not x.is_sorted:
             return None
         ends = {0: x.is_singular, count - 1: not x.is_singular or count == 1}
@@ -203,8 +212,7 @@ class Spectral(NamedTuple):
 
 def list_uses(graph: Graph, example: Sequence[Tensor], is_inequality: Tensor) -> list[Spectral]:
     """Of a graph `in_uses`. `is_inequality` has an entry for each constraint, at least."""
-    sources = {_values_of(n).index: n for n in graph.varying_nodes() if n.name in SPECTRA}
-    found = []
+    sources, found = _sources(graph), []
     for node in graph.nodes if sources else ():
         operand = node.args[node.op is aten.sub.Tensor] if node.args else None
         if not isinstance(operand, Ref) or not (source := sources.get(operand.index)):
@@ -232,7 +240,9 @@ def _positions(graph: Graph, marked: Node, example: Sequence[Tensor]) -> Tensor 
     marks = _MARK * (1 + torch.arange(marked.size, dtype=torch.float64))
 
     def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        return marks.reshape(node.result.shape) if node is marked else node.op(*args, **kwargs)
+        if node is marked:
+            return marks.reshape(node.result.shape)
+        return node.op(*tolerable(node.name, args), **kwargs)
 
     hits = marks[:, None] == graph.run(example, apply)[1]
     return hits.int().argmax(1) if (hits.sum(1) == 1).all() else None
