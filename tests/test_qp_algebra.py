@@ -214,7 +214,7 @@ class TestSparse:
         z = layer(M.to_sparse(), q).z
         close(torch.minimum(z, z @ M.T + q), 0, 1e-10)
         held = torch.where((z > 0)[..., None], M, torch.eye(side**2))
-        expected = torch.linalg.solve(held, -q * (z > 0))
+        expected = torch.stack(list(map(torch.linalg.solve, held, -q * (z > 0))))
         close(gradient(z.sin(), q), gradient(expected.sin(), q))
         assert layer(M.to_sparse(), q).iterations.max() < 15
 

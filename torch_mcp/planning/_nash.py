@@ -9,7 +9,7 @@ from .. import _checks
 from ..backends._job import select
 from ..backends._memory import CHUNK_BYTES, refuse_above_limit
 from ..backends._structure import Pattern
-from ..backends.tensor._system import without_spectra
+from ..backends.tensor._system import solve_each, without_spectra
 from ..derivatives._linearization import Linearization
 from ..layer._arguments import bind
 from ..layer._batch import Batch
@@ -129,8 +129,8 @@ def _corners(
     norms = torch.cat([slopes[centres != slopes], pattern.length_rows])
     is_round = ~held[:, pattern.centre[norms]]
     block = jacobian[:, norms[:, None], norms] * is_round[..., None] + torch.diag_embed(~is_round)
-    turns = torch.linalg.solve_ex(block, jacobian[:, norms, mine] * is_round[..., None]).result
-    hessian = jacobian[:, mine, mine] - jacobian[:, mine, norms] @ turns.nan_to_num(0, 0, 0)
+    turns = solve_each(block, jacobian[:, norms, mine] * is_round[..., None])
+    hessian = jacobian[:, mine, mine] - jacobian[:, mine, norms] @ turns
     if len(spectral := pattern.spectral_rows):
         order = torch.cat([spectral, torch.arange(mine.start, mine.stop).to(spectral)])
         whole = jacobian[:, order[:, None], order]

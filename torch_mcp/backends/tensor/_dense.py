@@ -4,10 +4,14 @@ import torch
 from torch import Tensor
 
 from .._structure import Structure
-from ._system import LEAST_CORNER_PIVOT, System, least_pivots, may_read, without_spectra
-
-# With several threads, MKL's batched LU can fail on larger matrices; one at a time is as fast.
-_MAX_BATCHED_ON_CPU = 128
+from ._system import (
+    LEAST_CORNER_PIVOT,
+    MAX_BATCHED_ON_CPU,
+    System,
+    least_pivots,
+    may_read,
+    without_spectra,
+)
 
 
 class DenseSystem(System):
@@ -103,7 +107,7 @@ def _lu(jacobian: Tensor, diagonal: Tensor) -> tuple[Tensor, Tensor]:
     """The factors of the transpose, which is already in LAPACK's column-major order."""
     matrix = jacobian.nan_to_num()  # LAPACK's pivots are undefined on NaN
     matrix.diagonal(dim1=1, dim2=2).add_(diagonal.nan_to_num(1.0))
-    if matrix.is_cpu and matrix.shape[1] > _MAX_BATCHED_ON_CPU:
+    if matrix.is_cpu and matrix.shape[1] > MAX_BATCHED_ON_CPU:
         pivots = torch.empty(diagonal.shape, dtype=torch.int32)
         for member, order in zip(matrix.mT, pivots, strict=True):
             torch.linalg.lu_factor_ex(member, out=(member, order, order.new_empty(())))

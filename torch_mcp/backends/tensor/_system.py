@@ -13,6 +13,8 @@ from .._structure import Structure
 
 LEAST_CORNER_PIVOT = 1e-14
 _LEAST_SPECTRAL_PIVOT = 1e-7  # of a full block, where a smaller one would round the rest away
+# With several threads, MKL's batched LU can fail on larger matrices; one at a time is as fast.
+MAX_BATCHED_ON_CPU = 128
 _SYMMETRIC = {"SymmetricMode": True, "Equil": False}
 
 
@@ -29,12 +31,20 @@ def least_pivots(normals: Tensor, primal_rows: Tensor) -> Tensor:
     return 1e-8 * normals / stiffest
 
 
+def solve_each(matrices: Tensor, rhs: Tensor) -> Tensor:
+    """With zeros where a matrix is singular."""
+    is_large = matrices.is_cpu and matrices.shape[1] > MAX_BATCHED_ON_CPU
+    step = 1 if is_large else max(1, len(matrices))
+    pairs = zip(matrices.split(step), rhs.split(step), strict=True)
+    return torch.cat([torch.linalg.solve_ex(*pair).result for pair in pairs]).nan_to_num(0, 0, 0)
+
+
 def without_spectra(matrix: Tensor, count: int) -> Tensor:
     """A batch of matrices with their first `count` rows eliminated, which are spectral helpers."""
     if not count:
         return matrix
     block = matrix[:, :count, :count] + _LEAST_SPECTRAL_PIVOT * torch.eye(count).to(matrix)
-    turns = torch.linalg.solve_ex(block, matrix[:, :count, count:]).result.nan_to_num(0, 0, 0)
+    turns = solve_each(block, matrix[:, :count, count:])
     return matrix[:, count:, count:] - matrix[:, count:, :count] @ turns
 
 

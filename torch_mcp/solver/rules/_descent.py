@@ -35,13 +35,13 @@ from ._restoration import begin_restoration, has_failed, restore
 
 # δ starts at the first, or at a share of the last that was needed, and then grows.
 FIRST_DELTA, FIRST_GROWTH = 1e-4, 100.0
-DECAY, GROWTH = 0.1, 4.0
+DECAY, GROWTH = 1 / 3, 4.0
 REACH = 1e3  # no variable moves by more than so many times its size
 FLAT_DELTA = 1e-2  # for a Hessian so flat that the step is out of `REACH`
 MAX_FACTORIZATIONS = 30
 LEAST_DELTA = 1e-12
 NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
-SHORT, SHORT_STEPS = 0.1, 4.0  # so many steps this short in a row call for restoration
+SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
 PATIENCE, MAX_GROWTH = 20.0, 1e10
 GIVE = 0.3  # the share of the goal that constraints may lack until the polish
 MOST_VIOLATION = 1e4  # beside that of the start
