@@ -67,6 +67,16 @@ def test_reachable_targets_behind_joint_limits():
     close(tip(MCPLayer(Game([arm], params={"goal": 2}))(goals).primals[0]), goals)
 
 
+def test_joint_limits_in_bare_equations():
+    def pose(q):
+        return torch.cat([tip(q), q.sum(-1, True), q[..., :1] - q[..., 1:2]], -1)
+
+    goals = pose(5 * torch.rand(200, 4, dtype=torch.float64) - 2.5)
+    layer = MCPLayer(MCP(lambda q, g: pose(q) - g, [-2.6] * 4, 2.6, params={"g": 4}))
+    q = layer(goals).z
+    close(q - (q - pose(q) + goals).clamp(-2.6, 2.6), 0)
+
+
 def test_a_free_final_time_does_not_collapse():
     """The quickest way to a point behind is an arc of radius 1 to either side, then its tangent."""
     n, goal = 24, tensor([[-4.0, 1.0], [-3.0, 2.5], [-5.0, 0.7]])
