@@ -86,6 +86,16 @@ def test_a_matrix_that_is_not_positive_definite_fails_its_instance_alone():
     assert layer(tensor([4.0, -4.0])).solved.tolist() == [True, False]
 
 
+@pytest.mark.parametrize("options", [{}, {"padding": 1, "stride": 2}, {"dilation": 2, "groups": 2}])
+def test_a_convolution_in_a_cost(options):
+    def cost(x, y):
+        image = matrix(x, y, 6).expand(2, 2, 6, 6) * x[:4].view(2, 2, 1, 1)
+        weight = matrix(y, x, 6).flatten()[: 24 // options.get("groups", 1)].view(2, -1, 2, 3)
+        return spread(torch.conv2d(image, weight, x[4:], **options))
+
+    check_tape(torch.func.grad(cost))
+
+
 def pair(x):
     return torch.complex(x[:3], x[3:])
 

@@ -16,6 +16,7 @@ from ..ir import _symbolic as sym
 from ..ir._symbolic import Symbolic, lift, reduce, scan, total, where
 from ..tracing._graph import Untraceable, axes
 from ._algebra import ALGEBRA
+from ._convolution import convolution, convolution_gradients
 from ._elementwise import Rule, truncate
 from ._indexing import search_sorted
 from ._spectral import SPECTRAL
@@ -111,27 +112,6 @@ def _plus_product(base: Any, left: Any, right: Any, *, beta: float = 1, alpha: f
     return beta * lift(base) + alpha * _product(left, right)
 
 
-def _convolution(
-    x: Any, weight: Any, bias: Any, stride: Any, padding: Any, dilation: Any,
-    transposed: bool, _: Any, groups: int,
-) -> Symbolic:  # fmt: skip
-    if transposed:
-        raise Untraceable("a transposed convolution has no tape rule")
-    x, (outputs, per_group, *kernel) = lift(x), weight.shape
-    channels, taps = x.shape[1], math.prod(kernel)
-    # Convolving the nodes' numbers with one-hot kernels lays out each window.
-    one_hot = torch.eye(taps, dtype=torch.float64).reshape(taps, 1, *kernel)
-    windows = torch.convolution(
-        x.as_tensor(), torch.cat([one_hot] * channels), None,
-        stride, padding, dilation, False, [0] * len(kernel), channels,
-    ).round()  # fmt: skip
-    batch, _, *grid = windows.shape
-    columns = Symbolic(windows.long()).reshape(batch, groups, per_group * taps, math.prod(grid))
-    result = lift(weight).reshape(groups, outputs // groups, per_group * taps) @ columns
-    result = result.reshape(batch, outputs, *grid)
-    return result if bias is None else result + lift(bias).reshape(outputs, *[1] * len(grid))
-
-
 def _differences(x: Any, y: Any) -> Symbolic:
     """Each row of `x` less each row of `y`."""
     return lift(x)[..., None, :] - lift(y)[..., None, :, :]
@@ -174,7 +154,8 @@ OTHERS: dict[str, Rule] = {
     **dict.fromkeys(("addmm", "addmv", "baddbmm"), _plus_product),
     "_cdist_forward": lambda x, y, order, _: _norm(_differences(x, y), order, -1),
     "_cdist_backward": _distance_gradient,
-    "convolution": _convolution,
+    "convolution": convolution,
+    "convolution_backward": convolution_gradients,
     "searchsorted": search_sorted,
     "bucketize": lambda x, edges, **kwargs: search_sorted(edges, x, **kwargs),
     **dict.fromkeys(("_to_copy", "convert_element_type"), _cast),
