@@ -134,7 +134,6 @@ def _corners(
     if len(spectral := pattern.spectral_rows):
         order = torch.cat([spectral, torch.arange(mine.start, mine.stop).to(spectral)])
         whole = jacobian[:, order[:, None], order]
-        whole[:, : len(spectral)] *= ~held[:, spectral, None]
         hessian = hessian + without_spectra(whole, len(spectral)) - jacobian[:, mine, mine]
     return hessian, units * (weights > tol)[..., None], ceiling.to(jacobian)
 

@@ -222,7 +222,6 @@ def _ranks(problem: CompiledProblem) -> Indices:
     ]
     rank = np.where(has_diagonal, 1, 2)
     rank[is_corner & (reach <= _WIDEST_CORNER)] = 0
-    rank[problem.helpers.where(Role.EXCESS, *SPECTRAL_ROLES)] = (
-        0  # whose pivots mean nothing in another order
-    )
+    # The pivots of a spectrum's helpers mean nothing in another order.
+    rank[problem.helpers.where(Role.EXCESS, *SPECTRAL_ROLES)] = 0
     return rank

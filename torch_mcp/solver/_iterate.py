@@ -63,10 +63,11 @@ def load_start(ws: Workspace, mask: Value) -> None:
 @portable
 def place_followers(ws: Workspace, mask: Value) -> None:
     """The side of a log-determinant is then exact, and the helpers of a spectrum are near."""
-    is_unset = ws.scratch_a
+    is_unset, any_unset = ws.scratch_a, 0.0 * ws.ones
     for i in span(ws.n):
         is_unset[i] = where(mask & (ws.z[i] == 0.0), ws.follower[i] * ws.ones, 0.0)
-    for _ in range(_FOLLOWING):
+        any_unset = largest(any_unset, is_unset[i])
+    for _ in range(_FOLLOWING if ws.any(any_unset > 0.0) else 0):
         ws.evaluate()
         for i in span(ws.n):
             moves = (is_unset[i] > 0.0) & is_finite(ws.cost) & is_finite(ws.f[i])

@@ -10,20 +10,28 @@ from ..native._lanes import INT64, VECTOR, WIDTH, any_true, llvm, load, store
 from ._signatures import ROWS, declare
 
 
+class _Body:
+    """A function of the rows that is being written."""
+
+    def __init__(self, module: Any, name: str, order: int) -> None:
+        self.function, self._order = declare(module, name, [ROWS]), order
+        self.function.linkage = "internal"
+        self.builder = ir.IRBuilder(self.function.append_basic_block())
+        (self.rows,) = self.function.args
+
+    def span(self, start: Any, stop: int) -> Any:
+        return cgutils.for_range(self.builder, INT64(stop), start)
+
+    def row(self, i: Any) -> Any:
+        return self.builder.gep(self.rows, [self.builder.mul(i, INT64(2 * self._order))])
+
+
 def elimination_kernel(module: Any, kernel: GaussJordan) -> Any:
     """Each lane exchanges its own rows, by selection."""
     if (name := "eliminate.{}.{}".format(*kernel)) in module.globals:
         return module.globals[name]
-    function, n = declare(module, name, [ROWS]), kernel.order
-    function.linkage = "internal"
-    builder, (rows,), first = ir.IRBuilder(function.append_basic_block()), function.args, INT64(0)
-
-    def span(start: Any, stop: int) -> Any:
-        return cgutils.for_range(builder, INT64(stop), start)
-
-    def row(i: Any) -> Any:
-        return builder.gep(rows, [builder.mul(i, INT64(2 * n))])
-
+    body, n, first = _Body(module, name, kernel.order), kernel.order, INT64(0)
+    builder, rows, span, row = body.builder, body.rows, body.span, body.row
     with span(first, n) as (k, _):
         top, after = row(k), builder.add(k, INT64(1))
         with span(after, n * kernel.exchanges_rows) as (i, _):
@@ -44,25 +52,17 @@ def elimination_kernel(module: Any, kernel: GaussJordan) -> Any:
                 terms = factor, load(builder, top, j), load(builder, other, j)
                 store(builder, other, j, llvm("fmuladd")(builder, *terms))
     builder.ret_void()
-    return function
+    return body.function
 
 
 def rotation_kernel(module: Any, kernel: Jacobi) -> Any:
     """A lane that needs no rotation gets the identity, so no result depends on another lane."""
     if (name := f"rotate.{kernel.order}") in module.globals:
         return module.globals[name]
-    function, n = declare(module, name, [ROWS]), kernel.order
-    function.linkage = "internal"
-    builder, (rows,) = ir.IRBuilder(function.append_basic_block()), function.args
+    body, n = _Body(module, name, kernel.order), kernel.order
+    builder, span, row = body.builder, body.span, body.row
     has_moved = cgutils.alloca_once_value(builder, cgutils.true_bit)
-    least = load(builder, rows, INT64(2 * n * n))
-
-    def span(start: Any, stop: int) -> Any:
-        return cgutils.for_range(builder, INT64(stop), start)
-
-    def row(i: Any) -> Any:
-        return builder.gep(rows, [builder.mul(i, INT64(2 * n))])
-
+    least = load(builder, body.rows, INT64(2 * n * n))
     with span(INT64(0), MOST_SWEEPS), builder.if_then(builder.load(has_moved)):
         builder.store(cgutils.false_bit, has_moved)
         with span(INT64(0), n) as (p, _), span(builder.add(p, INT64(1)), n) as (q, _):
@@ -88,7 +88,7 @@ def rotation_kernel(module: Any, kernel: Jacobi) -> Any:
                     store(builder, row(j), p, load(builder, top, j))
                     store(builder, row(j), q, load(builder, other, j))
     builder.ret_void()
-    return function
+    return body.function
 
 
 def _rotation(builder: Any, a: Any, b: Any, d: Any, is_large: Any, swaps: Any) -> tuple[Any, ...]:

@@ -15,7 +15,7 @@ import numpy as np
 
 from ..ir import _symbolic as sym
 from ..ir._expressions import ONE
-from ..ir._kernels import GaussJordan
+from ..ir._kernels import GaussJordan, InPlace
 from ..ir._symbolic import Symbolic, current, lift, reduce, total, where
 from ._elementwise import Rule
 
@@ -23,19 +23,25 @@ _TERMS, _RADIUS = 16, 0.75  # of the exponential's series, and the norm up to wh
 _SQUARINGS = 16  # so a norm may be up to 49,000, and a larger one gives NaN
 
 
-def _eliminated(matrix: Symbolic, exchanges_rows: bool) -> tuple[Symbolic, Symbolic, Symbolic]:
-    """What is left of the matrix, its inverse, and the sign of the exchanges."""
+def in_place(kernel: InPlace, matrix: Symbolic, last: Symbolic) -> tuple[Symbolic, ...]:
+    """What the kernel leaves of each A, of the I beside it, and of the number that follows them."""
     *batch, n, _ = matrix.shape
-    if not matrix.nodes.size:
-        return matrix, matrix, lift(np.ones(batch))
     beside = np.broadcast_to(ONE * np.eye(n, dtype=np.int64), matrix.shape)
     rows = np.concatenate([matrix.nodes, beside], -1).reshape(-1, 2 * n * n)
-    found = current.get().call(GaussJordan(n, exchanges_rows), np.c_[rows, np.full(len(rows), ONE)])
-    left, right = map(Symbolic, np.split(found[:, :-1].reshape(*batch, n, 2 * n), 2, -1))
-    return left, right * (1 / _diagonal(left))[..., None], Symbolic(found[:, -1].reshape(batch))
+    found = current.get().call(kernel, np.c_[rows, last.expand(batch).nodes.ravel()])
+    left, right = np.split(found[:, :-1].reshape(*batch, n, 2 * n), 2, -1)
+    return Symbolic(left), Symbolic(right), Symbolic(found[:, -1].reshape(batch))
 
 
-def _diagonal(matrix: Symbolic) -> Symbolic:
+def _eliminated(matrix: Symbolic, exchanges_rows: bool) -> tuple[Symbolic, Symbolic, Symbolic]:
+    """What is left of the matrix, its inverse, and the sign of the exchanges."""
+    if not matrix.nodes.size:
+        return matrix, matrix, lift(np.ones(matrix.shape[:-2]))
+    left, right, sign = in_place(GaussJordan(matrix.shape[-1], exchanges_rows), matrix, lift(1.0))
+    return left, right * (1 / diagonal(left))[..., None], sign
+
+
+def diagonal(matrix: Symbolic) -> Symbolic:
     return Symbolic(matrix.nodes.diagonal(0, -2, -1))
 
 
@@ -88,7 +94,7 @@ def _log_determinant(matrix: Symbolic) -> tuple[Symbolic, Symbolic]:
     if matrix.mT.nodes.tobytes() < matrix.nodes.tobytes():
         return _log_determinant(matrix.mT)
     left, inverse, sign = _eliminated(matrix, True)
-    pivots, trace = _diagonal(left), total(inverse.mT * matrix, [-2, -1])
+    pivots, trace = diagonal(left), total(inverse.mT * matrix, [-2, -1])
     logarithm = total(sym.log(abs(pivots)), -1) + (trace - trace.frozen())
     is_regular = ~reduce(sym.either, 0, ~pivots, -1)
     sign = sym.masked(is_regular, sign * reduce(sym.mul, 1, sym.sign(pivots), -1))
@@ -105,7 +111,7 @@ def _cholesky(matrix: Symbolic, *, upper: bool = False, **_: Any) -> tuple[Symbo
     matrix = matrix.mT if upper else matrix
     matrix = _lower(matrix) + _lower(matrix, -1).mT
     left, inverse = _eliminated(matrix, False)[:2]
-    lower = _lower(left) * (1 / sym.sqrt(_diagonal(left)))[..., None, :]
+    lower = _lower(left) * (1 / sym.sqrt(diagonal(left)))[..., None, :]
     undo, eye = _lower(lower.mT @ inverse), np.eye(matrix.shape[-1])
     lower = lower + lower @ (_lower(undo @ (matrix - matrix.frozen()) @ undo.mT) * (1 - eye / 2))
     return (lower.mT if upper else lower,)

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from ..ir import _symbolic as sym
-from ..ir._expressions import ONE
 from ..ir._kernels import COMPUTED, Jacobi, Matrix
 from ..ir._symbolic import Symbolic, current, reduce, total
 from ..tracing._graph import Untraceable
 from ..tracing._shrinkage import TINY, Block, Use, barrier, find_level
+from ._algebra import diagonal, in_place
 from ._elementwise import Rule
 
 _LEAST_CALLED = 5  # rows
@@ -22,18 +22,13 @@ _NEGLIGIBLE = 2.0**-56  # of the largest entry
 
 def _diagonalized(matrix: Symbolic) -> tuple[Symbolic, Symbolic, Symbolic]:
     """Of the lower triangle: the values in rising order, Q', and Y."""
-    *batch, n, _ = matrix.shape
     if not matrix.nodes.size:
         raise Untraceable("the eigenvalues of an empty matrix have no tape rule")
     matrix = _symmetric(matrix)
     least = _NEGLIGIBLE * reduce(sym.maximum, 0, abs(matrix.frozen()), [-2, -1])
-    beside = np.broadcast_to(ONE * np.eye(n, dtype=np.int64), matrix.shape)
-    rows = np.concatenate([matrix.nodes, beside], -1).reshape(-1, 2 * n * n)
-    found = current.get().call(Jacobi(n), np.c_[rows, least.nodes.ravel()])
-    left, right = np.split(found[:, :-1].reshape(*batch, n, 2 * n), 2, -1)
-    turn = Symbolic(right)
+    left, turn, _ = in_place(Jacobi(matrix.shape[-1]), matrix, least)
     change = _symmetric(_between(turn, matrix - matrix.frozen(), turn))
-    return Symbolic(left.diagonal(0, -2, -1)), turn, change
+    return diagonal(left), turn, change
 
 
 def _between(left: Symbolic, middle: Symbolic, right: Symbolic) -> Symbolic:
@@ -54,10 +49,6 @@ def _symmetric(matrix: Symbolic) -> Symbolic:
     return Symbolic(np.tril(matrix.nodes) + np.tril(matrix.nodes, -1).swapaxes(-1, -2))
 
 
-def _diagonal(matrix: Symbolic) -> Symbolic:
-    return Symbolic(matrix.nodes.diagonal(0, -2, -1))
-
-
 def _dilated(matrix: Symbolic) -> Symbolic:
     """The lower triangle of [[0, M], [M', 0]], whose eigenvalues are ±σ."""
     *batch, rows, columns = matrix.shape
@@ -66,7 +57,7 @@ def _dilated(matrix: Symbolic) -> Symbolic:
 
 def _eigenvalues(matrix: Symbolic, triangle: str = "L", *_: Any) -> tuple[Symbolic]:
     values, _turn, change = _diagonalized(matrix.mT if triangle.upper() == "U" else matrix)
-    return (values + _diagonal(change),)
+    return (values + diagonal(change),)
 
 
 def _singular_values(matrix: Symbolic, *_: Any, **__: Any) -> tuple[None, Symbolic]:
@@ -77,7 +68,7 @@ def _shrink(values: Symbolic, block: Block) -> tuple[Symbolic, Symbolic, Symboli
     matrix, level = (values[x] for x in block.places)
     (rows, columns), rounding = block.shape[-2:], 2 * values[block.width] + TINY
     fixed, turn, change = _diagonalized(_dilated(matrix) if block.is_singular else matrix)
-    spectrum, eye = fixed + _diagonal(change), np.eye(fixed.shape[-1])
+    spectrum, eye = fixed + diagonal(change), np.eye(fixed.shape[-1])
     if block.use is Use.LARGEST:
         found = find_level(fixed, rounding, sym.sqrt, lambda x: total(x, -1))
         level, slope = (x.frozen() for x in found)

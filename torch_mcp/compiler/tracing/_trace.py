@@ -405,8 +405,9 @@ class Trace(Opaque):
         start = time.monotonic()
         self.samples = self.sample()
         self.sampling_time = time.monotonic() - start
+        example = self.second_example() if self.samples else []
         for k, expected in enumerate(self.samples):
-            inputs = self.at_first_place(self.terms[k], *self.second_example())
+            inputs = self.at_first_place(self.terms[k], *example)
             if len(expected) and not agree(self.replay(k, *inputs), expected):
                 raise ValueDependence(
                     "The problem gives different values when called again: it keeps state, or "
