@@ -169,4 +169,4 @@ def is_at_rounding(ws: Workspace, terms: Vector) -> Value:
         excess = largest(excess, where(error <= ws.tol, 0.0, error - noise))
         errors = total(errors, unbalanced(ws, i, ws.f[i]) * size)
         constants = total(constants, constant * size)
-    return (excess <= 0.0) & (errors <= (1e-9 + 1e3 * ws.precision) * constants)
+    return (excess <= 0.0) & (errors <= (1e-9 + 1e2 * ws.precision) * constants)
