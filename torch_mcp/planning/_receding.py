@@ -163,15 +163,26 @@ class RecedingHorizon(nn.Module):
 
 
 def _shifted(solution: Solution) -> Solution:
-    z = solution.z.detach()[..., _one_step_on(solution._parts, solution.z.shape[-1])]
-    return replace(solution, z=z)
+    z = solution.z.detach()
+    sources, shares = _one_step_on(solution._parts, z.shape[-1])
+    ends = z[..., sources]
+    return replace(solution, z=ends[..., 0, :].lerp(ends[..., 1, :], z.new_tensor(shares)))
 
 
 @functools.lru_cache(maxsize=16)
-def _one_step_on(parts: tuple[Part, ...], size: int) -> Any:
-    """Where each entry of the shifted z comes from. The last step is repeated."""
-    sources = np.arange(size)
+def _one_step_on(parts: tuple[Part, ...], size: int) -> tuple[Any, Any]:
+    """Each entry of the shifted z lies a share of the way from one entry to another.
+
+    The last step is repeated, but states keep moving. A costate goes with the time at the start of
+    a plan, and with the time that is left at its end.
+    """
+    sources, shares = np.tile(np.arange(size), (2, 1)), np.zeros(size)
     for part in parts:
-        if len(part.shape) == 2:  # a row for each step
-            sources[part.start : part.stop - part.shape[1]] += part.shape[1]
-    return sources
+        if len(part.shape) == 2 and part.shape[0] > 1:  # a row for each step
+            (steps, width), last = part.shape, slice(part.stop - part.shape[1], part.stop)
+            sources[0, part.start : last.start] += width
+            if part.name == "states":
+                sources[1, last], shares[last] = sources[1, last] - width, -1.0
+            elif part.name in ("equality_multipliers", "_costates"):
+                shares[part.start : part.stop] = np.linspace(0, 1, steps).repeat(width)
+    return sources, shares

@@ -172,7 +172,8 @@ class TrajectoryGame(Game):
             own_parts = (part for part in layout.parts if part.name == f"{kind}_multipliers")
             for part, width in zip(own_parts, widths, strict=True):
                 if len(part.shape) == 1 and width:
-                    parts.append(Part("_steps", part.start, (self.horizon, width)))
+                    name = "_costates" if kind == "equality" else "_steps"
+                    parts.append(Part(name, part.start, (self.horizon, width)))
         return StagedLayout(
             layout.size, (*layout.parts, *parts), layout.primal_count, private, pairs
         )

@@ -115,6 +115,8 @@ class Choice:
             if found == Trait.CONVEX and len(self.structure.spectral_rows):
                 found = Trait.SPECTRAL
         found |= found if problem.layout.primal_count is None else Trait.PLAYERS
+        if Trait.PROGRAM in found and problem.cost_count > 1 and not problem.symmetric:
+            found |= Trait.RIVALS
         found |= Trait.BOXED if self.structure.is_boxed.any() else found
         return found | Trait.SPARSE if self._is_large_qp and problem.is_sparse else found
 

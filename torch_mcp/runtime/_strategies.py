@@ -33,6 +33,7 @@ class Trait(Flag):
     DENSE = auto()  # a QP that can be condensed
     NARROW = auto()  # and has no more constraints than variables
     PLAYERS = auto()  # only a minimum will do
+    RIVALS = auto()  # and they have no potential, so the pivots' signs say little of any one
     BOXED = auto()  # some variable has room between two bounds
     INIT = auto()
     WARM = auto()  # the init has multipliers too, and so may be nearly a solution
@@ -69,7 +70,8 @@ class Row(NamedTuple):
 
 QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPECTRAL, SPARSE, DENSE, NARROW, *_ = Trait
 INIT, WARM, EXACT, ALWAYS, ANY = Trait.INIT, Trait.WARM, Trait.EXACT, Trait(0), ~Trait(0)
-BOXED, AFFINE, CORNERS = Trait.BOXED, QUADRATIC | LINEAR, CONVEX | MIXED | SPECTRAL
+BOXED, RIVALS = Trait.BOXED, Trait.RIVALS
+AFFINE, CORNERS = QUADRATIC | LINEAR, CONVEX | MIXED | SPECTRAL
 CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
 OTHERS = AFFINE | EQUATIONS | PROGRAM | CONVEX | MIXED
 
@@ -83,6 +85,7 @@ FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-
 GUESSES = QUICK._replace(rounds=3, guesses=12)  # few QPs need more, unless they cycle
 
 NEWTON = Newton(needs_convexity=True)
+RESUMED = NEWTON._replace(is_warm=True, patience=6.0, max_steps=40.0)
 DEEP = Newton(True, 1e3, 0.01, Regularization(1e-10, 1e-10, 1e-10), 3, True, 30.0, 200.0)
 # A game's multipliers are seldom unique, and stay about as far out as a deep start puts them.
 SHALLOW = DEEP._replace(depth=100.0)
@@ -108,11 +111,17 @@ SOLVING = (
     Row("active set", QUADRATIC, NARROW, None, GUESSES, on="condensed"),
     Row("newton", QUADRATIC, DENSE | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
     Row("newton", QUADRATIC, DENSE, NEWTON, QUICK, on="condensed"),
-    Row("active set", ANY, WARM, None, QUICK._replace(rounds=4)),
+    Row("active set", AFFINE | CORNERS, WARM, None, QUICK._replace(rounds=4)),
+    Row("active set", EQUATIONS | PROGRAM, WARM, None, QUICK._replace(rounds=4, grace=0)),
+    Row("newton", AFFINE | EQUATIONS | PROGRAM, WARM, RESUMED, QUICK, "best", "folded"),
+    Row("search", PROGRAM, WARM | RIVALS, Search(max_steps=30.0), THOROUGH),
     Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
     Row("active set", SPECTRAL, ALWAYS, None, QUICK._replace(rounds=12, sweeps=2)),
     Row("deep start", QUADRATIC, SPARSE, ESTIMATED, STEADY, goal_share=1e-4),
     Row("deep start", QUADRATIC, SPARSE, FAR, STEADY),
+    # With no potential, descent finds the basin but then only creeps.
+    Row("descent", PROGRAM, RIVALS, Descent(max_steps=30.0), QUICK, on="folded"),
+    Row("search", PROGRAM, RIVALS, Search(max_steps=30.0), THOROUGH, "best"),
     Row("descent", PROGRAM, ALWAYS, Descent(), QUICK, on="folded"),
     Row("descent", MIXED, ALWAYS, BRIEF, QUICK, on="folded"),
     Row("descent", MIXED, ALWAYS, NEARBY, QUICK, "best", "folded"),  # on which side of a corner?
@@ -192,7 +201,8 @@ def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
 
 def _fitted(table: Iterable[Row], traits: Trait) -> list[Row]:
     """The rows that fit, with the settings that follow from the traits."""
-    rows, minimises, is_exact = [], bool(traits & MINIMISES), EXACT in traits
+    rows, is_exact = [], EXACT in traits
+    minimises = bool(traits & MINIMISES) and RIVALS not in traits
     for number, row in enumerate(table, 1):
         rule, finish = row.rule, cast(Polish, row.finish)
         if isinstance(rule, Newton):

@@ -23,14 +23,17 @@ from ._arithmetic import (
     portable,
     reciprocal,
     span,
+    sqrt,
     total,
     where,
 )
 from ._constants import ABSENT, CROSSED_BOUNDS, FAR, NON_FINITE_INPUT, PIN, RUNNING
+from ._residual import residual
 from ._scaling import is_pinned, is_weighted, stiffness, unit_f, unit_z, weight
 from ._workspace import Workspace
 
 _FOLLOWING = 3  # rounds
+_LEAST_BARRIER, _MOST_BARRIER = 1e-12, 3e-3  # of a warm start
 
 
 @portable
@@ -112,6 +115,29 @@ def place_slacks(
         dual = least * unit_f(ws, i) * unit * reciprocal(clamp(slack, unit, ABSENT))
         dual = clamp(where(slack < FAR * unit, share_of_f * side * ws.f[i], 0.0), dual, math.inf)
         set_pair(ws, mask, k, slack, dual)
+
+
+@portable
+def resume(ws: Workspace, mask: Value) -> None:
+    """Start from a nearby problem's solution, with a barrier μ that follows the new residual.
+    Of each slack and its dual the larger stays, and the smaller rises until their product is μ.
+    """
+    ws.evaluate()
+    barrier = clamp(0.1 * residual(ws), _LEAST_BARRIER, _MOST_BARRIER)
+    least = sqrt(barrier)
+    for i in span(ws.n):
+        z, f, lower, upper = ws.z[i], ws.f[i], ws.lower[i], ws.upper[i]
+        most = 0.1 * (upper - lower)
+        below, above = barrier / maximum(least, f), barrier / maximum(least, -f)
+        moved = clamp(z, lower + minimum(below, most), upper - minimum(above, most))
+        ws.pinned[i] = where(mask, where(is_pinned(ws, i), 1.0, 0.0), ws.pinned[i])
+        ws.z[i] = where(mask & (ws.pinned[i] == 0.0), moved, z)
+    for k in span(ws.m):
+        slack, force = distance(ws, k), ws.bound_side[k] * ws.f[ws.bound_row[k]]
+        centred = barrier / clamp(slack, 1e-150, ABSENT)
+        is_held = (slack <= least) | (ws.on_primal[k] == 0.0)
+        set_pair(ws, mask, k, slack, maximum(centred, where(is_held, force, 0.0)))
+    ws.evaluate()
 
 
 @inlined

@@ -72,7 +72,7 @@ def _shuffle(builder: ir.IRBuilder, shuffle: Shuffle, source: Any, result: Any) 
 
 def _tile_height(matrix: Matrix, count: int) -> int:
     """As many rows as have registers for their sums, and then no more than tile the matrix."""
-    most = (24 if has_avx512() else 6) // count
+    most = (24 if has_avx512() else 12) // count
     if abs(matrix.row_stride) > 1:  # rows a power of two apart share the cache's eight ways
         most = min(most, 8)
     return math.ceil(matrix.rows / math.ceil(matrix.rows / most))

@@ -12,6 +12,7 @@ from numba import types
 from ...compat._numba import cgutils
 from ._lanes import (
     DOUBLE,
+    HALVES,
     INT32,
     INT64,
     LANES,
@@ -36,14 +37,14 @@ def write_across(address: int, offsets: Any, mask: Any, values: Any) -> None:
     raise NotImplementedError
 
 
-def read_eight(address: int, offsets: Any, mask: Any, rows: Any) -> None:
-    """Eight adjacent floats into as many rows. A transpose is several times as fast as gathers.
+def read_block(address: int, offsets: Any, mask: Any, rows: Any) -> None:
+    """`WIDTH` adjacent floats into as many rows. A transpose is several times as fast as gathers.
     The lanes outside `mask` read at offset zero, and keep their values.
     """
     raise NotImplementedError
 
 
-def write_eight(address: int, offsets: Any, mask: Any, rows: Any) -> None:
+def write_block(address: int, offsets: Any, mask: Any, rows: Any) -> None:
     raise NotImplementedError
 
 
@@ -52,7 +53,7 @@ def shuffle(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, places: list[int]) 
 
 
 def transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
-    for half in (1, 2, 4):
+    for half in HALVES:
         low = [i if not i & half else WIDTH + i - half for i in range(WIDTH)]
         rows = [
             shuffle(builder, rows[i & ~half], rows[i | half], [k + (i & half) for k in low])
@@ -141,5 +142,5 @@ def _copy(reads: bool) -> Callable[..., None]:
 _WHERE = types.int64, LANES, MASK
 define_twice(read_across, LANES, (*_WHERE, LANES), _gather, _read_one)
 define_twice(write_across, types.none, (*_WHERE, LANES), _scatter, _write_one)
-define_twice(read_eight, types.none, (*_WHERE, ROWS), _read_block, _copy(True))
-define_twice(write_eight, types.none, (*_WHERE, ROWS), _write_block, _copy(False))
+define_twice(read_block, types.none, (*_WHERE, ROWS), _read_block, _copy(True))
+define_twice(write_block, types.none, (*_WHERE, ROWS), _write_block, _copy(False))

@@ -1,6 +1,6 @@
-"""numba types for eight float64 lanes and for memory that holds them.
+"""numba types for float64 lanes and for memory that holds them.
 
-`Lanes` is LLVM's `<8 x double>`, which LLVM splits on machines with narrower registers. With its
+`Lanes` is LLVM's vector of `WIDTH` doubles, which fills a register of AVX-512 or AVX2. With its
 operators and the solver's vocabulary defined here, kernels read like scalar code. The vocabulary is
 defined on plain floats too, so the same code compiles for one instance at a time.
 """
@@ -32,9 +32,17 @@ from ...solver import _arithmetic
 
 Pointer = Any  # to rows of lanes, or to numbers
 
-WIDTH = 8
+
+
+def has_avx512() -> bool:
+    return "+avx512f" in target()[2]
+
+
+# Four lanes are two registers of Arm or SSE2. Eight would spill those, and double the memory.
+WIDTH = 8 if has_avx512() else 4
 ROW_BYTES = 8 * WIDTH
 REGISTER_ROWS = 16
+HALVES = [half for half in (1, 2, 4) if half < WIDTH]  # the strides of a butterfly
 DOUBLE, INT32, INT64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 VECTOR, BITS = ir.VectorType(DOUBLE, WIDTH), ir.VectorType(ir.IntType(1), WIDTH)
 
@@ -60,7 +68,7 @@ class MaskType(_Broadcasting):
 
 
 class RowsType(types.Type):
-    """A pointer to rows of lanes, aligned to 64 bytes."""
+    """A pointer to rows of lanes, aligned to their size."""
 
 
 class GatheredType(types.Type):
@@ -190,12 +198,8 @@ def _extreme(symbol: str) -> Callable[..., Any]:
     return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, b, a), b, a)
 
 
-def has_avx512() -> bool:
-    return "+avx512f" in target()[2]
-
-
-# The side of a square of sums that stays in registers. AVX-512's hold 32 rows, and others' 8.
-TILE = 4 if has_avx512() else 2
+# The rows of a tile of sums that stays in registers. AVX-512's hold 32 rows, and others' 16.
+TILE = 4 if has_avx512() else 3
 
 
 def _reciprocal(builder: ir.IRBuilder, x: Any) -> Any:
@@ -219,11 +223,11 @@ def _row(builder: ir.IRBuilder, rows: Any, index: Any) -> Any:
 
 
 def load(builder: ir.IRBuilder, rows: Any, index: Any) -> Any:
-    return builder.load(_row(builder, rows, index), align=64)
+    return builder.load(_row(builder, rows, index), align=ROW_BYTES)
 
 
 def store(builder: ir.IRBuilder, rows: Any, index: Any, value: Any) -> None:
-    builder.store(value, _row(builder, rows, index), align=64)
+    builder.store(value, _row(builder, rows, index), align=ROW_BYTES)
 
 
 def _gather(builder: ir.IRBuilder, pair: Any, index: Any) -> Any:

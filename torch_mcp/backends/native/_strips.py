@@ -1,7 +1,7 @@
-"""Eight numbers of a column at a time, so that dense code is written once.
+"""`WIDTH` numbers of a column at a time, so that dense code is written once.
 
-In one instance's column of floats a strip is eight entries, and the last one may be cut short. In
-a column of lanes it is one entry of eight instances. These functions exist only inside kernels.
+In one instance's column of floats a strip is so many entries, and the last one may be cut short. In
+a column of lanes it is one entry of so many instances. These functions exist only inside kernels.
 """
 
 from typing import Any
@@ -13,6 +13,7 @@ from ...compat._numba import cgutils
 from ._across import place, shuffle, transposed
 from ._lanes import (
     FLOATS,
+    HALVES,
     INT32,
     INT64,
     LANES,
@@ -60,7 +61,7 @@ def strip_sum(column: Pointer, values: Any) -> Any:
 
 def read_run(address: int, offsets: Any, count: int, buffer: Pointer) -> Any:
     """`count` adjacent floats of each instance, from its own offset on. Lanes are gathered in
-    `buffer`, which needs seven spare rows.
+    `buffer`, which needs `WIDTH` spare rows.
     """
     raise NotImplementedError
 
@@ -92,7 +93,7 @@ def _store_floats(
 
 
 def _sum_floats(builder: ir.IRBuilder, _: Any, lanes: Any) -> Any:
-    for half in (4, 2, 1):
+    for half in reversed(HALVES):
         lanes = builder.fadd(
             lanes, shuffle(builder, lanes, lanes, [i ^ half for i in range(WIDTH)])
         )
@@ -102,7 +103,7 @@ def _sum_floats(builder: ir.IRBuilder, _: Any, lanes: Any) -> Any:
 def _read_lanes(
     builder: ir.IRBuilder, address: Any, offsets: Any, count: Any, buffer: Pointer
 ) -> Any:
-    """Eight by eight transposes, which are several times as fast as gathers."""
+    """Square transposes, which are several times as fast as gathers."""
     runs = [
         place(builder, address, builder.extract_element(offsets, INT32(i))) for i in range(WIDTH)
     ]

@@ -7,7 +7,7 @@ from ...solver._constants import IDLE, RUNNING
 from ...solver._records import Count, Output, PerInstance, Record
 from ...solver._workspace import Workspace
 from .._job import REPORTED, Job
-from ._across import read_across, read_eight, write_across, write_eight
+from ._across import read_across, read_block, write_across, write_block
 from ._lanes import WIDTH, any_lane, fetch_and_add, lane_of, rows_from, with_lane
 from ._pointers import call, words_at
 from ._records import Counter, Positions, Rows
@@ -33,7 +33,7 @@ class Traffic(Workspace):
     own_rows: Positions  # where our variables are in it
     costs: Output
     cost_count: Count
-    block: Rows  # eight, on their way out
+    block: Rows  # `WIDTH` of them, on their way out
     instance: PerInstance  # or the batch's size, for none
     live: PerInstance  # the lanes whose results are wanted
     group: Counter  # the first member held
@@ -210,7 +210,7 @@ def _read_rows(ws: Traffic, address: int, rows: Vector, mask: Value) -> None:
     offsets = ws.whole_size * ws.instance
     in_blocks = ws.n // WIDTH * WIDTH if ws.whole_size == ws.n else 0
     for i in range(0, in_blocks, WIDTH):
-        read_eight(address + 8 * i, offsets, mask, rows_from(rows, i))
+        read_block(address + 8 * i, offsets, mask, rows_from(rows, i))
     for i in range(in_blocks, ws.n):
         rows[i] = read_across(address + 8 * ws.own_rows[i], offsets, mask, rows[i])
 
@@ -223,6 +223,6 @@ def _write_rows(
     for i in range(0, in_blocks, WIDTH):
         for k in range(WIDTH):
             ws.block[k] = rows[first + i + k]
-        write_eight(address + 8 * i, offsets, mask, ws.block)
+        write_block(address + 8 * i, offsets, mask, ws.block)
     for i in range(in_blocks, size):
         write_across(address + 8 * i, offsets, mask, rows[first + i])

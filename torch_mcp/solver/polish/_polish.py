@@ -53,7 +53,7 @@ from ._accuracy import (
 )
 
 _TINY_STEP = 1e-11  # across which F is linear to rounding
-_FREE_ROUNDS = 3  # after these every round counts as a step, and an unsolved instance must gain
+_FREE_ROUNDS = 3  # after these every round counts as a step
 _RETREAT = 1e-3  # the share of its distance that a variable keeps from a bound where F is undefined
 
 
@@ -80,6 +80,7 @@ class Polish(NamedTuple):
     seeks_minima: bool = False  # set `suspect`
     is_loose: bool = False  # a small duality gap is accurate enough, with no exact active set
     regularization: Regularization = Regularization()
+    grace: int = _FREE_ROUNDS  # after so many rounds, each must gain until the instance is solved
     guesses: int = 0  # of the active set, before the rounds, from a start that may be far away
 
     @property
@@ -123,7 +124,7 @@ def take_rounds(ws: Workspace, own: PolishState, settings: Polish, mask: Value) 
             break
         ws.iterations = where(mask & counts, ws.iterations + 1.0, ws.iterations)
         mask = polish_round(ws, own, settings, mask, count == 0)
-        if count >= _FREE_ROUNDS:
+        if count >= settings.grace:
             mask = mask & ((own.best_error <= ws.tol) | (own.best_error < 0.9 * before))
     if ws.any(own.is_at_best == 0.0):
         for i in span(ws.n):

@@ -7,8 +7,8 @@ import math
 from typing import NamedTuple
 
 from .._active_set import Regularization
-from .._arithmetic import Value, is_finite, maximum, minimum, where
-from .._iterate import linearize, move_slacks, move_z, place_slacks, push_inside
+from .._arithmetic import Value, is_finite, maximum, minimum, portable, where
+from .._iterate import linearize, move_slacks, move_z, place_slacks, push_inside, resume
 from .._records import PerInstance, Record, Variables, state_of
 from .._scaling import equilibrate
 from .._workspace import Workspace
@@ -55,29 +55,17 @@ class Newton(NamedTuple):
     is_confident: bool = False
     lag: float = LAG
     give: float = 0.0  # of inequalities, beside the barrier. It lends a thin set an interior
+    is_warm: bool = False  # the start is nearly a solution, multipliers and all
 
     @property
     def state_class(self) -> type[NewtonState]:
         return NewtonState
 
     def start(self, ws: Workspace, mask: Value) -> None:
-        if ws.scaled:
-            push_inside(ws, mask, 0.01 * ws.ones, 0.0, True)
-            ws.evaluate()
-            ws.differentiate()
-            equilibrate(ws, mask, 10, 0.0)
-            margin, depth = self.depth * ws.ones, 0.0
-            dual = self.depth * margin
-            if self.is_confident:
-                of_slacks, of_duals = estimate_start(ws, mask, self.regularization)
-                margin, dual = margin * of_slacks, dual * of_slacks * of_duals
-            primal_dual = dual
-        else:  # a primal variable's dual is a multiplier too, and starts like one
-            margin, depth = natural_margin(ws), DEPTH
-            dual, primal_dual = ws.ones, 4.0 * margin
-        push_inside(ws, mask, margin, depth, self.scaled)
-        ws.evaluate()
-        place_slacks(ws, mask, dual, primal_dual, 1.0)
+        if self.is_warm:
+            resume(ws, mask)
+        else:
+            start_cold(ws, self, mask)
         own, ws.regularization = state_of(ws, self), 0.0 * ws.ones
         own.unchecked_steps = where(mask, 1.0, own.unchecked_steps)
         own.is_nonconvex = where(mask, 0.0, own.is_nonconvex)
@@ -125,3 +113,24 @@ class Newton(NamedTuple):
         if ws.scaled:  # later steps only creep towards the rounding of the data
             keep_best(ws, own.best, mask & progress, mask & stop & is_finite(own.least_distance))
         return mask & stop
+
+
+@portable
+def start_cold(ws: Workspace, rule: Newton, mask: Value) -> None:
+    if ws.scaled:
+        push_inside(ws, mask, 0.01 * ws.ones, 0.0, True)
+        ws.evaluate()
+        ws.differentiate()
+        equilibrate(ws, mask, 10, 0.0)
+        margin, depth = rule.depth * ws.ones, 0.0
+        dual = rule.depth * margin
+        if rule.is_confident:
+            of_slacks, of_duals = estimate_start(ws, mask, rule.regularization)
+            margin, dual = margin * of_slacks, dual * of_slacks * of_duals
+        primal_dual = dual
+    else:  # a primal variable's dual is a multiplier too, and starts like one
+        margin, depth = natural_margin(ws), DEPTH
+        dual, primal_dual = ws.ones, 4.0 * margin
+    push_inside(ws, mask, margin, depth, rule.scaled)
+    ws.evaluate()
+    place_slacks(ws, mask, dual, primal_dual, 1.0)
