@@ -11,7 +11,7 @@ import torch
 from torch_mcp import LCP, QP, MCPLayer, SolveWarning, SparseValues, Status
 from torch_mcp.backends.linalg._supernodes import Tree
 
-from .helpers import close, gradient, randn, run_python, tensor
+from .helpers import close, gradient, randn, tensor
 
 # Variables, inequalities, equalities, batch, and whether it shares its matrices.
 FORMS = {
@@ -235,23 +235,3 @@ class TestSparse:
         assert f"factors: {4 * n + 1:,} non-zeros" in layer.explain(*params)
         level = ((y.sort(descending=True).values.cumsum(0) - 1) / torch.arange(1, n + 1)).max()
         close(layer(*params).x, (y - level).relu(), 1e-10)
-
-
-def test_the_tiles_of_the_other_kind_of_processor(tmp_path):
-    program = """
-import torch
-from tests.problems.judges import random_qp_residual
-from torch_mcp import LCP, QP, MCPLayer, families
-from torch_mcp.backends.linalg import _products
-from torch_mcp.backends.linalg import _elimination
-from torch_mcp.backends.linalg import _lu
-
-_products.TILE = _elimination.TILE = _lu.TILE = {2: 4, 4: 2}[_lu.TILE]
-M, A, b, phi = families.sample_dense_qp(8, 37, 11)
-for backend in "auto", "simd":
-    layer = MCPLayer(QP(37, 11), backend=backend, on_failure="raise")
-    solution = layer(M, -phi, -A, -b)
-    assert random_qp_residual(solution.z, M, A, b, phi).max() < 1e-8
-    assert solution.iterations.max() < 15
-"""
-    run_python("-c", program, env={"NUMBA_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "1"})

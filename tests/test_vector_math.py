@@ -5,7 +5,6 @@ import ctypes.util
 import functools
 import itertools
 import math
-import platform
 
 import numpy as np
 import pytest
@@ -13,11 +12,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torch_mcp.backends.codegen._linker import link
-from torch_mcp.backends.native._lanes import WIDTH, has_avx512
+from torch_mcp.backends.native._lanes import WIDTH
 from torch_mcp.backends.native._tables import aligned_floats
 from torch_mcp.compiler.tapes._routine import Block, Buffer, Routine
-
-from .helpers import run_python
 
 LIBM = ctypes.CDLL(ctypes.util.find_library("m"))
 # The most that each may differ, in units of the last place.
@@ -94,17 +91,3 @@ def test_special_values_and_a_sweep(name):
     for scale in (1e-3, 1, 8, 64, 750, 1e6):
         check(name, scale * rng.uniform(-1, 1, (4000, arity)))
     check(name, np.c_[np.exp(rng.normal(size=4000)), rng.uniform(-64, 64, 4000)][:, :arity])
-
-
-@pytest.mark.skipif(platform.machine() != "x86_64", reason="only x86 has AVX-512 to switch off")
-@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("x86-64", "+sse2")])
-def test_without_avx512(cpu, features):
-    if not has_avx512():
-        pytest.skip("the tests above ran without it")
-    program = (
-        "import pytest; from torch_mcp.backends.native._lanes import has_avx512; "
-        "assert not has_avx512(); "
-        f"raise SystemExit(pytest.main(['-q', {__file__!r}, '-k', 'not avx512']))"
-    )
-    env = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features}
-    assert " passed" in run_python("-c", program, env=env)

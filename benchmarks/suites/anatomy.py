@@ -1,4 +1,4 @@
-"""Where the time goes in one Newton step for eight instances, and what the core could do."""
+"""Where the time goes in one Newton step on full lanes, and what the core could do."""
 
 import ctypes
 import time
@@ -11,7 +11,6 @@ import numpy as np
 import torch
 
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends.linalg._lu import LanesLu
 from torch_mcp.backends.native._cache import compile_callee
 from torch_mcp.backends.native._lanes import TILE, WIDTH, registers
 from torch_mcp.backends.native._records import record_type
@@ -31,17 +30,15 @@ _CHAINS = 3 * TILE  # they must fit in registers
 
 
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:
-    """It takes the addresses of a workspace and of its factorization, and then integers."""
+    """It takes the address of a workspace, and then integers."""
     count = function.__code__.co_argcount
-    records = record_type(NativeWorkspace, WIDTH), record_type(LanesLu, WIDTH)
-    address = compile_callee(
-        function, numba.none(*records, *[numba.int64] * (count - 2)), Table, function.__name__
-    )
+    types = record_type(NativeWorkspace, WIDTH), *[numba.int64] * (count - 1)
+    address = compile_callee(function, numba.none(*types), Table, function.__name__)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(address)
 
 
 @_kernel
-def _repeat(ws: NativeWorkspace, lu: LanesLu, part: int, count: int) -> None:
+def _repeat(ws: NativeWorkspace, part: int, count: int) -> None:
     zero = 0.0 * ws.ones
     for _ in range(count):
         if part == 0:
@@ -64,7 +61,7 @@ def _repeat(ws: NativeWorkspace, lu: LanesLu, part: int, count: int) -> None:
 
 
 @_kernel
-def _multiply_adds(ws: NativeWorkspace, lu: LanesLu, count: int) -> None:
+def _multiply_adds(ws: NativeWorkspace, count: int) -> None:
     """Independent chains, which keep the vector units full."""
     x, y, chains = ws.scratch_d[0], ws.scratch_d[1], registers()
     for k in range(_CHAINS):
@@ -74,17 +71,6 @@ def _multiply_adds(ws: NativeWorkspace, lu: LanesLu, count: int) -> None:
             chains[k] = chains[k] * x + y
     for k in range(_CHAINS):
         ws.error += chains[k]
-
-
-@_kernel
-def _loads(ws: NativeWorkspace, lu: LanesLu, count: int) -> None:
-    """Reads as much memory as the factors take."""
-    a = b = c = d = 0.0 * ws.ones
-    for _ in range(count):
-        for e in range(0, lu.factor_size - 3, 4):
-            a, b = a + lu.factors[e], b + lu.factors[e + 1]
-            c, d = c + lu.factors[e + 2], d + lu.factors[e + 3]
-    ws.error = a + b + c + d
 
 
 def _microseconds(kernel: Callable[..., None], *arguments: int, count: int = 100) -> float:
@@ -113,25 +99,21 @@ def _arithmetic(tape: Tape) -> float:
 
 
 def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]:
-    """Times in microseconds, on the state that solving eight instances leaves behind."""
+    """Times in microseconds, on the state that solving a few instances leaves behind."""
     with threads(1):
         assert layer(*(x[:8] for x in params)).solved.all()
     backends, _ = layer._compiled.get(layer.problem, {})
     backend = backends.folded(backends.get("simd", 8, torch.device("cpu")))
     (seat,), queue = backends.seats, np.zeros(2, dtype=np.int64)
     workspace = seat.tables[backend.workspace]
-    workspace.memory["scratch_d"][:], tables = (
-        0,
-        (workspace.address, workspace["factorization_state"]),
-    )
+    workspace.memory["scratch_d"][:] = 0
     seat.job["queue"], seat.job["scaled"] = queue.ctypes.data, 0  # the job's queue is gone
-    row = {name: _microseconds(_repeat, *tables, part) for part, name in enumerate(PARTS)}
+    row = {name: _microseconds(_repeat, workspace.address, part) for part, name in enumerate(PARTS)}
     step, form = sum(row.values()), backend.structure.compiled
-    each = _microseconds(_multiply_adds, *tables, count=100_000) / _CHAINS
+    each = _microseconds(_multiply_adds, workspace.address, count=100_000) / _CHAINS
     sides, ordering = 1 if form.symmetric else 2, order_for_lanes(form)
     count = row["multiply-adds"] = sides * ordering.multiply_adds
     row["multiply-add limit"] = count * each
-    row["load limit"] = _microseconds(_loads, *tables)
     factor_size = form.size + sides * ordering.entries
     operations = _arithmetic(form.tape) + count + 4 * factor_size + _PER_VARIABLE * form.size
     row["step / arithmetic limit"] = step / (operations * each)
@@ -152,4 +134,4 @@ def run(config: Any) -> Iterator[Table]:
         {"problem": name, **dissect(MCPLayer(problem, backend="simd"), params)}
         for name, (problem, params) in cases.items()
     ]
-    yield Table("anatomy", "One Newton step for eight instances, in microseconds", rows)
+    yield Table("anatomy", f"One Newton step for {WIDTH} instances, in microseconds", rows)

@@ -6,19 +6,22 @@ from typing import Any, cast
 import torch
 
 from ..backends._job import Backend
+from ..backends._memory import refuse_above_limit
 from ..backends._structure import Structure
 from ..backends.cuda import _cudss
 from ..backends.functions._dense import DenseQp, SharedDenseQp
 from ..backends.functions._sparse import SparseQp
 from ..backends.functions._taped import taped_function
 from ..backends.linalg._condensed import Condensed, SharedCondensed
+from ..backends.linalg._frontal import Frontal
+from ..backends.linalg._fronts import Fronts
 from ..backends.linalg._klu import Klu
 from ..backends.linalg._lanewise import LanewiseLdl
 from ..backends.linalg._ldl import Supernodal
 from ..backends.linalg._lu import LanesLu
 from ..backends.linalg._ordering import Ordering
 from ..backends.native._backend import NativeBackend
-from ..backends.native._lanes import WIDTH
+from ..backends.native._lanes import ROW_BYTES, WIDTH
 from ..backends.native._protocols import Factorization, Function
 from ..backends.tensor._backend import TensorBackend
 from ..backends.tensor._dense import DenseSystem
@@ -29,6 +32,8 @@ from ._ahead import compile_ahead
 from ._choice import Choice, Request, order_for_lanes
 
 _FORCED_BUDGET = 4e8  # multiply-adds, for backend="simd"
+_MOST_PLANNED, _MOST_WRITTEN = 1e6, 12_000  # multiply-adds, and statements of machine code
+_TALL = 10  # multiply-adds for each entry of a factor
 
 
 def build(
@@ -80,8 +85,22 @@ def build_folded(problem: CompiledProblem | None) -> Backend | None:
 
 
 def _simd(structure: Structure, ordering: Ordering) -> Backend:
-    own = LanesLu(structure.extended, ordering)  # which may refuse, before anything is built
+    own = _on_lanes(structure.extended, ordering)  # which may refuse, before anything is built
     return _native("simd", structure, WIDTH, taped_function(structure), own)
+
+
+def _on_lanes(matrix: Structure, ordering: Ordering) -> Factorization:
+    """Machine code, unless it would be long to write. Tall columns do as well in tiles."""
+    work, signs = ordering.multiply_adds, matrix.signs if matrix.compiled.symmetric else None
+    sides, tape = 2 if signs is None else 1, matrix.compiled.tape
+    assert tape is not None
+    needed = ROW_BYTES * (tape.slot_count + sides * ordering.entries) + 48 * sides * work
+    refuse_above_limit(needed, "backend='simd'", matrix.n, "Use backend='klu' or 'dense'.")
+    if work <= min(_MOST_PLANNED, _TALL * ordering.entries):
+        plan = Fronts(ordering, (matrix.rows, matrix.columns), matrix.kind, signs)
+        if sum(shape.work for shape in plan.shapes) <= _MOST_WRITTEN:
+            return Frontal(matrix, plan)
+    return LanesLu(matrix, ordering)
 
 
 def _ordering(choice: Choice) -> Ordering:

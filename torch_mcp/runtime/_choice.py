@@ -175,7 +175,7 @@ class Choice:
     @property
     def is_klu_native(self) -> bool:
         """Otherwise SuperLU stands in, with the loop in Python. That can hold fewer instances than
-        eight a thread, and sees the curvature of corners.
+        a vector's worth a thread, and sees the curvature of corners.
         """
         if self.structure.corner_count or not (self.problem.has_tape and _klu_library.load()):
             return False

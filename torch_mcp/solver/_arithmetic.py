@@ -1,6 +1,6 @@
 """The vocabulary of the solver, as it acts on tensors. The SIMD backend gives it a second meaning.
 
-A loop `for i in span(n)` visits each row of a vector. On SIMD lanes a row is eight instances'
+A loop `for i in span(n)` visits each row of a vector. On SIMD lanes a row is several instances'
 values. On tensors the loop runs once, with every row at once, shaped `(n, batch)`. `largest` and
 `total` reduce whatever rows a visit holds to one value for each instance.
 """
@@ -14,7 +14,7 @@ from numba.extending import register_jitable
 from ..compat._numba import INNER_OPTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-Value = torch.Tensor  # in a kernel, eight lanes or one float
+Value = torch.Tensor  # in a kernel, lanes or one float
 Operand = Value | float
 Row = slice | int | Value  # all rows, one, or those that a vector of indices names
 

@@ -1,4 +1,4 @@
-"""Elementary functions of eight lanes, as LLVM IR: range reduction, then a polynomial.
+"""Elementary functions on lanes, as LLVM IR: range reduction, then a polynomial.
 
 Each is within a few units in the last place of the C library, which takes the rare lanes that the
 reduction cannot. A lane's result never depends on the other lanes.

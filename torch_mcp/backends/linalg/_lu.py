@@ -1,4 +1,4 @@
-"""Sparse factorization and solves with fixed pivots, for eight matrices at once.
+"""Sparse factorization and solves with fixed pivots, for a matrix in each lane.
 
     L D U' = diag(signs) (J + diagonal), in the order of an `Elimination`
 
@@ -15,7 +15,6 @@ from torch import Tensor
 
 from ...solver._arithmetic import Value, inlined, portable, reciprocal, where
 from ...solver._records import Count, PerInstance
-from .._memory import refuse_above_limit
 from .._structure import Structure
 from ..native._lanes import REGISTER_ROWS, ROW_BYTES, TILE, Pointer, prefetch, registers, rows_from
 from ..native._machine import refuse_unreachable
@@ -79,8 +78,6 @@ class LanesLu(Factorization):
         rows, columns, slots = structure.rows, structure.columns, tape.outputs["jacobian"]
         sides = 1 if problem.symmetric else 2
         entries, products = sides * ordering.entries, sides * ordering.multiply_adds
-        needed = 64 * (tape.slot_count + entries) + 48 * products
-        refuse_above_limit(needed, "backend='simd'", n, "Use backend='klu' or 'dense'.")
         plan = Elimination(ordering, problem.symmetric)
         refuse_unreachable(ROW_BYTES * plan.factor_size)
         vars(self).update((name, x) for name, x in vars(plan).items() if name in self.fields)

@@ -4,12 +4,13 @@ import heapq
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy.sparse.csgraph
 
 from ...compiler.ir._kernels import Indices
 
 # Minimum fill is tried up to this many multiply-adds.
 _FILL_BUDGET = 2_000_000
+_PRICE, _LONG = 2, 8  # entries of fill for each step from the end, in a graph at least so long
 
 
 class Ordering(NamedTuple):
@@ -29,24 +30,37 @@ class Ordering(NamedTuple):
 def choose_order(
     n: int, rows: Indices, columns: Indices, rank: Indices, budget: float
 ) -> Ordering | None:
-    """The cheaper of two greedy orders of the symmetrised pattern, or None past `budget`.
+    """The cheapest of three greedy orders of the symmetrised pattern, or None past `budget`.
 
-    Minimum degree is quick to find. Minimum fill takes longer, but sweeps along a horizon instead
-    of opening many fronts, which halves the work of a long trajectory.
+    Minimum degree is quick to find. Minimum fill takes longer, but opens fewer fronts along a
+    horizon, which halves the work. With a price on the distance from one end it opens only one,
+    and then eliminates every step alike.
     """
     off = rows != columns
     graph = scipy.sparse.csr_matrix((np.ones(off.sum()), (rows[off], columns[off])), (n, n))
     graph = (graph + graph.T).tocsr()
-    first = _eliminate(graph, rank, budget, by_fill=False)
-    if first is None or first.entries == graph.nnz // 2 or first.multiply_adds > _FILL_BUDGET:
-        return first
-    return _eliminate(graph, rank, first.multiply_adds, by_fill=True) or first
+    best = _eliminate(graph, rank, budget, None)
+    if best is None or best.entries == graph.nnz // 2 or best.multiply_adds > _FILL_BUDGET:
+        return best
+    depths = _depths(graph, int(_depths(graph, n // 2).argmax()))
+    for prices in (0 * depths, _PRICE * depths)[: 1 + (depths.max() >= _LONG)]:
+        best = _eliminate(graph, rank, best.multiply_adds, prices.tolist()) or best
+    return best
 
 
-def _eliminate(graph: Any, rank: Indices, budget: float, by_fill: bool) -> Ordering | None:
-    """Variables of rank 0 go first. Those of rank 2 have no diagonal, and wait until a neighbour's
-    elimination has given them one.
+def _depths(graph: Any, start: int) -> Indices:
+    """Each variable's distance from `start`, or 0 if there is no way."""
+    found = scipy.sparse.csgraph.shortest_path(graph, unweighted=True, indices=start)
+    return np.nan_to_num(found, posinf=0).astype(np.int64)
+
+
+def _eliminate(
+    graph: Any, rank: Indices, budget: float, prices: list[int] | None
+) -> Ordering | None:
+    """By fill plus each variable's price, or without `prices` by degree. Variables of rank 0 go
+    first. Those of rank 2 have no diagonal, and wait until a neighbour has given them one.
     """
+    by_fill = prices is not None
     n, starts, reached = graph.shape[0], graph.indptr.tolist(), graph.indices.tolist()
     neighbours = [set(reached[starts[i] : starts[i + 1]]) for i in range(n)]
     waiting = rank.tolist()
@@ -54,8 +68,8 @@ def _eliminate(graph: Any, rank: Indices, budget: float, by_fill: bool) -> Order
     missing = [_missing_edges(around, neighbours) if by_fill else 0 for around in neighbours]
 
     def key(i: int) -> tuple[int, int, int, int]:
-        if by_fill:
-            return waiting[i], missing[i], -last_touched[i], i
+        if prices is not None:
+            return waiting[i], missing[i] + prices[i], -last_touched[i], i
         return waiting[i], len(neighbours[i]), 0, i
 
     keys: list[Any] = [key(i) for i in range(n)]

@@ -33,7 +33,6 @@ from ...solver import _arithmetic
 Pointer = Any  # to rows of lanes, or to numbers
 
 
-
 def has_avx512() -> bool:
     return "+avx512f" in target()[2]
 

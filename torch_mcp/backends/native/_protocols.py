@@ -68,7 +68,7 @@ class Factorization(Record):
 
     exchanges_rows: ClassVar[bool] = False  # or its pivots are fixed, and may fail
     work: float = 0.0
-    admission_cost: int = WIDTH // 2  # see `Traffic`
+    admission_cost: int = 3 * WIDTH // 2  # see `Traffic`
 
     def kept_size(self, inputs: Sequence[Tensor]) -> int:
         """How many rows a group of instances keeps for a derivative. With none it starts anew."""
