@@ -193,7 +193,7 @@ class TestDiskCache:
         """Solves with nothing in memory, and returns how many routines that compiled."""
         monkeypatch.setenv("TORCH_MCP_CACHE_DIR", str(tmp_path / "cache"))
         compile_routine, calls = _linker._compile, []
-        monkeypatch.setattr(_linker, "_compile", lambda r: calls.append(r) or compile_routine(r))
+        monkeypatch.setattr(_linker, "_compile", lambda *r: calls.append(r) or compile_routine(*r))
 
         def solve():
             monkeypatch.setattr(_linker, "_loaded", {})

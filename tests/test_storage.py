@@ -83,6 +83,10 @@ def test_a_later_format_is_refused():
         object.__new__(Solution).__setstate__(state)
 
 
+def shown(solution):
+    return [part for part in solution._parts if part.name[0] != "_"]
+
+
 @pytest.mark.parametrize("path", sorted(STORED.glob("format_*.pt")), ids=lambda path: path.stem)
 def test_what_each_format_stored_still_opens(path):
     """Never rewrite these files. A new format adds its own, from `python -m tests.stored.write`."""
@@ -93,7 +97,7 @@ def test_what_each_format_stored_still_opens(path):
         assert solution.exact.all() and solution.at_minimum.all()
         if path.stem != "format_1" and hasattr(found, "objective"):
             close(found.objective, solution.objective, 1e-6)
-        assert found._parts == solution._parts and found.solved.all()
+        assert shown(found) == shown(solution) and found.solved.all()
         assert layer(*params, init=solution).solved.all()
 
 

@@ -1,14 +1,17 @@
 """Solve batches of mixed complementarity problems, and differentiate their solutions."""
 
 from . import _names, cuda, dynamics, families
+from .layer import _solvers
 from .layer._layer import MCPLayer
 from .planning._agent import Agent
+from .planning._contingency import ContingencyGame
 from .planning._nash import check_local_nash
 from .planning._receding import RecedingHorizon
 from .planning._trajectory import TrajectoryGame
 from .problems._affine import LCP, QP
 from .problems._game import Game, Player
 from .problems._mcp import MCP
+from .problems._program import Program
 from .problems._sparse import SparseValues
 from .problems._spline import interpolate
 from .results._solution import SlowWarning, Solution, SolveError, SolveWarning
@@ -21,10 +24,12 @@ __all__ = [
     "MCP",
     "QP",
     "Agent",
+    "ContingencyGame",
     "Game",
     "Homotopy",
     "MCPLayer",
     "Player",
+    "Program",
     "RecedingHorizon",
     "SlowWarning",
     "Solution",
@@ -41,3 +46,4 @@ __all__ = [
 ]
 
 _names.register()
+_solvers.register()

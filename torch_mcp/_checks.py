@@ -42,6 +42,12 @@ def shape(name: str, value: Any) -> Shape:
     return tuple(count(name, size) for size in sizes)
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return value
+
+
 def choice(name: str, value: Any, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(
@@ -78,6 +84,8 @@ def returned(name: str, value: Any, size: int | None = None) -> Tensor:
 
 def broadcast(batches: Mapping[str, Shape]) -> Shape:
     """The common batch shape of several named arguments."""
+    if torch.compiler.is_compiling():  # a size may be a symbol
+        return tuple(torch.broadcast_shapes(*batches.values()))
     distinct = {tuple(batch) for batch in batches.values()} - {()}
     if len(distinct) <= 1:
         return distinct.pop() if distinct else ()

@@ -7,6 +7,8 @@ import torch
 
 from .layer._layer import MCPLayer
 from .planning._agent import Agent
+from .planning._contingency import ContingencyGame
+from .planning._course import Tree
 from .planning._nash import NashCheck
 from .planning._receding import Plan, RecedingHorizon, Rollout
 from .planning._stages import Stages
@@ -14,6 +16,7 @@ from .planning._trajectory import TrajectoryGame
 from .problems._affine import LCP, QP
 from .problems._game import Game, Player
 from .problems._mcp import MCP, PrimalDual
+from .problems._program import Program
 from .problems._sparse import SparseValues
 from .results._solution import Solution, SolveError, SolveWarning
 from .results._status import Status
@@ -29,6 +32,8 @@ PATHS: dict[str, tuple[type, ...]] = {
     "_status": (Status,),
     "layer._layer": (MCPLayer,),
     "planning._agent": (Agent,),
+    "planning._contingency": (ContingencyGame,),
+    "planning._course": (Tree,),
     "planning._nash": (NashCheck,),
     "planning._receding": (Plan, RecedingHorizon, Rollout),
     "planning._stages": (Stages,),
@@ -36,6 +41,7 @@ PATHS: dict[str, tuple[type, ...]] = {
     "problems._affine": (LCP, QP),
     "problems._game": (Game, Player),
     "problems._mcp": (MCP, PrimalDual),
+    "problems._program": (Program,),
     "problems._sparse": (SparseValues,),
     "results._solution": (Solution, SolveError, SolveWarning),
     "results._status": (Status,),

@@ -10,7 +10,8 @@ import cloudpickle
 from torch import Tensor, nn
 
 # 2 adds objectives, `elastic` and the newer options of trajectory games. 3 adds `Doubt`.
-FORMAT_VERSION = 3
+# 4 adds names, `time_limit`, the rest of optimal control and the other kinds of equilibrium.
+FORMAT_VERSION = 4
 
 
 def check_version(state: dict[str, Any], what: str) -> None:

@@ -10,16 +10,39 @@ from torch import Tensor
 from . import _checks
 from .problems._base import Described
 
-__all__ = ["Dynamics", "bicycle", "double_integrator", "unicycle"]
+__all__ = ["Dynamics", "bicycle", "double_integrator", "implicit", "stateless", "unicycle"]
 
 
 class Dynamics(Described):
-    """`step(state, control, *params)` returns the next state of one instance."""
+    """`step(state, control, *params)` returns the next state of one instance.
 
-    def __init__(self, step: Callable[..., Tensor], state_size: int, control_size: int) -> None:
+    With `joint`, it is `step(states, controls, *params)`, with every agent's. It still returns this
+    agent's next state, and each agent knows how it moves the others.
+    """
+
+    joint = False  # formats before 4 lack it
+
+    def __init__(
+        self, step: Callable[..., Tensor], state_size: int, control_size: int, joint: bool = False
+    ) -> None:
         self.step = _checks.function("step", step)
-        self.state_size = _checks.count("state_size", state_size, least=1)
+        self.state_size = _checks.count("state_size", state_size, least=int(step is not _stay))
         self.control_size = _checks.count("control_size", control_size, least=1)
+        self.joint = _checks.flag("joint", joint)
+
+
+class Implicit(Dynamics):
+    """What `implicit` builds. Its `step` is the residual."""
+
+
+def implicit(residual: Callable[..., Tensor], state_size: int, control_size: int) -> Dynamics:
+    """The next state solves `residual(state, control, next_state, *params) = 0`."""
+    return Implicit(_checks.function("residual", residual), state_size, control_size)
+
+
+def stateless(control_size: int) -> Dynamics:
+    """For an agent that only acts on others' states, through their `joint` dynamics."""
+    return Dynamics(_stay, 0, control_size)
 
 
 def double_integrator(dt: float = 0.1) -> Dynamics:
@@ -39,6 +62,10 @@ def bicycle(dt: float = 0.1, wheelbase: float = 2.7) -> Dynamics:
     """
     dt, wheelbase = _checks.positive("dt", dt), _checks.positive("wheelbase", wheelbase)
     return Dynamics(functools.partial(_bicycle, dt, wheelbase), 4, 2)
+
+
+def _stay(state: Tensor, *_: Any) -> Tensor:
+    return state
 
 
 def _double_integrator(dt: float, state: Tensor, control: Tensor, *_: Any) -> Tensor:

@@ -52,6 +52,9 @@ class Job(Options):
     history: Weights  # the first member's iteration table
     state: Count  # the program's own record
     fuel: Counter  # passes left before the kernel pauses
+    clock: Count  # the address of `clock_gettime`
+    seconds: Counter  # its reading
+    nanoseconds: Counter
 
 
 class Work(NamedTuple):

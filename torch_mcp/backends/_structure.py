@@ -147,6 +147,7 @@ class Structure:
             **{name: getattr(problem, name) for name in given},
             "has_followers": bool(self.follower.any()),
             "m": len(self.bound_row),
+            "leader": -1 if problem.layout.leader is None else problem.layout.leader,
             "players": int(problem.player.max()) + 1,
             "elastic": bool(two_sided[self.multiplier_rows].any()),
         }

@@ -4,9 +4,9 @@ the feature that needs it raises an error that says so.
 
 import contextlib
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -27,6 +27,7 @@ _PATHS = {
     "disable_modes": "torch.utils._python_dispatch._disable_current_modes",
     "decompositions": "torch._decomp.decomposition_table",
 }
+F = TypeVar("F", bound=Callable[..., Any])
 PLAIN, AUTOGRAD, TRANSFORMED = range(3)
 _requires_grad = operator.attrgetter("requires_grad")
 _found: dict[str, Any] = {name: find(path) for name, path in _PATHS.items()}
@@ -124,3 +125,43 @@ def overload_name(op: Any) -> str:
 def writes_in_place(op: Any) -> bool:
     by_name = op.overloadpacket.__name__.endswith("_") or "out" in overload_name(op)
     return getattr(getattr(op, "_schema", None), "is_mutable", by_name)
+
+
+def may_break_graph() -> bool:
+    """While dynamo traces: whether it may end the graph here, as it may without `fullgraph`."""
+    translator = find("torch._dynamo.symbolic_convert.InstructionTranslator")
+    with contextlib.suppress(AttributeError):
+        state = translator.current_tx()
+        return not (
+            state.one_graph or state.export or getattr(state, "error_on_graph_break", False)
+        )
+    return False
+
+
+def is_fake(tensor: Tensor) -> bool:
+    """Whether it has no values, as while `torch.export` traces."""
+    return hasattr(tensor, "fake_mode")
+
+
+def real_tensor(fake: Any) -> Tensor | None:
+    """The one that it stands for, unless it was computed in the trace."""
+    try:
+        converter = fake.fake_mode.fake_tensor_converter.meta_converter
+        numbers, fakes = converter.describer.lookup_tensor, converter.tensor_memo
+    except AttributeError:
+        raise NotImplementedError(lacking("FakeTensorConverter", "to export a layer")) from None
+    return next((real for real, k in list(numbers.items()) if fakes.get(k) is fake), None)
+
+
+def constant_in_graphs(function: F) -> F:
+    """`torch.compiler.assume_constant_result`, less its import of dynamo, which takes seconds."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+def keep_saved_tensors() -> None:
+    """A backward graph for dynamic shapes is compiled to overwrite its saved tensors, and then
+    refuses `retain_graph=True`. This is PyTorch's own switch for that. It holds for the process.
+    """
+    if config := find("torch._functorch.config"):
+        config.donated_buffer = False

@@ -28,11 +28,10 @@ class IndexCheck:
         """Each input is `(batch, size)`, or `(1, size)` when all share it."""
         trace = self._trace
         for k, graph, (_, _, least, size) in self._checks:
-            z = inputs[0].new_zeros(trace.size)
+            z, lagged = (inputs[0].new_zeros(n) for n in (trace.size, trace.lagged_count))
             run, batch = functools.partial(trace.run, graph), max(map(len, inputs))
-            (found,) = torch.func.vmap(lambda *flat: trace.at_every_place(k, run, z, flat))(  # noqa: B023
-                *(x.expand(batch, -1) for x in inputs)
-            )
+            everywhere = functools.partial(trace.at_every_place, k, run, z, lagged)
+            (found,) = torch.func.vmap(everywhere)([x.expand(batch, -1) for x in inputs])
             if len(wrong := ((found < least) | (found >= size)).nonzero()):
                 read = zip(trace.problem.params, graph.inputs_read()[1:], strict=False)
                 names = " and ".join(name for name, is_read in read if is_read) or "a buffer"

@@ -3,7 +3,8 @@
 import contextlib
 import functools
 import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -32,6 +33,7 @@ from .tracing._roles import Role
 from .tracing._trace import Trace, survey
 from .tracing._watch import Watch
 
+T = TypeVar("T")
 logger = logging.getLogger("torch_mcp")
 
 MAX_DENSE_AFFINE_ENTRIES = 200_000
@@ -57,9 +59,6 @@ def compile_problem(
     """`patterns` has the validated `(2, nnz)` indices of each sparse parameter. `lifts` lets
     corners add to z, wide maps to the Newton matrix, and what is constant in z to the inputs.
     `occupied` has, for dense matrices that are nearly all zeros, the entries that may not be.
-
-    Functions receive float64. Only where that fails, as it does for a mask or an index, do they
-    receive the parameters in `kinds` as booleans and integers.
     """
     surveyed = survey(problem)
 
@@ -85,12 +84,22 @@ def compile_problem(
         model.doubt = _WRONG_SLOPES * (not has_true_slopes(trace, trace.replay, may_fail=True))
         return model
 
-    def work() -> Model:
-        with contextlib.suppress(*([RuntimeError, IndexError, TypeError] if kinds else [])):
-            return compiled({})
-        return compiled(kinds or {})
+    return with_kinds(compiled, kinds)
 
-    return in_isolation(work)
+
+def with_kinds(
+    work: Callable[[Mapping[str, torch.dtype]], T], kinds: Mapping[str, torch.dtype] | None
+) -> T:
+    """Functions receive float64. Only where that fails, as it does for a mask or an index, do they
+    receive the parameters in `kinds` as booleans and integers.
+    """
+
+    def either() -> T:
+        with contextlib.suppress(*([RuntimeError, IndexError, TypeError] if kinds else [])):
+            return work({})
+        return work(kinds or {})
+
+    return in_isolation(either)
 
 
 class Model(Opaque):
@@ -98,6 +107,7 @@ class Model(Opaque):
 
     Attributes:
         function, costs, bounds, limits: in PyTorch, of z and the flat inputs of one instance.
+        lags: whether the Newton matrix is the Jacobian of `held_function`, and not of F.
         hoisted: each computes a further input from those before it, once a call.
         jumps: the operations that may make F jump, each with the user's line.
         doubt: a warning, if its derivatives failed their check on every route.
@@ -113,6 +123,7 @@ class Model(Opaque):
         self.trace, self.index_check, self.hoisted = trace, IndexCheck(trace), trace.hoisted
         self.problem, self.patterns, self.jumps = trace.problem, trace.patterns, trace.jumps
         self.function, self.costs, self.sizes = trace.function, trace.costs, trace.sizes
+        self.held_function, self.lags = trace.held_function, trace.lagged_count > 0
         self.bounds, self.limits, self.kinds = trace.bounds, trace.limits, trace.kinds
 
     def compressed(self, inputs: list[Tensor]) -> list[Tensor]:
@@ -122,6 +133,10 @@ class Model(Opaque):
     def captured(self) -> list[Tensor] | None:
         """As `read_live`, for a problem that has only just been traced."""
         return self.trace.read_live()
+
+    @property
+    def live_keys(self) -> list[object]:
+        return [captured.key for captured in self.trace.live]
 
     def read_live(self) -> list[Tensor] | None:
         """The captured tensors that are inputs, or None if the problem must be compiled again."""
@@ -205,7 +220,7 @@ class TracedModel(Model):
         player = np.r_[player, np.full(self.size - len(player), -1)]
         if has_players := trace.layout.primal_count is not None:
             # Regularizing a linear game's cross terms would only keep it from its one solution.
-            minimises = symmetric or not affine or trace.cost_count == 1
+            minimises = symmetric or not affine or player.max() == 0
         else:
             minimises = symmetric and bool(is_multiplier.any())
         pairs = list(zip(trace.terms, trace.graphs or (), strict=False))
@@ -225,7 +240,7 @@ class TracedModel(Model):
 
     @functools.cached_property
     def folded(self) -> CompiledProblem | None:
-        if not find_candidates(self.compiled):
+        if self.lags or not find_candidates(self.compiled):
             return None
 
         return in_isolation(lambda: fold(self.compiled, lambda x, pool: self._pieces(pool, (), x)))
@@ -290,8 +305,8 @@ class TracedModel(Model):
         trace, (z, *flat) = self.trace, self.example
         if trace.stops_gradient or not trace.cost_count:
             return False
-        if trace.cost_count == 1 or not symmetric:
-            return trace.cost_count == 1
+        if (is_alone := trace.cost_count == 1 or trace.layout.leader is not None) or not symmetric:
+            return is_alone
         is_own = torch.from_numpy(player) == torch.arange(trace.cost_count)[:, None]
         with torch.no_grad(), contextlib.suppress(RuntimeError):  # some operations refuse NaN
             alone = torch.func.vmap(lambda z: trace.costs(z, *flat))(z.where(is_own, torch.nan))

@@ -102,8 +102,13 @@ class CompiledProblem:
 
     @property
     def limits(self) -> dict[str, NDArray[np.float64]]:
-        """Of a sum of parameter blocks."""
+        """Of a sum of parameter blocks. The leading bounds are NaN if the last inputs give them."""
         return dict(zip(LIMITS, (self.lower, self.upper, np.zeros(self.size)), strict=True))
+
+    @property
+    def given_bounds(self) -> int:
+        """How many those are."""
+        return self.sizes[-1] if "lower" in self.shapes else 0
 
     @property
     def has_tape(self) -> bool:

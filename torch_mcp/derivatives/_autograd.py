@@ -26,6 +26,7 @@ from ..compat._pytorch import (
 from ..compat._transforms import pull, push
 from ..runtime._call import Call
 from ._equations import equations, objectives
+from ._lagging import linearize
 from ._linearization import Linearization
 
 
@@ -35,7 +36,7 @@ class Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, call: Call, shape: Shape, start: Tensor | None, *inputs: Tensor) -> Any:
         outputs = call.forward(shape, start, inputs)
-        ctx.linearization = Linearization(call)
+        ctx.linearization = linearize(call)
         _save(ctx, None, outputs[0], *inputs)
         return outputs
 
@@ -96,7 +97,7 @@ class TransformedSolve(Solve):
 
     @staticmethod
     def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
-        ctx.linearization = Linearization(arguments[0])
+        ctx.linearization = linearize(arguments[0])
         ctx.mark_non_differentiable(outputs[2])
         _save(ctx, outputs[2], outputs[0], *arguments[3:])
 

@@ -44,7 +44,11 @@ class Linearization(Opaque):
         solutions = torch.empty_like(columns)
         with run.lock:
             failed = run.differentiate(schedule, columns, solutions)
-        if failed and run.settings.warns:
+        self.warn_if_singular(failed)
+        return solutions
+
+    def warn_if_singular(self, failed: list[int]) -> None:
+        if failed and (run := self.run).settings.warns:
             warn(
                 f"The Jacobian is singular at {len(failed)} of {run.batch} solutions (first at "
                 f"{failed[:5]}), or nearly, so they may not be unique or differentiable. "
@@ -52,7 +56,6 @@ class Linearization(Opaque):
                 "Try smoothing > 0, or add a small strictly convex cost.",
                 SolveWarning,
             )
-        return solutions
 
     def check_second_order(self) -> None:
         if self.run.settings.warns and not (self.model.doubt or self.model.differentiates_twice):

@@ -30,9 +30,11 @@ def compiled_product(
 ) -> Product | None:
     def make() -> Product | None:
         problem = backends.compiled
+        if problem.given_bounds and any(wanted[-2:]):
+            return None
         if problem.blocks:
             return _Blocks(problem, wanted, device)
-        if problem.tape is None or not problem.constant_bounds:
+        if problem.tape is None or backends.model.lags or not problem.constant_bounds:
             return None
         pullback = backends.model.pullback(wanted)
         runner = pullback and backends.runner(pullback.tape, device)

@@ -1,10 +1,10 @@
-"""Checking a layer's arguments, and reading each as float64."""
+"""Checking a layer's arguments, and reading each as flat instances."""
 
 import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,14 +17,22 @@ from ..compiler.tracing._trace import CPU
 from ..problems._base import Layout, Problem, as_float64, from_numpy, home
 from ..problems._sparse import as_sparse_values
 from ..results._solution import Solution
+from ..results._status import Status
 
 _SMALL = 1 << 20  # values, for which memory is never short
 _COPIES = 4  # of one instance of a parameter, that tracing or a dense factorization holds
 
 
+class Start(NamedTuple):
+    """An `init` that has been read: z's leading entries, in which NaN asks for the guess."""
+
+    z: Tensor
+    is_whole: bool = False  # it should have them all
+
+
 @dataclass
 class Arguments:
-    values: dict[str, Tensor]  # each (*its batch dimensions, size)
+    values: dict[str, Tensor]  # each (*its batch dimensions, size), and float64 if on the CPU
     patterns: dict[str, Tensor]  # of the sparse ones, on the CPU
     dtype: torch.dtype | None  # None if no tensor has a floating type
     device: torch.device | None
@@ -37,7 +45,12 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
     typed: dict[str, torch.dtype] = {}
     plain: dict[str, torch.dtype] = {}
     for (name, shape), given in zip(problem.params.items(), bound, strict=True):
-        if (sparse := as_sparse_values(given)) is not None:
+        if (sparse := as_sparse_values(given)) is not None and name in problem._dense():
+            rows, columns = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
+            given = sparse.values.new_zeros(*sparse.values.shape[:-1], math.prod(shape))
+            places = (rows * shape[1] + columns).to(given.device)
+            given = given.index_add(-1, places, sparse.values).unflatten(-1, shape)
+        elif sparse is not None:
             patterns[name] = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
             given, shape = sparse.values, (sparse.values.shape[-1],)
         if math.prod(getattr(given, "shape", ())) > _SMALL:
@@ -51,18 +64,15 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
             dtypes.update([given.dtype] if given.is_floating_point() else [])
             if not given.is_floating_point() and sparse is None:
                 typed[name] = torch.bool if given.dtype == torch.bool else torch.int64
-        tensor = as_float64(name, given)
-        if not isinstance(given, Tensor) and (kind := _kind(given)):
+        is_away = isinstance(given, Tensor) and not given.is_cpu
+        tensor = given if is_away else as_float64(name, given)
+        if not isinstance(given, Tensor) and (kind := kind_of(given)):
             (typed if kind == torch.bool else plain)[name] = kind
         values[name] = flat_instances(name, tensor, shape)
     device = next(iter(devices.values()), None)
-    if len(set(devices.values())) > 1 or (
-        device is not None and device.type not in ("cpu", "cuda")
-    ):
+    if len(set(devices.values())) > 1 or (device is not None and device.type == "meta"):
         found = ", ".join(f"{name} is on {where}" for name, where in devices.items())
-        raise ValueError(
-            f"The parameters must be on one CPU or CUDA device, but {found}. Move them."
-        )
+        raise ValueError(f"The parameters must be on one real device, but {found}. Move them.")
     dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
     # Coarser types count as float32: a solve to their three digits would help nobody.
     precision = 2.0**-52 if dtypes <= {torch.float64} else 2.0**-23
@@ -97,11 +107,11 @@ def flat_instances(name: str, tensor: Tensor, shape: Shape) -> Tensor:
     return tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape))
 
 
-def _kind(given: Any) -> torch.dtype | None:
+def kind_of(given: Any) -> torch.dtype | None:
     """Of a number, or nested lists of them, that is not a float."""
     if isinstance(given, list | tuple):
-        first = _kind(given[0]) if given else None
-        return first if first and all(_kind(item) == first for item in given) else None
+        first = kind_of(given[0]) if given else None
+        return first if first and all(kind_of(item) == first for item in given) else None
     if isinstance(given, bool | np.bool_):
         return torch.bool
     return torch.int64 if isinstance(given, int | np.integer) else None
@@ -141,15 +151,17 @@ def _pattern(name: str, indices: Tensor, found: Shape, shape: Shape) -> Tensor:
     return indices
 
 
-def read_start(problem: Problem, layout: Layout, init: Any) -> tuple[Tensor, bool]:
-    """`init` as z's leading entries, in which NaN asks for the guess; and whether it is whole."""
-    if isinstance(init, Solution):
-        if init.z.shape[-1] != layout.size:
-            raise ValueError(
-                f"init is the solution of a problem with {init.z.shape[-1]} variables, and this "
-                f"one has {layout.size}. Pass a solution of the same problem."
-            )
-        # Where the earlier solve failed, its z is no guide.
-        return as_float64("init", init.z.detach().where(init.solved[..., None], torch.nan)), True
-    start = problem._flatten_start("init", init, layout).detach()
-    return start, start.shape[-1] == layout.size
+def read_start(problem: Problem, layout: Layout, init: Any) -> Tensor:
+    """See `Start`."""
+    if isinstance(init, Start) and (init.z.shape[-1] == layout.size or not init.is_whole):
+        return init.z
+    if not isinstance(init, Solution | Start):
+        return problem._flatten_start("init", init, layout, math.nan).detach()
+    if init.z.shape[-1] != layout.size:
+        raise ValueError(
+            f"init is the solution of a problem with {init.z.shape[-1]} variables, and this "
+            f"one has {layout.size}. Pass a solution of the same problem."
+        )
+    assert isinstance(init, Solution)
+    is_guide = init.solved | (init.status == int(Status.TIME_LIMIT))
+    return init.z.detach().where(is_guide[..., None], torch.nan)

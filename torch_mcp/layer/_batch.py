@@ -10,10 +10,12 @@ from torch import Tensor
 from .. import _checks
 from .._checks import Shape
 from ..compiler.tracing._trace import CPU
-from ..problems._base import Problem, home, to_float64
+from ..problems._base import Problem
 from ..runtime._backends import Backends
+from ..runtime._choice import Request
 from ..runtime._strategies import Trait
 from ._arguments import read_arguments, read_start
+from ._devices import in_float64
 from ._occupancy import find_occupied, is_worth_a_look
 
 
@@ -23,9 +25,10 @@ class Outline(NamedTuple):
     backends: Backends
     shape: Shape
     dtype: torch.dtype
-    device: torch.device
+    device: torch.device  # of the solve
     precision: float  # the relative rounding of the coarsest parameter
     start: Trait
+    home: torch.device  # of the arguments and the results
 
     @property
     def size(self) -> int:
@@ -46,6 +49,7 @@ def read_batch(
     compiled: Callable[..., tuple[Backends, list[Tensor]]],
     given: Sequence[Any],
     init: Any,
+    request: Request,
 ) -> Batch:
     """`compiled` is `Compiled.get`."""
     arguments = read_arguments(problem, given)
@@ -53,32 +57,33 @@ def read_batch(
     occupied = find_occupied(problem, arguments) if may_be_sparse else {}
     backends, live = compiled(problem, arguments.patterns, arguments.kinds, occupied)
     dtype = arguments.dtype or (live[0].dtype if live else torch.get_default_dtype())
-    device = arguments.device or (home(live[0]) if live else CPU)
-    shapes = {name: tuple(x.shape[:-1]) for name, x in arguments.values.items()}
-    start, traits = None, Trait(0)
+    home = arguments.device or (live[0].device if live else CPU)
+    values, traits = dict(arguments.values), Trait(0)
     if init is not None:
-        start, is_warm = read_start(problem, backends.compiled.layout, init)
+        values["init"] = read_start(problem, backends.compiled.layout, init)
+        is_warm = values["init"].shape[-1] == backends.compiled.layout.size
         traits = Trait.INIT | Trait.WARM if is_warm else Trait.INIT
-        if missing := backends.compiled.size - start.shape[-1]:
-            start = torch.nn.functional.pad(start, (0, missing), value=torch.nan)
-        shapes["init"] = tuple(start.shape[:-1])
+    shapes = {name: tuple(x.shape[:-1]) for name, x in values.items()}
     shape = _checks.broadcast(shapes)
-    flat = [_flatten(x, shape, device) for x in arguments.values.values()]
+    device = backends.choice.place(request, math.prod(shape), home)[0]
+    tensors = in_float64([*values.values(), *live], device)
+    flat, live = [_flatten(x, shape) for x in tensors[: len(values)]], tensors[len(values) :]
+    start = None if init is None else flat.pop()
+    if start is not None and (missing := backends.compiled.size - start.shape[-1]):
+        start = torch.nn.functional.pad(start, (0, missing), value=torch.nan)
     inputs = problem._filled(flat, arguments.patterns)
     is_as_given = inputs is flat and arguments.dtype is not None and not may_be_sparse
     is_as_given &= all(math.prod(own) in (1, math.prod(shape)) for own in shapes.values())
-    inputs = inputs + [to_float64(x, device).reshape(1, x.numel()) for x in live]
+    inputs = inputs + [x.reshape(1, x.numel()) for x in live]
     for hoisted in backends.model.hoisted:
         inputs, is_as_given = [*inputs, hoisted(inputs)], False
-    start = None if start is None else _flatten(start, shape, device)
-    outline = Outline(backends, shape, dtype, device, arguments.precision, traits)
+    outline = Outline(backends, shape, dtype, device, arguments.precision, traits, home)
     return Batch(outline, inputs, start, is_as_given)
 
 
-def _flatten(tensor: Tensor, batch: Shape, device: torch.device) -> Tensor:
+def _flatten(tensor: Tensor, batch: Shape) -> Tensor:
     *own, size = tensor.shape
     count = math.prod(own)
     if count not in (1, math.prod(batch)) or not count:
         tensor, count = tensor.expand(*batch, size), math.prod(batch)
-    tensor = tensor if tensor.shape == (count, size) else tensor.reshape(count, size)
-    return tensor if tensor.device == device else tensor.to(device)
+    return tensor if tensor.shape == (count, size) else tensor.reshape(count, size)

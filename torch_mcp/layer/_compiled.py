@@ -12,6 +12,7 @@ from ..compiler.tracing._captured import Opaque
 from ..problems._base import Problem
 from ..results._solution import SlowWarning, SolveWarning
 from ..runtime._backends import Backends
+from ._in_graph import Graphs
 from ._occupancy import Occupied, covers, widened
 from ._prepared import PreparedCall
 
@@ -22,11 +23,11 @@ _MANY_RETRACES = 10
 class Compiled(Opaque):
     """The compiled forms of a problem, one for each recent set of sparsity patterns."""
 
-    def __init__(self, elastic: float | None) -> None:
-        self._elastic = elastic
+    def __init__(self, elastic: float | None, graphs: Graphs) -> None:
+        self._elastic, self.graphs = elastic, graphs
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
         self.calls: dict[object, PreparedCall] = {}  # by the shapes and dtypes of their tensors
-        self._is_known_slow = False
+        self._is_known_slow, self.trace_count = False, 0
         self._retraces = 0  # in a row, for changes in what the problem captures
 
     def remember(self, key: object, call: PreparedCall) -> None:
@@ -60,7 +61,7 @@ class Compiled(Opaque):
                 "The problem changes a tensor that it captures. Make it a pure function."
             )
         self._recent, self.calls = (backends, *recent[: _KEPT - 1]), {}
-        self._retraces += bool(cause)
+        self._retraces, self.trace_count = self._retraces + bool(cause), self.trace_count + 1
         if self._retraces == _MANY_RETRACES and cause:
             warn(
                 f"The problem is traced again at every call, which is slow, because {cause} "

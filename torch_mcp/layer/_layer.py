@@ -8,11 +8,12 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._stored import FORMAT_VERSION, check_version
+from ..backends.native._clock import now
 from ..backends.native._protocols import Factorization
 from ..backends.tensor._system import System
 from ..compiler.tracing._isolation import refuse_nesting
 from ..compiler.tracing._trace import CPU
-from ..problems._base import Problem, to_float64
+from ..problems._base import Problem
 from ..results._solution import Solution
 from ..runtime._choice import NAMES, Request
 from ..runtime._methods import checked_method
@@ -20,6 +21,8 @@ from ..runtime._strategies import Trait
 from ._arguments import bind
 from ._batch import Batch, read_batch
 from ._compiled import Compiled
+from ._devices import in_float64
+from ._in_graph import Graphs, must_stay_in_graph, solve_in_graph
 from ._prepared import Choices, PreparedCall
 
 _PLAIN = Tensor, nn.Parameter
@@ -29,7 +32,7 @@ class MCPLayer(nn.Module):
     """Solves a batch of instances of `problem`, and differentiates their solutions.
 
     Args:
-        problem: an `MCP`, `Game`, `QP` or `LCP`.
+        problem: a `Program`, `MCP`, `Game`, `QP` or `LCP`.
         tol: the largest residual that counts as solved.
         max_iterations: Newton steps for each instance, over all attempts.
         method: "auto", "homotopy", or a `Homotopy` with its constants.
@@ -38,9 +41,14 @@ class MCPLayer(nn.Module):
         on_failure: "warn", "raise" or "ignore", when some instance is not solved.
         verbose: print a table of iterations.
         elastic: let inequalities be violated, at this cost a unit. Bounds and equalities stay hard.
+        time_limit: seconds for the whole call, less set-up. Instances that are unfinished then get
+            `Status.TIME_LIMIT` and their latest point. Passed as `init`, they go on from there.
     """
 
-    elastic: float | None = None  # a layer in format 1 lacks it
+    # Layers in earlier formats lack these.
+    elastic: float | None = None
+    time_limit: float | None = None
+    _resumes = False  # see `Choices`
 
     def __init__(
         self,
@@ -54,11 +62,12 @@ class MCPLayer(nn.Module):
         on_failure: str = "warn",
         verbose: bool = False,
         elastic: float | None = None,
+        time_limit: float | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(problem, Problem):
             raise TypeError(
-                f"problem must be an MCP, Game, QP or LCP, got {type(problem).__name__}."
+                f"problem must be a Program, MCP, Game, QP or LCP, got {type(problem).__name__}."
             )
         self.problem = problem
         self.tol, self.max_iterations, self.smoothing = tol, max_iterations, smoothing
@@ -67,7 +76,7 @@ class MCPLayer(nn.Module):
         for name, function in problem._functions().items():
             if isinstance(function, nn.Module | nn.Parameter):
                 setattr(self, name, function)
-        self.elastic = elastic
+        self.time_limit, self.elastic = time_limit, elastic
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Options may change between calls, as when smoothing is annealed, and are checked."""
@@ -76,10 +85,15 @@ class MCPLayer(nn.Module):
                 f"elastic={value!r} needs inequalities, and an {type(self.problem).__name__} has "
                 "only bounds. Give its multipliers an upper bound instead."
             )
-        super().__setattr__(name, _OPTIONS[name](value) if name in _OPTIONS else value)
-        if name == "elastic":  # it is one of the problem's bounds
+        value = _OPTIONS[name](value) if name in _OPTIONS else value
+        if name in ("elastic", "smoothing") and hasattr(self, "smoothing"):
+            self.problem._refuse(
+                {"elastic": self.elastic, "smoothing": self.smoothing, name: value}
+            )
+        super().__setattr__(name, value)
+        if name == "elastic" or (name == "problem" and hasattr(self, "_compiled")):
             self.retrace()
-        elif name in ("problem", *Choices._fields) and hasattr(self, "_compiled"):
+        elif name in Choices._fields and hasattr(self, "_compiled"):
             self._compiled.calls = {}
 
     def forward(self, /, *params: Any, init: Any = None, **named: Any) -> Solution:
@@ -87,9 +101,11 @@ class MCPLayer(nn.Module):
 
         `init` is an earlier `Solution`, or anything that `initial_guess` may return.
         """
-        if torch.compiler.is_compiling():
-            return torch.compiler.disable(self._solve)(params, named, init)
-        return self._solve(params, named, init)
+        if not torch.compiler.is_compiling():
+            return self._solve(params, named, init)
+        if must_stay_in_graph():
+            return solve_in_graph(self, bind(self.problem, params, named), init)
+        return torch.compiler.disable(self._solve)(params, named, init)
 
     def explain(self, /, *params: Any, **named: Any) -> str:
         """The sizes of this call, the backend that it would use, and why."""
@@ -99,6 +115,9 @@ class MCPLayer(nn.Module):
         if self.backend != "auto":
             name, reason = self.backend, f"it was asked for; 'auto' would choose {name}"
         lines = [f"instances: {outline.size:,}", *choice.describe()]
+        if why := choice.place(self.backend, outline.size, outline.home)[1]:
+            place = "the host, with copies from and to" if outline.device != outline.home else "the"
+            lines.append(f"solved on {place} device {outline.home}, because {why}")
         traits = choice.traits(self.backend, outline.device, self.smoothing)
         if self.method == "auto" and Trait.DENSE in traits:
             lines.append("first attempts: condensed to the constraints, if P is positive definite")
@@ -116,17 +135,19 @@ class MCPLayer(nn.Module):
 
     def retrace(self) -> None:
         """Forget the trace, so that the next call reads all that the problem captures again."""
-        self._compiled = Compiled(self.elastic)
+        self._compiled = Compiled(self.elastic, Graphs(self))
 
     def extra_repr(self) -> str:
         options = (f"{name}={getattr(self, name)!r}" for name in ("tol", "method", "backend"))
         return ", ".join([type(self.problem).__name__, *options])
 
     def _read(self, given: Sequence[Any], init: Any) -> Batch:
-        return read_batch(self.problem, self._compiled.get, given, init)
+        return read_batch(self.problem, self._compiled.get, given, init, self.backend)
 
     def _choices(self) -> Choices:
-        return Choices(*(getattr(self, name) for name in Choices._fields))
+        return Choices._make(
+            [*(getattr(self, name) for name in Choices._fields[:-1]), self._resumes]
+        )
 
     def _solve(self, params: tuple[Any, ...], named: dict[str, Any], init: Any) -> Solution:
         if torch.jit.is_tracing():
@@ -135,16 +156,25 @@ class MCPLayer(nn.Module):
                 "Call the layer outside the traced part, or use torch.compile."
             )
         refuse_nesting()
-        given = bind(self.problem, params, named)
+        given, began = bind(self.problem, params, named), now() if self.time_limit else 0
         key = _signature(given) if init is None else None
         if (call := self._compiled.calls.get(key)) and (live := call.model.read_live()) is not None:
             inputs = [x if x.dtype is torch.float64 else x.double() for x in given]
-            return call(inputs + [to_float64(x, CPU) for x in live] if live else inputs)
-        outline, inputs, start, is_as_given = self._read(given, init)
+            return call(inputs + in_float64(live, CPU) if live else inputs, None, began)
+        return self._solve_read(given, init, self._compiled.get, key)
+
+    def _solve_read(
+        self, given: Sequence[Any], init: Any, compiled: Any, key: object = None
+    ) -> Solution:
+        """`compiled` is `Compiled.get`. Later calls with this `key` need not be read."""
+        began, traces = now(), self._compiled.trace_count
+        outline, inputs, start, is_as_given = read_batch(
+            self.problem, compiled, given, init, self.backend
+        )
         call = PreparedCall(outline, self._choices())
         if key and is_as_given:
             self._compiled.remember(key, call)
-        return call(inputs, start)
+        return call(inputs, start, began if traces == self._compiled.trace_count else now())
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
@@ -180,5 +210,6 @@ _OPTIONS: dict[str, Any] = {
     "backend": _checked_backend,
     "smoothing": lambda value: _checks.positive("smoothing", value, or_zero=True),
     "elastic": lambda value: None if value is None else _checks.positive("elastic", value),
+    "time_limit": lambda value: None if value is None else _checks.positive("time_limit", value),
     "on_failure": lambda value: _checks.choice("on_failure", value, ("warn", "raise", "ignore")),
 }

@@ -17,7 +17,7 @@ _MOST_FULL = 0.1  # the share of all its matrices' entries
 
 
 def is_worth_a_look(problem: Problem) -> bool:
-    rows = sum(shape[0] for shape in problem.params.values() if len(shape) == 1)
+    rows = sum(shape[0] for name, shape in problem.params.items() if name in "qhb")
     return rows >= LARGE and problem._blocks() is not None
 
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..backends.linalg._outer import outer_kernel
-from ..compat._pytorch import AUTOGRAD, PLAIN, TRANSFORMED, derivative_mode
+from ..compat._pytorch import AUTOGRAD, PLAIN, TRANSFORMED, derivative_mode, pytree
 from ..derivatives._autograd import Solve, TransformedSolve
 from ..derivatives._linearization import linear_schedule
 from ..derivatives._products import compiled_product
@@ -20,13 +20,15 @@ from ..runtime._choice import Request
 from ..runtime._methods import step_rule
 from ..runtime._run import Settings
 from ..runtime._schedule import Schedule
-from ..runtime._strategies import Trait, solving
+from ..runtime._strategies import UNTRIED, Trait, solving
 from ..solver._constants import EPSILON
 from ._batch import Outline
+from ._devices import moved
 from ._report import report
 
 # Above the first tol, only a gradient needs the exact active set. The second usually shows it.
 _LOOSE, _SETTLED = 1e-5, 1e-8
+_FEW_STEPS = 10
 
 
 class Choices(NamedTuple):
@@ -39,6 +41,8 @@ class Choices(NamedTuple):
     backend: Request
     on_failure: str
     verbose: bool
+    time_limit: float | None
+    resumes: bool  # its caller acts on unfinished instances, and goes on from them
 
 
 class PreparedCall:
@@ -47,11 +51,14 @@ class PreparedCall:
     def __init__(self, outline: Outline, choices: Choices) -> None:
         self.outline, self._choices = outline, choices
         self.model, self._layout = outline.backends.model, outline.backends.compiled.layout
+        self.model.watch.asks = choices.time_limit is None
         self._plans: dict[bool, tuple[Schedule, Settings]] = {}
 
-    def __call__(self, inputs: Sequence[Tensor], start: Tensor | None = None) -> Solution:
+    def __call__(self, inputs: Sequence[Tensor], start: Tensor | None, began: int) -> Solution:
+        """`began` is when the call did, if it has a time limit."""
         outline, mode = self.outline, derivative_mode(inputs)
         call, shape = Call(*self._plan(mode != PLAIN), mode != PLAIN), outline.shape
+        call.began = began
         if mode == PLAIN:
             z, objective = call.forward(shape, start, inputs)
         elif mode == AUTOGRAD:
@@ -61,10 +68,8 @@ class PreparedCall:
         words, numbers = call.results, call.results.view(np.float64)
         columns = words[0, ...], words[1, ...], words[2, ...], words[3, ...], numbers[4, ...]
         fields = list(map(torch.from_numpy, columns))
-        if not z.is_cpu:
-            fields = [x.to(z.device) for x in fields]
         if mode == TRANSFORMED:  # `vmap` may have made the batch larger
-            fields = [x.reshape(-1)[instances.reshape(-1)].reshape(shape) for x in fields]
+            fields = [x.reshape(-1)[instances.reshape(-1).cpu()].reshape(shape) for x in fields]
         status, iterations, certificate, doubts, residual = fields
         if z.shape[-1] != self._layout.size:
             z = z[..., : self._layout.size].contiguous()
@@ -74,10 +79,12 @@ class PreparedCall:
         solution = Solution(
             z, status, residual, iterations, self._layout.parts, certificate, objective, doubts
         )
+        if outline.home.type != "cpu":
+            leaves, tree = pytree.tree_flatten(solution)
+            solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
         if call.unsettled and self._choices.on_failure != "ignore":
-            raises = self._choices.on_failure == "raise"
             report(
-                columns[0].ravel(), columns[3].ravel(), shape, solution, raises, self.model.jumps
+                call, shape, solution, self._choices.on_failure == "raise", self._choices.resumes
             )
         return solution
 
@@ -86,8 +93,12 @@ class PreparedCall:
         backends, device, batch = self.outline.backends, self.outline.device, self.outline.size
         schedules = [self._plan(is_wanted)[0] for is_wanted in {False, any(wanted)}]
         if any(wanted):
-            kinds = {False, schedules[0].rows[0].on == "condensed"}
-            schedules += [linear_schedule(schedules[0], True, False, kind, False) for kind in kinds]
+            kinds = {False, any(row.on == "condensed" for row in schedules[0].rows)}
+            lost = {False, self._choices.time_limit is not None}
+            schedules += [
+                linear_schedule(schedules[0], True, False, *x)
+                for x in itertools.product(kinds, lost)
+            ]
             compiled_product(backends, wanted, device)
             for count in (1, 2) if backends.compiled.blocks and device.type == "cpu" else ():
                 outer_kernel(count)
@@ -99,21 +110,24 @@ class PreparedCall:
 
     def _plan(self, differentiable: bool) -> tuple[Schedule, Settings]:
         if differentiable not in self._plans:
-            (backends, _, _, device, precision, start), choices = self.outline, self._choices
-            tol, most, smoothing, method, request, on_failure, verbose = choices
+            (backends, _, _, device, precision, start, _), choices = self.outline, self._choices
+            tol, most, smoothing, method, request, on_failure, verbose, limit, resumes = choices
             is_loose = tol > _LOOSE and not differentiable
             rule = step_rule(method, tol, Trait.WARM in start)
             traits = backends.choice.traits(request, device, smoothing) | start
             traits |= Trait(0) if is_loose else Trait.EXACT
             traits |= Trait.COARSE if precision > EPSILON else Trait(0)
-            key = traits, type(rule), rule, request, device, verbose
+            traits |= Trait.RESUMED if resumes and most < _FEW_STEPS else Trait(0)
+            key = traits, type(rule), rule, request, device, verbose, limit is None
+            late = [] if limit is None else [UNTRIED]
             schedule = backends.once(
-                key, lambda: Schedule(backends, solving(traits, rule), request, device)
+                key, lambda: Schedule(backends, late + solving(traits, rule), request, device)
             )
             goal = tol if is_loose or rule else min(tol, _SETTLED)
             settings = Settings(
-                tol, precision, smoothing, most, goal, verbose, on_failure != "ignore"
-            )
+                tol, precision, smoothing, most, goal, verbose, on_failure != "ignore", limit,
+                resumes or limit is not None,
+            )  # fmt: skip
             self._plans[differentiable] = schedule, settings
         return self._plans[differentiable]
 
@@ -121,4 +135,4 @@ class PreparedCall:
 def _cast(x: Tensor, status: Tensor, dtype: torch.dtype) -> Tensor:
     """What is unsolved stays finite in any dtype."""
     largest, solved = torch.finfo(dtype).max, status[..., None] <= int(Status.SOLVED_TO_ROUNDING)
-    return x.where(solved, x.clamp(-largest, largest)).to(dtype)
+    return x.where(solved.to(x.device), x.clamp(-largest, largest)).to(dtype)

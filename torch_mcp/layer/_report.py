@@ -6,9 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._checks import Shape, warn
+from ..backends._job import select
 from ..compiler.tracing._jumps import TABLE_READ
 from ..results._solution import Solution, SolveError, SolveWarning
 from ..results._status import Doubt, Status
+from ..runtime._run import Run
+from ..solver._residual import violation
 
 _INEXACT = (
     "They meet tol, but could not be sharpened, so z and its gradient may be off. This happens "
@@ -24,18 +27,16 @@ _JUMPS = (
     "maximum or a smooth function instead: see docs/corners.md."
 )
 _TABLES = "To read a table smoothly, use torch_mcp.interpolate."
-_MOST_JUMPS = 8
+_MOST_JUMPS, _MOST_NAMED = 8, 3
 
 
-def report(
-    status: NDArray[np.int64],
-    flags: NDArray[np.int64],
-    batch: Shape,
-    solution: Solution,
-    raises: bool,
-    jumps: list[str],
-) -> None:
+def report(run: Run, batch: Shape, solution: Solution, raises: bool, resumes: bool) -> None:
+    """Where the caller `resumes`, an unfinished instance is no failure."""
+    status, flags = run.results[0, ...].ravel(), run.results[3, ...].ravel()
+    jumps = run.backends.model.jumps
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
+    if resumes:
+        failed &= (status != Status.ITERATION_LIMIT) & (status != Status.TIME_LIMIT)
     if failed.any():
         lines += [
             f"{failed.sum()} of {len(status)} instances were not solved. Their gradient is zero."
@@ -43,6 +44,10 @@ def report(
     for kind in map(Status, np.unique(status[failed])):
         among = status == kind
         lines += [f"{among.sum()} {kind.name}, first at {_first(among, batch)}: {kind.message}"]
+    for instance in np.flatnonzero(failed & (not run.is_late))[:1]:
+        if names := _furthest_off(run, int(instance)):
+            (place,) = _first(np.arange(len(status)) == instance, batch)
+            lines += [f"Furthest off in instance {place}: {names}."]
     if jumps and (failed & (status <= Status.DIVERGED)).any():
         lines += [_TABLES] * any(jump.startswith(TABLE_READ) for jump in jumps)
         lines += [_JUMPS, *(f"  {jump}" for jump in jumps[:_MOST_JUMPS])]
@@ -57,6 +62,20 @@ def report(
         raise SolveError("\n".join(lines), solution)
     if lines:
         warn("\n".join(lines), SolveWarning)
+
+
+def _furthest_off(run: Run, instance: int) -> str:
+    """The constraints with the largest residuals, and then the variables."""
+    layout, evaluator = run.backends.compiled.layout, run.backends.evaluator(run.device)
+    z, *inputs = select((run.z, *run.flat), slice(instance, instance + 1))
+    f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
+    errors = violation(f, z, lower, upper, run.settings.smoothing).abs()
+    error = errors.where(lower <= upper, lower - upper)[0, : layout.size].detach().cpu().numpy()
+    order = np.argsort(-np.nan_to_num(error, nan=np.inf), kind="stable")
+    order = order[~(error[order] <= run.settings.tol)]
+    is_constraint = order >= (layout.primal_count or layout.size)
+    rows = [*order[is_constraint][:_MOST_NAMED], *order[~is_constraint][:_MOST_NAMED]]
+    return "; ".join(f"{layout.label(int(row))} by {error[row]:.2g}" for row in rows)
 
 
 def _first(among: NDArray[np.bool_], batch: Shape) -> list[int] | list[tuple[int, ...]]:

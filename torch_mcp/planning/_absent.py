@@ -6,12 +6,16 @@ from torch import Tensor
 from ..compat._pytorch import is_transformed
 
 
+def _may_hold_nan(x: Tensor) -> bool:
+    return torch.compiler.is_compiling() or is_transformed(x) or bool(x.isnan().any())
+
+
 def filled_rows(x: Tensor, present: Tensor, steps: int = 1) -> Tensor:
     """`x` is `(..., size)`, flattened from `(steps, agents, ...)`, and `present` `(..., agents)`.
 
     The first present agent lends its values, since the users' functions can take those.
     """
-    if not (is_transformed(x) or x.isnan().any()):
+    if not _may_hold_nan(x):
         return x
     rows, here = x.unflatten(-1, (steps, present.shape[-1], -1)), present[..., None, :, None].bool()
     is_lender = here & (here.cumsum(-2) == 1)
@@ -21,7 +25,7 @@ def filled_rows(x: Tensor, present: Tensor, steps: int = 1) -> Tensor:
 
 def filled_states(x: Tensor, present: Tensor, sizes: list[int]) -> Tensor:
     """`x` is `(..., size)`, with the agents' states end to end. No function reads an absent one."""
-    if not (is_transformed(x) or x.isnan().any()):
+    if not _may_hold_nan(x):
         return x
     owners = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes)).to(x.device)
     return x.where(present[..., owners].bool() | ~x.isnan(), 0.0)

@@ -4,9 +4,11 @@ import functools
 from collections.abc import Sequence
 from typing import Any
 
+from torch import Tensor
+
 from .. import _checks
 from ..dynamics import Dynamics
-from ..problems._base import Described, Function
+from ..problems._base import Described, Function, as_float64
 from ..problems._bounds import checked_bounds
 
 
@@ -25,13 +27,25 @@ class Agent(Described):
         terminal_constraints, terminal_equalities: functions of `(states, *params)` that are
             `>= 0` and `= 0` at the last step.
         rate_cost: `rate_cost(change, *params)`, of this agent's control less its last, summed from
-            the second step on.
+            the second step on, or from the first in a game with `previous_control`.
+        equalities: like `constraints`, but `= 0`.
+        held_controls: so many of the last controls are the same at every step.
+        initial_cost: `initial_cost(state, given, *params)`. The agent then chooses its initial
+            state, within its hard state bounds, and `given` is its part of `initial_state`.
+        rate_bounds: `(lower, upper)` on `change`, at the steps that `rate_cost` covers.
+        state_bound_cost: the price of each unit by which a state passes its bounds: a number, a
+            vector or a function of `*params`. A constant infinity keeps that state's bounds hard.
     """
 
-    # Agents in format 1 lack these.
+    # Agents in earlier formats lack these.
     terminal_constraints: Function | None = None
     terminal_equalities: Function | None = None
     rate_cost: Function | None = None
+    equalities: Function | None = None
+    initial_cost: Function | None = None
+    held_controls = 0
+    rate_bounds: tuple[Any, Any] | None = None
+    state_bound_cost: Any = None
 
     def __init__(
         self,
@@ -45,6 +59,11 @@ class Agent(Described):
         terminal_constraints: Function | None = None,
         terminal_equalities: Function | None = None,
         rate_cost: Function | None = None,
+        equalities: Function | None = None,
+        held_controls: int = 0,
+        initial_cost: Function | None = None,
+        rate_bounds: Sequence[Any] | None = None,
+        state_bound_cost: Any = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
@@ -61,9 +80,30 @@ class Agent(Described):
         self.rate_cost = optional("rate_cost", rate_cost)
         self.state_bounds = _bound_pair("state_bounds", state_bounds)
         self.control_bounds = _bound_pair("control_bounds", control_bounds)
+        self.equalities = optional("equalities", equalities)
+        self.initial_cost = optional("initial_cost", initial_cost)
+        self.held_controls = _checks.count("held_controls", held_controls)
+        if held_controls > dynamics.control_size:
+            raise ValueError(
+                f"held_controls must be at most the dynamics' {dynamics.control_size} controls, "
+                f"got {held_controls}."
+            )
+        self.rate_bounds = None if rate_bounds is None else _bound_pair("rate_bounds", rate_bounds)
+        self.state_bound_cost = _price(state_bound_cost, dynamics.state_size)
 
 
 def _bound_pair(name: str, pair: Any) -> tuple[Any, Any]:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), got {pair!r}.")
     return checked_bounds(pair[0], pair[1], prefix=f"{name}' ")
+
+
+def _price(price: Any, size: int) -> Any:
+    if price is None or callable(price):
+        return price
+    kept = price if isinstance(price, Tensor) else as_float64("state_bound_cost", price)
+    if kept.shape not in ((), (1,), (size,)) or not (kept >= 0).all():
+        raise ValueError(
+            f"state_bound_cost must be a number that is at least 0, or {size} of them, got {price}."
+        )
+    return kept

@@ -53,7 +53,7 @@ def check_local_nash(
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
     _checks.positive("tol", tol, or_zero=True)
     batch = layer._read(bind(layer.problem, params, named), solution)
-    (backends, shape, dtype, device, _, _) = batch.outline
+    (backends, shape, dtype, device, _, _, _) = batch.outline
     point = batch.start
     solved = solution.solved
     assert point is not None
@@ -75,7 +75,7 @@ def check_local_nash(
 
 def _with_helpers(layer: MCPLayer, batch: Batch, start: Tensor) -> tuple[Tensor, Tensor]:
     """The solution with its corners' slopes, which it does not store, and where they were found."""
-    backends, _, _, device, precision, _ = batch.outline
+    backends, _, _, device, precision, _, _ = batch.outline
     settings = Settings(layer.tol, precision, layer.smoothing, 100, layer.tol)
     call = Call(Schedule(backends, COMPLETING, layer.backend, device), settings)
     z, _ = call.forward((batch.outline.size,), start, batch.inputs)

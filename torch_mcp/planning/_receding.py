@@ -1,8 +1,8 @@
 """Planning in closed loop."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import replace
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,15 +10,21 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from ..layer._arguments import bind
+from ..layer._arguments import Start, bind
 from ..layer._layer import MCPLayer
 from ..problems._base import as_float64
-from ..results._solution import Part, Solution
+from ..results._parts import Part
+from ..results._solution import Solution
+from ..results._status import Status
+from ._motion import Motion, over_batch
 from ._trajectory import TrajectoryGame
 
 
 class Plan(NamedTuple):
-    """What the agents will do. `controls` has `(..., horizon, size)` for each agent."""
+    """What the agents will do. `controls` has `(..., horizon, size)` for each agent.
+
+    Of a contingency game they are the likeliest scenario's, and `solution` has all.
+    """
 
     controls: tuple[Tensor, ...]
     solution: Solution
@@ -44,47 +50,62 @@ class RecedingHorizon(nn.Module):
     Where a solve fails, the agents keep to the rest of their last plan. Past its end, or with no
     earlier plan, they apply zero controls, or the nearest that their bounds allow.
 
+    With `iterations` or `time_limit`, a plan may be unfinished. The agents act on it all the same,
+    within their controls' bounds, and the next plan goes on from it. It has no gradient.
+
+    The parameters are the game's, less `previous_control`, which is the last plan's action or zero.
+
     Args:
         game: the game.
+        iterations: the most Newton steps for each plan.
         **options: those of `MCPLayer`.
     """
 
-    def __init__(self, game: TrajectoryGame, **options: Any) -> None:
+    def __init__(self, game: TrajectoryGame, iterations: int | None = None, **options: Any) -> None:
         super().__init__()
         if not isinstance(game, TrajectoryGame):
             raise TypeError(f"game must be a TrajectoryGame, got {type(game).__name__}.")
+        if iterations is not None and "max_iterations" in options:
+            raise ValueError("iterations and max_iterations both limit the steps. Give only one.")
+        game._refuse_closed_loop()
+        if iterations is not None:
+            options["max_iterations"] = _checks.count("iterations", iterations, least=1)
         self.game, self.layer = game, MCPLayer(game, **options)
+        self.layer._resumes = iterations is not None or self.layer.time_limit is not None
 
     def prepare(self, state: Tensor, *params: Tensor) -> None:
         """As `MCPLayer.prepare`, for plans and for rollouts from such a state."""
-        current = self._window(params, 0)
-        self.layer.prepare(state, *current)
-        inputs = self.layer._read(bind(self.game, (state, *current), {}), None).inputs
-        if any(x.requires_grad for x in inputs):  # and so do a rollout's later states
-            self.layer.prepare(as_float64("state", state).detach().requires_grad_(), *current)
+        given = self._arguments(state, self._window(params, 0, state), None)
+        self.layer.prepare(*given)
+        if any(x.requires_grad for x in self.layer._read(given, None).inputs):
+            given[0] = as_float64("state", state).detach().requires_grad_()
+            self.layer.prepare(*given)  # and so do a rollout's later states and controls
+            if self.game._stages.previous_control:
+                given[self._previous].requires_grad_()
+                self.layer.prepare(*given)
 
-    def plan(self, state: Tensor, *params: Tensor, previous: Plan | None = None) -> Plan:
-        """Plan from `state`. `previous` is the plan made one step earlier."""
+    def plan(
+        self, state: Tensor, *params: Tensor, previous: Plan | None = None,
+        previous_control: Tensor | None = None,
+    ) -> Plan:  # fmt: skip
+        """Plan from `state`. `previous` is the plan made one step earlier. `previous_control` is
+        what was really applied, if that was not its action.
+        """
         if previous is not None and not isinstance(previous, Plan):
             raise TypeError(
                 f"previous must be what plan() returned, got {type(previous).__name__}."
             )
-        solution = self.layer(state, *params, init=previous and _shifted(previous.solution))
-        controls = solution.controls
-        if not solution.solved.all():
-            stages = self.game._stages
-            fallback = self._over_batch(
-                lambda _, *own: tuple(stages.idle_controls(i, own) for i in range(len(controls))),
-                solution, state, params,
-            )  # fmt: skip
-            if previous is not None:
-                fallback = [
-                    torch.cat([old.expand_as(idle)[..., 1:, :], idle[..., -1:, :].to(old)], dim=-2)
-                    for old, idle in zip(previous.controls, fallback, strict=True)
-                ]
-            solved = solution.solved[..., None, None]
+        given = self._arguments(state, params, previous, previous_control)
+        start = previous and _shifted(previous.solution, self._is_usable(previous.solution))
+        solution = self.layer(*given, init=start)
+        controls, is_usable = solution.controls, self._is_usable(solution)
+        if self.game._stages.is_weighted:
+            controls = tuple(_likeliest(x, given[-1], 2) for x in controls)
+        if not is_usable.all():
+            fallback = self._fallback(self._whole(solution, given), solution, previous)
+            pairs = zip(controls, fallback, strict=True)
             controls = tuple(
-                new.where(solved, old.to(new)) for new, old in zip(controls, fallback, strict=True)
+                new.where(is_usable[..., None, None], old.to(new)) for new, old in pairs
             )
         return Plan(controls, solution)
 
@@ -99,14 +120,15 @@ class RecedingHorizon(nn.Module):
 
         `world(state, action)` gives the next state of the whole batch; the default is the game's
         own dynamics. A stage parameter may have more rows than the horizon: each plan then sees
-        the rows from its own step on, with the last one repeated.
+        the rows from its own step on, with the last one repeated. Any parameter may also be a
+        function of `(step, state)` that gives its value for that plan.
         """
         _checks.count("steps", steps, least=1)
         _checks.function("world", world, optional=True)
         states = [initial_state]
         plans: list[Plan] = []
         for step in range(steps):
-            current = self._window(params, step)
+            current = self._window(params, step, states[-1])
             plans.append(self.plan(states[-1], *current, previous=plans[-1] if plans else None))
             states.append(
                 world(states[-1], plans[-1].action)
@@ -115,6 +137,7 @@ class RecedingHorizon(nn.Module):
             )
         axis = plans[0].solution.status.ndim
         actions = zip(*(plan.action for plan in plans), strict=True)
+        states[0] = torch.as_tensor(states[0], device=states[1].device)
         return Rollout(
             torch.stack(torch.broadcast_tensors(*states), axis),
             tuple(torch.stack(own, axis) for own in actions),
@@ -122,51 +145,125 @@ class RecedingHorizon(nn.Module):
             torch.stack([plan.solution.iterations for plan in plans], axis),
         )
 
-    def _window(self, params: tuple[Tensor, ...], step: int) -> tuple[Tensor, ...]:
-        windows, shapes = list(params), list(self.game.params.values())[1:]
-        for i in self.game._stages.varying(len(shapes)):
-            if (
-                i < len(params)
-                and (axis := params[i].ndim - len(shapes[i])) >= 0
-                and params[i].shape[axis] > 0
-            ):
-                rows = torch.arange(step, step + self.game.horizon, device=params[i].device)
-                windows[i] = params[i].index_select(axis, rows.clamp(max=params[i].shape[axis] - 1))
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in super().__getstate__().items() if key != "_motion"}
+
+    @functools.cached_property
+    def _motion(self) -> Motion:
+        return self.game._motion()
+
+    @property
+    def _previous(self) -> int:
+        """The position of `previous_control`."""
+        return list(self.game.params).index("previous_control")
+
+    def _arguments(
+        self, state: Any, params: Sequence[Any], previous: Plan | None, applied: Any = None
+    ) -> list[Any]:
+        """The layer's."""
+        given = [state, *params]
+        if not self.game._stages.previous_control:
+            if applied is not None:
+                raise TypeError("previous_control needs a game with previous_control=True.")
+            return list(bind(self.game, given, {}))
+        if len(given) != len(self.game.params) - 1:
+            names = ", ".join(name for name in self.game.params if name != "previous_control")
+            raise TypeError(f"Got {len(given)} parameters. This planner takes {names}.")
+        shape = self.game.params["previous_control"]
+        if applied is None and previous is not None:
+            applied = torch.cat(previous.action, -1).unflatten(-1, shape)
+        elif applied is None:
+            like = (
+                state if isinstance(state, Tensor) and state.is_floating_point() else torch.ones(())
+            )
+            applied = like.new_zeros(shape)
+        return [*given[: self._previous], applied, *given[self._previous :]]
+
+    def _is_usable(self, solution: Solution) -> Tensor:
+        status = solution.status
+        if not self.layer._resumes:
+            return solution.solved | (status == int(Status.TIME_LIMIT))
+        return (status <= int(Status.ITERATION_LIMIT)) | (status == int(Status.TIME_LIMIT))
+
+    def _window(self, params: Sequence[Any], step: int, state: Tensor) -> tuple[Any, ...]:
+        """The parameters of the plan that is made at this step."""
+        windows = [p(step, state) if callable(p) else p for p in params]
+        shapes = list(self.game.params.values())
+        for k in (k for k in self.game._by_step() if k <= len(params)):
+            x, first = windows[k - 1], 0 if callable(params[k - 1]) else step
+            x = x if isinstance(x, Tensor) else as_float64(list(self.game.params)[k], x)
+            axis = x.ndim - len(shapes[k]) + (k in self.game._stages.tree.varying)
+            if 0 <= axis < x.ndim and x.shape[axis] > 0:
+                rows = torch.arange(first, first + self.game.horizon, device=x.device)
+                windows[k - 1] = x.index_select(axis, rows.clamp(max=x.shape[axis] - 1))
         return tuple(windows)
 
-    def _advance(self, state: Tensor, params: tuple[Tensor, ...], plan: Plan) -> Tensor:
-        stages, count = self.game._stages, len(params)
+    def _whole(self, solution: Solution, given: Sequence[Any]) -> list[Tensor]:
+        """The layer's arguments for every instance, with no NaN of absent agents."""
+        batch, shapes, flat = solution.status.shape, list(self.game.params.values()), []
+        for x, shape in zip(given, shapes, strict=True):
+            x = torch.as_tensor(x, dtype=None if isinstance(x, Tensor) else solution.z.dtype)
+            flat.append(x.to(solution.z).expand((*batch, *shape)).reshape(*batch, math.prod(shape)))
+        pairs = zip(self.game._filled(flat, ()), shapes, strict=True)
+        return [x.reshape((*batch, *shape)) for x, shape in pairs]
 
-        def move(state: Tensor, *rest: Tensor) -> Tensor:
-            flat = self.game._filled([x.flatten() for x in (state, *rest[:count])], ())
-            filled = (x.reshape(p.shape) for x, p in zip(flat[1:], rest, strict=False))
-            own, moved = stages.at_step(tuple(filled), 0), []
-            for i, (s, u) in enumerate(zip(stages.by_agent(state), rest[count:], strict=True)):
-                after, here = stages.advance(i, s, u, own).to(s), stages.is_here(i, own)
-                moved.append(after if here is None else after.where(here, s))
-            return torch.cat(moved).reshape(state.shape)
+    def _fallback(
+        self, whole: list[Tensor], solution: Solution, previous: Plan | None
+    ) -> list[Tensor]:
+        stages = self.game._stages
 
-        return self._over_batch(move, plan.solution, state, params, plan.action)
+        def idle(*params: Tensor) -> list[Tensor]:
+            agents = range(len(stages.agents))
+            return [
+                stages.along(functools.partial(stages.idle_control, i), params)[0] for i in agents
+            ]
 
-    def _over_batch(
-        self, function: Callable[..., Any], solution: Solution, state: Tensor,
-        params: tuple[Tensor, ...], action: tuple[Tensor, ...] = (),
-    ) -> Any:  # fmt: skip
-        batch, shapes = solution.status.shape, self.game.params.values()
-        arguments = [
-            torch.as_tensor(x).to(solution.z).expand((*batch, *shape))
-            for x, shape in zip((state, *params), shapes, strict=True)
+        controls = over_batch(idle, solution.status.shape, *whole)
+        if previous is None:
+            return list(controls)
+        return [
+            torch.cat([old.expand_as(own)[..., 1:, :], own[..., -1:, :].to(old)], dim=-2)
+            for old, own in zip(previous.controls, controls, strict=True)
         ]
-        for _ in batch:
-            function = torch.func.vmap(function)
-        return function(*arguments, *action)
+
+    def _advance(self, state: Tensor, params: tuple[Tensor, ...], plan: Plan) -> Tensor:
+        """Of a contingency game, the likeliest scenario comes true. An absent agent stays."""
+        game, stages, batch = self.game, self.game._stages, plan.solution.status.shape
+        whole = self._whole(plan.solution, self._arguments(state, params, None))
+        belief = whole[-1] if stages.is_weighted else whole[0].new_ones(*batch, 1)
+        current = [
+            _likeliest(x, belief, x.ndim - len(batch) - 1) for x in game._at_step(whole, 0, batch)
+        ]
+        start = torch.as_tensor(state).to(whole[0]).expand_as(whole[0]).flatten(len(batch))
+        before = whole[0].flatten(len(batch))
+        if stages.chooses_start:
+            starts = torch.cat(plan.solution.initial_states, -1)
+            starts = _likeliest(starts, belief, 1) if stages.is_weighted else starts
+            before = starts.where(self._is_usable(plan.solution)[..., None], before)
+        after = self._motion(before, torch.cat(plan.action, -1), current)
+        if stages.maskable:
+            owners = torch.arange(len(stages.agents)).repeat_interleave(
+                torch.tensor(stages.state_sizes)
+            )
+            after = after.where(current[-stages.extras].bool()[..., owners], start)
+        return after.reshape(whole[0].shape)
 
 
-def _shifted(solution: Solution) -> Solution:
+def _likeliest(x: Tensor, belief: Any, dims: int) -> Tensor:
+    """`x` has the batch's dimensions, that of the scenarios, and `dims` more."""
+    if x.shape[-1 - dims] == 1:
+        return x.squeeze(-1 - dims)
+    choice = torch.as_tensor(belief, device=x.device).argmax(-1, keepdim=True)
+    index = choice.expand(*x.shape[: -1 - dims], 1)[(..., *[None] * dims)]
+    return x.take_along_dim(index, -1 - dims).squeeze(-1 - dims)
+
+
+def _shifted(solution: Solution, is_usable: Tensor) -> Start:
     z = solution.z.detach()
     sources, shares = _one_step_on(solution._parts, z.shape[-1])
     ends = z[..., sources]
-    return replace(solution, z=ends[..., 0, :].lerp(ends[..., 1, :], z.new_tensor(shares)))
+    moved = ends[..., 0, :].lerp(ends[..., 1, :], z.new_tensor(shares))
+    return Start(moved.where(is_usable[..., None], torch.nan), is_whole=True)
 
 
 @functools.lru_cache(maxsize=16)
@@ -177,12 +274,22 @@ def _one_step_on(parts: tuple[Part, ...], size: int) -> tuple[Any, Any]:
     a plan, and with the time that is left at its end.
     """
     sources, shares = np.tile(np.arange(size), (2, 1)), np.zeros(size)
-    for part in parts:
-        if len(part.shape) == 2 and part.shape[0] > 1:  # a row for each step
-            (steps, width), last = part.shape, slice(part.stop - part.shape[1], part.stop)
-            sources[0, part.start : last.start] += width
-            if part.name == "states":
-                sources[1, last], shares[last] = sources[1, last] - width, -1.0
-            elif part.name in ("equality_multipliers", "_costates"):
-                shares[part.start : part.stop] = np.linspace(0, 1, steps).repeat(width)
+    for part in (x for x in parts if len(x.shape) > 1 and x.name != "initial_states"):
+        if part.pieces and part.pieces[0].key is not None:  # its rows follow as hidden parts
+            continue
+        table = part.shown[0].positions()
+        if part.name == "gains":
+            table = table.reshape(len(table), -1)
+        if (steps := table.shape[-2]) > 1:
+            sources[0, table[..., :-1, :]], last = table[..., 1:, :], table[..., -1, :]
+            if part.name in ("states", "_states"):
+                sources[1, last], shares[last] = table[..., -2, :], -1.0
+            elif part.name == "_costates":
+                shares[table] = np.linspace(0, 1, steps)[:, None]
+    states, starts = (
+        [x.shown[0].positions() for x in parts if x.name == name]
+        for name in ("states", "initial_states")
+    )
+    for start, own in zip(starts, states, strict=False):
+        sources[0, start] = own[..., 0, :]
     return sources, shares

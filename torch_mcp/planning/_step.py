@@ -9,12 +9,19 @@ import torch
 from torch import Tensor
 
 from .. import _checks
+from ..dynamics import Implicit
 from ..problems._base import Described, Function
-from ..problems._bounds import spread_bound
+from ..problems._bounds import may_be_finite, spread_bound
+from ..problems._named import Values, read_rows
 from ._agent import Agent
 
 Vectors = Sequence[Tensor]  # one for each agent
-Params = tuple[Any, ...]  # of one step. In a maskable game `present` follows the users' own
+Params = tuple[Any, ...]  # of one step: the users' own, and then the game's `extras`
+# Of each of an agent's functions that read everyone's vectors, what it gives if the agent is absent.
+_IF_ABSENT = {
+    **dict.fromkeys(("equalities", "terminal_equalities"), 0.0),
+    **dict.fromkeys(("constraints", "terminal_constraints"), 1.0),
+}
 
 
 class Step(Described):
@@ -22,19 +29,26 @@ class Step(Described):
 
     Its functions are still evaluated, but on stand-ins for its variables, and their results are
     dropped. So neither a value nor a slope of theirs can reach the others.
+
+    Attributes:
+        limited: for an agent and "state" or "rate", the entries that have a soft or a rate bound,
+            below and above.
     """
 
-    # Games in format 1 lack these.
+    # Games in earlier formats lack these.
     pair_constraints: Function | None = None
     pair_cost: Function | None = None
-    maskable = False
+    maskable = previous_control = is_weighted = False
+    limited: dict[tuple[int, str], list[list[int]]] = {}
 
     def __init__(
         self, agents: tuple[Agent, ...], shared: Function | None,
         pair_constraints: Function | None, pair_cost: Function | None, maskable: bool,
+        previous_control: bool,
     ) -> None:  # fmt: skip
         self.agents, self.shared_constraints, self.maskable = agents, shared, maskable
         self.pair_constraints, self.pair_cost = pair_constraints, pair_cost
+        self.previous_control, self.limited = previous_control, {}
         self.state_sizes = [agent.dynamics.state_size for agent in agents]
         self.rests, self.loosened = [], set()
         for i, kind in itertools.product(range(len(agents) * maskable), ("state", "control")):
@@ -44,66 +58,135 @@ class Step(Described):
                 self.loosened.add((i, kind))
             if kind == "state":
                 self.rests.append(torch.zeros(self.state_sizes[i]) if inside is None else inside)
+        for i, agent in enumerate(agents):
+            for kind, given in ("state", agent.state_bound_cost), ("rate", agent.rate_bounds):
+                if given is not None and any(sides := self._find_limited(i, kind)):
+                    self.limited[i, kind] = sides
+
+    @property
+    def control_sizes(self) -> list[int]:
+        return [agent.dynamics.control_size for agent in self.agents]
+
+    @property
+    def extras(self) -> int:
+        """How many of `present`, `previous_control` and `belief` follow the users' parameters."""
+        return self.maskable + self.previous_control + self.is_weighted
 
     def pairs(self) -> list[list[tuple[int, int]]]:
-        """Each pair i < j, in groups whose states have the same sizes."""
+        """Each pair i < j of agents with states, in groups whose states have the same sizes."""
         groups: dict[tuple[int, int], list[tuple[int, int]]] = {}
         if self.pair_constraints is not None or self.pair_cost is not None:
             for i, j in itertools.combinations(range(len(self.agents)), 2):
                 groups.setdefault((self.state_sizes[i], self.state_sizes[j]), []).append((i, j))
-        return list(groups.values())
+        return [pairs for sizes, pairs in groups.items() if all(sizes)]
+
+    def softened(self, i: int) -> list[int]:
+        """The states that have a slack."""
+        return sorted({k for side in self.limited.get((i, "state"), ()) for k in side})
 
     def stage_cost(self, i: int, states: Vectors, controls: Vectors, params: Params) -> Tensor:
         idle = controls[i].square().sum()[None] if self.maskable else 0.0
-        return self._call(i, "stage_cost", (states, controls), params, 1, idle)
-
-    def constraints(self, i: int, states: Vectors, controls: Vectors, params: Params) -> Tensor:
-        return self._call(i, "constraints", (states, controls), params, None, 1.0)
+        return self._paid(
+            i, "stage_cost", self._call(i, "stage_cost", params, states, controls), params, idle
+        )
 
     def terminal_cost(self, i: int, states: Vectors, params: Params) -> Tensor:
-        return self._call(i, "terminal_cost", (states,), params, 1, 0.0)
-
-    def terminal_equalities(self, i: int, states: Vectors, params: Params) -> Tensor:
-        return self._call(i, "terminal_equalities", (states,), params, None, 0.0)
-
-    def terminal_constraints(self, i: int, states: Vectors, params: Params) -> Tensor:
-        return self._call(i, "terminal_constraints", (states,), params, None, 1.0)
+        return self._paid(
+            i, "terminal_cost", self._call(i, "terminal_cost", params, states), params
+        )
 
     def rate_cost(self, i: int, change: Tensor, params: Params) -> Tensor:
-        function, here = self.agents[i].rate_cost, self.is_here(i, params)
-        assert function is not None
-        cost = function(_or_stand_in(here, change), *self.given(params))
-        return _or(here, _checks.returned(f"agents[{i}].rate_cost", cost, 1), 0.0)
+        cost = self._call_own(i, self.agents[i].rate_cost, params, change)
+        return self._paid(i, "rate_cost", cost, params)
 
-    def advance(self, i: int, state: Tensor, control: Tensor, params: Params) -> Tensor:
-        here, step = self.is_here(i, params), self.agents[i].dynamics.step
-        after = step(_or_stand_in(here, state), _or_stand_in(here, control), *self.given(params))
+    def initial_cost(self, i: int, state: Tensor, given: Tensor, params: Params) -> Tensor:
+        cost = self._call_own(i, self.agents[i].initial_cost, params, state, given)
+        idle = (state - self.rests[i].to(state)).square().sum()[None] if self.maskable else 0.0
+        return self._paid(i, "initial_cost", cost, params, idle)
+
+    def slack_cost(self, i: int, slacks: Tensor, params: Params) -> Tensor:
+        name, price = f"agents[{i}].state_bound_cost", self.agents[i].state_bound_cost
+        prices = spread_bound(name, price, (self.state_sizes[i],), self.given(params))
+        return (_or(self.is_here(i, params), prices[self.softened(i)].to(slacks), 1.0) @ slacks)[
+            None
+        ]
+
+    def rows(self, i: int, name: str, params: Params, *vectors: Vectors) -> Values:
+        """One of agent i's functions of constraints."""
+        flat, shapes = read_rows(f"agents[{i}].{name}", self._call(i, name, params, *vectors))
+        return Values(_or(self.is_here(i, params), flat, _IF_ABSENT[name]), shapes)
+
+    def margins(self, i: int, kind: str, x: Tensor, slacks: Tensor, params: Params) -> Tensor:
+        """How far a state or a change of control is inside its `limited` bounds, with its slacks."""
+        name, bounds, size = self._bounds(i, kind)
+        rows, soft = [], self.softened(i)
+        for side, entries in enumerate(self.limited[i, kind]):
+            bound = spread_bound(name, bounds[side], (size,), self.given(params))[entries].to(x)
+            row = (1 - 2 * side) * (x[entries] - bound.where(~bound.isinf(), 0.0))
+            row = row + slacks[[soft.index(k) for k in entries]] if kind == "state" else row
+            rows.append(row.where(~bound.isinf(), 1.0))
+        return _or(self.is_here(i, params), torch.cat(rows), 1.0)
+
+    def advance(self, i: int, states: Vectors, controls: Vectors, params: Params) -> Tensor:
+        """The next state, or for implicit dynamics the same one. They need hold only agent i's
+        vectors, unless its dynamics are joint.
+        """
+        here, dynamics = self.is_here(i, params), self.agents[i].dynamics
+        if isinstance(dynamics, Implicit):
+            after = states[i]
+        elif dynamics.joint:
+            after = dynamics.step(
+                _masked(here, i, states), _masked(here, i, controls), *self.given(params)
+            )
+        else:
+            after = self._call_own(i, dynamics.step, params, states[i], controls[i])
         after = _checks.returned(f"agents[{i}].dynamics", after, self.state_sizes[i])
         return after if here is None else after.where(here, self.rests[i].to(after))
 
-    def shared_rows(self, states: Vectors, controls: Vectors, params: Params) -> Tensor:
+    def defect(
+        self, i: int, states: Vectors, controls: Vectors, after: Tensor, params: Params
+    ) -> Tensor:
+        here, dynamics = self.is_here(i, params), self.agents[i].dynamics
+        if not isinstance(dynamics, Implicit):
+            return after - self.advance(i, states, controls, params)
+        value = self._call_own(i, dynamics.step, params, states[i], controls[i], after)
+        value = _checks.returned(f"agents[{i}].dynamics", value, len(after))
+        return value if here is None else value.where(here, after - self.rests[i].to(after))
+
+    def shared_rows(self, states: Vectors, controls: Vectors, params: Params) -> Values:
         assert self.shared_constraints is not None
         if self.maskable:
-            here = params[-1].bool().unbind()
+            here = params[-self.extras].bool().unbind()
             states = [x.where(h, r.to(x)) for x, h, r in zip(states, here, self.rests, strict=True)]
             controls = [u.where(h, 0.0) for u, h in zip(controls, here, strict=True)]
         values = self.shared_constraints(tuple(states), tuple(controls), *self.given(params))
-        return _checks.returned("shared_constraints", values)
+        return read_rows("shared_constraints", values)
 
-    def of_pair(self, name: str, a: Tensor, b: Tensor, present: Tensor, params: Params) -> Tensor:
+    def of_pair(self, name: str, a: Tensor, b: Tensor, present: Tensor, params: Params) -> Values:
         """`pair_cost` or `pair_constraints`. `present` has two entries if the game is maskable."""
-        if (function := getattr(self, name)) is None:
-            return a.new_zeros(0)
         both, is_cost = (present[0] * present[1]).bool() if self.maskable else None, "cost" in name
-        value = function(_or_stand_in(both, a), _or_stand_in(both, b, 1.0), *self.given(params))
-        return _or(both, _checks.returned(name, value, 1 if is_cost else None), float(not is_cost))
+        value = getattr(self, name)(
+            _or_stand_in(both, a), _or_stand_in(both, b, 1.0), *self.given(params)
+        )
+        flat, shapes = read_rows(name, _checks.returned(name, value, 1) if is_cost else value)
+        return Values(_or(both, flat, float(not is_cost)), shapes)
 
     def limit(self, i: int, kind: str, side: int, params: Params) -> Tensor:
-        name, bounds, size = self._bounds(i, kind)
+        """A hard bound of a state or a control."""
+        (name, bounds, size), none = self._bounds(i, kind), math.inf if side else -math.inf
         value = spread_bound(name, bounds[side], (size,), self.given(params))
+        if kind == "state" and self.agents[i].state_bound_cost is not None:
+            value = value.where(self._is_hard(i).to(value.device), none)
         if self.maskable and (i, kind) in self.loosened:
-            return _or(self.is_here(i, params), value, math.inf if side else -math.inf)
+            return _or(self.is_here(i, params), value, none)
         return value
+
+    def may_be_limited(self, i: int, kind: str, side: int) -> Tensor:
+        """The entries for which `limit` can be finite."""
+        name, bounds, size = self._bounds(i, kind)
+        found = may_be_finite(name, bounds[side], (size,))
+        is_soft = kind == "state" and self.agents[i].state_bound_cost is not None
+        return found & self._is_hard(i) if is_soft else found
 
     def idle_control(self, i: int, params: Params) -> Tensor:
         """A zero control, or the nearest that the bounds allow."""
@@ -115,26 +198,47 @@ class Step(Described):
 
     def given(self, params: Params) -> Params:
         """Those that the users' functions take."""
-        return params[:-1] if self.maskable else params
+        return params[: len(params) - self.extras]
 
     def is_here(self, i: int, params: Params) -> Tensor | None:
-        return params[-1][i].bool() if self.maskable else None
+        return params[-self.extras][i].bool() if self.maskable else None
 
     def _bounds(self, i: int, kind: str) -> tuple[str, Sequence[Any], int]:
-        agent, name = self.agents[i], f"agents[{i}].{kind}_bounds"
-        return name, getattr(agent, f"{kind}_bounds"), getattr(agent.dynamics, f"{kind}_size")
+        size = (self.state_sizes if kind == "state" else self.control_sizes)[i]
+        return f"agents[{i}].{kind}_bounds", getattr(self.agents[i], f"{kind}_bounds"), size
 
-    def _call(
-        self, i: int, name: str, arguments: Sequence[Vectors], params: Params, size: int | None,
-        if_absent: Tensor | float,
-    ) -> Tensor:  # fmt: skip
-        """A function of agent i that reads everyone's vectors. One that it lacks has no values."""
-        if (function := getattr(self.agents[i], name)) is None:
-            return arguments[0][i].new_zeros(0)
+    def _is_hard(self, i: int) -> Tensor:
+        price = self.agents[i].state_bound_cost
+        is_hard = torch.tensor(False) if callable(price) else price.detach().cpu().isinf()
+        return is_hard.expand(self.state_sizes[i])
+
+    def _find_limited(self, i: int, kind: str) -> list[list[int]]:
+        name, bounds, size = self._bounds(i, kind)
+        sides = [may_be_finite(name, bound, (size,)) for bound in bounds]
+        if kind == "state":
+            price = self.agents[i].state_bound_cost
+            is_priced = True if callable(price) or price.requires_grad else price.cpu() > 0
+            sides = [side & ~self._is_hard(i) & is_priced for side in sides]
+        return [side.nonzero()[:, 0].tolist() for side in sides]
+
+    def _call(self, i: int, name: str, params: Params, *vectors: Vectors) -> Any:
+        """A function of agent i that reads everyone's vectors."""
+        masked = (_masked(self.is_here(i, params), i, xs) for xs in vectors)
+        return getattr(self.agents[i], name)(*masked, *self.given(params))
+
+    def _call_own(self, i: int, function: Any, params: Params, *vectors: Tensor) -> Any:
         here = self.is_here(i, params)
-        masked = ((*xs[:i], _or_stand_in(here, xs[i]), *xs[i + 1 :]) for xs in arguments)
-        value = function(*masked, *self.given(params))
-        return _or(here, _checks.returned(f"agents[{i}].{name}", value, size), if_absent)
+        return function(*(_or_stand_in(here, x) for x in vectors), *self.given(params))
+
+    def _paid(
+        self, i: int, name: str, cost: Any, params: Params, if_absent: Tensor | float = 0.0
+    ) -> Tensor:
+        cost = _checks.returned(f"agents[{i}].{name}", cost, 1)
+        return _or(self.is_here(i, params), cost, if_absent)
+
+
+def _masked(here: Tensor | None, i: int, xs: Vectors) -> tuple[Tensor, ...]:
+    return *xs[:i], _or_stand_in(here, xs[i]), *xs[i + 1 :]
 
 
 def _or(here: Tensor | None, value: Tensor, otherwise: Tensor | float) -> Tensor:

@@ -1,7 +1,9 @@
 """Games between dynamical systems over a horizon."""
 
 import functools
+import math
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,19 +11,22 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..compiler.tracing._promotion import Promotion
 from ..layer._arguments import bind, flat_instances, read_arguments
-from ..problems._base import Function, Layout, Term, as_float64
+from ..problems._base import Function, Layout, Stepped, Term, as_float64
 from ..problems._game import Game, Player
-from ..results._solution import Part
+from . import _feedback
 from ._absent import filled_rows, filled_states
 from ._agent import Agent
+from ._clauses import Tables
+from ._course import Field
+from ._layout import StagedLayout
+from ._motion import Motion
 from ._stages import Stages
-from ._terms import StagedLayout, list_terms
+from ._terms import list_terms
 
 _OF_AGENTS = (
-    *("stage_cost", "terminal_cost", "constraints"),
-    *("terminal_constraints", "terminal_equalities", "rate_cost"),
+    *("stage_cost", "terminal_cost", "constraints", "terminal_constraints"),
+    *("terminal_equalities", "rate_cost", "equalities", "initial_cost", "state_bound_cost"),
 )
 
 
@@ -45,6 +50,11 @@ class TrajectoryGame(Game):
         params: each further parameter's name and shape.
         stage_params: parameters that change along the horizon, with their shape at one step.
             The layer takes `(horizon, *shape)`, and each function receives its own step's.
+        previous_control: whether the layer takes a last parameter of that name, laid out as
+            `initial_state` is. Rate costs and rate bounds then cover the first step.
+        information: "open_loop", or "feedback" if each agent expects the others to react to the
+            state. The solution then has `gains`.
+        leader: the agent who commits first, if one does. The others play their Nash game.
     """
 
     def __init__(
@@ -58,6 +68,9 @@ class TrajectoryGame(Game):
         params: Mapping[str, Any] | None = None,
         stage_params: Mapping[str, Any] | None = None,
         maskable: bool = False,
+        previous_control: bool = False,
+        information: str = "open_loop",
+        leader: int | None = None,
     ) -> None:
         if (
             not isinstance(agents, Sequence)
@@ -69,42 +82,49 @@ class TrajectoryGame(Game):
         shared = _checks.function("shared_constraints", shared_constraints, optional=True)
         _checks.function("pair_constraints", pair_constraints, optional=True)
         _checks.function("pair_cost", pair_cost, optional=True)
-        if not isinstance(maskable, bool):
-            raise TypeError(f"maskable must be True or False, got {maskable!r}.")
+        _checks.choice("information", information, ("open_loop", "feedback"))
         params, stage_params = dict(params or {}), dict(stage_params or {})
-        mask = {"present": len(agents)} if maskable else {}
+        flags = (
+            _checks.flag("maskable", maskable),
+            _checks.flag("previous_control", previous_control),
+        )
+        stages = Stages(
+            horizon, len(params), information, tuple(agents), shared, pair_constraints, pair_cost,
+            *flags,
+        )  # fmt: skip
+        if information == "feedback":
+            _feedback.refuse_with_feedback(stages, leader)
+        extras: dict[str, Any] = {"present": len(agents)} if maskable else {}
+        extras |= {"previous_control": _by_agent(stages.control_sizes)} if previous_control else {}
         if repeated := (params.keys() & stage_params.keys()) | (
-            {*params, *stage_params} & {"initial_state", *mask}
+            {*params, *stage_params} & {"initial_state", *extras}
         ):
             raise ValueError(f"The parameter name {min(repeated)!r} is taken twice. Rename one.")
-        stages = self._stages = Stages(
-            horizon, len(params), tuple(agents), shared, pair_constraints, pair_cost, maskable
-        )
-        players = [
-            Player(
-                horizon * (agent.dynamics.state_size + agent.dynamics.control_size),
-                functools.partial(stages.cost, i),
-                functools.partial(stages.defects, i),
-                None
-                if agent.constraints is agent.terminal_constraints is None
-                else functools.partial(stages.private, i),
-                lower=functools.partial(stages.bound, i, 0),
-                upper=functools.partial(stages.bound, i, 1),
-            )
-            for i, agent in enumerate(agents)
-        ]
-        sizes = stages.state_sizes
-        state_shape = (len(sizes), sizes[0]) if len(set(sizes)) == 1 else sum(sizes)
         per_step = {
             name: (horizon, *_checks.shape(f"stage_params[{name!r}]", shape))
             for name, shape in stage_params.items()
         }
+        state = {"initial_state": _by_agent(stages.state_sizes)}
+        self._set_up(stages, state | params | per_step | extras, leader)
+
+    def _set_up(self, stages: Stages, params: Mapping[str, Any], leader: int | None) -> None:
+        self._stages, partial = stages, functools.partial
+        players = [
+            Player(
+                stages.plan_size(i),
+                *(
+                    partial(function, i)
+                    for function in (stages.cost, stages.defects, stages.private)
+                ),
+                lower=partial(stages.bound, i, 0),
+                upper=partial(stages.bound, i, 1),
+            )
+            for i in range(len(stages.agents))
+        ]
         super().__init__(
-            players,
-            shared_inequality=None if shared is pair_constraints is None else stages.shared,
-            params={"initial_state": state_shape, **params, **per_step, **mask},
-            initial_guess=stages.rollout,
-        )
+            players, shared_inequality=stages.shared, params=params, initial_guess=stages.rollout,
+            leader=leader,
+        )  # fmt: skip
 
     @property
     def horizon(self) -> int:
@@ -117,7 +137,36 @@ class TrajectoryGame(Game):
 
         `controls` has `(..., horizon, size)` for each agent. Batch dimensions broadcast.
         """
-        stages, given = self._stages, bind(self, (initial_state, *params), named)
+        return self._rollout(self._motion(), controls, bind(self, (initial_state, *params), named))
+
+    def _rollout(self, motion: Motion, controls: Any, given: Sequence[Any]) -> tuple[Tensor, ...]:
+        stages, (control, params) = self._stages, self._read_controls(controls, given)
+        batch, states = control.shape[:-3], []
+        state = self._by_scenario(0, params[0], batch).flatten(len(batch) + 1).double()
+        if stages.maskable:
+            here = self._by_scenario(-stages.extras, params[-stages.extras], batch).bool()
+            owners = torch.arange(len(stages.agents)).repeat_interleave(
+                torch.tensor(stages.control_sizes)
+            )
+            control = control.where(here[..., None, owners], 0.0)
+        for t in range(self.horizon):
+            current = self._at_step(params, t, batch)
+            states.append(motion(states[-1] if t else state, control[..., t, :], current))
+        moved = torch.stack(states, -2).split(stages.state_sizes, -1)
+        plans, starts = [], state[..., None, :].split(stages.state_sizes, -1)
+        for i, own in enumerate(control.split(stages.control_sizes, -1)):
+            fields: dict[Field, Tensor] = {
+                "states": moved[i],
+                "controls": own,
+                **dict(enumerate(moved)),
+            }
+            fields |= {"initial": starts[i]} if stages.chooses_start else {}
+            plans.append(stages.pack(i, fields, 0.0, torch.mean))
+        return tuple(plans)
+
+    def _read_controls(self, controls: Any, given: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
+        """Everyone's, `(..., scenarios, horizon, size)`, and the parameters for that batch."""
+        stages = self._stages
         if not isinstance(controls, tuple | list) or len(controls) != len(stages.agents):
             found = len(controls) if isinstance(controls, tuple | list) else type(controls).__name__
             raise TypeError(
@@ -129,80 +178,139 @@ class TrajectoryGame(Game):
             raise TypeError(
                 f"rollout takes dense parameters, and {min(arguments.patterns)} is sparse."
             )
-        values: dict[str, Tensor] = {}
-        shapes: dict[str, _checks.Shape] = {}
-        for i, (agent, own) in enumerate(zip(stages.agents, controls, strict=True)):
-            name, shape = f"controls[{i}]", (self.horizon, agent.dynamics.control_size)
-            values[name], shapes[name] = flat_instances(name, as_float64(name, own), shape), shape
+        values, shapes = dict[str, Tensor](), dict[str, _checks.Shape]()
+        for i, own in enumerate(controls):
+            name, shape = f"controls[{i}]", stages.shapes(i)["controls"]
+            shown = shape[not stages.is_weighted :]
+            values[name], shapes[name] = flat_instances(name, as_float64(name, own), shown), shape
         for (name, x), original in zip(arguments.values.items(), given, strict=True):
             is_index = isinstance(original, Tensor | np.ndarray) and name != "initial_state"
+            x = as_float64(name, x)
             values[name] = x.to(arguments.kinds.get(name, x.dtype)) if is_index else x
         batch = _checks.broadcast({name: x.shape[:-1] for name, x in values.items()})
-        device, shapes = arguments.device or values["controls[0]"].device, shapes | self.params
+        device = next((x.device for x in values.values() if not x.is_cpu), None)
+        pairs = zip(values.values(), (shapes | self.params).values(), strict=True)
+        whole = [x.to(device).expand(*batch, x.shape[-1]).reshape(batch + s) for x, s in pairs]
+        return torch.cat(whole[: len(controls)], -1), whole[len(controls) :]
 
-        def follow(*x: Tensor) -> tuple[Tensor, ...]:
-            with Promotion(device, {}):
-                return stages.follow(x[: len(controls)], *x[len(controls) :])
+    def _motion(self) -> Motion:
+        stepped, shapes = self._stepped(), {}
+        for k, (name, shape) in list(enumerate(self.params.items()))[1:]:
+            shapes[name] = shape[stepped[k].dims if k in stepped else 0 :]
+        return Motion(self._stages, shapes)
 
-        function: Function = follow
-        for _ in batch:
-            function = torch.func.vmap(function)
-        whole = (x.to(device).expand(*batch, x.shape[-1]) for x in values.values())
-        return function(
-            *(x.reshape(batch + s) for x, s in zip(whole, shapes.values(), strict=True))
-        )
+    def _by_scenario(self, k: int, x: Tensor, batch: _checks.Shape) -> Tensor:
+        """Parameter k, with a dimension of scenarios after the batch's."""
+        if k % len(self.params) in self._stages.tree.varying:
+            return x
+        own = x.shape[len(batch) :]
+        return x.unsqueeze(len(batch)).expand(*batch, self._stages.tree.scenarios, *own)
 
-    def _layout(self, *params: Any) -> Layout:
-        layout, stages, parts = super()._layout(*params), self._stages, []
-        for agent, own in zip(stages.agents, layout.parts, strict=False):
-            states = Part("states", own.start, (self.horizon, agent.dynamics.state_size), True)
-            parts += [
-                states,
-                Part("controls", states.stop, (self.horizon, agent.dynamics.control_size), True),
-            ]
-        vector, first = functools.partial(torch.full, fill_value=0.5), stages.at_step(params[1:], 0)
-        xs, us = ([vector(p.shape[1:]).double() for p in parts[k::2]] for k in range(2))
-        private = tuple(len(stages.constraints(i, xs, us, first)) for i in range(len(xs)))
-        pairs = tuple(
-            len(stages.of_pair("pair_constraints", xs[i], xs[j], torch.ones(2), first))
-            for (i, j), *_ in stages.pairs()
-        )
-        # Terminal conditions make a player's multipliers flat, which hides their steps.
-        for kind, widths in (("equality", stages.state_sizes), ("inequality", private)):
-            own_parts = (part for part in layout.parts if part.name == f"{kind}_multipliers")
-            for part, width in zip(own_parts, widths, strict=True):
-                if len(part.shape) == 1 and width:
-                    name = "_costates" if kind == "equality" else "_steps"
-                    parts.append(Part(name, part.start, (self.horizon, width)))
-        return StagedLayout(
-            layout.size, (*layout.parts, *parts), layout.primal_count, private, pairs
-        )
+    def _at_step(self, params: Sequence[Tensor], t: int, batch: _checks.Shape) -> list[Tensor]:
+        """What the functions of step t take, for each instance and scenario."""
+        found = [self._by_scenario(k, x, batch) for k, x in enumerate(params)]
+        for k in self._by_step():
+            found[k] = found[k].select(len(batch) + 1, t)
+        return found[1:]
 
-    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
-        whole = super()._terms(layout, sparse)
-        # A subclass's own F has no stages, and a sparse parameter has no rows in one piece.
-        if type(self).F is not Game.F or {"initial_state", *self._stepped()} & {*sparse}:
-            return whole
+    def _by_step(self) -> range:
+        """The positions of the stage parameters."""
+        return range(1 + self._stages.fixed_count, len(self.params) - self._stages.extras)
+
+    def _nash_layout(self, *params: Any) -> Layout:
+        layout, tables = self._stages.layout(params), Tables(self._stages, len(params))
+        return _feedback.with_gains(tables, layout) if self._has_gains else layout
+
+    def _nash_terms(self, layout: Layout) -> list[Term]:
         assert isinstance(layout, StagedLayout)
-        bounds = [term for term in whole if term.output in ("lower", "upper")]
-        return [*list_terms(self._stages, layout, len(self.params) - 1), *bounds]
+        bounds = [t for t in super()._nash_terms(layout) if t.output in ("lower", "upper")]
+        tables = Tables(self._stages, len(self.params))
+        if not self._has_gains:
+            return [*list_terms(tables, layout), *bounds]
+        bounds = [
+            replace(t, function=functools.partial(_feedback.tail_bound, layout.size, k, t.function))
+            for k, t in enumerate(bounds)
+        ]
+        return [*_feedback.gain_terms(tables, layout), *list_terms(tables, layout), *bounds]
 
-    def _stepped(self) -> list[str]:
-        names = list(self.params)[1:]
-        return [names[k] for k in self._stages.varying(len(names))]
+    @property
+    def _has_gains(self) -> bool:
+        return self._stages.information == "feedback"
+
+    def _refuse(self, options: Mapping[str, Any]) -> None:
+        super()._refuse(options)
+        if self._has_gains:
+            _feedback.refuse_options(self._stages, options)
+
+    def _refuse_closed_loop(self) -> None:
+        """Raise if `RecedingHorizon` cannot play it."""
+
+    def _may_be_bounded(self, i: int, side: int) -> Tensor:
+        return self._stages.may_be_bounded(i, side)
+
+    def _stepped(self) -> dict[int, Stepped]:
+        return self._stages.stepped(len(self.params))
+
+    def _dense(self) -> Collection[str]:
+        names = list(self.params)
+        return [
+            names[0],
+            *names[1 + self._stages.fixed_count :],
+            *(names[k] for k in self._stepped()),
+        ]
 
     def _filled(self, params: list[Tensor], sparse: Collection[str]) -> list[Tensor]:
-        if not self._stages.maskable:
+        stages, stepped, filled = self._stages, self._stepped(), list(params)
+        if not stages.maskable:
             return params
-        stages, stepped = self._stages, self._stepped()
-        (state, *rest, present), shapes = params, list(self.params.items())[1:-1]
-        for k, (name, shape) in enumerate(shapes):
-            steps, shape = (self.horizon, shape[1:]) if name in stepped else (1, shape)
-            if name not in sparse and shape[:1] == (len(stages.agents),) and all(shape):
-                rest[k] = filled_rows(rest[k], present, steps)
-        if "initial_state" not in sparse:
-            state = filled_states(state, present, stages.state_sizes)
-        return [state, *rest, present]
+        count, position = len(stages.agents), len(params) - stages.extras
+        present = params[position].unflatten(-1, (-1, count))
+        sizes = {0: stages.state_sizes}
+        sizes |= {position + 1: stages.control_sizes} if stages.previous_control else {}
+        for k, (name, shape) in enumerate(self.params.items()):
+            scenarios = stages.tree.scenarios if k in stages.tree.varying else 1
+            here = present if scenarios > 1 else present.amax(-2, keepdim=True)
+            x, dims = (
+                params[k].unflatten(-1, (scenarios, params[k].shape[-1] // scenarios)),
+                stepped[k].dims if k in stepped else 0,
+            )
+            if k in sizes:
+                filled[k] = filled_states(x, here, sizes[k]).flatten(-2)
+            elif (
+                k < position and name not in sparse and shape[dims:][:1] == (count,) and all(shape)
+            ):
+                filled[k] = filled_rows(x, here, math.prod(shape[:dims]) // scenarios).flatten(-2)
+        return filled
+
+    def _flatten_own(self, i: int, name: str, start: Any, missing: float) -> Tensor:
+        stages, x = self._stages, as_float64(name, start)
+        *lead, width = stages.shapes(i)["states"]
+        shape = (*lead[not stages.is_weighted :], width + stages.control_sizes[i])
+        if x.shape[-1:] == (stages.plan_size(i),):
+            return x
+        if x.shape[-len(shape) :] != shape:
+            raise ValueError(
+                f"{name} must end in {shape}, that agent's states beside its controls, or in the "
+                f"shape of its whole plan, ({stages.plan_size(i)},); got {tuple(x.shape)}."
+            )
+        x = x if stages.is_weighted else x.unsqueeze(-3)
+        return stages.pack(
+            i, {"states": x[..., :width], "controls": x[..., width:]}, missing, torch.mean
+        )
+
+    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+        stages = self._stages
+        if len(stages.agents) == 1 and isinstance(start, Tensor):
+            shape = self.horizon, stages.state_sizes[0] + stages.control_sizes[0]
+            start = (start,) if start.shape[-2:] == shape and shape[1] != layout.size else start
+        z = super()._flatten_start(name, start, layout, missing)
+        if not any(map(stages.copied, range(len(stages.agents)))):
+            return z
+        places, sources = stages.places(), torch.arange(z.shape[-1])
+        for i, own in enumerate(places):
+            for j in stages.copied(i):
+                sources[own[j]] = places[j]["states"]
+        return z.where(~z.isnan(), z[..., sources])  # a copy starts where its original does
 
     def _functions(self) -> dict[str, Any]:
         names = "shared_constraints", "pair_constraints", "pair_cost"
@@ -211,3 +319,8 @@ class TrajectoryGame(Game):
             functions[f"agent{i}_dynamics"] = agent.dynamics.step
             functions |= {f"agent{i}_{name}": getattr(agent, name) for name in _OF_AGENTS}
         return functions
+
+
+def _by_agent(sizes: list[int]) -> _checks.Shape:
+    """A row for each agent, or their concatenation if their sizes differ."""
+    return (len(sizes), sizes[0]) if len(set(sizes)) == 1 else (sum(sizes),)

@@ -1,19 +1,23 @@
 """Quadratic programs and linear complementarity problems, whose parameters are F's own entries."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from ..results._solution import Part
+from ..results._parts import Part
 from ._base import Block, Layout, Problem, Term, one_sided_bounds
 
 
 class Affine(Problem):
-    """A problem whose F is the sum that `_blocks` lists."""
+    """A problem whose F is the sum that `_blocks` lists.
+
+    Parameters named `lower` and `upper` come last, and bound the leading variables. Without
+    parameters, `_bounds` has NaN for those.
+    """
 
     def F(self, z: Tensor, *params: Any) -> Tensor:
         named = dict(zip(self.params, params, strict=True))
@@ -32,7 +36,8 @@ class QP(Affine):
     """Minimise `x'Px/2 + q'x` subject to `Gx <= h` and `Ax = b`.
 
     The parameters are `P, q, G, h, A, b`, with those of an empty block left out. `P` is
-    symmetrised and may be singular or zero. An entry of `h` may be `+inf`.
+    symmetrised and may be singular or zero. An entry of `h` may be `+inf`. With `bounds`, two
+    more parameters hold x within `lower` and `upper`. They may be infinite, and add no multipliers.
 
     z is `(x, ν, μ)`, with `Px + q + A'ν + G'μ = 0` and `μ >= 0`. The solution calls ν
     `equality_multipliers`, μ `inequality_multipliers`, and both together `y`.
@@ -40,7 +45,7 @@ class QP(Affine):
 
     _inequalities = ("inequality_multipliers",)
 
-    def __init__(self, n: int, n_ineq: int = 0, n_eq: int = 0) -> None:
+    def __init__(self, n: int, n_ineq: int = 0, n_eq: int = 0, bounds: bool = False) -> None:
         self.n = _checks.count("n", n, least=1)
         self.n_ineq, self.n_eq = _checks.count("n_ineq", n_ineq), _checks.count("n_eq", n_eq)
         params: dict[str, Any] = {"P": (n, n), "q": n}
@@ -48,6 +53,8 @@ class QP(Affine):
             params |= {"G": (n_ineq, n), "h": n_ineq}
         if n_eq:
             params |= {"A": (n_eq, n), "b": n_eq}
+        if _checks.flag("bounds", bounds):
+            params |= {"lower": n, "upper": n}
         super().__init__(params)
 
     def _blocks(self) -> list[Block]:
@@ -58,9 +65,9 @@ class QP(Affine):
                 blocks += [Block(matrix, -1, start, 0), Block(vector, 1, start)]
         return blocks
 
-    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
+    def _terms(self, layout: Layout) -> list[Term]:
         x, payer = torch.arange(self.n)[None], torch.zeros(1, 1, dtype=torch.int64)
-        return [*super()._terms(layout, sparse), Term("costs", _quadratic_cost, x, payer)]
+        return [*super()._terms(layout), Term("costs", _quadratic_cost, x, payer)]
 
     def _layout(self, *params: Any) -> Layout:
         parts = (
@@ -72,7 +79,11 @@ class QP(Affine):
         return Layout(parts[-1].stop, parts, self.n)
 
     def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
-        return one_sided_bounds(self.n + self.n_eq, self.n_ineq)
+        lower, upper = one_sided_bounds(self.n + self.n_eq, self.n_ineq)
+        if "lower" not in self.params:
+            return lower, upper
+        low, high = params[-2:] or [torch.full((self.n,), math.nan, dtype=torch.float64)] * 2
+        return torch.cat([low, lower[self.n :].to(low)]), torch.cat([high, upper[self.n :].to(low)])
 
     def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
         """Turn each row `Gx <= inf` into `0 <= 1`. A NaN in the row stays."""

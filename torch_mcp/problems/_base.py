@@ -13,7 +13,7 @@ from torch import Tensor
 from .. import _checks, _stored
 from .._checks import Shape
 from ..compat._transforms import gradients
-from ..results._solution import Part
+from ..results._parts import Part
 
 Function = Callable[..., Any]
 
@@ -63,9 +63,12 @@ class Layout:
     # How many leading variables are minimised over, where the problem knows. The rest are
     # multipliers.
     primal_count: int | None = None
+    leader: int | None = None  # the one player whose cost is minimised, if the rest only follow
 
     def players(self) -> NDArray[np.int64]:
         """Who owns each variable, with -1 for a shared multiplier. A program has one player."""
+        if self.leader is not None:
+            return np.zeros(self.size, np.int64)
         owners = np.full(self.size, -1 if any(part.per_player for part in self.parts) else 0)
         for name in ("primals", "equality_multipliers", "inequality_multipliers"):
             own = (part for part in self.parts if part.per_player and part.name == name)
@@ -73,19 +76,45 @@ class Layout:
                 owners[part.start : part.stop] = player
         return owners
 
+    def label(self, row: int) -> str:
+        """The variable or the constraint that has this entry of z, in the user's terms."""
+        for k, part in reversed(list(enumerate(self.parts))):
+            player = sum(other.name == part.name for other in self.parts[:k])
+            for piece in part.shown if part.name[0] != "_" else ():
+                for place in np.argwhere(piece.positions() == row)[:1]:
+                    key = "" if piece.key is None else f"[{piece.key!r}]"
+                    entry = f"[{', '.join(map(str, place))}]" * bool(len(place))
+                    name = part.name.removesuffix("_multipliers").replace("primals", "x")
+                    return f"player {player}'s " * part.per_player + name + key + entry
+        return f"z[{row}]"
+
+
+class Stepped(NamedTuple):
+    """A parameter of which a term takes one row at each place."""
+
+    dims: int = 1  # the leading ones, which number its rows
+    period: int = 1  # steps for each row. After the last row comes the first
+
+    def rows(self, steps: Any, shape: Shape) -> Any:
+        return steps // self.period % math.prod(shape[: self.dims])
+
 
 @dataclass(frozen=True)
 class Term:
     """A function, and the places where it adds to "f", "costs", "lower", "upper" or "guess".
 
+    One term, the first, may give "lagged" values for the others to read. They are functions of z,
+    but Newton's steps hold them fixed. That term and those of the guess may *carry*: each place
+    may read what the term's earlier places have written.
+
     Attributes:
         function: from a vector of values and the parameters, to a vector of results.
         reads: for each place, where its values are in z followed by the parameter `source`.
+            -1 reads a zero, and `earlier(k)` entry k of what is carried or lagged.
         writes: for each place, the entries that its results add to. -1 drops a result.
-        steps: for each place, its row of the parameters that have a row for each step. None for
-            a term that has one place, takes whole parameters and gives the whole output.
+        steps: for each place, what chooses its row of the `Stepped` parameters. None for
+            a term that has one place and takes whole parameters. Alone, it gives the whole output.
         lagrangian: if the results are its conditions, or its costs.
-        carries: whether the values at each later place are the leading results of the one before.
         mirrors: whether the Jacobian of the conditions is sure to be symmetric, but for signs.
         helpers: how many of the last values and results belong to lifted corners.
     """
@@ -96,15 +125,23 @@ class Term:
     writes: Tensor
     steps: Tensor | None = None
     lagrangian: Lagrangian | None = None
-    carries: bool = False
     mirrors: bool = True
     helpers: int = 0
     source: int = 0
 
     @property
+    def carries(self) -> bool:
+        return self.output in ("guess", "lagged") and bool((self.reads < -1).any())
+
+    @property
     def primals(self) -> int | None:
         """The size of the symmetric block, if there is one."""
         return self.lagrangian.own if self.lagrangian and self.mirrors else None
+
+
+def earlier(entries: Any) -> Any:
+    """See `Term.reads`. It is its own inverse."""
+    return -2 - entries
 
 
 class Described:
@@ -113,6 +150,11 @@ class Described:
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update({k: _stored.copy_function(v, memo) for k, v in vars(self).items()})
+        return twin
+
+    def __copy__(self) -> Any:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
@@ -127,8 +169,12 @@ class Problem(Described):
     """A family of mixed complementarity problems. Every method takes one instance."""
 
     _inequalities: tuple[str, ...] = ()  # the parts that hold their multipliers, and end z
+    _stops_gradient = False  # it is known to, in a way that tracing would not see
 
-    def __init__(self, params: Mapping[str, Any], initial_guess: Function | None = None) -> None:
+    def __init__(
+        self, params: Mapping[str, Any] | None, initial_guess: Function | None = None
+    ) -> None:
+        params = {} if params is None else params
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
             raise TypeError(
                 f"params must map names to shapes, as in {{'theta': 2}}, got {params!r}."
@@ -150,10 +196,8 @@ class Problem(Described):
     def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
-    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
-        """F, the bounds, the guess and any players' costs, as sums of terms. `sparse` names the
-        sparse parameters.
-        """
+    def _terms(self, layout: Layout) -> list[Term]:
+        """F, the bounds, the guess and any players' costs, as sums of terms."""
         everything = torch.arange(layout.size)[None]
         nothing = everything[:, :0]
         return [
@@ -163,9 +207,16 @@ class Problem(Described):
             Term("guess", lambda _, *p: self._guess(layout, *p), nothing, everything),
         ]
 
-    def _stepped(self) -> list[str]:
-        """The parameters that have a row for each step."""
-        return []
+    def _stepped(self) -> dict[int, Stepped]:
+        """By their positions among the parameters."""
+        return {}
+
+    def _dense(self) -> Collection[str]:
+        """The parameters that terms read by position, and that so cannot stay sparse."""
+        return ()
+
+    def _refuse(self, options: Mapping[str, Any]) -> None:
+        """Raise if the problem cannot have these options of a layer."""
 
     def _functions(self) -> dict[str, Any]:
         """The user's functions by name. The names of modules become keys of `state_dict()`."""
@@ -190,15 +241,17 @@ class Problem(Described):
     def _guess(self, layout: Layout, *params: Any) -> Tensor:
         if self._initial_guess is None:
             return torch.zeros(layout.size, dtype=torch.float64)
-        start = self._flatten_start("initial_guess", self._initial_guess(*params), layout)
+        start = self._flatten_start("initial_guess", self._initial_guess(*params), layout, 0.0)
         if start.ndim > 1:
             raise ValueError(
                 f"initial_guess must return one instance, got shape {tuple(start.shape)}."
             )
         return torch.nn.functional.pad(start, (0, layout.size - len(start)))
 
-    def _flatten_start(self, name: str, start: Any, layout: Layout) -> Tensor:
-        """Anything that a guess may be, as the leading entries of z: shape `(..., k)`."""
+    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+        """Anything that a guess may be, as the leading entries of z: shape `(..., k)`. Variables
+        whose names are left out get `missing`.
+        """
         sizes = {layout.size, *(part.stop for part in layout.parts if part.name == "x")}
         if layout.primal_count is not None:
             sizes.add(layout.primal_count)

@@ -1,6 +1,9 @@
-"""Bounds as users give them: tensors, sequences, scalars or functions of the parameters."""
+"""Bounds as users give them: tensors, sequences, scalars or functions of the parameters.
+Those of named variables may be dicts of these.
+"""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -8,22 +11,42 @@ from torch import Tensor
 
 from .._checks import Shape
 from ._base import as_float64
+from ._named import refuse_unknown
+
+NO_BOUND = -math.inf, math.inf
 
 
-def checked_bounds(lower: Any, upper: Any, prefix: str = "") -> tuple[Any, Any]:
+def checked_bounds(lower: Any, upper: Any, prefix: str = "", suffix: str = "") -> tuple[Any, Any]:
     """Both bounds as functions or tensors. Constant ones must leave room for a solution."""
-    lower = _kept(prefix + "lower", -math.inf if lower is None else lower, math.inf)
-    upper = _kept(prefix + "upper", math.inf if upper is None else upper, -math.inf)
+    names = f"{prefix}lower{suffix}", f"{prefix}upper{suffix}"
+    lower = _kept(names[0], -math.inf if lower is None else lower, math.inf)
+    upper = _kept(names[1], math.inf if upper is None else upper, -math.inf)
     if callable(lower) or callable(upper):
         return lower, upper
-    low, high = (b.cpu().expand(common_shape(lower, upper, prefix)) for b in (lower, upper))
+    low, high = (b.cpu().expand(common_shape(lower, upper, names)) for b in (lower, upper))
     crossed = (low > high).flatten().nonzero()
     if len(crossed):
         i = int(crossed[0])
         raise ValueError(
-            f"The bounds are crossed at index {i}: {prefix}lower is {low.flatten()[i].item():g} "
-            f"and {prefix}upper is {high.flatten()[i].item():g}. Give lower <= upper."
+            f"The bounds are crossed at index {i}: {names[0]} is {low.flatten()[i].item():g} "
+            f"and {names[1]} is {high.flatten()[i].item():g}. Give lower <= upper."
         )
+    return lower, upper
+
+
+def checked_named_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """A side that is no dict holds for every name, or is a function that returns a dict."""
+    sides = lower, upper
+    names = dict.fromkeys(key for side in sides if isinstance(side, Mapping) for key in side)
+    pairs = {}
+    for key in names:
+        low, high = (x.get(key) if isinstance(x, Mapping) else x for x in sides)
+        pairs[key] = checked_bounds(low, high, suffix=f"[{key!r}]")
+    alone = checked_bounds(*(None if isinstance(x, Mapping) else x for x in sides))
+    lower, upper = (
+        {key: pairs[key][k] for key in x} if isinstance(x, Mapping) else alone[k]
+        for k, x in enumerate(sides)
+    )
     return lower, upper
 
 
@@ -39,17 +62,19 @@ def _kept(name: str, bound: Any, unreachable: float) -> Any:
     return bound
 
 
-def common_shape(lower: Tensor, upper: Tensor, prefix: str = "") -> Shape:
+def common_shape(
+    lower: Tensor, upper: Tensor, names: tuple[str, str] = ("lower", "upper")
+) -> Shape:
     if lower.numel() != 1 != upper.numel() and lower.shape != upper.shape:
         raise ValueError(
-            f"{prefix}lower has shape {tuple(lower.shape)} and {prefix}upper has shape "
+            f"{names[0]} has shape {tuple(lower.shape)} and {names[1]} has shape "
             f"{tuple(upper.shape)}. Give them one shape, or make one a scalar."
         )
     return tuple(max(lower, upper, key=lambda bound: (bound.numel() != 1, bound.ndim)).shape)
 
 
 def bound_value(name: str, bound: Any, params: tuple[Any, ...]) -> Tensor:
-    return as_float64(name, bound(*params) if callable(bound) else bound)
+    return as_float64(name, resolved(bound, params))
 
 
 def spread_bound(name: str, bound: Any, shape: Shape, params: tuple[Any, ...]) -> Tensor:
@@ -60,3 +85,42 @@ def spread_bound(name: str, bound: Any, shape: Shape, params: tuple[Any, ...]) -
         raise ValueError(
             f"{name} must broadcast to the variables' shape {shape}, got {tuple(value.shape)}."
         ) from None
+
+
+def resolved(bound: Any, params: tuple[Any, ...]) -> Any:
+    return bound(*params) if callable(bound) else bound
+
+
+def bound_of(key: str, bound: Any, side: int) -> Any:
+    """What a resolved bound says of one name."""
+    own = bound.get(key) if isinstance(bound, Mapping) else bound
+    return NO_BOUND[side] if own is None else own
+
+
+def flat_bound(
+    name: str, bound: Any, side: int, shapes: Mapping[Any, Shape], params: tuple[Any, ...]
+) -> Tensor:
+    """For variables of these shapes, laid end to end."""
+    if None in shapes:
+        return spread_bound(name, bound, shapes[None], params).flatten()
+    bound = resolved(bound, params)
+    refuse_unknown(name, bound if isinstance(bound, Mapping) else (), shapes)
+    spread = (
+        spread_bound(f"{name}[{key!r}]", bound_of(key, bound, side), shape, params)
+        for key, shape in shapes.items()
+    )
+    return torch.cat([x.flatten() for x in spread])
+
+
+def named_functions(name: str, bound: Any) -> dict[str, Any]:
+    """For `Problem._functions`."""
+    if not isinstance(bound, Mapping):
+        return {name: bound}
+    return {f"{name}_{key.replace('.', '_')}": own for key, own in bound.items()}
+
+
+def may_be_finite(name: str, bound: Any, shape: Shape) -> Tensor:
+    """Which entries of a bound can hold a variable back, now or in a later call."""
+    if callable(bound):
+        return torch.ones(shape, dtype=torch.bool)
+    return spread_bound(name, bound, shape, ()).detach().cpu().isfinite()

@@ -1,15 +1,14 @@
 """Generalized Nash problems, through each player's optimality conditions."""
 
-import math
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from ..results._solution import Part
+from .._checks import Shape
+from ..results._parts import Part
 from ._base import (
     Described,
     Function,
@@ -17,29 +16,43 @@ from ._base import (
     Layout,
     Problem,
     Term,
-    as_float64,
     one_sided_bounds,
 )
-from ._bounds import checked_bounds, spread_bound
+from ._bounds import bound_of, checked_named_bounds, flat_bound, may_be_finite, named_functions
+from ._leader import lead, lead_layout
+from ._named import (
+    Values,
+    checked_shapes,
+    flatten_start,
+    joined,
+    pieces_from,
+    read_rows,
+    refuse_unknown,
+    size_of,
+    unflatten,
+)
+from ._sums import Sums
 
-Variables = tuple[Tensor, ...]
+Variables = tuple[Any, ...]  # each player's: a tensor, or a dict of them
 
 
 class Player(Described):
     """One decision maker. Each function takes `(xs, *params)`, with all players' variables.
 
     Args:
-        shape: the shape of this player's variables.
+        shape: the shape of this player's variables, or a dict of names and shapes. Its variables,
+            bounds, guesses and results are then dicts.
         objective: the scalar that the player minimises.
         equality: private constraints `= 0`, of any shape.
-        inequality: private constraints `>= 0`, of any shape.
+        inequality: private constraints `>= 0`, of any shape. Either may return a dict or a tuple,
+            and its multipliers come back in that form.
         lower, upper: bounds that broadcast to `shape`, or functions of `*params` that return
             them. Unlike inequalities they add no multipliers, and hold at every iterate.
     """
 
     def __init__(
         self,
-        shape: int | Sequence[int],
+        shape: int | Sequence[int] | Mapping[str, Any],
         objective: Function,
         equality: Function | None = None,
         inequality: Function | None = None,
@@ -47,16 +60,28 @@ class Player(Described):
         lower: Any = None,
         upper: Any = None,
     ) -> None:
-        self.shape = _checks.shape("shape", shape)
-        _checks.count("The number of variables in shape", math.prod(self.shape), least=1)
+        self.shape = checked_shapes("shape", shape)
+        _checks.count("The number of variables in shape", size_of(self._shapes), least=1)
         self.objective = _checks.function("objective", objective)
         self.equality = _checks.function("equality", equality, optional=True)
         self.inequality = _checks.function("inequality", inequality, optional=True)
-        self.lower, self.upper = checked_bounds(lower, upper)
+        for name, bound in ("lower", lower), ("upper", upper):
+            if isinstance(bound, Mapping) and None in self._shapes:
+                raise TypeError(f"{name} is a dict, and shape is not. Give shape the same names.")
+            refuse_unknown(name, bound if isinstance(bound, Mapping) else (), self._shapes)
+        self.lower, self.upper = checked_named_bounds(lower, upper)
+
+    @property
+    def _shapes(self) -> dict[Any, Shape]:
+        return self.shape if isinstance(self.shape, dict) else {None: self.shape}
+
+    def _functions(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("objective", "equality", "inequality")}
+        return own | named_functions("lower", self.lower) | named_functions("upper", self.upper)
 
 
 class Game(Problem):
-    """A generalized Nash problem with shared multipliers. With one player, a nonlinear program.
+    """A generalized Nash problem with shared multipliers.
 
     z holds the players' variables, then private and shared equality multipliers, then private
     and shared inequality multipliers. Signs follow `L = f - λ'g - μ'h`.
@@ -66,7 +91,11 @@ class Game(Problem):
         shared_equality, shared_inequality: constraints on everyone, `= 0` and `>= 0`.
         params: each parameter's name and its shape for one instance.
         initial_guess: `initial_guess(*params)` returns the tuple of players' variables, or z.
+        leader: the player who commits first, if one does. The others play their Nash game, and of
+            its equilibria the leader gets the nearby one that it likes best.
     """
+
+    leader: int | None = None  # formats before 4 lack it
 
     _inequalities = "inequality_multipliers", "shared_inequality_multipliers"
 
@@ -76,27 +105,56 @@ class Game(Problem):
         *,
         shared_equality: Function | None = None,
         shared_inequality: Function | None = None,
-        params: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
         initial_guess: Function | None = None,
+        leader: int | None = None,
     ) -> None:
         super().__init__(params, initial_guess)
         if not isinstance(players, Sequence) or not all(isinstance(p, Player) for p in players):
             raise TypeError(f"players must be a list of Player, got {players!r}.")
         _checks.count("The number of players", len(players), least=1)
         self.players = tuple(players)
+        self.leader = None if leader is None else _checks.count("leader", leader)
+        if (self.leader or 0) >= len(players):
+            raise ValueError(
+                f"leader must be one of the {len(players)} players' numbers, got {leader}."
+            )
         self._shared_equality = _checks.function("shared_equality", shared_equality, optional=True)
         self._shared_inequality = _checks.function(
             "shared_inequality", shared_inequality, optional=True
         )
 
     def F(self, z: Tensor, *params: Any) -> Tensor:
-        f = self._lagrangian().conditions(z, *params)
-        if len(f) != len(z):
+        layout = self._layout(*params)
+        if len(z) != layout.size:
             raise ValueError(
-                f"z must have {len(f)} values, the players' variables and then the multipliers, "
-                f"got {len(z)}."
+                f"z must have {layout.size} values, the players' variables and then the "
+                f"multipliers, got {len(z)}."
             )
-        return f
+        return Sums(self._own_terms(layout), self.params.values(), self._stepped()).total(
+            "f", z, params
+        )
+
+    def _layout(self, *params: Any) -> Layout:
+        layout = self._nash_layout(*params)
+        if self.leader is None:
+            return layout
+        players = range(len(self.players))
+        sides = [torch.cat([self._may_be_bounded(i, side) for i in players]) for side in range(2)]
+        return lead_layout(layout, self.leader, *sides)
+
+    def _terms(self, layout: Layout) -> list[Term]:
+        if type(self).F is Game.F:
+            return self._own_terms(layout)
+        return super()._terms(layout)  # the players' costs may have no part in a subclass's F
+
+    def _own_terms(self, layout: Layout) -> list[Term]:
+        return self._nash_terms(layout) if self.leader is None else lead(layout, self._nash_terms)
+
+    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+        sums = Sums(self._own_terms(layout), self.params.values(), self._stepped())
+        z = torch.zeros(layout.size, dtype=torch.float64)
+        return sums.total("lower", z, params), sums.total("upper", z, params)
 
     def _lagrangian(self) -> Lagrangian:
         """One serves all, since each player's terms see the others' variables fixed."""
@@ -106,76 +164,105 @@ class Game(Problem):
             views = [(*xs[:i], x, *xs[i + 1 :]) for i, x in enumerate(own)]
             costs = torch.cat([self._cost(i, view, params) for i, view in enumerate(views)])
             owned = [self._constraints(i, view, params) for i, view in enumerate([*views, own])]
-            return costs, torch.cat([pair[kind].flatten() for kind in range(2) for pair in owned])
+            return costs, torch.cat([pair[kind].flat for kind in range(2) for pair in owned])
 
-        return Lagrangian(parts, sum(math.prod(player.shape) for player in self.players))
+        return Lagrangian(parts, sum(size_of(player._shapes) for player in self.players))
 
-    def _terms(self, layout: Layout, sparse: Collection[str]) -> list[Term]:
-        f, *limits = super()._terms(layout, sparse)
-        if type(self).F is not Game.F:  # the players' costs may have no part in it
-            return [f, *limits]
-        everyone, lagrangian = torch.arange(len(self.players))[None], self._lagrangian()
-        costs = Term("costs", self._costs, f.reads, everyone, lagrangian=lagrangian)
-        return [replace(f, lagrangian=lagrangian, mirrors=len(self.players) == 1), *limits, costs]
+    def _refuse(self, options: Mapping[str, Any]) -> None:
+        if self.leader is not None and options["elastic"] is not None:
+            raise ValueError(
+                "A game with a leader cannot be elastic, since the leader would gain by the "
+                "followers' violations. Add slack variables with costs to the players instead."
+            )
+
+    def _nash_terms(self, layout: Layout) -> list[Term]:
+        everything, lagrangian = torch.arange(layout.size)[None], self._lagrangian()
+        nothing, everyone = everything[:, :0], torch.arange(len(self.players))[None]
+        is_alone = len(self.players) == 1
+        return [
+            Term("f", lagrangian.conditions, everything, everything, None, lagrangian, is_alone),
+            Term("lower", lambda _, *p: self._nash_bounds(layout, *p)[0], nothing, everything),
+            Term("upper", lambda _, *p: self._nash_bounds(layout, *p)[1], nothing, everything),
+            Term("guess", lambda _, *p: self._guess(layout, *p), nothing, everything),
+            Term("costs", self._costs, everything, everyone, lagrangian=lagrangian),
+        ]
+
+    def _may_be_bounded(self, i: int, side: int) -> Tensor:
+        player, name = self.players[i], ("lower", "upper")[side]
+        bound = getattr(player, name)
+        shapes = player._shapes.items()
+        return torch.cat(
+            [may_be_finite(name, bound_of(k, bound, side), s).flatten() for k, s in shapes]
+        )
 
     def _split(self, z: Tensor) -> Variables:
-        sizes = [math.prod(player.shape) for player in self.players]
+        sizes = [size_of(player._shapes) for player in self.players]
         pairs = zip(z.split([*sizes, len(z) - sum(sizes)]), self.players, strict=False)
-        return tuple(x.reshape(player.shape) for x, player in pairs)
+        return tuple(unflatten(x, player._shapes) for x, player in pairs)
+
+    def _as_given(self, xs: Variables) -> Any:
+        """What the user's functions take."""
+        return xs
+
+    def _prefix(self, owner: int) -> str:
+        """Of the names of a player's functions. One past the last player owns the shared."""
+        return f"players[{owner}]." if owner < len(self.players) else "shared_"
 
     def _costs(self, z: Tensor, *params: Any) -> Tensor:
         xs = self._split(z)
         return torch.cat([self._cost(i, xs, params) for i in range(len(xs))])
 
     def _cost(self, i: int, xs: Variables, params: tuple[Any, ...]) -> Tensor:
-        cost = self.players[i].objective(xs, *params)
-        return _checks.returned(f"players[{i}].objective", cost, 1)
+        cost = self.players[i].objective(self._as_given(xs), *params)
+        return _checks.returned(self._prefix(i) + "objective", cost, 1)
 
-    def _constraints(self, owner: int, xs: Variables, params: tuple[Any, ...]) -> list[Tensor]:
-        """The equalities and inequalities of a player. One past the last player owns the shared."""
+    def _constraints(self, owner: int, xs: Variables, params: tuple[Any, ...]) -> list[Values]:
+        """The owner's equalities and inequalities."""
+        functions = self._shared_equality, self._shared_inequality
         if owner < len(self.players):
-            player = self.players[owner]
-            prefix, functions = f"players[{owner}].", (player.equality, player.inequality)
-        else:
-            prefix, functions = "shared_", (self._shared_equality, self._shared_inequality)
-        values = []
-        for kind, function in zip(("equality", "inequality"), functions, strict=True):
-            value = xs[0].new_zeros(0) if function is None else function(xs, *params)
-            values.append(_checks.returned(prefix + kind, value).reshape(value.shape))
-        return values
+            functions = self.players[owner].equality, self.players[owner].inequality
+        return [
+            read_rows(
+                self._prefix(owner) + kind, () if f is None else f(self._as_given(xs), *params)
+            )
+            for kind, f in zip(("equality", "inequality"), functions, strict=True)
+        ]
 
-    def _layout(self, *params: Any) -> Layout:
-        xs = tuple(torch.full(player.shape, 0.5, dtype=torch.float64) for player in self.players)
+    def _nash_layout(self, *params: Any) -> Layout:
+        count = sum(size_of(player._shapes) for player in self.players)
+        xs = self._split(torch.full((count,), 0.5, dtype=torch.float64))
         *private, shared = [self._constraints(i, xs, params) for i in range(len(xs) + 1)]
-        blocks = [("primals", x, True) for x in xs]
+        blocks: list[Any] = [("primals", player._shapes, True) for player in self.players]
         for kind, name in enumerate(("equality_multipliers", "inequality_multipliers")):
-            blocks += [(name, values[kind], True) for values in private]
-            blocks.append(("shared_" + name, shared[kind], False))
+            blocks += [(name, values[kind].shapes, True) for values in private]
+            blocks.append(("shared_" + name, shared[kind].shapes, False))
         parts, size = [], 0
-        for name, block, per_player in blocks:
-            parts.append(Part(name, size, tuple(block.shape), per_player))
-            size += block.numel()
-        return Layout(size, tuple(parts), parts[len(xs)].start)
+        for name, shapes, per_player in blocks:
+            pieces = () if None in shapes else pieces_from(size, shapes)
+            parts.append(Part(name, size, shapes.get(None, (size_of(shapes),)), per_player, pieces))
+            size += size_of(shapes)
+        return Layout(size, tuple(parts), count)
 
-    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+    def _nash_bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
         first = {part.name: part.start for part in reversed(layout.parts)}
         free = first["inequality_multipliers"] - first["equality_multipliers"]
-        rest = one_sided_bounds(free, layout.size - first["inequality_multipliers"])
+        end = max(part.stop for part in layout.parts if part.name in self._inequalities)
+        rest = one_sided_bounds(free, end - first["inequality_multipliers"])
 
-        def side(name: str, tail: Tensor) -> Tensor:
+        def side(k: int, name: str) -> Tensor:
             own = [
-                spread_bound(f"players[{i}].{name}", getattr(player, name), player.shape, params)
+                flat_bound(self._prefix(i) + name, getattr(player, name), k, player._shapes, params)
                 for i, player in enumerate(self.players)
             ]
-            return torch.cat([*(bound.flatten() for bound in own), tail])
+            return torch.cat([*own, rest[k]])
 
-        return side("lower", rest[0]), side("upper", rest[1])
+        return side(0, "lower"), side(1, "upper")
 
     def _functions(self) -> dict[str, Any]:
         private = {
-            f"player{i}_{name}": getattr(player, name)
+            f"player{i}_{name}": function
             for i, player in enumerate(self.players)
-            for name in ("objective", "equality", "inequality", "lower", "upper")
+            for name, function in player._functions().items()
         }
         shared = {
             "shared_equality": self._shared_equality,
@@ -183,27 +270,21 @@ class Game(Problem):
         }
         return private | shared | super()._functions()
 
-    def _flatten_start(self, name: str, start: Any, layout: Layout) -> Tensor:
-        if isinstance(start, Tensor) and len(self.players) == 1:
-            shape = self.players[0].shape
-            if len(shape) > 1 and start.shape[-len(shape) :] == shape:
-                start = (start,)
-        if not isinstance(start, tuple | list) or not any(isinstance(x, Tensor) for x in start):
-            return super()._flatten_start(name, start, layout)
+    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+        if len(self.players) == 1:
+            shape = self.players[0]._shapes.get(None, ())
+            is_own = isinstance(start, Tensor) and start.shape[-len(shape) :] == shape
+            start = (start,) if isinstance(start, Mapping) or (is_own and len(shape) > 1) else start
+        is_listed = isinstance(start, tuple | list)
+        if not is_listed or not any(isinstance(x, Tensor | Mapping) for x in start):
+            return super()._flatten_start(name, start, layout, missing)
         if len(start) != len(self.players):
             raise ValueError(
                 f"{name} must hold one tensor for each of the {len(self.players)} players, "
                 f"got {len(start)}."
             )
-        flat = []
-        for i, player in enumerate(self.players):
-            x = as_float64(f"{name}[{i}]", start[i])
-            batch_dims = x.ndim - len(player.shape)
-            if batch_dims < 0 or x.shape[batch_dims:] != player.shape:
-                raise ValueError(
-                    f"{name}[{i}] must end in that player's shape {player.shape}, "
-                    f"got {tuple(x.shape)}."
-                )
-            flat.append(x.reshape(*x.shape[:batch_dims], math.prod(player.shape)))
-        batch = _checks.broadcast({f"{name}[{i}]": x.shape[:-1] for i, x in enumerate(flat)})
-        return torch.cat([x.expand(*batch, x.shape[-1]) for x in flat], dim=-1)
+        names = [f"{name}[{i}]" for i in range(len(start))]
+        return joined({x: self._flatten_own(i, x, start[i], missing) for i, x in enumerate(names)})
+
+    def _flatten_own(self, i: int, name: str, start: Any, missing: float) -> Tensor:
+        return flatten_start(name, start, self.players[i]._shapes, missing)

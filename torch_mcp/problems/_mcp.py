@@ -7,9 +7,19 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..results._solution import Part
+from .._checks import Shape
+from ..results._parts import Part
 from ._base import Function, Layout, Problem, one_sided_bounds
-from ._bounds import bound_value, checked_bounds, common_shape, spread_bound
+from ._bounds import (
+    bound_of,
+    bound_value,
+    checked_named_bounds,
+    common_shape,
+    flat_bound,
+    named_functions,
+    resolved,
+)
+from ._named import checked_shapes, flatten_start, paired_rows, pieces_from, size_of, unflatten
 
 
 class MCP(Problem):
@@ -18,7 +28,8 @@ class MCP(Problem):
     Args:
         F: `F(z, *params)`, in plain PyTorch, for one instance.
         lower, upper: a tensor, a sequence, a scalar (where the other gives the size) or a
-            function of `*params`. Infinite and equal bounds are allowed.
+            function of `*params`. Infinite and equal bounds are allowed. Dicts of these name the
+            variables and give their shapes. `F` then takes and returns dicts with those names.
         params: each parameter's name and its shape for one instance.
         initial_guess: `initial_guess(*params)` returns z. The default is zero.
     """
@@ -26,21 +37,21 @@ class MCP(Problem):
     def __init__(
         self,
         F: Function,
-        lower: Any,
-        upper: Any,
+        lower: Any = None,
+        upper: Any = None,
         *,
-        params: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
         initial_guess: Function | None = None,
     ) -> None:
         super().__init__(params, initial_guess)
         self._F = _checks.function("F", F)
-        self._lower, self._upper = checked_bounds(lower, upper)
-        if not callable(self._lower) and not callable(self._upper):
-            if self._lower.ndim == self._upper.ndim == 0:
-                raise ValueError(
-                    f"lower and upper are both scalars ({lower}, {upper}), which leaves the size "
-                    "of z open. Make one a vector, such as torch.zeros(n)."
-                )
+        self._lower, self._upper = sides = checked_named_bounds(lower, upper)
+        if all(isinstance(side, Tensor) and side.ndim == 0 for side in sides):
+            raise ValueError(
+                f"lower and upper are both scalars ({lower}, {upper}), which leaves the size "
+                "of z open. Make one a vector, such as torch.zeros(n)."
+            )
+        if not any(map(callable, self._bound_functions().values())):
             self._layout()
 
     @staticmethod
@@ -50,16 +61,32 @@ class MCP(Problem):
         *,
         n_x: int,
         n_y: int,
-        params: Mapping[str, Any],
+        params: Mapping[str, Any] | None = None,
         initial_guess: Function | None = None,
     ) -> "MCP":
         """`G(x, y, *params) = 0` and `0 <= y ⟂ H(x, y, *params) >= 0`, with `z = (x, y)`."""
         return PrimalDual(G, H, n_x, n_y, params, initial_guess)
 
     def F(self, z: Tensor, *params: Any) -> Tensor:
-        return _checks.returned("F", self._F(z, *params), len(z))
+        if not (shapes := self._named_shapes(params)):
+            return _checks.returned("F", self._F(z, *params), len(z))
+        return paired_rows("F", self._F(unflatten(z, shapes), *params), shapes)
+
+    def _named_shapes(self, params: tuple[Any, ...]) -> dict[str, Shape]:
+        sides, shapes = [resolved(side, params) for side in (self._lower, self._upper)], {}
+        for key in (key for side in sides if isinstance(side, Mapping) for key in side):
+            names = f"lower[{key!r}]", f"upper[{key!r}]"
+            lower, upper = (
+                bound_value(names[k], bound_of(key, sides[k], k), params) for k in (0, 1)
+            )
+            shapes[key] = common_shape(lower, upper, names)
+        checked_shapes("lower and upper", shapes)
+        return shapes
 
     def _layout(self, *params: Any) -> Layout:
+        if shapes := self._named_shapes(params):
+            size = _checks.count("The number of variables in lower and upper", size_of(shapes), 1)
+            return Layout(size, (Part("x", 0, (size,), pieces=pieces_from(0, shapes)),))
         shape = common_shape(
             bound_value("lower", self._lower, params), bound_value("upper", self._upper, params)
         )
@@ -71,13 +98,24 @@ class MCP(Problem):
         return Layout(shape[0] if shape else 1)
 
     def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
-        return (
-            spread_bound("lower", self._lower, (layout.size,), params),
-            spread_bound("upper", self._upper, (layout.size,), params),
-        )
+        shapes = _names_in(layout) or {None: (layout.size,)}
+        lower = flat_bound("lower", self._lower, 0, shapes, params)
+        return lower, flat_bound("upper", self._upper, 1, shapes, params)
+
+    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+        if isinstance(start, Mapping) and _names_in(layout):
+            return flatten_start(name, start, _names_in(layout), missing)
+        return super()._flatten_start(name, start, layout, missing)
+
+    def _bound_functions(self) -> dict[str, Any]:
+        return named_functions("lower", self._lower) | named_functions("upper", self._upper)
 
     def _functions(self) -> dict[str, Any]:
-        return {"F": self._F, "lower": self._lower, "upper": self._upper, **super()._functions()}
+        return {"F": self._F, **self._bound_functions(), **super()._functions()}
+
+
+def _names_in(layout: Layout) -> dict[Any, Shape]:
+    return {piece.key: piece.shape for part in layout.parts for piece in part.pieces}
 
 
 class PrimalDual(MCP):
@@ -91,7 +129,7 @@ class PrimalDual(MCP):
         H: Function,
         n_x: int,
         n_y: int,
-        params: Mapping[str, Any],
+        params: Mapping[str, Any] | None,
         initial_guess: Function | None,
     ) -> None:
         Problem.__init__(self, params, initial_guess)

@@ -1,39 +1,24 @@
 """The result of a solve."""
 
-import itertools
-import math
+import json
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._checks import Shape
 from .._stored import FORMAT_VERSION, check_version
 from ..compat._pytorch import pytree
+from ._parts import Part, as_plain, from_plain, read_parts
 from ._status import Certificate, Doubt, Status
-
-
-class Part(NamedTuple):
-    """A named block of z. Blocks with one name and `per_player` are returned as a tuple."""
-
-    name: str
-    start: int
-    shape: Shape
-    per_player: bool = False
-
-    @property
-    def stop(self) -> int:
-        return self.start + math.prod(self.shape)
-
 
 _TENSORS = ("z", "status", "residual", "iterations")
 _LEAVES = (*_TENSORS, "_certificate", "_objective", "_doubts")
 
 
 def _block(name: str, doc: str) -> Any:
-    def read(solution: "Solution") -> Tensor | tuple[Tensor, ...]:
+    def read(solution: "Solution") -> Any:
         z, parts = solution.z, [part for part in solution._parts if part.name == name]
         if not parts:
             names = ", ".join(
@@ -44,14 +29,9 @@ def _block(name: str, doc: str) -> Any:
             raise AttributeError(
                 f"This kind of problem has no {name!r}. Its solution has: {names}."
             )
-        if not parts[0].per_player and len(parts[0].shape) == 1:
+        if not parts[0].per_player and len(parts[0].shape) == 1 and not parts[0].pieces:
             return z.narrow(-1, parts[0].start, parts[0].shape[0])
-        # One split, so that the backward pass fills in the rest of z once.
-        edges = [0, *(edge for part in parts for edge in (part.start, part.stop)), z.shape[-1]]
-        pieces = z.split([stop - start for start, stop in itertools.pairwise(edges)], dim=-1)
-        batch = z.shape[:-1]
-        blocks = [x.reshape(batch + p.shape) for x, p in zip(pieces[1::2], parts, strict=True)]
-        return tuple(blocks) if parts[0].per_player else blocks[0]
+        return read_parts(parts, z)
 
     return property(read, doc=doc)
 
@@ -93,11 +73,11 @@ class Solution:
 
     @property
     def objective(self) -> Tensor:
-        """A QP's cost, or each player's in the last dimension. It is differentiable."""
+        """A program's cost, or each player's in the last dimension. It is differentiable."""
         if self._objective.ndim == self.status.ndim:
             raise AttributeError(
-                "This solution has no objective. A QP's or a game's has one, unless it was stored "
-                "in format 1: solve again."
+                "This solution has no objective. A program's or a game's has one, unless it was "
+                "stored in format 1: solve again."
             )
         is_game = any(part.per_player for part in self._parts)
         return self._objective if is_game else self._objective[..., 0]
@@ -127,13 +107,15 @@ class Solution:
         """True where certificates show that a QP has a feasible point, but no least cost."""
         return self._certificate == int(Certificate.UNBOUNDED)
 
-    x = _block("x", "The free variables of a primal-dual problem, or a QP's variables.")
+    x = _block("x", "A program's variables, an MCP's named ones, or a primal-dual one's free ones.")
     y = _block("y", "The non-negative variables of a primal-dual problem, or a QP's multipliers.")
     primals = _block("primals", "Each player's variables, in their shape.")
     states = _block("states", "Each player's states in a trajectory game.")
+    initial_states = _block("initial_states", "Each player's, if some agent has an `initial_cost`.")
     controls = _block("controls", "Each player's controls in a trajectory game.")
-    equality_multipliers = _block("equality_multipliers", "Of a QP, or of each player.")
-    inequality_multipliers = _block("inequality_multipliers", "Of a QP, or of each player.")
+    gains = _block("gains", "In a feedback game, each player's controls' slopes by all states.")
+    equality_multipliers = _block("equality_multipliers", "Of a program, or of each player.")
+    inequality_multipliers = _block("inequality_multipliers", "Of a program, or of each player.")
     shared_equality_multipliers = _block("shared_equality_multipliers", "Of a game.")
     shared_inequality_multipliers = _block("shared_inequality_multipliers", "Of a game.")
 
@@ -163,13 +145,12 @@ class Solution:
 
     def __getstate__(self) -> dict[str, Any]:
         tensors = {name: getattr(self, name).detach() for name in _LEAVES}
-        parts = [tuple(part) for part in self._parts]
-        return {"format_version": FORMAT_VERSION, "parts": parts, **tensors}
+        return {"format_version": FORMAT_VERSION, "parts": as_plain(self._parts), **tensors}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         check_version(state, "solution")
         leaves = {name: state[name] for name in _LEAVES if name in state}
-        Solution.__init__(self, **leaves, _parts=tuple(Part(*part) for part in state["parts"]))
+        Solution.__init__(self, **leaves, _parts=from_plain(state["parts"]))
 
 
 class SolveWarning(UserWarning):
@@ -195,6 +176,9 @@ pytree.register_pytree_node(
     Solution,
     lambda solution: ([getattr(solution, name) for name in _LEAVES], solution._parts),
     lambda tensors, parts: Solution(**dict(zip(_LEAVES, tensors, strict=True)), _parts=parts),
+    serialized_type_name="torch_mcp.Solution",
+    to_dumpable_context=lambda parts: json.dumps(as_plain(parts)),
+    from_dumpable_context=lambda text: from_plain(json.loads(text)),
     flatten_with_keys_fn=lambda solution: (
         [(pytree.GetAttrKey(name), getattr(solution, name)) for name in _LEAVES],
         solution._parts,

@@ -13,6 +13,7 @@ class Status(IntEnum):
     DIVERGED = 4
     NON_FINITE_INPUT = 5
     CROSSED_BOUNDS = 6
+    TIME_LIMIT = 7
 
     @property
     def message(self) -> str:
@@ -47,6 +48,7 @@ _MESSAGES = {
         "Check the parameters, or give bounds or an init where F is defined."
     ),
     Status.CROSSED_BOUNDS: "A lower bound is above its upper bound. Check what sets the bounds.",
+    Status.TIME_LIMIT: "It ran out of time. Pass the solution as init to go on from there.",
 }
 
 

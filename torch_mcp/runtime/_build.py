@@ -45,11 +45,6 @@ def build(
     """For any request but "auto"."""
     problem, structure = choice.problem, choice.structure
     is_native = isinstance(name, type) and issubclass(name, Factorization)
-    if (is_native or name in ("simd", "ldl", "klu")) and device.type != "cpu":
-        raise ValueError(
-            f"backend={name!r} runs on the CPU, and the parameters are on {device}. "
-            "Move them, or use backend='auto'."
-        )
     if (is_native or name in ("simd", "ldl")) and not problem.has_tape:
         raise ValueError(
             f"backend={name!r} needs a tape, and this problem has none: {problem.obstacle}. "

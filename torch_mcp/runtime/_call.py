@@ -23,7 +23,7 @@ class Call(Run):
         given = model.problem._prepare(given, model.patterns)
         z = self.solve(shape, start, model.compressed(given))
         if self.unsettled:
-            if problem.affine:
+            if problem.affine and not self.is_late:
                 certify(self)
             judge_close_calls(self, list(map(as_rows, given, model.sizes)))
         if not (players := problem.cost_count):

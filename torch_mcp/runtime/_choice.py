@@ -9,15 +9,16 @@ import torch
 
 from ..backends._memory import CHUNK_BYTES, memory_limit
 from ..backends._structure import Structure
-from ..backends.cuda import _cudss
 from ..backends.linalg import _klu_library
 from ..backends.linalg._ldl import MOST_ENTRIES
 from ..backends.linalg._ordering import Ordering, choose_order
 from ..backends.linalg._supernodes import Tree
+from ..backends.tensor._system import System
 from ..compiler._problem import CompiledProblem
 from ..compiler.ir._kernels import Indices
 from ..compiler.tracing._roles import SPECTRAL_ROLES, Role
-from ._costs import factorization_seconds, step_seconds
+from ..compiler.tracing._trace import CPU
+from ._costs import device_step_seconds, factorization_seconds, host_step_seconds, step_seconds
 from ._strategies import Trait
 
 NAMES = ("auto", "simd", "ldl", "klu", "dense", "cudss")
@@ -30,8 +31,7 @@ _WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors 
 _KLU_BYTES = 80  # for each entry of L, with U's and room to exchange rows
 _DEARER, _LONG = 100, 10.0  # row exchanges may cost so many times a step, or seconds an attempt
 _MOST_PRODUCTS = 3e7  # in forming J'J, which is otherwise taken to be dense
-# On a GPU, not measured: cuDSS for a large and sparse matrix.
-_CUDSS_SIZE, _CUDSS_DENSITY = 200, 0.1
+_DEVICE_MARGIN = 2  # the device's estimate is not measured, so it must win by this factor
 
 
 class Choice:
@@ -47,6 +47,30 @@ class Choice:
             self._last = (batch, device), name
         return name
 
+    def place(self, request: Request, batch: int, home: torch.device) -> tuple[torch.device, str]:
+        """Where to solve a batch whose tensors are on `home`, and if that is a device, why."""
+        if home.type == "cpu":
+            return home, ""
+        is_system = isinstance(request, type) and issubclass(request, System)
+        stays, reason = is_system or request in ("dense", "cudss"), "this backend runs there"
+        if stays and home.type != "cuda":
+            raise ValueError(
+                f"backend={request!r} runs where the parameters are, and needs the CPU or CUDA; "
+                f"they are on {home}. Use backend='auto'."
+            )
+        if request == "auto" and home.type != "cuda":
+            reason = "only CUDA devices have the float64 algebra that a solve needs"
+        elif request == "auto":
+            device = device_step_seconds(self.problem, batch)
+            host = host_step_seconds(self.problem, self._fill, batch, bool(self.condensable))
+            stays = _DEVICE_MARGIN * device < host
+            stays = stays and 64 * self.problem.size**2 <= memory_limit(home)
+            reason = (
+                f"a Newton step is estimated at {1e3 * host:.3g} ms on the host and "
+                f"{1e3 * device:.3g} ms on the device"
+            )
+        return home if stays else CPU, reason
+
     def fastest(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""
         problem, n = self.problem, self.problem.size
@@ -54,11 +78,7 @@ class Choice:
             return "dense", f"there is no tape and so no sparsity pattern: {problem.obstacle}"
         density = problem.entry_count / n**2
         if device.type != "cpu":
-            if n < _CUDSS_SIZE or density > _CUDSS_DENSITY:
-                return "dense", "the tensors are on a GPU, and the matrix is small or dense"
-            if missing := _cudss.missing(device):
-                return "dense", f"the tensors are on a GPU, and {missing}"
-            return "cudss", "the tensors are on a GPU, and the matrix is large and sparse"
+            return "dense", "the solve stays on the device"
         if self._fill is None:
             name = "dense" if density > 0.02 and n <= 5000 else "klu"
             return (
@@ -160,7 +180,7 @@ class Choice:
         """The numbers of variables and of constraints, if this is a dense QP with few of those."""
         problem = self.problem
         n = len(self.structure.primal_rows)
-        is_dense_qp = problem.quadratic and not problem.is_sparse
+        is_dense_qp = problem.quadratic and not (problem.is_sparse or problem.given_bounds)
         fits = 32 * problem.size**2 <= memory_limit()
         return (n, problem.size - n) if is_dense_qp and fits and problem.size - n <= 2 * n else None
 

@@ -16,7 +16,10 @@ _SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.9e-9, 15e-9, 30e-9
 _DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.09e-9, 18e-9
 _KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 1.6e-9, 100e-9, 600e-9
 _LDL_MULTIPLY_ADD, _LDL_ENTRY = 0.2e-9, 9e-9
-_CACHED_ENTRIES = 12_000  # rows of lanes in a core's second-level cache
+# Not measured: a GPU's batched LU at half a teraflop, beside a host with a few cores.
+_DEVICE_MULTIPLY_ADD, _DEVICE_ENTRY, _HOST_THREADS = 4e-12, 0.2e-9, 4
+_CONDENSED_GAIN = 5  # its steps factorize the constraints alone
+_CACHED_ENTRIES = 12_000 * 8 // WIDTH  # rows of lanes in a core's second-level cache
 _FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
 
 
@@ -49,6 +52,20 @@ def step_seconds(
         "klu": copying + batch * each["klu"] + (0.0 if is_native else python),
         "dense": copying + batch * each["dense"] + python,
     }
+
+
+def host_step_seconds(
+    problem: CompiledProblem, ordering: Ordering | Tree | None, batch: int, is_condensed: bool
+) -> float:
+    least = min(step_seconds(problem, ordering, batch).values())
+    return least / _HOST_THREADS / (_CONDENSED_GAIN if is_condensed else 1)
+
+
+def device_step_seconds(problem: CompiledProblem, batch: int) -> float:
+    """On `dense`. Python launches each operation, however small the batch."""
+    n = problem.size + problem.hidden.size
+    launches = _PYTHON_STEP + _TORCH_OPERATION * problem.eager_operations * (not problem.has_tape)
+    return launches + batch * (n**3 / 3 * _DEVICE_MULTIPLY_ADD + n * n * _DEVICE_ENTRY)
 
 
 def factorization_seconds(n: int, ordering: Ordering | Tree | None) -> dict[str, float]:

@@ -7,7 +7,6 @@ only for a step that needs more: compiling, threads, tensors, or a look at Ctrl-
 import ctypes
 import functools
 import math
-import time
 from collections.abc import Callable
 from enum import IntEnum
 
@@ -15,14 +14,16 @@ from numba import types
 
 from ..backends._job import Job, Outcome
 from ..backends.native._cache import compile_callee
+from ..backends.native._clock import read_clock
 from ..backends.native._kernels import FINISHED, RAISED
 from ..backends.native._pointers import address_of, call, floats_at, words_at
 from ..backends.native._records import record_type, viewer
-from ..results._status import Doubt
+from ..results._status import Doubt, Status
 from ..solver._arithmetic import inlined, portable
 from ..solver._constants import (
     DIVERGED,
     INEXACT,
+    ITERATION_LIMIT,
     NON_FINITE_INPUT,
     RUNNING,
     SOLVED,
@@ -44,6 +45,7 @@ class Need(IntEnum):
     SADDLE = 4  # that has been confirmed, and there are iterations left
     EVERYONE = 5
     REJECTED = 6  # its derivative failed the check
+    LATE = 7  # the deadline passed before its turn
 
 
 DONE, HELP, GLANCE = range(1, 4)  # what `drive` returns, unless a kernel raised
@@ -51,9 +53,10 @@ WAITING, BEGUN, ENDED = range(3)  # the phases of a step
 NONE, GIVEN, BEST, OWN = range(4)  # where a step reads z. The last is where its row writes
 ALL, EVEN, UNEVEN, SUITED = range(4)  # which of the instances with a need a row takes
 ATTEMPT, POLISH, EXAMINATION, ESCAPE, CHECK = range(1, 6)  # how a row's outcome counts
-_UNSOLVED, _INEXACT, _SUSPECT, _SADDLE, _EVERYONE, _REJECTED = map(int, Need)
+_UNSOLVED, _INEXACT, _SUSPECT, _SADDLE, _EVERYONE, _REJECTED, _LATE = map(int, Need)
 _SHARE, _ALLOWANCE = 3.0, 100.0  # that budget is a multiple of the steps to `tol`, and some more
 _IS_INEXACT, _IS_SADDLE = map(int, Doubt)
+_TIME_LIMIT = float(Status.TIME_LIMIT)
 
 
 class Step(Record):
@@ -113,7 +116,13 @@ class Driver(Job):
     has_threads: Count
     wants_factors: Count
     factors: Count
-    clock: Count  # the address of `clock_gettime`
+    time_limit: Count  # nanoseconds
+    most_iterations: Number  # `max_iterations`, before any deadline
+    keeps_latest: Count  # of an unfinished instance's points, and not the best
+    # The instances in progress. With a deadline they go a few at a time, so that some finish.
+    least_window: Count
+    first: Count
+    last: Count
     patience: Count  # nanoseconds, after which `drive` returns
     fitted: Count  # natural units, for the rows that ask
     factors_step: Count  # the step that `factors` has room for
@@ -122,12 +131,37 @@ class Driver(Job):
     is_first: Count  # no instance has been tried, so this row writes the best outcome itself
     is_keeping: Count
     unsettled: Count  # instances that may need more
-    seconds: Count  # the clock's reading
-    nanoseconds: Count
+    settled: Count  # of those before `first`
 
 
 def _drive(self: Driver) -> int:
-    until = _now(self) + self.patience
+    until = read_clock(self) + self.patience * (self.clock != 0)  # or Python reads the time
+    while self.first < self.batch:
+        if self.last == self.first:
+            self.last = min(self.batch, self.first + _window(self))
+        code = _take_rows(self, until)
+        if code != DONE:
+            return code
+        if self.results:
+            _finish(self)
+        self.settled += self.last - self.first - self.unsettled
+        self.first, self.position, self.phase = self.last, 0, WAITING
+    self.unsettled = self.batch - self.settled
+    return DONE
+
+
+@portable
+def _window(self: Driver) -> int:
+    """As many as should finish in half of the time that is left."""
+    left = self.deadline - read_clock(self)
+    if left <= 0:
+        return self.batch
+    expected = 0.5 * self.first * left / max(self.time_limit - left, 1)
+    return self.least_window * int(1 + min(expected, self.batch) / self.least_window)
+
+
+@portable
+def _take_rows(self: Driver, until: int) -> int:
     while self.position < self.step_count:
         step = _step_at(self.steps + 8 * _STEP_SIZE * self.position)
         if self.phase == WAITING:
@@ -144,23 +178,14 @@ def _drive(self: Driver) -> int:
             if result == RAISED:
                 return RAISED
             self.phase = ENDED if result == FINISHED else BEGUN
-            if _now(self) >= until:
+            if read_clock(self) >= until:
                 return GLANCE
+        if self.deadline:
+            read_clock(self)
         self.position, self.phase = self.position + 1, WAITING
         if step.verdict and self.count and not _judge(self, step):
             break
-    if self.results:
-        _finish(self)
     return DONE
-
-
-@portable
-def _now(self: Driver) -> int:
-    if self.clock:
-        call(self.clock, (_MONOTONIC, address_of(self) + _SECONDS))
-    else:  # Python's will do, between any two kernels
-        self.nanoseconds += self.patience
-    return 1_000_000_000 * self.seconds + self.nanoseconds
 
 
 @inlined
@@ -182,6 +207,8 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
     is_declined = step.among == SUITED and status == UNSUITED
     if is_declined or step.among == (EVEN if best.uneven else UNEVEN):
         return False
+    if step.need == _LATE:
+        return self.max_iterations == 0
     if step.need == _UNSOLVED:
         has_failed = status in (STALLED, DIVERGED, UNDEFINED_START)
         is_contested = step.competes * standing.is_contested > 0
@@ -198,7 +225,7 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
 def _select(self: Driver, step: Step) -> None:
     """List the row's members, and open an outcome for each."""
     members, count, untried = words_at(self.members), 0, 0
-    for i in range(self.batch):
+    for i in range(self.first, self.last):
         standing, best, trial = _line(self, i)
         if self.results and self.position == 0:
             standing.escapes = standing.is_pending = best.iterations = best.uneven = 0.0
@@ -208,8 +235,8 @@ def _select(self: Driver, step: Step) -> None:
             untried += best.status == RUNNING or best.status == UNSUITED
             trial.status = best.status if self.column_count else RUNNING
             trial.iterations = best.iterations
-    self.count, self.is_first = count, untried == self.batch
-    for i in range(self.batch if self.is_first else 0):
+    self.count, self.is_first = count, untried == self.last - self.first
+    for i in range(self.first, self.last if self.is_first else 0):
         _line(self, i)[1].status = RUNNING
     _, best, trial = _line(self, 0)
     self.outcomes = address_of(best if self.is_first else trial)
@@ -244,11 +271,11 @@ def _judge(self: Driver, step: Step) -> bool:
         else:
             _merge(self, step, i)
     self.unsettled = 0
-    for i in range(self.batch):
+    for i in range(self.first, self.last):
         standing, best, _ = _line(self, i)
         is_open = best.status != SOLVED or best.suspect + standing.is_contested > 0
         self.unsettled += standing.is_rejected > 0 if self.column_count else is_open
-    return self.unsettled > 0
+    return self.unsettled > 0 and step.need != _LATE
 
 
 @portable
@@ -257,6 +284,8 @@ def _merge(self: Driver, step: Step, i: int) -> None:
     standing, best, trial = _line(self, i)
     before, after = _rank(best.status) * (step.verdict != ESCAPE), _rank(trial.status)
     is_closer = after == before and trial.error < best.error and step.verdict != ESCAPE
+    if self.keeps_latest and trial.status == ITERATION_LIMIT and step.verdict == ATTEMPT:
+        is_closer = before == 0 and trial.error < math.inf and _rank(best.status) == 0
     costs = 8 * OUTCOME_SIZE
     if step.competes and before:
         old, new = floats_at(address_of(best) + costs)[0], floats_at(address_of(trial) + costs)[0]
@@ -293,9 +322,12 @@ def _copy(source: int, target: int, count: int) -> None:
 def _finish(self: Driver) -> None:
     """Write what the caller sees."""
     words, numbers, batch = words_at(self.results), floats_at(self.results), self.batch
-    for i in range(batch):
+    for i in range(self.first, self.last):
         standing, best, _ = _line(self, i)
         status = DIVERGED if has_ray(best.status) else best.status
+        is_open = best.status in (RUNNING, ITERATION_LIMIT, STALLED, DIVERGED, UNDEFINED_START)
+        if is_open and self.max_iterations == 0 and best.iterations < self.most_iterations:
+            status = _TIME_LIMIT
         status = NON_FINITE_INPUT if status == UNDEFINED_START else status
         words[i] = SOLVED_TO_ROUNDING if status == INEXACT else status
         words[batch + i], words[2 * batch + i] = best.iterations - standing.polishes, 0
@@ -304,12 +336,6 @@ def _finish(self: Driver) -> None:
         for k in range(self.players):
             cost = floats_at(address_of(best))[OUTCOME_SIZE + k]
             numbers[5 * batch + self.players * i + k] = cost if abs(cost) < math.inf else 0.0
-
-
-_SECONDS, _MONOTONIC = 8 * Driver.positions["seconds"], getattr(time, "CLOCK_MONOTONIC", 0)
-CLOCK = 0
-if hasattr(time, "clock_gettime"):
-    CLOCK = ctypes.cast(ctypes.CDLL(None).clock_gettime, ctypes.c_void_p).value or 0
 
 
 @functools.cache

@@ -15,11 +15,12 @@ from torch import Tensor
 
 from .._checks import Shape
 from ..backends._job import Factors, as_rows
+from ..backends.native._clock import CLOCK, now
 from ..backends.native._kernels import RAISED
+from ..backends.native._lanes import WIDTH
 from ..backends.native._machine import RULE_RAISED
 from ..backends.native._tables import Seat, address, address_in, packer, places
 from ._driver import (
-    CLOCK,
     DONE,
     ENDED,
     HELP,
@@ -35,11 +36,12 @@ from ._steps import Performer, Tensors
 _PATIENCE = 20_000_000  # nanoseconds between looks at Ctrl-C
 _PACK = packer(
     Driver,
-    """tol precision smoothing max_iterations serial batch queue inputs members stride column_count
-    columns solutions steps step_count ledger results size players given best trial call_goal
-    has_init has_threads wants_factors factors clock patience factors_step""".split(),
+    """tol precision smoothing max_iterations deadline serial batch queue inputs members stride
+    column_count columns solutions clock steps step_count ledger results size players given best
+    trial call_goal has_init has_threads wants_factors factors time_limit most_iterations
+    keeps_latest least_window patience factors_step""".split(),
 )
-_UNSETTLED = Driver.positions["unsettled"]
+_UNSETTLED, _MAX_ITERATIONS = Driver.positions["unsettled"], Driver.positions["max_iterations"]
 _serials = itertools.count(1)
 
 
@@ -51,6 +53,8 @@ class Settings(NamedTuple):
     goal: float
     verbose: bool = False
     warns: bool = False  # of a derivative that is in doubt
+    time_limit: float | None = None
+    keeps_latest: bool = False  # of an unfinished instance's points
 
 
 class Run:
@@ -59,11 +63,13 @@ class Run:
     """
 
     factors: Factors = None
-    unsettled = 0
+    unsettled, is_late = 0, False
+    began = 0  # when the call did, on the clock
     _linear: tuple[Tensor | None, Tensor | None] = None, None  # right-hand sides, and solutions
 
     def __init__(self, schedule: Schedule, settings: Settings, wants_factors: bool = False) -> None:
         self.schedule, self.settings, self._wants_factors = schedule, settings, wants_factors
+        self._is_differentiable = wants_factors
         self.backends, self.device = schedule.backends, schedule.device
         self._on_host = schedule.is_on_host
         self.lock = threading.Lock()  # a derivative writes in the ledger, and in some factors
@@ -88,8 +94,14 @@ class Run:
         if batch:
             self._at = address_in(self._memory)
             self._best, self._factors_at = z.data_ptr() if self._on_host else 0, 0
-            if self._wants_factors or not self.backends.seats:  # see `compile_ahead`
+            # With a deadline a large batch goes in parts, whose factors are not kept.
+            self._window = 2 * WIDTH * torch.get_num_threads() if self._on_host else batch
+            self._wants_factors &= self.settings.time_limit is None or batch <= self._window
+            if self._is_differentiable or not self.backends.seats:  # see `compile_ahead`
+                before = now()
                 self._make_room(self.schedule.first_keeping)
+                driver()
+                self.began += now() - before
             given = 0 if self._start is None else address(self._start, batch * n)
             self.unsettled = self._drive(self.schedule, address_in(self.results), given)
         return z
@@ -134,7 +146,8 @@ class Run:
         self, schedule: Schedule, results: int, given: int, linear: tuple[int, int, int] = (0, 0, 0)
     ) -> int:
         batch, stride, problem = self.batch, self._stride, self.backends.compiled
-        tol, precision, smoothing, max_iterations, goal, _, _ = self.settings
+        tol, precision, smoothing, max_iterations, goal, _, _, seconds, latest = self.settings
+        limit = int(1e9 * min(seconds, 1e9)) if seconds and results else 0
         inputs = places(batch, self.inputs, problem.sizes)
         seat, steps, steps_at = schedule.seat(
             self.backends.seats, batch, inputs[1::2], not smoothing
@@ -142,11 +155,12 @@ class Run:
         queue, members = array.array("q", [0, 0, *inputs]), self._at + 8 * batch * stride
         job, at, drive, performer = seat.job, queue.buffer_info()[0], driver(), None
         _PACK(
-            job.words, 0, tol, precision, smoothing, max_iterations, next(_serials), batch, at,
-            at + 16, members, stride, *linear, steps_at, len(steps), self._at, results,
-            problem.size, problem.cost_count, given, self._best, members + 8 * batch, goal,
-            self._start is not None, torch.get_num_threads() > 1, self._wants_factors,
-            self._factors_at, CLOCK, _PATIENCE, schedule.first_keeping,
+            job.words, 0, tol, precision, smoothing, max_iterations, limit and self.began + limit,
+            next(_serials), batch, at, at + 16, members, stride, *linear, CLOCK, steps_at,
+            len(steps), self._at, results, problem.size, problem.cost_count, given, self._best,
+            members + 8 * batch, goal, self._start is not None, torch.get_num_threads() > 1,
+            self._wants_factors, self._factors_at, limit, max_iterations, latest,
+            self._window if limit else batch, _PATIENCE, schedule.first_keeping,
         )  # fmt: skip
         while (code := drive(job.address)) != DONE:
             if code == RAISED:
@@ -159,6 +173,9 @@ class Run:
                     job["kept"] = self._factors_at
                 performer.perform(steps[position], self.factors if is_keeping else None)
                 job["phase"] = ENDED
+            if not CLOCK:
+                job["nanoseconds"] = now()
+        self.is_late = job.words.item(_MAX_ITERATIONS) == 0
         if performer:
             performer.keep_pending()
         unsettled = job.words.item(_UNSETTLED)

@@ -90,14 +90,19 @@ class Schedule:
     def prepare(self, batch: int, inputs: Sequence[Tensor], folds: bool) -> None:
         """Build all that the steps need. A later one that is too big is refused in its turn."""
         seat = take_seat(Driver, self.backends.seats)
-        for position, (_, program) in enumerate(self.tasks):
+        for position in range(len(self.tasks)):
             with contextlib.suppress(*[MemoryError] * (position > self.first_keeping)):
-                if isinstance(program, str):
-                    self.backends.points(self.device).prepare(program)
-                else:
-                    self.backend(position, batch, inputs, folds).link(program, seat)
+                self.prepare_step(position, batch, inputs, folds, seat)
         self.backends.seats.append(seat)
         driver()
+
+    def prepare_step(
+        self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool, seat: Seat
+    ) -> None:
+        if isinstance(program := self.tasks[position].program, str):
+            self.backends.points(self.device).prepare(program)
+        else:
+            self.backend(position, batch, inputs, folds).link(program, seat)
 
 
 def is_host(device: torch.device) -> bool:

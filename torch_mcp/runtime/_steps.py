@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backends._job import REPORTED, Factors, Work, select
+from ..backends.native._clock import now
 from ..backends.native._tables import Seat
 from ..solver._constants import SOLVED, SOLVED_TO_ROUNDING
 from ..solver._loop import InteriorPoint
@@ -53,6 +54,12 @@ class Performer:
         row, program = self._schedule.tasks[position]
         members, target = batch.members[: job["count"]], batch.best if is_first else batch.trial
         self.keep_pending()
+        if job["deadline"] and not step["workspace"]:  # set-up does not count against it
+            before = now()
+            self._schedule.prepare_step(
+                position, target.shape[0], batch.inputs, not job["smoothing"], self._seat
+            )
+            job["deadline"] += now() - before
         if isinstance(program, str):
             self._work_out(program, row, members, target)
             return

@@ -38,6 +38,7 @@ class Trait(Flag):
     INIT = auto()
     WARM = auto()  # the init has multipliers too, and so may be nearly a solution
     COARSE = auto()  # the data has less precision than float64
+    RESUMED = auto()  # there are only a few steps, and the next call will go on from the last
     EXACT = auto()  # the active set is wanted, and not only a small duality gap
 
 
@@ -197,6 +198,10 @@ def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
         rows.append(test._replace(need=Need.SUSPECT, escapes=count))
         rows += [escape._replace(need=Need.SADDLE, escapes=count)] if escape else []
     return rows
+
+
+# Where a deadline passes before an instance's turn, this only finds its start.
+UNTRIED = Row("start", ANY, ALWAYS, None, Polish(rounds=0), need=Need.LATE)
 
 
 def _fitted(table: Iterable[Row], traits: Trait) -> list[Row]:

@@ -28,6 +28,7 @@ def certify(run: Run) -> None:
         rows = [x for x in run.schedule.rows if x.need == Need.UNSOLVED and x.on != "condensed"]
         request = run.backends.resolve(run.schedule.request, run.batch, run.device)
         bare = Run(Schedule(run.backends, rows, request, run.device), run.settings)
+        bare.began = run.began
         inputs = select(model.problem._without_cost(run.flat), members)
         bare.solve((len(members),), None, inputs)
         infeasible[members] = has_ray(bare.statuses)

@@ -26,6 +26,7 @@ class Options(Record):
     smoothing: Number
     max_iterations: Number
     goal: Number  # the residual at which the interior point loop hands over to the polish
+    deadline: Count  # on the monotonic clock, in nanoseconds, or 0. Then `max_iterations` becomes 0
     has_start: Count  # whether `z` arrives with a start, in which NaN asks for the guess
     scaled: Count  # whether `Units` are in use; otherwise each is 1
 
@@ -44,6 +45,7 @@ class Facts(Record):
     has_followers: Count
     player: Numbers  # who owns each variable, with -1 for a shared multiplier
     players: Count
+    leader: Count  # the one whose cost counts, or -1 if all do
     noise: Numbers  # a fixed direction that shares no problem's symmetry, with entries near ±1
     length: Numbers  # how many entries each row of J has
     affine: Count

@@ -32,6 +32,11 @@ def constants(ws: NativeWorkspace) -> Pointer:
 
 
 @inlined
+def limits(ws: NativeWorkspace) -> Pointer:
+    return rows_from(ws.slots, 3 * ws.n)
+
+
+@inlined
 def matrix(ws: NativeWorkspace) -> Pointer:
     """It starts a cache line."""
     return rows_from(ws.slots, (6 * ws.n + WIDTH - 1) // WIDTH * WIDTH)

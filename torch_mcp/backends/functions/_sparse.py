@@ -10,7 +10,7 @@ from ..native._lanes import Pointer
 from ..native._protocols import apply_signs, expect_short_loops, fused
 from ..native._records import Positions, Weights
 from ..native._workspace import NativeWorkspace
-from ._blocks import QuadraticFunction, constants, matrix
+from ._blocks import QuadraticFunction, constants, limits, matrix
 
 
 class SparseQp(QuadraticFunction):
@@ -19,6 +19,8 @@ class SparseQp(QuadraticFunction):
     term_factors: Weights
     row_starts: Positions
     columns: Positions
+    given_bounds: Count
+    bounds_input: Count  # the lower ones. The upper follow
 
     def __init__(self, problem: CompiledProblem) -> None:
         assert problem.terms is not None
@@ -29,6 +31,7 @@ class SparseQp(QuadraticFunction):
         self.term_places = np.stack([inputs, sources - starts[inputs], coefficients], axis=1)
         self.row_starts = np.searchsorted(rows, np.arange(problem.size + 1))
         self.term_count, self.work = len(sources), 2 * len(rows)
+        self.given_bounds, self.bounds_input = problem.given_bounds, len(problem.sizes) - 2
 
     def admit(self, ws: NativeWorkspace) -> None:
         entries, count, inputs, has_nan = matrix(ws), self.row_starts[ws.n], ws.job.inputs, False
@@ -42,6 +45,13 @@ class SparseQp(QuadraticFunction):
             has_nan |= value != value
         for i in range(ws.n):
             constants(ws)[i] = entries[count + i]
+        for side in range(2):
+            j = self.bounds_input + side
+            for i in range(self.given_bounds):
+                value = read_across(
+                    inputs[2 * j] + 8 * i, inputs[2 * j + 1] * ws.instance, True, 0.0
+                )
+                limits(ws)[side * ws.n + i] = value
         if has_nan:
             ws.status = NON_FINITE_INPUT * ws.ones
 

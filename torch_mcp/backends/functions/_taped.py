@@ -75,7 +75,8 @@ class TapedFunction(Interpreter):
         run_stage(self, ws, EVALUATE)
         ws.cost = 0.0 * ws.ones
         for player in range(ws.cost_count):
-            ws.cost += ws.costs[player]
+            if ws.leader < 0 or ws.leader == player:
+                ws.cost += ws.costs[player]
 
     def differentiate(self, ws: NativeWorkspace) -> None:
         run_stage(self, ws, DIFFERENTIATE)

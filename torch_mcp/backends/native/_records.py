@@ -91,7 +91,8 @@ class RecordType(types.Type):
         return GATHERED if is_wide and kind is Kind.OUTPUT else _PLAIN.get(kind, self.rows)
 
     def is_mutable(self, name: str) -> bool:
-        return self.record.fields[name] is Extra.COUNTER or hasattr(self.record, "is_mutable")
+        is_counter = self.record.fields[name] is Extra.COUNTER or name == "max_iterations"
+        return is_counter or hasattr(self.record, "is_mutable")
 
 
 @memoized

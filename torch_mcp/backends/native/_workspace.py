@@ -3,6 +3,7 @@
 from ...solver._arithmetic import Value, Vector, inlined, where
 from ...solver._corners import Corners
 from ...solver._records import Count, PerInstance
+from ._clock import read_clock
 from ._lanes import any_lane
 from ._records import Positions, Rows, Weights
 from ._traffic import (
@@ -48,6 +49,8 @@ class NativeWorkspace(Traffic):
         ask_function(self, MULTIPLY, vector, result, TRANSPOSED * transposed + ABSOLUTE * absolute)
 
     def factorize(self, mask: Value, primal: float, equality: float, inequality: float) -> None:
+        if self.job.deadline:
+            read_clock(self.job)
         if any_lane(mask) and not is_stopping(self):
             self.deltas[0], self.deltas[1], self.deltas[2] = primal, equality, inequality
             self.chosen = where(mask, 1.0, 0.0)

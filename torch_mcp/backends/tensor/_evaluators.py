@@ -64,9 +64,13 @@ class TermsEvaluator:
             tensors = [torch.as_tensor(array, device=device) for array in arrays]
         self.rows, self.columns, self.targets, self.sources, self.factors, *self._limits = tensors
         self.bytes_per_instance = 32 * len(sources)
+        self._given_bounds = problem.given_bounds
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        return [limit.expand_as(z) for limit in self._limits]
+        limits, count = [limit.expand_as(z) for limit in self._limits], self._given_bounds
+        for k, given in enumerate(inputs[-2:] if count else ()):
+            limits[k] = torch.cat([given.expand(len(z), -1), limits[k][:, count:]], 1)
+        return limits
 
     def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         entries, constants = self._coefficients(z, inputs)
@@ -112,7 +116,7 @@ class FuncEvaluator:
 
         def compressed(z: Tensor, *flat: Tensor) -> Tensor:
             def rows(seed: Tensor) -> Tensor:
-                return gradients(lambda z: (self.model.function(z, *flat) @ seed,), z)[0]
+                return gradients(lambda z: (self.model.held_function(z, *flat) @ seed,), z)[0]
 
             return torch.func.vmap(rows, chunk_size=_ROWS_AT_ONCE)(seeds).flatten()
 

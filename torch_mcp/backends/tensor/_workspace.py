@@ -14,6 +14,7 @@ from ...solver._scaling import stiffness
 from ...solver._workspace import Options, Workspace
 from .._job import REPORTED, Outcome, Work, select
 from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
+from ..native._clock import now
 from ._evaluators import Evaluator
 from ._system import System, may_read
 
@@ -149,7 +150,8 @@ class TensorWorkspace(Workspace):
 
     def evaluate(self) -> None:
         f, self._costs = self._evaluator.values(self._point(), self._inputs)
-        self.f[EVERY_ROW], self.cost = f.T, self._costs.sum(1)[None]
+        counted = self._costs if self.leader < 0 else self._costs[:, self.leader, None]
+        self.f[EVERY_ROW], self.cost = f.T, counted.sum(1)[None]
 
     def differentiate(self) -> None:
         if not (self.affine and self._has_jacobian):
@@ -176,6 +178,8 @@ class TensorWorkspace(Workspace):
         return pad(rows, (0, 0, 0, self._hidden.size), value=value) if self._hidden.size else rows
 
     def factorize(self, mask: Tensor, primal: float, equality: float, inequality: float) -> None:
+        if 0 < self.deadline <= now():
+            self.max_iterations = 0.0
         delta = where(self._kinds == 0, primal, where(self._kinds == 1, equality, inequality))
         diagonal = self._extended(self.diagonal[EVERY_ROW], HIDDEN_DIAGONAL)
         units = stiffness(self, EVERY_ROW)

@@ -57,6 +57,9 @@ def affine_tape(terms: Terms, sizes: list[int], limits: Mapping[str, NDArray[np.
     entries, offsets = np.split(slots, [len(rows)])
     f = writer.sums(1, n, rows, np.stack([entries, columns], axis=1), offsets)
     outputs = {name: writer.constant(values) for name, values in limits.items()}
+    for name, first in ("lower", sum(sizes[:-2])), ("upper", sum(sizes[:-1])):
+        given = np.flatnonzero(np.isnan(limits[name]))
+        outputs[name][given] = n + first + given
     return writer.finish({"f": f, **outputs, "costs": f[:0], "jacobian": entries})
 
 

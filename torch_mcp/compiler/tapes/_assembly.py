@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...problems._base import Term
+from ...problems._sums import carried_from
 from .._problem import LIMITS
 from ..ir._hidden import Hidden
 from ..ir._kernels import Indices, Numbers, distinct
@@ -27,7 +28,7 @@ class Assembly:
     def __init__(self, pieces: Sequence[Piece], size: int, input_sizes: Sequence[int]) -> None:
         self.size, self.writer, self.affine = size, Writer([size], input_sizes), True
         self.slopes: list[tuple[Piece, Slopes, Indices]] = []
-        self.hidden = Hidden()
+        self.hidden, self._lagged = Hidden(), np.arange(0)
         self._parts: defaultdict[str, list[tuple[Indices, Indices]]] = defaultdict(list)
         for piece in pieces:
             self._place(piece)
@@ -55,7 +56,9 @@ class Assembly:
         term, zero = piece.term, self.writer.constant([0.0])
 
         def locate(leaves: Indices) -> Indices:
-            return np.where((places := piece.locate(leaves)) < 0, zero, places)
+            places = piece.locate(leaves)
+            ends = np.r_[self._lagged[::-1], zero]  # what a term carries is linked later
+            return np.where(places < 0, ends[np.clip(places, -len(ends), -1)], places)
 
         rows = np.flatnonzero((piece.writes >= 0).any(0) | term.carries)
         if term.output == "f":
@@ -70,8 +73,11 @@ class Assembly:
             self.slopes.append((piece, slopes, keys))
         else:
             staged = Staged(piece.expressions, [piece.results[rows]])
-            (slots,) = self.writer.place(staged, locate, term.carries)
+            links = carried_from(term).numpy() if term.carries else None
+            (slots,) = self.writer.place(staged, locate, links)
         self._parts[term.output].append((piece.writes[:, rows], slots))
+        if term.output == "lagged":
+            self._lagged = self.writer.add_up(1 + piece.writes.max(), *self._join("lagged"))
 
     def _positions(self, piece: Piece, slopes: Slopes) -> Indices:
         """Only a term that is all of F has hidden unknowns."""

@@ -43,12 +43,13 @@ class Audit:
     """Of pieces, at their first places. Each check raises `Untraceable` if it fails.
 
     Attributes:
-        example: z followed by the inputs.
+        example: z followed by the inputs, and then what negative positions read.
     """
 
     def __init__(self, trace: Trace, pool: Pool) -> None:
         self._trace, self._point, self._pool = trace, trace.second_example(), pool
-        self.example = torch.cat(self._point).numpy()
+        ends = trace.example_lagged().flip(0), self._point[0].new_zeros(1)
+        self.example = torch.cat([*self._point, *ends]).numpy()
 
     @property
     def stores(self) -> list[Numbers]:

@@ -25,7 +25,8 @@ from ..tracing._trace import Trace
 class Piece:
     """A term, with `results` as expressions of its `values` and of the inputs.
 
-    Positions are in z followed by the inputs, with a row for each place. -1 stands for a zero.
+    Positions are in z followed by the inputs, with a row for each place. Negative ones are as
+    in `Term.reads`.
 
     Attributes:
         reads: the positions of the values.
@@ -95,7 +96,7 @@ def make_piece(
     Parameters often differ between instances, and the lanes of a kernel that reads one in place
     must then run across places. In a mapped term that pays only for a large matrix.
     """
-    is_mapped, stepped = term.steps is not None, trace.stepped(term)
+    is_mapped, stepped = term.steps is not None, trace.rows(term)
     declared, starts = len(trace.problem.params), np.cumsum([trace.size, *trace.sizes])
     stores = {
         i: MIN_WIDTH**2 * (is_mapped and i < declared)
@@ -106,13 +107,14 @@ def make_piece(
     is_given = (reads >= trace.size).any(0)
     reads = reads + (reads >= trace.size) * (starts[term.source] - trace.size)
     moved = np.arange(starts[-1] + 1) if moved is None else np.append(moved, -1)
-    reads, firsts = moved[reads], np.tile(moved[starts[:-1]], (len(reads), 1))
+    reads = np.where(reads < 0, reads, moved[np.maximum(reads, 0)])
+    firsts = np.tile(moved[starts[:-1]], (len(reads), 1))
     with building(Expressions(pool, stores, is_mapped)) as expressions:
         values = expressions.leaves(
-            VALUES, reads.shape[1], VARYING * (term.output in ("f", "costs"))
+            VALUES, reads.shape[1], VARYING * (term.output in ("f", "costs", "lagged"))
         )
         expressions.flags[values[is_given]] |= WANTED * any(wanted[term.source :][:1])
-        inputs: list[Symbolic | None] = [Symbolic(values * (reads >= 0).any(0))]
+        inputs: list[Symbolic | None] = [Symbolic(values * (reads != -1).any(0))]
         for i, (ref, is_read) in enumerate(
             zip(graph.inputs[1:], graph.inputs_read()[1:], strict=True)
         ):
@@ -120,8 +122,8 @@ def make_piece(
                 i, ref.shape.numel() * is_read, WANTED * any(wanted[i:][:1])
             )
             inputs.append(Symbolic(leaves.reshape(ref.shape)) if is_read else None)
-            if term.steps is not None and i in stepped:
-                firsts[:, i] += ref.shape.numel() * term.steps.numpy()
+            if i in stepped:
+                firsts[:, i] += ref.shape.numel() * stepped[i].numpy()
         is_wide = trace.hides and is_whole and not is_mapped and len(values) >= LEAST_VARIABLES
         results = interpret(graph, inputs, is_wide and term.output == "f" and not term.lagrangian)
     return Piece(

@@ -45,10 +45,10 @@ class Writer:
         self._constants = np.append(self._constants, bits.view(np.float64))
         return slots
 
-    def place(self, staged: Staged, locate: Locate, carries: bool = False) -> list[Indices]:
+    def place(self, staged: Staged, locate: Locate, links: Indices | None = None) -> list[Indices]:
         """Compute the groups at each place, and return their slots, with a row for each place.
 
-        If it `carries`, the values at each later place are the results at the one before.
+        `links` has, for each place and value, the earlier result that it is, or -1.
         """
         expressions, outputs = staged.expressions, np.concatenate(staged.groups)
         count, kinds = len(locate(outputs[:0])), staged.op[outputs]
@@ -60,10 +60,10 @@ class Writer:
             slots[:, kinds == CONSTANT] = self.constant(
                 expressions.value[outputs[kinds == CONSTANT]]
             )
-            computed = np.flatnonzero(~np.isin(kinds, (LEAF, CONSTANT)) | carries)
-            for own in groups(staged.stage[outputs[computed]]):
+            computed = np.flatnonzero(~np.isin(kinds, (LEAF, CONSTANT)) | (links is not None))
+            for own in groups(staged.stage[outputs[computed]] * (links is None)):
                 slots[:, computed[own]] = self._as_routine(
-                    staged, outputs[computed[own]], locate, carries
+                    staged, outputs[computed[own]], locate, links
                 )
         return np.split(slots, np.cumsum([len(x) for x in staged.groups])[:-1], axis=1)
 
@@ -186,15 +186,19 @@ class Writer:
                 self._rows.append(np.column_stack(columns))
         return slots
 
-    def _as_routine(self, staged: Staged, nodes: Indices, locate: Locate, carries: bool) -> Indices:
+    def _as_routine(
+        self, staged: Staged, nodes: Indices, locate: Locate, links: Indices | None
+    ) -> Indices:
         """As one routine. Returns the nodes' slots."""
         program, expressions = Program(staged, nodes), staged.expressions
         (routine, leaves), order = lower(program), np.argsort(program.nodes)
         reads, columns = locate(leaves), order[np.searchsorted(program.nodes[order], nodes)]
-        results = self._map(routine, int(staged.stage[nodes[0]]), reads, carries)[:, columns]
-        if carries:
-            is_carried = expressions.a[leaves] == VALUES
-            reads[1:, is_carried] = results[:-1, expressions.b[leaves[is_carried]]]
+        stage = int(staged.stage[nodes].max())
+        results = self._map(routine, stage, reads, links is not None)[:, columns]
+        if links is not None:
+            are_values = expressions.a[leaves] == VALUES
+            own = links[:, expressions.b[leaves[are_values]]]
+            reads[:, are_values] = np.where(own < 0, reads[:, are_values], results.ravel()[own])
         return results
 
     def _map(

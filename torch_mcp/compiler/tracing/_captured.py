@@ -129,6 +129,11 @@ class Captured:
     shape: torch.Size
     snapshot: Tensor | None  # its values when it was folded in
 
+    @property
+    def key(self) -> object:
+        """The same in every trace of one problem."""
+        return self.paths[0] if self.paths else id(self.held)
+
     def read(self, root: Any) -> Tensor | None:
         """The tensor that the function would read now, or None if the trace no longer holds."""
         tensor = follow(root, self.paths[0]) if self.paths else self.held
@@ -139,17 +144,17 @@ class Captured:
                 return None
         if self.snapshot is None:
             return tensor
-        return None if needs_derivative(tensor) or not _same(tensor, self.snapshot) else tensor
+        return None if needs_derivative(tensor) or not is_same(tensor, self.snapshot) else tensor
 
 
-def _same(tensor: Tensor, snapshot: Tensor) -> bool:
+def is_same(tensor: Tensor, snapshot: Tensor) -> bool:
     # Values, not the version counter, which misses `.data`, NumPy views and inference tensors.
     layout, is_beside = tensor.layout, tensor.is_cpu and snapshot.is_cpu
     if layout is not snapshot.layout or not (is_beside or tensor.device == snapshot.device):
         return False
     if layout is not torch.strided:
         a, b = tensor.to_sparse_coo().coalesce(), snapshot.to_sparse_coo().coalesce()
-        return _same(a.indices(), b.indices()) and _same(a.values(), b.values())
+        return is_same(a.indices(), b.indices()) and is_same(a.values(), b.values())
     return torch.equal(tensor, snapshot) or bool(
         ((tensor == snapshot) | (tensor.isnan() & snapshot.isnan())).all()
     )

@@ -59,7 +59,7 @@ def hoist(trace: Trace) -> Trace:
     choices = []
     for term, graph in zip(trace.terms, trace.graphs or (), strict=False):
         chosen = {}
-        for ref in _choose(graph, [*trace.stepped(term)], term.steps is not None):
+        for ref in _choose(graph, [*trace.rows(term)], term.steps is not None):
             part = replace(graph, inputs=graph.inputs[1:], outputs=[ref]).only(slice(None))
             twins = (k for k, other in enumerate(found) if _is_same(part, other.graph))
             if (number := next(twins, len(found))) == len(found):

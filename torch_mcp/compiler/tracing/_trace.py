@@ -1,6 +1,5 @@
 """A problem's functions as graphs, with everything that they capture accounted for."""
 
-import functools
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -13,6 +12,7 @@ from torch import Tensor, nn
 from ...compat._pytorch import is_transformed, plain_copy
 from ...problems._base import Layout, Problem, Term, to_float64
 from ...problems._sparse import SparseMatrix
+from ...problems._sums import Sums, readable
 from . import _captured
 from ._captured import Captured, Found, Opaque, Path
 from ._constants import Constants
@@ -35,7 +35,7 @@ def survey(problem: Problem) -> tuple[Found, dict[int, Tensor]]:
     return found, stand_ins
 
 
-class Trace(Opaque):
+class Trace(Sums, Opaque):
     """F, the bounds and the guess of one instance, as pure functions of flat float64 inputs.
 
     The inputs are the declared parameters (a sparse one's values), then the live captured tensors.
@@ -69,6 +69,7 @@ class Trace(Opaque):
     ) -> None:
         self.elastic, self.constants = elastic, Constants()
         self.problem, self.patterns, self.kinds = problem, patterns, kinds
+        self._stepped = problem._stepped()
         self.sizes = [
             patterns[name].shape[1] if name in patterns else math.prod(shape)
             for name, shape in problem.params.items()
@@ -78,22 +79,18 @@ class Trace(Opaque):
         params = self.example(seed=0) if is_traced else []
         with Promotion(CPU, stand_ins), Recorder([]):
             self.layout: Layout = problem._layout(*self.arguments(params) if is_traced else ())
-        self.terms = [
+        terms = [
             replace(term, function=lambda *x, upper=term.function: self.capped(upper(*x)))
             if term.output == "upper" and elastic
             else term
-            for term in problem._terms(self.layout, patterns)
+            for term in problem._terms(self.layout)
         ]
-        self._horizons = {
-            i: shape[0]
-            for i, (name, shape) in enumerate(problem.params.items())
-            if name in problem._stepped()
-        }
+        super().__init__(terms, problem.params.values(), self._stepped)
         self.graphs: list[Graph] | None = None
         self.obstacle, self.met_numpy = obstacle, False
         self.samples: list[Tensor] = []
         self.sampling_time = 0.0
-        self.stops_gradient = self.hides = False
+        self.stops_gradient, self.hides = problem._stops_gradient, False
         self.origins: dict[str, str] = {}
         self.hoisted: list[Any] = []
         self.cornered: dict[int, Graph] = {}
@@ -148,6 +145,10 @@ class Trace(Opaque):
         generator = torch.Generator().manual_seed(1000 + seed)
         return 0.1 + 0.8 * torch.rand(self.size, generator=generator, dtype=torch.float64)
 
+    def example_lagged(self) -> Tensor:
+        generator = torch.Generator().manual_seed(2000)
+        return 0.1 * torch.rand(self.lagged_count, generator=generator, dtype=torch.float64)
+
     def second_example(self) -> list[Tensor]:
         """z and the inputs, at other values than were recorded."""
         params = self.example(1)[: len(self.problem.params)]
@@ -161,7 +162,8 @@ class Trace(Opaque):
                 rows, columns = self.constants.on(flat[i].device, self.patterns[name])
                 arguments.append(SparseMatrix(rows, columns, flat[i], shape))
             else:
-                value = flat[i].reshape(shape[one_step and i in self._horizons :])
+                dims = self._stepped[i].dims if one_step and i in self._stepped else 0
+                value = flat[i].reshape(shape[dims:])
                 arguments.append(value.to(self.kinds[name]) if name in self.kinds else value)
         return arguments
 
@@ -171,31 +173,31 @@ class Trace(Opaque):
             self.live_examples
         )
 
-    def stepped(self, term: Term) -> dict[int, int]:
-        """The inputs of which the term takes one row at a time, each with its number of rows."""
-        return {} if term.steps is None else self._horizons
-
     def at_first_place(self, term: Term, z: Tensor, *flat: Tensor) -> list[Tensor]:
         """What the term's graph takes there."""
         inputs = list(flat)
-        for i, rows in self._rows(term, flat).items():
+        for i, rows in self.row_values(term, flat).items():
             inputs[i] = rows[0]
-        return [_readable(term, z, flat)[term.reads[0]], *inputs]
+        return [readable(term, z, flat, self.example_lagged())[term.reads[0]], *inputs]
 
     def function(self, z: Tensor, *flat: Tensor) -> Tensor:
-        return self._add_up("f", z, flat)
+        return self.total("f", z, flat)
+
+    def held_function(self, z: Tensor, *flat: Tensor) -> Tensor:
+        """F as Newton's steps differentiate it."""
+        return self.total("f", z, flat, holds=True)
 
     def costs(self, z: Tensor, *flat: Tensor) -> Tensor:
         """Each player's, where the problem has players."""
-        return self._add_up("costs", z, flat)[: self.cost_count] if self.cost_count else z[:0]
+        return self.total("costs", z, flat)[: self.cost_count] if self.cost_count else z[:0]
 
     def bounds(self, z: Tensor, *flat: Tensor) -> tuple[Tensor, Tensor]:
         """Only the device of `z` is read."""
-        return self._add_up("lower", z, flat), self._add_up("upper", z, flat)
+        return self.total("lower", z, flat), self.total("upper", z, flat)
 
     def limits(self, z: Tensor, *flat: Tensor) -> tuple[Tensor, ...]:
         """The bounds and the guess."""
-        return *self.bounds(z, *flat), self._add_up("guess", z, flat)
+        return *self.bounds(z, *flat), self.total("guess", z, flat)
 
     def eager(self, k: int, values: Tensor, *flat: Tensor) -> Tensor:
         """Term k at one place, from the user's own code."""
@@ -209,6 +211,9 @@ class Trace(Opaque):
         if self.graphs is None:
             return self.eager(k, values, *flat)
         return self.run(self.graphs[k], values, *flat)[0]
+
+    def on(self, device: torch.device, indices: Tensor) -> Tensor:
+        return self.constants.on(device, indices)
 
     def read_live(self) -> list[Tensor] | None:
         """The live tensors as they are now, or None if the problem must be traced again."""
@@ -226,53 +231,9 @@ class Trace(Opaque):
         values = flat[len(self.problem.params) :]
         return [v.reshape(x.shape) for v, x in zip(values, self.live + self.hoisted, strict=True)]
 
-    def at_every_place(
-        self, k: int, function: Callable[..., Any], z: Tensor, flat: Sequence[Tensor]
-    ) -> Any:
-        """`function` of what `replay` takes, stacked over the places of term k."""
-        term = self.terms[k]
-        values = _readable(term, z, flat)[self.constants.on(z.device, term.reads)]
-        rows = self._rows(term, flat)
-        dims = (0, *(0 if i in rows else None for i in range(len(flat))))
-        return torch.func.vmap(function, dims)(
-            values, *(rows.get(i, x) for i, x in enumerate(flat))
-        )
-
     def run(self, graph: Graph, values: Tensor, *flat: Tensor) -> list[Tensor]:
         inputs = [values, *flat[: len(self.problem.params)], *self._live_values(flat)]
         return graph.replay(inputs, values.device)
-
-    def _rows(self, term: Term, flat: Sequence[Tensor]) -> dict[int, Tensor]:
-        """Of each input that is taken a row at a time, the row for each of the term's places."""
-        rows = {}
-        for i, count in self.stepped(term).items():
-            assert term.steps is not None
-            steps = self.constants.on(flat[i].device, term.steps)
-            rows[i] = flat[i].reshape(count, flat[i].numel() // count)[steps]
-        return rows
-
-    def _add_up(self, output: str, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
-        chosen = {k: term for k, term in enumerate(self.terms) if term.output == output}
-        for k, term in chosen.items():
-            if term.steps is None:
-                return self.replay(k, z[: term.reads.shape[1]], *flat)
-        results = torch.cat([self._everywhere(k, z, flat).flatten() for k in chosen])
-        writes = torch.cat(
-            [self.constants.on(z.device, t.writes).flatten() for t in chosen.values()]
-        )
-        total = torch.zeros(1 + len(z), dtype=z.dtype, device=z.device)
-        return total.index_add(0, 1 + writes, results)[1:]
-
-    def _everywhere(self, k: int, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
-        term = self.terms[k]
-        if not term.carries:
-            return self.at_every_place(k, functools.partial(self.replay, k), z, flat)
-        first = self.constants.on(z.device, term.reads)[0]
-        results, rows = [_readable(term, z, flat)[first]], self._rows(term, flat)
-        for t in range(len(term.reads)):
-            current = (rows[i][t] if i in rows else x for i, x in enumerate(flat))
-            results.append(self.replay(k, results[-1][: term.reads.shape[1]], *current))
-        return torch.stack(results[1:])
 
     def _record(self, found: Found, params: list[Tensor]) -> None:
         originals = {id(copy): found[key][0] for key, copy in self._stand_ins.items()}
@@ -369,12 +330,15 @@ class Trace(Opaque):
         self.met_numpy = recorder.met_numpy or promotion.met_numpy
         for k, term in enumerate(self.terms if self.graphs else ()):
             if term.output == "f" and term.lagrangian in suspects:
-                first = inputs[k * width : (k + 1) * width]
-                self.cornered[k] = self._record_parts(term, first, recorder.live)
+                self.cornered[k] = self.record_parts(term, recorder.live)
 
-    def _record_parts(self, term: Term, inputs: list[Tensor], live: list[Tensor]) -> Graph:
-        """It takes the own variables, then what the term's graph takes."""
-        lagrangian = term.lagrangian
+    def record_parts(self, term: Term, live: list[Tensor]) -> Graph:
+        """Of its Lagrangian. It takes the own variables, then what the term's graph takes."""
+        params = self.example(seed=0)[: len(self.problem.params)]
+        inputs, lagrangian = (
+            self.at_first_place(term, self.example_point(0), *params),
+            term.lagrangian,
+        )
         assert lagrangian is not None
 
         def parts(own: Tensor, values: Tensor, *flat: Tensor) -> list[Tensor]:
@@ -414,10 +378,6 @@ class Trace(Opaque):
                     "reads a tensor's value in Python. Make it a pure function, and use "
                     "torch.where for branches."
                 )
-
-
-def _readable(term: Term, z: Tensor, flat: Sequence[Tensor]) -> Tensor:
-    return torch.cat([z, *flat[term.source :][:1]])
 
 
 def agree(found: Tensor, expected: Tensor) -> bool:

@@ -25,6 +25,8 @@ _REST, _UNEASY_REST = 1000, 10
 
 
 class Watch(Opaque):
+    asks = True  # the functions, now and then. A call with a deadline has no time for that
+
     def __init__(self, trace: Trace) -> None:
         self._traces = [trace, *filter(None, [trace.original])]
         self._trace = self._traces[-1]
@@ -56,7 +58,7 @@ class Watch(Opaque):
         rest = _UNEASY_REST if self._pending else _REST
         is_early = (self._calls + 1).bit_count() == 1
         is_late = time.monotonic() - self._asked > rest * self._cost
-        return (is_early or is_late) and self._trace.graphs is not None
+        return (is_early or is_late) and self.asks and self._trace.graphs is not None
 
     def _look_closer(self, is_urgent: bool) -> bool:
         for path, is_of_numbers in self._surroundings.changes():

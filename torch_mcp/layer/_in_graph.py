@@ -1,0 +1,92 @@
+"""A layer's call as `torch.compile(fullgraph=True)` and `torch.export` trace it: one operator."""
+
+import itertools
+import weakref
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..compat._pytorch import constant_in_graphs, keep_saved_tensors, may_break_graph
+from ..problems._sparse import SparseValues
+from ..results._solution import Solution
+from ._arguments import flat_instances, kind_of, read_start
+from ._description import Description, describe
+from ._operators import solve_operator
+
+layers: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()  # by their handles
+_numbers = itertools.count()
+
+
+class Graphs:
+    """What the graphs that hold one layer know of it. A new handle makes dynamo trace again."""
+
+    def __init__(self, layer: Any) -> None:
+        self.handle = f"layer{next(_numbers)}"
+        self.descriptions: dict[str, Description] = {}  # by the operator's key
+        self.anchors: list[Any] = []  # of the last
+        layers[self.handle] = layer
+
+
+@constant_in_graphs
+def must_stay_in_graph() -> bool:
+    """Where the graph may break, the layer runs eagerly, and sees all that the model has done."""
+    return torch.compiler.is_exporting() or not may_break_graph()
+
+
+def solve_in_graph(layer: Any, given: Sequence[Any], init: Any) -> Solution:
+    problem, graphs = layer.problem, layer._compiled.graphs
+    sparse = tuple(name for name, x in zip(problem.params, given) if isinstance(x, SparseValues))  # noqa: B905
+    indices = [x.indices for x in given if isinstance(x, SparseValues)]
+    values = [x.values if isinstance(x, SparseValues) else x for x in given]
+    tensors = [x for x in values if isinstance(x, Tensor)]
+    params, kinds = [], []
+    for (name, shape), x in zip(problem.params.items(), values, strict=True):
+        if not isinstance(x, Tensor):
+            device = tensors[0].device if tensors else None
+            x = torch.as_tensor(x, dtype=kind_of(x) or torch.float64, device=device)
+        params.append(x if name in sparse else flat_instances(name, x, shape))
+        kinds.append(None if x.is_floating_point() else x.dtype == torch.bool)
+    key, layout, cost_count, ways = _describe(graphs.handle, sparse, tuple(kinds))
+    captured = []
+    for k, way in enumerate(ways):
+        item = graphs.anchors[k]
+        for is_attribute, step in way:
+            item = getattr(item, step) if is_attribute else item[step]
+        captured.append(item)
+    if not key.startswith(graphs.handle):  # a recipe lacks this step
+        params = problem._filled(params, sparse)
+    dtypes = [x.dtype for x in tensors if x.is_floating_point()]
+    dtype = torch.get_default_dtype()
+    for k, own in enumerate(dtypes or [x.dtype for x in captured if x.requires_grad][:1]):
+        dtype = torch.promote_types(dtype, own) if k else own
+    inputs = [*params, *captured] or [torch.zeros(0)]  # an operator needs a tensor
+    wanted = [k for k, x in enumerate(inputs) if x.requires_grad and torch.is_grad_enabled()]
+    start = None if init is None else read_start(problem, layout, init)
+    z, objective, residual, status, iterations, certificate, doubts, _ = solve_operator(
+        key, inputs, indices, start, len(params), wanted, layout.size, cost_count, dtype
+    )
+    objective = objective if cost_count else None
+    return Solution(z, status, residual, iterations, layout.parts, certificate, objective, doubts)
+
+
+@constant_in_graphs
+def _describe(handle: str, sparse: tuple[str, ...], are_boolean: tuple[bool | None, ...]) -> Any:
+    keep_saved_tensors()
+    layer = layers[handle]
+    graphs, options = layer._compiled.graphs, layer._choices()._asdict()
+    options = {name: getattr(layer, name) for name in (*options, "elastic") if name != "resumes"}
+    kinds = {
+        name: torch.bool if is_boolean else torch.int64
+        for name, is_boolean in zip(layer.problem.params, are_boolean, strict=True)
+        if is_boolean is not None and name not in sparse
+    }
+    found = describe(
+        layer.problem, sparse, kinds, options if torch.compiler.is_exporting() else None
+    )
+    key = found.recipe or f"{handle}:{len(graphs.descriptions)}:{','.join(sparse)}"
+    graphs.anchors = found.anchors
+    if not found.recipe:
+        graphs.descriptions[key] = found
+    return key, found.layout, found.cost_count, tuple(route.rest for route in found.routes)

@@ -1,0 +1,138 @@
+"""The solve and its derivative as `torch.library` operators.
+
+Each runs the layer's own prepared call. A *key* says whose: a layer of this process, or a recipe.
+Both are pure. The solve leaves its factors behind a *receipt*, and where the derivative does not
+find them there, it solves again.
+"""
+
+import functools
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..compiler.tracing._captured import is_same
+from ..results._solution import Solution
+
+# From the flat parameters, the sparse ones' indices, the captured tensors and a start.
+Solver = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor], Tensor | None], Solution]
+
+_ARGUMENTS = "str key, Tensor[] inputs, Tensor[] indices, Tensor? start, int param_count"
+_library = torch.library.Library("torch_mcp", "FRAGMENT")
+_library.define(
+    f"solve({_ARGUMENTS}, int[] wanted, int size, int cost_count, ScalarType dtype) "
+    f"-> ({', '.join(['Tensor'] * 8)})"
+)
+_library.define(
+    f"solve_backward({_ARGUMENTS}, int[] wanted, Tensor receipt, Tensor grad_z, "
+    "Tensor? grad_objective) -> Tensor[]"
+)
+solve_operator, backward_operator = torch.ops.torch_mcp.solve, torch.ops.torch_mcp.solve_backward
+
+
+class _Kept(NamedTuple):
+    key: str
+    leaves: list[Tensor]
+    solution: Solution
+
+
+_kept: dict[int, _Kept] = {}  # by the receipt's address, for as long as its memory lives
+find_solver: list[Callable[[str], Solver]] = []  # the layer's module supplies it
+
+
+def _run(
+    key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
+    param_count: int, wanted: Sequence[int],
+) -> _Kept:  # fmt: skip
+    """A compiled graph reuses its inputs' memory, so a derivative needs copies."""
+    with torch.inference_mode(False):  # which turns autograd back on inside an operator
+        leaves = [x.detach().clone() if wanted else x.detach() for x in inputs]
+        for k in wanted:
+            leaves[k].requires_grad_()
+        solution = find_solver[0](key)(leaves[:param_count], indices, leaves[param_count:], start)
+    return _Kept(key, leaves, solution)
+
+
+def _solve(key: str, *arguments: Any) -> tuple[Tensor, ...]:
+    *given, wanted, _, cost_count, dtype = arguments
+    kept, memory = _run(key, *given, wanted), np.zeros(1, np.uint8)  # type: ignore[call-arg]
+    receipt, solution = torch.from_numpy(memory), kept.solution
+    if wanted:
+        _kept[receipt.data_ptr()] = kept
+        weakref.finalize(memory, _kept.pop, receipt.data_ptr(), None)
+    objective = solution._objective if cost_count else solution.z[..., :0]
+    numbers = (x.detach().to(dtype, copy=True) for x in (solution.z, objective, solution.residual))
+    counts = solution.status, solution.iterations, solution._certificate, solution._doubts
+    return *(x.contiguous() for x in numbers), *(x.clone() for x in counts), receipt
+
+
+def _solve_shapes(
+    key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
+    param_count: int, wanted: Sequence[int], size: int, cost_count: int, dtype: torch.dtype,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    batched = [*inputs[:param_count], *([] if start is None else [start])]
+    batch = torch.broadcast_shapes((), *(x.shape[:-1] for x in batched))
+    empty = functools.partial(torch.empty, device=inputs[0].device)
+    numbers = (empty((*batch, *own), dtype=dtype) for own in ((size,), (cost_count,), ()))
+    counts = (empty(batch, dtype=torch.int64) for _ in range(4))
+    return *numbers, *counts, torch.empty(1, dtype=torch.uint8, device="cpu")
+
+
+def _backward(key: str, inputs: Sequence[Tensor], *arguments: Any) -> list[Tensor]:
+    *given, wanted, receipt, grad_z, grad_objective = arguments
+    kept = _kept.get(receipt.data_ptr())
+    is_found = kept and kept.key == key and all(kept.leaves[k].requires_grad for k in wanted)
+    if not (kept and is_found and all(map(is_same, inputs, kept.leaves))):
+        kept = _run(key, inputs, *given, wanted)  # type: ignore[call-arg]
+    outputs, weights = [kept.solution.z], [grad_z]
+    # A compiled graph passes zeros for a result that the loss does not read.
+    if grad_objective is not None and grad_objective.any():
+        outputs, weights = [*outputs, kept.solution._objective], [*weights, grad_objective]
+    leaves = [kept.leaves[k] for k in wanted]
+    if not outputs[0].requires_grad:
+        return [x.new_zeros(x.shape) for x in leaves]
+    with torch.inference_mode(False):
+        weights = [w.to(x.dtype) for w, x in zip(weights, outputs, strict=True)]
+        found = torch.autograd.grad(outputs, leaves, weights, True, materialize_grads=True)
+    return [x.clone(memory_format=torch.contiguous_format) for x in found]
+
+
+def _backward_shapes(key: str, inputs: Sequence[Tensor], *arguments: Any) -> list[Tensor]:
+    return [inputs[k].new_empty(inputs[k].shape) for k in arguments[3]]
+
+
+def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
+    ctx.key, tensors, indices, start, ctx.param_count = inputs[:5]
+    ctx.wanted = [k for k, x in enumerate(tensors) if x.requires_grad]
+    ctx.count = len(tensors)
+    ctx.mark_non_differentiable(output[2])
+    ctx.save_for_backward(output[-1], start, *tensors, *indices)
+
+
+def _differentiate(ctx: Any, grad_z: Tensor, grad_objective: Tensor, *_: Any) -> tuple[Any, ...]:
+    receipt, start, *tensors = ctx.saved_tensors
+    inputs, indices = tensors[: ctx.count], tensors[ctx.count :]
+    given = ctx.key, inputs, indices, start, ctx.param_count
+    found = backward_operator(*given, ctx.wanted, receipt, grad_z, grad_objective)
+    gradients = dict(zip(ctx.wanted, found, strict=True))
+    others = ([None] * len(x) if isinstance(x, list) else None for x in ctx.needs_input_grad[2:])
+    return None, [gradients.get(k) for k in range(ctx.count)], *others
+
+
+def _refuse_second_order(ctx: Any, *_: Any) -> None:
+    raise RuntimeError(
+        "A compiled or exported MCPLayer has only a first derivative. Call the layer itself."
+    )
+
+
+_library.impl("solve", _solve, "CompositeExplicitAutograd")
+_library.impl("solve_backward", _backward, "CompositeExplicitAutograd")
+torch.library.register_fake("torch_mcp::solve", _solve_shapes, lib=_library)
+torch.library.register_fake("torch_mcp::solve_backward", _backward_shapes, lib=_library)
+torch.library.register_autograd(
+    "torch_mcp::solve", _differentiate, setup_context=_save, lib=_library
+)
+torch.library.register_autograd("torch_mcp::solve_backward", _refuse_second_order, lib=_library)

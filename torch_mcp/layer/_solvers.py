@@ -1,0 +1,94 @@
+"""What an operator's key stands for."""
+
+import functools
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from torch import Tensor
+
+from ..compiler._recipe import read_recipe
+from ..compiler.tracing._captured import follow, is_same
+from ..problems._sparse import SparseValues
+from ..results._solution import Solution
+from ..runtime._methods import Homotopy
+from . import _operators
+from ._arguments import Start
+from ._description import RECIPE_VERSION
+from ._in_graph import layers
+from ._layer import MCPLayer
+
+_MOST_RECIPES = 64
+_CHANGED = (
+    "What the problem captures has changed since this graph was compiled, or is assigned inside "
+    "it. Call layer.retrace(), or pass that tensor to the layer as a parameter."
+)
+
+
+def _of_layer(
+    key: str, params: Sequence[Tensor], indices: Sequence[Tensor], captured: Sequence[Tensor],
+    start: Tensor | None,
+) -> Solution:  # fmt: skip
+    handle, _, sparse = key.split(":", 2)
+    layer, live = layers[handle], {}
+    found = layer._compiled.graphs.descriptions[key]
+    for route, anchor, x in zip(found.routes, found.anchors, captured, strict=False):
+        is_moved = route.lead is not None and follow(layer.problem, route.lead) is not anchor
+        if route.is_live:
+            live[route.key] = x
+        if is_moved or not (route.is_live or is_same(x, follow(anchor, route.rest))):
+            raise RuntimeError(_CHANGED)
+    solution = _call(layer, params, sparse.split(","), indices, live, start)
+    if solution.z.shape[-1] != found.layout.size:
+        raise RuntimeError(_CHANGED)
+    return solution
+
+
+class _OfRecipe:
+    def __init__(self, text: str) -> None:
+        self._recipe, self._layer = json.loads(text), None
+        if (version := self._recipe["version"]) > RECIPE_VERSION:
+            raise ValueError(
+                f"This program's layer was exported in format {version}, and this release reads "
+                f"formats up to {RECIPE_VERSION}. Upgrade torch_mcp."
+            )
+
+    def __call__(
+        self, params: Sequence[Tensor], indices: Sequence[Tensor], captured: Sequence[Tensor],
+        start: Tensor | None,
+    ) -> Solution:  # fmt: skip
+        if (layer := self._layer) is None:
+            options = dict(self._recipe["options"])
+            if isinstance(options["method"], dict):
+                options["method"] = Homotopy(**options["method"])
+            layer = MCPLayer(read_recipe(self._recipe["problem"], captured), **options)
+            self._layer = layer  # type: ignore[assignment]
+        live = {((True, "weights"), (False, k)): x for k, x in enumerate(captured)}
+        return _call(layer, params, self._recipe["sparse"], indices, live, start)
+
+
+def _call(
+    layer: MCPLayer, params: Sequence[Tensor], sparse: Sequence[str], indices: Sequence[Tensor],
+    live: dict[Any, Tensor], start: Tensor | None,
+) -> Solution:  # fmt: skip
+    def compiled(*arguments: Any) -> Any:
+        backends, _ = layer._compiled.get(*arguments)
+        if not live.keys() >= set(keys := backends.model.live_keys):
+            raise RuntimeError(_CHANGED)
+        return backends, [live[key] for key in keys]
+
+    patterns = dict(zip(sparse, indices, strict=False))
+    given = [
+        SparseValues(patterns[name], x, shape) if name in patterns else x.view(x.shape[:-1] + shape)
+        for (name, shape), x in zip(layer.problem.params.items(), params, strict=True)
+    ]
+    return layer._solve_read(given, None if start is None else Start(start), compiled)
+
+
+_of_recipe = functools.lru_cache(_MOST_RECIPES)(_OfRecipe)
+
+
+def register() -> None:
+    _operators.find_solver[:] = [
+        lambda key: _of_recipe(key) if key.startswith("{") else functools.partial(_of_layer, key)
+    ]

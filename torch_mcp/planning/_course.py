@@ -1,0 +1,133 @@
+"""Where a trajectory game's variables lie in z.
+
+A *field* is one kind of an agent's variables, with an entry for each scenario, step and component.
+Entries that must be equal, as a held control's are along the steps, are one variable.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..problems._base import Stepped
+from ._step import Step
+
+Field = str | int  # "states", "controls", "initial", "slacks", or whose state it is a copy of
+ALL = slice(None)
+
+
+class Tree(NamedTuple):
+    """Scenarios that part ways. A plain game has one."""
+
+    scenarios: int = 1
+    branch_at: int = 0
+    uncertain: tuple[int, ...] = ()
+    varying: tuple[int, ...] = ()  # among the layer's parameters
+
+
+class Block(NamedTuple):
+    field: Field
+    steps: slice = ALL
+    entries: slice = ALL
+    shared: tuple[int, ...] = ()  # the dimensions along which it is one variable
+
+
+class Course(Step):
+    """An agent who can move another's state plans with a copy of it, under that state's dynamics.
+    So each agent solves an ordinary program in its own variables.
+    """
+
+    tree, information = Tree(), "open_loop"
+
+    def __init__(self, horizon: int, fixed_count: int, information: str, *rest: Any) -> None:
+        super().__init__(*rest)
+        self.horizon, self.information = horizon, information
+        self.fixed_count = (
+            fixed_count  # of the users' parameters; the rest have a row for each step
+        )
+
+    @property
+    def chooses_start(self) -> bool:
+        return any(agent.initial_cost is not None for agent in self.agents)
+
+    def copied(self, i: int) -> list[int]:
+        """The agents whose states agent i can move."""
+        moves = (a.dynamics.joint or self.information == "feedback" for a in self.agents)
+        return [
+            j for j, is_moved in enumerate(moves) if is_moved and j != i and self.state_sizes[j]
+        ]
+
+    def shapes(self, i: int) -> dict[Field, tuple[int, int, int]]:
+        widths: dict[Field, int] = {
+            "states": self.state_sizes[i],
+            "controls": self.control_sizes[i],
+        }
+        widths |= {"initial": self.state_sizes[i] * self.chooses_start}
+        widths |= {"slacks": len(self.softened(i))} | {
+            j: self.state_sizes[j] for j in self.copied(i)
+        }
+        return {
+            field: (self.tree.scenarios, 1 if field == "initial" else self.horizon, width)
+            for field, width in widths.items()
+        }
+
+    def plan_size(self, i: int) -> int:
+        return sum(math.prod(shape) for _, shape in self._blocks(i))
+
+    def places(self) -> list[dict[Field, Tensor]]:
+        """For each agent, the positions in z of each field."""
+        found, start = [], 0
+        for i in range(len(self.agents)):
+            tables = {field: torch.zeros(shape).long() for field, shape in self.shapes(i).items()}
+            for block, shape in self._blocks(i):
+                positions = torch.arange(start, start := start + math.prod(shape)).view(shape)
+                tables[block.field][:, block.steps, block.entries] = positions
+            found.append(tables)
+        return found
+
+    def pack(
+        self, i: int, fields: Mapping[Field, Tensor], missing: Any, merge: Callable[..., Tensor]
+    ) -> Tensor:
+        """Agent i's part of z, from fields with any batch dimensions. `merge` reduces the entries
+        that are one variable.
+        """
+        first, pieces = fields["states"], []
+        for block, shape in self._blocks(i):
+            if block.field not in fields:
+                pieces.append(first.new_full((*first.shape[:-3], math.prod(shape)), missing))
+            elif math.prod(shape):
+                x = fields[block.field][..., block.steps, block.entries]
+                x = merge(x, [dim - 3 for dim in block.shared]) if block.shared else x
+                pieces.append(x.reshape(*first.shape[:-3], math.prod(shape)))
+        return torch.cat(pieces, -1)
+
+    def stepped(self, count: int) -> dict[int, Stepped]:
+        """Among so many of the layer's parameters. Steps are numbered on through the scenarios."""
+        by_step = range(1 + self.fixed_count, count - self.extras)
+        return {
+            k: Stepped(
+                (k in by_step) + (k in self.tree.varying), 1 if k in by_step else self.horizon
+            )
+            for k in sorted({*by_step, *self.tree.varying})
+        }
+
+    def _blocks(self, i: int) -> Iterator[tuple[Block, tuple[int, ...]]]:
+        """In their order in z, with their shapes there."""
+        agent, shapes = self.agents[i], self.shapes(i)
+        edge, trunk = self.control_sizes[i] - agent.held_controls, self.tree.branch_at
+        trunk *= i in self.tree.uncertain
+        before = (0,) * bool(trunk)  # what is chosen before the scenarios part
+        blocks = [
+            Block("states"),
+            Block("controls", slice(trunk), slice(edge), before),
+            Block("controls", slice(trunk, None), slice(edge)),
+            Block("controls", ALL, slice(edge, None), (*before, 1)),
+            Block("initial", shared=before * (agent.initial_cost is not None)),
+            *map(Block, list(shapes)[3:]),
+        ]
+        for block in blocks:
+            parts = zip(shapes[block.field], (ALL, block.steps, block.entries), strict=True)
+            sizes = [len(range(size)[part]) for size, part in parts]
+            yield block, tuple(min(n, 1) if k in block.shared else n for k, n in enumerate(sizes))

@@ -1,0 +1,137 @@
+"""Variables and constraints that users give as dicts or tuples, and the solver sees as vectors."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+from .._checks import Shape
+from ..results._parts import Key, Piece
+from ._base import as_float64
+
+
+class Values(NamedTuple):
+    """What a function returned, laid end to end."""
+
+    flat: Tensor
+    shapes: Mapping[Key, Shape]
+
+    @property
+    def is_named(self) -> bool:
+        return None not in self.shapes
+
+
+def checked_shapes(name: str, shape: Any) -> Shape | dict[str, Shape]:
+    if not isinstance(shape, Mapping):
+        return _checks.shape(name, shape)
+    _refuse_odd_keys(name, shape)
+    return {key: _checks.shape(f"{name}[{key!r}]", own) for key, own in shape.items()}
+
+
+def pieces_from(start: int, shapes: Mapping[Any, Shape]) -> tuple[Piece, ...]:
+    pieces = []
+    for key, shape in shapes.items():
+        pieces.append(Piece(key, shape, start))
+        start += math.prod(shape)
+    return tuple(pieces)
+
+
+def size_of(shapes: Mapping[Any, Shape]) -> int:
+    return sum(map(math.prod, shapes.values()))
+
+
+def unflatten(flat: Tensor, shapes: Mapping[Any, Shape]) -> Any:
+    """One instance's variables: a dict, or a tensor if their one key is None."""
+    if None in shapes:
+        return flat.reshape(shapes[None])
+    runs = flat.split(list(map(math.prod, shapes.values())))
+    return {key: x.reshape(shape) for x, (key, shape) in zip(runs, shapes.items(), strict=True)}
+
+
+def read_rows(name: str, value: Any) -> Values:
+    """What the user's function of constraints `name` returned."""
+    if not isinstance(value, Mapping | tuple | list):
+        return Values(_checks.returned(name, value), {None: tuple(value.shape)})
+    if not value:
+        return Values(torch.zeros(0, dtype=torch.float64), {None: (0,)})
+    if isinstance(value, Mapping):
+        _refuse_odd_keys(f"What {name} returns", value)
+    items: Mapping[Any, Any] = value if isinstance(value, Mapping) else dict(enumerate(value))
+    rows = [_checks.returned(f"{name}, for {key!r},", x) for key, x in items.items()]
+    return Values(torch.cat(rows), {key: tuple(x.shape) for key, x in items.items()})
+
+
+def paired_rows(name: str, value: Any, shapes: Mapping[str, Shape]) -> Tensor:
+    """The dict that `name` returned, in the order of the variables."""
+    if not isinstance(value, Mapping):
+        raise TypeError(
+            f"{name} must return a dict with the variables' names ({_listed(shapes)}), "
+            f"got {type(value).__name__}."
+        )
+    refuse_unknown(f"What {name} returns", value, shapes)
+    if missing := [key for key in shapes if key not in value]:
+        raise ValueError(
+            f"{name} returns nothing for {_listed(missing)}. Give each variable a row."
+        )
+    rows = [_checks.returned(f"{name}, for {key!r},", value[key]) for key in shapes]
+    for key, shape in shapes.items():
+        if [n for n in value[key].shape if n != 1] != [n for n in shape if n != 1]:
+            raise ValueError(
+                f"{name} must return {key!r} in that variable's shape {shape}, "
+                f"got {tuple(value[key].shape)}."
+            )
+    return torch.cat(rows)
+
+
+def flatten_start(name: str, start: Any, shapes: Mapping[Any, Shape], missing: float) -> Tensor:
+    """A guess for these variables, with any batch dimensions, as `(..., size)`."""
+    if None in shapes:
+        return _flat(name, start, shapes[None])
+    if not isinstance(start, Mapping):
+        raise TypeError(
+            f"{name} must be a dict with some of the variables' names ({_listed(shapes)}), "
+            f"got {type(start).__name__}."
+        )
+    refuse_unknown(name, start, shapes)
+    given = {}
+    for key, shape in shapes.items():
+        x = as_float64(f"{name}[{key!r}]", start.get(key, missing))
+        given[f"{name}[{key!r}]"] = _flat(
+            f"{name}[{key!r}]", x if x.ndim else x.expand(shape), shape
+        )
+    return joined(given)
+
+
+def joined(pieces: Mapping[str, Tensor]) -> Tensor:
+    """Along the last dimension. The others broadcast."""
+    batch = _checks.broadcast({name: x.shape[:-1] for name, x in pieces.items()})
+    devices = [x.device for x in pieces.values() if not x.is_cpu]
+    whole = [x.expand(*batch, x.shape[-1]) for x in pieces.values()]
+    return torch.cat([x.to(devices[0]) for x in whole] if devices else whole, dim=-1)
+
+
+def refuse_unknown(name: str, given: Iterable[Any], known: Mapping[str, Any]) -> None:
+    if unknown := [key for key in given if key not in known]:
+        raise ValueError(
+            f"{name} has {_listed(unknown)}, which is no variable's name. Use {_listed(known)}."
+        )
+
+
+def _flat(name: str, value: Any, shape: Shape) -> Tensor:
+    x = as_float64(name, value)
+    batch_dims = x.ndim - len(shape)
+    if batch_dims < 0 or x.shape[batch_dims:] != shape:
+        raise ValueError(f"{name} must end in its variables' shape {shape}, got {tuple(x.shape)}.")
+    return x.reshape(*x.shape[:batch_dims], math.prod(shape))
+
+
+def _refuse_odd_keys(name: str, items: Mapping[Any, Any]) -> None:
+    if odd := [key for key in items if not isinstance(key, str)]:
+        raise TypeError(f"{name} must have strings as its keys, got {odd[0]!r}.")
+
+
+def _listed(keys: Sequence[Any] | Mapping[Any, Any]) -> str:
+    return ", ".join(map(repr, keys))

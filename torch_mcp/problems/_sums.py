@@ -1,0 +1,118 @@
+"""Adding up a problem's terms in PyTorch, for one instance."""
+
+import functools
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._checks import Shape
+from ._base import Stepped, Term, earlier
+
+
+class Sums:
+    """`inputs` are the parameters and then any others. Those that terms read by position or by rows
+    may have any shape.
+    """
+
+    def __init__(
+        self, terms: list[Term], shapes: Iterable[Shape], stepped: Mapping[int, Stepped]
+    ) -> None:
+        self.terms, self._shapes, self._stepped = terms, list(shapes), stepped
+        readers = (t for t in terms if t.output != "guess" and t.reads.numel())
+        ends = [int(t.writes.max()) for t in terms if t.output == "lagged"]
+        self.lagged_count = 1 + max([-1, *ends, *(earlier(int(t.reads.min())) for t in readers)])
+
+    def replay(self, k: int, values: Tensor, *inputs: Any) -> Tensor:
+        """Term k at one place."""
+        return self.terms[k].function(values, *self.shaped(inputs, self.terms[k].steps is not None))
+
+    def shaped(self, inputs: Sequence[Any], one_row: bool) -> list[Any]:
+        return [
+            x.reshape(shape[self._stepped[i].dims * one_row :]) if i in self._stepped else x
+            for i, (x, shape) in enumerate(zip(inputs, self._shapes, strict=False))
+        ]
+
+    def on(self, device: torch.device, indices: Tensor) -> Tensor:
+        return indices.to(device)
+
+    def rows(self, term: Term) -> dict[int, Tensor]:
+        """For each input of which the term takes one row at a time, the row at each place."""
+        pairs = {} if term.steps is None else self._stepped
+        return {i: stepped.rows(term.steps, self._shapes[i]) for i, stepped in pairs.items()}
+
+    def total(self, output: str, z: Tensor, inputs: Sequence[Any], holds: bool = False) -> Tensor:
+        """It has as many entries as z. `holds` detaches the lagged values."""
+        chosen = {k: term for k, term in enumerate(self.terms) if term.output == output}
+        for k, term in chosen.items():
+            if term.steps is None and len(chosen) == 1:
+                return self.replay(k, z[: term.reads.shape[1]], *inputs)
+        lagged = z[:0]
+        if self.lagged_count and output in ("f", "costs"):
+            lagged = self.lagged(z, inputs).detach() if holds else self.lagged(z, inputs)
+        results = {k: self._everywhere(k, z, inputs, lagged) for k in chosen}
+        return self._scattered(results, len(z))
+
+    def lagged(self, z: Tensor, inputs: Sequence[Any]) -> Tensor:
+        if self.terms[0].output != "lagged":
+            return z.new_zeros(self.lagged_count)
+        return self._scattered({0: self._everywhere(0, z, inputs, z[:0])}, self.lagged_count)
+
+    def at_every_place(
+        self, k: int, function: Callable[..., Any], z: Tensor, lagged: Tensor, inputs: Sequence[Any]
+    ) -> Any:
+        """`function` of what `replay` takes, stacked over the places of term k."""
+        term, rows = self.terms[k], self.row_values(self.terms[k], inputs)
+        values = readable(term, z, inputs, lagged)[self.on(z.device, term.reads)]
+        dims = (0, *(0 if i in rows else None for i in range(len(inputs))))
+        return torch.func.vmap(function, dims)(
+            values, *(rows.get(i, x) for i, x in enumerate(inputs))
+        )
+
+    def row_values(self, term: Term, inputs: Sequence[Any]) -> dict[int, Tensor]:
+        found = {}
+        for i, stepped in ({} if term.steps is None else self._stepped).items():
+            assert term.steps is not None
+            shape, x = torch.Size(self._shapes[i]), inputs[i]
+            rows = x.reshape(shape[: stepped.dims].numel(), shape[stepped.dims :].numel())
+            found[i] = rows[stepped.rows(self.on(x.device, term.steps), shape)]
+        return found
+
+    def _scattered(self, results: dict[int, Tensor], size: int) -> Tensor:
+        values = torch.cat([x.flatten() for x in results.values()])
+        writes = torch.cat(
+            [self.on(values.device, self.terms[k].writes).flatten() for k in results]
+        )
+        total = torch.zeros(1 + size, dtype=values.dtype, device=values.device)
+        return total.index_add(0, 1 + writes, values)[1:]
+
+    def _everywhere(self, k: int, z: Tensor, inputs: Sequence[Any], lagged: Tensor) -> Tensor:
+        term = self.terms[k]
+        if not term.carries:
+            return self.at_every_place(k, functools.partial(self.replay, k), z, lagged, inputs)
+        reads, rows = self.on(z.device, term.reads), self.row_values(term, inputs)
+        given = readable(term, z, inputs, z[:0])[reads.clamp(min=-1)]
+        links, results = carried_from(term).to(z.device) % term.writes.shape[1], list[Tensor]()
+        for t, values in enumerate(given.unbind()):
+            values = results[-1][links[t]].where(reads[t] < -1, values) if t else values
+            current = (rows[i][t] if i in rows else x for i, x in enumerate(inputs))
+            results.append(self.replay(k, values, *current))
+        return torch.stack(results)
+
+
+def readable(term: Term, z: Tensor, inputs: Sequence[Any], lagged: Tensor) -> Tensor:
+    """What `term.reads` indexes."""
+    is_read = len(inputs) > term.source and isinstance(inputs[term.source], Tensor)
+    source = [inputs[term.source].flatten().to(z)] if is_read else []
+    return torch.cat([z, *source, lagged.flip(0), z.new_zeros(1)])
+
+
+def carried_from(term: Term) -> Tensor:
+    """For each read of a term that carries, its position among all the term's results, or -1. It is
+    always one of the place before.
+    """
+    writes = term.writes.flatten()
+    positions = torch.full((int(writes.max()) + 2,), -1)
+    positions[writes] = torch.arange(len(writes))
+    return positions[earlier(term.reads).clamp(min=0)].where(term.reads < -1, -1)
