@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TypeVar
 
 import numpy as np
@@ -11,7 +12,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..problems._base import Problem
+from ..problems._base import OPENING, Problem
 from ._index_check import IndexCheck
 from ._problem import CompiledProblem, is_symmetric
 from .ir._derivatives import TooDense
@@ -21,6 +22,7 @@ from .tapes import _affine
 from .tapes._assembly import Assembly, block_pattern
 from .tapes._audit import Audit, has_true_slopes
 from .tapes._folding import find_candidates, fold
+from .tapes._opening import write_opening
 from .tapes._pieces import Piece, make_piece
 from .tapes._pullback import Pullback, write_pullback
 from .tapes._tape import Tape
@@ -73,7 +75,7 @@ def compile_problem(
 
     def traced(trace: Trace) -> Model:
         trace.hides = lifts
-        lifted = lift_corners(trace) if lifts else trace
+        lifted = lift_corners(trace) if lifts and not trace.lagged_count else trace
         model = TracedModel(hoist(lifted) if lifts else trace)
         # PyTorch's slopes of eigenvalues hold only for symmetric changes, and lifting removes them.
         used = lifted if lifted.helpers.where(Role.MATRIX).any() else trace
@@ -155,6 +157,11 @@ class Model(Opaque):
         """The problem with its simple inequalities as bounds, if it has many."""
         return None
 
+    @property
+    def opening(self) -> CompiledProblem | None:
+        """The easier problem to start from, if there is one."""
+        return None
+
     def pullback(self, wanted: Sequence[bool]) -> Pullback | None:
         """The gradients of -F by the wanted inputs, unless that tape fails its check."""
         return None
@@ -230,7 +237,7 @@ class TracedModel(Model):
             self._sums_costs(player, symmetric), trace.corners, obstacle,
             sum(len(graph.nodes) for _, graph in pairs),
             sum(len(t.reads) * graph.varying_size() for t, graph in pairs if t.output == "f"),
-            hidden=hidden,
+            hidden=hidden, lags=self.lags,
         )  # fmt: skip
 
     @functools.cached_property
@@ -244,6 +251,23 @@ class TracedModel(Model):
             return None
 
         return in_isolation(lambda: fold(self.compiled, lambda x, pool: self._pieces(pool, (), x)))
+
+    @functools.cached_property
+    def opening(self) -> CompiledProblem | None:
+        def pieces(moved: Indices, pool: Pool) -> list[Piece]:
+            trace = self.trace.original or self.trace  # whose corners are not lifted
+            names = {OPENING + x: x for x in ("f", "lower", "upper")}
+            moved = np.delete(moved, np.s_[trace.size : self.size])
+            names |= {"costs": "costs", "guess": "guess"}
+            return [
+                make_piece(trace, replace(term, output=names[term.output]), graph, pool, (), moved)
+                for term, graph in zip(trace.terms, trace.graphs or (), strict=True)
+                if term.output in names
+            ]
+
+        if not (self.compiled.layout.opening and self.compiled.has_tape):
+            return None
+        return in_isolation(lambda: write_opening(self.compiled, pieces))
 
     def pullback(self, wanted: Sequence[bool]) -> Pullback | None:
         key = tuple(wanted)
@@ -270,7 +294,8 @@ class TracedModel(Model):
             reads = graph.inputs_read()[1:]
             if (term.reads >= self.size).any():
                 reads[term.source] = True
-            if not wanted or (term.output == "f" and np.logical_and(reads, wanted).any()):
+            is_needed = term.output == "f" and wanted and np.logical_and(reads, wanted).any()
+            if is_needed or not (wanted or term.output.startswith(OPENING)):
                 pieces[k] = make_piece(trace, term, graph, pool, wanted, moved)
         return [pieces[k] for k in sorted(pieces)]
 

@@ -56,6 +56,7 @@ class CompiledProblem:
     # Of a folded problem: where its variables are in the original z. Stage 3 computes that.
     kept: Indices | None = None
     hidden: Hidden = Hidden()  # the unknowns that follow z in that matrix
+    lags: bool = False  # that matrix holds the lagged values fixed
 
     @functools.cached_property
     def size(self) -> int:

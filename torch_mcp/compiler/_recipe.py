@@ -13,7 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from ..problems._affine import LCP, QP
-from ..problems._base import Lagrangian, Layout, Problem, Stepped, Term
+from ..problems._base import Lagrangian, Layout, Opening, Problem, Stepped, Term
 from ..results._parts import as_plain, from_plain
 from .tracing._captured import Opaque
 from .tracing._graph import Graph, Node, Ref
@@ -54,7 +54,13 @@ def write_recipe(trace: Trace) -> dict[str, Any]:
         "stepped": problem._stepped(),
         "inequalities": problem._inequalities,
         "stops_gradient": trace.stops_gradient,
-        "layout": [layout.size, as_plain(layout.parts), layout.primal_count, layout.leader],
+        "layout": [
+            layout.size,
+            as_plain(layout.parts),
+            layout.primal_count,
+            layout.leader,
+            layout.opening,
+        ],
         "lagrangians": _plain([[x.own, trace.record_parts(t, live)] for x, t in leaders.items()]),
         "terms": _plain(terms),
     }
@@ -69,8 +75,9 @@ def read_recipe(recipe: dict[str, Any], weights: Sequence[Tensor]) -> Problem:
 
 class _Records(Opaque):
     def __init__(self, recipe: dict[str, Any]) -> None:
-        size, parts, *counts = recipe["layout"]
-        self.layout = Layout(size, from_plain(parts), *counts)
+        size, parts, primal_count, leader, opening = recipe["layout"]
+        opening = opening and Opening(tuple(opening[0]), opening[1])
+        self.layout = Layout(size, from_plain(parts), primal_count, leader, opening)
         self.stepped = {int(k): Stepped(*x) for k, x in recipe["stepped"].items()}
         self.lagrangians, self.terms = _rich(recipe["lagrangians"]), _rich(recipe["terms"])
 

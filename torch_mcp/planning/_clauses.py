@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..problems._base import earlier
 from ..problems._named import Values
 from ._course import ALL, Course
 from ._step import Params, Vectors
@@ -64,10 +63,6 @@ class Tables:
         self.controls = self.field("controls")
         self.given = self.parameter(0, course.state_sizes)
         self.initial = self.field("initial") if course.chooses_start else self.given
-        sizes = sum(course.control_sizes), sum(course.state_sizes)
-        # Of a feedback game, among its lagged values.
-        steps = course.horizon * (course.information == "feedback")
-        self.gains = torch.arange(steps * sizes[0] * sizes[1]).view(1, steps, 1, *sizes)
 
     def field(self, name: str) -> list[Tensor]:
         return [own[name][:, :, None] for own in self.places]
@@ -88,29 +83,17 @@ class Tables:
 
 
 class View:
-    """Everyone's states before and after a step, and their controls, as one agent plans them. Under
-    feedback it expects the others' controls to follow the changes that it makes to the state.
-    """
+    """Everyone's states after a step, controls, and states before it, as one agent plans them."""
 
     def __init__(self, tables: Tables, viewer: int) -> None:
         course = tables.course
-        self._count, self._viewer, self._sizes = len(course.agents), viewer, course.control_sizes
-        self._reacts = course.information == "feedback"
+        self._count = n = len(course.agents)
         self.reads = [*tables.states(viewer), *tables.controls, *tables.before(viewer)]
         mine = [viewer, *course.copied(viewer)]
-        self.own = [*mine, self._count + viewer, *(2 * self._count + j for j in mine)]
-        if self._reacts:
-            self.reads += [torch.cat(tables.before(None), -1), earlier(tables.gains.flatten(3))]
+        self.own = [*mine, n + viewer, *(2 * n + j for j in mine if not course.has_feedback)]
 
-    def __call__(self, vectors: Vectors) -> tuple[Vectors, Vectors, Vectors]:
-        n = self._count
-        after, controls, before = (vectors[k * n : (k + 1) * n] for k in range(3))
-        if self._reacts:
-            change = torch.cat([*before]) - vectors[3 * n]
-            moves = (vectors[3 * n + 1].view(-1, len(change)) * change).sum(1).split(self._sizes)
-            pairs = enumerate(zip(controls, moves, strict=True))
-            controls = [u if j == self._viewer else u + move for j, (u, move) in pairs]
-        return after, controls, before
+    def __call__(self, vectors: Vectors) -> list[Vectors]:
+        return [vectors[k * self._count : (k + 1) * self._count] for k in range(3)]
 
 
 def list_clauses(tables: Tables) -> Iterator[Clause]:
@@ -148,7 +131,8 @@ def _motion(tables: Tables, i: int) -> Iterator[Clause]:
         name = "dynamics" if j == i else f"dynamics of agent {j}"
         if j == i and not course.agents[i].dynamics.joint:
             reads = [tables.before(i)[i], tables.controls[i], tables.states(i)[i]]
-            yield Clause(reads, range(3), ALL, i, None, [Constraint(i, True, name, own_defects)])
+            own = range(course.has_feedback, 3)
+            yield Clause(reads, own, ALL, i, None, [Constraint(i, True, name, own_defects)])
         else:
             rows = Constraint(i, True, name, functools.partial(defects, j))
             yield Clause(view.reads, view.own, ALL, i, None, [rows])
@@ -171,8 +155,8 @@ def _stages(tables: Tables, i: int) -> Iterator[Clause]:
             if getattr(agent, name) is not None
         ]
 
-    count = None if course.information == "feedback" else 2 * len(course.agents)
-    reads, own = view.reads[:count], [k for k in view.own if k < (count or len(view.reads))]
+    reads = view.reads[: 2 * len(course.agents)]
+    own = [k for k in view.own if k < len(reads)]
     yield Clause(reads, own, ALL, i, cost, declared("equalities", "constraints"), [[i]])
     last = declared("terminal_equalities", "terminal_constraints")
     final = None if agent.terminal_cost is None else functools.partial(course.terminal_cost, i)

@@ -43,7 +43,7 @@ class ContingencyGame(TrajectoryGame):
                 raise ValueError(f"{name} has {unknown[0]!r}. Choose from {list(known)}.")
         if "belief" in names:
             raise ValueError("The parameter name 'belief' is taken twice. Rename the game's.")
-        if game._stages.information == "feedback":
+        if game._stages.has_feedback:
             raise ValueError(
                 "A ContingencyGame cannot have information='feedback', whose policies know the "
                 "scenario. Use an open-loop game."

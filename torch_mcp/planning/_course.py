@@ -54,10 +54,13 @@ class Course(Step):
 
     def copied(self, i: int) -> list[int]:
         """The agents whose states agent i can move."""
-        moves = (a.dynamics.joint or self.information == "feedback" for a in self.agents)
-        return [
-            j for j, is_moved in enumerate(moves) if is_moved and j != i and self.state_sizes[j]
-        ]
+        others = (j for j, size in enumerate(self.state_sizes) if size and j != i)
+        return [j for j in others if self.agents[j].dynamics.joint]
+
+    @property
+    def has_feedback(self) -> bool:
+        """Each step is then a game of its own, in which the state before it is given."""
+        return self.information == "feedback"
 
     def shapes(self, i: int) -> dict[Field, tuple[int, int, int]]:
         widths: dict[Field, int] = {

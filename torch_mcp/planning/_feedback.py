@@ -1,17 +1,11 @@
-"""Feedback equilibria: the gains with which each agent expects the others to react.
+"""Feedback equilibria: each step is a game of its own, with models of the costs to go after it.
 
-Given the gains K, agent i solves an ordinary program: see `_clauses.View`. They come from each
-agent's second-order model of its cost to go, backwards from the last step. With v = (x, u):
-
-    H_i = ∇²_v [cost_i(f(v), u) + λ_i'f(v)] + f_v' P_i f_v
-    0 = (H_i)[u_i, x] + (H_i)[u_i, u] K          P_i ← [I; K]' H_i [I; K]
-
-Newton's steps hold K fixed, as the iterative linear-quadratic method does.
+The models are lagged values: see `_riccati`. Newton's matrix is then block triangular in time, and
+its step is the forward pass of the iterative linear-quadratic method.
 """
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
@@ -20,18 +14,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compat._transforms import gradients
 from ..dynamics import Implicit
-from ..problems._base import Term, earlier
+from ..problems._base import Opening, Term, earlier
 from ..results._parts import Part
-from ._clauses import Tables
-from ._course import Course
+from ._clauses import Clause, Tables
+from ._course import ALL, Course
 from ._layout import Named, StagedLayout
+from ._riccati import Models, Sweep, symmetric
 from ._step import Params, Vectors
-from ._terms import in_whole
+from ._terms import list_terms
 
-_SCALE = float(os.environ.get("KS", 1e-3))  # of the gains' own rows, whose lag no step can foresee
-_HELD = 1e30
+_SCALE = 1e-3  # of the gains' own rows, whose lag no step can foresee
 
 
 def refuse_with_feedback(course: Course, leader: int | None) -> None:
@@ -66,13 +59,20 @@ def refuse_options(course: Course, options: Mapping[str, Any]) -> None:
         )
 
 
-def with_gains(tables: Tables, layout: StagedLayout) -> StagedLayout:
-    """z ends with the gains, and with σ: from 0 <= σ ⟂ 1, it is the barrier's weight."""
-    gains = (layout.size + tables.gains[:, :, 0]).numpy()
-    own = np.split(gains, np.cumsum(tables.course.control_sizes)[:-1], 2)
-    parts = *layout.parts, *(Part.at("gains", x[0], True) for x in own)
-    names = *layout.names, *(Named(f"agent {i}'s gains{{}}", x) for i, x in enumerate(own))
-    return replace(layout, size=layout.size + gains.size + 1, parts=parts, names=names)
+def with_gains(course: Course, layout: StagedLayout) -> StagedLayout:
+    """z ends with the gains, with a variable whose row fails unless all are at a minimum, and with
+    σ: from 0 <= σ ⟂ 1, it is the barrier's weight.
+    """
+    shape = course.horizon, sum(course.control_sizes), sum(course.state_sizes)
+    gains = layout.size + np.arange(math.prod(shape)).reshape(shape)
+    own = np.split(gains, np.cumsum(course.control_sizes)[:-1], 1)
+    parts = *layout.parts, *(Part.at("gains", x, True) for x in own)
+    names = *layout.names, *(Named(f"agent {i}'s gains{{}}", x[None]) for i, x in enumerate(own))
+    names += (Named("the curvature of some agent's cost to go", gains[-1:, -1:, -1] + 1),)
+    opening = Opening(tuple(range(layout.size)), layout.primal_count or 0)  # the open-loop game
+    return replace(
+        layout, size=layout.size + gains.size + 2, opening=opening, parts=parts, names=names
+    )
 
 
 def tail_bound(size: int, side: int, bound: Callable[..., Tensor], *arguments: Any) -> Tensor:
@@ -81,163 +81,48 @@ def tail_bound(size: int, side: int, bound: Callable[..., Tensor], *arguments: A
     return torch.cat([head, tail, head.new_full((1,), math.inf if side else 0.0)])
 
 
-def gain_terms(tables: Tables, layout: StagedLayout) -> Iterator[Term]:
-    course, lagged = tables.course, tables.gains[0, :, 0].flatten(1)
-    (horizon, _), steps, sweep = (
-        lagged.shape,
-        torch.arange(course.horizon),
-        _Sweep(tables, layout),
-    )
-    # Each step hands on a one, to show that it is not the last, and each agent's P.
-    handed = lagged.numel() + torch.arange(horizon * sweep.handed).view(horizon, -1)
-    later = torch.cat([earlier(handed[1:]), torch.full_like(handed[:1], -1)])
-    reads, writes = torch.cat([*sweep.reads.values(), later], 1), torch.cat([lagged, handed], 1)
+def terms(tables: Tables, layout: StagedLayout) -> Iterator[Term]:
+    sweep, steps = Sweep(tables, layout), torch.arange(tables.course.horizon)
+    writes = torch.arange(len(steps) * sum(sweep.sizes)).view(len(steps), -1)
+    now = Models._make(earlier(writes).split(list(sweep.sizes), 1))
+    later = Models._make(torch.cat([x[1:], torch.full_like(x[:1], -1)]) for x in now)
+    reads = torch.cat([*sweep.reads.values(), *later[-4:]], 1)
     yield Term("lagged", sweep, reads.flip(0), writes.flip(0), steps.flip(0))
-    gains, weight = layout.size - 1 - lagged.numel() + lagged, torch.tensor([[layout.size - 1]])
-    yield Term("f", _difference, torch.cat([gains, earlier(lagged)], 1), gains, steps)
+    weight = torch.tensor([[layout.size - 1]])
+    gains = torch.arange(-now.gains.numel(), 0).view(now.gains.shape) + weight - 1
+    yield Term("f", _difference, torch.cat([gains, now.gains], 1), gains, steps)
     yield Term("f", lambda values, *_: torch.ones_like(values), weight, weight, steps[:1])
+    yield Term(
+        "f",
+        _doubted,
+        torch.cat([weight - 1, now.doubt[:1], now.tally[:1]], 1),
+        weight - 1,
+        steps[:1],
+    )
+    agents = range(len(tables.course.agents))
+    yield from list_terms(tables, layout, (_to_go(tables, i, now, later) for i in agents))
 
 
 def _difference(values: Tensor, *_: Any) -> Tensor:
     return _SCALE * torch.sub(*values.chunk(2))
 
 
-class _Sweep:
-    """One step of the recursion."""
-
-    def __init__(self, tables: Tables, layout: StagedLayout) -> None:
-        course = self._course = tables.course
-        n = sum(course.state_sizes)
-        self.handed = 1 + len(course.agents) * n * (n + 1) // 2
-        vectors = {"x": tables.before(None), "u": tables.controls, "after": tables.states(None)}
-        self.reads: dict[Any, Tensor] = {
-            name: in_whole(tables, layout, torch.cat(x, -1))[0, :, 0] for name, x in vectors.items()
-        }
-        self.reads["weight"] = torch.full((course.horizon, 1), layout.size - 1)
-        for key, duals in layout.duals.items():
-            self.reads[key] = torch.tensor(duals[0]).flatten(1).expand(course.horizon, -1)
-
-    def __call__(self, values: Tensor, initial: Tensor, *params: Any) -> Tensor:
-        course, sizes = self._course, [x.shape[1] for x in self.reads.values()]
-        *split, has_later, packed = values.split([*sizes, 1, self.handed - 1])
-        given = dict(zip(self.reads, split, strict=True))
-        x, u, after, weight = (given[name] for name in ("x", "u", "after", "weight"))
-        n, m, agents = len(x), len(u), range(len(course.agents))
-        upper = torch.triu_indices(n, n)
-        square = torch.zeros(n, n, dtype=torch.int64)
-        square[upper[0], upper[1]] = square[upper[1], upper[0]] = torch.arange(upper.shape[1])
-        curves = packed.view(len(agents), -1)[:, square]
-
-        def move(v: Tensor) -> Tensor:
-            states, controls = course.by_agent(v[:n]), v[n:].split(course.control_sizes)
-            return torch.cat([course.advance(i, states, controls, params) for i in agents])
-
-        v, identity = torch.cat([x, u]), torch.eye(n + m, dtype=x.dtype, device=x.device)
-        slopes, models, rows = torch.cat([_jacobian(move, v), identity[n:]]), [], []
-        stiffness = {
-            kind: torch.cat([self._stiffness(i, kind, own, weight, params) for i, own in enumerate(z)])
-            for kind, z in (("state", course.by_agent(after)), ("control", u.split(course.control_sizes)))
-        }  # fmt: skip
-        is_free = stiffness["control"] < _HELD
-        barriers = torch.cat(
-            [stiffness["state"].clamp(max=_HELD), stiffness["control"].where(is_free, 0.0)]
-        )
-        owners = torch.tensor(
-            [
-                i
-                for sizes in (course.state_sizes, course.control_sizes)
-                for i in agents
-                for _ in range(sizes[i])
-            ]
-        )
-        for i in agents:
-            cost = functools.partial(self._cost, i, given, has_later[0] > 0, params)
-            outer = _hessian(cost, torch.cat([after, u])) + torch.nn.functional.pad(
-                curves[i], (0, m, 0, m)
-            )
-            outer = outer + torch.diag(barriers * (owners == i).to(barriers))
-            costate = self._costate(i, given)
-            inner = _hessian(lambda v, costate=costate: costate @ move(v), v)
-            own = [k for k in range(n, n + m) if owners[k] == i]
-            models.append((outer, inner))
-            rows.append(_times(_times(slopes[:, own].T, outer), slopes) + inner[own])
-        coupling = torch.cat(rows).where(is_free[:, None], identity[n:])
-        gains = -torch.linalg.solve(coupling[:, n:], coupling[:, :n]).where(is_free[:, None], 0.0)
-        closed = torch.cat([identity[:n, :n], gains])
-        whole = _times(slopes, closed)
-        handed = (
-            (_times(whole.T, _times(outer, whole)) + _times(closed.T, _times(inner, closed)))[
-                upper[0], upper[1]
-            ]
-            for outer, inner in models
-        )
-        return torch.cat([gains.flatten(), torch.ones_like(weight), *handed])
-
-    def _stiffness(self, i: int, kind: str, z: Tensor, weight: Tensor, params: Params) -> Tensor:
-        """The curvature of the barriers on these variables' bounds, which is huge on a bound."""
-        total = torch.zeros_like(z)
-        for side in range(2):
-            if self._course.may_be_limited(i, kind, side).any():
-                bound = self._course.limit(i, kind, side, params).to(z)
-                gap = (z - bound.where(~bound.isinf(), 0.0)).square().where(~bound.isinf(), _HELD)
-                total = total + (weight / gap.where(gap > 0, 1.0)).where(gap > 0, _HELD)
-        return total
-
-    def _costate(self, i: int, given: dict[Any, Tensor]) -> Tensor:
-        sizes = enumerate(self._course.state_sizes)
-        names = ("dynamics" if j == i else f"dynamics of agent {j}" for j, size in sizes if size)
-        return torch.cat([given[i, True, name, ()] for name in names])
-
-    def _cost(
-        self, i: int, given: dict[Any, Tensor], has_later: Tensor, params: Params, point: Tensor
-    ) -> Tensor:
-        """Agent i's at the state after the step and the controls, with its inequalities' barriers."""
-        course, n, weight = self._course, len(given["x"]), given["weight"]
-        states, controls = course.by_agent(point[:n]), point[n:].split(course.control_sizes)
-        fixed = course.by_agent(given["after"]), given["u"].split(course.control_sizes)
-        present = (
-            params[-course.extras].to(point) if course.maskable else point.new_zeros(len(states))
-        )
-
-        def of_pair(name: str, pair: tuple[int, int], states: Vectors) -> Tensor:
-            return course.of_pair(
-                name, *(states[j] for j in pair), present[list(pair)], params
-            ).flat
-
-        def rows(name: str, pairs: Any, states: Vectors, controls: Vectors) -> Tensor:
-            if name == "pair_constraints":
-                return torch.cat([of_pair(name, pair, states) for pair in pairs])
-            if name == "shared_constraints":
-                return course.shared_rows(states, controls, params).flat
-            return course.rows(
-                i, name, params, *(states, controls)[: 2 - ("terminal" in name)]
-            ).flat
-
-        costs, final = [course.stage_cost(i, states, controls, params)], [point[:0]]
-        if course.agents[i].terminal_cost is not None:
-            final.append(course.terminal_cost(i, states, params))
-        for pairs in course.pairs() if course.pair_cost is not None else ():
-            costs += [of_pair("pair_cost", pair, states) for pair in pairs if i in pair]
-        for key, duals in given.items():
-            if isinstance(key, tuple) and key[0] in (i, None) and not key[1]:
-                change = rows(*key[2:], states, controls) - rows(*key[2:], *fixed)
-                barrier = (duals * change).square() / (
-                    2 * weight.where(weight > 0, 1.0)
-                ) - duals * change
-                (final if "terminal" in key[2] else costs).append(barrier)
-        return torch.cat(costs).sum() + torch.cat(final).sum().where(~has_later, 0.0)
+def _doubted(values: Tensor, *_: Any) -> Tensor:
+    own, doubt, before = values.split(1)
+    return own + (doubt - before).where(doubt > 0, 0.0)
 
 
-def _jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    seeds = torch.eye(len(function(x)), dtype=x.dtype, device=x.device)
-    return torch.func.vmap(lambda seed: gradients(lambda x: ((function(x) * seed).sum(),), x)[0])(
-        seeds
-    )
+def _to_go(tables: Tables, i: int, now: Models, later: Models) -> Clause:
+    course, count = tables.course, len(tables.course.agents)
+    own = (x.split(course.control_sizes, 1)[i] for x in (now.controls, now.damping))
+    model = (x.unflatten(1, (count, -1))[:, i] for x in (later.slopes, later.curvatures))
+    lagged = [x[None, :, None] for x in (now.states, *own, *model)]
+    reads = [*tables.states(i), tables.controls[i], *lagged]
+    return Clause(reads, [i, *course.copied(i), count], ALL, i, functools.partial(_model, count))
 
 
-def _hessian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    return _jacobian(lambda x: gradients(lambda x: (function(x),), x)[0], x)
-
-
-def _times(a: Tensor, b: Tensor) -> Tensor:
-    return a @ b
+def _model(count: int, vectors: Vectors, _: Params) -> Tensor:
+    control, state_before, control_before, damping, slope, curvature = vectors[count:]
+    move, push = torch.cat([*vectors[:count]]) - state_before, control - control_before
+    bend = (symmetric(curvature, len(move)) * move).sum(1)
+    return (((slope + bend / 2) * move).sum() + (damping * push * push).sum() / 2)[None]

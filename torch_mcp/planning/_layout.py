@@ -79,7 +79,7 @@ def lay_out(tables: Tables, params: Params) -> StagedLayout:
                 hidden.append(Part.at("_steps" if kind == "slacks" else "_states", table[lead]))
             text = kind if isinstance(kind, str) else f"view of agent {kind}'s states"
             names.append(Named(f"agent {i}'s {text}{{}}", table))
-    return StagedLayout(size, (*parts, *hidden), tables.count, None, duals, names)
+    return StagedLayout(size, (*parts, *hidden), tables.count, duals=duals, names=names)
 
 
 def _probe(tables: Tables, clause: Clause, params: Params) -> Iterator[_Rows]:

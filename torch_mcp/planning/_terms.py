@@ -1,7 +1,7 @@
 """A trajectory game's clauses as terms of F, of the costs and of the guess."""
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from ._layout import StagedLayout
 from ._step import Params, Vectors
 
 
-def list_terms(tables: Tables, layout: StagedLayout) -> Iterator[Term]:
+def list_terms(tables: Tables, layout: StagedLayout, more: Iterable[Clause] = ()) -> Iterator[Term]:
     course, written = tables.course, set[Any]()
     sizes = torch.tensor(list(map(course.plan_size, range(len(course.agents)))))
     owners = torch.cat([torch.arange(len(sizes)).repeat_interleave(sizes), torch.tensor([-1])])
-    for clause in list_clauses(tables):
+    for clause in *list_clauses(tables), *more:
         steps = step_numbers(course)[:, clause.steps].expand(-1, -1, clause.reads[0].shape[2])
         reads = [x[:, clause.steps] if x.shape[1] > steps.shape[1] else x for x in clause.reads]
         own = [k for k in clause.own if reads[k].numel()]

@@ -1,5 +1,6 @@
 """Games between dynamical systems over a horizon."""
 
+import copy
 import functools
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -218,28 +219,32 @@ class TrajectoryGame(Game):
         return range(1 + self._stages.fixed_count, len(self.params) - self._stages.extras)
 
     def _nash_layout(self, *params: Any) -> Layout:
-        layout, tables = self._stages.layout(params), Tables(self._stages, len(params))
-        return _feedback.with_gains(tables, layout) if self._has_gains else layout
+        layout = self._stages.layout(params)
+        return _feedback.with_gains(self._stages, layout) if self._stages.has_feedback else layout
 
     def _nash_terms(self, layout: Layout) -> list[Term]:
         assert isinstance(layout, StagedLayout)
         bounds = [t for t in super()._nash_terms(layout) if t.output in ("lower", "upper")]
         tables = Tables(self._stages, len(self.params))
-        if not self._has_gains:
+        if layout.opening is None:
             return [*list_terms(tables, layout), *bounds]
+        plain, own = copy.copy(self._stages), replace(layout, size=len(layout.opening.rows))
+        plain.information = "open_loop"
+        opening = [*list_terms(Tables(plain, len(self.params)), own)]
+        opening += (replace(t, writes=t.writes[:, : own.size]) for t in bounds)
         bounds = [
             replace(t, function=functools.partial(_feedback.tail_bound, layout.size, k, t.function))
             for k, t in enumerate(bounds)
         ]
-        return [*_feedback.gain_terms(tables, layout), *list_terms(tables, layout), *bounds]
-
-    @property
-    def _has_gains(self) -> bool:
-        return self._stages.information == "feedback"
+        return [
+            *_feedback.terms(tables, layout),
+            *bounds,
+            *layout.opening.terms(opening, layout.size),
+        ]
 
     def _refuse(self, options: Mapping[str, Any]) -> None:
         super()._refuse(options)
-        if self._has_gains:
+        if self._stages.has_feedback:
             _feedback.refuse_options(self._stages, options)
 
     def _refuse_closed_loop(self) -> None:

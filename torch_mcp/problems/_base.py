@@ -1,8 +1,8 @@
 """What the compiler needs to know of any problem."""
 
 import math
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from ..compat._transforms import gradients
 from ..results._parts import Part
 
 Function = Callable[..., Any]
+OPENING = "opening "
 
 
 class Block(NamedTuple):
@@ -54,6 +55,23 @@ class Lagrangian:
         return torch.cat(gradients(total, values[: self.own]))
 
 
+class Opening(NamedTuple):
+    """An easier problem in some of the variables, whose solution is a good start. It has the same
+    guess and costs. Its F and its bounds come from terms whose output begins with `OPENING`.
+    """
+
+    rows: tuple[int, ...]
+    primal_count: int
+
+    def terms(self, own: Iterable["Term"], size: int) -> Iterator["Term"]:
+        """From terms in its own z, for a problem of that size."""
+        rows = torch.tensor([*self.rows, -1])
+        for term in (term for term in own if term.output in ("f", "lower", "upper")):
+            reads, count = term.reads, len(self.rows)
+            reads = rows[reads.clamp(-1, count)].where(reads < count, reads + size - count)
+            yield replace(term, output=OPENING + term.output, reads=reads, writes=rows[term.writes])
+
+
 @dataclass(frozen=True)
 class Layout:
     """The arrangement of z."""
@@ -64,6 +82,7 @@ class Layout:
     # multipliers.
     primal_count: int | None = None
     leader: int | None = None  # the one player whose cost is minimised, if the rest only follow
+    opening: Opening | None = None
 
     def players(self) -> NDArray[np.int64]:
         """Who owns each variable, with -1 for a shared multiplier. A program has one player."""

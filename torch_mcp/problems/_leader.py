@@ -11,7 +11,6 @@ players' variables, the followers' multipliers and the forces a. The leader's mu
 
 import functools
 import math
-import os
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,9 +20,7 @@ import torch
 from torch import Tensor
 
 from ..results._parts import Part, Piece
-from ._base import Lagrangian, Layout, Term
-
-MODE = os.environ.get("LEAD", "min")
+from ._base import Lagrangian, Layout, Opening, Term
 
 
 @dataclass(frozen=True)
@@ -66,8 +63,9 @@ def lead_layout(nash: Layout, leader: int, has_lower: Tensor, has_upper: Tensor)
     size = primal_count + own_count + int(is_led.sum()) + len(bounded)
     places = np.array(moved.tolist())
     parts = tuple(_moved(part, places) for part in nash.parts)
+    opening = Opening(tuple(moved.tolist()), count)  # the Nash game
     return LedLayout(
-        size, parts, primal_count, leader, nash, moved, duals, bounded, sides[:, bounded]
+        size, parts, primal_count, leader, opening, nash, moved, duals, bounded, sides[:, bounded]
     )
 
 
@@ -97,14 +95,15 @@ def lead(layout: Layout, nash_terms: Callable[[Layout], list[Term]]) -> list[Ter
         )
         lagrangian = Lagrangian(functools.partial(_complementarity, layout, limits), 2 * count)
         found.append(Term("f", lagrangian.conditions, rows[None], rows[None], None, lagrangian))
-    return found
+    assert layout.opening is not None
+    return [*found, *layout.opening.terms(terms, layout.size)]
 
 
 def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
-    size, assert_count = layout.nash.size, layout.primal_count
+    size, primal_count = layout.nash.size, layout.primal_count
     inside = term.reads.clamp(0, size - 1)
     reads = layout.moved[inside].where(term.reads < size, term.reads + layout.size - size)
-    own = reads.where(reads < (assert_count or 0), -1)
+    own = reads.where(reads < (primal_count or 0), -1)
     steps = torch.zeros(1, dtype=torch.int64) if term.steps is None else term.steps
     placed = replace(term, reads=reads, steps=steps, lagrangian=None, mirrors=True)
     if term.output == "guess":
@@ -156,16 +155,14 @@ def _complementarity(
     below = (z - lower.where(~lower.isinf(), 0.0)).where(~lower.isinf(), 1.0 + force * force)
     above = (z - upper.where(~upper.isinf(), 0.0)).where(~upper.isinf(), -1.0 - force * force)
     rows = force
-    if MODE == "min":
-        for side, (gap, choose) in ((1, (above, torch.maximum)), (0, (below, torch.minimum))):
-            at = layout.sides[side].nonzero()[:, 0]
-            rows = rows.index_copy(0, at, choose(rows[at], gap[at])) if len(at) else rows
+    for side, gap, choose in (1, above, torch.maximum), (0, below, torch.minimum):
+        at = layout.sides[side].nonzero()[:, 0]
+        rows = rows.index_copy(0, at, choose(rows[at], gap[at])) if len(at) else rows
     return own[:0], torch.cat([-force, rows])
 
 
 def _bound(layout: LedLayout, side: int, limit: Any, nothing: Tensor, *params: Any) -> Tensor:
     """The followers' conditions keep their variables within their bounds."""
     none, own = math.inf if side else -math.inf, limit(nothing, *params)
-    if MODE == "min":
-        own = own.index_fill(0, layout.bounded, none)
+    own = own.index_fill(0, layout.bounded, none)
     return own.new_full((layout.size,), none).index_copy(0, layout.moved, own)

@@ -74,6 +74,12 @@ class Backends(Opaque):
             return backend
         return self.once("folded", lambda: build_folded(self.model.folded)) or backend
 
+    def opening(self, backend: Backend, device: torch.device) -> Backend:
+        """For the easier problem to start from. Where that has none, `backend` must do."""
+        if device.type != "cpu":
+            return backend
+        return self.once("opening", lambda: build_folded(self.model.opening)) or backend
+
     def runner(self, tape: Tape, device: torch.device) -> Runner | None:
         """What runs one of the model's tapes, if anything can."""
         return self.once((id(tape), device), lambda: _runner(tape, device))

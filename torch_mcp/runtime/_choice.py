@@ -128,6 +128,8 @@ class Choice:
     @functools.cached_property
     def _own_traits(self) -> Trait:
         problem = self.problem
+        if problem.lags:
+            return Trait.LAGGED
         found = Trait.LINEAR if problem.affine else Trait.EQUATIONS
         if problem.minimises:
             curved = {"none": Trait.PROGRAM, "convex": Trait.CONVEX, "mixed": Trait.MIXED}
@@ -137,6 +139,7 @@ class Choice:
         found |= found if problem.layout.primal_count is None else Trait.PLAYERS
         if Trait.PROGRAM in found and problem.cost_count > 1 and not problem.symmetric:
             found |= Trait.RIVALS
+        found |= Trait.OPENS if problem.layout.opening else found
         found |= Trait.BOXED if self.structure.is_boxed.any() else found
         return found | Trait.SPARSE if self._is_large_qp and problem.is_sparse else found
 

@@ -70,6 +70,7 @@ class Step(Record):
     natural: Count
     scaled: Count
     goal_share: Number
+    reopens: Count  # the step before solved another problem, so its status does not count
     keeps: Count  # the factors, if this row is the first for everyone
     verdict: Count
     competes: Count  # with like rows, for the lowest cost
@@ -250,6 +251,8 @@ def _begin(self: Driver, step: Step) -> None:
     self.scaled, self.goal = step.scaled, step.goal_share * self.call_goal
     self.is_keeping = step.keeps * self.wants_factors * (self.is_first + self.column_count)
     self.units, self.kept = self.fitted * step.natural, self.factors if self.is_keeping else 0
+    for k in range(self.count * step.reopens):
+        _outcome_at(self.outcomes + 8 * self.stride * words_at(self.members)[k]).status = RUNNING
     self.queue[0], self.phase = 0, BEGUN if self.count else ENDED
 
 

@@ -31,6 +31,7 @@ _VERDICTS = {
 _STEP = np.dtype(
     [(name, "f8" if kind is Kind.NUMBER else "i8") for name, kind in Step.fields.items()]
 )
+_ROUGH = 1e5  # an opening's goal, beside the call's
 _MOST_LINKED = 32  # sizes of batch
 
 
@@ -39,6 +40,10 @@ class Task(NamedTuple):
 
     row: Row
     program: Program | str
+
+    @property
+    def opens(self) -> bool:
+        return self.row.opening is not None and getattr(self.program, "rule", 0) is self.row.opening
 
 
 class Links(NamedTuple):
@@ -81,6 +86,8 @@ class Schedule:
         if row.on == "condensed":
             return backends.condensed(batch, inputs)
         own = backends.get(request, batch, device)
+        if self.tasks[position].opens:
+            return backends.opening(own, device)
         if row.on == "folded" and folds and isinstance(program, InteriorPoint):
             return backends.folded(own)
         lacks = {"pivoting": not own.exchanges_rows, "inertia": not own.has_inertia}
@@ -114,7 +121,7 @@ def _programs(row: Row) -> Iterator[Program | str]:
     if row.start in ("scattered", "spread", "fitted"):
         yield Polish(rounds=0)  # which fills in the guess
     yield from [row.start] * (row.start in ("scattered", "spread", "fitted", "vertex"))
-    yield from [] if row.rule is None else [InteriorPoint(row.rule)]
+    yield from (InteriorPoint(rule) for rule in (row.opening, row.rule) if rule is not None)
     yield row.finish
 
 
@@ -126,6 +133,8 @@ def _steps(row: Row) -> NDArray[np.void]:
     steps["competes"] = row.start == "spread"
     steps["scaled"] = [getattr(program, "scaled", False) for program in programs]
     steps["goal_share"], steps["source"] = 0.0 if row.natural else row.goal_share, _driver.OWN
+    if row.opening is not None:
+        steps["goal_share"][-3], steps["reopens"][-2] = _ROUGH, True
     steps["source"][: 1 + row.natural] = _SOURCES.get(row.start, _driver.GIVEN)
     steps["need"][0], steps["keeps"][-1] = row.need, row.need in (Need.UNSOLVED, Need.EVERYONE)
     steps["verdict"][-1] = _VERDICTS.get(row.need, _driver.ATTEMPT if row.rule else _driver.POLISH)

@@ -16,11 +16,12 @@ from ..solver.rules._descent import Descent
 from ..solver.rules._homotopy import HomotopyRule
 from ..solver.rules._newton import Newton
 from ..solver.rules._search import Search
+from ..solver.rules._secant import Secant
 from ._driver import Need
 
 
 class Trait(Flag):
-    """A problem is of one of the first seven kinds."""
+    """A problem is of one of the first eight kinds."""
 
     QUADRATIC = auto()  # affine, and it minimises
     LINEAR = auto()  # affine, and it does not
@@ -29,12 +30,14 @@ class Trait(Flag):
     CONVEX = auto()  # the same with corners, all convex
     MIXED = auto()  # or not all
     SPECTRAL = auto()  # or some are of eigenvalues, and the rest convex
+    LAGGED = auto()  # Newton's matrix is only a part of the Jacobian
     SPARSE = auto()  # a large and sparse QP
     DENSE = auto()  # a QP that can be condensed
     NARROW = auto()  # and has no more constraints than variables
     PLAYERS = auto()  # only a minimum will do
     RIVALS = auto()  # and they have no potential, so the pivots' signs say little of any one
     BOXED = auto()  # some variable has room between two bounds
+    OPENS = auto()  # it has an easier problem to start from
     INIT = auto()
     WARM = auto()  # the init has multipliers too, and so may be nearly a solution
     COARSE = auto()  # the data has less precision than float64
@@ -65,16 +68,20 @@ class Row(NamedTuple):
     goal_share: float = 1.0  # of the residual at which the loop hands over to the polish
     seed: int = 0
     need: Need = Need.UNSOLVED
+    opening: Rule | None = None  # goes first, on the problem's easier one
     number: int = 0  # in its table
     escapes: int = 0  # from saddles, that the instance has made
 
 
-QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPECTRAL, SPARSE, DENSE, NARROW, *_ = Trait
+QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPECTRAL, LAGGED, *_ = Trait
+SPARSE, DENSE, NARROW = Trait.SPARSE, Trait.DENSE, Trait.NARROW
 INIT, WARM, EXACT, ALWAYS, ANY = Trait.INIT, Trait.WARM, Trait.EXACT, Trait(0), ~Trait(0)
+
 BOXED, RIVALS = Trait.BOXED, Trait.RIVALS
 AFFINE, CORNERS = QUADRATIC | LINEAR, CONVEX | MIXED | SPECTRAL
 CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
 OTHERS = AFFINE | EQUATIONS | PROGRAM | CONVEX | MIXED
+WHOLE = OTHERS | SPECTRAL  # Newton's matrix is the Jacobian
 
 QUICK = Polish(rounds=10, shuns_saddles=True)
 THOROUGH = Polish(scaled=True, rounds=8)
@@ -84,6 +91,8 @@ STEADY = THOROUGH._replace(regularization=Regularization(1e-9, 1e-9, 1e-9))
 SHARP = THOROUGH._replace(sweeps=6, regularization=Regularization(1e-12, 1e-14, 1e-11))
 FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
 GUESSES = QUICK._replace(rounds=3, guesses=12)  # few QPs need more, unless they cycle
+
+BRISK = Polish(rounds=2, sweeps=3, is_loose=True, grace=0)
 
 NEWTON = Newton(needs_convexity=True)
 RESUMED = NEWTON._replace(is_warm=True, patience=6.0, max_steps=40.0)
@@ -106,6 +115,15 @@ DAMPED = THOROUGH._replace(regularization=Regularization(1e-3))
 BRIEF, NEARBY = Descent(max_steps=200.0), Descent(1e-4, 60.0)
 HASTY = DEEP._replace(patience=8.0, needs_convexity=False)
 CAUTIOUS, LAST = Search(False, max_steps=40.0), Search(False, 1e-13, 40.0)
+OPENED = Row(
+    "secant",
+    LAGGED,
+    ALWAYS,
+    Secant(is_warm=True),
+    BRISK,
+    goal_share=1e-3,
+    opening=Descent(max_steps=30.0),
+)
 
 # fmt: off
 SOLVING = (
@@ -117,9 +135,14 @@ SOLVING = (
     Row("newton", AFFINE | EQUATIONS | PROGRAM, WARM, RESUMED, QUICK, "best", "folded"),
     Row("search", PROGRAM, WARM | RIVALS, Search(max_steps=30.0), THOROUGH),
     Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
+    Row("secant", LAGGED, WARM, Secant(is_warm=True), BRISK, goal_share=1e-3),
+    *(OPENED._replace(given=x, start=y) for x, y in ((ALWAYS, "given"), (INIT, "guess"))),
+    OPENED._replace(rule=Secant(reach=1.0, patience=20.0), opening=None),
+    *(OPENED._replace(start="scattered", seed=k) for k in range(16)),
     Row("active set", SPECTRAL, ALWAYS, None, QUICK._replace(rounds=12, sweeps=2)),
     Row("deep start", QUADRATIC, SPARSE, ESTIMATED, STEADY, goal_share=1e-4),
     Row("deep start", QUADRATIC, SPARSE, FAR, STEADY),
+    Row("descent", PROGRAM | MIXED, Trait.OPENS, Descent(float(__import__("os").environ.get("RO",1e-2)), 200.0), QUICK, opening=OPENED.opening),
     # With no potential, descent finds the basin but then only creeps.
     Row("descent", PROGRAM, RIVALS, Descent(max_steps=30.0), QUICK, on="folded"),
     Row("search", PROGRAM, RIVALS, Search(max_steps=30.0), THOROUGH, "best"),
@@ -139,16 +162,16 @@ SOLVING = (
     Row("search", CURVED, ALWAYS, Search(), THOROUGH, "best"),  # a stalled descent has come near
     Row("descent", CURVED, ALWAYS, BRIEF, QUICK, "best", "folded"),
     Row("search", CURVED, ALWAYS, Search(), THOROUGH),
-    Row("search", ANY, ALWAYS, Search(), THOROUGH, natural=True, among="uneven"),
-    Row("search", ANY, ALWAYS, Search(), THOROUGH, "best", natural=True, among="uneven"),
+    Row("search", WHOLE, ALWAYS, Search(), THOROUGH, natural=True, among="uneven"),
+    Row("search", WHOLE, ALWAYS, Search(), THOROUGH, "best", natural=True, among="uneven"),
     # The best point may be one at which F has lost its terms, and with them all sign of its units.
     Row("search", EQUATIONS | CURVED, ALWAYS, Search(), THOROUGH, "fitted", natural=True),
     # A bad init must not lose what no init would have solved.
     Row("newton", AFFINE | EQUATIONS | CONVEX | SPECTRAL, INIT, NEWTON, QUICK, "guess", "folded"),
     Row("descent", PROGRAM | MIXED, INIT, Descent(), QUICK, "guess", "folded"),
-    Row("search", ANY, INIT, Search(), THOROUGH, "guess"),
+    Row("search", WHOLE, INIT, Search(), THOROUGH, "guess"),
     # The start is a singular point, or in the wrong basin.
-    Row("search", ANY, ALWAYS, Search(), THOROUGH, "scattered"),
+    Row("search", WHOLE, ALWAYS, Search(), THOROUGH, "scattered"),
     Row("descent", MINIMISES, ALWAYS, BRIEF, QUICK, "scattered", "folded", seed=1),
     Row("search", LINEAR | EQUATIONS, ALWAYS, Search(), THOROUGH, "scattered", seed=3),
     # The constraints' violation has a false minimum, most often with variables on their bounds.
@@ -159,11 +182,11 @@ SOLVING = (
 # From a point that meets `tol` but is not accurate.
 SHARPENING = (
     Row("active set", QUADRATIC, SPARSE, None, FINE, "best"),
-    Row("active set", ANY, ALWAYS, None, SLOW, "best", natural=True),
+    Row("active set", WHOLE, ALWAYS, None, SLOW, "best", natural=True),
     Row("descent", MINIMISES, ALWAYS, Descent(1e-6, 20.0), SLOW, "best", natural=True),
     Row("deep start", AFFINE, ALWAYS, HASTY, SLOW, "best", natural=True),
     Row("search", EQUATIONS | CURVED, ALWAYS, CAUTIOUS, SLOW, "best", natural=True),
-    Row("search", ANY, ALWAYS, LAST, SHARP, "best", "pivoting", natural=True),
+    Row("search", WHOLE, ALWAYS, LAST, SHARP, "best", "pivoting", natural=True),
 )
 # From a saddle. A barrier can outweigh a weak curvature, and so lead back to it.
 ESCAPING = (

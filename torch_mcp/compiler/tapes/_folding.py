@@ -62,7 +62,7 @@ def fold(form: CompiledProblem, pieces: Pieces) -> CompiledProblem | None:
     kept = np.setdiff1d(np.arange(form.size), gone)
     moved[kept], moved[form.size :] = np.arange(len(kept)), len(kept) + np.arange(sum(sizes))
     assembly = Assembly(
-        [_renumbered(piece, moved) for piece in pieces(moved, pool)], len(kept), sizes
+        [renumbered(piece, moved) for piece in pieces(moved, pool)], len(kept), sizes
     )
     writer, outputs, variables = assembly.writer, assembly.outputs, moved[variables]
     limits = limits[:, kept]
@@ -100,6 +100,6 @@ def _constant_part(pieces: Sequence[Piece], size: int) -> Numbers:
     return total[1:]
 
 
-def _renumbered(piece: Piece, moved: Indices) -> Piece:
+def renumbered(piece: Piece, moved: Indices) -> Piece:
     writes = np.where(piece.writes < 0, -1, moved[piece.writes])
     return piece if piece.term.output == "costs" else replace(piece, writes=writes)
