@@ -7,6 +7,7 @@ from .planning._agent import Agent
 from .planning._contingency import ContingencyGame
 from .planning._nash import check_local_nash
 from .planning._receding import RecedingHorizon
+from .planning._several import find_equilibria
 from .planning._trajectory import TrajectoryGame
 from .problems._affine import LCP, QP
 from .problems._game import Game, Player
@@ -42,6 +43,7 @@ __all__ = [
     "cuda",
     "dynamics",
     "families",
+    "find_equilibria",
     "interpolate",
 ]
 

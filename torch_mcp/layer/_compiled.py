@@ -1,5 +1,6 @@
 """A layer's compiled state. It is never stored or copied."""
 
+import copy
 from collections.abc import Mapping
 
 import torch
@@ -29,6 +30,12 @@ class Compiled(Opaque):
         self.calls: dict[object, PreparedCall] = {}  # by the shapes and dtypes of their tensors
         self._is_known_slow, self.trace_count = False, 0
         self._retraces = 0  # in a row, for changes in what the problem captures
+
+    def sharing(self) -> "Compiled":
+        """For a layer with other options."""
+        twin = copy.copy(self)
+        twin.calls = {}
+        return twin
 
     def remember(self, key: object, call: PreparedCall) -> None:
         self.calls = dict([*self.calls.items(), (key, call)][-_KEPT:])

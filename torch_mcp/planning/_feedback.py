@@ -24,7 +24,8 @@ from ._riccati import Models, Sweep, symmetric
 from ._step import Params, Vectors
 from ._terms import list_terms
 
-_SCALE = 1e-3  # of the gains' own rows, whose lag no step can foresee
+# Of the gains' own rows, whose lag no step can foresee. A power of two leaves their zeros exact.
+_SCALE = 0.125
 
 
 def refuse_with_feedback(course: Course, leader: int | None) -> None:

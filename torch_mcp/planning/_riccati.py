@@ -22,6 +22,7 @@ from ._layout import StagedLayout
 from ._step import Params, Vectors
 from ._terms import in_whole
 
+_RIGID = 1e9  # a barrier so stiff holds its variable
 _SHORTENING = 10.0  # with it, k stays near a tenth of one plus its control's size
 
 
@@ -124,7 +125,8 @@ class Sweep:
             bound = torch.cat([course.limit(*x, params).to(point) for x in fields])
             is_finite = is_finite & ~bound.isinf()
             gap = point - bound.where(is_finite, 0.0)
-            is_apart, is_free = is_finite & (gap != 0), is_free & ~(is_finite & (gap == 0))
+            is_on = is_finite & (_RIGID * gap * gap <= weight)
+            is_apart, is_free = is_finite & ~is_on, is_free & ~is_on
             inverse = (1 / gap.where(is_apart, 1.0)).where(is_apart, 0.0)
             force, stiffness = force + weight * inverse, stiffness + weight * inverse * inverse
         return force, stiffness, is_free
@@ -163,7 +165,11 @@ class Sweep:
                 # Its slope gives the multipliers after Newton's step on h = σ / λ.
                 product = duals * rows(*key[2:], states, controls)
                 barrier = product * (product / (2 * weight.where(weight > 0, 1.0)) - 2)
-                (final if "terminal" in key[2] else costs).append(barrier)
+                if key[3]:  # only the two agents of a pair pay
+                    barrier = barrier.view(len(key[3]), -1)[
+                        [k for k, x in enumerate(key[3]) if i in x]
+                    ]
+                (final if "terminal" in key[2] else costs).append(barrier.flatten())
         return torch.cat(costs).sum() + torch.cat(final).sum().where(~has_later, 0.0)
 
 

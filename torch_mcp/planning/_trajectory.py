@@ -250,6 +250,17 @@ class TrajectoryGame(Game):
     def _refuse_closed_loop(self) -> None:
         """Raise if `RecedingHorizon` cannot play it."""
 
+    def _noise(self, layout: Layout, count: int, generator: torch.Generator) -> Tensor:
+        """Each state and control swerves once: noise from step to step would only cancel."""
+        noise, places = super()._noise(layout, count, generator), self._stages.places()
+        bump = torch.linspace(0, math.pi, self.horizon + 2, dtype=noise.dtype)[1:-1, None].sin()
+        for own in places:
+            for field in "states", "controls":
+                noise[:, own[field]] = noise[:, own[field][:, :1]] * bump
+            for j in (j for j in own if isinstance(j, int)):
+                noise[:, own[j]] = 0.0
+        return noise
+
     def _may_be_bounded(self, i: int, side: int) -> Tensor:
         return self._stages.may_be_bounded(i, side)
 

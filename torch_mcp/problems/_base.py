@@ -257,6 +257,11 @@ class Problem(Described):
         """A QP's flat parameters with the same constraints, and a zero cost."""
         raise NotImplementedError
 
+    def _noise(self, layout: Layout, count: int, generator: torch.Generator) -> Tensor:
+        """So many directions in which to look for other solutions, with standard normal entries."""
+        size = layout.primal_count or layout.size
+        return torch.randn(count, size, generator=generator, dtype=torch.float64)
+
     def _guess(self, layout: Layout, *params: Any) -> Tensor:
         if self._initial_guess is None:
             return torch.zeros(layout.size, dtype=torch.float64)

@@ -92,7 +92,7 @@ SHARP = THOROUGH._replace(sweeps=6, regularization=Regularization(1e-12, 1e-14, 
 FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
 GUESSES = QUICK._replace(rounds=3, guesses=12)  # few QPs need more, unless they cycle
 
-BRISK = Polish(rounds=2, sweeps=3, is_loose=True, grace=0)
+BRISK = Polish(rounds=2, is_loose=True, grace=0, regularization=Regularization(1e-12, 1e-18, 1e-12))
 
 NEWTON = Newton(needs_convexity=True)
 RESUMED = NEWTON._replace(is_warm=True, patience=6.0, max_steps=40.0)
@@ -119,7 +119,7 @@ OPENED = Row(
     "secant",
     LAGGED,
     ALWAYS,
-    Secant(is_warm=True),
+    Secant(),
     BRISK,
     goal_share=1e-3,
     opening=Descent(max_steps=30.0),
@@ -135,14 +135,14 @@ SOLVING = (
     Row("newton", AFFINE | EQUATIONS | PROGRAM, WARM, RESUMED, QUICK, "best", "folded"),
     Row("search", PROGRAM, WARM | RIVALS, Search(max_steps=30.0), THOROUGH),
     Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
-    Row("secant", LAGGED, WARM, Secant(is_warm=True), BRISK, goal_share=1e-3),
+    Row("secant", LAGGED, WARM, Secant(), BRISK, goal_share=1e-3),
     *(OPENED._replace(given=x, start=y) for x, y in ((ALWAYS, "given"), (INIT, "guess"))),
     OPENED._replace(rule=Secant(reach=1.0, patience=20.0), opening=None),
     *(OPENED._replace(start="scattered", seed=k) for k in range(16)),
     Row("active set", SPECTRAL, ALWAYS, None, QUICK._replace(rounds=12, sweeps=2)),
     Row("deep start", QUADRATIC, SPARSE, ESTIMATED, STEADY, goal_share=1e-4),
     Row("deep start", QUADRATIC, SPARSE, FAR, STEADY),
-    Row("descent", PROGRAM | MIXED, Trait.OPENS, Descent(float(__import__("os").environ.get("RO",1e-2)), 200.0), QUICK, opening=OPENED.opening),
+    Row("descent", PROGRAM | MIXED, Trait.OPENS, BRIEF, QUICK, opening=OPENED.opening),
     # With no potential, descent finds the basin but then only creeps.
     Row("descent", PROGRAM, RIVALS, Descent(max_steps=30.0), QUICK, on="folded"),
     Row("search", PROGRAM, RIVALS, Search(max_steps=30.0), THOROUGH, "best"),

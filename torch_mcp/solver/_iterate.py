@@ -123,7 +123,7 @@ def resume(ws: Workspace, mask: Value) -> None:
     Of each slack and its dual the larger stays, and the smaller rises until their product is μ.
     """
     ws.evaluate()
-    barrier = clamp(0.1 * residual(ws), _LEAST_BARRIER, _MOST_BARRIER)
+    barrier = maximum(clamp(0.1 * residual(ws), _LEAST_BARRIER, _MOST_BARRIER), ws.smoothing)
     least = sqrt(barrier)
     for i in span(ws.n):
         z, f, lower, upper = ws.z[i], ws.f[i], ws.lower[i], ws.upper[i]

@@ -16,21 +16,17 @@ from .._iterate import (
     linearize,
     move_slacks,
     move_z,
-    place_slacks,
-    push_inside,
     resume,
     step_to_boundary,
 )
 from .._records import PerInstance, Record, Variables, state_of
 from .._workspace import Workspace
 from ._mehrotra import (
-    DEPTH,
     LAG,
     PROGRESS,
     assess_prediction,
     factorize_regularized,
     find_corrector,
-    natural_margin,
 )
 
 _ADDED = Regularization(1e-10, 1e-12, 1e-12)
@@ -47,7 +43,6 @@ class SecantState(Record):
 
 
 class Secant(NamedTuple):
-    is_warm: bool = False
     reach: float = 0.5  # no variable moves by more than this share of one plus its size
     patience: float = 8.0  # steps without progress
     max_steps: float = 100.0
@@ -58,13 +53,7 @@ class Secant(NamedTuple):
         return SecantState
 
     def start(self, ws: Workspace, mask: Value) -> None:
-        if self.is_warm:
-            resume(ws, mask)
-        else:
-            margin = natural_margin(ws)
-            push_inside(ws, mask, margin, DEPTH, False)
-            ws.evaluate()
-            place_slacks(ws, mask, margin, margin, 0.0)
+        resume(ws, mask)
         own, ws.regularization = state_of(ws, self), 0.0 * ws.ones
         own.memory = where(mask, 0.0, own.memory)
         own.least_error = where(mask, math.inf, own.least_error)
@@ -76,7 +65,8 @@ class Secant(NamedTuple):
         ws.solve(ws.dz, False)
         length, centring = assess_prediction(ws)
         ws.barrier = maximum(maximum(centring, 0.1) * gap, minimum(gap, LAG * ws.error))
-        length, size = find_corrector(ws, mask, length, 0, 0.995, 0.0), 0.0 * ws.ones
+        trust = 0.0 * ws.ones if ws.smoothing > 0.0 else length
+        length, size = find_corrector(ws, mask, trust, 0, 0.995, 0.0), 0.0 * ws.ones
         for i in span(ws.n):
             size = largest(size, ws.primal[i] * abs(ws.dz[i]) / (1.0 + abs(ws.z[i])))
         ws.step_length = length = minimum(length, step_to_boundary(size, self.reach * ws.ones))

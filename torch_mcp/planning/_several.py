@@ -1,0 +1,136 @@
+"""Several solutions of one problem, from starts that are spread in a fixed way."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..compat._pytorch import pytree
+from ..layer._arguments import Start, bind
+from ..layer._batch import Batch
+from ..layer._layer import MCPLayer
+from ..problems._sparse import SparseValues, as_sparse_values
+from ..results._solution import Solution
+from ..results._status import Status
+from ..solver._constants import NO_LIMIT
+
+_ROUND, _MOST_ROUNDS, _PATIENCE = 32, 32, 3  # starts, rounds, and rounds with nothing new
+_STEPS = 60  # from each start. One that needs more is not near anything
+_SAME = 1e-4
+
+
+def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: Any) -> Solution:
+    """Distinct solutions of `layer(*params)`, in one more batch dimension of size `most`.
+
+    They come cheapest first, by the sum of the players' costs where there are any. Padding follows,
+    which is not `solved`. The result is deterministic and differentiable. It may lack some.
+    """
+    if not isinstance(layer, MCPLayer):
+        raise TypeError(f"layer must be an MCPLayer, got {type(layer).__name__}.")
+    most, given = _checks.count("most", most, least=1), bind(layer.problem, params, named)
+    batch, quiet = layer._read(given, None), _variant(layer, layer.max_iterations)
+    widened = [
+        _widened(x, shape) for x, shape in zip(given, layer.problem.params.values(), strict=True)
+    ]
+    with torch.no_grad():
+        points, ranks = _search(quiet, batch, widened, most)
+    is_found = ranks.isfinite()
+    # Padding is solved from the first point, which is quick, and then marked.
+    start = points.where(is_found[..., None], points[..., :1, :])
+    solution = quiet(*widened, init=Start(start))
+    solution = pytree.tree_map(
+        lambda x: x.where(
+            is_found.view(*is_found.shape, *[1] * (x.ndim - is_found.ndim)), x.detach()
+        ),
+        solution,
+    )
+    solution.status.masked_fill_(~is_found, int(Status.STALLED))
+    return solution
+
+
+def _variant(layer: MCPLayer, steps: int) -> MCPLayer:
+    """It shares the compiled problem, but not the calls that are prepared for the layer's options."""
+    twin = object.__new__(MCPLayer)
+    vars(twin).update(vars(layer), on_failure="ignore", time_limit=None, max_iterations=steps)
+    twin._compiled = layer._compiled.sharing()
+    return twin
+
+
+def _widened(x: Any, shape: _checks.Shape) -> Any:
+    """With one more batch dimension, for the starts."""
+    if (sparse := as_sparse_values(x)) is not None:
+        return SparseValues(sparse.indices, sparse.values.unsqueeze(-2), sparse.shape)
+    if not isinstance(x, Tensor):
+        x = np.asarray(x)
+    return x[(..., None, *[slice(None)] * len(shape))]
+
+
+def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple[Tensor, Tensor]:
+    """The best points, and their costs, which are infinite for padding."""
+    brief, starts = _variant(layer, min(layer.max_iterations, _STEPS)), _Starts(layer, batch)
+    layout, shape = batch.outline.backends.compiled.layout, batch.outline.shape
+    solution, idle = layer(*given), 0
+    points = solution.z.new_zeros(*shape, 0, layout.size)
+    ranks, same = (
+        points[..., 0],
+        max(_SAME, 10 * layer.tol**0.75, 1e2 * torch.finfo(points.dtype).eps),
+    )
+    for count in range(_MOST_ROUNDS):
+        costs = 0 * solution.residual
+        if batch.outline.backends.compiled.cost_count:
+            costs = solution._objective.sum(-1)
+        costs = costs.where(solution.at_minimum, math.inf).expand(*shape, -1)
+        before = ranks.isfinite().sum()
+        points = torch.cat([points, solution.z.expand(*shape, -1, -1)], -2)
+        points, ranks = _distinct(points, torch.cat([ranks, costs], -1), layout.primal_count, same)
+        idle = 0 if ranks.isfinite().sum() > before else idle + 1
+        if idle > _PATIENCE - (count > 0):
+            break
+        solution = brief(*given, init=starts(count))
+    missing = max(0, most - ranks.shape[-1])
+    points = torch.nn.functional.pad(points, (0, 0, 0, missing))
+    return points[..., :most, :], torch.nn.functional.pad(ranks, (0, missing), value=math.inf)[
+        ..., :most
+    ]
+
+
+def _distinct(
+    points: Tensor, costs: Tensor, count: int | None, same: float
+) -> tuple[Tensor, Tensor]:
+    """Sorted by cost, without repeats of the first `count` variables."""
+    own = points[..., :count].double()
+    own = own / (1 + own.abs().where(costs.isfinite()[..., None], 0.0).amax(-2, keepdim=True))
+    is_same = (torch.cdist(own, own, math.inf) <= same) & costs.isfinite()[..., None, :]
+    costs, order = costs.where(~is_same.tril(-1).any(-1), math.inf).sort(stable=True)
+    kept = max([1, *costs.isfinite().sum(-1).flatten().tolist()])
+    return points.take_along_dim(order[..., :kept, None], -2), costs[..., :kept]
+
+
+class _Starts:
+    """Around the guess, at distances from small to large; between its bounds where a variable has two."""
+
+    def __init__(self, layer: MCPLayer, batch: Batch) -> None:
+        backends, shape, _, device, _, _, self._home = batch.outline
+        size, self._layout = backends.compiled.size, backends.compiled.layout
+        zero = torch.zeros(batch.outline.size, size, dtype=torch.float64, device=device)
+        limits = backends.evaluator(device).limits(zero, [x.contiguous() for x in batch.inputs])
+        count = self._layout.primal_count or self._layout.size
+        self._limits = [x[:, :count].reshape(*shape, 1, count) for x in limits]
+        self._problem = layer.problem
+
+    def __call__(self, number: int) -> Start:
+        lower, upper, guess = self._limits
+        generator = torch.Generator().manual_seed(number)
+        noise = self._problem._noise(self._layout, _ROUND // 2, generator).to(guess)
+        noise = torch.cat([noise, -noise])
+        reach = 3.0 ** torch.linspace(-1, 1.5, _ROUND // 2).repeat(2)[:, None].to(guess)
+        guess = guess.nan_to_num(0, 0, 0).clamp(lower, upper)
+        moved = guess + reach * noise * (1 + guess.abs().mean(-1, keepdim=True))
+        moved = moved.where(moved >= lower, 2 * lower - moved).where(
+            moved <= upper, 2 * upper - moved
+        )
+        boxed = lower.lerp(upper, torch.special.ndtr(noise))
+        return Start(boxed.where(upper - lower < NO_LIMIT, moved).to(self._home))
