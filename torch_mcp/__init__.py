@@ -1,6 +1,7 @@
 """Solve batches of mixed complementarity problems, and differentiate their solutions."""
 
 from . import _names, cuda, dynamics, families
+from .crowds._layer import CrowdLayer
 from .layer import _solvers
 from .layer._layer import MCPLayer
 from .planning._agent import Agent
@@ -26,6 +27,7 @@ __all__ = [
     "QP",
     "Agent",
     "ContingencyGame",
+    "CrowdLayer",
     "Game",
     "Homotopy",
     "MCPLayer",

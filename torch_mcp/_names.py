@@ -5,6 +5,8 @@ import types
 
 import torch
 
+from .crowds._layer import CrowdLayer, CrowdSolution
+from .crowds._parts import Rules
 from .layer._layer import MCPLayer
 from .planning._agent import Agent
 from .planning._contingency import ContingencyGame
@@ -30,6 +32,8 @@ PATHS: dict[str, tuple[type, ...]] = {
     "_solution": (Solution, SolveError, SolveWarning),
     "_sparse": (SparseValues,),
     "_status": (Status,),
+    "crowds._layer": (CrowdLayer, CrowdSolution),
+    "crowds._parts": (Rules,),
     "layer._layer": (MCPLayer,),
     "planning._agent": (Agent,),
     "planning._contingency": (ContingencyGame,),

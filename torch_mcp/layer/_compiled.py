@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +14,6 @@ from ..compiler.tracing._captured import Opaque
 from ..problems._base import Problem
 from ..results._solution import SlowWarning, SolveWarning
 from ..runtime._backends import Backends
-from ._in_graph import Graphs
 from ._occupancy import Occupied, covers, widened
 from ._prepared import PreparedCall
 
@@ -24,8 +24,8 @@ _MANY_RETRACES = 10
 class Compiled(Opaque):
     """The compiled forms of a problem, one for each recent set of sparsity patterns."""
 
-    def __init__(self, elastic: float | None, graphs: Graphs) -> None:
-        self._elastic, self.graphs = elastic, graphs
+    def __init__(self, elastic: float | None, graphs: Any = None, lifts: bool = True) -> None:
+        self._elastic, self.graphs, self._lifts = elastic, graphs, lifts
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
         self.calls: dict[object, PreparedCall] = {}  # by the shapes and dtypes of their tensors
         self._is_known_slow, self.trace_count = False, 0
@@ -61,7 +61,7 @@ class Compiled(Opaque):
         if recent and recent[0].model.problem is problem:
             occupied = widened(occupied, recent[0].model.occupied)
         backends = Backends(
-            compile_problem(problem, patterns, kinds, self._elastic, True, occupied)
+            compile_problem(problem, patterns, kinds, self._elastic, self._lifts, occupied)
         )
         if (live := backends.model.captured()) is None:
             raise ValueError(

@@ -85,7 +85,7 @@ class MCPLayer(nn.Module):
                 f"elastic={value!r} needs inequalities, and an {type(self.problem).__name__} has "
                 "only bounds. Give its multipliers an upper bound instead."
             )
-        value = _OPTIONS[name](value) if name in _OPTIONS else value
+        value = OPTIONS[name](value) if name in OPTIONS else value
         if name in ("elastic", "smoothing") and hasattr(self, "smoothing"):
             self.problem._refuse(
                 {"elastic": self.elastic, "smoothing": self.smoothing, name: value}
@@ -203,7 +203,7 @@ def _checked_backend(backend: Any) -> Request:
     return backend if is_class else _checks.choice("backend", backend, NAMES)
 
 
-_OPTIONS: dict[str, Any] = {
+OPTIONS: dict[str, Any] = {
     "tol": lambda value: _checks.positive("tol", value),
     "max_iterations": lambda value: _checks.count("max_iterations", value, least=1),
     "method": checked_method,

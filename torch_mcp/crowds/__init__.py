@@ -1,0 +1,1 @@
+"""Games on a graph, among any number of agents who share their functions."""

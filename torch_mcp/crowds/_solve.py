@@ -1,0 +1,168 @@
+"""The solver's own programs, run on a crowd. Each agent is a column, and each group an instance."""
+
+from types import SimpleNamespace
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..backends._job import Outcome, Work
+from ..backends.tensor._workspace import TensorWorkspace
+from ..solver._arithmetic import EVERY_ROW, GATHER
+from ..solver._constants import (
+    DIVERGED,
+    EPSILON,
+    INEXACT,
+    ITERATION_LIMIT,
+    NON_FINITE_INPUT,
+    RUNNING,
+    SOLVED,
+    SOLVED_TO_ROUNDING,
+    STALLED,
+    UNDEFINED_START,
+)
+from ..solver._loop import InteriorPoint, Program
+from ..solver._residual import residual, violation
+from ..solver.polish._polish import Polish
+from ..solver.polish._sensitivity import LinearSolve
+from ..solver.rules._descent import Descent
+from ..solver.rules._search import Search
+from ._crowd import Crowd
+from ._rule import Local
+from ._system import FEW, CrowdSystem
+
+_POLISH = Polish(rounds=4, is_loose=True, sweeps=3, grace=0)
+# Each with how far it scatters the agents who were in trouble, or None to begin at the given start.
+_ATTEMPTS = (
+    (Local(), None),
+    *((Local(), distance) for distance in (0.03, 0.1, 0.03, 0.3, 0.1)),
+    (Descent(max_steps=60.0), 0.0),
+    (Search(max_steps=40.0), 0.0),
+)
+# Constraints part a few agents' plans into far-apart equilibria. From the guess, such a group takes
+# the steps that a `TrajectoryGame` would, and so most often agrees with it.
+_AS_A_GAME = (Descent(max_steps=60.0), None)
+_HANDOVER = 1e2  # beside tol, the residual at which the polish takes over
+
+
+class Options(NamedTuple):
+    tol: float
+    max_iterations: int
+    smoothing: float
+    deadline: int
+
+
+class Outcomes(NamedTuple):
+    """For each agent."""
+
+    z: Tensor
+    status: Tensor
+    iterations: Tensor
+    residual: Tensor
+
+
+class _Workspace(TensorWorkspace):
+    def _keep(self, members: Tensor) -> None:
+        super()._keep(members)
+        self._evaluator = cast(CrowdSystem, self._system).crowd
+
+    def follow(self, cut: Tensor) -> None:
+        """After the bounds have changed the controls by `cut`, make the states and costates fit."""
+        system = cast(CrowdSystem, self._system)
+        self.z[EVERY_ROW] = system.follow(self._point(), cut.T).T
+        self.evaluate()
+        self.z[EVERY_ROW] = system.balance(self._point(), self.f[EVERY_ROW].T).T
+        self.evaluate()
+        self.error = residual(self)
+
+
+def solve(crowd: Crowd, start: Tensor | None, options: Options) -> Outcomes:
+    """NaN in `start` asks for the guess."""
+    zero = torch.zeros(crowd.count, dtype=torch.float64)
+    given = zero[:, None].expand(-1, crowd.width) + torch.nan
+    if start is not None:
+        given[:, : start.shape[1]] = start
+    status = (zero + STALLED).masked_fill(crowd.has_nan(), NON_FINITE_INPUT)
+    best = Outcomes(given.nan_to_num(0, 0, 0), status, zero.clone(), zero + torch.inf)
+    is_few = (crowd.graph.gather(zero + 1, "sum") <= FEW) & (
+        start is None and crowd.rows is not None
+    )
+    latest, is_troubled = best.z.clone(), zero > 0
+    for seed, (rule, distance) in enumerate((_AS_A_GAME, *_ATTEMPTS)):
+        has_failed = (best.status == STALLED) | (best.status == DIVERGED)
+        if not len(agents := (has_failed & (is_few | (seed > 0))).nonzero()[:, 0]):
+            continue
+        z = given[agents] if distance is None else latest[agents]
+        _scatter(crowd, z, (distance or 0.0) * is_troubled[agents], seed)
+        trial, is_troubled[agents] = _attempt(
+            crowd.select(agents), rule, z, best.iterations[agents], options
+        )
+        is_better = (trial.status <= SOLVED_TO_ROUNDING) | (trial.residual < best.residual[agents])
+        best.z[agents[is_better]], best.residual[agents[is_better]] = (
+            z[is_better],
+            trial.residual[is_better],
+        )
+        best.status[agents], best.iterations[agents] = trial.status, trial.iterations
+        latest[agents] = z.where(trial.status[:, None] == STALLED, best.z[agents])
+    return best
+
+
+def _attempt(
+    crowd: Crowd, rule: Any, z: Tensor, iterations: Tensor, options: Options
+) -> tuple[Outcomes, Tensor]:
+    """It moves z. Returns also the agents that are most to blame for a failure."""
+    outcomes = np.zeros((crowd.count, len(Outcome.fields) + 1))
+    outcomes[:, 0], outcomes[:, 1] = RUNNING, iterations.numpy()
+    _run(crowd, InteriorPoint(rule), z, outcomes, options)
+    is_curved = _run(crowd, _POLISH, z, outcomes, options).is_curved
+    status, iterations, error = torch.from_numpy(outcomes).T[:3]
+    status = status.where(status != INEXACT, SOLVED).where(
+        status != UNDEFINED_START, NON_FINITE_INPUT
+    )
+    is_saddle = crowd.graph.gather(is_curved.to(z), "amax") > 0
+    status = status.masked_fill(is_saddle & (status <= SOLVED_TO_ROUNDING), STALLED)
+    is_spent = (status == STALLED) & (iterations >= options.max_iterations)
+    if (status == STALLED).any():
+        own = violation(crowd.values(z, [])[0], z, *crowd.limits(z, [])[:2], options.smoothing)
+        is_curved = is_curved | (own.amax(1) > (0.2 * error).clamp(min=options.tol))
+    return Outcomes(z, status.masked_fill(is_spent, ITERATION_LIMIT), iterations, error), is_curved
+
+
+def _scatter(crowd: Crowd, z: Tensor, distances: Tensor, seed: int) -> None:
+    """Each agent's states lean one way, by a share of how far they go, and it drops its multipliers."""
+    generator = torch.Generator().manual_seed(seed)
+    states = z[:, : crowd.states].unflatten(1, (crowd.horizon, -1))
+    noise = torch.randn(len(z), 1, crowd.size, generator=generator, dtype=z.dtype)
+    reach = states.var(1, correction=0, keepdim=True).mean(2, keepdim=True).sqrt() + 0.1
+    states += distances[:, None, None] * reach * noise
+    z[distances > 0, crowd.own :] = 0.0
+
+
+def solve_transposed(
+    crowd: Crowd, z: Tensor, rhs: Tensor, options: Options
+) -> tuple[Tensor, Tensor]:
+    """At a solution. Returns the weights of its equations, and the agents whose check failed."""
+    outcomes = np.zeros((crowd.count, len(Outcome.fields) + 1))
+    columns = rhs[None], torch.zeros_like(rhs[None])
+    program = LinearSolve(transposed=True, keep_held=True, factorizes=True, scaled=False)
+    _run(crowd, program, z, outcomes, options._replace(deadline=0), columns)
+    return columns[1][0], torch.from_numpy(outcomes[:, 0] != SOLVED)
+
+
+def _run(
+    crowd: Crowd, program: Program, z: Tensor, outcomes: Any, options: Options,
+    columns: tuple[Any, Any] = (None, None),
+) -> CrowdSystem:  # fmt: skip
+    job = options._asdict() | {"precision": EPSILON, "has_start": 1, "scaled": program.scaled}
+    seat: Any = SimpleNamespace(job=job | {"goal": min(_HANDOVER * options.tol, 1e-6)})
+    work = Work(seat, [], np.arange(crowd.count), outcomes, z, z, None, *columns, None, None)
+    system = CrowdSystem(crowd, isinstance(getattr(program, "rule", None), Local))
+    token = GATHER.set(lambda values, kind: system.crowd.graph.gather(values, kind))
+    try:
+        ws = _Workspace(crowd.structure(), crowd, system, work, program.state_class())
+        program.run(ws)
+        ws.close()
+    finally:
+        GATHER.reset(token)
+    return system
