@@ -4,7 +4,9 @@ defaults:
 
 experiment:
   name: pedestrians
-  data: null  # a folder of .txt, .csv or .tsv files, with rows of frame, person, x, y
+  data: null  # a folder of .txt, .csv or .tsv files
+  columns: [frame, person, x, y]  # where a file has no header. Other names are passed over
+  metres_per_unit: 1.0
   scenes:  # the files of each. Any other file is only trained on
     eth: [biwi_eth]
     hotel: [biwi_hotel]
@@ -16,5 +18,6 @@ experiment:
   hidden: 64
   batch: 128
   steps: 1500
+  game_steps: 150  # the last ones. Before them the network trains alone
   learning_rate: 0.005
   decay: 0.9975

@@ -5,12 +5,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torch_mcp import Agent, MCPLayer, TrajectoryGame
+from torch_mcp import CrowdLayer
 from torch_mcp.dynamics import Dynamics
 
 ROOM = 0.25  # metres that the game keeps between people
-_REACH = 2 * ROOM  # people whose wishes come this near play together
-_GROUP_SIZES = 2, 4, 8  # each has its own game, and a smaller group leaves some agents absent
+_REACH = 2 * ROOM  # people whose wishes come this near are a pair of the game
 _STEADINESS = 0.5  # s², the weight of a wrong velocity beside a wrong position
 
 
@@ -58,52 +57,38 @@ class Reader(nn.Module):
         return [horizon, 2 * horizon]
 
 
-def walking_game(count: int, horizon: int, dt: float) -> TrajectoryGame:
-    """People choose velocities. `wish` has a position and a velocity for each, at every step."""
-
-    def walker(i: int) -> Agent:
-        def cost(states: Any, controls: Any, firmness: Tensor, wish: Tensor) -> Tensor:
-            off, unsteady = states[i] - wish[i, :2], controls[i] - wish[i, 2:]
-            return firmness[i] * (off.square() + _STEADINESS * unsteady.square()).sum()
-
-        return Agent(Dynamics(lambda x, u, *_: x + dt * u, 2, 2), cost)
-
-    return TrajectoryGame(
-        [walker(i) for i in range(count)],
-        horizon,
-        pair_constraints=lambda a, b, *_: (a - b).square().sum() - ROOM**2,
-        params={"firmness": count},
-        stage_params={"wish": (count, 4)},
-        maskable=True,
-    )
+def _stage_cost(state: Tensor, control: Tensor, data: Tensor) -> Tensor:
+    """`data` has the wished position and velocity, and the firmness."""
+    off, unsteady = state - data[:2], control - data[2:4]
+    return data[4] * (off.square() + _STEADINESS * unsteady.square()).sum()
 
 
 class Games(nn.Module):
-    """From wishes to paths. Someone who meets nobody, or whose game fails, follows their wish."""
+    """From wishes to paths. People choose velocities. Someone who meets nobody, or whose game
+    fails, follows their wish.
+    """
 
     def __init__(self, horizon: int, dt: float, **options: Any) -> None:
         super().__init__()
-        games = (walking_game(size, horizon, dt) for size in _GROUP_SIZES)
-        self.layers = nn.ModuleList(MCPLayer(g, on_failure="ignore", **options) for g in games)
+        self.layer = CrowdLayer(
+            Dynamics(lambda x, u, _: x + dt * u, 2, 2), _stage_cost, horizon,
+            pair_constraints=lambda a, b, _: (a - b).square().sum() - ROOM**2,
+            on_failure="ignore", **options,
+        )  # fmt: skip
         self.dt, self.played, self.solved = dt, 0, 0
 
     def forward(self, wishes: Wishes, present: Tensor) -> Tensor:
-        start, path, firmness = (x.flatten(0, 1) for x in wishes)
+        window, *ends = (
+            (closest_approach(wishes.path.detach(), present) < _REACH).triu().nonzero().T
+        )
+        who, pairs = (torch.stack(ends) + present.shape[1] * window).unique(return_inverse=True)
+        start, path, firmness = (x.flatten(0, 1)[who] for x in wishes)
         wish = torch.cat([path, path.diff(dim=1, prepend=start[:, None]) / self.dt], -1)
-        groups = find_groups(wishes.path.detach(), present)
-        for layer, fewer, size in zip(self.layers, (1, *_GROUP_SIZES), _GROUP_SIZES, strict=False):
-            rows = [g + [-1] * (size - len(g)) for g in groups if fewer < len(g) <= size]
-            if not rows:
-                continue
-            who = torch.tensor(rows)
-            here, own = who >= 0, wish[who]
-            init = own.unflatten(-1, (2, 2)).transpose(2, 3).flatten(2).unbind(1)
-            solution = layer(start[who], firmness[who], own.transpose(1, 2), here, init=init)
-            self.played += len(rows)
-            self.solved += int(solution.solved.sum())
-            here = here & solution.solved[:, None]
-            path = path.index_put((who[here],), torch.stack(solution.states, 1)[here])
-        return path.view_as(wishes.path)
+        data = torch.cat([wish, firmness[:, None, None].expand(-1, path.shape[1], 1)], -1)
+        solution = self.layer(start, pairs, data, init=wish)
+        self.played, self.solved = self.played + len(who), self.solved + int(solution.solved.sum())
+        found = solution.states.where(solution.solved[:, None, None], path)
+        return wishes.path.flatten(0, 1).index_copy(0, who, found).view_as(wishes.path)
 
 
 def closest_approach(paths: Tensor, present: Tensor) -> Tensor:
@@ -112,18 +97,3 @@ def closest_approach(paths: Tensor, present: Tensor) -> Tensor:
     gaps = torch.cdist(by_step, by_step, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
     is_pair = present[:, :, None] & present[:, None] & ~torch.eye(len(gaps[0]), dtype=torch.bool)
     return gaps.where(is_pair, torch.inf)
-
-
-def find_groups(paths: Tensor, present: Tensor) -> list[list[int]]:
-    """People within reach of each other, numbered across windows. The closest are joined first,
-    for as long as a game has room.
-    """
-    gaps = closest_approach(paths, present)
-    window, i, j = (gaps < _REACH).triu().nonzero().T
-    pairs = torch.stack([i, j], 1) + paths.shape[1] * window[:, None]
-    group_of: dict[int, list[int]] = {}
-    for a, b in pairs[gaps[window, i, j].argsort(stable=True)].tolist():
-        first, second = group_of.get(a, [a]), group_of.get(b, [b])
-        if first is not second and len(joined := first + second) <= _GROUP_SIZES[-1]:
-            group_of |= dict.fromkeys(joined, joined)
-    return [group for person, group in group_of.items() if person == group[0]]

@@ -35,28 +35,30 @@ class Network(nn.Module):
         self.register_buffer("capacity", 1 + 2 * torch.rand(self.links, dtype=torch.float64))
         self.raw_tolls = nn.Parameter(torch.full((self.links,), -1.0, dtype=torch.float64))
         params = {"demand": self.origins, "tolls": self.links, "selflessness": ()}
-        problem = MCP(self.wardrop, torch.zeros(self.links + self.origins), None, params=params)
+        lower = {"flow": torch.zeros(self.links), "to_go": torch.zeros(self.origins)}
+        problem = MCP(self.wardrop, lower, params=params)
         self.layer = MCPLayer(problem, **solver)
 
     def delay(self, flow: Tensor) -> Tensor:
         return 0.15 * self.free_time * (flow / self.capacity) ** 4
 
-    def wardrop(self, z: Tensor, demand: Tensor, tolls: Tensor, selflessness: Tensor) -> Tensor:
-        """A road is used only if it is on a cheapest route. z = (flows, costs to the corner).
+    def wardrop(
+        self, x: dict[str, Tensor], demand: Tensor, tolls: Tensor, selflessness: Tensor
+    ) -> dict[str, Tensor]:
+        """A road is used only if it is on a cheapest route. `to_go` is the cost to the corner.
 
         Selfless drivers also count the delay that they cause, which gives the least total time.
         """
-        flow, to_go = z[: self.links], F.pad(z[self.links :], (0, 1))
+        flow, to_go = x["flow"], F.pad(x["to_go"], (0, 1))
         cost = self.free_time + (1 + 4 * selflessness) * self.delay(flow) + tolls
-        leaving = (
-            torch.zeros_like(to_go).index_add(0, self.tail, flow).index_add(0, self.head, -flow)
-        )
-        return torch.cat([cost + to_go[self.head] - to_go[self.tail], leaving[:-1] - demand])
+        leaving = torch.zeros_like(to_go).index_add(0, self.tail, flow)
+        leaving = leaving.index_add(0, self.head, -flow)
+        return {"flow": cost + to_go[self.head] - to_go[self.tail], "to_go": leaving[:-1] - demand}
 
     def forward(self, demand: Tensor, tolled: bool = True, selfless: bool = False) -> Tensor:
         """The mean total travel time. Tolls are transfers, and do not count in it."""
         tolls = F.softplus(self.raw_tolls) * tolled
-        flow = self.layer(demand, tolls, float(selfless)).z[:, : self.links]
+        flow = self.layer(demand, tolls, float(selfless)).x["flow"]
         return (flow * (self.free_time + self.delay(flow))).sum(1).mean()
 
     def draw_demand(self, count: int, generator: torch.Generator) -> Tensor:

@@ -1,7 +1,7 @@
 """Predict recorded pedestrians through a game. Each scene is tested after training on all else."""
 
 import statistics
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -28,6 +28,9 @@ class Settings(Training):
     history: int
     hidden: int
     batch: int
+    game_steps: int = 150  # the last ones. Before them the network trains alone
+    columns: list[str] = field(default_factory=lambda: list(tracks.COLUMNS))
+    metres_per_unit: float = 1.0
 
 
 class Windows(NamedTuple):
@@ -45,12 +48,15 @@ class Predictors(nn.Module):
         sizes = run.settings.history, run.problem.horizon, run.settings.hidden, run.problem.dt
         self.games, self.reader, self.twin = games, Reader(*sizes), Reader(*sizes)
         self.twin.load_state_dict(self.reader.state_dict())
+        self.plays = True
 
     def forward(self, observed: Tensor, present: Tensor) -> dict[str, Tensor]:
-        return {
-            "game": self.games(self.reader(observed, present), present),
-            "without_layer": self.twin(observed, present).path,
-        }
+        own, twins = self.reader(observed, present), self.twin(observed, present)
+        paths = {"game": self.games(own, present) if self.plays else own.path}
+        paths["without_layer"] = twins.path
+        return (
+            paths if self.training else paths | {"layer_only_in_test": self.games(twins, present)}
+        )
 
 
 def run(run: Run) -> dict[str, Any]:
@@ -93,22 +99,15 @@ def run(run: Run) -> dict[str, Any]:
 
 def _read_folder(settings: Settings, horizon: int) -> dict[str, list[Tensor]]:
     """The windows of each file that has any."""
-    if settings.data is None or not (folder := Path(settings.data).expanduser()).is_dir():
-        raise BadSetting(
-            f"experiment.data must be a folder of tracks, got {settings.data}. "
-            "docs/pedestrians.md says where to find the public ones."
-        )
+    paths = tracks.track_files(settings.data, "pedestrians")
     if settings.history < 3:
         raise BadSetting(f"experiment.history must be at least 3, got {settings.history}.")
     length, files = settings.history + horizon, {}
-    for path in sorted(folder.iterdir()):
-        if path.suffix.lower() in tracks.SUFFIXES and not path.name.startswith("."):
-            if path.stem in files:
-                raise BadSetting(f"experiment.data={folder} has {path.stem} twice. Remove one.")
-            people = tracks.read_tracks(path)
-            files[path.stem] = tracks.cut_windows(people, length, settings.frames_per_step)
-            if not files[path.stem]:
-                print(f"Skipping {path}: nobody is there for {length} steps in a row.")
+    for name, path in paths.items():
+        people = tracks.read_tracks(path, settings.columns, settings.metres_per_unit)
+        files[name] = tracks.cut_windows(people, length, settings.frames_per_step)
+        if not files[name]:
+            print(f"Skipping {path}: nobody is there for {length} steps in a row.")
     return {name: windows for name, windows in files.items() if windows}
 
 
@@ -168,7 +167,11 @@ def _train(run: Run, model: Predictors, files: list[Windows]) -> None:
         errors = ((path - points[:, :, history:]).norm(dim=-1).mean(-1) for path in paths.values())
         return (share * sum(errors)).sum()
 
-    train(run, model, loss)
+    def choose(step: int) -> None:
+        model.plays = step >= run.settings.steps - run.settings.game_steps
+
+    train(run, model, loss, choose)
+    model.eval().plays = True
 
 
 @torch.no_grad()

@@ -4,7 +4,7 @@ import codecs
 import math
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +14,7 @@ from torch import Tensor
 from .settings import BadSetting
 
 SUFFIXES = ".txt", ".csv", ".tsv"
+COLUMNS = "frame", "person", "x", "y"
 Track = dict[int, tuple[float, float]]  # a position for each frame
 
 _NAMES = "frame|time|step|^t$", "person|ped|agent|track|^id$", r"(\b|_)x(\b|_)", r"(\b|_)y(\b|_)"
@@ -27,11 +28,17 @@ class _Row(NamedTuple):
     fields: list[str]  # frame, person, x and y; or none, if the line has another width
 
 
-def read_tracks(path: Path) -> dict[float, Track]:
-    """Each person's track, from rows of frame, person, x and y. A header may place them."""
+def read_tracks(
+    path: Path, columns: Sequence[str] = COLUMNS, metres_per_unit: float = 1.0
+) -> dict[float, Track]:
+    """Each person's track in metres. A header that names frame, person, x and y overrides `columns`."""
+    if any(list(columns).count(name) != 1 for name in COLUMNS):
+        raise BadSetting(
+            f"experiment.columns must name each of {', '.join(COLUMNS)} once, got {list(columns)}."
+        )
     tracks: dict[float, Track] = defaultdict(dict)
     lines: dict[tuple[float, float], int] = {}
-    rows = list(_rows(_text(path)))
+    rows = list(_rows(_text(path), list(columns)))
     marks = _decimal_marks([field for row in rows for field in row.fields[2:]])
     for number, line, width, fields in rows:
         numbers = [_number(field, marks) for field in fields]
@@ -52,8 +59,23 @@ def read_tracks(path: Path) -> dict[float, Track]:
                 f"{path}, line {number}: person {person:g} is already in frame {frame:.0f}, at "
                 f"line {first}. Remove one of the two."
             )
-        tracks[person][int(frame)] = x, y
+        tracks[person][int(frame)] = metres_per_unit * x, metres_per_unit * y
     return dict(tracks)
+
+
+def track_files(data: str | None, page: str) -> dict[str, Path]:
+    """Those of a folder, by their names without the suffix."""
+    if data is None or not (folder := Path(data).expanduser()).is_dir():
+        raise BadSetting(
+            f"experiment.data must be a folder of tracks, got {data}. docs/{page}.md says where "
+            "to find the public ones."
+        )
+    files: dict[str, Path] = {}
+    for path in sorted(folder.iterdir()):
+        is_tracks = path.suffix.lower() in SUFFIXES and not path.name.startswith(".")
+        if is_tracks and files.setdefault(path.stem, path) != path:
+            raise BadSetting(f"experiment.data={folder} has {path.stem} twice. Remove one.")
+    return files
 
 
 def _text(path: Path) -> str:
@@ -65,8 +87,8 @@ def _text(path: Path) -> str:
     return data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
 
 
-def _rows(text: str) -> Iterator[_Row]:
-    order, width, has_begun = [0, 1, 2, 3], 4, False
+def _rows(text: str, columns: list[str]) -> Iterator[_Row]:
+    order, width, has_begun = [columns.index(name) for name in COLUMNS], len(columns), False
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         if not (fields := _fields(line, width)):
             continue
@@ -120,18 +142,25 @@ def _header(line: str) -> tuple[list[int], int] | None:
     return (order, len(names)) if len(set(order)) == 4 else None
 
 
-def cut_windows(tracks: dict[float, Track], length: int, step: int | None) -> list[Tensor]:
-    """For each run of `length` steps, `(people, length, 2)` of all who are there throughout.
+def cut_windows(
+    tracks: dict[float, Track],
+    length: int,
+    step: int | None,
+    least: int | None = None,
+    every: int = 1,
+) -> list[Tensor]:
+    """For each run of `length` steps, `(people, length, 2)` of all who are there throughout, or for
+    the first `least` and then with NaN. Each starts at a frame that is a multiple of `every`.
 
     A step is `step` frames, or else the commonest distance between a person's rows.
     """
     runs = (sorted(track) for track in tracks.values())
     gaps = Counter(b - a for frames in runs for a, b in zip(frames, frames[1:], strict=False))
     step = step or min(gaps, key=lambda gap: (-gaps[gap], gap), default=1)
-    windows = defaultdict(list)
+    windows, gone = defaultdict(list), (math.nan, math.nan)
     for _, track in sorted(tracks.items()):
-        for start in track:
+        for start in (frame for frame in track if not frame % every):
             frames = range(start, start + length * step, step)
-            if all(frame in track for frame in frames):
-                windows[start].append([track[frame] for frame in frames])
+            if all(frame in track for frame in frames[:least]):
+                windows[start].append([track.get(frame, gone) for frame in frames])
     return [torch.tensor(windows[start], dtype=torch.float64) for start in sorted(windows)]

@@ -48,8 +48,9 @@ def own_share(batch: Tensor) -> Tensor:
 
 
 def train(
-    run: Run, model: nn.Module, loss: Callable[[nn.Module, torch.Generator], Tensor]
-) -> list[float]:
+    run: Run, model: nn.Module, loss: Callable[[nn.Module, torch.Generator], Tensor],
+    before_step: Callable[[int], None] = lambda step: None,
+) -> list[float]:  # fmt: skip
     """Adam on `loss(model, generator)`. Returns each step's loss.
 
     The generator and the learning rate depend on the step alone, so a resumed run continues
@@ -66,6 +67,7 @@ def train(
     ):
         optimizer.param_groups[0]["lr"] = settings.learning_rate * settings.decay**step
         optimizer.zero_grad()
+        before_step(step)
         value = loss(shared, torch.Generator().manual_seed(run.seed * 1_000_003 + step))
         value.backward()
         optimizer.step()

@@ -18,7 +18,7 @@ from ..solver.polish._polish import PolishState, active_set_step
 from ..solver.rules._mehrotra import PROGRESS
 
 _MOST_CUTS = 12
-# An agent that undoes this share of its last step halves its step length, which then recovers.
+# An agent that undoes this share of its last step takes half a step, and then recovers at this rate.
 _BACK, _RECOVERY = 0.3, 1.3
 
 
@@ -50,16 +50,14 @@ class Local(NamedTuple):
         # Far from a solution F would fling a control to its bound. It may only release one.
         z, f = ws.z[EVERY_ROW], ws.f[EVERY_ROW]
         is_pulled = (z == ws.lower[EVERY_ROW]) & (f < 0) | (z == ws.upper[EVERY_ROW]) & (f > 0)
-        hold_active_set(ws, ws.z, own.sides, 1.0 - ws.primal[EVERY_ROW] + is_pulled, GRIP)
+        hold_active_set(ws, ws.z, own.sides, 1.0 * is_pulled, GRIP)
         factorize_held(ws, mask, Regularization())
         active_set_step(ws, own, mask)
         if (cut := ws.primal[EVERY_ROW] * (ws.z[EVERY_ROW] - own.target[EVERY_ROW])).any():
             ws.follow(cut)
         move, last = ws.primal[EVERY_ROW] * (ws.z[EVERY_ROW] - z), own.move[EVERY_ROW]
         is_back = (move * last).sum(0, True) < -_BACK * last.square().sum(0, True)
-        ws.step_length = where(
-            is_back, 0.5 * ws.step_length, (_RECOVERY * ws.step_length).clamp(max=1)
-        )
+        ws.step_length = where(is_back, 0.5, (_RECOVERY * ws.step_length).clamp(max=1))
         own.move[EVERY_ROW] = move
         if (ws.step_length < 1).any():
             ws.z[EVERY_ROW] = z.lerp(ws.z[EVERY_ROW], ws.step_length)

@@ -43,6 +43,7 @@ _ATTEMPTS = (
 # Constraints part a few agents' plans into far-apart equilibria. From the guess, such a group takes
 # the steps that a `TrajectoryGame` would, and so most often agrees with it.
 _AS_A_GAME = (Descent(max_steps=60.0), None)
+_MANY = 50  # agents, among whom one step length gets nowhere
 _HANDOVER = 1e2  # beside tol, the residual at which the polish takes over
 
 
@@ -85,13 +86,13 @@ def solve(crowd: Crowd, start: Tensor | None, options: Options) -> Outcomes:
         given[:, : start.shape[1]] = start
     status = (zero + STALLED).masked_fill(crowd.has_nan(), NON_FINITE_INPUT)
     best = Outcomes(given.nan_to_num(0, 0, 0), status, zero.clone(), zero + torch.inf)
-    is_few = (crowd.graph.gather(zero + 1, "sum") <= FEW) & (
-        start is None and crowd.rows is not None
-    )
+    sizes = crowd.graph.gather(zero + 1, "sum")
+    is_few = (sizes <= FEW) & (start is None and crowd.rows is not None)
     latest, is_troubled = best.z.clone(), zero > 0
     for seed, (rule, distance) in enumerate((_AS_A_GAME, *_ATTEMPTS)):
         has_failed = (best.status == STALLED) | (best.status == DIVERGED)
-        if not len(agents := (has_failed & (is_few | (seed > 0))).nonzero()[:, 0]):
+        fits = (sizes <= _MANY) | isinstance(rule, Local) if seed else is_few
+        if not len(agents := (has_failed & fits).nonzero()[:, 0]):
             continue
         z = given[agents] if distance is None else latest[agents]
         _scatter(crowd, z, (distance or 0.0) * is_troubled[agents], seed)

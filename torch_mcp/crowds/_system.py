@@ -34,7 +34,7 @@ _RIGID = 1e9  # a larger diagonal tells no more of the curvature, and would roun
 
 class CrowdSystem(System):
     """If it `is_local`, it damps each step where that is needed, by three amounts that vanish at a
-    solution. A variable gets as much as its row of the Hessian changed in the last step. A block
+    solution. A variable gets twice as much as its row of the Hessian changed in the last step. A block
     that curves down is shifted until it curves up. A constraint gives in proportion to how far it
     is from holding.
 
@@ -76,7 +76,7 @@ class CrowdSystem(System):
         """`values` is z."""
         crowd, last = self.crowd, self._last
         self._slopes = hessians, motions, _, normals, _, _ = crowd.slopes(values)
-        self._change = (hessians - last[0]).abs_().sum(2) if last and self._is_local else 0.0
+        self._change = 2 * (hessians - last[0]).abs_().sum(2) if last and self._is_local else 0.0
         ends = torch.broadcast_tensors(crowd.duals[..., None], crowd.meetings[1][:, None])
         self._entries = normals.flatten(), *(x.flatten() for x in ends)
         if not (last and torch.equal(motions, last[1])):
@@ -137,11 +137,12 @@ class CrowdSystem(System):
         self._added = pad(of_states, (0, moves.shape[2]))
         reduced = moves.mT @ (self._added[..., None] * moves).baddbmm_(self._slopes.hessians, moves)
         self._reduced = reduced + torch.diag_embed(of_controls.clamp(max=_RIGID))
+        yielding = self._soften()
         shift = self._shift(self._reduced)
         reduced.diagonal(dim1=1, dim2=2).add_(of_controls + self._is_local * shift[:, None])
         self._inverse = _inverse(reduced)
         self._yields = moves[:, : crowd.states] @ self._inverse @ moves[:, : crowd.states].mT
-        self._prepare_constraints()
+        self._prepare_constraints(yielding)
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         signs = torch.ones(rhs.shape[-1], dtype=rhs.dtype)
@@ -172,15 +173,25 @@ class CrowdSystem(System):
         least[self.is_curved] = torch.linalg.eigvalsh(reduced[self.is_curved])[:, 0]
         return -2 * least.clamp(max=0)
 
-    def _prepare_constraints(self) -> None:
-        crowd, slopes, give = self.crowd, self._slopes, self._give.view(-1)
-        yields = self._yields.diagonal(dim1=1, dim2=2).flatten().abs()
+    def _soften(self) -> Tensor:
+        """Add the constraints' give. Returns an estimate of the diagonal of N G N'."""
+        crowd, slopes = self.crowd, self._slopes
+        if crowd.rows is None:
+            return slopes.margins
+        pivots = self._reduced.abs().sum(2) + 1e-100
+        yields = _times(self._moves[:, : crowd.states].square(), 1 / pivots).flatten()
         own = (slopes.normals.square() * yields[crowd.meetings[1]][:, None]).sum(2)
-        if self._is_local and own.numel():
+        if self._is_local:
             # Where two agents coincide a normal may vanish, so the pair's other steps have a say.
             most = own.unflatten(0, (-1, crowd.horizon)).amax(1).repeat_interleave(crowd.horizon, 0)
-            reach, off = own + 0.1 * most, slopes.margins.abs()
-            give[crowd.duals] += reach * off / (off + slopes.duals * reach + 1e-300)
+            reach, off = own + 0.03 * most, slopes.margins.abs()
+            self._give.view(-1)[crowd.duals] += (
+                reach * off / (off * (slopes.margins < 0) + slopes.duals * reach + 1e-300)
+            ).clamp(max=_RIGID**2)
+        return own
+
+    def _prepare_constraints(self, own: Tensor) -> None:
+        crowd, slopes, give = self.crowd, self._slopes, self._give.view(-1)
         is_stiff = give[crowd.duals] < _STIFF * own
         self._stiff, self._lengths = crowd.duals[is_stiff], slopes.normals[is_stiff].norm(dim=1)
         self._softness = (1 / self._give.clamp(min=1e-100)).index_put_(

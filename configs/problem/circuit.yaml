@@ -1,0 +1,3 @@
+name: circuit
+horizon: 15
+dt: 0.1

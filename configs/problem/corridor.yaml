@@ -1,0 +1,3 @@
+name: corridor
+horizon: 8
+dt: 0.375

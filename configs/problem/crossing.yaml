@@ -1,0 +1,3 @@
+name: crossing
+horizon: 20
+dt: 0.2
