@@ -125,6 +125,17 @@ def network(width: int, seed: int = 0) -> Task:
     return Task(rate, 0.1, 20, [1, 1, 0.1, 0.1], 0.05, [2, 2], [2, 2, 1, 1], euler=True)
 
 
+def linear(seed: int = 0) -> Task:
+    """Eight states and four controls."""
+    rng = np.random.default_rng(seed)
+    drift, push = rng.normal(size=(8, 8)) / 3, rng.normal(size=(8, 4))
+
+    def rate(m: Any, x: Any, u: Any) -> Any:
+        return m.constant(drift) @ x + m.constant(push) @ u
+
+    return Task(rate, 0.1, 20, [1] * 8, 0.1, [1] * 4, [2] * 8, euler=True)
+
+
 TASKS = {
     "cartpole": Task(_cartpole, 0.05, 30, [1, 10, 0.1, 0.1], 0.01, [15], [1, 0.4, 0.5, 0.5]),
     "swing_up": Task(

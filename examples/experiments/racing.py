@@ -23,7 +23,7 @@ _SAMPLES, _NOISE = 128, 0.005
 
 @dataclass
 class Settings(Training):
-    track: list[list[float]]
+    track: Any
     half_width: float
     time_limit: float
     moves: int
@@ -34,10 +34,14 @@ class Settings(Training):
 class Track:
     """A closed spline through the points, as tables over the distance along it."""
 
-    def __init__(self, points: list[list[float]]) -> None:
-        if len(points) < 4 or any(len(point) != 2 for point in points):
+    def __init__(self, points: Any) -> None:
+        try:
+            table = torch.tensor(points, dtype=torch.float64)
+        except (TypeError, ValueError, RuntimeError):
+            table = torch.zeros(0)
+        if table.ndim != 2 or len(table) < 4 or table.shape[1] != 2 or not table.isfinite().all():
             raise BadSetting(f"experiment.track must be four or more points [x, y], got {points}.")
-        table = torch.tensor(points + points[:1] * (points[0] != points[-1]), dtype=torch.float64)
+        table = table if table[0].equal(table[-1]) else torch.cat([table, table[:1]])
         shares = torch.linspace(0, 1, 64 * _SAMPLES + 1, dtype=torch.float64)[:, None]
         fine = interpolate(table, shares, lower=0, upper=1, periodic=True)
         distances = nn.functional.pad(fine.diff(dim=0).norm(dim=1).cumsum(0), (1, 0))

@@ -13,7 +13,7 @@ from ..layer._arguments import Start, bind
 from ..layer._batch import Batch
 from ..layer._layer import MCPLayer
 from ..problems._sparse import SparseValues, as_sparse_values
-from ..results._solution import Solution
+from ..results._solution import Solution, SolveError, SolveWarning
 from ..results._status import Status
 from ..solver._constants import NO_LIMIT
 
@@ -48,6 +48,11 @@ def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: An
         solution,
     )
     solution.status.masked_fill_(~is_found, int(Status.STALLED))
+    if (missing := int((~solution.solved[..., 0]).sum())) and layer.on_failure != "ignore":
+        text = f"No solution was found for {missing} of {batch.outline.size} instances."
+        if layer.on_failure == "raise":
+            raise SolveError(text, solution)
+        _checks.warn(text, SolveWarning)
     return solution
 
 
@@ -85,7 +90,9 @@ def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple
         costs = costs.where(solution.at_minimum, math.inf).expand(*shape, -1)
         before = ranks.isfinite().sum()
         points = torch.cat([points, solution.z.expand(*shape, -1, -1)], -2)
-        points, ranks = _distinct(points, torch.cat([ranks, costs], -1), layout.primal_count, same)
+        points, ranks = _distinct(
+            points, torch.cat([ranks, costs], -1), layout.primal_count, same, 8 * most
+        )
         idle = 0 if ranks.isfinite().sum() > before else idle + 1
         if idle > _PATIENCE - (count > 0):
             break
@@ -98,14 +105,14 @@ def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple
 
 
 def _distinct(
-    points: Tensor, costs: Tensor, count: int | None, same: float
+    points: Tensor, costs: Tensor, count: int | None, same: float, most: int
 ) -> tuple[Tensor, Tensor]:
     """Sorted by cost, without repeats of the first `count` variables."""
     own = points[..., :count].double()
     own = own / (1 + own.abs().where(costs.isfinite()[..., None], 0.0).amax(-2, keepdim=True))
     is_same = (torch.cdist(own, own, math.inf) <= same) & costs.isfinite()[..., None, :]
     costs, order = costs.where(~is_same.tril(-1).any(-1), math.inf).sort(stable=True)
-    kept = max([1, *costs.isfinite().sum(-1).flatten().tolist()])
+    kept = min(most, max([1, *costs.isfinite().sum(-1).flatten().tolist()]))
     return points.take_along_dim(order[..., :kept, None], -2), costs[..., :kept]
 
 

@@ -127,6 +127,16 @@ class Step(Described):
             rows.append(row.where(~bound.isinf(), 1.0))
         return _or(self.is_here(i, params), torch.cat(rows), 1.0)
 
+    def within_soft_bounds(self, i: int, state: Tensor, params: Params) -> Tensor:
+        """For a guess. Far outside them the dynamics may mean nothing."""
+        if not self.softened(i):
+            return state
+        name, bounds, size = self._bounds(i, "state")
+        lower, upper = (
+            spread_bound(name, x, (size,), self.given(params)).to(state) for x in bounds
+        )
+        return _or(self.is_here(i, params), state.clamp(lower, upper), state)
+
     def advance(self, i: int, states: Vectors, controls: Vectors, params: Params) -> Tensor:
         """The next state, or for implicit dynamics the same one. They need hold only agent i's
         vectors, unless its dynamics are joint.

@@ -135,4 +135,5 @@ def _coast(
     controls = [course.idle_control(i, params) for i in group]
     repeats = len(course.agents) // len(group)
     after = {i: course.advance(i, states * repeats, controls * repeats, params) for i in group}
+    after = {i: course.within_soft_bounds(i, x, params) for i, x in after.items()}
     return torch.cat([*after.values(), *controls, *(after[j] for j in copied)])

@@ -130,6 +130,7 @@ SOLVING = (
     Row("active set", QUADRATIC, NARROW, None, GUESSES, on="condensed"),
     Row("newton", QUADRATIC, DENSE | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
     Row("newton", QUADRATIC, DENSE, NEWTON, QUICK, on="condensed"),
+    Row("descent", PROGRAM, WARM | Trait.RESUMED, Descent(is_warm=True), QUICK),
     Row("active set", AFFINE | CORNERS, WARM, None, QUICK._replace(rounds=4)),
     Row("active set", EQUATIONS | PROGRAM, WARM, None, QUICK._replace(rounds=4, grace=0)),
     Row("newton", AFFINE | EQUATIONS | PROGRAM, WARM, RESUMED, QUICK, "best", "folded"),

@@ -24,12 +24,12 @@ from .._arithmetic import (
     where,
 )
 from .._constants import PIN
-from .._iterate import eliminate_duals, free_force, push_inside, step_to_boundary
+from .._iterate import eliminate_duals, free_force, push_inside, resume, step_to_boundary
 from .._records import state_of
 from .._workspace import Workspace
 from ._descent_state import DescentState
 from ._filter import constraint_regularization, open_filter
-from ._line_search import place_pairs, search_line, sum_violation
+from ._line_search import begin_steps, place_pairs, search_line, sum_violation
 from ._mehrotra import DEPTH, LAG, assess_prediction, mean_force, natural_margin
 from ._restoration import begin_restoration, has_failed, restore
 
@@ -50,6 +50,7 @@ MOST_VIOLATION = 1e4  # beside that of the start
 class Descent(NamedTuple):
     room: float = 1.0  # how deep inside the bounds it starts, as a share of the usual
     max_steps: float = 1000.0
+    is_warm: bool = False  # it goes on from an earlier iterate, multipliers and all
     scaled: bool = False
 
     @property
@@ -58,13 +59,18 @@ class Descent(NamedTuple):
 
     def start(self, ws: Workspace, mask: Value) -> None:
         own, margin = state_of(ws, self), self.room * natural_margin(ws)
-        push_inside(ws, mask, margin, self.room * DEPTH, False)
-        ws.evaluate()
+        if not self.is_warm:
+            push_inside(ws, mask, margin, self.room * DEPTH, False)
+            ws.evaluate()
         ws.corners.start(ws, mask, self.room)
         own.force = where(
             mask, self.room * maximum(0.012, mean_force(ws, 1.0, math.inf)), own.force
         )
-        place_pairs(ws, own, mask, self.room)
+        if self.is_warm:
+            resume(ws, mask)
+            begin_steps(ws, own, mask)
+        else:
+            place_pairs(ws, own, mask, self.room)
         # No restoration could bring a spectrum's helpers back from afar.
         rise = 2.0 if ws.has_followers else MOST_VIOLATION
         open_filter(own.filter, mask, rise * maximum(1.0, own.violation))

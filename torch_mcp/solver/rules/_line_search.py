@@ -58,6 +58,11 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
         of_bound = own.force * reciprocal(clamp(slack, 1.0, ABSENT))
         of_bound = maximum(of_bound, (1.0 - room) * where(slack < 1.0, value, 0.0))
         set_pair(ws, mask, k, slack, where(ws.on_primal[k] > 0.0, of_bound, of_inequality))
+    begin_steps(ws, own, mask)
+
+
+@portable
+def begin_steps(ws: Workspace, own: DescentState, mask: Value) -> None:
     own.violation = where(mask, sum_violation(ws, 0.0 * ws.ones), own.violation)
     ws.regularization = where(mask, 0.0, ws.regularization)
     own.regularized_steps = where(mask, 0.0, own.regularized_steps)
