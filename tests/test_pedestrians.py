@@ -4,7 +4,7 @@ import random
 import pytest
 import torch
 
-from examples.experiments.crowd import ROOM, Games, Wishes, closest_approach, find_groups
+from examples.experiments.crowd import ROOM, Games, Wishes, closest_approach
 from examples.experiments.settings import BadSetting
 from examples.experiments.tracks import cut_windows, read_tracks
 
@@ -100,13 +100,6 @@ def test_a_gap_ends_a_track():
     tracks = {person: {f: (person, f) for f in own} for person, own in frames.items()}
     starts = [window[:, 0].tolist() for window in cut_windows(tracks, 3, None)]
     assert starts == [[[1, 0]], [[1, 40], [2, 40]], [[1, 50]]]
-
-
-def test_a_crowd_is_split_at_its_widest_gaps():
-    places = torch.cat([0.3 * torch.arange(6), 1.9 + 0.3 * torch.arange(5), tensor([9, 0])])
-    paths, present = places[None, :, None, None].expand(1, 13, 2, 2) / 2**0.5, torch.arange(13) < 12
-    groups = sorted(map(sorted, find_groups(paths, present[None])))
-    assert groups == [[0, 1, 2, 3, 4, 5], [6, 7, 8, 9, 10]]
 
 
 def test_the_less_firm_gives_way():

@@ -22,7 +22,6 @@ from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
 from ..control_tasks import TASKS, Task, as_game, cost, linear
 from ..measure import Table, best_of, checked_count, peak_megabytes, threads
 from ..peers.control import is_large, make_solver
-from ..peers.hpipm import make_hpipm
 from .realtime import closed_loop
 
 _TOL = 1e-8
@@ -36,7 +35,11 @@ def run(config: Any) -> Iterator[Table]:
             means = {k: statistics.geometric_mean(row[k] for row in compiled) for k in _RATIOS}
             rows.append({"task": "geometric mean", **means})
         yield Table("control", "Fatrop's time over ours", rows, _RATIOS)
-        yield Table("lq", "Bounded linear-quadratic control", [_bounded_lq(config)])
+        yield Table(
+            "lq",
+            "Bounded linear-quadratic control, with Fatrop's time over ours",
+            [_compare(linear(), config)],
+        )
         yield Table("latency", "One race at a time, from warm starts", [closed_loop(config)])
         rows = [_learned(width, config) for width in config.widths]
         yield Table("learned", "Two hidden layers as dynamics, milliseconds an instance", rows)
@@ -88,21 +91,6 @@ def _compare(task: Task, config: Any) -> dict[str, Any]:
         "better": int((results[:, 1] * (costs < results[:, 0] * (1 - 1e-5))).sum()),
         "backward / forward": backward / forward,
         "compiled": compiled,
-    }
-
-
-def _bounded_lq(config: Any) -> dict[str, Any]:
-    task = linear()
-    (layer, states, weights), hpipm = _problem(task, config.lq_batch), make_hpipm(task, _TOL)
-    ours, solution = best_of(1 + config.repeats, functools.partial(layer, states, weights))
-    alone, _ = best_of(1 + config.repeats, lambda: [layer(x, weights) for x in states])
-    theirs, controls = best_of(1 + config.repeats, functools.partial(hpipm, states[:, 0].numpy()))
-    return {
-        "microseconds each": 1e3 * ours / len(states),
-        "HPIPM / ours": theirs / ours,
-        "alone": theirs / alone,
-        "solved": _solved(layer, solution, states, weights),
-        "largest difference": np.abs(solution.controls[0].numpy() - controls).max(),
     }
 
 

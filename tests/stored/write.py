@@ -20,14 +20,42 @@ def at_rest(states):
     return states[0][2:]
 
 
+def named(x, t):
+    return (x["a"] - t).square().sum() + x["b"] ** 2
+
+
+def wish(state, control, data):
+    return (control - data).square().sum()
+
+
 if __name__ == "__main__":
-    from .write import at_rest, coast, gap  # by their module's name, which a pickle records
+    from .write import (  # by their module's name, which a pickle records
+        at_rest,
+        coast,
+        gap,
+        named,
+        wish,
+    )
 
     eye, ones = torch.eye(2), torch.ones(2)
     agent = mcp.Agent(mcp.dynamics.double_integrator(), coast, control_bounds=(-1, 1))
     rests = mcp.Agent(agent.dynamics, coast, terminal_equalities=at_rest)
     crowd = mcp.TrajectoryGame([rests, agent], 2, pair_constraints=gap, maskable=True)
+    held = mcp.Agent(agent.dynamics, coast, held_controls=1, rate_bounds=(-1, 1))
+    hedged = mcp.ContingencyGame(
+        mcp.TrajectoryGame([agent], 2), 2, branch_at=1, uncertain=[0], varying=["initial_state"]
+    )
+    program = mcp.Program({"a": 2, "b": ()}, named, lower={"b": 1}, params={"t": 2})
     cases = [
+        (mcp.MCPLayer(hedged), (torch.arange(8.0).view(2, 1, 4), ones / 2)),
+        (mcp.MCPLayer(program, time_limit=60.0), (ones,)),
+        (mcp.MCPLayer(mcp.QP(2, bounds=True)), (eye, ones, 0 * ones, ones)),
+        (
+            mcp.MCPLayer(mcp.TrajectoryGame([held], 2, previous_control=True)),
+            (torch.ones(1, 4), ones[None]),
+        ),
+        (mcp.MCPLayer(mcp.TrajectoryGame([agent], 2, information="feedback")), (torch.ones(1, 4),)),
+        (mcp.MCPLayer(mcp.TrajectoryGame([agent], 2, leader=0)), (torch.ones(1, 4),)),
         (mcp.MCPLayer(mcp.QP(2, 2), elastic=0.5), (eye, ones, eye, -2 * ones)),
         (mcp.MCPLayer(crowd), (torch.ones(2, 4), torch.tensor([True, False]))),
         (mcp.MCPLayer(mcp.QP(2, 2), tol=1e-9), (eye, ones, eye, -2 * ones)),
@@ -37,5 +65,9 @@ if __name__ == "__main__":
         (mcp.MCPLayer(mcp.families.lane_change(2)), (mcp.families.sample_merge(1),)),
         (mcp.MCPLayer(mcp.TrajectoryGame([agent], 2)), (torch.ones(1, 4),)),
     ]
+    walkers = mcp.CrowdLayer(agent.dynamics, wish, 2, control_bounds=(-1, 1))
+    given = torch.ones(3, 4), torch.tensor([[0], [1]]), torch.ones(3, 2, 2)
+    with (Path(__file__).parent / f"crowd_{FORMAT_VERSION}.pt").open("xb") as file:
+        torch.save((walkers, given, walkers(*given)), file)
     with (Path(__file__).parent / f"format_{FORMAT_VERSION}.pt").open("xb") as file:
         torch.save([(layer, params, layer(*params)) for layer, params in cases], file)

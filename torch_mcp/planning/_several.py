@@ -94,7 +94,7 @@ def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple
             points, torch.cat([ranks, costs], -1), layout.primal_count, same, 8 * most
         )
         idle = 0 if ranks.isfinite().sum() > before else idle + 1
-        if idle > _PATIENCE - (count > 0):
+        if idle >= _PATIENCE:
             break
         solution = brief(*given, init=starts(count))
     missing = max(0, most - ranks.shape[-1])

@@ -6,6 +6,5 @@ repeats: 3
 widths: [32, 256]
 learned_batch: 16
 horizon_factors: [1, 10]
-lq_batch: 128
 latency_races: 8
 latency_moves: 60
