@@ -36,8 +36,13 @@ def test_games_agree_with_fatrop(tmp_path):
 
 def test_control_agrees_with_fatrop(tmp_path):
     small = "batch=3 peer_batch=3 repeats=1 widths=[16] learned_batch=2 horizon_factors=[1]"
-    found = tables("control", small + " tasks=[quadrotor] compile=false", tmp_path)
-    (row,), (learned,), (cold,) = found.values()
+    found = tables(
+        "control",
+        small + " tasks=[quadrotor] compile=false latency_races=1 latency_moves=3",
+        tmp_path,
+    )
+    (row,), (linear,), (latency,), (learned,), (cold,) = found.values()
+    assert linear["unsolved"] == linear["worse"] == 0 and latency["solved"] == 2
     assert row["unsolved"] == row["worse"] == row["better"] == 0
     assert learned["solved"] == 2 and cold["horizon"] == 20
 
@@ -80,6 +85,24 @@ def test_the_papers_experiments(tmp_path):
     small = "batch=4 thread_batch=4 singles=2 batches=[2] sweep_batch=2 horizons=[3] sizes=[4]"
     game = tables("paper", small, tmp_path)["throughput"][0]
     assert game["ours solved"] == game["paper solved"] == 4
+
+
+def test_realtime(tmp_path):
+    found = tables("realtime", "deadlines=[[2,1000.0]] calls=2 races=[] batch=2", tmp_path)
+    assert found["implicit"][0]["largest gap in cost"] < 1e-8
+
+
+def test_equilibria(tmp_path):
+    small = "batch=2 horizon=4 limits=[null] repeats=0 scenarios=[2] scenes=1 starts=8"
+    found = tables("equilibria", small, tmp_path)
+    assert [row["solved"] for row in found["kinds"]] == [2] * 4 and not found["several"][0][
+        "missed"
+    ]
+
+
+def test_crowds(tmp_path):
+    (row,) = tables("crowds", "agents=[12] kinds=[[costs,0.1]]", tmp_path)["crowds"]
+    assert row["solved"] == 12
 
 
 def test_anatomy(tmp_path):

@@ -38,6 +38,29 @@ def test_short_examples(name, printed, capsys):
     assert len(path.read_text().splitlines()) < 40
 
 
+def test_the_power_grid_learns_through_prices():
+    printed = run_python(ROOT / "examples" / "power_grid.py")
+    assert re.search(r"error in the offers: \S+e-0[4-9]", printed)
+
+
+def test_the_picture_of_the_kinds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "examples" / "equilibria.py"))
+    assert (tmp_path / "outputs" / "equilibria.png").stat().st_size > 10_000
+
+
+def test_racing(tmp_path):
+    small = "experiment=racing experiment.steps=3 experiment.training_moves=10 experiment.moves=8"
+    metrics = experiment(f"{small} experiment.time_limit=10", tmp_path)
+    assert metrics["held_out_loss"]["after"] < metrics["held_out_loss"]["before"]
+    assert metrics["finished_share"] == 1 and (tmp_path / "racing.png").exists()
+
+
+def test_intent(tmp_path):
+    metrics = experiment("experiment=intent experiment.steps=30 experiment.batch=8", tmp_path)
+    assert metrics["error_in_belief"] < 0.3 * metrics["error_of_an_even_belief"]
+
+
 def test_demo(tmp_path):
     assert "solved 1024 of 1024" in run_python(ROOT / "examples" / "demo.py", cwd=tmp_path)
     assert (tmp_path / "outputs" / "demo.png").stat().st_size > 10_000
@@ -87,6 +110,7 @@ def test_market_and_resuming(tmp_path):
         ("experiment.steps=0", "experiment.steps"),
         ("problem.dt=-1", "problem.dt"),
         ("solver.backend=fast", "solver.backend='fast'"),
+        ("experiment=racing experiment.track=[[0,0],[1,1]]", "experiment.track"),
         ("experiment=market problem=merge", "needs problem=network"),
         ("experiment=market resume=nowhere.pt", "resume=nowhere.pt"),
         ("experiment=inverse_game experiment.noise=[]", "experiment.noise"),

@@ -125,7 +125,7 @@ def test_training_and_resuming(tmp_path):
     for seed, name in enumerate(["biwi_eth.txt", "biwi_hotel.csv", "extra.txt"]):
         write_scene(tmp_path / name, seed)
     small = f"experiment=pedestrians experiment.data={tmp_path} experiment.batch=16 "
-    small += "experiment.history=4 problem.horizon=4 experiment.steps="
+    small += "experiment.game_steps=6 experiment.history=4 problem.horizon=4 experiment.steps="
     metrics = experiment(small + "80", tmp_path / "whole")
     assert list(metrics["scenes"]) == ["eth", "hotel"] and metrics["scenes"]["eth"]["tracks"] == 24
     assert metrics["ade"] < 0.7 * metrics["constant_velocity_ade"]
@@ -140,3 +140,41 @@ def test_a_folder_that_will_not_do_is_named(tmp_path):
     for data, message in (("null", "a folder of tracks"), (tmp_path, "of two scenes")):
         with pytest.raises(BadSetting, match=f"experiment.data.*{message}"):
             experiment(f"experiment=pedestrians experiment.data={data}", tmp_path / "run")
+
+
+def test_a_layout_with_the_person_first_and_in_centimetres(tmp_path):
+    path, columns = (
+        written(tmp_path, "3 10 150 -50 175.8\n"),
+        ["person", "frame", "x", "y", "height"],
+    )
+    assert read_tracks(path, columns, 0.01) == {3: {10: (1.5, -0.5)}}
+    with pytest.raises(BadSetting, match="expected 4 columns"):
+        read_tracks(path)
+    with pytest.raises(BadSetting, match="experiment.columns"):
+        read_tracks(path, columns[1:])
+
+
+def write_corridor(path, seed):
+    """People enter at either end, and drift to their right."""
+    draw, rows = random.Random(seed).uniform, []
+    for person in range(16):
+        way, x, speed = (-1) ** person, draw(50, 300), draw(5, 8)
+        for t in range(0, 96, 2):
+            rows.append(
+                (person, 8 * person + t, x + way * 0.01 * t**2, way * (speed * t - 300), 170)
+            )
+    path.write_text("".join("{} {} {:.1f} {:.1f} {}\n".format(*row) for row in rows))
+
+
+def test_counterflow(tmp_path):
+    for seed, name in enumerate(["a", "b"]):
+        write_corridor(tmp_path / f"run-{name}.txt", seed)
+    small = f"experiment=counterflow experiment.data={tmp_path} experiment.steps=80 "
+    small += "experiment.game_steps=4 experiment.batch=2 experiment.train=[run-a] experiment.test="
+    metrics = experiment(small + "[run-b]", tmp_path / "run")
+    assert metrics["solved_share"] == 1 and metrics["near_misses"].keys() >= {"game", "true"}
+    assert max(metrics["ade"], metrics["without_game_ade"]) < metrics["constant_velocity_ade"]
+    assert (tmp_path / "run" / "counterflow.gif").read_bytes().startswith(b"GIF")
+    for test, message in ("[run-c]", "experiment.test has"), ("[run]", "both name"):
+        with pytest.raises(BadSetting, match=message):
+            experiment(small + test, tmp_path / "run")

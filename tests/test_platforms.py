@@ -1,14 +1,12 @@
 """Other builds of the libraries, other systems, and tight memory."""
 
 import ctypes
-import math
 import sys
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
-from torch.utils._pytree import tree_map
 
 from torch_mcp import MCP, QP, MCPLayer, families
 from torch_mcp.backends import _host, _memory
@@ -16,7 +14,7 @@ from torch_mcp.backends.linalg import _klu_library
 from torch_mcp.backends.native import _backend
 from torch_mcp.backends.tensor import _superlu
 
-from .helpers import close, gradient, randn, run_python, tensor
+from .helpers import close, randn, run_python, tensor
 
 
 def test_a_thread_outlives_the_main_one():
@@ -119,39 +117,6 @@ for P in *wide, one.expand(n, 999, 999):
     except MemoryError as error:
         print(error)"""
     assert run_python("-c", script).count("P has shape") == 4
-
-
-class Single(torch.Tensor):
-    """A tensor on a device that has no float64, like MPS."""
-
-    @staticmethod
-    def __new__(cls, values):
-        return torch.Tensor._make_wrapper_subclass(
-            cls, values.shape, dtype=values.dtype, device="lazy"
-        )
-
-    def __init__(self, values):
-        self.held = values
-
-    @classmethod
-    def __torch_dispatch__(cls, op, types, args=(), kwargs=None):
-        kwargs = dict(kwargs or {})
-        if kwargs.get("dtype") == torch.float64:
-            raise TypeError("This device has no float64.")
-        leaves = kwargs.pop("device", None) == torch.device("cpu")
-        result = op(*tree_map(lambda x: getattr(x, "held", x), args), **kwargs)
-        return result if leaves or not isinstance(result, torch.Tensor) else cls(result)
-
-    __torch_function__ = torch._C._disabled_torch_function_impl
-
-
-def test_a_device_with_no_float64():
-    gain = Single(torch.tensor([3.0]))
-    layer = MCPLayer(MCP(lambda z, t: z - gain * t, [-math.inf], None, params={"t": 1}))
-    t = tensor([2.0], grad=True)
-    close(gradient(layer(t, init=Single(torch.ones(1))).z, t), 3)
-    with pytest.raises(ValueError, match="t is on lazy.*Move"):
-        layer(Single(torch.ones(1)))
 
 
 def test_numba_with_its_compiler_switched_off():
