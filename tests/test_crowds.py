@@ -1,4 +1,4 @@
-"""`CrowdLayer`. The judges are `TrajectoryGame`, each agent's own gradient, and finite differences."""
+"""`CrowdLayer`. The judges are `TrajectoryGame`, the costs' own slopes, and finite differences."""
 
 import copy
 

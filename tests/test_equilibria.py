@@ -135,7 +135,7 @@ def test_a_leading_firm():
 
 
 def test_a_leader_gains_nothing_by_moving():
-    """The followers play again, in a game in which the leader's controls are fixed by its bounds."""
+    """The followers play again, in a game where the leader's controls are fixed by its bounds."""
     start, goals, care = crossings.sample_crossings(4)
     led = MCPLayer(crossings.crossing(10, 0.4, leader=0))(start, goals, care)
 

@@ -75,7 +75,7 @@ def test_narrower_vectors(cpu, features):
     ids=["avx512", "arm"],
 )
 def test_the_kernels_compile_for(processor, tmp_path):
-    """The IR depends on the processor only through its width, which a setting of numba's chooses."""
+    """The IR depends on the processor only through its width, which a numba setting chooses."""
     is_wide = processor[3] == "8"
     if is_wide and "+avx512f" not in target()[2]:
         pytest.skip("recording this IR runs it")

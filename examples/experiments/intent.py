@@ -55,7 +55,7 @@ def hedging_game(horizon: int, dt: float, branch_at: int) -> ContingencyGame:
 
 
 class Model(nn.Module):
-    """From cues, such as which way the pedestrian looks, to the driver's controls before it knows."""
+    """From cues, such as which way the pedestrian looks, to the driver's first controls."""
 
     def __init__(self, layer: MCPLayer, branch_at: int) -> None:
         super().__init__()

@@ -31,7 +31,7 @@ class _Row(NamedTuple):
 def read_tracks(
     path: Path, columns: Sequence[str] = COLUMNS, metres_per_unit: float = 1.0
 ) -> dict[float, Track]:
-    """Each person's track in metres. A header that names frame, person, x and y overrides `columns`."""
+    """Each person's track in metres. A header that names the four overrides `columns`."""
     if any(list(columns).count(name) != 1 for name in COLUMNS):
         raise BadSetting(
             f"experiment.columns must name each of {', '.join(COLUMNS)} once, got {list(columns)}."

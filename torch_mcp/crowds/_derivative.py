@@ -38,7 +38,7 @@ class SolveCrowd(torch.autograd.Function):
             )
             if failed.any() and ctx.warns:
                 warn(
-                    f"The Jacobian is singular, or nearly, in the groups of {int(failed.sum())} agents "
+                    f"The Jacobian is nearly singular in the groups of {int(failed.sum())} agents "
                     f"(first {agents[failed][:5].tolist()}), so their gradient may be off. Try "
                     "smoothing > 0, or add a small strictly convex cost.",
                     SolveWarning,

@@ -1,4 +1,4 @@
-"""Who meets whom: the checks on `pairs`, the connected groups, and who holds each shared constraint."""
+"""Who meets whom: the checks on `pairs`, the connected groups, and who holds each multiplier."""
 
 from typing import Any, NamedTuple
 
@@ -52,7 +52,7 @@ def as_pairs(pairs: Any) -> Tensor:
         )
     if found.ndim != 2 or len(found) != 2:
         raise ValueError(
-            f"pairs must have shape (2, pairs), with a column (i, j) for each, got {tuple(found.shape)}."
+            f"pairs must have shape (2, pairs), a column (i, j) each, got {tuple(found.shape)}."
         )
     return found
 

@@ -232,7 +232,8 @@ class CrowdLayer(nn.Module):
         if self.on_failure == "ignore" or not failed.any():
             return
         lines = [
-            f"The groups of {int(failed.sum())} of {len(status)} agents were not solved. Their gradient is zero."
+            f"The groups of {int(failed.sum())} of {len(status)} agents were not solved. "
+            "Their gradient is zero."
         ]
         for kind in map(Status, status[failed].unique().tolist()):
             agents = (status == kind).nonzero()[:, 0]

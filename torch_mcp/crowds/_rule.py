@@ -18,7 +18,7 @@ from ..solver.polish._polish import PolishState, active_set_step
 from ..solver.rules._mehrotra import PROGRESS
 
 _MOST_CUTS = 12
-# An agent that undoes this share of its last step takes half a step, and then recovers at this rate.
+# An agent that undoes this share of its last step takes half a step, and recovers at this rate.
 _BACK, _RECOVERY = 0.3, 1.3
 
 

@@ -125,13 +125,14 @@ def _attempt(
     status = status.masked_fill(is_saddle & (status <= SOLVED_TO_ROUNDING), STALLED)
     is_spent = (status == STALLED) & (iterations >= options.max_iterations)
     if (status == STALLED).any():
-        own = violation(crowd.values(z, [])[0], z, *crowd.limits(z, [])[:2], options.smoothing)
+        lower, upper, _ = crowd.limits(z, [])
+        own = violation(crowd.values(z, [])[0], z, lower, upper, options.smoothing)
         is_curved = is_curved | (own.amax(1) > (0.2 * error).clamp(min=options.tol))
     return Outcomes(z, status.masked_fill(is_spent, ITERATION_LIMIT), iterations, error), is_curved
 
 
 def _scatter(crowd: Crowd, z: Tensor, distances: Tensor, seed: int) -> None:
-    """Each agent's states lean one way, by a share of how far they go, and it drops its multipliers."""
+    """An agent leans one way, by a share of how far it goes, and drops its multipliers."""
     generator = torch.Generator().manual_seed(seed)
     states = z[:, : crowd.states].unflatten(1, (crowd.horizon, -1))
     noise = torch.randn(len(z), 1, crowd.size, generator=generator, dtype=z.dtype)

@@ -34,7 +34,7 @@ _RIGID = 1e9  # a larger diagonal tells no more of the curvature, and would roun
 
 class CrowdSystem(System):
     """If it `is_local`, it damps each step where that is needed, by three amounts that vanish at a
-    solution. A variable gets twice as much as its row of the Hessian changed in the last step. A block
+    solution. A variable gets twice the change of its row of the Hessian in the last step. A block
     that curves down is shifted until it curves up. A constraint gives in proportion to how far it
     is from holding.
 

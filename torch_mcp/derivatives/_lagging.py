@@ -41,8 +41,8 @@ class Lagging(Linearization):
     def _product(self, transposed: bool) -> Callable[[Tensor], Tensor]:
         run = self.run
         instances = torch.arange(run.batch, device=run.device)
-        _, pull = torch.func.vjp(lambda z: equations(self, instances, z, *run.flat), run.z)
+        pull = torch.func.vjp(lambda z: equations(self, instances, z, *run.flat), run.z)[1]
         if not transposed:  # the transpose of that
-            _, push = torch.func.vjp(pull, torch.ones_like(run.z))
+            push = torch.func.vjp(pull, torch.ones_like(run.z))[1]
             return lambda x: push((x,))[0]
         return lambda x: pull(x)[0]

@@ -142,7 +142,8 @@ def _stages(tables: Tables, i: int) -> Iterator[Clause]:
     course, agent, view = tables.course, tables.course.agents[i], View(tables, i)
 
     def cost(vectors: Vectors, params: Params) -> Tensor:
-        return course.stage_cost(i, *view(vectors)[:2], params)
+        states, controls, _ = view(vectors)
+        return course.stage_cost(i, states, controls, params)
 
     def rows(name: str, vectors: Vectors, params: Params) -> Values:
         seen = [vectors] if name.startswith("terminal") else view(vectors)[:2]
@@ -219,7 +220,8 @@ def _shared(tables: Tables, viewer: int | None) -> Iterator[Clause]:
     course, view = tables.course, View(tables, viewer or 0)
 
     def rows(vectors: Vectors, params: Params) -> Values:
-        return course.shared_rows(*view(vectors)[:2], params)
+        states, controls, _ = view(vectors)
+        return course.shared_rows(states, controls, params)
 
     reads, own = view.reads, view.own
     if viewer is None:

@@ -57,7 +57,7 @@ class _Player:
         motion = np.flatnonzero(np.isin(duals, _positions(layout, "_costates")))
         states = np.isin(own, _positions(layout, "states", "_states"))
         self._motion = motion if len(motion) == states.sum() else motion[:0]
-        self._states = states & bool(len(self._motion))
+        self._states = torch.from_numpy(states & bool(len(self._motion)))
         self._own, self._duals = own, duals
         places = np.full(structure.extended.n, -1)
         places[np.r_[own, duals]] = np.arange(len(own) + len(duals))

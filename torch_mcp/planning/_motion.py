@@ -34,7 +34,7 @@ class Motion(Opaque):
         self._course, self._layer = course, None
         if any(isinstance(agent.dynamics, Implicit) for agent in course.agents):
             size = sum(course.state_sizes)
-            params = {"state": size, "control": sum(course.control_sizes)}
+            params: dict[str, Any] = {"state": size, "control": sum(course.control_sizes)}
             params |= {f"_{name}": shape for name, shape in shapes.items()}
             defects, guess = (functools.partial(f, course) for f in (_defects, _advance))
             problem = MCP(defects, [-math.inf] * size, params=params, initial_guess=guess)

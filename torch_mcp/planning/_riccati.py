@@ -23,7 +23,7 @@ from ._step import Params, Vectors
 from ._terms import in_whole
 
 _RIGID = 1e9  # a barrier so stiff holds its variable
-_SHORTENING = 10.0  # with it, k stays near a tenth of one plus its control's size
+_SHORTENING = 10.0  # the damping's weight, on a long step k
 
 
 class Models(NamedTuple):
@@ -78,6 +78,9 @@ class Sweep:
             states, controls = course.by_agent(v[:n]), v[n:].split(course.control_sizes)
             return torch.cat([course.advance(i, states, controls, params) for i in agents])
 
+        def work(costate: Tensor, v: Tensor) -> Tensor:
+            return (costate * move(v)).sum()
+
         v, point = torch.cat([x, u]), torch.cat([after, u])
         identity, pad = torch.eye(n + m, dtype=x.dtype, device=x.device), torch.nn.functional.pad
         chain, defect = torch.cat([_jacobian(move, v), identity[n:]]), pad(move(v) - after, (0, m))
@@ -90,7 +93,7 @@ class Sweep:
             outer = outer + identity * (is_own * stiffness)
             slope = _gradient(cost, point) + pad(slopes[i], (0, m)) - is_own * force
             hessian = _times(chain.T, _times(outer, chain))
-            hessian = hessian + _hessian(lambda v, y=slope[:n]: (y * move(v)).sum(), v)
+            hessian = hessian + _hessian(functools.partial(work, slope[:n]), v)
             slope = _times(chain.T, slope[:, None] + _times(outer, defect[:, None]))
             own = [k for k in range(n, n + m) if self._owners[k] == i]
             added, turned = _damping(hessian[own][:, own], slope[own, 0], point[own], is_free[own])
@@ -109,8 +112,8 @@ class Sweep:
             torch.triu_indices(n, n),
         )
         found = Models(
-            policy[:, :n], after, u, given["tally"], torch.cat(damping), doubt, torch.ones_like(weight), before[..., n],
-            before[:, upper[0], upper[1]],
+            policy[:, :n], after, u, given["tally"], torch.cat(damping), doubt,
+            torch.ones_like(weight), before[..., n], before[:, upper[0], upper[1]],
         )  # fmt: skip
         return torch.cat([x.flatten() for x in found])
 
@@ -134,7 +137,7 @@ class Sweep:
     def _cost(
         self, i: int, given: dict[Any, Tensor], has_later: Tensor, params: Params, point: Tensor
     ) -> Tensor:
-        """Agent i's at the state after the step and the controls, with its inequalities' barriers."""
+        """Agent i's at the next state and the controls, with its inequalities' barriers."""
         course, n, weight = self._course, len(given["x"]), given["weight"]
         states, controls = course.by_agent(point[:n]), point[n:].split(course.control_sizes)
         present = (
@@ -142,9 +145,8 @@ class Sweep:
         )
 
         def of_pair(name: str, pair: tuple[int, int], states: Vectors) -> Tensor:
-            return course.of_pair(
-                name, *(states[j] for j in pair), present[list(pair)], params
-            ).flat
+            a, b = (states[j] for j in pair)
+            return course.of_pair(name, a, b, present[list(pair)], params).flat
 
         def rows(name: str, pairs: Any, states: Vectors, controls: Vectors) -> Tensor:
             if name == "pair_constraints":
@@ -163,7 +165,7 @@ class Sweep:
         for key, duals in given.items():
             if isinstance(key, tuple) and key[0] in (i, None):
                 # Its slope gives the multipliers after Newton's step on h = σ / λ.
-                product = duals * rows(*key[2:], states, controls)
+                product = duals * rows(key[2], key[3], states, controls)
                 barrier = product * (product / (2 * weight.where(weight > 0, 1.0)) - 2)
                 if key[3]:  # only the two agents of a pair pay
                     barrier = barrier.view(len(key[3]), -1)[

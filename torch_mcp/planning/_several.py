@@ -57,7 +57,7 @@ def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: An
 
 
 def _variant(layer: MCPLayer, steps: int) -> MCPLayer:
-    """It shares the compiled problem, but not the calls that are prepared for the layer's options."""
+    """It shares the compiled problem, but not the calls prepared for the layer's options."""
     twin = object.__new__(MCPLayer)
     vars(twin).update(vars(layer), on_failure="ignore", time_limit=None, max_iterations=steps)
     twin._compiled = layer._compiled.sharing()
@@ -117,7 +117,7 @@ def _distinct(
 
 
 class _Starts:
-    """Around the guess, at distances from small to large; between its bounds where a variable has two."""
+    """Around the guess, from near to far; or between a variable's bounds, where it has two."""
 
     def __init__(self, layer: MCPLayer, batch: Batch) -> None:
         backends, shape, _, device, _, _, self._home = batch.outline

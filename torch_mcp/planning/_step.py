@@ -17,7 +17,7 @@ from ._agent import Agent
 
 Vectors = Sequence[Tensor]  # one for each agent
 Params = tuple[Any, ...]  # of one step: the users' own, and then the game's `extras`
-# Of each of an agent's functions that read everyone's vectors, what it gives if the agent is absent.
+# What each of an agent's functions of constraints gives if the agent is absent.
 _IF_ABSENT = {
     **dict.fromkeys(("equalities", "terminal_equalities"), 0.0),
     **dict.fromkeys(("constraints", "terminal_constraints"), 1.0),
@@ -117,7 +117,7 @@ class Step(Described):
         return Values(_or(self.is_here(i, params), flat, _IF_ABSENT[name]), shapes)
 
     def margins(self, i: int, kind: str, x: Tensor, slacks: Tensor, params: Params) -> Tensor:
-        """How far a state or a change of control is inside its `limited` bounds, with its slacks."""
+        """How far a state or a change of control is inside its `limited` bounds, with slacks."""
         name, bounds, size = self._bounds(i, kind)
         rows, soft = [], self.softened(i)
         for side, entries in enumerate(self.limited[i, kind]):

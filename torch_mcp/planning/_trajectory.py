@@ -142,7 +142,7 @@ class TrajectoryGame(Game):
 
     def _rollout(self, motion: Motion, controls: Any, given: Sequence[Any]) -> tuple[Tensor, ...]:
         stages, (control, params) = self._stages, self._read_controls(controls, given)
-        batch, states = control.shape[:-3], []
+        batch, states = control.shape[:-3], list[Tensor]()
         state = self._by_scenario(0, params[0], batch).flatten(len(batch) + 1).double()
         if stages.maskable:
             here = self._by_scenario(-stages.extras, params[-stages.extras], batch).bool()

@@ -42,7 +42,8 @@ def checked_named_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     for key in names:
         low, high = (x.get(key) if isinstance(x, Mapping) else x for x in sides)
         pairs[key] = checked_bounds(low, high, suffix=f"[{key!r}]")
-    alone = checked_bounds(*(None if isinstance(x, Mapping) else x for x in sides))
+    low, high = (None if isinstance(x, Mapping) else x for x in sides)
+    alone = checked_bounds(low, high)
     lower, upper = (
         {key: pairs[key][k] for key in x} if isinstance(x, Mapping) else alone[k]
         for k, x in enumerate(sides)

@@ -119,7 +119,7 @@ def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
                 writes=torch.cat([own, duals], 1), lagrangian=lagrangian,
             )  # fmt: skip
     elif term.output == "costs":
-        is_leaders = term.writes == layout.leader
+        is_leaders = term.writes.eq(layout.leader or 0)
         if not is_leaders.all():
             yield replace(placed, writes=term.writes.where(~is_leaders, -1))
         for column in is_leaders.any(0).nonzero():

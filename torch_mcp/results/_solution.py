@@ -164,7 +164,7 @@ class SlowWarning(UserWarning):
 class SolveError(RuntimeError):
     """Some instances of a batch were not solved. `solution` holds the whole batch."""
 
-    def __init__(self, message: str, solution: Solution) -> None:
+    def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)
         self.solution = solution
 

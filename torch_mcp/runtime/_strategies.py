@@ -137,7 +137,8 @@ SOLVING = (
     Row("search", PROGRAM, WARM | RIVALS, Search(max_steps=30.0), THOROUGH),
     Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
     Row("secant", LAGGED, WARM, Secant(), BRISK, goal_share=1e-3),
-    *(OPENED._replace(given=x, start=y) for x, y in ((ALWAYS, "given"), (INIT, "guess"))),
+    OPENED,
+    OPENED._replace(given=INIT, start="guess"),
     OPENED._replace(rule=Secant(reach=1.0, patience=20.0), opening=None),
     *(OPENED._replace(start="scattered", seed=k) for k in range(16)),
     Row("active set", SPECTRAL, ALWAYS, None, QUICK._replace(rounds=12, sweeps=2)),
