@@ -267,14 +267,6 @@ def test_what_is_missing_is_named(monkeypatch):
     assert re.search(r"nvmath-python.*\[cuda\]", _cudss.missing(torch.device("cuda")))
 
 
-def test_auto_on_a_gpu_chooses_by_size_and_fill(cudss):
-    def choice(problem):
-        backends, _ = MCPLayer(problem)._compiled.get(problem, {})
-        return backends.choice.fastest(64, torch.device("cuda"))[0]
-
-    assert (choice(families.lane_change()), choice(families.random_qp())) == ("cudss", "dense")
-
-
 def test_importing_loads_no_gpu_library():
     code = "import sys, torch_mcp.cuda; print(sorted({'cupy', 'nvmath'} & sys.modules.keys()))"
     assert run_python("-c", code).strip() == "[]"

@@ -49,4 +49,4 @@ def test_three_steps_a_plan_keep_to_the_track():
     off, inside, distance = racing.judge(states)
     assert max(x.iterations.max() for x in solutions) == 3 and max(off, inside) < 0.05
     converged = racing.race(RecedingHorizon(game, on_failure="ignore"), start, 100)[0]
-    assert distance > 0.95 * racing.judge(converged)[2]
+    assert distance > 0.96 * racing.judge(converged)[2]

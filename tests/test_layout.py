@@ -27,7 +27,7 @@ def imported(path):
 def test_each_folder_imports_only_those_below_it():
     for rank, folder in enumerate(FOLDERS):
         allowed = {"_checks", "_stored", *FOLDERS[: rank + 1]}
-        allowed |= {"dynamics"} if folder == "planning" else set()
+        allowed |= {"dynamics"} if folder in ("planning", "crowds") else set()
         for path in (PACKAGE / folder).rglob("*.py"):
             ours = {name.split(".")[1] for name in imported(path) if name.startswith("torch_mcp.")}
             assert ours <= allowed, path

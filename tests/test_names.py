@@ -69,7 +69,7 @@ def test_names_give_what_offsets_do():
     close(named.equality_multipliers["budget"], plain.equality_multipliers[0])
     assert [x.shape for x in named.inequality_multipliers] == [(6, 2), (6,)]
     check_against_differences(lambda: layer(*given).x["goods"].sin().sum(), given)
-    close(layer(*given, init={"saved": tensor(0.5)}).z, named.z)
+    close(layer(*given, init={"saved": tensor(0.5)}).x["goods"], named.x["goods"])
 
 
 def test_a_market_pairs_its_rows_by_name():

@@ -18,8 +18,8 @@ ONE = tensor([[1.0]])
 
 @pytest.fixture
 def whole_calls(monkeypatch):
-    made, read = [], MCPLayer._read
-    monkeypatch.setattr(MCPLayer, "_read", lambda *a: made.append(1) or read(*a))
+    made, read = [], MCPLayer._solve_read
+    monkeypatch.setattr(MCPLayer, "_solve_read", lambda *a: made.append(1) or read(*a))
     return made
 
 

@@ -4,7 +4,7 @@ the feature that needs it raises an error that says so.
 
 import contextlib
 import operator
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
@@ -25,6 +25,9 @@ _PATHS = {
     "batch_dimension": "torch._C._functorch.maybe_get_bdim",
     "enable_forward_mode": "torch.autograd.forward_ad._set_fwd_grad_enabled",
     "disable_modes": "torch.utils._python_dispatch._disable_current_modes",
+    "force_keys": "torch._C._ForceDispatchKeyGuard",
+    "included_keys": "torch._C._dispatch_tls_local_include_set",
+    "excluded_keys": "torch._C._dispatch_tls_local_exclude_set",
     "decompositions": "torch._decomp.decomposition_table",
 }
 F = TypeVar("F", bound=Callable[..., Any])
@@ -165,3 +168,15 @@ def keep_saved_tensors() -> None:
     """
     if config := find("torch._functorch.config"):
         config.donated_buffer = False
+
+
+_USUAL_KEYS = [_found[name] and _found[name]() for name in ("included_keys", "excluded_keys")]
+
+
+@contextlib.contextmanager
+def as_at_top_level() -> Iterator[None]:
+    """Inside an operator, the dispatcher has switched off autograd and perhaps `torch.func`."""
+    can_force = _found["force_keys"] and all(keys is not None for keys in _USUAL_KEYS)
+    keys = _found["force_keys"](*_USUAL_KEYS) if can_force else contextlib.nullcontext()
+    with keys, torch.inference_mode(False):
+        yield

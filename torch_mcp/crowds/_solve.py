@@ -32,7 +32,7 @@ from ._crowd import Crowd
 from ._rule import Local
 from ._system import FEW, CrowdSystem
 
-_POLISH = Polish(rounds=4, is_loose=True, sweeps=3, grace=0)
+_POLISH = Polish(rounds=4, is_loose=True, sweeps=3, grace=1)
 # Each with how far it scatters the agents who were in trouble, or None to begin at the given start.
 _ATTEMPTS = (
     (Local(), None),
@@ -44,7 +44,6 @@ _ATTEMPTS = (
 # the steps that a `TrajectoryGame` would, and so most often agrees with it.
 _AS_A_GAME = (Descent(max_steps=60.0), None)
 _MANY = 50  # agents, among whom one step length gets nowhere
-_HANDOVER = 1e2  # beside tol, the residual at which the polish takes over
 
 
 class Options(NamedTuple):
@@ -116,7 +115,8 @@ def _attempt(
     outcomes = np.zeros((crowd.count, len(Outcome.fields) + 1))
     outcomes[:, 0], outcomes[:, 1] = RUNNING, iterations.numpy()
     _run(crowd, InteriorPoint(rule), z, outcomes, options)
-    is_curved = _run(crowd, _POLISH, z, outcomes, options).is_curved
+    polish = _POLISH._replace(lands=not isinstance(rule, Local))
+    is_curved = _run(crowd, polish, z, outcomes, options).is_curved
     status, iterations, error = torch.from_numpy(outcomes).T[:3]
     status = status.where(status != INEXACT, SOLVED).where(
         status != UNDEFINED_START, NON_FINITE_INPUT
@@ -157,7 +157,7 @@ def _run(
     columns: tuple[Any, Any] = (None, None),
 ) -> CrowdSystem:  # fmt: skip
     job = options._asdict() | {"precision": EPSILON, "has_start": 1, "scaled": program.scaled}
-    seat: Any = SimpleNamespace(job=job | {"goal": min(_HANDOVER * options.tol, 1e-6)})
+    seat: Any = SimpleNamespace(job=job | {"goal": options.tol})
     work = Work(seat, [], np.arange(crowd.count), outcomes, z, z, None, *columns, None, None)
     system = CrowdSystem(crowd, isinstance(getattr(program, "rule", None), Local))
     token = GATHER.set(lambda values, kind: system.crowd.graph.gather(values, kind))

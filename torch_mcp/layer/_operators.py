@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..compat._pytorch import as_at_top_level
 from ..compiler.tracing._captured import is_same
 from ..results._solution import Solution
 
@@ -48,7 +49,7 @@ def _run(
     param_count: int, wanted: Sequence[int],
 ) -> _Kept:  # fmt: skip
     """A compiled graph reuses its inputs' memory, so a derivative needs copies."""
-    with torch.inference_mode(False):  # which turns autograd back on inside an operator
+    with as_at_top_level():
         leaves = [x.detach().clone() if wanted else x.detach() for x in inputs]
         for k in wanted:
             leaves[k].requires_grad_()
@@ -94,7 +95,7 @@ def _backward(key: str, inputs: Sequence[Tensor], *arguments: Any) -> list[Tenso
     leaves = [kept.leaves[k] for k in wanted]
     if not outputs[0].requires_grad:
         return [x.new_zeros(x.shape) for x in leaves]
-    with torch.inference_mode(False):
+    with as_at_top_level():
         weights = [w.to(x.dtype) for w, x in zip(weights, outputs, strict=True)]
         found = torch.autograd.grad(outputs, leaves, weights, True, materialize_grads=True)
     return [x.clone(memory_format=torch.contiguous_format) for x in found]

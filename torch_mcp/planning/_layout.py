@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from ..problems._base import Layout
 from ..problems._named import pieces_from
@@ -49,6 +50,11 @@ class _Rows(NamedTuple):
     shape: tuple[int, int, int, int]  # of its table
 
 
+def as_array(table: Tensor) -> Positions:
+    """Inside a transform of `torch.func`, even a constant has no memory for NumPy to view."""
+    return np.array(table.tolist(), np.int64).reshape(table.shape)
+
+
 def lay_out(tables: Tables, params: Params) -> StagedLayout:
     """`params` are those of one step."""
     course, count = tables.course, len(tables.course.agents)
@@ -70,7 +76,7 @@ def lay_out(tables: Tables, params: Params) -> StagedLayout:
             names += (named for x in own for named in _names(x, placed[x.constraint.key]))
             size, duals = size + total, duals | placed
     for i, places in enumerate(tables.places):
-        for kind, table in ((kind, table.numpy()) for kind, table in places.items()):
+        for kind, table in ((kind, as_array(table)) for kind, table in places.items()):
             if kind in ("states", "controls"):
                 parts.append(Part.at(str(kind), table[lead], True))
             elif kind == "initial" and course.chooses_start:

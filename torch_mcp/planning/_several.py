@@ -77,7 +77,7 @@ def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple
     """The best points, and their costs, which are infinite for padding."""
     brief, starts = _variant(layer, min(layer.max_iterations, _STEPS)), _Starts(layer, batch)
     layout, shape = batch.outline.backends.compiled.layout, batch.outline.shape
-    solution, idle = layer(*given), 0
+    solution, idle = layer(*given) if given else layer()[None], 0
     points = solution.z.new_zeros(*shape, 0, layout.size)
     ranks, same = (
         points[..., 0],

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..problems._base import Lagrangian, Term, earlier
 from ._clauses import Clause, Tables, list_clauses
 from ._course import Course
-from ._layout import StagedLayout
+from ._layout import StagedLayout, as_array
 from ._step import Params, Vectors
 
 
@@ -119,7 +119,7 @@ def _guesses(tables: Tables, layout: StagedLayout) -> Iterator[Term]:
 def _once(writes: Tensor) -> Tensor:
     """Guesses add up, so of entries that are one variable only the first is written."""
     is_first = np.zeros(writes.numel(), bool)
-    is_first[np.unique(writes.numpy(), return_index=True)[1]] = True
+    is_first[np.unique(as_array(writes), return_index=True)[1]] = True
     return writes.where(torch.tensor(is_first).view(writes.shape), -1).flatten(0, 2)
 
 

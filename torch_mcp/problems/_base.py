@@ -1,5 +1,6 @@
 """What the compiler needs to know of any problem."""
 
+import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -151,6 +152,16 @@ class Term:
     @property
     def carries(self) -> bool:
         return self.output in ("guess", "lagged") and bool((self.reads < -1).any())
+
+    @functools.cached_property
+    def links(self) -> Tensor:
+        """For each read of a term that carries, its position among all the term's results, or -1.
+        It is always one of the place before.
+        """
+        writes = self.writes.flatten()
+        positions = torch.full((int(writes.max()) + 2,), -1)
+        positions[writes] = torch.arange(len(writes))
+        return positions[earlier(self.reads).clamp(min=0)].where(self.reads < -1, -1)
 
     @property
     def primals(self) -> int | None:

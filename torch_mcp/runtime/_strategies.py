@@ -92,7 +92,9 @@ SHARP = THOROUGH._replace(sweeps=6, regularization=Regularization(1e-12, 1e-14, 
 FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
 GUESSES = QUICK._replace(rounds=3, guesses=12)  # few QPs need more, unless they cycle
 
-BRISK = Polish(rounds=2, is_loose=True, grace=0, regularization=Regularization(1e-12, 1e-18, 1e-12))
+BRISK = Polish(
+    rounds=2, is_loose=True, grace=0, lands=True, regularization=Regularization(1e-12, 1e-18, 1e-12)
+)
 
 NEWTON = Newton(needs_convexity=True)
 RESUMED = NEWTON._replace(is_warm=True, patience=6.0, max_steps=40.0)
@@ -130,7 +132,7 @@ SOLVING = (
     Row("active set", QUADRATIC, NARROW, None, GUESSES, on="condensed"),
     Row("newton", QUADRATIC, DENSE | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
     Row("newton", QUADRATIC, DENSE, NEWTON, QUICK, on="condensed"),
-    Row("descent", PROGRAM, WARM | Trait.RESUMED, Descent(is_warm=True), QUICK),
+    Row("descent", PROGRAM, WARM | Trait.RESUMED, Descent(10.0, is_warm=True), QUICK),
     Row("active set", AFFINE | CORNERS, WARM, None, QUICK._replace(rounds=4)),
     Row("active set", EQUATIONS | PROGRAM, WARM, None, QUICK._replace(rounds=4, grace=0)),
     Row("newton", AFFINE | EQUATIONS | PROGRAM, WARM, RESUMED, QUICK, "best", "folded"),

@@ -118,12 +118,12 @@ def place_slacks(
 
 
 @portable
-def resume(ws: Workspace, mask: Value) -> None:
+def resume(ws: Workspace, mask: Value, room: float) -> None:
     """Start from a nearby problem's solution, with a barrier μ that follows the new residual.
     Of each slack and its dual the larger stays, and the smaller rises until their product is μ.
     """
     ws.evaluate()
-    barrier = maximum(clamp(0.1 * residual(ws), _LEAST_BARRIER, _MOST_BARRIER), ws.smoothing)
+    barrier = maximum(clamp(0.1 * residual(ws), _LEAST_BARRIER, room * _MOST_BARRIER), ws.smoothing)
     least = sqrt(barrier)
     for i in span(ws.n):
         z, f, lower, upper = ws.z[i], ws.f[i], ws.lower[i], ws.upper[i]

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...problems._base import Term
-from ...problems._sums import carried_from
 from .._problem import LIMITS
 from ..ir._hidden import Hidden
 from ..ir._kernels import Indices, Numbers, distinct
@@ -73,7 +72,7 @@ class Assembly:
             self.slopes.append((piece, slopes, keys))
         else:
             staged = Staged(piece.expressions, [piece.results[rows]])
-            links = carried_from(term).numpy() if term.carries else None
+            links = term.links.numpy() if term.carries else None
             (slots,) = self.writer.place(staged, locate, links)
         self._parts[term.output].append((piece.writes[:, rows], slots))
         if term.output == "lagged":

@@ -82,6 +82,7 @@ class Polish(NamedTuple):
     regularization: Regularization = Regularization()
     grace: int = _FREE_ROUNDS  # after so many rounds, each must gain until the instance is solved
     guesses: int = 0  # of the active set, before the rounds, from a start that may be far away
+    lands: bool = False  # the start is inside the bounds, and is no solution however near it is
 
     @property
     def state_class(self) -> type[PolishState]:
@@ -113,6 +114,8 @@ def take_rounds(ws: Workspace, own: PolishState, settings: Polish, mask: Value) 
     """It ends at the best point."""
     own.first_size = size_in_units(ws)
     ws.error = own.best_error = residual(ws)
+    if settings.lands:
+        own.best_error = maximum(own.best_error, 2.0 * ws.tol)
     own.backward_error = own.best_backward_error = math.inf * ws.ones
     own.is_at_best, own.travel, ws.suspect = ws.ones, 0.0 * ws.ones, 0.0 * ws.ones
     mask = mask & is_finite(ws.error)

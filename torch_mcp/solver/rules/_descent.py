@@ -67,7 +67,7 @@ class Descent(NamedTuple):
             mask, self.room * maximum(0.012, mean_force(ws, 1.0, math.inf)), own.force
         )
         if self.is_warm:
-            resume(ws, mask)
+            resume(ws, mask, self.room)
             begin_steps(ws, own, mask)
         else:
             place_pairs(ws, own, mask, self.room)

@@ -63,7 +63,7 @@ class Newton(NamedTuple):
 
     def start(self, ws: Workspace, mask: Value) -> None:
         if self.is_warm:
-            resume(ws, mask)
+            resume(ws, mask, 1.0)
         else:
             start_cold(ws, self, mask)
         own, ws.regularization = state_of(ws, self), 0.0 * ws.ones

@@ -53,7 +53,7 @@ class Secant(NamedTuple):
         return SecantState
 
     def start(self, ws: Workspace, mask: Value) -> None:
-        resume(ws, mask)
+        resume(ws, mask, 1.0)
         own, ws.regularization = state_of(ws, self), 0.0 * ws.ones
         own.memory = where(mask, 0.0, own.memory)
         own.least_error = where(mask, math.inf, own.least_error)
