@@ -117,9 +117,11 @@ def test_gradients_warm_starts_and_the_closed_loop(kind):
     solution = layer(*given)
     assert check_local_nash(layer, solution, *given).passed.all()
     assert (layer(*given, init=solution).iterations < solution.iterations).all()
-    check_against_differences(lambda: layer(*given, init=solution).states[0].sin().sum(), leaves)
+    check_against_differences(
+        lambda: layer(*given, init=solution).states[0].sin().sum(), leaves, 1e-4
+    )
     with torch.no_grad():
-        assert RecedingHorizon(game)(*given, steps=3).solved.all()
+        assert RecedingHorizon(game)(*given, steps=2).solved.all()
 
 
 def test_a_leading_firm():

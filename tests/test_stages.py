@@ -41,14 +41,14 @@ def check_tape(game):
     return model
 
 
-def check_against_differences(loss, leaves):
+def check_against_differences(loss, leaves, step=1e-6):
     for leaf, found in zip(leaves, torch.autograd.grad(loss(), leaves), strict=True):
         direction, values = torch.randn_like(leaf), []
         with torch.no_grad():
-            for change in (1e-6, -2e-6, 1e-6):
+            for change in (step, -2 * step, step):
                 leaf += change * direction
                 values.append(loss())
-        close((found * direction).sum(), (values[0] - values[1]) / 2e-6, 2e-6)
+        close((found * direction).sum(), (values[0] - values[1]) / (2 * step), 2e-6)
 
 
 def one_agent(stage_cost, step=None, horizon=4, **options):
