@@ -6,9 +6,19 @@ import pytest
 import torch
 from torch import nn
 
-from torch_mcp import QP, MCPLayer, Program, families
+from torch_mcp import (
+    MCP,
+    QP,
+    Agent,
+    ContingencyGame,
+    MCPLayer,
+    Program,
+    TrajectoryGame,
+    dynamics,
+    families,
+)
 
-from .helpers import close, gradient, randn, run_python
+from .helpers import close, gradient, randn, run_python, tensor
 
 # PyTorch's own modules warn as the compiler imports them.
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
@@ -64,20 +74,93 @@ print("same")
     assert "same" in run_python("-c", script, cwd=tmp_path)
 
 
+def named_program():
+    problem = Program(
+        {"a": 2, "b": ()},
+        lambda x, t: (x["a"] - t).square().sum() + x["b"] ** 2,
+        lambda x, t: {"sum": x["a"].sum() - x["b"]},
+        lambda x, t: (1 - x["a"], 0.5 - x["b"]),
+        params={"t": 2},
+    )
+
+    def read(s):
+        return s.x["a"], s.x["b"], s.equality_multipliers["sum"], s.inequality_multipliers[1]
+
+    return problem, (randn(3, 2),), read, lambda s: {"a": s.x["a"]}
+
+
+def named_mcp():
+    def market(x, cost):
+        return {"price": x["made"] - (10 - x["price"]), "made": cost + x["made"] - x["price"]}
+
+    problem = MCP(market, lower={"made": 0, "price": 0}, params={"cost": ()})
+    return problem, (randn(3),), lambda s: (s.x["price"], s.solved), lambda s: s.x
+
+
+def bounded_qp():
+    given = torch.eye(2).double(), randn(3, 2), randn(1, 2), tensor([1]), -tensor([1, 1])
+    return QP(2, 1, bounds=True), (*given, tensor([0.2, 0.3])), lambda s: (s.x, s.y), lambda s: s.x
+
+
+def lane_change():
+    given = (families.sample_merge(2).double(),)
+    return families.lane_change(3), given, lambda s: (*s.primals, s.objective), lambda s: s
+
+
+def pushers(**kind):
+    def agent(i):
+        def cost(xs, us, goal):
+            return ((xs[i] - goal) ** 2 + (xs[0] - xs[1]).sin() / 4 + us[i] ** 2).sum()
+
+        return Agent(dynamics.Dynamics(lambda x, u, _: x + u, 1, 1), cost, control_bounds=(-1, 1))
+
+    return TrajectoryGame([agent(0), agent(1)], 3, params={"goal": 1}, **kind)
+
+
+def plans(s):
+    return *s.states, *s.controls
+
+
+def open_loop():
+    return pushers(), (randn(2, 2, 1), randn(1)), plans, lambda s: s.primals
+
+
+def with_a_leader():
+    return pushers(leader=0), (randn(2, 2, 1), randn(1)), plans, lambda s: s
+
+
+def feedback():
+    return pushers(information="feedback"), (randn(2, 1), randn(1)), lambda s: s.gains, lambda s: s
+
+
+def contingency():
+    game = ContingencyGame(pushers(), 2, branch_at=1, uncertain=[0], varying=["goal"])
+    return game, (randn(2, 2, 1), randn(2, 1), tensor([0.3, 0.7])), plans, lambda s: s
+
+
 @pytest.mark.parametrize(
-    "problem, given",
+    "kind",
     [
-        (families.lane_change(3), (families.sample_merge(2).double(),)),
-        (QP(2, 2), (torch.eye(2), torch.ones(3, 2), torch.eye(2), -2 * torch.ones(2))),
+        *(named_program, named_mcp, bounded_qp, lane_change),
+        *(open_loop, with_a_leader, feedback, contingency),
     ],
 )
-def test_other_problems_export(problem, given):
-    class Wrapped(nn.Module):
+def test_each_kind_of_problem_with_its_fields_and_a_start(kind):
+    class Twice(nn.Module):
         def forward(self, *params):
-            return layer(*params).z
+            fields = read(layer(*params, init=start(layer(*params))))
+            return torch.cat([x.flatten() for x in fields])
 
-    layer = MCPLayer(problem)
-    close(torch.export.export(Wrapped(), given).module()(*given), layer(*given).z, 1e-6)
+    problem, given, read, start = kind()
+    layer, leaves = MCPLayer(problem), [x.requires_grad_() for x in given]
+    expected = Twice()(*given)
+    slopes = torch.autograd.grad(expected.sin().sum(), leaves)
+    torch.compiler.reset()
+    compiled = torch.compile(Twice(), fullgraph=True, backend="aot_eager")
+    for model in compiled, torch.export.export(Twice(), given).module():
+        close(found := model(*given), expected, 1e-7)
+        for own, other in zip(torch.autograd.grad(found.sin().sum(), leaves), slopes, strict=True):
+            close(own, other, 1e-6)
 
 
 def test_opcheck():

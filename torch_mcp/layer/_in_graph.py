@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from ..compat._pytorch import constant_in_graphs, keep_saved_tensors, may_break_graph
+from ..problems._base import Layout
 from ..problems._sparse import SparseValues
+from ..results._parts import as_plain, from_plain
 from ..results._solution import Solution
 from ._arguments import flat_instances, kind_of, read_start
 from ._description import Description, describe
@@ -48,7 +50,8 @@ def solve_in_graph(layer: Any, given: Sequence[Any], init: Any) -> Solution:
             x = torch.as_tensor(x, dtype=kind_of(x) or torch.float64, device=device)
         params.append(x if name in sparse else flat_instances(name, x, shape))
         kinds.append(None if x.is_floating_point() else x.dtype == torch.bool)
-    key, layout, cost_count, ways = _describe(graphs.handle, sparse, tuple(kinds))
+    key, (size, parts, *rest), cost_count, ways = _describe(graphs.handle, sparse, tuple(kinds))
+    layout = Layout(size, from_plain(parts), *rest)
     captured = []
     for k, way in enumerate(ways):
         item = graphs.anchors[k]
@@ -89,4 +92,6 @@ def _describe(handle: str, sparse: tuple[str, ...], are_boolean: tuple[bool | No
     graphs.anchors = found.anchors
     if not found.recipe:
         graphs.descriptions[key] = found
-    return key, found.layout, found.cost_count, tuple(route.rest for route in found.routes)
+    own = found.layout  # dynamo cannot look into a constant unless it is of built-in types
+    layout = own.size, as_plain(own.parts), own.primal_count, own.leader
+    return key, layout, found.cost_count, tuple(route.rest for route in found.routes)
