@@ -84,29 +84,25 @@ def _backward_share(layer: MCPLayer, params: list[Tensor], repeats: int) -> floa
 
 
 def _sparse(folder: Path, piqp: Any) -> Table:
-    rows = []
+    """PIQP gets the variables' limits as bounds. We get them as rows of G, and then as bounds."""
+    rows, ratios = [], ["ours / piqp", "with bounds=True"]
     for path in sorted(folder.glob("*.mat")):
-        instance = maros_meszaros.load(path)
-
-        def solve(instance: maros_meszaros.Instance = instance) -> Any:
-            return MCPLayer(instance.problem, on_failure="ignore")(**instance.params)
-
-        ours, solution = best_of(2, solve)
-        theirs, x = best_of(2, functools.partial(qp_solvers.sparse_piqp, instance.data, piqp))
-        instance.optimum = instance.objective(x)
-        gap, violation = instance.errors(solution.x)
-        rows.append(
-            {
-                "QP": instance.name,
-                "ours, ms": ours,
-                "ours / piqp": ours / theirs,
-                "steps": int(solution.iterations),
-                "agrees": bool(solution.solved and gap <= 1e-5 and violation <= 1e-6),
-            }
-        )
+        forms = [maros_meszaros.load(path, bounds=bounds) for bounds in (False, True)]
+        theirs, x = best_of(2, functools.partial(qp_solvers.sparse_piqp, forms[0].data, piqp))
+        row: dict[str, Any] = {"QP": path.stem, "piqp, ms": theirs, "agrees": True}
+        for name, instance in zip(ratios, forms, strict=True):
+            ours, solution = best_of(2, functools.partial(_set_up_and_solve, instance))
+            instance.optimum = instance.objective(x)
+            gap, violation = instance.errors(solution.x)
+            row[name] = ours / theirs
+            row["agrees"] &= bool(solution.solved and gap <= 1e-5 and violation <= 1e-6)
+        rows.append(row)
     if not rows:
         raise FileNotFoundError(f"maros_meszaros must be a folder of .mat files, got {folder}.")
-    mean = statistics.geometric_mean(row["ours / piqp"] for row in rows)
-    rows.append({"QP": "geometric mean", "ours / piqp": mean})
+    means = {name: statistics.geometric_mean(row[name] for row in rows) for name in ratios}
     title = "Sparse QPs on one core, set-up included. A ratio above 1 is a loss"
-    return Table("sparse", title, rows, ["ours / piqp"])
+    return Table("sparse", title, [*rows, {"QP": "geometric mean", **means}], ratios)
+
+
+def _set_up_and_solve(instance: maros_meszaros.Instance) -> Any:
+    return MCPLayer(instance.problem, on_failure="ignore")(**instance.params)

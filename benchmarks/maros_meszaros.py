@@ -44,19 +44,23 @@ def read(folder: Path) -> Iterator[Instance]:
         yield load(folder / f"{row['name']}.mat", float(row["optimal_objective"]))
 
 
-def load(path: Path, optimum: float = np.nan) -> Instance:
+def load(path: Path, optimum: float = np.nan, bounds: bool = False) -> Instance:
+    """The last rows are the variables' own limits, which `bounds` passes as such."""
     stored = scipy.io.loadmat(path)
     data = {name: stored[name].astype(float).ravel() for name in "qrlu"}
     data |= {name: scipy.sparse.csr_matrix(stored[name], dtype=float) for name in "PA"}
-    A, low, high = data["A"], data["l"], data["u"]
+    count = len(data["l"]) - bounds * len(data["q"])
+    A, low, high = (data[name][:count] for name in "Alu")
     equal = low == high
     above, below = ~equal & (high < INFINITE), ~equal & (low > -INFINITE)
     G, h = (
         scipy.sparse.vstack([A[above], -A[below]]),
         np.concatenate([high[above], -low[below]]),
     )
-    problem = QP(A.shape[1], len(h), int(equal.sum()))
+    problem = QP(A.shape[1], len(h), int(equal.sum()), bounds)
     blocks = {"P": data["P"], "q": data["q"], "G": G, "h": h, "A": A[equal], "b": high[equal]}
+    for name, limits in ("lower", data["l"][count:]), ("upper", data["u"][count:]):
+        blocks[name] = np.where(abs(limits) > INFINITE, np.copysign(np.inf, limits), limits)
     params = {name: _as_parameter(blocks[name]) for name in problem.params}
     return Instance(path.stem, problem, params, data, optimum)
 
