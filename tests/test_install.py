@@ -39,11 +39,9 @@ def install(what, site):
 
 def run_the_readme(site, before="", **env):
     code = before + code_blocks(ROOT / "README.md")[0]
-    code += (
-        "import torch_mcp; print(torch_mcp.__file__, bool(solution.solved.all()), theta.grad.shape)"
-    )
+    code += "import torch_mcp; print(torch_mcp.__file__, target.grad.shape, target.grad.any())"
     printed = run_python("-c", code, cwd=site.parent, env={"PYTHONPATH": str(site), **env})
-    assert f"{site / 'torch_mcp' / '__init__.py'} True torch.Size([1024, 2])" in printed
+    assert f"{site / 'torch_mcp' / '__init__.py'} torch.Size([1024, 2]) tensor(True)" in printed
     return printed
 
 
@@ -58,12 +56,12 @@ def test_a_git_url_runs_the_readme_with_help_from_a_second_process(source, tmp_p
     site = install(f"git+{source.as_uri()}", tmp_path / "site")
     cache, two_threads = tmp_path / "cache", "import torch; torch.set_num_threads(2)\n"
     printed = run_the_readme(site, two_threads, NUMBA_CACHE_DIR=str(cache))
-    assert "newton kernel" in printed and "polish kernel" not in printed
+    assert "descent kernel" in printed and "polish kernel" not in printed
     assert list(cache.rglob("*Polish*.nbi"))
 
 
 def test_a_second_process_compiles_nothing():
-    code = code_blocks(ROOT / "README.md")[0] + "MCPLayer(mcp, backend='klu')(theta)"
+    code = code_blocks(ROOT / "README.md")[0] + "MCPLayer(nearest, backend='klu')(target)"
     run_python("-c", code)
     assert "compiling" not in run_python("-c", code)
 

@@ -184,7 +184,7 @@ def _animate(test: list[Tensor], predicted: list[Tensor], path: Path) -> None:
     colours = ["C0" if way > 0 else "C1" for way in true[:, history - 1, 0] - true[:, 0, 0]]
     figure = Figure((7, 3.4), layout="constrained")
     panel, seen = figure.subplots(), true[true.isfinite().all(-1)]
-    low, high = seen.amin(0) - 0.3, seen.amax(0) + 0.3
+    low, high = (seen.amin(0) - 0.3).tolist(), (seen.amax(0) + 0.3).tolist()
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="metres")
     dots = [
         panel.scatter(*true[:, 0].T, 130, colours, alpha=0.3, linewidths=0, label="true"),
