@@ -1,6 +1,7 @@
 """The linear algebra that is special to QPs: the condensed form, and the sparse L D L'."""
 
 import math
+import re
 
 import numpy as np
 import piqp
@@ -17,6 +18,8 @@ from .helpers import close, gradient, randn, tensor
 FORMS = {
     "lanes": (6, 4, 1, 11, False),
     "lanes, more rows than variables": (5, 9, 0, 11, False),
+    "lanes, five times as many": (7, 35, 1, 11, False),
+    "one at a time, four times as many": (45, 181, 2, 2, False),
     "one at a time": (70, 33, 4, 3, False),
     "one at a time, shared": (41, 17, 2, 2, True),
     "lanes on shared matrices": (41, 17, 2, 11, True),
@@ -70,6 +73,28 @@ class TestCondensed:
         check(*draw(*FORMS[form]), verbose=True)
         attempts = [line for line in capsys.readouterr().out.splitlines() if "attempt" in line]
         assert attempts and all("backend 'condensed'" in line for line in attempts)
+
+    @pytest.mark.parametrize("size", [(9, 30, 2, 11), (50, 150, 2, 2)])
+    @pytest.mark.parametrize("kind", ["one vertex", "repeated rows", "slabs", "far", "zero rows"])
+    def test_pivots_alone_solve_degenerate_programs(self, kind, size, capsys):
+        problem, (P, q, G, h, A, b) = draw(*size)
+        inside = torch.linalg.lstsq(A, b[..., None]).solution
+        level = (G @ inside)[..., 0]
+        h = level + (kind != "one vertex") * torch.rand_like(h)
+        if kind == "repeated rows":
+            G[:, 1::2], h[:, 1::2] = G[:, ::2], h[:, ::2]
+            A[:, 1], b[:, 1] = A[:, 0], b[:, 0]
+        if kind == "slabs":
+            G[:, 3:6], h[:, :3], h[:, 3:6] = -G[:, :3], level[:, :3], -level[:, :3]
+        if kind == "zero rows":
+            G[:, :2], h[:, 0], h[:, 1] = 0.0, 0.0, 1.0
+        q = q * (1e3 if kind == "far" else 1.0)
+        solution = MCPLayer(problem, verbose=True)(P, q, G, h, A, b)
+        assert re.findall("attempt '(.*?)'", capsys.readouterr().out) == ["dual pivoting"]
+        x, nu, mu = (v[..., None] for v in solution.z.split([size[0], size[2], size[1]], -1))
+        close(((P + P.mT) / 2 @ x + A.mT @ nu + G.mT @ mu)[..., 0], -q, 1e-8)
+        close(torch.minimum(mu, h[..., None] - G @ x), 0, 1e-8)
+        close((A @ x)[..., 0], b, 1e-8)
 
     def test_higher_derivatives(self):
         problem, params = draw(3, 2, 1, 2)

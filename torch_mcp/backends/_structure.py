@@ -146,6 +146,7 @@ class Structure:
             **{name: getattr(self, name) for name in own},
             **{name: getattr(problem, name) for name in given},
             "has_followers": bool(self.follower.any()),
+            "has_spectra": len(self.spectral_rows) > 0,
             "m": len(self.bound_row),
             "leader": -1 if problem.layout.leader is None else problem.layout.leader,
             "players": int(problem.player.max()) + 1,

@@ -123,7 +123,8 @@ class Choice:
         ):
             return found
         n, m = self.condensable
-        return found | Trait.DENSE | (Trait.NARROW if m <= n and not smoothing else Trait.DENSE)
+        found |= Trait.DENSE if smoothing else Trait.DENSE | Trait.UNSMOOTHED
+        return found | Trait.NARROW if m <= 2 * n else found
 
     @functools.cached_property
     def _own_traits(self) -> Trait:
@@ -185,7 +186,7 @@ class Choice:
         n = len(self.structure.primal_rows)
         is_dense_qp = problem.quadratic and not (problem.is_sparse or problem.given_bounds)
         fits = 32 * problem.size**2 <= memory_limit()
-        return (n, problem.size - n) if is_dense_qp and fits and problem.size - n <= 2 * n else None
+        return (n, problem.size - n) if is_dense_qp and fits and problem.size - n <= 6 * n else None
 
     @functools.cached_property
     def ordering(self) -> Ordering | None:

@@ -289,24 +289,24 @@ def _merge(self: Driver, step: Step, i: int) -> None:
     is_closer = after == before and trial.error < best.error and step.verdict != ESCAPE
     if self.keeps_latest and trial.status == ITERATION_LIMIT and step.verdict == ATTEMPT:
         is_closer = before == 0 and trial.error < math.inf and _rank(best.status) == 0
-    costs = 8 * OUTCOME_SIZE
+    costs, wins = 8 * OUTCOME_SIZE, after > before
     if step.competes and before:
         old, new = floats_at(address_of(best) + costs)[0], floats_at(address_of(trial) + costs)[0]
-        after, before, is_closer = after * (new < old - 1e-6 * abs(old)), before - 1, False
+        wins, is_closer = after >= before and new < old - 1e-6 * abs(old), False
     tells_why = (
         _rank(best.status) == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
     )
     if step.verdict == POLISH and best.status == INEXACT:
         standing.polishes += trial.iterations - best.iterations
     best.iterations = trial.iterations
-    if after > before or tells_why or best.status == UNSUITED:
+    if wins or tells_why or best.status == UNSUITED:
         best.status = trial.status
-    if after > before:
+    if wins:
         step.wins += 1
         standing.is_contested = step.competes and self.players == 1
         standing.escapes += step.verdict == ESCAPE
         standing.budget = _SHARE * best.iterations + _ALLOWANCE
-    if after > before or is_closer:
+    if wins or is_closer:
         best.error, best.suspect = trial.error, trial.suspect
         best.uneven = max(trial.uneven, step.natural)
         standing.is_stale, standing.is_pending = step.among != SUITED, self.best == 0

@@ -117,7 +117,7 @@ def is_host(device: torch.device) -> bool:
 
 
 def _programs(row: Row) -> Iterator[Program | str]:
-    yield from ["units"] * row.natural
+    yield from ["units"] * (row.natural and row.start != "fitted")
     if row.start in ("scattered", "spread", "fitted"):
         yield Polish(rounds=0)  # which fills in the guess
     yield from [row.start] * (row.start in ("scattered", "spread", "fitted", "vertex"))
@@ -135,7 +135,7 @@ def _steps(row: Row) -> NDArray[np.void]:
     steps["goal_share"], steps["source"] = 0.0 if row.natural else row.goal_share, _driver.OWN
     if row.opening is not None:
         steps["goal_share"][-3], steps["reopens"][-2] = _ROUGH, True
-    steps["source"][: 1 + row.natural] = _SOURCES.get(row.start, _driver.GIVEN)
+    steps["source"][: 1 + ("units" in programs)] = _SOURCES.get(row.start, _driver.GIVEN)
     steps["need"][0], steps["keeps"][-1] = row.need, row.need in (Need.UNSOLVED, Need.EVERYONE)
     steps["verdict"][-1] = _VERDICTS.get(row.need, _driver.ATTEMPT if row.rule else _driver.POLISH)
     return steps

@@ -33,7 +33,8 @@ class Trait(Flag):
     LAGGED = auto()  # Newton's matrix is only a part of the Jacobian
     SPARSE = auto()  # a large and sparse QP
     DENSE = auto()  # a QP that can be condensed
-    NARROW = auto()  # and has no more constraints than variables
+    NARROW = auto()  # and has so few constraints that this makes Newton's steps cheaper
+    UNSMOOTHED = auto()
     PLAYERS = auto()  # only a minimum will do
     RIVALS = auto()  # and they have no potential, so the pivots' signs say little of any one
     BOXED = auto()  # some variable has room between two bounds
@@ -77,7 +78,7 @@ QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPECTRAL, LAGGED, *_ = Tra
 SPARSE, DENSE, NARROW = Trait.SPARSE, Trait.DENSE, Trait.NARROW
 INIT, WARM, EXACT, ALWAYS, ANY = Trait.INIT, Trait.WARM, Trait.EXACT, Trait(0), ~Trait(0)
 
-BOXED, RIVALS = Trait.BOXED, Trait.RIVALS
+BOXED, RIVALS, UNSMOOTHED = Trait.BOXED, Trait.RIVALS, Trait.UNSMOOTHED
 AFFINE, CORNERS = QUADRATIC | LINEAR, CONVEX | MIXED | SPECTRAL
 CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
 OTHERS = AFFINE | EQUATIONS | PROGRAM | CONVEX | MIXED
@@ -90,7 +91,6 @@ SLOW = THOROUGH._replace(rounds=40)  # as Newton's method is towards a flat root
 STEADY = THOROUGH._replace(regularization=Regularization(1e-9, 1e-9, 1e-9))
 SHARP = THOROUGH._replace(sweeps=6, regularization=Regularization(1e-12, 1e-14, 1e-11))
 FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
-GUESSES = QUICK._replace(rounds=3, guesses=12)  # few QPs need more, unless they cycle
 
 BRISK = Polish(
     rounds=2, is_loose=True, grace=0, lands=True, regularization=Regularization(1e-12, 1e-18, 1e-12)
@@ -129,9 +129,10 @@ OPENED = Row(
 
 # fmt: off
 SOLVING = (
-    Row("active set", QUADRATIC, NARROW, None, GUESSES, on="condensed"),
-    Row("newton", QUADRATIC, DENSE | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
-    Row("newton", QUADRATIC, DENSE, NEWTON, QUICK, on="condensed"),
+    Row("active set", QUADRATIC, NARROW | WARM, None, QUICK._replace(rounds=3), on="condensed"),
+    Row("dual pivoting", QUADRATIC, DENSE | UNSMOOTHED, None, Polish(pivots=True), on="condensed"),
+    Row("newton", QUADRATIC, NARROW | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
+    Row("newton", QUADRATIC, NARROW, NEWTON, QUICK, on="condensed"),
     Row("descent", PROGRAM, WARM | Trait.RESUMED, Descent(10.0, is_warm=True), QUICK),
     Row("active set", AFFINE | CORNERS, WARM, None, QUICK._replace(rounds=4)),
     Row("active set", EQUATIONS | PROGRAM, WARM, None, QUICK._replace(rounds=4, grace=0)),

@@ -32,10 +32,16 @@ def least_regularization(ws: Workspace) -> float:
 
 
 @portable
-def factorize_held(ws: Workspace, mask: Value, added: Regularization) -> None:
+def factorize_regularized(ws: Workspace, mask: Value, added: Regularization, lead: float) -> None:
+    """An inequality's least regularization is `lead` times an equality's."""
     least = least_regularization(ws)
-    equality, inequality = max(added.equality, least), max(added.inequality, 1e2 * least)
+    equality, inequality = max(added.equality, least), max(added.inequality, lead * least)
     ws.factorize(mask, added.primal, equality, inequality)
+
+
+@portable
+def factorize_held(ws: Workspace, mask: Value, added: Regularization) -> None:
+    factorize_regularized(ws, mask, added, 1e2)
 
 
 @portable

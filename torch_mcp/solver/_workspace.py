@@ -43,6 +43,7 @@ class Facts(Record):
     helper: Numbers  # 1 for a multiplier that belongs to a corner, and not to a constraint
     follower: Numbers  # 1 for a variable that starts at 0, and then moves by minus its row of F
     has_followers: Count
+    has_spectra: Count  # whether some corners are of eigenvalues or singular values
     player: Numbers  # who owns each variable, with -1 for a shared multiplier
     players: Count
     leader: Count  # the one whose cost counts, or -1 if all do
@@ -172,6 +173,9 @@ class Workspace(Options, Facts, Values, Iterate, Units, Progress):
     def solve(self, vector: Vector, transposed: bool) -> None:
         """Overwrite `vector` with its solution against the factors."""
         raise NotImplementedError
+
+    def pivot(self, mask: Value) -> None:
+        """Move z to a solution by changing one constraint at a time, if the factors can do that."""
 
     def report(self) -> None:
         """Add a line to the job's iteration table, if it has one."""

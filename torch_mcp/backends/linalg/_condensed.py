@@ -4,7 +4,7 @@
     [C   0]   [X    I ] [      S] [     I]
 
 P is factorized, and the Schur complement S formed, when an instance is admitted, or once if the
-batch shares them. A step then factorizes a matrix of the constraints alone. So a diagonal on the
+batch shares them. Pivots and Newton steps then work on the constraints alone. So a diagonal on the
 variables themselves is left out, and rules that regularize them need another backend.
 """
 
@@ -13,11 +13,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ...solver._arithmetic import Value, inlined, portable, where
+from ...solver._arithmetic import Value, inlined, is_finite, maximum, portable, where
 from ...solver._constants import UNSUITED
 from ...solver._records import Count
 from .._structure import Structure
-from ..functions._blocks import matrix
+from ..functions._blocks import constants, matrix
 from ..functions._dense import DenseQp, padded, serial_if_shared
 from ..native._lanes import WIDTH, Pointer, floats_of, rows_from
 from ..native._protocols import (
@@ -40,6 +40,7 @@ from ._panels import (
     solve_forward,
     subtract_outer,
 )
+from ._tableau import Tableau, pivot
 
 _LEAST_PIVOT = 1e-9  # of its entry of P. Below it, the complement has too few digits
 
@@ -56,6 +57,7 @@ class Condensed(Factorization):
     factors: Rows  # P's panel, the complement, and P's inverse pivots
     schur_factors: Rows
     scratch: Rows
+    tableau: Tableau
     condensed: Counter  # the job whose factors, which all its instances share, are in place
 
     def __init__(self, structure: Structure, function: DenseQp, lanes: int, copies: int) -> None:
@@ -65,6 +67,7 @@ class Condensed(Factorization):
         self.size = self.height * n + self.complement_height * m + padded(n, 1)
         self.factors, self.scratch = self.size * copies // lanes, (BLOCK + 1) * max(n, m) + WIDTH
         self.schur_factors = (self.schur_height + 1) * m + WIDTH
+        self.tableau = Tableau(n, m, self.schur_height)
         self.work = ((n + m) ** 3 * copies + m**3 * lanes) / 100
         self.admission_cost = 3 * WIDTH if copies > 1 else self.admission_cost
         self._matrix_sizes = structure.compiled.sizes[::2]
@@ -86,6 +89,19 @@ class Condensed(Factorization):
         if self.condensed != ws.job.serial and not reads_kept(ws):
             _condense(self, ws, self.entries(matrix(ws)), self.entries(self.scratch))
         ws.status = where(mask & ~(self.pieces(ws)[2][0] > 0.0), UNSUITED, ws.status)
+
+    def pivot(self, ws: NativeWorkspace, mask: Value) -> None:
+        (first, complement, inverses), vector = self.pieces(ws), ws.dz
+        mask = mask & (ws.iterations < ws.max_iterations)
+        ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
+        for i in range(ws.n):
+            vector[i] = -ws.signs[i] * constants(ws)[i]
+        solve_forward(first, vector)
+        pivot(self.tableau, ws, complement, rows_from(vector, self.free_count), mask)
+        solve_backward(first, inverses, vector)
+        for i in range(ws.n):
+            found = maximum(vector[i], ws.lower[i])
+            ws.z[i] = where(mask & is_finite(found), found, ws.z[i])
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         n, m, floors = self.free_count, ws.n - self.free_count, self.scratch

@@ -158,20 +158,22 @@ def solve_forward(panel: Panel, x: Pointer) -> None:
         for j in range(first, first + count - 1):
             for i in range(j + 1, first + count):
                 x[i] -= a[i + j * height] * x[j]
+        quad = rows_from(a, first * height), height, rows, count
+        subtract_columns(quad, rows_from(x, first), x, first + count)
+
+
+@inlined
+def subtract_columns(matrix: Panel, shares: Pointer, x: Pointer, start: int) -> None:
+    """Subtract so much of each column from x, in the rows from `start` on."""
+    a, height, rows, columns = matrix
+    for first in range(0, columns, 4):
+        count = min(4, columns - first)
         a0, a1, a2, a3 = _quad(rows_from(a, first * height), height, count)
-        x0, x1, x2, x3 = _four(rows_from(x, first), count)
-        for i in range(first + count, rows, strip_length(x)):
-            one = (
-                strip(x, i, rows)
-                - strip_beside(x, a0, i, rows) * x0
-                - strip_beside(x, a1, i, rows) * x1
-            )
-            set_strip(
-                x,
-                i,
-                rows,
-                one - strip_beside(x, a2, i, rows) * x2 - strip_beside(x, a3, i, rows) * x3,
-            )
+        x0, x1, x2, x3 = _four(rows_from(shares, first), count)
+        for i in range(start, rows, strip_length(x)):
+            left = strip(x, i, rows) - strip_beside(x, a0, i, rows) * x0
+            left = left - strip_beside(x, a1, i, rows) * x1 - strip_beside(x, a2, i, rows) * x2
+            set_strip(x, i, rows, left - strip_beside(x, a3, i, rows) * x3)
 
 
 @portable

@@ -101,19 +101,19 @@ def _in_tiles(
     """Tiles at the edge read up to three rows past A and B, and drop what comes of that."""
     (rows, columns, depth), sums, edge = shape, registers(), registers()
     for i in range(0, rows, TILE):
-        for j in range(0, columns, TILE):
-            for k in range(TILE * TILE):
+        for j in range(0, columns, 4):
+            for k in range(4 * TILE):
                 sums[k] = 0.0
             for t in range(depth):
-                for k in range(TILE * TILE):
+                for k in range(4 * TILE):
                     sums[k] += a[i + k % TILE + t * a_height] * b[j + k // TILE + t * columns]
             tile = rows_from(c, i + j * c_height)
-            if i + TILE <= rows and j + TILE <= columns:
-                for k in range(TILE * TILE):
+            if i + TILE <= rows and j + 4 <= columns:
+                for k in range(4 * TILE):
                     tile[k % TILE + k // TILE * c_height] -= sums[k]
                 continue
-            for k in range(TILE * TILE):
+            for k in range(4 * TILE):
                 edge[k] = sums[k]
-            for right in range(min(TILE, columns - j)):
+            for right in range(min(4, columns - j)):
                 for down in range(min(TILE, rows - i)):
                     tile[down + right * c_height] -= edge[down + right * TILE]

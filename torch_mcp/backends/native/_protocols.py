@@ -23,7 +23,7 @@ from ._lanes import WIDTH, Pointer, rows_from
 from ._pointers import rows_at
 from ._records import record_type
 from ._tables import Table
-from ._traffic import ADMIT, COUNT, DIFFERENTIATE, EVALUATE, FACTORIZE, KEEP, MULTIPLY, SOLVE
+from ._traffic import ADMIT, COUNT, DIFFERENTIATE, EVALUATE, FACTORIZE, KEEP, MULTIPLY, PIVOT, SOLVE
 from ._workspace import ABSOLUTE, TRANSPOSED, NativeWorkspace
 
 fused = register_jitable(fastmath={"contract"}, **INNER_OPTIONS)  # as lanes always are
@@ -95,6 +95,9 @@ class Factorization(Record):
     def keep(self, ws: NativeWorkspace, mask: Value) -> None:
         """Copy the factors to `kept_factors`."""
 
+    def pivot(self, ws: NativeWorkspace, mask: Value) -> None:
+        """As the workspace's verb."""
+
 
 def _serve_function(
     own: Function, ws: NativeWorkspace, verb: int, vector: Pointer, result: Pointer, options: int
@@ -121,6 +124,8 @@ def _serve_factorization(
         own.factorize(ws, ws.chosen > 0.0)
     elif verb == COUNT:
         ws.negative = own.negative_pivots(ws, ws.chosen > 0.0)
+    elif verb == PIVOT:
+        own.pivot(ws, ws.chosen > 0.0)
     elif verb == KEEP:
         own.keep(ws, ws.chosen > 0.0)
     else:

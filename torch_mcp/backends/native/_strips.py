@@ -4,6 +4,7 @@ In one instance's column of floats a strip is so many entries, and the last one 
 a column of lanes it is one entry of so many instances. These functions exist only inside kernels.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -24,6 +25,7 @@ from ._lanes import (
     call,
     define,
     define_twice,
+    llvm,
     load,
     splat,
     store,
@@ -59,6 +61,10 @@ def strip_sum(column: Pointer, values: Any) -> Any:
     raise NotImplementedError
 
 
+def strip_largest(column: Pointer, values: Any) -> Any:
+    raise NotImplementedError
+
+
 def read_run(address: int, offsets: Any, count: int, buffer: Pointer) -> Any:
     """`count` adjacent floats of each instance, from its own offset on. Lanes are gathered in
     `buffer`, which needs `WIDTH` spare rows.
@@ -75,29 +81,43 @@ def _strip_at(builder: ir.IRBuilder, column: Pointer, start: Any) -> Any:
     return builder.bitcast(builder.gep(column, [start]), VECTOR.as_pointer())
 
 
+def _is_whole(builder: ir.IRBuilder, start: Any, stop: Any) -> Any:
+    """Masks are slow without AVX-512, so only a strip that is cut short has one."""
+    return builder.icmp_signed(">=", builder.sub(stop, start), INT64(WIDTH))
+
+
 def _load_floats(builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any) -> Any:
-    values = (
-        _strip_at(builder, column, start),
-        INT32(8),
-        _before(builder, start, stop),
-        VECTOR(None),
-    )
-    return call(builder, f"llvm.masked.load.v{WIDTH}f64.p0", *values, result=VECTOR)
+    at, result = _strip_at(builder, column, start), cgutils.alloca_once(builder, VECTOR)
+    with builder.if_else(_is_whole(builder, start, stop), likely=True) as (whole, short):
+        with whole:
+            builder.store(builder.load(at, align=8), result)
+        with short:
+            values = at, INT32(8), _before(builder, start, stop), VECTOR(None)
+            name = f"llvm.masked.load.v{WIDTH}f64.p0"
+            builder.store(call(builder, name, *values, result=VECTOR), result)
+    return builder.load(result)
 
 
 def _store_floats(
     builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any, lanes: Any
 ) -> None:
-    values = lanes, _strip_at(builder, column, start), INT32(8), _before(builder, start, stop)
-    call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", *values, result=ir.VoidType())
+    at = _strip_at(builder, column, start)
+    with builder.if_else(_is_whole(builder, start, stop), likely=True) as (whole, short):
+        with whole:
+            builder.store(lanes, at, align=8)
+        with short:
+            values = lanes, at, INT32(8), _before(builder, start, stop)
+            call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", *values, result=ir.VoidType())
 
 
-def _sum_floats(builder: ir.IRBuilder, _: Any, lanes: Any) -> Any:
-    for half in reversed(HALVES):
-        lanes = builder.fadd(
-            lanes, shuffle(builder, lanes, lanes, [i ^ half for i in range(WIDTH)])
-        )
-    return builder.extract_element(lanes, INT32(0))
+def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def emit(builder: ir.IRBuilder, _: Any, lanes: Any) -> Any:
+        for half in reversed(HALVES):
+            others = shuffle(builder, lanes, lanes, [i ^ half for i in range(WIDTH)])
+            lanes = combine(builder, lanes, others)
+        return builder.extract_element(lanes, INT32(0))
+
+    return emit
 
 
 def _read_lanes(
@@ -117,8 +137,9 @@ def _read_lanes(
 define_twice(strip_length, _INDEX, (ROWS,), lambda *_: INT64(1), lambda *_: INT64(WIDTH))
 define_twice(read_run, ROWS, (_INDEX, LANES, _INDEX, ROWS), _read_lanes, place)
 define(zero_strip, LANES, (), lambda _: VECTOR(None))
-define(strip_sum, LANES, (ROWS, LANES), lambda builder, _, lanes: lanes)
-define(strip_sum, types.float64, (FLOATS, LANES), _sum_floats)
+for _function, _combine in (strip_sum, ir.IRBuilder.fadd), (strip_largest, llvm("maxnum")):
+    define(_function, LANES, (ROWS, LANES), lambda builder, _, lanes: lanes)
+    define(_function, types.float64, (FLOATS, LANES), _reduction(_combine))
 define(strip, LANES, (ROWS, _INDEX, _INDEX), lambda builder, rows, i, _: load(builder, rows, i))
 define(strip, LANES, (FLOATS, _INDEX, _INDEX), _load_floats)
 define(

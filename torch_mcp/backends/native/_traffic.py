@@ -13,7 +13,7 @@ from ._pointers import call, words_at
 from ._records import Counter, Positions, Rows
 
 # What a function and a factorization are asked for. The first four are the stages of a tape.
-ADMIT, EVALUATE, DIFFERENTIATE, COMPLETE, MULTIPLY, FACTORIZE, COUNT, KEEP, SOLVE = range(9)
+ADMIT, EVALUATE, DIFFERENTIATE, COMPLETE, MULTIPLY, FACTORIZE, COUNT, KEEP, SOLVE, PIVOT = range(10)
 _STATUS, _ITERATIONS, _ERROR, _UNEVEN, _SUSPECT, _OBJECTIVES = range(0, 8 * 6, 8)  # in an `Outcome`
 _REPORT_WIDTH = len(REPORTED)
 _MANY, _MOST_CLAIMED = 64, 32  # groups

@@ -13,6 +13,7 @@ from ._traffic import (
     FACTORIZE,
     KEEP,
     MULTIPLY,
+    PIVOT,
     SOLVE,
     Traffic,
     ask_factorization,
@@ -66,6 +67,11 @@ class NativeWorkspace(Traffic):
         if self.job.kept:
             self.chosen = where(mask, 1.0, 0.0)
             ask_factorization(self, KEEP, self.z, 0)
+
+    def pivot(self, mask: Value) -> None:
+        if any_lane(mask):
+            self.chosen = where(mask, 1.0, 0.0)
+            ask_factorization(self, PIVOT, self.z, 0)
 
     def solve(self, vector: Vector, transposed: bool) -> None:
         for i in range(self.n, self.order):

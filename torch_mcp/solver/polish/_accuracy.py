@@ -66,10 +66,10 @@ def weigh_terms(ws: Workspace, terms: Vector, first_size: Value) -> None:
             usual = ws.primal[i] * typical * unit_z(ws, i)
             is_free = (ws.lower[i] == -math.inf) & (ws.upper[i] == math.inf)
             sizes[i] = where(is_free & (abs(ws.z[i]) < rounding(ws) * usual), usual, sizes[i])
-    if ws.has_followers:
+    if ws.has_spectra:
         ws.corners.share_sizes(ws, sizes)
     ws.multiply(sizes, terms, False, True)
-    for i in span(ws.n if ws.has_followers else 0):
+    for i in span(ws.n if ws.has_spectra else 0):
         terms[i] = terms[i] + ws.corners.is_spectral(i) * sizes[i]
 
 

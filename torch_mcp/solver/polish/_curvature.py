@@ -133,7 +133,7 @@ def confirm(ws: Workspace, own: ExaminationState, mask: Value, player: int, flat
         ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
     ws.corners.turn(ws, mask, own.sides, own.origin)
     falls = mask & has_turned_down(ws, own, flat)
-    if ws.has_followers:  # a spectrum's slope has been held so far, which hides a concave corner
+    if ws.has_spectra:  # a spectrum's slope has been held so far, which hides a concave corner
         for i in span(ws.n):
             ws.z[i] = (
                 ws.z[i] - where(mask & ~falls, ws.corners.is_spectral(i) * ws.f[i], 0.0) / _STEP

@@ -53,6 +53,7 @@ from ._accuracy import (
 )
 
 _TINY_STEP = 1e-11  # across which F is linear to rounding
+_POLISHED = 1e3 * EPSILON  # a backward error that a round would hardly lower
 _FREE_ROUNDS = 3  # after these every round counts as a step
 _RETREAT = 1e-3  # the share of its distance that a variable keeps from a bound where F is undefined
 
@@ -81,7 +82,7 @@ class Polish(NamedTuple):
     is_loose: bool = False  # a small duality gap is accurate enough, with no exact active set
     regularization: Regularization = Regularization()
     grace: int = _FREE_ROUNDS  # after so many rounds, each must gain until the instance is solved
-    guesses: int = 0  # of the active set, before the rounds, from a start that may be far away
+    pivots: bool = False  # to a solution first, and not from the start
     lands: bool = False  # the start is inside the bounds, and is no solution however near it is
 
     @property
@@ -95,13 +96,14 @@ class Polish(NamedTuple):
             lacking = ws.corners.are_lacking(ws)
             load_start(ws, ws.ones > 0.0)
             ws.corners.end_rounding(ws, lacking)
+            if self.pivots:
+                ws.pivot(ws.status == RUNNING)
             ws.evaluate()
             ws.differentiate()
             if ws.scaled:
                 equilibrate(ws, ws.ones > 0.0, 12, 0.0)
             eligible = (ws.status == SOLVED) | (ws.status == RUNNING) | (ws.status == STALLED)
             eligible = eligible | (ws.status == ITERATION_LIMIT) | (ws.status == DIVERGED)
-            guess_active_set(ws, own, self, eligible)
             take_rounds(ws, own, self, eligible)
             if self.rounds > 0:
                 conclude(ws, own, self, eligible)
@@ -119,6 +121,10 @@ def take_rounds(ws: Workspace, own: PolishState, settings: Polish, mask: Value) 
     own.backward_error = own.best_backward_error = math.inf * ws.ones
     own.is_at_best, own.travel, ws.suspect = ws.ones, 0.0 * ws.ones, 0.0 * ws.ones
     mask = mask & is_finite(ws.error)
+    if settings.pivots:
+        weigh_terms(ws, own.terms, own.first_size)
+        own.best_backward_error = backward_error(ws, own.terms, ws.f)
+        mask = mask & ~((ws.error <= ws.tol) & (own.best_backward_error <= _POLISHED))
     for count in range(settings.rounds):
         before = own.best_error
         counts = before > (ws.tol if count < _FREE_ROUNDS else -1.0)
@@ -151,25 +157,6 @@ def quadratic_cost(ws: Workspace) -> Value:
 
 
 @portable
-def guess_active_set(ws: Workspace, own: PolishState, settings: Polish, mask: Value) -> None:
-    """Take whole steps, each on the active set that the last one suggests, until that repeats."""
-    before = ws.scratch_a
-    for count in range(settings.guesses):
-        for i in span(ws.n):
-            before[i] = own.sides[i]
-        hold_active_set(ws, own.target if count else ws.z, own.sides, ws.ones, min(ws.tol, GRIP))
-        changes = (0.0 if count else 1.0) * ws.ones
-        for i in span(ws.n):
-            changes = largest(changes, where(own.sides[i] == before[i], 0.0, 1.0))
-        mask = mask & (changes > 0.0) & (ws.iterations < ws.max_iterations)
-        if not ws.surely(mask):
-            break
-        ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
-        factorize_held(ws, mask, settings.regularization)
-        active_set_step(ws, own, mask)
-
-
-@portable
 def polish_round(
     ws: Workspace, own: PolishState, settings: Polish, mask: Value, first: bool
 ) -> Value:
@@ -191,7 +178,7 @@ def polish_round(
     goal = min(max(100.0 * ws.tol**1.5, 1e-13), ws.tol)
     own.travel = where(mask, 0.0, own.travel)
     sweeping, done = mask, mask & ~mask
-    for sweep in range(1 if first and settings.guesses else 0, settings.sweeps):
+    for sweep in range(1 if first and settings.pivots else 0, settings.sweeps):
         error, before = own.best_error, own.backward_error
         active_set_step(ws, own, sweeping)
         if sweep == 0:  # too soon to ask: it leaves the regularization's error

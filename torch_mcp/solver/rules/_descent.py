@@ -72,7 +72,7 @@ class Descent(NamedTuple):
         else:
             place_pairs(ws, own, mask, self.room)
         # No restoration could bring a spectrum's helpers back from afar.
-        rise = 2.0 if ws.has_followers else MOST_VIOLATION
+        rise = 2.0 if ws.has_spectra else MOST_VIOLATION
         open_filter(own.filter, mask, rise * maximum(1.0, own.violation))
         own.last_regularization = where(mask, 0.0, own.last_regularization)
         own.restoration.is_on = where(mask, 0.0, own.restoration.is_on)

@@ -4,7 +4,7 @@ The predictor solves `_iterate`'s equations with μ = 0. If it can go a length �
 ρ of the gap, the corrector solves them with μ = ρ³ gap - α ds dλ (Mehrotra, 1992).
 """
 
-from .._active_set import Regularization, least_regularization
+from .._active_set import Regularization, factorize_regularized
 from .._arithmetic import (
     Value,
     Vector,
@@ -72,7 +72,9 @@ def estimate_start(ws: Workspace, mask: Value, added: Regularization) -> tuple[V
         ws.slack[k] = where(mask, where(spring > 0.0, slack, 0.0), ws.slack[k])
         add_at(ws.diagonal, i, spring)
         add_at(ws.dz, i, -side * spring * ws.slack[k])
-    factorize_regularized(ws, mask, Regularization(added.primal, added.equality, added.equality))
+    factorize_regularized(
+        ws, mask, Regularization(added.primal, added.equality, added.equality), 1.0
+    )
     solve_refined(ws, mask, 1)
     ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
     of_slacks = of_duals = 1e-3 * ws.ones
@@ -102,12 +104,6 @@ def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
     length = step_to_boundary(used, ws.ones)
     left = clamp(1.0 - length - length * length * neglected / products, 0.0, 1.0)
     return length, left * left * left
-
-
-@portable
-def factorize_regularized(ws: Workspace, mask: Value, added: Regularization) -> None:
-    least = least_regularization(ws)
-    ws.factorize(mask, added.primal, max(added.equality, least), max(added.inequality, least))
 
 
 @portable

@@ -6,7 +6,7 @@ z += α dz, with α the longest length up to 1 that keeps every slack and dual p
 import math
 from typing import NamedTuple
 
-from .._active_set import Regularization
+from .._active_set import Regularization, factorize_regularized
 from .._arithmetic import Value, is_finite, maximum, minimum, portable, where
 from .._iterate import linearize, move_slacks, move_z, place_slacks, push_inside, resume
 from .._records import PerInstance, Record, Variables, state_of
@@ -19,7 +19,6 @@ from ._mehrotra import (
     PROGRESS,
     assess_prediction,
     estimate_start,
-    factorize_regularized,
     find_corrector,
     keep_best,
     merit,
@@ -76,7 +75,7 @@ class Newton(NamedTuple):
 
     def step(self, ws: Workspace, mask: Value) -> None:
         own, gap = state_of(ws, self), linearize(ws, 0.0 * ws.ones, 0.0 * ws.ones, -0.0 * ws.ones)
-        factorize_regularized(ws, mask, self.regularization)
+        factorize_regularized(ws, mask, self.regularization, 1.0)
         if self.needs_convexity:
             due = own.unchecked_steps >= _STEPS_A_CHECK
             own.unchecked_steps = where(due, 1.0, own.unchecked_steps + 1.0)

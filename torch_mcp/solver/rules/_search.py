@@ -9,7 +9,7 @@ term and regularization make each step's problem monotone, so that the iterates 
 import math
 from typing import NamedTuple
 
-from .._active_set import Regularization
+from .._active_set import Regularization, factorize_regularized
 from .._arithmetic import (
     Value,
     clamp,
@@ -30,7 +30,6 @@ from ._mehrotra import (
     LEAST_MERIT,
     PROGRESS,
     assess_prediction,
-    factorize_regularized,
     find_corrector,
     keep_best,
     merit,
@@ -83,7 +82,7 @@ class Search(NamedTuple):
         added = Regularization(self.regularization, self.regularization, self.regularization)
         for count in range(MAX_FACTORIZATIONS):
             gap = linearize(ws, ws.regularization, proximal, -0.0 * ws.ones)
-            factorize_regularized(ws, wanting, added)
+            factorize_regularized(ws, wanting, added, 1.0)
             wanting = ws.has_negative_curvature(wanting & flowing)
             if count == MAX_FACTORIZATIONS - 1 or not ws.surely(wanting):
                 break

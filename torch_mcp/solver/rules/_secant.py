@@ -10,7 +10,7 @@ from the last two steps.
 import math
 from typing import NamedTuple
 
-from .._active_set import Regularization
+from .._active_set import Regularization, factorize_regularized
 from .._arithmetic import Value, clamp, largest, maximum, minimum, portable, span, total, where
 from .._iterate import (
     linearize,
@@ -25,7 +25,6 @@ from ._mehrotra import (
     LAG,
     PROGRESS,
     assess_prediction,
-    factorize_regularized,
     find_corrector,
 )
 
@@ -61,7 +60,7 @@ class Secant(NamedTuple):
 
     def step(self, ws: Workspace, mask: Value) -> None:
         own, gap = state_of(ws, self), linearize(ws, 0.0 * ws.ones, 0.0 * ws.ones, -0.0 * ws.ones)
-        factorize_regularized(ws, mask, _ADDED)
+        factorize_regularized(ws, mask, _ADDED, 1.0)
         ws.solve(ws.dz, False)
         length, centring = assess_prediction(ws)
         ws.barrier = maximum(maximum(centring, 0.1) * gap, minimum(gap, LAG * ws.error))
