@@ -1,5 +1,6 @@
 """`MCPLayer`."""
 
+import gc
 from collections.abc import Sequence
 from typing import Any
 
@@ -132,6 +133,8 @@ class MCPLayer(nn.Module):
         wanted = tuple(x.requires_grad for x in inputs)
         for start in Trait(0), Trait.INIT, Trait.INIT | Trait.WARM:
             PreparedCall(outline._replace(start=start), self._choices()).build_all(inputs, wanted)
+        if self.time_limit is not None:  # set-up leaves a long collection due, in some later call
+            gc.collect()
 
     def retrace(self) -> None:
         """Forget the trace, so that the next call reads all that the problem captures again."""
