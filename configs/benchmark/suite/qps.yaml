@@ -4,5 +4,6 @@ peers: [moreau, qpth, proxsuite, cvxpylayers, piqp]
 cvxpylayers_batch: 32
 repeats: 5
 solvers: [daqp, piqp]
-solver_sizes: [[4, 4, 1024], [16, 16, 1024], [32, 16, 512], [32, 64, 256], [64, 32, 128], [128, 64, 64], [256, 128, 16], [512, 256, 8]]
+solver_sizes: [[5, 3, 1024], [16, 16, 1024], [32, 16, 512], [50, 40, 256], [70, 70, 128], [100, 60, 64], [200, 200, 16], [500, 300, 8],
+  [10, 40, 512], [32, 64, 256], [50, 200, 32], [100, 400, 8]]
 maros_meszaros: null  # a folder of .mat files
