@@ -203,6 +203,6 @@ def test_restoration_frees_iterates_that_jam(backend):
     assert solution.iterations < 60
 
 
-def test_auto_has_seven_strategies():
+def test_auto_has_eight_strategies():
     names = {row.name for row in (*SOLVING, *SHARPENING, *ESCAPING)}
-    assert len(names) == 7
+    assert len(names) == 8

@@ -96,6 +96,18 @@ class TestCondensed:
         close(torch.minimum(mu, h[..., None] - G @ x), 0, 1e-8)
         close((A @ x)[..., 0], b, 1e-8)
 
+    @pytest.mark.parametrize("size", [(9, 30, 2, 11), (50, 150, 2, 2)])
+    @pytest.mark.parametrize("price", [0.01, 0.3, 1.0])
+    def test_pivots_alone_solve_elastic_programs(self, price, size, capsys):
+        problem, (P, q, G, h, A, b) = draw(*size)
+        h = h - 1.0
+        solution = MCPLayer(problem, elastic=price, verbose=True)(P, q, G, h, A, b)
+        assert re.findall("attempt '(.*?)'", capsys.readouterr().out) == ["dual pivoting"]
+        x, nu, mu = (v[..., None] for v in solution.z.split([size[0], size[2], size[1]], -1))
+        close(((P + P.mT) / 2 @ x + A.mT @ nu + G.mT @ mu)[..., 0], -q, 1e-8)
+        close((mu + G @ x - h[..., None]).clamp(0, price), mu, 1e-8)
+        assert (mu == price).any()
+
     def test_higher_derivatives(self):
         problem, params = draw(3, 2, 1, 2)
         layer, leaves = MCPLayer(problem), [x.requires_grad_() for x in params]

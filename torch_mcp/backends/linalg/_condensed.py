@@ -13,11 +13,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ...solver._arithmetic import Value, inlined, is_finite, maximum, portable, where
+from ...solver._arithmetic import Value, clamp, inlined, is_finite, portable, where
 from ...solver._constants import UNSUITED
 from ...solver._records import Count
 from .._structure import Structure
-from ..functions._blocks import constants, matrix
+from ..functions._blocks import constants, limits, matrix
 from ..functions._dense import DenseQp, padded, serial_if_shared
 from ..native._lanes import WIDTH, Pointer, floats_of, rows_from
 from ..native._protocols import (
@@ -97,11 +97,12 @@ class Condensed(Factorization):
         for i in range(ws.n):
             vector[i] = -ws.signs[i] * constants(ws)[i]
         solve_forward(first, vector)
-        pivot(self.tableau, ws, complement, rows_from(vector, self.free_count), mask)
+        lower, values = rows_from(limits(ws), self.free_count), rows_from(vector, self.free_count)
+        pivot(self.tableau, ws, complement, (lower, rows_from(lower, ws.n)), values, mask)
         solve_backward(first, inverses, vector)
         for i in range(ws.n):
-            found = maximum(vector[i], ws.lower[i])
-            ws.z[i] = where(mask & is_finite(found), found, ws.z[i])
+            found = clamp(vector[i], ws.lower[i], ws.upper[i])
+            ws.z[i] = where(mask & is_finite(vector[i]), found, ws.z[i])
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         n, m, floors = self.free_count, ws.n - self.free_count, self.scratch

@@ -1,15 +1,24 @@
 """The dual active-set method of Goldfarb and Idnani (1983), on a QP's constraints alone.
 
-    slacks = values - S multipliers          0 <= slacks ⟂ multipliers >= 0
+    lower <= multipliers <= upper ⟂ slacks = values - S multipliers
 
-The most violated constraint enters, and any whose multiplier that would turn negative leaves first.
-Each such pivot changes the tableau by a matrix of rank one. Those are kept as columns, so S is only
-read. Every lane has its own pivots.
+The most violated constraint enters, and any whose multiplier that would take past a bound leaves
+first. Each such pivot changes the tableau by a matrix of rank one. Those are kept as columns, so S
+is only read. Every lane has its own pivots.
 """
 
 import math
 
-from ...solver._arithmetic import Value, inlined, maximum, portable, reciprocal, sqrt, where
+from ...solver._arithmetic import (
+    Value,
+    inlined,
+    maximum,
+    minimum,
+    portable,
+    reciprocal,
+    sqrt,
+    where,
+)
 from ...solver._records import Count, Record
 from ..native._clock import read_clock
 from ..native._lanes import WIDTH, Pointer, any_lane, floats_of, lane_of, rows_from, with_lane
@@ -18,6 +27,7 @@ from ..native._strips import set_strip, strip, strip_largest, strip_length, zero
 from ..native._workspace import NativeWorkspace, is_stopping
 from ._panels import Panel, subtract_columns
 
+Limits = tuple[Pointer, Pointer]  # lower and upper
 _SLIGHT = 1e-13  # a violation, beside the first
 _DEPENDENT = 1e-11  # a pivot, beside its entry of S
 _STEPS = 4  # it counts as so many steps to make as many constraints active as can be
@@ -33,27 +43,32 @@ class Tableau(Record):
     sides: Rows  # -1 for an active constraint, else 1
     untouched: Rows  # 0 for a row that has been a pivot's, and so has nothing left of S
     weights: Rows  # which make the violations distances
-    is_equality: Rows
+    multipliers: Rows  # of the constraints that are not active
     rows: Rows  # each one's own number
 
     def __init__(self, variables: int, constraints: int, height: int) -> None:
         self.stride = max(-(-min(variables, constraints) // _STEPS), 1)
         self.inverses = self.shares = count = _MOST_STEPS * self.stride + 1
         self.column_height, self.columns = height, height * count
-        self.sides = self.untouched = self.weights = self.is_equality = self.rows = constraints
+        self.sides = self.untouched = self.weights = self.multipliers = self.rows = constraints
 
 
 @portable
-def pivot(own: Tableau, ws: NativeWorkspace, matrix: Panel, values: Pointer, mask: Value) -> None:
-    """Overwrite `values` with the multipliers. It ends early where it finds no way on."""
+def pivot(
+    own: Tableau, ws: NativeWorkspace, matrix: Panel, limits: Limits, values: Pointer, mask: Value
+) -> None:
+    """Overwrite `values` with the multipliers. It ends early where it finds no way on.
+
+    Meanwhile `values` has an active constraint's multiplier, and any other's slack.
+    """
     (entries, height, m, _), zero = matrix, 0.0 * ws.ones
     for i in range(m):
         own.sides[i] = own.untouched[i] = ws.ones
-        own.rows[i], own.is_equality[i] = float(i), 1.0 if ws.kind[ws.n - m + i] == 1 else 0.0
+        own.rows[i], own.multipliers[i] = float(i), 0.0
         own.weights[i] = reciprocal(sqrt(abs(entries[i * (height + 1)] * ws.ones) + 1e-100))
-    entering, sign, raised, slight = zero - 1.0, zero, zero, zero
+    entering, sign, slight = zero - 1.0, zero, zero
     for count in range(_MOST_STEPS * own.stride):
-        worst, violation = _most_violated(own, values, m)
+        worst, violation = _most_violated(own, limits, values, m)
         slight, is_new = slight if count else _SLIGHT * violation, entering < 0.0
         mask = mask & (~is_new | (violation > slight))
         if count % own.stride == 0:
@@ -67,48 +82,62 @@ def pivot(own: Tableau, ws: NativeWorkspace, matrix: Panel, values: Pointer, mas
         slack, weight = _at(ws, values, entering), _at(ws, own.weights, entering)
         sign = where(is_new, where(slack < 0.0, 1.0, -1.0), sign)
         column = _form_column(own, ws, matrix, entering, count)
-        slope = _at(ws, column, entering)
+        # The step ends where the constraint holds, its multiplier is capped, or another leaves.
+        slope, start = _at(ws, column, entering), _at(ws, own.multipliers, entering)
         whole = where(slope * weight * weight > _DEPENDENT, abs(slack) / slope, math.inf)
-        leaving, room = _first_to_vanish(own, values, column, sign, m)
-        is_blocked = room < whole
-        length = where(is_blocked, room, whole)
+        cap = _limit(ws, limits, entering, sign)
+        leaving, room = _first_at_limit(own, limits, values, column, sign, m)
+        length = minimum(minimum(whole, abs(cap - start)), room)
         mask = mask & (length < math.inf)
-        length = where(mask, sign * length, 0.0)
+        is_blocked, is_capped = room < whole, length == abs(cap - start)
+        is_blocked, length = is_blocked & ~is_capped, where(mask, sign * length, 0.0)
         for i in range(0, m, strip_length(values)):
             change = length * strip(own.sides, i, m) * strip(column, i, m)
             set_strip(values, i, m, strip(values, i, m) + change)
-        raised, row = raised + length, where(is_blocked, leaving, entering)
+        _put(ws, own.multipliers, entering, where(is_capped, cap, start + length), mask)
+        row = where(is_blocked, leaving, entering)
         if any_lane(mask & is_blocked):
+            reached = _limit(ws, limits, row, -sign * _at(ws, column, row))
+            _put(ws, own.multipliers, row, reached, mask & is_blocked)
             _form_column(own, ws, matrix, row, count)
-        _exchange(own, ws, values, row, where(is_blocked, 0.0, raised), count, mask)
-        entering, raised = where(is_blocked, entering, -1.0), where(is_blocked, raised, 0.0)
+        _put(ws, values, row, where(is_blocked, 0.0, start + length), mask & ~is_capped)
+        _exchange(own, ws, row, count, mask & ~is_capped)
+        entering = where(is_blocked, entering, -1.0)
     for i in range(m):
-        values[i] = where(own.sides[i] < 0.0, values[i], 0.0)
+        values[i] = where(own.sides[i] < 0.0, values[i], own.multipliers[i])
 
 
 @inlined
-def _most_violated(own: Tableau, values: Pointer, m: int) -> tuple[Value, Value]:
+def _most_violated(own: Tableau, limits: Limits, values: Pointer, m: int) -> tuple[Value, Value]:
     row = most = zero_strip()
     for i in range(0, m, strip_length(values)):
-        value = strip(values, i, m)
-        lack = maximum(-value, value * strip(own.is_equality, i, m))
-        distance = lack * strip(own.weights, i, m) * maximum(0.0, strip(own.sides, i, m))
+        slack, multiplier = strip(values, i, m), strip(own.multipliers, i, m)
+        limit = where(slack < 0.0, strip(limits[1], i, m), strip(limits[0], i, m))
+        may_enter = (multiplier != limit) & (strip(own.sides, i, m) > 0.0)
+        distance = where(may_enter, abs(slack) * strip(own.weights, i, m), 0.0)
         row, most = where(distance > most, strip(own.rows, i, m), row), maximum(most, distance)
     return _best(values, row, most)
 
 
 @inlined
-def _first_to_vanish(
-    own: Tableau, values: Pointer, column: Pointer, sign: Value, m: int
+def _first_at_limit(
+    own: Tableau, limits: Limits, values: Pointer, column: Pointer, sign: Value, m: int
 ) -> tuple[Value, Value]:
-    """The active inequality whose multiplier reaches zero first, and the length of that step."""
+    """The active constraint whose multiplier reaches a bound first, and the length of that step."""
     row = most = zero_strip()
     for i in range(0, m, strip_length(values)):
-        may_leave = maximum(0.0, -strip(own.sides, i, m) - strip(own.is_equality, i, m))
-        rate = sign * may_leave * strip(column, i, m) / maximum(1e-200, strip(values, i, m))
+        fall = where(strip(own.sides, i, m) < 0.0, sign * strip(column, i, m), 0.0)
+        value = strip(values, i, m)
+        room = where(fall > 0.0, value - strip(limits[0], i, m), strip(limits[1], i, m) - value)
+        rate = abs(fall) / maximum(1e-200, room)
         row, most = where(rate > most, strip(own.rows, i, m), row), maximum(most, rate)
     first, fastest = _best(values, row, most)
     return first, where(fastest > 0.0, reciprocal(fastest), math.inf)
+
+
+@inlined
+def _limit(ws: NativeWorkspace, limits: Limits, rows: Value, way: Value) -> Value:
+    return where(way > 0.0, _at(ws, limits[1], rows), _at(ws, limits[0], rows))
 
 
 @inlined
@@ -129,6 +158,13 @@ def _at(ws: NativeWorkspace, vector: Pointer, rows: Value) -> Value:
     for lane in range(ws.lane_count):
         found = with_lane(found, lane, floats_of(vector)[_place(ws, rows, lane)])
     return found
+
+
+@inlined
+def _put(ws: NativeWorkspace, vector: Pointer, rows: Value, value: Value, mask: Value) -> None:
+    value = where(mask, value, _at(ws, vector, rows))
+    for lane in range(ws.lane_count):
+        floats_of(vector)[_place(ws, rows, lane)] = lane_of(value, lane)
 
 
 @portable
@@ -159,10 +195,7 @@ def _form_column(
 
 
 @inlined
-def _exchange(
-    own: Tableau, ws: NativeWorkspace, values: Pointer, rows: Value, value: Value, count: int,
-    mask: Value,
-) -> None:  # fmt: skip
+def _exchange(own: Tableau, ws: NativeWorkspace, rows: Value, count: int, mask: Value) -> None:
     """Keep the last column. Its row is cleared in all others, so that nothing cancels there."""
     column, wanted = rows_from(own.columns, count * own.column_height), where(mask, 1.0, 0.0)
     own.inverses[count] = where(mask, reciprocal(_at(ws, column, rows)), 0.0)
@@ -172,4 +205,4 @@ def _exchange(
             for t in range(count):
                 floats_of(own.columns)[at + t * own.column_height * ws.lane_count] = 0.0
             sides[at] = floats_of(column)[at] = -sides[at]
-            floats_of(own.untouched)[at], floats_of(values)[at] = 0.0, lane_of(value, lane)
+            floats_of(own.untouched)[at] = 0.0
