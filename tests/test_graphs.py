@@ -122,7 +122,12 @@ def plans(s):
 
 
 def open_loop():
-    return pushers(), (randn(2, 2, 1), randn(1)), plans, lambda s: s.primals
+    def start(s):
+        if torch.__version__ < "2.13":
+            return s.z
+        return s.primals[0], torch.cat([s.states[1], s.controls[1]], -1)
+
+    return pushers(), (randn(2, 2, 1), randn(1)), plans, start
 
 
 def with_a_leader():

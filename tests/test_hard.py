@@ -141,10 +141,11 @@ def test_a_singular_gram_matrix_in_float32():
     M, g = torch.randn(512, 10, 3), torch.randn(512, 3)
     layer = MCPLayer(QP(10, 10), on_failure="ignore")
     solution = layer(M @ M.mT, (M @ g[..., None])[..., 0], -torch.eye(10), torch.zeros(10))
-    least = [scipy.optimize.nnls(a.T.double(), -b.double())[1] for a, b in zip(M, g, strict=True)]
+    pairs = zip(M.mT.double().numpy(), -g.double().numpy(), strict=True)
+    least = [2 * scipy.optimize.lsq_linear(a, b, (0, INF), "bvls").cost for a, b in pairs]
     assert solution.solved.all()
     close(((solution.x.double()[:, None] @ M.double())[:, 0] + g).square().sum(1),
-          tensor(least).square(), 1e-3)  # fmt: skip
+          tensor(least), 1e-3)  # fmt: skip
 
 
 def test_max_iterations_bounds_the_sharpening(monkeypatch):

@@ -81,3 +81,13 @@ assert "torch.func" in layer.explain(*params)
 print("imported:", "torch._dynamo" in sys.modules)
 """
     assert "imported: False" in run_python("-c", code)
+
+
+def test_torch_func_in_a_problem_of_a_new_process():
+    code = """
+import torch
+from torch_mcp import MCP, MCPLayer
+slope = torch.func.grad(lambda z, t: (z - t).square().sum())
+print(MCPLayer(MCP(slope, [0], None, params={"t": 1}))([2.0]).z)
+"""
+    assert "[2.]" in run_python("-c", code)

@@ -115,8 +115,10 @@ def lyapunov(n):
 
     def peer(A):
         X, eye = cp.Variable((n, n), symmetric=True), torch.eye(n).numpy()
-        B = A - 3 * eye
-        return minimise(cp.sum_squares(X), X >> eye, B.T @ X + X @ B << -eye)
+        B = A - 3 * eye  # CVXPY 1.7 gets the plain sum of squares of a symmetric variable wrong
+        return minimise(
+            cp.sum_squares(X - eye) + 2 * cp.trace(X) - n, X >> eye, B.T @ X + X @ B << -eye
+        )
 
     game = of_matrix(n, lambda X, A: X.square().sum(), inequality=limits)
     return Case(game, lambda batch: 4 * randn(batch, n, n).triu(1) / n**0.5, peer)

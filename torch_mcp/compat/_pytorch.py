@@ -4,6 +4,7 @@ the feature that needs it raises an error that says so.
 
 import contextlib
 import operator
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
@@ -114,6 +115,17 @@ def plain_copy(tensor: Tensor) -> Tensor:
                 inner = inner.select(dim, 0)
             tensor = inner
         return tensor.detach().clone()
+
+
+def as_list(constant: Tensor) -> Any:
+    """Inside a transform of `torch.func`, even a constant has no memory of its own to read."""
+    with outside_transforms():
+        return plain_copy(constant).tolist()
+
+
+def may_import_dynamo() -> bool:
+    """PyTorch 2.8's `torch.func.grad` does, and the import breaks inside `functionalize`."""
+    return torch.__version__ < "2.9" and "torch._dynamo" not in sys.modules
 
 
 def decompositions() -> Mapping[Any, Any]:

@@ -109,12 +109,12 @@ def flat_instances(name: str, tensor: Tensor, shape: Shape) -> Tensor:
 
 def kind_of(given: Any) -> torch.dtype | None:
     """Of a number, or nested lists of them, that is not a float."""
-    if isinstance(given, list | tuple):
+    if isinstance(given, (list, tuple)):
         first = kind_of(given[0]) if given else None
         return first if first and all(kind_of(item) == first for item in given) else None
-    if isinstance(given, bool | np.bool_):
+    if isinstance(given, (bool, np.bool_)):
         return torch.bool
-    return torch.int64 if isinstance(given, int | np.integer) else None
+    return torch.int64 if isinstance(given, (int, np.integer)) else None
 
 
 def bind(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Sequence[Any]:
@@ -155,7 +155,7 @@ def read_start(problem: Problem, layout: Layout, init: Any) -> Tensor:
     """See `Start`."""
     if isinstance(init, Start) and (init.z.shape[-1] == layout.size or not init.is_whole):
         return init.z
-    if not isinstance(init, Solution | Start):
+    if not isinstance(init, (Solution, Start)):
         return problem._flatten_start("init", init, layout, math.nan).detach()
     if init.z.shape[-1] != layout.size:
         raise ValueError(

@@ -1,4 +1,8 @@
-"""A layer's call as `torch.compile(fullgraph=True)` and `torch.export` trace it: one operator."""
+"""A layer's call as `torch.compile(fullgraph=True)` and `torch.export` trace it: one operator.
+
+What this calls must suit PyTorch 2.8's dynamo, which cannot follow a union in `isinstance` or a
+named tuple's property.
+"""
 
 import itertools
 import weakref

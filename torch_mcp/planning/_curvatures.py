@@ -105,7 +105,7 @@ class _Player:
 
 
 def _positions(layout: Layout, *names: str) -> Indices:
-    found = (part.shown[0].positions() for part in layout.parts if part.name in names)
+    found = (part.shown()[0].positions() for part in layout.parts if part.name in names)
     return np.concatenate([np.arange(0), *found], axis=None)
 
 

@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ..compat._pytorch import as_list
 from ..problems._base import Layout
 from ..problems._named import pieces_from
 from ..results._parts import Key, Part, Piece
@@ -51,8 +52,7 @@ class _Rows(NamedTuple):
 
 
 def as_array(table: Tensor) -> Positions:
-    """Inside a transform of `torch.func`, even a constant has no memory for NumPy to view."""
-    return np.array(table.tolist(), np.int64).reshape(table.shape)
+    return np.array(as_list(table), np.int64).reshape(table.shape)
 
 
 def lay_out(tables: Tables, params: Params) -> StagedLayout:

@@ -277,7 +277,7 @@ def _one_step_on(parts: tuple[Part, ...], size: int) -> tuple[Any, Any]:
     for part in (x for x in parts if len(x.shape) > 1 and x.name != "initial_states"):
         if part.pieces and part.pieces[0].key is not None:  # its rows follow as hidden parts
             continue
-        table = part.shown[0].positions()
+        table = part.shown()[0].positions()
         if part.name == "gains":
             table = table.reshape(len(table), -1)
         if (steps := table.shape[-2]) > 1:
@@ -287,7 +287,7 @@ def _one_step_on(parts: tuple[Part, ...], size: int) -> tuple[Any, Any]:
             elif part.name == "_costates":
                 shares[table] = np.linspace(0, 1, steps)[:, None]
     states, starts = (
-        [x.shown[0].positions() for x in parts if x.name == name]
+        [x.shown()[0].positions() for x in parts if x.name == name]
         for name in ("states", "initial_states")
     )
     for start, own in zip(starts, states, strict=False):

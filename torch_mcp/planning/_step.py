@@ -5,10 +5,12 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .. import _checks
+from ..compat._pytorch import as_list
 from ..dynamics import Implicit
 from ..problems._base import Described, Function
 from ..problems._bounds import may_be_finite, spread_bound
@@ -229,7 +231,7 @@ class Step(Described):
             price = self.agents[i].state_bound_cost
             is_priced = True if callable(price) or price.requires_grad else price.cpu() > 0
             sides = [side & ~self._is_hard(i) & is_priced for side in sides]
-        return [side.nonzero()[:, 0].tolist() for side in sides]
+        return [np.flatnonzero(as_list(side)).tolist() for side in sides]
 
     def _call(self, i: int, name: str, params: Params, *vectors: Vectors) -> Any:
         """A function of agent i that reads everyone's vectors."""

@@ -100,7 +100,7 @@ class Layout:
         """The variable or the constraint that has this entry of z, in the user's terms."""
         for k, part in reversed(list(enumerate(self.parts))):
             player = sum(other.name == part.name for other in self.parts[:k])
-            for piece in part.shown if part.name[0] != "_" else ():
+            for piece in part.shown() if part.name[0] != "_" else ():
                 for place in np.argwhere(piece.positions() == row)[:1]:
                     key = "" if piece.key is None else f"[{piece.key!r}]"
                     entry = f"[{', '.join(map(str, place))}]" * bool(len(place))
@@ -287,7 +287,7 @@ class Problem(Described):
         """Anything that a guess may be, as the leading entries of z: shape `(..., k)`. Variables
         whose names are left out get `missing`.
         """
-        sizes = {layout.size, *(part.stop for part in layout.parts if part.name == "x")}
+        sizes = {layout.size, *[math.prod(part.shape) for part in layout.parts if part.name == "x"]}
         if layout.primal_count is not None:
             sizes.add(layout.primal_count)
         start = as_float64(name, start)

@@ -275,8 +275,8 @@ class Game(Problem):
             shape = self.players[0]._shapes.get(None, ())
             is_own = isinstance(start, Tensor) and start.shape[-len(shape) :] == shape
             start = (start,) if isinstance(start, Mapping) or (is_own and len(shape) > 1) else start
-        is_listed = isinstance(start, tuple | list)
-        if not is_listed or not any(isinstance(x, Tensor | Mapping) for x in start):
+        is_listed = isinstance(start, (tuple, list))
+        if not is_listed or not any(isinstance(x, (Tensor, Mapping)) for x in start):
             return super()._flatten_start(name, start, layout, missing)
         if len(start) != len(self.players):
             raise ValueError(

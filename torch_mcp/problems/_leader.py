@@ -19,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..compat._pytorch import as_list
 from ..results._parts import Part, Piece
 from ._base import Lagrangian, Layout, Opening, Term
 
@@ -61,9 +62,9 @@ def lead_layout(nash: Layout, leader: int, has_lower: Tensor, has_upper: Tensor)
     duals[is_own_dual] = moved[is_own_dual]
     duals[is_led] = primal_count + own_count + torch.arange(int(is_led.sum()))
     size = primal_count + own_count + int(is_led.sum()) + len(bounded)
-    places = np.array(moved.tolist())
+    places = np.array(as_list(moved))
     parts = tuple(_moved(part, places) for part in nash.parts)
-    opening = Opening(tuple(moved.tolist()), count)  # the Nash game
+    opening = Opening(tuple(places.tolist()), count)  # the Nash game
     return LedLayout(
         size, parts, primal_count, leader, opening, nash, moved, duals, bounded, sides[:, bounded]
     )
@@ -134,7 +135,7 @@ class _Chosen:
     """Some of a function's results."""
 
     def __init__(self, function: Callable[..., Tensor], columns: Tensor) -> None:
-        self._function, self._columns = function, columns.tolist()
+        self._function, self._columns = function, as_list(columns)
 
     def __call__(self, *arguments: Any) -> Tensor:
         return self._function(*arguments)[self._columns]

@@ -53,7 +53,7 @@ def unflatten(flat: Tensor, shapes: Mapping[Any, Shape]) -> Any:
 
 def read_rows(name: str, value: Any) -> Values:
     """What the user's function of constraints `name` returned."""
-    if not isinstance(value, Mapping | tuple | list):
+    if not isinstance(value, (Mapping, tuple, list)):
         return Values(_checks.returned(name, value), {None: tuple(value.shape)})
     if not value:
         return Values(torch.zeros(0, dtype=torch.float64), {None: (0,)})

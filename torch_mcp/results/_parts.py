@@ -62,7 +62,6 @@ class Part(NamedTuple):
     def stop(self) -> int:
         return self.start + math.prod(self.shape)
 
-    @property
     def shown(self) -> tuple[Piece, ...]:
         return self.pieces or (Piece(None, self.shape, self.start),)
 
@@ -78,7 +77,7 @@ def assemble(pieces: Sequence[Piece], z: Tensor) -> Any:
 def read_parts(parts: Sequence[Part], z: Tensor) -> Any:
     """Those of one name."""
     if len(parts) == 1 or any(part.pieces or 0 in part.shape for part in parts):
-        blocks = [assemble(part.shown, z) for part in parts]
+        blocks = [assemble(part.shown(), z) for part in parts]
     else:  # one split, so that the backward pass fills in the rest of z once
         edges = [0, *(edge for part in parts for edge in (part.start, part.stop)), z.shape[-1]]
         runs = z.split([stop - start for start, stop in itertools.pairwise(edges)], dim=-1)

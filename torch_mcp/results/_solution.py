@@ -65,11 +65,10 @@ class Solution:
             none = torch.zeros_like(status) if isinstance(status, Tensor) else status
             _certificate, _doubts = (none if x is None else x for x in (_certificate, _doubts))
         # The stand-in for an objective is told by its lack of a last dimension.
-        self.__dict__.update(
-            z=z, status=status, residual=residual, iterations=iterations, _parts=_parts,
-            _certificate=_certificate, _doubts=_doubts,
-            _objective=residual if _objective is None else _objective,
-        )  # fmt: skip
+        _objective = residual if _objective is None else _objective
+        leaves = z, status, residual, iterations, _certificate, _objective, _doubts
+        for name, value in zip(("_parts", *_LEAVES), (_parts, *leaves), strict=True):
+            object.__setattr__(self, name, value)
 
     @property
     def objective(self) -> Tensor:

@@ -104,8 +104,8 @@ def _choose(graph: Graph, stepped: list[int], is_mapped: bool) -> list[Ref]:
             continue
         bound.update(ref.index for ref in refs_in(node.outputs))
         for ref in operands:
-            while ref.index in makers and makers[ref.index].name in _VIEWS:
-                ref = makers[ref.index].args[0]
+            while (maker := makers.get(ref.index)) and _is_view_of_value(maker):
+                ref = maker.args[0]
             if ref.index not in makers or ref.dtype != torch.float64:
                 continue
             is_matrix = node.name in PRODUCTS and sum(size > 1 for size in ref.shape) > 1
@@ -113,6 +113,11 @@ def _choose(graph: Graph, stepped: list[int], is_mapped: bool) -> list[Ref]:
             if is_read or _work(ref, makers) >= _LEAST_WORK[is_mapped]:
                 chosen[ref.index] = ref
     return list(chosen.values())
+
+
+def _is_view_of_value(node: Node) -> bool:
+    """And not of a constant."""
+    return node.name in _VIEWS and isinstance(node.args[0], Ref)
 
 
 def _work(ref: Ref, makers: dict[int, Node]) -> int:

@@ -1,5 +1,6 @@
 """A problem's functions as graphs, with everything that they capture accounted for."""
 
+import contextlib
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -9,7 +10,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor, nn
 
-from ...compat._pytorch import is_transformed, plain_copy
+from ...compat._pytorch import is_transformed, may_import_dynamo, plain_copy
 from ...problems._base import Layout, Problem, Term, to_float64
 from ...problems._sparse import SparseMatrix
 from ...problems._sums import Sums, readable
@@ -271,6 +272,9 @@ class Trace(Sums, Opaque):
         try:
             if self.obstacle:
                 raise NotImplementedError(self.obstacle)
+            if may_import_dynamo():
+                with contextlib.suppress(Exception):  # the record says better what is wrong
+                    promoted(*(tensor.clone() for tensor in inputs))
             recorder, outputs = record(torch.func.functionalize(promoted))
             graph = recorder.graph(outputs)
             self.graphs = [
