@@ -168,6 +168,7 @@ def test_each_kind_of_problem_with_its_fields_and_a_start(kind):
             close(own, other, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The .grad attribute")  # opcheck reads it of its own copies
 def test_opcheck():
     model = Model()
     graph = torch.export.export(model, (randn(4, 3),)).graph

@@ -125,7 +125,7 @@ def test_numba_with_its_compiler_switched_off():
     assert "RuntimeError: NUMBA_DISABLE_JIT is set" in said and "cannot compile" not in said
 
 
-@pytest.mark.filterwarnings("ignore:.*torch.jit.trace.*deprecated")
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace.*(deprecated|not supported)")
 @pytest.mark.parametrize("grad", [False, True])
 def test_jit_trace_is_refused(grad):
     layer = MCPLayer(MCP(lambda z, t: z - t, [0], None, params={"t": 1}))
