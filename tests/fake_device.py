@@ -84,7 +84,7 @@ class FakeDevice:
         if "device" in kwargs:
             host_kwargs["device"] = CPU
         with self._own_random_numbers(op):
-            result = op(*host_args, **host_kwargs)
+            result = _callable(op, args)(*host_args, **host_kwargs)
         if op.overloadpacket in (aten.empty, aten.empty_strided):
             result.untyped_storage().fill_(255)  # NaN, so that reading it before writing shows
         self._count(op, args, result)
@@ -112,8 +112,7 @@ class FakeDevice:
         return target
 
     def _count(self, op, args, result):
-        is_read = isinstance(result, bool | int | float | complex)
-        self.waits += is_read or op.overloadpacket in _DATA_DEPENDENT
+        self.waits += _is_number(result) or op.overloadpacket in _DATA_DEPENDENT
         if op.overloadpacket in _INDEXING:
             indices = [x for x in args[1] if x is not None]
             self.uploads += [x.numel() for x in indices if x.is_cpu]
@@ -131,6 +130,7 @@ class FakeDevice:
             )
             storage.host = memory
             self._storages.add(storage)
+        _copy_flags(host, tensor)
         return aten.set_.source_Storage_storage_offset.redispatch(
             _CPU_KERNEL, tensor, storage, host.storage_offset(), host.shape, host.stride()
         )
@@ -150,6 +150,10 @@ def _is_on_device(x):
     return isinstance(x, torch.Tensor) and x.device.type == DEVICE.type
 
 
+def _is_number(x):
+    return isinstance(x, int | float | complex)
+
+
 def _is_host_scalar(x):
     return not isinstance(x, torch.Tensor) or (x.is_cpu and x.ndim == 0)
 
@@ -165,9 +169,20 @@ def _on_host(x):
         return x
     host = torch.empty(0, dtype=x.dtype, device=CPU)
     host.set_(x.untyped_storage().host, x.storage_offset(), x.shape, x.stride())
-    torch._C._set_conj(host, x.is_conj())
-    torch._C._set_neg(host, x.is_neg())
+    _copy_flags(x, host)
     return host
+
+
+def _copy_flags(source, target):
+    torch._C._set_conj(target, source.is_conj())
+    torch._C._set_neg(target, source.is_neg())
+
+
+def _callable(op, args):
+    """A number that PyTorch had made a tensor arrives as a number, which may need its overload."""
+    formals = zip(op._schema.arguments, args, strict=False)
+    has_number = any(str(formal.type) == "Tensor" and _is_number(x) for formal, x in formals)
+    return op.overloadpacket if has_number else op
 
 
 def _written(op, args, kwargs):
@@ -222,4 +237,6 @@ def installed():
         every_operation.fallback(fake.run, "Lazy")
         for op in _BESIDE_MODES:
             by_name.impl(op, functools.partial(fake.run, op), "Lazy")
+        for key in ("Conjugate", "Negative"):  # or resolving such a view would copy without end
+            by_name.impl(aten._copy_from.default, torch.library.fallthrough_kernel, key)
         yield fake

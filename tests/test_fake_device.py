@@ -90,6 +90,15 @@ def test_training_and_transforms_agree_with_the_host(gpu):
     close(found.cpu(), figures(model, x))
 
 
+@pytest.mark.parametrize(
+    "use",
+    [lambda x: x.long() % 2, lambda x: (1j * x).conj().exp(), lambda x: (1j * x).conj().imag + 1],
+)
+def test_numbers_as_operands_and_conjugates(use, gpu):
+    x = torch.arange(3.0)
+    assert use(x.to(gpu.device)).cpu().equal(use(x))
+
+
 def test_a_layer_and_its_gradient(gpu):
     q = torch.tensor([[1.0, -2.0]], device=gpu.device, requires_grad=True)
     eye = torch.eye(2, device=gpu.device)
