@@ -5,6 +5,7 @@ defaults:
   - experiment: lane_change
 
 seed: 0
+device: cpu  # or cuda, or the like of cuda:1
 resume: null  # a checkpoint.pt, or the run folder that holds one
 
 hydra:

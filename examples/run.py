@@ -20,6 +20,8 @@ def main(config: DictConfig) -> None:
     try:
         experiment, run = read_run(config, EXPERIMENTS, folder)
         torch.manual_seed(run.seed)
+        if run.device.type == "cuda":  # or each process would also take memory on the first GPU
+            torch.cuda.set_device(run.device)
         with process_group() as is_first:
             metrics = experiment.run(run)
     except BadSetting as error:

@@ -50,13 +50,14 @@ class _Seed(torch.Tensor):
 
 class FakeDevice:
     """`waits` counts the reads that would synchronise, each download included. `downloads` and
-    `uploads` list the elements of each copy to and from the host.
+    `uploads` list the elements of each copy to and from the host. `draws` counts the operations
+    that drew random numbers on the device.
     """
 
     def __init__(self):
         self.device = DEVICE
         self._storages = weakref.WeakSet()
-        self._draws = 0
+        self.draws = 0
         self.reset()
 
     def reset(self):
@@ -141,8 +142,8 @@ class FakeDevice:
         is_random = torch.Tag.nondeterministic_seeded in op.tags
         with torch.random.fork_rng(devices=[]) if is_random else contextlib.nullcontext():
             if is_random:
-                self._draws += 1
-                torch.default_generator.manual_seed(2**20 + self._draws)
+                self.draws += 1
+                torch.default_generator.manual_seed(2**20 + self.draws)
             yield
 
 

@@ -10,6 +10,7 @@ from examples.experiments import EXPERIMENTS
 from examples.experiments.settings import BadSetting, read_run
 from examples.hydra_versions import VERSION_BASE
 
+from . import fake_device
 from .helpers import ROOT, close, run_python
 
 RUN = ROOT / "examples" / "run.py"
@@ -62,7 +63,8 @@ def test_intent(tmp_path):
 
 
 def test_demo(tmp_path):
-    assert "solved 1024 of 1024" in run_python(ROOT / "examples" / "demo.py", cwd=tmp_path)
+    printed = run_python(ROOT / "examples" / "demo.py", cwd=tmp_path)
+    assert "solved 1024 of 1024" in printed and "backend: " in printed
     assert (tmp_path / "outputs" / "demo.png").stat().st_size > 10_000
 
 
@@ -101,6 +103,57 @@ def test_market_and_resuming(tmp_path):
     assert resumed == whole != half
 
 
+TINY = {
+    "lane_change": "scenes=2 steps=2 timed_scenes=1",
+    "intersection": "scenes=1",
+    "inverse_game": "pairs=1 scenes=2 steps=1 noise=[0.01] every=1",
+    "learned_planner": "train_scenes=4 test_scenes=2 batch=2 steps=1 history=1",
+    "racing": "steps=1 batch=2 training_moves=1 moves=2 time_limit=10",
+    "intent": "steps=1 batch=2 train_scenes=4 test_scenes=2 branch_at=1",
+    "pedestrians": "data={} batch=4 steps=1 history=3 metres_per_unit=0.01",
+    "counterflow": "data={} batch=1 steps=1 history=3 frames_per_step=1 train=[one] test=[two]",
+}
+
+
+def write_meeting(path):
+    """Two people who walk at each other, a metre a step."""
+    rows = [(t, way, 10 * way, 100 * way * (t - 3)) for t in range(5) for way in (-1, 1)]
+    path.write_text("frame id x y\n" + "".join("{} {} {} {}\n".format(*row) for row in rows))
+
+
+@pytest.mark.parametrize("name", sorted(EXPERIMENTS.keys() - {"market"}))
+def test_an_experiment_runs_on_a_device(name, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # for speed
+    monkeypatch.setattr("matplotlib.animation.Animation.save", draw_one_frame)
+    for stem in ("one", "two"):
+        write_meeting(tmp_path / f"{stem}.txt")
+    own = [f"experiment.{x.format(tmp_path)}" for x in TINY[name].split()]
+    if name not in ("pedestrians", "counterflow"):  # a crowd has no choice of backend
+        own.append("solver.backend=simd")
+    tiny = f"experiment={name} problem.horizon=2 {' '.join(own)}"
+    with fake_device.installed() as gpu:
+        found = experiment(f"{tiny} device={gpu.device}", tmp_path / "device")
+    assert gpu.downloads and json.dumps(found, allow_nan=False)
+    assert found.get("solved_share", 1) == 1
+    assert gpu.draws == 0  # a seed would give other data there
+
+
+def draw_one_frame(animation, *_, **__):
+    animation._init_draw()
+
+
+def test_a_checkpoint_moves_between_devices(tmp_path):
+    tiny = "experiment=market problem.side=2 experiment.batch=2 solver.backend=simd"
+    whole = experiment(f"{tiny} experiment.steps=3", tmp_path / "whole")
+    experiment(f"{tiny} experiment.steps=1", tmp_path / "1")
+    with fake_device.installed() as gpu:
+        second = f"experiment.steps=2 resume={tmp_path / '1'} device={gpu.device}"
+        experiment(f"{tiny} {second}", tmp_path / "2")
+    assert gpu.downloads
+    resumed = experiment(f"{tiny} experiment.steps=3 resume={tmp_path / '2'}", tmp_path / "3")
+    assert resumed == pytest.approx(whole, rel=1e-12)
+
+
 @pytest.mark.parametrize(
     "overrides, message",
     [
@@ -108,6 +161,9 @@ def test_market_and_resuming(tmp_path):
         ("+sead=3", "sead"),
         ("experiment.steps=many", "experiment.steps"),
         ("experiment.steps=0", "experiment.steps"),
+        ("device=gpu", "device=gpu is not a device"),
+        ("device=cuda:99", "device=cuda:99 is not available"),
+        ("device=meta", "device=meta is not available"),
         ("problem.dt=-1", "problem.dt"),
         ("solver.backend=fast", "solver.backend='fast'"),
         ("experiment=racing experiment.track=[[0,0],[1,1]]", "experiment.track"),

@@ -62,6 +62,11 @@ def test_it_counts_waits_and_copies(use, waits, downloads, uploads, gpu):
     assert (gpu.waits, gpu.downloads, gpu.uploads) == (waits, downloads, uploads)
 
 
+def test_it_has_its_own_random_numbers(gpu):
+    found = torch.rand(3, device=gpu.device).cpu()
+    assert gpu.draws == 1 and not found.equal(torch.rand(3))
+
+
 def test_its_memory_can_be_written_by_address(gpu):
     x = torch.zeros(2, 3, dtype=torch.float64, device=gpu.device)
     address = x[1].data_ptr()

@@ -82,7 +82,8 @@ class Reader(nn.Module):
         ]
         found = self.person(torch.cat([_real(own), *pooled], -1))
         change = way * torch.view_as_complex(found[:, 2:].unflatten(1, (-1, 2)).contiguous())
-        pairs = torch.stack([torch.arange(len(now))[:, None].expand_as(others), others])
+        people = torch.arange(len(now), device=now.device)
+        pairs = torch.stack([people[:, None].expand_as(others), others])
         facing = (mean + 0.2j * way).sgn()[:, None].expand_as(offset)
         numbers = _pair_numbers(self.care(met), facing, offset, drift)
         return Costs(

@@ -71,8 +71,9 @@ def run(run: Run) -> dict[str, Any]:
     seen = torch.cat([window[:, 0] for window in examples])
     centre = (seen.amin(0) + seen.amax(0)) / 2
     examples, test = ([(window - centre).float() for window in x] for x in (examples, test))
-    _train(run, model := Predictors(run), examples)
-    paths = _predict(model, test, settings.history)
+    model = Predictors(run).to(run.device)
+    _train(run, model, examples)
+    paths = _predict(model, test, settings.history, run.device)
     if is_first():
         _animate(test, paths["game"], run.folder / "counterflow.gif")
     return _judge(paths, test, settings.history)
@@ -121,8 +122,9 @@ def _train(run: Run, model: Predictors, examples: list[Tensor]) -> None:
         points = points * sides.sign() * (1 + _STRETCH * sizes) + shifts[scenes] * torch.tensor(
             _SHIFT
         )
-        observed, future = points.tensor_split([settings.history], 1)
-        paths, is_known = model(observed, scenes), future[..., 0].isfinite()
+        observed, future = points.to(run.device).tensor_split([settings.history], 1)
+        paths = model(observed, scenes.to(run.device))
+        is_known = future[..., 0].isfinite()
         errors = (paths[name][is_known] - future[is_known] for name in ("game", "without_game"))
         return sum(error.norm(dim=-1).mean() for error in errors)
 
@@ -137,8 +139,10 @@ def _train(run: Run, model: Predictors, examples: list[Tensor]) -> None:
 
 
 @torch.no_grad()
-def _predict(model: Predictors, test: list[Tensor], history: int) -> dict[str, list[Tensor]]:
-    """For each window."""
+def _predict(
+    model: Predictors, test: list[Tensor], history: int, device: torch.device
+) -> dict[str, list[Tensor]]:
+    """For each window, on the host."""
     paths: dict[str, list[Tensor]] = {}
     for first in range(0, len(test), _WINDOWS_AT_ONCE):
         points, scenes = _joined(test[first : first + _WINDOWS_AT_ONCE])
@@ -146,10 +150,10 @@ def _predict(model: Predictors, test: list[Tensor], history: int) -> dict[str, l
             points[:, history - 2 : history].split(1, 1),
             points.shape[1] - history,
         )
-        found = model(points[:, :history], scenes)
+        found = model(points[:, :history].to(device), scenes.to(device))
         found["constant_velocity"] = now + torch.arange(1, 1 + steps)[:, None] * (now - before)
         for name, x in found.items():
-            paths.setdefault(name, []).extend(x.split(scenes.bincount().tolist()))
+            paths.setdefault(name, []).extend(x.cpu().split(scenes.bincount().tolist()))
     return paths
 
 

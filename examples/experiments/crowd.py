@@ -40,7 +40,7 @@ class Reader(nn.Module):
         # Companions walk close by, at about the same velocity.
         offsets, drifts = (x[:, None, :] - x[:, :, None] for x in (now, recent))
         ties = (-offsets.abs().square() / 2 - drifts.abs().square() / 0.3).exp()
-        ties = ties * (present[:, None, :] & ~torch.eye(present.shape[1], dtype=torch.bool))
+        ties = ties * (present[:, None, :] & _are_two(present))
         company = ties.sum(-1, keepdim=True)
         pulls = torch.stack([(ties * x).sum(-1) for x in (offsets, drifts)], -1) / (company + 0.2)
         jitter = (velocities.diff().abs().mean(-1, keepdim=True) + 0.01).log() / 2 + 1
@@ -95,5 +95,10 @@ def closest_approach(paths: Tensor, present: Tensor) -> Tensor:
     """`(windows, people, people)`, at one step. It is infinite but for two who are present."""
     by_step = paths.transpose(1, 2)
     gaps = torch.cdist(by_step, by_step, compute_mode="donot_use_mm_for_euclid_dist").amin(1)
-    is_pair = present[:, :, None] & present[:, None] & ~torch.eye(len(gaps[0]), dtype=torch.bool)
+    is_pair = present[:, :, None] & present[:, None] & _are_two(present)
     return gaps.where(is_pair, torch.inf)
+
+
+def _are_two(present: Tensor) -> Tensor:
+    """`(people, people)`, false on the diagonal."""
+    return ~torch.eye(present.shape[1], dtype=torch.bool, device=present.device)

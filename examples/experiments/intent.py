@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from torch_mcp import Agent, ContingencyGame, MCPLayer, TrajectoryGame, dynamics
 
-from . import pictures
+from . import devices, pictures
 from .settings import BadSetting, Run, Training
 from .training import is_first, own_share, train
 
@@ -63,7 +63,8 @@ class Model(nn.Module):
         self.weights = nn.Parameter(torch.zeros(len(_TRUE_WEIGHTS), dtype=torch.float64))
 
     def plan(self, start: Tensor, chance: Tensor) -> Any:
-        return self.layer(start, _WISHES, torch.stack([chance, 1 - chance], -1))
+        wishes = start.new_tensor(_WISHES, dtype=torch.float64)
+        return self.layer(start, wishes, torch.stack([chance, 1 - chance], -1))
 
     def forward(self, start: Tensor, cues: Tensor, weights: Tensor | None = None) -> Tensor:
         chance = _chance(cues, self.weights if weights is None else weights)
@@ -74,10 +75,11 @@ def _chance(cues: Tensor, weights: Tensor) -> Tensor:
     return 0.01 + 0.98 * (cues @ weights[:-1] + weights[-1]).sigmoid()
 
 
-def _scenes(count: int) -> tuple[Tensor, Tensor]:
+def _scenes(count: int, device: torch.device) -> tuple[Tensor, Tensor]:
     spread = torch.tensor([[0.0, 0.5], [1.0, 0.3]], dtype=torch.float64)
     start = torch.tensor([[0.0, _SPEED], [12.0, -3.0]]) + spread * (2 * torch.rand(count, 2, 2) - 1)
-    return start, torch.randn(count, len(_TRUE_WEIGHTS) - 1, dtype=torch.float64)
+    cues = torch.randn(count, len(_TRUE_WEIGHTS) - 1, dtype=torch.float64)
+    return start.to(device), cues.to(device)
 
 
 def run(run: Run) -> dict[str, Any]:
@@ -87,10 +89,12 @@ def run(run: Run) -> dict[str, Any]:
             f"experiment.branch_at={settings.branch_at} must be at most problem.horizon={horizon}."
         )
     layer = MCPLayer(hedging_game(horizon, run.problem.dt, settings.branch_at), **run.solver)
-    model, truth = Model(layer, settings.branch_at), torch.tensor(_TRUE_WEIGHTS).double()
-    (start, cues), (_, unseen) = _scenes(settings.train_scenes), _scenes(settings.test_scenes)
+    model = Model(layer, settings.branch_at).to(run.device)
+    truth = torch.tensor(_TRUE_WEIGHTS, device=run.device).double()
+    start, cues = _scenes(settings.train_scenes, run.device)
+    _, unseen = _scenes(settings.test_scenes, run.device)
     recorded = model(start, cues, truth)
-    recorded = recorded + settings.noise * torch.randn_like(recorded)
+    recorded = recorded + settings.noise * devices.noise_like(recorded)
 
     def loss(model: nn.Module, generator: torch.Generator) -> Tensor:
         batch = own_share(torch.randint(len(start), (settings.batch,), generator=generator))
@@ -98,7 +102,7 @@ def run(run: Run) -> dict[str, Any]:
 
     train(run, model, loss)
     with torch.no_grad():
-        true, learned = (_chance(unseen, weights) for weights in (truth, model.weights))
+        true, learned = (_chance(unseen, weights).cpu() for weights in (truth, model.weights))
         if is_first():
             _draw(run, model, true, learned)
     return {
@@ -112,7 +116,8 @@ def run(run: Run) -> dict[str, Any]:
 def _draw(run: Run, model: Model, true: Tensor, learned: Tensor) -> None:
     figure, (plans, beliefs) = pictures.panels(2, (9.5, 3.6))
     chances = torch.tensor([0.05, 0.3, 0.6, 0.95], dtype=torch.float64)
-    speeds = model.plan(torch.tensor([[0.0, _SPEED], [12.0, -3.0]]), chances).states[0][..., 1]
+    start = torch.tensor([[0.0, _SPEED], [12.0, -3.0]], device=run.device)
+    speeds = model.plan(start, chances.to(run.device)).states[0][..., 1].cpu()
     times = run.problem.dt * torch.arange(1, 1 + run.problem.horizon)
     for chance, (crosses, stays), colour in zip(chances, speeds, pictures.COLOURS, strict=True):
         plans.plot(times, crosses, color=colour, label=f"{chance:.0%}")

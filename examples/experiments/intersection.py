@@ -22,13 +22,13 @@ class Settings:
 
 def run(run: Run) -> dict[str, Any]:
     layer = MCPLayer(scenes.intersection(run.problem.horizon, run.problem.dt), **run.solver)
-    params = scenes.intersection_scenes(run.settings.scenes, run.seed)
+    params = [x.to(run.device) for x in scenes.intersection_scenes(run.settings.scenes, run.seed)]
     results = []
     for chunk in tqdm(list(zip(*(x.split(32) for x in params), strict=True)), run.settings.name):
         solution = layer(*chunk)
         passed = check_local_nash(layer, solution, *chunk).passed
         results.append((solution.solved, passed, torch.stack(solution.states, dim=2)))
-    solved, passed, states = map(torch.cat, zip(*results, strict=True))
+    solved, passed, states = (torch.cat(x).cpu() for x in zip(*results, strict=True))
 
     figure, panels = pictures.panels(min(3, len(states)), (10, 3.8))
     for panel, scene in zip(panels, states, strict=False):

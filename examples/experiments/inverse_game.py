@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torch_mcp import MCPLayer, Solution
 
-from . import pictures, scenes
+from . import devices, pictures, scenes
 from .settings import BadSetting, Run, Training
 from .training import is_first, train
 
@@ -50,7 +50,7 @@ def _plans_through(
     """
     start = states[..., None, :, :2].expand_as(seen[..., :1, :, :])
     knots = torch.cat([start, seen], dim=-3)
-    steps = torch.arange(1, horizon + 1)
+    steps = torch.arange(1, horizon + 1, device=seen.device)
     segment = (steps // every).clamp(max=seen.shape[-3] - 1)
     slope = torch.diff(knots, dim=-3)[..., segment, :, :] / every
     positions = knots[..., segment, :, :] + (steps - every * segment).view(-1, 1, 1) * slope
@@ -64,12 +64,14 @@ def run(run: Run) -> dict[str, Any]:
         raise BadSetting(f"experiment.every={settings.every} must not exceed problem.horizon.")
     layer = MCPLayer(scenes.merge(run.problem.horizon, run.problem.dt), **run.solver)
     drawn = scenes.merge_scenes(settings.pairs * settings.scenes, run.seed, spread=0.5)
-    states, preferences = (x.unflatten(0, (settings.pairs, settings.scenes)) for x in drawn)
+    states, preferences = (
+        x.unflatten(0, (settings.pairs, settings.scenes)).to(run.device) for x in drawn
+    )
     truth = preferences[:, :1]
-    model = Estimate(layer, len(settings.noise), settings.pairs, settings.every)
+    model = Estimate(layer, len(settings.noise), settings.pairs, settings.every).to(run.device)
     exact = model.observe(layer(states, truth))
     noise = exact.new_tensor(settings.noise).view(-1, *[1] * exact.ndim)
-    seen = exact + noise * torch.randn_like(exact)
+    seen = exact + noise * devices.noise_like(exact)
     init = _plans_through(states, seen, settings.every, run.problem.horizon, run.problem.dt)
 
     def loss(model: nn.Module, _: torch.Generator) -> Tensor:
@@ -79,7 +81,7 @@ def run(run: Run) -> dict[str, Any]:
 
     train(run, model, loss)
 
-    errors = (model.preferences.detach() - truth).abs().flatten(2).amax(-1)
+    errors = (model.preferences.detach() - truth).abs().flatten(2).amax(-1).cpu()
     if is_first():
         _plot(run, errors)
     return {

@@ -1,6 +1,5 @@
 """Two cars merge into one lane, planning afresh at every step."""
 
-import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ from tqdm import tqdm
 from torch_mcp import RecedingHorizon
 from torch_mcp.families import ROAD_WIDTH, SAFE_DISTANCE
 
-from . import pictures, scenes
+from . import devices, pictures, scenes
 from .settings import Run
 
 PROBLEM = "merge"
@@ -32,18 +31,18 @@ class Settings:
 def run(run: Run) -> dict[str, Any]:
     settings = run.settings
     planner = RecedingHorizon(scenes.merge(run.problem.horizon, run.problem.dt), **run.solver)
-    states, preferences = scenes.merge_scenes(settings.scenes, run.seed)
+    states, preferences = (x.to(run.device) for x in scenes.merge_scenes(settings.scenes, run.seed))
     rollout = planner(states, preferences, steps=settings.steps)
 
     seconds, shown = [], []
     for scene in tqdm(range(min(settings.timed_scenes, settings.scenes)), settings.name):
         plans = [planner.plan(states[scene], preferences[scene])]
         for state in rollout.states[scene, 1:]:
-            start = time.perf_counter()
+            start = devices.now(run.device)
             plans.append(planner.plan(state, preferences[scene], previous=plans[-1]))
-            seconds.append(time.perf_counter() - start)
-        shown.append(torch.stack([torch.stack(plan.solution.states) for plan in plans]))
-    _animate(rollout.states, shown[:3], run.problem.dt, run.folder / "lane_change.gif")
+            seconds.append(devices.now(run.device) - start)
+        shown.append(torch.stack([torch.stack(plan.solution.states) for plan in plans]).cpu())
+    _animate(rollout.states.cpu(), shown[:3], run.problem.dt, run.folder / "lane_change.gif")
     return {
         "solved_share": rollout.solved.double().mean().item(),
         "least_distance": scenes.distances(rollout.states).min().item(),

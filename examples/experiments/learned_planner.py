@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torch_mcp import MCPLayer, RecedingHorizon, TrajectoryGame
 from torch_mcp.families import SAFE_DISTANCE
 
-from . import pictures, scenes
+from . import devices, pictures, scenes
 from .settings import Run, Training
 from .training import is_first, own_share, train
 
@@ -72,18 +72,20 @@ def _network(inputs: int, hidden: int, outputs: int) -> nn.Module:
     return nn.Sequential(*layers, nn.Linear(hidden, outputs))
 
 
-def _record(game: TrajectoryGame, count: int, seed: int, settings: Settings) -> Scenes:
-    drawn, now = scenes.merge_scenes(count, seed, spread=0.5), settings.history
+def _record(game: TrajectoryGame, count: int, seed: int, run: Run) -> Scenes:
+    drawn = [x.to(run.device) for x in scenes.merge_scenes(count, seed, spread=0.5)]
+    now = run.settings.history
     states = RecedingHorizon(game)(*drawn, steps=now + game.horizon).states
-    history = states[:, :now] + settings.noise * torch.randn_like(states[:, :now])
+    history = states[:, :now] + run.settings.noise * devices.noise_like(states[:, :now])
     return Scenes(history, states[:, now], states[:, now + 1 :, :, :2])
 
 
 def run(run: Run) -> dict[str, Any]:
     settings, game = run.settings, scenes.merge(run.problem.horizon, run.problem.dt)
-    data = _record(game, settings.train_scenes, 4 * run.seed, settings)
-    held_out = _record(game, settings.test_scenes, 4 * run.seed + 2, settings)
+    data = _record(game, settings.train_scenes, 4 * run.seed, run)
+    held_out = _record(game, settings.test_scenes, 4 * run.seed + 2, run)
     model = Predictors(MCPLayer(game, **run.solver), data, settings.hidden, run.problem.dt)
+    model.to(run.device)
 
     def loss(model: nn.Module, generator: torch.Generator) -> Tensor:
         batch = own_share(

@@ -28,8 +28,10 @@ class Network(nn.Module):
         super().__init__()
         node = torch.arange(side * side).view(side, side)
         self.side, self.origins = side, side * side - 1
-        self.tail = torch.cat([node[:, :-1].flatten(), node[:-1].flatten()])
-        self.head = torch.cat([node[:, 1:].flatten(), node[1:].flatten()])
+        tail = torch.cat([node[:, :-1].flatten(), node[:-1].flatten()])
+        head = torch.cat([node[:, 1:].flatten(), node[1:].flatten()])
+        self.register_buffer("tail", tail, persistent=False)
+        self.register_buffer("head", head, persistent=False)
         self.links = len(self.tail)
         self.register_buffer("free_time", 1 + 4 * torch.rand(self.links, dtype=torch.float64))
         self.register_buffer("capacity", 1 + 2 * torch.rand(self.links, dtype=torch.float64))
@@ -64,13 +66,14 @@ class Network(nn.Module):
     def draw_demand(self, count: int, generator: torch.Generator) -> Tensor:
         usual = torch.full((self.origins,), 1.5 / self.origins, dtype=torch.float64)
         usual[0] = 3.0
-        return usual * (0.85 + 0.3 * torch.rand(count, self.origins, generator=generator))
+        demand = usual * (0.85 + 0.3 * torch.rand(count, self.origins, generator=generator))
+        return demand.to(self.capacity.device)
 
 
 def run(run: Run) -> dict[str, Any]:
     if run.problem.side < 2:
         raise BadSetting(f"problem.side must be at least 2, got {run.problem.side}.")
-    network = Network(run.problem.side, run.solver)
+    network = Network(run.problem.side, run.solver).to(run.device)
     train(
         run,
         network,
@@ -92,9 +95,10 @@ def run(run: Run) -> dict[str, Any]:
 def _plot(run: Run, network: Network, times: dict[str, float]) -> None:
     figure, (grid, bars) = pictures.panels(2, (9, 3.8))
     tail, head = (
-        torch.stack([n % network.side, n // network.side]) for n in (network.tail, network.head)
+        torch.stack([n % network.side, n // network.side]).cpu()
+        for n in (network.tail, network.head)
     )
-    tolls = F.softplus(network.raw_tolls)
+    tolls = F.softplus(network.raw_tolls).cpu()
     arrows = grid.quiver(
         *tail, *(head - tail), tolls, angles="xy", scale_units="xy", scale=1.1, width=0.015
     )

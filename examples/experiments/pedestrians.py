@@ -69,11 +69,11 @@ def run(run: Run) -> dict[str, Any]:
     figures, drawn, played, solved = {}, {}, 0, 0
     for name, own in scenes.items():
         torch.manual_seed(run.seed)
-        model = Predictors(games, run)
+        model = Predictors(games, run).to(run.device)
         _train(_for_scene(run, name), model, [x for file, x in crops.items() if file not in own])
         games.played = games.solved = 0
         test = _padded([window for file in own for window in files[file]])
-        paths = _predict(model, test, run.settings.history)
+        paths = _predict(model, test, run.settings.history, run.device)
         figures[name] = _judge(paths, test) | {"games": games.played, "solved": games.solved}
         played, solved = played + games.played, solved + games.solved
         drawn[name] = test, paths["game"]
@@ -162,7 +162,9 @@ def _train(run: Run, model: Predictors, files: list[Windows]) -> None:
         size, side, blur = (2 * draws[:, 2:, None, None, None] - 1).unbind(1)
         mirror = torch.cat([torch.ones_like(side), torch.where(side < 0, -1.0, 1.0)], -1)
         points, present = _RESCALING**size * mirror * data.points[rows], data.present[rows]
-        paths = model(points[:, :, :history] + _NOISE * blur.relu() * noise, present)
+        observed = points[:, :, :history] + _NOISE * blur.relu() * noise
+        observed, points, present = (x.to(run.device) for x in (observed, points, present))
+        paths = model(observed, present)
         share = present / present.sum(1, keepdim=True) / len(rows)
         errors = ((path - points[:, :, history:]).norm(dim=-1).mean(-1) for path in paths.values())
         return (share * sum(errors)).sum()
@@ -175,10 +177,14 @@ def _train(run: Run, model: Predictors, files: list[Windows]) -> None:
 
 
 @torch.no_grad()
-def _predict(model: Predictors, test: Windows, history: int) -> dict[str, Tensor]:
+def _predict(
+    model: Predictors, test: Windows, history: int, device: torch.device
+) -> dict[str, Tensor]:
+    """The paths come back to the host."""
     observed, chunk = test.points[:, :, :history], 1 + _PAIRS_AT_ONCE // test.points.shape[1] ** 2
-    pieces = [model(*x) for x in zip(observed.split(chunk), test.present.split(chunk), strict=True)]
-    paths = {name: torch.cat([piece[name] for piece in pieces]) for name in pieces[0]}
+    chunks = (x.to(device).split(chunk) for x in (observed, test.present))
+    pieces = [model(*x) for x in zip(*chunks, strict=True)]
+    paths = {name: torch.cat([piece[name] for piece in pieces]).cpu() for name in pieces[0]}
     steps, now = torch.arange(1, 1 + paths["game"].shape[2])[:, None], observed[:, :, -1:]
     return paths | {"constant_velocity": now + steps * (now - observed[:, :, -2:-1])}
 

@@ -28,6 +28,6 @@ def draw_road(panel: Any, along_x: bool = False) -> None:
 def draw_paths(panel: Any, paths: Sequence[Tensor], at: int = -1) -> None:
     """Each player's positions, with a disc at one step. Discs may touch but not overlap."""
     for path, colour in zip(paths, COLOURS, strict=False):
-        points = path.detach().numpy()
+        points = path.detach().cpu().numpy()
         panel.plot(points[:, 0], points[:, 1], ".-", color=colour, markersize=3, linewidth=1)
         panel.add_patch(Circle(tuple(points[at, :2]), SAFE_DISTANCE / 2, color=colour, alpha=0.3))

@@ -1,7 +1,6 @@
 """Learn one car's cost weights through a closed-loop race, and then race against a deadline."""
 
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ from torch import Tensor, nn
 
 from torch_mcp import Agent, RecedingHorizon, TrajectoryGame, dynamics, interpolate
 
-from . import pictures
+from . import devices, pictures
 from .settings import BadSetting, Run, Training
 from .training import is_first, own_share, train
 
@@ -34,7 +33,7 @@ class Settings(Training):
 class Track:
     """A closed spline through the points, as tables over the distance along it."""
 
-    def __init__(self, points: Any) -> None:
+    def __init__(self, points: Any, device: torch.device) -> None:
         try:
             table = torch.tensor(points, dtype=torch.float64)
         except (TypeError, ValueError, RuntimeError):
@@ -51,7 +50,8 @@ class Track:
         ahead, behind = centre.roll(-1) - centre, centre - centre.roll(1)
         bends = (ahead / behind).angle() * _SAMPLES / self.length
         frames = torch.view_as_real(torch.stack([centre, 1j * (ahead + behind).sgn()], 1))
-        self._bends, self._frames = (torch.cat([x, x[:1]]) for x in (bends, frames))
+        self._bends = torch.cat([bends, bends[:1]]).to(device)  # for the dynamics
+        self._frames = torch.cat([frames, frames[:1]])  # for pictures
         self.least_radius = 1 / bends.abs().max().item()
 
     def bend(self, distance: Tensor) -> Tensor:
@@ -138,7 +138,8 @@ def _starts(track: Track, count: int, generator: torch.Generator) -> Tensor:
 
 
 def run(run: Run) -> dict[str, Any]:
-    settings, track = run.settings, Track(run.settings.track)
+    settings = run.settings
+    track = Track(settings.track, run.device)
     if not settings.half_width < track.least_radius:
         raise BadSetting(
             f"experiment.half_width={settings.half_width} must be below the radius of "
@@ -147,11 +148,14 @@ def run(run: Run) -> dict[str, Any]:
     motion = bicycle(track, run.problem.dt)
     game = race(motion, settings.half_width, run.problem.horizon)
     driver = Driver(RecedingHorizon(game, on_failure="ignore", **run.solver), settings.half_width)
+    driver.to(run.device)
 
     def loss(model: nn.Module, generator: torch.Generator) -> Tensor:
-        return model(own_share(_starts(track, settings.batch, generator)), settings.training_moves)
+        starts = own_share(_starts(track, settings.batch, generator))
+        return model(starts.to(run.device), settings.training_moves)
 
     held_out = _starts(track, 32, torch.Generator().manual_seed(run.seed * 1_000_003 + 999_999))
+    held_out = held_out.to(run.device)
     with torch.no_grad():
         before = driver(held_out, settings.training_moves).item()
     train(run, driver, loss)
@@ -186,13 +190,13 @@ def _timed_race(
     planner.prepare(state, weights)
     plan, states, latency, solved = None, [state], [], 0
     for _ in range(moves):
-        began = time.perf_counter()
+        began = devices.now(state.device)
         plan = planner.plan(states[-1], weights, previous=plan)
-        latency.append(1e3 * (time.perf_counter() - began))
+        latency.append(1e3 * (devices.now(state.device) - began))
         solved += int(plan.solution.solved)
         moved = [step(x, u, None) for x, u in zip(states[-1], plan.action, strict=True)]
-        states.append(torch.stack(moved) + _NOISE * torch.randn_like(state))
-    return torch.stack(states), torch.tensor(latency), solved / moves
+        states.append(torch.stack(moved) + _NOISE * devices.noise_like(state))
+    return torch.stack(states).cpu(), torch.tensor(latency), solved / moves
 
 
 def _draw(run: Run, track: Track, states: Tensor, latency: Tensor) -> None:

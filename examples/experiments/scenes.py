@@ -15,7 +15,8 @@ Tensors = tuple[Tensor, ...]
 
 def distances(positions: Tensor) -> Tensor:
     """Between each pair of players, from `(..., players, 2 or more)`."""
-    first, second = torch.triu_indices(positions.shape[-2], positions.shape[-2], 1)
+    players = positions.shape[-2]
+    first, second = torch.triu_indices(players, players, 1, device=positions.device)
     return (positions[..., first, :2] - positions[..., second, :2]).norm(dim=-1)
 
 

@@ -7,10 +7,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torch_mcp import LCP, MCPLayer
+
+from . import devices
 
 
 class BadSetting(Exception):
@@ -54,6 +57,7 @@ class Top:
     solver: Any
     problem: Any
     experiment: Any
+    device: str = "cpu"  # configs from earlier releases lack it
 
 
 @dataclass
@@ -64,6 +68,7 @@ class Run:
     seed: int
     folder: Path
     resume: Path | None
+    device: torch.device
 
 
 _MAY_BE_ZERO = {"seed", "smoothing", "noise"}
@@ -91,7 +96,11 @@ def read_run(config: DictConfig, experiments: Mapping[str, Any], folder: Path) -
     if top.resume is not None and not isinstance(settings, Training):
         raise BadSetting(f"resume is set, but experiment={name} does not train. Leave it out.")
     resume = None if top.resume is None else Path(top.resume).expanduser()
-    return experiment, Run(settings, problem, solver, top.seed, folder, resume)
+    try:
+        device = devices.usable(top.device)
+    except ValueError as error:
+        raise BadSetting(f"device={error}") from None
+    return experiment, Run(settings, problem, solver, top.seed, folder, resume, device)
 
 
 def _typed(prefix: str, schema: type, section: DictConfig) -> Any:

@@ -54,7 +54,7 @@ def train(
     """Adam on `loss(model, generator)`. Returns each step's loss.
 
     The generator and the learning rate depend on the step alone, so a resumed run continues
-    exactly as an unbroken one would.
+    exactly as an unbroken one would. The generator is the host's, whatever the model's device.
     """
     settings, optimizer = run.settings, torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
     losses = [] if run.resume is None else _restore(run, model, optimizer)
@@ -93,7 +93,7 @@ def _restore(run: Run, model: nn.Module, optimizer: torch.optim.Optimizer) -> li
     assert run.resume is not None
     path = run.resume / "checkpoint.pt" if run.resume.is_dir() else run.resume
     try:
-        state = torch.load(path)
+        state = torch.load(path, map_location="cpu")  # it may come from another device
         if state["format_version"] > FORMAT_VERSION:
             raise ValueError("it comes from a later release")
         model.load_state_dict(state["model"])
