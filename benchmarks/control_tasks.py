@@ -38,12 +38,13 @@ class Task(NamedTuple):
     rate: Callable[..., Any]  # (library, state, control) -> the state's time derivative
     dt: float
     horizon: int
-    weights: list[float]  # of the squared states; the last step's count ten times more
+    weights: list[float]  # of the squared states; the last step's count `last_factor` times
     effort: float
     limits: list[float]  # |control| <= limits
     spread: list[float]  # initial states are uniform in centre +- spread
     centre: list[float] | None = None
     euler: bool = False
+    last_factor: float = 10
 
     def step(self, m: Any, x: Any, u: Any) -> Any:
         k1 = self.rate(m, x, u)
@@ -109,6 +110,11 @@ def _race_car(m: Any, x: Any, u: Any) -> Any:
     )
 
 
+def _rigid_body(m: Any, x: Any, u: Any) -> Any:
+    """The rates of turn about the principal axes, whose moments of inertia are 5, 2 and 1."""
+    return m.stack([(u[0] + x[1] * x[2]) / 5, (u[1] - 4 * x[2] * x[0]) / 2, u[2] + 3 * x[0] * x[1]])
+
+
 def network(width: int, seed: int = 0) -> Task:
     """A pendulum-like plant plus a tanh network with two hidden layers."""
     rng = np.random.default_rng(seed)
@@ -156,15 +162,27 @@ TASKS = {
     "network_16": network(16),
     "network_64": network(64),
 }
+RIGID_BODY = Task(
+    _rigid_body,
+    dt=0.1,
+    horizon=25,
+    weights=[1] * 3,
+    effort=1,
+    limits=[0.5] * 3,
+    spread=[1] * 3,
+    euler=True,
+    last_factor=1,
+)
 
 
 def as_game(task: Task) -> TrajectoryGame:
     """The layer takes the initial state, shaped (1, size), and the state weights."""
     limits = torch.tensor(task.limits, dtype=torch.float64)
+    extra = task.last_factor - 1
     agent = Agent(
         dynamics.Dynamics(lambda x, u, w: task.step(TORCH, x, u), len(task.weights), len(limits)),
         lambda xs, us, w: w @ xs[0].square() + task.effort * us[0].square().sum(),
-        terminal_cost=lambda xs, w: 9 * w @ xs[0].square(),
+        terminal_cost=(lambda xs, w: extra * w @ xs[0].square()) if extra else None,
         control_bounds=(-limits, limits),
     )
     return TrajectoryGame([agent], task.horizon, params={"weights": len(task.weights)})
@@ -172,4 +190,5 @@ def as_game(task: Task) -> TrajectoryGame:
 
 def cost(task: Task, states: Tensor, controls: Tensor) -> Tensor:
     each = states.square() @ torch.tensor(task.weights, dtype=torch.float64)
-    return each.sum(-1) + 9 * each[..., -1] + task.effort * controls.square().sum((-1, -2))
+    last = (task.last_factor - 1) * each[..., -1]
+    return each.sum(-1) + last + task.effort * controls.square().sum((-1, -2))

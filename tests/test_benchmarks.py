@@ -1,6 +1,7 @@
 """Each suite runs in a tiny form, and its own checks hold. Nothing here looks at a time."""
 
 import importlib
+import sys
 
 import casadi as ca
 import numpy as np
@@ -13,6 +14,7 @@ from hydra import compose, initialize_config_dir
 from benchmarks.measure import checked_count
 from examples.hydra_versions import VERSION_BASE
 
+from . import fake_device
 from .helpers import ROOT
 
 
@@ -85,6 +87,36 @@ def test_the_papers_experiments(tmp_path):
     small = "batch=4 thread_batch=4 singles=2 batches=[2] sweep_batch=2 horizons=[3] sizes=[4]"
     game = tables("paper", small, tmp_path)["throughput"][0]
     assert game["ours solved"] == game["paper solved"] == 4
+
+
+def test_the_gpu_suite_on_a_stand_in(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "jax", None)
+    small = "problems=[[rigid_body,3,2],[qp,4,2]] backends=[simd,absent] peers=[qpax] repeats=1"
+    small += " batches=[] sweep_batch=2 horizons=[3] sizes=[]"
+    with fake_device.installed() as gpu:
+        found = tables("gpu", f"{small} device={gpu.device}", tmp_path)
+    rows = {(row["problem"], row["solver"]): row for row in found["layers"]}
+    assert rows["rigid_body, T=3", "lazy simd"]["solved"] == 2
+    assert rows["qp, 4x2", "lazy simd"]["largest error in x"] < 1e-6
+    assert rows["qp, 4x2", "lazy simd"]["median gradient error"] < 1e-6
+    assert "backend='absent'" in rows["qp, 4x2", "lazy absent"]["forward"]
+    assert "jax" in rows["qp, 4x2", "lazy qpax"]["forward"]
+    (swept,) = found["horizon"]
+    assert swept["lazy simd solved"] == 2 and "no result" in swept["lazy absent"]
+    assert gpu.downloads
+
+
+def test_the_gpu_suites_judge_sees_a_wrong_plan():
+    from benchmarks.suites.gpu import FAMILIES
+
+    family = FAMILIES["rigid_body"](3)
+    starts, weights = family.sample(1)
+    at_rest = torch.zeros(1, 27, dtype=torch.float64)
+    assert family.residual(at_rest, 0 * starts, weights) == 0
+    assert family.residual(at_rest, starts, weights) > 0.1
+    assert (
+        family.residual(0.1 * torch.eye(27).double(), torch.zeros(27, 1, 3), weights) > 0.01
+    ).all()
 
 
 def test_realtime(tmp_path):

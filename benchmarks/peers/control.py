@@ -31,7 +31,7 @@ def make_solver(task: Task, tol: float, compiled: bool, name: str = "fatrop") ->
     nlp = {
         "x": ca.vertcat(*[v for pair in zip(xs, us, strict=False) for v in pair], xs[-1]),
         "p": start,
-        "f": sum(each) + 9 * each[-1] + task.effort * sum(map(ca.sumsqr, us)),
+        "f": sum(each) + (task.last_factor - 1) * each[-1] + task.effort * sum(map(ca.sumsqr, us)),
         "g": ca.vertcat(*rows),
     }
     options = {"print_time": False, name: {"print_level": 0, "tol": tol}}

@@ -6,6 +6,7 @@
 import functools
 import os
 import statistics
+import textwrap
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from torch_mcp import QP, MCPLayer, Status, families
 from ..measure import Table, as_standard_qp, best_of, checked_count, threads
 
 DESIGNS = {"ours": {}, "paper": {"method": "homotopy", "backend": "klu"}}
+REFUSALS = ImportError, RuntimeError, ValueError  # of a solver that is missing, or cannot go on
 
 
 class Family(NamedTuple):
@@ -49,25 +51,40 @@ def dense_qp(n: int) -> Family:
     return Family(QP(n, n // 2), sample, residual)
 
 
-def clear(family: Family, batch: int, tol: float, designs: dict[str, Any]) -> dict[str, Any]:
-    """Each design's milliseconds for the batch, and how many it solves."""
+def refusal(error: Exception) -> str:
+    """A table's cell for a solver that gave no answer."""
+    reason = textwrap.shorten(str(error).replace("|", "/"), 160, placeholder=" ...")
+    return f"no result ({type(error).__name__}: {reason})"
+
+
+def clear(
+    family: Family, batch: int, tol: float, designs: dict[str, Any], may_refuse: bool = False
+) -> dict[str, Any]:
+    """Each design's milliseconds for the batch and how many it solves, or why it refuses."""
     params, row = family.sample(batch), {}
     for name, options in designs.items():
         options = dict(options)
         device = options.pop("device", "cpu")
-        layer = MCPLayer(family.problem, tol=tol, on_failure="ignore", **options)
         moved = [x.to(device) for x in params]
-        layer(*(x[:1] for x in moved))
-        row[name], solution = best_of(3, functools.partial(layer, *moved))
-        error = family.residual(solution.z.cpu(), *params)
-        row[f"{name} solved"] = checked_count(solution.status.cpu() == Status.SOLVED, error, tol)
+        try:
+            layer = MCPLayer(family.problem, tol=tol, on_failure="ignore", **options)
+            layer(*(x[:1] for x in moved))
+            row[name], solution = best_of(3, functools.partial(layer, *moved))
+        except REFUSALS as error:
+            if not may_refuse:
+                raise
+            row[name] = refusal(error)
+            continue
+        residual = family.residual(solution.z.cpu(), *params)
+        row[f"{name} solved"] = checked_count(solution.status.cpu() == Status.SOLVED, residual, tol)
     return row
 
 
-def sweeps(config: Any, designs: dict[str, Any]) -> Iterator[Table]:
+def sweeps(config: Any, designs: dict[str, Any], may_refuse: bool = False) -> Iterator[Table]:
     def table(name: str, title: str, axis: str, cases: Any) -> Table:
         rows = [
-            {axis: x, **clear(family, batch, config.tol, designs)} for x, family, batch in cases
+            {axis: x, **clear(family, batch, config.tol, designs, may_refuse)}
+            for x, family, batch in cases
         ]
         return Table(name, f"{title}, milliseconds", rows, list(designs))
 
