@@ -1,46 +1,66 @@
-"""A stand-in for CuPy. It builds a kernel's CUDA branch with g++, with a thread for each worker."""
+"""A stand-in for CuPy, which builds a CUDA kernel with g++ and runs it in `emulator.cpp`."""
 
 import contextlib
 import ctypes
+import functools
+import hashlib
 import re
 import shutil
 import subprocess
+import sys
+import tempfile
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
+from torch_mcp.backends.cuda import _launch
+
+from . import fake_device
+
+H100 = {
+    "MultiProcessorCount": 132,
+    "MaxSharedMemoryPerMultiprocessor": 228 << 10,
+    "MaxSharedMemoryPerBlockOptin": 227 << 10,
+    "MaxThreadsPerMultiProcessor": 2048,
+    "ClockRate": 1_980_000,
+    "SingleToDoublePrecisionPerfRatio": 2,
+}
 _CUDA = """
-#include <barrier>
-#include <math.h>
-#include <thread>
-#include <vector>
-#define __CUDACC__
 #define __device__
 #define __global__
 #define __forceinline__ inline
-#define __noinline__
-#define __launch_bounds__(threads)
-struct Index { long long x, y; };
-static thread_local Index blockIdx, blockDim, threadIdx;
-static thread_local std::barrier<>* meeting;
-static void __syncthreads() { meeting->arrive_and_wait(); }
-"""
-_LAUNCH = """
-extern "C" void launch(long long blocks, long long width, long long workers, long long* words) {
-  std::barrier<> barrier(workers);
-  std::vector<std::thread> threads;
-  for (long long y = 0; y < workers; ++y) threads.emplace_back([&, y] {
-    meeting = &barrier, blockDim = {width, workers};
-    for (long long k = 0; k < blocks * width; ++k) {
-      if (k > words[0] && k < blocks * width - 1) continue;  // two idle threads are enough
-      blockIdx = {k / width, 0}, threadIdx = {k %% width, y};
-      %s;
-    }
-  });
-  for (auto& thread : threads) thread.join();
+#define __noinline__ __attribute__((noinline))
+#define __launch_bounds__(threads, blocks)
+#define __ldg(address) (*(address))
+#define __longlong_as_double(bits) __builtin_bit_cast(double, bits)
+#define threadIdx Index{thread_number()}
+#define blockIdx Index{block_number()}
+#define shared shared_memory()
+struct Index { int x; };
+extern "C" {
+#define ONE(name) double name(double) noexcept;
+ONE(exp) ONE(expm1) ONE(log) ONE(log1p) ONE(sin) ONE(cos) ONE(tan) ONE(asin) ONE(acos) ONE(atan)
+ONE(sinh) ONE(cosh) ONE(tanh) ONE(asinh) ONE(acosh) ONE(atanh) ONE(erf) ONE(sqrt) ONE(fabs)
+ONE(floor) ONE(ceil) ONE(Estimate)
+#define TWO(name) double name(double, double) noexcept;
+TWO(pow) TWO(atan2) TWO(hypot) TWO(fmod)
+double fma(double, double, double) noexcept;
+__attribute__((const)) int thread_number();
+__attribute__((const)) int block_number();
+__attribute__((const)) double* shared_memory();
+void __syncthreads();
+void __syncwarp();
+double __shfl_xor_sync(unsigned, double, int);
+unsigned long long atomicAdd(unsigned long long*, unsigned long long);
+long long NANOSECONDS();
 }
 """
+_ENTER = """
+extern "C" __attribute__((no_sanitize("thread"))) void enter(long long* words) { %s; }
+"""
+_FOLDER = tempfile.TemporaryDirectory()
 
 
 def compile_with(compiler, source, path, *flags):
@@ -56,34 +76,93 @@ def on_the_host(source, path, *flags):
     return ctypes.CDLL(str(compile_with("g++", source, path.with_suffix(".cpp"), *flags)))
 
 
-class CuPy:
-    """`streams` has the stream of each launch, and `sources` what was compiled."""
+@functools.cache
+def _emulator():
+    if sys.platform != "linux":
+        pytest.skip("the emulator needs Linux")
+    source = Path(__file__).with_name("emulator.cpp").read_text()
+    library = on_the_host(source, Path(_FOLDER.name) / "emulator", "-O2", "-U_FORTIFY_SOURCE")
+    library.launch.restype = ctypes.c_char_p
+    return library
 
-    def __init__(self, folder):
-        self.folder, self.streams, self.sources, self._current = folder, [], [], None
+
+@functools.cache
+def _build(source, name):
+    """Returns the library, and the types of the kernel's parameters."""
+    declared = re.search(rf"__global__ .*?{name}\((.*?)\)", source)[1]
+    kinds = [parameter.rpartition(" ")[0] for parameter in declared.split(", ") if parameter]
+    call = f"{name}({', '.join(f'*({kind}*)(words + {k})' for k, kind in enumerate(kinds))})"
+    text = _CUDA + source.replace("extern __shared__ double shared[];", "") + _ENTER % call
+    path = Path(_FOLDER.name) / hashlib.sha256(text.encode()).hexdigest()[:16]
+    hooks = "-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"
+    built = compile_with("g++", text, path.with_suffix(".cpp"), "-c", "-fPIC", "-w", *hooks)
+    library = path.with_suffix(".so")
+    subprocess.run(["g++", "-shared", built, _emulator()._name, "-o", library], check=True)
+    return ctypes.CDLL(str(library)), kinds
+
+
+class CuPy:
+    """`launches` has each one's stream, blocks, threads and barriers. `sources` are all compiled."""
+
+    def __init__(self, memory):
+        self.memory, self.attributes, self.is_falling = memory, dict(H100), False
+        self.launches, self.sources, self._stream = [], [], None
         stream = SimpleNamespace(from_external=self._from_external)
-        self.cuda = SimpleNamespace(Stream=stream, Device=contextlib.nullcontext)
+        self.cuda = SimpleNamespace(Stream=stream, Device=lambda index: _Device(self.attributes))
 
     @contextlib.contextmanager
     def _from_external(self, stream):
-        version, self._current = stream.__cuda_stream__()
+        version, self._stream = stream.__cuda_stream__()
         assert version == 0
         yield
-        self._current = None
+        self._stream = None
 
     def RawKernel(self, source, name):
-        declared = re.search(rf"__global__ .*? {name}\((.*?)\)", source)[1].split(", ")
-        casts = (f"({d.rpartition(' ')[0]})words[{i}]" for i, d in enumerate(declared))
-        text = _CUDA + source + _LAUNCH % f"{name}({', '.join(casts)})"
-        self.sources.append(source)
-        library = on_the_host(text, self.folder / f"k{len(self.sources)}", "-std=c++20", "-pthread")
+        return _RawKernel(self, source, name)
 
-        def launch(grid, block, arguments):
-            assert all(isinstance(a, np.int64 | np.uint64) for a in arguments)
-            assert len(arguments) == len(declared) and grid[0] > 0
-            self.streams.append(self._current)
-            words = (ctypes.c_int64 * len(arguments))(*map(int, arguments))
-            library.launch(*map(ctypes.c_int64, (*grid, *block)), words)
 
-        launch.compile = lambda: None
-        return launch
+class _Device(contextlib.nullcontext):
+    def __init__(self, attributes):
+        super().__init__()
+        self.attributes = attributes
+
+
+class _RawKernel:
+    __slots__ = "_cupy", "_source", "_name", "max_dynamic_shared_size_bytes"
+
+    def __init__(self, cupy, source, name):
+        self._cupy, self._source, self._name = cupy, source, name
+        self.max_dynamic_shared_size_bytes = 48 << 10
+
+    def compile(self):
+        self._cupy.sources += [self._source] * ("THREADS" in self._source)
+
+    def __call__(self, grid, block, arguments, shared_mem):
+        cupy, (library, kinds) = self._cupy, _build(self._source, self._name)
+        limit = cupy.attributes["MaxSharedMemoryPerBlockOptin"]
+        assert shared_mem <= self.max_dynamic_shared_size_bytes <= limit
+        assert grid[0] > 0 and f"__launch_bounds__({block[0]}," in self._source
+        for kind, x in zip(kinds, arguments, strict=True):
+            assert isinstance(x, np.float64 if kind == "double" else np.int64 | np.uint64)
+        words = b"".join(x.tobytes() for x in arguments)
+        memory = np.array(cupy.memory.ranges(), np.uint64)
+        sizes = *grid, *block, shared_mem, cupy.is_falling, memory.ctypes.data, len(memory)
+        fault = _emulator().launch(library.enter, words, *map(ctypes.c_long, sizes))
+        assert not fault, fault.decode()
+        barriers = _emulator().barriers_passed()
+        cupy.launches.append(
+            SimpleNamespace(stream=cupy._stream, blocks=grid[0], threads=block[0], barriers=barriers)
+        )
+
+
+@contextlib.contextmanager
+def installed():
+    """Yields the stand-in, whose `memory` is that for a device."""
+    caches = _launch.missing, _launch.properties
+    with fake_device.installed() as memory, pytest.MonkeyPatch.context() as patch:
+        patch.setitem(sys.modules, "cupy", cupy := CuPy(memory))
+        try:
+            yield cupy
+        finally:
+            for cache in caches:
+                cache.cache_clear()

@@ -64,7 +64,7 @@ class _Parts(Opaque):
         if (found := self.known.get((kind, shape))) is None:
             found = make(shape), Compiled(None, lifts=False)
             self.known = dict([*self.known.items(), ((kind, shape), found)][-_KEPT:])
-        batch = read_batch(found[0], found[1].get, given, None, "auto")
+        batch = read_batch(found[0], found[1].get, given, None, "simd")
         model, inputs = (
             batch.outline.backends.model,
             [x.resolve_neg().cpu().contiguous() for x in batch.inputs],

@@ -50,6 +50,7 @@ class _Taped:
         unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
         self._names = [name for name in outputs if name not in unwanted]
         each = 8 * sum(len(outputs[name]) for name in self._names) + runner.bytes_per_instance
+        runner.prepare(self._names)
         self._sizes = pullback.tape.input_sizes
         self._step = max(1, _GRADIENT_BYTES // (each + 1))
 
@@ -89,7 +90,11 @@ def _add_slopes(gradient: Tensor, kernel: Matrix | Table, left: Tensor, right: T
     """See `Pullback`. Each has a row for every instance, or one for all."""
     if isinstance(kernel, Table):
         places = right.nan_to_num().clamp(0, kernel.length - 1).long()
-        gradient.scatter_add_(1, kernel.offset + places, left)
+        if gradient.is_cpu:
+            gradient.scatter_add_(1, kernel.offset + places, left)
+        else:  # where that would add in whatever order the threads come
+            rows = torch.arange(len(gradient), device=gradient.device)[:, None]
+            gradient.index_put_((rows, kernel.offset + places), left, accumulate=True)
         return
     products = left.unflatten(1, (-1, kernel.rows)).mT @ right.unflatten(1, (-1, kernel.columns))
     positions = kernel.positions(functools.partial(torch.arange, device=gradient.device))

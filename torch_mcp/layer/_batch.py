@@ -29,6 +29,7 @@ class Outline(NamedTuple):
     precision: float  # the relative rounding of the coarsest parameter
     start: Trait
     home: torch.device  # of the arguments and the results
+    request: Request  # the layer's, unless that is "auto" and the solve stays on a device
 
     @property
     def size(self) -> int:
@@ -50,8 +51,9 @@ def read_batch(
     given: Sequence[Any],
     init: Any,
     request: Request,
+    veto: str = "",
 ) -> Batch:
-    """`compiled` is `Compiled.get`."""
+    """`compiled` is `Compiled.get`. The last two are for `Placer.place`."""
     arguments = read_arguments(problem, given)
     may_be_sparse = is_worth_a_look(problem)
     occupied = find_occupied(problem, arguments) if may_be_sparse else {}
@@ -65,7 +67,7 @@ def read_batch(
         traits = Trait.INIT | Trait.WARM if is_warm else Trait.INIT
     shapes = {name: tuple(x.shape[:-1]) for name, x in values.items()}
     shape = _checks.broadcast(shapes)
-    device = backends.choice.place(request, math.prod(shape), home)[0]
+    device, request, _ = backends.placer.place(request, math.prod(shape), home, veto)
     tensors = in_float64([*values.values(), *live], device)
     flat, live = [_flatten(x, shape) for x in tensors[: len(values)]], tensors[len(values) :]
     start = None if init is None else flat.pop()
@@ -73,11 +75,12 @@ def read_batch(
         start = torch.nn.functional.pad(start, (0, missing), value=torch.nan)
     inputs = problem._filled(flat, arguments.patterns)
     is_as_given = inputs is flat and arguments.dtype is not None and not may_be_sparse
+    is_as_given &= device == home
     is_as_given &= all(math.prod(own) in (1, math.prod(shape)) for own in shapes.values())
     inputs = inputs + [x.reshape(1, x.numel()) for x in live]
     for hoisted in backends.model.hoisted:
         inputs, is_as_given = [*inputs, hoisted(inputs)], False
-    outline = Outline(backends, shape, dtype, device, arguments.precision, traits, home)
+    outline = Outline(backends, shape, dtype, device, arguments.precision, traits, home, request)
     return Batch(outline, inputs, start, is_as_given)
 
 

@@ -27,6 +27,7 @@ from ._in_graph import Graphs, must_stay_in_graph, solve_in_graph
 from ._prepared import Choices, PreparedCall
 
 _PLAIN = Tensor, nn.Parameter
+_NO_TABLE = "the kernel keeps no table of iterations."
 
 
 class MCPLayer(nn.Module):
@@ -37,7 +38,7 @@ class MCPLayer(nn.Module):
         tol: the largest residual that counts as solved.
         max_iterations: Newton steps for each instance, over all attempts.
         method: "auto", "homotopy", or a `Homotopy` with its constants.
-        backend: "auto", "simd", "ldl", "klu", "dense" or "cudss".
+        backend: "auto", "simd", "ldl", "klu", "dense", "cuda" or "cudss".
         smoothing: solve, and differentiate, the problem whose complementarity products equal this.
         on_failure: "warn", "raise" or "ignore", when some instance is not solved.
         verbose: print a table of iterations.
@@ -91,6 +92,11 @@ class MCPLayer(nn.Module):
             self.problem._refuse(
                 {"elastic": self.elastic, "smoothing": self.smoothing, name: value}
             )
+        options = {**vars(self), name: value} if name in ("backend", "verbose") else {}
+        if options.get("backend") == "cuda" and options.get("verbose"):
+            raise ValueError(
+                f"backend='cuda' cannot go with verbose=True: {_NO_TABLE} Use backend='auto'."
+            )
         super().__setattr__(name, value)
         if name == "elastic" or (name == "problem" and hasattr(self, "_compiled")):
             self.retrace()
@@ -112,15 +118,23 @@ class MCPLayer(nn.Module):
         """The sizes of this call, the backend that it would use, and why."""
         outline = self._read(bind(self.problem, params, named), None).outline
         choice = outline.backends.choice
-        name, reason = choice.fastest(outline.size, outline.device)
+        placer = outline.backends.placer
+        name, reason = choice.fastest(outline.size, CPU)
         if self.backend != "auto":
-            name, reason = self.backend, f"it was asked for; 'auto' would choose {name}"
+            name, reason = self.backend, f"it was asked for; on the host 'auto' would choose {name}"
+        elif outline.request != "auto":
+            name, reason = outline.request, "it is estimated to be the quickest"
         lines = [f"instances: {outline.size:,}", *choice.describe()]
-        if why := choice.place(self.backend, outline.size, outline.home)[1]:
+        if why := placer.place(self.backend, outline.size, outline.home, self._veto()).reason:
             place = "the host, with copies from and to" if outline.device != outline.home else "the"
             lines.append(f"solved on {place} device {outline.home}, because {why}")
-        traits = choice.traits(self.backend, outline.device, self.smoothing)
-        if self.method == "auto" and Trait.DENSE in traits:
+        traits = choice.traits(outline.request, outline.device, self.smoothing)
+        if outline.request == "cuda":
+            lines.append(f"kernel: {placer.threads} threads share each instance")
+            condenses = placer.is_condensed
+        else:
+            condenses = Trait.NARROW in traits or Trait.UNSMOOTHED in traits
+        if self.method == "auto" and condenses:
             lines.append("first attempts: condensed to the constraints, if P is positive definite")
         return "\n".join([*lines, f"backend: {name}, because {reason}"])
 
@@ -145,7 +159,13 @@ class MCPLayer(nn.Module):
         return ", ".join([type(self.problem).__name__, *options])
 
     def _read(self, given: Sequence[Any], init: Any) -> Batch:
-        return read_batch(self.problem, self._compiled.get, given, init, self.backend)
+        return read_batch(self.problem, self._compiled.get, given, init, self.backend, self._veto())
+
+    def _veto(self) -> str:
+        """Why "auto" may not take a GPU's kernel, or nothing."""
+        if isinstance(self.method, tuple):
+            return "a step rule of your own is compiled for it only if you name it."
+        return _NO_TABLE if self.verbose else ""
 
     def _choices(self) -> Choices:
         return Choices._make(
@@ -163,7 +183,7 @@ class MCPLayer(nn.Module):
         key = _signature(given) if init is None else None
         if (call := self._compiled.calls.get(key)) and (live := call.model.read_live()) is not None:
             inputs = [x if x.dtype is torch.float64 else x.double() for x in given]
-            return call(inputs + in_float64(live, CPU) if live else inputs, None, began)
+            return call(inputs + in_float64(live, call.outline.device) if live else inputs, None, began)
         return self._solve_read(given, init, self._compiled.get, key)
 
     def _solve_read(
@@ -172,7 +192,7 @@ class MCPLayer(nn.Module):
         """`compiled` is `Compiled.get`. Later calls with this `key` need not be read."""
         began, traces = now(), self._compiled.trace_count
         outline, inputs, start, is_as_given = read_batch(
-            self.problem, compiled, given, init, self.backend
+            self.problem, compiled, given, init, self.backend, self._veto()
         )
         call = PreparedCall(outline, self._choices())
         if key and is_as_given:
@@ -195,9 +215,9 @@ def _signature(given: Sequence[Any]) -> tuple[object, ...] | None:
     """All that the checks on these arguments read, if they are plain tensors."""
     found = []
     for x in given:
-        if type(x) not in _PLAIN or x.layout is not torch.strided or not x.is_cpu or x.is_nested:
+        if type(x) not in _PLAIN or x.layout is not torch.strided or x.is_nested:
             return None
-        found.append((x.shape, x.dtype))
+        found.append((x.shape, x.dtype, x.device))
     return tuple(found)
 
 

@@ -22,14 +22,17 @@ from ..results._solution import Solution
 Solver = Callable[[Sequence[Tensor], Sequence[Tensor], Sequence[Tensor], Tensor | None], Solution]
 
 _ARGUMENTS = "str key, Tensor[] inputs, Tensor[] indices, Tensor? start, int param_count"
+_TAGS = (torch.Tag.cudagraph_unsafe,)  # each waits for the device, or solves on the host
 _library = torch.library.Library("torch_mcp", "FRAGMENT")
 _library.define(
     f"solve({_ARGUMENTS}, int[] wanted, int size, int cost_count, ScalarType dtype) "
-    f"-> ({', '.join(['Tensor'] * 8)})"
+    f"-> ({', '.join(['Tensor'] * 8)})",
+    tags=_TAGS,
 )
 _library.define(
     f"solve_backward({_ARGUMENTS}, int[] wanted, Tensor receipt, Tensor grad_z, "
-    "Tensor? grad_objective) -> Tensor[]"
+    "Tensor? grad_objective) -> Tensor[]",
+    tags=_TAGS,
 )
 solve_operator, backward_operator = torch.ops.torch_mcp.solve, torch.ops.torch_mcp.solve_backward
 

@@ -4,7 +4,6 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -15,8 +14,8 @@ from ..derivatives._linearization import linear_schedule
 from ..derivatives._products import compiled_product
 from ..results._solution import Solution
 from ..results._status import Status
-from ..runtime._call import Call
 from ..runtime._choice import Request
+from ..runtime._kernel_call import new_call
 from ..runtime._methods import step_rule
 from ..runtime._run import Settings
 from ..runtime._schedule import Schedule
@@ -57,7 +56,7 @@ class PreparedCall:
     def __call__(self, inputs: Sequence[Tensor], start: Tensor | None, began: int) -> Solution:
         """`began` is when the call did, if it has a time limit."""
         outline, mode = self.outline, derivative_mode(inputs)
-        call, shape = Call(*self._plan(mode != PLAIN), mode != PLAIN), outline.shape
+        call, shape = new_call(*self._plan(mode != PLAIN), mode != PLAIN), outline.shape
         call.began = began
         if mode == PLAIN:
             z, objective = call.forward(shape, start, inputs)
@@ -65,11 +64,10 @@ class PreparedCall:
             z, objective = Solve.apply(call, shape, start, *inputs)
         else:
             z, objective, instances = TransformedSolve.apply(call, shape, start, *inputs)
-        words, numbers = call.results, call.results.view(np.float64)
-        columns = words[0, ...], words[1, ...], words[2, ...], words[3, ...], numbers[4, ...]
-        fields = list(map(torch.from_numpy, columns))
+        fields = call.fields()
         if mode == TRANSFORMED:  # `vmap` may have made the batch larger
-            fields = [x.reshape(-1)[instances.reshape(-1).cpu()].reshape(shape) for x in fields]
+            own = instances.reshape(-1).to(fields[0].device)
+            fields = [x.reshape(-1)[own].reshape(shape) for x in fields]
         status, iterations, certificate, doubts, residual = fields
         if z.shape[-1] != self._layout.size:
             z = z[..., : self._layout.size].contiguous()
@@ -79,7 +77,7 @@ class PreparedCall:
         solution = Solution(
             z, status, residual, iterations, self._layout.parts, certificate, objective, doubts
         )
-        if outline.home.type != "cpu":
+        if outline.home.type != "cpu" and outline.request != "cuda":
             leaves, tree = pytree.tree_flatten(solution)
             solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
         if call.unsettled and self._choices.on_failure != "ignore":
@@ -91,27 +89,24 @@ class PreparedCall:
     def build_all(self, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> None:
         """Compile whatever such a call, and its backward pass, could need."""
         backends, device, batch = self.outline.backends, self.outline.device, self.outline.size
-        schedules = [self._plan(is_wanted)[0] for is_wanted in {False, any(wanted)}]
+        calls = [new_call(*self._plan(is_wanted)) for is_wanted in sorted({False, any(wanted)})]
+        schedules = [(call, call.schedule) for call in calls]
         if any(wanted):
-            kinds = {False, any(row.on == "condensed" for row in schedules[0].rows)}
-            lost = {False, self._choices.time_limit is not None}
-            schedules += [
-                linear_schedule(schedules[0], True, False, *x)
-                for x in itertools.product(kinds, lost)
-            ]
+            for kind in (call := calls[-1]).derivative_kinds(batch):
+                schedules.append((call, linear_schedule(call.schedule, True, False, *kind)))
             compiled_product(backends, wanted, device)
             for count in (1, 2) if backends.compiled.blocks and device.type == "cpu" else ():
                 outer_kernel(count)
         variants = [inputs]
         if backends.compiled.quadratic and len(inputs) > 2 and len(inputs[3]) > 1:
             variants.append([x.expand(batch, -1) for x in inputs])  # an infinite h unshares G
-        for schedule, variant in itertools.product(schedules, variants):
-            schedule.prepare(batch, variant, not self._choices.smoothing)
+        for (call, schedule), variant in itertools.product(schedules, variants):
+            call.prepare(schedule, batch, variant)
 
     def _plan(self, differentiable: bool) -> tuple[Schedule, Settings]:
         if differentiable not in self._plans:
-            (backends, _, _, device, precision, start, _), choices = self.outline, self._choices
-            tol, most, smoothing, method, request, on_failure, verbose, limit, resumes = choices
+            backends, _, _, device, precision, start, _, request = self.outline
+            tol, most, smoothing, method, _, on_failure, verbose, limit, resumes = self._choices
             is_loose = tol > _LOOSE and not differentiable
             rule = step_rule(method, tol, Trait.WARM in start)
             traits = backends.choice.traits(request, device, smoothing) | start

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from .._checks import Shape, warn
 from ..backends._job import select
 from ..compiler.tracing._jumps import TABLE_READ
+from ..compiler.tracing._trace import CPU
 from ..results._solution import Solution, SolveError, SolveWarning
 from ..results._status import Doubt, Status
 from ..runtime._run import Run
@@ -66,11 +67,11 @@ def report(run: Run, batch: Shape, solution: Solution, raises: bool, resumes: bo
 
 def _furthest_off(run: Run, instance: int) -> str:
     """The constraints with the largest residuals, and then the variables."""
-    layout, evaluator = run.backends.compiled.layout, run.backends.evaluator(run.device)
-    z, *inputs = select((run.z, *run.flat), slice(instance, instance + 1))
+    layout, evaluator = run.backends.compiled.layout, run.backends.evaluator(CPU)
+    z, *inputs = (x.cpu() for x in select((run.z, *run.flat), slice(instance, instance + 1)))
     f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
     errors = violation(f, z, lower, upper, run.settings.smoothing).abs()
-    error = errors.where(lower <= upper, lower - upper)[0, : layout.size].detach().cpu().numpy()
+    error = errors.where(lower <= upper, lower - upper)[0, : layout.size].detach().numpy()
     order = np.argsort(-np.nan_to_num(error, nan=np.inf), kind="stable")
     order = order[~(error[order] <= run.settings.tol)]
     is_constraint = order >= (layout.primal_count or layout.size)

@@ -14,7 +14,7 @@ from ..layer._layer import MCPLayer
 from ..problems._game import Game
 from ..problems._program import Program
 from ..results._solution import Solution
-from ..runtime._call import Call
+from ..runtime._kernel_call import new_call
 from ..runtime._run import Settings
 from ..runtime._schedule import Schedule
 from ..runtime._strategies import COMPLETING
@@ -80,7 +80,7 @@ def _curvatures(
     layer: MCPLayer, batch: Batch, solved: Tensor, tol: float, leader: int | None = None
 ) -> Tensor:
     """`leader` is a player who is not at a stationary point of this problem."""
-    (backends, shape, dtype, device, _, _, home), point = batch.outline, batch.start
+    (backends, shape, dtype, device, _, _, home, _), point = batch.outline, batch.start
     assert point is not None
     point, solved = point.expand(batch.outline.size, -1), solved.to(device)
     if backends.structure.corner_count and leader is None:
@@ -98,9 +98,12 @@ def _curvatures(
 
 def _with_helpers(layer: MCPLayer, batch: Batch, start: Tensor) -> tuple[Tensor, Tensor]:
     """The solution with its corners' slopes, which it does not store, and where they were found."""
-    backends, _, _, device, precision, _, _ = batch.outline
+    backends, _, _, device, precision, _, _, request = batch.outline
     settings = Settings(layer.tol, precision, layer.smoothing, 100, layer.tol)
-    call = Call(Schedule(backends, COMPLETING, layer.backend, device), settings)
+    schedule = backends.once(
+        (COMPLETING, request, device), lambda: Schedule(backends, COMPLETING, request, device)
+    )
+    call = new_call(schedule, settings)
     z, _ = call.forward((batch.outline.size,), start, batch.inputs)
     moved = ((z - start).abs() / (1 + z.abs()))[:, backends.structure.primal_rows]
     return z, Linearization(call).solved() & (moved.amax(1) <= _SAME_POINT)

@@ -120,7 +120,7 @@ class _Starts:
     """Around the guess, from near to far; or between a variable's bounds, where it has two."""
 
     def __init__(self, layer: MCPLayer, batch: Batch) -> None:
-        backends, shape, _, device, _, _, self._home = batch.outline
+        backends, shape, _, device, _, _, self._home, _ = batch.outline
         size, self._layout = backends.compiled.size, backends.compiled.layout
         zero = torch.zeros(batch.outline.size, size, dtype=torch.float64, device=device)
         limits = backends.evaluator(device).limits(zero, [x.contiguous() for x in batch.inputs])

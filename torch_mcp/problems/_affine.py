@@ -32,6 +32,9 @@ class Affine(Problem):
         return total
 
 
+_HUGE = 1e30  # the solver takes such a limit for none
+
+
 class QP(Affine):
     """Minimise `x'Px/2 + q'x` subject to `Gx <= h` and `Ax = b`.
 
@@ -86,8 +89,13 @@ class QP(Affine):
         return torch.cat([low, lower[self.n :].to(low)]), torch.cat([high, upper[self.n :].to(low)])
 
     def _prepare(self, params: list[Tensor], patterns: Mapping[str, Tensor]) -> list[Tensor]:
-        """Turn each row `Gx <= inf` into `0 <= 1`. A NaN in the row stays."""
-        if not self.n_ineq or not _reaches_infinity(params[3]):
+        """Turn each row `Gx <= inf` into `0 <= 1`. A NaN in the row stays.
+
+        Looking for one on a device would be a wait, so there its limit only becomes huge.
+        """
+        if self.n_ineq and not params[3].is_cpu:
+            return [*params[:3], params[3].masked_fill(params[3] == math.inf, _HUGE), *params[4:]]
+        if not self.n_ineq or math.inf not in params[3].detach().numpy():
             return params
         absent = params[3].reshape(-1, self.n_ineq) == math.inf
         rows = patterns["G"][0] if "G" in patterns else torch.arange(self.n_ineq * self.n) // self.n
@@ -101,11 +109,6 @@ class QP(Affine):
 
 def _quadratic_cost(x: Tensor, P: Any, q: Tensor, *_: Any) -> Tensor:
     return (x @ (0.5 * (P @ x) + q))[None]
-
-
-def _reaches_infinity(x: Tensor) -> bool:
-    """On the CPU by NumPy, which leaves no threads spinning."""
-    return math.inf in ((x.detach() if x.requires_grad else x).numpy() if x.is_cpu else x)
 
 
 class LCP(Affine):

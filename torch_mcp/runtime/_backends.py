@@ -9,7 +9,7 @@ from torch import Tensor
 from ..backends._job import Backend
 from ..backends._memory import memory_limit
 from ..backends._structure import Structure
-from ..backends.cuda import _launch
+from ..backends.cuda import _runner
 from ..backends.functions._taped import TapeRunner
 from ..backends.linalg._condensed import shares_matrices
 from ..backends.native._tables import Seat
@@ -27,6 +27,7 @@ from ..compiler.tracing._captured import Opaque
 from ._build import build, build_condensed, build_folded
 from ._choice import Choice, Request
 from ._costs import condensed_lanes
+from ._placement import Placer
 from ._points import Points
 
 T = TypeVar("T")
@@ -37,6 +38,7 @@ class Backends(Opaque):
         self.model, self.compiled = model, model.compiled
         self.structure, self.seats = Structure(self.compiled), list[Seat]()
         self.choice = Choice(self.structure)
+        self.placer = Placer(self.choice)
         self._built: dict[object, Any] = {}
 
     def once(self, key: object, make: Callable[[], T]) -> T:
@@ -82,7 +84,7 @@ class Backends(Opaque):
 
     def runner(self, tape: Tape, device: torch.device) -> Runner | None:
         """What runs one of the model's tapes, if anything can."""
-        return self.once((id(tape), device), lambda: _runner(tape, device))
+        return self.once((id(tape), device), lambda: _make_runner(tape, device))
 
     def evaluator(self, device: torch.device) -> Evaluator:
         def make() -> Evaluator:
@@ -97,5 +99,5 @@ class Backends(Opaque):
         return Points(self.structure, self.evaluator(device), device)
 
 
-def _runner(tape: Tape, device: torch.device) -> Runner | None:
-    return TapeRunner(tape) if device.type == "cpu" else _launch.runner(tape, device)
+def _make_runner(tape: Tape, device: torch.device) -> Runner | None:
+    return TapeRunner(tape) if device.type == "cpu" else _runner.runner(tape, device)

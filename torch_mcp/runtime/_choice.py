@@ -13,15 +13,13 @@ from ..backends.linalg import _klu_library
 from ..backends.linalg._ldl import MOST_ENTRIES
 from ..backends.linalg._ordering import Ordering, choose_order
 from ..backends.linalg._supernodes import Tree
-from ..backends.tensor._system import System
 from ..compiler._problem import CompiledProblem
 from ..compiler.ir._kernels import Indices
 from ..compiler.tracing._roles import SPECTRAL_ROLES, Role
-from ..compiler.tracing._trace import CPU
-from ._costs import device_step_seconds, factorization_seconds, host_step_seconds, step_seconds
+from ._costs import factorization_seconds, step_seconds
 from ._strategies import Trait
 
-NAMES = ("auto", "simd", "ldl", "klu", "dense", "cudss")
+NAMES = ("auto", "simd", "ldl", "klu", "dense", "cuda", "cudss")
 Request = str | type  # one of those, or a subclass of `System` or `Factorization`
 
 _BUDGET = 3e7  # multiply-adds, past which the search for an order on lanes gives up
@@ -31,7 +29,6 @@ _WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors 
 _KLU_BYTES = 80  # for each entry of L, with U's and room to exchange rows
 _DEARER, _LONG = 100, 10.0  # row exchanges may cost so many times a step, or seconds an attempt
 _MOST_PRODUCTS = 3e7  # in forming J'J, which is otherwise taken to be dense
-_DEVICE_MARGIN = 2  # the device's estimate is not measured, so it must win by this factor
 
 
 class Choice:
@@ -47,39 +44,13 @@ class Choice:
             self._last = (batch, device), name
         return name
 
-    def place(self, request: Request, batch: int, home: torch.device) -> tuple[torch.device, str]:
-        """Where to solve a batch whose tensors are on `home`, and if that is a device, why."""
-        if home.type == "cpu":
-            return home, ""
-        is_system = isinstance(request, type) and issubclass(request, System)
-        stays, reason = is_system or request in ("dense", "cudss"), "this backend runs there"
-        if stays and home.type != "cuda":
-            raise ValueError(
-                f"backend={request!r} runs where the parameters are, and needs the CPU or CUDA; "
-                f"they are on {home}. Use backend='auto'."
-            )
-        if request == "auto" and home.type != "cuda":
-            reason = "only CUDA devices have the float64 algebra that a solve needs"
-        elif request == "auto":
-            device = device_step_seconds(self.problem, batch)
-            host = host_step_seconds(self.problem, self._fill, batch, bool(self.condensable))
-            stays = _DEVICE_MARGIN * device < host
-            stays = stays and 64 * self.problem.size**2 <= memory_limit(home)
-            reason = (
-                f"a Newton step is estimated at {1e3 * host:.3g} ms on the host and "
-                f"{1e3 * device:.3g} ms on the device"
-            )
-        return home if stays else CPU, reason
-
     def fastest(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""
         problem, n = self.problem, self.problem.size
         if problem.pattern is None:
             return "dense", f"there is no tape and so no sparsity pattern: {problem.obstacle}"
         density = problem.entry_count / n**2
-        if device.type != "cpu":
-            return "dense", "the solve stays on the device"
-        if self._fill is None:
+        if self.fill is None:
             name = "dense" if density > 0.02 and n <= 5000 else "klu"
             return (
                 name,
@@ -89,7 +60,7 @@ class Choice:
 
     def pivoting(self) -> str:
         """The cheaper of the backends that exchange rows."""
-        costs = factorization_seconds(self.problem.size, self._fill)
+        costs = factorization_seconds(self.problem.size, self.fill)
         return "dense" if costs["dense"] < costs["klu"] else "klu"
 
     def can_pivot(self, steps: float) -> bool:
@@ -97,9 +68,9 @@ class Choice:
         factors as far as J'J's, which one full row makes dense.
         """
         n = self.structure.extended.n
-        if self._fill is None or steps * factorization_seconds(n, None)["dense"] <= _LONG:
+        if self.fill is None or steps * factorization_seconds(n, None)["dense"] <= _LONG:
             return True
-        own = min(step_seconds(self.problem, self._fill, 1).values())
+        own = min(step_seconds(self.problem, self.fill, 1).values())
         return self._worst_pivoting <= max(_DEARER * own, _LONG / steps)
 
     @functools.cached_property
@@ -115,12 +86,8 @@ class Choice:
 
     def traits(self, request: Request, device: torch.device, smoothing: float) -> Trait:
         found = self._own_traits
-        if (
-            Trait.SPARSE in found
-            or not self.condensable
-            or request != "auto"
-            or device.type != "cpu"
-        ):
+        condenses = request == "cuda" or (request == "auto" and device.type == "cpu")
+        if Trait.SPARSE in found or not (condenses and self.condensable):
             return found
         n, m = self.condensable
         found |= Trait.DENSE if smoothing else Trait.DENSE | Trait.UNSMOOTHED
@@ -170,7 +137,7 @@ class Choice:
                 f"machine code: {len(tape.maps)} routines, run at {places:,} places"
                 + (f", with {products:,} multiply-adds in dense products" if products else "")
             )
-        if (fill := self._fill) is not None:
+        if (fill := self.fill) is not None:
             sides = 1 if problem.symmetric else 2
             lines.append(
                 f"factors: {sides * fill.entries + problem.size:,} non-zeros and "
@@ -194,7 +161,7 @@ class Choice:
 
     @functools.cached_property
     def tree(self) -> Tree:
-        return Tree(self.structure.rows, self.structure.columns, _ranks(self.problem), MOST_ENTRIES)
+        return Tree(self.structure.rows, self.structure.columns, ranks(self.problem), MOST_ENTRIES)
 
     @property
     def is_klu_native(self) -> bool:
@@ -206,7 +173,7 @@ class Choice:
         return self.tree.heights is not None and _KLU_BYTES * self.tree.entries <= CHUNK_BYTES
 
     @functools.cached_property
-    def _fill(self) -> Ordering | Tree | None:
+    def fill(self) -> Ordering | Tree | None:
         """What tells the size of the factors. Large ones are spared the slow search for lanes."""
         if not self.problem.has_tape:
             return self.ordering
@@ -222,8 +189,8 @@ class Choice:
         return self.problem.quadratic and self.problem.has_tape and self.problem.size >= LARGE
 
     def _cheapest(self, batch: int) -> tuple[str, str]:
-        costs = step_seconds(self.problem, self._fill, batch)
-        if isinstance(self._fill, Tree) and self._fill.multiply_adds > _BUDGET:
+        costs = step_seconds(self.problem, self.fill, batch)
+        if isinstance(self.fill, Tree) and self.fill.multiply_adds > _BUDGET:
             del costs["simd"]
         listed = ", ".join(f"{name} {1e3 * cost:.3g} ms" for name, cost in costs.items())
         reason = f"a Newton step for {batch:,} instances is estimated at {listed}"
@@ -232,10 +199,10 @@ class Choice:
 
 def order_for_lanes(problem: CompiledProblem, budget: float = _BUDGET) -> Ordering | None:
     assert problem.pattern is not None
-    return choose_order(problem.extended.size, *problem.pattern, _ranks(problem), budget)
+    return choose_order(problem.extended.size, *problem.pattern, ranks(problem), budget)
 
 
-def _ranks(problem: CompiledProblem) -> Indices:
+def ranks(problem: CompiledProblem) -> Indices:
     problem = problem.extended
     assert problem.pattern is not None
     rows, columns = problem.pattern

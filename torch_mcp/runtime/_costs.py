@@ -1,7 +1,11 @@
-"""Estimates of one Newton step on each CPU backend, for `backend="auto"`."""
+"""Estimates of one Newton step on each backend, for `backend="auto"`."""
 
 import math
 
+import torch
+
+from ..backends.block._forms import Form
+from ..backends.cuda._occupancy import Properties
 from ..backends.linalg._ordering import Ordering
 from ..backends.linalg._supernodes import Tree
 from ..backends.native._lanes import WIDTH
@@ -16,8 +20,15 @@ _SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.9e-9, 15e-9, 30e-9
 _DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.09e-9, 18e-9
 _KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 1.6e-9, 100e-9, 600e-9
 _LDL_MULTIPLY_ADD, _LDL_ENTRY = 0.2e-9, 9e-9
-# Not measured: a GPU's batched LU at half a teraflop, beside a host with a few cores.
-_DEVICE_MULTIPLY_ADD, _DEVICE_ENTRY, _HOST_THREADS = 4e-12, 0.2e-9, 4
+# Not measured: a GPU's batched LU at half a teraflop, and cuDSS at a tenth of that.
+_DEVICE_MULTIPLY_ADD, _DEVICE_ENTRY = 4e-12, 0.2e-9
+_CUDSS_MULTIPLY_ADD, _CUDSS_ENTRY = 40e-12, 2e-9
+# Nor these, in a GPU's cycles: a round of instructions and its barrier, an operation that waits
+# for the last, and the least that one takes of its multiprocessor.
+_ROUND, _CHAINED, _LEAST_ISSUE = 100, 5, 4
+_ROUND_ISSUES = 2  # operations in a round
+_LAUNCH, _COPIED_BYTE, _STEPS = 100e-6, 0.15e-9, 10  # seconds, and the steps of a typical solve
+_THREAD_SCALING = 0.6  # 16 threads run five times as fast as one
 _CONDENSED_GAIN = 5  # its steps factorize the constraints alone
 _CACHED_ENTRIES = 12_000 * 8 // WIDTH  # rows of lanes in a core's second-level cache
 _FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
@@ -57,15 +68,37 @@ def step_seconds(
 def host_step_seconds(
     problem: CompiledProblem, ordering: Ordering | Tree | None, batch: int, is_condensed: bool
 ) -> float:
+    """For tensors on a device, with a step's share of copying the inputs there and z back."""
     least = min(step_seconds(problem, ordering, batch).values())
-    return least / _HOST_THREADS / (_CONDENSED_GAIN if is_condensed else 1)
+    threads = min(torch.get_num_threads(), math.ceil(batch / WIDTH))
+    copying = batch * problem.size + (batch if problem.blocks else 1) * sum(problem.sizes)
+    solving = least / threads**_THREAD_SCALING / (_CONDENSED_GAIN if is_condensed else 1)
+    return solving + 8 * copying * _COPIED_BYTE / _STEPS
 
 
-def device_step_seconds(problem: CompiledProblem, batch: int) -> float:
-    """On `dense`. Python launches each operation, however small the batch."""
+def kernel_step_seconds(form: Form, device: Properties, blocks: int, batch: int) -> float:
+    """With so many `blocks` on a multiprocessor. They hide each other's waits, until together they
+    keep its float64 units or its memory busy.
+    """
+    each = math.ceil(batch / device.multiprocessors)
+    issue = max(_LEAST_ISSUE, device.float64_ratio / 4)  # cycles for an operation of a whole warp
+    effort = form.effort
+    latency = effort.rounds * _ROUND + effort.chained * _CHAINED + _ROUND_ISSUES * effort.rounds * issue
+    cycles = max(math.ceil(each / blocks) * latency, each * effort.operations * issue)
+    return cycles / device.hertz + _LAUNCH / _STEPS
+
+
+def dense_step_seconds(problem: CompiledProblem, batch: int) -> float:
+    """On a device. Python launches each operation, however small the batch."""
     n = problem.size + problem.hidden.size
     launches = _PYTHON_STEP + _TORCH_OPERATION * problem.eager_operations * (not problem.has_tape)
     return launches + batch * (n**3 / 3 * _DEVICE_MULTIPLY_ADD + n * n * _DEVICE_ENTRY)
+
+
+def cudss_step_seconds(problem: CompiledProblem, ordering: Ordering | Tree, batch: int) -> float:
+    entries, work = _fill(problem.size + problem.hidden.size, ordering)
+    launches = 2 * _PYTHON_STEP + _TORCH_OPERATION * problem.eager_operations * (not problem.has_tape)
+    return launches + 2 * batch * (work * _CUDSS_MULTIPLY_ADD + entries * _CUDSS_ENTRY)
 
 
 def factorization_seconds(n: int, ordering: Ordering | Tree | None) -> dict[str, float]:

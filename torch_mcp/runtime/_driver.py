@@ -98,7 +98,11 @@ class Standing(Record):
 
 
 STANDING_SIZE, OUTCOME_SIZE, _STEP_SIZE = (len(x.fields) for x in (Standing, Outcome, Step))
-_step_at, _standing_at, _outcome_at = viewer(Step), viewer(Standing), viewer(Outcome)
+step_at, standing_at, outcome_at = viewer(Step), viewer(Standing), viewer(Outcome)
+
+
+def line_length(players: int) -> int:
+    return STANDING_SIZE + 2 * (OUTCOME_SIZE + players)
 
 
 class Driver(Job):
@@ -109,9 +113,10 @@ class Driver(Job):
     results: Count  # statuses, iterations, certificates and doubts; then residuals and objectives
     size: Count  # of z
     players: Count
-    given: Count  # each of these three is a z for every instance, unless they are on a device
+    given: Count  # each of these three is a z for every instance
     best: Count
     trial: Count
+    copies: Count  # a better point into `best` itself. Otherwise it marks that as pending
     call_goal: Number
     has_init: Count
     has_threads: Count
@@ -127,6 +132,8 @@ class Driver(Job):
     patience: Count  # nanoseconds, after which `drive` returns
     fitted: Count  # natural units, for the rows that ask
     factors_step: Count  # the step that `factors` has room for
+    is_resumed: Count  # the ledger has the outcomes of the steps before `first_position`
+    first_position: Count
     position: Count
     phase: Count
     is_first: Count  # no instance has been tried, so this row writes the best outcome itself
@@ -134,19 +141,25 @@ class Driver(Job):
     unsettled: Count  # instances that may need more
     settled: Count  # of those before `first`
 
+    def needs_help(self, step: Step) -> bool:
+        """Whether the driver cannot call this step's kernel itself."""
+        wants_threads = self.has_threads > 0 and self.count > step.most_alone
+        lacks_room = self.is_keeping > 0 and self.position > self.factors_step
+        return not step.entry or wants_threads or lacks_room
+
 
 def _drive(self: Driver) -> int:
     until = read_clock(self) + self.patience * (self.clock != 0)  # or Python reads the time
     while self.first < self.batch:
         if self.last == self.first:
             self.last = min(self.batch, self.first + _window(self))
-        code = _take_rows(self, until)
+        code = take_rows(self, until)
         if code != DONE:
             return code
         if self.results:
-            _finish(self)
+            finish(self)
         self.settled += self.last - self.first - self.unsettled
-        self.first, self.position, self.phase = self.last, 0, WAITING
+        self.first, self.position, self.phase = self.last, self.first_position, WAITING
     self.unsettled = self.batch - self.settled
     return DONE
 
@@ -162,17 +175,15 @@ def _window(self: Driver) -> int:
 
 
 @portable
-def _take_rows(self: Driver, until: int) -> int:
+def take_rows(self: Driver, until: int) -> int:
     while self.position < self.step_count:
-        step = _step_at(self.steps + 8 * _STEP_SIZE * self.position)
+        step = step_at(self.steps + 8 * _STEP_SIZE * self.position)
         if self.phase == WAITING:
             if step.need:
                 _select(self, step)
             _begin(self, step)
         while self.phase == BEGUN:
-            wants_threads = self.has_threads and self.count > step.most_alone
-            lacks_room = self.is_keeping and self.position > self.factors_step
-            if not step.entry or wants_threads or lacks_room:
+            if self.needs_help(step):
                 return HELP
             self.state, self.fuel = step.state, step.fuel
             result = call(step.entry, (step.workspace, step.settings))
@@ -190,10 +201,10 @@ def _take_rows(self: Driver, until: int) -> int:
 
 
 @inlined
-def _line(self: Driver, i: int) -> tuple[Standing, Outcome, Outcome]:
+def line(self: Driver, i: int) -> tuple[Standing, Outcome, Outcome]:
     at = self.ledger + 8 * self.stride * i
     best, width = at + 8 * STANDING_SIZE, 8 * (OUTCOME_SIZE + self.players)
-    return _standing_at(at), _outcome_at(best), _outcome_at(best + width)
+    return standing_at(at), outcome_at(best), outcome_at(best + width)
 
 
 @inlined
@@ -227,8 +238,8 @@ def _select(self: Driver, step: Step) -> None:
     """List the row's members, and open an outcome for each."""
     members, count, untried = words_at(self.members), 0, 0
     for i in range(self.first, self.last):
-        standing, best, trial = _line(self, i)
-        if self.results and self.position == 0:
+        standing, best, trial = line(self, i)
+        if self.results and self.position == 0 and not self.is_resumed:
             standing.escapes = standing.is_pending = best.iterations = best.uneven = 0.0
             standing.is_contested, standing.polishes, best.status = 0.0, 0.0, RUNNING
         if _needs(self, step, standing, best):
@@ -238,8 +249,8 @@ def _select(self: Driver, step: Step) -> None:
             trial.iterations = best.iterations
     self.count, self.is_first = count, untried == self.last - self.first
     for i in range(self.first, self.last if self.is_first else 0):
-        _line(self, i)[1].status = RUNNING
-    _, best, trial = _line(self, 0)
+        line(self, i)[1].status = RUNNING
+    _, best, trial = line(self, 0)
     self.outcomes = address_of(best if self.is_first else trial)
     self.target = self.best if self.is_first else self.trial
 
@@ -252,7 +263,7 @@ def _begin(self: Driver, step: Step) -> None:
     self.is_keeping = step.keeps * self.wants_factors * (self.is_first + self.column_count)
     self.units, self.kept = self.fitted * step.natural, self.factors if self.is_keeping else 0
     for k in range(self.count * step.reopens):
-        _outcome_at(self.outcomes + 8 * self.stride * words_at(self.members)[k]).status = RUNNING
+        outcome_at(self.outcomes + 8 * self.stride * words_at(self.members)[k]).status = RUNNING
     self.queue[0], self.phase = 0, BEGUN if self.count else ENDED
 
 
@@ -261,7 +272,7 @@ def _judge(self: Driver, step: Step) -> bool:
     """Enter the row's outcomes in the ledger. Returns whether any instance may need more."""
     for k in range(self.count):
         i = words_at(self.members)[k]
-        standing, best, trial = _line(self, i)
+        standing, best, trial = line(self, i)
         if step.verdict == CHECK:
             is_doubtful = step.keeps * (standing.is_stale + best.uneven) > 0
             standing.is_rejected = _rank(best.status) and (trial.status != SOLVED or is_doubtful)
@@ -275,7 +286,7 @@ def _judge(self: Driver, step: Step) -> bool:
             _merge(self, step, i)
     self.unsettled = 0
     for i in range(self.first, self.last):
-        standing, best, _ = _line(self, i)
+        standing, best, _ = line(self, i)
         is_open = best.status != SOLVED or best.suspect + standing.is_contested > 0
         self.unsettled += standing.is_rejected > 0 if self.column_count else is_open
     return self.unsettled > 0 and step.need != _LATE
@@ -284,7 +295,7 @@ def _judge(self: Driver, step: Step) -> bool:
 @portable
 def _merge(self: Driver, step: Step, i: int) -> None:
     """Keep the better point. A failure's status counts if it tells why, as a polish's does not."""
-    standing, best, trial = _line(self, i)
+    standing, best, trial = line(self, i)
     before, after = _rank(best.status) * (step.verdict != ESCAPE), _rank(trial.status)
     is_closer = after == before and trial.error < best.error and step.verdict != ESCAPE
     if self.keeps_latest and trial.status == ITERATION_LIMIT and step.verdict == ATTEMPT:
@@ -309,9 +320,9 @@ def _merge(self: Driver, step: Step, i: int) -> None:
     if wins or is_closer:
         best.error, best.suspect = trial.error, trial.suspect
         best.uneven = max(trial.uneven, step.natural)
-        standing.is_stale, standing.is_pending = step.among != SUITED, self.best == 0
+        standing.is_stale, standing.is_pending = step.among != SUITED, not self.copies
         _copy(address_of(trial) + costs, address_of(best) + costs, self.players)
-        if self.best:
+        if self.copies:
             _copy(self.trial + 8 * self.size * i, self.best + 8 * self.size * i, self.size)
 
 
@@ -322,11 +333,11 @@ def _copy(source: int, target: int, count: int) -> None:
 
 
 @portable
-def _finish(self: Driver) -> None:
+def finish(self: Driver) -> None:
     """Write what the caller sees."""
     words, numbers, batch = words_at(self.results), floats_at(self.results), self.batch
     for i in range(self.first, self.last):
-        standing, best, _ = _line(self, i)
+        standing, best, _ = line(self, i)
         status = DIVERGED if has_ray(best.status) else best.status
         is_open = best.status in (RUNNING, ITERATION_LIMIT, STALLED, DIVERGED, UNDEFINED_START)
         if is_open and self.max_iterations == 0 and best.iterations < self.most_iterations:

@@ -24,11 +24,11 @@ from ._driver import (
     DONE,
     ENDED,
     HELP,
-    OUTCOME_SIZE,
     STANDING_SIZE,
     Driver,
     Standing,
     driver,
+    line_length,
 )
 from ._schedule import Schedule
 from ._steps import Performer, Tensors
@@ -38,8 +38,8 @@ _PACK = packer(
     Driver,
     """tol precision smoothing max_iterations deadline serial batch queue inputs members stride
     column_count columns solutions clock steps step_count ledger results size players given best
-    trial call_goal has_init has_threads wants_factors factors time_limit most_iterations
-    keeps_latest least_window patience factors_step""".split(),
+    trial copies call_goal has_init has_threads wants_factors factors time_limit most_iterations
+    keeps_latest least_window patience factors_step is_resumed first_position position""".split(),
 )
 _UNSETTLED, _MAX_ITERATIONS = Driver.positions["unsettled"], Driver.positions["max_iterations"]
 _serials = itertools.count(1)
@@ -74,13 +74,13 @@ class Run:
         self._on_host = schedule.is_on_host
         self.lock = threading.Lock()  # a derivative writes in the ledger, and in some factors
 
-    def solve(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
-        """Returns z. `results` then has a row for each of `Driver.results` but the objectives."""
+    def load(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
+        """Take the batch, and return the tensor that its z will be written to."""
         problem, batch = self.backends.compiled, math.prod(shape)
         self.batch, n, players = batch, problem.size, problem.cost_count
         # A derivative needs these values, even if the caller's tensors have been given others.
         self.inputs = list(map(Tensor.detach, inputs)) if self._wants_factors else inputs
-        self._stride = STANDING_SIZE + 2 * (OUTCOME_SIZE + players)
+        self._stride = line_length(players)
         self._start = None if start is None else start.expand(batch, -1).contiguous()
         self.results = np.empty((5 + players, *shape), np.int64)
         # The ledger, the members, and on the host a trial z, whose pages only a retry touches.
@@ -102,24 +102,37 @@ class Run:
                 self._make_room(self.schedule.first_keeping)
                 driver()
                 self.began += now() - before
-            given = 0 if self._start is None else address(self._start, batch * n)
-            self.unsettled = self._drive(self.schedule, address_in(self.results), given)
         return z
 
-    def differentiate(self, schedule: Schedule, columns: Tensor, solutions: Tensor) -> list[int]:
+    def solve(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
+        """Returns z. `results` then has a row for each of `Driver.results` but the objectives."""
+        z = self.load(shape, start, inputs)
+        if self.batch:
+            self.resume(None)
+        return z
+
+    def resume(self, position: int | None) -> None:
+        """Go on from this step, with z and the ledger as they stand. With none it begins anew."""
+        size = self.batch * self.backends.compiled.size
+        given = 0 if self._start is None else address(self._start, size)
+        self.unsettled = self._drive(self.schedule, address_in(self.results), given, position)
+
+    def differentiate(
+        self, schedule: Schedule, columns: Tensor, solutions: Tensor, position: int = 0
+    ) -> list[int]:
         """Solve for `(..., batch, n)`. Returns the instances whose solution failed its check."""
         size, self._linear = columns.numel(), (columns, solutions)
         count = size // (self.batch * self.backends.compiled.size)
         linear = count, address(columns, size), address(solutions, size)
-        unsettled, self._linear = self._drive(schedule, 0, 0, linear), (None, None)
-        if not unsettled:
+        unsettled, self._linear = self._drive(schedule, 0, 0, position, linear), (None, None)
+        if not (unsettled or position):
             return []
-        return np.flatnonzero(self._lines[:, Standing.positions["is_rejected"]]).tolist()
+        return np.flatnonzero(self.lines[:, Standing.positions["is_rejected"]]).tolist()
 
     @property
     def statuses(self) -> NDArray[np.float64]:
         """The solver's own, which say more than the public ones."""
-        return self._lines[:, STANDING_SIZE]
+        return self.lines[:, STANDING_SIZE]
 
     @functools.cached_property
     def z(self) -> Tensor:
@@ -132,7 +145,8 @@ class Run:
         return [as_rows(x.detach(), size) for x, size in pairs]
 
     @property
-    def _lines(self) -> NDArray[np.float64]:
+    def lines(self) -> NDArray[np.float64]:
+        """Of the ledger."""
         return self._memory[: self.batch * self._stride].reshape(self.batch, self._stride)
 
     def _make_room(self, position: int) -> None:
@@ -143,8 +157,9 @@ class Run:
         self._factors_at = address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
 
     def _drive(
-        self, schedule: Schedule, results: int, given: int, linear: tuple[int, int, int] = (0, 0, 0)
-    ) -> int:
+        self, schedule: Schedule, results: int, given: int, resumed: int | None,
+        linear: tuple[int, int, int] = (0, 0, 0),
+    ) -> int:  # fmt: skip
         batch, stride, problem = self.batch, self._stride, self.backends.compiled
         tol, precision, smoothing, max_iterations, goal, _, _, seconds, latest = self.settings
         limit = int(1e9 * min(seconds, 1e9)) if seconds and results else 0
@@ -158,9 +173,10 @@ class Run:
             job.words, 0, tol, precision, smoothing, max_iterations, limit and self.began + limit,
             next(_serials), batch, at, at + 16, members, stride, *linear, CLOCK, steps_at,
             len(steps), self._at, results, problem.size, problem.cost_count, given, self._best,
-            members + 8 * batch, goal, self._start is not None, torch.get_num_threads() > 1,
-            self._wants_factors, self._factors_at, limit, max_iterations, latest,
-            self._window if limit else batch, _PATIENCE, schedule.first_keeping,
+            members + 8 * batch, self._on_host, goal, self._start is not None,
+            torch.get_num_threads() > 1, self._wants_factors, self._factors_at, limit,
+            max_iterations, latest, self._window if limit else batch, _PATIENCE,
+            schedule.first_keeping, resumed is not None, resumed or 0, resumed or 0,
         )  # fmt: skip
         while (code := drive(job.address)) != DONE:
             if code == RAISED:
@@ -187,7 +203,7 @@ class Run:
         trial = (
             torch.from_numpy(rest).view_as(self.z) if self._on_host else torch.empty_like(self.z)
         )
-        ledger = self._lines, members.view(np.int64)
+        ledger = self.lines, members.view(np.int64)
         linear = (x if x is None else x.view(-1, *self.z.shape) for x in self._linear)
         batch = Tensors(self._start, self.z, trial, self.flat, *ledger, *linear)
         return Performer(schedule, seat, batch, self.settings.verbose and self._linear[0] is None)

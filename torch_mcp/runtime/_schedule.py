@@ -61,14 +61,17 @@ class Schedule:
             backends
         )  # which holds this. A cycle would keep a GPU's memory
         self.tasks = [Task(row, program) for row in rows for program in _programs(row)]
-        self._steps = np.concatenate([_steps(row) for row in rows])
+        self.steps = np.concatenate([_steps(row) for row in rows])
         self.is_on_host = is_host(device)
-        self.first_keeping = int(self._steps["keeps"].argmax())
+        self.first_keeping = int(self.steps["keeps"].argmax())
         self._linked: dict[object, Links] = {}
 
     @property
     def backends(self) -> Backends:
         return cast(Backends, self._backends())
+
+    def first_step_of(self, row: int) -> int:
+        return sum(len(list(_programs(earlier))) for earlier in self.rows[:row])
 
     def seat(self, idle: list[Seat], batch: int, strides: Sequence[int], folds: bool) -> Links:
         """For one call. Links gather as Python performs steps, and serve later calls like it."""
@@ -76,7 +79,7 @@ class Schedule:
         if (found := self._linked.get(key := (seat, batch, folds, *strides))) is None:
             if len(self._linked) > _MOST_LINKED:
                 self._linked = {}
-            steps = self._steps.copy()
+            steps = self.steps.copy()
             found = self._linked[key] = Links(seat, steps, steps.ctypes.data)
         return found
 

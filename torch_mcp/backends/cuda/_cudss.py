@@ -13,7 +13,6 @@ from ..tensor._system import System
 from . import _device
 from ._cudss_plan import CudssPlan
 
-_INSTALL = "Install the `cuda` extra: pip install '.[cuda]' in a checkout of torch_mcp."
 # cuDSS swaps a tiny pivot for a small number and reports nothing, so each solve is checked.
 _WORST_RESIDUAL = 1e-2
 _PROBES = 3
@@ -26,17 +25,13 @@ def _bindings() -> Any:
 def missing(device: torch.device) -> str:
     """What keeps cuDSS from running on this device, or nothing."""
     if not _device.is_gpu(device):
-        remedy = "Move them to the GPU." if torch.cuda.is_available() else (
-            f"PyTorch finds no CUDA device here: it takes an NVIDIA GPU, a CUDA build of PyTorch, "
-            f"and nvmath-python with cuDSS. {_INSTALL}"
-        )  # fmt: skip
-        return f"cuDSS needs CUDA tensors, and the parameters are on {device}. {remedy}"
+        return f"cuDSS {_device.elsewhere(device)}"
     try:
         cudss = _bindings()
         major = cudss.get_property(0)  # loads the library; 0 is MAJOR_VERSION
     except Exception as error:  # nvmath has its own classes for a library that will not load
-        return f"nvmath-python or cuDSS is missing ({error}). {_INSTALL}"
-    return "" if major >= 1 else f"cuDSS {major}.x has no transposed solve; 1.0 has. {_INSTALL}"
+        return f"nvmath-python or cuDSS is missing ({error}). {_device.INSTALL}"
+    return "" if major >= 1 else f"cuDSS {major}.x has no transposed solve; 1.0 has. {_device.INSTALL}"
 
 
 def system(device: torch.device) -> type[System]:

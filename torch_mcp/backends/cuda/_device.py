@@ -5,6 +5,11 @@ from typing import Any
 
 import torch
 
+INSTALL = (
+    "Install the extra for your PyTorch's CUDA: pip install '.[cuda12]' or '.[cuda13]' in a "
+    "checkout of torch_mcp."
+)
+
 
 def is_gpu(device: torch.device) -> bool:
     return device.type == "cuda"
@@ -20,3 +25,14 @@ def on_device(device: torch.device) -> AbstractContextManager[Any]:
 
 def total_memory(device: torch.device) -> int:
     return int(torch.cuda.get_device_properties(device).total_memory)
+
+
+def elsewhere(device: torch.device) -> str:
+    """Why tensors on this device, which is no GPU, will not do, and what would."""
+    remedy = "Move them to the GPU."
+    if not torch.cuda.is_available():
+        remedy = (
+            "PyTorch finds no CUDA device here: it takes an NVIDIA GPU, and a CUDA build of "
+            f"PyTorch. {INSTALL}"
+        )
+    return f"needs CUDA tensors, and the parameters are on {device}. {remedy}"

@@ -1,6 +1,10 @@
-"""Running generated kernels through CuPy, on PyTorch's own memory and stream."""
+"""Compiling and launching kernels through CuPy, on PyTorch's own memory and stream.
+
+CuPy runs NVRTC, and keeps the machine code on disk.
+"""
 
 import contextlib
+import functools
 import importlib
 import logging
 from collections.abc import Iterator, Sequence
@@ -8,36 +12,88 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ...compat._pytorch import outside_transforms
-from ...compiler.tapes._tape import Tape
-from .._job import as_rows
+from ...kernels import _ir as ir
+from ...kernels._cuda import ENTRY, needs, print_kernel
+from ...kernels._memory import Scalar
+from .._memory import chunk_bytes
+from ..native import _tables
 from . import _device
-from ._source import BLOCK, launched_source, obstacle
-from ._tables import tabulate
+from ._occupancy import Properties, occupy
 
 logger = logging.getLogger("torch_mcp")
 
-# In a tape's routines, which alone become code. NVRTC takes about a millisecond over each.
-MAX_STATEMENTS, _NOTICEABLE = 30_000, 3_000
+_PROBE = f'extern "C" __global__ void {ENTRY}() {{}}'
 
 
-def runner(tape: Tape, device: torch.device) -> "CudaRunner | None":
-    """None where PyTorch must evaluate instead. The log says why."""
-    statements = sum(len(block.statements) for m in tape.maps for block in m.routine.blocks)
-    reason = obstacle(tape)
-    if statements > MAX_STATEMENTS:
-        reason = f"its stages have {statements:,} operations, and the limit is {MAX_STATEMENTS:,}"
-    if not reason:
-        level = logging.WARNING if statements > _NOTICEABLE else logging.INFO
-        logger.log(level, "torch_mcp is compiling %d operations for %s.", statements, device)
-        try:
-            return CudaRunner(tape, device, importlib.import_module("cupy"))
-        except Exception as error:  # a missing driver or NVRTC, or a clash of versions, has its own
-            reason = f"CuPy cannot compile for {device} ({type(error).__name__}: {error})"
-    logger.warning("torch_mcp evaluates this problem with PyTorch, which is slower: %s.", reason)
-    return None
+@functools.cache
+def missing(device: torch.device) -> str:
+    """What keeps kernels from being compiled for this GPU, or nothing."""
+    try:
+        with _on_our_stream(device) as cupy:
+            cupy.RawKernel(_PROBE, ENTRY).compile()
+    except Exception as error:  # a missing driver or NVRTC, or a clash of versions, has its own
+        found = f"{type(error).__name__}: {error}"
+        return f"CuPy is missing, or cannot compile for {device} ({found}). {_device.INSTALL}"
+    return ""
+
+
+@functools.cache
+def properties(device: torch.device) -> Properties:
+    found = importlib.import_module("cupy").cuda.Device(device.index).attributes
+    return Properties(
+        multiprocessors=found["MultiProcessorCount"],
+        shared_bytes=found["MaxSharedMemoryPerMultiprocessor"],
+        block_shared_bytes=found["MaxSharedMemoryPerBlockOptin"],
+        threads=found["MaxThreadsPerMultiProcessor"],
+        hertz=1e3 * found["ClockRate"],
+        float64_ratio=found["SingleToDoublePrecisionPerfRatio"],
+    )
+
+
+class Kernel:
+    """Each block runs `entry` once. Its parameters are words and floats."""
+
+    def __init__(
+        self, entry: ir.Function, threads: int, registers: int, device: torch.device
+    ) -> None:
+        self.device = device
+        found = properties(device)
+        blocks, room = occupy(found, threads, registers, needs(entry, threads).hot)
+        self.code = code = print_kernel(entry, threads, blocks, room)
+        fitting = chunk_bytes(device) // (8 * code.global_words + 1)
+        self._most_blocks = max(1, min(blocks * found.multiprocessors, fitting))
+        self._kinds = [np.float64 if x.type == Scalar.FLOAT else np.int64 for x in entry.parameters]
+        logger.info("torch_mcp is compiling a kernel for %s, unless CuPy has it on disk.", device)
+        with _on_our_stream(device) as cupy:
+            self._kernel = cupy.RawKernel(code.source, ENTRY)
+            self._kernel.compile()
+            self._kernel.max_dynamic_shared_size_bytes = code.shared_bytes
+        with outside_transforms(), torch.inference_mode(False):
+            self._tables = torch.from_numpy(code.tables.copy()).to(device)
+
+    def launch(self, count: int, arguments: Sequence[float]) -> None:
+        """For so many instances. It does not wait: PyTorch gives the memory that is freed meanwhile
+        only to later work of the same stream.
+        """
+        code = self.code
+        blocks = min(count, self._most_blocks)
+        memory = torch.empty(blocks * code.global_words, dtype=torch.float64, device=self.device)
+        pointers = np.uint64(self._tables.data_ptr()), np.uint64(memory.data_ptr())
+        words = (kind(x) for kind, x in zip(self._kinds, arguments, strict=True))
+        with _on_our_stream(self.device):
+            self._kernel(
+                (blocks,), (code.threads,), (*pointers, *words), shared_mem=code.shared_bytes
+            )
+
+
+def places(
+    device: torch.device, batch: int, inputs: Sequence[torch.Tensor], sizes: Sequence[int]
+) -> list[int]:
+    """As for the host's kernels."""
+    assert all(x.device == device for x in inputs), f"a kernel expected tensors on {device}"
+    return _tables.places(batch, inputs, sizes)
 
 
 class _Stream(NamedTuple):
@@ -49,50 +105,13 @@ class _Stream(NamedTuple):
         return 0, self.pointer
 
 
-class CudaRunner:
-    def __init__(self, tape: Tape, device: torch.device, cupy: Any) -> None:
-        self.tape, self.device, self.cupy = tape, device, cupy
-        # An estimate: the slots that are alive at once, and the outputs.
-        self.bytes_per_instance = 16 * (tape.slot_count - tape.first_constant)
-        with self._on_our_stream():
-            self._kernel = cupy.RawKernel(launched_source(tape), "run")
-            self._kernel.compile()
-        self._numbers = [self._on_device(values) for values in (tape.constants, tape.pool)]
-        self._tables: dict[tuple[str, ...], tuple[Tensor, int]] = {}
-
-    def __call__(
-        self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
-    ) -> list[Tensor]:
-        inputs = list(map(as_rows, inputs, self.tape.input_sizes))
-        key, batch = tuple(names), len(inputs[0])
-        if key not in self._tables:
-            tables = tabulate(self.tape, key)
-            self._tables.setdefault(key, (self._on_device(tables.words), tables.slot_count))
-        words, slot_count = self._tables[key]
-        # Instances last, so that writes are coalesced. Inputs are read where they lie.
-        sizes = [len(self.tape.outputs[name]) for name in names]
-        out, slots = (inputs[0].new_empty(rows, batch) for rows in (sum(sizes), slot_count))
-        arguments: list[Any] = [np.int64(batch)]
-        for x, size in zip(inputs, self.tape.input_sizes, strict=True):
-            assert x.shape in ((batch, size), (1, size)) and x.dtype == torch.float64
-            lane = x.stride(0) if len(x) > 1 else 0
-            arguments += [np.uint64(x.data_ptr()), np.int64(x.stride(1)), np.int64(lane)]
-        arguments += [np.uint64(x.data_ptr()) for x in (out, slots, words, *self._numbers)]
-        if batch:  # CUDA refuses an empty grid
-            with self._on_our_stream():
-                self._kernel((-(-batch // BLOCK[0]),), BLOCK, tuple(arguments))
-        return [result.T for result in out.split(sizes)]
-
-    def _on_device(self, values: np.ndarray) -> Tensor:
-        with outside_transforms():
-            return torch.as_tensor(values, device=self.device)
-
-    @contextlib.contextmanager
-    def _on_our_stream(self) -> Iterator[None]:
-        cuda, stream = self.cupy.cuda, _Stream(_device.current_stream(self.device))
-        with (
-            _device.on_device(self.device),
-            cuda.Device(self.device.index),
-            cuda.Stream.from_external(stream),
-        ):
-            yield
+@contextlib.contextmanager
+def _on_our_stream(device: torch.device) -> Iterator[Any]:
+    cupy = importlib.import_module("cupy")
+    stream = _Stream(_device.current_stream(device))
+    with (
+        _device.on_device(device),
+        cupy.cuda.Device(device.index),
+        cupy.cuda.Stream.from_external(stream),
+    ):
+        yield cupy

@@ -102,16 +102,20 @@ class TapedFunction(Interpreter):
         run_stage(self, ws, COMPLETE)
 
 
+def checked_inputs(tape: Tape, n: int) -> Indices:
+    """The slots, after z's n, in which a NaN is reported: all that are read, and small inputs'."""
+    is_whole = np.array(tape.input_sizes) <= _MOST_UNREAD
+    is_whole[[1 + store for store in tape.stores()]] = False
+    is_checked = np.repeat(is_whole, tape.input_sizes)
+    is_checked[tape.inputs_read()] = True
+    return n + np.flatnonzero(is_checked[n:])
+
+
 def taped_function(structure: Structure) -> TapedFunction:
     problem, order = structure.compiled, structure.extended.n
     n, tape = problem.size, problem.tape
     assert tape is not None and problem.pattern is not None
-    # Small inputs are loaded whole, read or not, so that a NaN in them is reported.
-    is_whole = np.array(tape.input_sizes) <= _MOST_UNREAD
-    is_whole[[1 + store for store in tape.stores()]] = False
-    is_loaded = np.repeat(is_whole, tape.input_sizes)
-    is_loaded[tape.inputs_read()] = True
-    own = TapedFunction(tape, 1, n + np.flatnonzero(is_loaded[n:]))
+    own = TapedFunction(tape, 1, checked_inputs(tape, n))
     (rows, own.columns), slots = problem.pattern, tape.outputs["jacobian"]
     own.jacobian_slots, own.row_starts = slots, np.searchsorted(rows, np.arange(order + 1))
     own.definitions, own.definition_signs = structure.definitions, structure.definition_signs
@@ -192,6 +196,9 @@ class TapeRunner:
         ws.order = ws.n = ws.m = 0
         self._machine = Machine(ws, function, None, WIDTH * (len(loaded) + len(slots)))
         self._machine.kernel(Evaluation(0, 0))
+
+    def prepare(self, names: Sequence[str]) -> None:
+        """One kernel serves all outputs."""
 
     def __call__(
         self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3

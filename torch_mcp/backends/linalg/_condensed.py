@@ -42,7 +42,7 @@ from ._panels import (
 )
 from ._tableau import Tableau, pivot
 
-_LEAST_PIVOT = 1e-9  # of its entry of P. Below it, the complement has too few digits
+LEAST_PIVOT = 1e-9  # of its entry of P. Below it, the complement has too few digits
 
 
 class Condensed(Factorization):
@@ -150,7 +150,7 @@ def _condense(own: Condensed, ws: NativeWorkspace, given: Pointer, floors: Point
     n, factors, buffer = own.free_count, panel[0], rows_from(floors, own.free_count)
     copy_panel((given, own.height, ws.n, n), factors, own.height)
     for j in range(n):
-        floors[j] = -_LEAST_PIVOT * abs(given[j * (own.height + 1)]) - 1e-100
+        floors[j] = -LEAST_PIVOT * abs(given[j * (own.height + 1)]) - 1e-100
     factorize_panel(ws, panel, 0, floors, inverses, buffer)
     for j in range(n):
         inverses[0] = where(inverses[j] > 0.0, inverses[0], -1.0)

@@ -36,9 +36,7 @@ def choose_order(
     horizon, which halves the work. With a price on the distance from one end it opens only one,
     and then eliminates every step alike.
     """
-    off = rows != columns
-    graph = scipy.sparse.csr_matrix((np.ones(off.sum()), (rows[off], columns[off])), (n, n))
-    graph = (graph + graph.T).tocsr()
+    graph = symmetrised(n, rows, columns)
     best = _eliminate(graph, rank, budget, None)
     if best is None or best.entries == graph.nnz // 2 or best.multiply_adds > _FILL_BUDGET:
         return best
@@ -46,6 +44,13 @@ def choose_order(
     for prices in (0 * depths, _PRICE * depths)[: 1 + (depths.max() >= _LONG)]:
         best = _eliminate(graph, rank, best.multiply_adds, prices.tolist()) or best
     return best
+
+
+def symmetrised(n: int, rows: Indices, columns: Indices) -> Any:
+    """The pattern's graph, in compressed rows."""
+    off = rows != columns
+    graph = scipy.sparse.csr_matrix((np.ones(off.sum()), (rows[off], columns[off])), (n, n))
+    return (graph + graph.T).tocsr()
 
 
 def _depths(graph: Any, start: int) -> Indices:

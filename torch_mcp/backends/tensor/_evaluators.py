@@ -22,6 +22,9 @@ class Runner(Protocol):
     @property
     def bytes_per_instance(self) -> int: ...
 
+    def prepare(self, names: Sequence[str]) -> object:
+        """Compile whatever a call for these outputs needs."""
+
     def __call__(self, inputs: Sequence[Tensor], names: Sequence[str], stages: int) -> list[Tensor]:
         """The named outputs, each `(batch, size)`. The first input sets the batch."""
 

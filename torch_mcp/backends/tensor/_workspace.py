@@ -99,9 +99,8 @@ class TensorWorkspace(Workspace):
         self._work.outcomes[self._work.members] = self._outcomes.cpu().numpy()
 
     def _point(self) -> Tensor:
-        """z as `(batch, n)`. On a GPU instances lie side by side, for coalesced reads."""
-        z = self.z[EVERY_ROW]
-        return z.T.contiguous() if z.is_cpu else z.contiguous().T
+        """z as `(batch, n)`."""
+        return self.z[EVERY_ROW].T.contiguous()
 
     def refill(self) -> bool:
         self._visits += 1

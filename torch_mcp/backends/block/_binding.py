@@ -1,0 +1,47 @@
+"""Giving records their memory, and addresses their meaning, for the kernel compiler."""
+
+from collections.abc import Mapping
+
+from ...kernels import _operators
+from ...kernels._front_end import FrontEnd
+from ...kernels._memory import Array, Cell, Owner, Scalar
+from ...kernels._primitives import (
+    Primitive,
+    address_of,
+    fetch_and_add,
+    on_expressions,
+    pointer_to,
+)
+from ...solver._records import Kind, Record
+from ..native import _lanes, _pointers
+from ..native._records import Extra
+
+_CELLS: dict[object, Scalar] = {
+    Kind.INSTANCE: Scalar.FLOAT,
+    Kind.NUMBER: Scalar.FLOAT,
+    Kind.COUNT: Scalar.WORD,
+    Extra.COUNTER: Scalar.WORD,
+}
+
+
+def furnish(record: Record, owner: Owner, n: int = 0, m: int = 0) -> None:
+    """Give memory to each field that has no value. The others are constants of the kernel."""
+    given = vars(record)
+    for name, kind in record.fields.items():
+        if isinstance(kind, type):
+            furnish(given.setdefault(name, kind()), owner, n, m)
+        elif kind in _CELLS:
+            given.setdefault(name, Cell(name, _CELLS[kind], owner, kind is Kind.INSTANCE))
+        elif kind in (Kind.VARIABLES, Kind.BOUNDS):
+            given.setdefault(name, Array(name, m if kind is Kind.BOUNDS else n, owner))
+
+
+def front_end(primitives: Mapping[object, Primitive] | None = None) -> FrontEnd:
+    addresses: dict[object, Primitive] = {
+        _pointers.address_of: address_of,
+        _pointers.floats_at: pointer_to(Scalar.FLOAT),
+        _pointers.words_at: pointer_to(Scalar.WORD),
+        _lanes.rows_from: on_expressions(_operators.offset),
+        _lanes.fetch_and_add: fetch_and_add,
+    }
+    return FrontEnd({**addresses, **(primitives or {})})

@@ -1,0 +1,165 @@
+"""A tape's map in a kernel. Each step of its routine is one loop, over places and rows at once.
+
+The scratch holds `together` places side by side, so that neighbouring threads use neighbouring
+addresses. Arithmetic is written straight in the compiler's representation.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...compiler.ir._kernels import COMPUTED, GaussJordan, Jacobi, Matrix, Shuffle, Table
+from ...compiler.tapes._routine import Block, Buffer, Loop
+from ...kernels import _ir as ir
+from ...kernels import _memory
+from ...kernels._language import Memory
+from ...kernels._memory import Scalar
+from ...kernels._operators import binary, constant, load
+from ...solver._arithmetic import span
+from ..native._lanes import rows_from
+from ._operations import gauss_jordan, jacobi
+from ._tape_plan import PlacedMap
+
+Operate = Callable[[str, Sequence[ir.Expression]], ir.Expression]
+_MOST_SCRATCH = 1 << 17  # floats, past which a map takes its places in turns
+_PLACE, _COPY, _ROW = (ir.Variable(name, Scalar.INT) for name in ("place", "copy", "row"))
+
+
+def places_together(placed: PlacedMap) -> int:
+    most = 1 if placed.sequential else _MOST_SCRATCH // (1 + placed.routine.sizes[Buffer.SCRATCH])
+    return min(max(most, 1), len(placed.reads))
+
+
+def scratch_size(placed: PlacedMap) -> int:
+    return places_together(placed) * placed.routine.sizes[Buffer.SCRATCH]
+
+
+class MapProgram:
+    def __init__(
+        self, placed: PlacedMap, slots: Memory, scratch: Memory, stores: Sequence[Memory],
+        operate: Operate,
+    ) -> None:  # fmt: skip
+        """`stores` ends with the pool."""
+        self.places = len(placed.reads)
+        self.together = places_together(placed)
+        self.slots = slots
+        self.scratch = scratch
+        self.tables = {
+            Buffer.INPUT: _memory.Table("reads", placed.reads.T.ravel()),
+            Buffer.OUTPUT: _memory.Table("writes", placed.writes.T.ravel()),
+        }
+        self.steps = [
+            _Arithmetic(self, step, operate) if isinstance(step, Block) else _loop(step, stores)
+            for step in placed.routine.steps
+        ]
+
+    def run(self) -> None:
+        for first in range(0, self.places, self.together):
+            for step in self.steps:
+                for k in span(self.together * step.width):
+                    copy = k % self.together
+                    if first + copy < self.places:
+                        step.perform(self, first + copy, copy, k // self.together)
+
+
+class _Arithmetic:
+    def __init__(self, site: MapProgram, block: Block, operate: Operate) -> None:
+        self.width = block.width
+        body: ir.Body = []
+        values: list[ir.Expression] = []
+        for k, (name, *rest) in enumerate(block.statements):
+            value: ir.Expression = ir.Variable(f"${k}", Scalar.FLOAT)
+            if name == "constant":
+                value = constant(float.fromhex(rest[0]))
+            elif name == "store":
+                body.append(ir.Store(*_locate(site, *rest[:2]), values[rest[2]]))
+            elif isinstance(value, ir.Variable):
+                is_load = name == "load"
+                found = load(*_locate(site, *rest)) if is_load else operate(name, [values[j] for j in rest])
+                body.append(ir.Assign(value, found))
+            values.append(value)
+        self.body: Any = ir.Function("routine", (_PLACE, _COPY, _ROW), (), [*body, ir.Return(())])
+
+    def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
+        self.body(place, copy, row if self.width > 1 else 0)
+
+
+def _locate(site: MapProgram, buffer: Buffer, row: int) -> tuple[ir.Expression, ir.Expression]:
+    """A pointer and an index."""
+    stride, own = (site.together, _COPY) if buffer == Buffer.SCRATCH else (site.places, _PLACE)
+    first = binary("add", binary("mul", _ROW, constant(stride)), own)
+    position = binary("add", first, constant(row * stride))
+    if buffer == Buffer.SCRATCH:
+        return ir.Address(site.scratch), position
+    return ir.Address(site.slots), load(site.tables[buffer], position)
+
+
+class _Kernel:
+    """Of a `Loop`. A row of it is one of the `count` results for one of the vectors."""
+
+    def __init__(self, loop: Loop, stores: Sequence[Memory]) -> None:
+        self.kernel: Any = loop.kernel
+        self.sources = np.array(loop.sources)
+        self.results = np.array(loop.results)
+        self.count = 1 if isinstance(loop.kernel, GaussJordan | Jacobi) else loop.kernel.sizes[1]
+        self.width = self.count * len(loop.sources)
+        store = getattr(loop.kernel, "store", COMPUTED)
+        self.store: Memory = None if store == COMPUTED else stores[store]
+
+    def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
+        own = rows_from(site.scratch, copy)
+        vector = row // self.count
+        given = rows_from(own, self.sources[vector] * site.together)
+        r = row % self.count
+        own[(self.results[vector] + r) * site.together] = self.result(own, given, site.together, r)
+
+    def result(self, scratch: Memory, given: Memory, stride: int, r: int) -> float:
+        raise NotImplementedError
+
+
+class _Product(_Kernel):
+    def result(self, scratch: Memory, given: Memory, stride: int, r: int) -> float:
+        matrix = self.kernel
+        value = 0.0
+        for c in range(matrix.columns):
+            position = matrix.offset + r * matrix.row_stride + c * matrix.column_stride
+            entry = scratch[position * stride] if self.store is None else self.store[position]
+            value += entry * given[c * stride]
+        return value
+
+
+class _TableRead(_Kernel):
+    def result(self, scratch: Memory, given: Memory, stride: int, r: int) -> float:
+        is_inside = 0.0 <= given[0] < self.kernel.length
+        return self.store[self.kernel.offset + int(given[0])] if is_inside else math.nan
+
+
+class _Shuffled(_Kernel):
+    def __init__(self, loop: Loop, stores: Sequence[Memory]) -> None:
+        super().__init__(loop, stores)
+        self.positions = np.array(self.kernel.positions)
+
+    def result(self, scratch: Memory, given: Memory, stride: int, r: int) -> float:
+        return given[self.positions[r] * stride]
+
+
+class _Eliminated(_Kernel):
+    def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
+        rows = rows_from(site.scratch, self.sources[row] * site.together + copy)
+        gauss_jordan(rows, site.together, self.kernel.order, self.kernel.exchanges_rows)
+
+
+class _Rotated(_Kernel):
+    def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
+        rows = rows_from(site.scratch, self.sources[row] * site.together + copy)
+        jacobi(rows, site.together, self.kernel.order)
+
+
+def _loop(loop: Loop, stores: Sequence[Memory]) -> _Kernel:
+    kinds = {
+        Matrix: _Product, Table: _TableRead, Shuffle: _Shuffled, GaussJordan: _Eliminated,
+        Jacobi: _Rotated,
+    }  # fmt: skip
+    return kinds[type(loop.kernel)](loop, stores)

@@ -1,0 +1,170 @@
+"""A problem with a tape, in a kernel: its F, products with its Jacobian, and its factorization."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...compiler._problem import LIMITS
+from ...compiler.ir._kernels import Indices, distinct
+from ...kernels._language import Memory, scheduled
+from ...kernels._memory import Array, LevelSchedule, Owner
+from ...solver._arithmetic import span, total
+from ...solver._constants import NON_FINITE_INPUT
+from ...solver._scaling import stiffness
+from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
+from ..functions._taped import checked_inputs
+from ..native._lanes import rows_from
+from ..native._pointers import floats_at
+from ._elimination import Elimination, EliminationPlan
+from ._tape import Inputs, TapeProgram
+from ._tape_plan import TapePlan
+from ._workspace import Algebra
+
+
+def plan_tape(structure: Structure) -> TapePlan:
+    tape = structure.compiled.tape
+    assert tape is not None
+    wanted = "f", "costs", "jacobian", "whole", *LIMITS
+    return TapePlan(tape, [name for name in wanted if name in tape.outputs], structure.n)
+
+
+class _Lines:
+    """The Newton matrix by rows, or by columns. A product solves for its hidden unknowns first."""
+
+    def __init__(self, structure: Structure, slots: Indices, transposed: bool) -> None:
+        lines, others = structure.rows, structure.columns
+        unknowns = structure.n + np.arange(structure.compiled.hidden.size)
+        ends = structure.definitions, unknowns
+        if transposed:
+            lines, others, ends = others, lines, ends[::-1]
+        order = np.argsort(lines, kind="stable")
+        self.starts = np.searchsorted(lines[order], np.arange(structure.extended.n + 1))
+        self.others = others[order]
+        self.slots = slots[order]
+        level = np.full(structure.extended.n, -1)
+        pairs = list(zip(*ends, strict=True))
+        for line, unknown in pairs[::-1] if transposed else pairs:
+            level[unknown] = 1 + level[self.others[self.starts[line] : self.starts[line + 1]]].max()
+        fields = np.stack([*ends, structure.definition_signs < 0], 1)
+        self.definitions = LevelSchedule("definitions", fields, level[ends[1]], ends[1])
+
+
+class SparseAlgebra(Algebra):
+    def __init__(
+        self, structure: Structure, plan: TapePlan, elimination: EliminationPlan, inputs: Inputs
+    ) -> None:
+        problem, matrix, n = structure.compiled, structure.extended, structure.n
+        tape = problem.tape
+        assert tape is not None and problem.pattern is not None
+        owner: Owner = (self,)
+        self.structure = structure
+        self.n = n
+        self.tape = TapeProgram(tape, plan, inputs, owner, checked_inputs(tape, n))
+        self.slots = self.tape.slots
+        self.costs = self.tape.outputs["costs"]
+        self.cost_count = len(plan.outputs["costs"])
+        self.whole = self.tape.outputs.get("whole")
+        self.whole_size = len(plan.outputs["whole"]) if self.whole else n
+        for name in LIMITS:
+            known = tape.constant_values(name)
+            setattr(self, name, self.tape.outputs[name] if np.isnan(known).any() else known)
+
+        entries = plan.outputs["jacobian"]
+        is_steep = tape.is_steep & np.isin(tape.outputs["jacobian"], tape.written(2))
+        self.steep_slots = distinct(entries[is_steep])
+        self.by_rows = _Lines(structure, entries, False)
+        self.by_columns = _Lines(structure, entries, True)
+        self.hidden_count = problem.hidden.size
+        self.extended: Memory = Array("extended", matrix.n, owner)
+
+        signs = matrix.signs if problem.symmetric else None
+        self.elimination = Elimination(elimination, problem.pattern, entries, signs, owner)
+        self.kept_size = elimination.size
+        self.kind = matrix.kind
+        self.inertia_signs = matrix.inertia_signs.astype(np.float64)
+
+    def admit(self, ws: Any) -> None:
+        if self.tape.load():
+            ws.status = NON_FINITE_INPUT
+        self.tape.stages[0].run()
+        if ws.job.column_count and ws.job.kept:
+            self.elimination.restore(self.kept_factors(ws))
+
+    def evaluate(self, ws: Any) -> None:
+        self.tape.stages[1].run()
+        cost = 0.0
+        for player in span(self.cost_count):
+            cost = total(cost, self.costs[player] if ws.leader in (-1, player) else 0.0)
+        ws.cost = cost
+
+    def differentiate(self) -> None:
+        self.tape.stages[2].run()
+        for e in span(len(self.steep_slots)):
+            slope = self.slots[self.steep_slots[e]]
+            if abs(slope) == math.inf:
+                self.slots[self.steep_slots[e]] = STEEPEST if slope > 0.0 else -STEEPEST
+
+    def multiply(self, vector: Memory, result: Memory, transposed: bool, absolute: bool) -> None:
+        lines = self.by_columns if transposed else self.by_rows
+        given = self.extended if self.hidden_count else vector
+        if self.hidden_count:
+            for i in span(self.n + self.hidden_count):
+                given[i] = vector[i] if i < self.n else 0.0
+            for line, unknown, is_negated in scheduled(lines.definitions):
+                value = self.line_times(lines, line, given, absolute)
+                given[unknown] = value if is_negated else -value
+        for i in span(self.n):
+            result[i] = self.line_times(lines, i, given, absolute)
+
+    def line_times(self, lines: _Lines, line: int, x: Memory, absolute: bool) -> float:
+        value = 0.0
+        for e in range(lines.starts[line], lines.starts[line + 1]):
+            term = self.slots[lines.slots[e]] * x[lines.others[e]]
+            value += abs(term) if absolute else term
+        return value
+
+    def complete(self) -> None:
+        self.tape.stages[3].run()
+
+    def factorize(self, ws: Any, deltas: tuple[float, float, float]) -> None:
+        self.elimination.factorize(NewtonMatrix(self.slots, self.kind, ws, deltas, 0))
+
+    def solve(self, vector: Memory, transposed: bool) -> None:
+        self.elimination.solve(vector, self.n, transposed)
+
+    def negative_pivots(self) -> float:
+        return self.elimination.negative_pivots(self.inertia_signs)
+
+    def keep(self, ws: Any) -> None:
+        self.elimination.save(self.kept_factors(ws))
+
+    def kept_factors(self, ws: Any) -> Memory:
+        return rows_from(floats_at(ws.job.kept), self.kept_size * ws.job.first)
+
+
+class NewtonMatrix(NamedTuple):
+    """For `Elimination`: its rows from `first` on, with a regularization for each `kind`."""
+
+    entries: Memory
+    kind: Memory
+    ws: Any
+    deltas: tuple[float, float, float]
+    first: int
+
+    def entry(self, source: int) -> float:
+        return self.entries[source]
+
+    def added(self, row: int) -> float:
+        i = self.first + row
+        diagonal = self.ws.diagonal[i] if i < self.ws.n else HIDDEN_DIAGONAL
+        return diagonal + self.deltas[self.kind[i]] * self.unit(i)
+
+    def least(self, row: int) -> float:
+        """The primal δ, or an inequality's if that is less."""
+        i = self.first + row
+        primal, _, inequality = self.deltas
+        return (min(primal, inequality) if self.kind[i] == 2 else primal) * self.unit(i)
+
+    def unit(self, i: int) -> Any:
+        return stiffness(self.ws, i) if i < self.ws.n else 1.0

@@ -1,0 +1,167 @@
+"""Running a tape in a kernel, on inputs that are read where they lie."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ...compiler.ir._kernels import Indices
+from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, operand_count
+from ...compiler.tapes._tape import Tape
+from ...kernels import _ir as ir
+from ...kernels._frame import Mode
+from ...kernels._language import Memory, alone, scheduled
+from ...kernels._memory import Array, LevelSchedule, Owner, Scalar
+from ...kernels._operators import binary, constant, mathematical
+from ...solver._arithmetic import largest, span
+from ..native._pointers import floats_at
+from . import _operations
+from ._binding import front_end
+from ._routines import MapProgram, scratch_size
+from ._tape_plan import PlacedMap, TapePlan
+
+_OPERANDS = tuple(ir.Variable(name, Scalar.FLOAT) for name in "abc")
+
+
+class Inputs:
+    """Tensors with a row of floats for each instance. One that all share has a stride of 0."""
+
+    def __init__(self, count: int, owner: Owner = ()) -> None:
+        self.count = count
+        self.owner = owner
+        self.starts: Memory = Array("starts", count, owner, Scalar.WORD, True)
+        self.strides: Memory = Array("strides", count, owner, Scalar.WORD, True)
+        self.addresses: Memory = Array("addresses", count, owner, Scalar.WORD, True)
+
+    @property
+    def parameters(self) -> tuple[tuple[ir.Variable, ...], ...]:
+        """Of a kernel, for `receive`."""
+        return ((ir.Variable("", Scalar.WORD),) * 2,) * self.count
+
+    def receive(self, given: Any) -> None:
+        with alone():
+            for j, place in enumerate(given):
+                self.starts[j] = place[0]
+                self.strides[j] = place[1]
+
+    def select(self, instance: int) -> None:
+        for j in span(self.count):
+            self.addresses[j] = self.starts[j] + 8 * self.strides[j] * instance
+
+    def entry(self, j: int, position: int) -> float:
+        return floats_at(self.addresses[j])[position]
+
+
+class Store:
+    """One input, as a vector."""
+
+    def __init__(self, inputs: Inputs, number: int) -> None:
+        self.inputs = inputs
+        self.number = number
+
+    def __getitem__(self, position: int) -> float:
+        return self.inputs.entry(self.number, position)
+
+
+class Gathered:
+    """Some slots, as a vector."""
+
+    def __init__(self, slots: Memory, places: Indices) -> None:
+        self.slots = slots
+        self.places = places
+
+    def __getitem__(self, position: int) -> float:
+        return self.slots[self.places[position]]
+
+
+class TapeProgram:
+    def __init__(
+        self, tape: Tape, plan: TapePlan, inputs: Inputs, owner: Owner = (),
+        checked: Indices | None = None,
+    ) -> None:  # fmt: skip
+        """`inputs` are the tape's last ones. `checked` has its slots of any to look for NaN in."""
+        self.inputs = inputs
+        self.slots: Memory = Array("slots", plan.slot_count, owner, is_hot=True)
+        skipped = len(tape.input_sizes) - inputs.count
+        starts = np.cumsum([0, *tape.input_sizes])[skipped:]
+        is_input = plan.loaded < tape.first_constant
+        self.constants = tape.constants[plan.loaded[~is_input] - tape.first_constant]
+        read = plan.loaded[is_input]
+        read = read if checked is None else np.r_[read, np.setdiff1d(checked, read)]
+        self.loaded_count = int(is_input.sum())
+        self.first_loaded = int(plan.loaded_slots[0]) if len(plan.loaded) else 0
+        self.read_inputs = np.searchsorted(starts, read, "right") - 1
+        self.read_positions = read - starts[self.read_inputs]
+        self.outputs = {name: Gathered(self.slots, x) for name, x in plan.outputs.items()}
+
+        maps = [x for stage in plan.stages for x in stage if isinstance(x, PlacedMap)]
+        scratch = Array("scratch", max(map(scratch_size, maps), default=0), owner)
+        stores = [*(Store(inputs, j) for j in range(tape.first_store - skipped, inputs.count)), tape.pool]
+        perform = _dispatch(plan.names)
+
+        def program(segment: LevelSchedule | PlacedMap) -> object:
+            if isinstance(segment, PlacedMap):
+                return MapProgram(segment, self.slots, scratch, stores, operate)
+            return _Instructions(segment, self.slots, perform)
+
+        self.stages = [_Stage(list(map(program, stage))) for stage in plan.stages]
+
+    def load(self) -> bool:
+        """The constants and the selected instance's inputs. Returns whether one of those is NaN."""
+        for k in span(len(self.constants)):
+            self.slots[self.first_loaded + self.loaded_count + k] = self.constants[k]
+        undefined = 0.0
+        for k in span(len(self.read_inputs)):
+            value = self.inputs.entry(self.read_inputs[k], self.read_positions[k])
+            undefined = largest(undefined, float(value != value))
+            if k < self.loaded_count:
+                self.slots[self.first_loaded + k] = value
+        return undefined > 0.0
+
+
+class _Stage:
+    def __init__(self, segments: list[Any]) -> None:
+        self.segments = segments
+
+    def run(self) -> None:
+        for segment in self.segments:
+            segment.run()
+
+
+class _Instructions:
+    def __init__(self, schedule: LevelSchedule, slots: Memory, perform: Any) -> None:
+        self.schedule = schedule
+        self.slots = slots
+        self.perform = perform
+
+    def run(self) -> None:
+        slots = self.slots
+        for code, result, a, b, c in scheduled(self.schedule):
+            slots[result] = self.perform(code, slots[a], slots[b], slots[c])
+
+
+def operate(name: str, operands: Sequence[ir.Expression]) -> ir.Expression:
+    function = _operation(name)
+    arguments = tuple(operands[: len(function.parameters)])
+    return ir.Apply(function, arguments, Scalar.FLOAT) if function.is_long else ir.inline(function, arguments)
+
+
+@functools.cache
+def _operation(name: str) -> ir.Function:
+    """An elementary function is long, and compiling a copy at each use would take minutes."""
+    operands = _OPERANDS[: operand_count(EXPRESSIONS.get(name, "a"))]
+    if not hasattr(_operations, name):  # it is the C library's
+        body: ir.Body = [ir.Return((mathematical(name, *operands),))]
+        return ir.Function(name, operands, (Scalar.FLOAT,), body, is_long=name in ELEMENTARY)
+    return front_end().translate(getattr(_operations, name), *operands, mode=Mode.SERIAL)
+
+
+def _dispatch(names: Sequence[str]) -> ir.Function:
+    """The function of a position in `names` and three operands."""
+    code = ir.Variable("code", Scalar.INT)
+    results = [ir.Return((operate(name, _OPERANDS),)) for name in names]
+    body: ir.Body = [
+        ir.If(binary("eq", code, constant(k)), [result], []) for k, result in enumerate(results[:-1])
+    ]
+    return ir.Function("perform", (code, *_OPERANDS), (Scalar.FLOAT,), [*body, *results[-1:]])

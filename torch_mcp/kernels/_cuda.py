@@ -1,0 +1,230 @@
+"""The representation as a CUDA kernel, in which a block of threads shares each instance.
+
+- A loop over a span is strided, and ends in a barrier. A reduction is a tree of shuffles in each
+  warp and then a sum in a fixed order, so no result depends on timing.
+- Each warp has its own copy of a replicated cell, so that assigning one needs no barrier.
+- Arrays lie in shared memory for as long as it has room, and then in the block's global memory.
+- Tables lie in one buffer, and so the text does not grow with them.
+"""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import _ir as ir
+from ._c import STORED, CPrinter, block, pointer_into
+from ._layout import Arena, fill, references
+from ._memory import Array, Cell, LevelSchedule, Table
+from ._rounds import MEETS, PRESENT, Rounds
+
+WARP = 32
+ENTRY = "kernel"
+_PREFETCHED = 4  # rounds, which is about how many it takes to read one from the second-level cache
+_ALIGNMENT = 128  # bytes in a cache line
+
+_HEADER = """\
+#define THREADS {threads}
+#define INLINED static __device__ __forceinline__
+#define OUTLINED static __device__ __noinline__
+#define ROLLED _Pragma("unroll 1")
+#define INFINITE __longlong_as_double(0x7ff0000000000000LL)
+#define THREAD ((int)threadIdx.x)
+#define WARP (THREAD / 32)
+#define ASSIGN(cell, value) {{ \\
+  const auto Value = (value); __syncwarp(); if (THREAD % 32 == 0) (cell) = Value; __syncwarp(); }}
+#define FETCH_AND_ADD(counter, amount) \\
+  (long long)atomicAdd((unsigned long long*)(counter), (unsigned long long)(amount))
+extern __shared__ double shared[];
+
+#ifdef __CUDA_ARCH__
+INLINED double Estimate(double x) {{
+  asm("rcp.approx.ftz.f64 %0, %0;" : "+d"(x));
+  return x;
+}}
+INLINED long long NANOSECONDS() {{
+  long long now;
+  asm volatile("mov.u64 %0, %%globaltimer;" : "=l"(now));
+  return now;
+}}
+#endif
+#define RECIPROCAL Reciprocal
+INLINED double Reciprocal(double x) {{ /* two Newton steps from an estimate of 20 bits */
+  double r = Estimate(x);
+  r = fma(fma(-x, r, 1.0), r, r);
+  return fma(fma(-x, r, 1.0), r, r);
+}}
+
+INLINED double Combine(bool is_total, double a, double b) {{
+  return is_total ? a + b : b > a ? b : a;
+}}
+OUTLINED void Offer(bool is_total, double x, int place) {{
+  for (int distance = 16; distance; distance /= 2)
+    x = Combine(is_total, x, __shfl_xor_sync(0xffffffffu, x, distance));
+  if (THREAD % 32 == 0) shared[place + WARP] = x;
+}}
+INLINED double Collect(bool is_total, int place) {{
+  double x = shared[place];
+  for (int warp = 1; warp < THREADS / 32; ++warp) x = Combine(is_total, x, shared[place + warp]);
+  return x;
+}}
+"""
+
+
+class Needs(NamedTuple):
+    """Of shared memory, in bytes."""
+
+    least: int  # for the cells
+    hot: int  # with the hot arrays
+    whole: int
+
+
+class CudaKernel(NamedTuple):
+    """`ENTRY` takes the tables, `global_words` for each block, and then the function's arguments."""
+
+    source: str
+    tables: NDArray[np.uint8]
+    threads: int
+    shared_bytes: int
+    global_words: int
+
+
+def needs(entry: ir.Function, threads: int) -> Needs:
+    functions = ir.reachable([entry])
+    arena = _with_cells(functions, threads)[0]
+    arrays = [x for x in references(functions) if isinstance(x, Array)]
+    least = arena.size
+    hot = fill(arena, [x for x in arrays if x.is_hot]).size
+    whole = fill(arena, [x for x in arrays if not x.is_hot]).size
+    return Needs(8 * least, 8 * hot, 8 * whole)
+
+
+def print_kernel(entry: ir.Function, threads: int, blocks: int, shared_bytes: int) -> CudaKernel:
+    """So many `blocks` are to fit one multiprocessor, each with at most `shared_bytes`."""
+    printer = _CudaPrinter(entry, threads, shared_bytes // 8)
+    functions = printer.source()
+    parameters = [f"{printer.declaration(x)}" for x in entry.parameters]
+    declared = ", ".join(["const char* tables", "double* memory", *parameters])
+    head = f'extern "C" __global__ void __launch_bounds__({threads}, {blocks}) {ENTRY}({declared})'
+    lines = [
+        f"memory += blockIdx.x * {printer.global_words}LL;",
+        f"{printer.call(entry, entry.parameters)};",
+    ]
+    source = "\n".join([_HEADER.format(threads=threads), functions, *block(head, lines), ""])
+    tables = np.frombuffer(printer.tables + bytes(_ALIGNMENT), np.uint8)
+    return CudaKernel(source, tables, threads, 8 * printer.shared.size, printer.global_words)
+
+
+@functools.lru_cache(64)
+def rounds_of(schedule: LevelSchedule, threads: int) -> Rounds:
+    return Rounds(schedule, threads)
+
+
+def _with_cells(functions: list[ir.Function], threads: int) -> tuple[Arena, Array]:
+    """Shared memory with what must lie there. The array holds the warps' parts of reductions."""
+    nodes = (x for f in functions for x in f.nodes if isinstance(x, ir.Parallel | ir.Scheduled))
+    most = max((len(loop.reductions) for loop in nodes), default=0)
+    parts = Array("parts", most * threads // WARP)
+    cells = [x for x in references(functions) if isinstance(x, Cell)]
+    return fill(Arena(), [parts, *cells], threads // WARP), parts
+
+
+class _CudaPrinter(CPrinter):
+    context = ("const char* __restrict__", "tables"), ("double*", "memory")
+
+    def __init__(self, entry: ir.Function, threads: int, shared_words: int) -> None:
+        self._threads = threads
+        self._room = shared_words
+        self.tables = bytearray()
+        self._table_places: dict[tuple[str, bytes], int] = {}
+        super().__init__([entry])
+
+    @property
+    def global_words(self) -> int:
+        return -(-8 * self.memory.size // _ALIGNMENT) * _ALIGNMENT // 8
+
+    def place_variables(self) -> None:
+        """Hot arrays come first, and then those that the code names most for their size."""
+        self.shared, self._parts = _with_cells(self.functions, self._threads)
+        counts = references(self.functions)
+        arrays = [x for x in counts if isinstance(x, Array)]
+        for array in sorted(arrays, key=lambda x: (not x.is_hot, x.length / counts[x])):
+            fits = self.shared.size_with(array.owner, array.length) <= self._room
+            (self.shared if fits else self.memory).add(array, array.length)
+
+    def array(self, array: Array) -> str:
+        if array not in self.shared:
+            return super().array(array)
+        return pointer_into("shared", self.shared.offset(array), array.element, array.name)
+
+    def cell(self, cell: Cell) -> str:
+        first = pointer_into("shared", self.shared.offset(cell), cell.type, cell.name)
+        return f"({first})[{'WARP' if cell.is_replicated else 0}]"
+
+    def write(self, cell: Cell, value: str) -> str:
+        if cell.is_replicated:
+            return f"ASSIGN({self.cell(cell)}, ({value}));"
+        return super().write(cell, value)
+
+    def table_entry(self, table: Table, values: NDArray, index: str) -> str:
+        return f"__ldg({self._table(values)} + ({index}))"
+
+    def _table(self, values: NDArray) -> str:
+        key = values.dtype.name, values.tobytes()
+        if key not in self._table_places:
+            self._table_places[key] = len(self.tables)
+            self.tables += key[1] + bytes(-values.nbytes % _ALIGNMENT)
+        return f"(const {STORED[values.dtype.name]}*)(tables + {self._table_places[key]})"
+
+    def collective(self, statement: ir.Parallel | ir.Scheduled | ir.Alone) -> Iterator[str]:
+        if isinstance(statement, ir.Alone):
+            yield "__syncthreads();"
+            yield from block("if (THREAD == 0)", self.body(statement.body))
+            yield "__syncthreads();"
+            return
+        first = self.shared.offset(self._parts)
+        reductions = [
+            (self.local(x.name), str(how == "total").lower(), first + k * self._threads // WARP)
+            for k, (x, how) in enumerate(statement.reductions.items())
+        ]
+        yield from (f"if (THREAD) {x} = -0.0;" for x, is_total, _ in reductions if is_total == "true")
+        if isinstance(statement, ir.Parallel):
+            yield from self._strided(statement)
+        else:
+            yield from self._rounds(statement)
+        yield from (f"Offer({is_total}, {x}, {place});" for x, is_total, place in reductions)
+        yield from ["__syncthreads();"] * bool(reductions)
+        yield from (f"{x} = Collect({is_total}, {place});" for x, is_total, place in reductions)
+        yield from ["__syncthreads();"] * bool(reductions or isinstance(statement, ir.Parallel))
+
+    def _strided(self, loop: ir.Parallel) -> Iterator[str]:
+        i = self.local(loop.counter.name)
+        head = f"ROLLED for ({i} = THREAD; {i} < {self.part(loop.count)}; {i} += THREADS)"
+        yield from block(head, self.body(loop.body))
+
+    def _rounds(self, loop: ir.Scheduled) -> Iterator[str]:
+        """Each thread reads its instructions some rounds before it performs them."""
+        rounds = rounds_of(loop.schedule, self._threads)
+        ahead = _PREFETCHED if rounds.count >= 2 * _PREFETCHED else 1
+        passes = -(-rounds.count // ahead)
+        packed = rounds.packed((passes + 1) * ahead)
+        words = range(packed.shape[1])
+
+        def fetch(k: int, w: int) -> str:
+            return f"Next{k}_{w} = __ldg(At + {(k * len(words) + w) * self._threads});"
+
+        fields = [
+            f"{self.local(x.name)} = (int)(Word{word} >> {shift}) & {2**bits - 1};"
+            for x, (word, shift, bits) in zip(loop.fields, rounds.fields, strict=True)
+        ]
+        body = block(f"if (Word0 & {PRESENT})", fields + self.body(loop.body))
+        steps = [f"At += {ahead * packed[0].size};"]
+        for k in range(ahead):
+            taken = [f"const unsigned long long Word{w} = Next{k}_{w}; {fetch(k, w)}" for w in words]
+            steps += block("", [*taken, *body, f"if (Word0 & {MEETS}) __syncthreads();"])
+        lines = [f"const unsigned long long* At = {self._table(packed)} + THREAD;"]
+        lines += [f"unsigned long long {fetch(k, w)}" for k in range(ahead) for w in words]
+        lines += block(f"ROLLED for (int Pass = 0; Pass < {passes}; ++Pass)", steps)
+        yield from block("", lines)
