@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-_MOST_STEPS = 50  # more than their defaults, so that it is the tolerance that stops them
+_MOST_STEPS = 30  # qpax's default, and more than qpth's
 
 
 class Passes(NamedTuple):

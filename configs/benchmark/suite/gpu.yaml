@@ -11,9 +11,9 @@ problems:  # a family, its horizon or number of variables, and the batch
   - [qp, 32, 1024]
   - [qp, 128, 1024]
 peers: [qpax, qpth]
-# The QPs run again at this tolerance, beside the peers. qpax keeps slacks and multipliers above
-# 1.5e-8, so at 1e-8 it never stops before its last step, and its time would be unfairly long.
-peer_tol: 1.0e-6
+# The QPs run again at this tolerance, qpax's default, beside the peers. qpax keeps multipliers
+# above 1.5e-8, and slacks here exceed 100. At 1e-6 or less it therefore runs to its last step.
+peer_tol: 1.0e-5
 compared: 128  # QPs of each batch whose errors are measured against an independent answer
 repeats: 11  # after the first call
 seconds: 0.5  # repeats stop once they have taken this long
