@@ -4,6 +4,8 @@ from hypothesis import settings
 
 from torch_mcp.backends.linalg import _klu_library
 
+from . import fake_cupy
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -34,6 +36,13 @@ def threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def cupy():
+    """A GPU's stand-in. Its `memory.device` holds tensors, and it runs kernels on the CPU."""
+    with fake_cupy.installed() as found:
+        yield found
 
 
 def pytest_runtest_setup(item):

@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import functools
 import hashlib
+import importlib.util
 import re
 import shutil
 import subprocess
@@ -101,8 +102,33 @@ def _build(source, name):
     return ctypes.CDLL(str(library)), kinds
 
 
+def compile_for_a_gpu(source, *options):
+    """Machine code, by default for an H100."""
+    nvrtc = importlib.import_module("cuda.bindings.nvrtc")
+    flags = [option.encode() for option in options or ["-arch=sm_90"]]
+    _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernels.cu", 0, [], [])
+    try:
+        (status,) = nvrtc.nvrtcCompileProgram(program, len(flags), flags)
+        if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
+            log = bytes(nvrtc.nvrtcGetProgramLogSize(program)[1])
+            nvrtc.nvrtcGetProgramLog(program, log)
+            raise RuntimeError(log.decode())
+        cubin = bytes(nvrtc.nvrtcGetCUBINSize(program)[1])
+        nvrtc.nvrtcGetCUBIN(program, cubin)
+        return cubin
+    finally:
+        nvrtc.nvrtcDestroyProgram(program)
+
+
+@functools.cache
+def check_with_nvrtc(source):
+    """As far as PTX. Machine code takes ten times as long, and has a test of its own."""
+    if importlib.util.find_spec("cuda") and importlib.util.find_spec("cuda.bindings"):
+        compile_for_a_gpu(source, "-arch=compute_80", "--Ofast-compile=max")
+
+
 class CuPy:
-    """`launches` has each one's stream, blocks, threads and barriers. `sources` are all compiled."""
+    """It lists its `launches`, and the `sources` that it has compiled."""
 
     def __init__(self, memory):
         self.memory, self.attributes, self.is_falling = memory, dict(H100), False
@@ -135,7 +161,9 @@ class _RawKernel:
         self.max_dynamic_shared_size_bytes = 48 << 10
 
     def compile(self):
-        self._cupy.sources += [self._source] * ("THREADS" in self._source)
+        if "THREADS" in self._source:  # and so it is not the probe
+            self._cupy.sources.append(self._source)
+            check_with_nvrtc(self._source)
 
     def __call__(self, grid, block, arguments, shared_mem):
         cupy, (library, kinds) = self._cupy, _build(self._source, self._name)
@@ -151,7 +179,9 @@ class _RawKernel:
         assert not fault, fault.decode()
         barriers = _emulator().barriers_passed()
         cupy.launches.append(
-            SimpleNamespace(stream=cupy._stream, blocks=grid[0], threads=block[0], barriers=barriers)
+            SimpleNamespace(
+                stream=cupy._stream, blocks=grid[0], threads=block[0], barriers=barriers
+            )
         )
 
 

@@ -69,6 +69,12 @@ class FakeDevice:
         """Whether it lies in the memory of a live tensor of this device."""
         return any(0 <= address - x.data_ptr() < x.nbytes() for x in self._storages)
 
+    def ranges(self):
+        """The start and the stop of each live tensor's memory."""
+        return sorted(
+            {(x.data_ptr(), x.data_ptr() + x.nbytes()) for x in self._storages if x.nbytes()}
+        )
+
     def run(self, op, *args, **kwargs):
         if op is aten._copy_from.default:
             return self._copy(*args[:2])
@@ -211,6 +217,13 @@ def _check_devices(op, args, kwargs):
         raise RuntimeError(f"Expected a generator of {DEVICE} for {op}, but found the host's.")
 
 
+class _Autocast(torch.autocast):
+    """PyTorch has none for this device, so its operations keep their dtypes."""
+
+    def __init__(self, device_type, *args, **kwargs):
+        super().__init__("cpu" if device_type == DEVICE.type else device_type, *args, **kwargs)
+
+
 def _location(storage):
     """For `torch.save`. As on a machine with no GPU, `torch.load` then needs `map_location`."""
     return str(DEVICE) if storage.device == DEVICE else None
@@ -234,6 +247,7 @@ def installed():
         torch.library._scoped_library("aten", "IMPL") as by_name,
         mock.patch.object(torch.serialization, "_package_registry", stored),
         mock.patch.multiple(_device, **answers),
+        mock.patch.object(torch, "autocast", _Autocast),
     ):
         every_operation.fallback(fake.run, "Lazy")
         for op in _BESIDE_MODES:

@@ -149,8 +149,8 @@ def test_backends(tmp_path):
 
 def test_nvrtc(tmp_path):
     pytest.importorskip("cuda.bindings.nvrtc")
-    short, long = tables("nvrtc", "horizons=[2,4] tasks=[]", tmp_path)["nvrtc"]
-    assert 0 < short["operations"] < long["operations"]
+    (row,) = tables("nvrtc", "problems=[[qp,4]]", tmp_path)["nvrtc"]
+    assert row["kernels"] == 2 and row["shared kB"] > 0 and row["NVRTC, s"] > 0
 
 
 def write_tiny_qp(tmp_path):

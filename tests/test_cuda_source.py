@@ -1,7 +1,5 @@
-import contextlib
 import ctypes
 import math
-import re
 import sys
 from types import SimpleNamespace
 
@@ -11,18 +9,16 @@ from torch.nn.functional import scaled_dot_product_attention
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from benchmarks.suites.nvrtc import compile_for_a_gpu
 from torch_mcp import MCP, QP, MCPLayer, families
-from torch_mcp.backends.cuda import _device, _expressions, _launch
-from torch_mcp.backends.cuda._source import launched_source
+from torch_mcp.backends.block import _tape_plan
+from torch_mcp.backends.cuda import _runner
 from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.backends.tensor._evaluators import FuncEvaluator
 from torch_mcp.compiler._model import compile_problem
 from torch_mcp.compiler.tracing._trace import CPU
 from torch_mcp.cuda import kernel_source
-from torch_mcp.runtime import _backends
 
-from .fake_cupy import CuPy, compile_with, on_the_host
+from .fake_cupy import compile_for_a_gpu, compile_with, on_the_host
 from .helpers import close, gradient, randn
 from .problems import spectral
 from .problems.catalogue import CATALOGUE, check_entry
@@ -62,25 +58,12 @@ PROBLEMS = {
 CONES = {"a cone": lambda: spectral.contraction(5).game, "at every step": lambda: steered(disc)}
 
 
-@pytest.fixture
-def cupy(monkeypatch, tmp_path):
-    """CPU tensors go to the GPU's launcher, and that to a stand-in for CuPy."""
-    monkeypatch.setitem(sys.modules, "cupy", CuPy(tmp_path))
-    monkeypatch.setattr(_device, "current_stream", lambda device: 77)
-    monkeypatch.setattr(_device, "on_device", contextlib.nullcontext)
-    monkeypatch.setattr(_backends, "TapeRunner", lambda tape: _launch.runner(tape, CPU))
-    return sys.modules["cupy"]
-
-
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_nvrtc_compiles_it(name):
     pytest.importorskip("cuda.bindings.nvrtc")
     problem = PROBLEMS[name]()
     cubin = compile_for_a_gpu(kernel_source(problem))
     assert b"evaluate_f" in cubin and b"evaluate_jacobian" in cubin
-    assert b".text.run" in compile_for_a_gpu(
-        launched_source(compile_problem(problem, {}).compiled.tape)
-    )
 
 
 def test_nvcc_compiles_it(tmp_path):
@@ -90,9 +73,10 @@ def test_nvcc_compiles_it(tmp_path):
 
 
 @pytest.mark.parametrize("problem", [families.lane_change, crossing])
-def test_the_code_does_not_grow_with_the_horizon(problem):
+def test_the_code_does_not_grow_with_the_horizon(problem, cupy):
     def code(horizon):
-        launched = launched_source(compile_problem(problem(horizon), {}).compiled.tape)
+        tape = compile_problem(problem(horizon), {}).compiled.tape
+        launched = _runner.runner(tape, cupy.memory.device).prepare(list(tape.outputs)).code.source
         lines = (launched + kernel_source(problem(horizon))).splitlines()
         return sum(len(line) for line in lines if not line.startswith(("TABLE", "//")))
 
@@ -120,40 +104,50 @@ def test_launched_on_workers_it_matches_the_tape(name, cupy):
     inputs = [randn(33 if j % 2 == 0 else 1, size) for j, size in enumerate(tape.input_sizes)]
     inputs = [x.abs() if name in CONES else x for x in inputs]  # a width is not negative
     names = list(tape.outputs)
-    results = _launch.runner(tape, CPU)(inputs, names), TapeRunner(tape)(inputs, names)
+    cupy.is_falling, device = len(name) % 2, cupy.memory.device
+    found = _runner.runner(tape, device)([x.to(device) for x in inputs], names)
+    results = [x.cpu() for x in found], TapeRunner(tape)(inputs, names)
     torch.testing.assert_close(*results, rtol=1e-10, atol=1e-10, equal_nan=True)
 
 
-@pytest.mark.parametrize("name", ["stages", "network"])
-def test_a_long_stage_is_compiled_in_pieces_and_announced(name, cupy, monkeypatch, caplog):
-    monkeypatch.setattr(_expressions, "PIECE", 7)
-    monkeypatch.setattr(_launch, "_NOTICEABLE", 10)
+@pytest.mark.parametrize("name", ["ensemble"])
+def test_a_map_with_much_scratch_takes_its_places_in_turns(name, cupy, monkeypatch):
+    problem = steered_by(NETWORKS[name](), 5)
+    tape = compile_problem(problem, {}).compiled.tape
+    most = max(m.routine.sizes[2] for m in tape.maps)
+    monkeypatch.setattr(_tape_plan, "_MOST_SCRATCH", 2 * most + 2)  # two of five
+    monkeypatch.setitem(PROBLEMS, name, lambda: problem)
     test_launched_on_workers_it_matches_the_tape(name, cupy)
-    pieces = re.findall(r"void routine\d+_\d+_\d+\(.*?\n}", cupy.sources[0], re.DOTALL)
-    assert max(piece.count("\n") for piece in pieces) <= 5 * 7  # with operands and results
-    assert any("= carried[" in piece for piece in pieces) and "is compiling" in caplog.text
+    assert "first += 2" in cupy.sources[0]
 
 
 @pytest.mark.parametrize("name", ["every kind of bound", "projection on a ball"])
 def test_solving_with_launched_kernels(name, cupy):
-    check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"))
-    assert set(cupy.streams) == {77}
+    check_entry(
+        CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"), cupy.memory.device
+    )
+    assert {launch.stream for launch in cupy.launches} == {77}
 
 
 def test_a_network_is_trained_through_launched_kernels(cupy):
     net, params = NETWORKS["gated"](), (0.3 * randn(2, 1, 3), 0.3 * randn(3))
     found, expected = (
-        gradient(MCPLayer(steered_by(net, 3), backend=name)(*params).controls[0], *net.parameters())
-        for name in ("dense", "simd")
+        gradient(
+            MCPLayer(steered_by(net, 3), backend=name)(*(x.to(device) for x in params)).controls[0],
+            *net.parameters(),
+        )
+        for name, device in (("dense", cupy.memory.device), ("simd", CPU))
     )
-    assert len(cupy.sources) == 3  # F with its Jacobian, and a pullback for each layer
+    assert len(cupy.sources) == 4  # the limits, F, its Jacobian and the pullback
     torch.testing.assert_close(found, expected)
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_without_cupy_pytorch_evaluates(name, cupy, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"))
+    check_entry(
+        CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend="dense"), cupy.memory.device
+    )
 
 
 @pytest.mark.parametrize("failing", ["import", "compile"])
@@ -167,13 +161,15 @@ def test_with_a_broken_cupy_pytorch_evaluates(failing, cupy, monkeypatch, caplog
         monkeypatch.syspath_prepend(tmp_path)
         monkeypatch.delitem(sys.modules, "cupy")
     entry = CATALOGUE["shared budget"]
-    check_entry(entry, MCPLayer(entry.problem(), backend="dense"))
+    check_entry(entry, MCPLayer(entry.problem(), backend="dense"), cupy.memory.device)
     assert "with PyTorch" in caplog.text and "no driver" in caplog.text
 
 
 def test_stages_too_long_to_compile_are_left_to_pytorch(cupy, monkeypatch, caplog):
-    monkeypatch.setattr(_launch, "MAX_STATEMENTS", 10)
-    assert _launch.runner(compile_problem(crossing(3), {}).compiled.tape, CPU) is None
+    monkeypatch.setattr(_runner, "MOST_STATEMENTS", 10)
+    assert (
+        _runner.runner(compile_problem(crossing(3), {}).compiled.tape, cupy.memory.device) is None
+    )
     assert "the limit is 10" in caplog.text and not cupy.sources
 
 

@@ -6,8 +6,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_map
 
-from torch_mcp import MCP, QP, MCPLayer, families
-from torch_mcp.backends.cuda import _device
+from torch_mcp import MCP, QP, MCPLayer
 
 from .helpers import close, gradient, tensor
 
@@ -77,16 +76,3 @@ def test_a_call_waits_once_and_sends_two_copies_back(name, uploads):
 def test_a_backend_that_stays_needs_float64():
     with pytest.raises(ValueError, match="needs the CPU or CUDA.*lazy"):
         MCPLayer(QP(1), backend="dense")(Single(torch.eye(1)), Single(torch.ones(1)))
-
-
-def test_only_large_dense_problems_stay_on_a_gpu(monkeypatch):
-    monkeypatch.setattr(_device, "total_memory", lambda device: 2**35)
-
-    def place(problem, *given, request="auto"):
-        backends = MCPLayer(problem)._read(given, None).outline.backends
-        return backends.choice.place(request, 256, CUDA)[0]
-
-    game, matrix = (families.lane_change(), families.sample_road(1)), torch.rand(900, 900)
-    dense = MCP(lambda z: matrix @ z.tanh() - 1, torch.zeros(900))
-    assert place(*game) == place(dense, request="klu") == CPU
-    assert place(dense) == place(*game, request="cudss") == CUDA

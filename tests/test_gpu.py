@@ -9,12 +9,20 @@ from .helpers import close, gradient
 from .problems import judges
 from .problems.catalogue import CATALOGUE, check_entry
 
-pytestmark = [pytest.mark.gpu, pytest.mark.parametrize("backend", ["auto", "dense", "cudss"])]
+pytestmark = [
+    pytest.mark.gpu,
+    pytest.mark.parametrize("backend", ["auto", "cuda", "dense", "cudss"]),
+]
 
 
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_catalogue(name, backend):
-    check_entry(CATALOGUE[name], MCPLayer(CATALOGUE[name].problem(), backend=backend), "cuda")
+    layer = MCPLayer(CATALOGUE[name].problem(), backend=backend)
+    if name == "no tape" and backend == "cuda":
+        with pytest.raises(ValueError, match="no tape.*lgamma"):
+            check_entry(CATALOGUE[name], layer, "cuda")
+    else:
+        check_entry(CATALOGUE[name], layer, "cuda")
 
 
 def test_games_on_a_side_stream(backend):

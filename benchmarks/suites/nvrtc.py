@@ -1,55 +1,55 @@
-"""How long NVRTC takes over the generated kernels. It needs no GPU."""
+"""How long a problem's kernels take to compile, and the memory they take. It needs no GPU."""
 
-import importlib
 import time
 from collections.abc import Iterator
 from typing import Any
+from unittest import mock
 
-from torch_mcp import cuda, families
-from torch_mcp.backends.cuda._source import launched_source
-from torch_mcp.compiler._model import compile_problem
+from tests import fake_cupy
+from torch_mcp import MCPLayer
+from torch_mcp.backends.cuda import _launch
+from torch_mcp.runtime._schedule import Schedule
 
-from ..control_tasks import TASKS, as_game
 from ..measure import Table
-
-
-def compile_for_a_gpu(source: str) -> bytes:
-    """Machine code for an A100."""
-    nvrtc = importlib.import_module("cuda.bindings.nvrtc")
-    _, program = nvrtc.nvrtcCreateProgram(source.encode(), b"kernels.cu", 0, [], [])
-    try:
-        (status,) = nvrtc.nvrtcCompileProgram(program, 1, [b"-arch=sm_80"])
-        if status != nvrtc.nvrtcResult.NVRTC_SUCCESS:
-            log = bytes(nvrtc.nvrtcGetProgramLogSize(program)[1])
-            nvrtc.nvrtcGetProgramLog(program, log)
-            raise RuntimeError(log.decode())
-        cubin = bytes(nvrtc.nvrtcGetCUBINSize(program)[1])
-        nvrtc.nvrtcGetCUBIN(program, cubin)
-        return cubin
-    finally:
-        nvrtc.nvrtcDestroyProgram(program)
-
-
-def _seconds(source: str) -> float:
-    start = time.perf_counter()
-    compile_for_a_gpu(source)
-    return time.perf_counter() - start
+from .gpu import FAMILIES
 
 
 def run(settings: Any) -> Iterator[Table]:
-    problems = {
-        f"game, T={horizon}": families.lane_change(horizon) for horizon in settings.horizons
+    rows = [_row(name, size) for name, size in settings.problems]
+    yield Table("nvrtc", "The kernels of a forward and a backward pass, for an H100", rows)
+
+
+def _row(name: str, size: int) -> dict[str, Any]:
+    family = FAMILIES[name](size)
+    layer = MCPLayer(family.problem, backend="cuda")
+    written = []
+    print_kernel = _launch.print_kernel
+
+    def record(*arguments: Any) -> Any:
+        written.append((print_kernel(*arguments), arguments[2]))
+        return written[-1][0]
+
+    with (
+        fake_cupy.installed() as cupy,
+        mock.patch.object(fake_cupy, "check_with_nvrtc"),
+        mock.patch.object(_launch, "print_kernel", record),
+        mock.patch.object(Schedule, "prepare"),  # the host's own kernels
+    ):
+        params = [x.to(cupy.memory.device) for x in family.sample(2)]
+        params[-1].requires_grad_()
+        start = time.perf_counter()
+        layer.prepare(*params)
+        middle = time.perf_counter()
+    for kernel, _ in written:
+        fake_cupy.compile_for_a_gpu(kernel.source)
+    forward, blocks = max(written, key=lambda pair: len(pair[0].source))
+    return {
+        "problem": f"{name}, {size}",
+        "kernels": len(written),
+        "tracing and writing, s": middle - start,
+        "NVRTC, s": time.perf_counter() - middle,
+        "threads": forward.threads,
+        "blocks": blocks,
+        "shared kB": forward.shared_bytes / 1024,
+        "global kB": forward.global_words / 128,
     }
-    problems |= {name: as_game(TASKS[name]) for name in settings.tasks}
-    rows = []
-    for name, problem in problems.items():
-        tape = compile_problem(problem, {}).compiled.tape
-        rows.append(
-            {
-                "problem": name,
-                "operations": tape.work,
-                "the layer's kernel, s": _seconds(launched_source(tape)),
-                "kernel_source, s": _seconds(cuda.kernel_source(problem)),
-            }
-        )
-    yield Table("nvrtc", "Compiling for sm_80", rows)

@@ -3,6 +3,7 @@
 `_cuda.py` overrides what differs on a GPU.
 """
 
+import collections
 import itertools
 import math
 import re
@@ -99,10 +100,12 @@ class CPrinter:
         self._locals = {}
         name = self.name(function)
         parameters = [*map(" ".join, self.context), *map(self.declaration, function.parameters)]
-        variables = dict.fromkeys(x for x in function.nodes if isinstance(x, ir.Variable))
-        variables = {x: None for x in variables if x not in function.parameters}
-        lines = [f"{self.declaration(x)} = 0;" for x in variables]
-        lines += self.body(function.body[:-1] if function.body[-1] == ir.Return(()) else function.body)
+        uses = collections.Counter(x for x in function.nodes if isinstance(x, ir.Variable))
+        lines = [f"{self.declaration(x)} = 0;" for x in uses if x not in function.parameters]
+        uses.subtract(x for node in function.nodes for x in ir.targets(node))
+        lines += [f"(void){self.local(x.name)};" for x, count in uses.items() if not count]
+        ends_plainly = function.body[-1] == ir.Return(())
+        lines += self.body(function.body[:-1] if ends_plainly else function.body)
         result = self.result_type(function)
         kind = "INLINED" if self.is_inlined(function) else "OUTLINED"
         text = "\n".join(block(f"{kind} {result} {name}({', '.join(parameters)})", lines)) + "\n"
@@ -182,7 +185,9 @@ class CPrinter:
     def write(self, cell: Cell, value: str) -> str:
         return f"{self.cell(cell)} = {value};"
 
-    def _call_statement(self, function: ir.Function, call: str, results: Sequence[ir.Variable]) -> str:
+    def _call_statement(
+        self, function: ir.Function, call: str, results: Sequence[ir.Variable]
+    ) -> str:
         names = [self.local(x.name) for x in results]
         if len(names) < 2:
             return "".join(f"{name} = " for name in names) + f"{call};"

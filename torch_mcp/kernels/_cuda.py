@@ -189,7 +189,9 @@ class _CudaPrinter(CPrinter):
             (self.local(x.name), str(how == "total").lower(), first + k * self._threads // WARP)
             for k, (x, how) in enumerate(statement.reductions.items())
         ]
-        yield from (f"if (THREAD) {x} = -0.0;" for x, is_total, _ in reductions if is_total == "true")
+        yield from (
+            f"if (THREAD) {x} = -0.0;" for x, is_total, _ in reductions if is_total == "true"
+        )
         if isinstance(statement, ir.Parallel):
             yield from self._strided(statement)
         else:
@@ -222,7 +224,9 @@ class _CudaPrinter(CPrinter):
         body = block(f"if (Word0 & {PRESENT})", fields + self.body(loop.body))
         steps = [f"At += {ahead * packed[0].size};"]
         for k in range(ahead):
-            taken = [f"const unsigned long long Word{w} = Next{k}_{w}; {fetch(k, w)}" for w in words]
+            taken = [
+                f"const unsigned long long Word{w} = Next{k}_{w}; {fetch(k, w)}" for w in words
+            ]
             steps += block("", [*taken, *body, f"if (Word0 & {MEETS}) __syncthreads();"])
         lines = [f"const unsigned long long* At = {self._table(packed)} + THREAD;"]
         lines += [f"unsigned long long {fetch(k, w)}" for k in range(ahead) for w in words]

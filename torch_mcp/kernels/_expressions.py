@@ -19,6 +19,7 @@ OPERATORS: dict[type, str] = {
     ast.Mod: "mod", ast.Pow: "pow", ast.BitAnd: "and_", ast.BitOr: "or_", ast.Lt: "lt",
     ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge", ast.Eq: "eq", ast.NotEq: "ne",
 }  # fmt: skip
+_NEVER: Expression = _operators.FALSE
 
 
 def evaluate(frame: Frame, node: ast.expr) -> Value:
@@ -53,7 +54,9 @@ def evaluate_all(frame: Frame, nodes: Sequence[ast.expr]) -> list[Value]:
     """From left to right, so a value is read before any later call can change it."""
     found = [(evaluate(frame, node), len(frame.body)) for node in nodes]
     end = len(frame.body)
-    kept = [x if at == end else frame.snapshot(x, _values.reads_memory, at) for x, at in found[::-1]]
+    kept = [
+        x if at == end else frame.snapshot(x, _values.reads_memory, at) for x, at in found[::-1]
+    ]
     return kept[::-1]
 
 
@@ -163,8 +166,7 @@ def _compare(frame: Frame, node: ast.Compare) -> Expression:
 def _comparison(operator: ast.cmpop, a: Value, b: Value) -> Expression:
     if isinstance(operator, ast.In | ast.NotIn):
         parts = (arithmetic(ast.Eq(), a, item) for item in _values.items_of(b))
-        either = functools.partial(_operators.logical, "or")
-        found = functools.reduce(either, parts, _operators.FALSE)
+        found = functools.reduce(functools.partial(_operators.logical, "or"), parts, _NEVER)
         return found if isinstance(operator, ast.In) else _operators.negation(found)
     if isinstance(operator, ast.Is | ast.IsNot) and b is None:
         return _operators.constant((a is None) == isinstance(operator, ast.Is))

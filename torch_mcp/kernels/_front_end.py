@@ -65,8 +65,8 @@ class FrontEnd:
         if isinstance(callee, Function):  # which was written in the representation itself
             pairs = zip(arguments, callee.parameters, strict=True)
             passed = tuple(_operators.convert(_values.expression(x), y.type) for x, y in pairs)
-            result = Variable("", callee.results[0]) if callee.results else None
-            return _emit_call(frame, callee, passed, result)
+            single = Variable("", callee.results[0]) if callee.results else None
+            return _emit_call(frame, callee, passed, single)
         if isinstance(callee, Hashable) and callee in self._primitives:
             try:
                 return self._primitives[callee](frame, *arguments, **named)
@@ -79,7 +79,9 @@ class FrontEnd:
         values = self._bound(callee, arguments, named)
         function, result = self._specialised(callee, values, frame.mode)
         parts = (x for value in values for x in _values.leaves(value) if isinstance(x, Expression))
-        return _emit_call(frame, function, tuple(x for x in parts if not _values.is_switch(x)), result)
+        return _emit_call(
+            frame, function, tuple(x for x in parts if not _values.is_switch(x)), result
+        )
 
     def _bound(
         self, callee: Callable[..., object], arguments: Sequence[Value], named: dict[str, Value]

@@ -4,9 +4,11 @@ import dataclasses
 import functools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import TypeAlias, get_args
 
 from ._memory import Array, Cell, LevelSchedule, Scalar, Table
+
+_PLAIN = "name", "type", "function", "step", "reductions"
 
 
 @dataclass(frozen=True)
@@ -180,6 +182,11 @@ Statement: TypeAlias = (
     | Alone
 )  # fmt: skip
 Node: TypeAlias = Statement | Expression | Table | Array | Cell | LevelSchedule
+# The fields of each kind of node that hold others.
+_INNER_NAMES = {
+    kind: [x.name for x in dataclasses.fields(kind) if x.name not in _PLAIN]
+    for kind in get_args(Statement | Operation | Address | Load | Read | Apply)
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -213,17 +220,19 @@ def walk(nodes: Iterable[Node]) -> Iterator[Node]:
     while waiting:
         node = waiting.pop()
         yield node
-        for name in reversed(_inner_names(type(node))):
+        for name in reversed(_INNER_NAMES.get(type(node), ())):
             inner = getattr(node, name)
             waiting += inner[::-1] if isinstance(inner, list | tuple) else [inner]
 
 
-@functools.cache
-def _inner_names(kind: type) -> list[str]:
-    if kind in (Constant, Variable, Table, Array, Cell, LevelSchedule):
-        return []
-    plain = "name", "type", "function", "step", "reductions"
-    return [field.name for field in dataclasses.fields(kind) if field.name not in plain]
+def targets(node: Node) -> tuple[Variable, ...]:
+    """The variables that it assigns, and does not read."""
+    match node:
+        case Assign(target) | Query(result=target):
+            return (target,)
+        case Call(results=found) | Scheduled(fields=found):
+            return found
+    return ()
 
 
 def inline(function: Function, arguments: tuple[Expression, ...]) -> Expression:

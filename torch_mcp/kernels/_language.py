@@ -1,15 +1,22 @@
-"""The words of the kernel language that the solver's own vocabulary lacks.
+"""The words of the kernel language, for code that runs only in a compiled kernel.
 
-`docs/kernels.md` defines the language. These functions have a meaning only in a compiled kernel.
+`docs/kernels.md` defines the language.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, cast
 
+from ..solver import _arithmetic
 from ._memory import LevelSchedule
 
 Memory = Any  # an array, a table or a pointer. In Python it is only a description of those
+
+# The solver's own, with the types that they have for one instance.
+span = cast(Callable[[int], Iterable[int]], _arithmetic.span)
+total = cast(Callable[[float, float], float], _arithmetic.total)
+largest = cast(Callable[[float, float], float], _arithmetic.largest)
+reciprocal = cast(Callable[[float], float], _arithmetic.reciprocal)
 
 
 class Untranslatable(ValueError):

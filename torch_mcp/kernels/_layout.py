@@ -61,7 +61,7 @@ def narrowest(table: Table) -> NDArray:
     values = table.values
     for kind in _NARROW:
         with np.errstate(invalid="ignore"):
-            narrow = values.astype(kind)
+            narrow: NDArray = values.astype(kind)
         is_same = narrow.astype(values.dtype).tobytes() == values.tobytes()
         if is_same and (narrow < 0).any() == (values < 0).any():
             return narrow

@@ -59,10 +59,10 @@ def _unroll(
     frame.unrolled = outer | set(assigned(node.body))
     items = tuple(frame.snapshot(x, _varies, len(frame.body)) for x in items)
     for item in items:
-        names = _names(node.target)
-        parts = _values.items_of(item, len(names)) if isinstance(node.target, ast.Tuple) else [item]
-        frame.locals.update(zip(names, parts, strict=True))
-        frame.expired -= set(names)
+        for target, part in _values.unpacked(node.target, item):
+            (name,) = _names(target)
+            frame.locals[name] = part
+            frame.expired.discard(name)
         translate(frame, node.body)
     frame.unrolled = outer
 
@@ -79,8 +79,8 @@ def _range(frame: Frame, node: ast.For, limits: list[Expression], translate: Tra
     (counter,) = _counters(frame, node, [_operators.scalar_type(start, stop)])
     with frame.block() as body:
         translate(frame, node.body)
-    ends = (_operators.convert(x, counter.type) for x in (start, stop))
-    frame.emit(For(counter, *ends, int(step.value), body))
+    start, stop = (_operators.convert(x, counter.type) for x in (start, stop))
+    frame.emit(For(counter, start, stop, int(step.value), body))
 
 
 def _span(frame: Frame, node: ast.For, count: Expression, translate: TranslateBody) -> None:
@@ -176,7 +176,7 @@ def _reductions(frame: Frame, body: list[ast.stmt]) -> dict[str, str]:
         name: found[0]
         for name, found in uses.items()
         if names.count(name) == 2 * found.count(found[0])
-        and frame.locals.get(name) in (Variable(name, kind) for kind in Scalar)
+        and frame.locals.get(name) in [Variable(name, kind) for kind in Scalar]
         and name not in frame.expired
     }
 

@@ -118,7 +118,9 @@ def _enumerate(frame: Frame, items: Value) -> Value:
 
 
 def _length(frame: Frame, value: Value) -> Value:
-    return _operators.constant(len(value.values if isinstance(value, Table) else _values.items_of(value)))
+    return _operators.constant(
+        len(value.values if isinstance(value, Table) else _values.items_of(value))
+    )
 
 
 def _mathematical(name: str) -> Primitive:

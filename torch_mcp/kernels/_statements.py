@@ -66,7 +66,7 @@ def finish(frame: Frame, value: Value) -> None:
 
 def _assign(frame: Frame, targets: list[ast.expr], value: Value) -> None:
     """Every part of the value is as it was before the first target changed."""
-    pairs = [pair for target in targets for pair in _unpacked(target, value)]
+    pairs = [pair for target in targets for pair in _values.unpacked(target, value)]
     names: set[str] = set()
     has_stored = False
     for k, (target, part) in enumerate(pairs):
@@ -84,13 +84,6 @@ def _assign(frame: Frame, targets: list[ast.expr], value: Value) -> None:
             has_stored = True
     for target, part in pairs:
         _assign_one(frame, target, part)
-
-
-def _unpacked(target: ast.expr, value: Value) -> list[tuple[ast.expr, Value]]:
-    if isinstance(target, ast.Tuple):
-        parts = zip(target.elts, _values.items_of(value, len(target.elts)), strict=True)
-        return [pair for part in parts for pair in _unpacked(*part)]
-    return [] if isinstance(target, ast.Name) and target.id == "_" else [(target, value)]
 
 
 def _assign_one(frame: Frame, target: ast.expr, value: Value) -> None:

@@ -4,6 +4,7 @@ A value is an IR expression, an `Aggregate` of values, or any other Python objec
 *static*: it exists only while compiling, and its attributes are read then.
 """
 
+import ast
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
@@ -46,6 +47,14 @@ def items_of(value: Value, count: int | None = None) -> tuple[Value, ...]:
     if count not in (None, len(value.items)):
         raise Refusal(f"{len(value.items)} values are unpacked into {count}")
     return value.items
+
+
+def unpacked(target: ast.expr, value: Value) -> list[tuple[ast.expr, Value]]:
+    """Each target inside this one, but for `_`, with its part of the value."""
+    if isinstance(target, ast.Tuple):
+        parts = zip(target.elts, items_of(value, len(target.elts)), strict=True)
+        return [pair for part in parts for pair in unpacked(*part)]
+    return [] if isinstance(target, ast.Name) and target.id == "_" else [(target, value)]
 
 
 def leaves(value: Value) -> Iterator[Value]:

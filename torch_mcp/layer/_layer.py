@@ -119,6 +119,7 @@ class MCPLayer(nn.Module):
         outline = self._read(bind(self.problem, params, named), None).outline
         choice = outline.backends.choice
         placer = outline.backends.placer
+        name: Request
         name, reason = choice.fastest(outline.size, CPU)
         if self.backend != "auto":
             name, reason = self.backend, f"it was asked for; on the host 'auto' would choose {name}"
@@ -183,7 +184,9 @@ class MCPLayer(nn.Module):
         key = _signature(given) if init is None else None
         if (call := self._compiled.calls.get(key)) and (live := call.model.read_live()) is not None:
             inputs = [x if x.dtype is torch.float64 else x.double() for x in given]
-            return call(inputs + in_float64(live, call.outline.device) if live else inputs, None, began)
+            return call(
+                inputs + in_float64(live, call.outline.device) if live else inputs, None, began
+            )
         return self._solve_read(given, init, self._compiled.get, key)
 
     def _solve_read(

@@ -20,10 +20,9 @@ from ..backends.native._lanes import fetch_and_add, rows_from
 from ..backends.native._pointers import address_of, floats_at, words_at
 from ..kernels import _ir as ir
 from ..kernels._frame import Mode
-from ..kernels._language import Memory, alone, nanoseconds
+from ..kernels._language import Memory, alone, nanoseconds, span
 from ..kernels._memory import Array, Cell, Scalar
-from ..kernels._primitives import record_at
-from ..solver._arithmetic import span
+from ..kernels._primitives import Primitive, record_at
 from ..solver._loop import Program
 from ..solver._records import state_of
 from ._driver import (
@@ -112,8 +111,8 @@ class BlockDriver(Driver):
         kinds = Arguments.__annotations__.values()
         words = (ir.Variable("", Scalar.FLOAT if x is float else Scalar.WORD) for x in kinds)
         views = {step_at: Step, standing_at: Standing, outcome_at: Outcome}
-        primitives = {view: record_at(kind) for view, kind in views.items()}
-        return front_end({**primitives, state_of: find_state}).translate(
+        primitives: dict[object, Primitive] = {x: record_at(kind) for x, kind in views.items()}
+        return front_end(primitives | {state_of: find_state}).translate(
             self.run, Arguments._make(words), self.tensors.parameters, mode=Mode.TEAM
         )
 
@@ -123,9 +122,9 @@ class BlockDriver(Driver):
         counters = words_at(given.counters)
         while self.take_instance(given.start, given.stop, rows_from(counters, NEXT)):
             while self.advance():
-                for position, task in enumerate(self.tasks):
+                for position, (ws, program) in enumerate(self.tasks):
                     if self.position == position:
-                        task[0].perform(task[1])
+                        ws.perform(program)
                 self.phase = ENDED
             with alone():
                 if not self.variant.differentiates:

@@ -83,7 +83,9 @@ def kernel_step_seconds(form: Form, device: Properties, blocks: int, batch: int)
     each = math.ceil(batch / device.multiprocessors)
     issue = max(_LEAST_ISSUE, device.float64_ratio / 4)  # cycles for an operation of a whole warp
     effort = form.effort
-    latency = effort.rounds * _ROUND + effort.chained * _CHAINED + _ROUND_ISSUES * effort.rounds * issue
+    latency = (
+        effort.rounds * _ROUND + effort.chained * _CHAINED + _ROUND_ISSUES * effort.rounds * issue
+    )
     cycles = max(math.ceil(each / blocks) * latency, each * effort.operations * issue)
     return cycles / device.hertz + _LAUNCH / _STEPS
 
@@ -97,7 +99,9 @@ def dense_step_seconds(problem: CompiledProblem, batch: int) -> float:
 
 def cudss_step_seconds(problem: CompiledProblem, ordering: Ordering | Tree, batch: int) -> float:
     entries, work = _fill(problem.size + problem.hidden.size, ordering)
-    launches = 2 * _PYTHON_STEP + _TORCH_OPERATION * problem.eager_operations * (not problem.has_tape)
+    launches = 2 * _PYTHON_STEP + _TORCH_OPERATION * problem.eager_operations * (
+        not problem.has_tape
+    )
     return launches + 2 * batch * (work * _CUDSS_MULTIPLY_ADD + entries * _CUDSS_ENTRY)
 
 

@@ -9,7 +9,7 @@ from ..backends.cuda._launch import Kernel
 from ..compiler._problem import CompiledProblem
 from ..compiler.tracing._trace import CPU
 from ..kernels._language import Untranslatable
-from ..solver._loop import InteriorPoint
+from ..solver._loop import InteriorPoint, Program
 from ._backends import Backends
 from ._block import BlockDriver, Variant
 from ._driver import Need, line_length
@@ -34,7 +34,8 @@ class ScheduleKernel:
         lacking = min(set(range(len(schedule.rows) + 1)) - set(chosen))
         self.resumes_at = schedule.first_step_of(lacking)
         self.factors_row = own.tasks[own.first_keeping].row
-        tasks = [(_form(backends, task, not variant.smooths), task.program) for task in own.tasks]
+        forms = (_form(backends, task, not variant.smooths) for task in own.tasks)
+        tasks = [(form, cast(Program, x.program)) for form, x in zip(forms, own.tasks, strict=True)]
         driver = BlockDriver(own.steps, tasks, variant, line_length(backends.compiled.cost_count))
         self.kept_size = driver.kept_size
         try:
@@ -58,7 +59,9 @@ def choose_rows(rows: Sequence[Row], is_condensed: bool) -> list[int]:
         is_ours = row.need == Need.LATE or (row.on == "condensed") == is_condensed
         if not is_ours or getattr(row.finish, "pivots", False) or row.escapes:
             continue
-        can_run = row.on != "pivoting" and row.start in ("given", "guess", "best") and not row.natural
+        can_run = (
+            row.on != "pivoting" and row.start in ("given", "guess", "best") and not row.natural
+        )
         if row.need == Need.UNSOLVED:
             rule = type(row.rule), row.finish.scaled
             is_wanted = not is_cold or row.start == "best" or rule in rules
@@ -75,7 +78,7 @@ def _form(backends: Backends, task: Task, folds: bool) -> Form:
     """As `Schedule.backend`."""
 
     def twin(problem: CompiledProblem | None) -> Form | None:
-        return problem and backends.placer.form_of(Structure(problem))
+        return backends.placer.form_of(Structure(problem)) if problem else None
 
     found = None
     if task.opens:

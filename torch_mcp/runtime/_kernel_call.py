@@ -80,7 +80,9 @@ class KernelCall(Call):
             found = self._kernel(self.schedule)
             rows = list(map(as_rows, given, self.backends.model.sizes))
             own = [x.cpu() for x in select(rows, members)]
-            host = self._on_the_host(found.rest, members, lines, self.backends.model.compressed(own))
+            host = self._on_the_host(
+                found.rest, members, lines, self.backends.model.compressed(own)
+            )
             host.resume(found.resumes_at)
             host.settle(own)
             self.is_late |= host.is_late
@@ -182,7 +184,9 @@ class KernelCall(Call):
                 self._condensed = parts
             found = places(self.device, stop - start, parts, [x.shape[1] for x in parts])
             # The kernel counts instances from the batch's first.
-            found[::2] = (x - 8 * start * stride for x, stride in zip(found[::2], found[1::2], strict=True))
+            found[::2] = (
+                x - 8 * start * stride for x, stride in zip(found[::2], found[1::2], strict=True)
+            )
             yield start, stop, found
 
     def _address(self, x: Tensor | None) -> int:

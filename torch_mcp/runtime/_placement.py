@@ -41,7 +41,9 @@ class Placer:
             return Placement(home, request, "this backend runs there")
         if home.type == "cpu":
             return Placement(home, request)
-        if request in ("dense", "cudss") or (isinstance(request, type) and issubclass(request, System)):
+        if request in ("dense", "cudss") or (
+            isinstance(request, type) and issubclass(request, System)
+        ):
             if not _device.is_gpu(home):
                 raise ValueError(
                     f"backend={request!r} runs where the parameters are, and needs the CPU or "

@@ -19,9 +19,8 @@ import torch
 from torch import Tensor
 
 from ...compiler._problem import CompiledProblem
-from ...kernels._language import Memory, alone
+from ...kernels._language import Memory, alone, span
 from ...kernels._memory import Array, Cell, Owner, Scalar
-from ...solver._arithmetic import span
 from ...solver._constants import UNSUITED
 from .._structure import Structure
 from ..linalg._condensed import LEAST_PIVOT

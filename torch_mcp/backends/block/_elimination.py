@@ -14,9 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...compiler.ir._kernels import Indices
-from ...kernels._language import Memory, scheduled
+from ...kernels._language import Memory, reciprocal, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
-from ...solver._arithmetic import reciprocal, span, total
 from ..linalg._ordering import Ordering
 
 
@@ -129,7 +128,9 @@ class Elimination:
 
     def sweep(self, schedule: LevelSchedule, side: int) -> None:
         for target, entry, pivot in scheduled(schedule):
-            self.vector[target] -= self.factors[entry + side] * self.factors[pivot] * self.vector[pivot]
+            self.vector[target] -= (
+                self.factors[entry + side] * self.factors[pivot] * self.vector[pivot]
+            )
 
     def negative_pivots(self, weights: Memory) -> float:
         """The sum of these over the pivots that are negative, with each row in its own sign."""

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from ...compiler.ir._kernels import InPlace, Indices
+from ...compiler.ir._kernels import Indices, InPlace
 from ...compiler.tapes._routine import Block
 from ...kernels._cuda import WARP, rounds_of
 from ...kernels._memory import LevelSchedule
@@ -11,7 +11,6 @@ from .._structure import Structure
 from ._condensed import INPUT_COUNT, CondensedAlgebra, plan_complement
 from ._elimination import EliminationPlan
 from ._ordering import choose_shallow_order
-from ._routines import places_together
 from ._sparse import SparseAlgebra, plan_tape
 from ._tape import Inputs
 from ._tape_plan import PlacedMap
@@ -60,7 +59,9 @@ class Form:
         plan = self.elimination
         sweeps = self._of_schedule(plan.forward) + self._of_schedule(plan.backward)
         passes = self._of_loop(plan.n, 0).times(_PASSES) + self._of_loop(plan.size, 0)
-        return self._of_schedule(plan.updates) + sweeps.times(_SOLVES) + passes + self._of_function()
+        return (
+            self._of_schedule(plan.updates) + sweeps.times(_SOLVES) + passes + self._of_function()
+        )
 
     def _slot_count(self) -> int:
         raise NotImplementedError
@@ -100,7 +101,7 @@ class SparseForm(Form):
     def _of_segment(self, segment: LevelSchedule | PlacedMap) -> Effort:
         if isinstance(segment, LevelSchedule):
             return self._of_schedule(segment)
-        together = places_together(segment)
+        together = segment.together
         found = Effort(0, 0, 0)
         for step in segment.routine.steps:
             if isinstance(step, Block):

@@ -14,26 +14,15 @@ from ...compiler.ir._kernels import COMPUTED, GaussJordan, Jacobi, Matrix, Shuff
 from ...compiler.tapes._routine import Block, Buffer, Loop
 from ...kernels import _ir as ir
 from ...kernels import _memory
-from ...kernels._language import Memory
+from ...kernels._language import Memory, span
 from ...kernels._memory import Scalar
 from ...kernels._operators import binary, constant, load
-from ...solver._arithmetic import span
 from ..native._lanes import rows_from
 from ._operations import gauss_jordan, jacobi
 from ._tape_plan import PlacedMap
 
 Operate = Callable[[str, Sequence[ir.Expression]], ir.Expression]
-_MOST_SCRATCH = 1 << 17  # floats, past which a map takes its places in turns
 _PLACE, _COPY, _ROW = (ir.Variable(name, Scalar.INT) for name in ("place", "copy", "row"))
-
-
-def places_together(placed: PlacedMap) -> int:
-    most = 1 if placed.sequential else _MOST_SCRATCH // (1 + placed.routine.sizes[Buffer.SCRATCH])
-    return min(max(most, 1), len(placed.reads))
-
-
-def scratch_size(placed: PlacedMap) -> int:
-    return places_together(placed) * placed.routine.sizes[Buffer.SCRATCH]
 
 
 class MapProgram:
@@ -43,7 +32,7 @@ class MapProgram:
     ) -> None:  # fmt: skip
         """`stores` ends with the pool."""
         self.places = len(placed.reads)
-        self.together = places_together(placed)
+        self.together = placed.together
         self.slots = slots
         self.scratch = scratch
         self.tables = {
@@ -77,7 +66,11 @@ class _Arithmetic:
                 body.append(ir.Store(*_locate(site, *rest[:2]), values[rest[2]]))
             elif isinstance(value, ir.Variable):
                 is_load = name == "load"
-                found = load(*_locate(site, *rest)) if is_load else operate(name, [values[j] for j in rest])
+                found = (
+                    load(*_locate(site, *rest))
+                    if is_load
+                    else operate(name, [values[j] for j in rest])
+                )
                 body.append(ir.Assign(value, found))
             values.append(value)
         self.body: Any = ir.Function("routine", (_PLACE, _COPY, _ROW), (), [*body, ir.Return(())])

@@ -7,9 +7,8 @@ import numpy as np
 
 from ...compiler._problem import LIMITS
 from ...compiler.ir._kernels import Indices, distinct
-from ...kernels._language import Memory, scheduled
+from ...kernels._language import Memory, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
-from ...solver._arithmetic import span, total
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._scaling import stiffness
 from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure

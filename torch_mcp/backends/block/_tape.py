@@ -11,14 +11,13 @@ from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, operand_count
 from ...compiler.tapes._tape import Tape
 from ...kernels import _ir as ir
 from ...kernels._frame import Mode
-from ...kernels._language import Memory, alone, scheduled
+from ...kernels._language import Memory, alone, largest, scheduled, span
 from ...kernels._memory import Array, LevelSchedule, Owner, Scalar
 from ...kernels._operators import binary, constant, mathematical
-from ...solver._arithmetic import largest, span
 from ..native._pointers import floats_at
 from . import _operations
 from ._binding import front_end
-from ._routines import MapProgram, scratch_size
+from ._routines import MapProgram
 from ._tape_plan import PlacedMap, TapePlan
 
 _OPERANDS = tuple(ir.Variable(name, Scalar.FLOAT) for name in "abc")
@@ -41,9 +40,9 @@ class Inputs:
 
     def receive(self, given: Any) -> None:
         with alone():
-            for j, place in enumerate(given):
-                self.starts[j] = place[0]
-                self.strides[j] = place[1]
+            for j, (start, stride) in enumerate(given):
+                self.starts[j] = start
+                self.strides[j] = stride
 
     def select(self, instance: int) -> None:
         for j in span(self.count):
@@ -96,8 +95,11 @@ class TapeProgram:
         self.outputs = {name: Gathered(self.slots, x) for name, x in plan.outputs.items()}
 
         maps = [x for stage in plan.stages for x in stage if isinstance(x, PlacedMap)]
-        scratch = Array("scratch", max(map(scratch_size, maps), default=0), owner)
-        stores = [*(Store(inputs, j) for j in range(tape.first_store - skipped, inputs.count)), tape.pool]
+        scratch = Array("scratch", max((x.scratch_size for x in maps), default=0), owner)
+        stores = [
+            *(Store(inputs, j) for j in range(tape.first_store - skipped, inputs.count)),
+            tape.pool,
+        ]
         perform = _dispatch(plan.names)
 
         def program(segment: LevelSchedule | PlacedMap) -> object:
@@ -144,7 +146,11 @@ class _Instructions:
 def operate(name: str, operands: Sequence[ir.Expression]) -> ir.Expression:
     function = _operation(name)
     arguments = tuple(operands[: len(function.parameters)])
-    return ir.Apply(function, arguments, Scalar.FLOAT) if function.is_long else ir.inline(function, arguments)
+    return (
+        ir.Apply(function, arguments, Scalar.FLOAT)
+        if function.is_long
+        else ir.inline(function, arguments)
+    )
 
 
 @functools.cache
@@ -162,6 +168,7 @@ def _dispatch(names: Sequence[str]) -> ir.Function:
     code = ir.Variable("code", Scalar.INT)
     results = [ir.Return((operate(name, _OPERANDS),)) for name in names]
     body: ir.Body = [
-        ir.If(binary("eq", code, constant(k)), [result], []) for k, result in enumerate(results[:-1])
+        ir.If(binary("eq", code, constant(k)), [result], [])
+        for k, result in enumerate(results[:-1])
     ]
     return ir.Function("perform", (code, *_OPERANDS), (Scalar.FLOAT,), [*body, *results[-1:]])

@@ -14,9 +14,11 @@ import numpy as np
 
 from ...compiler.ir._kernels import Indices
 from ...compiler.ir._operations import EXPRESSIONS, Op, operand_count
-from ...compiler.tapes._routine import Routine
+from ...compiler.tapes._routine import Buffer, Routine
 from ...compiler.tapes._tape import Map, Tape
 from ...kernels._memory import LevelSchedule
+
+_MOST_SCRATCH = 1 << 17  # floats, past which a map takes its places in turns
 
 
 class PlacedMap(NamedTuple):
@@ -25,7 +27,11 @@ class PlacedMap(NamedTuple):
     routine: Routine
     reads: Indices
     writes: Indices
-    sequential: bool
+    together: int  # places that run at once
+
+    @property
+    def scratch_size(self) -> int:
+        return self.together * self.routine.sizes[Buffer.SCRATCH]
 
 
 @dataclass
@@ -55,8 +61,11 @@ class TapePlan:
         loaded_slots: and ours.
     """
 
-    def __init__(self, tape: Tape, outputs: Sequence[str], resident: int = 0) -> None:
+    def __init__(
+        self, tape: Tape, outputs: Sequence[str], resident: int = 0, is_serial: bool = False
+    ) -> None:
         """With `resident`, the first slots hold so many of the first input, and then "f"."""
+        self._is_serial = is_serial
         steps, held = _single_assignments(tape)
         wanted = {name: [held[slot] for slot in tape.outputs[name].tolist()] for name in outputs}
         self._slots = {value: value for value in range(resident)}
@@ -119,7 +128,9 @@ class TapePlan:
         assert step.map is not None
         reads = self._slots_of(step.operands).reshape(step.map.reads.shape)
         writes = self._slots_of(step.results).reshape(len(reads), -1)
-        return PlacedMap(step.map.routine, reads, writes, step.map.sequential)
+        most = _MOST_SCRATCH // (1 + step.map.routine.sizes[Buffer.SCRATCH])
+        together = 1 if self._is_serial or step.map.sequential else min(max(most, 1), len(reads))
+        return PlacedMap(step.map.routine, reads, writes, together)
 
     def _schedule(self, steps: list[_Step]) -> LevelSchedule:
         """A sum of products is a chain. Like instructions are neighbours, so warps seldom diverge."""

@@ -6,11 +6,10 @@ import numpy as np
 
 from ...kernels import _ir as ir
 from ...kernels._frame import Frame
-from ...kernels._language import Memory, Refusal, alone
+from ...kernels._language import Memory, Refusal, alone, span
 from ...kernels._memory import Array, Cell, Scalar
 from ...kernels._operators import constant, offset
 from ...kernels._values import Aggregate, Value
-from ...solver._arithmetic import span
 from ...solver._constants import RUNNING
 from ...solver._records import Record
 from ...solver._workspace import Options, Workspace
@@ -28,7 +27,7 @@ class Algebra:
     """What a workspace asks of its problem. Most methods are the verbs of the same names."""
 
     structure: Structure
-    slots: Array  # z, and then F
+    slots: Memory  # z, and then F
     lower: Memory
     upper: Memory
     guess: Memory
@@ -141,7 +140,8 @@ class BlockWorkspace(Workspace):
         outcome = self.job.outcome()
         self.status = outcome.status
         self.iterations = outcome.iterations
-        self.uneven = self.suspect = self.objective = self.column = 0
+        self.uneven = self.suspect = self.objective = 0.0 * self.ones
+        self.column = 0
         if self.has_start:
             start = self.point(self.job.source)
             for i in span(self.n):

@@ -31,7 +31,9 @@ def missing(device: torch.device) -> str:
         major = cudss.get_property(0)  # loads the library; 0 is MAJOR_VERSION
     except Exception as error:  # nvmath has its own classes for a library that will not load
         return f"nvmath-python or cuDSS is missing ({error}). {_device.INSTALL}"
-    return "" if major >= 1 else f"cuDSS {major}.x has no transposed solve; 1.0 has. {_device.INSTALL}"
+    return (
+        "" if major >= 1 else f"cuDSS {major}.x has no transposed solve; 1.0 has. {_device.INSTALL}"
+    )
 
 
 def system(device: torch.device) -> type[System]:

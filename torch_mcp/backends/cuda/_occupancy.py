@@ -43,7 +43,9 @@ def occupy(device: Properties, threads: int, registers: int, hot_bytes: int) -> 
 
     def room(blocks: int) -> int:
         share = _SHARE if blocks > 1 else 1.0
-        return min(int(share * device.shared_bytes) // blocks - _RESERVED, device.block_shared_bytes)
+        return min(
+            int(share * device.shared_bytes) // blocks - _RESERVED, device.block_shared_bytes
+        )
 
     fitting = (blocks for blocks in range(most, 0, -1) if room(blocks) >= hot_bytes)
     blocks = next(fitting, min(most, _SPILLED_BLOCKS))

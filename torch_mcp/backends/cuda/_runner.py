@@ -10,9 +10,8 @@ from torch import Tensor
 from ...compiler.tapes._tape import Tape
 from ...kernels import _ir as ir
 from ...kernels._frame import Mode
-from ...kernels._language import alone
+from ...kernels._language import alone, span
 from ...kernels._memory import Cell, Scalar
-from ...solver._arithmetic import span
 from ..block._binding import front_end
 from ..block._tape import Inputs, TapeProgram
 from ..block._tape_plan import TapePlan
@@ -25,7 +24,9 @@ logger = logging.getLogger("torch_mcp")
 
 MOST_INPUTS = 200  # two arguments each, within CUDA's 4 kB
 MOST_VALUES = 2_000_000  # planning takes some microseconds over each
-MOST_STATEMENTS = 30_000  # in routines, which alone become code. NVRTC takes a millisecond over each
+MOST_STATEMENTS = (
+    30_000  # in routines, which alone become code. NVRTC takes a millisecond over each
+)
 _WORD = ir.Variable("", Scalar.WORD)
 
 
@@ -55,11 +56,11 @@ def runner(tape: Tape, device: torch.device) -> "CudaRunner | None":
 class Evaluation:
     """Kernel code that computes some outputs of the selected instance."""
 
-    def __init__(self, tape: Tape, names: Sequence[str], inputs: Inputs) -> None:
+    def __init__(self, tape: Tape, plan: TapePlan, inputs: Inputs) -> None:
         self.inputs = inputs
-        self.tape = TapeProgram(tape, TapePlan(tape, names), inputs, inputs.owner)
+        self.tape = TapeProgram(tape, plan, inputs, inputs.owner)
         self.instance: Any = Cell("instance", Scalar.WORD)
-        self.outputs = [self.tape.outputs[name] for name in names]
+        self.outputs = list(self.tape.outputs.values())
 
     def compute(self) -> None:
         self.tape.load()
@@ -93,7 +94,7 @@ class CudaRunner:
     def prepare(self, names: Sequence[str]) -> _launch.Kernel:
         if (key := tuple(names)) not in self._kernels:
             inputs = Inputs(len(self.tape.input_sizes))
-            program = Evaluation(self.tape, names, inputs)
+            program = Evaluation(self.tape, TapePlan(self.tape, names), inputs)
             arguments = _WORD, _WORD, inputs.parameters, (_WORD,) * len(names)
             entry = front_end().translate(program.over_batch, *arguments, mode=Mode.TEAM)
             threads = threads_for(self.tape.input_sizes[0])

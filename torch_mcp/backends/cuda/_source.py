@@ -12,6 +12,7 @@ from ...kernels._memory import Array, Scalar
 from ...problems._base import Problem
 from ..block._binding import front_end
 from ..block._tape import Inputs
+from ..block._tape_plan import TapePlan
 from ..native._pointers import floats_at
 from ._runner import Evaluation, obstacle
 
@@ -94,9 +95,10 @@ class _StridedInputs(Inputs):
 
 
 def _evaluate(program: Any, instance: int, batch: int, out: Memory, given: Any) -> None:
-    program.inputs.receive(given)
-    for j, place in enumerate(given):
-        program.inputs.steps[j] = place[2]
+    for j, (start, stride, step) in enumerate(given):
+        program.inputs.starts[j] = start
+        program.inputs.strides[j] = stride
+        program.inputs.steps[j] = step
     program.inputs.select(instance)
     program.compute()
     for i in range(len(program.outputs[0].places)):
@@ -107,5 +109,6 @@ def _translate(tape: Tape, name: str) -> ir.Function:
     word = ir.Variable("", Scalar.WORD)
     out = ir.Variable("", ir.Pointer(Scalar.FLOAT))
     inputs = _StridedInputs(len(tape.input_sizes), (name,))
-    arguments = Evaluation(tape, [name], inputs), word, word, out, ((word,) * 3,) * inputs.count
+    program = Evaluation(tape, TapePlan(tape, [name], is_serial=True), inputs)
+    arguments = program, word, word, out, ((word,) * 3,) * inputs.count
     return front_end().translate(_evaluate, *arguments, mode=Mode.SERIAL)

@@ -281,6 +281,8 @@ class Recorder(TorchDispatchMode):
             op = aten.reshape.default
         elif op is aten.sgn.default and not result.is_complex():  # its derivative imports dynamo
             op = aten.sign.default
+        elif op is aten._to_copy.default and result.dtype == getattr(args[0], "dtype", None):
+            kwargs = {}  # a move names its dtype, and a replay has float64 in place of any weights
         elif op is aten.copy.default:
             spread = self._track(result)
             self.nodes.append(Node(aten.expand.default, (args[1], spread.shape), {}, [spread]))
