@@ -1,1 +1,1 @@
-"""The kernel compiler: from the solver's Python to one typed representation, and on to C or CUDA."""
+"""The kernel compiler: from the solver's Python to one typed representation, then C or CUDA."""

@@ -65,7 +65,7 @@ HEADER = """\
 
 
 class CPrinter:
-    """The text may follow definitions of the macros in `HEADER`, and of any `Query` that it makes."""
+    """Its user may define the macros of `HEADER` first, and must define any `Query` used."""
 
     context: tuple[tuple[str, str], ...] = (("double*", "memory"),)
 

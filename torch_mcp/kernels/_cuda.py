@@ -82,7 +82,7 @@ class Needs(NamedTuple):
 
 
 class CudaKernel(NamedTuple):
-    """`ENTRY` takes the tables, `global_words` for each block, and then the function's arguments."""
+    """`ENTRY` takes the tables, `global_words` for each block, and the function's arguments."""
 
     source: str
     tables: NDArray[np.uint8]

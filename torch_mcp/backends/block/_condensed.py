@@ -8,7 +8,7 @@ Newton step with the diagonal D on those rows is
 
     (S + D) dy = X' r₁ + r₂          dx = P⁻¹ r₁ - X dy
 
-Both matrices are symmetric, so each thread reads a column, and neighbours read neighbouring entries.
+Both matrices are symmetric. So each thread reads a column, and a warp reads adjacent entries.
 """
 
 from collections.abc import Sequence

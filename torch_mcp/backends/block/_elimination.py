@@ -48,7 +48,7 @@ class EliminationPlan:
         return np.where(rows == columns, rows, places)
 
     def _updates(self, heights: Indices, level: Indices) -> LevelSchedule:
-        """Each has a target, entries of L and U, a pivot, and whether it completes another pivot."""
+        """Each has a target, entries of L and U, a pivot, and whether it is a pivot's last."""
         starts = np.cumsum(heights) - heights
         pairs = [np.zeros((2, 0), np.int64)]
         for height in np.unique(heights).tolist():

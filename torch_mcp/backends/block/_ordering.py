@@ -1,7 +1,7 @@
 """An order of elimination whose tree is shallow, since threads take it a level at a time.
 
 It is minimum degree with a price on each variable's height in the tree so far. Along a horizon that
-eliminates every other step, then every other one of the rest: nested dissection, from the leaves up.
+eliminates every other step, then every other one of the rest, as nested dissection does.
 """
 
 import heapq

@@ -122,7 +122,8 @@ class TapePlan:
 
     def _segments(self, steps: list[_Step]) -> Iterator[LevelSchedule | PlacedMap]:
         for are_maps, group in itertools.groupby(steps, lambda step: step.map is not None):
-            yield from map(self._placed, group) if are_maps else [self._schedule(list(group))]
+            own = list(group)
+            yield from map(self._placed, own) if are_maps else [self._schedule(own)]
 
     def _placed(self, step: _Step) -> PlacedMap:
         assert step.map is not None
@@ -133,7 +134,7 @@ class TapePlan:
         return PlacedMap(step.map.routine, reads, writes, together)
 
     def _schedule(self, steps: list[_Step]) -> LevelSchedule:
-        """A sum of products is a chain. Like instructions are neighbours, so warps seldom diverge."""
+        """A sum of products is a chain. Like instructions are adjacent, to share a warp."""
         rows = []
         times = itertools.groupby(steps, lambda step: step.time)
         for level, (_, group) in enumerate(times):
