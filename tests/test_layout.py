@@ -37,7 +37,7 @@ def test_the_manual_matches_the_tree():
     paths = [path.relative_to(PACKAGE).as_posix() for path in SOURCES]
     assert sorted(FOLDERS) == sorted({path.split("/")[0] for path in paths if "/" in path})
     for name in re.findall(r"`([\w/]+(?:\.py|/))`", MANUAL):
-        assert any(f"/{name}" in f"/{path}" for path in paths), name
+        assert (ROOT / name).is_file() or any(f"/{name}" in f"/{path}" for path in paths), name
     for path in paths:
         folder, _, name = path.rpartition("/")
         assert (f"`{folder}/`" if folder else f"`{name}`") in MANUAL, path

@@ -1,1 +1,1 @@
-"""The algorithm, written once. Python runs it on tensors; numba compiles it for SIMD lanes."""
+"""The algorithm, written once. Python runs it on tensors, and it compiles for lanes or a GPU."""
