@@ -5,6 +5,7 @@ import runpy
 import pytest
 import torch
 from hydra import compose, initialize_config_dir
+from torch.utils import _pytree as pytree
 
 from examples.experiments import EXPERIMENTS
 from examples.experiments.settings import BadSetting, read_run
@@ -136,6 +137,16 @@ def test_an_experiment_runs_on_a_device(name, tmp_path, monkeypatch):
     assert gpu.downloads and json.dumps(found, allow_nan=False)
     assert found.get("solved_share", 1) == 1
     assert gpu.draws == 0  # a seed would give other data there
+
+
+def test_an_experiment_trains_through_the_kernel(cupy, tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)
+    own = " ".join(f"experiment.{x}" for x in TINY["inverse_game"].split())
+    tiny = f"experiment=inverse_game problem.horizon=2 {own} experiment.steps=2"
+    expected = experiment(tiny, tmp_path / "host")
+    found = experiment(f"{tiny} solver.backend=cuda device={cupy.memory.device}", tmp_path / "gpu")
+    leaves = [pytree.tree_leaves(x) for x in (found, expected)]
+    assert cupy.launches and leaves[0] == pytest.approx(leaves[1], rel=1e-6)
 
 
 def draw_one_frame(animation, *_, **__):
