@@ -30,6 +30,8 @@ _PATHS = {
     "included_keys": "torch._C._dispatch_tls_local_include_set",
     "excluded_keys": "torch._C._dispatch_tls_local_exclude_set",
     "decompositions": "torch._decomp.decomposition_table",
+    "fake_mode": "torch._guards.detect_fake_mode",
+    "below_autograd": "torch._C._AutoDispatchBelowAutograd",
 }
 F = TypeVar("F", bound=Callable[..., Any])
 PLAIN, AUTOGRAD, TRANSFORMED = range(3)
@@ -57,6 +59,19 @@ def _wraps_new_tensors() -> bool:
 def is_transformed(tensor: Tensor) -> bool:
     """Whether the tensor belongs to a `torch.func` transform or carries a tangent."""
     return _is_wrapped(tensor) or _has_tangent(tensor)
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether some `vmap` gives it several values, so that Python cannot branch on them."""
+    return _is_wrapped(tensor) and torch.func.debug_unwrap(tensor).ndim > tensor.ndim
+
+
+def is_traced() -> bool:
+    """By `torch.compile` or `torch.export`. `is_compiling` alone is true in every thread."""
+    if torch.compiler.is_dynamo_compiling():
+        return True
+    ask = _found["fake_mode"]
+    return torch.compiler.is_compiling() and (ask is None or ask() is not None)
 
 
 def _is_forward_mode_open() -> bool:
@@ -101,6 +116,10 @@ def outside_modes() -> AbstractContextManager[Any]:
     return _needed("disable_modes", "for a problem that captures a sparse tensor")()
 
 
+def below_autograd() -> AbstractContextManager[Any]:
+    return _needed("below_autograd", "for a layer in one graph")()
+
+
 def forward_mode() -> AbstractContextManager[Any]:
     return _needed("enable_forward_mode", "for derivatives in forward mode")(True)
 
@@ -142,6 +161,16 @@ def writes_in_place(op: Any) -> bool:
     return getattr(getattr(op, "_schema", None), "is_mutable", by_name)
 
 
+def pure_signature(op: Any) -> tuple[bool, bool] | None:
+    """If it is an operation that writes to no argument: whether it takes a tensor, and gives one."""
+    if (schema := getattr(op, "_schema", None)) is None or schema.is_mutable:
+        return None
+    takes, gives = (
+        any("Tensor" in str(x.type) for x in side) for side in (schema.arguments, schema.returns)
+    )
+    return takes, gives
+
+
 def may_break_graph() -> bool:
     """While dynamo traces: whether it may end the graph here, as it may without `fullgraph`."""
     translator = find("torch._dynamo.symbolic_convert.InstructionTranslator")
@@ -172,14 +201,6 @@ def constant_in_graphs(function: F) -> F:
     """`torch.compiler.assume_constant_result`, less its import of dynamo, which takes seconds."""
     function._dynamo_marked_constant = True  # type: ignore[attr-defined]
     return function
-
-
-def keep_saved_tensors() -> None:
-    """A backward graph for dynamic shapes is compiled to overwrite its saved tensors, and then
-    refuses `retain_graph=True`. This is PyTorch's own switch for that. It holds for the process.
-    """
-    if config := find("torch._functorch.config"):
-        config.donated_buffer = False
 
 
 _USUAL_KEYS = [_found[name] and _found[name]() for name in ("included_keys", "excluded_keys")]

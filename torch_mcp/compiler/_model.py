@@ -32,6 +32,7 @@ from .tracing._hoisting import hoist
 from .tracing._isolation import in_isolation
 from .tracing._lifting import lift_corners
 from .tracing._roles import Role
+from .tracing._surroundings import spell
 from .tracing._trace import Trace, survey
 from .tracing._watch import Watch
 
@@ -139,6 +140,16 @@ class Model(Opaque):
     @property
     def live_keys(self) -> list[object]:
         return [captured.key for captured in self.trace.live]
+
+    def input_names(self) -> list[str]:
+        """Of the parameters and the live tensors."""
+        paths = (captured.paths[0] if captured.paths else () for captured in self.trace.live)
+        spelled = (f"the captured tensor {spell(self.problem, path)}".strip() for path in paths)
+        return [*self.problem.params, *spelled]
+
+    def broken_at_start(self, inputs: Sequence[Tensor]) -> str:
+        """See `Problem._broken_at_start`."""
+        return ""
 
     def read_live(self) -> list[Tensor] | None:
         """The captured tensors that are inputs, or None if the problem must be compiled again."""
@@ -298,6 +309,9 @@ class TracedModel(Model):
             if is_needed or not (wanted or term.output.startswith(OPENING)):
                 pieces[k] = make_piece(trace, term, graph, pool, wanted, moved)
         return [pieces[k] for k in sorted(pieces)]
+
+    def broken_at_start(self, inputs: Sequence[Tensor]) -> str:
+        return self.trace.broken_at_start(inputs)
 
     def _write_tape(self) -> tuple[Tape, Assembly, NDArray[np.float64]]:
         """With the matrix's entries at the example, of which symmetric parts may be left out."""

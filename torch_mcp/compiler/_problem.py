@@ -133,9 +133,9 @@ def is_symmetric(
     checked against the true matrix.
     """
     shape = (len(is_multiplier),) * 2
-    ones = scipy.sparse.csr_matrix((np.ones(len(sample)), pattern), shape)
+    ones = scipy.sparse.csr_array((np.ones(len(sample)), pattern), shape)
     if not np.isfinite(sample).all() or (ones != ones.T).nnz:
         return False
     signed = np.where(is_multiplier[pattern[0]], -sample, sample)
-    matrix = scipy.sparse.csr_matrix((signed, pattern), shape)
+    matrix = scipy.sparse.csr_array((signed, pattern), shape)
     return not ((abs(matrix - matrix.T) - 1e-10 * abs(matrix)).data > 0).any()

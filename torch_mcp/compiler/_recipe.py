@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from ..compat._pytorch import pure_signature
 from ..problems._affine import LCP, QP
 from ..problems._base import Lagrangian, Layout, Opening, Problem, Stepped, Term
 from ..results._parts import as_plain, from_plain
@@ -19,7 +20,13 @@ from .tracing._captured import Opaque
 from .tracing._graph import Graph, Node, Ref
 from .tracing._trace import Trace
 
+# A recipe comes from a file, so it may name only these constants, and pure operations of these
+# libraries that make tensors from tensors or are among the factories.
 _CONSTANTS = torch.dtype, torch.layout, torch.memory_format
+_LIBRARIES = "aten", "prims"
+_FACTORIES = (
+    "arange empty empty_strided eye full linspace logspace ones scalar_tensor zeros".split()
+)
 
 
 def write_recipe(trace: Trace) -> dict[str, Any]:
@@ -119,7 +126,10 @@ class Recorded(Problem):
 def _plain(item: Any) -> Any:
     """What JSON lacks becomes a dict with one key, its kind."""
     if isinstance(item, Graph):
-        nodes = [[str(n.op), n.args, list(n.kwargs.items()), n.outputs] for n in item.nodes]
+        nodes = [
+            [str(_operation(str(n.op))), n.args, list(n.kwargs.items()), n.outputs]
+            for n in item.nodes
+        ]
         return {"graph": _plain([item.inputs, nodes, item.outputs])}
     if isinstance(item, Ref):
         return {"ref": _plain([item.index, item.shape, item.dtype])}
@@ -145,12 +155,29 @@ def _rich(item: Any) -> Any:
 
 
 def _graph(inputs: list[Ref], nodes: list[Any], outputs: list[Any]) -> Graph:
-    def operation(name: str) -> Any:
-        return functools.reduce(getattr, name.split("."), torch.ops)
-
     return Graph(
-        inputs, [Node(operation(f), tuple(a), dict(k), o) for f, a, k, o in nodes], outputs
+        inputs, [Node(_operation(f), tuple(a), dict(k), o) for f, a, k, o in nodes], outputs
     )
+
+
+def _operation(name: str) -> Any:
+    library, *path = name.split(".")
+    if library in _LIBRARIES and len(path) == 2:
+        found = getattr(getattr(getattr(torch.ops, library), path[0], None), path[1], None)
+        if signature := pure_signature(found):
+            takes, gives = signature
+            if gives and (takes or path[0] in _FACTORIES):
+                return found
+    raise ValueError(
+        f"An exported problem may hold only PyTorch's own pure operations on tensors, and {name!r} "
+        "is none. Use torch.compile, or torch.save."
+    )
+
+
+def _constant(name: str) -> Any:
+    if not isinstance(found := vars(torch).get(name), _CONSTANTS):
+        raise ValueError(f"An exported problem may name only a dtype or a layout, got {name!r}.")
+    return found
 
 
 def _tensor(dtype: str, shape: list[int], data: str) -> Tensor:
@@ -161,7 +188,7 @@ _READERS: dict[str, Any] = {
     "graph": _graph,
     "ref": lambda index, shape, dtype: Ref(index, torch.Size(shape), dtype),
     "tensor": _tensor,
-    "torch": functools.partial(getattr, torch),
+    "torch": _constant,
     "device": lambda _: torch.device("cpu"),
     "complex": complex,
 }

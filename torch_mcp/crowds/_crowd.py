@@ -26,7 +26,7 @@ class Slopes(NamedTuple):
 
     hessians: Tensor  # each agent's, by its own states and controls
     motions: Tensor  # of its dynamics, by the same
-    coupling: scipy.sparse.coo_matrix  # of the states' rows, by the other agents' states
+    coupling: scipy.sparse.coo_array  # of the states' rows, by the other agents' states
     normals: Tensor  # of the shared constraints, (places, rows, both states)
     margins: Tensor  # their values, (places, rows)
     duals: Tensor
@@ -167,7 +167,7 @@ class Crowd:
                     :, chosen
                 ]
         values, *indices = map(np.concatenate, zip(*across, strict=True))
-        coupling = scipy.sparse.coo_matrix((values, indices), [self.count * self.states] * 2)
+        coupling = scipy.sparse.coo_array((values, indices), [self.count * self.states] * 2)
         hessians, motions = blocks.view(self.count, self.own, n).split([n, self.states], 1)
         bound = points[1]
         found = (

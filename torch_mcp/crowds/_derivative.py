@@ -5,13 +5,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from .._checks import warn
+from ..compat._pytorch import is_legacy_batched, is_transformed
 from ..results._solution import SolveWarning
 from ..solver._constants import SOLVED_TO_ROUNDING
 from ._crowd import Crowd
 from ._solve import Options, solve, solve_transposed
+
+ONLY_BACKWARD = (
+    "A CrowdLayer has only a first derivative, by backward() or torch.autograd.grad. For torch.func, "
+    "forward mode or a higher order, write the agents as a TrajectoryGame."
+)
 
 
 class SolveCrowd(torch.autograd.Function):
@@ -28,9 +33,22 @@ class SolveCrowd(torch.autograd.Function):
         return tuple(found)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, slope: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
-        crowd, (z, status, *_), options = ctx.crowd, ctx.saved_tensors, ctx.options
+        if is_transformed(slope) or is_legacy_batched(slope):
+            raise NotImplementedError(ONLY_BACKWARD)
+        return None, None, None, None, *_PullBack.apply(ctx, slope, *ctx.saved_tensors)
+
+
+class _PullBack(torch.autograd.Function):
+    """Its gradients depend on all that it takes, so that a second derivative cannot miss it."""
+
+    @staticmethod
+    def backward(ctx: Any, *_: Any) -> Any:
+        raise NotImplementedError(ONLY_BACKWARD)
+
+    @staticmethod
+    def forward(_: Any, ctx: Any, slope: Tensor, z: Tensor, status: Tensor, *inputs: Tensor) -> Any:
+        crowd, options = ctx.crowd, ctx.options
         solved, weights = status <= SOLVED_TO_ROUNDING, torch.zeros_like(z)
         if len(agents := solved.nonzero()[:, 0]):
             weights[agents], failed = solve_transposed(
@@ -54,4 +72,4 @@ class SolveCrowd(torch.autograd.Function):
         ):
             wanted = list(itertools.islice(needs, len(part.inputs)))
             gradients += part.pull_back(*point, solved[agents], wanted, options.smoothing)
-        return None, None, None, None, *gradients
+        return tuple(gradients)

@@ -12,6 +12,7 @@ from .._stored import FORMAT_VERSION, check_version
 from ..backends._job import as_rows
 from ..backends._memory import memory_limit
 from ..backends.native._clock import now
+from ..compat._pytorch import TRANSFORMED, derivative_mode, is_traced, is_transformed
 from ..compiler.tracing._captured import Opaque
 from ..compiler.tracing._isolation import refuse_nesting
 from ..compiler.tracing._trace import CPU
@@ -19,12 +20,13 @@ from ..dynamics import Dynamics
 from ..layer._batch import read_batch
 from ..layer._compiled import Compiled
 from ..layer._devices import moved
+from ..layer._in_graph import must_stay_in_graph
 from ..layer._layer import OPTIONS
 from ..problems._base import Function, Problem, as_float64
 from ..results._solution import SolveError, SolveWarning
 from ..results._status import Status
 from ._crowd import Crowd
-from ._derivative import SolveCrowd
+from ._derivative import ONLY_BACKWARD, SolveCrowd
 from ._graph import as_pairs, read_graph
 from ._parts import PairConstraints, PairCost, Part, Rules
 from ._solve import Options
@@ -143,13 +145,21 @@ class CrowdLayer(nn.Module):
             pair_data: `(pairs, ...)`. The same holds.
             init: an earlier result for these agents, or `(agents, horizon, state + control)`.
         """
-        solve = (
-            torch.compiler.disable(self._solve) if torch.compiler.is_compiling() else self._solve
-        )
+        if is_traced() and must_stay_in_graph():
+            raise NotImplementedError(
+                "A CrowdLayer reads its graph in Python, so you cannot export it, or compile it "
+                "into one graph. Compile without fullgraph=True."
+            )
+        solve = torch.compiler.disable(self._solve) if is_traced() else self._solve
         return solve(initial_state, pairs, agent_data, pair_data, init)
 
     def _solve(self, state: Any, pairs: Any, own: Any, shared: Any, init: Any) -> CrowdSolution:
         refuse_nesting()
+        if (
+            derivative_mode([x for x in (state, own, shared) if isinstance(x, Tensor)])
+            == TRANSFORMED
+        ):
+            raise NotImplementedError(ONLY_BACKWARD)
         rules, pairs, tensors = self._rules, as_pairs(pairs), [state, own, shared]
         dtypes = [x.dtype for x in tensors if isinstance(x, Tensor) and x.is_floating_point()]
         dtype = functools.reduce(torch.promote_types, dtypes or [torch.get_default_dtype()])
@@ -170,6 +180,8 @@ class CrowdLayer(nn.Module):
         deadline = now() + int(1e9 * self.time_limit) if self.time_limit else 0
         options = Options(self.tol, self.max_iterations, self.smoothing, deadline)
         inputs = [x for part, _ in crowd.parts() for x in part.inputs]
+        if any(map(is_transformed, inputs)):
+            raise NotImplementedError(ONLY_BACKWARD)
         z, status, steps, residual = SolveCrowd.apply(
             crowd, start, options, self.on_failure != "ignore", *inputs
         )

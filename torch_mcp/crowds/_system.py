@@ -57,7 +57,7 @@ class CrowdSystem(System):
         is_few = mask & ~is_bent & (graph.gather(torch.ones(count), "sum") <= FEW)
         if not len(agents := is_few.nonzero()[:, 0]):
             return is_bent
-        weights = scipy.sparse.diags((1 / self._give).clamp(0, _RIGID).flatten().numpy())
+        weights = scipy.sparse.diags_array((1 / self._give).clamp(0, _RIGID).flatten().numpy())
         moves = _blocks(self._moves[:, : self.crowd.states])
         forces = self._slopes.coupling + self._near.T @ weights @ self._near
         whole = (_blocks(self._reduced) + moves.T @ forces @ moves).tocoo()
@@ -103,7 +103,7 @@ class CrowdSystem(System):
         crowd, entries = self.crowd, self._entries
         values, *indices = entries if rows is None else (x[rows[entries[1]]] for x in entries)
         shape = crowd.count * (crowd.width - crowd.own), crowd.count * crowd.states
-        return scipy.sparse.coo_matrix((values.numpy(), [x.numpy() for x in indices]), shape)
+        return scipy.sparse.coo_array((values.numpy(), [x.numpy() for x in indices]), shape)
 
     def multiply(self, vector: Tensor, transposed: bool, absolute: bool) -> Tensor:
         if vector.ndim > 2:
@@ -201,7 +201,7 @@ class CrowdSystem(System):
         if len(self._stiff):
             self._held = held = self._near.tocsr()[self._stiff.numpy()]
             yields = _blocks(self._yields)
-            least = scipy.sparse.diags((give[self._stiff] + 1e-12 * own[is_stiff]).numpy())
+            least = scipy.sparse.diags_array((give[self._stiff] + 1e-12 * own[is_stiff]).numpy())
             with contextlib.suppress(RuntimeError):  # it is singular, and GMRES must do without
                 self._schur = splu((held @ yields @ held.T + least).tocsc(), "MMD_AT_PLUS_A", 1e-3)
 
@@ -282,11 +282,11 @@ def _sparse(matrix: Any, vectors: Tensor, rows: int = 0) -> Tensor:
 def _blocks(matrices: Tensor) -> Any:
     """On a diagonal."""
     starts = np.arange(len(matrices) + 1)
-    return scipy.sparse.bsr_matrix((matrices.contiguous().numpy(), starts[:-1], starts)).tocsr()
+    return scipy.sparse.bsr_array((matrices.contiguous().numpy(), starts[:-1], starts)).tocsr()
 
 
 def _with(matrix: Any, values: Any) -> Any:
-    return scipy.sparse.coo_matrix((values, (matrix.row, matrix.col)), matrix.shape)
+    return scipy.sparse.coo_array((values, (matrix.row, matrix.col)), matrix.shape)
 
 
 def _inverse(matrices: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from ..results._solution import SolveWarning
 from ..runtime._run import Run
 from ..runtime._schedule import Schedule
 from ..runtime._strategies import differentiating
-from ..solver._constants import INEXACT, SOLVED, SOLVED_TO_ROUNDING
+from ..solver._constants import INEXACT, ITERATION_LIMIT, RUNNING, SOLVED, SOLVED_TO_ROUNDING
 from ..solver.polish._sensitivity import LinearSolve
 from ._products import compiled_product
 
@@ -36,6 +36,7 @@ class Linearization(Opaque):
         """Solve A, or A', for right-hand sides `(..., batch, n)`. The unsolved give zero."""
         if not rhs.numel():
             return torch.zeros_like(rhs)
+        self.warn_if_unfinished(rhs)
         run, is_condensed = self.run, self.run.factors_row.on == "condensed"
         is_lost = run.factors is None and not is_condensed
         schedule = linear_schedule(run.schedule, transposed, keep_held, is_condensed, is_lost)
@@ -46,6 +47,20 @@ class Linearization(Opaque):
             failed = run.differentiate(schedule, columns, solutions)
         self.warn_if_singular(failed)
         return solutions
+
+    def warn_if_unfinished(self, rhs: Tensor) -> None:
+        """The call itself was silent about plans that its caller will go on from."""
+        run = self.run
+        if self.all_solved or not (run.settings.resumes and run.settings.warns):
+            return
+        is_unfinished = np.isin(run.statuses, (RUNNING, ITERATION_LIMIT))
+        is_asked = rhs.reshape(-1, *run.z.shape).ne(0).any(2).any(0).cpu().numpy()
+        if count := np.count_nonzero(is_unfinished & is_asked):
+            warn(
+                f"{count} of {run.batch} plans are unfinished, so their derivative is zero. Raise "
+                "iterations or time_limit while training, or leave those plans out of the loss.",
+                SolveWarning,
+            )
 
     def warn_if_singular(self, failed: list[int]) -> None:
         if failed and (run := self.run).settings.warns:

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compat._pytorch import constant_in_graphs, keep_saved_tensors, may_break_graph
+from ..compat._pytorch import constant_in_graphs, may_break_graph
 from ..problems._base import Layout
 from ..problems._sparse import SparseValues
 from ..results._parts import as_plain, from_plain
@@ -51,7 +51,8 @@ def solve_in_graph(layer: Any, given: Sequence[Any], init: Any) -> Solution:
     for (name, shape), x in zip(problem.params.items(), values, strict=True):
         if not isinstance(x, Tensor):
             device = tensors[0].device if tensors else None
-            x = torch.as_tensor(x, dtype=kind_of(x) or torch.float64, device=device)
+            widest = torch.float32 if device is not None and device.type == "mps" else torch.float64
+            x = torch.as_tensor(x, dtype=kind_of(x) or widest, device=device)
         params.append(x if name in sparse else flat_instances(name, x, shape))
         kinds.append(None if x.is_floating_point() else x.dtype == torch.bool)
     key, (size, parts, *rest), cost_count, ways = _describe(graphs.handle, sparse, tuple(kinds))
@@ -80,7 +81,6 @@ def solve_in_graph(layer: Any, given: Sequence[Any], init: Any) -> Solution:
 
 @constant_in_graphs
 def _describe(handle: str, sparse: tuple[str, ...], are_boolean: tuple[bool | None, ...]) -> Any:
-    keep_saved_tensors()
     layer = layers[handle]
     graphs, options = layer._compiled.graphs, layer._choices()._asdict()
     options = {name: getattr(layer, name) for name in (*options, "elastic") if name != "resumes"}

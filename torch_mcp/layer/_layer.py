@@ -12,6 +12,7 @@ from .._stored import FORMAT_VERSION, check_version
 from ..backends.native._clock import now
 from ..backends.native._protocols import Factorization
 from ..backends.tensor._system import System
+from ..compat._pytorch import is_traced
 from ..compiler.tracing._isolation import refuse_nesting
 from ..compiler.tracing._trace import CPU
 from ..problems._base import Problem
@@ -108,7 +109,7 @@ class MCPLayer(nn.Module):
 
         `init` is an earlier `Solution`, or anything that `initial_guess` may return.
         """
-        if not torch.compiler.is_compiling():
+        if not is_traced():
             return self._solve(params, named, init)
         if must_stay_in_graph():
             return solve_in_graph(self, bind(self.problem, params, named), init)
@@ -143,13 +144,8 @@ class MCPLayer(nn.Module):
         """Do all the set-up that a call with these shapes and `requires_grad` flags could need,
         with or without `init`, and its backward pass too. Such a call then compiles nothing.
         """
-        with torch.enable_grad():
-            outline, inputs, _, _ = self._read(bind(self.problem, params, named), None)
-        wanted = tuple(x.requires_grad for x in inputs)
-        for start in Trait(0), Trait.INIT, Trait.INIT | Trait.WARM:
-            PreparedCall(outline._replace(start=start), self._choices()).build_all(inputs, wanted)
-        if self.time_limit is not None:  # set-up leaves a long collection due, in some later call
-            gc.collect()
+        self._prepare(bind(self.problem, params, named))
+        self._collect_garbage()
 
     def retrace(self) -> None:
         """Forget the trace, so that the next call reads all that the problem captures again."""
@@ -158,6 +154,18 @@ class MCPLayer(nn.Module):
     def extra_repr(self) -> str:
         options = (f"{name}={getattr(self, name)!r}" for name in ("tol", "method", "backend"))
         return ", ".join([type(self.problem).__name__, *options])
+
+    def _prepare(self, given: Sequence[Any]) -> None:
+        with torch.enable_grad():
+            outline, inputs, _, _ = self._read(given, None)
+        wanted = tuple(x.requires_grad for x in inputs)
+        for start in Trait(0), Trait.INIT, Trait.INIT | Trait.WARM:
+            PreparedCall(outline._replace(start=start), self._choices()).build_all(inputs, wanted)
+
+    def _collect_garbage(self) -> None:
+        """Set-up leaves a long collection due, which must not fall in a call with a deadline."""
+        if self.time_limit is not None:
+            gc.collect()
 
     def _read(self, given: Sequence[Any], init: Any) -> Batch:
         return read_batch(self.problem, self._compiled.get, given, init, self.backend, self._veto())

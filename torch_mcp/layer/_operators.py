@@ -2,7 +2,8 @@
 
 Each runs the layer's own prepared call. A *key* says whose: a layer of this process, or a recipe.
 Both are pure. The solve leaves its factors behind a *receipt*, and where the derivative does not
-find them there, it solves again.
+find them there, it solves again. Under `torch.func` or in forward mode the solve is the layer's own
+call, with all of its derivatives.
 """
 
 import functools
@@ -14,7 +15,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..compat._pytorch import as_at_top_level
+from ..compat._pytorch import (
+    as_at_top_level,
+    below_autograd,
+    is_fake,
+    is_transformed,
+    outside_transforms,
+)
 from ..compiler.tracing._captured import is_same
 from ..results._solution import Solution
 
@@ -49,28 +56,39 @@ find_solver: list[Callable[[str], Solver]] = []  # the layer's module supplies i
 
 def _run(
     key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
-    param_count: int, wanted: Sequence[int],
+    param_count: int, wanted: Sequence[int] | None,
 ) -> _Kept:  # fmt: skip
     """A compiled graph reuses its inputs' memory, so a derivative needs copies."""
     with as_at_top_level():
         leaves = [x.detach().clone() if wanted else x.detach() for x in inputs]
-        for k in wanted:
+        for k in wanted or ():
             leaves[k].requires_grad_()
-        solution = find_solver[0](key)(leaves[:param_count], indices, leaves[param_count:], start)
-    return _Kept(key, leaves, solution)
+        return _Kept(key, leaves, _call(key, leaves, indices, start, param_count))
+
+
+def _call(
+    key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor] | None, start: Tensor | None,
+    param_count: int,
+) -> Solution:  # fmt: skip
+    """AOTInductor passes None for an empty list."""
+    return find_solver[0](key)(inputs[:param_count], indices or [], inputs[param_count:], start)
+
+
+def _outputs(solution: Solution, cost_count: int, dtype: torch.dtype) -> tuple[Tensor, ...]:
+    objective = solution._objective if cost_count else solution.z[..., :0]
+    numbers = (x.to(dtype, copy=True) for x in (solution.z, objective, solution.residual))
+    counts = solution.status, solution.iterations, solution._certificate, solution._doubts
+    return *(x.contiguous() for x in numbers), *(x.clone() for x in counts)
 
 
 def _solve(key: str, *arguments: Any) -> tuple[Tensor, ...]:
     *given, wanted, _, cost_count, dtype = arguments
     kept, memory = _run(key, *given, wanted), np.zeros(1, np.uint8)  # type: ignore[call-arg]
-    receipt, solution = torch.from_numpy(memory), kept.solution
+    receipt = torch.from_numpy(memory)
     if wanted:
         _kept[receipt.data_ptr()] = kept
         weakref.finalize(memory, _kept.pop, receipt.data_ptr(), None)
-    objective = solution._objective if cost_count else solution.z[..., :0]
-    numbers = (x.detach().to(dtype, copy=True) for x in (solution.z, objective, solution.residual))
-    counts = solution.status, solution.iterations, solution._certificate, solution._doubts
-    return *(x.contiguous() for x in numbers), *(x.clone() for x in counts), receipt
+    return *map(Tensor.detach, _outputs(kept.solution, cost_count, dtype)), receipt
 
 
 def _solve_shapes(
@@ -108,35 +126,71 @@ def _backward_shapes(key: str, inputs: Sequence[Tensor], *arguments: Any) -> lis
     return [inputs[k].new_empty(inputs[k].shape) for k in arguments[3]]
 
 
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.key, tensors, indices, start, ctx.param_count = inputs[:5]
-    ctx.wanted = [k for k, x in enumerate(tensors) if x.requires_grad]
-    ctx.count = len(tensors)
-    ctx.mark_non_differentiable(output[2])
-    ctx.save_for_backward(output[-1], start, *tensors, *indices)
+class _Differentiated(torch.autograd.Function):
+    """`inputs` repeats the operator's, since autograd does not look into lists."""
+
+    @staticmethod
+    def forward(ctx: Any, arguments: tuple[Any, ...], *inputs: Tensor) -> tuple[Tensor, ...]:
+        ctx.key, _, indices, start, ctx.param_count = arguments[:5]
+        with below_autograd():
+            outputs = solve_operator(*arguments)
+        ctx.mark_non_differentiable(*outputs[2:])
+        ctx.save_for_backward(outputs[-1], start, *inputs, *indices)
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad_z: Tensor, grad_objective: Tensor, *_: Any) -> tuple[Any, ...]:
+        receipt, start, *tensors = ctx.saved_tensors
+        count = len(ctx.needs_input_grad) - 1
+        wanted = [k for k in range(count) if ctx.needs_input_grad[1 + k]]
+        given = ctx.key, tensors[:count], tensors[count:], start, ctx.param_count
+        found = backward_operator(*given, wanted, receipt, grad_z, grad_objective)
+        gradients = dict(zip(wanted, found, strict=True))
+        return None, *map(gradients.get, range(count))
 
 
-def _differentiate(ctx: Any, grad_z: Tensor, grad_objective: Tensor, *_: Any) -> tuple[Any, ...]:
-    receipt, start, *tensors = ctx.saved_tensors
-    inputs, indices = tensors[: ctx.count], tensors[ctx.count :]
-    given = ctx.key, inputs, indices, start, ctx.param_count
-    found = backward_operator(*given, ctx.wanted, receipt, grad_z, grad_objective)
-    gradients = dict(zip(ctx.wanted, found, strict=True))
-    others = ([None] * len(x) if isinstance(x, list) else None for x in ctx.needs_input_grad[2:])
-    return None, [gradients.get(k) for k in range(ctx.count)], *others
+def _solve_under_autograd(*arguments: Any) -> tuple[Tensor, ...]:
+    inputs = arguments[1]
+    if any(map(is_transformed, inputs)):
+        return _solve_as_a_layer(*arguments)
+    if torch.is_grad_enabled() and any(x.requires_grad for x in inputs):
+        return _Differentiated.apply(arguments, *inputs)
+    with below_autograd():
+        return solve_operator(*arguments)
+
+
+def _solve_under_transforms(*arguments: Any) -> tuple[Tensor, ...]:
+    _, inputs, _, start = arguments[:4]
+    if any(is_transformed(x) for x in (*inputs, start) if x is not None):
+        return _solve_as_a_layer(*arguments)
+    with outside_transforms():
+        return solve_operator(*arguments)
+
+
+def _solve_as_a_layer(
+    key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
+    param_count: int, wanted: Sequence[int], size: int, cost_count: int, dtype: torch.dtype,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    if any(is_fake(torch.func.debug_unwrap(x)) for x in inputs):
+        raise NotImplementedError(
+            "torch.func and forward mode cannot go through an MCPLayer inside one graph. Apply "
+            "them outside it, or compile without fullgraph=True."
+        )
+    solution = _call(key, inputs, indices, start, param_count)
+    return *_outputs(solution, cost_count, dtype), torch.zeros(1, dtype=torch.uint8, device="cpu")
 
 
 def _refuse_second_order(ctx: Any, *_: Any) -> None:
     raise RuntimeError(
-        "A compiled or exported MCPLayer has only a first derivative. Call the layer itself."
+        "A compiled or exported MCPLayer has only a first derivative under torch.autograd. Call "
+        "the layer itself, or use torch.func on an exported one."
     )
 
 
 _library.impl("solve", _solve, "CompositeExplicitAutograd")
+_library.impl("solve", _solve_under_autograd, "Autograd")
+_library.impl("solve", _solve_under_transforms, "FuncTorchDynamicLayerFrontMode")
 _library.impl("solve_backward", _backward, "CompositeExplicitAutograd")
 torch.library.register_fake("torch_mcp::solve", _solve_shapes, lib=_library)
 torch.library.register_fake("torch_mcp::solve_backward", _backward_shapes, lib=_library)
-torch.library.register_autograd(
-    "torch_mcp::solve", _differentiate, setup_context=_save, lib=_library
-)
 torch.library.register_autograd("torch_mcp::solve_backward", _refuse_second_order, lib=_library)

@@ -81,9 +81,7 @@ class PreparedCall:
             leaves, tree = pytree.tree_flatten(solution)
             solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
         if call.unsettled and self._choices.on_failure != "ignore":
-            report(
-                call, shape, solution, self._choices.on_failure == "raise", self._choices.resumes
-            )
+            report(call, shape, solution, self._choices.on_failure == "raise")
         return solution
 
     def build_all(self, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> None:
@@ -121,7 +119,7 @@ class PreparedCall:
             goal = tol if is_loose or rule else min(tol, _SETTLED)
             settings = Settings(
                 tol, precision, smoothing, most, goal, verbose, on_failure != "ignore", limit,
-                resumes or limit is not None,
+                resumes or limit is not None, resumes,
             )  # fmt: skip
             self._plans[differentiable] = schedule, settings
         return self._plans[differentiable]

@@ -3,14 +3,16 @@
 import math
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from .._checks import Shape, warn
 from ..backends._job import select
 from ..compiler.tracing._jumps import TABLE_READ
 from ..compiler.tracing._trace import CPU
 from ..results._solution import Solution, SolveError, SolveWarning
-from ..results._status import Doubt, Status
+from ..results._status import Certificate, Doubt, Status
 from ..runtime._run import Run
 from ..solver._residual import violation
 
@@ -28,15 +30,19 @@ _JUMPS = (
     "maximum or a smooth function instead: see docs/corners.md."
 )
 _TABLES = "To read a table smoothly, use torch_mcp.interpolate."
+_PROVED = {
+    Certificate.INFEASIBLE: "infeasible, since the constraints cannot all hold",
+    Certificate.UNBOUNDED: "unbounded, since the cost falls without limit",
+}
 _MOST_JUMPS, _MOST_NAMED = 8, 3
 
 
-def report(run: Run, batch: Shape, solution: Solution, raises: bool, resumes: bool) -> None:
-    """Where the caller `resumes`, an unfinished instance is no failure."""
+def report(run: Run, batch: Shape, solution: Solution, raises: bool) -> None:
+    """Where the caller resumes, an unfinished instance is no failure."""
     status, flags = run.results[0, ...].ravel(), run.results[3, ...].ravel()
     jumps = run.backends.model.jumps
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
-    if resumes:
+    if run.settings.resumes:
         failed &= (status != Status.ITERATION_LIMIT) & (status != Status.TIME_LIMIT)
     if failed.any():
         lines += [
@@ -45,10 +51,18 @@ def report(run: Run, batch: Shape, solution: Solution, raises: bool, resumes: bo
     for kind in map(Status, np.unique(status[failed])):
         among = status == kind
         lines += [f"{among.sum()} {kind.name}, first at {_first(among, batch)}: {kind.message}"]
-    for instance in np.flatnonzero(failed & (not run.is_late))[:1]:
-        if names := _furthest_off(run, int(instance)):
-            (place,) = _first(np.arange(len(status)) == instance, batch)
-            lines += [f"Furthest off in instance {place}: {names}."]
+    for proof, text in _PROVED.items():
+        if (among := failed & (run.results[2, ...].ravel() == proof)).any():
+            lines += [f"{among.sum()} proved {text}, first at {_first(among, batch)}."]
+    for among, template, find in (
+        (status == Status.NON_FINITE_INPUT, "In instance {}, {}.", _not_finite),
+        (failed & (not run.is_late), "Furthest off in instance {}: {}.", _furthest_off),
+        (failed & (status <= Status.DIVERGED) & (not run.is_late), "In instance {}, {}.", _broken),
+    ):
+        for instance in np.flatnonzero(among)[:1].tolist():
+            if found := find(run, instance):
+                (place,) = _first(np.arange(len(status)) == instance, batch)
+                lines += [template.format(place, found)]
     if jumps and (failed & (status <= Status.DIVERGED)).any():
         lines += [_TABLES] * any(jump.startswith(TABLE_READ) for jump in jumps)
         lines += [_JUMPS, *(f"  {jump}" for jump in jumps[:_MOST_JUMPS])]
@@ -65,10 +79,28 @@ def report(run: Run, batch: Shape, solution: Solution, raises: bool, resumes: bo
         warn("\n".join(lines), SolveWarning)
 
 
+def _inputs_of(run: Run, instance: int) -> list[Tensor]:
+    return [x.cpu() for x in select(run.flat, slice(instance, instance + 1))]
+
+
+def _not_finite(run: Run, instance: int) -> str:
+    """An infinity may well be meant, so it is named only if there is no NaN."""
+    model = run.backends.model
+    named = list(zip(model.input_names(), _inputs_of(run, instance), strict=False))
+    for what, test in ("NaN", torch.isnan), ("an infinity", torch.isinf):
+        if names := [name for name, x in named if test(x).any()]:
+            return f"there is {what} in {' and '.join(names)}"
+    return ""
+
+
+def _broken(run: Run, instance: int) -> str:
+    return run.backends.model.broken_at_start([x[0] for x in _inputs_of(run, instance)])
+
+
 def _furthest_off(run: Run, instance: int) -> str:
     """The constraints with the largest residuals, and then the variables."""
     layout, evaluator = run.backends.compiled.layout, run.backends.evaluator(CPU)
-    z, *inputs = (x.cpu() for x in select((run.z, *run.flat), slice(instance, instance + 1)))
+    z, inputs = run.z[instance : instance + 1].cpu(), _inputs_of(run, instance)
     f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
     errors = violation(f, z, lower, upper, run.settings.smoothing).abs()
     error = errors.where(lower <= upper, lower - upper)[0, : layout.size].detach().numpy()

@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from ..compat._pytorch import is_transformed
+from ..compat._pytorch import is_traced, is_transformed
 
 
 def _may_hold_nan(x: Tensor) -> bool:
-    return torch.compiler.is_compiling() or is_transformed(x) or bool(x.isnan().any())
+    return is_traced() or is_transformed(x) or bool(x.isnan().any())
 
 
 def filled_rows(x: Tensor, present: Tensor, steps: int = 1) -> Tensor:

@@ -25,6 +25,7 @@ class Constraint(NamedTuple):
     name: str
     rows: Callable[[Vectors, Params], Values]
     agents: tuple[tuple[int, ...], ...] = ()  # whom it is about at each of a step's places
+    is_bound: bool = False  # a rate bound or a soft one, which `elastic` leaves alone
 
     @property
     def key(self) -> tuple[Any, ...]:
@@ -177,7 +178,7 @@ def _soft_bounds(tables: Tables, i: int) -> Iterator[Clause]:
     if course.softened(i):
         reads, rows = (
             [tables.states(i)[i], tables.field("slacks")[i]],
-            Constraint(i, False, "state_bounds", margins),
+            Constraint(i, False, "state_bounds", margins, is_bound=True),
         )
         yield Clause(reads, [0, 1], ALL, i, cost, [rows], [[i]])
 
@@ -192,7 +193,8 @@ def _rates(tables: Tables, i: int) -> Iterator[Clause]:
         return _plain(course.margins(i, "rate", vectors[1] - vectors[0], vectors[0][:0], params))
 
     paid = None if course.agents[i].rate_cost is None else cost
-    rows = [Constraint(i, False, "rate_bounds", margins)] * ((i, "rate") in course.limited)
+    bound = Constraint(i, False, "rate_bounds", margins, is_bound=True)
+    rows = [bound] * ((i, "rate") in course.limited)
     first, steps, source = controls[:, :1], LATER, 0
     if course.previous_control:
         source = tables.previous

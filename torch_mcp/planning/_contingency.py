@@ -1,11 +1,18 @@
 """Planning for several scenarios at once, until it is known which holds."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
+
+import torch
+from torch import Tensor
 
 from .. import _checks
+from ..compat._pytorch import is_batched, is_traced
 from ._course import Tree
 from ._trajectory import TrajectoryGame
+
+# Beside the largest. Below it a scenario's multipliers would be lost in the others' rounding.
+_LEAST_BELIEF = 1e-11
 
 
 class ContingencyGame(TrajectoryGame):
@@ -55,6 +62,30 @@ class ContingencyGame(TrajectoryGame):
         stages.is_weighted = True
         params = {x: (scenarios,) * (x in varying) + shape for x, shape in game.params.items()}
         self._set_up(stages, params | {"belief": scenarios}, game.leader)
+
+    def _filled(self, params: list[Tensor], sparse: Collection[str]) -> list[Tensor]:
+        *rest, belief = super()._filled(params, sparse)
+        floor = _LEAST_BELIEF * belief.amax(-1, keepdim=True)
+        belief = belief + (floor - belief).clamp(min=0).where(belief > 0, 0.0).detach()
+        return [*rest, belief.where(~self._is_in_doubt(params), torch.nan)]
+
+    def _is_in_doubt(self, params: list[Tensor]) -> Tensor:
+        """Whether an agent's controls would have to be zero, and the same as where it is present.
+        That raises, unless the values cannot be read. Then the instance fails.
+        """
+        stages, tree = self._stages, self._stages.tree
+        position = len(params) - stages.extras
+        if not (stages.maskable and position in tree.varying and tree.branch_at):
+            return params[-1].new_zeros((), dtype=torch.bool)
+        present = params[position].unflatten(-1, (tree.scenarios, len(stages.agents)))
+        own = present[..., list(tree.uncertain)] != 0
+        differs = (own != own[..., :1, :]).flatten(-2).any(-1, keepdim=True)
+        if not (is_traced() or is_batched(differs)) and differs.any():
+            raise ValueError(
+                "An uncertain agent must be present in all scenarios or in none, since it cannot "
+                "tell them apart. Change present, or take that agent out of uncertain."
+            )
+        return differs
 
     def _refuse_closed_loop(self) -> None:
         for name in "initial_state", "previous_control":

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..compat._pytorch import as_list
-from ..problems._base import Layout
+from ..problems._base import BOUND_MULTIPLIERS, Layout
 from ..problems._named import pieces_from
 from ..results._parts import Key, Part, Piece
 from ._clauses import Clause, Constraint, Tables, list_clauses
@@ -73,6 +73,8 @@ def lay_out(tables: Tables, params: Params) -> StagedLayout:
             pieces = _pieces(own, placed, lead, course.horizon)
             parts.append(Part(name, size, shape, owner is not None, pieces))
             hidden += _moving(own, placed, lead)
+            bounds = (placed[x.constraint.key] for x in own if x.constraint.is_bound)
+            hidden += (Part.at(BOUND_MULTIPLIERS, table.ravel()) for table in bounds)
             names += (named for x in own for named in _names(x, placed[x.constraint.key]))
             size, duals = size + total, duals | placed
     for i, places in enumerate(tables.places):
@@ -155,7 +157,7 @@ def _moving(own: list[_Rows], placed: dict[Any, Positions], lead: Any) -> Iterat
 
 
 def _names(rows: _Rows, table: Positions) -> Iterator[Named]:
-    owner, _, name, _, pairs = rows.constraint
+    owner, _, name, _, pairs, _ = rows.constraint
     for key, positions in _split(rows, table):
         text = name + ("" if key is None else f"[{key!r}]") + "{}"
         if owner is not None:

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from .._checks import Shape
-from ..compiler.tracing._captured import Opaque
+from ..compat._pytorch import is_batched, is_traced
+from ..compiler.tracing._captured import Opaque, needs_derivative
 from ..compiler.tracing._promotion import Promotion
 from ..dynamics import Implicit
 from ..layer._layer import MCPLayer
@@ -25,31 +26,55 @@ def over_batch(function: Callable[..., Any], batch: Shape, *arguments: Any) -> A
 
 
 class Motion(Opaque):
-    """Implicit dynamics are solved for by a layer, so they have gradients too.
+    """Implicit dynamics are solved for by a layer, so they have gradients too. As in a layer, an
+    instance that fails has no part in any gradient. Its next state has NaN.
 
     `shapes` are those of one step's parameters.
     """
 
     def __init__(self, course: Course, shapes: Mapping[str, Shape]) -> None:
-        self._course, self._layer = course, None
+        self._course, self.layer = course, None
         if any(isinstance(agent.dynamics, Implicit) for agent in course.agents):
             size = sum(course.state_sizes)
             params: dict[str, Any] = {"state": size, "control": sum(course.control_sizes)}
             params |= {f"_{name}": shape for name, shape in shapes.items()}
             defects, guess = (functools.partial(f, course) for f in (_defects, _advance))
             problem = MCP(defects, [-math.inf] * size, params=params, initial_guess=guess)
-            self._layer = MCPLayer(problem)
+            self.layer = MCPLayer(problem)
 
-    def __call__(self, state: Tensor, control: Tensor, params: Sequence[Tensor]) -> Tensor:
-        """The agents' vectors lie end to end, and every argument has the whole batch's shape."""
-        if self._layer is not None:
-            return self._layer(state, control, *params).z.to(state)
+    def __call__(
+        self, state: Tensor, control: Tensor, params: Sequence[Tensor],
+        expected: Tensor | None = None,
+    ) -> Tensor:  # fmt: skip
+        """The agents' vectors lie end to end, and every argument has the whole batch's shape. Of
+        several roots it finds the one near `expected`, or near the state where that is NaN.
+        """
+        if self.layer is not None:
+            solution = self.layer(state, control, *params, init=expected)
+            return solution.z.where(solution.solved[..., None], torch.nan).to(state)
+        after = self._evaluate(state, control, *params)
+        if is_traced() or is_batched(after) or not needs_derivative(after):
+            return after
+        if (is_sound := after.isfinite().all(-1)).all():
+            return after
+        if not is_sound.any():
+            return after.detach()
+        sound = self._evaluate(*(_among(x, is_sound) for x in (state, control, *params)))
+        return after.detach().index_put((is_sound,), sound)
 
+    def _evaluate(self, state: Tensor, *rest: Tensor) -> Tensor:
         def advance(*arguments: Tensor) -> Tensor:
             with Promotion(state.device, {}):
                 return _advance(self._course, *arguments)
 
-        return over_batch(advance, state.shape[:-1], state, control, *params).to(state)
+        return over_batch(advance, state.shape[:-1], state, *rest).to(state)
+
+
+def _among(x: Tensor, chosen: Tensor) -> Tensor:
+    """What all instances share is not copied."""
+    if any(x.stride()[: chosen.ndim]):
+        return x[chosen]
+    return x[(0,) * chosen.ndim].expand(int(chosen.sum()), *x.shape[chosen.ndim :])
 
 
 def _advance(course: Course, state: Tensor, control: Tensor, *params: Any) -> Tensor:

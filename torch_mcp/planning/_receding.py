@@ -1,7 +1,6 @@
 """Planning in closed loop."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -10,7 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
-from ..layer._arguments import Start, bind
+from ..compat._pytorch import is_batched, is_traced
+from ..layer._arguments import Start, bind, read_arguments
+from ..layer._in_graph import must_stay_in_graph
 from ..layer._layer import MCPLayer
 from ..problems._base import as_float64
 from ..results._parts import Part
@@ -18,6 +19,11 @@ from ..results._solution import Solution
 from ..results._status import Status
 from ._motion import Motion, over_batch
 from ._trajectory import TrajectoryGame
+
+_BRANCHES = (
+    "RecedingHorizon branches on which plans were solved, so you cannot {}. An MCPLayer of its game "
+    "has no such limit."
+)
 
 
 class Plan(NamedTuple):
@@ -61,6 +67,8 @@ class RecedingHorizon(nn.Module):
         **options: those of `MCPLayer`.
     """
 
+    _motion: tuple[object, Motion] | None = None
+
     def __init__(self, game: TrajectoryGame, iterations: int | None = None, **options: Any) -> None:
         super().__init__()
         if not isinstance(game, TrajectoryGame):
@@ -76,13 +84,18 @@ class RecedingHorizon(nn.Module):
     def prepare(self, state: Tensor, *params: Tensor) -> None:
         """As `MCPLayer.prepare`, for plans and for rollouts from such a state."""
         given = self._arguments(state, self._window(params, 0, state), None)
-        self.layer.prepare(*given)
+        self.layer._prepare(given)
         if any(x.requires_grad for x in self.layer._read(given, None).inputs):
             given[0] = as_float64("state", state).detach().requires_grad_()
-            self.layer.prepare(*given)  # and so do a rollout's later states and controls
+            self.layer._prepare(given)  # and so do a rollout's later states and controls
             if self.game._stages.previous_control:
                 given[self._previous].requires_grad_()
-                self.layer.prepare(*given)
+                self.layer._prepare(given)
+        self.layer._collect_garbage()
+
+    def retrace(self) -> None:
+        """As `MCPLayer.retrace`, for the plans and for the world."""
+        self.layer.retrace()
 
     def plan(
         self, state: Tensor, *params: Tensor, previous: Plan | None = None,
@@ -95,10 +108,14 @@ class RecedingHorizon(nn.Module):
             raise TypeError(
                 f"previous must be what plan() returned, got {type(previous).__name__}."
             )
+        if is_traced() and must_stay_in_graph():
+            raise NotImplementedError(_BRANCHES.format("export it, or compile it into one graph"))
         given = self._arguments(state, params, previous, previous_control)
         start = previous and _shifted(previous.solution, self._is_usable(previous.solution))
         solution = self.layer(*given, init=start)
         controls, is_usable = solution.controls, self._is_usable(solution)
+        if not is_traced() and is_batched(is_usable):
+            raise NotImplementedError(_BRANCHES.format("vmap it; pass batch dimensions instead"))
         if self.game._stages.is_weighted:
             controls = tuple(_likeliest(x, given[-1], 2) for x in controls)
         if not is_usable.all():
@@ -148,9 +165,14 @@ class RecedingHorizon(nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in super().__getstate__().items() if key != "_motion"}
 
-    @functools.cached_property
-    def _motion(self) -> Motion:
-        return self.game._motion()
+    def _world(self) -> Motion:
+        """It follows the layer's options, and is traced again when the layer is told to be."""
+        if self._motion is None or self._motion[0] is not self.layer._compiled:
+            self._motion = self.layer._compiled, self.game._motion()
+        motion = self._motion[1]
+        if motion.layer is not None and motion.layer.on_failure != self.layer.on_failure:
+            motion.layer.on_failure = self.layer.on_failure
+        return motion
 
     @property
     def _previous(self) -> int:
@@ -199,13 +221,20 @@ class RecedingHorizon(nn.Module):
         return tuple(windows)
 
     def _whole(self, solution: Solution, given: Sequence[Any]) -> list[Tensor]:
-        """The layer's arguments for every instance, with no NaN of absent agents."""
-        batch, shapes, flat = solution.status.shape, list(self.game.params.values()), []
-        for x, shape in zip(given, shapes, strict=True):
-            x = torch.as_tensor(x, dtype=None if isinstance(x, Tensor) else solution.z.dtype)
-            flat.append(x.to(solution.z).expand((*batch, *shape)).reshape(*batch, math.prod(shape)))
-        pairs = zip(self.game._filled(flat, ()), shapes, strict=True)
-        return [x.reshape((*batch, *shape)) for x, shape in pairs]
+        """The layer's arguments for every instance, in the types that its functions get, and with
+        no NaN of absent agents.
+        """
+        batch, arguments = solution.status.shape, read_arguments(self.game, given)
+        if arguments.patterns:
+            raise TypeError(
+                f"RecedingHorizon takes dense parameters, and {min(arguments.patterns)} is sparse."
+            )
+        kinds = arguments.kinds and self.layer._read(given, None).outline.backends.model.kinds
+        flat = self.game._filled([x.to(solution.z) for x in arguments.values.values()], ())
+        return [
+            x.to(kinds.get(name, x.dtype)).view(x.shape[:-1] + shape).expand(batch + shape)
+            for (name, shape), x in zip(self.game.params.items(), flat, strict=True)
+        ]
 
     def _fallback(
         self, whole: list[Tensor], solution: Solution, previous: Plan | None
@@ -231,16 +260,25 @@ class RecedingHorizon(nn.Module):
         game, stages, batch = self.game, self.game._stages, plan.solution.status.shape
         whole = self._whole(plan.solution, self._arguments(state, params, None))
         belief = whole[-1] if stages.is_weighted else whole[0].new_ones(*batch, 1)
+        if not whole[0].numel():
+            return whole[0]
         current = [
             _likeliest(x, belief, x.ndim - len(batch) - 1) for x in game._at_step(whole, 0, batch)
         ]
         start = torch.as_tensor(state).to(whole[0]).expand_as(whole[0]).flatten(len(batch))
-        before = whole[0].flatten(len(batch))
+        before, motion = whole[0].flatten(len(batch)), self._world()
+        is_usable, expected = self._is_usable(plan.solution)[..., None], None
+
+        def planned(parts: Sequence[Tensor], otherwise: Tensor | float) -> Tensor:
+            joined = torch.cat(list(parts), -1)
+            joined = _likeliest(joined, belief, 1) if stages.is_weighted else joined
+            return joined.where(is_usable, otherwise)
+
         if stages.chooses_start:
-            starts = torch.cat(plan.solution.initial_states, -1)
-            starts = _likeliest(starts, belief, 1) if stages.is_weighted else starts
-            before = starts.where(self._is_usable(plan.solution)[..., None], before)
-        after = self._motion(before, torch.cat(plan.action, -1), current)
+            before = planned(plan.solution.initial_states, before)
+        if motion.layer is not None:
+            expected = planned([x[..., 0, :] for x in plan.solution.states], torch.nan)
+        after = motion(before, torch.cat(plan.action, -1), current, expected)
         if stages.maskable:
             owners = torch.arange(len(stages.agents)).repeat_interleave(
                 torch.tensor(stages.state_sizes)

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..compat._pytorch import pytree
+from ..backends.native._clock import now
+from ..compat._pytorch import is_batched, outside_transforms, plain_copy, pytree
 from ..layer._arguments import Start, bind
 from ..layer._batch import Batch
 from ..layer._layer import MCPLayer
@@ -20,6 +21,7 @@ from ..solver._constants import NO_LIMIT
 _ROUND, _MOST_ROUNDS, _PATIENCE = 32, 32, 3  # starts, rounds, and rounds with nothing new
 _STEPS = 60  # from each start. One that needs more is not near anything
 _SAME = 1e-4
+_SEARCH_SHARE = 0.8  # of a time limit. The rest is for solving from what was found
 
 
 def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: Any) -> Solution:
@@ -32,15 +34,24 @@ def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: An
         raise TypeError(f"layer must be an MCPLayer, got {type(layer).__name__}.")
     most, given = _checks.count("most", most, least=1), bind(layer.problem, params, named)
     batch, quiet = layer._read(given, None), _variant(layer, layer.max_iterations)
+    if any(map(is_batched, batch.inputs)):
+        raise NotImplementedError(
+            "find_equilibria cannot go under vmap, since its search branches on what it finds. "
+            "Pass batch dimensions instead."
+        )
     widened = [
         _widened(x, shape) for x, shape in zip(given, layer.problem.params.values(), strict=True)
     ]
+    if layer.time_limit is not None:
+        quiet._prepare(widened)
+    budget = _Budget(layer.time_limit)
     with torch.no_grad():
-        points, ranks = _search(quiet, batch, widened, most)
+        points, ranks = _search(quiet, batch, widened, most, budget)
+    was_cut = budget.is_spent(_SEARCH_SHARE)
     is_found = ranks.isfinite()
     # Padding is solved from the first point, which is quick, and then marked.
     start = points.where(is_found[..., None], points[..., :1, :])
-    solution = quiet(*widened, init=Start(start))
+    solution = budget.within(quiet, 1.0)(*widened, init=Start(start))
     solution = pytree.tree_map(
         lambda x: x.where(
             is_found.view(*is_found.shape, *[1] * (x.ndim - is_found.ndim)), x.detach()
@@ -53,13 +64,35 @@ def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: An
         if layer.on_failure == "raise":
             raise SolveError(text, solution)
         _checks.warn(text, SolveWarning)
+    if was_cut and layer.on_failure != "ignore":
+        text = "time_limit cut the search of find_equilibria short, so it may lack more solutions."
+        _checks.warn(text, SolveWarning)
     return solution
+
+
+class _Budget:
+    """A time limit that several calls share."""
+
+    def __init__(self, seconds: float | None) -> None:
+        self._seconds, self._began = seconds, now()
+
+    def is_spent(self, share: float) -> bool:
+        return self._left(share) <= 0
+
+    def within(self, layer: MCPLayer, share: float) -> MCPLayer:
+        """The layer, with what is left of that share as its limit."""
+        if self._seconds is not None:
+            layer.time_limit = max(self._left(share), 1e-9)
+        return layer
+
+    def _left(self, share: float) -> float:
+        return share * (self._seconds or math.inf) - 1e-9 * (now() - self._began)
 
 
 def _variant(layer: MCPLayer, steps: int) -> MCPLayer:
     """It shares the compiled problem, but not the calls prepared for the layer's options."""
     twin = object.__new__(MCPLayer)
-    vars(twin).update(vars(layer), on_failure="ignore", time_limit=None, max_iterations=steps)
+    vars(twin).update(vars(layer), on_failure="ignore", max_iterations=steps)
     twin._compiled = layer._compiled.sharing()
     return twin
 
@@ -73,11 +106,15 @@ def _widened(x: Any, shape: _checks.Shape) -> Any:
     return x[(..., None, *[slice(None)] * len(shape))]
 
 
-def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple[Tensor, Tensor]:
+def _search(
+    layer: MCPLayer, batch: Batch, given: list[Any], most: int, budget: _Budget
+) -> tuple[Tensor, Tensor]:
     """The best points, and their costs, which are infinite for padding."""
     brief, starts = _variant(layer, min(layer.max_iterations, _STEPS)), _Starts(layer, batch)
     layout, shape = batch.outline.backends.compiled.layout, batch.outline.shape
-    solution, idle = layer(*given) if given else layer()[None], 0
+    solution, idle = budget.within(layer, _SEARCH_SHARE)(*given), 0
+    solution = solution if given else solution[None]
+    units = starts.units(solution.z)
     points = solution.z.new_zeros(*shape, 0, layout.size)
     ranks, same = (
         points[..., 0],
@@ -90,13 +127,11 @@ def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple
         costs = costs.where(solution.at_minimum, math.inf).expand(*shape, -1)
         before = ranks.isfinite().sum()
         points = torch.cat([points, solution.z.expand(*shape, -1, -1)], -2)
-        points, ranks = _distinct(
-            points, torch.cat([ranks, costs], -1), layout.primal_count, same, 8 * most
-        )
+        points, ranks = _distinct(points, torch.cat([ranks, costs], -1), units, same, 8 * most)
         idle = 0 if ranks.isfinite().sum() > before else idle + 1
-        if idle >= _PATIENCE:
+        if idle >= _PATIENCE or budget.is_spent(_SEARCH_SHARE):
             break
-        solution = brief(*given, init=starts(count))
+        solution = budget.within(brief, _SEARCH_SHARE)(*given, init=starts(count))
     missing = max(0, most - ranks.shape[-1])
     points = torch.nn.functional.pad(points, (0, 0, 0, missing))
     return points[..., :most, :], torch.nn.functional.pad(ranks, (0, missing), value=math.inf)[
@@ -105,11 +140,11 @@ def _search(layer: MCPLayer, batch: Batch, given: list[Any], most: int) -> tuple
 
 
 def _distinct(
-    points: Tensor, costs: Tensor, count: int | None, same: float, most: int
+    points: Tensor, costs: Tensor, units: Tensor, same: float, most: int
 ) -> tuple[Tensor, Tensor]:
-    """Sorted by cost, without repeats of the first `count` variables."""
-    own = points[..., :count].double()
-    own = own / (1 + own.abs().where(costs.isfinite()[..., None], 0.0).amax(-2, keepdim=True))
+    """Sorted by cost, without repeats of the leading variables, which have these units."""
+    own = points[..., : units.shape[-1]].double()
+    own = own / (units + own.abs().where(costs.isfinite()[..., None], 0.0).amax(-2, keepdim=True))
     is_same = (torch.cdist(own, own, math.inf) <= same) & costs.isfinite()[..., None, :]
     costs, order = costs.where(~is_same.tril(-1).any(-1), math.inf).sort(stable=True)
     kept = min(most, max([1, *costs.isfinite().sum(-1).flatten().tolist()]))
@@ -122,11 +157,25 @@ class _Starts:
     def __init__(self, layer: MCPLayer, batch: Batch) -> None:
         backends, shape, _, device, _, _, self._home, _ = batch.outline
         size, self._layout = backends.compiled.size, backends.compiled.layout
-        zero = torch.zeros(batch.outline.size, size, dtype=torch.float64, device=device)
-        limits = backends.evaluator(device).limits(zero, [x.contiguous() for x in batch.inputs])
+        self._points, self._inputs = backends.points(device), list(map(plain_copy, batch.inputs))
+        with outside_transforms():
+            self._inputs = backends.model.compressed([x.contiguous() for x in self._inputs])
+            zero = torch.zeros(batch.outline.size, size, dtype=torch.float64, device=device)
+            limits = backends.evaluator(device).limits(zero, self._inputs)
+        self._zero = zero
         count = self._layout.primal_count or self._layout.size
         self._limits = [x[:, :count].reshape(*shape, 1, count) for x in limits]
         self._problem = layer.problem
+
+    def units(self, z: Tensor) -> Tensor:
+        """Of the players' variables: their natural ones at z, where those are below 1."""
+        lower, upper, _ = self._limits
+        with outside_transforms():
+            point = self._zero.clone()
+            point[:, : z.shape[-1]] = plain_copy(z).reshape(len(point), z.shape[-1])
+            found = self._points.units(point, self._inputs)[0] if len(point) else point
+        found = found[:, : lower.shape[-1]].reshape(lower.shape).minimum(upper - lower)
+        return found.where((found > 0) & (found < 1), 1.0).to(self._home)
 
     def __call__(self, number: int) -> Start:
         lower, upper, guess = self._limits

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -42,6 +42,8 @@ class Step(Described):
     pair_cost: Function | None = None
     maskable = previous_control = is_weighted = False
     limited: dict[tuple[int, str], list[list[int]]] = {}
+    rests: Sequence[Tensor] = ()
+    loosened: Set[tuple[int, str]] = frozenset()
 
     def __init__(
         self, agents: tuple[Agent, ...], shared: Function | None,
@@ -50,20 +52,31 @@ class Step(Described):
     ) -> None:  # fmt: skip
         self.agents, self.shared_constraints, self.maskable = agents, shared, maskable
         self.pair_constraints, self.pair_cost = pair_constraints, pair_cost
-        self.previous_control, self.limited = previous_control, {}
+        self.previous_control = previous_control
         self.state_sizes = [agent.dynamics.state_size for agent in agents]
-        self.rests, self.loosened = [], set()
-        for i, kind in itertools.product(range(len(agents) * maskable), ("state", "control")):
+        self.read_limits()
+
+    def read_limits(self) -> bool:
+        """Decide which bounds get rows, and where absent agents rest. Returns whether anything has
+        changed. Only then is it assigned, since every layer of the game watches these.
+        """
+        rests, loosened, limited = [], set(), {}
+        agents = range(len(self.agents))
+        for i, kind in itertools.product(agents if self.maskable else (), ("state", "control")):
             # Bounds that stay constant keep the backward pass on its quick route.
             inside = _inside(*self._bounds(i, kind))
             if inside is None or (kind == "control" and inside.any()):
-                self.loosened.add((i, kind))
+                loosened.add((i, kind))
             if kind == "state":
-                self.rests.append(torch.zeros(self.state_sizes[i]) if inside is None else inside)
-        for i, agent in enumerate(agents):
+                rests.append(torch.zeros(self.state_sizes[i]) if inside is None else inside)
+        for i, agent in enumerate(self.agents):
             for kind, given in ("state", agent.state_bound_cost), ("rate", agent.rate_bounds):
                 if given is not None and any(sides := self._find_limited(i, kind)):
-                    self.limited[i, kind] = sides
+                    limited[i, kind] = sides
+        old, new = (list(map(as_list, x)) for x in (self.rests, rests))
+        if has_changed := (old, self.loosened, self.limited) != (new, loosened, limited):
+            self.rests, self.loosened, self.limited = rests, loosened, limited
+        return has_changed
 
     @property
     def control_sizes(self) -> list[int]:

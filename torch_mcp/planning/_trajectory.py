@@ -3,7 +3,7 @@
 import copy
 import functools
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,6 +18,7 @@ from ..problems._game import Game, Player
 from . import _feedback
 from ._absent import filled_rows, filled_states
 from ._agent import Agent
+from ._broken import broken_at_start
 from ._clauses import Tables
 from ._course import Field
 from ._layout import StagedLayout
@@ -109,23 +110,37 @@ class TrajectoryGame(Game):
         self._set_up(stages, state | params | per_step | extras, leader)
 
     def _set_up(self, stages: Stages, params: Mapping[str, Any], leader: int | None) -> None:
-        self._stages, partial = stages, functools.partial
-        players = [
+        self._stages = stages
+        super().__init__(
+            self._players(), shared_inequality=stages.shared, params=params,
+            initial_guess=stages.rollout, leader=leader,
+        )  # fmt: skip
+
+    def _players(self) -> tuple[Player, ...]:
+        stages, partial = self._stages, functools.partial
+        return tuple(
             Player(
                 stages.plan_size(i),
-                *(
-                    partial(function, i)
-                    for function in (stages.cost, stages.defects, stages.private)
-                ),
+                *(partial(f, i) for f in (stages.cost, stages.defects, stages.private)),
                 lower=partial(stages.bound, i, 0),
                 upper=partial(stages.bound, i, 1),
             )
             for i in range(len(stages.agents))
-        ]
-        super().__init__(
-            players, shared_inequality=stages.shared, params=params, initial_guess=stages.rollout,
-            leader=leader,
-        )  # fmt: skip
+        )
+
+    def _read_limits(self) -> None:
+        if self._stages.read_limits():
+            self.players = self._players()
+
+    def _deciding_limits(self) -> Iterator[Any]:
+        for agent in self._stages.agents:
+            yield from agent.rate_bounds or ()
+            if agent.state_bound_cost is not None or self.leader is not None:
+                yield from (agent.state_bound_cost, *agent.state_bounds)
+            yield from () if self.leader is None else agent.control_bounds
+
+    def _broken_at_start(self, *params: Any) -> str:
+        return broken_at_start(self._stages, params)
 
     @property
     def horizon(self) -> int:
@@ -138,6 +153,7 @@ class TrajectoryGame(Game):
 
         `controls` has `(..., horizon, size)` for each agent. Batch dimensions broadcast.
         """
+        self._read_limits()
         return self._rollout(self._motion(), controls, bind(self, (initial_state, *params), named))
 
     def _rollout(self, motion: Motion, controls: Any, given: Sequence[Any]) -> tuple[Tensor, ...]:

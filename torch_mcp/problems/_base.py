@@ -18,6 +18,7 @@ from ..results._parts import Part
 
 Function = Callable[..., Any]
 OPENING = "opening "
+BOUND_MULTIPLIERS = "_bound_multipliers"  # parts for bounds that are written as inequalities
 
 
 class Block(NamedTuple):
@@ -219,6 +220,17 @@ class Problem(Described):
     def F(self, z: Tensor, *params: Any) -> Tensor:
         """The function whose complementarity with the bounds is sought."""
         raise NotImplementedError
+
+    def _read_limits(self) -> None:
+        """Before a trace: decide again whatever follows from the values of captured bounds."""
+
+    def _deciding_limits(self) -> Iterator[Any]:
+        """The bounds and prices whose infinities and zeros decide which rows there are."""
+        yield from ()
+
+    def _broken_at_start(self, *params: Any) -> str:
+        """What an unsolved instance's parameters already violate, if that can be told."""
+        return ""
 
     def _layout(self, *params: Any) -> Layout:
         raise NotImplementedError

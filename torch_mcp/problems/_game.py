@@ -1,6 +1,6 @@
 """Generalized Nash problems, through each player's optimality conditions."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -186,6 +186,11 @@ class Game(Problem):
             Term("guess", lambda _, *p: self._guess(layout, *p), nothing, everything),
             Term("costs", self._costs, everything, everyone, lagrangian=lagrangian),
         ]
+
+    def _deciding_limits(self) -> Iterator[Any]:
+        for player in () if self.leader is None else self.players:
+            for bound in player.lower, player.upper:
+                yield from bound.values() if isinstance(bound, Mapping) else [bound]
 
     def _may_be_bounded(self, i: int, side: int) -> Tensor:
         player, name = self.players[i], ("lower", "upper")[side]

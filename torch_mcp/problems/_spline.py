@@ -53,7 +53,8 @@ def interpolate(
         )
     dtype = torch.result_type(table, points)
     dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
-    table, points, channels = table.to(dtype), points.to(dtype), table.shape[d:]
+    working = torch.promote_types(dtype, torch.float32)  # the margins overflow half precision
+    table, points, channels = table.to(working), points.to(working), table.shape[d:]
     limits = (
         _each(name, x, d)
         for name, x in (("lower", lower), ("upper", upper), ("periodic", periodic))
@@ -74,7 +75,7 @@ def interpolate(
     found = found.index_select(0, places.flatten()).unflatten(0, places.shape)
     for shares in reversed(weights):
         found = (found.unflatten(-2, (-1, 4)) * shares[..., None, :, None]).sum(-2)
-    return found.reshape((*points.shape[:-1], *channels))
+    return found.reshape((*points.shape[:-1], *channels)).to(dtype)
 
 
 def _each(name: str, value: Any, count: int) -> Sequence[Any]:

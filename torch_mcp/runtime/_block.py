@@ -49,6 +49,7 @@ class Arguments(NamedTuple):
     counters: int
     start: int
     stop: int
+    turn: int  # how many after `start` the first to be taken is
     batch: int
     ledger: int
     results: int
@@ -120,7 +121,7 @@ class BlockDriver(Driver):
         self.receive(given)
         self.tensors.receive(inputs)
         counters = words_at(given.counters)
-        while self.take_instance(given.start, given.stop, rows_from(counters, NEXT)):
+        while self.take_instance(given, rows_from(counters, NEXT)):
             while self.advance():
                 for position, (ws, program) in enumerate(self.tasks):
                     if self.position == position:
@@ -164,15 +165,17 @@ class BlockDriver(Driver):
                 self.deadline = given.deadline
                 self.began = nanoseconds()
 
-    def take_instance(self, start: int, stop: int, queue: Memory) -> bool:
+    def take_instance(self, given: Arguments, queue: Memory) -> bool:
+        count = given.stop - given.start
         with alone():
-            self.first = start + fetch_and_add(queue, 1)
+            self.served = fetch_and_add(queue, 1)
+            self.first = given.start + (given.turn + self.served) % count
             self.last = self.first + 1
             self.position = 0
             self.phase = WAITING
             self.unsettled = 1
         self.tensors.select(self.first)
-        return self.first < stop
+        return self.served < count
 
     def advance(self) -> bool:
         """Go on to the next step that the instance needs. Returns whether there is one."""

@@ -26,6 +26,8 @@ class Call(Run):
         z = self.solve(shape, start, model.compressed(given))
         if self.unsettled:
             self.settle(given)
+            if self.is_late:
+                self.schedule.pass_turn(self.results[0], self.results[1])
         if not (players := problem.cost_count):
             return z, None
         return z, self.costs((*shape, players))

@@ -78,7 +78,7 @@ class Choice:
         matrix, tree = self.structure.extended, None
         starts, columns, _, _ = matrix.matrix
         if np.square(np.diff(starts), dtype=float).sum() <= _MOST_PRODUCTS:
-            ones = scipy.sparse.csr_matrix((np.ones(len(columns), bool), columns, starts))
+            ones = scipy.sparse.csr_array((np.ones(len(columns), bool), columns, starts))
             pairs = (ones.T @ ones).tocoo()
             tree = Tree(pairs.row, pairs.col, np.ones(matrix.n, np.int64), MOST_ENTRIES)
         fill = None if tree is None or tree.heights is None else tree

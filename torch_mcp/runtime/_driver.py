@@ -125,10 +125,12 @@ class Driver(Job):
     time_limit: Count  # nanoseconds
     most_iterations: Number  # `max_iterations`, before any deadline
     keeps_latest: Count  # of an unfinished instance's points, and not the best
-    # The instances in progress. With a deadline they go a few at a time, so that some finish.
+    # The instances in progress. With a deadline they go a few at a time, so that some finish, and
+    # from any one on, round to the one before it.
     least_window: Count
     first: Count
     last: Count
+    served: Count  # how many have had their turn
     patience: Count  # nanoseconds, after which `drive` returns
     fitted: Count  # natural units, for the rows that ask
     factors_step: Count  # the step that `factors` has room for
@@ -139,7 +141,7 @@ class Driver(Job):
     is_first: Count  # no instance has been tried, so this row writes the best outcome itself
     is_keeping: Count
     unsettled: Count  # instances that may need more
-    settled: Count  # of those before `first`
+    settled: Count  # of those served
 
     def needs_help(self, step: Step) -> bool:
         """Whether the driver cannot call this step's kernel itself."""
@@ -150,16 +152,18 @@ class Driver(Job):
 
 def _drive(self: Driver) -> int:
     until = read_clock(self) + self.patience * (self.clock != 0)  # or Python reads the time
-    while self.first < self.batch:
+    while self.served < self.batch:
         if self.last == self.first:
-            self.last = min(self.batch, self.first + _window(self))
+            self.last = min(self.batch, self.first + min(_window(self), self.batch - self.served))
         code = take_rows(self, until)
         if code != DONE:
             return code
         if self.results:
             finish(self)
         self.settled += self.last - self.first - self.unsettled
-        self.first, self.position, self.phase = self.last, self.first_position, WAITING
+        self.served += self.last - self.first
+        self.first = self.last = self.last % self.batch
+        self.position, self.phase = self.first_position, WAITING
     self.unsettled = self.batch - self.settled
     return DONE
 
@@ -170,7 +174,7 @@ def _window(self: Driver) -> int:
     left = self.deadline - read_clock(self)
     if left <= 0:
         return self.batch
-    expected = 0.5 * self.first * left / max(self.time_limit - left, 1)
+    expected = 0.5 * self.served * left / max(self.time_limit - left, 1)
     return self.least_window * int(1 + min(expected, self.batch) / self.least_window)
 
 

@@ -147,6 +147,7 @@ class KernelCall(Call):
                 counters=counters.data_ptr(),
                 start=start,
                 stop=stop,
+                turn=max(self.schedule.turn % self.batch - start, 0),
                 batch=self.batch,
                 ledger=self._ledger.data_ptr(),
                 results=self._results.data_ptr(),

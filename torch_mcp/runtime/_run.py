@@ -39,7 +39,7 @@ _PACK = packer(
     """tol precision smoothing max_iterations deadline serial batch queue inputs members stride
     column_count columns solutions clock steps step_count ledger results size players given best
     trial copies call_goal has_init has_threads wants_factors factors time_limit most_iterations
-    keeps_latest least_window patience factors_step is_resumed first_position position""".split(),
+    keeps_latest least_window first last patience factors_step is_resumed first_position position""".split(),
 )
 _UNSETTLED, _MAX_ITERATIONS = Driver.positions["unsettled"], Driver.positions["max_iterations"]
 _serials = itertools.count(1)
@@ -55,6 +55,7 @@ class Settings(NamedTuple):
     warns: bool = False  # of a derivative that is in doubt
     time_limit: float | None = None
     keeps_latest: bool = False  # of an unfinished instance's points
+    resumes: bool = False  # the caller acts on those, and goes on from them
 
 
 class Run:
@@ -161,8 +162,9 @@ class Run:
         linear: tuple[int, int, int] = (0, 0, 0),
     ) -> int:  # fmt: skip
         batch, stride, problem = self.batch, self._stride, self.backends.compiled
-        tol, precision, smoothing, max_iterations, goal, _, _, seconds, latest = self.settings
+        tol, precision, smoothing, max_iterations, goal, _, _, seconds, latest, _ = self.settings
         limit = int(1e9 * min(seconds, 1e9)) if seconds and results else 0
+        first = schedule.turn % batch if limit and not self._wants_factors else 0
         inputs = places(batch, self.inputs, problem.sizes)
         seat, steps, steps_at = schedule.seat(
             self.backends.seats, batch, inputs[1::2], not smoothing
@@ -175,7 +177,7 @@ class Run:
             len(steps), self._at, results, problem.size, problem.cost_count, given, self._best,
             members + 8 * batch, self._on_host, goal, self._start is not None,
             torch.get_num_threads() > 1, self._wants_factors, self._factors_at, limit,
-            max_iterations, latest, self._window if limit else batch, _PATIENCE,
+            max_iterations, latest, self._window if limit else batch, first, first, _PATIENCE,
             schedule.first_keeping, resumed is not None, resumed or 0, resumed or 0,
         )  # fmt: skip
         while (code := drive(job.address)) != DONE:

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..backends._job import Backend
 from ..backends.native._tables import Seat, take_seat
+from ..results._status import Status
 from ..solver._loop import InteriorPoint, Program
 from ..solver._records import Kind
 from ..solver.polish._polish import Polish
@@ -53,6 +54,8 @@ class Links(NamedTuple):
 
 
 class Schedule:
+    turn = 0  # the instance with which the next call under a deadline begins
+
     def __init__(
         self, backends: Backends, rows: Sequence[Row], request: Request, device: torch.device
     ) -> None:
@@ -69,6 +72,13 @@ class Schedule:
     @property
     def backends(self) -> Backends:
         return cast(Backends, self._backends())
+
+    def pass_turn(self, statuses: NDArray[np.int64], iterations: NDArray[np.int64]) -> None:
+        """To the first instance that the deadline kept from its first step."""
+        waiting = np.flatnonzero((statuses == Status.TIME_LIMIT) & (iterations == 0))
+        if len(waiting):
+            place = np.searchsorted(waiting, self.turn % statuses.size)
+            self.turn = int(waiting[place % len(waiting)])
 
     def first_step_of(self, row: int) -> int:
         return sum(len(list(_programs(earlier))) for earlier in self.rows[:row])

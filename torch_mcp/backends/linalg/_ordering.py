@@ -49,7 +49,8 @@ def choose_order(
 def symmetrised(n: int, rows: Indices, columns: Indices) -> Any:
     """The pattern's graph, in compressed rows."""
     off = rows != columns
-    graph = scipy.sparse.csr_matrix((np.ones(off.sum()), (rows[off], columns[off])), (n, n))
+    ends = rows[off].astype(np.int32), columns[off].astype(np.int32)  # as SciPy 1.13's paths need
+    graph = scipy.sparse.csr_array((np.ones(off.sum()), ends), (n, n))
     return (graph + graph.T).tocsr()
 
 

@@ -26,7 +26,7 @@ class Tree:
         """`rank` is as `choose_order` takes it."""
         n, off = len(rank), rows != columns
         ones = np.ones(off.sum(), dtype=bool)
-        graph = scipy.sparse.csr_matrix((ones, (rows[off], columns[off])), (n, n))
+        graph = scipy.sparse.csr_array((ones, (rows[off], columns[off])), (n, n))
         graph = graph + graph.T
         edges = graph.tocoo().coords
         self.n, self._edges = n, [ends[edges[0] > edges[1]] for ends in edges]
@@ -56,7 +56,7 @@ class Tree:
         position = inverse_of(order)
         i, j = (position[ends] for ends in self._edges)
         places = np.maximum(i, j), np.minimum(i, j)
-        lower = scipy.sparse.csr_matrix((np.ones(len(i), dtype=bool), places), (self.n, self.n))
+        lower = scipy.sparse.csr_array((np.ones(len(i), dtype=bool), places), (self.n, self.n))
         return lower.indptr.astype(np.int64), lower.indices.astype(np.int64)
 
 
@@ -66,16 +66,16 @@ def inverse_of(order: Indices) -> Indices:
     return position
 
 
-def _minimum_degree(graph: scipy.sparse.csr_matrix) -> Indices:
+def _minimum_degree(graph: scipy.sparse.csr_array) -> Indices:
     """By CasADi's AMD. It is spared the leaves, such as bounds, which go first anyway."""
     is_leaf = np.diff(graph.indptr) <= 1
     rest = np.flatnonzero(~is_leaf)
-    graph = (graph[rest][:, rest] + scipy.sparse.identity(len(rest), dtype=bool)).sorted_indices()
+    graph = (graph[rest][:, rest] + scipy.sparse.eye_array(len(rest), dtype=bool)).sorted_indices()
     pattern = ca.Sparsity(len(rest), len(rest), graph.indptr.tolist(), graph.indices.tolist())
     return np.r_[np.flatnonzero(is_leaf), rest[pattern.amd() if len(rest) else []]]
 
 
-def _with_ranks(order: Indices, graph: scipy.sparse.csr_matrix, rank: Indices) -> Indices:
+def _with_ranks(order: Indices, graph: scipy.sparse.csr_array, rank: Indices) -> Indices:
     """Rank 0 goes first. A variable with no diagonal waits for the first neighbour that has one."""
     turn = np.where(rank == 0, -1.0, inverse_of(order))
     rows, columns = graph.tocoo().coords

@@ -15,7 +15,8 @@ _SECONDS, _MONOTONIC = 8 * Job.positions["seconds"], getattr(time, "CLOCK_MONOTO
 
 
 def now() -> int:
-    return time.clock_gettime_ns(_MONOTONIC) if CLOCK else time.monotonic_ns()
+    """On Windows before Python 3.13, `time.monotonic_ns` ticks only every 15.6 ms."""
+    return time.clock_gettime_ns(_MONOTONIC) if CLOCK else time.perf_counter_ns()
 
 
 @portable

@@ -25,7 +25,7 @@ class SuperLuSystem(System):
             self._factors[i] = None
             if np.isfinite(entries[i]).all():
                 # Compressed rows, read as compressed columns, are the transpose.
-                matrix = scipy.sparse.csc_matrix((entries[i], columns, starts))
+                matrix = scipy.sparse.csc_array((entries[i], columns, starts))
                 # COLAMD's order limits the fill whichever rows are exchanged.
                 with contextlib.suppress(RuntimeError):  # it is exactly singular
                     self._factors[i] = splu(matrix, "COLAMD", diag_pivot_thresh=0.01)

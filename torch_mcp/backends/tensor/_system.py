@@ -111,7 +111,7 @@ class System:
         entries = (self.assemble(diagonal) * (2 * pattern.primal[pattern.matrix_rows] - 1)).cpu()
         bent = np.zeros(len(entries), dtype=bool)
         for i in (mask.cpu() & entries.isfinite().all(1)).nonzero()[:, 0].tolist():
-            matrix = scipy.sparse.csr_matrix((entries[i].numpy(), columns, starts))
+            matrix = scipy.sparse.csr_array((entries[i].numpy(), columns, starts))
             matrix = _with_corners(structure, matrix) if structure.corner_count else matrix
             with contextlib.suppress(RuntimeError):  # it is exactly singular
                 matrix = (matrix + matrix.T).T
@@ -133,10 +133,12 @@ def _with_corners(structure: Structure, matrix: Any) -> Any:
     order = np.concatenate([*groups, structure.spectral_rows, np.flatnonzero(~structure.is_helper)])
     matrix = matrix[order][:, order]
     for k in map(len, groups):
-        inverse = scipy.sparse.diags(1 / np.minimum(matrix.diagonal()[:k], -LEAST_CORNER_PIVOT))
+        inverse = scipy.sparse.diags_array(
+            1 / np.minimum(matrix.diagonal()[:k], -LEAST_CORNER_PIVOT)
+        )
         matrix = matrix[k:, k:] - matrix[k:, :k] @ inverse @ matrix[:k, k:] if k else matrix
     if k := len(structure.spectral_rows):
-        block = matrix[:k, :k] - _LEAST_SPECTRAL_PIVOT * scipy.sparse.identity(k)
+        block = matrix[:k, :k] - _LEAST_SPECTRAL_PIVOT * scipy.sparse.eye_array(k)
         turns = spsolve(block.tocsc(), matrix[:k, k:].tocsc()).reshape(k, -1)
-        matrix = matrix[k:, k:] - matrix[k:, :k] @ scipy.sparse.csr_matrix(turns)
+        matrix = matrix[k:, k:] - matrix[k:, :k] @ scipy.sparse.csr_array(turns)
     return matrix.tocsr()

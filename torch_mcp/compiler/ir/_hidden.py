@@ -98,9 +98,7 @@ class _Hiding:
             return elements
         ends = rows[is_wide[rows]], len(reads) + columns[is_wide[rows]]
         shape = (1 + ends[1].max(),) * 2
-        _, blocks = connected_components(
-            scipy.sparse.coo_matrix((ends[0] >= 0, ends), shape), False
-        )
+        _, blocks = connected_components(scipy.sparse.coo_array((ends[0] >= 0, ends), shape), False)
         widths = np.bincount(blocks[distinct(ends[1])], minlength=len(blocks))
         heights = widths.astype(np.float64)
         np.maximum.at(heights, blocks[elements], feeds[elements])

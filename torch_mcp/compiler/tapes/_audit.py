@@ -71,7 +71,7 @@ class Audit:
         def product(weights: Tensor, direction: list[Tensor]) -> float:
             move, left = (np.pad(x.numpy(), (0, hidden.size)) for x in (direction[0], weights))
             if hidden.size:
-                matrix = scipy.sparse.csr_matrix((entries, (rows, columns)), (len(left), len(move)))
+                matrix = scipy.sparse.csr_array((entries, (rows, columns)), (len(left), len(move)))
                 definitions, given = matrix[len(weights) + hidden.rows], len(direction[0])
                 rhs = -(definitions @ move)
                 move[given:] = spsolve_triangular(definitions[:, given:], rhs)

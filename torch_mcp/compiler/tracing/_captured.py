@@ -19,6 +19,7 @@ Path = tuple[Step, ...]
 Found = dict[int, tuple[Any, list[Path]]]
 
 NUMBER = int | float | np.number
+MOST_PLACES = 10_000  # that are watched, the nearest first. Each takes about 40 ns
 _MAX_VISITS = 50_000
 _WRAPPERS = {
     types.MethodType: ("__self__", "__func__"),
@@ -72,7 +73,7 @@ def _exits(item: Any) -> Iterator[Path]:
     if isinstance(item, dict):
         yield from (((False, key),) for key in list(item))
     elif isinstance(item, list | tuple | deque):
-        yield from (((False, i),) for i in range(min(len(item), 1000)))
+        yield from (((False, i),) for i in range(min(len(item), MOST_PLACES)))
     elif isinstance(item, types.FunctionType):
         yield from _function_exits(item)
     elif isinstance(item, type):

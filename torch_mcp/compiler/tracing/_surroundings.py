@@ -9,9 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from ._captured import NUMBER, Path, follow, walk
+from ._captured import MOST_PLACES, NUMBER, Path, follow, walk
 
-_MOST_PLACES = 10_000  # the nearest. Each takes about 40 ns
 _MOST_BYTES = 1 << 16  # of the arrays that no operation was seen to read
 _SIZED = dict | list | set | deque
 _GONE = object()
@@ -62,28 +61,31 @@ class _Places:
 
 
 class Surroundings:
-    """Attributes, items, the sizes of containers and the contents of arrays.
+    """Attributes, items, the sizes of containers and the contents of sets and arrays.
 
     `with_arrays` takes in arrays of any size: what NumPy computes from them is out of sight.
     """
 
     def __init__(self, root: Any, with_arrays: bool) -> None:
         attributes, items = _Places(getattr, operator.is_), _Places(operator.getitem, operator.is_)
-        sizes, arrays = _Places(operator.length_hint, operator.eq), _Places(_contents, operator.eq)
+        sizes = _Places(operator.length_hint, operator.eq)
+        contents = _Places(_contents, operator.eq)
         room = _MOST_BYTES
         for item, path, exits in walk(root):
             if isinstance(item, np.ndarray) and (with_arrays or item.nbytes <= room):
                 room -= item.nbytes
-                arrays.add(path, item)
-            if exits is None or len(attributes.owners) + len(items.owners) >= _MOST_PLACES:
+                contents.add(path, item)
+            if isinstance(item, set) and len(item) <= MOST_PLACES:
+                contents.add(path, item)
+            if exits is None or len(attributes.owners) + len(items.owners) >= MOST_PLACES:
                 continue
             own = item if isinstance(item, _SIZED) else getattr(item, "__dict__", None)
             if isinstance(own, _SIZED) and (own or not callable(item)):
                 sizes.add(path, own, 0)
-            for *way, last in () if isinstance(item, tuple) else exits[:_MOST_PLACES]:
+            for *way, last in () if isinstance(item, tuple) else exits[:MOST_PLACES]:
                 places = attributes if last[0] else items
                 places.add((*path, *way, last), follow(item, tuple(way)), last[1])
-        self._groups = [group for group in (attributes, items, sizes, arrays) if group.owners]
+        self._groups = [group for group in (attributes, items, sizes, contents) if group.owners]
         self._bindings = attributes, items
 
     def are_same(self) -> bool:
@@ -102,8 +104,8 @@ class Surroundings:
         return found
 
 
-def _contents(array: Any, _: None) -> Any:
-    return array.shape, array.tobytes()
+def _contents(item: Any, _: None) -> Any:
+    return frozenset(item) if isinstance(item, set) else (item.shape, item.tobytes())
 
 
 def _stands_for(old: Any, new: Any) -> bool:

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from ...compat._pytorch import is_transformed, may_import_dynamo, plain_copy
-from ...problems._base import Layout, Problem, Term, to_float64
+from ...problems._base import BOUND_MULTIPLIERS, Layout, Problem, Term, to_float64
 from ...problems._sparse import SparseMatrix
 from ...problems._sums import Sums, readable
 from . import _captured
@@ -21,6 +22,7 @@ from ._corners import has_corners
 from ._graph import Graph, Recorder, ValueDependence
 from ._helpers import Helpers
 from ._jumps import not_lifted, users_line
+from ._left_out import LeftOut
 from ._marks import LEAST_VARIABLES, is_wide_map
 from ._promotion import Promotion
 from ._roles import Role
@@ -70,7 +72,8 @@ class Trace(Sums, Opaque):
     ) -> None:
         self.elastic, self.constants = elastic, Constants()
         self.problem, self.patterns, self.kinds = problem, patterns, kinds
-        self._stepped = problem._stepped()
+        problem._read_limits()
+        self._stepped, self._left_out = problem._stepped(), LeftOut(problem._deciding_limits())
         self.sizes = [
             patterns[name].shape[1] if name in patterns else math.prod(shape)
             for name, shape in problem.params.items()
@@ -131,10 +134,10 @@ class Trace(Sums, Opaque):
             return upper
         names = self.problem._inequalities
         first = min(part.start for part in self.layout.parts if part.name in names)
-        caps = torch.full(
-            (len(upper) - first,), self.elastic, dtype=upper.dtype, device=upper.device
-        )
-        return torch.cat([upper[:first], caps])
+        caps = np.full(len(upper), self.elastic)
+        for part in (part for part in self.layout.parts if part.name == BOUND_MULTIPLIERS):
+            caps[part.shown()[0].positions()] = math.inf
+        return torch.cat([upper[:first], torch.tensor(caps[first:].tolist(), dtype=torch.float64)])
 
     def example(self, seed: int) -> list[Tensor]:
         generator = torch.Generator().manual_seed(seed)
@@ -213,11 +216,19 @@ class Trace(Sums, Opaque):
             return self.eager(k, values, *flat)
         return self.run(self.graphs[k], values, *flat)[0]
 
+    def broken_at_start(self, flat: Sequence[Tensor]) -> str:
+        """The functions may fail where no solve has taken them, and then nothing is known."""
+        with contextlib.suppress(RuntimeError, IndexError), torch.no_grad(), Promotion(CPU, {}):
+            return self.problem._broken_at_start(*self.arguments(flat))
+        return ""
+
     def on(self, device: torch.device, indices: Tensor) -> Tensor:
         return self.constants.on(device, indices)
 
     def read_live(self) -> list[Tensor] | None:
         """The live tensors as they are now, or None if the problem must be traced again."""
+        if not self._left_out.are_same():
+            return None
         tensors = []
         for captured in self.live + self.folded:
             if (tensor := captured.read(self.problem)) is None:
@@ -370,9 +381,9 @@ class Trace(Sums, Opaque):
 
     def check(self) -> None:
         """Values can leave a tensor unseen, so compare with the user's code at a second point."""
-        start = time.monotonic()
+        start = time.perf_counter()
         self.samples = self.sample()
-        self.sampling_time = time.monotonic() - start
+        self.sampling_time = time.perf_counter() - start
         example = self.second_example() if self.samples else []
         for k, expected in enumerate(self.samples):
             inputs = self.at_first_place(self.terms[k], *example)

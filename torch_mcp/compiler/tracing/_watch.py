@@ -35,7 +35,7 @@ class Watch(Opaque):
         self._counts: Counter[Path] = Counter()
         self._pending: dict[Path, bool] = {}  # changes since then, and whether of numbers
         self._named: set[Path] = set()  # numbers that a warning has named
-        self._calls, self._asked, self._cost = 1, time.monotonic(), trace.sampling_time
+        self._calls, self._asked, self._cost = 1, time.perf_counter(), trace.sampling_time
         self._is_busy = False
         self.cause = ""  # what ended the trace
 
@@ -57,7 +57,7 @@ class Watch(Opaque):
     def _is_due(self) -> bool:
         rest = _UNEASY_REST if self._pending else _REST
         is_early = (self._calls + 1).bit_count() == 1
-        is_late = time.monotonic() - self._asked > rest * self._cost
+        is_late = time.perf_counter() - self._asked > rest * self._cost
         return (is_early or is_late) and self.asks and self._trace.graphs is not None
 
     def _look_closer(self, is_urgent: bool) -> bool:
@@ -87,7 +87,7 @@ class Watch(Opaque):
             return False
         self._reference, self._pending = now or self._reference, {}
         self._surroundings = Surroundings(self._trace.problem, self._reference.met_numpy)
-        self._asked = time.monotonic()
+        self._asked = time.perf_counter()
         return True
 
     def _gives_same_values(self) -> bool:
@@ -99,10 +99,10 @@ class Watch(Opaque):
                 )
             return False
 
-        start = time.monotonic()
+        start = time.perf_counter()
         is_same = in_isolation(work)
         self._surroundings.changes()  # the functions' own doing
-        self._asked = time.monotonic()
+        self._asked = time.perf_counter()
         self._cost = self._asked - start
         return is_same
 

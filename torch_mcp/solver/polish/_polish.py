@@ -99,7 +99,8 @@ class Polish(NamedTuple):
             if self.pivots:
                 ws.pivot(ws.status == RUNNING)
             ws.evaluate()
-            ws.differentiate()
+            if self.rounds > 0 or ws.scaled:
+                ws.differentiate()
             if ws.scaled:
                 equilibrate(ws, ws.ones > 0.0, 12, 0.0)
             eligible = (ws.status == SOLVED) | (ws.status == RUNNING) | (ws.status == STALLED)
@@ -144,15 +145,16 @@ def take_rounds(ws: Workspace, own: PolishState, settings: Polish, mask: Value) 
 
 @portable
 def quadratic_cost(ws: Workspace) -> Value:
-    """F's leading rows are Px + q plus the multipliers' forces, and J(x, 0) has Px and -Gx."""
-    x, product = ws.scratch_a, ws.scratch_b
+    """The leading rows of F(x / 2, 0) are Px / 2 + q. It leaves that in `f`."""
+    kept = ws.scratch_a
     for i in span(ws.n):
-        x[i] = ws.primal[i] * ws.z[i]
-    ws.multiply(x, product, False, False)
+        kept[i] = ws.z[i]
+        ws.z[i] = where(ws.primal[i] > 0.0, 0.5 * ws.z[i], 0.0)
+    ws.evaluate()
     cost = 0.0 * ws.ones
     for i in span(ws.n):
-        slope = where(ws.primal[i] > 0.0, ws.f[i] - 0.5 * product[i], product[i])
-        cost = total(cost, ws.z[i] * slope)
+        ws.z[i] = kept[i]
+        cost = total(cost, where(ws.primal[i] > 0.0, kept[i] * ws.f[i], 0.0))
     return cost
 
 
