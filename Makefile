@@ -13,7 +13,7 @@ OLDEST += hydra-core==1.3.2
 PYTEST = OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal
 QUICK := compiler habits interface layout planning captured elastic releases
 
-.PHONY: setup demo quick test test-oldest test-newest lint bench
+.PHONY: setup demo quick test crossing test-oldest test-newest lint bench
 
 setup: $(VENV)/installed
 
@@ -31,6 +31,9 @@ quick: setup
 
 test: setup
 	$(PYTEST)
+
+crossing: setup
+	$(PYTEST) tests/test_crossing.py --all-cells
 
 test-oldest:
 	$(MAKE) test PYTHON=$(OLDEST_PYTHON) VENV=.venv-oldest PINS='$(OLDEST)' EXTRA=test

@@ -48,7 +48,7 @@ def load(path: Path, optimum: float = np.nan, bounds: bool = False) -> Instance:
     """The last rows are the variables' own limits, which `bounds` passes as such."""
     stored = scipy.io.loadmat(path)
     data = {name: stored[name].astype(float).ravel() for name in "qrlu"}
-    data |= {name: scipy.sparse.csr_matrix(stored[name], dtype=float) for name in "PA"}
+    data |= {name: scipy.sparse.csr_array(stored[name], dtype=float) for name in "PA"}
     count = len(data["l"]) - bounds * len(data["q"])
     A, low, high = (data[name][:count] for name in "Alu")
     equal = low == high
@@ -60,9 +60,14 @@ def load(path: Path, optimum: float = np.nan, bounds: bool = False) -> Instance:
     problem = QP(A.shape[1], len(h), int(equal.sum()), bounds)
     blocks = {"P": data["P"], "q": data["q"], "G": G, "h": h, "A": A[equal], "b": high[equal]}
     for name, limits in ("lower", data["l"][count:]), ("upper", data["u"][count:]):
-        blocks[name] = np.where(abs(limits) > INFINITE, np.copysign(np.inf, limits), limits)
+        blocks[name] = with_infinities(limits)
     params = {name: _as_parameter(blocks[name]) for name in problem.params}
     return Instance(path.stem, problem, params, data, optimum)
+
+
+def with_infinities(limits: Any) -> Any:
+    """The files write them as huge numbers."""
+    return np.where(abs(limits) > INFINITE, np.copysign(np.inf, limits), limits)
 
 
 def _as_parameter(block: Any) -> Any:

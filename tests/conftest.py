@@ -45,6 +45,10 @@ def cupy():
         yield found
 
 
+def pytest_addoption(parser):
+    parser.addoption("--all-cells", action="store_true", help="of test_crossing.py")
+
+
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("no CUDA device")

@@ -173,7 +173,7 @@ class Bindings:
             )
         )
         if phase == self.Phase.ANALYSIS:
-            pattern = scipy.sparse.csr_matrix(
+            pattern = scipy.sparse.csr_array(
                 (np.ones(matrix.nnz), columns.copy(), starts.copy()), (n, n)
             )
             pattern.check_format()

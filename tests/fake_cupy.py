@@ -185,14 +185,18 @@ class _RawKernel:
         )
 
 
+def _forget_devices():
+    _launch.missing.cache_clear()
+    _launch.properties.cache_clear()
+
+
 @contextlib.contextmanager
 def installed():
     """Yields the stand-in, whose `memory` is that for a device."""
-    caches = _launch.missing, _launch.properties
     with fake_device.installed() as memory, pytest.MonkeyPatch.context() as patch:
         patch.setitem(sys.modules, "cupy", cupy := CuPy(memory))
+        _forget_devices()
         try:
             yield cupy
         finally:
-            for cache in caches:
-                cache.cache_clear()
+            _forget_devices()

@@ -155,8 +155,8 @@ def test_nvrtc(tmp_path):
 
 def write_tiny_qp(tmp_path):
     """Minimise (x - 2)² + y² with x + y = 1 and x <= 1: the optimum is 1, at (1, 0)."""
-    A = scipy.sparse.csc_matrix([[1, 1], [1, 0], [0, 1]])
-    data = {"P": 2 * scipy.sparse.identity(2, format="csc"), "q": [-4, 0], "r": 4, "A": A}
+    A = scipy.sparse.csc_array([[1, 1], [1, 0], [0, 1]])
+    data = {"P": 2 * scipy.sparse.eye_array(2, format="csc"), "q": [-4, 0], "r": 4, "A": A}
     scipy.io.savemat(
         tmp_path / "TINY.mat",
         data | {"l": np.array([1, -1e20, -1e20]), "u": np.array([1, 1, 1e20])},

@@ -372,19 +372,20 @@ def test_auto_reads_the_float64_rate(ratio, name, cupy, threads):
     assert chosen(families.lane_change(), *on(cupy, families.sample_merge(4096))) == name
 
 
-def test_auto_follows_size_and_fill_on_a_gpu(cupy, monkeypatch):
+def test_auto_follows_size_and_fill_on_a_gpu(cupy, monkeypatch, threads):
     assert chosen(cubic(), *on(cupy, tensor([2.0]))) == "simd"
     matrix = torch.rand(900, 900)
     dense = MCP(lambda z, t: matrix @ z.tanh() - t, torch.zeros(900), params={"t": 1})
     assert chosen(dense, *on(cupy, randn(256, 1))) == "dense"
 
     def diffusion(z, t):
-        grid = torch.nn.functional.pad(z.view(90, 90), (1, 1, 1, 1))
-        around = grid[2:, 1:-1] + grid[:-2, 1:-1] + grid[1:-1, 2:] + 0.5 * grid[1:-1, :-2]
-        return 4 * z + z**3 - around.flatten() - t
+        grid = z.view(16, 16, 16)
+        around = sum(grid.roll(1, axis) + 0.5 * grid.roll(-1, axis) for axis in range(3))
+        return 6 * z + z**3 - around.flatten() - t
 
-    sparse, given = MCP(diffusion, torch.zeros(8100), params={"t": 1}), on(cupy, randn(64, 1))
-    for reason, name in ("", "cudss"), ("it is missing", "simd"):
+    threads(1)
+    sparse, given = MCP(diffusion, torch.zeros(16**3), params={"t": 1}), on(cupy, randn(64, 1))
+    for reason, name in ("", "cudss"), ("it is missing", "ldl"):
         monkeypatch.setattr(_cudss, "missing", lambda device, reason=reason: reason)
         assert chosen(sparse, *given) == name
 

@@ -153,7 +153,7 @@ def test_refinement_stops_as_soon_as_it_does_on_a_cpu(name, cudss, request, monk
 def test_the_stand_in_pivots_only_inside_a_supernode(cudss):
     """The tips of an arrow are eliminated first, and one of these has no diagonal to speak of."""
     matrix = np.array([[1e-20, 0, 0, 1], [0, 1, 0, 1], [0, 0, 1, 1], [1, 1, 1, 1]])
-    pattern = scipy.sparse.csr_matrix(matrix)
+    pattern = scipy.sparse.csr_array(matrix)
     plan = _cudss_plan.CudssPlan(cudss, pattern.indptr, pattern.indices, 1, CPU)
     plan.values[0], plan.rhs[0] = tensor(pattern.data), tensor(matrix @ [0.1, 0.2, 0.3, 0.7])
     plan.factorize()
@@ -264,7 +264,7 @@ def test_what_is_missing_is_named(monkeypatch):
     with pytest.raises(RuntimeError, match="needs CUDA tensors"):
         MCPLayer(relu(), backend="cudss")(torch.ones(1))
     monkeypatch.setattr(_cudss, "_bindings", lambda: __import__("no_such_package"))
-    assert re.search(r"nvmath-python.*\[cuda\]", _cudss.missing(torch.device("cuda")))
+    assert re.search(r"nvmath-python.*\[cuda13\]", _cudss.missing(torch.device("cuda")))
 
 
 def test_importing_loads_no_gpu_library():

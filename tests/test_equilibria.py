@@ -117,11 +117,13 @@ def test_gradients_warm_starts_and_the_closed_loop(kind):
     solution = layer(*given)
     assert check_local_nash(layer, solution, *given).passed.all()
     assert (layer(*given, init=solution).iterations < solution.iterations).all()
+    # Secant steps end within about 1e-10 of a feedback game's solution, too far for a short step.
+    step = 1e-4 if kind == {"information": "feedback"} else 1e-6
     check_against_differences(
-        lambda: layer(*given, init=solution).states[0].sin().sum(), leaves, 1e-4
+        lambda: layer(*given, init=solution).states[0].sin().sum(), leaves, step
     )
     with torch.no_grad():
-        assert RecedingHorizon(game)(*given, steps=2).solved.all()
+        assert RecedingHorizon(game)(*given, steps=3).solved.all()
 
 
 def test_a_leading_firm():

@@ -170,7 +170,7 @@ def sparse(matrix):
 
 def test_long_rows_of_large_numbers_are_solved_to_their_rounding():
     """Row exchanges would fill this matrix, so no row of the table may ask for them."""
-    n, eye = 30_000, scipy.sparse.identity
+    n, eye = 30_000, scipy.sparse.eye_array
     A, y = 1e8 * torch.rand(4, n).double(), randn(n)
     b = A @ torch.rand(n).double()
     layer, params = MCPLayer(QP(n, n, 4)), (sparse(eye(n)), -y, sparse(-eye(n)), 0 * y, A, b)

@@ -39,6 +39,7 @@ def install(what, site):
 
 def run_the_readme(site, before="", **env):
     code = before + code_blocks(ROOT / "README.md")[0]
+    code += "assert MCPLayer(nearest)(target).solved.all()\n"
     code += "import torch_mcp; print(torch_mcp.__file__, target.grad.shape, target.grad.any())"
     printed = run_python("-c", code, cwd=site.parent, env={"PYTHONPATH": str(site), **env})
     assert f"{site / 'torch_mcp' / '__init__.py'} torch.Size([1024, 2]) tensor(True)" in printed

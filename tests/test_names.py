@@ -63,13 +63,16 @@ def test_names_give_what_offsets_do():
     )
     given = randn(6, 2, 2, grad=True), (2 + randn(6).abs()).requires_grad_()
     layer = MCPLayer(budget())
-    named, plain = layer(*given), MCPLayer(Game([by_hand], params=layer.problem.params))(*given)
+    offsets = MCPLayer(Game([by_hand], params=layer.problem.params))
+    named, plain = layer(*given), offsets(*given)
     close(named.z, plain.z)
     close(named.x["goods"].flatten(1), plain.primals[0][:, :4])
     close(named.equality_multipliers["budget"], plain.equality_multipliers[0])
     assert [x.shape for x in named.inequality_multipliers] == [(6, 2), (6,)]
     check_against_differences(lambda: layer(*given).x["goods"].sin().sum(), given)
-    close(layer(*given, init={"saved": tensor(0.5)}).x["goods"], named.x["goods"])
+    started = layer(*given, init={"saved": tensor(0.5)})
+    close(started.x["goods"], named.x["goods"])
+    close(started.z, offsets(*given, init=tensor([math.nan] * 4 + [0.5])).z)
 
 
 def test_a_market_pairs_its_rows_by_name():

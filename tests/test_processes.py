@@ -76,7 +76,7 @@ def interrupted(monkeypatch, layer, *params):
             layer(*params)
     finally:
         signal.signal(signal.SIGVTALRM, before)
-    return runs[0]._lines[:, STANDING_SIZE + Outcome.positions["iterations"]]
+    return runs[0].lines[:, STANDING_SIZE + Outcome.positions["iterations"]]
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")

@@ -97,12 +97,13 @@ class TestCondensed:
         close((A @ x)[..., 0], b, 1e-8)
 
     @pytest.mark.parametrize("size", [(9, 30, 2, 11), (50, 150, 2, 2)])
-    @pytest.mark.parametrize("price", [0.01, 0.3, 1.0])
-    def test_pivots_alone_solve_elastic_programs(self, price, size, capsys):
+    @pytest.mark.parametrize("price", [0.01, 0.3, 1.0, 10.0])
+    def test_pivots_solve_elastic_programs(self, price, size, capsys):
         problem, (P, q, G, h, A, b) = draw(*size)
         h = h - 1.0
         solution = MCPLayer(problem, elastic=price, verbose=True)(P, q, G, h, A, b)
-        assert re.findall("attempt '(.*?)'", capsys.readouterr().out) == ["dual pivoting"]
+        attempts = re.findall("attempt '(.*?)'", capsys.readouterr().out)
+        assert attempts == ["dual pivoting"] + ["newton"] * (price > 1)  # past the pivots' budget
         x, nu, mu = (v[..., None] for v in solution.z.split([size[0], size[2], size[1]], -1))
         close(((P + P.mT) / 2 @ x + A.mT @ nu + G.mT @ mu)[..., 0], -q, 1e-8)
         close((mu + G @ x - h[..., None]).clamp(0, price), mu, 1e-8)
@@ -178,25 +179,25 @@ class TestCondensed:
 
 
 def sparse(matrix):
-    entries = scipy.sparse.coo_matrix(matrix)
+    entries = scipy.sparse.coo_array(matrix)
     return SparseValues(torch.tensor(np.stack(entries.coords)), tensor(entries.data), entries.shape)
 
 
 def grid_laplacian(side):
-    line = scipy.sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (side, side))
+    line = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(side, side))
     return scipy.sparse.kronsum(line, line).tocsc()
 
 
 def sparse_cases():
     """P, q, G, h, A and b."""
-    rng, eye, stack = np.random.default_rng(0), scipy.sparse.identity, scipy.sparse.vstack
+    rng, eye, stack = np.random.default_rng(0), scipy.sparse.eye_array, scipy.sparse.vstack
     n = 400
     heat = scipy.sparse.hstack([grid_laplacian(20), -eye(n)])
     controls = scipy.sparse.hstack([0 * eye(n), eye(n)])
-    costs = scipy.sparse.diags(np.r_[np.ones(n), np.full(n, 1e-2)])
+    costs = scipy.sparse.diags_array(np.r_[np.ones(n), np.full(n, 1e-2)])
     targets = np.r_[rng.normal(size=n), np.zeros(n)]
     yield "heat", (costs, targets, stack([controls, -controls]), np.ones(2 * n), heat, np.zeros(n))
-    bends = scipy.sparse.diags([-1.0, 2.0, -1.0], [0, 1, 2], (n - 2, n))
+    bends = scipy.sparse.diags_array([-1.0, 2.0, -1.0], offsets=[0, 1, 2], shape=(n - 2, n))
     noisy = np.linspace(-1, 1, n) ** 2 + 0.1 * rng.normal(size=n)
     yield "convex fit", (eye(n), -noisy, bends, np.zeros(n - 2), np.ones((1, n)), [noisy.sum()])
     sums = stack([scipy.sparse.kron(*pair) for pair in [(eye(20), [1] * 20), ([1] * 20, eye(20))]])
@@ -207,7 +208,7 @@ class TestSparse:
     @pytest.mark.parametrize("name", dict(sparse_cases()))
     def test_against_piqp(self, name):
         P, q, G, h, A, b = dict(sparse_cases())[name]
-        (P, G, A), peer = map(scipy.sparse.csc_matrix, (P, G, A)), piqp.SparseSolver()
+        (P, G, A), peer = map(scipy.sparse.csc_array, (P, G, A)), piqp.SparseSolver()
         peer.settings.eps_abs = peer.settings.eps_duality_gap_abs = 1e-10
         peer.setup(P, q, A, np.array(b), G, None, h)
         peer.solve()
@@ -265,7 +266,7 @@ class TestSparse:
 
     def test_a_dense_row_fills_nothing(self):
         """The projection on the simplex, whose threshold comes from sorting."""
-        n, eye = 20_000, scipy.sparse.identity
+        n, eye = 20_000, scipy.sparse.eye_array
         y = 0.01 * randn(n)
         params = sparse(eye(n)), -y, sparse(-eye(n)), 0 * y, torch.ones(1, n), [1.0]
         layer = MCPLayer(QP(n, n, 1))

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..maros_meszaros import INFINITE
+from ..maros_meszaros import with_infinities
 
 Array = NDArray[np.float64]
 
@@ -27,9 +27,7 @@ def piqp(P: Array, q: Array, G: Array, h: Array) -> Array:
 
 def sparse_piqp(data: dict[str, Any], piqp: Any) -> Array:
     """From a Maros-Meszaros file, whose last rows are the variables' bounds."""
-    low, high = (
-        np.where(abs(data[k]) > INFINITE, np.copysign(np.inf, data[k]), data[k]) for k in "lu"
-    )
+    low, high = with_infinities(data["l"]), with_infinities(data["u"])
     A, general = data["A"], len(low) - len(data["q"])
     is_equal = (low == high)[:general]
     equal, unequal = np.flatnonzero(is_equal), np.flatnonzero(~is_equal)

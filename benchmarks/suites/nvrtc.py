@@ -8,6 +8,7 @@ from unittest import mock
 from tests import fake_cupy
 from torch_mcp import MCPLayer
 from torch_mcp.backends.cuda import _launch
+from torch_mcp.layer._prepared import PreparedCall
 from torch_mcp.runtime._schedule import Schedule
 
 from ..measure import Table
@@ -38,7 +39,9 @@ def _row(name: str, size: int) -> dict[str, Any]:
         params = [x.to(cupy.memory.device) for x in family.sample(2)]
         params[-1].requires_grad_()
         start = time.perf_counter()
-        layer.prepare(*params)
+        outline, inputs, _, _ = layer._read(params, None)
+        wanted = tuple(x.requires_grad for x in inputs)
+        PreparedCall(outline, layer._choices()).build_all(inputs, wanted)
         middle = time.perf_counter()
     for kernel, _ in written:
         fake_cupy.compile_for_a_gpu(kernel.source)

@@ -9,7 +9,9 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from torch.autograd import forward_ad
 
@@ -142,6 +144,11 @@ def as_list(constant: Tensor) -> Any:
         return plain_copy(constant).tolist()
 
 
+def as_array(constant: Tensor) -> NDArray[np.int64]:
+    """`as_list`, for indices or a mask."""
+    return np.array(as_list(constant), np.int64).reshape(constant.shape)
+
+
 def may_import_dynamo() -> bool:
     """PyTorch 2.8's `torch.func.grad` does, and the import breaks inside `functionalize`."""
     return torch.__version__ < "2.9" and "torch._dynamo" not in sys.modules
@@ -162,7 +169,7 @@ def writes_in_place(op: Any) -> bool:
 
 
 def pure_signature(op: Any) -> tuple[bool, bool] | None:
-    """If it is an operation that writes to no argument: whether it takes a tensor, and gives one."""
+    """Of an operation that writes to no argument: whether it takes a tensor, and gives one."""
     if (schema := getattr(op, "_schema", None)) is None or schema.is_mutable:
         return None
     takes, gives = (
@@ -195,6 +202,12 @@ def real_tensor(fake: Any) -> Tensor | None:
     except AttributeError:
         raise NotImplementedError(lacking("FakeTensorConverter", "to export a layer")) from None
     return next((real for real, k in list(numbers.items()) if fakes.get(k) is fake), None)
+
+
+def outside_fx() -> AbstractContextManager[Any]:
+    """`torch.export` patches `nn.Module` for every thread. In this context it has not."""
+    revert = find("torch.fx._symbolic_trace._maybe_revert_all_patches")
+    return revert() if revert else contextlib.nullcontext()
 
 
 def constant_in_graphs(function: F) -> F:

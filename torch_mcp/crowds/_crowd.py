@@ -39,7 +39,7 @@ class Crowd:
     duals: for each place of the constraints, their multipliers.
     """
 
-    bytes_per_instance = 0
+    bytes_per_instance = bytes_for_values = 0
 
     def __init__(
         self, graph: Graph, horizon: int, plan: Part, cost: Part | None, rows: Part | None,

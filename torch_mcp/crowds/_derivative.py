@@ -14,8 +14,8 @@ from ._crowd import Crowd
 from ._solve import Options, solve, solve_transposed
 
 ONLY_BACKWARD = (
-    "A CrowdLayer has only a first derivative, by backward() or torch.autograd.grad. For torch.func, "
-    "forward mode or a higher order, write the agents as a TrajectoryGame."
+    "A CrowdLayer has only a first derivative, by backward() or torch.autograd.grad. For "
+    "torch.func, forward mode or a higher order, write the agents as a TrajectoryGame."
 )
 
 

@@ -197,7 +197,7 @@ class CrowdLayer(nn.Module):
             steps.long(),
         )
         solution = CrowdSolution(*moved(fields, home))
-        self._report(fields[2], solution)
+        self._report(fields[2], residual, solution)
         return solution
 
     def _crowd(
@@ -239,7 +239,7 @@ class CrowdLayer(nn.Module):
                 "pairs, or pass the graph's groups in several calls."
             )
 
-    def _report(self, status: Tensor, solution: CrowdSolution) -> None:
+    def _report(self, status: Tensor, residual: Tensor, solution: CrowdSolution) -> None:
         failed = status > Status.SOLVED_TO_ROUNDING
         if self.on_failure == "ignore" or not failed.any():
             return
@@ -251,6 +251,11 @@ class CrowdLayer(nn.Module):
             agents = (status == kind).nonzero()[:, 0]
             lines.append(
                 f"{len(agents)} {kind.name}, first agents {agents[:5].tolist()}: {kind.message}"
+            )
+        if (failed & (residual <= self.tol)).any():
+            lines.append(
+                "Some meet tol, but at a saddle or only because their costs are tiny. A CrowdLayer "
+                "needs costs of about 1, so scale them."
             )
         if self.on_failure == "raise":
             raise SolveError("\n".join(lines), solution)

@@ -43,6 +43,7 @@ _ATTEMPTS = (
 # Constraints part a few agents' plans into far-apart equilibria. From the guess, such a group takes
 # the steps that a `TrajectoryGame` would, and so most often agrees with it.
 _AS_A_GAME = (Descent(max_steps=60.0), None)
+_LARGEST_SHARE = 1e-5  # of an agent's forces that may be left unbalanced
 _MANY = 50  # agents, among whom one step length gets nowhere
 
 
@@ -105,7 +106,23 @@ def solve(crowd: Crowd, start: Tensor | None, options: Options) -> Outcomes:
         )
         best.status[agents], best.iterations[agents] = trial.status, trial.iterations
         latest[agents] = z.where(trial.status[:, None] == STALLED, best.z[agents])
+    best.status[_is_too_faint(crowd, best, options)] = STALLED
     return best
+
+
+def _is_too_faint(crowd: Crowd, best: Outcomes, options: Options) -> Tensor:
+    """For each agent, whether someone in its group meets `tol` only because its costs are tiny."""
+    z, is_solved = best.z, best.status <= SOLVED_TO_ROUNDING
+    if not is_solved.any():
+        return is_solved
+    f, (lower, upper, _) = crowd.values(z, [])[0], crowd.limits(z, [])
+    errors = violation(f, z, lower, upper, options.smoothing)[:, : crowd.primals].amax(1)
+    forces = torch.cat([f[:, : crowd.primals], z[:, crowd.primals :]], 1).abs().amax(1)
+    share = max(_LARGEST_SHARE, 1e2 * options.tol)
+    if (is_faint := is_solved & (errors > share * forces)).any():
+        stiffness = crowd.slopes(z).hessians.abs().amax((1, 2))
+        is_faint &= errors > share * stiffness * (1 + z[:, : crowd.primals].abs().amax(1))
+    return crowd.graph.gather(is_faint.to(z), "amax") > 0
 
 
 def _attempt(

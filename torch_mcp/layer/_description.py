@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from ..compat._pytorch import is_fake, real_tensor
+from ..compat._pytorch import is_fake, outside_fx, real_tensor
 from ..compiler._model import with_kinds
 from ..compiler._recipe import write_recipe
 from ..compiler.tracing._captured import Captured, Path, find_paths, follow
@@ -58,7 +58,7 @@ def describe(
         recipe = {"version": RECIPE_VERSION, "options": _plain(options), "sparse": sparse}
         return trace, json.dumps(recipe | {"problem": write_recipe(trace)})
 
-    with _real_tensors(problem):
+    with outside_fx(), _real_tensors(problem):
         trace, recipe = with_kinds(work, kinds)
     folded = [x for x in trace.folded if x.paths and x.snapshot.layout == torch.strided]  # type: ignore[union-attr]
     captured = [*trace.live, *([] if recipe else folded)]

@@ -135,7 +135,7 @@ class MCPLayer(nn.Module):
             lines.append(f"kernel: {placer.threads} threads share each instance")
             condenses = placer.is_condensed
         else:
-            condenses = Trait.NARROW in traits or Trait.UNSMOOTHED in traits
+            condenses = Trait.NARROW in traits or Trait.PIVOTS in traits
         if self.method == "auto" and condenses:
             lines.append("first attempts: condensed to the constraints, if P is positive definite")
         return "\n".join([*lines, f"backend: {name}, because {reason}"])

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
+from ..compat._pytorch import is_transformed, outside_transforms, plain_copy
 from ..compiler._recipe import read_recipe
 from ..compiler.tracing._captured import follow, is_same
 from ..problems._sparse import SparseValues
@@ -61,7 +62,9 @@ class _OfRecipe:
             options = dict(self._recipe["options"])
             if isinstance(options["method"], dict):
                 options["method"] = Homotopy(**options["method"])
-            layer = MCPLayer(read_recipe(self._recipe["problem"], captured), **options)
+            with outside_transforms():
+                weights = [plain_copy(x) if is_transformed(x) else x for x in captured]
+                layer = MCPLayer(read_recipe(self._recipe["problem"], weights), **options)
             self._layer = layer  # type: ignore[assignment]
         live = {((True, "weights"), (False, k)): x for k, x in enumerate(captured)}
         return _call(layer, params, self._recipe["sparse"], indices, live, start)

@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from ..compat._pytorch import as_list
+from ..compat._pytorch import as_array
 from ..problems._base import BOUND_MULTIPLIERS, Layout
 from ..problems._named import pieces_from
 from ..results._parts import Key, Part, Piece
@@ -49,10 +48,6 @@ class _Rows(NamedTuple):
     shapes: Any  # see `Values`
     steps: range
     shape: tuple[int, int, int, int]  # of its table
-
-
-def as_array(table: Tensor) -> Positions:
-    return np.array(as_list(table), np.int64).reshape(table.shape)
 
 
 def lay_out(tables: Tables, params: Params) -> StagedLayout:

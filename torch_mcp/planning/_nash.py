@@ -50,7 +50,7 @@ def check_local_nash(
     """
     if not isinstance(layer, MCPLayer) or not isinstance(layer.problem, Game):
         found = type(getattr(layer, "problem", layer)).__name__
-        raise TypeError(f"layer must be an MCPLayer of a Game, got {found}.")
+        raise TypeError(f"check_local_nash's layer must be an MCPLayer of a Game, got {found}.")
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
     _checks.positive("tol", tol, or_zero=True)

@@ -21,8 +21,8 @@ from ._motion import Motion, over_batch
 from ._trajectory import TrajectoryGame
 
 _BRANCHES = (
-    "RecedingHorizon branches on which plans were solved, so you cannot {}. An MCPLayer of its game "
-    "has no such limit."
+    "RecedingHorizon branches on which plans were solved, so you cannot {}. An MCPLayer of its "
+    "game has no such limit."
 )
 
 
@@ -72,7 +72,9 @@ class RecedingHorizon(nn.Module):
     def __init__(self, game: TrajectoryGame, iterations: int | None = None, **options: Any) -> None:
         super().__init__()
         if not isinstance(game, TrajectoryGame):
-            raise TypeError(f"game must be a TrajectoryGame, got {type(game).__name__}.")
+            raise TypeError(
+                f"RecedingHorizon's game must be a TrajectoryGame, got {type(game).__name__}."
+            )
         if iterations is not None and "max_iterations" in options:
             raise ValueError("iterations and max_iterations both limit the steps. Give only one.")
         game._refuse_closed_loop()

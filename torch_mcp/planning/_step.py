@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..compat._pytorch import as_list
+from ..compat._pytorch import as_array, as_list
 from ..dynamics import Implicit
 from ..problems._base import Described, Function
 from ..problems._bounds import may_be_finite, spread_bound
@@ -19,6 +19,7 @@ from ._agent import Agent
 
 Vectors = Sequence[Tensor]  # one for each agent
 Params = tuple[Any, ...]  # of one step: the users' own, and then the game's `extras`
+_LEAST_PRICE = 1e-10  # for zero, at which a slack would not be the violation but anything above it
 # What each of an agent's functions of constraints gives if the agent is absent.
 _IF_ABSENT = {
     **dict.fromkeys(("equalities", "terminal_equalities"), 0.0),
@@ -122,9 +123,9 @@ class Step(Described):
     def slack_cost(self, i: int, slacks: Tensor, params: Params) -> Tensor:
         name, price = f"agents[{i}].state_bound_cost", self.agents[i].state_bound_cost
         prices = spread_bound(name, price, (self.state_sizes[i],), self.given(params))
-        return (_or(self.is_here(i, params), prices[self.softened(i)].to(slacks), 1.0) @ slacks)[
-            None
-        ]
+        prices = prices[self.softened(i)].to(slacks)
+        prices = prices + _LEAST_PRICE * (prices == 0)
+        return (_or(self.is_here(i, params), prices, 1.0) @ slacks)[None]
 
     def rows(self, i: int, name: str, params: Params, *vectors: Vectors) -> Values:
         """One of agent i's functions of constraints."""
@@ -244,7 +245,7 @@ class Step(Described):
             price = self.agents[i].state_bound_cost
             is_priced = True if callable(price) or price.requires_grad else price.cpu() > 0
             sides = [side & ~self._is_hard(i) & is_priced for side in sides]
-        return [np.flatnonzero(as_list(side)).tolist() for side in sides]
+        return [np.flatnonzero(as_array(side)).tolist() for side in sides]
 
     def _call(self, i: int, name: str, params: Params, *vectors: Vectors) -> Any:
         """A function of agent i that reads everyone's vectors."""

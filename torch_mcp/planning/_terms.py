@@ -8,10 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..compat._pytorch import as_array
 from ..problems._base import Lagrangian, Term, earlier
 from ._clauses import Clause, Tables, list_clauses
 from ._course import Course
-from ._layout import StagedLayout, as_array
+from ._layout import StagedLayout
 from ._step import Params, Vectors
 
 

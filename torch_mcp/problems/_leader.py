@@ -15,11 +15,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from ..compat._pytorch import as_list
+from ..compat._pytorch import as_array, as_list
 from ..results._parts import Part, Piece
 from ._base import Lagrangian, Layout, Opening, Term
 
@@ -62,7 +61,7 @@ def lead_layout(nash: Layout, leader: int, has_lower: Tensor, has_upper: Tensor)
     duals[is_own_dual] = moved[is_own_dual]
     duals[is_led] = primal_count + own_count + torch.arange(int(is_led.sum()))
     size = primal_count + own_count + int(is_led.sum()) + len(bounded)
-    places = np.array(as_list(moved))
+    places = as_array(moved)
     parts = tuple(_moved(part, places) for part in nash.parts)
     opening = Opening(tuple(places.tolist()), count)  # the Nash game
     return LedLayout(

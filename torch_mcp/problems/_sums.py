@@ -20,7 +20,6 @@ class Sums:
         self, terms: list[Term], shapes: Iterable[Shape], stepped: Mapping[int, Stepped]
     ) -> None:
         self.terms, self._shapes, self._stepped = terms, list(shapes), stepped
-        self._links = {k: term.links for k, term in enumerate(terms) if term.carries}
         readers = (t for t in terms if t.output != "guess" and t.reads.numel())
         ends = [int(t.writes.max()) for t in terms if t.output == "lagged"]
         self.lagged_count = 1 + max([-1, *ends, *(earlier(int(t.reads.min())) for t in readers)])
@@ -94,7 +93,7 @@ class Sums:
             return self.at_every_place(k, functools.partial(self.replay, k), z, lagged, inputs)
         reads, rows = self.on(z.device, term.reads), self.row_values(term, inputs)
         given = readable(term, z, inputs, z[:0])[reads.clamp(min=-1)]
-        links, results = self.on(z.device, self._links[k]) % term.writes.shape[1], list[Tensor]()
+        links, results = self.on(z.device, term.links) % term.writes.shape[1], list[Tensor]()
         for t, values in enumerate(given.unbind()):
             values = results[-1][links[t]].where(reads[t] < -1, values) if t else values
             current = (rows[i][t] if i in rows else x for i, x in enumerate(inputs))

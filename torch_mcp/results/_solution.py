@@ -66,9 +66,15 @@ class Solution:
             _certificate, _doubts = (none if x is None else x for x in (_certificate, _doubts))
         # The stand-in for an objective is told by its lack of a last dimension.
         _objective = residual if _objective is None else _objective
-        leaves = z, status, residual, iterations, _certificate, _objective, _doubts
-        for name, value in zip(("_parts", *_LEAVES), (_parts, *leaves), strict=True):
-            object.__setattr__(self, name, value)
+        assign = object.__setattr__  # PyTorch 2.8's dynamo cannot follow `vars(self).update`
+        assign(self, "z", z)
+        assign(self, "status", status)
+        assign(self, "residual", residual)
+        assign(self, "iterations", iterations)
+        assign(self, "_parts", _parts)
+        assign(self, "_certificate", _certificate)
+        assign(self, "_objective", _objective)
+        assign(self, "_doubts", _doubts)
 
     @property
     def objective(self) -> Tensor:

@@ -90,7 +90,7 @@ class Choice:
         if Trait.SPARSE in found or not (condenses and self.condensable):
             return found
         n, m = self.condensable
-        found |= Trait.DENSE if smoothing else Trait.DENSE | Trait.UNSMOOTHED
+        found = found if smoothing else found | Trait.PIVOTS
         return found | Trait.NARROW if m <= 2 * n else found
 
     @functools.cached_property

@@ -39,7 +39,8 @@ _PACK = packer(
     """tol precision smoothing max_iterations deadline serial batch queue inputs members stride
     column_count columns solutions clock steps step_count ledger results size players given best
     trial copies call_goal has_init has_threads wants_factors factors time_limit most_iterations
-    keeps_latest least_window first last patience factors_step is_resumed first_position position""".split(),
+    keeps_latest least_window first last patience factors_step is_resumed first_position
+    position""".split(),
 )
 _UNSETTLED, _MAX_ITERATIONS = Driver.positions["unsettled"], Driver.positions["max_iterations"]
 _serials = itertools.count(1)

@@ -32,9 +32,8 @@ class Trait(Flag):
     SPECTRAL = auto()  # or some are of eigenvalues, and the rest convex
     LAGGED = auto()  # Newton's matrix is only a part of the Jacobian
     SPARSE = auto()  # a large and sparse QP
-    DENSE = auto()  # a QP that can be condensed
-    NARROW = auto()  # and has so few constraints that this makes Newton's steps cheaper
-    UNSMOOTHED = auto()
+    PIVOTS = auto()  # a QP that can be condensed, and is not smoothed
+    NARROW = auto()  # one with so few constraints that condensing makes Newton's steps cheaper
     PLAYERS = auto()  # only a minimum will do
     RIVALS = auto()  # and they have no potential, so the pivots' signs say little of any one
     BOXED = auto()  # some variable has room between two bounds
@@ -75,10 +74,10 @@ class Row(NamedTuple):
 
 
 QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPECTRAL, LAGGED, *_ = Trait
-SPARSE, DENSE, NARROW = Trait.SPARSE, Trait.DENSE, Trait.NARROW
+SPARSE, PIVOTS, NARROW = Trait.SPARSE, Trait.PIVOTS, Trait.NARROW
 INIT, WARM, EXACT, ALWAYS, ANY = Trait.INIT, Trait.WARM, Trait.EXACT, Trait(0), ~Trait(0)
 
-BOXED, RIVALS, UNSMOOTHED = Trait.BOXED, Trait.RIVALS, Trait.UNSMOOTHED
+BOXED, RIVALS = Trait.BOXED, Trait.RIVALS
 AFFINE, CORNERS = QUADRATIC | LINEAR, CONVEX | MIXED | SPECTRAL
 CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
 OTHERS = AFFINE | EQUATIONS | PROGRAM | CONVEX | MIXED
@@ -130,7 +129,7 @@ OPENED = Row(
 # fmt: off
 SOLVING = (
     Row("active set", QUADRATIC, NARROW | WARM, None, QUICK._replace(rounds=3), on="condensed"),
-    Row("dual pivoting", QUADRATIC, DENSE | UNSMOOTHED, None, Polish(pivots=True), on="condensed"),
+    Row("dual pivoting", QUADRATIC, PIVOTS, None, Polish(pivots=True), on="condensed"),
     Row("newton", QUADRATIC, NARROW | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
     Row("newton", QUADRATIC, NARROW, NEWTON, QUICK, on="condensed"),
     Row("descent", PROGRAM, WARM | Trait.RESUMED, Descent(10.0, is_warm=True), QUICK),
@@ -222,7 +221,7 @@ def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
         rows += [row._replace(need=Need.INEXACT, escapes=count) for row in sharpening]
         if Trait.PLAYERS not in traits:
             break
-        test = Row("curvature", ANY, ALWAYS, None, Examination(doubts=not count), "best", "inertia")
+        test = Row("curvature", ANY, ALWAYS, None, Examination(), "best", "inertia")
         rows.append(test._replace(need=Need.SUSPECT, escapes=count))
         rows += [escape._replace(need=Need.SADDLE, escapes=count)] if escape else []
     return rows

@@ -35,7 +35,9 @@ MATRIX, LEVEL, EXCESS = map(float, (Role.MATRIX, Role.LEVEL, Role.EXCESS))
 _FIRST_WIDTH, _LAST_WIDTH = 0.3, 1e-7
 _SHARP = 1e-12  # a width that rounds nothing but rounding error
 _CONCAVE = 1e-3  # the width over which a concave corner is taken to bend
+_ON_CORNER = 1e-8
 _FASTEST = 0.1  # the least share of the width that one step keeps
+_STAYING = 1e-5  # a start with no more room than this must keep to its side of each corner
 _CALM = 0.2  # a slope this near to the foreseen one is no surprise
 
 
@@ -165,6 +167,7 @@ class Corners(Smooth):
             surprise = largest(surprise, where(is_free, abs(ws.z[i] - self.foreseen[i]), 0.0))
         is_narrower = (width < 0.5 * self.width) | ((width == least) & (width < self.width))
         is_wider = (ws.steps == 0.0) & (width > 2.0 * self.width) & (width < _FIRST_WIDTH)
+        is_wider = is_wider & (room > _STAYING)
         mask = mask & (is_wider | (is_narrower & (surprise < _CALM)))
         if ws.any(mask):
             self.width = where(mask, width, self.width)
@@ -258,13 +261,34 @@ class Corners(Smooth):
         """Whether z is on a concave corner. It is then a minimum only if a convex one coincides and
         outweighs it. Even that can deceive: the slopes of `relu(x).abs()` at zero may disagree.
         """
-        found, near = 0.0 * ws.ones, min(ws.tol, 1e-8)
+        found, near = 0.0 * ws.ones, min(ws.tol, _ON_CORNER)
         for player in range(ws.players):
             self.weigh(ws, player)
             for i in span(ws.n):
                 distance = where(self.role[i] == DIRECTION, ws.z[self.centre[i]], abs(ws.f[i]))
                 found = largest(found, where(distance <= near, -self.weight[i], 0.0))
         return found > near
+
+    def has_pieces(self, ws: Workspace, mask: Value) -> bool:
+        """Whether any of these instances is worth `choose_piece`."""
+        return ws.any(mask)
+
+    def choose_piece(self, ws: Workspace, mask: Value, slope: float) -> None:
+        """Pin each concave corner that z is on at this slope, for the player last weighed."""
+        for i in span(ws.n):
+            is_on = (self.role[i] == SLOPE) & (abs(ws.f[i]) <= min(ws.tol, _ON_CORNER))
+            is_chosen = mask & is_on & (self.weight[i] < 0.0)
+            ws.z[i] = where(is_chosen, slope, ws.z[i])
+            ws.diagonal[i] = where(is_chosen, PIN, ws.diagonal[i])
+
+    def let_go(self, ws: Workspace, mask: Value) -> None:
+        """Pin the slopes that `dz` takes past their bounds. `turn` will not keep to those."""
+        for i in span(ws.n):
+            slope = ws.z[i] + ws.dz[i]
+            is_past = mask & (self.role[i] == SLOPE) & (abs(slope) > 1.0) & (ws.diagonal[i] < PIN)
+            ws.z[i] = where(is_past, clamp(slope, -1.0, 1.0), ws.z[i])
+            ws.diagonal[i] = where(is_past, PIN, ws.diagonal[i])
+            self.weight[i] = where(is_past, 0.0, self.weight[i])
 
     def turn(self, ws: Workspace, mask: Value, side: Vector, origin: Vector) -> None:
         """Settle the helpers after a move, but for the convex corners that it keeps to."""

@@ -71,5 +71,14 @@ class Smooth(Record):
     def are_concave(self, ws: "Workspace") -> Value:
         return ws.ones < 0.0
 
+    def has_pieces(self, ws: "Workspace", mask: Value) -> bool:
+        return False
+
+    def choose_piece(self, ws: "Workspace", mask: Value, slope: float) -> None:
+        pass
+
+    def let_go(self, ws: "Workspace", mask: Value) -> None:
+        pass
+
     def turn(self, ws: "Workspace", mask: Value, side: Vector, origin: Vector) -> None:
         pass

@@ -81,7 +81,11 @@ def pivot(
         entering = where(mask, where(is_new, worst, entering), 0.0)
         slack, weight = _at(ws, values, entering), _at(ws, own.weights, entering)
         sign = where(is_new, where(slack < 0.0, 1.0, -1.0), sign)
-        column = _form_column(own, ws, matrix, entering, count)
+        if ws.lane_count > 1 or any_lane(is_new):  # a lane's sums must not depend on the others
+            _form_column(own, ws, matrix, entering, count)
+        else:
+            _update_column(own, ws, entering, count, m)
+        column = rows_from(own.columns, count * own.column_height)
         # The step ends where the constraint holds, its multiplier is capped, or another leaves.
         slope, start = _at(ws, column, entering), _at(ws, own.multipliers, entering)
         whole = where(slope * weight * weight > _DEPENDENT, abs(slack) / slope, math.inf)
@@ -99,6 +103,10 @@ def pivot(
         if any_lane(mask & is_blocked):
             reached = _limit(ws, limits, row, -sign * _at(ws, column, row))
             _put(ws, own.multipliers, row, reached, mask & is_blocked)
+            following = rows_from(column, own.column_height)
+            for i in range(0, m if ws.lane_count == 1 else 0, strip_length(values)):
+                is_leaving = strip(own.rows, i, m) == row
+                set_strip(following, i, m, where(is_leaving, 0.0, strip(column, i, m)))
             _form_column(own, ws, matrix, row, count)
         _put(ws, values, row, where(is_blocked, 0.0, start + length), mask & ~is_capped)
         _exchange(own, ws, row, count, mask & ~is_capped)
@@ -168,9 +176,7 @@ def _put(ws: NativeWorkspace, vector: Pointer, rows: Value, value: Value, mask: 
 
 
 @portable
-def _form_column(
-    own: Tableau, ws: NativeWorkspace, matrix: Panel, rows: Value, count: int
-) -> Pointer:
+def _form_column(own: Tableau, ws: NativeWorkspace, matrix: Panel, rows: Value, count: int) -> None:
     """The tableau's column for each lane's row, after the `count` that are kept."""
     (entries, height, m, _), lanes = matrix, ws.lane_count
     column = rows_from(own.columns, count * own.column_height)
@@ -191,7 +197,16 @@ def _form_column(
     for t in range(count):
         own.shares[t] *= own.inverses[t]
     subtract_columns((own.columns, own.column_height, m, count), own.shares, column, 0)
-    return column
+
+
+@inlined
+def _update_column(own: Tableau, ws: NativeWorkspace, rows: Value, count: int, m: int) -> None:
+    """Take the entering column past the pivot that blocked it."""
+    last = rows_from(own.columns, (count - 1) * own.column_height)
+    column = rows_from(last, own.column_height)
+    share = _at(ws, last, rows) * own.inverses[count - 1]
+    for i in range(0, m, strip_length(column)):
+        set_strip(column, i, m, strip(column, i, m) - share * strip(last, i, m))
 
 
 @inlined

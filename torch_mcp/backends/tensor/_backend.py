@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...solver._loop import Program
+from ...solver.polish._polish import Polish
 from .._job import Factors, Work
 from .._memory import chunk_bytes, kept_bytes, refuse_above_limit
 from .._structure import Structure
@@ -29,11 +30,9 @@ class TensorBackend:
         self.name, self.structure, self.evaluator, self.system = name, structure, evaluator, system
         self.exchanges_rows, self.has_inertia = system.exchanges_rows, system.has_inertia
         self.device = device
-        self._bytes = (
-            system.bytes_per_instance(structure.extended)
-            + evaluator.bytes_per_instance
-            + 8 * _VECTORS * structure.n
-        )
+        vectors, matrix = 8 * _VECTORS * structure.n, system.bytes_per_instance(structure.extended)
+        self._bytes = vectors + evaluator.bytes_per_instance + matrix
+        self._bytes_for_values = vectors + evaluator.bytes_for_values
         remedy = system.remedy(structure, device)
         refuse_above_limit(self._bytes, f"backend={name!r}", structure.n, remedy, device)
 
@@ -45,7 +44,9 @@ class TensorBackend:
 
     def run(self, program: Program, work: Work) -> None:
         """Kept factors are a system for each chunk."""
-        size = max(1, int(chunk_bytes(self.device) // self._bytes))
+        needs_matrix = not isinstance(program, Polish) or program.rounds > 0
+        each = self._bytes if needs_matrix else self._bytes_for_values
+        size = max(1, int(chunk_bytes(self.device) // each))
         kept = work.factors if isinstance(work.factors, list) else None
         for index, start in enumerate(range(0, len(work.members), size)):
             members = work.members[start : start + size]

@@ -33,6 +33,7 @@ class Evaluator(Protocol):
     """`z` is `(batch, n)`. Each input is `(batch, size)`, or `(1, size)` when all share it."""
 
     bytes_per_instance: int
+    bytes_for_values: int  # the part of that which is not for the Jacobian
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]: ...
 
@@ -44,7 +45,8 @@ class Evaluator(Protocol):
 
 class TapeEvaluator:
     def __init__(self, runner: Runner) -> None:
-        self.runner, self.bytes_per_instance = runner, runner.bytes_per_instance
+        self.runner = runner
+        self.bytes_per_instance = self.bytes_for_values = runner.bytes_per_instance
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         return self.runner([z, *inputs], LIMITS, 1)
@@ -66,7 +68,7 @@ class TermsEvaluator:
         with torch.inference_mode(False):
             tensors = [torch.as_tensor(array, device=device) for array in arrays]
         self.rows, self.columns, self.targets, self.sources, self.factors, *self._limits = tensors
-        self.bytes_per_instance = 32 * len(sources)
+        self.bytes_per_instance = self.bytes_for_values = 32 * len(sources)
         self._given_bounds = problem.given_bounds
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
@@ -105,8 +107,9 @@ class FuncEvaluator:
         self.colours = torch.as_tensor(colours, device=device)
         self.colour_count = int(colours.max()) + 1
         # An estimate: the values that depend on z, and their cotangents for each row at once.
-        varying = problem.eager_size or 100 * n
-        self.bytes_per_instance = 8 * varying * (1 + min(self.colour_count, _ROWS_AT_ONCE) // 4)
+        self.bytes_for_values = 8 * (problem.eager_size or 100 * n)
+        copies = 1 + min(self.colour_count, _ROWS_AT_ONCE) // 4
+        self.bytes_per_instance = copies * self.bytes_for_values
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
         return over_batch(self.model.limits, z, inputs)

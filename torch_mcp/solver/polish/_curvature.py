@@ -2,6 +2,7 @@
 
 With the others held, a player's matrix has a minimum's inertia exactly if d'Hd >= 0 for every move
 d that keeps the active constraints. Inverse iteration on H + δ I finds the d where that fails most.
+On a concave corner, the point must also be a minimum of both pieces that meet there.
 """
 
 from typing import NamedTuple
@@ -14,12 +15,13 @@ from .._arithmetic import (
     is_finite,
     largest,
     maximum,
+    minimum,
     portable,
     span,
     total,
     where,
 )
-from .._constants import GRIP, PIN
+from .._constants import EPSILON, GRIP, PIN
 from .._iterate import load_start
 from .._records import Record, Variables, state_of
 from .._residual import residual
@@ -30,6 +32,9 @@ _FLAT = 1e-8  # curvature below this share of a row's terms counts as none
 _SWEEPS = 20
 _ON_BOUND = 1e-9
 _STEP = 1e-3  # beside each variable's own size
+_LENGTHS = 3  # of step, each `_STEP` of the last. In small units the first leaps past the descent
+_LEAST_STEP = 1e-7  # of Newton's on another piece. A shorter one is the regularization's doing
+_EXACT = Regularization(1e-14, 1e-11, 1e-11)
 
 
 class ExaminationState(Record):
@@ -42,7 +47,6 @@ class ExaminationState(Record):
 
 class Examination(NamedTuple):
     scaled: bool = False
-    doubts: bool = False  # take any concave corner for a saddle, until descent has been there
 
     @property
     def state_class(self) -> type[ExaminationState]:
@@ -54,16 +58,18 @@ class Examination(NamedTuple):
         while ws.next_group():
             take_stock(ws, own)
             flat = maximum(max(_FLAT, 30.0 * ws.precision), 10.0 * ws.error)
-            found = doubtful = ws.ones < 0.0
-            if self.doubts:
-                doubtful = ws.corners.are_concave(ws)
+            found = ws.ones < 0.0
+            is_tied = ws.corners.are_concave(ws)
             for player in range(ws.players):
                 ws.corners.weigh(ws, player)
                 suspect = curves_down(ws, own, ~found, player, flat)
                 if ws.surely(suspect):
                     find_direction(ws, own, suspect, player, flat)
                     found = found | confirm(ws, own, suspect, player, flat)
-            ws.suspect = where(found | doubtful, 1.0, 0.0)
+                for side in range(2 if ws.corners.has_pieces(ws, is_tied & ~found) else 0):
+                    suspect = step_on_piece(ws, own, is_tied & ~found, player, flat, 1 - 2.0 * side)
+                    found = found | confirm(ws, own, suspect, player, flat)
+            ws.suspect = where(found, 1.0, 0.0)
 
 
 @portable
@@ -91,7 +97,7 @@ def curves_down(
     for i in span(ws.n):
         added = own.held[i] + delta * own.scales[i] + ws.corners.concavity(i)
         ws.diagonal[i] = where(is_open(ws, i, player), added, PIN)
-    factorize_held(ws, mask, Regularization(1e-14, 1e-11, 1e-11))
+    factorize_held(ws, mask, _EXACT)
     return ws.has_negative_curvature(mask)
 
 
@@ -123,11 +129,54 @@ def find_direction(
 
 
 @portable
+def step_on_piece(
+    ws: Workspace, own: ExaminationState, mask: Value, player: int, flat: Value, slope: float
+) -> Value:
+    """Set `dz` along Newton's step on the piece where each concave corner that z is on has this
+    slope. A convex corner holds its argument for as long as it can. Returns who has such a step.
+    """
+    ws.corners.weigh(ws, player)
+    for i in span(ws.n):
+        ws.diagonal[i] = where(is_open(ws, i, player), own.held[i] + flat * own.scales[i], PIN)
+    ws.corners.choose_piece(ws, mask, slope)
+    for _ in range(2):
+        ws.evaluate()
+        ws.differentiate()
+        factorize_held(ws, mask, _EXACT)
+        for i in span(ws.n):
+            ws.dz[i] = where(ws.diagonal[i] < PIN, -ws.f[i], 0.0)
+        ws.solve(ws.dz, False)
+        ws.corners.let_go(ws, mask)
+    size = 1e-300 * ws.ones
+    for i in span(ws.n):
+        ws.z[i] = where(mask, own.origin[i], ws.z[i])
+        ws.dz[i] = where(ws.diagonal[i] < PIN, ws.primal[i] * ws.dz[i], 0.0)
+        size = largest(size, abs(ws.dz[i]) / (1.0 + abs(own.origin[i])))
+    for i in span(ws.n):
+        ws.dz[i] = ws.dz[i] * minimum(_STEP / size, 0.5)
+    ws.evaluate()
+    ws.differentiate()
+    return mask & (size > _LEAST_STEP)
+
+
+@portable
 def confirm(ws: Workspace, own: ExaminationState, mask: Value, player: int, flat: Value) -> Value:
     """Move along `dz`, and stay only where the constraints allow that and F itself has turned
     downhill. Rounding can bend the Hessian of a flat problem, but not that.
     """
     mask = mask & keeps_constraints(ws, own, player)
+    untested = mask
+    for _ in range(_LENGTHS):
+        if not ws.any(untested):
+            break
+        untested = untested & ~falls_along_step(ws, own, untested, flat)
+        for i in span(ws.n):
+            ws.dz[i] = _STEP * ws.dz[i]
+    return mask & ~untested
+
+
+@portable
+def falls_along_step(ws: Workspace, own: ExaminationState, mask: Value, flat: Value) -> Value:
     for i in span(ws.n):
         moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
         ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
@@ -152,7 +201,8 @@ def has_turned_down(ws: Workspace, own: ExaminationState, flat: Value) -> Value:
     for i in span(ws.n):
         step = ws.primal[i] * (ws.z[i] - own.origin[i])
         turn = ws.f[i] - own.origin_f[i] + 0.5 * flat * own.scales[i] * step
-        curvature = total(curvature, step * turn + 2.0 * abs(step * own.origin_f[i]))
+        noise = 2.0 * abs(own.origin_f[i]) + 1e2 * EPSILON * own.scales[i] * (1.0 + abs(ws.z[i]))
+        curvature = total(curvature, step * turn + abs(step) * noise)
     return curvature < 0.0
 
 

@@ -1,0 +1,146 @@
+"""The ways to call a layer. Each returns what the case reads, and the gradients of a loss on it."""
+
+import io
+import pickle
+
+import torch
+
+from torch_mcp import RecedingHorizon, SparseValues, check_local_nash, find_equilibria
+
+
+class Call:
+    """`loss` maps what is read to a number, and `leaves` are where its gradients are wanted."""
+
+    def __init__(self, case, make_layer, options, params, init, loss, request):
+        self.case, self.make_layer, self.options = case, make_layer, options
+        self.params, self.init, self.loss, self.request = params, init, loss, request
+        self.places = [k for k, x in enumerate(params) if getattr(x, "requires_grad", False)]
+        self.leaves = [*(params[k] for k in self.places), *case.weights]
+
+    def with_gradients(self, found):
+        return found, torch.autograd.grad(self.loss(found), self.leaves, materialize_grads=True)
+
+
+class Model(torch.nn.Module):
+    """It takes the tensors among the parameters, and holds the captured weights."""
+
+    def __init__(self, call):
+        super().__init__()
+        self.layer, self.read, self.init = call.make_layer(), call.case.read, call.init
+        self.weights = torch.nn.ParameterList(call.case.weights)
+        self.others = [None if torch.is_tensor(x) else x for x in call.params]
+        self.example = tuple(x for x in call.params if torch.is_tensor(x))
+
+    def forward(self, *tensors):
+        rest = iter(tensors)
+        params = [next(rest) if x is None else x for x in self.others]
+        return self.read(self.layer(*params, init=self.init))
+
+
+def eager(call):
+    return call.with_gradients((model := Model(call))(*model.example))
+
+
+def under_func(call):
+    """Forward mode under `vmap`, and reverse mode for the weights."""
+    layer, read = call.make_layer(), call.case.read
+
+    def loss(*leaves):
+        given = dict(zip(call.places, leaves, strict=True))
+        found = read(layer(*(given.get(k, x) for k, x in enumerate(call.params)), init=call.init))
+        return call.loss(found), found
+
+    leaves = call.leaves[: len(call.places)]
+    slopes, found = torch.func.jacfwd(loss, tuple(range(len(leaves))), has_aux=True)(*leaves)
+    return found, [*slopes, *call.with_gradients(found)[1][len(leaves) :]]
+
+
+def compiled(call):
+    torch.compiler.reset()
+    model = Model(call)
+    return call.with_gradients(
+        torch.compile(model, backend="aot_eager", fullgraph=True)(*model.example)
+    )
+
+
+def exported(call):
+    model, file = Model(call), io.BytesIO()
+    torch.export.save(torch.export.export(model, model.example), file)
+    loaded = torch.export.load(file).module()
+    call.leaves[len(call.places) :] = loaded.parameters()
+    return call.with_gradients(loaded(*model.example))
+
+
+def stored(call):
+    layer, weights = call.make_layer(), call.case.weights
+    layer.weights = torch.nn.ParameterList(weights)
+    copied = pickle.loads(pickle.dumps(layer))
+    found, slopes = call.with_gradients(call.case.read(copied(*call.params, init=call.init)))
+    return found, slopes[: len(call.places)]
+
+
+def searched(call):
+    found = find_equilibria(call.make_layer(), *call.params, most=2)
+    assert not found.solved[:, 1].any(), "it found a second solution"
+    return call.with_gradients(call.case.read(found[:, 0]))
+
+
+def checked(call):
+    layer = call.make_layer()
+    solution = layer(*call.params, init=call.init)
+    assert check_local_nash(layer, solution, *call.params).passed[solution.solved].all()
+    return call.with_gradients(call.case.read(solution))
+
+
+def moved(x, device):
+    if isinstance(x, SparseValues):
+        return SparseValues(x.indices.to(device), x.values.to(device), x.shape)
+    return x.to(device)
+
+
+def on_a_gpu(call):
+    device = call.request.getfixturevalue("cupy").memory.device
+    layer = call.make_layer(backend=call.options.get("backend", "cuda"))
+    params = [moved(x, device) for x in call.params]
+    init = call.init and call.init.to(device)
+    return call.with_gradients(call.case.read(layer(*params, init=init)).cpu())
+
+
+STEPS = 2
+
+
+def rolled_out(call):
+    planner = RecedingHorizon(call.case.problem, **call.options)
+    named = zip(call.case.problem.params, call.params, strict=True)
+    rollout = planner(*(x for name, x in named if name != "previous_control"), steps=STEPS)
+    return call.with_gradients(rollout.states[:, 1:].flatten(1))
+
+
+def roll_out_by_hand(scene, layer, params):
+    """The states that `rolled_out` should reach."""
+    named, found = dict(zip(scene.problem.params, params, strict=True)), []
+    if "previous_control" in named:
+        named["previous_control"] = torch.zeros_like(named["previous_control"])
+    for _ in range(STEPS):
+        plan, state = layer(**named), named["initial_state"]
+        likeliest = (lambda x: x[:, 1]) if "belief" in named else (lambda x: x)
+        after = torch.stack([likeliest(x)[:, 0] for x in plan.states], 1)
+        after = after.where(named["present"][..., None], state) if "present" in named else after
+        found.append(after)
+        named["initial_state"] = after
+        if "previous_control" in named:
+            named["previous_control"] = torch.stack([likeliest(u)[:, 0] for u in plan.controls], 1)
+    return torch.stack(found, 1).flatten(1)
+
+
+WAYS = {
+    "eager": eager,
+    "torch.func": under_func,
+    "compile": compiled,
+    "export": exported,
+    "pickle": stored,
+    "find_equilibria": searched,
+    "check_local_nash": checked,
+    "RecedingHorizon": rolled_out,
+    "cuda": on_a_gpu,
+}
