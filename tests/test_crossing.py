@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torch_mcp
-from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
+from torch_mcp import Agent, MCPLayer, SolveWarning, TrajectoryGame, dynamics
 
 from .crossing import table, ways
 from .crossing.games import BATCH, FEATURES, Scene
@@ -74,7 +74,7 @@ def check(features, option, way, request):
     close(found[sound].double(), expected(params)[sound], tol)
     assert all(slope.isfinite().all() for slope in slopes)
 
-    leaves = [*(params[k] for k in call.places), *case.weights][: len(slopes)]
+    leaves = [*(params[k] for k in call.places), *case.weights]
     moves = [torch.randn_like(leaf) for leaf in leaves]
     with torch.no_grad():
         losses = []
@@ -95,7 +95,7 @@ def test_a_refusal_names_both(pair, request):
     features = [x for x in pair if x in FEATURES or x in KINDS] or ["Program"]
     option = next((x for x in pair if x in table.OPTIONS), None)
     way = next((x for x in pair if x in ways.WAYS), "eager")
-    with pytest.raises((TypeError, ValueError, NotImplementedError)) as refusal:
+    with pytest.raises((TypeError, ValueError, NotImplementedError, SolveWarning)) as refusal:
         check(features, option, way, request)
     for name in pair:
         assert table.WORDS.get(name, name) in str(refusal.value)

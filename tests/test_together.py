@@ -2,8 +2,10 @@
 
 import json
 import math
+import pickle
 import threading
 import warnings
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -172,7 +174,7 @@ class TestGraphs:
         return list(node.args)
 
     def test_the_operators_suit_inductor(self):
-        """AOTInductor passes None for an empty list, and a CUDA graph cannot hold a host's solve."""
+        """AOTInductor passes None for an empty list. No CUDA graph can hold a host's solve."""
         key, _, _, *rest = self.arguments()
         close(_operators._solve(key, [tensor([1, 2])], None, *rest)[0], [3, 6])
         for operator in _operators.solve_operator, _operators.backward_operator:
@@ -200,6 +202,14 @@ class TestGraphs:
         model = Model(planner, lambda planner, *given: planner.plan(*given).action[0])
         with pytest.raises(NotImplementedError, match="RecedingHorizon.*export"):
             exported(model, ZERO, tensor([1]))
+
+
+def test_a_function_that_reaches_its_own_problem_is_pickled():
+    scene = SimpleNamespace(weight=2.0)
+    scene.agents = [Agent(LINE, lambda xs, us, goal: reach(xs, us, scene.weight * goal))]
+    scene.game = TrajectoryGame(scene.agents, 1, params={"goal": 1})
+    copied = pickle.loads(pickle.dumps(MCPLayer(scene.game)))
+    close(copied(ZERO, tensor([1.1])).states[0], 2)
 
 
 def test_the_library_changes_no_setting():

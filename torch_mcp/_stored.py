@@ -4,6 +4,7 @@ import copy
 import io
 import pickle
 import types
+from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
@@ -22,8 +23,8 @@ def check_version(state: dict[str, Any], what: str) -> None:
         )
 
 
-def pack(recipe: Any) -> tuple[bytes, list[Any]]:
-    """Pickle `recipe`, leaving out the tensors and modules that it reaches.
+def pack(recipe: Any, is_apart: Callable[[Any], bool]) -> tuple[bytes, list[Any]]:
+    """Pickle `recipe`, leaving out the tensors and modules that it reaches, and what `is_apart`.
 
     Those go through the caller's own pickler, so a network that a model shares with its layer's
     problem is still one object after loading, and `map_location` applies.
@@ -32,7 +33,7 @@ def pack(recipe: Any) -> tuple[bytes, list[Any]]:
 
     class Pickler(cloudpickle.Pickler):
         def persistent_id(self, item: Any) -> int | None:
-            if not isinstance(item, Tensor | nn.Module):
+            if not (isinstance(item, Tensor | nn.Module) or is_apart(item)):
                 return None
             shared.append(item)
             return len(shared) - 1

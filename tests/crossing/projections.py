@@ -18,7 +18,7 @@ def _eye():
 
 
 def _qp(t, matrix):
-    return [matrix, -t, matrix, torch.full_like(t, LIMIT)]
+    return [matrix(), -t, matrix(), torch.full_like(t, LIMIT)]
 
 
 def _sparse_eye():
@@ -70,15 +70,15 @@ KINDS = {
         lambda s: s.x,
     ),
     "LCP": (lambda: LCP(N), lambda t: [_eye(), t - LIMIT], lambda s: LIMIT - s.z),
-    "QP": (lambda: QP(N, N), lambda t: _qp(t, _eye()), lambda s: s.x),
-    "SparseValues": (lambda: QP(N, N), lambda t: _qp(t, _sparse_eye()), lambda s: s.x),
+    "QP": (lambda: QP(N, N), lambda t: _qp(t, _eye), lambda s: s.x),
+    "SparseValues": (lambda: QP(N, N), lambda t: _qp(t, _sparse_eye), lambda s: s.x),
 }  # fmt: skip
 
 
 class Projection:
     """It has the attributes of a `Scene`."""
 
-    weights = ()
+    network, weights = None, ()
 
     def __init__(self, kind, seed):
         make, arguments, self.read = KINDS[kind]

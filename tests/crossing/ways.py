@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import warnings
 
 import torch
 
@@ -27,7 +28,7 @@ class Model(torch.nn.Module):
     def __init__(self, call):
         super().__init__()
         self.layer, self.read, self.init = call.make_layer(), call.case.read, call.init
-        self.weights = torch.nn.ParameterList(call.case.weights)
+        self.network = call.case.network if call.case.weights else None
         self.others = [None if torch.is_tensor(x) else x for x in call.params]
         self.example = tuple(x for x in call.params if torch.is_tensor(x))
 
@@ -72,11 +73,9 @@ def exported(call):
 
 
 def stored(call):
-    layer, weights = call.make_layer(), call.case.weights
-    layer.weights = torch.nn.ParameterList(weights)
-    copied = pickle.loads(pickle.dumps(layer))
-    found, slopes = call.with_gradients(call.case.read(copied(*call.params, init=call.init)))
-    return found, slopes[: len(call.places)]
+    layer, weights = pickle.loads(pickle.dumps((call.make_layer(), call.case.weights)))
+    call.leaves[len(call.places) :] = weights
+    return call.with_gradients(call.case.read(layer(*call.params, init=call.init)))
 
 
 def searched(call):
@@ -112,8 +111,11 @@ STEPS = 2
 def rolled_out(call):
     planner = RecedingHorizon(call.case.problem, **call.options)
     named = zip(call.case.problem.params, call.params, strict=True)
-    rollout = planner(*(x for name, x in named if name != "previous_control"), steps=STEPS)
-    return call.with_gradients(rollout.states[:, 1:].flatten(1))
+    with warnings.catch_warnings():  # at rest on a bound, a leader's rows are all rounding error
+        if call.case.has["leader"]:
+            warnings.filterwarnings("ignore", ".* solved but inexact")
+        rollout = planner(*(x for name, x in named if name != "previous_control"), steps=STEPS)
+    return call.with_gradients(rollout.states[:, 1:].flatten(1).nan_to_num())
 
 
 def roll_out_by_hand(scene, layer, params):
@@ -128,9 +130,11 @@ def roll_out_by_hand(scene, layer, params):
         after = after.where(named["present"][..., None], state) if "present" in named else after
         found.append(after)
         named["initial_state"] = after
+        if "path" in named:
+            named["path"] = torch.cat([named["path"][:, 1:], named["path"][:, -1:]], 1)
         if "previous_control" in named:
             named["previous_control"] = torch.stack([likeliest(u)[:, 0] for u in plan.controls], 1)
-    return torch.stack(found, 1).flatten(1)
+    return torch.stack(found, 1).flatten(1).nan_to_num()  # an absent agent keeps its NaN
 
 
 WAYS = {

@@ -27,9 +27,11 @@ from .tapes._pieces import Piece, make_piece
 from .tapes._pullback import Pullback, write_pullback
 from .tapes._tape import Tape
 from .tracing._captured import Opaque
+from .tracing._corners import has_corners
 from .tracing._graph import Ref, Untraceable
 from .tracing._hoisting import hoist
 from .tracing._isolation import in_isolation
+from .tracing._jumps import not_lifted
 from .tracing._lifting import lift_corners
 from .tracing._roles import Role
 from .tracing._surroundings import spell
@@ -76,6 +78,8 @@ def compile_problem(
 
     def traced(trace: Trace) -> Model:
         trace.hides = lifts
+        if trace.lagged_count and any(map(has_corners, trace.graphs or ())):
+            trace.jumps.append(not_lifted("information='feedback' needs smooth functions"))
         lifted = lift_corners(trace) if lifts and not trace.lagged_count else trace
         model = TracedModel(hoist(lifted) if lifts else trace)
         # PyTorch's slopes of eigenvalues hold only for symmetric changes, and lifting removes them.

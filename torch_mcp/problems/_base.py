@@ -189,7 +189,16 @@ class Described:
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"format_version": _stored.FORMAT_VERSION, "recipe": _stored.pack(vars(self))}
+        """A function may reach its own problem, and only the caller's pickler can close that loop.
+        It may be unable to name a user's subclass.
+        """
+
+        def is_apart(item: Any) -> bool:
+            is_ours = isinstance(item, Described) and item.__module__.startswith("torch_mcp")
+            return is_ours or item is self
+
+        recipe = _stored.pack(vars(self), is_apart)
+        return {"format_version": _stored.FORMAT_VERSION, "recipe": recipe}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         _stored.check_version(state, "problem")
