@@ -7,7 +7,7 @@ EXTRA := dev
 OLDEST_PYTHON ?= python3.10
 NEWEST_PYTHON ?= python3.14
 # The floors in pyproject.toml.
-OLDEST := torch==2.8.0 numpy==2.0.2 scipy==1.13.1 casadi==3.7.2 numba==0.62.1 cloudpickle==3.0.0
+OLDEST := torch==2.8.0 numpy==2.0.2 scipy==1.13.1 casadi==3.7.2 llvmlite==0.45.0 cloudpickle==3.0.0
 OLDEST += hydra-core==1.3.2
 # Idle OpenMP threads must not spin on the other worker's core.
 PYTEST = OMP_WAIT_POLICY=passive $(BIN)/pytest -q -n 2 --dist worksteal

@@ -11,9 +11,13 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def own_stage_cache(tmp_path_factory):
+def own_cache(tmp_path_factory, worker_id):
+    """The workers share it."""
+    base = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TORCH_MCP_CACHE_DIR", str(tmp_path_factory.mktemp("stages")))
+        patch.setenv(
+            "TORCH_MCP_CACHE_DIR", str((base if worker_id == "master" else base.parent) / "code")
+        )
         yield
 
 

@@ -15,7 +15,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from torch_mcp.backends.cuda import _device
+from torch_mcp.backends import _device
 
 aten = torch.ops.aten
 CPU = torch.device("cpu")

@@ -9,8 +9,6 @@ import sys
 import threading
 import warnings
 
-import casadi  # noqa: F401
-import numba
 import numpy as np
 import scipy.sparse.linalg  # noqa: F401
 import scipy.special  # noqa: F401
@@ -23,7 +21,6 @@ import torch._inductor.config
 def read():
     configs = torch._dynamo.config, torch._functorch.config, torch._inductor.config
     found = {f"{x.__name__}.{k}": v for x in configs for k, v in x.get_config_copy().items()}
-    found |= {f"numba.{k}": v for k, v in vars(numba.config).items() if k.isupper()}
     found |= {f"environ.{k}": v for k, v in os.environ.items()}
     found |= {str(number): signal.getsignal(number) for number in signal.valid_signals()}
     getters = (

@@ -1,7 +1,10 @@
 """Each suite runs in a tiny form, and its own checks hold. Nothing here looks at a time."""
 
+import contextlib
 import importlib
+import os
 import sys
+from types import SimpleNamespace
 
 import casadi as ca
 import numpy as np
@@ -12,6 +15,7 @@ import torch
 from hydra import compose, initialize_config_dir
 
 from benchmarks.measure import checked_count
+from benchmarks.suites import start
 from examples.hydra_versions import VERSION_BASE
 
 from . import fake_device
@@ -120,8 +124,15 @@ def test_the_gpu_suites_judge_sees_a_wrong_plan():
 
 
 def test_realtime(tmp_path):
-    found = tables("realtime", "deadlines=[[2,1000.0]] calls=2 races=[] batch=2", tmp_path)
+    found = tables("realtime", "deadlines=[[simd,2,1000.0]] calls=2 races=[] batch=2", tmp_path)
     assert found["implicit"][0]["largest gap in cost"] < 1e-8
+
+
+def test_start(tmp_path, monkeypatch):
+    shared = contextlib.nullcontext(os.environ["TORCH_MCP_CACHE_DIR"])  # an empty one takes long
+    monkeypatch.setattr(start, "tempfile", SimpleNamespace(TemporaryDirectory=lambda: shared))
+    (table,) = start.run(SimpleNamespace(horizon=2, calls=3, rounds=1, beside=None))
+    assert len(table.rows) == 8 and all(row["ours"] > 0 for row in table.rows)
 
 
 def test_equilibria(tmp_path):

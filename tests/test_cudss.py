@@ -14,7 +14,8 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from torch_mcp import LCP, MCPLayer, families
-from torch_mcp.backends.cuda import _cudss, _cudss_plan, _device
+from torch_mcp.backends import _device
+from torch_mcp.backends.cuda import _cudss, _cudss_plan
 from torch_mcp.backends.tensor import _dense, _workspace
 from torch_mcp.compiler.tracing._watch import Watch
 from torch_mcp.runtime._backends import Backends

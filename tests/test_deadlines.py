@@ -61,7 +61,8 @@ def test_every_step_looks_at_the_clock(name, method, ticking):
 def test_a_deadline_serves_everyone_in_turn(ticking):
     layer = MCPLayer(families.lane_change(3), time_limit=30.0, on_failure="ignore")
     theta = families.sample_merge(200).double()
-    served = torch.stack([layer(theta).iterations > 0 for _ in range(50)])
+    calls = [(layer(theta), layer(theta[:150])) for _ in range(50)]
+    served = torch.stack([whole.iterations > 0 for whole, _ in calls])
     assert served.any(0).all() and served.sum(1).max() < 100
 
 

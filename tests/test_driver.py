@@ -71,7 +71,7 @@ def test_an_init_in_a_trap_loses_nothing():
     close(MCPLayer(trap())(tensor(0.5), init=[-40.0]).primals[0], 2.25)
 
 
-def test_a_rule_that_raises_or_holds_text_is_an_error(capfd):
+def test_a_rule_that_raises_or_holds_text_is_an_error():
     from typing import NamedTuple
 
     class Failing(NamedTuple):
@@ -89,32 +89,25 @@ def test_a_rule_that_raises_or_holds_text_is_an_error(capfd):
 
     with pytest.raises(TypeError, match="only numbers, got str"):
         MCPLayer(cubic(), method=Failing("text"))(tensor([2.0]))
-    with (
-        pytest.raises(RuntimeError, match="step rule raised"),
-        pytest.MonkeyPatch.context() as patch,
-    ):
-        patch.setattr("sys.unraisablehook", lambda _: None)
+    with pytest.raises(ValueError, match=r"test_driver.py, line \d+: .raise ValueError"):
         MCPLayer(cubic(), method=Failing())(tensor([2.0]))
 
 
 _PREPARED = """
 import math, torch, torch_mcp as tm
-from numba.core import event
-from torch_mcp.backends.codegen import _linker
+from torch_mcp.backends.native import _disk_cache
 from torch_mcp.compiler import _model
 from tests.problems import degenerate
 
 def nothing_compiles(prepare, *calls):
     prepare()
-    late, kept = [], (_linker._compile, _model.in_isolation, _cache._compile)
-    _linker._compile = _model.in_isolation = _cache._compile = lambda *a: late.append(a)
-    with event.install_recorder("numba:compile") as seen:
-        for call in calls:
-            call()
-    _linker._compile, _model.in_isolation, _cache._compile = kept
-    assert not late and not seen.buffer
+    late, kept = [], (_disk_cache.fetch, _model.in_isolation)
+    _disk_cache.fetch = _model.in_isolation = lambda *a: late.append(a)
+    for call in calls:
+        call()
+    _disk_cache.fetch, _model.in_isolation = kept
+    assert not late
 
-from torch_mcp.backends.native import _cache
 torch.manual_seed(0)
 hard = degenerate.sample(24, 1, 2)
 q = hard.q.clone().requires_grad_()

@@ -9,7 +9,7 @@ from torch import nn
 from torch.autograd import forward_ad
 
 from torch_mcp import QP, MCPLayer
-from torch_mcp.backends.cuda import _device
+from torch_mcp.backends import _device
 
 from . import fake_device
 from .helpers import close

@@ -6,14 +6,6 @@ import pytest
 from .helpers import ROOT, run_python
 from .test_docs import code_blocks
 
-# Makes every folder look read-only to numba, even for root.
-NOWHERE_TO_WRITE = """
-import numba.core.caching
-def refuse(self):
-    raise PermissionError
-numba.core.caching._CacheLocator.ensure_cache_path = refuse
-"""
-
 
 @pytest.fixture(scope="module")
 def source(tmp_path_factory):
@@ -37,8 +29,8 @@ def install(what, site):
     return site
 
 
-def run_the_readme(site, before="", **env):
-    code = before + code_blocks(ROOT / "README.md")[0]
+def run_the_readme(site, **env):
+    code = code_blocks(ROOT / "README.md")[0]
     code += "assert MCPLayer(nearest)(target).solved.all()\n"
     code += "import torch_mcp; print(torch_mcp.__file__, target.grad.shape, target.grad.any())"
     printed = run_python("-c", code, cwd=site.parent, env={"PYTHONPATH": str(site), **env})
@@ -46,19 +38,19 @@ def run_the_readme(site, before="", **env):
     return printed
 
 
-def test_a_read_only_wheel_runs_the_readme_and_logs_its_compilation(source, tmp_path):
+def test_a_wheel_runs_the_readme_with_nowhere_to_cache(source, tmp_path):
     run_python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source, cwd=source)
     site = install(next(tmp_path.glob("*.whl")), tmp_path / "site")
-    assert "is compiling" in run_the_readme(site, NOWHERE_TO_WRITE)
-    assert not list(site.rglob("*.nbi"))
+    printed = run_the_readme(site, TORCH_MCP_CACHE_DIR=str(site / "torch_mcp" / "py.typed"))
+    assert "is compiling" in printed and printed.count("cannot cache") == 1
 
 
-def test_a_git_url_runs_the_readme_with_help_from_a_second_process(source, tmp_path):
-    site = install(f"git+{source.as_uri()}", tmp_path / "site")
-    cache, two_threads = tmp_path / "cache", "import torch; torch.set_num_threads(2)\n"
-    printed = run_the_readme(site, two_threads, NUMBA_CACHE_DIR=str(cache))
-    assert "descent kernel" in printed and "polish kernel" not in printed
-    assert list(cache.rglob("*Polish*.nbi"))
+def test_a_git_url_runs_the_readme_with_the_cache_moved(source, tmp_path):
+    site, cache = install(f"git+{source.as_uri()}", tmp_path / "site"), tmp_path / "cache"
+    assert "is compiling" in run_the_readme(
+        site, NUMBA_CACHE_DIR=str(cache), TORCH_MCP_CACHE_DIR=""
+    )
+    assert list(cache.rglob("*.stage"))
 
 
 def test_a_second_process_compiles_nothing():

@@ -13,14 +13,24 @@ import torch
 
 from torch_mcp.backends.block._binding import front_end
 from torch_mcp.backends.cuda import _launch
+from torch_mcp.backends.native._code import Effort, link
+from torch_mcp.backends.native._compile import compile_kernel
 from torch_mcp.backends.native._pointers import floats_at
+from torch_mcp.backends.native._records import TabledRecords, Weights
+from torch_mcp.backends.native._target import TARGET, WIDTH
+from torch_mcp.backends.native._workspace import NativeWorkspace
 from torch_mcp.kernels import _ir as ir
+from torch_mcp.kernels import _source
 from torch_mcp.kernels._c import CPrinter
 from torch_mcp.kernels._frame import Mode
+from torch_mcp.kernels._front_end import FrontEnd
 from torch_mcp.kernels._language import Untranslatable, alone, scheduled
 from torch_mcp.kernels._layout import Arena, narrowest
+from torch_mcp.kernels._llvm import ENTRY, print_llvm
 from torch_mcp.kernels._memory import Array, Cell, LevelSchedule, Scalar, Table
+from torch_mcp.kernels._values import Aggregate
 from torch_mcp.solver._arithmetic import add_at, largest, span, total
+from torch_mcp.solver._records import Number, Record
 
 from .fake_cupy import compile_with
 
@@ -96,6 +106,61 @@ def names_that_c_has(box, double, y):
     return value - -double + box.table[int(y > 0)] + min(box.table[2 + int(y > 1)], 9.0)
 
 
+def loops(box, x, y):
+    found, step, k = 0.0, 2 - 5 * (x > y), 0
+    for i in range(int(x), int(4 * y), step):
+        for weight in 0.5, 2.0:
+            found += weight * i
+    while k < 9:
+        k += 1
+        if k == 2 or k > 3 + x > 4:
+            continue
+        while found > 3:
+            found -= 2 + abs(y)
+        found += Pair(high=k, low=y).width()
+    return found
+
+
+def integers(box, x, y):
+    a, b = int(4 * x), int(4 * y) or 3
+    last = -1
+    for last in range(a):  # noqa: B007
+        pass
+    return a // b + 10 * (a % b) + 100 * (a // 4) + 1000 * (a % 4) + last / 8 + 2**20 * 2**20 * a
+
+
+class Boxed(Record):
+    """A `Box` at an address."""
+
+    is_mutable = True
+    items: Weights
+    count: Number
+    bump = Box.bump
+
+
+@pytest.fixture(params=["text", "bytecode"])
+def in_llvm(request, monkeypatch):
+    if request.param == "bytecode":
+        monkeypatch.setattr(_source, "_from_text", lambda function: None)
+
+    def build(function, has_fma=False):
+        front = FrontEnd(records=TabledRecords(1))
+        entry = front.translate(function, Aggregate(Boxed, (WORD,)), FLOAT, FLOAT, mode=Mode.SERIAL)
+        text = print_llvm(entry, WIDTH, has_fma)
+        code = link(text, lambda: text, Effort.LEAN)
+        kind = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p, ctypes.c_double, ctypes.c_double)
+
+        def call(x, y):
+            items = np.zeros(4)
+            box = np.array([items.ctypes.data, 0])
+            return kind(code.address_of(ENTRY))(box.ctypes.data, x, y)
+
+        return call
+
+    build.reads_text = request.param == "text"
+    return build
+
+
 def in_c(functions, folder):
     entries = [
         front_end().translate(f, Box(True), FLOAT, FLOAT, mode=Mode.SERIAL) for f in functions
@@ -115,11 +180,44 @@ def in_c(functions, folder):
 POINTS = [(x, y) for x in (-1.5, 0.0, 1.0, 2.25) for y in (-2.0, 0.0, 1.0, 2.25)]
 
 
-def test_c_computes_what_python_does(tmp_path):
-    functions = swaps, order_of_effects, widening, tuples, names_that_c_has
-    for function, compiled in zip(functions, in_c(functions, tmp_path), strict=True):
+def check(functions, compiled):
+    for function, own in zip(functions, compiled, strict=True):
         for point in POINTS:
-            assert compiled(*point) == function(Box(False), *point), (function.__name__, point)
+            assert own(*point) == function(Box(False), *point), (function.__name__, point)
+
+
+def test_c_computes_what_python_does(tmp_path):
+    functions = swaps, order_of_effects, widening, tuples, names_that_c_has, loops
+    check(functions, in_c(functions, tmp_path))
+
+
+def test_llvm_computes_what_python_does(in_llvm):
+    functions = swaps, order_of_effects, widening, loops, integers
+    check(functions, map(in_llvm, functions))
+
+
+def test_a_product_is_fused_with_the_sum_in_its_own_expression(in_llvm):
+    def together(box, x, y):
+        return x * x - y
+
+    def apart(box, x, y):
+        product = x * x
+        return product - y
+
+    point = 1 + 2**-30, 1 + 2**-29
+    assert in_llvm(apart, has_fma=True)(*point) == in_llvm(together)(*point) == 0
+    assert in_llvm(together, has_fma=TARGET.has_fma)(*point) == (
+        2**-60 if TARGET.has_fma and in_llvm.reads_text else 0
+    )
+
+
+def test_a_branch_on_lanes_is_refused_with_its_line():
+    def branching(ws):
+        if ws.error > 0.0:
+            ws.evaluate()
+
+    with pytest.raises(Untranslatable, match=r"language.py, line \d+: .*choose with where"):
+        compile_kernel(branching, (NativeWorkspace,), lane_count=WIDTH)
 
 
 def module_of(text, folder):
@@ -148,7 +246,9 @@ def random_function(name, draw):
             forms = "{0} = {1} = {2}", "{0}, {1} = {2}, {3}", "{0} += {2}"
             return [forms[kind].format(*targets, term(2), term(2))]
         head = f"if {term(2)}:" if kind == 3 else f"for k{depth} in range(3):"
-        last = f"if {term(1)}: " + ("break" if kind == 4 else f"return {term(1)}")
+        last = f"if {term(1)}: " + (
+            draw.choice(["break", "continue"]) if kind == 4 else f"return {term(1)}"
+        )
         return [head, *(f"    {x}" for x in [*lines(depth - 1), *lines(depth - 1), last])]
 
     body = [
@@ -159,13 +259,19 @@ def random_function(name, draw):
     return "\n    ".join([f"def {name}(box, x, y):", *body]) + "\n"
 
 
-def test_random_programs(tmp_path):
+@pytest.fixture
+def programs(tmp_path):
     draw, names = random.Random(0), [f"program{k}" for k in range(60)]
     module = module_of("".join(random_function(name, draw) for name in names), tmp_path)
-    functions = [getattr(module, name) for name in names]
-    for function, compiled in zip(functions, in_c(functions, tmp_path), strict=True):
-        for point in POINTS:
-            assert compiled(*point) == function(Box(False), *point), (function.__name__, point)
+    return [getattr(module, name) for name in names]
+
+
+def test_random_programs_in_c(programs, tmp_path):
+    check(programs, in_c(programs, tmp_path))
+
+
+def test_random_programs_in_llvm(programs, in_llvm):
+    check(programs, map(in_llvm, programs))
 
 
 _OUTSIDE = {
@@ -189,7 +295,7 @@ _OUTSIDE = {
     "for i in span(9): ws.rows[i] = 1": "ws.rows is constant",
     "for i in span(9): add_at(ws.v, 8 - i, 1.0)": "the row of add_at must be",
     "for i in span(9): break": "cannot leave a loop that threads share",
-    "for i in range(0, 9, ws.cell > 0): pass": "step of a range must be a constant",
+    "for i in range(0, 9, 0): pass": "step of a range must not be zero",
 }
 
 

@@ -33,6 +33,14 @@ def test_each_folder_imports_only_those_below_it():
             assert ours <= allowed, path
 
 
+def test_the_backends_import_one_way():
+    order = re.findall(r"^\| `backends/(\w+)/` \|", MANUAL, re.MULTILINE)
+    for path in (PACKAGE / "backends").rglob("*.py"):
+        later = order[order.index(path.parent.name) + 1 :] if path.parent.name in order else order
+        prefixes = tuple(f"torch_mcp.backends.{folder}." for folder in later)
+        assert not [name for name in imported(path) if name.startswith(prefixes)], path
+
+
 def test_the_manual_matches_the_tree():
     paths = [path.relative_to(PACKAGE).as_posix() for path in SOURCES]
     assert sorted(FOLDERS) == sorted({path.split("/")[0] for path in paths if "/" in path})
@@ -52,7 +60,7 @@ def test_the_root_has_few_private_modules():
 
 
 def test_private_interfaces_are_used_in_one_folder():
-    private = re.compile(r"\btorch(\.\w+)*\._[A-Za-z]|\bnumba\.core\b")
+    private = re.compile(r"\btorch(\.\w+)*\._[A-Za-z]")
     users = {
         path.parent.name
         for path in SOURCES

@@ -119,10 +119,15 @@ for P in *wide, one.expand(n, 999, 999):
     assert run_python("-c", script).count("P has shape") == 4
 
 
-def test_numba_with_its_compiler_switched_off():
-    script = "import torch_mcp as tm; tm.MCPLayer(tm.LCP(1))([[1.0]], [1.0])"
-    said = run_python("-c", script, env={"NUMBA_DISABLE_JIT": "1"}, succeeds=False)
-    assert "RuntimeError: NUMBA_DISABLE_JIT is set" in said and "cannot compile" not in said
+def test_it_needs_neither_numba_nor_casadi():
+    script = """
+import sys
+sys.modules.update(numba=None, casadi=None)
+import torch_mcp as tm
+layers = [tm.MCPLayer(tm.LCP(1), backend=name) for name in ("simd", "ldl", "dense")]
+print([layer([[2.0]], [-1.0]).z.item() for layer in layers])
+"""
+    assert "[0.5, 0.5, 0.5]" in run_python("-c", script)
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.trace.*(deprecated|not supported)")

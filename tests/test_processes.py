@@ -11,7 +11,7 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends._job import Outcome
+from torch_mcp.backends.native._job import Outcome
 from torch_mcp.runtime import _run
 from torch_mcp.runtime._driver import STANDING_SIZE
 

@@ -1,20 +1,16 @@
 """The kernels on other processors' instructions: run where this one has them, or else compiled."""
 
-import platform
-
 import pytest
 
-from torch_mcp.compat._numba import target
+from torch_mcp.backends.native._target import TARGET
 
 from .helpers import run_python
-
-pytestmark = pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86's features")
 
 SOLVES = """
 import pytest, torch
 from tests.problems.judges import lane_change_residual, random_qp_residual
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends.native._lanes import WIDTH
+from torch_mcp.backends.native._target import WIDTH
 
 assert WIDTH == 4
 M, A, b, phi = families.sample_dense_qp(9, 37, 11)
@@ -28,57 +24,50 @@ assert torch.autograd.gradcheck(lambda t: layer(t).z[:6], theta[0].requires_grad
 raise SystemExit(pytest.main(["-q", "tests/test_vector_math.py"]))
 """
 
-# Records the IR that a solve hands to LLVM, and compiles it for a processor that need not be here.
+# For a processor that need not be here, so it runs nothing.
 COMPILES = """
 import sys
 from llvmlite import binding
 
-triple, cpu, features, width, register = sys.argv[1:]
-from torch_mcp.backends.native import _lanes
-assert _lanes.WIDTH == int(width)
+triple, width, register = sys.argv[1:]
+assembly = []
+binding.initialize_all_targets(), binding.initialize_all_asmprinters()
+binding.get_process_triple = lambda: triple
+binding.TargetMachine.emit_object = lambda self, x: assembly.append(self.emit_assembly(x)) or b""
 
-modules, parse = [], binding.parse_assembly
-binding.parse_assembly = lambda text, *rest: modules.append(text) or parse(text, *rest)
-import torch
 from benchmarks.control_tasks import TASKS, as_game
 from torch_mcp import MCPLayer
+from torch_mcp.backends.functions._dense import DenseQp
+from torch_mcp.backends.linalg._condensed import Condensed
+from torch_mcp.backends.native import _code, _protocols, _target
+from torch_mcp.runtime import _build, _driver, _strategies
+from torch_mcp.solver._loop import InteriorPoint
 
+assert _target.WIDTH == int(width)
+_code.Code.__init__, _code.Code.address_of = lambda self, _: None, lambda self, _: 1
 task = TASKS["cartpole"]
-MCPLayer(as_game(task), on_failure="raise")(task.sample(8)[:, None], task.weights)
-binding.initialize_all_targets(), binding.initialize_all_asmprinters()
-machine = binding.Target.from_triple(triple).create_target_machine(cpu, features, opt=1)
-vectors = [text for text in modules if f"<{width} x double>" in text]
-assert any("@eliminate0" in text for text in vectors) and len(vectors) > 20
-assembly = ""
-for text in vectors:
-    module = parse(text, binding.create_context())
-    module.triple, module.data_layout = triple, str(machine.target_data)
-    assembly += machine.emit_assembly(module)
-assert assembly.count(register) > 1000
+given = task.sample(8)[:, None], task.weights
+choice = MCPLayer(as_game(task))._read(given, None).outline.backends.choice
+backend = _build.build("simd", choice, None, None)
+for program in InteriorPoint(_strategies.BRIEF), _strategies.QUICK:
+    backend.kernel(program)
+_protocols._compiled(DenseQp, 1), _protocols._compiled(Condensed, 1), _driver.driver()
+assert any("eliminate0" in text for text in assembly) and len(assembly) >= 9
+assert "".join(assembly).count(register) > 1000
 """
+PROCESSORS = {
+    "avx512": ("x86_64", "skylake-avx512,+avx512f,+fma", 8, "%zmm"),
+    "avx2": ("x86_64", "haswell,+avx2,+fma", 4, "%ymm"),
+    "sse2": ("x86_64", "x86-64,+sse2", 4, "%xmm"),
+    "arm": ("aarch64", "neoverse-n1,+neon", 4, ".2d"),
+}
 
 
-@pytest.mark.parametrize(("cpu", "features"), [("haswell", "+avx2,+fma"), ("x86-64", "+sse2")])
-def test_narrower_vectors(cpu, features):
-    if features.split(",")[0] not in target()[2]:
-        pytest.skip("this processor lacks them")
-    env = {"NUMBA_CPU_NAME": cpu, "NUMBA_CPU_FEATURES": features, "OMP_NUM_THREADS": "1"}
-    assert " passed" in run_python("-c", SOLVES, env=env)
-
-
-@pytest.mark.parametrize(
-    "processor",
-    [
-        ("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f", "8", "%zmm"),
-        ("aarch64-unknown-linux-gnu", "neoverse-n1", "+neon", "4", ".2d"),
-    ],
-    ids=["avx512", "arm"],
-)
-def test_the_kernels_compile_for(processor, tmp_path):
-    """The IR depends on the processor only through its width, which a numba setting chooses."""
-    is_wide = processor[3] == "8"
-    if is_wide and "+avx512f" not in target()[2]:
-        pytest.skip("recording this IR runs it")
-    env = dict.fromkeys(["NUMBA_CACHE_DIR", "TORCH_MCP_CACHE_DIR"], str(tmp_path))
-    env |= {} if is_wide else {"NUMBA_CPU_NAME": "x86-64", "NUMBA_CPU_FEATURES": "+sse2"}
-    run_python("-c", COMPILES, *processor, env=env | {"OMP_NUM_THREADS": "1"})
+@pytest.mark.parametrize("name", PROCESSORS)
+def test_the_kernels_run_or_compile_for(name, tmp_path):
+    family, processor, width, register = PROCESSORS[name]
+    env = {"TORCH_MCP_CPU": processor, "TORCH_MCP_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "1"}
+    if width == 4 and TARGET.has(processor.split(",")[1][1:]):
+        assert " passed" in run_python("-c", SOLVES, env=env)
+    else:
+        run_python("-c", COMPILES, f"{family}-unknown-linux-gnu", width, register, env=env)

@@ -1,4 +1,4 @@
-"""A release of PyTorch or numba that lacks a private part gets another route, or a clear error."""
+"""A release of PyTorch that lacks a private part gets another route, or a clear error."""
 
 import math
 
@@ -7,8 +7,7 @@ import torch
 from torch import nn
 
 from torch_mcp import MCP, MCPLayer
-from torch_mcp.backends.native import _cache
-from torch_mcp.compat import _lookup, _numba, _pytorch
+from torch_mcp.compat import _lookup, _pytorch
 
 from .helpers import close, gradient, run_python, tensor
 from .problems.catalogue import CATALOGUE, check_entry, cubic
@@ -69,23 +68,3 @@ def test_a_part_with_no_substitute_stops_the_import_with_advice():
     assert "ImportError: torch_mcp needs torch.utils._python_dispatch.TorchDispatchMode" in (
         run_python("-c", code, succeeds=False)
     )
-
-
-def test_a_numba_that_cannot_name_the_processor_stops_the_import_with_advice():
-    code = "import numba.core.codegen as m; del m.CPUCodegen.magic_tuple; import torch_mcp"
-    assert "ImportError: torch_mcp needs numba.core.codegen.CPUCodegen.magic_tuple" in (
-        run_python("-c", code, succeeds=False)
-    )
-
-
-def test_numba_without_the_hooks_compiles_in_its_usual_way():
-    assert "pipeline_class" in _numba.INNER_OPTIONS and _numba._stopping_at_ir(None, None) == {}
-
-
-def test_a_kernel_that_numba_rejects_names_the_release(monkeypatch):
-    def changed(*_, **__):
-        raise AttributeError("gone")
-
-    monkeypatch.setattr(_cache, "_compile", changed)
-    with pytest.raises(RuntimeError, match=r"numba \d.* cannot compile.*install 'numba=="):
-        _cache.compile_kernel(captured, ())

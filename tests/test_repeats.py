@@ -51,6 +51,18 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("as_init", [lambda solution: solution, lambda solution: solution.z + 0.1])
+def test_a_warm_start_gives_what_a_first_call_would(name, as_init, whole_calls):
+    make, draw = CASES[name]
+    layer, arguments = MCPLayer(make()), [draw() for _ in range(3)]
+    starts = [as_init(layer(*draw())) for _ in arguments]
+    found = [layer(*given, init=start) for given, start in zip(arguments, starts, strict=True)]
+    assert len(whole_calls) == 2
+    expected = MCPLayer(make())(*arguments[-1], init=starts[-1])
+    assert found[-1].z.equal(expected.z) and found[-1].iterations.equal(expected.iterations)
+
+
+@pytest.mark.parametrize("name", CASES)
 def test_it_gives_what_a_first_call_would(name, whole_calls):
     make, draw = CASES[name]
     layer, arguments = MCPLayer(make()), [draw() for _ in range(3)]

@@ -5,7 +5,6 @@ import torch
 from torch import nn
 
 from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
-from torch_mcp.backends.codegen import _disk_cache, _linker
 from torch_mcp.backends.functions._taped import TapeRunner
 from torch_mcp.compiler._model import compile_problem
 
@@ -185,37 +184,3 @@ def test_a_subclass_keeps_its_own_function():
 
     game, start = Pushed([Agent(dynamics.unicycle(), effort)], 3), randn(1, 4)
     assert game.F(MCPLayer(game)(start).z, start).abs().max() < 1e-8
-
-
-class TestDiskCache:
-    @pytest.fixture
-    def compiled(self, tmp_path, monkeypatch):
-        """Solves with nothing in memory, and returns how many routines that compiled."""
-        monkeypatch.setenv("TORCH_MCP_CACHE_DIR", str(tmp_path / "cache"))
-        compile_routine, calls = _linker._compile, []
-        monkeypatch.setattr(_linker, "_compile", lambda *r: calls.append(r) or compile_routine(*r))
-
-        def solve():
-            monkeypatch.setattr(_linker, "_loaded", {})
-            calls.clear()
-            game, start = one_agent(effort), tensor([[1.0, 0.5, 0.2, 0.3]])
-            assert game.F(MCPLayer(game)(start).z, start).abs().max() < 1e-8
-            return len(calls)
-
-        return solve
-
-    @pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[::-1]])
-    def test_a_damaged_file_is_rebuilt(self, compiled, tmp_path, damage):
-        assert compiled() > 1 and compiled() == 0
-        path = next((tmp_path / "cache").iterdir())
-        path.write_bytes(damage(path.read_bytes()))
-        assert compiled() == 1 and compiled() == 0
-
-    def test_an_unwritable_folder_is_bypassed(self, compiled, tmp_path):
-        (tmp_path / "cache").write_text("a file, where the folder should be")
-        assert compiled() == compiled() > 0
-
-    def test_it_keeps_to_its_size(self, compiled, tmp_path, monkeypatch):
-        monkeypatch.setattr(_disk_cache, "MAX_BYTES", 5000)
-        compiled()
-        assert 0 < sum(path.stat().st_size for path in (tmp_path / "cache").iterdir()) <= 5000

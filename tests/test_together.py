@@ -93,10 +93,13 @@ class TestBoundsThatAreRows:
             price.fill_(value)
             close(layer(ZERO, tensor([3])).states[0], state)
 
-    @pytest.mark.parametrize("goal", [3, -2, 0.5])
-    def test_the_slope_of_the_cost_at_a_price_of_zero_is_the_violation(self, goal):
+    @pytest.mark.parametrize("goal, unit", [(3, 1), (-2, 1), (0.5, 1), (3, 1e-10)])
+    def test_the_slope_of_the_cost_at_a_price_of_zero_is_the_violation(self, goal, unit):
         soft = {"state_bounds": (-1, 1), "state_bound_cost": lambda price: price}
-        agent, price = Agent(LINE, lambda xs, us, _: reach(xs, us, goal), **soft), tensor(0, True)
+        agent, price = (
+            Agent(LINE, lambda xs, us, _: unit * reach(xs, us, goal), **soft),
+            tensor(0, True),
+        )
         cost = MCPLayer(TrajectoryGame([agent], 1, params={"price": ()}))(ZERO, price).objective
         close(gradient(cost, price), max(abs(goal) / 1.1 - 1, 0), 1e-6)
 
@@ -114,6 +117,31 @@ class TestMinima:
         t = t[(t.abs() < 1).any(1)]
         solution = MCPLayer(Program(size, cost, params={"t": size}))(t)
         close(solution.x, t - t.sign() * (t.abs() - 1).clamp(0, extra / 2))
+
+    @pytest.mark.parametrize("unit, weight", [(1e-6, 1), (1e6, 1), (1, 1e-12)])
+    def test_a_least_of_hinges_in_odd_units(self, unit, weight):
+        def cost(x, t):
+            return weight * (
+                (x / unit - t).square().sum() + 3 * ((x / unit).abs() - 1).relu().amin()
+            )
+
+        t = torch.stack([1 + 0.1 * torch.rand(200), torch.rand(200)], 1).double()
+        solution = MCPLayer(Program(2, cost, params={"t": 2}), on_failure="ignore")(t)
+        trusted = solution.exact & solution.at_minimum
+        assert trusted.sum() > 190
+        close(solution.x[trusted] / unit, t[trusted], 1e-6)
+
+    def test_the_way_down_leaves_a_constraint(self, backend):
+        cost = lambda x, t: (x - t).square().sum() + 6 * x.relu().amin()
+        ordered = Program(2, cost, inequality=lambda x, t: x[0] - x[1], params={"t": 2})
+        close(MCPLayer(ordered, backend=backend)(tensor([0.1, 0.13])).x, [0.1, 0])
+
+    def test_homotopy_does_not_call_a_maximum_a_minimum(self):
+        wells = Program(1, lambda x: ((x**2 - 1) ** 2).sum())
+        with pytest.warns(SolveWarning, match="not at a minimum"):
+            assert not MCPLayer(wells, method="homotopy")().at_minimum
+        found = find_equilibria(MCPLayer(wells, method="homotopy"), most=3)
+        assert found.x[found.solved].round(decimals=6).abs().tolist() == [[1], [1]]
 
     @pytest.mark.parametrize("unit", [1e-2, 1e-5, 1e-7])
     def test_two_wells_in_small_units(self, unit):
@@ -142,6 +170,34 @@ class TestGraphs:
         whole = torch.compile(torch.func.jacfwd(model), backend="aot_eager", fullgraph=True)
         with pytest.raises(Exception, match="forward mode cannot go through an MCPLayer"):
             whole(tensor([1, 2]))
+
+    def test_what_would_miss_the_kernels_is_refused(self):
+        t = tensor([1, 2])
+        for model in Model(tripling()), exported(Model(tripling()), t):
+            with pytest.raises(RuntimeError, match="linearize"):
+                torch.func.linearize(model, t)
+        with pytest.raises(NotImplementedError, match="exported MCPLayer.*vectorize"):
+            torch.autograd.functional.jacobian(model, t, vectorize=True)
+
+    @pytest.mark.filterwarnings("ignore::UserWarning:torch")
+    def test_dynamo_keeps_out_of_the_solver_under_torch_func(self):
+        graphs = []
+        compiled = torch.compile(
+            torch.func.jacrev(Model(tripling())), backend=lambda g, _: graphs.append(g) or g.forward
+        )
+        close(compiled(tensor([1, 2])), 3 * torch.eye(2))
+        traces = (node.stack_trace or "" for graph in graphs for node in graph.graph.nodes)
+        assert not any("torch_mcp/" in trace for trace in traces)
+
+    def test_a_weight_that_is_itself_a_bound(self):
+        model, t = Model(None), tensor([3])
+        model.cap = nn.Parameter(tensor([0.5]))
+        model.inner = MCPLayer(
+            Program(1, lambda x, t: (x - t) @ (x - t), upper=model.cap, params={"t": 1})
+        )
+        close(torch.func.functional_call(model, {"cap": tensor([0.9])}, t), 0.9)
+        loaded = exported(model, t)
+        close(gradient(loaded(t), *loaded.parameters()), 1)
 
     def test_a_call_while_another_thread_compiles(self):
         layer, began, done = tripling(), threading.Event(), threading.Event()
@@ -301,9 +357,12 @@ class TestWhatIsCaptured:
 class TestSearches:
     layer = MCPLayer(Program(1, lambda x, t: ((x**2 - 1) ** 2 + t * x).sum(), params={"t": ()}))
 
-    def test_under_jacrev(self):
+    def test_under_torch_func(self):
         slopes = torch.func.jacrev(lambda t: find_equilibria(self.layer, t, most=2).x)(tensor(0))
         close(slopes, -1 / 8)
+        close(
+            torch.func.jacfwd(lambda t: find_equilibria(self.layer, t, most=2).x)(tensor(0)), slopes
+        )
 
     def test_vmap_is_refused(self):
         with pytest.raises(NotImplementedError, match="find_equilibria cannot go under vmap"):
@@ -358,6 +417,13 @@ class TestWarnings:
             MCPLayer(QP(1, 2))([[1.0]], [0.0], [[-1.0], [1.0]], [-1.0, 0.0])
         with pytest.warns(SolveWarning, match="1 proved unbounded"):
             MCPLayer(QP(1, 1))([[0.0]], [1.0], [[1.0]], [1.0])
+
+    @pytest.mark.parametrize("transform", [torch.func.jacfwd, torch.func.jacrev, torch.func.vmap])
+    def test_a_failure_is_explained_under_torch_func(self, transform):
+        agent = Agent(LINE, reach, state_bounds=(None, 1), control_bounds=(-1, 1))
+        layer = MCPLayer(alone(agent, 2))
+        with pytest.warns(SolveWarning, match="(?s)Furthest off.*already breaks"):
+            transform(lambda goal: layer(tensor([[5]]), goal).z)(tensor([[0]]))
 
     def test_a_start_that_breaks_a_constraint_is_named(self):
         agent = Agent(LINE, reach, state_bounds=(None, 1), control_bounds=(-1, 1))

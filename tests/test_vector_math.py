@@ -11,9 +11,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_mcp.backends.codegen._linker import link
-from torch_mcp.backends.native._lanes import WIDTH
+from torch_mcp.backends.codegen._routines import ENTRY, link_routine
 from torch_mcp.backends.native._tables import aligned_floats
+from torch_mcp.backends.native._target import WIDTH
 from torch_mcp.compiler.tapes._routine import Block, Buffer, Routine
 
 LIBM = ctypes.CDLL(ctypes.util.find_library("m"))
@@ -43,12 +43,14 @@ NUMBERS = st.floats() | st.floats(-20, 20) | st.sampled_from(EDGES)
 def compiled(name, arity):
     loads = [("load", Buffer.INPUT, k) for k in range(arity)]
     statements = (*loads, (name, *range(arity)), ("store", Buffer.OUTPUT, 0, arity))
-    return link(Routine((arity, 1, 0), (Block(1, statements),)))
+    return link_routine(Routine((arity, 1, 0), (Block(1, statements),)))
 
 
 def ours(name, points):
     arity = points.shape[1]
-    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(compiled(name, arity).address)
+    function = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4)(
+        compiled(name, arity).address_of(ENTRY)
+    )
     rows, results = aligned_floats((arity + 1) * WIDTH).reshape(-1, WIDTH), []
     for start in range(0, len(points), WIDTH):
         rows[:arity] = np.resize(points[start : start + WIDTH], (WIDTH, arity)).T

@@ -6,14 +6,14 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends.native._cache import compile_callee
-from torch_mcp.backends.native._lanes import TILE, WIDTH, registers
-from torch_mcp.backends.native._records import record_type
+from torch_mcp.backends.native._compile import compile_kernel
+from torch_mcp.backends.native._intrinsics import WORD
+from torch_mcp.backends.native._lanes import registers
+from torch_mcp.backends.native._target import TILE, WIDTH
 from torch_mcp.backends.native._workspace import NativeWorkspace
 from torch_mcp.compiler.ir._operations import ELEMENTARY
 from torch_mcp.compiler.tapes._tape import Tape
@@ -32,8 +32,7 @@ _CHAINS = 3 * TILE  # they must fit in registers
 def _kernel(function: Callable[..., None]) -> Callable[..., None]:
     """It takes the address of a workspace, and then integers."""
     count = function.__code__.co_argcount
-    types = record_type(NativeWorkspace, WIDTH), *[numba.int64] * (count - 1)
-    address = compile_callee(function, numba.none(*types), Table, function.__name__)
+    address = compile_kernel(function, (NativeWorkspace, *[WORD] * (count - 1)), lane_count=WIDTH)
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(address)
 
 

@@ -19,6 +19,7 @@ from torch_mcp import (
     dynamics,
     families,
 )
+from torch_mcp.backends.native._target import WIDTH
 
 from ..measure import Table, best_of, threads
 
@@ -39,18 +40,24 @@ def _tail(name: str, values: Any) -> dict[str, float]:
     return {f"{name}, {key}": float(np.percentile(values, x)) for key, x in shares.items()}
 
 
-def _overrun(batch: int, limit: float, calls: int) -> dict[str, Any]:
+def _overrun(backend: str, batch: int, limit: float, calls: int) -> dict[str, Any]:
     theta = families.sample_merge(batch).double()
-    layer = MCPLayer(families.lane_change(50), time_limit=limit / 1e3, on_failure="ignore")
+    layer = MCPLayer(
+        families.lane_change(50), time_limit=limit / 1e3, on_failure="ignore", backend=backend
+    )
     layer.prepare(theta)
     late = [best_of(1, functools.partial(layer, theta))[0] - limit for _ in range(1 + calls)]
+    layer.time_limit = 1e-9
+    start, _ = best_of(3, functools.partial(layer, theta))
     layer.time_limit = None
-    whole, solution = best_of(3, functools.partial(layer, theta[:1]))
+    whole, solution = best_of(3, functools.partial(layer, theta[:WIDTH]))
     return {
+        "backend": backend,
         "batch": batch,
         "time_limit": limit,
         **_tail("late", late[1:]),
-        "a step": whole / solution.iterations.item(),
+        "a step": whole / solution.iterations.max().item(),  # of the instances that go together
+        "a start": start,
     }
 
 

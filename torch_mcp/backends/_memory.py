@@ -3,8 +3,8 @@
 import torch
 
 from ..compiler.tracing._trace import CPU
+from . import _device
 from ._host import host_memory
-from .cuda import _device
 
 # A batch is split so that the instances in progress take about this much memory.
 CHUNK_BYTES = 256 << 20

@@ -1,7 +1,4 @@
-"""Running kernels on threads.
-
-numba's own `parallel=True` is avoided: its pools clash with fork and with callers' threads.
-"""
+"""Running kernels on threads."""
 
 import functools
 import os
@@ -31,7 +28,7 @@ def _start(work: Callable[[], None]) -> "Future[None]":
         return future
 
 
-def run_in_pieces(task: Callable[[int, int], None], count: int, size: int) -> None:
+def run_in_pieces(task: Callable[[int, int], object], count: int, size: int) -> None:
     """Call `task(start, stop)` for each piece of `range(count)`, on PyTorch's number of threads."""
     starts = list(range(0, count, size))
     waiting = iter(starts)

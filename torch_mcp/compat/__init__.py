@@ -1,1 +1,1 @@
-"""What we need of PyTorch and numba beyond their public, stable interfaces."""
+"""What we need of PyTorch beyond its public, stable interfaces."""

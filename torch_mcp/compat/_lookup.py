@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 # The newest release of each that the tests have run on.
-TESTED = {"torch": "2.14", "numba": "0.68"}
+TESTED = {"torch": "2.14"}
 
 
 def find(path: str) -> Any:

@@ -33,6 +33,8 @@ _PATHS = {
     "excluded_keys": "torch._C._dispatch_tls_local_exclude_set",
     "decompositions": "torch._decomp.decomposition_table",
     "fake_mode": "torch._guards.detect_fake_mode",
+    "dispatch_mode": "torch._C._get_dispatch_mode",
+    "proxy_key": "torch._C._TorchDispatchModeKey.PROXY",
     "below_autograd": "torch._C._AutoDispatchBelowAutograd",
 }
 F = TypeVar("F", bound=Callable[..., Any])
@@ -74,6 +76,21 @@ def is_traced() -> bool:
         return True
     ask = _found["fake_mode"]
     return torch.compiler.is_compiling() and (ask is None or ask() is not None)
+
+
+def is_recorded() -> bool:
+    """By `make_fx` or `torch.jit.trace`, which see PyTorch's operations and miss our kernels."""
+    ask, key = _found["dispatch_mode"], _found["proxy_key"]
+    return torch.jit.is_tracing() or (ask is not None and key is not None and ask(key) is not None)
+
+
+def hidden_from_dynamo(function: F) -> F:
+    """Under `torch.func`, dynamo gives up on a model's frame, and then tries each that it calls."""
+    if frames := find("torch._C._dynamo.eval_frame"):
+        with contextlib.suppress(AttributeError):
+            skip = frames._FrameAction.SKIP
+            frames.set_code_exec_strategy(function.__code__, frames._FrameExecStrategy(skip, skip))
+    return function
 
 
 def _is_forward_mode_open() -> bool:
@@ -202,6 +219,13 @@ def real_tensor(fake: Any) -> Tensor | None:
     except AttributeError:
         raise NotImplementedError(lacking("FakeTensorConverter", "to export a layer")) from None
     return next((real for real, k in list(numbers.items()) if fakes.get(k) is fake), None)
+
+
+def stand_in_for(real: Tensor) -> Tensor:
+    """The fake that an export has put in a weight's place in its module, or else the weight."""
+    mode = _needed("fake_mode", "to export a layer")()
+    converter = mode.fake_tensor_converter.meta_converter
+    return converter.tensor_memo.get(converter.describer.lookup_tensor.get(real), real)
 
 
 def outside_fx() -> AbstractContextManager[Any]:

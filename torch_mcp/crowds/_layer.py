@@ -9,10 +9,16 @@ from torch import Tensor, nn
 
 from .._checks import warn
 from .._stored import FORMAT_VERSION, check_version
-from ..backends._job import as_rows
 from ..backends._memory import memory_limit
 from ..backends.native._clock import now
-from ..compat._pytorch import TRANSFORMED, derivative_mode, is_traced, is_transformed
+from ..backends.native._job import as_rows
+from ..compat._pytorch import (
+    TRANSFORMED,
+    derivative_mode,
+    hidden_from_dynamo,
+    is_traced,
+    is_transformed,
+)
 from ..compiler.tracing._captured import Opaque
 from ..compiler.tracing._isolation import refuse_nesting
 from ..compiler.tracing._trace import CPU
@@ -22,6 +28,7 @@ from ..layer._compiled import Compiled
 from ..layer._devices import moved
 from ..layer._in_graph import must_stay_in_graph
 from ..layer._layer import OPTIONS
+from ..layer._operators import refuse_recording
 from ..problems._base import Function, Problem, as_float64
 from ..results._solution import SolveError, SolveWarning
 from ..results._status import Status
@@ -153,7 +160,9 @@ class CrowdLayer(nn.Module):
         solve = torch.compiler.disable(self._solve) if is_traced() else self._solve
         return solve(initial_state, pairs, agent_data, pair_data, init)
 
+    @hidden_from_dynamo
     def _solve(self, state: Any, pairs: Any, own: Any, shared: Any, init: Any) -> CrowdSolution:
+        refuse_recording()
         refuse_nesting()
         if (
             derivative_mode([x for x in (state, own, shared) if isinstance(x, Tensor)])

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .. import _checks
-from ..backends._job import select
+from ..backends.native._job import select
 from ..backends.tensor._evaluators import Evaluator, over_batch
 from ..compat._transforms import gradients
 from ..compiler.tracing._trace import CPU

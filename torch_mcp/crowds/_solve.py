@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends._job import Outcome, Work
+from ..backends.native._job import Outcome, Work
 from ..backends.tensor._workspace import TensorWorkspace
 from ..solver._arithmetic import EVERY_ROW, GATHER
 from ..solver._constants import (

@@ -16,11 +16,12 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from .._checks import Shape
-from ..backends._job import as_rows
+from ..backends.native._job import as_rows
 from ..compat._pytorch import (
     PLAIN,
     derivative_mode,
     forward_mode,
+    hidden_from_dynamo,
     is_legacy_batched,
 )
 from ..compat._transforms import pull, push
@@ -34,6 +35,7 @@ class Solve(torch.autograd.Function):
     """From a call's inputs, to z and any objectives in the batch's `shape`."""
 
     @staticmethod
+    @hidden_from_dynamo
     def forward(ctx: Any, call: Call, shape: Shape, start: Tensor | None, *inputs: Tensor) -> Any:
         outputs = call.forward(shape, start, inputs)
         ctx.linearization = linearize(call)
@@ -41,6 +43,7 @@ class Solve(torch.autograd.Function):
         return outputs
 
     @staticmethod
+    @hidden_from_dynamo
     def backward(ctx: Any, grad_z: Tensor | None, grad_objective: Tensor | None, *_: Any) -> Any:
         linearization = ctx.linearization
         wanted = ctx.needs_input_grad[3:]
@@ -65,6 +68,7 @@ class Solve(torch.autograd.Function):
         return None, None, None, *map(_total, saved[2:], found, direct)
 
     @staticmethod
+    @hidden_from_dynamo
     def jvp(ctx: Any, *tangents: Any) -> Any:
         linearization = ctx.linearization
         linearization.check_second_order()
@@ -91,17 +95,20 @@ class TransformedSolve(Solve):
     """
 
     @staticmethod
+    @hidden_from_dynamo
     def forward(call: Call, shape: Shape, start: Tensor | None, *inputs: Tensor) -> Any:  # type: ignore[override]
         z, objective = call.forward(shape, start, inputs)
         return z, objective, torch.arange(call.batch, device=z.device).view(shape)
 
     @staticmethod
+    @hidden_from_dynamo
     def setup_context(ctx: Any, arguments: tuple[Any, ...], outputs: tuple[Tensor, ...]) -> None:
         ctx.linearization = linearize(arguments[0])
         ctx.mark_non_differentiable(outputs[2])
         _save(ctx, outputs[2], outputs[0], *arguments[3:])
 
     @staticmethod
+    @hidden_from_dynamo
     def vmap(info: Any, dims: tuple[Any, ...], call: Call, shape: Shape, *tensors: Any) -> Any:
         problem, size, merged = call.backends.compiled, info.batch_size, []
         sizes = call.backends.model.sizes
@@ -138,6 +145,7 @@ class LinearSolve(torch.autograd.Function):
     """A⁻¹ or its transpose times `rhs`, as a function of `rhs`, z and the inputs."""
 
     @staticmethod
+    @hidden_from_dynamo
     def forward(
         linearization: Linearization, transposed: bool, instances: Tensor, rhs: Tensor, *_: Tensor
     ) -> Tensor:
@@ -148,11 +156,13 @@ class LinearSolve(torch.autograd.Function):
         return _solve_rows(linearization, transposed, instances, rhs)
 
     @staticmethod
+    @hidden_from_dynamo
     def setup_context(ctx: Any, arguments: tuple[Any, ...], output: Tensor) -> None:
         ctx.linearization, ctx.transposed, instances, _, *point = arguments
         _save(ctx, instances, output, *point)
 
     @staticmethod
+    @hidden_from_dynamo
     def backward(ctx: Any, grad: Tensor | None) -> tuple[Any, ...]:
         instances, x, *point = ctx.saved_tensors
         if grad is None:
@@ -162,6 +172,7 @@ class LinearSolve(torch.autograd.Function):
         return None, None, None, weights, *pull(product, point, ctx.needs_input_grad[4:], -weights)
 
     @staticmethod
+    @hidden_from_dynamo
     def jvp(ctx: Any, *tangents: Any) -> Tensor:
         with _primals(ctx) as (instances, x, *point):
             product = functools.partial(_times_matrix, ctx, instances, x)
@@ -170,6 +181,7 @@ class LinearSolve(torch.autograd.Function):
             return LinearSolve.apply(ctx.linearization, ctx.transposed, instances, rhs, *point)
 
     @staticmethod
+    @hidden_from_dynamo
     def vmap(
         info: Any,
         dims: tuple[Any, ...],

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from ..backends._job import as_rows, select
 from ..backends._memory import CHUNK_BYTES
 from ..backends.linalg._outer import Outer, outer_sums
+from ..backends.native._job import as_rows, select
 from ..backends.tensor._evaluators import Runner
 from ..compiler._problem import CompiledProblem
 from ..compiler.ir._kernels import Matrix, Table

@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from . import _ir as ir
 from ._layout import Arena, fill, narrowest, references
 from ._memory import Array, Cell, Scalar, Table
+from ._operators import goes_on
 
 SCALARS = {
     Scalar.BOOL: "bool",
@@ -44,7 +45,8 @@ _RESERVED = set(
     floor ceil memory shared tables""".split()
 )
 _INLINED_NODES = 60
-_PREFIX = {"neg": "-{}", "not": "!{}", "convert": "({type}){}", "select": "{} ? {} : {}"}
+_PREFIX = {"neg": "-{}", "not": "!{}", "convert": "({type}){}"}
+_PREFIX |= dict.fromkeys(("select", "where"), "{} ? {} : {}")
 HEADER = """\
 #ifndef INLINED
 #include <math.h>
@@ -169,9 +171,12 @@ class CPrinter:
                 yield from self._for(statement)
             case ir.Break():
                 yield "break;"
+            case ir.Continue():
+                yield "continue;"
             case ir.Return(values):
                 yield self._return(list(map(self.whole, values)))
             case _:
+                assert not isinstance(statement, ir.Effect), "an intrinsic is for LLVM alone"
                 yield from self.collective(statement)
 
     def collective(self, statement: ir.Parallel | ir.Scheduled | ir.Alone) -> Iterator[str]:
@@ -202,8 +207,9 @@ class CPrinter:
 
     def _for(self, loop: ir.For) -> Iterator[str]:
         counter = self.local(loop.counter.name)
-        test = f"{counter} {'<' if loop.step > 0 else '>'} {self.part(loop.stop)}"
-        head = f"for ({counter} = {self.whole(loop.start)}; {test}; {counter} += {loop.step})"
+        test = self.whole(goes_on(loop.counter, loop.stop, loop.step))
+        step = self.whole(loop.step)
+        head = f"for ({counter} = {self.whole(loop.start)}; {test}; {counter} += {step})"
         # Unrolling an innermost loop lets its loads overlap.
         outer = ir.For | ir.While | ir.Call | ir.Parallel | ir.Scheduled
         is_innermost = not any(isinstance(x, outer) for x in ir.walk(loop.body))
@@ -241,7 +247,8 @@ class CPrinter:
 
     def _operation(self, x: ir.Operation) -> str:
         if x.name in _INFIX:
-            return f" {_INFIX[x.name]} ".join(map(self.part, x.operands))
+            name = x.name.rstrip("_") if x.type == Scalar.BOOL else x.name
+            return f" {_INFIX[name]} ".join(map(self.part, x.operands))
         if x.name in _PREFIX:
             return _PREFIX[x.name].format(*map(self.part, x.operands), type=type_name(x.type))
         name = x.name.upper() if x.name == "reciprocal" else x.name

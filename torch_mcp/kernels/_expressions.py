@@ -5,10 +5,9 @@ import functools
 from collections.abc import Callable, Sequence
 from types import FunctionType
 
-from ..solver._records import Kind, Record
 from . import _operators, _values
 from ._frame import Frame
-from ._ir import Assign, Body, Constant, Expression, If, Pointer
+from ._ir import Assign, Body, Constant, Expression, If
 from ._language import Refusal
 from ._memory import Scalar, Table
 from ._source import outer_value
@@ -77,7 +76,7 @@ def arithmetic(operator: ast.AST, a: Value, b: Value) -> Expression:
 
 
 def subscript(frame: Frame, owner: Value, position: Value) -> Value:
-    if isinstance(owner, Aggregate):
+    if isinstance(owner, Aggregate) and not isinstance(_own_lookup(owner), FunctionType):
         return _item(_values.items_of(owner), expression(position))
     if isinstance(owner, Table):
         return _operators.load(owner, expression(position))
@@ -87,12 +86,8 @@ def subscript(frame: Frame, owner: Value, position: Value) -> Value:
     return frame.caller.call(frame, _attribute(frame, owner, "__getitem__"), [position], {})
 
 
-def field_of(record: Aggregate, name: str) -> tuple[Expression, Expression]:
-    """A pointer and an index. Each field of a record at an address is one word."""
-    assert issubclass(record.kind, Record)
-    element = Scalar.FLOAT if record.kind.fields[name] is Kind.NUMBER else Scalar.WORD
-    pointer = _operators.convert(expression(record.items[0]), Pointer(element))
-    return pointer, _operators.constant(record.kind.positions[name])
+def _own_lookup(owner: Aggregate) -> object:
+    return getattr(owner.kind, "__getitem__", None)
 
 
 def _name(frame: Frame, name: str) -> Value:
@@ -112,7 +107,7 @@ def _attribute(frame: Frame, owner: Value, name: str) -> Value:
         if name in (names := getattr(owner.kind, "_fields", ())):
             return owner.items[names.index(name)]
         if not owner.is_tuple and name in getattr(owner.kind, "fields", ()):
-            return _operators.load(*field_of(owner, name))
+            return frame.caller.records.read(owner, name)
         if isinstance(function := getattr(owner.kind, name, None), FunctionType):
             return Method(function, owner)
         raise Refusal(f"{owner.kind.__name__} has no field or method {name}")
@@ -150,7 +145,7 @@ def _unary(frame: Frame, node: ast.UnaryOp) -> Value:
         return _operators.negation(condition(frame, node.operand))
     x = expression(evaluate(frame, node.operand))
     if isinstance(node.op, ast.Invert):
-        if x.type != Scalar.BOOL:
+        if x.type not in (Scalar.BOOL, Scalar.MASK):
             raise Refusal("~ takes a truth; compare the number with something first")
         return _operators.negation(x)
     return _operators.negative(x) if isinstance(node.op, ast.USub) else x

@@ -12,6 +12,7 @@ from . import _operators, _values
 from ._ir import Alone, Assign, Body, Expression, Statement, Store, Type, Variable, Write
 from ._language import Refusal
 from ._memory import Cell, Table
+from ._records import Records
 from ._source import read_source
 from ._values import Value
 
@@ -34,6 +35,8 @@ class SharedLoop:
 
 
 class Caller(Protocol):
+    records: Records
+
     def lift(self, value: object, name: str = "") -> Value: ...
 
     def call(
@@ -51,7 +54,7 @@ class Frame:
         self.caller = caller
         self.function = function
         self.mode = mode
-        self.source = read_source(function.__code__)
+        self.source = read_source(function, needs_text=mode is not Mode.SERIAL)
         self.shapes = shapes
         self.is_settled = True
         self.body: Body = []

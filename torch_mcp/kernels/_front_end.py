@@ -4,6 +4,7 @@ Objects such as a workspace are static, so a problem's sizes are constants, and 
 problem lacks is never read. Tuples and records at addresses are passed as their numbers.
 """
 
+import functools
 import inspect
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from types import FunctionType, MethodType
@@ -16,14 +17,20 @@ from ._ir import Address, Apply, Call, Expression, Function, Read, Variable
 from ._language import Refusal, Untranslatable
 from ._memory import Array, Cell, Table
 from ._primitives import PRIMITIVES, Primitive
+from ._records import Records
 from ._statements import RESULT, finish, translate_body
 from ._values import Aggregate, Method, Value
+
+_signature = functools.lru_cache(1024)(inspect.signature)
 
 
 class FrontEnd:
     """For one kernel. `primitives` gives a meaning to functions besides the language's own."""
 
-    def __init__(self, primitives: Mapping[object, Primitive] | None = None) -> None:
+    def __init__(
+        self, primitives: Mapping[object, Primitive] | None = None, records: Records | None = None
+    ) -> None:
+        self.records = records or Records()
         self._primitives = {**PRIMITIVES, **(primitives or {})}
         # Each holds its static arguments, whose identity is its key.
         self._translated: dict[Hashable, tuple[Function, Value, list[Value]] | None] = {}
@@ -86,7 +93,7 @@ class FrontEnd:
     def _bound(
         self, callee: Callable[..., object], arguments: Sequence[Value], named: dict[str, Value]
     ) -> list[Value]:
-        signature = inspect.signature(callee)
+        signature = _signature(callee)
         try:
             given = signature.bind(*arguments, **named).arguments
         except TypeError as error:
@@ -118,12 +125,14 @@ class FrontEnd:
             frame = Frame(self, function, mode, shapes)
             pairs = zip(function.__code__.co_varnames, values, strict=False)
             parameters = tuple(x for name, value in pairs for x in _receive(frame, name, value))
-            if translate_body(frame, frame.source.definition.body):
+            if translate_body(frame, frame.source.body):
                 finish(frame, None)
             if frame.is_settled:
                 break
         results = (x.type for x in _values.leaves(shapes[RESULT]) if isinstance(x, Variable))
-        return Function(function.__name__, parameters, tuple(results), frame.body), shapes[RESULT]
+        hint = vars(function).get("hint", "")
+        found = Function(function.__name__, parameters, tuple(results), frame.body, hint=hint)
+        return found, shapes[RESULT]
 
 
 def _receive(frame: Frame, name: str, value: Value) -> list[Variable]:

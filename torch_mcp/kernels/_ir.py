@@ -2,13 +2,13 @@
 
 import dataclasses
 import functools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import TypeAlias, get_args
+from typing import Literal, TypeAlias, get_args
 
 from ._memory import Array, Cell, LevelSchedule, Scalar, Table
 
-_PLAIN = "name", "type", "function", "step", "reductions"
+_PLAIN = "name", "type", "function", "reductions", "emit", "is_invariant"
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,10 @@ class Variable:
 
 @dataclass(frozen=True)
 class Operation:
-    """An operator, "select", "convert", "offset" (of a pointer), or a function of C's math."""
+    """An operator, "convert", "offset" (of a pointer), a function of C's math, or a choice.
+
+    "select", "and" and "or" evaluate only what they need. "where", "and_" and "or_" may do all.
+    """
 
     name: str
     operands: "tuple[Expression, ...]"
@@ -54,6 +57,7 @@ class Load:
     source: "Expression | Table"
     index: "Expression"
     type: Scalar
+    is_invariant: bool = False  # nothing writes there while the kernel runs
 
 
 @dataclass(frozen=True)
@@ -74,7 +78,16 @@ class Apply:
     type: Type
 
 
-Expression: TypeAlias = Constant | Variable | Operation | Address | Load | Read | Apply
+@dataclass(frozen=True)
+class Intrinsic:
+    """What `emit(builder, *operands)` writes with llvmlite. It may read memory."""
+
+    emit: Callable[..., object]
+    operands: "tuple[Expression, ...]"
+    type: Type
+
+
+Expression: TypeAlias = Constant | Variable | Operation | Address | Load | Read | Apply | Intrinsic
 Body: TypeAlias = "list[Statement]"
 
 
@@ -106,11 +119,20 @@ class Call:
 
 @dataclass
 class Query:
-    """What only the machine can answer: "fetch_and_add", or "nanoseconds"."""
+    """What only the machine can answer: "fetch_and_add", "nanoseconds", or rows of "stack"."""
 
     name: str
     operands: tuple[Expression, ...]
     result: Variable
+
+
+@dataclass
+class Effect:
+    """As an `Intrinsic`, but it may write too."""
+
+    emit: Callable[..., object]
+    operands: tuple[Expression, ...]
+    results: tuple[Variable, ...]  # at most one
 
 
 @dataclass
@@ -128,17 +150,22 @@ class While:
 
 @dataclass
 class For:
-    """As over Python's `range`. The body changes neither `stop` nor the counter."""
+    """As over Python's `range`. The body changes neither `stop`, `step` nor the counter."""
 
     counter: Variable
     start: Expression
     stop: Expression
-    step: int
+    step: Expression
     body: Body
 
 
 @dataclass
 class Break:
+    pass
+
+
+@dataclass
+class Continue:
     pass
 
 
@@ -178,14 +205,14 @@ class Alone:
 
 
 Statement: TypeAlias = (
-    Assign | Store | Write | Call | Query | If | While | For | Break | Return | Parallel | Scheduled
-    | Alone
+    Assign | Store | Write | Call | Query | Effect | If | While | For | Break | Continue | Return
+    | Parallel | Scheduled | Alone
 )  # fmt: skip
 Node: TypeAlias = Statement | Expression | Table | Array | Cell | LevelSchedule
 # The fields of each kind of node that hold others.
 _INNER_NAMES = {
     kind: [x.name for x in dataclasses.fields(kind) if x.name not in _PLAIN]
-    for kind in get_args(Statement | Operation | Address | Load | Read | Apply)
+    for kind in get_args(Statement | Operation | Address | Load | Read | Apply | Intrinsic)
 }
 
 
@@ -196,6 +223,7 @@ class Function:
     results: tuple[Type, ...]
     body: Body
     is_long: bool = False  # as machine code, however short its body is
+    hint: Literal["", "inlined", "compact"] = ""  # from the decorator of that name
 
     @functools.cached_property
     def nodes(self) -> list[Node]:
@@ -209,7 +237,7 @@ class Function:
     @functools.cached_property
     def is_pure(self) -> bool:
         """Whether it changes no memory, and waits for no thread."""
-        effects = Store | Write | Query | Parallel | Scheduled | Alone
+        effects = Store | Write | Query | Effect | Parallel | Scheduled | Alone
         has_effects = any(isinstance(node, effects) for node in self.nodes)
         return not has_effects and all(callee.is_pure for callee in self.callees)
 
@@ -230,7 +258,7 @@ def targets(node: Node) -> tuple[Variable, ...]:
     match node:
         case Assign(target) | Query(result=target):
             return (target,)
-        case Call(results=found) | Scheduled(fields=found):
+        case Call(results=found) | Effect(results=found) | Scheduled(fields=found):
             return found
     return ()
 

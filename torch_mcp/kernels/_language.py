@@ -37,6 +37,11 @@ def scheduled(schedule: LevelSchedule) -> Iterable[Any]:
     raise NotImplementedError
 
 
+def is_assigned(name: str) -> bool:
+    """Whether any statement so far that can run assigns this local. It is a constant."""
+    raise NotImplementedError
+
+
 def nanoseconds() -> int:
     """A clock that starts anywhere."""
     raise NotImplementedError

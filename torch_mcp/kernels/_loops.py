@@ -43,12 +43,12 @@ def translate_for(frame: Frame, node: ast.For, translate: TranslateBody) -> None
 def refuse_exits(body: list[ast.stmt], what: str) -> None:
     """A `break` of an inner loop stays inside."""
     if any(isinstance(x, ast.Return) for node in body for x in ast.walk(node)) or _breaks(body):
-        raise Refusal(f"break and return cannot leave {what}")
+        raise Refusal(f"break, continue and return cannot leave {what}")
 
 
 def _breaks(body: list[ast.stmt]) -> bool:
     inner = (x.body + getattr(x, "orelse", []) for x in body if isinstance(x, ast.If | ast.With))
-    return any(isinstance(x, ast.Break) for x in body) or any(map(_breaks, inner))
+    return any(isinstance(x, ast.Break | ast.Continue) for x in body) or any(map(_breaks, inner))
 
 
 def _unroll(
@@ -71,16 +71,16 @@ def _range(frame: Frame, node: ast.For, limits: list[Expression], translate: Tra
     start = limits[0] if len(limits) > 1 else _operators.constant(0)
     stop = limits[min(1, len(limits) - 1)]
     step = limits[2] if len(limits) > 2 else _operators.constant(1)
-    if not (isinstance(step, Constant) and step.value):
-        raise Refusal("the step of a range must be a constant other than zero")
-    if _operators.binary("ge" if step.value > 0 else "le", start, stop) == _operators.TRUE:
+    if step == _operators.constant(0):
+        raise Refusal("the step of a range must not be zero")
+    if _operators.goes_on(start, stop, step) == _operators.FALSE:
         return
-    stop = expression(frame.snapshot(stop, _varies, len(frame.body)))
-    (counter,) = _counters(frame, node, [_operators.scalar_type(start, stop)])
+    stop, step = (expression(frame.snapshot(x, _varies, len(frame.body))) for x in (stop, step))
+    (counter,) = _counters(frame, node, [_operators.scalar_type(start, stop, step)])
     with frame.block() as body:
         translate(frame, node.body)
     start, stop = (_operators.convert(x, counter.type) for x in (start, stop))
-    frame.emit(For(counter, start, stop, int(step.value), body))
+    frame.emit(For(counter, start, stop, step, body))
 
 
 def _span(frame: Frame, node: ast.For, count: Expression, translate: TranslateBody) -> None:

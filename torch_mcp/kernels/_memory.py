@@ -12,12 +12,15 @@ Owner = tuple[object, ...]
 
 
 class Scalar(IntEnum):
-    """In arithmetic, the later of two types wins."""
+    """In arithmetic, the later of two types wins, and a mask with a number gives lanes."""
 
     BOOL = 0
     INT = 1  # 32 bits, for indices
     WORD = 2  # 64 bits, for addresses and for what grows with the batch
     FLOAT = 3  # 64 bits
+    MASK = 4  # a truth for each of the instances in a CPU's register
+    LANES = 5  # a float for each
+    OFFSET = 6  # an index times the size of an entry in bytes. It takes no arithmetic
 
 
 @dataclass(frozen=True, eq=False)

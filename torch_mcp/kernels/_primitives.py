@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ..solver import _arithmetic
 from . import _language, _operators, _values
 from ._frame import Frame, Mode
-from ._ir import Expression, Load, Operation, Pointer, Query, Variable
+from ._ir import Expression, Load, Pointer, Query, Variable
 from ._language import Refusal
 from ._memory import Scalar, Table
 from ._values import Aggregate, Value, expression
@@ -54,12 +54,19 @@ def _query(frame: Frame, name: str, *operands: Expression) -> Variable:
     return result
 
 
+def _either(condition: bool, a: float, b: float) -> float:
+    """As `where`, but integers stay so."""
+    raise NotImplementedError
+
+
+@_arithmetic.inlined
 def _larger(a: float, b: float) -> float:
-    return b if b > a else a
+    return _either(b > a, b, a)
 
 
+@_arithmetic.inlined
 def _smaller(a: float, b: float) -> float:
-    return b if b < a else a
+    return _either(b < a, b, a)
 
 
 def _folding(function: Callable[[float, float], float], least: Scalar) -> Primitive:
@@ -67,7 +74,7 @@ def _folding(function: Callable[[float, float], float], least: Scalar) -> Primit
         operands = list(map(expression, values))
         if len(operands) < 2:
             raise Refusal("the larger or smaller is taken of two numbers or more")
-        kind = max(least, _operators.scalar_type(*operands))
+        kind = _operators.widest(least, _operators.scalar_type(*operands))
         found, *rest = (_operators.convert(x, kind) for x in operands)
         for x in rest:
             found = expression(frame.caller.call(frame, function, [found, x], {}))
@@ -80,13 +87,21 @@ def _float(x: Expression) -> Expression:
     return _operators.number(x, Scalar.FLOAT)
 
 
+def _where(condition: Expression, a: Expression, b: Expression) -> Expression:
+    return _operators.select(condition, _operators.real(a), _operators.real(b), "where")
+
+
+def _total(so_far: Expression, term: Expression) -> Expression:
+    return _operators.binary("add", _operators.real(so_far), term)
+
+
 def _to_integer(x: Expression) -> Expression:
     kind = _operators.scalar_type(x)
-    return _operators.convert(x, Scalar.WORD if kind == Scalar.FLOAT else max(kind, Scalar.INT))
+    return _operators.convert(x, Scalar.WORD if kind >= Scalar.FLOAT else max(kind, Scalar.INT))
 
 
 def _reciprocal(x: Expression) -> Expression:
-    return Operation("reciprocal", (_float(x),), Scalar.FLOAT)
+    return _operators.mathematical("reciprocal", x)
 
 
 def _add_at(frame: Frame, vector: Value, row: Value, value: Value) -> None:
@@ -138,12 +153,14 @@ PRIMITIVES: dict[object, Primitive] = {
     min: _folding(_smaller, Scalar.INT),
     **{getattr(math, name): _mathematical(name) for name in _MATH},
     **{getattr(_arithmetic, name): _mathematical(name) for name in ("sqrt", "exp", "log")},
-    _arithmetic.where: on_expressions(lambda x, a, b: _operators.select(x, _float(a), _float(b))),
+    _arithmetic.where: on_expressions(_where),
+    _either: on_expressions(functools.partial(_operators.select, name="where")),
     _arithmetic.maximum: _folding(_larger, Scalar.FLOAT),
     _arithmetic.minimum: _folding(_smaller, Scalar.FLOAT),
     _arithmetic.largest: _folding(_larger, Scalar.FLOAT),
-    _arithmetic.total: on_expressions(lambda a, b: _operators.binary("add", _float(a), b)),
+    _arithmetic.total: on_expressions(_total),
     _arithmetic.reciprocal: on_expressions(_reciprocal),
     _arithmetic.add_at: _add_at,
+    _language.is_assigned: lambda frame, name: _operators.constant(name in frame.locals),
     _language.nanoseconds: lambda frame: _query(frame, "nanoseconds"),
 }

@@ -3,34 +3,70 @@
 import ast
 import builtins
 import collections
+import contextlib
 import functools
-import inspect
-import textwrap
+import linecache
+from collections.abc import Iterator
 from types import CodeType, FunctionType
 from typing import NamedTuple
 
+from ._bytecode import decompile
 from ._language import Refusal
 
 
 class Source(NamedTuple):
-    definition: ast.FunctionDef  # with the file's own line numbers
+    body: list[ast.stmt]  # with the file's own line numbers
     assignments: collections.Counter[str]  # how often each local is bound, parameters included
 
 
-@functools.cache
-def read_source(code: CodeType) -> Source:
-    try:
-        lines, first = inspect.getsourcelines(code)
-    except OSError:
-        raise Refusal(f"Python has no source for {code.co_name}; define it in a file") from None
+def read_source(function: FunctionType, needs_text: bool) -> Source:
+    """Without text it is rebuilt from bytecode, which has lost the loops that threads share."""
+    code = function.__code__
     if code.co_name == "<lambda>":
         raise Refusal("a lambda cannot be called; use def")
-    definition = ast.parse(textwrap.dedent("".join(lines))).body[0]
-    if not isinstance(definition, ast.FunctionDef):
-        raise Refusal(f"{code.co_name} is not a plain function")
-    ast.increment_lineno(definition, first - 1)
+    if source := _from_text(function):
+        return source
+    if needs_text:
+        raise Refusal(f"Python has no source for {code.co_name}; define it in a file")
+    return _described(code, decompile(code))
+
+
+@functools.lru_cache(1024)
+def _from_text(function: FunctionType) -> Source | None:
+    """A user's file may have been edited since it ran, and then it is not the function's text."""
+    code = function.__code__
+    text = "".join(linecache.getlines(code.co_filename, function.__globals__))
+    definition = _definitions(text).get(code.co_firstlineno)
+    is_ours = function.__globals__.get("__name__", "").startswith("torch_mcp.")
+    if definition and (is_ours or code in _codes(compile(text, "", "exec", dont_inherit=True))):
+        return _described(code, definition.body)
+    return None
+
+
+@functools.lru_cache(64)
+def _definitions(text: str) -> dict[int, ast.FunctionDef]:
+    """By their first lines."""
+    found = {}
+    with contextlib.suppress(SyntaxError):
+        waiting: list[ast.AST] = [ast.parse(text)]
+        while waiting:
+            node = waiting.pop()
+            waiting += (x for x in ast.iter_child_nodes(node) if not isinstance(x, ast.expr))
+            if isinstance(node, ast.FunctionDef):
+                found[min([node.lineno, *(x.lineno for x in node.decorator_list)])] = node
+    return found
+
+
+def _codes(code: CodeType) -> Iterator[CodeType]:
+    yield code
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _codes(inner)
+
+
+def _described(code: CodeType, body: list[ast.stmt]) -> Source:
     parameters = code.co_varnames[: code.co_argcount + code.co_kwonlyargcount]
-    return Source(definition, collections.Counter([*parameters, *assigned(definition.body)]))
+    return Source(body, collections.Counter([*parameters, *assigned(body)]))
 
 
 def assigned(body: list[ast.stmt]) -> list[str]:

@@ -3,9 +3,21 @@
 import ast
 
 from . import _language, _loops, _operators, _values
-from ._expressions import arithmetic, condition, evaluate, evaluate_all, field_of, subscript
+from ._expressions import arithmetic, condition, evaluate, evaluate_all, subscript
 from ._frame import Frame, Mode
-from ._ir import Alone, Break, Constant, Expression, If, Read, Return, Variable, While, walk
+from ._ir import (
+    Alone,
+    Break,
+    Constant,
+    Continue,
+    Expression,
+    If,
+    Read,
+    Return,
+    Variable,
+    While,
+    walk,
+)
 from ._language import Refusal, Untranslatable
 from ._source import assigned
 from ._values import Aggregate, Value, expression
@@ -39,7 +51,7 @@ def _statement(frame: Frame, node: ast.stmt) -> bool:
         case ast.If():
             return _if(frame, node)
         case ast.While(orelse=[]):
-            _while(frame, node)
+            return _while(frame, node)
         case ast.For(orelse=[]):
             _loops.translate_for(frame, node, translate_body)
         case ast.With([ast.withitem(ast.Call(callee, [], []), None)], body):
@@ -51,6 +63,9 @@ def _statement(frame: Frame, node: ast.stmt) -> bool:
             return False
         case ast.Break():
             frame.emit(Break())
+            return False
+        case ast.Continue():
+            frame.emit(Continue())
             return False
         case ast.Pass():
             pass
@@ -100,7 +115,8 @@ def _assign_one(frame: Frame, target: ast.expr, value: Value) -> None:
         case ast.Attribute(owner, name):
             record = evaluate(frame, owner)
             if isinstance(record, Aggregate) and name in getattr(record.kind, "positions", ()):
-                frame.emit_once(frame.store(*field_of(record, name), expression(value)), name)
+                place = frame.caller.records.place(record, name)
+                frame.emit_once(frame.store(*place, expression(value)), name)
             elif isinstance(found := frame.caller.lift(getattr(record, name, None)), Read):
                 frame.write(found.cell, expression(value))
             else:
@@ -130,7 +146,7 @@ def _if(frame: Frame, node: ast.If) -> bool:
     return goes_on
 
 
-def _while(frame: Frame, node: ast.While) -> None:
+def _while(frame: Frame, node: ast.While) -> bool:
     with frame.block() as body:
         test = condition(frame, node.test)
         if body:  # the test has effects
@@ -140,6 +156,7 @@ def _while(frame: Frame, node: ast.While) -> None:
             translate_body(frame, node.body)
     if body:
         frame.emit(While(test, body))
+    return test != _operators.TRUE or any(isinstance(x, Break) for x in walk(body))
 
 
 def _alone(frame: Frame, nodes: list[ast.stmt]) -> None:

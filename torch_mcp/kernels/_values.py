@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
 from . import _operators
-from ._ir import Address, Apply, Constant, Expression, Load, Read, Variable, walk
+from ._ir import Address, Apply, Constant, Expression, Intrinsic, Load, Read, Variable, walk
 from ._language import Refusal
 from ._memory import Scalar
 
@@ -90,7 +90,7 @@ def is_switch(x: Expression) -> bool:
 
 
 def reads_memory(x: Expression) -> bool:
-    return any(isinstance(node, Load | Read | Apply) for node in walk([x]))
+    return any(isinstance(node, Load | Read | Apply | Intrinsic) for node in walk([x]))
 
 
 def signature(value: Value) -> Hashable:

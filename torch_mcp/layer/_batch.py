@@ -69,19 +69,25 @@ def read_batch(
     shape = _checks.broadcast(shapes)
     device, request, _ = backends.placer.place(request, math.prod(shape), home, veto)
     tensors = in_float64([*values.values(), *live], device)
-    flat, live = [_flatten(x, shape) for x in tensors[: len(values)]], tensors[len(values) :]
-    start = None if init is None else flat.pop()
-    if start is not None and (missing := backends.compiled.size - start.shape[-1]):
-        start = torch.nn.functional.pad(start, (0, missing), value=torch.nan)
+    params, live = tensors[: len(values)], tensors[len(values) :]
+    start = None if init is None else flat_start(params.pop(), shape, backends.compiled.size)
+    flat = [_flatten(x, shape) for x in params]
     inputs = problem._filled(flat, arguments.patterns)
     is_as_given = inputs is flat and arguments.dtype is not None and not may_be_sparse
-    is_as_given &= device == home
+    is_as_given &= device == home and (init is None or values["init"].device == home)
     is_as_given &= all(math.prod(own) in (1, math.prod(shape)) for own in shapes.values())
     inputs = inputs + [x.reshape(1, x.numel()) for x in live]
     for hoisted in backends.model.hoisted:
         inputs, is_as_given = [*inputs, hoisted(inputs)], False
     outline = Outline(backends, shape, dtype, device, arguments.precision, traits, home, request)
     return Batch(outline, inputs, start, is_as_given)
+
+
+def flat_start(start: Tensor, batch: Shape, size: int) -> Tensor:
+    """With NaN for the variables that it lacks."""
+    start = _flatten(start, batch)
+    missing = size - start.shape[-1]
+    return torch.nn.functional.pad(start, (0, missing), value=torch.nan) if missing else start
 
 
 def _flatten(tensor: Tensor, batch: Shape) -> Tensor:

@@ -62,7 +62,7 @@ def describe(
         trace, recipe = with_kinds(work, kinds)
     folded = [x for x in trace.folded if x.paths and x.snapshot.layout == torch.strided]  # type: ignore[union-attr]
     captured = [*trace.live, *([] if recipe else folded)]
-    routes = [_route(problem, x) for x in captured]
+    routes = [_route(x) for x in captured]
     anchors = [
         x.held if route.lead is None else follow(problem, route.lead)
         for x, route in zip(captured, routes, strict=True)
@@ -70,12 +70,10 @@ def describe(
     return Description(trace.layout, trace.cost_count, routes, anchors, recipe)
 
 
-def _route(problem: Problem, captured: Captured) -> Route:
-    """An export sees a weight only where its module holds it, and not in a list of the same."""
+def _route(captured: Captured) -> Route:
     if not captured.paths:
         return Route(captured.key, None, (), True)
-    path = max(captured.paths, key=lambda path: is_fake(follow(problem, path)))
-    cut = 0
+    path, cut = captured.paths[0], 0
     for k, (_, key) in enumerate(path):
         if key in _INSIDE_FUNCTIONS:
             cut = k + (3 if key == "__closure__" else 2)

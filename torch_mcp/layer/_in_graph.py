@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..compat._pytorch import constant_in_graphs, may_break_graph
+from ..compat._pytorch import constant_in_graphs, may_break_graph, stand_in_for
 from ..problems._base import Layout
 from ..problems._sparse import SparseValues
 from ..results._parts import as_plain, from_plain
@@ -62,7 +62,7 @@ def solve_in_graph(layer: Any, given: Sequence[Any], init: Any) -> Solution:
         item = graphs.anchors[k]
         for is_attribute, step in way:
             item = getattr(item, step) if is_attribute else item[step]
-        captured.append(item)
+        captured.append(item if torch.compiler.is_dynamo_compiling() else stand_in_for(item))
     if not key.startswith(graphs.handle):  # a recipe lacks this step
         params = problem._filled(params, sparse)
     dtypes = [x.dtype for x in tensors if x.is_floating_point()]

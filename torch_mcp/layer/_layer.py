@@ -12,19 +12,21 @@ from .._stored import FORMAT_VERSION, check_version
 from ..backends.native._clock import now
 from ..backends.native._protocols import Factorization
 from ..backends.tensor._system import System
-from ..compat._pytorch import is_traced
+from ..compat._pytorch import hidden_from_dynamo, is_traced
 from ..compiler.tracing._isolation import refuse_nesting
 from ..compiler.tracing._trace import CPU
 from ..problems._base import Problem
 from ..results._solution import Solution
+from ..runtime._backends import Backends
 from ..runtime._choice import NAMES, Request
 from ..runtime._methods import checked_method
 from ..runtime._strategies import Trait
-from ._arguments import bind
+from ._arguments import Start, bind
 from ._batch import Batch, read_batch
 from ._compiled import Compiled
 from ._devices import in_float64
 from ._in_graph import Graphs, must_stay_in_graph, solve_in_graph
+from ._operators import refuse_recording
 from ._prepared import Choices, PreparedCall
 
 _PLAIN = Tensor, nn.Parameter
@@ -167,8 +169,20 @@ class MCPLayer(nn.Module):
         if self.time_limit is not None:
             gc.collect()
 
+    def _compile(self, *arguments: Any) -> tuple[Backends, list[Tensor]]:
+        backends, live = self._compiled.get(*arguments)
+        return backends, self._as_held(live)
+
+    def _as_held(self, live: list[Tensor]) -> list[Tensor]:
+        """A bound that is the layer's own weight may be replaced, as by `functional_call`."""
+        if not self._parameters:
+            return live
+        given = self.problem._functions().items()
+        held = {id(x): getattr(self, name) for name, x in given if name in self._parameters}
+        return [held.get(id(x), x) for x in live]
+
     def _read(self, given: Sequence[Any], init: Any) -> Batch:
-        return read_batch(self.problem, self._compiled.get, given, init, self.backend, self._veto())
+        return read_batch(self.problem, self._compile, given, init, self.backend, self._veto())
 
     def _veto(self) -> str:
         """Why "auto" may not take a GPU's kernel, or nothing."""
@@ -181,26 +195,23 @@ class MCPLayer(nn.Module):
             [*(getattr(self, name) for name in Choices._fields[:-1]), self._resumes]
         )
 
+    @hidden_from_dynamo
     def _solve(self, params: tuple[Any, ...], named: dict[str, Any], init: Any) -> Solution:
-        if torch.jit.is_tracing():
-            raise RuntimeError(
-                "torch.jit.trace cannot record an MCPLayer, whose kernels it does not see. "
-                "Call the layer outside the traced part, or use torch.compile."
-            )
+        refuse_recording()
         refuse_nesting()
         given, began = bind(self.problem, params, named), now() if self.time_limit else 0
-        key = _signature(given) if init is None else None
+        key = _signature(given, init)
         if (call := self._compiled.calls.get(key)) and (live := call.model.read_live()) is not None:
             inputs = [x if x.dtype is torch.float64 else x.double() for x in given]
-            return call(
-                inputs + in_float64(live, call.outline.device) if live else inputs, None, began
-            )
-        return self._solve_read(given, init, self._compiled.get, key)
+            if live:
+                inputs += in_float64(self._as_held(live), call.outline.device)
+            return call(inputs, None if init is None else call.read_start(init), began)
+        return self._solve_read(given, init, self._compile, key)
 
     def _solve_read(
         self, given: Sequence[Any], init: Any, compiled: Any, key: object = None
     ) -> Solution:
-        """`compiled` is `Compiled.get`. Later calls with this `key` need not be read."""
+        """`compiled` is as `Compiled.get`. Later calls with this `key` need not be read."""
         began, traces = now(), self._compiled.trace_count
         outline, inputs, start, is_as_given = read_batch(
             self.problem, compiled, given, init, self.backend, self._veto()
@@ -222,9 +233,15 @@ class MCPLayer(nn.Module):
         self.retrace()
 
 
-def _signature(given: Sequence[Any]) -> tuple[object, ...] | None:
+def _signature(given: Sequence[Any], init: Any) -> tuple[object, ...] | None:
     """All that the checks on these arguments read, if they are plain tensors."""
-    found = []
+    found: list[object] = []
+    if isinstance(init, Solution | Start):
+        found.append(type(init))
+        given = [*given, init.z]
+    elif init is not None:
+        found.append(Tensor)
+        given = [*given, init]
     for x in given:
         if type(x) not in _PLAIN or x.layout is not torch.strided or x.is_nested:
             return None

@@ -18,7 +18,10 @@ from torch import Tensor
 from ..compat._pytorch import (
     as_at_top_level,
     below_autograd,
+    hidden_from_dynamo,
     is_fake,
+    is_legacy_batched,
+    is_recorded,
     is_transformed,
     outside_transforms,
 )
@@ -54,6 +57,15 @@ _kept: dict[int, _Kept] = {}  # by the receipt's address, for as long as its mem
 find_solver: list[Callable[[str], Solver]] = []  # the layer's module supplies it
 
 
+def refuse_recording() -> None:
+    if is_recorded():
+        raise RuntimeError(
+            "torch.jit.trace cannot record a layer of torch_mcp, whose kernels it does not see, "
+            "and nor can make_fx or torch.func.linearize. Call the layer outside the traced part, "
+            "or use torch.compile or torch.func.jvp."
+        )
+
+
 def _run(
     key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
     param_count: int, wanted: Sequence[int] | None,
@@ -81,6 +93,7 @@ def _outputs(solution: Solution, cost_count: int, dtype: torch.dtype) -> tuple[T
     return *(x.contiguous() for x in numbers), *(x.clone() for x in counts)
 
 
+@hidden_from_dynamo
 def _solve(key: str, *arguments: Any) -> tuple[Tensor, ...]:
     *given, wanted, _, cost_count, dtype = arguments
     kept, memory = _run(key, *given, wanted), np.zeros(1, np.uint8)  # type: ignore[call-arg]
@@ -103,6 +116,7 @@ def _solve_shapes(
     return *numbers, *counts, torch.empty(1, dtype=torch.uint8, device="cpu")
 
 
+@hidden_from_dynamo
 def _backward(key: str, inputs: Sequence[Tensor], *arguments: Any) -> list[Tensor]:
     *given, wanted, receipt, grad_z, grad_objective = arguments
     kept = _kept.get(receipt.data_ptr())
@@ -140,6 +154,11 @@ class _Differentiated(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, grad_z: Tensor, grad_objective: Tensor, *_: Any) -> tuple[Any, ...]:
+        if any(is_legacy_batched(x) or is_transformed(x) for x in (grad_z, grad_objective)):
+            raise NotImplementedError(
+                "A compiled or exported MCPLayer cannot take batched gradients, as vectorize=True "
+                "and is_grads_batched=True give. Use torch.func.jacrev on an exported one."
+            )
         receipt, start, *tensors = ctx.saved_tensors
         count = len(ctx.needs_input_grad) - 1
         wanted = [k for k in range(count) if ctx.needs_input_grad[1 + k]]
@@ -167,6 +186,7 @@ def _solve_under_transforms(*arguments: Any) -> tuple[Tensor, ...]:
         return solve_operator(*arguments)
 
 
+@hidden_from_dynamo
 def _solve_as_a_layer(
     key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
     param_count: int, wanted: Sequence[int], size: int, cost_count: int, dtype: torch.dtype,
@@ -176,6 +196,7 @@ def _solve_as_a_layer(
             "torch.func and forward mode cannot go through an MCPLayer inside one graph. Apply "
             "them outside it, or compile without fullgraph=True."
         )
+    refuse_recording()
     solution = _call(key, inputs, indices, start, param_count)
     return *_outputs(solution, cost_count, dtype), torch.zeros(1, dtype=torch.uint8, device="cpu")
 

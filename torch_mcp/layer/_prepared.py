@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from ..backends.linalg._outer import outer_kernel
-from ..compat._pytorch import AUTOGRAD, PLAIN, TRANSFORMED, derivative_mode, pytree
+from ..compat._pytorch import (
+    AUTOGRAD,
+    PLAIN,
+    TRANSFORMED,
+    derivative_mode,
+    outside_transforms,
+    pytree,
+)
 from ..derivatives._autograd import Solve, TransformedSolve
 from ..derivatives._linearization import linear_schedule
 from ..derivatives._products import compiled_product
@@ -21,7 +28,8 @@ from ..runtime._run import Settings
 from ..runtime._schedule import Schedule
 from ..runtime._strategies import UNTRIED, Trait, solving
 from ..solver._constants import EPSILON
-from ._batch import Outline
+from ._arguments import read_start
+from ._batch import Outline, flat_start
 from ._devices import moved
 from ._report import report
 
@@ -81,8 +89,14 @@ class PreparedCall:
             leaves, tree = pytree.tree_flatten(solution)
             solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
         if call.unsettled and self._choices.on_failure != "ignore":
-            report(call, shape, solution, self._choices.on_failure == "raise")
+            with outside_transforms():
+                report(call, shape, solution, self._choices.on_failure == "raise")
         return solution
+
+    def read_start(self, init: Any) -> Tensor:
+        """For one that is like the `init` with which this call was made."""
+        start = read_start(self.model.problem, self._layout, init).double()
+        return flat_start(start, self.outline.shape, self.outline.backends.compiled.size)
 
     def build_all(self, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> None:
         """Compile whatever such a call, and its backward pass, could need."""
@@ -93,8 +107,8 @@ class PreparedCall:
             for kind in (call := calls[-1]).derivative_kinds(batch):
                 schedules.append((call, linear_schedule(call.schedule, True, False, *kind)))
             compiled_product(backends, wanted, device)
-            for count in (1, 2) if backends.compiled.blocks and device.type == "cpu" else ():
-                outer_kernel(count)
+            if backends.compiled.blocks and device.type == "cpu":
+                outer_kernel()
         variants = [inputs]
         if backends.compiled.quadratic and len(inputs) > 2 and len(inputs[3]) > 1:
             variants.append([x.expand(batch, -1) for x in inputs])  # an infinite h unshares G

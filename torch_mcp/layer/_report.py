@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._checks import Shape, warn
-from ..backends._job import select
+from ..backends.native._job import select
 from ..compiler.tracing._jumps import TABLE_READ
 from ..compiler.tracing._trace import CPU
 from ..results._solution import Solution, SolveError, SolveWarning

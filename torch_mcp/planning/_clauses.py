@@ -173,7 +173,7 @@ def _soft_bounds(tables: Tables, i: int) -> Iterator[Clause]:
         return _plain(course.margins(i, "state", vectors[0], vectors[1], params))
 
     def cost(vectors: Vectors, params: Params) -> Tensor:
-        return course.slack_cost(i, vectors[1], params)
+        return course.slack_cost(i, vectors[0], vectors[1], params)
 
     if course.softened(i):
         reads, rows = (

@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..backends._job import select
 from ..backends._memory import CHUNK_BYTES, refuse_above_limit
 from ..backends._structure import Pattern, Structure
+from ..backends.native._job import select
 from ..backends.tensor._system import solve_each, without_spectra
 from ..compiler.ir._kernels import Indices
 from ..problems._base import Layout

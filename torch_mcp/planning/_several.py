@@ -124,14 +124,16 @@ def _search(
         costs = 0 * solution.residual
         if batch.outline.backends.compiled.cost_count:
             costs = solution._objective.sum(-1)
-        costs = costs.where(solution.at_minimum, math.inf).expand(*shape, -1)
+        costs = costs.detach().where(solution.at_minimum, math.inf).expand(*shape, -1)
         before = ranks.isfinite().sum()
-        points = torch.cat([points, solution.z.expand(*shape, -1, -1)], -2)
+        points = torch.cat([points, solution.z.detach().expand(*shape, -1, -1)], -2)
         points, ranks = _distinct(points, torch.cat([ranks, costs], -1), units, same, 8 * most)
         idle = 0 if ranks.isfinite().sum() > before else idle + 1
         if idle >= _PATIENCE or budget.is_spent(_SEARCH_SHARE):
             break
-        solution = budget.within(brief, _SEARCH_SHARE)(*given, init=starts(count))
+        with outside_transforms():  # under which random numbers may be refused
+            start = starts(count)
+        solution = budget.within(brief, _SEARCH_SHARE)(*given, init=start)
     missing = max(0, most - ranks.shape[-1])
     points = torch.nn.functional.pad(points, (0, 0, 0, missing))
     return points[..., :most, :], torch.nn.functional.pad(ranks, (0, missing), value=math.inf)[

@@ -19,7 +19,6 @@ from ._agent import Agent
 
 Vectors = Sequence[Tensor]  # one for each agent
 Params = tuple[Any, ...]  # of one step: the users' own, and then the game's `extras`
-_LEAST_PRICE = 1e-10  # for zero, at which a slack would not be the violation but anything above it
 # What each of an agent's functions of constraints gives if the agent is absent.
 _IF_ABSENT = {
     **dict.fromkeys(("equalities", "terminal_equalities"), 0.0),
@@ -120,12 +119,20 @@ class Step(Described):
         idle = (state - self.rests[i].to(state)).square().sum()[None] if self.maskable else 0.0
         return self._paid(i, "initial_cost", cost, params, idle)
 
-    def slack_cost(self, i: int, slacks: Tensor, params: Params) -> Tensor:
-        name, price = f"agents[{i}].state_bound_cost", self.agents[i].state_bound_cost
-        prices = spread_bound(name, price, (self.state_sizes[i],), self.given(params))
-        prices = prices[self.softened(i)].to(slacks)
-        prices = prices + _LEAST_PRICE * (prices == 0)
-        return (_or(self.is_here(i, params), prices, 1.0) @ slacks)[None]
+    def slack_cost(self, i: int, state: Tensor, slacks: Tensor, params: Params) -> Tensor:
+        """At a price of zero a slack could be anything above the violation. So it is held at zero,
+        its rows are dropped, and the violation itself gives the cost its slope by the price.
+        """
+        prices, soft = self._prices(i, params).to(slacks), self.softened(i)
+        cost = (
+            _or(self.is_here(i, params), prices[soft], 1.0).where(prices[soft] != 0, 1.0) @ slacks
+        )
+        if self._may_be_free(i):
+            own = prices[[k for side in self.limited[i, "state"] for k in side]]
+            room = self._room(i, "state", state, params)
+            is_paid = (own == 0) & (room < 0)
+            cost = cost - _or(self.is_here(i, params), (own * room.where(is_paid, 0.0)).sum(), 0.0)
+        return cost[None]
 
     def rows(self, i: int, name: str, params: Params, *vectors: Vectors) -> Values:
         """One of agent i's functions of constraints."""
@@ -134,14 +141,12 @@ class Step(Described):
 
     def margins(self, i: int, kind: str, x: Tensor, slacks: Tensor, params: Params) -> Tensor:
         """How far a state or a change of control is inside its `limited` bounds, with slacks."""
-        name, bounds, size = self._bounds(i, kind)
-        rows, soft = [], self.softened(i)
-        for side, entries in enumerate(self.limited[i, kind]):
-            bound = spread_bound(name, bounds[side], (size,), self.given(params))[entries].to(x)
-            row = (1 - 2 * side) * (x[entries] - bound.where(~bound.isinf(), 0.0))
-            row = row + slacks[[soft.index(k) for k in entries]] if kind == "state" else row
-            rows.append(row.where(~bound.isinf(), 1.0))
-        return _or(self.is_here(i, params), torch.cat(rows), 1.0)
+        rows = self._room(i, kind, x, params)
+        entries, soft = [k for side in self.limited[i, kind] for k in side], self.softened(i)
+        if kind == "state":
+            rows = rows + slacks[[soft.index(k) for k in entries]]
+            rows = rows.where(self._prices(i, params)[entries].to(rows) != 0, 1.0)
+        return _or(self.is_here(i, params), rows, 1.0)
 
     def within_soft_bounds(self, i: int, state: Tensor, params: Params) -> Tensor:
         """For a guess. Far outside them the dynamics may mean nothing."""
@@ -233,6 +238,25 @@ class Step(Described):
         size = (self.state_sizes if kind == "state" else self.control_sizes)[i]
         return f"agents[{i}].{kind}_bounds", getattr(self.agents[i], f"{kind}_bounds"), size
 
+    def _room(self, i: int, kind: str, x: Tensor, params: Params) -> Tensor:
+        """To each of the `limited` bounds. It is 1 where one is infinite."""
+        name, bounds, size = self._bounds(i, kind)
+        rows = []
+        for side, entries in enumerate(self.limited[i, kind]):
+            bound = spread_bound(name, bounds[side], (size,), self.given(params))[entries].to(x)
+            row = (1 - 2 * side) * (x[entries] - bound.where(~bound.isinf(), 0.0))
+            rows.append(row.where(~bound.isinf(), 1.0))
+        return torch.cat(rows)
+
+    def _prices(self, i: int, params: Params) -> Tensor:
+        name, price = f"agents[{i}].state_bound_cost", self.agents[i].state_bound_cost
+        return spread_bound(name, price, (self.state_sizes[i],), self.given(params))
+
+    def _may_be_free(self, i: int) -> bool:
+        """A constant price of zero has no slack."""
+        price = self.agents[i].state_bound_cost
+        return callable(price) or price.requires_grad
+
     def _is_hard(self, i: int) -> Tensor:
         price = self.agents[i].state_bound_cost
         is_hard = torch.tensor(False) if callable(price) else price.detach().cpu().isinf()
@@ -243,7 +267,7 @@ class Step(Described):
         sides = [may_be_finite(name, bound, (size,)) for bound in bounds]
         if kind == "state":
             price = self.agents[i].state_bound_cost
-            is_priced = True if callable(price) or price.requires_grad else price.cpu() > 0
+            is_priced = self._may_be_free(i) or price.cpu() > 0
             sides = [side & ~self._is_hard(i) & is_priced for side in sides]
         return [np.flatnonzero(as_array(side)).tolist() for side in sides]
 

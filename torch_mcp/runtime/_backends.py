@@ -6,12 +6,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from ..backends._job import Backend
 from ..backends._memory import memory_limit
 from ..backends._structure import Structure
 from ..backends.cuda import _runner
 from ..backends.functions._taped import TapeRunner
 from ..backends.linalg._condensed import shares_matrices
+from ..backends.native._job import Backend
 from ..backends.native._tables import Seat
 from ..backends.tensor._backend import TensorBackend
 from ..backends.tensor._evaluators import (

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends._job import Outcome
 from ..backends.block._binding import front_end, furnish
 from ..backends.block._forms import Form
 from ..backends.block._tape import Inputs
 from ..backends.block._workspace import BlockWorkspace, find_state
 from ..backends.native._clock import read_clock
+from ..backends.native._job import Outcome
 from ..backends.native._lanes import fetch_and_add, rows_from
 from ..backends.native._pointers import address_of, floats_at, words_at
 from ..kernels import _ir as ir

@@ -5,7 +5,6 @@ from typing import Any, cast
 
 import torch
 
-from ..backends._job import Backend
 from ..backends._memory import refuse_above_limit
 from ..backends._structure import Structure
 from ..backends.cuda import _cudss
@@ -21,14 +20,14 @@ from ..backends.linalg._ldl import Supernodal
 from ..backends.linalg._lu import LanesLu
 from ..backends.linalg._ordering import Ordering
 from ..backends.native._backend import NativeBackend
-from ..backends.native._lanes import ROW_BYTES, WIDTH
-from ..backends.native._protocols import Factorization, Function
+from ..backends.native._job import Backend
+from ..backends.native._protocols import Factorization
+from ..backends.native._target import ROW_BYTES, WIDTH
 from ..backends.tensor._backend import TensorBackend
 from ..backends.tensor._dense import DenseSystem
 from ..backends.tensor._evaluators import Evaluator
 from ..backends.tensor._superlu import SuperLuSystem
 from ..compiler._problem import CompiledProblem
-from ._ahead import compile_ahead
 from ._choice import Choice, Request, order_for_lanes
 
 _FORCED_BUDGET = 4e8  # multiply-adds, for backend="simd"
@@ -58,7 +57,7 @@ def build(
     if is_native or (name == "klu" and choice.is_klu_native):
         function, matrix = taped_function(structure), structure.extended
         own = kind(matrix, function) if is_native else Klu(matrix, function, choice.tree)
-        return _native(label, structure, WIDTH, function, own)
+        return NativeBackend(label, structure, WIDTH, function, own)
     if name == "dense":
         kind = DenseSystem
     elif name == "klu":
@@ -71,7 +70,7 @@ def build(
 def build_condensed(structure: Structure, lanes: int, copies: int) -> Backend:
     function = (DenseQp if copies == lanes else SharedDenseQp)(structure.compiled, lanes, copies)
     own = (Condensed if copies == lanes else SharedCondensed)(structure, function, lanes, copies)
-    return _native("condensed", structure, lanes, function, own)
+    return NativeBackend("condensed", structure, lanes, function, own)
 
 
 def build_folded(problem: CompiledProblem | None) -> Backend | None:
@@ -81,7 +80,7 @@ def build_folded(problem: CompiledProblem | None) -> Backend | None:
 
 def _simd(structure: Structure, ordering: Ordering) -> Backend:
     own = _on_lanes(structure.extended, ordering)  # which may refuse, before anything is built
-    return _native("simd", structure, WIDTH, taped_function(structure), own)
+    return NativeBackend("simd", structure, WIDTH, taped_function(structure), own)
 
 
 def _on_lanes(matrix: Structure, ordering: Ordering) -> Factorization:
@@ -112,14 +111,9 @@ def _ordering(choice: Choice) -> Ordering:
 def _ldl(choice: Choice) -> Backend:
     problem, structure = choice.problem, choice.structure
     if problem.quadratic:
-        return _native("ldl", structure, 1, SparseQp(problem), Supernodal(structure, choice.tree))
+        return NativeBackend(
+            "ldl", structure, 1, SparseQp(problem), Supernodal(structure, choice.tree)
+        )
     function = taped_function(structure)
     own = LanewiseLdl(structure.extended, function, choice.tree)
-    return _native("ldl", structure, WIDTH, function, own)
-
-
-def _native(
-    name: str, structure: Structure, lanes: int, function: Function, own: Factorization
-) -> Backend:
-    compile_ahead(structure.corner_count > 0, lanes)
-    return NativeBackend(name, structure, lanes, function, own)
+    return NativeBackend("ldl", structure, WIDTH, function, own)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import Shape
-from ..backends._job import as_rows
+from ..backends.native._job import as_rows
 from ._run import Run
 from ._schedule import Schedule
 from ._verdicts import certify, judge_close_calls

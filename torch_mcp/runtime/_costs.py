@@ -8,7 +8,7 @@ from ..backends.block._forms import Form
 from ..backends.cuda._occupancy import Properties
 from ..backends.linalg._ordering import Ordering
 from ..backends.linalg._supernodes import Tree
-from ..backends.native._lanes import WIDTH
+from ..backends.native._target import WIDTH
 from ..compiler._problem import CompiledProblem
 from ..compiler.ir._operations import ELEMENTARY
 from ..compiler.tapes._tape import Tape

@@ -4,22 +4,19 @@ It is one kernel, for every backend. It calls the solver's kernels itself, and r
 only for a step that needs more: compiling, threads, tensors, or a look at Ctrl-C.
 """
 
-import ctypes
 import functools
 import math
 from collections.abc import Callable
 from enum import IntEnum
 
-from numba import types
-
-from ..backends._job import Job, Outcome
-from ..backends.native._cache import compile_callee
 from ..backends.native._clock import read_clock
-from ..backends.native._kernels import FINISHED, RAISED
+from ..backends.native._compile import callable_kernel
+from ..backends.native._job import Job, Outcome
+from ..backends.native._kernels import FINISHED
 from ..backends.native._pointers import address_of, call, floats_at, words_at
-from ..backends.native._records import record_type, viewer
+from ..backends.native._records import viewer
 from ..results._status import Doubt, Status
-from ..solver._arithmetic import inlined, portable
+from ..solver._arithmetic import inlined
 from ..solver._constants import (
     DIVERGED,
     INEXACT,
@@ -48,7 +45,7 @@ class Need(IntEnum):
     LATE = 7  # the deadline passed before its turn
 
 
-DONE, HELP, GLANCE = range(1, 4)  # what `drive` returns, unless a kernel raised
+DONE, HELP, GLANCE = range(1, 4)  # what `drive` returns
 WAITING, BEGUN, ENDED = range(3)  # the phases of a step
 NONE, GIVEN, BEST, OWN = range(4)  # where a step reads z. The last is where its row writes
 ALL, EVEN, UNEVEN, SUITED = range(4)  # which of the instances with a need a row takes
@@ -168,7 +165,6 @@ def _drive(self: Driver) -> int:
     return DONE
 
 
-@portable
 def _window(self: Driver) -> int:
     """As many as should finish in half of the time that is left."""
     left = self.deadline - read_clock(self)
@@ -178,7 +174,6 @@ def _window(self: Driver) -> int:
     return self.least_window * int(1 + min(expected, self.batch) / self.least_window)
 
 
-@portable
 def take_rows(self: Driver, until: int) -> int:
     while self.position < self.step_count:
         step = step_at(self.steps + 8 * _STEP_SIZE * self.position)
@@ -191,8 +186,6 @@ def take_rows(self: Driver, until: int) -> int:
                 return HELP
             self.state, self.fuel = step.state, step.fuel
             result = call(step.entry, (step.workspace, step.settings))
-            if result == RAISED:
-                return RAISED
             self.phase = ENDED if result == FINISHED else BEGUN
             if read_clock(self) >= until:
                 return GLANCE
@@ -217,7 +210,6 @@ def _rank(status: float) -> int:
     return 2 if status in (SOLVED, SOLVED_TO_ROUNDING) else int(status == INEXACT)
 
 
-@portable
 def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
     status, has_steps = best.status, best.iterations < self.max_iterations
     is_declined = step.among == SUITED and status == UNSUITED
@@ -237,7 +229,6 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
     return has_need and standing.escapes == step.escapes
 
 
-@portable
 def _select(self: Driver, step: Step) -> None:
     """List the row's members, and open an outcome for each."""
     members, count, untried = words_at(self.members), 0, 0
@@ -259,7 +250,6 @@ def _select(self: Driver, step: Step) -> None:
     self.target = self.best if self.is_first else self.trial
 
 
-@portable
 def _begin(self: Driver, step: Step) -> None:
     self.source = (0, self.given, self.best, self.target)[step.source]
     self.has_start = step.source > GIVEN or (step.source == GIVEN and self.has_init > 0)
@@ -271,7 +261,6 @@ def _begin(self: Driver, step: Step) -> None:
     self.queue[0], self.phase = 0, BEGUN if self.count else ENDED
 
 
-@portable
 def _judge(self: Driver, step: Step) -> bool:
     """Enter the row's outcomes in the ledger. Returns whether any instance may need more."""
     for k in range(self.count):
@@ -296,7 +285,6 @@ def _judge(self: Driver, step: Step) -> bool:
     return self.unsettled > 0 and step.need != _LATE
 
 
-@portable
 def _merge(self: Driver, step: Step, i: int) -> None:
     """Keep the better point. A failure's status counts if it tells why, as a polish's does not."""
     standing, best, trial = line(self, i)
@@ -336,7 +324,6 @@ def _copy(source: int, target: int, count: int) -> None:
         floats_at(target)[k] = floats_at(source)[k]
 
 
-@portable
 def finish(self: Driver) -> None:
     """Write what the caller sees."""
     words, numbers, batch = words_at(self.results), floats_at(self.results), self.batch
@@ -358,5 +345,4 @@ def finish(self: Driver) -> None:
 
 @functools.cache
 def driver() -> Callable[[int], int]:
-    address = compile_callee(_drive, types.int64(record_type(Driver, 1)), Driver, Driver.__name__)
-    return ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(address)
+    return callable_kernel(_drive, Driver)

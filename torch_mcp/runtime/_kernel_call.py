@@ -10,12 +10,12 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._checks import Shape
-from ..backends._job import Outcome, as_rows, select
 from ..backends._memory import chunk_bytes, kept_bytes
 from ..backends.block._condensed import bytes_to_condense, condense
 from ..backends.cuda._launch import places
 from ..backends.linalg._condensed import shares_matrices
 from ..backends.native._clock import now
+from ..backends.native._job import Outcome, as_rows, select
 from ..results._status import Status
 from ..solver._constants import CROSSED_BOUNDS, ITERATION_LIMIT, NON_FINITE_INPUT, SOLVED
 from ._block import COUNTER_COUNT, UNSETTLED, Arguments, Variant
@@ -147,7 +147,7 @@ class KernelCall(Call):
                 counters=counters.data_ptr(),
                 start=start,
                 stop=stop,
-                turn=max(self.schedule.turn % self.batch - start, 0),
+                turn=max(self.schedule.turns.get(self.batch, 0) - start, 0),
                 batch=self.batch,
                 ledger=self._ledger.data_ptr(),
                 results=self._results.data_ptr(),

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import torch
 
+from ..backends import _device
 from ..backends._memory import memory_limit
 from ..backends._structure import Structure
 from ..backends.block._forms import MOST_UPDATES, Form, condensed_form, sparse_form
-from ..backends.cuda import _cudss, _device, _launch, _runner
+from ..backends.cuda import _cudss, _launch, _runner
 from ..backends.cuda._occupancy import occupy, registers_for, threads_for
 from ..backends.tensor._system import System
 from ..compiler._problem import CompiledProblem

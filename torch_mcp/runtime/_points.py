@@ -1,21 +1,22 @@
 """What is worked out from F and its Jacobian outside the kernels, for the few hard instances."""
 
-from collections.abc import Callable
+import functools
 
-import numba
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..backends._job import select
 from ..backends._memory import CHUNK_BYTES
 from ..backends._structure import Structure
-from ..backends.native._cache import compile_kernel
+from ..backends.native._compile import run_loop
+from ..backends.native._job import select
 from ..backends.tensor._evaluators import Evaluator
 from ..solver import _lemke
 from ..solver._constants import NO_LIMIT
 from ..solver._units import natural_units
+
+_FOLLOW = functools.partial(run_loop, _lemke.follow_path)
 
 
 class Points:
@@ -24,7 +25,7 @@ class Points:
 
     def prepare(self, what: str) -> None:
         if what == "vertex":
-            _follow_path()
+            _lemke.solve_box(np.eye(1), -np.ones(1), np.zeros(1), np.full(1, np.inf), _FOLLOW)
 
     def units(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         """Natural ones, at z."""
@@ -54,7 +55,7 @@ class Points:
                 x[0].cpu().numpy() for x in (*parts, *evaluator.limits(zero, own))
             )
             with np.errstate(all="ignore"):
-                z = _lemke.solve_box(matrix, offset, lower, upper, _follow_path())
+                z = _lemke.solve_box(matrix, offset, lower, upper, _FOLLOW)
             found[i] = np.nan if z is None else z
         return torch.from_numpy(found).to(self._device)
 
@@ -80,9 +81,3 @@ class Points:
     def _unsettled(self, z: Tensor) -> Tensor:
         """The helpers of spectra will follow the new point."""
         return z.index_fill(1, self._structure.on(z.device).spectral_rows, 0.0)
-
-
-def _follow_path() -> Callable[..., int]:
-    integers = numba.int64[::1]
-    signature = numba.float64[:, ::1], integers, integers, numba.int64, numba.int64
-    return compile_kernel(_lemke.follow_path, signature)

@@ -14,12 +14,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._checks import Shape
-from ..backends._job import Factors, as_rows
 from ..backends.native._clock import CLOCK, now
-from ..backends.native._kernels import RAISED
-from ..backends.native._lanes import WIDTH
-from ..backends.native._machine import RULE_RAISED
+from ..backends.native._job import Factors, as_rows
 from ..backends.native._tables import Seat, address, address_in, packer, places
+from ..backends.native._target import WIDTH
 from ._driver import (
     DONE,
     ENDED,
@@ -99,7 +97,7 @@ class Run:
             # With a deadline a large batch goes in parts, whose factors are not kept.
             self._window = 2 * WIDTH * torch.get_num_threads() if self._on_host else batch
             self._wants_factors &= self.settings.time_limit is None or batch <= self._window
-            if self._is_differentiable or not self.backends.seats:  # see `compile_ahead`
+            if self._is_differentiable or not self.backends.seats:  # set-up does not count
                 before = now()
                 self._make_room(self.schedule.first_keeping)
                 driver()
@@ -165,7 +163,7 @@ class Run:
         batch, stride, problem = self.batch, self._stride, self.backends.compiled
         tol, precision, smoothing, max_iterations, goal, _, _, seconds, latest, _ = self.settings
         limit = int(1e9 * min(seconds, 1e9)) if seconds and results else 0
-        first = schedule.turn % batch if limit and not self._wants_factors else 0
+        first = schedule.turns.get(batch, 0) if limit and not self._wants_factors else 0
         inputs = places(batch, self.inputs, problem.sizes)
         seat, steps, steps_at = schedule.seat(
             self.backends.seats, batch, inputs[1::2], not smoothing
@@ -182,8 +180,6 @@ class Run:
             schedule.first_keeping, resumed is not None, resumed or 0, resumed or 0,
         )  # fmt: skip
         while (code := drive(job.address)) != DONE:
-            if code == RAISED:
-                raise RuntimeError(RULE_RAISED)
             if code == HELP:
                 performer = performer or self._performer(schedule, seat)
                 position, is_keeping = job["position"], job["is_keeping"]

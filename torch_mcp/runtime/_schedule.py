@@ -10,7 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..backends._job import Backend
+from ..backends.native._job import Backend
 from ..backends.native._tables import Seat, take_seat
 from ..results._status import Status
 from ..solver._loop import InteriorPoint, Program
@@ -47,6 +47,9 @@ class Task(NamedTuple):
         return self.row.opening is not None and getattr(self.program, "rule", 0) is self.row.opening
 
 
+_MOST_TURNS = 64
+
+
 class Links(NamedTuple):
     seat: Seat
     steps: NDArray[np.void]
@@ -54,11 +57,12 @@ class Links(NamedTuple):
 
 
 class Schedule:
-    turn = 0  # the instance with which the next call under a deadline begins
-
     def __init__(
         self, backends: Backends, rows: Sequence[Row], request: Request, device: torch.device
     ) -> None:
+        self.turns: dict[
+            int, int
+        ] = {}  # by a batch's size, who begins its next call with a deadline
         self.rows, self.request, self.device = rows, request, device
         self._backends = weakref.ref(
             backends
@@ -77,8 +81,9 @@ class Schedule:
         """To the first instance that the deadline kept from its first step."""
         waiting = np.flatnonzero((statuses == Status.TIME_LIMIT) & (iterations == 0))
         if len(waiting):
-            place = np.searchsorted(waiting, self.turn % statuses.size)
-            self.turn = int(waiting[place % len(waiting)])
+            place = np.searchsorted(waiting, self.turns.get(statuses.size, 0))
+            recent = [*self.turns.items()][-_MOST_TURNS:]
+            self.turns = dict(recent) | {statuses.size: int(waiting[place % len(waiting)])}
 
     def first_step_of(self, row: int) -> int:
         return sum(len(list(_programs(earlier))) for earlier in self.rows[:row])

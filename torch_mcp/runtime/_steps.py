@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..backends._job import REPORTED, Factors, Work, select
 from ..backends.native._clock import now
+from ..backends.native._job import REPORTED, Factors, Work, select
 from ..backends.native._tables import Seat
 from ..solver._constants import SOLVED, SOLVED_TO_ROUNDING
 from ..solver._loop import InteriorPoint

@@ -197,7 +197,7 @@ ESCAPING = (
     Row("descent", OTHERS, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
     Row("descent", SPECTRAL, ALWAYS, BRIEF, QUICK, "last", "folded"),  # it needs wide rounding
     Row("descent", ANY, ALWAYS, Descent(1e-6, 200.0), QUICK, "last", "folded", natural=True),
-    Row("descent", ANY, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
+    Row("descent", ANY, ALWAYS, Descent(1e-6, 200.0), QUICK, "last", "folded"),
 )
 # From a solution that lacks its corners' helpers, to the same one with them.
 COMPLETING = (
@@ -209,15 +209,15 @@ COMPLETING = (
 
 
 def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
-    """The rows for a call. A `rule` of the user's takes the place of `SOLVING`."""
+    """The rows for a call. A `rule` of the user's takes the place of `SOLVING` and `ESCAPING`."""
     rows = _fitted(SOLVING, traits)
     if rule is not None:
         name = "homotopy" if isinstance(rule, HomotopyRule) else type(rule).__name__
-        traits &= ~Trait.PLAYERS
         (row,) = _fitted([Row(name, ANY, ALWAYS, None, Polish())], traits)
         rows = [row._replace(rule=rule, number=0)]
     sharpening = _fitted(SHARPENING, traits)[: 3 if SPARSE in traits else None]  # the rest are slow
-    for count, escape in enumerate((*_fitted(ESCAPING, traits), None)):
+    escapes = _fitted(ESCAPING, traits) if rule is None else []
+    for count, escape in enumerate((*escapes, None)):
         rows += [row._replace(need=Need.INEXACT, escapes=count) for row in sharpening]
         if Trait.PLAYERS not in traits:
             break

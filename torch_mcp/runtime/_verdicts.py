@@ -3,7 +3,7 @@
 import numpy as np
 from torch import Tensor
 
-from ..backends._job import select
+from ..backends.native._job import select
 from ..backends.tensor._evaluators import over_batch
 from ..results._status import Certificate, Status
 from ..solver._constants import DIVERGED, FEASIBLE_ONLY, INEXACT, INFEASIBLE, NO_SOLUTION, SOLVED

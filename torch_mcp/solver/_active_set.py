@@ -5,7 +5,7 @@ z[i] = its bound, where that bound holds it          F[i](z) = 0, elsewhere
 
 from typing import NamedTuple
 
-from ._arithmetic import Operand, Value, Vector, is_finite, largest, maximum, portable, span, where
+from ._arithmetic import Operand, Value, Vector, is_finite, largest, maximum, span, where
 from ._constants import EPSILON, PIN
 from ._scaling import unit_z
 from ._workspace import Workspace
@@ -23,7 +23,6 @@ class Regularization(NamedTuple):
     inequality: float = 1e-7
 
 
-@portable
 def least_regularization(ws: Workspace) -> float:
     """Of a constraint. Rows that repeat each other but for the rounding of their
     data leave a pivot of that rounding squared, which this outweighs.
@@ -31,7 +30,6 @@ def least_regularization(ws: Workspace) -> float:
     return 0.1 * ws.precision if ws.precision > EPSILON else 0.0
 
 
-@portable
 def factorize_regularized(ws: Workspace, mask: Value, added: Regularization, lead: float) -> None:
     """An inequality's least regularization is `lead` times an equality's."""
     least = least_regularization(ws)
@@ -39,12 +37,10 @@ def factorize_regularized(ws: Workspace, mask: Value, added: Regularization, lea
     ws.factorize(mask, added.primal, equality, inequality)
 
 
-@portable
 def factorize_held(ws: Workspace, mask: Value, added: Regularization) -> None:
     factorize_regularized(ws, mask, added, 1e2)
 
 
-@portable
 def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Operand) -> Value:
     """1 where z is held by its lower bound, -1 by its upper, else 0.
 
@@ -57,7 +53,6 @@ def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Op
     return where(lower == upper, where(pressure < 0.0, -1.0, 1.0), side)
 
 
-@portable
 def hold_active_set(ws: Workspace, point: Vector, sides: Vector, trust: Value, grip: float) -> None:
     """Set `diagonal` for the active set that `point` and F suggest, and its `sides`.
 
@@ -78,7 +73,6 @@ def hold_active_set(ws: Workspace, point: Vector, sides: Vector, trust: Value, g
         ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)
 
 
-@portable
 def release_small(ws: Workspace, sides: Vector) -> None:
     """Free the held variables whose F would change sign on the way to their bounds. They are not
     pressed but small, whatever their units.

@@ -12,9 +12,6 @@ from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 import torch
-from numba.extending import register_jitable
-
-from ..compat._numba import INNER_OPTIONS
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = torch.Tensor  # in a kernel, lanes or one float
@@ -32,14 +29,16 @@ class Vector(Protocol):
     def __setitem__(self, row: Row, value: Operand, /) -> None: ...
 
 
-def portable(function: Function) -> Function:
-    """Let compiled kernels call `function`. In Python it stays as it is."""
-    return register_jitable(**INNER_OPTIONS)(function)
-
-
 def inlined(function: Function) -> Function:
-    """As `portable`, for what a hot loop calls."""
-    return register_jitable(forceinline=True, **INNER_OPTIONS)(function)
+    """For what a hot loop calls. In Python it stays as it is."""
+    vars(function)["hint"] = "inlined"
+    return function
+
+
+def compact(function: Function) -> Function:
+    """Its loops are short, and a compiler should neither unroll nor vectorize them."""
+    vars(function)["hint"] = "compact"
+    return function
 
 
 def span(count: int) -> Iterable[Row]:
@@ -98,12 +97,10 @@ def add_at(vector: Vector, row: Value, value: Value) -> None:
     vector[EVERY_ROW] = vector[EVERY_ROW].index_add(-2, row, value)
 
 
-@portable
 def clamp(x: Value, low: Operand, high: Operand) -> Value:
     """`x` within its limits. NaN becomes `low`."""
     return minimum(high, maximum(low, x))
 
 
-@portable
 def is_finite(x: Value) -> Value:
     return abs(x) < 1e300

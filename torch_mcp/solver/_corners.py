@@ -267,33 +267,32 @@ class Corners(Smooth):
             for i in span(ws.n):
                 distance = where(self.role[i] == DIRECTION, ws.z[self.centre[i]], abs(ws.f[i]))
                 found = largest(found, where(distance <= near, -self.weight[i], 0.0))
-        return found > near
+        return found > 0.0
 
     def has_pieces(self, ws: Workspace, mask: Value) -> bool:
         """Whether any of these instances is worth `choose_piece`."""
         return ws.any(mask)
 
-    def choose_piece(self, ws: Workspace, mask: Value, slope: float) -> None:
-        """Pin each concave corner that z is on at this slope, for the player last weighed."""
+    def choose_piece(self, ws: Workspace, mask: Value, piece: int) -> None:
+        """Pin the concave corners that z is on, for the player last weighed. Each pair of pieces
+        has opposite slopes: all alike in the first, and mixed in the others.
+        """
         for i in span(ws.n):
             is_on = (self.role[i] == SLOPE) & (abs(ws.f[i]) <= min(ws.tol, _ON_CORNER))
             is_chosen = mask & is_on & (self.weight[i] < 0.0)
+            coin = ws.ones * (ws.noise[i] if piece < 4 else abs(ws.noise[i]) - 0.75)
+            slope = (1 - 2 * (piece % 2)) * (ws.ones if piece < 2 else where(coin < 0.0, -1.0, 1.0))
             ws.z[i] = where(is_chosen, slope, ws.z[i])
             ws.diagonal[i] = where(is_chosen, PIN, ws.diagonal[i])
 
-    def let_go(self, ws: Workspace, mask: Value) -> None:
-        """Pin the slopes that `dz` takes past their bounds. `turn` will not keep to those."""
-        for i in span(ws.n):
-            slope = ws.z[i] + ws.dz[i]
-            is_past = mask & (self.role[i] == SLOPE) & (abs(slope) > 1.0) & (ws.diagonal[i] < PIN)
-            ws.z[i] = where(is_past, clamp(slope, -1.0, 1.0), ws.z[i])
-            ws.diagonal[i] = where(is_past, PIN, ws.diagonal[i])
-            self.weight[i] = where(is_past, 0.0, self.weight[i])
+    def settle(self, ws: Workspace, mask: Value) -> None:
+        """Give each helper its true slope."""
+        self.width = max(_SHARP, 2.0 * ws.smoothing) * ws.ones
+        self.evaluate(ws, mask)
 
     def turn(self, ws: Workspace, mask: Value, side: Vector, origin: Vector) -> None:
         """Settle the helpers after a move, but for the convex corners that it keeps to."""
-        self.width = max(_SHARP, 2.0 * ws.smoothing) * ws.ones
-        self.evaluate(ws, mask)
+        self.settle(ws, mask)
         for i in span(ws.n):
             at_apex = abs(side[self.centre[i]])  # where the length is held at zero
             is_on = where(self.role[i] == DIRECTION, at_apex, 1.0 - abs(side[i]))

@@ -20,7 +20,6 @@ from ._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     reciprocal,
     span,
     sqrt,
@@ -36,7 +35,6 @@ _FOLLOWING = 3  # rounds
 _LEAST_BARRIER, _MOST_BARRIER = 1e-12, 3e-3  # of a warm start
 
 
-@portable
 def load_start(ws: Workspace, mask: Value) -> None:
     """Set z to the start, else the guess, else zero; and fail instances with impossible bounds."""
     size = ws.ones
@@ -63,7 +61,6 @@ def load_start(ws: Workspace, mask: Value) -> None:
     ws.status = where(mask & (ws.status == RUNNING), status, ws.status)
 
 
-@portable
 def place_followers(ws: Workspace, mask: Value) -> None:
     """The side of a log-determinant is then exact, and the helpers of a spectrum are near."""
     is_unset, any_unset = ws.scratch_a, 0.0 * ws.ones
@@ -77,7 +74,6 @@ def place_followers(ws: Workspace, mask: Value) -> None:
             ws.z[i] = where(moves, clamp(ws.z[i] - ws.f[i], ws.lower[i], ws.upper[i]), ws.z[i])
 
 
-@portable
 def push_inside(ws: Workspace, mask: Value, margin: Value, depth: float, in_units: bool) -> None:
     """Move z at least `margin` from its bounds, or a like share of the way across.
 
@@ -93,7 +89,6 @@ def push_inside(ws: Workspace, mask: Value, margin: Value, depth: float, in_unit
         ws.z[i] = where(mask, moved, z)
 
 
-@portable
 def place_slacks(
     ws: Workspace, mask: Value, least_dual: Value, for_primals: Value, share_of_f: float
 ) -> None:
@@ -117,7 +112,6 @@ def place_slacks(
         set_pair(ws, mask, k, slack, dual)
 
 
-@portable
 def resume(ws: Workspace, mask: Value, room: float) -> None:
     """Start from a nearby problem's solution, with a barrier μ that follows the new residual.
     Of each slack and its dual the larger stays, and the smaller rises until their product is μ.
@@ -147,7 +141,6 @@ def distance(ws: Workspace, k: Row) -> Value:
     return where(ws.bound_side[k] > 0.0, ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
 
 
-@portable
 def set_pair(ws: Workspace, mask: Value, k: Row, slack: Value, dual: Value) -> None:
     """Bound k's slack and dual, unless the instance lacks that bound or its variable is pinned."""
     i = ws.bound_row[k]
@@ -159,7 +152,6 @@ def set_pair(ws: Workspace, mask: Value, k: Row, slack: Value, dual: Value) -> N
         ws.weight[k] = where(mask, product, ws.weight[k])
 
 
-@portable
 def per_weight(ws: Workspace, k: Row, value: Value) -> Value:
     """A complementarity product in natural units."""
     if is_weighted(ws):
@@ -167,12 +159,10 @@ def per_weight(ws: Workspace, k: Row, value: Value) -> Value:
     return value
 
 
-@portable
 def free_force(ws: Workspace, i: Row) -> Value:
     return where(ws.pinned[i] > 0.0, 0.0, ws.f[i])
 
 
-@portable
 def linearize(
     ws: Workspace, primal_regularization: Value, regularization: Value, slack_shift: Value
 ) -> Value:
@@ -184,7 +174,6 @@ def linearize(
     return eliminate_duals(ws, slack_shift)
 
 
-@portable
 def eliminate_duals(ws: Workspace, slack_shift: Value) -> Value:
     gap = count = 0.0 * ws.ones
     for k in span(ws.m):
@@ -195,7 +184,6 @@ def eliminate_duals(ws: Workspace, slack_shift: Value) -> Value:
     return gap / clamp(count, 1.0, math.inf)
 
 
-@portable
 def complete_step(ws: Workspace, slack_shift: Value) -> tuple[Value, Value]:
     """Recover the duals' step from `dz`, where `d_dual` holds that step for a zero `dz`.
 
@@ -213,13 +201,11 @@ def complete_step(ws: Workspace, slack_shift: Value) -> tuple[Value, Value]:
     return of_slack, of_dual
 
 
-@portable
 def step_to_boundary(used: Value, fraction: Value) -> Value:
     """The longest step, up to 1, that uses no more than `fraction` of what it may."""
     return where(used > fraction, fraction / used, 1.0)
 
 
-@portable
 def move_z(ws: Workspace, origin: Vector, free_length: Value, bounded_length: Value) -> None:
     for i in span(ws.n):
         lower, upper = ws.lower[i], ws.upper[i]
@@ -229,7 +215,6 @@ def move_z(ws: Workspace, origin: Vector, free_length: Value, bounded_length: Va
         ws.z[i] = where(moves, clamp(z, lower, upper), origin[i])
 
 
-@portable
 def move_slacks(ws: Workspace, slack_length: Value, dual_length: Value) -> None:
     for k in span(ws.m):
         d_slack = ws.bound_side[k] * ws.dz[ws.bound_row[k]]
@@ -237,7 +222,6 @@ def move_slacks(ws: Workspace, slack_length: Value, dual_length: Value) -> None:
         ws.dual[k] = where(dual_length > 0.0, ws.dual[k] + dual_length * ws.d_dual[k], ws.dual[k])
 
 
-@portable
 def imbalance(ws: Workspace, length: Value, result: Vector) -> None:
     """Set `result` to F less the duals' force, with the duals moved `length` along their step."""
     for i in span(ws.n):
@@ -247,7 +231,6 @@ def imbalance(ws: Workspace, length: Value, result: Vector) -> None:
         add_at(result, ws.bound_row[k], -ws.bound_side[k] * dual)
 
 
-@portable
 def target_product(ws: Workspace, k: Row, target: Value) -> Value:
     """What bound k's complementarity product is steered to."""
     product = weight(ws, k) * target

@@ -20,43 +20,46 @@ _ZERO = 1e-11
 ENDED, ON_A_RAY = -1, -2
 
 
-def follow_path(tableau: Any, basis: Any, rows: Any, entering: int, dropped: int) -> int:
+def follow_path(n: int, tableau: Any, basis: Any, rows: Any, entering: int, dropped: int) -> int:
     """Some pivots along an almost complementary path, until a variable labelled `dropped` leaves.
 
-    The columns are w, z, the artificial variable and the values. Returns what enters next, or how
-    the path ended. It is compiled, and `rows` is its spare space.
+    The tableau is by rows. Its columns are w, z, the artificial variable and the values. Returns
+    what enters next, or how the path ended. It is compiled, and `rows` is its spare space.
     """
-    n, width = tableau.shape
+    width = 2 * n + 2
     for _ in range(_PIVOTS_PER_CALL):
         count, largest = 0, 0.0
         for i in range(n):
-            largest = max(largest, abs(tableau[i, entering]))
+            largest = max(largest, abs(tableau[i * width + entering]))
         for i in range(n):
-            if tableau[i, entering] > _ZERO * largest:
+            if tableau[i * width + entering] > _ZERO * largest:
                 rows[count], count = i, count + 1
         if count == 0:
             return ON_A_RAY
         # The least ratio. Ties go on to the basis inverse's columns, so the path cannot cycle.
-        for column in range(-1, n):
+        for tie in range(n + 1):
+            column = tie - 1 if tie else width - 1
             least, tied = np.inf, 0
             for k in range(count):
-                least = min(least, tableau[rows[k], column] / tableau[rows[k], entering])
+                least = min(
+                    least, tableau[rows[k] * width + column] / tableau[rows[k] * width + entering]
+                )
             for k in range(count):
-                ratio = tableau[rows[k], column] / tableau[rows[k], entering]
+                ratio = tableau[rows[k] * width + column] / tableau[rows[k] * width + entering]
                 if ratio <= least + _ZERO * (1.0 + abs(least)):
                     rows[tied], tied = rows[k], tied + 1
             count = tied
             if count <= 1:
                 break
         row = rows[0]
-        scale = 1.0 / tableau[row, entering]
+        scale = 1.0 / tableau[row * width + entering]
         for j in range(width):
-            tableau[row, j] *= scale
+            tableau[row * width + j] *= scale
         for i in range(n):
-            factor = tableau[i, entering]
+            factor = tableau[i * width + entering]
             if i != row and factor != 0.0:
                 for j in range(width):
-                    tableau[i, j] -= factor * tableau[row, j]
+                    tableau[i * width + j] -= factor * tableau[row * width + j]
         leaving, basis[row] = basis[row], entering
         if leaving == dropped or (leaving < 2 * n and leaving - n == dropped):
             return ENDED
@@ -98,7 +101,7 @@ def _solve_lcp(
     entering, dropped = start(tableau, basis)
     for _ in range(1 + _PIVOTS_PER_ROW * n // _PIVOTS_PER_CALL):
         if entering >= 0:
-            entering = follow(tableau, basis, np.zeros(n, dtype=np.int64), entering, dropped)
+            entering = follow(n, tableau, basis, np.zeros(n, dtype=np.int64), entering, dropped)
     values = np.zeros(2 * n + 1)
     values[basis] = tableau[:, -1]
     return values[n : 2 * n] if entering == ENDED else None

@@ -5,20 +5,18 @@
 The factors are of a regularized or an earlier matrix, and r is of the true one.
 """
 
-from ._arithmetic import Value, Vector, is_finite, largest, portable, span, where
+from ._arithmetic import Value, Vector, is_finite, largest, span, where
 from ._residual import magnitude
 from ._scaling import in_solution_units
 from ._workspace import Workspace
 
 
-@portable
 def linear_residual(ws: Workspace, rhs: Vector, result: Vector, transposed: bool) -> None:
     ws.multiply(ws.dz, result, transposed, False)
     for i in span(ws.n):
         result[i] = rhs[i] - result[i] - ws.diagonal[i] * ws.dz[i]
 
 
-@portable
 def correct(ws: Workspace, mask: Value, r: Vector, transposed: bool) -> tuple[Value, Value]:
     """Overwrite r with its solution, and add that to `dz`. Returns the size of each.
 
@@ -33,7 +31,6 @@ def correct(ws: Workspace, mask: Value, r: Vector, transposed: bool) -> tuple[Va
     return change, length
 
 
-@portable
 def solve_refined(ws: Workspace, mask: Value, sweeps: int) -> None:
     """Overwrite `dz` with its solution, refined for as long as each sweep halves the residual."""
     rhs, r = ws.scratch_a, ws.scratch_b

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple, Protocol
 
-from ._arithmetic import Value, is_finite, portable, where
+from ._arithmetic import Value, is_finite, where
 from ._constants import (
     DIVERGED,
     FEASIBLE_ONLY,
@@ -75,7 +75,6 @@ class InteriorPoint(NamedTuple):
             ws.status = where(running, verdict(ws, self.rule, running), ws.status)
 
 
-@portable
 def begin(ws: Workspace, rule: Rule, fresh: Value) -> None:
     load_start(ws, fresh)
     fresh = fresh & (ws.status == RUNNING)
@@ -87,7 +86,6 @@ def begin(ws: Workspace, rule: Rule, fresh: Value) -> None:
     ws.status = where(fresh, where(ws.error <= ws.goal, SOLVED, status), ws.status)
 
 
-@portable
 def verdict(ws: Workspace, rule: Rule, running: Value) -> Value:
     stopped = rule.gives_up(ws, running) | ~is_finite(ws.error)
     status = where(stopped, STALLED, RUNNING)
@@ -101,7 +99,6 @@ def verdict(ws: Workspace, rule: Rule, running: Value) -> Value:
     return where(ws.error <= ws.goal, SOLVED, where(out_of_steps, ITERATION_LIMIT, status))
 
 
-@portable
 def diagnose(ws: Workspace, mask: Value, status: Value) -> Value:
     """The status of an affine problem, if its last step shows that it has no solution."""
     mask = mask & rules_out_solution(ws, 1.0)

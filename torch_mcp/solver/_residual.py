@@ -14,7 +14,6 @@ from ._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     span,
     total,
     where,
@@ -23,13 +22,11 @@ from ._constants import FEASIBLE_ONLY, INFEASIBLE, NO_SOLUTION
 from ._workspace import Workspace
 
 
-@portable
 def barrier_force(smoothing: float, z: Value, lower: Value, upper: Value) -> Value:
     """What F equals when every complementarity product is `smoothing`."""
     return smoothing / (z - lower) - smoothing / (upper - z)
 
 
-@portable
 def violation(f: Value, z: Value, lower: Value, upper: Value, smoothing: float) -> Value:
     """One row of the residual. z is always within its bounds."""
     if smoothing > 0.0:
@@ -39,12 +36,10 @@ def violation(f: Value, z: Value, lower: Value, upper: Value, smoothing: float) 
     return maximum(f * minimum(1.0, z - lower), -f * minimum(1.0, upper - z))
 
 
-@portable
 def row_error(ws: Workspace, i: Row) -> Value:
     return violation(ws.f[i], ws.z[i], ws.lower[i], ws.upper[i], ws.smoothing)
 
 
-@portable
 def residual(ws: Workspace) -> Value:
     """The error that `tol` bounds. It is infinite where F or a cost is not finite."""
     worst = 0.0 * ws.ones
@@ -57,7 +52,6 @@ def residual(ws: Workspace) -> Value:
     return where(poison == 0.0, abs(worst), math.inf)
 
 
-@portable
 def magnitude(ws: Workspace, vector: Vector) -> Value:
     """The largest entry, or infinity if one is NaN."""
     worst = 0.0 * ws.ones
@@ -66,7 +60,6 @@ def magnitude(ws: Workspace, vector: Vector) -> Value:
     return worst
 
 
-@portable
 def rules_out_solution(ws: Workspace, primal_share: float) -> Value:
     """Whether the step `dz` of an affine problem is, numerically, a Farkas ray.
 
@@ -98,7 +91,6 @@ def rules_out_solution(ws: Workspace, primal_share: float) -> Value:
     return (-highest > noise + 1e8 * leak) & (relative_leak <= 1e-9 * size)
 
 
-@portable
 def is_feasible(ws: Workspace) -> Value:
     """Whether every constraint holds at z, to `tol`."""
     worst = 0.0 * ws.ones
@@ -107,7 +99,6 @@ def is_feasible(ws: Workspace) -> Value:
     return worst <= ws.tol
 
 
-@portable
 def lack(ws: Workspace, i: Row) -> Value:
     """The part of a constraint's value that violates it. It is zero for a primal variable."""
     is_constraint = (ws.primal[i] + ws.helper[i] == 0.0) & (ws.lower[i] != ws.upper[i])
@@ -116,6 +107,5 @@ def lack(ws: Workspace, i: Row) -> Value:
     return where(ws.upper[i] < math.inf, maximum(0.0, value), value)
 
 
-@portable
 def has_ray(status: Any) -> Any:
     return (status == NO_SOLUTION) | (status == INFEASIBLE) | (status == FEASIBLE_ONLY)

@@ -6,27 +6,23 @@ solver would otherwise use a bare number: margins, regularization, centring targ
 
 import math
 
-from ._arithmetic import Row, Value, clamp, inlined, is_finite, portable, span, sqrt, where
+from ._arithmetic import Row, Value, clamp, inlined, is_finite, span, sqrt, where
 from ._constants import FAR
 from ._workspace import Workspace
 
 
-@portable
 def unit_z(ws: Workspace, i: Row) -> Value:
     return ws.unit_z[i] if ws.scaled else ws.ones
 
 
-@portable
 def unit_f(ws: Workspace, i: Row) -> Value:
     return ws.unit_f[i] if ws.scaled else ws.ones
 
 
-@portable
 def stiffness(ws: Workspace, i: Row) -> Value:
     return ws.stiffness[i] if ws.scaled else ws.ones
 
 
-@portable
 def weight(ws: Workspace, k: Row) -> Value:
     return ws.weight[k] if is_weighted(ws) else ws.ones
 
@@ -46,7 +42,6 @@ def in_solution_units(ws: Workspace, i: Row, entry: Value, transposed: bool) -> 
     return where(is_finite(entry), entry, math.inf)
 
 
-@portable
 def is_pinned(ws: Workspace, i: Row) -> Value:
     """Whether a variable is fixed, or pressed on its bound so hard that nothing will lift it.
 
@@ -59,12 +54,10 @@ def is_pinned(ws: Workspace, i: Row) -> Value:
     return (lower == upper) | ((abs(f) > FAR * unit_f(ws, i)) & (reach <= 1.0))
 
 
-@portable
 def usable(size: Value, otherwise: Value) -> Value:
     return where((size > 0.0) & is_finite(size), clamp(size, 1e-30, 1e30), otherwise)
 
 
-@portable
 def equilibrate(ws: Workspace, mask: Value, sweeps: int, share_of_f: float) -> None:
     """Choose units in which the rows and columns of |J| sum to about 1 (Ruiz, in the 1-norm).
 

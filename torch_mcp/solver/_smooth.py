@@ -74,10 +74,10 @@ class Smooth(Record):
     def has_pieces(self, ws: "Workspace", mask: Value) -> bool:
         return False
 
-    def choose_piece(self, ws: "Workspace", mask: Value, slope: float) -> None:
+    def choose_piece(self, ws: "Workspace", mask: Value, piece: int) -> None:
         pass
 
-    def let_go(self, ws: "Workspace", mask: Value) -> None:
+    def settle(self, ws: "Workspace", mask: Value) -> None:
         pass
 
     def turn(self, ws: "Workspace", mask: Value, side: Vector, origin: Vector) -> None:

@@ -2,18 +2,13 @@
 
 from collections.abc import Mapping
 
-from ...kernels import _operators
 from ...kernels._front_end import FrontEnd
 from ...kernels._memory import Array, Cell, Owner, Scalar
 from ...kernels._primitives import (
     Primitive,
-    address_of,
-    fetch_and_add,
-    on_expressions,
-    pointer_to,
 )
 from ...solver._records import Kind, Record
-from ..native import _lanes, _pointers
+from ..native._pointers import ADDRESSES
 from ..native._records import Extra
 
 _CELLS: dict[object, Scalar] = {
@@ -37,11 +32,4 @@ def furnish(record: Record, owner: Owner, n: int = 0, m: int = 0) -> None:
 
 
 def front_end(primitives: Mapping[object, Primitive] | None = None) -> FrontEnd:
-    addresses: dict[object, Primitive] = {
-        _pointers.address_of: address_of,
-        _pointers.floats_at: pointer_to(Scalar.FLOAT),
-        _pointers.words_at: pointer_to(Scalar.WORD),
-        _lanes.rows_from: on_expressions(_operators.offset),
-        _lanes.fetch_and_add: fetch_and_add,
-    }
-    return FrontEnd({**addresses, **(primitives or {})})
+    return FrontEnd({**ADDRESSES, **(primitives or {})})

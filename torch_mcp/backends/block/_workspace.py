@@ -13,8 +13,8 @@ from ...kernels._values import Aggregate, Value
 from ...solver._constants import RUNNING
 from ...solver._records import Record
 from ...solver._workspace import Options, Workspace
-from .._job import Outcome
 from .._structure import Structure
+from ..native._job import Outcome
 from ..native._lanes import rows_from
 from ..native._pointers import address_of, floats_at
 from ._binding import furnish

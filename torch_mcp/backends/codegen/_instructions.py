@@ -3,8 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..native._lanes import VECTOR, WIDTH, compare, lane_by_lane, llvm
-from . import _math
+from ..native import _math
+from ..native._builder import VECTOR, compare, lane_by_lane, llvm
+from ..native._target import WIDTH
 
 ZERO, ONE = VECTOR([0.0] * WIDTH), VECTOR([1.0] * WIDTH)
 _FUSES = ("contract",)

@@ -5,21 +5,10 @@ from typing import Any
 
 from llvmlite import ir
 
-from ...compat._numba import cgutils
 from ...compiler.ir._kernels import COMPUTED, POOL, Jacobi, Matrix, Shuffle, Table
 from ...compiler.tapes._routine import Loop
-from ..native._lanes import (
-    INT32,
-    INT64,
-    TILE,
-    VECTOR,
-    WIDTH,
-    has_avx512,
-    llvm,
-    load,
-    splat,
-    store,
-)
+from ..native._builder import INT32, INT64, VECTOR, counted, llvm, load, splat, store
+from ..native._target import HAS_AVX512, TILE, WIDTH
 from ._matrices import elimination_kernel, rotation_kernel
 from ._signatures import NUMBERS, ROWS, declare
 
@@ -65,14 +54,14 @@ def _shuffle(builder: ir.IRBuilder, shuffle: Shuffle, source: Any, result: Any) 
     positions = ir.GlobalVariable(module, kind, module.get_unique_name("positions"))
     positions.linkage, positions.global_constant = "internal", True
     positions.initializer = kind(list(shuffle.positions))
-    with cgutils.for_range(builder, INT64(kind.count)) as loop:
-        position = builder.sext(builder.load(builder.gep(positions, [INT64(0), loop.index])), INT64)
-        store(builder, result, loop.index, load(builder, source, position))
+    with counted(builder, INT64(0), INT64(kind.count)) as k:
+        position = builder.sext(builder.load(builder.gep(positions, [INT64(0), k])), INT64)
+        store(builder, result, k, load(builder, source, position))
 
 
 def _tile_height(matrix: Matrix, count: int) -> int:
     """As many rows as have registers for their sums, and then no more than tile the matrix."""
-    most = (24 if has_avx512() else 12) // count
+    most = (24 if HAS_AVX512 else 12) // count
     if abs(matrix.row_stride) > 1:  # rows a power of two apart share the cache's eight ways
         most = min(most, 8)
     return math.ceil(matrix.rows / math.ceil(matrix.rows / most))
@@ -92,7 +81,7 @@ def _product_kernel(module: Any, matrix: Matrix, count: int) -> Any:
     function.linkage = "internal"
     (entries, *vectors), height = function.args, _tile_height(matrix, count)
     builder, last = ir.IRBuilder(function.append_basic_block()), INT64(matrix.rows - height)
-    with cgutils.for_range_slice(builder, INT64(0), INT64(matrix.rows), INT64(height)) as (row, _):
+    with counted(builder, INT64(0), INT64(matrix.rows), height) as row:
         row = builder.select(builder.icmp_signed("<", row, last), row, last)
         corner = builder.gep(entries, [builder.mul(row, INT64(matrix.row_stride))])
         sums = _write_tile(builder, matrix, corner, vectors[:count], height)

@@ -4,10 +4,12 @@ from typing import Any
 
 from llvmlite import ir
 
-from ...compat._numba import cgutils
 from ...compiler.ir._kernels import MOST_SWEEPS, GaussJordan, Jacobi
-from ..native._lanes import INT64, VECTOR, WIDTH, any_true, llvm, load, store
+from ..native._builder import INT64, VECTOR, any_true, counted, llvm, load, on_stack, store
+from ..native._target import WIDTH
 from ._signatures import ROWS, declare
+
+_TRUTH = ir.IntType(1)
 
 
 class _Body:
@@ -20,7 +22,7 @@ class _Body:
         (self.rows,) = self.function.args
 
     def span(self, start: Any, stop: int) -> Any:
-        return cgutils.for_range(self.builder, INT64(stop), start)
+        return counted(self.builder, start, INT64(stop))
 
     def row(self, i: Any) -> Any:
         return self.builder.gep(self.rows, [self.builder.mul(i, INT64(2 * self._order))])
@@ -32,23 +34,23 @@ def elimination_kernel(module: Any, kernel: GaussJordan) -> Any:
         return module.globals[name]
     body, n, first = _Body(module, name, kernel.order), kernel.order, INT64(0)
     builder, rows, span, row = body.builder, body.rows, body.span, body.row
-    with span(first, n) as (k, _):
+    with span(first, n) as k:
         top, after = row(k), builder.add(k, INT64(1))
-        with span(after, n * kernel.exchanges_rows) as (i, _):
+        with span(after, n * kernel.exchanges_rows) as i:
             other, last = row(i), INT64(2 * n * n)
             sizes = (llvm("fabs")(builder, load(builder, x, k)) for x in (other, top))
             swaps, sign = builder.fcmp_ordered(">", *sizes), load(builder, rows, last)
             with builder.if_then(any_true(builder, swaps)):
                 store(builder, rows, last, builder.select(swaps, builder.fneg(sign), sign))
-                with span(k, 2 * n) as (j, _):
+                with span(k, 2 * n) as j:
                     a, b = load(builder, top, j), load(builder, other, j)
                     store(builder, top, j, builder.select(swaps, b, a))
                     store(builder, other, j, builder.select(swaps, a, b))
         inverse = builder.fdiv(VECTOR([-1.0] * WIDTH), load(builder, top, k))
-        with span(first, n) as (i, _), builder.if_then(builder.icmp_signed("!=", i, k)):
+        with span(first, n) as i, builder.if_then(builder.icmp_signed("!=", i, k)):
             other = row(i)
             factor = builder.fmul(load(builder, other, k), inverse)
-            with span(after, 2 * n) as (j, _):
+            with span(after, 2 * n) as j:
                 terms = factor, load(builder, top, j), load(builder, other, j)
                 store(builder, other, j, llvm("fmuladd")(builder, *terms))
     builder.ret_void()
@@ -61,19 +63,19 @@ def rotation_kernel(module: Any, kernel: Jacobi) -> Any:
         return module.globals[name]
     body, n = _Body(module, name, kernel.order), kernel.order
     builder, span, row = body.builder, body.span, body.row
-    has_moved = cgutils.alloca_once_value(builder, cgutils.true_bit)
+    has_moved = on_stack(builder, _TRUTH(1))
     least = load(builder, body.rows, INT64(2 * n * n))
     with span(INT64(0), MOST_SWEEPS), builder.if_then(builder.load(has_moved)):
-        builder.store(cgutils.false_bit, has_moved)
-        with span(INT64(0), n) as (p, _), span(builder.add(p, INT64(1)), n) as (q, _):
+        builder.store(_TRUTH(0), has_moved)
+        with span(INT64(0), n) as p, span(builder.add(p, INT64(1)), n) as q:
             top, other = row(p), row(q)
             corner = load(builder, top, p), load(builder, top, q), load(builder, other, q)
             is_large = builder.fcmp_ordered(">", llvm("fabs")(builder, corner[1]), least)
             swaps = builder.fcmp_ordered(">", corner[0], corner[2])
             with builder.if_then(any_true(builder, builder.or_(is_large, swaps))):
-                builder.store(cgutils.true_bit, has_moved)
+                builder.store(_TRUTH(1), has_moved)
                 c, s, (low, off, high) = _rotation(builder, *corner, is_large, swaps)
-                with span(INT64(0), 2 * n) as (j, _):
+                with span(INT64(0), 2 * n) as j:
                     a, b = load(builder, top, j), load(builder, other, j)
                     store(builder, top, j, builder.fsub(builder.fmul(c, a), builder.fmul(s, b)))
                     store(builder, other, j, builder.fadd(builder.fmul(s, a), builder.fmul(c, b)))
@@ -84,7 +86,7 @@ def rotation_kernel(module: Any, kernel: Jacobi) -> Any:
                     (other, q, high),
                 ):
                     store(builder, line, j, entry)
-                with span(INT64(0), n) as (j, _):
+                with span(INT64(0), n) as j:
                     store(builder, row(j), p, load(builder, top, j))
                     store(builder, row(j), q, load(builder, other, j))
     builder.ret_void()

@@ -4,14 +4,22 @@ from typing import Any
 
 from llvmlite import ir
 
-from ...compat._numba import cgutils
 from ...compiler.tapes._routine import Block, Buffer, Routine
-from ..native._lanes import INT64, VECTOR, WIDTH, load, store
+from ..native._builder import INT64, VECTOR, counted, load, store
+from ..native._code import Code, Effort, link
+from ..native._target import WIDTH
 from ._instructions import emit_instruction
 from ._loops import write_loop
 from ._signatures import NUMBERS, ROWS, declare
 
 ENTRY = "routine"
+_MOST_OPTIMIZED = 20_000  # statements, on more of which LLVM would take several seconds
+
+
+def link_routine(routine: Routine) -> Code:
+    length = sum(len(block.statements) for block in routine.blocks)
+    effort = Effort.STRAIGHT if length <= _MOST_OPTIMIZED else Effort.QUICK
+    return link(routine, lambda: str(write_module(routine)), effort)
 
 
 def write_module(routine: Routine) -> Any:
@@ -37,8 +45,8 @@ def _block_function(module: Any, block: Block) -> Any:
     if block.width == 1:
         _write_block(builder, block, function.args)
     else:
-        with cgutils.for_range(builder, INT64(block.width)) as loop:
-            _write_block(builder, block, [builder.gep(x, [loop.index]) for x in function.args])
+        with counted(builder, INT64(0), INT64(block.width)) as place:
+            _write_block(builder, block, [builder.gep(x, [place]) for x in function.args])
     builder.ret_void()
     return function
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..native._lanes import DOUBLE, VECTOR
+from ..native._builder import DOUBLE, VECTOR
 
 ROWS, NUMBERS = VECTOR.as_pointer(), DOUBLE.as_pointer()
 

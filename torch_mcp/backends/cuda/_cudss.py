@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .. import _device
 from .._memory import kept_bytes
 from .._structure import Structure
 from ..tensor._system import System
-from . import _device
 from ._cudss_plan import CudssPlan
 
 # cuDSS swaps a tiny pivot for a small number and reports nothing, so each solve is checked.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...compiler.ir._kernels import Indices
-from . import _device
+from .. import _device
 
 _FLOAT64, _INT32 = 1, 10  # CUDA_R_64F and CUDA_R_32I
 

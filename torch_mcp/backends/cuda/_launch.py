@@ -17,9 +17,9 @@ from ...compat._pytorch import outside_transforms
 from ...kernels import _ir as ir
 from ...kernels._cuda import ENTRY, needs, print_kernel
 from ...kernels._memory import Scalar
+from .. import _device
 from .._memory import chunk_bytes
 from ..native import _tables
-from . import _device
 from ._occupancy import Properties, occupy
 
 logger = logging.getLogger("torch_mcp")

@@ -4,8 +4,9 @@ import numpy as np
 
 from ...compiler._problem import LIMITS, CompiledProblem
 from ...solver._arithmetic import inlined
-from ..native._lanes import WIDTH, Pointer, rows_from
+from ..native._lanes import Pointer, rows_from
 from ..native._protocols import Function
+from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
 
 

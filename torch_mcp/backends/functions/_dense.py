@@ -1,14 +1,15 @@
 """A dense QP's F. With the multipliers' rows negated its Jacobian is one panel: P over A over G."""
 
 from ...compiler._problem import CompiledProblem
-from ...solver._arithmetic import Operand, Value, inlined, minimum, portable
+from ...solver._arithmetic import Operand, Value, inlined, minimum
 from ...solver._records import Count
-from ..linalg._panels import add_symmetric_product
-from ..native._lanes import WIDTH, Pointer, floats_of
+from ..native._lanes import Pointer, floats_of
 from ..native._protocols import apply_signs
 from ..native._records import Counter, Positions, Rows
 from ..native._strips import read_run
+from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
+from ..panels._panels import add_symmetric_product
 from ._blocks import QuadraticFunction, constants, matrix
 
 
@@ -98,7 +99,6 @@ def _instances(ws: NativeWorkspace) -> Value:
     return minimum(ws.instance, ws.job.batch - 1.0)
 
 
-@portable
 def _read(
     ws: NativeWorkspace, j: int, instances: Operand, start: int, count: int, buffer: Pointer
 ) -> Pointer:
@@ -107,7 +107,6 @@ def _read(
     )
 
 
-@portable
 def _load_matrices(own: DenseQp, ws: NativeWorkspace, a: Pointer, buffer: Pointer) -> None:
     n, height, instances = own.free_count, own.height, own.owners(ws)
     for i in range(n):
@@ -125,7 +124,6 @@ def _load_matrices(own: DenseQp, ws: NativeWorkspace, a: Pointer, buffer: Pointe
     own.loaded = serial_if_shared(ws, own.stack_count)
 
 
-@portable
 def _load_constants(own: DenseQp, ws: NativeWorkspace, j: int, first: int, count: int) -> None:
     given = _read(ws, j, _instances(ws), 0, count, own.buffer)
     for i in range(count):

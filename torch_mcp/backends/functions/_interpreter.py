@@ -1,16 +1,13 @@
 """The kernel that runs any tape."""
 
-from typing import Any
+from llvmlite import ir
 
-from numba import types
-from numba.extending import intrinsic
-
-from ...compat._numba import cgutils
 from ...compiler.ir._operations import EXPRESSIONS, Op, operand_count
 from ...compiler.tapes._tape import Tape
-from ...solver._arithmetic import portable
 from ..codegen._instructions import emit_instruction
-from ..native._lanes import INT64, load, store
+from ..native._builder import INT64, counted, load, store
+from ..native._intrinsics import OFFSETS, ROWS, WORD, define
+from ..native._lanes import Pointer
 from ..native._records import Offsets, Positions
 from ..native._workspace import NativeWorkspace
 from ._maps import Maps, run_map
@@ -31,34 +28,34 @@ class Interpreter(Maps):
         self.runs, self.stages, self.terms = tape.runs, tape.stages, tape.terms
 
 
-@intrinsic
-def _run(_: Any, opcode: Any, slots: Any, instructions: Any, start: Any, stop: Any) -> Any:
+def _run(opcode: int, slots: Pointer, instructions: Pointer, start: int, stop: int) -> None:
+    raise NotImplementedError
+
+
+def _emit_run(builder: ir.IRBuilder, *operands: ir.Value) -> None:
     """A switch over the opcodes, with a tight loop over the run's instructions in each case."""
-
-    def emit(context: Any, ir: Any, _: Any, values: Any) -> None:
-        opcode, slots, instructions, start, stop = values
-        done = ir.append_basic_block("done")
-        switch = ir.switch(opcode, done)
-        for name, expression in EXPRESSIONS.items():
-            if not expression:
-                continue
-            block = ir.append_basic_block(name)
-            switch.add_case(INT64(int(Op[name])), block)
-            ir.position_at_end(block)
-            with cgutils.for_range_slice(ir, start, stop, INT64(1)) as (k, _):
-                words = ir.gep(instructions, [ir.mul(k, INT64(4))])
-                result, *operands = (
-                    ir.load(ir.gep(words, [INT64(j)])) for j in range(1 + operand_count(expression))
-                )
-                lanes = [load(ir, slots, j) for j in operands]
-                store(ir, slots, result, emit_instruction(ir, name, lanes, {}))
-            ir.branch(done)
-        ir.position_at_end(done)
-
-    return types.none(types.int64, slots, instructions, types.int64, types.int64), emit
+    opcode, slots, instructions, start, stop = operands
+    done = builder.append_basic_block("done")
+    switch = builder.switch(opcode, done)
+    for name, expression in EXPRESSIONS.items():
+        if not expression:
+            continue
+        block = builder.append_basic_block(name)
+        switch.add_case(INT64(int(Op[name])), block)
+        builder.position_at_end(block)
+        with counted(builder, start, stop) as k:
+            words = builder.gep(instructions, [builder.mul(k, INT64(4))])
+            places = (builder.gep(words, [INT64(j)]) for j in range(1 + operand_count(expression)))
+            result, *sources = map(builder.load, places)
+            lanes = [load(builder, slots, j) for j in sources]
+            store(builder, slots, result, emit_instruction(builder, name, lanes, {}))
+        builder.branch(done)
+    builder.position_at_end(done)
 
 
-@portable
+define(_run, None, (WORD, ROWS, OFFSETS, WORD, WORD), _emit_run)
+
+
 def run_stage(own: Interpreter, ws: NativeWorkspace, stage: int) -> None:
     for run in range(own.stages[stage], own.stages[stage + 1]):
         opcode, start, stop = own.runs[3 * run], own.runs[3 * run + 1], own.runs[3 * run + 2]
@@ -71,7 +68,6 @@ def run_stage(own: Interpreter, ws: NativeWorkspace, stage: int) -> None:
             _run(opcode, ws.slots, own.instructions, start, stop)
 
 
-@portable
 def _dot_products(own: Interpreter, ws: NativeWorkspace, start: int, stop: int) -> None:
     slots, words, terms = ws.slots, own.instructions, own.terms
     for k in range(start, stop):

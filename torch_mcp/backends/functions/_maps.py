@@ -3,13 +3,13 @@
 import numpy as np
 
 from ...compiler.tapes._tape import Tape
-from ...solver._arithmetic import portable
 from ...solver._records import Count
-from ..codegen._linker import link
-from ..native._lanes import WIDTH, floats_of, lane_of, rows_from
+from ..codegen._routines import ENTRY, link_routine
+from ..native._lanes import floats_of, lane_of, rows_from
 from ..native._pointers import call
 from ..native._protocols import Function
 from ..native._records import Counter, Integers, Offsets, Positions, Rows, Words
+from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
 
 # The words that describe a map in `Maps.maps`.
@@ -31,13 +31,13 @@ class Maps(Function):
 
     def __init__(self, tape: Tape, first_input: int) -> None:
         """A job brings the tape's inputs from `first_input` on."""
-        self.tape, self.code = tape, [link(m.routine) for m in tape.maps]
+        self.tape, self.code = tape, [link_routine(m.routine) for m in tape.maps]
         self.maps, start = [], 0
         for (routine, reads, first, sequential), code in zip(tape.maps, self.code, strict=True):
             has_stores = any(kernel.store >= 0 for kernel in routine.stored)
             work, sizes = routine.operations + routine.multiply_adds, routine.sizes[:2]
             self.maps += (
-                code.address,
+                code.address_of(ENTRY),
                 len(reads),
                 *sizes,
                 first,
@@ -54,7 +54,6 @@ class Maps(Function):
         self.first_store, self.matrices = tape.first_store - first_input, 1 + self.input_count
 
 
-@portable
 def run_map(own: Maps, ws: NativeWorkspace, index: int) -> None:
     at, live = WORDS * index, 0
     for lane in range(WIDTH):
@@ -71,7 +70,6 @@ def run_map(own: Maps, ws: NativeWorkspace, index: int) -> None:
         _across_instances(own, ws, at)
 
 
-@portable
 def _find_matrices(own: Maps, ws: NativeWorkspace, instance: int) -> None:
     own.matrices[0] = own.pool
     for j in range(own.first_store, own.input_count):
@@ -80,7 +78,6 @@ def _find_matrices(own: Maps, ws: NativeWorkspace, instance: int) -> None:
         )
 
 
-@portable
 def _across_instances(own: Maps, ws: NativeWorkspace, at: int) -> None:
     inputs, outputs, read = own.maps[at + INPUTS], own.maps[at + OUTPUTS], own.maps[at + READS]
     slots, given = ws.slots, own.map_work
@@ -92,7 +89,6 @@ def _across_instances(own: Maps, ws: NativeWorkspace, at: int) -> None:
         call(own.maps[at + CODE], (given, results, rows_from(given, inputs), own.matrices))
 
 
-@portable
 def _across_places(own: Maps, ws: NativeWorkspace, at: int, lane: int, together: int) -> None:
     inputs, outputs, places = own.maps[at + INPUTS], own.maps[at + OUTPUTS], own.maps[at + PLACES]
     results = rows_from(own.map_work, inputs)

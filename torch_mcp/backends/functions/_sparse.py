@@ -3,11 +3,12 @@
 import numpy as np
 
 from ...compiler._problem import CompiledProblem
+from ...solver._arithmetic import compact
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._records import Count
 from ..native._across import read_across
 from ..native._lanes import Pointer
-from ..native._protocols import apply_signs, expect_short_loops, fused
+from ..native._protocols import apply_signs
 from ..native._records import Positions, Weights
 from ..native._workspace import NativeWorkspace
 from ._blocks import QuadraticFunction, constants, limits, matrix
@@ -71,9 +72,8 @@ class SparseQp(QuadraticFunction):
             apply_signs(ws, ws.signs, result)
 
 
-@fused
+@compact
 def _multiply(own: SparseQp, ws: NativeWorkspace, x: Pointer, y: Pointer, absolute: bool) -> None:
-    expect_short_loops()
     entries = matrix(ws)
     for i in range(ws.n):
         value = 0.0

@@ -12,13 +12,14 @@ from ...compiler.tapes._tape import Tape
 from ...solver._arithmetic import Value, inlined, where
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._records import Count
-from .._job import Job
 from .._structure import STEEPEST, Structure
 from ..native._across import read_across
-from ..native._lanes import WIDTH, Pointer
+from ..native._job import Job
+from ..native._lanes import Pointer
 from ..native._machine import Machine
 from ..native._records import Offsets, Positions, Rows, Weights
 from ..native._tables import packer, places, take_seat
+from ..native._target import WIDTH
 from ..native._traffic import ADMIT, COMPLETE, DIFFERENTIATE, EVALUATE, Evaluation
 from ..native._workspace import NativeWorkspace
 from ._interpreter import Interpreter, run_stage

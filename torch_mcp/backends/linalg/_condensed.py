@@ -13,13 +13,13 @@ from typing import Any
 
 from torch import Tensor
 
-from ...solver._arithmetic import Value, clamp, inlined, is_finite, portable, where
+from ...solver._arithmetic import Value, clamp, inlined, is_finite, where
 from ...solver._constants import UNSUITED
 from ...solver._records import Count
 from .._structure import Structure
 from ..functions._blocks import constants, limits, matrix
 from ..functions._dense import DenseQp, padded, serial_if_shared
-from ..native._lanes import WIDTH, Pointer, floats_of, rows_from
+from ..native._lanes import Pointer, floats_of, rows_from
 from ..native._protocols import (
     Factorization,
     added_diagonal,
@@ -30,8 +30,9 @@ from ..native._protocols import (
 )
 from ..native._records import Counter, Rows
 from ..native._strips import strip_length
+from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
-from ._panels import (
+from ..panels._panels import (
     BLOCK,
     Panel,
     copy_panel,
@@ -144,7 +145,6 @@ def _end(panel: Panel) -> Any:
     return rows_from(panel[0], panel[1] * panel[3])
 
 
-@portable
 def _condense(own: Condensed, ws: NativeWorkspace, given: Pointer, floors: Pointer) -> None:
     panel, (complement, height, m, _), inverses = own.pieces(ws)
     n, factors, buffer = own.free_count, panel[0], rows_from(floors, own.free_count)

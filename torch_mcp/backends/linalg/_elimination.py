@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ...compiler.ir._kernels import Indices
-from ..native._lanes import TILE
+from ..native._target import TILE
 from ._ordering import Ordering
 
 # Columns join a panel when they share at least this many rows below it.

@@ -8,15 +8,16 @@ from torch import Tensor
 from ...solver._arithmetic import Value, minimum, where
 from ...solver._records import Count
 from .._structure import Structure
-from ..codegen._eliminations import ARGUMENTS
-from ..codegen._linker import link_fronts
-from ..native._lanes import ROW_BYTES, Pointer, rows_from
+from ..native._code import Effort, link
+from ..native._lanes import Pointer, rows_from
 from ..native._machine import refuse_unreachable
 from ..native._pointers import address_of, call
 from ..native._protocols import Factorization, apply_signs, kept_factors, reads_kept
 from ..native._records import Integers, Offsets, Rows, Weights
 from ..native._tables import Table
+from ..native._target import ROW_BYTES
 from ..native._workspace import NativeWorkspace
+from ._eliminations import ARGUMENTS, write_fronts
 from ._fronts import Fronts
 
 # The words that describe a front in `Frontal.fronts`.
@@ -24,7 +25,7 @@ ELIMINATE, FORWARD, BACKWARD, VARIABLES, SOURCES, TARGETS, COLUMNS, WORDS = rang
 
 
 class Frontal(Factorization):
-    """See `Fronts`, and `codegen/_eliminations.py` for the equations."""
+    """See `Fronts`, and `_eliminations.py` for the equations."""
 
     front_count: Count
     fronts: Integers
@@ -45,7 +46,7 @@ class Frontal(Factorization):
         self.twin = 0 if problem.symmetric else length
         self.factor_size = self.factors = self.twin + length
         refuse_unreachable(ROW_BYTES * self.factor_size)
-        self.code = link_fronts(plan.shapes)
+        self.code = link(plan.shapes, lambda: write_fronts(plan.shapes), Effort.STRAIGHT)
         entries = [
             [self.code.address_of(f"{name}{k}") for name in ARGUMENTS]
             for k in range(len(plan.shapes))

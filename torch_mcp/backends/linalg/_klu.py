@@ -10,11 +10,12 @@ import numpy as np
 from ...solver._arithmetic import Value, where
 from ...solver._records import Count, Variables
 from .._structure import Structure
-from ..native._lanes import WIDTH, floats_of, lane_of, with_lane
+from ..native._lanes import floats_of, lane_of, with_lane
 from ..native._pointers import address_of
 from ..native._protocols import Function, added_diagonal, least_pivot
 from ..native._records import Integers, Positions, Words
 from ..native._tables import Table
+from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
 from . import _klu_library as klu
 from ._lanewise import Lanewise, is_wanted

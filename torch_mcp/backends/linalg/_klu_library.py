@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ...solver._arithmetic import portable
 from .._structure import Structure
 from ..native._lanes import Pointer
 from ..native._pointers import address_of, call, floats_at, integers_at
@@ -107,19 +106,17 @@ def release(functions: dict[str, Any], kind: str, handles: NDArray[np.int64]) ->
 # addresses: of the settings, the matrix's entries and a vector.
 
 
-@portable
 def forget(klu: Pointer, common: int, handles: Pointer, i: int) -> None:
     call(klu[FREE_NUMERIC], (address_of(handles) + 8 * i, common))
     handles[i] = call(klu[FREE], (handles[i], 1, 1, common))
 
 
-@portable
 def factorize(
     klu: Pointer, common: int, handles: Pointer, i: int, entries: int, spare: int
 ) -> None:
     """With the last pivots, if they are still good."""
     matrix, n = (klu[STARTS], klu[INDICES], entries, klu[SYMBOLIC]), klu[SIZE]
-    if handles[i] and call(klu[REFACTOR], (*matrix, handles[i], common)) & 1:
+    if handles[i] and call(klu[REFACTOR], (matrix, handles[i], common)) & 1:
         starts, indices = integers_at(klu[STARTS]), integers_at(klu[INDICES])
         values, probe, good = floats_at(entries), floats_at(spare), True
         for row in range(n):
@@ -134,12 +131,11 @@ def factorize(
         if good:
             return
     forget(klu, common, handles, i)
-    handles[i] = call(klu[FACTOR], (*matrix, common))
+    handles[i] = call(klu[FACTOR], (matrix, common))
     if integers_at(common)[_STATUS] != 0:
         handles[i] = call(klu[FREE], (handles[i], 1, 1, common))
 
 
-@portable
 def solve(klu: Pointer, common: int, handle: int, vector: int, transposed: bool) -> None:
     """In place. Without factors the result is NaN."""
     arguments = klu[SYMBOLIC], handle, klu[SIZE], 1, vector, common

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ...solver._arithmetic import Operand, Value, inlined, portable
+from ...solver._arithmetic import Operand, Value, compact, inlined
 from ...solver._records import Count
 from .._memory import refuse_above_limit
 from .._structure import Structure
@@ -19,15 +19,13 @@ from ..native._lanes import Pointer, rows_from
 from ..native._protocols import (
     Factorization,
     added_diagonal,
-    expect_short_loops,
-    fused,
     kept_factors,
     least_pivot,
     reads_kept,
 )
 from ..native._records import Counter, Floats, Integers, Positions, Weights
 from ..native._workspace import NativeWorkspace, is_stopping
-from ._panels import (
+from ..panels._panels import (
     BLOCK,
     Panel,
     factorize_panel,
@@ -123,11 +121,10 @@ def _panel(own: Supernodal, panels: Pointer, node: int) -> Panel:
     return rows_from(panels, own.node_offsets[node]), height, height, width
 
 
-@fused
+@compact
 def factorize_entries(
     own: Supernodal, ws: NativeWorkspace, entries: Pointer, panels: Pointer
 ) -> None:
-    expect_short_loops()
     size, cursor = own.twin + own.node_offsets[own.node_count], 0
     inverses = rows_from(panels, size)
     for e in range(size):
@@ -189,7 +186,6 @@ def _eliminate_column(
     return cursor
 
 
-@portable
 def _update_later(
     own: Supernodal, ws: NativeWorkspace, panels: Pointer, panel: Panel, twin: int, start: int,
     cursor: int,
@@ -216,11 +212,10 @@ def _update_later(
     return cursor
 
 
-@fused
+@compact
 def solve_with(
     own: Supernodal, ws: NativeWorkspace, panels: Pointer, vector: Pointer, transposed: bool
 ) -> None:
-    expect_short_loops()
     x, part, rows = own.products, rows_from(own.products, ws.order), own.node_rows
     inverses = rows_from(panels, own.twin + own.node_offsets[own.node_count])
     lower, upper = panels, rows_from(panels, own.twin)

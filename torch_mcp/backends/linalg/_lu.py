@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...solver._arithmetic import Value, inlined, portable, reciprocal, where
+from ...solver._arithmetic import Value, inlined, reciprocal, where
 from ...solver._records import Count, PerInstance
 from .._structure import Structure
-from ..native._lanes import REGISTER_ROWS, ROW_BYTES, TILE, Pointer, prefetch, registers, rows_from
+from ..native._lanes import REGISTER_ROWS, Pointer, prefetch, registers, rows_from
 from ..native._machine import refuse_unreachable
 from ..native._protocols import (
     Factorization,
@@ -27,6 +27,7 @@ from ..native._protocols import (
     reads_kept,
 )
 from ..native._records import Counter, Offsets, Positions, Rows, Weights
+from ..native._target import ROW_BYTES, TILE
 from ..native._workspace import NativeWorkspace
 from ._elimination import MAX_PANEL_WIDTH, Elimination
 from ._ordering import Ordering
@@ -48,7 +49,6 @@ def _by_height(body: Any) -> Any:
                 return body(own, ws, least, arguments)
             return larger(own, ws, height, arguments)
 
-        case.__qualname__ += f"{body.__name__}{least}"
         return inlined(case)
 
     return cases(1)
@@ -130,9 +130,8 @@ class LanesLu(Factorization):
             kept[e] = where(mask, self.factors[e], kept[e])
 
 
-@portable
 def _run(own: LanesLu, run: int) -> tuple[int, int, int]:
-    return own.schedule[4 * run] + 0, own.schedule[4 * run + 4] + 0, own.schedule[4 * run + 1] + 0
+    return own.schedule[4 * run], own.schedule[4 * run + 4], own.schedule[4 * run + 1]
 
 
 @_by_height
@@ -199,12 +198,10 @@ def _subtract(
     return cursor
 
 
-@portable
 def _triangle(own: LanesLu, ws: NativeWorkspace, factors: Pointer, side: int) -> Any:
     return rows_from(factors, ws.order + side * own.side_stride)
 
 
-@portable
 def _subtract_panel(
     own: LanesLu, ws: NativeWorkspace, side: int, first: int, last: int, cursor: int
 ) -> int:
@@ -216,7 +213,7 @@ def _subtract_panel(
     other = _triangle(own, ws, own.factors, own.sides - 1 - side)
     pivots, packed = own.scratch, rows_from(own.scratch, MAX_PANEL_WIDTH)
     ends, width, sums = own.column_starts, last - first, registers()
-    height = int(ends[last]) - int(ends[last - 1])
+    height = ends[last] - ends[last - 1]
     for t in range(width):
         pivots[t] = reciprocal(own.factors[own.order[first + t]])
     for j in range(0, height, TILE):
@@ -239,7 +236,7 @@ def _subtract_panel(
 @_by_height
 def _forward(own: LanesLu, ws: NativeWorkspace, height: int, arguments: Any) -> None:
     first, last, entries, vector = arguments
-    e = own.column_starts[first] + 0
+    e = own.column_starts[first]
     for k in range(first, last):
         value = vector[own.order[k]]
         for a in range(height):

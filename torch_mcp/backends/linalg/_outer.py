@@ -1,19 +1,21 @@
-"""A sum of a few outer products for each instance, which BLAS is slow at."""
+"""A sum of one or two outer products for each instance, which BLAS is slow at."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import numba
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._threads import run_in_pieces
-from ..native._cache import compile_kernel
-from ..native._lanes import WIDTH, rows_from
-from ..native._pointers import floats_at
-from ..native._strips import set_strip, strip, zero_strip
+from ..native._compile import callable_kernel
+from ..native._intrinsics import WORD
+from ..native._lanes import rows_from
+from ..native._pointers import floats_at, words_at
+from ..native._strips import set_strip, strip
 from ..native._tables import address
+from ..native._target import WIDTH
 
 _ENTRIES_PER_TASK = 250_000
 
@@ -39,32 +41,39 @@ def outer_sums(terms: Sequence[Outer], rows: int, columns: int) -> Tensor:
         lefts, rights = zip(*(term.sides(rows, columns) for term in terms), strict=True)
         return (torch.stack(lefts, 2) @ torch.stack(rights, 1)).flatten(1)
     batch, n = first.shape
+    assert len(terms) <= 2
     assert all(0 <= t.left_start <= n - rows and 0 <= t.right_start <= n - columns for t in terms)
-    places = tuple(
-        (float(factor), address(left, batch * n) + 8 * i, address(right, batch * n) + 8 * j)
-        for factor, left, i, right, j in terms
-    )
-    result, step = first.new_empty(batch, rows * columns), 1 + _ENTRIES_PER_TASK // (rows * columns)
-    task = functools.partial(outer_kernel(len(places)), places, result.data_ptr(), n, rows, columns)
-    run_in_pieces(task, batch, step)
+    factors = np.array([term.factor for term in terms], np.float64)
+    runs = [(left, i) for _, left, i, _, _ in terms] + [(right, j) for *_, right, j in terms]
+    addresses = np.array([address(x, batch * n) + 8 * start for x, start in runs], np.int64)
+    result = first.new_empty(batch, rows * columns)
+    given = len(terms), factors.ctypes.data, addresses.ctypes.data, result.data_ptr()
+    task = functools.partial(outer_kernel(), *given, n, rows, columns)
+    run_in_pieces(task, batch, 1 + _ENTRIES_PER_TASK // (rows * columns))
     return result
 
 
-@functools.cache
-def outer_kernel(count: int) -> Any:
-    places = numba.typeof(((0.0, 0, 0),) * count)
-    return compile_kernel(_outer_products, (places, *[numba.int64] * 6), f"outer{count}")
+def outer_kernel() -> Callable[..., int]:
+    return callable_kernel(_outer_products, *[WORD] * 9)
 
 
 def _outer_products(
-    places: Any, result: int, n: int, rows: int, columns: int, start: int, stop: int
-) -> None:
+    count: int, factors: int, addresses: int, result: int, n: int, rows: int, columns: int,
+    start: int, stop: int,
+) -> None:  # fmt: skip
+    """`addresses` has each term's left run, and then each one's right run."""
+    scales, runs = floats_at(factors), words_at(addresses)
     for s in range(start, stop):
+        first_left = rows_from(floats_at(runs[0]), s * n)
+        last_left = rows_from(floats_at(runs[count - 1]), s * n)
+        first_right = rows_from(floats_at(runs[count]), s * n)
+        last_right = rows_from(floats_at(runs[2 * count - 1]), s * n)
         for i in range(rows):
             row = rows_from(floats_at(result), (s * rows + i) * columns)
+            first = scales[0] * first_left[i]
+            last = scales[count - 1] * last_left[i]
             for j in range(0, columns, WIDTH):
-                total = zero_strip()
-                for factor, left, right in places:
-                    vector = strip(rows_from(floats_at(right), s * n), j, columns)
-                    total = total + vector * (factor * floats_at(left)[s * n + i])
+                total = strip(first_right, j, columns) * first
+                if count > 1:
+                    total = total + strip(last_right, j, columns) * last
                 set_strip(row, j, columns, total)

@@ -2,12 +2,12 @@
 
 import functools
 
-import casadi as ca
 import numpy as np
 import scipy.sparse
+from scipy.sparse.linalg import spilu
 
 from ...compiler.ir._kernels import Indices
-from ..native._cache import run_loop
+from ..native._compile import run_loop
 from . import _trees
 
 _LEAST_BLOCK = 48  # entries of a supernode. The columns of a smaller one are quicker one by one
@@ -32,14 +32,16 @@ class Tree:
         self.n, self._edges = n, [ends[edges[0] > edges[1]] for ends in edges]
         order = _with_ranks(_minimum_degree(graph), graph, rank)
         parents, places = np.full(n, n), np.empty(n + 1, dtype=np.int64)
-        run_loop(_trees.find_parents, *self._triangle(order), parents, parents.copy())
-        run_loop(_trees.find_postorder, parents, np.ones(n + 1, dtype=np.int64), places)
+        run_loop(_trees.find_parents, n, *self._triangle(order), parents, parents.copy())
+        run_loop(_trees.find_postorder, n, parents, np.ones(n + 1, dtype=np.int64), places)
         old = inverse_of(places[:n])
         self.order, self.parents = order[old], places[parents[old]]
         self.triangle, heights = self._triangle(self.order), np.zeros(n, dtype=np.int64)
         nodes = np.arange(n), self.parents, heights, _NONE, np.full(n, -1)
         self.heights = (
-            heights if run_loop(_trees.list_rows, *self.triangle, *nodes, most_entries) else None
+            heights
+            if run_loop(_trees.list_rows, n, *self.triangle, *nodes, most_entries, False)
+            else None
         )
 
     @functools.cached_property
@@ -67,12 +69,20 @@ def inverse_of(order: Indices) -> Indices:
 
 
 def _minimum_degree(graph: scipy.sparse.csr_array) -> Indices:
-    """By CasADi's AMD. It is spared the leaves, such as bounds, which go first anyway."""
-    is_leaf = np.diff(graph.indptr) <= 1
-    rest = np.flatnonzero(~is_leaf)
-    graph = (graph[rest][:, rest] + scipy.sparse.eye_array(len(rest), dtype=bool)).sorted_indices()
-    pattern = ca.Sparsity(len(rest), len(rest), graph.indptr.tolist(), graph.indices.tolist())
-    return np.r_[np.flatnonzero(is_leaf), rest[pattern.amd() if len(rest) else []]]
+    """Leaves, such as bounds, go first, and dense rows last. SuperLU orders the rest, on its way to
+    a factorization that drops every entry.
+    """
+    degrees = np.diff(graph.indptr)
+    is_leaf, is_dense = degrees <= 1, degrees > max(16, 10 * np.sqrt(len(degrees)))
+    rest = np.flatnonzero(~is_leaf & ~is_dense)
+    if len(rest):
+        matrix = graph[rest][:, rest] + len(rest) * scipy.sparse.eye_array(len(rest))
+        factors = spilu(
+            scipy.sparse.csc_array(matrix), drop_tol=1e9, fill_factor=1, permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0, options={"SymmetricMode": True},
+        )  # fmt: skip
+        rest = rest[inverse_of(factors.perm_c)]
+    return np.r_[np.flatnonzero(is_leaf), rest, np.flatnonzero(is_dense)]
 
 
 def _with_ranks(order: Indices, graph: scipy.sparse.csr_array, rank: Indices) -> Indices:
@@ -116,20 +126,17 @@ class Supernodes:
         rows[(starts - firsts)[self.node_of] + np.arange(n)] = np.arange(n)
         above = np.r_[self.node_of, -1][parents[firsts[1:] - 1]]
         nodes = self.node_of, above, starts[:-1] + self.widths, rows, np.full(n, -1)
-        run_loop(_trees.list_rows, *tree.triangle, *nodes, len(rows))
-        self.place_count = run_loop(_trees.list_places, firsts, starts, rows, self.node_of, _NONE)
+        run_loop(_trees.list_rows, n, *tree.triangle, *nodes, len(rows), True)
+        self.place_count = self._list_places(_NONE)
 
     def places(self) -> Indices:
         places = np.empty(self.place_count, dtype=np.int64)
-        run_loop(
-            _trees.list_places,
-            self.node_columns,
-            self.node_starts,
-            self.node_rows,
-            self.node_of,
-            places,
-        )
+        self._list_places(places)
         return places
+
+    def _list_places(self, places: Indices) -> int:
+        nodes = self.node_count, self.node_starts, self.node_rows, self.node_of
+        return run_loop(_trees.list_places, *nodes, places, len(places))
 
     def locate(self, rows: Indices, columns: Indices) -> Indices:
         """Where each entry of the matrix, or its mirror image, is in the panels."""

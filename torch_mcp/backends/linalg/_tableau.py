@@ -14,18 +14,18 @@ from ...solver._arithmetic import (
     inlined,
     maximum,
     minimum,
-    portable,
     reciprocal,
     sqrt,
     where,
 )
 from ...solver._records import Count, Record
 from ..native._clock import read_clock
-from ..native._lanes import WIDTH, Pointer, any_lane, floats_of, lane_of, rows_from, with_lane
+from ..native._lanes import Pointer, any_lane, floats_of, lane_of, rows_from, with_lane
 from ..native._records import Rows
 from ..native._strips import set_strip, strip, strip_largest, strip_length, zero_strip
+from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace, is_stopping
-from ._panels import Panel, subtract_columns
+from ..panels._panels import Panel, subtract_columns
 
 Limits = tuple[Pointer, Pointer]  # lower and upper
 _SLIGHT = 1e-13  # a violation, beside the first
@@ -53,7 +53,6 @@ class Tableau(Record):
         self.sides = self.untouched = self.weights = self.multipliers = self.rows = constraints
 
 
-@portable
 def pivot(
     own: Tableau, ws: NativeWorkspace, matrix: Panel, limits: Limits, values: Pointer, mask: Value
 ) -> None:
@@ -175,7 +174,6 @@ def _put(ws: NativeWorkspace, vector: Pointer, rows: Value, value: Value, mask: 
         floats_of(vector)[_place(ws, rows, lane)] = lane_of(value, lane)
 
 
-@portable
 def _form_column(own: Tableau, ws: NativeWorkspace, matrix: Panel, rows: Value, count: int) -> None:
     """The tableau's column for each lane's row, after the `count` that are kept."""
     (entries, height, m, _), lanes = matrix, ws.lane_count

@@ -3,9 +3,9 @@
 from typing import Any
 
 
-def find_parents(starts: Any, columns: Any, parents: Any, ancestors: Any) -> None:
+def find_parents(n: int, starts: Any, columns: Any, parents: Any, ancestors: Any) -> None:
     """Liu's algorithm. Both results arrive filled with the size, which marks a root."""
-    for i in range(len(parents)):
+    for i in range(n):
         for e in range(starts[i], starts[i + 1]):
             j = columns[e]
             while j < i:
@@ -15,19 +15,20 @@ def find_parents(starts: Any, columns: Any, parents: Any, ancestors: Any) -> Non
                 j = above
 
 
-def find_postorder(parents: Any, sizes: Any, places: Any) -> None:
+def find_postorder(n: int, parents: Any, sizes: Any, places: Any) -> None:
     """Number each subtree consecutively, with its root last. `sizes` arrives as ones. Both have
     an entry for the roots' parent.
     """
-    for j in range(len(parents)):
+    for j in range(n):
         sizes[parents[j]] += sizes[j]
-    places[-1] = sizes[-1] = len(parents)
-    for j in range(len(parents) - 1, -1, -1):  # now `sizes` has where a node's next child ends
+    places[n] = sizes[n] = n
+    for j in range(n - 1, -1, -1):  # now `sizes` has where a node's next child ends
         places[j] = sizes[parents[j]] - 1
         sizes[parents[j]], sizes[j] = places[j] + 1 - sizes[j], places[j]
 
 
 def list_rows(
+    n: int,
     starts: Any,
     columns: Any,
     node_of: Any,
@@ -36,37 +37,38 @@ def list_rows(
     rows: Any,
     marks: Any,
     most: int,
-) -> bool:
-    """Append each row to the nodes that have it below their own columns, at their `ends`. Without
-    `rows` it only counts. `marks` arrives as -1. Returns whether there were at most `most` in all.
+    writes: int,
+) -> int:
+    """Append each row to the nodes that have it below their own columns, at their `ends`. Unless it
+    `writes` it only counts. `marks` arrives as -1. Returns whether there were at most `most`.
     """
-    for i in range(len(node_of)):
+    for i in range(n):
         marks[node_of[i]] = i
         for e in range(starts[i], starts[i + 1]):
             node = node_of[columns[e]]
             while marks[node] != i:
-                if len(rows):
+                if writes:
                     rows[ends[node]] = i
                 ends[node] += 1
                 marks[node], node, most = i, parents[node], most - 1
         if most < 0:
-            return False
-    return True
+            return 0
+    return 1
 
 
-def list_places(firsts: Any, starts: Any, rows: Any, node_of: Any, places: Any) -> int:
+def list_places(nodes: int, starts: Any, rows: Any, node_of: Any, places: Any, writes: int) -> int:
     """For each node, and each later one that it updates, where its rows are among that one's.
-    Without `places` it only counts them.
+    Unless it `writes` it only counts them.
     """
     count = 0
-    for node in range(len(firsts) - 1):
+    for node in range(nodes):
         target, stop = node, starts[node + 1]
         for first in range(starts[node], stop):
             if node_of[rows[first]] == target:
                 continue
             target = node_of[rows[first]]
             low = starts[target]
-            for e in range(first, stop if len(places) else first):
+            for e in range(first, stop if writes else first):
                 high = starts[target + 1]
                 while rows[low] != rows[e]:  # a bisection, unless it is the next one
                     middle = (low + high) // 2

@@ -7,25 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 
-from ...compat._numba import cgutils
-from ._lanes import (
-    DOUBLE,
-    HALVES,
-    INT32,
-    INT64,
-    LANES,
-    MASK,
-    ROWS,
-    VECTOR,
-    WIDTH,
-    call,
-    define_twice,
-    load,
-    splat,
-    store,
-)
+from ._builder import DOUBLE, HALVES, INT32, INT64, VECTOR, call, load, on_stack, splat, store
+from ._intrinsics import LANES, MASK, ROWS, WORD, define_twice
+from ._target import WIDTH
 
 
 def read_across(address: int, offsets: Any, mask: Any, others: Any) -> Any:
@@ -90,7 +75,7 @@ def _scatter(
 def _read_one(
     builder: ir.IRBuilder, address: ir.Value, offset: ir.Value, mask: ir.Value, other: ir.Value
 ) -> ir.Value:
-    result = cgutils.alloca_once_value(builder, other)
+    result = on_stack(builder, other)
     with builder.if_then(mask, likely=True):
         builder.store(builder.load(place(builder, address, offset)), result)
     return builder.load(result)
@@ -139,8 +124,8 @@ def _copy(reads: bool) -> Callable[..., None]:
     return emit
 
 
-_WHERE = types.int64, LANES, MASK
+_WHERE = WORD, LANES, MASK
 define_twice(read_across, LANES, (*_WHERE, LANES), _gather, _read_one)
-define_twice(write_across, types.none, (*_WHERE, LANES), _scatter, _write_one)
-define_twice(read_block, types.none, (*_WHERE, ROWS), _read_block, _copy(True))
-define_twice(write_block, types.none, (*_WHERE, ROWS), _write_block, _copy(False))
+define_twice(write_across, None, (*_WHERE, LANES), _scatter, _write_one)
+define_twice(read_block, None, (*_WHERE, ROWS), _read_block, _copy(True))
+define_twice(write_block, None, (*_WHERE, ROWS), _write_block, _copy(False))

@@ -1,15 +1,17 @@
 """A backend that runs the solver's programs as machine code."""
 
+import ctypes
+import functools
 from collections.abc import Sequence
 
 import numpy as np
-from numba.extending import get_cython_function_address
+from scipy.linalg import cython_blas
 from torch import Tensor
 
 from ...solver._loop import Program
-from .._job import Factors, Work
 from .._memory import MAX_KEPT_BYTES
 from .._structure import Structure
+from ._job import Factors, Work
 from ._machine import Machine
 from ._protocols import Factorization, Function
 from ._tables import aligned_floats
@@ -45,5 +47,11 @@ class NativeBackend(Machine):
         self.launch(program, work.seat, len(work.members))
 
 
+@functools.cache
 def dgemm_address() -> int:
-    return get_cython_function_address("scipy.linalg.cython_blas", "dgemm")
+    """SciPy exports it to Cython, in a capsule that is named by its signature."""
+    capsule = vars(cython_blas)["__pyx_capi__"]["dgemm"]
+    read_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    read_pointer = ctypes.PYFUNCTYPE(ctypes.c_size_t, ctypes.py_object, ctypes.c_char_p)
+    name = read_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    return read_pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, name)

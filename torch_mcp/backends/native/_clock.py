@@ -4,8 +4,7 @@ import ctypes
 import time
 from typing import Any
 
-from ...solver._arithmetic import portable
-from .._job import Job
+from ._job import Job
 from ._pointers import address_of, call
 
 CLOCK = 0  # the address of `clock_gettime`, where there is one
@@ -19,7 +18,6 @@ def now() -> int:
     return time.clock_gettime_ns(_MONOTONIC) if CLOCK else time.perf_counter_ns()
 
 
-@portable
 def read_clock(job: Any) -> int:
     """Past the job's deadline, no instance has iterations left. Without a clock it gives the
     time that Python last wrote.

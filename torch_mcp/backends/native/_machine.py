@@ -7,20 +7,19 @@ import torch
 from ...solver._constants import IDLE
 from ...solver._loop import Program
 from ...solver._records import Record
-from .._job import Job
 from .._structure import HIDDEN_DIAGONAL
 from .._threads import run_on_threads
-from ._kernels import FINISHED, PAUSED, RAISED, Kernel, kernel
-from ._lanes import WIDTH
+from ._job import Job
+from ._kernels import FINISHED, PAUSED, Kernel, kernel
 from ._protocols import Factorization, Function, entry_address
 from ._tables import Seat, Table, take_seat
+from ._target import WIDTH
 from ._workspace import NativeWorkspace
 
 # In units of one multiply-add on lanes: work between pauses, a step so long that the caller's
 # thread should only wait, and work worth a thread.
 _SLICE, _LONG_STEP, _WORTH_A_THREAD = 30_000_000, 5_000_000, 300_000
 _JOB_SIZE, _STATE, _FUEL = len(Job.fields), Job.positions["state"], Job.positions["fuel"]
-RULE_RAISED = "A compiled step rule raised the exception above. Debug it on backend='dense'."
 
 
 class Machine:
@@ -66,6 +65,7 @@ class Machine:
         if threads == 1 and not waits:
             self._work(program, own, [])
             return
+        self.kernel(program)  # or each thread would compile it
         job, spare, stopped = own.job.words[:_JOB_SIZE].copy(), [own], list[bool]()
 
         def work() -> None:
@@ -86,8 +86,6 @@ class Machine:
         while result == PAUSED and not stopped:
             seat.job.words[_FUEL] = self._fuel
             result = found.call(workspace.address, found.settings_address)
-        if result == RAISED:
-            raise RuntimeError(RULE_RAISED)
         return result == FINISHED
 
     def _tables(self, program: Program, seat: Seat) -> tuple[Table, Table]:

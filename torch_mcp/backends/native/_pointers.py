@@ -1,45 +1,65 @@
 """Addresses inside kernels: calling them, and reading what lies there."""
 
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
 
-from ._lanes import INT64
-
-
-@intrinsic
-def call(_: object, function: types.Type, arguments: types.BaseTuple) -> object:
-    """Call a C function with a tuple of integers and pointers. It returns an integer."""
-
-    def emit(_: object, builder: ir.IRBuilder, __: object, values: Any) -> ir.Value:
-        words = [builder.extract_value(values[1], k) for k in range(len(arguments))]
-        kind = ir.FunctionType(INT64, [word.type for word in words])
-        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
-
-    kinds = [types.int64 if isinstance(x, types.Integer) else x for x in arguments]
-    return types.int64(types.int64, types.Tuple(kinds)), emit
+from ...kernels import _operators, _primitives
+from ...kernels._frame import Frame
+from ...kernels._memory import Scalar
+from ...kernels._primitives import Primitive, on_expressions, pointer_to
+from ...kernels._values import Value, expression, items_of, leaves
+from ._builder import INT64
+from ._intrinsics import PRIMITIVES, WORD, emit_effect
+from ._lanes import Pointer, fetch_and_add, rows_from
 
 
-@intrinsic
-def address_of(_: object, pointer: types.Type) -> object:
-    return types.int64(pointer), lambda _, builder, __, values: builder.ptrtoint(values[0], INT64)
+def call(function: int, arguments: tuple[Any, ...]) -> int:
+    """Call a C function with integers, pointers, records and tuples of those."""
+    raise NotImplementedError
 
 
-def as_pointer(context: Any, builder: ir.IRBuilder, signature: Any, values: Any) -> ir.Value:
-    return builder.inttoptr(values[-1], context.get_value_type(signature.return_type))
+def address_of(pointer: Any) -> int:
+    raise NotImplementedError
 
 
-@intrinsic
-def rows_at(_: object, ws: Any, address: types.Type) -> object:
-    """As the workspace's own."""
-    return ws.rows(ws, types.int64), as_pointer
+def floats_at(address: int) -> Pointer:
+    raise NotImplementedError
 
 
-def _pointer(kind: types.Type) -> Callable[[int], Any]:
-    return intrinsic(lambda _, address: (types.CPointer(kind)(types.int64), as_pointer))
+def words_at(address: int) -> Pointer:
+    raise NotImplementedError
 
 
-floats_at, words_at, integers_at = map(_pointer, (types.float64, types.int64, types.int32))
+def integers_at(address: int) -> Pointer:
+    """Of 32 bits."""
+    raise NotImplementedError
+
+
+def rows_at(like: Pointer, address: int) -> Pointer:
+    raise NotImplementedError
+
+
+def _emit_call(builder: ir.IRBuilder, function: ir.Value, *words: ir.Value) -> ir.Value:
+    kind = ir.FunctionType(INT64, [word.type for word in words])
+    return builder.call(builder.inttoptr(function, kind.as_pointer()), words)
+
+
+def _call(frame: Frame, function: Value, arguments: Value) -> Value:
+    parts = (expression(x) for item in (function, *items_of(arguments)) for x in leaves(item))
+    words = (_operators.number(x, WORD) if isinstance(x.type, Scalar) else x for x in parts)
+    return emit_effect(frame, _emit_call, tuple(words), WORD)
+
+
+# A GPU's kernels have these too.
+ADDRESSES: dict[object, Primitive] = {
+    address_of: _primitives.address_of,
+    floats_at: pointer_to(Scalar.FLOAT),
+    words_at: pointer_to(Scalar.WORD),
+    rows_from: on_expressions(_operators.offset),
+    fetch_and_add: _primitives.fetch_and_add,
+}
+PRIMITIVES.update(ADDRESSES)
+PRIMITIVES[call] = _call
+PRIMITIVES[integers_at] = pointer_to(Scalar.INT)
+PRIMITIVES[rows_at] = on_expressions(lambda like, address: _operators.convert(address, like.type))

@@ -5,28 +5,24 @@ by its address. So a new one compiles in seconds, and adds no loop.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ...compat._numba import INNER_OPTIONS
 from ...compiler.ir._kernels import Indices
-from ...solver._arithmetic import Value, inlined, minimum, portable
+from ...solver._arithmetic import Value, inlined, minimum
 from ...solver._records import Record
 from ...solver._scaling import stiffness
-from ._cache import compile_callee
-from ._lanes import WIDTH, Pointer, rows_from
+from ._compile import compile_kernel, memoized
+from ._intrinsics import FLOATS, ROWS, WORD
+from ._lanes import Pointer, rows_from
 from ._pointers import rows_at
-from ._records import record_type
 from ._tables import Table
+from ._target import WIDTH
 from ._traffic import ADMIT, COUNT, DIFFERENTIATE, EVALUATE, FACTORIZE, KEEP, MULTIPLY, PIVOT, SOLVE
 from ._workspace import ABSOLUTE, TRANSPOSED, NativeWorkspace
-
-fused = register_jitable(fastmath={"contract"}, **INNER_OPTIONS)  # as lanes always are
 
 
 class Function(Record):
@@ -134,23 +130,18 @@ def _serve_factorization(
 
 
 def entry_address(part: Function | Factorization, lane_count: int) -> int:
-    own, ws = record_type(type(part), lane_count), record_type(NativeWorkspace, lane_count)
-    entry, vectors = (
-        (_serve_function, 2) if isinstance(part, Function) else (_serve_factorization, 1)
+    return _compiled(type(part), lane_count)
+
+
+@memoized
+def _compiled(part: type[Record], lane_count: int) -> int:
+    rows = ROWS if lane_count > 1 else FLOATS
+    is_function = issubclass(part, Function)
+    entry = _serve_function if is_function else _serve_factorization
+    vectors = [rows] * (1 + is_function)
+    return compile_kernel(
+        entry, (part, NativeWorkspace, WORD, *vectors, WORD), lane_count=lane_count
     )
-    signature = types.int64(own, ws, types.int64, *[ws.rows] * vectors, types.int64)
-    return compile_callee(entry, signature, type(part), own.name)
-
-
-@intrinsic
-def expect_short_loops(_: object) -> object:
-    """Keep LLVM from unrolling or vectorizing the calling function's loops."""
-
-    def emit(_: object, builder: Any, *__: object) -> None:
-        builder.function.attributes.add("optsize")
-        builder.function.attributes.add("noinline")
-
-    return types.none(), emit
 
 
 @inlined
@@ -165,7 +156,6 @@ def least_pivot(ws: NativeWorkspace, i: int) -> Value:
     return least * stiffness(ws, i)
 
 
-@portable
 def apply_signs(ws: NativeWorkspace, signs: Pointer, vector: Pointer) -> None:
     for i in range(ws.order):
         vector[i] *= signs[i]
@@ -178,4 +168,4 @@ def reads_kept(ws: NativeWorkspace) -> bool:
 
 @inlined
 def kept_factors(ws: NativeWorkspace, size: int) -> Pointer:
-    return rows_from(rows_at(ws, ws.job.kept), ws.group // ws.lane_count * size)
+    return rows_from(rows_at(ws.z, ws.job.kept), ws.group // ws.lane_count * size)

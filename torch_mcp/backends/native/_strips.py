@@ -8,30 +8,15 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import types
 
-from ...compat._numba import cgutils
+from ...kernels._ir import Constant
+from ...kernels._operators import constant
+from ...kernels._primitives import on_expressions
 from ._across import place, shuffle, transposed
-from ._lanes import (
-    FLOATS,
-    HALVES,
-    INT32,
-    INT64,
-    LANES,
-    ROWS,
-    VECTOR,
-    WIDTH,
-    Pointer,
-    call,
-    define,
-    define_twice,
-    llvm,
-    load,
-    splat,
-    store,
-)
-
-_INDEX = types.int64
+from ._builder import HALVES, INT32, INT64, VECTOR, call, counted, llvm, load, splat, store
+from ._intrinsics import FLOAT, FLOATS, LANES, PRIMITIVES, ROWS, WORD, define, define_twice
+from ._lanes import Pointer
+from ._target import WIDTH
 
 
 def strip_length(column: Pointer) -> int:
@@ -87,15 +72,18 @@ def _is_whole(builder: ir.IRBuilder, start: Any, stop: Any) -> Any:
 
 
 def _load_floats(builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any) -> Any:
-    at, result = _strip_at(builder, column, start), cgutils.alloca_once(builder, VECTOR)
+    at = _strip_at(builder, column, start)
     with builder.if_else(_is_whole(builder, start, stop), likely=True) as (whole, short):
         with whole:
-            builder.store(builder.load(at, align=8), result)
+            ways = [(builder.load(at, align=8), builder.block)]
         with short:
             values = at, INT32(8), _before(builder, start, stop), VECTOR(None)
             name = f"llvm.masked.load.v{WIDTH}f64.p0"
-            builder.store(call(builder, name, *values, result=VECTOR), result)
-    return builder.load(result)
+            ways.append((call(builder, name, *values, result=VECTOR), builder.block))
+    result = builder.phi(VECTOR)
+    for way in ways:
+        result.add_incoming(*way)
+    return result
 
 
 def _store_floats(
@@ -127,29 +115,29 @@ def _read_lanes(
     runs = [
         place(builder, address, builder.extract_element(offsets, INT32(i))) for i in range(WIDTH)
     ]
-    with cgutils.for_range_slice(builder, INT64(0), count, INT64(WIDTH)) as (start, _):
+    with counted(builder, INT64(0), count, WIDTH) as start:
         rows = [_load_floats(builder, run, start, count) for run in runs]
         for i, row in enumerate(transposed(builder, rows)):
             store(builder, buffer, builder.add(start, INT64(i)), row)
     return buffer
 
 
-define_twice(strip_length, _INDEX, (ROWS,), lambda *_: INT64(1), lambda *_: INT64(WIDTH))
-define_twice(read_run, ROWS, (_INDEX, LANES, _INDEX, ROWS), _read_lanes, place)
-define(zero_strip, LANES, (), lambda _: VECTOR(None))
+PRIMITIVES[strip_length] = on_expressions(lambda x: constant(1 if x.type == ROWS else WIDTH))
+define_twice(read_run, ROWS, (WORD, LANES, WORD, ROWS), _read_lanes, place, writes=True)
+PRIMITIVES[zero_strip] = lambda frame: Constant(0.0, LANES)
 for _function, _combine in (strip_sum, ir.IRBuilder.fadd), (strip_largest, llvm("maxnum")):
     define(_function, LANES, (ROWS, LANES), lambda builder, _, lanes: lanes)
-    define(_function, types.float64, (FLOATS, LANES), _reduction(_combine))
-define(strip, LANES, (ROWS, _INDEX, _INDEX), lambda builder, rows, i, _: load(builder, rows, i))
-define(strip, LANES, (FLOATS, _INDEX, _INDEX), _load_floats)
+    define(_function, FLOAT, (FLOATS, LANES), _reduction(_combine))
+define(strip, LANES, (ROWS, WORD, WORD), lambda builder, rows, i, _: load(builder, rows, i))
+define(strip, LANES, (FLOATS, WORD, WORD), _load_floats)
 define(
-    set_strip, types.none, (ROWS, _INDEX, _INDEX, LANES),
+    set_strip, None, (ROWS, WORD, WORD, LANES),
     lambda builder, rows, i, _, lanes: store(builder, rows, i, lanes),
 )  # fmt: skip
-define(set_strip, types.none, (FLOATS, _INDEX, _INDEX, LANES), _store_floats)
+define(set_strip, None, (FLOATS, WORD, WORD, LANES), _store_floats)
 for _vector, _column, _emit in (
     (ROWS, ROWS, lambda builder, _, rows, i, __: load(builder, rows, i)),
     (FLOATS, FLOATS, lambda builder, _, *values: _load_floats(builder, *values)),
     (ROWS, FLOATS, lambda builder, _, x, i, __: splat(builder, builder.load(builder.gep(x, [i])))),
 ):
-    define(strip_beside, LANES, (_vector, _column, _INDEX, _INDEX), _emit)
+    define(strip_beside, LANES, (_vector, _column, WORD, WORD), _emit)

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...solver._records import Kind, Record
-from ._lanes import ROW_BYTES, WIDTH
 from ._records import Extra
+from ._target import ROW_BYTES, WIDTH
 
 _SHARED: dict[object, type] = {
     **dict.fromkeys((Kind.INDICES, Kind.OUTPUT, Extra.OFFSETS), np.uint32),

@@ -2,15 +2,16 @@
 
 from typing import Any, NamedTuple
 
-from ...solver._arithmetic import Value, Vector, inlined, portable, where
+from ...solver._arithmetic import Value, Vector, inlined, where
 from ...solver._constants import IDLE, RUNNING
 from ...solver._records import Count, Output, PerInstance, Record
 from ...solver._workspace import Workspace
-from .._job import REPORTED, Job
 from ._across import read_across, read_block, write_across, write_block
-from ._lanes import WIDTH, any_lane, fetch_and_add, lane_of, rows_from, with_lane
+from ._job import REPORTED, Job
+from ._lanes import any_lane, fetch_and_add, lane_of, rows_from, with_lane
 from ._pointers import call, words_at
 from ._records import Counter, Positions, Rows
+from ._target import WIDTH
 
 # What a function and a factorization are asked for. The first four are the stages of a tape.
 ADMIT, EVALUATE, DIFFERENTIATE, COMPLETE, MULTIPLY, FACTORIZE, COUNT, KEEP, SOLVE, PIVOT = range(10)
@@ -148,7 +149,6 @@ def _place(ws: Traffic, lane: int, member: int) -> None:
     ws.instance = with_lane(ws.instance, lane, float(instance))
 
 
-@portable
 def _take_group(ws: Traffic) -> bool:
     """Put the next members in the lanes. Returns whether there are any, and fuel for them."""
     job = ws.job
@@ -168,7 +168,6 @@ def _take_group(ws: Traffic) -> bool:
     return ws.group < job.count
 
 
-@portable
 def _admit(ws: Traffic, mask: Value) -> None:
     job, offsets = ws.job, ws.job.stride * ws.instance
     ws.status = read_across(job.outcomes + _STATUS, offsets, mask, ws.status)
@@ -187,7 +186,6 @@ def _admit(ws: Traffic, mask: Value) -> None:
     ask_factorization(ws, ADMIT, ws.z, 0)
 
 
-@portable
 def _hand_in(ws: Traffic, mask: Value) -> None:
     mask = mask & (ws.instance < ws.job.batch)  # whatever status a rule has given an empty lane
     at, offsets = ws.job.outcomes, ws.job.stride * ws.instance
@@ -205,7 +203,6 @@ def _hand_in(ws: Traffic, mask: Value) -> None:
         _write_rows(ws, ws.job.target, ws.whole, 0, ws.whole_size, mask)
 
 
-@portable
 def _read_rows(ws: Traffic, address: int, rows: Vector, mask: Value) -> None:
     offsets = ws.whole_size * ws.instance
     in_blocks = ws.n // WIDTH * WIDTH if ws.whole_size == ws.n else 0
@@ -215,7 +212,6 @@ def _read_rows(ws: Traffic, address: int, rows: Vector, mask: Value) -> None:
         rows[i] = read_across(address + 8 * ws.own_rows[i], offsets, mask, rows[i])
 
 
-@portable
 def _write_rows(
     ws: Traffic, address: int, rows: Vector, first: int, size: int, mask: Value
 ) -> None:

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ...solver._loop import Program
 from ...solver.polish._polish import Polish
-from .._job import Factors, Work
 from .._memory import chunk_bytes, kept_bytes, refuse_above_limit
 from .._structure import Structure
+from ..native._job import Factors, Work
 from ..native._tables import Seat
 from ._evaluators import Evaluator
 from ._system import System

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, Protocol
 
-import casadi as ca
 import numpy as np
 import torch
 from torch import Tensor
@@ -11,6 +10,7 @@ from torch import Tensor
 from ...compat._transforms import gradients
 from ...compiler._model import Model
 from ...compiler._problem import LIMITS, CompiledProblem
+from ._colouring import colour_rows
 
 # `torch.func` holds the whole function's intermediates for each row that it differentiates.
 _ROWS_AT_ONCE = 1024
@@ -100,9 +100,7 @@ class FuncEvaluator:
         colours, self.places = np.arange(n), None
         if problem.pattern is not None:
             rows, columns = problem.pattern
-            colouring = ca.Sparsity.triplet(n, n, columns.tolist(), rows.tolist()).uni_coloring()
-            members, groups = colouring.get_triplet()
-            colours[members] = groups
+            colours = colour_rows(rows, columns, n)
             self.places = torch.as_tensor(colours[rows] * n + columns, device=device)
         self.colours = torch.as_tensor(colours, device=device)
         self.colour_count = int(colours.max()) + 1

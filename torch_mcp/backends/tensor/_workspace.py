@@ -12,9 +12,9 @@ from ...solver._constants import NON_FINITE_INPUT, RUNNING
 from ...solver._records import Kind, Record
 from ...solver._scaling import stiffness
 from ...solver._workspace import Options, Workspace
-from .._job import REPORTED, Outcome, Work, select
 from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
 from ..native._clock import now
+from ..native._job import REPORTED, Outcome, Work, select
 from ._evaluators import Evaluator
 from ._system import System, may_read
 

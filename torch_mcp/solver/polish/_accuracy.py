@@ -15,7 +15,6 @@ from .._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     reciprocal,
     span,
     sqrt,
@@ -31,19 +30,16 @@ _EVEN = 1e5
 _CANCELLING = 1e3  # forces over their sum, up to which multipliers are ordinary
 
 
-@portable
 def rounding(ws: Workspace) -> float:
     """The share of a row's terms that rounding may leave. Coarse data was itself computed."""
     return (16.0 if ws.precision > EPSILON else 4.0) * ws.precision
 
 
-@portable
 def attainable(ws: Workspace) -> float:
     """The backward error that counts as accurate, for data of this precision."""
     return max(ACCURATE, rounding(ws))
 
 
-@portable
 def size_in_units(ws: Workspace) -> Value:
     size = 0.0 * ws.ones
     for i in span(ws.n):
@@ -51,7 +47,6 @@ def size_in_units(ws: Workspace) -> Value:
     return size
 
 
-@portable
 def weigh_terms(ws: Workspace, terms: Vector, first_size: Value) -> None:
     """A row whose true terms are all zero holds only the rounding error of earlier steps, and never
     balances. So a `NEGLIGIBLE` variable weighs so much that it may be wholly wrong.
@@ -73,7 +68,6 @@ def weigh_terms(ws: Workspace, terms: Vector, first_size: Value) -> None:
         terms[i] = terms[i] + ws.corners.is_spectral(i) * sizes[i]
 
 
-@portable
 def unbalanced(ws: Workspace, i: Row, f: Value) -> Value:
     """The part of a row that no bound takes. Only a variable that is on its bound has one."""
     z, lower, upper = ws.z[i], ws.lower[i], ws.upper[i]
@@ -82,7 +76,6 @@ def unbalanced(ws: Workspace, i: Row, f: Value) -> Value:
     return where(where(f > 0.0, z - lower, upper - z) <= 4.0 * EPSILON * abs(z), 0.0, abs(f))
 
 
-@portable
 def row_size(ws: Workspace, terms: Vector, i: Row) -> Value:
     if ws.smoothing > 0.0:
         gap = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
@@ -90,7 +83,6 @@ def row_size(ws: Workspace, terms: Vector, i: Row) -> Value:
     return terms[i]
 
 
-@portable
 def backward_error(ws: Workspace, terms: Vector, f: Vector) -> Value:
     worst = 0.0 * ws.ones
     for i in span(ws.n):
@@ -100,7 +92,6 @@ def backward_error(ws: Workspace, terms: Vector, f: Vector) -> Value:
     return worst
 
 
-@portable
 def has_even_rows(ws: Workspace) -> Value:
     """Whether the rows that no bound takes are all of a size near 1. If not, what looks negligible
     may be a real variable, and the norms that end a refinement overlook whole rows.
@@ -119,7 +110,6 @@ def has_even_rows(ws: Workspace) -> Value:
     return most <= -_EVEN * least
 
 
-@portable
 def inflation(ws: Workspace, terms: Vector) -> Value:
     """The factor by which multipliers that cancel swell `terms`, and so flatter the point.
 
@@ -140,7 +130,6 @@ def inflation(ws: Workspace, terms: Vector) -> Value:
     return maximum(1.0, apart / (_CANCELLING * together))
 
 
-@portable
 def relative_gap(ws: Workspace, terms: Vector) -> Value:
     """The work that the unbalanced forces could do, over that of all terms: a duality gap."""
     gap = 1e-300 * ws.ones
@@ -153,7 +142,6 @@ def relative_gap(ws: Workspace, terms: Vector) -> Value:
     return gap / work
 
 
-@portable
 def is_at_rounding(ws: Workspace, terms: Vector) -> Value:
     """Whether each row is within `tol`, or within the rounding of its own terms and of their data.
 

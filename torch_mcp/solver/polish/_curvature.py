@@ -2,7 +2,7 @@
 
 With the others held, a player's matrix has a minimum's inertia exactly if d'Hd >= 0 for every move
 d that keeps the active constraints. Inverse iteration on H + δ I finds the d where that fails most.
-On a concave corner, the point must also be a minimum of both pieces that meet there.
+On a concave corner, the point must also be a minimum of each piece that meets there.
 """
 
 from typing import NamedTuple
@@ -16,7 +16,6 @@ from .._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     span,
     total,
     where,
@@ -33,7 +32,8 @@ _SWEEPS = 20
 _ON_BOUND = 1e-9
 _STEP = 1e-3  # beside each variable's own size
 _LENGTHS = 3  # of step, each `_STEP` of the last. In small units the first leaps past the descent
-_LEAST_STEP = 1e-7  # of Newton's on another piece. A shorter one is the regularization's doing
+_PIECES, _RELEASES = 6, 3  # that are tried, and rounds of letting go on each
+_NOISE = 1e2 * EPSILON  # of a row's terms
 _EXACT = Regularization(1e-14, 1e-11, 1e-11)
 
 
@@ -42,6 +42,7 @@ class ExaminationState(Record):
     origin_f: Variables
     sides: Variables  # of its active set
     held: Variables  # the diagonal that holds what is pressed on its bound
+    terms: Variables  # the size of each row's, at the stationary point
     scales: Variables  # of the curvature in each primal variable
 
 
@@ -66,13 +67,12 @@ class Examination(NamedTuple):
                 if ws.surely(suspect):
                     find_direction(ws, own, suspect, player, flat)
                     found = found | confirm(ws, own, suspect, player, flat)
-                for side in range(2 if ws.corners.has_pieces(ws, is_tied & ~found) else 0):
-                    suspect = step_on_piece(ws, own, is_tied & ~found, player, flat, 1 - 2.0 * side)
-                    found = found | confirm(ws, own, suspect, player, flat)
+                for piece in range(_PIECES if ws.corners.has_pieces(ws, is_tied) else 0):
+                    if ws.any(is_tied & ~found):
+                        found = found | falls_on_piece(ws, own, is_tied & ~found, player, piece)
             ws.suspect = where(found, 1.0, 0.0)
 
 
-@portable
 def take_stock(ws: Workspace, own: ExaminationState) -> None:
     load_start(ws, ws.ones > 0.0)
     ws.evaluate()
@@ -85,11 +85,11 @@ def take_stock(ws: Workspace, own: ExaminationState) -> None:
         own.held[i] = where(is_weak & (ws.lower[i] < ws.upper[i]), 0.0, ws.diagonal[i])
         own.origin[i], own.origin_f[i], sizes[i] = ws.z[i], ws.f[i], ws.primal[i] + abs(ws.z[i])
     ws.multiply(sizes, terms, False, True)
+    ws.multiply(ws.z, own.terms, False, True)
     for i in span(ws.n):
         own.scales[i] = ws.primal[i] * terms[i] / (1.0 + abs(ws.z[i]))
 
 
-@portable
 def curves_down(
     ws: Workspace, own: ExaminationState, mask: Value, player: int, delta: Value
 ) -> Value:
@@ -101,7 +101,6 @@ def curves_down(
     return ws.has_negative_curvature(mask)
 
 
-@portable
 def find_direction(
     ws: Workspace, own: ExaminationState, mask: Value, player: int, delta: Value
 ) -> None:
@@ -128,38 +127,74 @@ def find_direction(
             ws.dz[i] = ws.dz[i] * (_STEP / size)
 
 
-@portable
-def step_on_piece(
-    ws: Workspace, own: ExaminationState, mask: Value, player: int, flat: Value, slope: float
+def falls_on_piece(
+    ws: Workspace, own: ExaminationState, tried: Value, player: int, piece: int
 ) -> Value:
-    """Set `dz` along Newton's step on the piece where each concave corner that z is on has this
-    slope. A convex corner holds its argument for as long as it can. Returns who has such a step.
+    """Move along Newton's step on one of the pieces that meet at z, and stay if it is downhill."""
+    mask = tried & step_on_piece(ws, own, tried, player, piece)
+    mask = mask & keeps_constraints(ws, own, player)
+    for i in span(ws.n):
+        moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
+        ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
+    ws.corners.settle(ws, mask)
+    slope = 0.0 * ws.ones
+    for i in span(ws.n):
+        step = ws.primal[i] * (ws.z[i] - own.origin[i])
+        noise = where(own.sides[i] == 0.0, abs(own.origin_f[i]), 0.0) + _NOISE * own.terms[i]
+        slope = total(slope, step * ws.f[i] + abs(step) * noise)
+    falls = mask & (slope < 0.0)
+    for i in span(ws.n):
+        ws.z[i] = where(tried & ~falls, own.origin[i], ws.z[i])
+    ws.evaluate()
+    ws.differentiate()
+    return falls
+
+
+def step_on_piece(
+    ws: Workspace, own: ExaminationState, mask: Value, player: int, piece: int
+) -> Value:
+    """Set `dz`. Constraints and convex corners hold for as long as their multipliers can, and are
+    then left out. Returns who has a step that is more than the regularization's doing.
     """
     ws.corners.weigh(ws, player)
     for i in span(ws.n):
-        ws.diagonal[i] = where(is_open(ws, i, player), own.held[i] + flat * own.scales[i], PIN)
-    ws.corners.choose_piece(ws, mask, slope)
-    for _ in range(2):
+        is_tight = (ws.primal[i] == 0.0) & (abs(own.origin_f[i]) <= ws.tol)
+        held = where(is_tight & (ws.lower[i] < ws.upper[i]), 0.0, own.held[i])
+        ws.diagonal[i] = where(is_open(ws, i, player), held + _FLAT * own.scales[i], PIN)
+    ws.corners.choose_piece(ws, mask, piece)
+    for _ in range(_RELEASES):
         ws.evaluate()
         ws.differentiate()
+        for i in span(ws.n):
+            is_pulled = is_open(ws, i, player) & (ws.primal[i] * own.sides[i] * ws.f[i] < 0.0)
+            is_pulled = is_pulled & (ws.lower[i] < ws.upper[i])
+            ws.diagonal[i] = where(is_pulled, _FLAT * own.scales[i], ws.diagonal[i])
         factorize_held(ws, mask, _EXACT)
         for i in span(ws.n):
             ws.dz[i] = where(ws.diagonal[i] < PIN, -ws.f[i], 0.0)
         ws.solve(ws.dz, False)
-        ws.corners.let_go(ws, mask)
+        for i in span(ws.n):
+            target = ws.z[i] + ws.dz[i]
+            inside = clamp(target, ws.lower[i], ws.upper[i])
+            lets_go = mask & (ws.primal[i] == 0.0) & (inside != target) & (ws.diagonal[i] < PIN)
+            ws.z[i] = where(lets_go, inside, ws.z[i])
+            ws.diagonal[i] = where(lets_go, PIN, ws.diagonal[i])
+    for i in span(ws.n):
+        ws.dz[i] = where(ws.diagonal[i] < PIN, ws.primal[i] * ws.dz[i], 0.0)
+    change = ws.scratch_a
+    ws.multiply(ws.dz, change, False, False)
+    gain = curvature = 0.0 * ws.ones
     size = 1e-300 * ws.ones
     for i in span(ws.n):
-        ws.z[i] = where(mask, own.origin[i], ws.z[i])
-        ws.dz[i] = where(ws.diagonal[i] < PIN, ws.primal[i] * ws.dz[i], 0.0)
-        size = largest(size, abs(ws.dz[i]) / (1.0 + abs(own.origin[i])))
+        dz = ws.dz[i]
+        gain = total(gain, -dz * ws.f[i])
+        curvature = total(curvature, dz * (change[i] + _FLAT * own.scales[i] * dz))
+        size = largest(size, abs(dz) / (1.0 + abs(own.origin[i])))
     for i in span(ws.n):
         ws.dz[i] = ws.dz[i] * minimum(_STEP / size, 0.5)
-    ws.evaluate()
-    ws.differentiate()
-    return mask & (size > _LEAST_STEP)
+    return (gain > 0.0) & (abs(curvature) > 0.1 * gain)
 
 
-@portable
 def confirm(ws: Workspace, own: ExaminationState, mask: Value, player: int, flat: Value) -> Value:
     """Move along `dz`, and stay only where the constraints allow that and F itself has turned
     downhill. Rounding can bend the Hessian of a flat problem, but not that.
@@ -175,7 +210,6 @@ def confirm(ws: Workspace, own: ExaminationState, mask: Value, player: int, flat
     return mask & ~untested
 
 
-@portable
 def falls_along_step(ws: Workspace, own: ExaminationState, mask: Value, flat: Value) -> Value:
     for i in span(ws.n):
         moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
@@ -194,19 +228,17 @@ def falls_along_step(ws: Workspace, own: ExaminationState, mask: Value, flat: Va
     return falls
 
 
-@portable
 def has_turned_down(ws: Workspace, own: ExaminationState, flat: Value) -> Value:
     ws.evaluate()
     curvature = 0.0 * ws.ones
     for i in span(ws.n):
         step = ws.primal[i] * (ws.z[i] - own.origin[i])
         turn = ws.f[i] - own.origin_f[i] + 0.5 * flat * own.scales[i] * step
-        noise = 2.0 * abs(own.origin_f[i]) + 1e2 * EPSILON * own.scales[i] * (1.0 + abs(ws.z[i]))
+        noise = 2.0 * abs(own.origin_f[i]) + _NOISE * own.scales[i] * (1.0 + abs(ws.z[i]))
         curvature = total(curvature, step * turn + abs(step) * noise)
     return curvature < 0.0
 
 
-@portable
 def keeps_constraints(ws: Workspace, own: ExaminationState, player: int) -> Value:
     """Whether `dz` keeps the player's active constraints, to first order. If only its opposite
     does, as it may where a multiplier is zero, it is turned round.
@@ -220,7 +252,7 @@ def keeps_constraints(ws: Workspace, own: ExaminationState, player: int) -> Valu
         is_active = is_constraint & (abs(own.origin_f[i]) <= ws.tol)
         slope, slack = slopes[i], 1e-3 * terms[i] + _ON_BOUND
         falls, rises = is_active & (slope < -slack), is_active & (slope > slack)
-        binds = own.sides[i] == 0.0
+        binds = (own.sides[i] == 0.0) & (ws.diagonal[i] < PIN)
         forward = largest(forward, where(falls | (rises & binds), 1.0, 0.0))
         leaves_bound = own.sides[i] * ws.dz[i] > 0.0
         backward = largest(backward, where(rises | (falls & binds) | leaves_bound, 1.0, 0.0))
@@ -229,6 +261,5 @@ def keeps_constraints(ws: Workspace, own: ExaminationState, player: int) -> Valu
     return (forward == 0.0) | (backward == 0.0)
 
 
-@portable
 def is_open(ws: Workspace, i: Row, player: int) -> Value:
     return (ws.player[i] == player) | (ws.player[i] < 0.0)

@@ -17,7 +17,6 @@ from .._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     reciprocal,
     span,
     total,
@@ -112,7 +111,6 @@ class Polish(NamedTuple):
                 ws.objective = quadratic_cost(ws)
 
 
-@portable
 def take_rounds(ws: Workspace, own: PolishState, settings: Polish, mask: Value) -> None:
     """It ends at the best point."""
     own.first_size = size_in_units(ws)
@@ -143,7 +141,6 @@ def take_rounds(ws: Workspace, own: PolishState, settings: Polish, mask: Value) 
     ws.error = own.best_error
 
 
-@portable
 def quadratic_cost(ws: Workspace) -> Value:
     """The leading rows of F(x / 2, 0) are Px / 2 + q. It leaves that in `f`."""
     kept = ws.scratch_a
@@ -158,7 +155,6 @@ def quadratic_cost(ws: Workspace) -> Value:
     return cost
 
 
-@portable
 def polish_round(
     ws: Workspace, own: PolishState, settings: Polish, mask: Value, first: bool
 ) -> Value:
@@ -204,7 +200,6 @@ def polish_round(
     return mask & is_finite(ws.error) & ~done
 
 
-@portable
 def active_set_step(ws: Workspace, own: PolishState, mask: Value) -> None:
     """One Newton step, which it leaves in `dz`."""
     for i in span(ws.n):
@@ -243,7 +238,6 @@ def active_set_step(ws: Workspace, own: PolishState, mask: Value) -> None:
         ws.error = residual(ws)
 
 
-@portable
 def measure_accuracy(ws: Workspace, own: PolishState, mask: Value) -> None:
     """After `active_set_step`. Constants inside F, which |J||z| does not show, round it too. Where
     a tiny step no longer helps, that is the noise, and F's linear prediction is judged instead.
@@ -271,13 +265,11 @@ def measure_accuracy(ws: Workspace, own: PolishState, mask: Value) -> None:
     own.backward_error = where(mask, where(is_stale(ws, own), math.inf, found), own.backward_error)
 
 
-@portable
 def is_stale(ws: Workspace, own: PolishState) -> Value:
     """Whether z has moved so far in this round that the Jacobian no longer sizes F's terms."""
     return own.travel > (math.inf if ws.affine else 0.3)
 
 
-@portable
 def keep_if_better(ws: Workspace, own: PolishState, mask: Value) -> None:
     """Meeting `tol` comes first, then accuracy, then the residual."""
     meets, met = ws.error <= ws.tol, own.best_error <= ws.tol
@@ -290,7 +282,6 @@ def keep_if_better(ws: Workspace, own: PolishState, mask: Value) -> None:
     own.is_at_best = where(mask, where(better, 1.0, 0.0), own.is_at_best)
 
 
-@portable
 def conclude(ws: Workspace, own: PolishState, settings: Polish, eligible: Value) -> None:
     failure = where((ws.status == SOLVED) | (ws.status == RUNNING), STALLED, ws.status)
     failure = where(

@@ -18,7 +18,6 @@ from .._arithmetic import (
     is_finite,
     largest,
     maximum,
-    portable,
     reciprocal,
     span,
     where,
@@ -81,7 +80,6 @@ class LinearSolve(NamedTuple):
                         ws.dz[i] = where(solved, ws.dz[i], 0.0)
 
 
-@portable
 def solve_columns(ws: Workspace, own: LinearState, settings: LinearSolve, mask: Value) -> Value:
     transposed = settings.transposed
     if not transposed:
@@ -106,7 +104,6 @@ def solve_columns(ws: Workspace, own: LinearState, settings: LinearSolve, mask: 
     return failed
 
 
-@portable
 def refine(
     ws: Workspace, own: LinearState, settings: LinearSolve, mask: Value
 ) -> tuple[Value, Value]:
@@ -143,7 +140,6 @@ def refine(
     return mask, stagnant
 
 
-@portable
 def weigh_solution(ws: Workspace, own: LinearState, transposed: bool, length: Value) -> None:
     """Set `terms`, given the last correction in `r`.
 
@@ -161,7 +157,6 @@ def weigh_solution(ws: Workspace, own: LinearState, transposed: bool, length: Va
     ws.multiply(own.sizes, own.terms, transposed, True)
 
 
-@portable
 def measure_residual(
     ws: Workspace, own: LinearState, transposed: bool, size: Value
 ) -> tuple[Value, Value]:
@@ -179,7 +174,6 @@ def measure_residual(
     return left, error
 
 
-@portable
 def only_multipliers_drift(ws: Workspace, own: LinearState, transposed: bool) -> Value:
     """Whether the next correction moves only multipliers, whose forces cancel."""
     ws.solve(own.r, transposed)
@@ -200,7 +194,6 @@ def only_multipliers_drift(ws: Workspace, own: LinearState, transposed: bool) ->
     return cancel & (others <= 1e-4 * drift)
 
 
-@portable
 def residual_entry(ws: Workspace, i: Row, entry: Value, transposed: bool) -> Value:
     """Its size in natural units, with a held row counted without its pin."""
     entry = abs(entry)

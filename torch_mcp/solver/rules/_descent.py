@@ -16,7 +16,6 @@ from .._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     reciprocal,
     span,
     sqrt,
@@ -115,7 +114,6 @@ class Descent(NamedTuple):
         return mask & (spent | (size > MAX_GROWTH * ws.start_size))
 
 
-@portable
 def descend(ws: Workspace, own: DescentState, mask: Value) -> None:
     gap, was_raised, limits = predict(ws, own, mask)
     is_regularized = ws.regularization > 0.0
@@ -140,7 +138,6 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> None:
     begin_restoration(own.restoration, stuck)
 
 
-@portable
 def predict(
     ws: Workspace, own: DescentState, mask: Value
 ) -> tuple[Value, Value, tuple[Value, Value]]:
@@ -191,7 +188,6 @@ def predict(
     return gap, was_raised, limits
 
 
-@portable
 def within_reach(ws: Workspace, i: Row) -> Value:
     """A row of F, less what a constraint may lack. Where one's gradient vanishes at the solution,
     the multiplier would otherwise grow for as long as the constraint is pursued.
@@ -201,7 +197,6 @@ def within_reach(ws: Workspace, i: Row) -> Value:
     return force - where(is_equality, clamp(force, -give, give), -give * (1.0 - ws.pinned[i]))
 
 
-@portable
 def limit_reach(ws: Workspace, own: DescentState) -> tuple[Value, Value]:
     """The shares of `dz` within `REACH`, for primal variables (0 if NaN) and for multipliers."""
     primal = dual = poison = 0.0 * ws.ones

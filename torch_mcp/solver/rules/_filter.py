@@ -15,7 +15,6 @@ from .._arithmetic import (
     log,
     maximum,
     minimum,
-    portable,
     reciprocal,
     span,
     total,
@@ -31,14 +30,12 @@ FEASIBLE = 1e-4  # below this violation, a step that promises a lower objective 
 _LONG_RUN = 8.0
 
 
-@portable
 def open_filter(record: Filter, mask: Value, ceiling: Value) -> None:
     record.ceiling = where(mask, ceiling, record.ceiling)
     record.credit = where(mask, 0.0, record.credit)
     record.violation = where(mask, math.inf, record.violation)
 
 
-@portable
 def accept(
     ws: Workspace,
     own: DescentState,
@@ -71,7 +68,6 @@ def accept(
     return accepted
 
 
-@portable
 def remember(
     ws: Workspace, own: DescentState, mask: Value, violation: Value, rise: Value, size: Value
 ) -> None:
@@ -90,14 +86,12 @@ def remember(
     own.violation = where(mask, violation, own.violation)
 
 
-@portable
 def constraint_regularization(ws: Workspace, own: DescentState, i: Row) -> Value:
     """It violates its constraint by its product with the multiplier's step, and so shrinks."""
     added = 1e-9 * reciprocal(1.0 + own.force + abs(own.origin[i]))
     return clamp(added, least_regularization(ws), math.inf)
 
 
-@portable
 def barrier_slope(ws: Workspace, own: DescentState) -> Value:
     """Of the barrier objective along the step from the origin. The cost's is
     the Lagrangian's plus the multipliers times the constraints', which the step's equations give.
@@ -116,7 +110,6 @@ def barrier_slope(ws: Workspace, own: DescentState) -> Value:
     return slope
 
 
-@portable
 def barrier_rise(ws: Workspace, length: Value) -> Value:
     rise = 0.0 * ws.ones
     for k in span(ws.m):
@@ -125,7 +118,6 @@ def barrier_rise(ws: Workspace, length: Value) -> Value:
     return rise
 
 
-@portable
 def growth(ws: Workspace, k: Row) -> Value:
     """The step of the distance that bound k's barrier acts on, over that distance."""
     on_primal = ws.on_primal[k] > 0.0

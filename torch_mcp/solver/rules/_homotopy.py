@@ -8,7 +8,7 @@ so that each instance keeps its own pace.
 
 from typing import NamedTuple
 
-from .._arithmetic import Value, add_at, exp, largest, minimum, portable, span, where
+from .._arithmetic import Value, add_at, exp, largest, minimum, span, where
 from .._iterate import (
     complete_step,
     imbalance,
@@ -103,7 +103,6 @@ class HomotopyRule(NamedTuple):
         return (own.stalls_left <= 0.0) | (own.rounds >= self.max_outer)
 
 
-@portable
 def relaxed_error(ws: Workspace) -> Value:
     """The infinity norm of K_ρ."""
     imbalance(ws, 0.0 * ws.ones, ws.scratch_a)

@@ -15,7 +15,6 @@ from .._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     reciprocal,
     span,
     total,
@@ -32,7 +31,6 @@ MAX_TRIALS = 14
 _DISTANT = 100.0  # an inequality with more room than this starts with a smaller multiplier
 
 
-@portable
 def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> None:
     """Slacks and duals for z. A satisfied inequality's slack is its value, so it stays satisfied
     wherever its tangent is on the safe side.
@@ -61,7 +59,6 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
     begin_steps(ws, own, mask)
 
 
-@portable
 def begin_steps(ws: Workspace, own: DescentState, mask: Value) -> None:
     own.violation = where(mask, sum_violation(ws, 0.0 * ws.ones), own.violation)
     ws.regularization = where(mask, 0.0, ws.regularization)
@@ -69,7 +66,6 @@ def begin_steps(ws: Workspace, own: DescentState, mask: Value) -> None:
     own.short_steps = where(mask, 0.0, own.short_steps)
 
 
-@portable
 def search_line(
     ws: Workspace,
     own: DescentState,
@@ -111,7 +107,6 @@ def search_line(
     return trying
 
 
-@portable
 def find_direction(
     ws: Workspace, own: DescentState, mask: Value, second_order: Value, nudge: Value
 ) -> tuple[Value, Value]:
@@ -134,7 +129,6 @@ def find_direction(
     return length, step_to_boundary(dual_used, 0.995 * ws.ones)
 
 
-@portable
 def move(
     ws: Workspace, own: DescentState, mask: Value, length: Value, free: Value, bounded: Value
 ) -> None:
@@ -148,7 +142,6 @@ def move(
     ws.corners.evaluate(ws, mask)
 
 
-@portable
 def move_pairs(ws: Workspace, mask: Value, length: Value, dual_length: Value) -> None:
     for k in span(ws.m):
         slack, on_primal = ws.slack[k], ws.on_primal[k] > 0.0
@@ -158,7 +151,6 @@ def move_pairs(ws: Workspace, mask: Value, length: Value, dual_length: Value) ->
         ws.slack[k] = where(moves, slack + where(on_primal, length, dual_length) * d_slack, slack)
 
 
-@portable
 def sum_violation(ws: Workspace, length: Value) -> Value:
     """Over the constraints, with their slacks moved by `length`."""
     imbalance(ws, length, ws.scratch_a)
@@ -168,7 +160,6 @@ def sum_violation(ws: Workspace, length: Value) -> Value:
     return violation
 
 
-@portable
 def penalty_slope(ws: Workspace) -> Value:
     """The dual of a multiplier's cap is how far its constraint is violated, at that cost a unit."""
     slope = 0.0 * ws.ones
@@ -178,7 +169,6 @@ def penalty_slope(ws: Workspace) -> Value:
     return slope
 
 
-@portable
 def integrate_gradient(ws: Workspace, own: DescentState, mask: Value, length: Value) -> Value:
     """The work of the players' own gradients along the step, by Radau's rule. Where a potential
     exists this is its change, exactly so for a cubic.

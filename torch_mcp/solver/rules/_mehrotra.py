@@ -13,7 +13,6 @@ from .._arithmetic import (
     largest,
     maximum,
     minimum,
-    portable,
     reciprocal,
     span,
     sqrt,
@@ -41,14 +40,12 @@ DEPTH = 0.3  # how far inside a primal variable starts, if it is on a bound
 LAG = 1e-3  # a step aims at no less than this share of the residual, which the gap must not outrun
 
 
-@portable
 def natural_margin(ws: Workspace) -> Value:
     """Multipliers start at the margin, and should be small beside the forces that they balance."""
     ws.evaluate()
     return clamp(mean_force(ws, 0.4, 1.0), 0.003, 0.03)
 
 
-@portable
 def mean_force(ws: Workspace, share: float, cap: float) -> Value:
     """A share of the mean size of F over the primal variables, each counted up to `cap`."""
     force = count = 0.0 * ws.ones
@@ -58,7 +55,6 @@ def mean_force(ws: Workspace, share: float, cap: float) -> Value:
     return share * force / count
 
 
-@portable
 def estimate_start(ws: Workspace, mask: Value, added: Regularization) -> tuple[Value, Value]:
     """Mehrotra's start: move z to the solution with a unit spring in place of each bound. Returns
     how far, in natural units, its slacks and its duals then are from being positive.
@@ -86,7 +82,6 @@ def estimate_start(ws: Workspace, mask: Value, added: Regularization) -> tuple[V
     return of_slacks, of_duals
 
 
-@portable
 def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
     """How far the predictor can go, and Mehrotra's centring: the cube of the gap's share left.
 
@@ -106,7 +101,6 @@ def assess_prediction(ws: Workspace) -> tuple[Value, Value]:
     return length, left * left * left
 
 
-@portable
 def add_pulls(ws: Workspace, second_order: Value) -> None:
     """Add the barrier's pull to `dz`, and set `d_dual` to the duals' step for a zero `dz`."""
     for k in span(ws.m):
@@ -116,7 +110,6 @@ def add_pulls(ws: Workspace, second_order: Value) -> None:
         ws.d_dual[k] = pull - ws.dual[k]
 
 
-@portable
 def find_corrector(
     ws: Workspace, mask: Value, second_order: Value, sweeps: int, boundary: float, give: float
 ) -> Value:
@@ -136,14 +129,12 @@ def find_corrector(
     return where(mask, step_to_boundary(maximum(of_slack, of_dual), boundary * ws.ones), 0.0)
 
 
-@portable
 def keep_best(ws: Workspace, best: Vector, better: Value, returning: Value) -> None:
     for i in span(ws.n):
         best[i] = where(better, ws.z[i], best[i])
         ws.z[i] = where(returning & (ws.error > ws.goal), best[i], ws.z[i])
 
 
-@portable
 def merit(ws: Workspace, length: Value) -> Value:
     """The root mean square, in natural units, of the equations that the steps solve."""
     imbalance(ws, length, ws.scratch_a)

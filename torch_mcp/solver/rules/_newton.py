@@ -7,7 +7,7 @@ import math
 from typing import NamedTuple
 
 from .._active_set import Regularization, factorize_regularized
-from .._arithmetic import Value, is_finite, maximum, minimum, portable, where
+from .._arithmetic import Value, is_finite, maximum, minimum, where
 from .._iterate import linearize, move_slacks, move_z, place_slacks, push_inside, resume
 from .._records import PerInstance, Record, Variables, state_of
 from .._scaling import equilibrate
@@ -114,7 +114,6 @@ class Newton(NamedTuple):
         return mask & stop
 
 
-@portable
 def start_cold(ws: Workspace, rule: Newton, mask: Value) -> None:
     if ws.scaled:
         push_inside(ws, mask, 0.01 * ws.ones, 0.0, True)

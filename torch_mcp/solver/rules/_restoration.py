@@ -8,7 +8,7 @@ reciprocal on the constraints' diagonal turns them into least squares.
 
 import math
 
-from .._arithmetic import Value, Vector, clamp, is_finite, maximum, portable, span, total, where
+from .._arithmetic import Value, Vector, clamp, is_finite, maximum, span, total, where
 from .._constants import PIN
 from .._iterate import push_inside
 from .._residual import lack
@@ -23,14 +23,12 @@ _LEAST_RADIUS, _MOST_RESTORATIONS = 1e-4, 4.0
 _MULTIPLIER = 0.03  # where those of inequalities start again
 
 
-@portable
 def begin_restoration(phase: Restoration, mask: Value) -> None:
     phase.is_on, phase.count = where(mask, 1.0, phase.is_on), phase.count + where(mask, 1.0, 0.0)
     phase.first_shortfall = where(mask, math.inf, phase.first_shortfall)
     phase.radius = where(mask, 1.0, phase.radius)
 
 
-@portable
 def restore(ws: Workspace, own: DescentState, mask: Value) -> Value:
     """One step. Returns who is done."""
     phase, lacks, slopes = own.restoration, ws.scratch_a, ws.scratch_b
@@ -79,7 +77,6 @@ def restore(ws: Workspace, own: DescentState, mask: Value) -> Value:
     return done
 
 
-@portable
 def has_failed(phase: Restoration) -> Value:
     """Whether the violation has a minimum here, above zero, or descent keeps getting stuck."""
     return ((phase.is_on > 0.0) & (phase.radius < _LEAST_RADIUS)) | (
@@ -87,7 +84,6 @@ def has_failed(phase: Restoration) -> Value:
     )
 
 
-@portable
 def shortfall(ws: Workspace, lacks: Vector) -> Value:
     """Set `lacks` to what each constraint lacks, and return the sum of its squares."""
     squares = 0.0 * ws.ones

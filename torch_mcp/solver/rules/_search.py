@@ -17,7 +17,6 @@ from .._arithmetic import (
     log,
     maximum,
     minimum,
-    portable,
     span,
     sqrt,
     where,
@@ -120,7 +119,6 @@ class Search(NamedTuple):
         return stop
 
 
-@portable
 def centre(ws: Workspace, own: SearchState, mask: Value, flows: bool) -> None:
     """Find units at z, and start well inside the bounds."""
     ws.evaluate()
@@ -138,7 +136,6 @@ def centre(ws: Workspace, own: SearchState, mask: Value, flows: bool) -> None:
     own.merit = where(mask, merit(ws, 0.0 * ws.ones), own.merit)
 
 
-@portable
 def hold_back_fading(ws: Workspace, own: SearchState) -> None:
     """Newton's step asks an exponential to turn negative, and so sends its exponent off for good.
     Where a column shrank in the last step, that step tells how far its variable may go on.
@@ -154,7 +151,6 @@ def hold_back_fading(ws: Workspace, own: SearchState) -> None:
         own.column[i] = columns[i]
 
 
-@portable
 def backtrack(ws: Workspace, own: SearchState, mask: Value, length: Value, limit: Value) -> Value:
     """Move z, backing off while F is not finite or the merit is above `limit`.
 

@@ -11,7 +11,7 @@ import math
 from typing import NamedTuple
 
 from .._active_set import Regularization, factorize_regularized
-from .._arithmetic import Value, clamp, largest, maximum, minimum, portable, span, total, where
+from .._arithmetic import Value, clamp, largest, maximum, minimum, span, total, where
 from .._iterate import (
     linearize,
     move_slacks,
@@ -84,7 +84,6 @@ class Secant(NamedTuple):
         return mask & ((own.patience <= 0.0) | (ws.steps >= self.max_steps))
 
 
-@portable
 def mix(ws: Workspace, own: SecantState, reach: float) -> None:
     """Move on from Newton's point, at most half of the way to any bound."""
     has_1, has_2 = own.memory > 1.0, own.memory > 2.0

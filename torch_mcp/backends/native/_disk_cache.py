@@ -1,6 +1,7 @@
 """Machine code kept on disk between processes. It only saves time, so no fault here is an error."""
 
 import contextlib
+import functools
 import hashlib
 import logging
 import os
@@ -35,8 +36,16 @@ def fetch(key: str, build: Callable[[], bytes]) -> bytes:
     try:
         _store(folder() / (key + _SUFFIX), _check(key, content) + content)
     except (OSError, RuntimeError) as error:
-        logger.info("Compiled stages are not cached (%s). Set TORCH_MCP_CACHE_DIR.", error)
+        _warn_once(type(error).__name__)
     return content
+
+
+@functools.cache
+def _warn_once(cause: str) -> None:
+    logger.warning(
+        "torch_mcp cannot cache its kernels (%s). Set TORCH_MCP_CACHE_DIR to a writable folder.",
+        cause,
+    )
 
 
 def _check(key: str, content: bytes) -> bytes:

@@ -11,7 +11,8 @@ from typing import Any
 
 from llvmlite import ir
 
-from ..native._lanes import INT64, VECTOR, WIDTH, any_true, compare, lane_by_lane, llvm
+from ._builder import INT64, VECTOR, any_true, compare, lane_by_lane, llvm
+from ._target import WIDTH
 
 _INTEGERS = ir.VectorType(INT64, WIDTH)
 # Adding this rounds to an integer, which the sum's last bits then hold.

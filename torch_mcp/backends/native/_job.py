@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from ..solver._loop import Program
-from ..solver._records import Count, Number, Record
-from ..solver._workspace import Options
-from .native._records import Counter, Integers, Weights
-from .native._tables import Seat
+from ...solver._loop import Program
+from ...solver._records import Count, Number, Record
+from ...solver._workspace import Options
+from ._records import Counter, Integers, Weights
+from ._tables import Seat
 
 # The columns of the iteration table, each a field of the workspace.
 REPORTED = ("iterations", "error", "barrier", "step_length", "regularization")

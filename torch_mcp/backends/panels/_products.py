@@ -3,11 +3,13 @@
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import overload
 
-from ...compat._numba import INNER_OPTIONS, cgutils
-from ..native._lanes import DOUBLE, FLOATS, TILE, Pointer, define, registers, rows_from
+from ...kernels._frame import Frame
+from ...kernels._values import Value, expression
+from ..native._builder import DOUBLE, on_stack
+from ..native._intrinsics import FLOATS, PRIMITIVES, WORD, define
+from ..native._lanes import Pointer, registers, rows_from
+from ..native._target import TILE
 from ..native._workspace import NativeWorkspace
 
 # OpenBLAS starts its own threads on a larger product, whatever PyTorch's thread count.
@@ -30,11 +32,12 @@ def subtract_product(
     raise NotImplementedError
 
 
-@overload(subtract_product, jit_options=INNER_OPTIONS, strict=False)
-def _choose(
-    ws: Any, c: Pointer, c_height: Any, a: Pointer, a_height: Any, b: Pointer, shape: Any
-) -> Any:
-    return _by_blas if c == FLOATS else _in_tiles
+def _choose(frame: Frame, ws: Value, c: Value, *rest: Value) -> Value:
+    way = _by_blas if expression(c).type == FLOATS else _in_tiles
+    return frame.caller.call(frame, way, [ws, c, *rest], {})
+
+
+PRIMITIVES[subtract_product] = _choose
 
 
 def _by_blas(
@@ -62,7 +65,7 @@ def _dgemm(*arguments: Any) -> None:
 
 def _emit_dgemm(builder: ir.IRBuilder, address: Any, *values: Any) -> None:
     def held(value: Any) -> Any:
-        return cgutils.alloca_once_value(builder, value)
+        return on_stack(builder, value)
 
     # Integers go by address. A BLAS built for 32-bit ones reads the low half, which comes first.
     m, n, k, a, a_height, b, c, c_height = (x if x.type.is_pointer else held(x) for x in values)
@@ -85,8 +88,7 @@ def _emit_dgemm(builder: ir.IRBuilder, address: Any, *values: Any) -> None:
     builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
 
 
-_I = types.int64
-define(_dgemm, types.none, (_I, _I, _I, _I, FLOATS, _I, FLOATS, FLOATS, _I), _emit_dgemm)
+define(_dgemm, None, (*[WORD] * 4, FLOATS, WORD, FLOATS, FLOATS, WORD), _emit_dgemm)
 
 
 def _in_tiles(

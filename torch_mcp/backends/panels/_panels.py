@@ -11,7 +11,7 @@ on. A symmetric one is its own twin, at a distance of zero.
 
 from typing import Any
 
-from ...solver._arithmetic import inlined, portable, reciprocal, where
+from ...solver._arithmetic import inlined, reciprocal, where
 from ..native._lanes import Pointer, rows_from
 from ..native._strips import set_strip, strip, strip_beside, strip_length, strip_sum, zero_strip
 from ..native._workspace import NativeWorkspace, is_stopping
@@ -21,7 +21,6 @@ Panel = tuple[Any, int, int, int]
 BLOCK = 32  # the most columns that one product updates. A buffer holds this many for each column
 
 
-@portable
 def factorize_panel(
     ws: NativeWorkspace,
     panel: Panel,
@@ -63,7 +62,6 @@ def _catch_up(ws: NativeWorkspace, done: Panel, twin: int, count: int, buffer: P
         subtract_outer(ws, own, other, first, count, corner, height, buffer)
 
 
-@portable
 def subtract_outer(
     ws: NativeWorkspace,
     panel: Panel,
@@ -110,7 +108,6 @@ def _four(x: Pointer, count: int) -> tuple[Any, Any, Any, Any]:
     )
 
 
-@portable
 def _factorize_quad(panel: Panel, twin: int, floors: Pointer, inverses: Pointer) -> None:
     a, height, _, count = panel
     for j in range(count):
@@ -149,7 +146,6 @@ def _solve_below_quad(panel: Panel, twin: int, inverses: Pointer) -> None:
         set_strip(a0, i, rows, x0 * scales[0])
 
 
-@portable
 def solve_forward(panel: Panel, x: Pointer) -> None:
     """Solve with L, taken to go on as the identity past its columns."""
     a, height, rows, columns = panel
@@ -176,7 +172,6 @@ def subtract_columns(matrix: Panel, shares: Pointer, x: Pointer, start: int) -> 
             set_strip(x, i, rows, left - strip_beside(x, a3, i, rows) * x3)
 
 
-@portable
 def solve_backward(panel: Panel, inverses: Pointer, x: Pointer) -> None:
     """Solve with D L', likewise."""
     a, height, rows, columns = panel
@@ -227,7 +222,6 @@ def add_symmetric_product(panel: Panel, x: Pointer, y: Pointer, absolute: bool) 
             y[j] += value
 
 
-@portable
 def copy_panel(panel: Panel, target: Pointer, target_height: int) -> None:
     a, height, rows, columns = panel
     for j in range(columns):

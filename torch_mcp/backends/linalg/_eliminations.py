@@ -10,8 +10,8 @@ stored once. The IR is written as text, which is many times quicker than llvmlit
 import itertools
 from collections.abc import Iterable, Sequence
 
-from ..linalg._fronts import Place, Shape
-from ..native._lanes import ROW_BYTES, WIDTH
+from ..native._target import ROW_BYTES, WIDTH
+from ._fronts import Place, Shape
 
 # A front's functions, with their arguments. Tables hold offsets in bytes. `lower` and `upper` start
 # at the front's first column, and `all_lower` and `all_upper` at the factor's.

@@ -1,0 +1,88 @@
+"""Functions in the kernel language, as C functions of this process."""
+
+import ctypes
+import functools
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from ...kernels import _ir as ir
+from ...kernels._frame import Mode
+from ...kernels._front_end import FrontEnd
+from ...kernels._llvm import ENTRY, print_llvm
+from ...kernels._memory import Scalar
+from ...kernels._primitives import Primitive
+from ...kernels._values import Aggregate
+from ...solver._records import Record
+from ._code import Code, Effort, link
+from ._intrinsics import PRIMITIVES
+from ._records import TabledRecords
+from ._target import TARGET, WIDTH
+
+logger = logging.getLogger("torch_mcp")
+
+Parameter = ir.Type | type[Record]  # a record comes as its address
+F = TypeVar("F")
+memoized: Callable[[F], F] = cast(Any, functools.cache)  # mypy takes classes to be unhashable
+_ARRAYS: dict[object, ir.Type] = {
+    np.dtype(np.int64): ir.Pointer(Scalar.WORD),
+    np.dtype(np.float64): ir.Pointer(Scalar.FLOAT),
+}
+_kernels: list[Code] = []  # their addresses are in use for as long as the process lives
+
+
+def compile_kernel(
+    entry: Callable[..., object], parameters: tuple[Parameter, ...], *, lane_count: int = 1,
+    variant: tuple[object, ...] = (), primitives: Mapping[object, Primitive] | None = None,
+    effort: Effort = Effort.FULL,
+) -> int:  # fmt: skip
+    """Returns its address. `variant` has all that `primitives` depend on.
+
+    What a user has written is translated in each process, since no cache could see edits to it.
+    """
+    recipe = entry.__module__, entry.__qualname__, parameters, lane_count, variant
+    authors = [x for x in (entry, *parameters, *variant) if callable(x)]
+
+    @functools.cache
+    def write() -> str:
+        front_end = FrontEnd(PRIMITIVES | dict(primitives or {}), TabledRecords(lane_count))
+        function = front_end.translate(entry, *map(_argument, parameters), mode=Mode.SERIAL)
+        return print_llvm(function, WIDTH, TARGET.has_fma)
+
+    def announce_and_write() -> str:
+        _announce()
+        return write()
+
+    is_ours = all(x.__module__.startswith("torch_mcp.") for x in authors)
+    _kernels.append(code := link(recipe if is_ours else write(), announce_and_write, effort))
+    return code.address_of(ENTRY)
+
+
+@memoized
+def callable_kernel(entry: Callable[..., object], *parameters: Parameter) -> Callable[..., int]:
+    """It takes integers and addresses, and releases the GIL."""
+    prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + len(parameters)))
+    return prototype(compile_kernel(entry, parameters))
+
+
+def run_loop(loop: Callable[..., int | None], *arguments: Any) -> int:
+    """Call a function of integers, and of contiguous arrays of int64 or float64."""
+    are_arrays = [isinstance(x, np.ndarray) for x in arguments]
+    assert all(x.flags.c_contiguous for x in arguments if isinstance(x, np.ndarray))
+    pairs = list(zip(arguments, are_arrays, strict=True))
+    parameters = (_ARRAYS[x.dtype] if is_array else Scalar.WORD for x, is_array in pairs)
+    words = (x.ctypes.data if is_array else int(x) for x, is_array in pairs)
+    return callable_kernel(loop, *parameters)(*words)
+
+
+@functools.cache
+def _announce() -> None:
+    logger.warning("torch_mcp is compiling its kernels. This happens once on a machine.")
+
+
+def _argument(parameter: Parameter) -> object:
+    if isinstance(parameter, type):
+        return Aggregate(parameter, (ir.Variable("", Scalar.WORD),))
+    return ir.Variable("", parameter)

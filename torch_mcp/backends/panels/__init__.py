@@ -1,0 +1,1 @@
+"""Dense linear algebra on columns of floats or of lanes."""
