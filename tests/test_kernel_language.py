@@ -109,8 +109,8 @@ def names_that_c_has(box, double, y):
 def loops(box, x, y):
     found, step, k = 0.0, 2 - 5 * (x > y), 0
     for i in range(int(x), int(4 * y), step):
-        for weight in 0.5, 2.0:
-            found += weight * i
+        for weight, shift in (0.5, 1), (2.0, x):
+            found += weight * i + shift
     while k < 9:
         k += 1
         if k == 2 or k > 3 + x > 4:
@@ -141,7 +141,7 @@ class Boxed(Record):
 @pytest.fixture(params=["text", "bytecode"])
 def in_llvm(request, monkeypatch):
     if request.param == "bytecode":
-        monkeypatch.setattr(_source, "_from_text", lambda function: None)
+        monkeypatch.setattr(_source, "_from_text", lambda *_: None)
 
     def build(function, has_fma=False):
         front = FrontEnd(records=TabledRecords(1))

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 from ._language import Untranslatable, is_assigned
 
-_LABEL = "_label"
+_LABEL = "_next_block"
 # Since Python 3.11 a call has one more entry under it, which this stack never holds.
 _IGNORED = set(
     """NOP RESUME CACHE EXTENDED_ARG PRECALL PUSH_NULL COPY_FREE_VARS NOT_TAKEN END_FOR""".split()
@@ -42,16 +42,17 @@ def decompile(code: CodeType) -> list[ast.stmt]:
     reader = _Reader(code)
     for instruction in dis.get_instructions(code):
         reader.read(instruction)
-    return [*reader.parse(f"{_LABEL} = _to_0 = 0"), *reader.nested(list(reader.blocks))]
+    return [*reader.parse(f"{_LABEL} = _leads_to_0 = 0"), *reader.nested(list(reader.blocks))]
 
 
 class _Reader:
     """The stack holds names of locals."""
 
     def __init__(self, code: CodeType) -> None:
-        self._code, self._line = code, code.co_firstlineno
+        self._code = code
+        self._line = code.co_firstlineno
         self._lines = dict(dis.findlinestarts(code))
-        self._names = (f"_{k}" for k in itertools.count())
+        self._names = (f"_on_stack_{k}" for k in itertools.count())
         self._stack: list[str] = []
         self._statements: list[ast.stmt] | None = None  # of the block that is open
         self._edges: dict[int, list[_Edge]] = {0: [_Edge([], [])]}
@@ -71,7 +72,8 @@ class _Reader:
     def nested(self, offsets: list[int], header: int = -1) -> Iterator[ast.stmt]:
         """These blocks, which are inside the loop that begins at `header`."""
         while offsets:
-            first, last = offsets[0], self._loop_ends.get(offsets[0], -1)
+            first = offsets[0]
+            last = self._loop_ends.get(first, -1)
             if first == header or last < 0:
                 yield self._guarded(first)
                 offsets = offsets[1:]
@@ -105,16 +107,19 @@ class _Reader:
 
     def _open(self, offset: int) -> None:
         """Where the ways here differ in an entry of the stack, each copies its own to one name."""
-        edges, self._stack = self._edges[offset], []
+        edges = self._edges[offset]
+        self._stack = []
         for names in zip(*(edge.stack for edge in edges), strict=True):
-            is_same = len(set(names)) == 1
-            self._stack.append(names[0] if is_same else next(self._names))
-            for edge, name in () if is_same else zip(edges, names, strict=True):
+            if len(set(names)) == 1:
+                self._stack.append(names[0])
+                continue
+            self._stack.append(next(self._names))
+            for edge, name in zip(edges, names, strict=True):
                 edge.statements.extend(self.parse(f"{self._stack[-1]} = {name}"))
         self._statements = self.blocks[offset] = []
 
     def _jump(self, statements: list[ast.stmt], offset: int, target: int) -> None:
-        statements += self.parse(f"{_LABEL} = _to_{target} = {target}")
+        statements += self.parse(f"{_LABEL} = _leads_to_{target} = {target}")
         if target in self.blocks:
             self._loop_ends[target] = offset
         else:
@@ -130,7 +135,8 @@ class _Reader:
         if name == "FOR_ITER":
             counter = self._stack[-1]
             goes_on, item = self._iterators[counter]
-            test, kept = f"not ({goes_on})", [*self._stack]
+            test = f"not ({goes_on})"
+            kept = [*self._stack]
             self._stack = kept[:-1] if sys.version_info < (3, 13) else kept
         else:
             *kept, top = self._stack
@@ -139,7 +145,8 @@ class _Reader:
         choice = ast.If(self._expression(test), [], [], lineno=self._line)
         self._statements.append(choice)
         self._jump(choice.body, offset, target)
-        self._stack, self._statements = kept, choice.orelse
+        self._stack = kept
+        self._statements = choice.orelse
         if name == "FOR_ITER":
             self._push(item)
             self._emit(f"{counter} = {counter} + {counter}_step")
@@ -256,7 +263,7 @@ class _Reader:
 
     def _guarded(self, offset: int) -> ast.stmt:
         """A block is left out if branches on constants have cut every way to it."""
-        head = f"if is_assigned('_to_{offset}') and {_LABEL} == {offset}"
+        head = f"if is_assigned('_leads_to_{offset}') and {_LABEL} == {offset}"
         statement = self._compound(head, self.blocks[offset])
         match statement:
             case ast.If(ast.BoolOp(_, [ast.Call() as call, _])):

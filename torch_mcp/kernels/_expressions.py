@@ -119,10 +119,15 @@ def _attribute(frame: Frame, owner: Value, name: str) -> Value:
 
 
 def _item(items: Sequence[Value], position: Expression) -> Value:
+    if not items:
+        raise Refusal("an empty tuple has no item")
     if isinstance(position, Constant):
         if not -len(items) <= position.value < len(items):
             raise Refusal(f"a tuple of {len(items)} has no item {position.value}")
         return items[int(position.value)]
+    if isinstance(first := items[0], Aggregate) and first.is_tuple:
+        rows = (_values.items_of(item, len(first.items)) for item in items)
+        return Aggregate(first.kind, tuple(_item(x, position) for x in zip(*rows, strict=True)))
     found = expression(items[-1])
     for k in reversed(range(len(items) - 1)):
         is_this = _operators.binary("eq", position, _operators.constant(k))

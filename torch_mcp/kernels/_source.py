@@ -24,7 +24,7 @@ def read_source(function: FunctionType, needs_text: bool) -> Source:
     code = function.__code__
     if code.co_name == "<lambda>":
         raise Refusal("a lambda cannot be called; use def")
-    if source := _from_text(function):
+    if source := _from_text(function, code):
         return source
     if needs_text:
         raise Refusal(f"Python has no source for {code.co_name}; define it in a file")
@@ -32,9 +32,8 @@ def read_source(function: FunctionType, needs_text: bool) -> Source:
 
 
 @functools.lru_cache(1024)
-def _from_text(function: FunctionType) -> Source | None:
+def _from_text(function: FunctionType, code: CodeType) -> Source | None:
     """A user's file may have been edited since it ran, and then it is not the function's text."""
-    code = function.__code__
     text = "".join(linecache.getlines(code.co_filename, function.__globals__))
     definition = _definitions(text).get(code.co_firstlineno)
     is_ours = function.__globals__.get("__name__", "").startswith("torch_mcp.")

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .. import _checks
 from ..backends.native._clock import now
-from ..compat._pytorch import is_batched, outside_transforms, plain_copy, pytree
+from ..compat._pytorch import as_list, is_batched, outside_transforms, plain_copy, pytree
 from ..layer._arguments import Start, bind
 from ..layer._batch import Batch
 from ..layer._layer import MCPLayer
@@ -149,7 +149,7 @@ def _distinct(
     own = own / (units + own.abs().where(costs.isfinite()[..., None], 0.0).amax(-2, keepdim=True))
     is_same = (torch.cdist(own, own, math.inf) <= same) & costs.isfinite()[..., None, :]
     costs, order = costs.where(~is_same.tril(-1).any(-1), math.inf).sort(stable=True)
-    kept = min(most, max([1, *costs.isfinite().sum(-1).flatten().tolist()]))
+    kept = min(most, max([1, *as_list(costs.isfinite().sum(-1).flatten())]))
     return points.take_along_dim(order[..., :kept, None], -2), costs[..., :kept]
 
 
