@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from torch_mcp import (
+    MCP,
     QP,
     Game,
     MCPLayer,
@@ -14,6 +15,7 @@ from torch_mcp import (
 )
 from torch_mcp.backends.native import _machine
 from torch_mcp.runtime import _driver, _run, _schedule
+from torch_mcp.solver._arithmetic import where
 
 from .helpers import close, gradient, run_python, tensor
 from .problems.catalogue import cubic, trap
@@ -91,6 +93,27 @@ def test_a_rule_that_raises_or_holds_text_is_an_error():
         MCPLayer(cubic(), method=Failing("text"))(tensor([2.0]))
     with pytest.raises(ValueError, match=r"test_driver.py, line \d+: .raise ValueError"):
         MCPLayer(cubic(), method=Failing())(tensor([2.0]))
+
+
+def test_a_new_layer_reads_a_rules_functions_again():
+    from typing import NamedTuple
+
+    class Placing(NamedTuple):
+        scaled: bool = False
+
+        def start(self, ws, mask):
+            ws.z[0] = place * where(-1.0 < ws.ones * ws.z[0] < 1e9, 1.0, 0.0)
+            ws.evaluate()
+
+        def step(self, ws, mask):
+            pass
+
+        def gives_up(self, ws, mask):
+            return mask
+
+    for place in 1.0, -1.0:
+        roots = MCP(lambda z: z * z - 1, [-9], 9)
+        close(MCPLayer(roots, method=Placing(), backend="simd")().z, place)
 
 
 _PREPARED = """

@@ -1,5 +1,7 @@
 """Machine code on disk."""
 
+import shutil
+
 import pytest
 
 from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
@@ -61,11 +63,15 @@ def test_an_unwritable_folder_is_bypassed(cache, compiled):
 
 
 def test_it_keeps_to_its_size_and_leaves_other_files(cache, compiled, monkeypatch):
-    monkeypatch.setattr(_disk_cache, "MAX_BYTES", 5000)
+    compiled(solve)
+    sizes = [path.stat().st_size for path in cache.iterdir()]
+    assert max(sizes) < sum(sizes)
+    shutil.rmtree(cache)
+    monkeypatch.setattr(_disk_cache, "MAX_BYTES", max(sizes))
     cache.mkdir()
     (cache / "theirs.txt").write_text("kept")
     compiled(solve)
-    assert 0 < sum(path.stat().st_size for path in cache.glob("*.stage")) <= 5000
+    assert 0 < sum(path.stat().st_size for path in cache.glob("*.stage")) <= max(sizes)
     assert (cache / "theirs.txt").exists()
 
 

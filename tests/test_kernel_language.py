@@ -1,6 +1,7 @@
 """The kernel compiler alone. Python, running the same functions, is the judge."""
 
 import ctypes
+import functools
 import importlib.util
 import math
 import random
@@ -129,6 +130,53 @@ def integers(box, x, y):
     return a // b + 10 * (a % b) + 100 * (a // 4) + 1000 * (a % 4) + last / 8 + 2**20 * 2**20 * a
 
 
+def tuple_variables(box, x, y):
+    found = w = 0.0
+    for w in 1.0, 2.0:
+        if x > 1:
+            w = w * 10
+        for _ in range(2):
+            w += y
+        found += w
+    if x > y:
+        for w in 7.0, 8.0:
+            found += w
+    return found + w
+
+
+def plain(x, factor=1.0):
+    return x * factor
+
+
+@functools.wraps(plain)
+def wrapping(x, factor=10.0):
+    return plain(x, factor)
+
+
+class Decorated(NamedTuple):
+    value: float
+
+    @staticmethod
+    def doubled(x):
+        return 2 * x
+
+    @property
+    def negated(self):
+        return -self.value
+
+
+def calls(box, x, y):
+    rounded = math.floor(x) + 10 * math.ceil(y) + 100 * math.isnan(x) + math.isfinite(y)
+    return wrapping(x) + Decorated(x).doubled(y) + Decorated(y).negated + rounded + 2**3 % 5
+
+
+TABLE = np.array([1.0, 2.0, 4.0, 8.0])
+
+
+def from_the_end(box, x, y):
+    return (1.0, 2.0, 4.0)[int(x)] + 10 * TABLE[int(y)] + 100 * TABLE[-1]
+
+
 class Boxed(Record):
     """A `Box` at an address."""
 
@@ -187,12 +235,30 @@ def check(functions, compiled):
 
 
 def test_c_computes_what_python_does(tmp_path):
-    functions = swaps, order_of_effects, widening, tuples, names_that_c_has, loops
+    functions = (
+        swaps,
+        order_of_effects,
+        widening,
+        tuples,
+        names_that_c_has,
+        loops,
+        tuple_variables,
+        calls,
+    )
     check(functions, in_c(functions, tmp_path))
 
 
 def test_llvm_computes_what_python_does(in_llvm):
-    functions = swaps, order_of_effects, widening, loops, integers
+    functions = (
+        swaps,
+        order_of_effects,
+        widening,
+        loops,
+        integers,
+        tuple_variables,
+        calls,
+        from_the_end,
+    )
     check(functions, map(in_llvm, functions))
 
 
@@ -209,6 +275,18 @@ def test_a_product_is_fused_with_the_sum_in_its_own_expression(in_llvm):
     assert in_llvm(together, has_fma=TARGET.has_fma)(*point) == (
         2**-60 if TARGET.has_fma and in_llvm.reads_text else 0
     )
+
+
+def test_what_would_run_too_often_is_refused():
+    def twice(box, x, y):
+        box.items[int(box.bump())] += x
+
+    def needlessly(box, x, y):
+        return x < y < box.bump()
+
+    for function in twice, needlessly:
+        with pytest.raises(Untranslatable, match="calls a function that changes memory"):
+            front_end().translate(function, Box(True), FLOAT, FLOAT, mode=Mode.SERIAL)
 
 
 def test_a_branch_on_lanes_is_refused_with_its_line():
@@ -280,6 +358,9 @@ _OUTSIDE = {
     "print(1)": "print cannot be called",
     "x = missing": "missing is not defined",
     "x = abs(1.0, 2.0)": "abs has the wrong arguments",
+    "x = math.log(8.0, 2.0)": "log has the wrong arguments",
+    "x = math.atan2(x)": "atan2 has the wrong arguments",
+    "x = np.sqrt(x)": "NumPy's sqrt cannot be called",
     "kernel(ws)": "calls itself",
     "ws.n = 2": "ws.n cannot be assigned",
     "x = ws.nothing": "has no attribute nothing",
@@ -301,7 +382,9 @@ _OUTSIDE = {
 
 @pytest.mark.parametrize("line", _OUTSIDE)
 def test_what_the_language_lacks_is_refused_with_its_line(line, tmp_path):
-    head = "from torch_mcp.solver._arithmetic import add_at, span, total\n"
+    head = (
+        "from torch_mcp.solver._arithmetic import add_at, span, total; import math, numpy as np\n"
+    )
     module = module_of(f"{head}def kernel(ws):\n    x = 0.0\n    {line}\n", tmp_path)
     cell = Cell("cell", Scalar.FLOAT, is_replicated=True)
     ws = SimpleNamespace(n=9, v=Array("v", 9), rows=np.arange(9), cell=cell)

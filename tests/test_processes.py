@@ -81,7 +81,9 @@ def interrupted(monkeypatch, layer, *params):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
 @pytest.mark.parametrize("count", [1, 2])
-@pytest.mark.parametrize("options", [{}, {"method": "homotopy", "backend": "klu"}])
+@pytest.mark.parametrize(  # the homotopy ends at saddles of these games, and says so
+    "options", [{}, {"method": "homotopy", "backend": "klu", "on_failure": "ignore"}]
+)
 def test_an_interrupt_stops_the_batch_early(options, count, threads, monkeypatch):
     threads(count)
     layer, theta = MCPLayer(families.lane_change(30), **options), families.sample_merge(20_000)

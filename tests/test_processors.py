@@ -2,7 +2,7 @@
 
 import pytest
 
-from torch_mcp.backends.native._target import TARGET
+from torch_mcp.backends.native._target import TARGET, _read_target
 
 from .helpers import run_python
 
@@ -27,12 +27,16 @@ raise SystemExit(pytest.main(["-q", "tests/test_vector_math.py"]))
 # For a processor that need not be here, so it runs nothing.
 COMPILES = """
 import sys
+from types import SimpleNamespace
 from llvmlite import binding
 
-triple, width, register = sys.argv[1:]
+triple, processor, width, register = sys.argv[1:]
 assembly = []
 binding.initialize_all_targets(), binding.initialize_all_asmprinters()
 binding.get_process_triple = lambda: triple
+name, _, features = processor.partition(",")
+binding.get_host_cpu_name = lambda: name
+binding.get_host_cpu_features = lambda: SimpleNamespace(flatten=lambda: features)
 binding.TargetMachine.emit_object = lambda self, x: assembly.append(self.emit_assembly(x)) or b""
 
 from benchmarks.control_tasks import TASKS, as_game
@@ -51,7 +55,7 @@ choice = MCPLayer(as_game(task))._read(given, None).outline.backends.choice
 backend = _build.build("simd", choice, None, None)
 for program in InteriorPoint(_strategies.BRIEF), _strategies.QUICK:
     backend.kernel(program)
-_protocols._compiled(DenseQp, 1), _protocols._compiled(Condensed, 1), _driver.driver()
+_protocols.entry_address(DenseQp, 1), _protocols.entry_address(Condensed, 1), _driver.driver()
 assert any("eliminate0" in text for text in assembly) and len(assembly) >= 9
 assert "".join(assembly).count(register) > 1000
 """
@@ -66,8 +70,15 @@ PROCESSORS = {
 @pytest.mark.parametrize("name", PROCESSORS)
 def test_the_kernels_run_or_compile_for(name, tmp_path):
     family, processor, width, register = PROCESSORS[name]
-    env = {"TORCH_MCP_CPU": processor, "TORCH_MCP_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "1"}
-    if width == 4 and TARGET.has(processor.split(",")[1][1:]):
-        assert " passed" in run_python("-c", SOLVES, env=env)
+    env = {"TORCH_MCP_CACHE_DIR": str(tmp_path), "OMP_NUM_THREADS": "1"}
+    if TARGET.has(name):
+        assert " passed" in run_python("-c", SOLVES, env=env | {"TORCH_MCP_CPU": name})
     else:
-        run_python("-c", COMPILES, f"{family}-unknown-linux-gnu", width, register, env=env)
+        triple = f"{family}-unknown-linux-gnu"
+        run_python("-c", COMPILES, triple, processor, width, register, env=env)
+
+
+def test_an_unknown_processor_is_refused(monkeypatch):
+    monkeypatch.setenv("TORCH_MCP_CPU", "native")
+    with pytest.raises(ValueError, match="TORCH_MCP_CPU must name.*avx2, sse2; got 'native'"):
+        _read_target()

@@ -2,12 +2,13 @@
 
 import ast
 import functools
+import inspect
 from collections.abc import Callable, Sequence
 from types import FunctionType
 
 from . import _operators, _values
 from ._frame import Frame
-from ._ir import Assign, Body, Constant, Expression, If
+from ._ir import Assign, Body, Constant, Expression, Function, If
 from ._language import Refusal
 from ._memory import Scalar, Table
 from ._source import outer_value
@@ -59,6 +60,14 @@ def evaluate_all(frame: Frame, nodes: Sequence[ast.expr]) -> list[Value]:
     return kept[::-1]
 
 
+def refuse_effects(frame: Frame, nodes: Sequence[ast.expr], place: str) -> None:
+    """For what Python would not evaluate as often as we do."""
+    with frame.block() as body:
+        evaluate_all(frame, [x for x in nodes if any(isinstance(y, ast.Call) for y in ast.walk(x))])
+    if not Function("", (), (), body).is_pure:
+        raise Refusal(f"{place} calls a function that changes memory; call it beforehand")
+
+
 def condition(frame: Frame, node: ast.expr) -> Expression:
     if isinstance(node, ast.BoolOp):
         return expression(_short_circuit(frame, node.op, node.values, condition))
@@ -98,7 +107,7 @@ def _name(frame: Frame, name: str) -> Value:
             f"{name} carries a value out of one row of a loop over span; only total and largest may"
         )
     if name not in frame.locals:
-        raise Refusal(f"{name} is read before it is assigned")
+        raise Refusal(f"{name} is read before it is assigned; give it a first value above")
     return frame.locals[name]
 
 
@@ -108,8 +117,13 @@ def _attribute(frame: Frame, owner: Value, name: str) -> Value:
             return owner.items[names.index(name)]
         if not owner.is_tuple and name in getattr(owner.kind, "fields", ()):
             return frame.caller.records.read(owner, name)
-        if isinstance(function := getattr(owner.kind, name, None), FunctionType):
-            return Method(function, owner)
+        member = inspect.getattr_static(owner.kind, name, None)
+        if isinstance(member, FunctionType):
+            return Method(member, owner)
+        if isinstance(member, staticmethod):
+            return member.__func__
+        if isinstance(member, property):
+            return frame.caller.call(frame, member.fget, [owner], {})
         raise Refusal(f"{owner.kind.__name__} has no field or method {name}")
     if isinstance(owner, Expression | Table):
         raise Refusal(f"a number or a vector has no attribute {name} in a kernel")
@@ -130,7 +144,10 @@ def _item(items: Sequence[Value], position: Expression) -> Value:
         return Aggregate(first.kind, tuple(_item(x, position) for x in zip(*rows, strict=True)))
     found = expression(items[-1])
     for k in reversed(range(len(items) - 1)):
-        is_this = _operators.binary("eq", position, _operators.constant(k))
+        spellings = (_operators.constant(x) for x in (k, k - len(items)))
+        is_this = _operators.logical(
+            "or", *(_operators.binary("eq", position, x) for x in spellings)
+        )
         found = _operators.select(is_this, expression(items[k]), found)
     return found
 
@@ -157,6 +174,7 @@ def _unary(frame: Frame, node: ast.UnaryOp) -> Value:
 
 
 def _compare(frame: Frame, node: ast.Compare) -> Expression:
+    refuse_effects(frame, node.comparators[1:], "the end of a chain of comparisons")
     values = evaluate_all(frame, [node.left, *node.comparators])
     pairs = zip(node.ops, values, values[1:], strict=False)
     parts = (_comparison(*pair) for pair in pairs)

@@ -21,7 +21,7 @@ from ._records import Records
 from ._statements import RESULT, finish, translate_body
 from ._values import Aggregate, Method, Value
 
-_signature = functools.lru_cache(1024)(inspect.signature)
+_signature = functools.lru_cache(1024)(functools.partial(inspect.signature, follow_wrapped=False))
 
 
 class FrontEnd:
@@ -57,6 +57,10 @@ class FrontEnd:
             kind = type(value) if isinstance(value, tuple) else tuple
             return Aggregate(kind, tuple(self.lift(item, name) for item in value))
         if isinstance(value, np.ndarray):
+            if value.ndim != 1:
+                raise Refusal(
+                    f"{name} has {value.ndim} dimensions, and a table has one; flatten it"
+                )
             return self._tables.setdefault(id(value), Table(name, value))
         if isinstance(value, Array):
             return Address(value)
@@ -82,7 +86,7 @@ class FrontEnd:
         if isinstance(callee, type) and issubclass(callee, tuple) and hasattr(callee, "_fields"):
             return Aggregate(callee, tuple(self._bound(callee, arguments, named)))
         if not isinstance(callee, FunctionType):
-            raise Refusal(f"{_name_of(callee)} cannot be called in a kernel")
+            raise Refusal(f"{_name_of(callee)} cannot be called in a kernel; see docs/kernels.md")
         values = self._bound(callee, arguments, named)
         function, result = self._specialised(callee, values, frame.mode)
         parts = (x for value in values for x in _values.leaves(value) if isinstance(x, Expression))
@@ -126,13 +130,24 @@ class FrontEnd:
             pairs = zip(function.__code__.co_varnames, values, strict=False)
             parameters = tuple(x for name, value in pairs for x in _receive(frame, name, value))
             if translate_body(frame, frame.source.body):
-                finish(frame, None)
+                _finish_at_the_end(frame)
             if frame.is_settled:
                 break
         results = (x.type for x in _values.leaves(shapes[RESULT]) if isinstance(x, Variable))
         hint = vars(function).get("hint", "")
         found = Function(function.__name__, parameters, tuple(results), frame.body, hint=hint)
         return found, shapes[RESULT]
+
+
+def _finish_at_the_end(frame: Frame) -> None:
+    try:
+        finish(frame, None)
+    except Refusal:
+        code = frame.function.__code__
+        raise Untranslatable(
+            f"{code.co_filename}, line {code.co_firstlineno}: {code.co_name} returns a value, and "
+            "can also reach its end without one."
+        ) from None
 
 
 def _receive(frame: Frame, name: str, value: Value) -> list[Variable]:
@@ -158,4 +173,5 @@ def _emit_call(
 
 
 def _name_of(callee: object) -> str:
-    return getattr(callee, "__name__", type(callee).__name__)
+    name = getattr(callee, "__name__", type(callee).__name__)
+    return f"NumPy's {name}" if isinstance(callee, np.ufunc) else name

@@ -8,7 +8,7 @@ from llvmlite import ir as llvm
 
 from . import _ir as ir
 from ._memory import Scalar, Table
-from ._operators import negative
+from ._operators import binary, negative
 
 BOOL, INT, WORD, FLOAT, MASK, LANES, OFFSET = Scalar
 _ON_INTEGERS = {"add": "add nsw", "sub": "sub nsw", "mul": "mul nsw", "and_": "and", "or_": "or"}
@@ -163,7 +163,11 @@ class Expressions:
         return ""
 
     def _entry(self, source: ir.Expression | Table, index: ir.Expression, element: Scalar) -> str:
-        first = self._module.table(source) if isinstance(source, Table) else self.value(source)
+        if isinstance(source, Table):
+            first = self._module.table(source)
+            index = binary("mod", index, ir.Constant(len(source.values), WORD))  # as Python's -1
+        else:
+            first = self.value(source)
         if index.type == OFFSET:
             count = self.do(f"zext {self.typed(index)} to i64")
             return self.do(f"getelementptr i8, ptr {first}, i64 {count}")

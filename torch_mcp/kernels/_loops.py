@@ -61,8 +61,12 @@ def _unroll(
     for item in items:
         for target, part in _values.unpacked(node.target, item):
             (name,) = _names(target)
-            frame.locals[name] = part
-            frame.expired.discard(name)
+            is_numbers = all(isinstance(x, Expression) for x in _values.leaves(part))
+            if name in assigned(node.body) or (is_numbers and frame.source.assignments[name] > 1):
+                frame.bind(name, part)
+            else:
+                frame.locals[name] = part
+                frame.expired.discard(name)
         translate(frame, node.body)
     frame.unrolled = outer
 

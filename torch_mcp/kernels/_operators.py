@@ -101,7 +101,7 @@ def logical(name: str, a: Expression, b: Expression) -> Expression:
     for known, other in (a, b), (b, a):
         if isinstance(known, Constant):
             return other if known.value == name.startswith("and") else known
-    return Operation(name, (a, b), kind)
+    return Operation(name.rstrip("_") + "_" if kind == MASK else name, (a, b), kind)
 
 
 def binary(name: str, a: Expression, b: Expression) -> Expression:
@@ -112,6 +112,13 @@ def binary(name: str, a: Expression, b: Expression) -> Expression:
     if kind >= FLOAT and name in ("and_", "or_", "floordiv", "mod"):
         raise Refusal("&, |, // and % take truths or integers, and not floats")
     if name == "pow":
+        if (
+            kind < FLOAT
+            and isinstance(a, Constant)
+            and isinstance(b, Constant)
+            and 0 <= b.value < 63
+        ):
+            return constant(a.value**b.value)
         return binary("mul", a, a) if b == constant(2) else mathematical("pow", a, b)
     kind = widest(kind, FLOAT if name == "truediv" else INT)
     a = convert(a, kind)
@@ -212,7 +219,7 @@ def load(source: Expression | Table, position: Expression) -> Expression:
     if source.element == FLOAT and source.is_uniform:  # `add_at` must see a table of rows
         position = constant(0)
     if isinstance(position, Constant):
-        if not 0 <= position.value < len(source.values):
+        if not -len(source.values) <= position.value < len(source.values):
             raise Refusal(f"{source.name} has no entry {position.value}")
         return convert(constant(source.values.item(int(position.value))), source.element)
     return Load(source, position, source.element)

@@ -13,8 +13,9 @@ from ._memory import Scalar, Table
 from ._values import Aggregate, Value, expression
 
 Primitive = Callable[..., Value]  # of the frame and the arguments
-_MATH = """exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf pow
-    atan2 hypot fmod sqrt fabs""".split()
+_MATH = """exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf sqrt
+    fabs""".split()
+_BINARY_MATH = "pow", "atan2", "hypot", "fmod"
 
 
 def on_expressions(function: Callable[..., Value]) -> Primitive:
@@ -139,7 +140,29 @@ def _length(frame: Frame, value: Value) -> Value:
 
 
 def _mathematical(name: str) -> Primitive:
-    return on_expressions(functools.partial(_operators.mathematical, name))
+    if name in _BINARY_MATH:
+        return on_expressions(lambda a, b: _operators.mathematical(name, a, b))
+    return on_expressions(lambda x: _operators.mathematical(name, x))
+
+
+def _rounding(name: str) -> Primitive:
+    return on_expressions(lambda x: _to_integer(_operators.mathematical(name, x)))
+
+
+def _is_nan(x: float) -> bool:
+    return x != x
+
+
+def _is_infinite(x: float) -> bool:
+    return abs(x) == math.inf
+
+
+def _is_finite(x: float) -> bool:
+    return abs(x) < math.inf
+
+
+def _as(function: Callable[..., object]) -> Primitive:
+    return lambda frame, *values: frame.caller.call(frame, function, values, {})
 
 
 PRIMITIVES: dict[object, Primitive] = {
@@ -151,7 +174,12 @@ PRIMITIVES: dict[object, Primitive] = {
     len: _length,
     max: _folding(_larger, Scalar.INT),
     min: _folding(_smaller, Scalar.INT),
-    **{getattr(math, name): _mathematical(name) for name in _MATH},
+    **{getattr(math, name): _mathematical(name) for name in (*_MATH, *_BINARY_MATH)},
+    math.floor: _rounding("floor"),
+    math.ceil: _rounding("ceil"),
+    math.isnan: _as(_is_nan),
+    math.isinf: _as(_is_infinite),
+    math.isfinite: _as(_is_finite),
     **{getattr(_arithmetic, name): _mathematical(name) for name in ("sqrt", "exp", "log")},
     _arithmetic.where: on_expressions(_where),
     _either: on_expressions(functools.partial(_operators.select, name="where")),

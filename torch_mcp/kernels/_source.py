@@ -37,8 +37,9 @@ def _from_text(function: FunctionType, code: CodeType) -> Source | None:
     text = "".join(linecache.getlines(code.co_filename, function.__globals__))
     definition = _definitions(text).get(code.co_firstlineno)
     is_ours = function.__globals__.get("__name__", "").startswith("torch_mcp.")
-    if definition and (is_ours or code in _codes(compile(text, "", "exec", dont_inherit=True))):
-        return _described(code, definition.body)
+    with contextlib.suppress(SyntaxError):
+        if definition and (is_ours or code in _codes(compile(text, "", "exec", dont_inherit=True))):
+            return _described(code, definition.body)
     return None
 
 

@@ -3,7 +3,7 @@
 import ast
 
 from . import _language, _loops, _operators, _values
-from ._expressions import arithmetic, condition, evaluate, evaluate_all, subscript
+from ._expressions import arithmetic, condition, evaluate, evaluate_all, refuse_effects, subscript
 from ._frame import Frame, Mode
 from ._ir import (
     Alone,
@@ -46,6 +46,7 @@ def _statement(frame: Frame, node: ast.stmt) -> bool:
         case ast.AnnAssign(target, _, value) if value:
             _assign(frame, [target], evaluate(frame, value))
         case ast.AugAssign(target, operator, value):
+            refuse_effects(frame, [target], "the target of an augmented assignment")
             operands = evaluate_all(frame, [target, value])
             _assign(frame, [target], arithmetic(operator, *operands))
         case ast.If():
@@ -54,6 +55,8 @@ def _statement(frame: Frame, node: ast.stmt) -> bool:
             return _while(frame, node)
         case ast.For(orelse=[]):
             _loops.translate_for(frame, node, translate_body)
+        case ast.For() | ast.While():
+            raise Refusal("a loop's else is not in the kernel language")
         case ast.With([ast.withitem(ast.Call(callee, [], []), None)], body):
             if evaluate(frame, callee) is not _language.alone:
                 raise Refusal("with takes only alone()")

@@ -4,7 +4,7 @@ import ctypes
 import functools
 import logging
 from collections.abc import Callable, Mapping
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import numpy as np
 
@@ -24,13 +24,11 @@ from ._target import TARGET, WIDTH
 logger = logging.getLogger("torch_mcp")
 
 Parameter = ir.Type | type[Record]  # a record comes as its address
-F = TypeVar("F")
-memoized: Callable[[F], F] = cast(Any, functools.cache)  # mypy takes classes to be unhashable
 _ARRAYS: dict[object, ir.Type] = {
     np.dtype(np.int64): ir.Pointer(Scalar.WORD),
     np.dtype(np.float64): ir.Pointer(Scalar.FLOAT),
 }
-_kernels: list[Code] = []  # their addresses are in use for as long as the process lives
+_kernels: set[Code] = set()  # their addresses are in use for as long as the process lives
 
 
 def compile_kernel(
@@ -40,7 +38,7 @@ def compile_kernel(
 ) -> int:  # fmt: skip
     """Returns its address. `variant` has all that `primitives` depend on.
 
-    What a user has written is translated in each process, since no cache could see edits to it.
+    What a user has written is translated each time, since no cache could see edits to it.
     """
     recipe = entry.__module__, entry.__qualname__, parameters, lane_count, variant
     authors = [x for x in (entry, *parameters, *variant) if callable(x)]
@@ -56,11 +54,11 @@ def compile_kernel(
         return write()
 
     is_ours = all(x.__module__.startswith("torch_mcp.") for x in authors)
-    _kernels.append(code := link(recipe if is_ours else write(), announce_and_write, effort))
+    _kernels.add(code := link(recipe if is_ours else write(), announce_and_write, effort))
     return code.address_of(ENTRY)
 
 
-@memoized
+@functools.cache
 def callable_kernel(entry: Callable[..., object], *parameters: Parameter) -> Callable[..., int]:
     """It takes integers and addresses, and releases the GIL."""
     prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + len(parameters)))

@@ -55,9 +55,12 @@ def _check(key: str, content: bytes) -> bytes:
 def _store(path: Path, content: bytes) -> None:
     path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
     handle, partial = tempfile.mkstemp(_SUFFIX, dir=path.parent)
-    with open(handle, "wb") as file:
-        file.write(content)
-    os.replace(partial, path)  # so that no other process sees half a file
+    try:
+        with open(handle, "wb") as file:
+            file.write(content)
+        os.replace(partial, path)  # so that no other process sees half a file
+    finally:
+        Path(partial).unlink(missing_ok=True)
     files = [(other.stat(), other) for other in path.parent.glob("*" + _SUFFIX)]
     excess = sum(status.st_size for status, _ in files) - MAX_BYTES
     for status, other in sorted(files, key=lambda file: file[0].st_mtime):

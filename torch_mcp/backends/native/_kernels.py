@@ -16,7 +16,7 @@ from ...kernels._primitives import on_expressions
 from ...kernels._values import Aggregate, Value
 from ...solver._loop import Program
 from ._code import Effort
-from ._compile import compile_kernel, memoized
+from ._compile import compile_kernel
 from ._lanes import Pointer
 from ._workspace import NativeWorkspace
 
@@ -32,21 +32,12 @@ class Kernel(NamedTuple):
 
 
 def kernel(program: Program, workspace: type[NativeWorkspace], lane_count: int) -> Kernel:
-    return _kernel(program, type(getattr(program, "rule", program)), workspace, lane_count)
-
-
-@memoized
-def _kernel(
-    program: Program, source: type, workspace: type[NativeWorkspace], lane_count: int
-) -> Kernel:
-    """Tuples of different classes compare equal, so `source` is part of the key."""
     words = np.fromiter(_words(program), np.int64)
     address = _compiled(tuple(_form(program)), workspace, lane_count)
     call = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(address)
     return Kernel(address, call, words, words.ctypes.data)
 
 
-@memoized
 def _compiled(form: Form, workspace: type[NativeWorkspace], lane_count: int) -> int:
     """One kernel serves all settings of that form."""
     unpack = on_expressions(lambda words: _read(iter(form), words, itertools.count()))

@@ -33,16 +33,20 @@ class Machine:
         self.workspace, self.function, self.factorization = workspace, function, factorization
         self.lane_count, self.idle = workspace.lane_count, list[Seat]()
         self._step_work = int(work + function.work + getattr(factorization, "work", 0)) + 1
+        self._kernels: dict[object, Kernel] = {}
         self._fuel = _SLICE // self._step_work or 1
         refuse_unreachable(8 * self.lane_count * function.slot_count)
         vars(workspace).update(function.outputs, slots=function.slot_count, block=WIDTH, deltas=3)
         workspace.cost_count = len(function.outputs.get("costs", ()))
-        workspace.function = entry_address(function, self.lane_count)
+        workspace.function = entry_address(type(function), self.lane_count)
         if factorization is not None:
-            workspace.factorization = entry_address(factorization, self.lane_count)
+            workspace.factorization = entry_address(type(factorization), self.lane_count)
 
     def kernel(self, program: Program) -> Kernel:
-        return kernel(program, type(self.workspace), self.lane_count)
+        key = program, type(getattr(program, "rule", program))  # tuples of any class compare equal
+        if key not in self._kernels:
+            self._kernels.setdefault(key, kernel(program, type(self.workspace), self.lane_count))
+        return self._kernels[key]
 
     def link(self, program: Program, seat: Seat) -> dict[str, int]:
         """See `runtime/_driver.Step`."""

@@ -15,7 +15,7 @@ from ...compiler.ir._kernels import Indices
 from ...solver._arithmetic import Value, inlined, minimum
 from ...solver._records import Record
 from ...solver._scaling import stiffness
-from ._compile import compile_kernel, memoized
+from ._compile import compile_kernel
 from ._intrinsics import FLOATS, ROWS, WORD
 from ._lanes import Pointer, rows_from
 from ._pointers import rows_at
@@ -129,12 +129,7 @@ def _serve_factorization(
     return 0
 
 
-def entry_address(part: Function | Factorization, lane_count: int) -> int:
-    return _compiled(type(part), lane_count)
-
-
-@memoized
-def _compiled(part: type[Record], lane_count: int) -> int:
+def entry_address(part: type[Function | Factorization], lane_count: int) -> int:
     rows = ROWS if lane_count > 1 else FLOATS
     is_function = issubclass(part, Function)
     entry = _serve_function if is_function else _serve_factorization

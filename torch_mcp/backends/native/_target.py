@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 from llvmlite import binding
 
+_LESSER = {"avx2": ("haswell", "+avx2,+fma"), "sse2": ("x86-64", "+sse2")}
+
 
 class Target(NamedTuple):
     triple: str
@@ -20,15 +22,18 @@ class Target(NamedTuple):
 
 
 def _read_target() -> Target:
-    """`TORCH_MCP_CPU` names another processor and its features, as "haswell,+avx2,+fma" does."""
     binding.initialize_native_target()
     binding.initialize_native_asmprinter()
-    if chosen := os.environ.get("TORCH_MCP_CPU"):
-        processor, _, features = chosen.partition(",")
-    else:
-        processor = binding.get_host_cpu_name()
-        features = binding.get_host_cpu_features().flatten()
-    return Target(binding.get_process_triple(), processor, features)
+    features = binding.get_host_cpu_features().flatten()
+    host = Target(binding.get_process_triple(), binding.get_host_cpu_name(), features)
+    if not (name := os.environ.get("TORCH_MCP_CPU")):
+        return host
+    if name not in _LESSER or not host.has(name):
+        raise ValueError(
+            f"TORCH_MCP_CPU must name instructions that this processor has, out of "
+            f"{', '.join(_LESSER)}; got {name!r}. Unset it to use them all."
+        )
+    return Target(host.triple, *_LESSER[name])
 
 
 TARGET = _read_target()
