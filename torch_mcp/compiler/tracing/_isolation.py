@@ -10,7 +10,7 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _THREAD_NAME = "torch_mcp tracer"
-_lock = threading.RLock()  # CasADi's expressions are not safe to share between threads
+_lock = threading.RLock()  # one trace at a time: each runs users' functions, which may share state
 
 
 def _renew_lock() -> None:
