@@ -339,6 +339,8 @@ def test_corners_beside_a_custom_function_are_named():
     layer = MCPLayer(nearest(lambda x: Twice.apply(x).abs().sum()), max_iterations=20)
     with pytest.warns(SolveWarning, match="no help here because a function cannot be traced"):
         layer(ONES / 2)
+    with pytest.warns(SolveWarning, match="Furthest off"):
+        torch.func.grad(lambda target: layer(target).z.sum())(ONES / 2)
 
 
 def test_a_learned_weight_and_a_mask():

@@ -94,8 +94,8 @@ def test_an_interrupt_stops_the_batch_early(options, count, threads, monkeypatch
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
 def test_an_interrupt_stops_one_large_qp(monkeypatch):
-    M, A, b, phi = families.sample_dense_qp(1, 1400, 1400)
-    layer, params = MCPLayer(QP(1400, 1400)), (M, -phi, -A, 1 + b.abs())
+    M, A, b, phi = families.sample_dense_qp(1, 2200, 2200)
+    layer, params = MCPLayer(QP(2200, 2200)), (M, -phi, -A, 1 + b.abs())
     expected = layer(*params)
     layer.retrace()
     assert interrupted(monkeypatch, layer, *params) < int(expected.iterations)

@@ -22,6 +22,7 @@ pytree = require("torch.utils._pytree", "to return solutions")
 
 _PATHS = {
     "disable_transforms": "torch._C._DisableFuncTorch",
+    "suspend_transforms": "torch._functorch.pyfunctorch.temporarily_clear_interpreter_stack",
     "are_transforms_active": "torch._C._are_functorch_transforms_active",
     "is_wrapped": "torch._C._functorch.is_functorch_wrapped_tensor",
     "is_legacy_batched": "torch._C._functorch.is_legacy_batchedtensor",
@@ -128,6 +129,13 @@ def outside_transforms() -> AbstractContextManager[Any]:
     if _found["disable_transforms"] is None and not _wraps_new_tensors():
         return contextlib.nullcontext()
     return _needed("disable_transforms", "to do this inside torch.func")()
+
+
+def transforms_suspended() -> AbstractContextManager[Any]:
+    """As `outside_transforms`, for work that may open transforms of its own."""
+    if _found["suspend_transforms"] is None and not _wraps_new_tensors():
+        return contextlib.nullcontext()
+    return _needed("suspend_transforms", "to report a failure inside torch.func")()
 
 
 def outside_modes() -> AbstractContextManager[Any]:

@@ -13,8 +13,8 @@ from ..compat._pytorch import (
     PLAIN,
     TRANSFORMED,
     derivative_mode,
-    outside_transforms,
     pytree,
+    transforms_suspended,
 )
 from ..derivatives._autograd import Solve, TransformedSolve
 from ..derivatives._linearization import linear_schedule
@@ -89,7 +89,7 @@ class PreparedCall:
             leaves, tree = pytree.tree_flatten(solution)
             solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
         if call.unsettled and self._choices.on_failure != "ignore":
-            with outside_transforms():
+            with transforms_suspended():
                 report(call, shape, solution, self._choices.on_failure == "raise")
         return solution
 
