@@ -5,12 +5,15 @@ import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import TypeVar
 
 import torch
 
 from ..compiler.tracing._isolation import fulfil
 
-_GLANCE = 0.05  # seconds
+T = TypeVar("T")
+
+_POLLING = 0.05  # seconds between looks at Ctrl-C
 
 
 @functools.cache
@@ -19,11 +22,11 @@ def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(256, "torch_mcp")
 
 
-def _start(work: Callable[[], None]) -> "Future[None]":
+def start_thread(work: Callable[[], T]) -> Future[T]:
     try:
         return _pool(os.getpid()).submit(work)
     except RuntimeError:  # the main thread has returned
-        future: Future[None] = Future()
+        future: Future[T] = Future()
         threading.Thread(target=fulfil, args=(future, work), name="torch_mcp").start()
         return future
 
@@ -51,12 +54,12 @@ def run_on_threads(
     helpers = []
     try:
         for _ in range(count - (not waits)):
-            helpers.append(_start(work))
+            helpers.append(start_thread(work))
         if not waits:
             work()
         for helper in helpers:
             if waits or not helper.cancel():
-                while not wait([helper], _GLANCE).done:  # a signal may have gone to another thread
+                while not wait([helper], _POLLING).done:  # a signal may have gone to another thread
                     pass
                 helper.result()
     except BaseException:  # the helpers must be out of the job's memory before it is freed

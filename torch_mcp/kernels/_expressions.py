@@ -4,6 +4,7 @@ import ast
 import functools
 import inspect
 from collections.abc import Callable, Sequence
+from operator import getitem
 from types import FunctionType
 
 from . import _operators, _values
@@ -91,6 +92,8 @@ def subscript(frame: Frame, owner: Value, position: Value) -> Value:
         return _operators.load(owner, expression(position))
     if isinstance(owner, Expression):
         frame.require_one_thread("reading a vector")
+        if frame.caller.strip_width and isinstance(position, Aggregate):
+            return frame.caller.call(frame, getitem, [owner, position], {})
         return _operators.load(owner, expression(position))
     return frame.caller.call(frame, _attribute(frame, owner, "__getitem__"), [position], {})
 

@@ -36,6 +36,7 @@ class SharedLoop:
 
 class Caller(Protocol):
     records: Records
+    strip_width: int
 
     def lift(self, value: object, name: str = "") -> Value: ...
 
@@ -62,6 +63,8 @@ class Frame:
         self.loop: SharedLoop | None = None
         self.expired: set[str] = set()  # locals that hold some thread's value of another row
         self.unrolled: set[str] = set()  # locals of a loop that is being unrolled
+        self.strip_mask: Expression | None = None  # inside a loop that visits a strip at a time
+        self.scoped: dict[str, str] = {}  # that loop's own locals, with their variables' names
         self._numbers = itertools.count()
 
     def emit(self, statement: Statement) -> None:
@@ -112,8 +115,9 @@ class Frame:
         """Assign a local. A constant that is its only value needs no variable."""
         is_single = self.source.assignments[name] == 1 and name not in self.unrolled
         stays = _values.is_fixed if is_single else lambda _: False
-        own = _values.as_variables(value, name, stays)
-        self.locals[name] = own if is_single else self.widen(name, own)
+        variable_name = self.scoped.get(name, name)
+        own = _values.as_variables(value, variable_name, stays)
+        self.locals[name] = own if is_single else self.widen(variable_name, own)
         self.expired.discard(name)
         for target, x in _values.pairs_to_assign(self.locals[name], value):
             if self.loop:

@@ -28,10 +28,15 @@ class FrontEnd:
     """For one kernel. `primitives` gives a meaning to functions besides the language's own."""
 
     def __init__(
-        self, primitives: Mapping[object, Primitive] | None = None, records: Records | None = None
+        self,
+        primitives: Mapping[object, Primitive] | None = None,
+        records: Records | None = None,
+        strip_width: int = 0,
     ) -> None:
+        """With a `strip_width`, a loop over `span` visits that many rows at once: see `Strip`."""
         self.records = records or Records()
         self._primitives = {**PRIMITIVES, **(primitives or {})}
+        self.strip_width = strip_width
         # Each holds its static arguments, whose identity is its key.
         self._translated: dict[Hashable, tuple[Function, Value, list[Value]] | None] = {}
         self._tables: dict[int, Table] = {}

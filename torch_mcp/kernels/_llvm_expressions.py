@@ -8,7 +8,7 @@ from llvmlite import ir as llvm
 
 from . import _ir as ir
 from ._memory import Scalar, Table
-from ._operators import binary, negative
+from ._operators import binary, convert, negative
 
 BOOL, INT, WORD, FLOAT, MASK, LANES, OFFSET = Scalar
 _ON_INTEGERS = {"add": "add nsw", "sub": "sub nsw", "mul": "mul nsw", "and_": "and", "or_": "or"}
@@ -285,13 +285,21 @@ def _as_multiply_add(x: ir.Operation) -> tuple[ir.Expression, ...]:
     """The a, b and c of `a * b + c`, if it has that form. A sum's newest term is on its right."""
     if x.name not in ("add", "sub"):
         return ()
-    left, right = x.operands
+    left, right = map(_spread, x.operands)
     if isinstance(right, ir.Operation) and right.name == "mul":
         a, b = right.operands
         return negative(a) if x.name == "sub" else a, b, left
     if isinstance(left, ir.Operation) and left.name == "mul":
         return *left.operands, negative(right) if x.name == "sub" else right
     return ()
+
+
+def _spread(x: ir.Expression) -> ir.Expression:
+    """A product of floats that all lanes share, as one of lanes. It then fuses as any other."""
+    match x:
+        case ir.Operation("convert", (ir.Operation("mul", factors, Scalar.FLOAT),), Scalar.LANES):
+            return ir.Operation("mul", tuple(convert(y, LANES) for y in factors), LANES)
+    return x
 
 
 def _floor_divide(builder: llvm.IRBuilder, a: llvm.Value, b: llvm.Value) -> llvm.Value:

@@ -16,7 +16,7 @@ from ._ir import Body, Constant, Expression, For, If, Parallel, Scheduled, Varia
 from ._language import Refusal
 from ._memory import LevelSchedule, Scalar
 from ._source import assigned
-from ._values import Value, expression
+from ._values import Strip, Value, expression
 
 TranslateBody = Callable[[Frame, list[ast.stmt]], bool]
 
@@ -36,6 +36,8 @@ def translate_for(frame: Frame, node: ast.For, translate: TranslateBody) -> None
     limits = [_operators.index(expression(x)) for x in arguments]
     if callee is _arithmetic.span and frame.mode is Mode.TEAM:
         _span(frame, node, limits[0], translate)
+    elif callee is _arithmetic.span and frame.caller.strip_width:
+        _in_strips(frame, node, limits[0], translate)
     else:
         _range(frame, node, limits, translate)
 
@@ -101,6 +103,31 @@ def _span(frame: Frame, node: ast.For, count: Expression, translate: TranslateBo
     if count != _operators.constant(len(loop.targets.values)):
         body = [If(_operators.binary("lt", counter, count), body, [])]
     frame.emit(Scheduled((counter,), loop.targets.by_entry, body, loop.reductions))
+
+
+def _in_strips(frame: Frame, node: ast.For, count: Expression, translate: TranslateBody) -> None:
+    """The lanes hold adjacent rows of one instance. Each keeps its own `largest` until the end."""
+    count = expression(frame.snapshot(count, _varies, len(frame.body)))
+    reduced = _reductions(frame, node.body)
+    (row,) = _names(node.target)
+    private = {row, *assigned(node.body)} - reduced.keys()
+    maxima = {x: expression(frame.locals[x]) for x, how in reduced.items() if how == "largest"}
+    frame.expired |= private
+    frame.scoped = {x: f"{x}.{node.lineno}" for x in (*private, *maxima)}
+    for name, so_far in maxima.items():
+        frame.bind(name, _operators.convert(so_far, Scalar.LANES))
+    first = frame.temporary(Scalar.WORD)
+    with frame.block() as body:
+        frame.bind(row, frame.caller.call(frame, Strip, [first, count], {}))
+        frame.strip_mask = expression(_values.items_of(frame.locals[row])[1])
+        translate(frame, node.body)
+    start, stop = (_operators.convert(x, Scalar.WORD) for x in (_operators.constant(0), count))
+    frame.emit(For(first, start, stop, _operators.constant(frame.caller.strip_width), body))
+    frame.strip_mask = None
+    frame.scoped = {}
+    frame.expired |= private
+    for name, so_far in maxima.items():
+        frame.bind(name, frame.caller.call(frame, _arithmetic.largest, [so_far, frame.locals[name]], {}))
 
 
 def _scheduled(frame: Frame, node: ast.For, schedule: Value, translate: TranslateBody) -> None:

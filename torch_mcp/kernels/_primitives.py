@@ -7,7 +7,7 @@ from collections.abc import Callable
 from ..solver import _arithmetic
 from . import _language, _operators, _values
 from ._frame import Frame, Mode
-from ._ir import Expression, Load, Pointer, Query, Variable
+from ._ir import Expression, Load, Operation, Pointer, Query, Variable
 from ._language import Refusal
 from ._memory import Scalar, Table
 from ._values import Aggregate, Value, expression
@@ -93,7 +93,9 @@ def _where(condition: Expression, a: Expression, b: Expression) -> Expression:
 
 
 def _total(so_far: Expression, term: Expression) -> Expression:
-    return _operators.binary("add", _operators.real(so_far), term)
+    """The term is rounded first, as it must be where a strip's terms are computed together."""
+    term = _operators.real(term)
+    return _operators.binary("add", _operators.real(so_far), Operation("convert", (term,), term.type))
 
 
 def _to_integer(x: Expression) -> Expression:
@@ -110,7 +112,7 @@ def _add_at(frame: Frame, vector: Value, row: Value, value: Value) -> None:
     pointer, position = expression(vector), expression(row)
     if frame.mode is Mode.ROW:
         _note_targets(frame, position)
-    found = _operators.binary("add", _operators.load(pointer, position), expression(value))
+    found = _total(_operators.load(pointer, position), expression(value))
     frame.emit(frame.store(pointer, position, found))
 
 

@@ -1,6 +1,7 @@
 """Translating Python's statements. A branch on a constant leaves only the side that is taken."""
 
 import ast
+from operator import setitem
 
 from . import _language, _loops, _operators, _values
 from ._expressions import arithmetic, condition, evaluate, evaluate_all, refuse_effects, subscript
@@ -114,7 +115,10 @@ def _assign_one(frame: Frame, target: ast.expr, value: Value) -> None:
                 subscript(frame, vector, row)  # which says what is wrong, if it cannot even be read
                 raise Refusal(f"{ast.unparse(owner)} is constant in this kernel")
             frame.require_one_thread("writing a vector")
-            frame.emit(frame.store(vector, expression(row), expression(value)))
+            if frame.caller.strip_width and isinstance(row, Aggregate):
+                frame.caller.call(frame, setitem, [vector, row, value], {})
+            else:
+                frame.emit(frame.store(vector, expression(row), expression(value)))
         case ast.Attribute(owner, name):
             record = evaluate(frame, owner)
             if isinstance(record, Aggregate) and name in getattr(record.kind, "positions", ()):

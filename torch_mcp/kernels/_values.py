@@ -29,6 +29,17 @@ class Aggregate:
         return issubclass(self.kind, tuple)
 
 
+class Strip(NamedTuple):
+    """As many adjacent rows as there are lanes. Those outside `mask` lie past the loop's end.
+
+    A target that has strips gives a meaning to `Strip(first, stop)`, and to `operator.getitem` and
+    `operator.setitem` with one for the row.
+    """
+
+    first: Expression
+    mask: Expression
+
+
 class Method(NamedTuple):
     function: Callable[..., object]
     receiver: Value

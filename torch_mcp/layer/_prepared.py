@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..backends.linalg._outer import outer_kernel
+from ..backends.native._llvm import finish_compiling
 from ..compat._pytorch import (
     AUTOGRAD,
     PLAIN,
@@ -114,6 +115,7 @@ class PreparedCall:
             variants.append([x.expand(batch, -1) for x in inputs])  # an infinite h unshares G
         for (call, schedule), variant in itertools.product(schedules, variants):
             call.prepare(schedule, batch, variant)
+        finish_compiling()
 
     def _plan(self, differentiable: bool) -> tuple[Schedule, Settings]:
         if differentiable not in self._plans:

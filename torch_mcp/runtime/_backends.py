@@ -11,8 +11,10 @@ from ..backends._structure import Structure
 from ..backends.cuda import _runner
 from ..backends.functions._taped import TapeRunner
 from ..backends.linalg._condensed import shares_matrices
+from ..backends.native._backend import NativeBackend
 from ..backends.native._job import Backend
 from ..backends.native._tables import Seat
+from ..backends.native._target import WIDTH
 from ..backends.tensor._backend import TensorBackend
 from ..backends.tensor._evaluators import (
     Evaluator,
@@ -52,7 +54,10 @@ class Backends(Opaque):
 
     def get(self, request: Request, batch: int, device: torch.device) -> Backend:
         name = self.resolve(request, batch, device)
-        return self.once((name, device), lambda: build(name, self.choice, self.evaluator, device))
+        lanes = 1 if batch == 1 and name == "simd" else WIDTH
+        return self.once(
+            (name, device, lanes), lambda: build(name, self.choice, self.evaluator, device, lanes)
+        )
 
     def condensed(self, batch: int, inputs: Sequence[Tensor]) -> Backend:
         assert self.choice.condensable
@@ -74,13 +79,17 @@ class Backends(Opaque):
         """A quicker stand-in for `backend`'s interior point loop, if there is one."""
         if backend.name != "simd":
             return backend
-        return self.once("folded", lambda: build_folded(self.model.folded)) or backend
+        lanes = _lane_count(backend)
+        found = self.once(("folded", lanes), lambda: build_folded(self.model.folded, lanes))
+        return found or backend
 
     def opening(self, backend: Backend, device: torch.device) -> Backend:
         """For the easier problem to start from. Where that has none, `backend` must do."""
         if device.type != "cpu":
             return backend
-        return self.once("opening", lambda: build_folded(self.model.opening)) or backend
+        lanes = _lane_count(backend)
+        found = self.once(("opening", lanes), lambda: build_folded(self.model.opening, lanes))
+        return found or backend
 
     def runner(self, tape: Tape, device: torch.device) -> Runner | None:
         """What runs one of the model's tapes, if anything can."""
@@ -97,6 +106,10 @@ class Backends(Opaque):
 
     def points(self, device: torch.device) -> Points:
         return Points(self.structure, self.evaluator(device), device)
+
+
+def _lane_count(backend: Backend) -> int:
+    return backend.lane_count if isinstance(backend, NativeBackend) else WIDTH
 
 
 def _make_runner(tape: Tape, device: torch.device) -> Runner | None:

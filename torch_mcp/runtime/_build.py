@@ -40,8 +40,9 @@ def build(
     choice: Choice,
     evaluator: Callable[[torch.device], Evaluator],
     device: torch.device,
+    lane_count: int = WIDTH,
 ) -> Backend:
-    """For any request but "auto"."""
+    """For any request but "auto". Only "simd" has a choice of `lane_count`."""
     problem, structure = choice.problem, choice.structure
     is_native = isinstance(name, type) and issubclass(name, Factorization)
     if (is_native or name in ("simd", "ldl")) and not problem.has_tape:
@@ -50,7 +51,7 @@ def build(
             "Use backend='auto'."
         )
     if name == "simd":
-        return _simd(structure, _ordering(choice))
+        return _simd(structure, _ordering(choice), lane_count)
     if name == "ldl":
         return _ldl(choice)
     label, kind = getattr(name, "__name__", str(name)), cast(Any, name)
@@ -73,17 +74,17 @@ def build_condensed(structure: Structure, lanes: int, copies: int) -> Backend:
     return NativeBackend("condensed", structure, lanes, function, own)
 
 
-def build_folded(problem: CompiledProblem | None) -> Backend | None:
+def build_folded(problem: CompiledProblem | None, lane_count: int) -> Backend | None:
     ordering = problem and order_for_lanes(problem)
-    return _simd(Structure(problem), ordering) if problem and ordering else None
+    return _simd(Structure(problem), ordering, lane_count) if problem and ordering else None
 
 
-def _simd(structure: Structure, ordering: Ordering) -> Backend:
-    own = _on_lanes(structure.extended, ordering)  # which may refuse, before anything is built
-    return NativeBackend("simd", structure, WIDTH, taped_function(structure), own)
+def _simd(structure: Structure, ordering: Ordering, lane_count: int) -> Backend:
+    own = _on_lanes(structure.extended, ordering, lane_count)  # first, as it may refuse
+    return NativeBackend("simd", structure, lane_count, taped_function(structure, lane_count), own)
 
 
-def _on_lanes(matrix: Structure, ordering: Ordering) -> Factorization:
+def _on_lanes(matrix: Structure, ordering: Ordering, lane_count: int) -> Factorization:
     """Machine code, unless it would be long to write. Tall columns do as well in tiles."""
     work, signs = ordering.multiply_adds, matrix.signs if matrix.compiled.symmetric else None
     sides, tape = 2 if signs is None else 1, matrix.compiled.tape
@@ -93,7 +94,7 @@ def _on_lanes(matrix: Structure, ordering: Ordering) -> Factorization:
     if work <= min(_MOST_PLANNED, _TALL * ordering.entries):
         plan = Fronts(ordering, (matrix.rows, matrix.columns), matrix.kind, signs)
         if sum(shape.work for shape in plan.shapes) <= _MOST_WRITTEN:
-            return Frontal(matrix, plan)
+            return Frontal(matrix, plan, lane_count)
     return LanesLu(matrix, ordering)
 
 

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from enum import IntEnum
 
 from ..backends.native._clock import read_clock
-from ..backends.native._compile import callable_kernel
+from ..backends.native._compile import callable_kernel, compile_kernel
 from ..backends.native._job import Job, Outcome
 from ..backends.native._kernels import FINISHED
 from ..backends.native._pointers import address_of, call, floats_at, words_at
@@ -341,6 +341,10 @@ def finish(self: Driver) -> None:
         for k in range(self.players):
             cost = floats_at(address_of(best))[OUTCOME_SIZE + k]
             numbers[5 * batch + self.players * i + k] = cost if abs(cost) < math.inf else 0.0
+
+
+def start_compiling_driver() -> None:
+    compile_kernel(_drive, (Driver,))
 
 
 @functools.cache

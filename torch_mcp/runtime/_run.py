@@ -18,6 +18,7 @@ from ..backends.native._clock import CLOCK, now
 from ..backends.native._job import Factors, as_rows
 from ..backends.native._tables import Seat, address, address_in, packer, places
 from ..backends.native._target import WIDTH
+from ..solver.polish._sensitivity import LinearSolve
 from ._driver import (
     DONE,
     ENDED,
@@ -41,6 +42,7 @@ _PACK = packer(
     position""".split(),
 )
 _UNSETTLED, _MAX_ITERATIONS = Driver.positions["unsettled"], Driver.positions["max_iterations"]
+_ANY_SOLVE = LinearSolve(transposed=True, keep_held=False, factorizes=False, scaled=False)
 _serials = itertools.count(1)
 
 
@@ -99,6 +101,8 @@ class Run:
             self._wants_factors &= self.settings.time_limit is None or batch <= self._window
             if self._is_differentiable or not self.backends.seats:  # set-up does not count
                 before = now()
+                if not self.backends.seats:
+                    self._start_compiling()
                 self._make_room(self.schedule.first_keeping)
                 driver()
                 self.began += now() - before
@@ -148,6 +152,14 @@ class Run:
     def lines(self) -> NDArray[np.float64]:
         """Of the ledger."""
         return self._memory[: self.batch * self._stride].reshape(self.batch, self._stride)
+
+    def _start_compiling(self) -> None:
+        """What nearly every call needs: the first row, and for a gradient the linear solve."""
+        schedule = self.schedule
+        last = schedule.first_keeping
+        schedule.start_compiling(self.batch, self.inputs, not self.settings.smoothing, last + 1)
+        if self._is_differentiable:
+            schedule.backend(last, self.batch, self.inputs, False).start_compiling(_ANY_SOLVE)
 
     def _make_room(self, position: int) -> None:
         backend = self.schedule.backend(position, self.batch, self.inputs, False)

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backends.native._job import Backend
+from ..backends.native._llvm import finish_compiling
 from ..backends.native._tables import Seat, take_seat
 from ..results._status import Status
 from ..solver._loop import InteriorPoint, Program
@@ -19,7 +20,7 @@ from ..solver.polish._polish import Polish
 from . import _driver
 from ._backends import Backends
 from ._choice import Request
-from ._driver import Driver, Need, Step, driver
+from ._driver import Driver, Need, Step, driver, start_compiling_driver
 from ._strategies import Row
 
 _SOURCES = {"guess": _driver.NONE, "best": _driver.BEST, "vertex": _driver.OWN, "last": _driver.OWN}
@@ -112,20 +113,36 @@ class Schedule:
         steps = getattr(row.rule, "max_steps", 0) + getattr(row.finish, "rounds", 1)
         return backends.pivoting(own, device, steps) if lacks.get(row.on) else own
 
+    def start_compiling(
+        self, batch: int, inputs: Sequence[Tensor], folds: bool, count: int | None = None
+    ) -> None:
+        """The kernels of the first `count` steps, or of all, side by side and without waiting."""
+        for position, (_, program) in enumerate(self.tasks[:count]):
+            with self._unless_too_big(position):
+                if not isinstance(program, str):
+                    self.backend(position, batch, inputs, folds).start_compiling(program)
+        start_compiling_driver()
+
     def prepare(self, batch: int, inputs: Sequence[Tensor], folds: bool) -> None:
-        """Build all that the steps need. A later one that is too big is refused in its turn."""
+        """Build all that the steps need."""
+        self.start_compiling(batch, inputs, folds)
         seat = take_seat(Driver, self.backends.seats)
         for position in range(len(self.tasks)):
-            with contextlib.suppress(*[MemoryError] * (position > self.first_keeping)):
+            with self._unless_too_big(position):
                 self.prepare_step(position, batch, inputs, folds, seat)
         self.backends.seats.append(seat)
         driver()
+
+    def _unless_too_big(self, position: int) -> contextlib.suppress:
+        """A later step that is too big is refused in its turn."""
+        return contextlib.suppress(*[MemoryError] * (position > self.first_keeping))
 
     def prepare_step(
         self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool, seat: Seat
     ) -> None:
         if isinstance(program := self.tasks[position].program, str):
             self.backends.points(self.device).prepare(program)
+            finish_compiling()
         else:
             self.backend(position, batch, inputs, folds).link(program, seat)
 

@@ -6,7 +6,8 @@ from llvmlite import ir
 
 from ...compiler.tapes._routine import Block, Buffer, Routine
 from ..native._builder import INT64, VECTOR, counted, load, store
-from ..native._code import Code, Effort, link
+from ..native._code import Code, link
+from ..native._llvm import Effort
 from ..native._target import WIDTH
 from ._instructions import emit_instruction
 from ._loops import write_loop

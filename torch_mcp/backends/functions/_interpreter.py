@@ -5,8 +5,8 @@ from llvmlite import ir
 from ...compiler.ir._operations import EXPRESSIONS, Op, operand_count
 from ...compiler.tapes._tape import Tape
 from ..codegen._instructions import emit_instruction
-from ..native._builder import INT64, counted, load, store
-from ..native._intrinsics import OFFSETS, ROWS, WORD, define
+from ..native._builder import INT64, VECTOR, counted, load, on_one_float, store
+from ..native._intrinsics import OFFSETS, ROWS, WORD, define_twice
 from ..native._lanes import Pointer
 from ..native._records import Offsets, Positions
 from ..native._workspace import NativeWorkspace
@@ -22,8 +22,8 @@ class Interpreter(Maps):
     stages: Positions
     terms: Offsets
 
-    def __init__(self, tape: Tape, first_input: int) -> None:
-        super().__init__(tape, first_input)
+    def __init__(self, tape: Tape, first_input: int, lane_count: int) -> None:
+        super().__init__(tape, first_input, lane_count)
         self.instructions = self.term_ranges = tape.instructions
         self.runs, self.stages, self.terms = tape.runs, tape.stages, tape.terms
 
@@ -48,12 +48,13 @@ def _emit_run(builder: ir.IRBuilder, *operands: ir.Value) -> None:
             places = (builder.gep(words, [INT64(j)]) for j in range(1 + operand_count(expression)))
             result, *sources = map(builder.load, places)
             lanes = [load(builder, slots, j) for j in sources]
-            store(builder, slots, result, emit_instruction(builder, name, lanes, {}))
+            emit = lambda builder, *lanes: emit_instruction(builder, name, list(lanes), {})
+            store(builder, slots, result, (emit if slots.type.pointee == VECTOR else on_one_float(emit))(builder, *lanes))
         builder.branch(done)
     builder.position_at_end(done)
 
 
-define(_run, None, (WORD, ROWS, OFFSETS, WORD, WORD), _emit_run)
+define_twice(_run, None, (WORD, ROWS, OFFSETS, WORD, WORD), _emit_run)
 
 
 def run_stage(own: Interpreter, ws: NativeWorkspace, stage: int) -> None:

@@ -5,10 +5,11 @@ import numpy as np
 from ...compiler.tapes._tape import Tape
 from ...solver._records import Count
 from ..codegen._routines import ENTRY, link_routine
+from ..native._code import Symbol
 from ..native._lanes import floats_of, lane_of, rows_from
-from ..native._pointers import call
+from ..native._pointers import address_of, call, rows_at
 from ..native._protocols import Function
-from ..native._records import Counter, Integers, Offsets, Positions, Rows, Words
+from ..native._records import Counter, Floats, Integers, Offsets, Positions, Words
 from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
 
@@ -22,14 +23,14 @@ class Maps(Function):
     maps: Integers
     map_reads: Offsets
     map_numbers: Positions  # the same reads, counted in floats
-    map_work: Rows
+    map_work: Floats  # rows of `WIDTH`, however many lanes the slots have
     pool: Count  # an address
     input_count: Count
     first_store: Count  # among the job's inputs
     own_matrices: Counter  # whether a store differs between instances
     matrices: Words  # the addresses of the pool and of each store, for the instance at hand
 
-    def __init__(self, tape: Tape, first_input: int) -> None:
+    def __init__(self, tape: Tape, first_input: int, lane_count: int) -> None:
         """A job brings the tape's inputs from `first_input` on."""
         self.tape, self.code = tape, [link_routine(m.routine) for m in tape.maps]
         self.maps, start = [], 0
@@ -37,7 +38,7 @@ class Maps(Function):
             has_stores = any(kernel.store >= 0 for kernel in routine.stored)
             work, sizes = routine.operations + routine.multiply_adds, routine.sizes[:2]
             self.maps += (
-                code.address_of(ENTRY),
+                Symbol(code, ENTRY),
                 len(reads),
                 *sizes,
                 first,
@@ -48,22 +49,23 @@ class Maps(Function):
             )
             start += reads.size
         self.map_reads = np.concatenate([[], *(m.reads for m in tape.maps)], axis=None)
-        self.map_numbers, self.pool = WIDTH * self.map_reads, tape.pool.ctypes.data
-        self.map_work = max((sum(m.routine.sizes) for m in tape.maps), default=0)
+        self.map_numbers, self.pool = lane_count * self.map_reads, tape.pool.ctypes.data
+        self.map_work = WIDTH * max((sum(m.routine.sizes) for m in tape.maps), default=0)
         self.input_count = len(tape.input_sizes) - first_input
         self.first_store, self.matrices = tape.first_store - first_input, 1 + self.input_count
 
 
 def run_map(own: Maps, ws: NativeWorkspace, index: int) -> None:
     at, live = WORDS * index, 0
-    for lane in range(WIDTH):
+    for lane in range(ws.lane_count):
         live += lane_of(ws.live, lane) > 0.0
     places, work = own.maps[at + PLACES], own.maps[at + WORK]
     together = 1 if own.maps[at + SEQUENTIAL] else WIDTH
     turning = _COST_OF_TURNING * (own.maps[at + INPUTS] + own.maps[at + OUTPUTS]) // WIDTH
     apart = live * (work * ((places + together - 1) // together) + turning * places)
-    if apart < places * work or (own.own_matrices and own.maps[at + HAS_STORES]):
-        for lane in range(WIDTH):
+    are_unlike = own.own_matrices and own.maps[at + HAS_STORES]
+    if ws.lane_count == 1 or apart < places * work or are_unlike:
+        for lane in range(ws.lane_count):
             if lane_of(ws.live, lane) > 0.0:
                 _across_places(own, ws, at, lane, together)
     else:
@@ -80,7 +82,7 @@ def _find_matrices(own: Maps, ws: NativeWorkspace, instance: int) -> None:
 
 def _across_instances(own: Maps, ws: NativeWorkspace, at: int) -> None:
     inputs, outputs, read = own.maps[at + INPUTS], own.maps[at + OUTPUTS], own.maps[at + READS]
-    slots, given = ws.slots, own.map_work
+    slots, given = ws.slots, rows_at(ws.slots, address_of(own.map_work))
     _find_matrices(own, ws, 0)
     for place in range(own.maps[at + PLACES]):
         for k in range(inputs):
@@ -91,8 +93,9 @@ def _across_instances(own: Maps, ws: NativeWorkspace, at: int) -> None:
 
 def _across_places(own: Maps, ws: NativeWorkspace, at: int, lane: int, together: int) -> None:
     inputs, outputs, places = own.maps[at + INPUTS], own.maps[at + OUTPUTS], own.maps[at + PLACES]
-    results = rows_from(own.map_work, inputs)
-    slots, given, found = floats_of(ws.slots), floats_of(own.map_work), floats_of(results)
+    slots = floats_of(ws.slots)
+    given = own.map_work
+    found = rows_from(given, WIDTH * inputs)
     _find_matrices(own, ws, int(lane_of(ws.instance, lane)))
     for start in range(0, places, together):
         count = min(together, places - start)
@@ -100,9 +103,8 @@ def _across_places(own: Maps, ws: NativeWorkspace, at: int, lane: int, together:
             read = own.maps[at + READS] + inputs * (start + min(p, count - 1))
             for k in range(inputs):
                 given[WIDTH * k + p] = slots[own.map_numbers[read + k] + lane]
-        spare = rows_from(results, outputs)
-        call(own.maps[at + CODE], (own.map_work, results, spare, own.matrices))
+        call(own.maps[at + CODE], (given, found, rows_from(found, WIDTH * outputs), own.matrices))
         for p in range(count):
-            first = WIDTH * (own.maps[at + FIRST] + outputs * (start + p)) + lane
+            first = ws.lane_count * (own.maps[at + FIRST] + outputs * (start + p)) + lane
             for k in range(outputs):
-                slots[first + WIDTH * k] = found[WIDTH * k + p]
+                slots[first + ws.lane_count * k] = found[WIDTH * k + p]

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
+from ...compiler._problem import LIMITS
 from ...compiler.ir._kernels import Indices
 from ...compiler.tapes._tape import Tape
 from ...solver._arithmetic import Value, inlined, where
@@ -25,6 +26,7 @@ from ..native._workspace import NativeWorkspace
 from ._interpreter import Interpreter, run_stage
 
 _MOST_UNREAD = 4096
+_OUTPUTS_BY_STAGE = LIMITS, ("f", "costs"), (), ("whole",)
 _PACK = packer(Job, ["batch", "queue", "inputs", "count", "outputs"])
 
 
@@ -45,14 +47,37 @@ class TapedFunction(Interpreter):
     definition_signs: Weights
     extended: Rows  # a product's vector or result, with those unknowns
 
-    def __init__(self, tape: Tape, first_input: int, loaded: Indices) -> None:
-        super().__init__(tape, first_input)
+    # With one lane each output must be adjacent, so every stage copies its own to further slots.
+    copy_starts: Positions  # for each stage, its part of `copied`
+    copied: Offsets
+    first_copy: Count
+
+    def __init__(self, tape: Tape, first_input: int, loaded: Indices, lane_count: int) -> None:
+        super().__init__(tape, first_input, lane_count)
         self.slot_count, self.outputs, self.work = tape.slot_count, tape.outputs, tape.work
         self.constants = tape.first_constant, tape.constants
         self.input_slots = np.cumsum([0, *tape.input_sizes])[first_input:]
         self.loaded_slots, self.loaded_starts = loaded, np.searchsorted(loaded, self.input_slots)
         self.stores = [self.first_store + store for store in tape.stores()]
         self.store_count = len(self.stores)
+
+    def make_outputs_adjacent(self) -> None:
+        self.outputs = outputs = dict(self.outputs)
+        self.first_copy = self.slot_count
+        self.copy_starts = [0]
+        self.copied = []
+        for names in _OUTPUTS_BY_STAGE:
+            for name in filter(outputs.__contains__, names):
+                self.copied.extend(outputs[name].tolist())
+                outputs[name] = self.slot_count + np.arange(len(outputs[name]))
+                self.slot_count += len(outputs[name])
+            self.copy_starts.append(len(self.copied))
+
+    def run(self, ws: NativeWorkspace, stage: int) -> None:
+        run_stage(self, ws, stage)
+        if ws.lane_count == 1:
+            for k in range(self.copy_starts[stage], self.copy_starts[stage + 1]):
+                ws.slots[self.first_copy + k] = ws.slots[self.copied[k]]
 
     def admit(self, ws: NativeWorkspace) -> None:
         """Load what the tape reads into the live lanes, and fail those where an entry is NaN."""
@@ -70,17 +95,17 @@ class TapedFunction(Interpreter):
         ws.status, self.own_matrices = where(mask & has_nan, NON_FINITE_INPUT, ws.status), 0
         for k in range(self.store_count):
             self.own_matrices |= inputs[2 * self.stores[k] + 1]
-        run_stage(self, ws, ADMIT)
+        self.run(ws, ADMIT)
 
     def evaluate(self, ws: NativeWorkspace) -> None:
-        run_stage(self, ws, EVALUATE)
+        self.run(ws, EVALUATE)
         ws.cost = 0.0 * ws.ones
         for player in range(ws.cost_count):
             if ws.leader < 0 or ws.leader == player:
                 ws.cost += ws.costs[player]
 
     def differentiate(self, ws: NativeWorkspace) -> None:
-        run_stage(self, ws, DIFFERENTIATE)
+        self.run(ws, DIFFERENTIATE)
         for e in range(self.steep_count):
             slope = ws.slots[self.steep_slots[e]]
             slope = where(slope == math.inf, STEEPEST, where(slope == -math.inf, -STEEPEST, slope))
@@ -100,7 +125,7 @@ class TapedFunction(Interpreter):
             _multiply(self, ws, vector, result, transposed, False)
 
     def complete(self, ws: NativeWorkspace) -> None:
-        run_stage(self, ws, COMPLETE)
+        self.run(ws, COMPLETE)
 
 
 def checked_inputs(tape: Tape, n: int) -> Indices:
@@ -112,11 +137,13 @@ def checked_inputs(tape: Tape, n: int) -> Indices:
     return n + np.flatnonzero(is_checked[n:])
 
 
-def taped_function(structure: Structure) -> TapedFunction:
+def taped_function(structure: Structure, lane_count: int = WIDTH) -> TapedFunction:
     problem, order = structure.compiled, structure.extended.n
     n, tape = problem.size, problem.tape
     assert tape is not None and problem.pattern is not None
-    own = TapedFunction(tape, 1, checked_inputs(tape, n))
+    own = TapedFunction(tape, 1, checked_inputs(tape, n), lane_count)
+    if lane_count == 1:
+        own.make_outputs_adjacent()
     (rows, own.columns), slots = problem.pattern, tape.outputs["jacobian"]
     own.jacobian_slots, own.row_starts = slots, np.searchsorted(rows, np.arange(order + 1))
     own.definitions, own.definition_signs = structure.definitions, structure.definition_signs
@@ -192,7 +219,7 @@ class TapeRunner:
         sizes = [len(slots) for slots in tape.outputs.values()]
         self._starts = dict(zip(tape.outputs, np.cumsum([0, *sizes]).tolist(), strict=False))
         slots, loaded = np.concatenate([[], *tape.outputs.values()]), tape.inputs_read()
-        function, ws = TapedFunction(tape, 0, loaded), NativeWorkspace()
+        function, ws = TapedFunction(tape, 0, loaded, WIDTH), NativeWorkspace()
         function.outputs, ws.lane_count = {"whole": slots}, WIDTH
         ws.order = ws.n = ws.m = 0
         self._machine = Machine(ws, function, None, WIDTH * (len(loaded) + len(slots)))

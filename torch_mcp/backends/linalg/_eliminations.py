@@ -4,13 +4,15 @@
 
 L is stored by columns, each after its entry of D⁻¹, and U by rows in the same way. Where A is
 symmetric but for the signs of rows, U is read from L. Each entry is summed in a register, and
-stored once. The IR is written as text, which is many times quicker than llvmlite's builder.
+stored once. The IR is written as text, which is many times quicker than llvmlite's builder. It says
+where a product is fused, so one instance gets the same bits on a float as in a lane. Loads and
+stores are volatile, or LLVM would spend half of its time in seeking another order for them.
 """
 
 import itertools
 from collections.abc import Iterable, Sequence
 
-from ..native._target import ROW_BYTES, WIDTH
+from ..native._target import TARGET
 from ._fronts import Place, Shape
 
 # A front's functions, with their arguments. Tables hold offsets in bytes. `lower` and `upper` start
@@ -21,23 +23,29 @@ ARGUMENTS = {
     "forward": "variables lower vector",
     "backward": "variables upper vector",
 }
-_ROW, _MASK = f"<{WIDTH} x double>", f"<{WIDTH} x i1>"
 _MOST_SUMS = 10  # in registers at once
 
 
-def write_fronts(shapes: Sequence[Shape]) -> str:
+def write_fronts(shapes: Sequence[Shape], lane_count: int) -> str:
     """Shape k has the functions `eliminate{k}`, `forward{k}` and `backward{k}`."""
-    lines = [f"declare {_ROW} @llvm.fabs.v{WIDTH}f64({_ROW})"]
+    lines = []
     for (k, shape), name in itertools.product(enumerate(shapes), ARGUMENTS):
         arguments = ", ".join(f"ptr %{x}" for x in ARGUMENTS[name].split())
-        getattr(writer := _Writer(shape), name)()
+        writer = _Writer(shape, lane_count)
+        getattr(writer, name)()
         lines += [f"define i64 @{name}{k}({arguments}) nounwind", "{", *writer.lines, "ret i64 0 }"]
     return "\n".join(lines)
 
 
 class _Writer:
-    def __init__(self, shape: Shape) -> None:
-        self.shape, self.lines, self._places = shape, list[str](), dict[Place, int]()
+    def __init__(self, shape: Shape, lane_count: int) -> None:
+        self.shape = shape
+        self.lines: list[str] = []
+        self._row = "double" if lane_count == 1 else f"<{lane_count} x double>"
+        self._mask = self._row.replace("double", "i1")
+        self._row_bytes = 8 * lane_count
+        self._known: dict[str, str] = {}
+        self._places: dict[Place, int] = {}
         for j, rows in enumerate(shape.below):
             for i in (j, *rows):
                 self._places[i, j] = len(self._places)
@@ -90,10 +98,10 @@ class _Writer:
         pivot = self._subtract(added, delta, stiffness, -1)
         pivot = self._do("fadd", value, pivot) if value else pivot
         least = self._do("fmul", least, stiffness)
-        size = self._emit(f"call {_ROW} @llvm.fabs.v{WIDTH}f64({_ROW} {pivot})")
-        is_small = self._emit(f"fcmp olt {_ROW} {size}, {least}")
-        pivot = self._emit(f"select {_MASK} {is_small}, {_ROW} {least}, {_ROW} {pivot}")
-        return self._do("fdiv", f"<{', '.join(['double 1.0'] * WIDTH)}>", pivot)
+        is_small = self._do("fcmp olt", self._call("fabs", pivot), least)
+        row = self._row
+        pivot = self._emit(f"select {self._mask} {is_small}, {row} {least}, {row} {pivot}")
+        return self._do("fdiv", "1.0" if row == "double" else "splat (double 1.0)", pivot)
 
     def forward(self) -> None:
         """Solve with (D + L) D⁻¹."""
@@ -124,10 +132,13 @@ class _Writer:
         return 1 if self.shape.signs is None else self.shape.signs[i] * self.shape.signs[j]
 
     def _subtract(self, total: str | None, a: str, b: str, sign: int = 1) -> str:
-        product = self._do("fmul", a, b)
+        """total - sign a b"""
+        b = self._once(f"fneg {self._row} {b}") if sign > 0 else b
         if total is None:
-            return self._emit(f"fneg {_ROW} {product}") if sign > 0 else product
-        return self._do("fsub" if sign > 0 else "fadd", total, product)
+            return self._do("fmul", a, b)
+        if TARGET.has_fma:
+            return self._call("fma", a, b, total)
+        return self._do("fadd", total, self._do("fmul", a, b))
 
     def _entry(self, side: str, i: int, j: int) -> str:
         return self._load(self._address(side, i, j))
@@ -138,24 +149,33 @@ class _Writer:
         return self._listed(f"all_{side}", "targets", self._reached[i, j])
 
     def _at(self, rows: str, k: int) -> str:
-        return self._emit(f"getelementptr {_ROW}, ptr %{rows}, i64 {k}")
+        return self._once(f"getelementptr i8, ptr %{rows}, i64 {self._row_bytes * k}")
 
     def _listed(self, rows: str, table: str, k: int) -> str:
-        offset = self._emit(
-            f"load i32, ptr {self._emit(f'getelementptr i32, ptr %{table}, i64 {k}')}"
-        )
-        return self._emit(
-            f"getelementptr i8, ptr %{rows}, i64 {self._emit(f'zext i32 {offset} to i64')}"
-        )
+        entry = self._once(f"getelementptr i32, ptr %{table}, i64 {k}")
+        offset = self._once(f"load i32, ptr {entry}, !invariant.load !{{}}")
+        offset = self._once(f"zext i32 {offset} to i64")
+        return self._once(f"getelementptr i8, ptr %{rows}, i64 {offset}")
 
     def _load(self, address: str) -> str:
-        return self._emit(f"load {_ROW}, ptr {address}, align {ROW_BYTES}")
+        return self._emit(f"load volatile {self._row}, ptr {address}")
 
     def _store(self, value: str, address: str) -> None:
-        self.lines.append(f"store {_ROW} {value}, ptr {address}, align {ROW_BYTES}")
+        self.lines.append(f"store volatile {self._row} {value}, ptr {address}")
 
     def _do(self, name: str, a: str, b: str) -> str:
-        return self._emit(f"{name} contract {_ROW} {a}, {b}")
+        return self._emit(f"{name} {self._row} {a}, {b}")
+
+    def _call(self, name: str, *operands: str) -> str:
+        """LLVM declares its own functions itself."""
+        typed = ", ".join(f"{self._row} {x}" for x in operands)
+        return self._emit(f"call {self._row} @llvm.{name}({typed})")
+
+    def _once(self, instruction: str) -> str:
+        """For one whose result cannot change."""
+        if instruction not in self._known:
+            self._known[instruction] = self._emit(instruction)
+        return self._known[instruction]
 
     def _emit(self, instruction: str) -> str:
         self.lines.append(f"%v{len(self.lines)} = {instruction}")

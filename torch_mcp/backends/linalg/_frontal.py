@@ -8,8 +8,9 @@ from torch import Tensor
 from ...solver._arithmetic import Value, minimum, where
 from ...solver._records import Count
 from .._structure import Structure
-from ..native._code import Effort, link
+from ..native._code import Symbol, link
 from ..native._lanes import Pointer, rows_from
+from ..native._llvm import Effort
 from ..native._machine import refuse_unreachable
 from ..native._pointers import address_of, call
 from ..native._protocols import Factorization, apply_signs, kept_factors, reads_kept
@@ -40,23 +41,21 @@ class Frontal(Factorization):
     deltas: Rows
     unit_stiffness: Rows
 
-    def __init__(self, structure: Structure, plan: Fronts) -> None:
+    def __init__(self, structure: Structure, plan: Fronts, lane_count: int) -> None:
         problem, length = structure.compiled, int(plan.pivot_places[-1])
         assert problem.tape is not None
         self.twin = 0 if problem.symmetric else length
         self.factor_size = self.factors = self.twin + length
         refuse_unreachable(ROW_BYTES * self.factor_size)
-        self.code = link(plan.shapes, lambda: write_fronts(plan.shapes), Effort.STRAIGHT)
-        entries = [
-            [self.code.address_of(f"{name}{k}") for name in ARGUMENTS]
-            for k in range(len(plan.shapes))
+        recipe = plan.shapes, lane_count
+        code = link(recipe, lambda: write_fronts(*recipe), Effort.STRAIGHT)
+        self.fronts = [
+            (*(Symbol(code, f"{name}{shape}") for name in ARGUMENTS), *places)
+            for shape, *places in plan.calls
         ]
-        self.fronts = [(*entries[shape], *places) for shape, *places in plan.calls]
-        self.front_count, self.variables, self.targets = (
-            len(plan.calls),
-            plan.variables,
-            plan.targets,
-        )
+        self.front_count = len(plan.calls)
+        self.variables = plan.variables
+        self.targets = plan.targets
         self.sources = problem.tape.outputs["jacobian"][np.array(plan.sources, np.int64)]
         self.pivot_places, self.pivot_signs = plan.pivot_places, structure.inertia_signs[plan.order]
         self.deltas, self.unit_stiffness = 6, structure.n

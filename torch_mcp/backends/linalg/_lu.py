@@ -138,7 +138,7 @@ def _run(own: LanesLu, run: int) -> tuple[int, int, int]:
 def _eliminate_short(
     own: LanesLu, ws: NativeWorkspace, height: int, columns: tuple[int, int]
 ) -> None:
-    _eliminate(own, ws, columns[0], columns[1], height, height, registers())
+    _eliminate(own, ws, columns[0], columns[1], height, height, registers(own.factors))
 
 
 @inlined
@@ -212,7 +212,7 @@ def _subtract_panel(
     near = _triangle(own, ws, own.factors, side)
     other = _triangle(own, ws, own.factors, own.sides - 1 - side)
     pivots, packed = own.scratch, rows_from(own.scratch, MAX_PANEL_WIDTH)
-    ends, width, sums = own.column_starts, last - first, registers()
+    ends, width, sums = own.column_starts, last - first, registers(own.factors)
     height = ends[last] - ends[last - 1]
     for t in range(width):
         pivots[t] = reciprocal(own.factors[own.order[first + t]])

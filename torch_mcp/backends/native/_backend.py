@@ -39,6 +39,9 @@ class NativeBackend(Machine):
         ws.admission_cost = factorization.admission_cost
         super().__init__(ws, function, factorization, _PER_VARIABLE * ws.n)
 
+    def start_compiling(self, program: Program) -> None:
+        self.kernel(program)
+
     def room_for_factors(self, batch: int, inputs: Sequence[Tensor]) -> Factors:
         size = -(-batch // self.lane_count) * self.lane_count * self._kept_size(inputs)
         return aligned_floats(size, np.empty) if 0 < 8 * size <= MAX_KEPT_BYTES else None

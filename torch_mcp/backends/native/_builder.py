@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 from llvmlite import ir
 
-from ._target import ROW_BYTES, WIDTH
+from ._target import WIDTH
 
 Emit = Callable[..., ir.Value]  # of the builder and the operands
 
@@ -18,6 +18,16 @@ def splat(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     vector = ir.VectorType(value.type, WIDTH)
     first = builder.insert_element(vector(ir.Undefined), value, INT32(0))
     return builder.shuffle_vector(first, first, ir.VectorType(INT32, WIDTH)(None))
+
+
+def on_one_float(emit: Emit) -> Emit:
+    """The same to the last bit, for floats in place of lanes. LLVM drops what lanes it can."""
+
+    def single(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
+        lanes = emit(builder, *(splat(builder, x) for x in values))
+        return builder.extract_element(lanes, INT32(0))
+
+    return single
 
 
 def call(builder: ir.IRBuilder, name: str, *values: ir.Value, result: ir.Type = None) -> ir.Value:
@@ -64,11 +74,11 @@ def row(builder: ir.IRBuilder, rows: ir.Value, index: ir.Value) -> ir.Value:
 
 
 def load(builder: ir.IRBuilder, rows: ir.Value, index: ir.Value) -> ir.Value:
-    return builder.load(row(builder, rows, index), align=ROW_BYTES)
+    return builder.load(row(builder, rows, index))
 
 
 def store(builder: ir.IRBuilder, rows: ir.Value, index: ir.Value, value: ir.Value) -> None:
-    builder.store(value, row(builder, rows, index), align=ROW_BYTES)
+    builder.store(value, row(builder, rows, index))
 
 
 def any_true(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:

@@ -1,16 +1,18 @@
-"""From LLVM IR to machine code in this process, by way of the cache on disk."""
+"""Machine code in this process, from the cache on disk or from LLVM."""
 
 import functools
 import hashlib
 import weakref
 from collections.abc import Callable
-from enum import Enum, auto
+from concurrent.futures import Future
+from dataclasses import dataclass
 from pathlib import Path
 
 import llvmlite
 from llvmlite import binding
 
 from . import _disk_cache
+from ._llvm import Effort, compile_object, in_background, target_machine
 from ._target import TARGET
 
 # Whatever a kernel's code is made of.
@@ -25,25 +27,33 @@ _SOURCES = (
 )
 
 
-class Effort(Enum):
-    QUICK = auto()  # a fifth of the next one's time, for code that takes about twice as long
-    STRAIGHT = auto()  # for code that is written as it should run
-    LEAN = auto()  # inline and simplify, but leave loops as they are
-    FULL = auto()  # unroll and vectorize them too
-
-
 class Code:
-    """Machine code, which stays in place for as long as this lives."""
+    """It stays in place for as long as this lives. Another thread may still be compiling it."""
 
-    def __init__(self, object_file: bytes) -> None:
-        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), _machine(0))
-        self._engine.add_object_file(binding.ObjectFileRef.from_data(object_file))
-        self._engine.finalize_object()
+    def __init__(self, key: str, write: Callable[[], str], effort: Effort) -> None:
+        self._engine: Future[binding.ExecutionEngine]
+        if (stored := _disk_cache.read(key)) is None:
+            self._engine = in_background(functools.partial(_build, key, write(), effort))
+        else:
+            self._engine = Future()
+            self._engine.set_result(_load(stored))
 
     def address_of(self, function: str) -> int:
-        address: int = self._engine.get_function_address(function)
+        """It waits for the code."""
+        address: int = self._engine.result().get_function_address(function)
         assert address
         return address
+
+
+@dataclass(frozen=True)
+class Symbol:
+    """A function's address, which is waited for only when it is used as an integer."""
+
+    code: Code
+    name: str
+
+    def __index__(self) -> int:
+        return self.code.address_of(self.name)
 
 
 _loaded: weakref.WeakValueDictionary[str, Code] = weakref.WeakValueDictionary()
@@ -54,38 +64,28 @@ def link(recipe: object, write: Callable[[], str], effort: Effort) -> Code:
     whole = recipe, TARGET, llvmlite.__version__, source_hash()
     key = hashlib.sha256(repr(whole).encode()).hexdigest()
     if (code := _loaded.get(key)) is None:
-        code = _loaded[key] = Code(_disk_cache.fetch(key, lambda: _compile(write(), effort)))
+        code = _loaded[key] = Code(key, write, effort)
     return code
 
 
 @functools.cache
 def source_hash() -> str:
-    package, digest = Path(__file__).parents[2], hashlib.sha256()
+    package = Path(__file__).parents[2]
+    digest = hashlib.sha256()
     for pattern in _SOURCES:
         for path in sorted(package.glob(pattern)):
             digest.update(path.read_bytes())
     return digest.hexdigest()
 
 
-def _compile(text: str, effort: Effort) -> bytes:
-    # Some processors' own tuning schedules the code once more, which takes most of the time.
-    text = text.replace(" nounwind\n", ' nounwind "tune-cpu"="generic"\n')
-    machine = _machine(0 if effort is Effort.QUICK else 2)
-    module = binding.parse_assembly(text, binding.create_context())
-    module.triple, module.data_layout = TARGET.triple, str(machine.target_data)
-    if effort in (Effort.LEAN, Effort.FULL):
-        _optimize(module, machine, effort is Effort.FULL)
-    return machine.emit_object(module)
+def _build(key: str, text: str, effort: Effort) -> binding.ExecutionEngine:
+    object_file = compile_object(text, effort)
+    _disk_cache.store(key, object_file)
+    return _load(object_file)
 
 
-def _optimize(module: binding.ModuleRef, machine: binding.TargetMachine, loops: bool) -> None:
-    options = binding.create_pipeline_tuning_options(speed_level=3 if loops else 1)
-    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = loops
-    builder = binding.create_pass_builder(machine, options)
-    builder.getModulePassManager().run(module, builder)
-
-
-def _machine(level: int) -> binding.TargetMachine:
-    return binding.Target.from_triple(TARGET.triple).create_target_machine(
-        TARGET.processor, TARGET.features, level, codemodel="jitdefault", jit=True
-    )
+def _load(object_file: bytes) -> binding.ExecutionEngine:
+    engine = binding.create_mcjit_compiler(binding.parse_assembly(""), target_machine(0))
+    engine.add_object_file(binding.ObjectFileRef.from_data(object_file))
+    engine.finalize_object()
+    return engine

@@ -4,9 +4,9 @@ import ctypes
 import functools
 import logging
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ...kernels import _ir as ir
 from ...kernels._frame import Mode
@@ -16,9 +16,11 @@ from ...kernels._memory import Scalar
 from ...kernels._primitives import Primitive
 from ...kernels._values import Aggregate
 from ...solver._records import Record
-from ._code import Code, Effort, link
+from ._code import Code, Symbol, link
 from ._intrinsics import PRIMITIVES
+from ._llvm import Effort
 from ._records import TabledRecords
+from ._spans import ON_STRIPS
 from ._target import TARGET, WIDTH
 
 logger = logging.getLogger("torch_mcp")
@@ -35,17 +37,20 @@ def compile_kernel(
     entry: Callable[..., object], parameters: tuple[Parameter, ...], *, lane_count: int = 1,
     variant: tuple[object, ...] = (), primitives: Mapping[object, Primitive] | None = None,
     effort: Effort = Effort.FULL,
-) -> int:  # fmt: skip
-    """Returns its address. `variant` has all that `primitives` depend on.
+) -> Symbol:  # fmt: skip
+    """`variant` has all that `primitives` depend on.
 
     What a user has written is translated each time, since no cache could see edits to it.
     """
     recipe = entry.__module__, entry.__qualname__, parameters, lane_count, variant
     authors = [x for x in (entry, *parameters, *variant) if callable(x)]
+    is_ours = all(x.__module__.startswith("torch_mcp.") for x in authors)
 
     @functools.cache
     def write() -> str:
-        front_end = FrontEnd(PRIMITIVES | dict(primitives or {}), TabledRecords(lane_count))
+        has_strips = lane_count == 1 and is_ours  # a user's loop may carry values from row to row
+        meanings = PRIMITIVES | (ON_STRIPS if has_strips else {}) | dict(primitives or {})
+        front_end = FrontEnd(meanings, TabledRecords(lane_count), WIDTH * has_strips)
         function = front_end.translate(entry, *map(_argument, parameters), mode=Mode.SERIAL)
         return print_llvm(function, WIDTH, TARGET.has_fma)
 
@@ -53,25 +58,22 @@ def compile_kernel(
         _announce()
         return write()
 
-    is_ours = all(x.__module__.startswith("torch_mcp.") for x in authors)
     _kernels.add(code := link(recipe if is_ours else write(), announce_and_write, effort))
-    return code.address_of(ENTRY)
+    return Symbol(code, ENTRY)
 
 
 @functools.cache
 def callable_kernel(entry: Callable[..., object], *parameters: Parameter) -> Callable[..., int]:
     """It takes integers and addresses, and releases the GIL."""
     prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + len(parameters)))
-    return prototype(compile_kernel(entry, parameters))
+    return prototype(int(compile_kernel(entry, parameters)))
 
 
-def run_loop(loop: Callable[..., int | None], *arguments: Any) -> int:
+def run_loop(loop: Callable[..., int | None], *arguments: int | NDArray) -> int:
     """Call a function of integers, and of contiguous arrays of int64 or float64."""
-    are_arrays = [isinstance(x, np.ndarray) for x in arguments]
     assert all(x.flags.c_contiguous for x in arguments if isinstance(x, np.ndarray))
-    pairs = list(zip(arguments, are_arrays, strict=True))
-    parameters = (_ARRAYS[x.dtype] if is_array else Scalar.WORD for x, is_array in pairs)
-    words = (x.ctypes.data if is_array else int(x) for x, is_array in pairs)
+    parameters = (_ARRAYS[x.dtype] if isinstance(x, np.ndarray) else Scalar.WORD for x in arguments)
+    words = (x.ctypes.data if isinstance(x, np.ndarray) else int(x) for x in arguments)
     return callable_kernel(loop, *parameters)(*words)
 
 

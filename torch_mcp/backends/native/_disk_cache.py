@@ -6,13 +6,14 @@ import hashlib
 import logging
 import os
 import tempfile
-from collections.abc import Callable
+import threading
 from pathlib import Path
 
 logger = logging.getLogger("torch_mcp")
 
 MAX_BYTES = 256 << 20  # past this, the files used longest ago go
 _SUFFIX, _CHECK_BYTES = ".stage", 32
+_storing = threading.Lock()  # or one thread would count a file that another is renaming
 
 
 def folder() -> Path:
@@ -23,8 +24,8 @@ def folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "torch_mcp"
 
 
-def fetch(key: str, build: Callable[[], bytes]) -> bytes:
-    """What is stored under `key`, if that is whole. Otherwise it is built, and stored."""
+def read(key: str) -> bytes | None:
+    """What is stored under `key`, if that is whole."""
     with contextlib.suppress(OSError, RuntimeError):  # the second, where there is no home folder
         path = folder() / (key + _SUFFIX)
         stored = path.read_bytes()
@@ -32,12 +33,15 @@ def fetch(key: str, build: Callable[[], bytes]) -> bytes:
             with contextlib.suppress(OSError):
                 os.utime(path)
             return content
-    content = build()
+    return None
+
+
+def store(key: str, content: bytes) -> None:
     try:
-        _store(folder() / (key + _SUFFIX), _check(key, content) + content)
+        with _storing:
+            _store(folder() / (key + _SUFFIX), _check(key, content) + content)
     except (OSError, RuntimeError) as error:
         _warn_once(type(error).__name__)
-    return content
 
 
 @functools.cache

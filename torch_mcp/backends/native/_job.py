@@ -78,6 +78,9 @@ class Backend(Protocol):
     exchanges_rows: bool  # or its pivots are fixed, and may fail
     has_inertia: bool
 
+    def start_compiling(self, program: Program) -> None:
+        """In the background, if it compiles at all."""
+
     def link(self, program: Program, seat: Seat) -> dict[str, int]:
         """Compile what the program needs. Returns how a kernel can call it, if one can."""
 

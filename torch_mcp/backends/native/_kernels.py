@@ -1,13 +1,13 @@
 """The solver's programs as C functions. Each is built on first use and cached on disk."""
 
 import ctypes
+import functools
 import itertools
 import struct
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...kernels import _ir as ir
 from ...kernels import _operators
@@ -15,36 +15,31 @@ from ...kernels._memory import Scalar
 from ...kernels._primitives import on_expressions
 from ...kernels._values import Aggregate, Value
 from ...solver._loop import Program
-from ._code import Effort
 from ._compile import compile_kernel
 from ._lanes import Pointer
+from ._llvm import Effort
 from ._workspace import NativeWorkspace
 
 FINISHED, PAUSED = 1, 2
-Form = tuple[Any, ...]  # of settings: each tuple's class and length, and each number's type
 
 
-class Kernel(NamedTuple):
-    address: int
-    call: Callable[[int, int], int]  # with the addresses of a workspace and of the settings
-    settings: NDArray[np.int64]
-    settings_address: int
+class Kernel:
+    """One serves all settings of a form. Making it starts the compiler, and does not wait."""
 
+    def __init__(self, program: Program, workspace: type[NativeWorkspace], lane_count: int) -> None:
+        self.settings = np.fromiter(_words(program), np.int64)
+        self.settings_address = self.settings.ctypes.data
+        form = tuple(_form(program))
+        unpack = on_expressions(lambda words: _read(iter(form), words, itertools.count()))
+        self.entry = compile_kernel(
+            _run, (workspace, ir.Pointer(Scalar.WORD)), lane_count=lane_count, variant=form,
+            primitives={_unpack: unpack}, effort=Effort.LEAN,
+        )  # fmt: skip
 
-def kernel(program: Program, workspace: type[NativeWorkspace], lane_count: int) -> Kernel:
-    words = np.fromiter(_words(program), np.int64)
-    address = _compiled(tuple(_form(program)), workspace, lane_count)
-    call = ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(address)
-    return Kernel(address, call, words, words.ctypes.data)
-
-
-def _compiled(form: Form, workspace: type[NativeWorkspace], lane_count: int) -> int:
-    """One kernel serves all settings of that form."""
-    unpack = on_expressions(lambda words: _read(iter(form), words, itertools.count()))
-    return compile_kernel(
-        _run, (workspace, ir.Pointer(Scalar.WORD)), lane_count=lane_count, variant=form,
-        primitives={_unpack: unpack}, effort=Effort.LEAN if lane_count > 1 else Effort.FULL,
-    )  # fmt: skip
+    @functools.cached_property
+    def call(self) -> Callable[[int, int], int]:
+        """With the addresses of a workspace and of the settings."""
+        return ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(int(self.entry))
 
 
 def _run(ws: NativeWorkspace, settings: Pointer) -> int:
@@ -56,7 +51,7 @@ def _unpack(settings: Pointer) -> Program:
     raise NotImplementedError
 
 
-def _words(item: Any) -> Iterator[int]:
+def _words(item: object) -> Iterator[int]:
     if isinstance(item, tuple):
         yield from (word for part in item for word in _words(part))
     elif isinstance(item, float | np.floating):
@@ -67,7 +62,8 @@ def _words(item: Any) -> Iterator[int]:
         raise TypeError(f"A step rule may hold only numbers, got {type(item).__name__}.")
 
 
-def _form(item: Any) -> Iterator[object]:
+def _form(item: object) -> Iterator[object]:
+    """Of settings: each tuple's class and length, and each number's type."""
     if isinstance(item, tuple):
         yield from (type(item), len(item))
         yield from (token for part in item for token in _form(part))

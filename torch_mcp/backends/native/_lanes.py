@@ -14,7 +14,7 @@ from ...kernels._ir import Expression, Query
 from ...kernels._primitives import on_expressions
 from ...solver import _arithmetic
 from . import _math
-from ._builder import DOUBLE, INT32, VECTOR, any_true, call, llvm, row
+from ._builder import INT32, VECTOR, any_true, call, llvm, on_one_float, row
 from ._intrinsics import (
     BOOL,
     FLOAT,
@@ -61,8 +61,10 @@ def prefetch(rows: Pointer, index: int) -> None:
     raise NotImplementedError
 
 
-def registers() -> Pointer:
-    """A few rows on the stack. LLVM keeps them in registers once the loops over them unroll."""
+def registers(like: Pointer = None) -> Pointer:
+    """A few rows on the stack, of lanes or as those of `like`. LLVM keeps them in registers once
+    the loops over them unroll.
+    """
     raise NotImplementedError
 
 
@@ -87,17 +89,14 @@ def _prefetch(builder: ir.IRBuilder, rows: ir.Value, index: ir.Value) -> None:
     call(builder, "llvm.prefetch.p0", row(builder, rows, index), *hints, result=ir.VoidType())
 
 
-def _registers(frame: Frame) -> Expression:
+def _registers(frame: Frame, like: Expression | None = None) -> Expression:
     rows = frame.temporary(ROWS)
     frame.emit(Query("stack", (_operators.constant(REGISTER_ROWS),), rows))
-    return rows
+    return rows if like is None else _operators.convert(rows, like.type)
 
 
-define_twice(
-    _arithmetic.reciprocal, LANES, (LANES,), _reciprocal,
-    lambda builder, x: builder.fdiv(DOUBLE(1.0), x),
-)  # fmt: skip
-define_twice(_arithmetic.log, LANES, (LANES,), _math.log, llvm("log"))
+define_twice(_arithmetic.reciprocal, LANES, (LANES,), _reciprocal, on_one_float(_reciprocal))
+define_twice(_arithmetic.log, LANES, (LANES,), _math.log, on_one_float(_math.log))
 define(any_lane, BOOL, (BOOL,), any_true)
 define(any_lane, BOOL, (MASK,), any_true)
 define_twice(
@@ -109,6 +108,6 @@ define_twice(
     lambda builder, a, lane, value: builder.insert_element(a, value, lane),
     lambda builder, a, lane, value: value,
 )  # fmt: skip
-define(prefetch, None, (ROWS, WORD), _prefetch)
+define_twice(prefetch, None, (ROWS, WORD), _prefetch)
 PRIMITIVES[floats_of] = on_expressions(lambda rows: _operators.convert(rows, FLOATS))
 PRIMITIVES[registers] = _registers

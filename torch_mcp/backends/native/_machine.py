@@ -10,7 +10,7 @@ from ...solver._records import Record
 from .._structure import HIDDEN_DIAGONAL
 from .._threads import run_on_threads
 from ._job import Job
-from ._kernels import FINISHED, PAUSED, Kernel, kernel
+from ._kernels import FINISHED, PAUSED, Kernel
 from ._protocols import Factorization, Function, entry_address
 from ._tables import Seat, Table, take_seat
 from ._target import WIDTH
@@ -45,7 +45,7 @@ class Machine:
     def kernel(self, program: Program) -> Kernel:
         key = program, type(getattr(program, "rule", program))  # tuples of any class compare equal
         if key not in self._kernels:
-            self._kernels.setdefault(key, kernel(program, type(self.workspace), self.lane_count))
+            self._kernels.setdefault(key, Kernel(program, type(self.workspace), self.lane_count))
         return self._kernels[key]
 
     def link(self, program: Program, seat: Seat) -> dict[str, int]:
@@ -53,7 +53,7 @@ class Machine:
         found, (workspace, state) = self.kernel(program), self._tables(program, seat)
         groups = max(-(-_WORTH_A_THREAD // self._step_work) - 1, 1)
         return {
-            "entry": 0 if self._step_work > _LONG_STEP else found.address,
+            "entry": 0 if self._step_work > _LONG_STEP else int(found.entry),
             "workspace": workspace.address,
             "state": state.address,
             "settings": found.settings_address,

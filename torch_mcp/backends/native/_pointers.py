@@ -1,6 +1,6 @@
 """Addresses inside kernels: calling them, and reading what lies there."""
 
-from typing import Any
+from typing import SupportsIndex
 
 from llvmlite import ir
 
@@ -14,12 +14,12 @@ from ._intrinsics import PRIMITIVES, WORD, emit_effect
 from ._lanes import Pointer, fetch_and_add, rows_from
 
 
-def call(function: int, arguments: tuple[Any, ...]) -> int:
+def call(function: SupportsIndex, arguments: tuple[object, ...]) -> int:
     """Call a C function with integers, pointers, records and tuples of those."""
     raise NotImplementedError
 
 
-def address_of(pointer: Any) -> int:
+def address_of(pointer: object) -> int:
     raise NotImplementedError
 
 

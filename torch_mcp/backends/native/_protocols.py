@@ -15,6 +15,7 @@ from ...compiler.ir._kernels import Indices
 from ...solver._arithmetic import Value, inlined, minimum
 from ...solver._records import Record
 from ...solver._scaling import stiffness
+from ._code import Symbol
 from ._compile import compile_kernel
 from ._intrinsics import FLOATS, ROWS, WORD
 from ._lanes import Pointer, rows_from
@@ -129,7 +130,7 @@ def _serve_factorization(
     return 0
 
 
-def entry_address(part: type[Function | Factorization], lane_count: int) -> int:
+def entry_address(part: type[Function | Factorization], lane_count: int) -> Symbol:
     rows = ROWS if lane_count > 1 else FLOATS
     is_function = issubclass(part, Function)
     entry = _serve_function if is_function else _serve_factorization

@@ -6,7 +6,7 @@ One pointer keeps calls cheap and compile times short. A record's methods compil
 import inspect
 from collections.abc import Callable
 from enum import Enum, auto
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Annotated, Any, NamedTuple, SupportsIndex, TypeVar
 
 from ...kernels import _operators
 from ...kernels._frame import Frame
@@ -43,6 +43,7 @@ Integers = Annotated[Any, Extra.INTEGERS]
 Positions = Annotated[Any, Kind.INDICES]
 Weights = Annotated[Any, Kind.NUMBERS]
 Counter = Annotated[int, Extra.COUNTER]
+Entry = Annotated[SupportsIndex, Kind.COUNT]  # the address of a function
 
 _PLAIN: dict[object, Type] = {
     Kind.INDICES: Pointer(Scalar.INT),

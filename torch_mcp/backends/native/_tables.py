@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from ...solver._records import Kind, Record
@@ -28,6 +28,11 @@ def aligned_floats(
     raw = allocate(count + WIDTH)
     start = -address_in(raw) % ROW_BYTES // 8
     return raw[start : start + count]
+
+
+def _padded(values: ArrayLike, dtype: type) -> NDArray:
+    """A strip may reach past the end."""
+    return np.concatenate([np.array(values, dtype).ravel(), np.zeros(WIDTH, dtype)])
 
 
 def address_in(memory: Any) -> int:
@@ -55,12 +60,12 @@ class Table:
             elif kind in _SHARED and name in given:
                 if name not in shared:
                     scale = 8 * lanes if kind in (Kind.OUTPUT, Extra.OFFSETS) else 1
-                    shared.setdefault(name, np.array(value, _SHARED[kind], order="C") * scale)
+                    shared.setdefault(name, _padded(value, _SHARED[kind]) * scale)
                 self[name] = shared[name].ctypes.data
             else:
                 self[name] = value
         ends = np.cumsum(list(sizes.values()), dtype=np.int64)
-        pieces = np.split(aligned_floats(sum(sizes.values())), ends)
+        pieces = np.split(aligned_floats(sum(sizes.values()) + WIDTH), ends)
         self.memory = dict(zip(sizes, pieces, strict=False))
         for name, piece in self.memory.items():
             self[name] = piece.ctypes.data

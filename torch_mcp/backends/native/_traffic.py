@@ -10,7 +10,7 @@ from ._across import read_across, read_block, write_across, write_block
 from ._job import REPORTED, Job
 from ._lanes import any_lane, fetch_and_add, lane_of, rows_from, with_lane
 from ._pointers import call, words_at
-from ._records import Counter, Positions, Rows
+from ._records import Counter, Entry, Positions, Rows
 from ._target import WIDTH
 
 # What a function and a factorization are asked for. The first four are the stages of a tape.
@@ -24,9 +24,9 @@ class Traffic(Workspace):
     job: Job
     lane_count: Count
     # The address of each one's code, and of its record.
-    function: Count
+    function: Entry
     function_state: Count
-    factorization: Count
+    factorization: Entry
     factorization_state: Count
     slots: Rows  # the function's values, with z first
     whole: Output  # what the job receives: all of z, which is longer than ours if that is folded

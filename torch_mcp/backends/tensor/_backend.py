@@ -36,6 +36,9 @@ class TensorBackend:
         remedy = system.remedy(structure, device)
         refuse_above_limit(self._bytes, f"backend={name!r}", structure.n, remedy, device)
 
+    def start_compiling(self, program: Program) -> None:
+        """It runs in Python."""
+
     def link(self, program: Program, seat: Seat) -> dict[str, int]:
         return {}
 

@@ -1,0 +1,88 @@
+"""Running LLVM, on several modules at once.
+
+llvmlite takes one lock around every call. LLVM needs none for modules that each have a context and
+a target machine of their own, so the two long calls go round that lock.
+"""
+
+import ctypes
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future, wait
+from enum import Enum, auto
+from typing import TypeVar
+
+from llvmlite import binding
+from llvmlite.binding import ffi
+
+from .._threads import start_thread
+from ._target import TARGET
+
+T = TypeVar("T")
+
+_MOST_AT_ONCE = 8  # each may take a few hundred MB
+_compilers = threading.Semaphore(min(os.cpu_count() or 1, _MOST_AT_ONCE))
+_pending: set[Future] = set()
+
+
+class Effort(Enum):
+    QUICK = auto()  # a fifth of the next one's time, for code that takes about twice as long
+    STRAIGHT = auto()  # for code that is written as it should run
+    LEAN = auto()  # inline and simplify, but leave loops as they are
+    FULL = auto()  # unroll and vectorize them too
+
+
+def in_background(work: Callable[[], T]) -> Future[T]:
+    def in_turn() -> T:
+        with _compilers:
+            return work()
+
+    future = start_thread(in_turn)
+    _pending.add(future)
+    future.add_done_callback(_pending.discard)
+    return future
+
+
+def finish_compiling() -> None:
+    wait(_pending.copy())
+
+
+if hasattr(os, "register_at_fork"):  # a child would wait for threads that it lacks
+    os.register_at_fork(before=finish_compiling)
+
+
+def compile_object(text: str, effort: Effort) -> bytes:
+    # Some processors' own tuning schedules the code once more, which takes most of the time.
+    text = text.replace(" nounwind\n", ' nounwind "tune-cpu"="generic"\n')
+    machine = target_machine(0 if effort is Effort.QUICK else 2)
+    module = binding.parse_assembly(text, binding.create_context())
+    module.triple = TARGET.triple
+    module.data_layout = str(machine.target_data)
+    if effort in (Effort.LEAN, Effort.FULL):
+        _optimize(module, machine, effort is Effort.FULL)
+    return _emit(module, machine)
+
+
+def target_machine(level: int) -> binding.TargetMachine:
+    return binding.Target.from_triple(TARGET.triple).create_target_machine(
+        TARGET.processor, TARGET.features, level, codemodel="jitdefault", jit=True
+    )
+
+
+def _optimize(module: binding.ModuleRef, machine: binding.TargetMachine, loops: bool) -> None:
+    options = binding.create_pipeline_tuning_options(speed_level=3 if loops else 1)
+    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = loops
+    builder = binding.create_pass_builder(machine, options)
+    passes = builder.getModulePassManager()
+    ffi.lib.LLVMPY_RunNewModulePassManager._cfn(passes, module, builder)
+
+
+def _emit(module: binding.ModuleRef, machine: binding.TargetMachine) -> bytes:
+    with ffi.OutputString() as error:
+        buffer = ffi.lib.LLVMPY_TargetMachineEmitToMemory._cfn(machine, module, True, error)
+        if not buffer:
+            raise RuntimeError(str(error))
+    start = ffi.lib.LLVMPY_GetBufferStart(buffer)
+    object_file = ctypes.string_at(start, ffi.lib.LLVMPY_GetBufferSize(buffer))
+    ffi.lib.LLVMPY_DisposeMemoryBuffer(buffer)
+    return object_file
