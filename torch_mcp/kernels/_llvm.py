@@ -31,6 +31,12 @@ def print_llvm(entry: ir.Function, width: int, has_fma: bool) -> str:
     return "\n".join([str(module.helpers), *definitions])
 
 
+def _attributes(function: ir.Function) -> str:
+    """Inlining a loop gains nothing at run time, and makes LLVM's functions long and slow."""
+    has_loop = any(isinstance(node, ir.For | ir.While) for node in function.nodes)
+    return _ATTRIBUTES[function.hint] or "noinline" * has_loop
+
+
 class _Writer(Expressions):
     """Of one function. Each variable lies on the stack, until LLVM's first pass."""
 
@@ -47,7 +53,7 @@ class _Writer(Expressions):
         for k, parameter in enumerate(function.parameters):
             self.assign(parameter, f"%p{k}")
         self._body(function.body)
-        head = f"({', '.join(parameters)}) {_ATTRIBUTES[function.hint]} nounwind\n{{"
+        head = f"({', '.join(parameters)}) {_attributes(function)} nounwind\n{{"
         lines = head, *self.allocations, *self.lines, "unreachable\n}"
         return self.result_type(function), "\n".join(lines)
 

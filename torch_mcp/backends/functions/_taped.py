@@ -17,6 +17,7 @@ from .._structure import STEEPEST, Structure
 from ..native._across import read_across
 from ..native._job import Job
 from ..native._lanes import Pointer
+from ..native._llvm import Effort
 from ..native._machine import Machine
 from ..native._records import Offsets, Positions, Rows, Weights
 from ..native._tables import packer, places, take_seat
@@ -31,6 +32,7 @@ _PACK = packer(Job, ["batch", "queue", "inputs", "count", "outputs"])
 
 
 class TapedFunction(Interpreter):
+    effort = Effort.LEAN
     input_slots: Positions  # the first of each
     loaded_starts: Positions  # for each input, its part of `loaded_slots`
     loaded_slots: Positions

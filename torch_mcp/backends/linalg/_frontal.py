@@ -28,6 +28,7 @@ ELIMINATE, FORWARD, BACKWARD, VARIABLES, SOURCES, TARGETS, COLUMNS, WORDS = rang
 class Frontal(Factorization):
     """See `Fronts`, and `_eliminations.py` for the equations."""
 
+    effort = Effort.LEAN
     front_count: Count
     fronts: Integers
     variables: Offsets

@@ -19,6 +19,7 @@ from ._code import Symbol
 from ._compile import compile_kernel
 from ._intrinsics import FLOATS, ROWS, WORD
 from ._lanes import Pointer, rows_from
+from ._llvm import Effort
 from ._pointers import rows_at
 from ._tables import Table
 from ._target import WIDTH
@@ -29,6 +30,7 @@ from ._workspace import ABSOLUTE, TRANSPOSED, NativeWorkspace
 class Function(Record):
     """F and its Jacobian, in the workspace's `slots`. Methods act on the `live` lanes at least."""
 
+    effort: ClassVar[Effort] = Effort.FULL
     slot_count: int
     outputs: Mapping[str, Indices]  # the slots of "f", "jacobian", the limits and any "costs"
     constants: tuple[int, NDArray[np.float64]]  # the first slot of those, and their values
@@ -63,6 +65,7 @@ class Factorization(Record):
     It is built as `cls(structure, function)`.
     """
 
+    effort: ClassVar[Effort] = Effort.FULL
     exchanges_rows: ClassVar[bool] = False  # or its pivots are fixed, and may fail
     work: float = 0.0
     admission_cost: int = 3 * WIDTH // 2  # see `Traffic`
@@ -135,9 +138,8 @@ def entry_address(part: type[Function | Factorization], lane_count: int) -> Symb
     is_function = issubclass(part, Function)
     entry = _serve_function if is_function else _serve_factorization
     vectors = [rows] * (1 + is_function)
-    return compile_kernel(
-        entry, (part, NativeWorkspace, WORD, *vectors, WORD), lane_count=lane_count
-    )
+    parameters = part, NativeWorkspace, WORD, *vectors, WORD
+    return compile_kernel(entry, parameters, lane_count=lane_count, effort=part.effort)
 
 
 @inlined
