@@ -94,12 +94,12 @@ def hidden_from_dynamo(function: F) -> F:
     return function
 
 
-def _is_forward_mode_open() -> bool:
+def is_forward_mode_open() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
 
 
 def _has_tangent(tensor: Tensor) -> bool:
-    is_open = _is_forward_mode_open() and tensor.layout == torch.strided
+    is_open = is_forward_mode_open() and tensor.layout == torch.strided
     return is_open and forward_ad.unpack_dual(tensor).tangent is not None
 
 
@@ -110,7 +110,7 @@ def derivative_mode(tensors: Sequence[Tensor]) -> int:
         return TRANSFORMED
     if torch.is_grad_enabled() and any(map(_requires_grad, tensors)):
         return AUTOGRAD
-    return AUTOGRAD if _is_forward_mode_open() and any(map(_has_tangent, tensors)) else PLAIN
+    return AUTOGRAD if is_forward_mode_open() and any(map(_has_tangent, tensors)) else PLAIN
 
 
 def is_legacy_batched(tensor: Tensor) -> bool:

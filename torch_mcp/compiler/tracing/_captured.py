@@ -1,32 +1,45 @@
 """What users' functions capture: where it lives, and whether a tensor has changed."""
 
+import dis
 import functools
 import sys
 import types
 from collections import deque
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...compat._pytorch import is_transformed
+from ...compat._pytorch import is_forward_mode_open, is_transformed
 
 Step = tuple[bool, Any]  # (True, name) reads an attribute, (False, key) reads an item
 Path = tuple[Step, ...]
-Found = dict[int, tuple[Any, list[Path]]]
+Found = dict[int, tuple[Tensor, list[Path]]]
 
 NUMBER = int | float | np.number
 MOST_PLACES = 10_000  # that are watched, the nearest first. Each takes about 40 ns
 _MAX_VISITS = 50_000
-_WRAPPERS = {
+WRAPPERS = {  # with their attributes, which cannot be assigned
     types.MethodType: ("__self__", "__func__"),
     functools.partial: ("func", "args", "keywords"),
     property: ("fget",),
 }
 _LIBRARIES = {"torch_mcp", "torch", "numpy", "scipy", "casadi", "numba", *sys.stdlib_module_names}
+_SPECIAL_METHODS = "__call__", "__getitem__", "__getattr__"
+# The libraries that compute from their arguments alone, and the types that hold only what `walk`
+# sees. Code with one of the names that follow reaches further all the same.
+_PLAIN_LIBRARIES = {
+    *"torch_mcp torch numpy scipy math functools itertools operator _operator".split(),
+    *"collections _collections dataclasses typing types _abc".split(),
+}
+_PLAIN_TYPES = (
+    dict, list, tuple, set, frozenset, range, slice, bytes, complex, property, types.MethodType,
+    types.MemberDescriptorType,
+)  # fmt: skip
+_OUTWARD_NAMES = {*"open input eval exec globals load loadtxt genfromtxt fromfile memmap".split()}
 
 
 class Opaque:
@@ -43,12 +56,12 @@ def follow(root: Any, path: Path) -> Any:
     return root
 
 
-def walk(root: Any) -> Iterator[tuple[Any, Path, list[Path] | None]]:
+def walk(root: object) -> Iterator[tuple[object, Path, list[Path] | None]]:
     """The objects that `root` can reach, nearest first, once for each way in. The first time, one
     comes with the ways out of it.
     """
-    visited: dict[int, Any] = {}  # an id is unique only while its object lives
-    queue: deque[tuple[Any, Path]] = deque([(root, ())])
+    visited: dict[int, object] = {}  # an id is unique only while its object lives
+    queue: deque[tuple[object, Path]] = deque([(root, ())])
     while queue and len(visited) < _MAX_VISITS:
         item, path = queue.popleft()
         is_new = id(item) not in visited and not isinstance(item, Tensor | Opaque)
@@ -60,7 +73,7 @@ def walk(root: Any) -> Iterator[tuple[Any, Path, list[Path] | None]]:
                 queue.append((child, path + steps))
 
 
-def find_paths(root: Any) -> Found:
+def find_paths(root: object) -> Found:
     """The tensors that `root` can reach, by id, each with the ways to it."""
     found: Found = {}
     for item, path, _ in walk(root):
@@ -69,7 +82,25 @@ def find_paths(root: Any) -> Found:
     return found
 
 
-def _exits(item: Any) -> Iterator[Path]:
+def leads_out_of_sight(item: object) -> bool:
+    """Whether a function may read through it what `walk` does not reach, such as a file."""
+    if isinstance(item, types.ModuleType):
+        return _library(item.__name__) not in _PLAIN_LIBRARIES
+    if isinstance(item, types.FunctionType) and not _from_library(item.__module__):
+        return any(map(_reaches_out, _codes(item.__code__)))
+    if isinstance(item, types.BuiltinFunctionType):
+        return _library(item.__module__) not in _PLAIN_LIBRARIES
+    home = (item if isinstance(item, type | types.FunctionType) else type(item)).__module__
+    is_plain = isinstance(item, _PLAIN_TYPES) or _library(home) in _PLAIN_LIBRARIES
+    return _from_library(home) and not is_plain
+
+
+def _reaches_out(code: types.CodeType) -> bool:
+    imports = dis.opmap["IMPORT_NAME"] in code.co_code[::2]
+    return imports or not _OUTWARD_NAMES.isdisjoint(code.co_names)
+
+
+def _exits(item: object) -> Iterator[Path]:
     if isinstance(item, dict):
         yield from (((False, key),) for key in list(item))
     elif isinstance(item, list | tuple | deque):
@@ -78,9 +109,9 @@ def _exits(item: Any) -> Iterator[Path]:
         yield from _function_exits(item)
     elif isinstance(item, type):
         own = (n for cls in item.__mro__ if not _from_library(cls.__module__) for n in vars(cls))
-        yield from (((True, n),) for n in own if n[:2] != "__" or n in ("__call__", "__getitem__"))
+        yield from (((True, n),) for n in own if n[:2] != "__" or n in _SPECIAL_METHODS)
     elif not isinstance(item, types.ModuleType):
-        names = [n for kind, own in _WRAPPERS.items() if isinstance(item, kind) for n in own]
+        names = [n for kind, own in WRAPPERS.items() if isinstance(item, kind) for n in own]
         for cls in type(item).__mro__:
             if "__slots__" in vars(cls):
                 names += [n for n, x in vars(cls).items() if type(x) is types.MemberDescriptorType]
@@ -97,7 +128,7 @@ def _function_exits(function: types.FunctionType) -> Iterator[Path]:
     if _from_library(function.__module__):
         yield from ways
         return
-    names = dict.fromkeys(_names(function.__code__))
+    names = dict.fromkeys(name for code in _codes(function.__code__) for name in code.co_names)
     ways += [((True, "__globals__"), (False, n)) for n in names if n in function.__globals__]
     for way in ways + [((True, name),) for name in vars(function)]:
         yield way
@@ -106,15 +137,20 @@ def _function_exits(function: types.FunctionType) -> Iterator[Path]:
             yield from ((*way, (True, name)) for name in names if name in vars(value))
 
 
+def _library(module: str | None) -> str:
+    return (module or "").partition(".")[0]
+
+
 def _from_library(module: str | None) -> bool:
-    return (module or "").partition(".")[0] in _LIBRARIES
+    return _library(module) in _LIBRARIES
 
 
-def _names(code: types.CodeType) -> Iterator[str]:
-    yield from code.co_names
+def _codes(code: types.CodeType) -> Iterator[types.CodeType]:
+    """With those of the functions that it defines."""
+    yield code
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
-            yield from _names(constant)
+            yield from _codes(constant)
 
 
 def needs_derivative(tensor: Tensor) -> bool:
@@ -129,23 +165,32 @@ class Captured:
     held: Tensor | None  # the tensor itself, where no path leads to it
     shape: torch.Size
     snapshot: Tensor | None  # its values when it was folded in
+    # The last tensor that matched it, if that is dense and was on the CPU.
+    _matched: Tensor | None = field(default=None, init=False, repr=False, compare=False)
 
     @property
     def key(self) -> object:
         """The same in every trace of one problem."""
         return self.paths[0] if self.paths else id(self.held)
 
-    def read(self, root: Any) -> Tensor | None:
+    def read(self, root: object) -> Tensor | None:
         """The tensor that the function would read now, or None if the trace no longer holds."""
         tensor = follow(root, self.paths[0]) if self.paths else self.held
-        if not isinstance(tensor, Tensor) or tensor.shape != self.shape:
+        if not isinstance(tensor, Tensor):
             return None
-        for path in self.paths[1:]:
-            if follow(root, path) is not tensor:
-                return None
+        if len(self.paths) > 1 and any(follow(root, x) is not tensor for x in self.paths[1:]):
+            return None
         if self.snapshot is None:
+            return tensor if tensor.shape == self.shape else None
+        # Nearly every call ends here. A tensor keeps its layout, and no transform can adopt it.
+        is_plain = tensor is self._matched and tensor.is_cpu and not is_forward_mode_open()
+        if is_plain and not tensor.requires_grad and tensor.equal(self.snapshot):
             return tensor
-        return None if needs_derivative(tensor) or not is_same(tensor, self.snapshot) else tensor
+        is_alike = tensor.shape == self.shape and not needs_derivative(tensor)
+        if not (is_alike and is_same(tensor, self.snapshot)):
+            return None
+        self._matched = tensor if tensor.is_cpu and tensor.layout is torch.strided else None
+        return tensor
 
 
 def is_same(tensor: Tensor, snapshot: Tensor) -> bool:

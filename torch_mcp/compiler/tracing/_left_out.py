@@ -1,7 +1,6 @@
 """Infinite bounds and zero prices that a layout has no rows for, although they may change."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,12 +10,14 @@ from ._captured import is_same
 
 
 class LeftOut:
-    def __init__(self, limits: Iterable[Any]) -> None:
+    def __init__(self, limits: Iterable[object]) -> None:
         tensors = (x for x in limits if isinstance(x, Tensor))
         self._seen = [(x, plain_copy(x)) for x in tensors if _mask(x).any()]
 
     def are_same(self) -> bool:
-        return all(is_same(x, old) or torch.equal(_mask(x), _mask(old)) for x, old in self._seen)
+        return not self._seen or all(
+            is_same(x, old) or torch.equal(_mask(x), _mask(old)) for x, old in self._seen
+        )
 
 
 def _mask(x: Tensor) -> Tensor:

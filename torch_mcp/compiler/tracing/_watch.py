@@ -2,6 +2,8 @@
 
 Recording the problem again is what decides. That is slow, so it waits for one of two signs: a
 change in the surroundings, or other values from the user's functions, which are asked now and then.
+A question costs as much as a hundred small solves. So it is asked by the clock, and at calls 2, 4,
+8 and so on only if the functions may read something that the surroundings lack.
 """
 
 import contextlib
@@ -35,7 +37,7 @@ class Watch(Opaque):
         self._counts: Counter[Path] = Counter()
         self._pending: dict[Path, bool] = {}  # changes since then, and whether of numbers
         self._named: set[Path] = set()  # numbers that a warning has named
-        self._calls, self._asked, self._cost = 1, time.perf_counter(), trace.sampling_time
+        self._calls, self._asked, self._cost = 1, 0.0, trace.sampling_time
         self._is_busy = False
         self.cause = ""  # what ended the trace
 
@@ -55,8 +57,11 @@ class Watch(Opaque):
         return holds
 
     def _is_due(self) -> bool:
+        if self._calls == 1:  # the time that the first call spent compiling does not count
+            self._asked = time.perf_counter()
         rest = _UNEASY_REST if self._pending else _REST
-        is_early = (self._calls + 1).bit_count() == 1
+        is_unsure = self._pending or not self._surroundings.is_complete
+        is_early = bool(is_unsure) and (self._calls + 1).bit_count() == 1
         is_late = time.perf_counter() - self._asked > rest * self._cost
         return (is_early or is_late) and self.asks and self._trace.graphs is not None
 
