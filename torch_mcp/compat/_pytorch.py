@@ -7,7 +7,7 @@ import operator
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 import torch
@@ -17,6 +17,10 @@ from torch.autograd import forward_ad
 
 from ._lookup import find, lacking, require
 
+if TYPE_CHECKING:
+    from torch._ops import OpOverload as OpOverload
+else:
+    OpOverload = require("torch._ops.OpOverload", "to trace problems")
 TorchDispatchMode = require("torch.utils._python_dispatch.TorchDispatchMode", "to trace problems")
 pytree = require("torch.utils._pytree", "to return solutions")
 
@@ -38,10 +42,10 @@ _PATHS = {
     "proxy_key": "torch._C._TorchDispatchModeKey.PROXY",
     "below_autograd": "torch._C._AutoDispatchBelowAutograd",
 }
-F = TypeVar("F", bound=Callable[..., Any])
+F = TypeVar("F", bound=Callable[..., object])
 PLAIN, AUTOGRAD, TRANSFORMED = range(3)
 _requires_grad = operator.attrgetter("requires_grad")
-_found: dict[str, Any] = {name: find(path) for name, path in _PATHS.items()}
+_found = {name: find(path) for name, path in _PATHS.items()}
 
 
 def _needed(name: str, purpose: str) -> Any:
@@ -124,30 +128,30 @@ def is_legacy_batched(tensor: Tensor) -> bool:
     return False
 
 
-def outside_transforms() -> AbstractContextManager[Any]:
+def outside_transforms() -> AbstractContextManager[object]:
     """A context in which `torch.func` wraps no result, so that it can be read or kept."""
     if _found["disable_transforms"] is None and not _wraps_new_tensors():
         return contextlib.nullcontext()
     return _needed("disable_transforms", "to do this inside torch.func")()
 
 
-def transforms_suspended() -> AbstractContextManager[Any]:
+def transforms_suspended() -> AbstractContextManager[object]:
     """As `outside_transforms`, for work that may open transforms of its own."""
     if _found["suspend_transforms"] is None and not _wraps_new_tensors():
         return contextlib.nullcontext()
     return _needed("suspend_transforms", "to report a failure inside torch.func")()
 
 
-def outside_modes() -> AbstractContextManager[Any]:
+def outside_modes() -> AbstractContextManager[object]:
     """A context whose operations the tracer does not see."""
     return _needed("disable_modes", "for a problem that captures a sparse tensor")()
 
 
-def below_autograd() -> AbstractContextManager[Any]:
+def below_autograd() -> AbstractContextManager[object]:
     return _needed("below_autograd", "for a layer in one graph")()
 
 
-def forward_mode() -> AbstractContextManager[Any]:
+def forward_mode() -> AbstractContextManager[object]:
     return _needed("enable_forward_mode", "for derivatives in forward mode")(True)
 
 
@@ -179,21 +183,21 @@ def may_import_dynamo() -> bool:
     return torch.__version__ < "2.9" and "torch._dynamo" not in sys.modules
 
 
-def decompositions() -> Mapping[Any, Any]:
+def decompositions() -> Mapping[object, Callable[..., Tensor | Sequence[Tensor]]]:
     """Operations in terms of simpler ones. Without them, fewer problems get a tape."""
     return _found["decompositions"] or {}
 
 
-def overload_name(op: Any) -> str:
+def overload_name(op: Callable[..., object]) -> str:
     return op.__name__.partition(".")[2]
 
 
-def writes_in_place(op: Any) -> bool:
+def writes_in_place(op: OpOverload) -> bool:
     by_name = op.overloadpacket.__name__.endswith("_") or "out" in overload_name(op)
     return getattr(getattr(op, "_schema", None), "is_mutable", by_name)
 
 
-def pure_signature(op: Any) -> tuple[bool, bool] | None:
+def pure_signature(op: object) -> tuple[bool, bool] | None:
     """Of an operation that writes to no argument: whether it takes a tensor, and gives one."""
     if (schema := getattr(op, "_schema", None)) is None or schema.is_mutable:
         return None
@@ -236,7 +240,7 @@ def stand_in_for(real: Tensor) -> Tensor:
     return converter.tensor_memo.get(converter.describer.lookup_tensor.get(real), real)
 
 
-def outside_fx() -> AbstractContextManager[Any]:
+def outside_fx() -> AbstractContextManager[object]:
     """`torch.export` patches `nn.Module` for every thread. In this context it has not."""
     revert = find("torch.fx._symbolic_trace._maybe_revert_all_patches")
     return revert() if revert else contextlib.nullcontext()

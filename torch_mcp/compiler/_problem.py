@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
-import scipy.sparse
 from numpy.typing import NDArray
 
 from .._checks import Shape
@@ -132,10 +131,10 @@ def is_symmetric(
     """Judged by the entries at one random point. A wrong yes costs only speed, as every answer is
     checked against the true matrix.
     """
-    shape = (len(is_multiplier),) * 2
-    ones = scipy.sparse.csr_array((np.ones(len(sample)), pattern), shape)
-    if not np.isfinite(sample).all() or (ones != ones.T).nnz:
+    rows, columns = pattern
+    mirrors = np.lexsort((rows, columns))  # the pattern is row by row
+    is_mirrored = np.array_equal(rows[mirrors], columns) and np.array_equal(columns[mirrors], rows)
+    if not (is_mirrored and np.isfinite(sample).all()):
         return False
-    signed = np.where(is_multiplier[pattern[0]], -sample, sample)
-    matrix = scipy.sparse.csr_array((signed, pattern), shape)
-    return not ((abs(matrix - matrix.T) - 1e-10 * abs(matrix)).data > 0).any()
+    signed = np.where(is_multiplier[rows], -sample, sample)
+    return bool((abs(signed - signed[mirrors]) <= 1e-10 * abs(signed)).all())

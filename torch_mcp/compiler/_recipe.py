@@ -5,14 +5,14 @@ An exported program holds this text, so a process that lacks the user's code can
 
 import base64
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ..compat._pytorch import pure_signature
+from ..compat._pytorch import OpOverload, pure_signature
 from ..problems._affine import LCP, QP
 from ..problems._base import Lagrangian, Layout, Opening, Problem, Stepped, Term
 from ..results._parts import as_plain, from_plain
@@ -29,7 +29,7 @@ _FACTORIES = (
 )
 
 
-def write_recipe(trace: Trace) -> dict[str, Any]:
+def write_recipe(trace: Trace) -> dict[str, object]:
     problem, layout = trace.problem, trace.layout
     if isinstance(problem, QP):
         return {"QP": [problem.n, problem.n_ineq, problem.n_eq, "lower" in problem.params]}
@@ -40,7 +40,7 @@ def write_recipe(trace: Trace) -> dict[str, Any]:
         raise ValueError(
             f"The problem cannot be exported, because {obstacle}. Use torch.compile, or torch.save."
         )
-    live: list[Any] = [captured.read(problem) for captured in trace.live]
+    live = cast(list[Tensor], [captured.read(problem) for captured in trace.live])
     leaders = {t.lagrangian: t for t in trace.terms if t.lagrangian and t.output == "f"}
     numbers: dict[object, int] = {lagrangian: k for k, lagrangian in enumerate(leaders)}
     terms = [
@@ -97,7 +97,7 @@ class Recorded(Problem):
         with torch.inference_mode(False):
             self.weights = [nn.Parameter(x.detach().cpu().clone()) for x in weights]
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: object) -> Layout:
         return self._records.layout
 
     def _stepped(self) -> dict[int, Stepped]:
@@ -123,7 +123,7 @@ class Recorded(Problem):
         return self._replay(graph, *inputs)[0]
 
 
-def _plain(item: Any) -> Any:
+def _plain(item: object) -> object:
     """What JSON lacks becomes a dict with one key, its kind."""
     if isinstance(item, Graph):
         nodes = [
@@ -147,34 +147,34 @@ def _plain(item: Any) -> Any:
     return [_plain(x) for x in item] if isinstance(item, list | tuple) else item
 
 
-def _rich(item: Any) -> Any:
+def _rich(item: object) -> Any:
     if not isinstance(item, dict):
         return [_rich(x) for x in item] if isinstance(item, list) else item
     ((kind, plain),) = item.items()
     return _READERS[kind](*_rich(plain)) if isinstance(plain, list) else _READERS[kind](plain)
 
 
-def _graph(inputs: list[Ref], nodes: list[Any], outputs: list[Any]) -> Graph:
+def _graph(inputs: list[Ref], nodes: list[list[Any]], outputs: list[Ref | Tensor]) -> Graph:
     return Graph(
         inputs, [Node(_operation(f), tuple(a), dict(k), o) for f, a, k, o in nodes], outputs
     )
 
 
-def _operation(name: str) -> Any:
+def _operation(name: str) -> OpOverload:
     library, *path = name.split(".")
     if library in _LIBRARIES and len(path) == 2:
         found = getattr(getattr(getattr(torch.ops, library), path[0], None), path[1], None)
         if signature := pure_signature(found):
             takes, gives = signature
             if gives and (takes or path[0] in _FACTORIES):
-                return found
+                return cast(OpOverload, found)
     raise ValueError(
         f"An exported problem may hold only PyTorch's own pure operations on tensors, and {name!r} "
         "is none. Use torch.compile, or torch.save."
     )
 
 
-def _constant(name: str) -> Any:
+def _constant(name: str) -> torch.dtype | torch.layout | torch.memory_format:
     if not isinstance(found := vars(torch).get(name), _CONSTANTS):
         raise ValueError(f"An exported problem may name only a dtype or a layout, got {name!r}.")
     return found
@@ -184,7 +184,7 @@ def _tensor(dtype: str, shape: list[int], data: str) -> Tensor:
     return torch.tensor(np.frombuffer(base64.b64decode(data), dtype).reshape(shape))
 
 
-_READERS: dict[str, Any] = {
+_READERS: dict[str, Callable[..., object]] = {
     "graph": _graph,
     "ref": lambda index, shape, dtype: Ref(index, torch.Size(shape), dtype),
     "tensor": _tensor,

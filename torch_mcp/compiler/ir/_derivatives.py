@@ -8,7 +8,7 @@ all the vertices of a level at once, so its time in Python grows with the depth 
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,7 @@ def _truth(x: Symbolic) -> Symbolic:
 
 
 # The slopes by each operand, from the operands and the result. Other operations have none.
-_SLOPES: dict[str, Callable[..., tuple[Any, ...]]] = {
+_SLOPES: dict[str, Callable[[Symbolic, Symbolic, Symbolic], tuple[Symbolic | float, ...]]] = {
     "add": lambda a, b, f: (1, 1),
     "sub": lambda a, b, f: (1, -1),
     "mul": lambda a, b, f: (b, a),

@@ -12,9 +12,8 @@ import functools
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 from numpy.typing import NDArray
-from scipy.sparse.csgraph import connected_components
 
 from ._derivatives import Linearization, Sweep
 from ._expressions import MARKED, MINUS_ONE, NEG, ONE, Mark
@@ -98,7 +97,8 @@ class _Hiding:
             return elements
         ends = rows[is_wide[rows]], len(reads) + columns[is_wide[rows]]
         shape = (1 + ends[1].max(),) * 2
-        _, blocks = connected_components(scipy.sparse.coo_array((ends[0] >= 0, ends), shape), False)
+        links = scipy.sparse.coo_array((ends[0] >= 0, ends), shape)
+        _, blocks = scipy.sparse.csgraph.connected_components(links, directed=False)
         widths = np.bincount(blocks[distinct(ends[1])], minlength=len(blocks))
         heights = widths.astype(np.float64)
         np.maximum.at(heights, blocks[elements], feeds[elements])

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
-import scipy.special
+import scipy
 
 # The instructions that are calls, and slow.
 ELEMENTARY = {
@@ -65,7 +65,7 @@ _WRITTEN_OUT: dict[str, Callable[..., np.ndarray]] = {
     "strong_mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
     "strong_div": lambda a, b: np.where(a == 0, 0.0, a / b),
     "if_else_zero": lambda a, b: np.where(a != 0, b, 0.0),
-    "erf": scipy.special.erf,
+    "erf": lambda a: scipy.special.erf(a),  # SciPy imports a submodule when it is first read
 }
 IS_BINARY = [operand_count(expression) > 1 for expression in EXPRESSIONS.values()]
 

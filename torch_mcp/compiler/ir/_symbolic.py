@@ -5,17 +5,24 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
-from typing import Any
+from types import EllipsisType
+from typing import Union
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from ..tracing._graph import axes
+from ..tracing._graph import Dim, axes
 from ._expressions import ADD, CONSTANT, DENSE, LEAF, ONE, Expressions, refuse_huge
 from ._kernels import Indices
 from ._operations import Op
 from ._products import MIN_WIDTH, Entries, entries_of, multiply, summed
+
+Array = Union["Symbolic", Tensor]  # what stands for a tensor in a graph: expressions, or a constant
+Operand = Array | NDArray[np.number] | float
+_Part = int | slice | EllipsisType | Indices | None
+Key = _Part | tuple[_Part, ...]
 
 current: ContextVar[Expressions] = ContextVar("expressions")
 _MOST_MULTIPLIED = 100  # a whole power up to this is written as products
@@ -34,11 +41,12 @@ def building(expressions: Expressions) -> Iterator[Expressions]:
 def operation(name: str) -> Callable[..., "Symbolic"]:
     op = int(Op[name])
 
-    def apply(*operands: Any) -> "Symbolic":
+    def apply(*operands: Operand) -> "Symbolic":
         arrays = [lift(x).nodes for x in operands]
         if arrays[0].shape != arrays[-1].shape:
-            arrays = list(np.broadcast_arrays(*arrays))
-            refuse_huge(arrays[0].size)
+            shape = np.broadcast(*arrays).shape
+            refuse_huge(math.prod(shape))
+            arrays = [x if x.shape == shape else np.full(shape, x) for x in arrays]
         return Symbolic(current.get().apply(op, *map(np.ravel, arrays)).reshape(arrays[0].shape))
 
     return apply
@@ -59,7 +67,7 @@ class Symbolic:
 
     __array_ufunc__ = None
 
-    def __init__(self, nodes: Any) -> None:
+    def __init__(self, nodes: ArrayLike) -> None:
         self.nodes: Indices = np.asarray(nodes)
         self.shape: tuple[int, ...] = self.nodes.shape
 
@@ -68,7 +76,7 @@ class Symbolic:
     __neg__, __abs__, __and__, __or__ = operation("neg"), operation("fabs"), both, either
     __rpow__ = _reflected(operation("pow"))
 
-    def __mul__(self, other: Any) -> "Symbolic":
+    def __mul__(self, other: Operand) -> "Symbolic":
         return self if isinstance(other, int | float) and other == 1 else mul(self, other)
 
     __rmul__ = __mul__
@@ -76,7 +84,7 @@ class Symbolic:
     def __invert__(self) -> "Symbolic":
         return equal(self, 0)
 
-    def __pow__(self, exponent: Any) -> "Symbolic":
+    def __pow__(self, exponent: Operand) -> "Symbolic":
         expressions, other = current.get(), lift(exponent)
         first = other.nodes.ravel()[:1]
         if len(first) and expressions.op[first[0]] == CONSTANT and (other.nodes == first).all():
@@ -87,7 +95,7 @@ class Symbolic:
                 return _whole_power(base, int(power))
         return operation("pow")(self, other)
 
-    def __getitem__(self, index: Any) -> "Symbolic":
+    def __getitem__(self, index: Key) -> "Symbolic":
         return Symbolic(self.nodes[index])
 
     def __matmul__(self, other: "Symbolic") -> "Symbolic":
@@ -108,6 +116,8 @@ class Symbolic:
         return Symbolic(self.nodes.reshape(shape))
 
     def expand(self, shape: Sequence[int]) -> "Symbolic":
+        if self.shape == tuple(shape):
+            return self
         return Symbolic(np.broadcast_to(self.nodes, tuple(shape)))
 
     def frozen(self) -> "Symbolic":
@@ -119,14 +129,14 @@ class Symbolic:
         return torch.from_numpy(np.array(self.nodes, np.float64))
 
 
-def lift(value: Any) -> Symbolic:
+def lift(value: Operand) -> Symbolic:
     if isinstance(value, Symbolic):
         return value
     numbers = value.detach().double().resolve_neg().numpy() if isinstance(value, Tensor) else value
     return Symbolic(current.get().constant(numbers))
 
 
-def where(condition: Any, if_true: Any, if_false: Any) -> Symbolic:
+def where(condition: Operand, if_true: Operand, if_false: Operand) -> Symbolic:
     return masked(condition, if_true) + masked(~lift(condition), if_false)
 
 
@@ -138,8 +148,8 @@ def _whole_power(x: Symbolic, power: int) -> Symbolic:
 
 
 def reduce(
-    combine: Callable[..., Symbolic], identity: float, x: Any, dim: Any = None,
-    keepdim: bool = False, **options: Any,
+    combine: Callable[..., Symbolic], identity: float, x: Operand, dim: Dim = None,
+    keepdim: bool = False, **options: object,
 ) -> Symbolic:  # fmt: skip
     """Combine elements pairwise, so that the depth is logarithmic and rounding stays small."""
     x, expressions = lift(x), current.get()

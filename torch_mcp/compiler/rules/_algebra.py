@@ -9,14 +9,13 @@ has the right slope, and its value only gains digits:
 """
 
 import math
-from typing import Any
 
 import numpy as np
 
 from ..ir import _symbolic as sym
 from ..ir._expressions import ONE
 from ..ir._kernels import GaussJordan, InPlace
-from ..ir._symbolic import Symbolic, current, lift, reduce, total, where
+from ..ir._symbolic import Array, Symbolic, current, lift, reduce, total, where
 from ._elementwise import Rule
 
 _TERMS, _RADIUS = 16, 0.75  # of the exponential's series, and the norm up to which it is exact
@@ -64,7 +63,7 @@ def solve(matrix: Symbolic, rhs: Symbolic, left: bool = True) -> Symbolic:
     return x + inverse @ (rhs - matrix @ x)
 
 
-def _solve_either(matrix: Any, rhs: Any, *, left: bool = True, **_: Any) -> tuple[Symbolic]:
+def _solve_either(matrix: Array, rhs: Array, *, left: bool = True, **_: object) -> tuple[Symbolic]:
     """Of matrices, or of vectors."""
     matrix, rhs = lift(matrix), lift(rhs)
     if len(rhs.shape) == 1 or rhs.shape == matrix.shape[:-1]:
@@ -73,19 +72,19 @@ def _solve_either(matrix: Any, rhs: Any, *, left: bool = True, **_: Any) -> tupl
 
 
 def _solve_triangular(
-    matrix: Any, rhs: Any, *, upper: bool, left: bool = True, unitriangular: bool = False
+    matrix: Array, rhs: Array, *, upper: bool, left: bool = True, unitriangular: bool = False
 ) -> Symbolic:
     lower = _lower(lift(matrix).mT if upper else lift(matrix), -unitriangular)
     lower = lower + unitriangular * np.eye(lower.shape[-1])
     return solve(lower.mT if upper else lower, lift(rhs), left)
 
 
-def _solve_by_cholesky(rhs: Any, factor: Any, upper: bool = False) -> Symbolic:
+def _solve_by_cholesky(rhs: Array, factor: Array, upper: bool = False) -> Symbolic:
     lower = _lower(lift(factor).mT if upper else lift(factor))
     return solve(lower.mT, solve(lower, lift(rhs)))
 
 
-def _identity(matrix: Any) -> Symbolic:
+def _identity(matrix: Array) -> Symbolic:
     return lift(np.eye(matrix.shape[-1])).expand(matrix.shape)
 
 
@@ -106,7 +105,7 @@ def _determinant(matrix: Symbolic) -> tuple[Symbolic]:
     return (sign * sym.exp(logarithm),)
 
 
-def _cholesky(matrix: Symbolic, *, upper: bool = False, **_: Any) -> tuple[Symbolic]:
+def _cholesky(matrix: Symbolic, *, upper: bool = False, **_: object) -> tuple[Symbolic]:
     """A matrix that is not positive definite gives NaN."""
     matrix = matrix.mT if upper else matrix
     matrix = _lower(matrix) + _lower(matrix, -1).mT

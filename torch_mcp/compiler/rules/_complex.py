@@ -1,5 +1,6 @@
 """Complex arithmetic inside a real function, on pairs of real tensors."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -9,11 +10,10 @@ import torch
 from torch import Tensor
 
 from ..ir import _symbolic as sym
-from ..ir._symbolic import Symbolic, lift, operation, where
-from ..tracing._graph import Node, Ref, Untraceable
-from ..tracing._promotion import map_leaves
+from ..ir._symbolic import Operand, Symbolic, lift, operation, where
+from ..tracing._graph import Invocation, Node, Ref, Untraceable
+from ..tracing._promotion import leaves_in, map_leaves
 from ._algebra import solve
-from ._elementwise import Rule
 from ._rules import ACCUMULATES, MOVES
 
 _sin, _cos, _sinh, _cosh, _atan2, _hypot = map(operation, "sin cos sinh cosh atan2 hypot".split())
@@ -29,7 +29,7 @@ _BILINEAR = {"dot", "mv", "mm", "bmm"}
 
 
 class Complex:
-    def __init__(self, real: Any, imag: Any = 0.0) -> None:
+    def __init__(self, real: Operand, imag: Operand = 0.0) -> None:
         self.real, self.imag = map(
             Symbolic, np.broadcast_arrays(lift(real).nodes, lift(imag).nodes)
         )
@@ -57,14 +57,15 @@ class Complex:
         return _atan2(self.imag, self.real)
 
 
-def _pair(x: Any) -> Complex:
+def _pair(x: Operand | Complex | complex) -> Complex:
     if isinstance(x, Complex):
         return x
-    is_complex = x.is_complex() if isinstance(x, Tensor) else isinstance(x, complex)
-    return Complex(x.real, x.imag) if is_complex else Complex(x)
+    if isinstance(x, complex) or (isinstance(x, Tensor) and x.is_complex()):
+        return Complex(x.real, x.imag)
+    return Complex(x)
 
 
-def _product(times: Rule, x: Complex, y: Complex) -> Complex:
+def _product(times: Callable[[Symbolic, Symbolic], Symbolic], x: Complex, y: Complex) -> Complex:
     real = times(x.real, y.real) - times(x.imag, y.imag)
     return Complex(real, times(x.real, y.imag) + times(x.imag, y.real))
 
@@ -81,7 +82,7 @@ def _log(x: Complex) -> Complex:
     return Complex(sym.log(abs(x)), x.angle())
 
 
-def _power(x: Any, exponent: Any) -> Complex:
+def _power(x: Operand | Complex | complex, exponent: Operand | Complex | complex) -> Complex:
     x = _pair(x)
     if not isinstance(exponent, int | float) or exponent % 1 or abs(exponent) > 100:
         return _exp(_pair(exponent) * _log(x))
@@ -91,10 +92,12 @@ def _power(x: Any, exponent: Any) -> Complex:
     return result if exponent >= 0 else Complex(1.0) / result
 
 
-def _solve(matrix: Complex, rhs: Complex, *, left: bool = True, **_: Any) -> Any:
+def _solve(
+    matrix: Complex, rhs: Complex, *, left: bool = True, **_: object
+) -> tuple[Complex] | None:
     """As a real system of twice the size."""
     if not left:
-        return NotImplemented
+        return None
     is_vector = len(rhs.shape) == 1 or rhs.shape == matrix.shape[:-1]
     a, b = matrix.real.nodes, matrix.imag.nodes
     real = Symbolic(np.block([[a, (-matrix.imag).nodes], [b, a]]))
@@ -104,7 +107,7 @@ def _solve(matrix: Complex, rhs: Complex, *, left: bool = True, **_: Any) -> Any
 
 
 # Each positional argument arrives as a `Complex`.
-_RULES: dict[str, Rule] = {
+_RULES: dict[str, Callable[..., object]] = {
     "add": lambda x, y, alpha=1: x + _pair(alpha) * y,
     "sub": lambda x, y, alpha=1: x - _pair(alpha) * y,
     "rsub": lambda x, y, alpha=1: y - _pair(alpha) * x,
@@ -132,36 +135,39 @@ _RULES: dict[str, Rule] = {
 
 
 def involves_complex(node: Node) -> bool:
-    items: list[Any] = []
-    map_leaves(items.append, (node.args, node.outputs))
-    return any(isinstance(x, Ref | Tensor) and x.dtype.is_complex for x in items)
+    items: list[Ref | Tensor] = leaves_in((node.args, node.outputs), (Ref, Tensor))
+    return any(x.dtype.is_complex for x in items)
 
 
 def apply_complex(
-    node: Node, args: tuple[Any, ...], kwargs: dict[str, Any], real_rule: Callable[..., Any]
-) -> Any:
-    """`real_rule` applies a node to real arguments. Returns NotImplemented if there is no rule."""
+    node: Node, call: Invocation, real_rule: Callable[[Node, Invocation], Any]
+) -> object:
+    """`real_rule` applies a node to real arguments. Returns None if there is no rule."""
     name, dtype = node.name, node.result.dtype
+    args, kwargs = call.args, call.keywords
     if torch.complex32 in (dtype, kwargs.get("dtype")):
         raise Untraceable("complex32 has no tape rule")
     if name in ("_to_copy", "convert_element_type"):
         x = _pair(args[0])
-        return x if dtype.is_complex else x.real if dtype.is_floating_point else NotImplemented
+        return x if dtype.is_complex else x.real if dtype.is_floating_point else None
     if name == "pow":
         return _power(*args)
     if name in _RULES:
         return _RULES[name](*map(_pair, args), **kwargs)
     if name in _BILINEAR:
-        return _product(lambda *x: real_rule(node, x, {}), *map(_pair, args))
+        return _product(
+            lambda *x: real_rule(node, functools.partial(node.op, *x)), *map(_pair, args)
+        )
     if name not in _LINEAR or isinstance(kwargs.get("alpha"), complex) or "reduce" in kwargs:
-        return NotImplemented
+        return None
 
-    def of_part(part: str) -> Any:
-        def take(x: Any) -> Any:
+    def of_part(part: str) -> Invocation:
+        def take(x: Any) -> object:
             return getattr(x if isinstance(x, complex | float | int) else _pair(x), part)
 
         own = (map_leaves(take, x) if i in _LINEAR[name] else x for i, x in enumerate(args))
-        return real_rule(node, tuple(own), {k: x for k, x in kwargs.items() if k != "dtype"})
+        options = {key: x for key, x in kwargs.items() if key != "dtype"}
+        return functools.partial(node.op, *own, **options)
 
-    real, imag = of_part("real"), of_part("imag")
+    real, imag = (real_rule(node, of_part(part)) for part in ("real", "imag"))
     return Complex(real, imag) if isinstance(real, Symbolic) else list(map(Complex, real, imag))

@@ -1,22 +1,21 @@
 """A convolution and its gradients, as products with the windows of the input."""
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
 
 from ..ir._kernels import Indices
-from ..ir._symbolic import Symbolic, add_into, lift, total
+from ..ir._symbolic import Array, Symbolic, add_into, lift, total
 from ..tracing._graph import Untraceable
 
 
 def _windows(
     x: Symbolic,
-    weight: Any,
-    stride: Any,
-    padding: Any,
-    dilation: Any,
+    weight: Array,
+    stride: list[int],
+    padding: list[int],
+    dilation: list[int],
     transposed: bool,
     groups: int,
 ) -> tuple[Indices, Symbolic, list[int]]:
@@ -39,8 +38,8 @@ def _windows(
 
 
 def convolution(
-    x: Any, weight: Any, bias: Any, stride: Any, padding: Any, dilation: Any,
-    transposed: bool, _: Any, groups: int,
+    x: Array, weight: Array, bias: Array | None, stride: list[int], padding: list[int],
+    dilation: list[int], transposed: bool, _: object, groups: int,
 ) -> Symbolic:  # fmt: skip
     x, outputs = lift(x), weight.shape[0]
     _, columns, grid = _windows(x, weight, stride, padding, dilation, transposed, groups)
@@ -50,8 +49,8 @@ def convolution(
 
 
 def convolution_gradients(
-    grad: Any, x: Any, weight: Any, _: Any, stride: Any, padding: Any, dilation: Any,
-    transposed: bool, __: Any, groups: int, wanted: list[bool],
+    grad: Array, x: Array, weight: Array, _: object, stride: list[int], padding: list[int],
+    dilation: list[int], transposed: bool, __: object, groups: int, wanted: list[bool],
 ) -> list[Symbolic | None]:  # fmt: skip
     """By the input, the weight and the bias."""
     x, weight, found = lift(x), lift(weight), list[Symbolic | None]([None] * 3)

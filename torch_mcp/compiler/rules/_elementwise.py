@@ -3,38 +3,40 @@
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-import scipy.special
+import scipy
 import torch
 
 from ..ir import _symbolic as sym
-from ..ir._symbolic import operation, where
+from ..ir._symbolic import Symbolic, operation, where
 
-Rule = Callable[..., Any]
+Rule = Callable[..., Symbolic | Sequence[Symbolic | None]]
 
 _TAIL = 2.0  # from here on, 1 - erf loses more than two digits
 
 
-def _clamp(x: Any, low: Any, high: Any) -> Any:
+def _clamp(x: Symbolic, low: Symbolic | float | None, high: Symbolic | float | None) -> Symbolic:
     # A selection, not fmin and fmax: PyTorch's slope at the edge is 1, theirs a half.
     if low is not None:
         x = where(x < low, low, x)
     return x if high is None else where(x > high, high, x)
 
 
-def _sigmoid(x: Any) -> Any:
+def _sigmoid(x: Symbolic) -> Symbolic:
     small = sym.exp(where(x < 0, x, -x))  # never overflows, so the slope stays finite
     return where(x < 0, small, 1) / (1 + small)
 
 
-def _softplus(x: Any, beta: Any = 1.0, threshold: Any = 20.0) -> Any:
+def _softplus(
+    x: Symbolic, beta: Symbolic | float = 1.0, threshold: Symbolic | float = 20.0
+) -> Symbolic:
     return where(x * beta > threshold, x, sym.log1p(sym.exp(x * beta)) / beta)
 
 
-def _log_add_exp(x: Any, y: Any) -> Any:
+def _log_add_exp(x: Symbolic, y: Symbolic) -> Symbolic:
     larger, smaller = where(x < y, y, x), where(x < y, x, y)
     is_infinite = sym.equal(abs(larger), math.inf)
     return larger + where(is_infinite, 0, sym.log1p(sym.exp(smaller - larger)))
@@ -52,55 +54,55 @@ def _tail_series() -> list[float]:
     return chebyshev.cheb2poly(chebyshev.chebinterpolate(scaled, 20))[::-1].tolist()
 
 
-def _scaled_tail(x: Any) -> Any:
+def _scaled_tail(x: Symbolic) -> Symbolic:
     u = 2 * _TAIL / x - 1
-    return functools.reduce(lambda total, term: total * u + term, _tail_series()) / x
+    return functools.reduce(lambda total, term: total * u + term, _tail_series(), sym.lift(0)) / x
 
 
-def _erfc(x: Any) -> Any:
+def _erfc(x: Symbolic) -> Symbolic:
     return where(x > _TAIL, sym.exp(-x * x) * _scaled_tail(x), 1 - operation("erf")(x))
 
 
-def _log_normal_cdf(x: Any) -> Any:
+def _log_normal_cdf(x: Symbolic) -> Symbolic:
     t = x / math.sqrt(2)
     return where(-t > _TAIL, sym.log(_scaled_tail(-t) / 2) - t * t, sym.log1p(-_erfc(t) / 2))
 
 
-def _is_across(rest: Any, y: Any) -> Any:
+def _is_across(rest: Symbolic, y: Symbolic) -> Symbolic:
     """Whether C's remainder by y has the wrong sign for Python's."""
     return sym.sign(rest) * sym.sign(y) < 0
 
 
-def _remainder(x: Any, y: Any) -> Any:
+def _remainder(x: Symbolic, y: Symbolic) -> Symbolic:
     rest = sym.fmod(x, y)
     return where(_is_across(rest, y), rest + y, rest)
 
 
-def _divide(x: Any, y: Any, rounding_mode: str | None = None) -> Any:
+def _divide(x: Symbolic, y: Symbolic, rounding_mode: str | None = None) -> Symbolic:
     if rounding_mode != "floor":
         return x / y if rounding_mode is None else truncate(x / y)
     rest = sym.fmod(x, y)  # 1 // 0.1 is 9, although 1 / 0.1 rounds to 10
     return where(~y, x / y, _round((x - rest) / y) - _is_across(rest, y))
 
 
-def truncate(x: Any) -> Any:
+def truncate(x: Symbolic) -> Symbolic:
     return where(x < 0, sym.ceil(x), sym.floor(x))
 
 
-def _round(x: Any) -> Any:
+def _round(x: Symbolic) -> Symbolic:
     down = sym.floor(x)
     is_odd = sym.unequal(down, 2 * sym.floor(down / 2))  # ties go to the even neighbour
     return down + where(is_odd, x - down >= 0.5, x - down > 0.5)
 
 
-def wrap(x: Any, dtype: torch.dtype) -> Any:
+def wrap(x: Symbolic, dtype: torch.dtype) -> Symbolic:
     """A whole number as an integer type stores it."""
     limits = torch.iinfo(dtype)
     return x - 2.0**limits.bits * sym.floor((x - limits.min) / 2.0**limits.bits)
 
 
 # Operations applied element by element. Every positional argument is broadcast.
-ELEMENTWISE: dict[str, Rule] = {
+ELEMENTWISE: dict[str, Callable[..., Symbolic]] = {
     **{
         name: operation(name)
         for name in """sqrt exp expm1 log log1p sin cos tan asin acos atan atan2 sinh cosh

@@ -15,7 +15,7 @@ from torch import Tensor
 from ..ir import _symbolic as sym
 from ..ir._expressions import CONSTANT, LEAF
 from ..ir._kernels import Table
-from ..ir._symbolic import Symbolic, add_into, current, lift, total
+from ..ir._symbolic import Array, Operand, Symbolic, add_into, current, lift, total
 from ..tracing._graph import Graph, Node, Ref, Untraceable
 from ..tracing._jumps import LOOKUPS
 
@@ -31,7 +31,7 @@ _BY_DIM = {
 
 class Index(NamedTuple):
     dim: int
-    values: Any
+    values: Any  # a `Ref` in a graph, and expressions as it runs, or a constant tensor
     least: int
     size: int
 
@@ -100,7 +100,7 @@ def look_up(name: str, args: tuple[Any, ...], alpha: float = 1) -> Symbolic:
     return add_into(lift(args[0]), first + choices, chosen)
 
 
-def read(table: Symbolic | Tensor, first: np.ndarray, offset: Symbolic, offsets: np.ndarray) -> Any:
+def read(table: Array, first: np.ndarray, offset: Symbolic, offsets: np.ndarray) -> Symbolic:
     """The elements at `first + offset`, where `offset` is among `offsets`, or else NaN."""
     if len(offsets) < _LEAST_TABLE or not first.size or not (in_memory := _in_memory(table)):
         choices = offsets.reshape([-1] + [1] * first.ndim)
@@ -114,7 +114,7 @@ def read(table: Symbolic | Tensor, first: np.ndarray, offset: Symbolic, offsets:
     return Symbolic(nodes.reshape(first.shape))
 
 
-def _in_memory(table: Symbolic | Tensor) -> list[Table]:
+def _in_memory(table: Array) -> list[Table]:
     """The reads that lead to an element. A view of an input needs its positions looked up first."""
     expressions = current.get()
 
@@ -136,7 +136,12 @@ def _in_memory(table: Symbolic | Tensor) -> list[Table]:
 
 
 def search_sorted(
-    knots: Any, values: Any, *, right: bool = False, side: str | None = None, **options: Any
+    knots: Array,
+    values: Operand,
+    *,
+    right: bool = False,
+    side: str | None = None,
+    **options: object,
 ) -> Symbolic:
     """By bisection, in the same number of steps for every value."""
     if options.get("sorter") is not None:

@@ -7,14 +7,14 @@ where there is one.
 import functools
 import math
 import operator
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import torch
 
 from ..ir import _symbolic as sym
-from ..ir._symbolic import Symbolic, lift, reduce, scan, total, where
-from ..tracing._graph import Untraceable, axes
+from ..ir._symbolic import Array, Symbolic, lift, reduce, scan, total, where
+from ..tracing._graph import Dim, Untraceable, axes
 from ._algebra import ALGEBRA
 from ._convolution import convolution, convolution_gradients
 from ._elementwise import Rule, truncate
@@ -45,39 +45,44 @@ _amax = functools.partial(reduce, sym.maximum, -math.inf)
 _amin = functools.partial(reduce, sym.minimum, math.inf)
 
 
-def _count(x: Symbolic, dim: Any) -> int:
+def _count(x: Symbolic, dim: Dim) -> int:
     return math.prod(x.shape[d] for d in axes(x, dim))
 
 
-def _mean(x: Symbolic, dim: Any = None, keepdim: bool = False, **_: Any) -> Symbolic:
+def _mean(x: Symbolic, dim: Dim = None, keepdim: bool = False, **_: object) -> Symbolic:
     return total(x, dim, keepdim) / _count(x, dim)
 
 
-def _variance(x: Symbolic, dim: Any = None, *, correction: Any = 1, keepdim: bool = False) -> Any:
+def _variance(
+    x: Symbolic, dim: Dim = None, *, correction: float | None = 1, keepdim: bool = False
+) -> Symbolic:
     divisor = _count(x, dim) - (1 if correction is None else correction)
     return total((x - _mean(x, dim, True)) ** 2, dim, keepdim) / divisor
 
 
-def _extreme(reduction: Rule) -> Rule:
-    """`max` and `min`: of everything, or along `dim` with the first position that attains it."""
-
-    def rule(x: Symbolic, dim: int | None = None, keepdim: bool = False) -> Any:
-        if dim is None:
-            return reduction(x)
-        positions = np.indices(x.shape, sparse=True)[dim] if x.shape else 0
-        hits = where(sym.equal(x, reduction(x, dim, True)), positions, _count(x, dim))
-        return reduction(x, dim, keepdim), _amin(hits, dim, keepdim)
-
-    return rule
+def _extreme(
+    reduction: Callable[..., Symbolic], x: Symbolic, dim: int | None = None, keepdim: bool = False
+) -> Symbolic | tuple[Symbolic, Symbolic]:
+    """`max` and `min`: of everything, or along `dim` with its position."""
+    if dim is None:
+        return reduction(x)
+    return reduction(x, dim, keepdim), _position(reduction, x, dim, keepdim)
 
 
-def _position(reduction: Rule, x: Symbolic, dim: int | None = None, keepdim: bool = False) -> Any:
+def _position(
+    reduction: Callable[..., Symbolic], x: Symbolic, dim: int | None = None, keepdim: bool = False
+) -> Symbolic:
+    """The first that attains the extreme."""
     if dim is None:
         return _position(reduction, x.reshape(-1), 0).reshape(*[1] * len(x.shape) * keepdim)
-    return _extreme(reduction)(x, dim, keepdim)[1]
+    positions = np.indices(x.shape, sparse=True)[dim] if x.shape else 0
+    hits = where(sym.equal(x, reduction(x, dim, True)), positions, _count(x, dim))
+    return _amin(hits, dim, keepdim)
 
 
-def _norm(x: Symbolic, order: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Any:
+def _norm(
+    x: Symbolic, order: float = 2, dim: Dim = None, keepdim: bool = False, **_: object
+) -> Symbolic:
     if order == 2:
         return sym.sqrt(total(x * x, dim, keepdim))
     if math.isinf(order):
@@ -87,14 +92,14 @@ def _norm(x: Symbolic, order: float = 2, dim: Any = None, keepdim: bool = False,
     return total(abs(x) ** order, dim, keepdim) ** (1 / order)
 
 
-def _shifted(x: Symbolic, dim: Any) -> tuple[Symbolic, Symbolic]:
+def _shifted(x: Symbolic, dim: Dim) -> tuple[Symbolic, Symbolic]:
     """A shift by the largest element, which cancels, and the log-sum-exp of what is left."""
     largest = _amax(x, dim, True).frozen()
     shift = sym.masked(abs(largest) < math.inf, largest)
     return shift, sym.log(total(sym.exp(x - shift), dim, True))
 
 
-def _log_sum_exp(x: Symbolic, dim: Any, keepdim: bool = False) -> Symbolic:
+def _log_sum_exp(x: Symbolic, dim: Dim, keepdim: bool = False) -> Symbolic:
     return total(operator.add(*_shifted(x, dim)), dim, keepdim)
 
 
@@ -103,27 +108,29 @@ def _log_softmax(x: Symbolic, dim: int, _: bool = False) -> Symbolic:
     return (x - shift) - rest
 
 
-def _product(left: Any, right: Any) -> Symbolic:
+def _product(left: Array, right: Array) -> Symbolic:
     left, right = lift(left), lift(right)
     return (left @ right[:, None])[:, 0] if len(right.shape) == 1 else left @ right
 
 
-def _plus_product(base: Any, left: Any, right: Any, *, beta: float = 1, alpha: float = 1) -> Any:
+def _plus_product(
+    base: Array, left: Array, right: Array, *, beta: float = 1, alpha: float = 1
+) -> Symbolic:
     return beta * lift(base) + alpha * _product(left, right)
 
 
-def _differences(x: Any, y: Any) -> Symbolic:
+def _differences(x: Array, y: Array) -> Symbolic:
     """Each row of `x` less each row of `y`."""
     return lift(x)[..., None, :] - lift(y)[..., None, :, :]
 
 
-def _distance_gradient(grad: Any, x: Any, y: Any, order: float, distances: Any) -> Symbolic:
+def _distance_gradient(grad: Array, x: Array, y: Array, order: float, distances: Array) -> Symbolic:
     if order != 2:
         raise Untraceable("only the gradient of Euclidean cdist has a tape rule")
     return total(sym.masked(distances, lift(grad) / distances)[..., None] * _differences(x, y), -2)
 
 
-def _cast(x: Any, dtype: torch.dtype | None = None, **_: Any) -> Symbolic:
+def _cast(x: Array, dtype: torch.dtype | None = None, **_: object) -> Symbolic:
     if dtype is None or dtype.is_floating_point:
         return lift(x)
     return sym.unequal(x, 0) if dtype == torch.bool else truncate(lift(x))
@@ -139,8 +146,8 @@ OTHERS: dict[str, Rule] = {
     "mean": _mean,
     "var": _variance,
     "std": lambda *args, **kwargs: sym.sqrt(_variance(*args, **kwargs)),
-    "max": _extreme(_amax),
-    "min": _extreme(_amin),
+    "max": functools.partial(_extreme, _amax),
+    "min": functools.partial(_extreme, _amin),
     "argmax": functools.partial(_position, _amax),
     "argmin": functools.partial(_position, _amin),
     "linalg_vector_norm": _norm,

@@ -4,8 +4,6 @@ With the eigenvectors Q held fixed and Y = Q' dA Q, the values change by the dia
 function φ of the matrix by Q (Γ ∘ Y) Q', where Γ has φ's divided differences (Daleckii and Krein).
 """
 
-from typing import Any
-
 import numpy as np
 
 from ..ir import _symbolic as sym
@@ -55,12 +53,12 @@ def _dilated(matrix: Symbolic) -> Symbolic:
     return Symbolic(np.pad(matrix.mT.nodes, [(0, 0)] * len(batch) + [(rows, 0), (0, columns)]))
 
 
-def _eigenvalues(matrix: Symbolic, triangle: str = "L", *_: Any) -> tuple[Symbolic]:
+def _eigenvalues(matrix: Symbolic, triangle: str = "L", *_: object) -> tuple[Symbolic]:
     values, _turn, change = _diagonalized(matrix.mT if triangle.upper() == "U" else matrix)
     return (values + diagonal(change),)
 
 
-def _singular_values(matrix: Symbolic, *_: Any, **__: Any) -> tuple[None, Symbolic]:
+def _singular_values(matrix: Symbolic, *_: object, **__: object) -> tuple[None, Symbolic]:
     return None, _eigenvalues(_dilated(matrix))[0][..., ::-1][..., : min(matrix.shape[-2:])]
 
 
@@ -75,7 +73,7 @@ def _shrink(values: Symbolic, block: Block) -> tuple[Symbolic, Symbolic, Symboli
         x = spectrum - level[:, None]
         level = level + (total(x + sym.sqrt(x * x + rounding), -1) / 2 - 1) / slope
         level = sym.maximum(level, 0) if block.is_singular else level
-    inner: Any = 0.0
+    inner = sym.lift(0.0)
     for distance, sign in block.terms:
         x = spectrum - (level + distance)[:, None]
         roots = sym.sqrt(x * x + rounding)

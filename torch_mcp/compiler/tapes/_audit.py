@@ -5,9 +5,8 @@ import functools
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
-from scipy.sparse.linalg import spsolve_triangular
 from torch import Tensor
 
 from ..ir._kernels import Indices, Numbers, Pool
@@ -74,7 +73,7 @@ class Audit:
                 matrix = scipy.sparse.csr_array((entries, (rows, columns)), (len(left), len(move)))
                 definitions, given = matrix[len(weights) + hidden.rows], len(direction[0])
                 rhs = -(definitions @ move)
-                move[given:] = spsolve_triangular(definitions[:, given:], rhs)
+                move[given:] = scipy.sparse.linalg.spsolve_triangular(definitions[:, given:], rhs)
             return _dot(left[rows] * move[columns], entries)
 
         if not matches_differences(function, point, [x is point[0] for x in point], product):

@@ -2,8 +2,8 @@
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
-from typing import Any, cast
+from collections.abc import Iterable, Iterator
+from typing import cast
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from ..ir._expressions import CONSTANT, LEAF
 from ..ir._kernels import COMPUTED, Indices, InPlace, Kernel, Matrix
 from ..ir._operations import ELEMENTARY, IS_BINARY, Op, opcodes
 from ._program import CALL, ELEMENT, Call, Program
-from ._routine import Block, Buffer, Loop, Routine
+from ._routine import Block, Buffer, Loop, Routine, Statement
 
 _AS_PRODUCT = {"div": "mul", "strong_div": "strong_mul"}
 _SLOW = {int(Op[name]) for name in ELEMENTARY}
@@ -154,7 +154,7 @@ class _Lowering:
         self._lay_out(operands, (Buffer.SCRATCH, row), stores)
         return row
 
-    def _lay_out(self, values: Any, start: tuple[Buffer, int], stores: _Stores) -> None:
+    def _lay_out(self, values: Iterable[int], start: tuple[Buffer, int], stores: _Stores) -> None:
         buffer, row = start
         for i in values:
             stores[self._width(i), i].append((buffer, row))
@@ -216,12 +216,12 @@ class _Lowering:
 
     def _statements(
         self, nodes: list[int], stores: dict[int, list[tuple[Buffer, int]]]
-    ) -> tuple[tuple[Any, ...], ...]:
+    ) -> tuple[Statement, ...]:
         program = self.program
-        numbers: dict[tuple[Any, ...], int] = {}  # of the statements, which also merges them
+        numbers: dict[Statement, int] = {}  # of the statements, which also merges them
         values: dict[int, int] = {}
 
-        def state(*statement: Any) -> int:
+        def state(*statement: object) -> int:
             return numbers.setdefault(statement, len(numbers))
 
         def value(i: int) -> int:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from ..ir._kernels import COMPUTED, InPlace, Kernel, Matrix, Table
 
+Statement = tuple[Any, ...]  # see `Block`
+
 
 class Buffer(IntEnum):
     INPUT = 0
@@ -21,7 +23,7 @@ class Block(NamedTuple):
     """
 
     width: int
-    statements: tuple[tuple[Any, ...], ...]
+    statements: tuple[Statement, ...]
 
 
 class Loop(NamedTuple):

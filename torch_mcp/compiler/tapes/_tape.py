@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,7 +60,7 @@ class Tape:
     def _is(self, name: str) -> NDArray[np.bool_]:
         return np.repeat(self.runs[:, 0] == Op[name], self.runs[:, 2] - self.runs[:, 1])
 
-    def _reads(self) -> list[NDArray[Any]]:
+    def _reads(self) -> list[NDArray[np.integer]]:
         return [
             self.instructions[~(self._is("dot") | self._is("map")), 1:],
             self.instructions[self._is("dot"), 3],

@@ -4,18 +4,17 @@ along the last dimension.
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ...compat._pytorch import decompositions
-from ._graph import Graph, Node, Ref, axes, record
+from ._graph import Dim, Graph, Invocation, Node, aten, axes
 from ._powers import base_of, hidden_norms, with_norms
-from ._promotion import map_leaves
+from ._promotion import leaves_in
 from ._spectra import has_spectra
 
-aten = torch.ops.aten
+Limit = Tensor | float | None
 
 PRIMITIVES = {
     aten.abs.default,
@@ -26,7 +25,7 @@ PRIMITIVES = {
 _ENDLESS = 1e30  # stands in for an infinite limit, since a corner's equation must be finite
 
 
-def _tensor(value: Any) -> Tensor:
+def _tensor(value: Tensor | float) -> Tensor:
     return value if isinstance(value, Tensor) else torch.full((), value, dtype=torch.float64)
 
 
@@ -34,12 +33,12 @@ def _relu(x: Tensor) -> Tensor:
     return torch.maximum(x, _tensor(0.0))
 
 
-def _leaky_relu(x: Tensor, slope: Any = 0.01) -> Tensor:
+def _leaky_relu(x: Tensor, slope: Tensor | float = 0.01) -> Tensor:
     return slope * x + (1 - slope) * _relu(x)
 
 
-def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
-    low, high = (None if _is_endless(limit) else _tensor(limit) for limit in (min, max))
+def _clamp(x: Tensor, min: Limit = None, max: Limit = None) -> Tensor:
+    low, high = map(_as_limit, (min, max))
     if low is None:
         return x.clone() if high is None else torch.minimum(x, high)
     if high is None:
@@ -50,15 +49,17 @@ def _clamp(x: Tensor, min: Any = None, max: Any = None) -> Tensor:
     )
 
 
-def _is_endless(limit: Any) -> bool:
-    return limit is None or (isinstance(limit, float) and math.isinf(limit))
+def _as_limit(limit: Limit) -> Tensor | None:
+    if limit is None or (isinstance(limit, float) and math.isinf(limit)):
+        return None
+    return _tensor(limit)
 
 
 def _finite(limit: Tensor) -> Tensor:
     return limit.where(limit.abs() != math.inf, limit.sign() * _ENDLESS)
 
 
-def _along(function: Callable[[Tensor], Tensor], x: Tensor, dim: Any, keepdim: bool) -> Tensor:
+def _along(function: Callable[[Tensor], Tensor], x: Tensor, dim: Dim, keepdim: bool) -> Tensor:
     """A reduction of the last dimension, applied to those that `dim` names."""
     dims = axes(x, dim)
     kept = [d for d in range(x.ndim) if d not in dims]
@@ -81,10 +82,14 @@ def _tournament(better: Callable[[Tensor, Tensor], Tensor]) -> Callable[..., Ten
 _amax, _amin = _tournament(torch.maximum), _tournament(torch.minimum)
 
 
-def _extreme(pair: Any, reduction: Any, position: Any) -> Callable[..., Any]:
+def _extreme(
+    pair: Callable[[Tensor, Tensor], Tensor],
+    reduction: Callable[[Tensor, int | None, bool], Tensor],
+    position: Callable[[Tensor, int, bool], Tensor],
+) -> Callable[..., object]:
     """`max` or `min`: of two tensors, of everything, or along a dimension with its position."""
 
-    def rule(x: Tensor, dim: Any = None, keepdim: bool = False) -> Any:
+    def rule(x: Tensor, dim: Tensor | int | None = None, keepdim: bool = False) -> object:
         if isinstance(dim, Tensor):
             return pair(x, dim)
         values = reduction(x, dim, keepdim)
@@ -93,7 +98,9 @@ def _extreme(pair: Any, reduction: Any, position: Any) -> Callable[..., Any]:
     return rule
 
 
-def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, **_: Any) -> Tensor:
+def _norm(
+    x: Tensor, order: float = 2, dim: Dim = None, keepdim: bool = False, **_: object
+) -> Tensor:
     def norms(rows: Tensor) -> Tensor:
         if order == 0:
             return (rows != 0).sum(1).to(rows)
@@ -108,15 +115,11 @@ def _norm(x: Tensor, order: float = 2, dim: Any = None, keepdim: bool = False, *
     return _along(norms, x, dim, keepdim)
 
 
-def _decomposed(op: Any) -> Callable[..., Any]:
-    return lambda *args, **kwargs: decompositions().get(op, op)(*args, **kwargs)
-
-
 def _smooth_l1(x: Tensor, y: Tensor, reduction: int = 1, beta: float = 1.0) -> Tensor:
     return aten.smooth_l1_loss(x, y, reduction, beta) if beta else aten.l1_loss(x, y, reduction)
 
 
-_REWRITES: dict[str, Callable[..., Any]] = {
+_REWRITES: dict[str, Callable[..., object]] = {
     "abs": torch.abs,
     **dict.fromkeys(("maximum", "fmax"), torch.maximum),
     **dict.fromkeys(("minimum", "fmin"), torch.minimum),
@@ -138,12 +141,14 @@ _REWRITES: dict[str, Callable[..., Any]] = {
     "dist": lambda x, y, order=2: _norm(x - y, order),
     "_cdist_forward": lambda x, y, order, _: _norm(x[..., None, :] - y[..., None, :, :], order, -1),
     "smooth_l1_loss": _smooth_l1,
-    "multi_margin_loss": _decomposed(aten.multi_margin_loss.default),
+    "multi_margin_loss": decompositions().get(
+        aten.multi_margin_loss.default, aten.multi_margin_loss.default
+    ),
 }
 
 
 def has_corners(graph: Graph) -> bool:
-    if any(ref.dtype.is_complex for node in graph.nodes for ref in node.outputs if ref):
+    if any(ref.dtype.is_complex for node in graph.nodes for ref in node.results):
         return False  # a modulus is no `abs`, and there is no tape
     is_plain = not any(node.name in _REWRITES for node in graph.varying_nodes())
     if not is_plain or has_spectra(graph):
@@ -172,16 +177,10 @@ def _masked(graph: Graph) -> set[int]:
     """The values that an infinite constant may reach, as one that masks entries out of a `max`."""
     masked: set[int] = set()
 
-    def is_infinite(item: Any) -> bool:
-        if isinstance(item, Ref):
-            return item.index in masked
-        return isinstance(item, float | Tensor) and bool(torch.as_tensor(item).isinf().any())
-
-    for node in graph.nodes:
-        found: list[Any] = []
-        map_leaves(found.append, node.args)
-        if node.name not in _REWRITES and any(map(is_infinite, found)):
-            masked.update(r.index for r in node.outputs if r and r.dtype.is_floating_point)
+    for node in (node for node in graph.nodes if node.name not in _REWRITES):
+        constants = leaves_in(node.args, (float, Tensor))
+        if node.reads(masked) or any(torch.as_tensor(x).isinf().any() for x in constants):
+            masked.update(ref.index for ref in node.results if ref.dtype.is_floating_point)
     return masked
 
 
@@ -189,16 +188,16 @@ def _rewritten(graph: Graph) -> Graph:
     varying = graph.varying()
     finite = varying - _masked(graph)
 
-    def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-        result = node.outputs[0]
+    def apply(node: Node, call: Invocation) -> object:
+        result, args = node.outputs[0], call.args
         if not (result and result.index in varying and result.dtype.is_floating_point):
-            return node.op(*args, **kwargs)
+            return call()
         if node.op in (aten.maximum.default, aten.minimum.default):
             pairs = zip(args, node.args, strict=True)
             args = tuple(
                 x if getattr(ref, "index", None) in finite else _finite(x.double())
                 for x, ref in pairs
             )
-        return _REWRITES.get(node.name, node.op)(*args, **kwargs)
+        return _REWRITES.get(node.name, node.op)(*args, **call.keywords)
 
-    return record(lambda *inputs: graph.run(inputs, apply), graph.inputs, keeps_detach=True)
+    return graph.rewritten(apply)

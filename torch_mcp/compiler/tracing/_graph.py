@@ -1,18 +1,22 @@
 """The tracer: it records the ATen operations that a function applies to its inputs."""
 
+import functools
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, Protocol, TypeVar
 
 import torch
 from torch import Tensor
 
-from ...compat._pytorch import TorchDispatchMode, overload_name, writes_in_place
+from ...compat._pytorch import OpOverload, TorchDispatchMode, overload_name, writes_in_place
 from ._constants import Constants
 from ._jumps import LOOKUPS, name_jump, users_line
-from ._promotion import SHAPE_ONLY, map_leaves
+from ._promotion import SHAPE_ONLY, as_sequence, leaves_in, map_leaves
 
 aten = torch.ops.aten
+T = TypeVar("T")
+Dim = int | Sequence[int] | None  # what a reduction takes
+Invocation = functools.partial[Tensor]  # a node's operation, with values in place of its `Ref`s
 
 SPECTRA = {"_linalg_eigh": 0, "_linalg_svd": 1}  # with the position of the values in the results
 
@@ -36,15 +40,39 @@ class Ref:
     dtype: torch.dtype
 
 
-class Node(NamedTuple):
-    op: Any  # one of ATen's, or a function of ours that has a rule under its name
+class Shaped(Protocol):
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+
+@dataclass(eq=False)
+class Node:
+    """An operation and its arguments, which no one changes.
+
+    Attributes:
+        operands, results: the `Ref`s among the arguments, and among the outputs.
+    """
+
+    op: Callable[..., Any]  # one of ATen's, or a function of ours that has a rule under its name
     args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    kwargs: dict[str, object]
     outputs: list[Ref | None]
 
-    @property
-    def name(self) -> str:
-        return str(getattr(self.op, "overloadpacket", self.op).__name__)
+    def __post_init__(self) -> None:
+        self.name: str = getattr(self.op, "overloadpacket", self.op).__name__
+        self.operands = leaves_in((self.args, self.kwargs), Ref)
+        self.results = [ref for ref in self.outputs if ref]
+
+    def mapped(self, function: Callable[[object], object]) -> "Node":
+        """With the function applied to each leaf of the arguments."""
+        args, kwargs = map_leaves(function, (self.args, self.kwargs))
+        return Node(self.op, args, kwargs, self.outputs)
+
+    def reads(self, indices: Container[int]) -> bool:
+        return any(ref.index in indices for ref in self.operands)
+
+    def makes(self, indices: Container[int]) -> bool:
+        return any(ref.index in indices for ref in self.results)
 
     @property
     def result(self) -> Ref:
@@ -54,7 +82,7 @@ class Node(NamedTuple):
 
     @property
     def size(self) -> int:
-        return sum(ref.shape.numel() for ref in refs_in(self.outputs))
+        return sum(ref.shape.numel() for ref in self.results)
 
 
 @dataclass
@@ -68,39 +96,49 @@ class Graph:
 
     def run(
         self,
-        inputs: Sequence[Any],
-        apply: Callable[[Node, tuple[Any, ...], dict[str, Any]], Any],
-        constant: Callable[[Any], Any] = lambda item: item,
-    ) -> list[Any]:
-        values = {ref.index: value for ref, value in zip(self.inputs, inputs, strict=True)}
+        inputs: Sequence[T | None],
+        apply: Callable[[Node, Invocation], object],
+        constant: Callable[[object], object] | None = None,
+    ) -> list[T]:
+        """`apply` gives a node's results, and `constant` replaces each leaf that is no `Ref`."""
+        values: dict[int, object] = {
+            ref.index: value for ref, value in zip(self.inputs, inputs, strict=True)
+        }
 
-        def read(item: Any) -> Any:
-            return values[item.index] if isinstance(item, Ref) else constant(item)
+        def read(item: object) -> object:
+            if isinstance(item, Ref):
+                return values[item.index]
+            return constant(item) if constant else item
 
         for node in self.nodes:
-            result = apply(node, map_leaves(read, node.args), map_leaves(read, node.kwargs))
-            for ref, value in zip(node.outputs, _listed(result), strict=False):
+            args, kwargs = map_leaves(read, node.args), map_leaves(read, node.kwargs)
+            result = apply(node, functools.partial(node.op, *args, **kwargs))
+            for ref, value in zip(node.outputs, as_sequence(result), strict=False):
                 if ref is not None and value is not None:
                     values[ref.index] = value
-        return [read(output) for output in self.outputs]
+        return map_leaves(read, self.outputs)
+
+    def rewritten(self, apply: Callable[[Node, Invocation], object]) -> "Graph":
+        """The record of `run`, with its gradient still to be taken."""
+        return record(lambda *inputs: self.run(inputs, apply), self.inputs, keeps_detach=True)
 
     def replay(self, inputs: Sequence[Tensor | None], device: torch.device) -> list[Tensor]:
         """Run the operations on tensors. Unlike the user's function, this is safe under `vmap`."""
 
-        def place(item: Any) -> Any:
+        def place(item: object) -> object:
             if isinstance(item, torch.device):
                 return device
             return self._constants.on(device, item) if isinstance(item, Tensor) else item
 
-        return self.run(inputs, lambda node, args, kwargs: node.op(*args, **kwargs), place)
+        return self.run(inputs, lambda _, call: call(), place)
 
     def first_arguments(self, inputs: Sequence[Tensor], names: Container[str]) -> dict[int, Tensor]:
         """Of the operations with these names, by the node's id."""
         found = {}
 
-        def note(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            found.update({id(node): args[0]} if node.name in names else {})
-            return node.op(*tolerable(node.name, args), **kwargs)
+        def note(node: Node, call: Invocation) -> object:
+            found.update({id(node): call.args[0]} if node.name in names else {})
+            return tolerant(node.name, call)()
 
         self.run(inputs, note)
         return found
@@ -109,24 +147,25 @@ class Graph:
         """The values that are computed from the first input, by index."""
         varying = {self.inputs[0].index}
         for node in self.nodes:
-            if any(ref.index in varying for ref in refs_in((node.args, node.kwargs))):
-                varying.update(ref.index for ref in refs_in(node.outputs))
+            if node.reads(varying):
+                varying.update(ref.index for ref in node.results)
         return varying
 
     def varying_nodes(self) -> list[Node]:
         varying = self.varying()
-        return [n for n in self.nodes if any(ref.index in varying for ref in refs_in(n.outputs))]
+        return [node for node in self.nodes if node.makes(varying)]
 
     def varying_size(self) -> int:
         return sum(node.size for node in self.varying_nodes())
 
     def is_like(self, other: "Graph") -> bool:
         """Whether the two have the same operations and constants."""
+        return self._described() == other._described()
 
-        def described(graph: Graph) -> str:
-            return repr(map_leaves(plain, [graph.inputs, *map(tuple, graph.nodes), graph.outputs]))
+    def _described(self) -> str:
+        numbers: dict[int, int] = {}
 
-        def plain(item: Any) -> Any:
+        def plain(item: object) -> object:
             if isinstance(item, Ref):  # numbered by first use, so that dead code does not count
                 return numbers.setdefault(item.index, len(numbers)), item.shape, item.dtype
             if not isinstance(item, Tensor):
@@ -134,13 +173,11 @@ class Graph:
             values = item.detach().resolve_conj().resolve_neg().numpy().tobytes()
             return item.shape, item.dtype, hash(values)
 
-        numbers: dict[int, int] = {}
-        mine = described(self)
-        numbers.clear()
-        return mine == described(other)
+        nodes = [(node.op, node.args, node.kwargs, node.outputs) for node in self.nodes]
+        return repr(map_leaves(plain, [self.inputs, nodes, self.outputs]))
 
     def inputs_read(self) -> list[bool]:
-        used = refs_in([self.outputs, *((node.args, node.kwargs) for node in self.nodes)])
+        used = leaves_in([self.outputs, *(node.operands for node in self.nodes)], Ref)
         indices = {ref.index for ref in used}
         return [ref.index in indices for ref in self.inputs]
 
@@ -149,52 +186,45 @@ class Graph:
         seen: dict[str, Node] = {}
         twins: dict[int, Ref | None] = {}
 
-        def renamed(item: Any) -> Any:
+        def renamed(item: object) -> object:
             return twins.get(item.index, item) if isinstance(item, Ref) else item
 
-        def plain(item: Any) -> Any:
+        def plain(item: object) -> object:
             if not isinstance(item, Tensor):
                 return item
             return item.shape, item.dtype, item.tolist() if item.numel() <= 64 else id(item)
 
-        for op, args, kwargs, outputs in self.nodes:
-            node = Node(op, map_leaves(renamed, args), map_leaves(renamed, kwargs), outputs)
-            first = seen.setdefault(repr(map_leaves(plain, node[:3])), node)
-            twins |= {
-                ref.index: twin for ref, twin in zip(outputs, first.outputs, strict=True) if ref
-            }
+        for node in (node.mapped(renamed) for node in self.nodes):
+            first = seen.setdefault(
+                repr((node.op, map_leaves(plain, (node.args, node.kwargs)))), node
+            )
+            pairs = zip(node.outputs, first.outputs, strict=True)
+            twins |= {ref.index: twin for ref, twin in pairs if ref}
         return Graph(self.inputs, list(seen.values()), map_leaves(renamed, self.outputs))
 
     def only(self, outputs: slice) -> "Graph":
         """The part of the graph that computes some of the outputs."""
-        needed = {ref.index for ref in refs_in(self.outputs[outputs])}
+        needed = {ref.index for ref in leaves_in(self.outputs[outputs], Ref)}
         nodes = []
         for node in reversed(self.nodes):
-            if any(ref.index in needed for ref in refs_in(node.outputs)):
+            if node.makes(needed):
                 nodes.append(node)
-                needed.update(ref.index for ref in refs_in((node.args, node.kwargs)))
+                needed.update(ref.index for ref in node.operands)
         return Graph(self.inputs, nodes[::-1], self.outputs[outputs])
 
 
-def axes(x: Any, dim: Any) -> list[int]:
+def axes(x: Shaped, dim: Dim) -> list[int]:
     """The dimensions that a reduction's `dim` names. None and [] mean all."""
     dims = [dim] if isinstance(dim, int) else dim or range(len(x.shape))
     return sorted(d % len(x.shape) for d in dims) if x.shape else []
 
 
-def tolerable(name: str, args: Sequence[Any]) -> Sequence[Any]:
+def tolerant(name: str, call: Invocation) -> Invocation:
     """At an example point a matrix may be NaN, which makes PyTorch raise for its spectrum."""
-    return (args[0].nan_to_num(0, 0, 0), *args[1:]) if name in SPECTRA else args
-
-
-def _listed(result: Any) -> Sequence[Any]:
-    return result if isinstance(result, tuple | list) else [result]
-
-
-def refs_in(value: Any) -> list[Ref]:
-    leaves: list[Any] = []
-    map_leaves(leaves.append, value)
-    return [leaf for leaf in leaves if isinstance(leaf, Ref)]
+    if name not in SPECTRA:
+        return call
+    matrix, *rest = call.args
+    return functools.partial(call.func, matrix.nan_to_num(0, 0, 0), *rest, **call.keywords)
 
 
 # The solution's derivative is that of F's values, which these leave as they are.
@@ -233,7 +263,7 @@ class Recorder(TorchDispatchMode):
         return False  # nothing compiles the tracing thread, and importing dynamo takes seconds
 
     def graph(self, outputs: Sequence[Tensor]) -> Graph:
-        results = [self._look_up(output) for output in outputs]
+        results = map_leaves(self._look_up, list(outputs))
         return Graph(self.inputs, self.nodes, results).only(slice(None))
 
     def jumps(self, graph: Graph) -> list[str]:
@@ -242,7 +272,13 @@ class Recorder(TorchDispatchMode):
         found = (jump for index, jump in self._jumps.items() if index in varying)
         return [text for text, causes in found if any(ref.index in varying for ref in causes)]
 
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_dispatch__(
+        self,
+        op: OpOverload,
+        types: Sequence[type],
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         name, kwargs = op.overloadpacket.__name__, kwargs or {}
         if name == "_linalg_check_errors":  # the example values mean nothing
             return None
@@ -251,31 +287,33 @@ class Recorder(TorchDispatchMode):
             if not args[0].untyped_storage().resizable():  # it shares an array's memory
                 self.met_numpy = True
                 self.folded.append((args[0], args[0].clone()))
-        traced = map_leaves(self._look_up, (args, kwargs))
-        varies = bool(refs_in(traced)) and name not in SHAPE_ONLY
-        _refuse_value_dependence(op, name, traced[0], varies)
+        traced = Node(op, map_leaves(self._look_up, args), map_leaves(self._look_up, kwargs), [])
+        varies = bool(traced.operands) and name not in SHAPE_ONLY
+        _refuse_value_dependence(op, traced, varies)
+        call = functools.partial(op, *args, **kwargs)
         if varies and writes_in_place(op):
             # Functionalization lets through only writes to an operation's own temporaries.
             pure = getattr(getattr(aten, name.removesuffix("_"), None), overload_name(op), op)
-            before = map_leaves(lambda t: t.clone() if t is args[0] else t, traced[0])
-            result = op(*args, **kwargs)
-            self._record(pure, before, traced[1], result)
+            before = map_leaves(lambda t: args[0].clone() if t is args[0] else t, traced.args)
+            result = call()
+            self._record(pure, before, traced.kwargs, result)
             return result
-        result = op(*(tolerable(name, args) if varies else args), **kwargs)
+        result = tolerant(name, call)() if varies else call()
         if not varies:
-            for tensor in _listed(result):
-                if isinstance(tensor, Tensor):
-                    self._fold(tensor.zero_() if "empty" in name else tensor)
+            for tensor in leaves_in(result, Tensor):
+                self._fold(tensor.zero_() if "empty" in name else tensor)
         elif name in ("as_strided", "as_strided_scatter"):
-            self._record_strided(name, args, traced[0], result)
+            self._record_strided(traced, args[0], result)
         elif name in self._identities:
             self._alive.append(result)
-            self._known[id(result)] = traced[0][0]
+            self._known[id(result)] = traced.args[0]
         else:
-            self._record(op, traced[0], traced[1], result)
+            self._record(op, traced.args, traced.kwargs, result)
         return result
 
-    def _record(self, op: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+    def _record(
+        self, op: OpOverload, args: tuple[object, ...], kwargs: dict[str, object], result: Tensor
+    ) -> None:
         # `view` needs particular strides, and `copy` has no derivative: record plainer twins.
         if op is aten.view.default or op.__name__ == "_unsafe_view.default":
             op = aten.reshape.default
@@ -287,20 +325,23 @@ class Recorder(TorchDispatchMode):
             spread = self._track(result)
             self.nodes.append(Node(aten.expand.default, (args[1], spread.shape), {}, [spread]))
             op, args, kwargs = aten._to_copy.default, (spread,), {"dtype": result.dtype}
-        outputs = [self._track(t) if isinstance(t, Tensor) else None for t in _listed(result)]
+        outputs: list[Ref | None] = [
+            self._track(t) if isinstance(t, Tensor) else None for t in as_sequence(result)
+        ]
         self.nodes.append(Node(op, args, kwargs, outputs))
         if (name := self.nodes[-1].name) not in self.origins:
             self.origins[name] = users_line()
-        operands = refs_in(args)
+        operands = leaves_in(args, Ref)
         deciding = torch.int64 if name in LOOKUPS else torch.bool
         conditions = [ref for ref in operands if ref.dtype == deciding]
         results = [ref for ref in outputs if ref and ref.dtype != torch.bool]
         if results and (text := name_jump(name, kwargs, bool(conditions))):
             self._jumps |= {ref.index: (text, conditions or operands) for ref in results}
 
-    def _record_strided(self, name: str, args: Any, traced: Any, result: Tensor) -> None:
+    def _record_strided(self, node: Node, base: Tensor, result: Tensor) -> None:
         """The gradient of a write to a view addresses memory. Record the elements that it means."""
-        base, (size, stride, *offset) = args[0], args[1 if name == "as_strided" else 2 :]
+        name, traced = node.name, node.args
+        size, stride, *offset = traced[1 if name == "as_strided" else 2 :]
         memory = torch.full((base.untyped_storage().nbytes() // base.element_size(),), -1)
         memory.as_strided(base.shape, base.stride(), base.storage_offset()).copy_(
             torch.arange(base.numel()).view(base.shape)
@@ -322,7 +363,7 @@ class Recorder(TorchDispatchMode):
     def _fold(self, tensor: Tensor) -> None:
         self._known[id(tensor)] = tensor
 
-    def _look_up(self, item: Any) -> Any:
+    def _look_up(self, item: object) -> object:
         if not isinstance(item, Tensor):
             return item
         if id(item) not in self._known:
@@ -344,13 +385,16 @@ def record(
         return recorder.graph(torch.func.functionalize(function)(*examples))
 
 
-def _refuse_value_dependence(op: Any, name: str, args: tuple[Any, ...], varies: bool) -> None:
+def _refuse_value_dependence(op: OpOverload, node: Node, varies: bool) -> None:
+    name = node.name
     if torch.Tag.nondeterministic_seeded in op.tags and "attention" not in name:
         raise ValueDependence(
             f"The problem draws random numbers ({name}), so it has no one solution. "
             "Pass the noise in as a parameter, and put modules with dropout in eval() mode."
         )
-    masked = name == "index" and any(ref.dtype == torch.bool for ref in refs_in(args[1]))
+    masked = name == "index" and any(
+        ref.dtype == torch.bool for ref in leaves_in(node.args[1], Ref)
+    )
     if varies and (name in _READS_VALUES or masked):
         raise ValueDependence(
             "The problem reads a tensor's value in Python (an `if`, .item(), float(), NumPy, "

@@ -11,10 +11,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node, Ref, refs_in
+from ._graph import Graph, Node, Ref
 from ._jumps import LOOKUPS
 from ._marks import PRODUCTS
-from ._promotion import map_leaves
+from ._promotion import leaves_in, map_leaves
 from ._trace import CPU, Trace
 
 _TABLES = {*LOOKUPS, "searchsorted", "bucketize"}
@@ -97,13 +97,12 @@ def _choose(graph: Graph, stepped: list[int], is_mapped: bool) -> list[Ref]:
     makers: dict[int, Node] = {}
     chosen: dict[int, Ref] = {}
     for node in graph.nodes:
-        operands = refs_in((node.args, node.kwargs))
-        has_index = any(ref.dtype == torch.int64 for ref in operands) or "linalg" in node.name
-        if not has_index and not any(ref.index in bound for ref in operands):
-            makers |= {ref.index: node for ref in refs_in(node.outputs)}
+        has_index = any(ref.dtype == torch.int64 for ref in node.operands) or "linalg" in node.name
+        if not has_index and not node.reads(bound):
+            makers |= {ref.index: node for ref in node.results}
             continue
-        bound.update(ref.index for ref in refs_in(node.outputs))
-        for ref in operands:
+        bound.update(ref.index for ref in node.results)
+        for ref in node.operands:
             while (maker := makers.get(ref.index)) and _is_view_of_value(maker):
                 ref = maker.args[0]
             if ref.index not in makers or ref.dtype != torch.float64:
@@ -126,20 +125,18 @@ def _work(ref: Ref, makers: dict[int, Node]) -> int:
         if (node := makers.get(waiting.pop())) and id(node) not in met:
             depth = node.args[-2].shape[-1] if node.name in PRODUCTS - {"convolution"} else 1
             met[id(node)] = node.size * depth * (node.name not in _VIEWS)
-            waiting += (operand.index for operand in refs_in((node.args, node.kwargs)))
+            waiting += (operand.index for operand in node.operands)
     return sum(met.values())
 
 
 def _reading(graph: Graph, chosen: dict[int, int], found: list[Hoisted]) -> Graph:
     """The graph that takes these values as inputs."""
-    last = max(abs(ref.index) for ref in refs_in([graph.inputs, [n.outputs for n in graph.nodes]]))
+    refs = leaves_in([graph.inputs, *(node.results for node in graph.nodes)], Ref)
+    last = max(abs(ref.index) for ref in refs)
     added = [Ref(last + 1 + k, x.shape, torch.float64) for k, x in enumerate(found)]
 
     def renamed(item: object) -> object:
         return added[chosen[item.index]] if isinstance(item, Ref) and item.index in chosen else item
 
-    nodes = [
-        Node(op, map_leaves(renamed, args), map_leaves(renamed, kwargs), outputs)
-        for op, args, kwargs, outputs in graph.nodes
-    ]
+    nodes = [node.mapped(renamed) for node in graph.nodes]
     return Graph(graph.inputs + added, nodes, map_leaves(renamed, graph.outputs)).only(slice(None))

@@ -5,7 +5,6 @@ import linecache
 import os
 import traceback
 from pathlib import Path
-from typing import Any
 
 import torch
 
@@ -22,7 +21,7 @@ TABLE_READ = "a read of a table"
 _LIBRARIES = f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[2]}{os.sep}"
 
 
-def name_jump(name: str, kwargs: dict[str, Any], reads_condition: bool) -> str | None:
+def name_jump(name: str, kwargs: dict[str, object], reads_condition: bool) -> str | None:
     """The operation and the user's line, if it is one of these. `reads_condition` is for one that
     turns booleans into numbers, or looks integers up.
     """

@@ -5,7 +5,6 @@ The gradient is taken again for that, so this also marks the Lagrangian's wide l
 
 import copy
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
@@ -13,8 +12,8 @@ from torch import Tensor
 
 from ...problems._base import Lagrangian, Term
 from . import _rounding, _shrinkage
-from ._corners import aten, in_primitives, list_corners
-from ._graph import Graph, Node, Ref, record
+from ._corners import in_primitives, list_corners
+from ._graph import Graph, Invocation, Node, Ref, aten, record
 from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._jumps import not_lifted
 from ._marks import LEAST_VARIABLES, curved_maps, marked
@@ -167,8 +166,8 @@ class _Corners:
                 works.append(result[-1])
             return result[: node.size].reshape(node.result.shape)
 
-        def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            key = id(node)
+        def apply(node: Node, call: Invocation) -> object:
+            key, args = id(node), call.args
             if any(node is x.source for x in self.spectra):
                 matrices[key] = args[0]
             if key in uses:
@@ -181,8 +180,7 @@ class _Corners:
                 return node.op(matrix)
             if key in corners:
                 return _rounding.unlifted(node.op, node.result.index, *args)
-            result = node.op(*args, **kwargs)
-            return marked(result, self.tags[key]) if key in self.tags else result
+            return marked(call(), self.tags[key]) if key in self.tags else call()
 
         costs, constraints = self.graph.run([own, plain, *inputs[:count]], apply)
         if works:

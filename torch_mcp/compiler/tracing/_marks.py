@@ -7,11 +7,12 @@ does both: its gradient rolls back by as many. The number of turns is the mark's
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node, Ref, refs_in
+from ._graph import Graph, Node, Ref
 
 PRODUCTS = {"mm", "mv", "bmm", "dot", "addmm", "addmv", "baddbmm", "convolution"}
 _SUMS = {"sum", "mean"}
 _SCATTERS = {"index_add": 2, "scatter_add": 2}  # with the position of the index
+_MAPS = {*PRODUCTS, *_SUMS, *_SCATTERS}
 _LINEAR = {
     *"add sub rsub neg cat stack reshape slice select clone unsqueeze squeeze".split(),
     *_SUMS,
@@ -35,9 +36,7 @@ def tag_of(node: Node) -> int:
 
 def is_wide_map(node: Node) -> bool:
     """Whether some element of the result is a sum of many terms."""
-    if node.name not in {*PRODUCTS, *_SUMS, *_SCATTERS} or not node.size:
-        return False
-    if node.result.dtype != torch.float64:
+    if node.name not in _MAPS or not node.size or node.result.dtype != torch.float64:
         return False
     if node.name in _SCATTERS:
         index = node.args[_SCATTERS[node.name]]
@@ -56,12 +55,12 @@ def curved_maps(graph: Graph) -> list[Node]:
     """The wide maps of the first input that do not merely add to the outputs."""
     varying, is_curved, found = graph.varying(), set[int](), []
     for node in reversed(graph.varying_nodes()):
-        operands = [ref.index for ref in refs_in(node.args) if ref.index in varying]
+        operands = [ref.index for ref in node.operands if ref.index in varying]
         is_scaling = node.name == "mul" or (
             node.name == "div" and not isinstance(node.args[1], Ref)
         )
         is_linear = node.name in _LINEAR or (is_scaling and len(operands) == 1)
-        feeds_curve = any(ref.index in is_curved for ref in refs_in(node.outputs))
+        feeds_curve = node.makes(is_curved)
         is_curved.update(operands if feeds_curve or not is_linear else ())
         found += [node] * (feeds_curve and is_wide_map(node))
     return found[::-1]

@@ -1,23 +1,20 @@
 """Squares and roots that make or unmake a norm."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node, Ref, axes, record
-
-aten = torch.ops.aten
+from ._graph import Graph, Invocation, Node, Ref, aten, axes
 
 
 def without_squared_norms(graph: Graph) -> Graph:
     """`v.norm() ** 2` as a sum of squares, which unlike it has the right Hessian at zero. The
     graph itself if there is none.
     """
-    makers, varying, nodes = _makers(graph), graph.varying(), []
+    makers = {ref.index: node for node in graph.varying_nodes() for ref in node.results}
+    nodes = []
     for node in graph.nodes:
         base = base_of(node, 2)
-        maker = makers.get(base.index) if base and base.index in varying else None
+        maker = makers.get(base.index) if base else None
         if maker and maker.name == "abs":
             node = Node(aten.pow.Tensor_Scalar, (maker.args[0], 2), {}, node.outputs)
         elif maker and maker.name == "linalg_vector_norm" and maker.args[1:2] in ((), (2,)):
@@ -45,15 +42,18 @@ def with_norms(graph: Graph) -> Graph:
         return graph
     squares, stacks = _sums_of_squares(graph), dict[int, Tensor]()
 
-    def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def apply(node: Node, call: Invocation) -> object:
         if id(node) in roots:
             return torch.linalg.vector_norm(stacks[node.args[0].index], 2, -1)
         if node.outputs and node.outputs[0] and node.result.index in squares:
-            given = [stacks.get(x.index) if isinstance(x, Ref) else None for x in node.args[:2]]
-            stacks[node.result.index] = _stack(node, squares[node.result.index], args, given)
-        return node.op(*args, **kwargs)
+            operands = enumerate(node.args[:2])
+            given = {
+                k: stacks[x.index] for k, x in operands if isinstance(x, Ref) and x.index in stacks
+            }
+            stacks[node.result.index] = _stack(node, squares[node.result.index], call, given)
+        return call()
 
-    return record(lambda *inputs: graph.run(inputs, apply), graph.inputs, keeps_detach=True)
+    return graph.rewritten(apply)
 
 
 def _sums_of_squares(graph: Graph) -> dict[int, str]:
@@ -76,29 +76,27 @@ def _sums_of_squares(graph: Graph) -> dict[int, str]:
     return found
 
 
-def _is_positive(item: Any) -> bool:
+def _is_positive(item: object) -> bool:
     return isinstance(item, int | float | Tensor) and bool((torch.as_tensor(item) > 0).all())
 
 
-def _stack(node: Node, kind: str, args: tuple[Any, ...], given: list[Any]) -> Tensor:
-    """What the node's result sums the squares of, along one more dimension."""
-    shape = node.result.shape
+def _stack(node: Node, kind: str, call: Invocation, given: dict[int, Tensor]) -> Tensor:
+    """What the node's result sums the squares of, along one more dimension. `given` has the same of
+    the operands that are such sums, by position.
+    """
+    shape, args = node.result.shape, call.args
     if kind in ("square", "dot"):
         return args[0] if kind == "dot" else args[0][..., None]
     if kind == "add":
-        return torch.cat([x.expand(*shape, -1) for x in given], -1)
+        return torch.cat([x.expand(*shape, -1) for x in given.values()], -1)
     if kind in ("mul", "div"):
-        own = int(given[0] is None)
+        own = min(given)
         factor = torch.as_tensor(args[1 - own], dtype=torch.float64)
         return given[own] * factor[..., None] ** (0.5 if kind == "mul" else -0.5)
     dims = axes(args[0], args[1] if len(args) > 1 else None)
     stack = given[0].movedim(dims, [d - 1 - len(dims) for d in range(len(dims))])
     count = args[0].numel() // shape.numel() if kind == "mean" else 1
     return stack.reshape(*shape, -1) * count**-0.5
-
-
-def _makers(graph: Graph) -> dict[Any, Node]:
-    return {ref.index: node for node in graph.nodes for ref in node.outputs if ref}
 
 
 def base_of(node: Node, exponent: float) -> Ref | None:

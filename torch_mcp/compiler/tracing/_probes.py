@@ -7,15 +7,15 @@ a least distance does.
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...compat._transforms import gradients
 from ...problems._base import Lagrangian
-from ._corners import PRIMITIVES, aten, list_corners
-from ._graph import Graph, Node, Ref
+from ._corners import PRIMITIVES, list_corners
+from ._graph import Graph, Invocation, Node, Ref, aten
 
 # Each round has one set of parameters. Every `_GROUPS`-th corner is probed at the same points.
 _ROUNDS, _GROUPS, _POINTS = 8, 8, 12
@@ -69,7 +69,7 @@ def _probe(
     def uniform(*shape: int) -> Tensor:
         return torch.rand(shape, generator=generator, dtype=torch.float64)
 
-    def draw(shape: Sequence[int], size: Tensor, is_signed: Any) -> Tensor:
+    def draw(shape: Sequence[int], size: Tensor, is_signed: Tensor | bool) -> Tensor:
         return size * (uniform(*shape) - 0.5 * is_signed)
 
     def sizes(*shape: int) -> Tensor:
@@ -111,32 +111,32 @@ def _weigh(
 ) -> Tensor:
     """An argument is changed where it is made, so that `x * x.abs()` sees it twice."""
     varying, numbers = graph.varying(), {node.result.index: j for j, node in enumerate(corners)}
-    moves: dict[int, list[tuple[Tensor, Any]]] = {}
+    moves: dict[int, list[tuple[Tensor, Tensor | float]]] = {}
 
-    def note(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def note(node: Node, call: Invocation) -> object:
         if node.op in PRIMITIVES and (j := numbers.get(node.result.index)) is not None:
             is_norm = node.op is aten.linalg_vector_norm.default
             mask = masks[j][..., None] if is_norm else masks[j]
-            others = (0.0,) if is_norm or len(args) == 1 else args[::-1]
+            others = (0.0,) if is_norm or len(call.args) == 1 else call.args[::-1]
             for ref, other in zip(node.args, others, strict=False):
                 is_free = isinstance(ref, Ref) and ref.index in varying
                 if is_free and (is_norm or ref.shape == mask.shape):
                     moves.setdefault(ref.index, []).append((mask, other))
                     break
-        return node.op(*args, **kwargs)
+        return call()
 
-    def moved(ref: Ref | None, value: Any) -> Any:
+    def moved(ref: Ref | None, value: Tensor) -> Tensor:
         for mask, other in moves.get(ref.index, ()) if ref else ():
             value = torch.where(mask, other, value)
         return value
 
     def total(shift: Tensor, *nudges: Tensor) -> tuple[Tensor]:
-        def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            result = node.op(*args, **kwargs)
+        def apply(node: Node, call: Invocation) -> object:
+            result = call()
             if isinstance(result, tuple | list):
                 return [moved(*pair) for pair in zip(node.outputs, result, strict=True)]
             if node.op in PRIMITIVES and (j := numbers.get(node.result.index)) is not None:
-                result = result + _sign(node) * nudges[j] + _leak(node, args, result)
+                result = result + _sign(node) * nudges[j] + _leak(node, call.args, result)
             return moved(node.outputs[0], result)
 
         own = moved(graph.inputs[0], inputs[0]) + shift
@@ -155,7 +155,7 @@ def _weigh(
     return torch.stack(found, 1) & is_defined
 
 
-def _leak(node: Node, args: tuple[Any, ...], result: Tensor) -> Tensor:
+def _leak(node: Node, args: Sequence[Tensor], result: Tensor) -> Tensor:
     """Zero, with a slope where PyTorch has none: for the loser of a pair, and at a norm's apex."""
     if node.op in (aten.maximum.default, aten.minimum.default):
         inner = args[0] + args[1]

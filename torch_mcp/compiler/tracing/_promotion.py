@@ -1,7 +1,7 @@
 """Running a user's function in float64 on one device, whatever it captures or creates."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
@@ -13,6 +13,9 @@ from ...problems._base import to_float64
 from ...problems._sparse import SparseMatrix, as_sparse_values
 from ._substitutes import substitute
 
+T = TypeVar("T")
+
+_NESTS = {list, tuple, dict}
 _LOW_PRECISION = (torch.float32, torch.float16, torch.bfloat16)
 _CASTS = (Tensor.float, Tensor.half, Tensor.bfloat16)
 # These read the shape of their argument and none of its values.
@@ -22,13 +25,30 @@ SHAPE_ONLY = {
 }  # fmt: skip
 
 
-def map_leaves(function: Callable[[Any], Any], value: Any) -> Any:
+def map_leaves(function: Callable[[Any], object], value: object) -> Any:
     """`tree_map` for the plain lists, tuples and dicts of an operation's arguments, but quick."""
-    if type(value) in (list, tuple):
-        return type(value)([map_leaves(function, item) for item in value])
+    if type(value) is tuple or type(value) is list:
+        items = [map_leaves(function, x) if type(x) in _NESTS else function(x) for x in value]
+        return type(value)(items)
     if type(value) is dict:
-        return {key: map_leaves(function, item) for key, item in value.items()}
+        return {key: map_leaves(function, item) for key, item in value.items()} if value else {}
     return function(value)
+
+
+def leaves_in(value: object, kind: type[T] | tuple[type[T], ...]) -> list[T]:
+    """Those of one kind, in the order of `map_leaves`."""
+    found: list[T] = []
+    for item in value.values() if type(value) is dict else as_sequence(value):
+        if type(item) in _NESTS:
+            found += leaves_in(item, kind)
+        elif isinstance(item, kind):
+            found.append(item)
+    return found
+
+
+def as_sequence(result: T | Sequence[T]) -> Sequence[T]:
+    """An operation's results, whether it has one or several."""
+    return result if isinstance(result, tuple | list) else [cast(T, result)]
 
 
 class Promotion(TorchFunctionMode):
@@ -43,8 +63,12 @@ class Promotion(TorchFunctionMode):
         self._twins: dict[int, tuple[Tensor, Tensor]] = {}
 
     def __torch_function__(
-        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
+        self,
+        func: Callable[..., object],
+        types: Sequence[type],
+        args: Sequence[Any] = (),
+        kwargs: dict[str, object] | None = None,
+    ) -> object:
         kwargs, asked = kwargs or {}, func
         if func in _CASTS:
             func = asked = Tensor.double
@@ -57,24 +81,22 @@ class Promotion(TorchFunctionMode):
         elif func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], Tensor):
             args = (map_leaves(_read, args[0]), *args[1:])
         func = substitute(func, args)
-        met: list[Any] = []
-        promoted = map_leaves(lambda item: self._promote(item, met), (args, kwargs))
-        if any(isinstance(item, SparseMatrix) for item in met):
+        promoted = map_leaves(self._promote, (args, kwargs))
+        if leaves_in(promoted, SparseMatrix):
             return SparseMatrix.__torch_function__(asked, types, *promoted)
+        met = leaves_in(promoted, Tensor)
         # A factory keeps its own dtype and is cast afterwards, so it rounds as it does in eager.
         result = func(*promoted[0], **promoted[1]) if met else func(*args, **kwargs)
         self.stops_gradient |= _stops_gradient(func, met, result)
         return self._cast(result) if isinstance(result, Tensor) else result
 
-    def _promote(self, item: Any, met: list[Any]) -> Any:
+    def _promote(self, item: object) -> object:
         self.met_numpy |= isinstance(item, np.ndarray | np.generic)
         if isinstance(item, torch.dtype):
             return torch.float64 if item in _LOW_PRECISION else item
         if isinstance(item, Tensor):
             item = self.stand_ins.get(id(item), item)
-            item = self._twin(item) if item.layout == torch.strided else self._as_matrix(item)
-        if isinstance(item, Tensor | SparseMatrix):
-            met.append(item)
+            return self._twin(item) if item.layout == torch.strided else self._as_matrix(item)
         return item
 
     def _twin(self, tensor: Tensor) -> Tensor:
@@ -105,7 +127,7 @@ class Promotion(TorchFunctionMode):
         return SparseMatrix(rows, columns, values, matrix.shape)
 
 
-def _stops_gradient(func: Any, arguments: list[Tensor], result: Any) -> bool:
+def _stops_gradient(func: object, arguments: list[Tensor], result: object) -> bool:
     name = getattr(func, "__name__", "")
     if name == "register_hook":
         return True
@@ -120,7 +142,7 @@ def _stops_gradient(func: Any, arguments: list[Tensor], result: Any) -> bool:
     return is_plain and (name == "detach_" or any(x.requires_grad for x in arguments))
 
 
-def _read(item: Any) -> Any:
+def _read(item: object) -> object:
     """Values leave a tensor one `item()` at a time, which the recorder sees and can refuse."""
     if not isinstance(item, Tensor):
         return item

@@ -8,25 +8,24 @@ width a value is that of the piece which the helpers choose, and so is smooth ac
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ._corners import aten
+from ._graph import aten
 
 # The value, which has no gradient; something whose gradient is the corner's; and the helpers' rows.
 Lifted = tuple[Tensor, Tensor, Tensor]
 
 
-def lifted(op: Any, width: Tensor, helpers: Tensor, *args: Any) -> tuple[Tensor, Tensor]:
+def lifted(op: object, width: Tensor, helpers: Tensor, *args: object) -> tuple[Tensor, Tensor]:
     """The operation's result, and its helpers' rows of F."""
     value, tangent, rows = _RULES[op](width, helpers, *args)
     return value + (tangent - tangent.detach()), rows.flatten()
 
 
-def unlifted(op: Any, seed: int, *args: Any) -> Tensor:
+def unlifted(op: Callable[..., Tensor], seed: int, *args: Tensor) -> Tensor:
     """The operation, with an arbitrary slope exactly on its corner. PyTorch's is zero or a half,
     which makes the top of `-x.abs()` look like a minimum to a symmetric start.
     """
@@ -58,7 +57,7 @@ def _extreme(sign: float, width: Tensor, slopes: Tensor, a: Tensor, b: Tensor) -
     return value, 0.5 * (a + b + sign * slopes * gap), -gap
 
 
-def _norm(width: Tensor, helpers: Tensor, v: Tensor, *_: Any) -> Lifted:
+def _norm(width: Tensor, helpers: Tensor, v: Tensor, *_: object) -> Lifted:
     directions, lengths = helpers.split([v.numel(), len(v)])
     directions, fixed = directions.reshape(v.shape), v.detach()
     squares = fixed.square().sum(1)
@@ -79,7 +78,7 @@ def _frozen(x: Tensor) -> Tensor:
     return (x * 2.0**60).floor() * 2.0**-60
 
 
-_RULES: dict[Any, Callable[..., Lifted]] = {
+_RULES: dict[object, Callable[..., Lifted]] = {
     aten.abs.default: _abs,
     aten.maximum.default: functools.partial(_extreme, 1.0),
     aten.minimum.default: functools.partial(_extreme, -1.0),

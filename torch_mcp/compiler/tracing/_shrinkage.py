@@ -16,17 +16,19 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..ir._kernels import Indices
+from ..ir._symbolic import Symbolic
 from ._helpers import Helpers
 from ._roles import Role
 
-Function = Callable[[Any], Any]  # of tensors, or of expressions
+T = TypeVar("T", Tensor, Symbolic)
 _ORDERS = 5  # of the derivatives that are right in PyTorch
 _LEVEL_STEPS = 14
 TINY = 1e-50  # keeps a root from zero
@@ -54,7 +56,7 @@ class Block:
         return math.prod(self.shape[:-2])
 
     @property
-    def entries(self) -> tuple[Any, Any]:
+    def entries(self) -> tuple[Indices, Indices]:
         """The rows and columns of one M that are helpers."""
         rows, columns = np.indices(self.shape[-2:]).reshape(2, -1)
         is_held = (rows >= columns) | self.is_singular
@@ -69,7 +71,7 @@ class Block:
         return Helpers(role, centres).followed_by(Helpers.alike(Role.EXCESS, excesses))
 
     @property
-    def places(self) -> tuple[Any, Any]:
+    def places(self) -> tuple[Indices, Indices]:
         """Of each M and each t among the term's values."""
         (rows, columns), own = self.entries, np.zeros(self.shape[-2:], dtype=np.int64)
         own[rows, columns] = np.arange(len(rows))
@@ -126,7 +128,9 @@ def shrink(values: Tensor, block: Block) -> tuple[Tensor, Tensor, Tensor, Tensor
     return found, spectrum, level, logs
 
 
-def find_level(spectrum: Any, rounding: Any, sqrt: Function, total: Function) -> tuple[Any, Any]:
+def find_level(
+    spectrum: T, rounding: T, sqrt: Callable[[T], T], total: Callable[[T], T]
+) -> tuple[T, T]:
     """The t at which the trace of G is 1, and how fast that falls there. The trace is convex in t,
     so Newton's method rises to it steadily.
     """
@@ -139,7 +143,7 @@ def find_level(spectrum: Any, rounding: Any, sqrt: Function, total: Function) ->
     return level, slope
 
 
-def barrier(block: Block, x: Any, rounding: Any, sqrt: Function, log: Function) -> Any:
+def barrier(block: Block, x: T, rounding: T, sqrt: Callable[[T], T], log: Callable[[T], T]) -> T:
     """For each x = value - t, what makes the rounded slope the gradient of the result."""
     kept = rounding / 2 / (sqrt(x * x + rounding) + abs(x))  # the smaller of P(x) and P(-x)
     slack = kept + (abs(x) - x) / 2

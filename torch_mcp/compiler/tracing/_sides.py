@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node, refs_in
+from ._graph import Graph, Node
 
 LOG_DETERMINANT = "_linalg_slogdet"
 _SIZES = 1.0, -1.0, 30.0, -30.0  # of the points at which a matrix is tried
@@ -22,11 +22,9 @@ def crossable(graph: Graph, example: Sequence[Tensor]) -> list[Node]:
     """The log-determinants of symmetric matrices that are not always positive definite. One that is
     only exponentiated is a determinant, which has no poles.
     """
-    read = {ref.index for n in graph.nodes if n.name != "exp" for ref in refs_in(n.args)}
+    read = {ref.index for n in graph.nodes if n.name != "exp" for ref in n.operands}
     nodes = [n for n in graph.varying_nodes() if n.name == LOG_DETERMINANT and n.size]
-    nodes = [
-        n for n in nodes if refs_in(n.outputs)[1].index in read and n.result.dtype == torch.float64
-    ]
+    nodes = [n for n in nodes if n.results[1].index in read and n.result.dtype == torch.float64]
     points = (size * (example[1] - 0.4) for size in _SIZES if nodes)
     inputs = ([values[: len(example[0])], values, *example[2:]] for values in points)
     found = [graph.first_arguments(example, [LOG_DETERMINANT])] if nodes else []

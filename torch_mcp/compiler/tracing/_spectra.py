@@ -10,10 +10,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ._graph import SPECTRA, Graph, Node, Ref, axes, record, refs_in, tolerable
+from ._graph import SPECTRA, Graph, Invocation, Node, Ref, aten, axes, tolerant
+from ._promotion import leaves_in
 from ._shrinkage import Use
-
-aten = torch.ops.aten
 
 _MOVES = {"reshape", "cat", "stack", "clone", "_to_copy", "unsqueeze", "flip"}
 _FOLLOWED = {"abs", "relu", "clamp", "clamp_min", "add", "sub", "rsub", "mul", "div", "neg"}
@@ -27,7 +26,7 @@ class _Spectrum(NamedTuple):
     matrix: Tensor
     is_singular: bool
     scale: float = 1.0
-    shift: Any = 0.0
+    shift: Tensor | float = 0.0
     is_sorted: bool = True  # as PyTorch gives them: eigenvalues rise, and singular values fall
     is_clipped: bool = False  # at zero
 
@@ -82,31 +81,35 @@ def in_uses(graph: Graph, example: Sequence[Tensor]) -> Graph:
     matrices = graph.first_arguments(example, SPECTRA)
     is_full = {key: bool(x.triu(1).any() and x.tril(-1).any()) for key, x in matrices.items()}
     sources, limits = _sources(graph), _only_constraining(graph)
-    read = {ref.index for ref in refs_in([graph.outputs, *(node.args for node in graph.nodes)])}
+    read = {ref.index for ref in leaves_in([graph.outputs, *(n.args for n in graph.nodes)], Ref)}
 
-    def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def apply(node: Node, call: Invocation) -> object:
         given = [known.get(x.index) if isinstance(x, Ref) else None for x in node.args[:2]]
         if node.name in SPECTRA and _values_of(node).index in sources:
-            known[_values_of(node).index] = _spectrum(node, is_full[id(node)], *args)
+            known[_values_of(node).index] = _spectrum(node, is_full[id(node)], *call.args)
         elif id(node) in limits:
-            args = _with_limits(node.args, args, known)
+            return node.op(*_with_limits(node.args, call.args, known), **call.keywords)
         elif any(given):
-            if changed := _changed(node, args, kwargs, given):
+            if changed := _changed(node, call, given):
                 known[node.result.index] = changed
-            elif given[0] and not any(ref.index in read for ref in refs_in(node.outputs[1:])):
-                found = _reduced(node, args, kwargs, given[0])
+            elif given[0] and not any(
+                ref.index in read for ref in leaves_in(node.outputs[1:], Ref)
+            ):
+                found = _reduced(node, call, given[0])
                 if found is not None:
                     return found
-        return node.op(*args, **kwargs)
+        return call()
 
-    return record(lambda *inputs: graph.run(inputs, apply), graph.inputs, keeps_detach=True)
+    return graph.rewritten(apply)
 
 
 def _values_of(node: Node) -> Ref:
-    return refs_in(node.outputs)[SPECTRA[node.name]]
+    return node.results[SPECTRA[node.name]]
 
 
-def _spectrum(node: Node, is_full: bool, matrix: Tensor, triangle: Any = "L", *_: Any) -> _Spectrum:
+def _spectrum(
+    node: Node, is_full: bool, matrix: Tensor, triangle: str = "L", *_: object
+) -> _Spectrum:
     """PyTorch reads one triangle of a symmetric matrix, and shares the gradient between the two.
     So does this, unless the other is empty.
     """
@@ -120,17 +123,17 @@ def _spectrum(node: Node, is_full: bool, matrix: Tensor, triangle: Any = "L", *_
 
 def _only_constraining(graph: Graph) -> set[int]:
     """The nodes, by id, that move values to the constraints and nowhere else."""
-    is_used = {ref.index for ref in refs_in(graph.outputs[0])}
+    is_used = {ref.index for ref in leaves_in(graph.outputs[0], Ref)}
     found = set()
     for node in reversed(graph.nodes):
         if node.name in _MOVES and node.result.index not in is_used:
             found.add(id(node))
         else:
-            is_used.update(ref.index for ref in refs_in((node.args, node.kwargs)))
+            is_used.update(ref.index for ref in node.operands)
     return found
 
 
-def _with_limits(refs: Any, args: Any, known: dict[int, _Spectrum]) -> Any:
+def _with_limits(refs: object, args: Any, known: dict[int, _Spectrum]) -> Any:
     if isinstance(refs, tuple | list):
         return type(args)(_with_limits(*pair, known) for pair in zip(refs, args, strict=True))
     x = known.get(refs.index) if isinstance(refs, Ref) else None
@@ -138,13 +141,11 @@ def _with_limits(refs: Any, args: Any, known: dict[int, _Spectrum]) -> Any:
     return x.as_limit() if x and is_limit else args
 
 
-def _changed(
-    node: Node, args: tuple[Any, ...], kwargs: dict[str, Any], given: list[_Spectrum | None]
-) -> _Spectrum | None:
+def _changed(node: Node, call: Invocation, given: list[_Spectrum | None]) -> _Spectrum | None:
     """What an operation on each value makes of them, if it is one that can be followed."""
     own = int(given[0] is None)
-    x, name = given[own], node.name
-    if x is None or x.is_clipped or kwargs or name not in _FOLLOWED:
+    x, name, args = given[own], node.name, call.args
+    if x is None or x.is_clipped or call.keywords or name not in _FOLLOWED:
         return None
     other = -1.0 if name == "neg" else args[1 - own] if len(args) == 2 else None
     if node.result.shape != node.args[own].shape:
@@ -170,9 +171,9 @@ def _changed(
     return x._replace(scale=factor * x.scale, shift=factor * x.shift)
 
 
-def _reduced(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any], x: _Spectrum) -> Any:
+def _reduced(node: Node, call: Invocation, x: _Spectrum) -> object:
     """The operation's result, if it takes an end of the values or their sum."""
-    (values, *rest), name = args, node.name
+    (values, *rest), name = call.args, node.name
     last, count = values.ndim - 1, values.shape[-1]
     if name in ("select", "slice"):
         places = range(count)[rest[1] if name == "select" else slice(*[*rest[1:], None, None][:3])]
@@ -198,7 +199,7 @@ def _reduced(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any], x: _Spec
     found = x.end(_EXTREMES[name] == (x.scale > 0)) if name in _EXTREMES else x.total()
     if found is None:
         return None
-    return reduction(found / (count if name == "mean" else 1), *rest, **kwargs)
+    return reduction(found / (count if name == "mean" else 1), *rest, **call.keywords)
 
 
 class Spectral(NamedTuple):
@@ -230,7 +231,7 @@ def list_uses(graph: Graph, example: Sequence[Tensor], is_inequality: Tensor) ->
 
 
 def _is_limit(graph: Graph, node: Node) -> bool:
-    users = (n for n in graph.nodes if node.result in refs_in(n.args))
+    users = (n for n in graph.nodes if node.result in n.operands)
     is_uniform = getattr(node.args[0], "shape", None) == (*node.result.shape[:-1], 1)
     return is_uniform and {*map(id, users)} <= _only_constraining(graph)
 
@@ -239,10 +240,10 @@ def _positions(graph: Graph, marked: Node, example: Sequence[Tensor]) -> Tensor 
     """Where each of the node's results lands, if each does so once."""
     marks = _MARK * (1 + torch.arange(marked.size, dtype=torch.float64))
 
-    def apply(node: Node, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    def apply(node: Node, call: Invocation) -> object:
         if node is marked:
             return marks.reshape(node.result.shape)
-        return node.op(*tolerable(node.name, args), **kwargs)
+        return tolerant(node.name, call)()
 
     hits = marks[:, None] == graph.run(example, apply)[1]
     return hits.int().argmax(1) if (hits.sum(1) == 1).all() else None

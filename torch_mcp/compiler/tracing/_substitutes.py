@@ -17,7 +17,7 @@ _ATTENTION = functional.scaled_dot_product_attention, functional.multi_head_atte
 _MOST_EXPANDED = 4  # rows of a determinant
 
 
-def substitute(function: Callable[..., Any], args: Sequence[Any]) -> Callable[..., Any]:
+def substitute(function: Callable[..., object], args: Sequence[object]) -> Callable[..., object]:
     """What to call instead, or the function itself."""
     if function in _XLOGY and len(args) == 2 and getattr(args[0], "requires_grad", False):
         return _times_log
@@ -48,7 +48,7 @@ def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:
     return torch.embedding(torch.eye(num_classes, dtype=torch.int64), index)
 
 
-def _times_log(x: Tensor, y: Any) -> Tensor:
+def _times_log(x: Tensor, y: Tensor | float) -> Tensor:
     """`xlogy` hides its infinite slope at zero, which makes that point look like a solution."""
     return x * torch.as_tensor(y, dtype=x.dtype).log()
 
@@ -61,22 +61,22 @@ def _determinant(matrix: Tensor) -> Tensor:
         return sign * logarithm.exp()
 
     @functools.cache
-    def minor(*columns: int) -> Any:
+    def minor(*columns: int) -> Tensor | int:
         terms = (
             (-1) ** k * matrix[..., -len(columns), j] * minor(*columns[:k], *columns[k + 1 :])
             for k, j in enumerate(columns)
         )
         return sum(terms) if columns else 1
 
-    return minor(*range(size))
+    return torch.as_tensor(minor(*range(size)))
 
 
 def _layer_norm(
     x: Tensor,
     normalized_shape: Sequence[int],
-    weight: Any = None,
-    bias: Any = None,
-    eps: Any = 1e-5,
+    weight: Tensor | None = None,
+    bias: Tensor | None = None,
+    eps: float = 1e-5,
 ) -> Tensor:
     """PyTorch's third derivative is wrong."""
     if x.shape[-len(normalized_shape) :] != tuple(normalized_shape):
@@ -95,7 +95,7 @@ def _running_logsumexp(x: Tensor, dim: int) -> Tensor:
     return torch.stack(list(itertools.accumulate(x.unbind(dim), torch.logaddexp)), dim)
 
 
-_SUBSTITUTES: dict[Any, Callable[..., Any]] = {
+_SUBSTITUTES: dict[object, Callable[..., object]] = {
     Tensor.__getitem__: _get_item,
     functional.one_hot: _one_hot,
     functional.grid_sample: grid_sample,

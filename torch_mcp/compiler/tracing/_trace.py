@@ -5,7 +5,7 @@ import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import torch
@@ -27,6 +27,9 @@ from ._marks import LEAST_VARIABLES, is_wide_map
 from ._promotion import Promotion
 from ._roles import Role
 from ._sides import LOG_DETERMINANT
+
+if TYPE_CHECKING:
+    from ._hoisting import Hoisted
 
 CPU = torch.device("cpu")
 
@@ -96,7 +99,7 @@ class Trace(Sums, Opaque):
         self.sampling_time = 0.0
         self.stops_gradient, self.hides = problem._stops_gradient, False
         self.origins: dict[str, str] = {}
-        self.hoisted: list[Any] = []
+        self.hoisted: list[Hoisted] = []
         self.cornered: dict[int, Graph] = {}
         self.helpers = Helpers.alike(Role.NONE, self.layout.size)
         self.original: Trace | None = None
@@ -158,9 +161,11 @@ class Trace(Sums, Opaque):
         params = self.example(1)[: len(self.problem.params)]
         return [self.example_point(1), *params, *self.live_examples]
 
-    def arguments(self, flat: Sequence[Tensor], one_step: bool = False) -> list[Any]:
+    def arguments(
+        self, flat: Sequence[Tensor], one_step: bool = False
+    ) -> list[Tensor | SparseMatrix]:
         """Flat inputs as the user's functions expect them."""
-        arguments: list[Any] = []
+        arguments: list[Tensor | SparseMatrix] = []
         for i, (name, shape) in enumerate(self.problem.params.items()):
             if name in self.patterns:
                 rows, columns = self.constants.on(flat[i].device, self.patterns[name])
@@ -241,7 +246,8 @@ class Trace(Sums, Opaque):
 
     def _live_values(self, flat: Sequence[Tensor]) -> list[Tensor]:
         values = flat[len(self.problem.params) :]
-        return [v.reshape(x.shape) for v, x in zip(values, self.live + self.hoisted, strict=True)]
+        shapes = [x.shape for x in self.live] + [x.shape for x in self.hoisted]
+        return [v.reshape(shape) for v, shape in zip(values, shapes, strict=True)]
 
     def run(self, graph: Graph, values: Tensor, *flat: Tensor) -> list[Tensor]:
         inputs = [values, *flat[: len(self.problem.params)], *self._live_values(flat)]
