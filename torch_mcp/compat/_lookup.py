@@ -1,11 +1,11 @@
-"""Finding a name that its library does not promise to keep."""
+"""Finding a name that PyTorch does not promise to keep."""
 
 import pkgutil
-import sys
 from typing import Any
 
-# The newest release of each that the tests have run on.
-TESTED = {"torch": "2.14"}
+import torch
+
+_TESTED = "2.14"  # the newest release of PyTorch that the tests have run on
 
 
 def find(path: str) -> Any:
@@ -24,13 +24,7 @@ def require(path: str, purpose: str) -> Any:
 
 
 def lacking(path: str, purpose: str) -> str:
-    library = path.partition(".")[0]
-    return f"torch_mcp needs {path} {purpose}, and {release(library)} lacks it. {remedy(library)}"
-
-
-def release(library: str) -> str:
-    return f"{library} {getattr(sys.modules.get(library), '__version__', '(not installed)')}"
-
-
-def remedy(library: str) -> str:
-    return f"Upgrade torch_mcp, or install '{library}=={TESTED[library]}.*'."
+    return (
+        f"torch_mcp needs {path} {purpose}, and torch {torch.__version__} lacks it. "
+        f"Upgrade torch_mcp, or install 'torch=={_TESTED}.*'."
+    )

@@ -262,10 +262,17 @@ class TracedModel(Model):
 
     @functools.cached_property
     def folded(self) -> CompiledProblem | None:
+        def pieces_of_f(moved: Indices, pool: Pool) -> list[Piece]:
+            pairs = zip(self.trace.terms, self.trace.graphs or (), strict=True)
+            return [
+                make_piece(self.trace, *x, pool, (), moved) for x in pairs if x[0].output == "f"
+            ]
+
         if self.lags or not find_candidates(self.compiled):
             return None
-
-        return in_isolation(lambda: fold(self.compiled, lambda x, pool: self._pieces(pool, (), x)))
+        return in_isolation(
+            lambda: fold(self.compiled, lambda x, pool: self._pieces(pool, (), x), pieces_of_f)
+        )
 
     @functools.cached_property
     def opening(self) -> CompiledProblem | None:

@@ -82,8 +82,9 @@ class Expressions:
         self._nodes: dict[int, int] = {}
         self._constants: dict[int, int] = {}
         self._arrays: dict[object, Indices] = {}
+        self._numbers: dict[float, int] = {}
         for value in (0.0, 1.0, -1.0):
-            self.constant(value)
+            self.number(value)
 
     def leaves(self, source: int, count: int, flags: int) -> Indices:
         return self._append(count, op=LEAF, a=source, b=np.arange(count), flags=flags)
@@ -96,6 +97,12 @@ class Expressions:
         if len(new):
             self._append(len(new), op=CONSTANT, value=flat[used][new])
         return nodes.reshape(array.shape)
+
+    def number(self, value: float) -> int:
+        """As `constant`, and many times quicker for one that has been met before."""
+        if value not in self._numbers:
+            self._numbers[value] = int(self.constant(value))
+        return self._numbers[value]
 
     def apply(self, op: int, a: Indices, b: Indices | None = None) -> Indices:
         """An operation on vectors of nodes."""

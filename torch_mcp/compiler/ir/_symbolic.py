@@ -47,7 +47,9 @@ def operation(name: str) -> Callable[..., "Symbolic"]:
             shape = np.broadcast(*arrays).shape
             refuse_huge(math.prod(shape))
             arrays = [x if x.shape == shape else np.full(shape, x) for x in arrays]
-        return Symbolic(current.get().apply(op, *map(np.ravel, arrays)).reshape(arrays[0].shape))
+        return Symbolic(
+            current.get().apply(op, *map(np.ndarray.ravel, arrays)).reshape(arrays[0].shape)
+        )
 
     return apply
 
@@ -88,7 +90,10 @@ class Symbolic:
         expressions, other = current.get(), lift(exponent)
         first = other.nodes.ravel()[:1]
         if len(first) and expressions.op[first[0]] == CONSTANT and (other.nodes == first).all():
-            power, base = float(expressions.value[first[0]]), self + 0 * other
+            power, base = (
+                float(expressions.value[first[0]]),
+                self + 0 * other if other.shape else self,
+            )
             if power == 0.5:
                 return sqrt(base)
             if power.is_integer() and abs(power) <= _MOST_MULTIPLIED:
@@ -132,6 +137,8 @@ class Symbolic:
 def lift(value: Operand) -> Symbolic:
     if isinstance(value, Symbolic):
         return value
+    if isinstance(value, int | float):
+        return Symbolic(current.get().number(value))
     numbers = value.detach().double().resolve_neg().numpy() if isinstance(value, Tensor) else value
     return Symbolic(current.get().constant(numbers))
 
@@ -153,7 +160,7 @@ def reduce(
 ) -> Symbolic:  # fmt: skip
     """Combine elements pairwise, so that the depth is logarithmic and rounding stays small."""
     x, expressions = lift(x), current.get()
-    dims = axes(x, dim)
+    dims = axes(x.shape, dim)
     kept = [d for d in range(len(x.shape)) if d not in dims]
     width, length = (math.prod(x.shape[d] for d in group) for group in (kept, dims))
     shape = tuple(1 if d in dims else n for d, n in enumerate(x.shape) if keepdim or d in kept)

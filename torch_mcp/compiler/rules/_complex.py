@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ..ir import _symbolic as sym
 from ..ir._symbolic import Operand, Symbolic, lift, operation, where
-from ..tracing._graph import Invocation, Node, Ref, Untraceable
-from ..tracing._promotion import leaves_in, map_leaves
+from ..tracing._graph import Invocation, Node, Untraceable
+from ..tracing._promotion import map_leaves
 from ._algebra import solve
 from ._rules import ACCUMULATES, MOVES
 
@@ -132,11 +132,6 @@ _RULES: dict[str, Callable[..., object]] = {
     "vdot": lambda x, y: _product(lambda a, b: sym.total(a * b), x.conj(), y),
     "_linalg_solve_ex": _solve,
 }
-
-
-def involves_complex(node: Node) -> bool:
-    items: list[Ref | Tensor] = leaves_in((node.args, node.outputs), (Ref, Tensor))
-    return any(x.dtype.is_complex for x in items)
 
 
 def apply_complex(

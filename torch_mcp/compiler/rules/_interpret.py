@@ -12,7 +12,7 @@ from ..ir._symbolic import Array, Operand, Symbolic, add_into, current, lift, wh
 from ..tracing._graph import Graph, Invocation, Node, Recorder, Ref, Untraceable, ValueDependence
 from ..tracing._marks import is_wide_map, tag_of
 from ..tracing._promotion import as_sequence, leaves_in, map_leaves
-from ._complex import Complex, apply_complex, involves_complex
+from ._complex import Complex, apply_complex
 from ._elementwise import ELEMENTWISE, wrap
 from ._indexing import is_lookup, look_up
 from ._rules import ACCUMULATES, MOVES, OTHERS
@@ -48,7 +48,7 @@ def _apply(node: Node, call: Invocation) -> object:
     dtype = getattr(node.outputs[0], "dtype", torch.float64) if node.outputs else torch.float64
     if dtype.is_floating_point and dtype.itemsize == 1:
         raise Untraceable(f"{dtype} has no tape rule")
-    if involves_complex(node):
+    if node.involves_complex:
         result = apply_complex(node, call, _follow_rule)
         return _decompose(node, call) if result is None else result
     result = _follow_rule(node, call)

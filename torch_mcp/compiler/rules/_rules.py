@@ -46,7 +46,7 @@ _amin = functools.partial(reduce, sym.minimum, math.inf)
 
 
 def _count(x: Symbolic, dim: Dim) -> int:
-    return math.prod(x.shape[d] for d in axes(x, dim))
+    return math.prod(x.shape[d] for d in axes(x.shape, dim))
 
 
 def _mean(x: Symbolic, dim: Dim = None, keepdim: bool = False, **_: object) -> Symbolic:

@@ -42,10 +42,10 @@ def find_candidates(form: CompiledProblem) -> list[tuple[int, int, float, float]
     return list(zip(*(a[good].tolist() for a in found), strict=True))
 
 
-def fold(form: CompiledProblem, pieces: Pieces) -> CompiledProblem | None:
+def fold(form: CompiledProblem, pieces: Pieces, pieces_of_f: Pieces) -> CompiledProblem | None:
     sizes, pool = form.sizes, Pool()
     moved = np.r_[np.full(form.size, -1), np.arange(sum(sizes))]
-    at_zero = _constant_part(pieces(moved, pool), form.size)
+    at_zero = _constant_part(pieces_of_f(moved, pool), form.size)
     limits, chosen = np.stack([form.lower, form.upper]), []
     for multiplier, variable, slope, force in find_candidates(form):
         side = int(slope < 0)
@@ -91,7 +91,7 @@ def _multipliers(forces: Numbers, bounds: Numbers) -> Staged:
 def _constant_part(pieces: Sequence[Piece], size: int) -> Numbers:
     """F, from its pieces at zero, with NaN where that depends on the inputs."""
     total = np.zeros(1 + size)
-    for piece in (piece for piece in pieces if piece.term.output == "f"):
+    for piece in pieces:
         expressions, results = piece.expressions, piece.results
         constants = np.where(
             expressions.op[results] == CONSTANT, expressions.value[results], np.nan

@@ -61,7 +61,7 @@ def _finite(limit: Tensor) -> Tensor:
 
 def _along(function: Callable[[Tensor], Tensor], x: Tensor, dim: Dim, keepdim: bool) -> Tensor:
     """A reduction of the last dimension, applied to those that `dim` names."""
-    dims = axes(x, dim)
+    dims = axes(x.shape, dim)
     kept = [d for d in range(x.ndim) if d not in dims]
     shape = [1 if d in dims else n for d, n in enumerate(x.shape) if keepdim or d in kept]
     rows = x.permute([*kept, *dims]).reshape(math.prod(shape), math.prod(x.shape[d] for d in dims))

@@ -1,9 +1,10 @@
 """The tracer: it records the ATen operations that a function applies to its inputs."""
 
 import functools
+import itertools
 from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Protocol, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -40,11 +41,6 @@ class Ref:
     dtype: torch.dtype
 
 
-class Shaped(Protocol):
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-
-
 @dataclass(eq=False)
 class Node:
     """An operation and its arguments, which no one changes.
@@ -79,6 +75,11 @@ class Node:
         """Of an operation that has one."""
         assert self.outputs[0] is not None
         return self.outputs[0]
+
+    @functools.cached_property
+    def involves_complex(self) -> bool:
+        items: list[Ref | Tensor] = leaves_in((self.args, self.outputs), (Ref, Tensor))
+        return any(x.dtype.is_complex for x in items)
 
     @property
     def size(self) -> int:
@@ -177,7 +178,7 @@ class Graph:
         return repr(map_leaves(plain, [self.inputs, nodes, self.outputs]))
 
     def inputs_read(self) -> list[bool]:
-        used = leaves_in([self.outputs, *(node.operands for node in self.nodes)], Ref)
+        used = itertools.chain(leaves_in(self.outputs, Ref), *(n.operands for n in self.nodes))
         indices = {ref.index for ref in used}
         return [ref.index in indices for ref in self.inputs]
 
@@ -213,10 +214,10 @@ class Graph:
         return Graph(self.inputs, nodes[::-1], self.outputs[outputs])
 
 
-def axes(x: Shaped, dim: Dim) -> list[int]:
+def axes(shape: Sequence[int], dim: Dim) -> list[int]:
     """The dimensions that a reduction's `dim` names. None and [] mean all."""
-    dims = [dim] if isinstance(dim, int) else dim or range(len(x.shape))
-    return sorted(d % len(x.shape) for d in dims) if x.shape else []
+    dims = [dim] if isinstance(dim, int) else dim or range(len(shape))
+    return sorted(d % len(shape) for d in dims) if shape else []
 
 
 def tolerant(name: str, call: Invocation) -> Invocation:

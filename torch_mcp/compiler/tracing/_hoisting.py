@@ -66,12 +66,12 @@ def hoist(trace: Trace) -> Trace:
                 found.append(Hoisted(part))
             chosen[ref.index] = number
         choices.append(chosen)
+    if not found:
+        return trace
     example = [x[None] for x in trace.second_example()[1:]]
     try:
         examples = [hoisted(example)[0] for hoisted in found]
     except torch.linalg.LinAlgError:  # PyTorch would raise for a whole batch
-        return trace
-    if not found:
         return trace
     result = copy.copy(trace)
     result.original, result.hoisted = trace.original or trace, found

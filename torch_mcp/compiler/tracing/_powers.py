@@ -93,7 +93,7 @@ def _stack(node: Node, kind: str, call: Invocation, given: dict[int, Tensor]) ->
         own = min(given)
         factor = torch.as_tensor(args[1 - own], dtype=torch.float64)
         return given[own] * factor[..., None] ** (0.5 if kind == "mul" else -0.5)
-    dims = axes(args[0], args[1] if len(args) > 1 else None)
+    dims = axes(args[0].shape, args[1] if len(args) > 1 else None)
     stack = given[0].movedim(dims, [d - 1 - len(dims) for d in range(len(dims))])
     count = args[0].numel() // shape.numel() if kind == "mean" else 1
     return stack.reshape(*shape, -1) * count**-0.5

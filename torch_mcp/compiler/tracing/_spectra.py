@@ -188,13 +188,16 @@ def _reduced(node: Node, call: Invocation, x: _Spectrum) -> object:
         if rest[:1] not in ([1], [math.inf]) or x.is_clipped or not is_plain:
             return None
         x, name = x if x.is_singular else _Spectrum(x.shifted, True), ("amax", "sum")[rest[0] == 1]
-        reduction, rest = getattr(torch, name), [axes(values, *rest[1:2] or [None]), *rest[2:3]]
+        reduction, rest = (
+            getattr(torch, name),
+            [axes(values.shape, *rest[1:2] or [None]), *rest[2:3]],
+        )
     else:
         reduction = node.op
     dim = rest[0] if rest else None
     if isinstance(dim, Tensor) or name not in (*_EXTREMES, "sum", "mean"):
         return None
-    if last not in axes(values, dim) or (x.is_clipped and name in _EXTREMES):
+    if last not in axes(values.shape, dim) or (x.is_clipped and name in _EXTREMES):
         return None
     found = x.end(_EXTREMES[name] == (x.scale > 0)) if name in _EXTREMES else x.total()
     if found is None:

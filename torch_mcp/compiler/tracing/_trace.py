@@ -184,9 +184,8 @@ class Trace(Sums, Opaque):
 
     def at_first_place(self, term: Term, z: Tensor, *flat: Tensor) -> list[Tensor]:
         """What the term's graph takes there."""
-        inputs = list(flat)
-        for i, rows in self.row_values(term, flat).items():
-            inputs[i] = rows[0]
+        rows = self.row_values(term, flat)
+        inputs = (rows[i][0] if i in rows else x for i, x in enumerate(flat))
         return [readable(term, z, flat, self.example_lagged())[term.reads[0]], *inputs]
 
     def function(self, z: Tensor, *flat: Tensor) -> Tensor:
