@@ -6,25 +6,27 @@ import math
 import numbers
 import traceback
 import warnings
-from collections.abc import Collection, Mapping
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 Shape = tuple[int, ...]
+ShapeLike = int | Sequence[int]  # as users give one
+T = TypeVar("T")
 
 
-def count(name: str, value: Any, least: int = 0) -> int:
+def count(name: str, value: object, least: int = 0) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be an integer, got {value!r}.")
-    if value < least:
+    if int(value) < least:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
     return int(value)
 
 
-def positive(name: str, value: Any, *, or_zero: bool = False, below: float = math.inf) -> float:
+def positive(name: str, value: object, *, or_zero: bool = False, below: float = math.inf) -> float:
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     number = float(value)
@@ -35,20 +37,20 @@ def positive(name: str, value: Any, *, or_zero: bool = False, below: float = mat
     return number
 
 
-def shape(name: str, value: Any) -> Shape:
+def shape(name: str, value: object) -> Shape:
     sizes = value if isinstance(value, tuple | list) else (value,)
     if any(isinstance(size, bool) or not isinstance(size, numbers.Integral) for size in sizes):
         raise TypeError(f"{name} must be an int or a tuple of ints, got {value!r}.")
     return tuple(count(name, size) for size in sizes)
 
 
-def flag(name: str, value: Any) -> bool:
+def flag(name: str, value: object) -> bool:
     if not isinstance(value, bool):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return value
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
+def choice(name: str, value: object, options: Collection[str]) -> str:
     if not isinstance(value, str) or value not in options:
         raise ValueError(
             f"{name}={value!r} is unknown. Use one of {', '.join(map(repr, options))}."
@@ -56,13 +58,13 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
-def function(name: str, value: Any, *, optional: bool = False) -> Any:
+def function(name: str, value: T, *, optional: bool = False) -> T:
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be a function, got {type(value).__name__}.")
     return value
 
 
-def returned(name: str, value: Any, size: int | None = None) -> Tensor:
+def returned(name: str, value: object, size: int | None = None) -> Tensor:
     """What the user's function `name` returned, flattened."""
     if not isinstance(value, Tensor):
         raise TypeError(

@@ -4,7 +4,7 @@ import copy
 import io
 import pickle
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import cloudpickle
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 FORMAT_VERSION = 4
 
 
-def check_version(state: dict[str, Any], what: str) -> None:
+def check_version(state: Mapping[str, Any], what: str) -> None:
     if state["format_version"] > FORMAT_VERSION:
         raise ValueError(
             f"This {what} was stored in format {state['format_version']}, and this release reads "
@@ -23,16 +23,18 @@ def check_version(state: dict[str, Any], what: str) -> None:
         )
 
 
-def pack(recipe: Any, is_apart: Callable[[Any], bool]) -> tuple[bytes, list[Any]]:
+def pack(
+    recipe: Mapping[str, object], is_apart: Callable[[object], bool]
+) -> tuple[bytes, list[object]]:
     """Pickle `recipe`, leaving out the tensors and modules that it reaches, and what `is_apart`.
 
     Those go through the caller's own pickler, so a network that a model shares with its layer's
     problem is still one object after loading, and `map_location` applies.
     """
-    shared: list[Any] = []
+    shared: list[object] = []
 
     class Pickler(cloudpickle.Pickler):
-        def persistent_id(self, item: Any) -> int | None:
+        def persistent_id(self, item: object) -> int | None:
             if not (isinstance(item, Tensor | nn.Module) or is_apart(item)):
                 return None
             shared.append(item)
@@ -43,15 +45,15 @@ def pack(recipe: Any, is_apart: Callable[[Any], bool]) -> tuple[bytes, list[Any]
     return file.getvalue(), shared
 
 
-def unpack(data: bytes, shared: list[Any]) -> Any:
+def unpack(data: bytes, shared: list[object]) -> dict[str, object]:
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, index: int) -> Any:
+        def persistent_load(self, index: int) -> object:
             return shared[index]
 
     return Unpickler(io.BytesIO(data)).load()
 
 
-def copy_function(function: Any, memo: dict[int, Any]) -> Any:
+def copy_function(function: object, memo: dict[int, object]) -> object:
     """Deep-copy a user's function.
 
     Python shares closures between copies. Here a closure follows whatever the same `deepcopy`
@@ -63,7 +65,7 @@ def copy_function(function: Any, memo: dict[int, Any]) -> Any:
         return memo[id(function)]
     memo[id(function)] = function  # a function may reach itself
 
-    def follow(item: Any) -> Any:
+    def follow(item: object) -> object:
         if isinstance(item, types.FunctionType):
             return copy_function(item, memo)
         return memo.get(id(item), item)
@@ -75,11 +77,12 @@ def copy_function(function: Any, memo: dict[int, Any]) -> Any:
             return cell
         return cell if item is cell.cell_contents else types.CellType(item)
 
-    cells, defaults = function.__closure__ or (), function.__defaults__ or ()
-    new_cells, new_defaults = tuple(map(follow_cell, cells)), tuple(map(follow, defaults))
-    if any(a is not b for a, b in zip(cells + defaults, new_cells + new_defaults, strict=True)):
+    cells = tuple(map(follow_cell, function.__closure__ or ()))
+    defaults = tuple(map(follow, function.__defaults__ or ()))
+    before = (function.__closure__ or ()) + (function.__defaults__ or ())
+    if any(old is not new for old, new in zip(before, cells + defaults, strict=True)):
         twin = types.FunctionType(
-            function.__code__, function.__globals__, function.__name__, new_defaults, new_cells
+            function.__code__, function.__globals__, function.__name__, defaults, cells
         )
         twin.__kwdefaults__ = function.__kwdefaults__
         memo[id(function)] = twin

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -42,17 +41,23 @@ def implicit(residual: Callable[..., Tensor], state_size: int, control_size: int
 
 def stateless(control_size: int) -> Dynamics:
     """For an agent that only acts on others' states, through their `joint` dynamics."""
-    return Dynamics(_stay, 0, control_size)
+    return Dynamics(_stay, state_size=0, control_size=control_size)
 
 
 def double_integrator(dt: float = 0.1) -> Dynamics:
     """State (px, py, vx, vy), control (ax, ay). Exact for a control held over the step."""
-    return Dynamics(functools.partial(_double_integrator, _checks.positive("dt", dt)), 4, 2)
+    return Dynamics(
+        functools.partial(_double_integrator, _checks.positive("dt", dt)),
+        state_size=4,
+        control_size=2,
+    )
 
 
 def unicycle(dt: float = 0.1) -> Dynamics:
     """State (px, py, heading, speed), control (turn rate, acceleration). Midpoint rule."""
-    return Dynamics(functools.partial(_unicycle, _checks.positive("dt", dt)), 4, 2)
+    return Dynamics(
+        functools.partial(_unicycle, _checks.positive("dt", dt)), state_size=4, control_size=2
+    )
 
 
 def bicycle(dt: float = 0.1, wheelbase: float = 2.7) -> Dynamics:
@@ -60,25 +65,25 @@ def bicycle(dt: float = 0.1, wheelbase: float = 2.7) -> Dynamics:
 
     Kinematic, by the midpoint rule.
     """
-    dt, wheelbase = _checks.positive("dt", dt), _checks.positive("wheelbase", wheelbase)
-    return Dynamics(functools.partial(_bicycle, dt, wheelbase), 4, 2)
+    constants = _checks.positive("dt", dt), _checks.positive("wheelbase", wheelbase)
+    return Dynamics(functools.partial(_bicycle, *constants), state_size=4, control_size=2)
 
 
-def _stay(state: Tensor, *_: Any) -> Tensor:
+def _stay(state: Tensor, *_: object) -> Tensor:
     return state
 
 
-def _double_integrator(dt: float, state: Tensor, control: Tensor, *_: Any) -> Tensor:
+def _double_integrator(dt: float, state: Tensor, control: Tensor, *_: object) -> Tensor:
     position, velocity = state[:2], state[2:]
     return torch.cat([position + dt * velocity + 0.5 * dt**2 * control, velocity + dt * control])
 
 
-def _unicycle(dt: float, state: Tensor, control: Tensor, *_: Any) -> Tensor:
+def _unicycle(dt: float, state: Tensor, control: Tensor, *_: object) -> Tensor:
     heading, speed = state[2:] + 0.5 * dt * control
     return state + dt * torch.stack([speed * heading.cos(), speed * heading.sin(), *control])
 
 
-def _bicycle(dt: float, wheelbase: float, state: Tensor, control: Tensor, *_: Any) -> Tensor:
+def _bicycle(dt: float, wheelbase: float, state: Tensor, control: Tensor, *_: object) -> Tensor:
     steering, acceleration = control
     turn_rate = (state[3] + 0.5 * dt * acceleration) * steering.tan() / wheelbase
     return _unicycle(dt, state, torch.stack([turn_rate, acceleration]))

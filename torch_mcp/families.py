@@ -105,7 +105,7 @@ def sample_merge(batch: int, seed: int = 0) -> Tensor:
 
 def random_qp(n: int = 32, m: int = 16) -> MCP:
     """Minimise `x'Mx/2 - phi'x` subject to `Ax - b >= 0`. The parameters are `M, A, b, phi`."""
-    params = {"M": (n, n), "A": (m, n), "b": m, "phi": n}
+    params: dict[str, _checks.ShapeLike] = {"M": (n, n), "A": (m, n), "b": m, "phi": n}
     return MCP.primal_dual(_stationarity, _slack, n_x=n, n_y=m, params=params)
 
 

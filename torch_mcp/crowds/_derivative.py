@@ -1,7 +1,7 @@
 """A crowd's solve under autograd: one transposed solve, and a product with each part's slopes."""
 
 import itertools
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -33,7 +33,7 @@ class SolveCrowd(torch.autograd.Function):
         return tuple(found)
 
     @staticmethod
-    def backward(ctx: Any, slope: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
+    def backward(ctx: Any, slope: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
         if is_transformed(slope) or is_legacy_batched(slope):
             raise NotImplementedError(ONLY_BACKWARD)
         return None, None, None, None, *_PullBack.apply(ctx, slope, *ctx.saved_tensors)
@@ -43,11 +43,13 @@ class _PullBack(torch.autograd.Function):
     """Its gradients depend on all that it takes, so that a second derivative cannot miss it."""
 
     @staticmethod
-    def backward(ctx: Any, *_: Any) -> Any:
+    def backward(ctx: object, *_: Tensor) -> NoReturn:
         raise NotImplementedError(ONLY_BACKWARD)
 
     @staticmethod
-    def forward(_: Any, ctx: Any, slope: Tensor, z: Tensor, status: Tensor, *inputs: Tensor) -> Any:
+    def forward(
+        _: object, ctx: Any, slope: Tensor, z: Tensor, status: Tensor, *inputs: Tensor
+    ) -> tuple[Tensor | None, ...]:
         crowd, options = ctx.crowd, ctx.options
         solved, weights = status <= SOLVED_TO_ROUNDING, torch.zeros_like(z)
         if len(agents := solved.nonzero()[:, 0]):

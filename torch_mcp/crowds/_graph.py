@@ -1,6 +1,6 @@
 """Who meets whom: the checks on `pairs`, the connected groups, and who holds each multiplier."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -37,7 +37,7 @@ class Graph(NamedTuple):
         return values.scatter_reduce(-1, index, values, kind, include_self=False).gather(-1, index)
 
 
-def as_pairs(pairs: Any) -> Tensor:
+def as_pairs(pairs: object) -> Tensor:
     """With its type and shape checked, but nothing copied."""
     try:
         found = torch.as_tensor(pairs.copy() if isinstance(pairs, np.ndarray) else pairs)

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable, Sequence
+from types import EllipsisType
 from typing import Any, NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from .._checks import warn
+from .._checks import Shape, warn
 from .._stored import FORMAT_VERSION, check_version
 from ..backends._memory import memory_limit
 from ..backends.native._clock import now
@@ -30,6 +32,7 @@ from ..layer._in_graph import must_stay_in_graph
 from ..layer._layer import OPTIONS
 from ..layer._operators import refuse_recording
 from ..problems._base import Function, Problem, as_float64
+from ..problems._bounds import BoundLike
 from ..results._solution import SolveError, SolveWarning
 from ..results._status import Status
 from ._crowd import Crowd
@@ -68,7 +71,11 @@ class _Parts(Opaque):
         self.known: dict[object, tuple[Problem, Compiled]] = {}
 
     def get(
-        self, kind: object, make: Callable[..., Problem], given: Sequence[Tensor], shape: Any
+        self,
+        kind: object,
+        make: Callable[..., Problem],
+        given: Sequence[Tensor],
+        shape: Shape | None,
     ) -> Part:
         if (found := self.known.get((kind, shape))) is None:
             found = make(shape), Compiled(None, lifts=False)
@@ -112,7 +119,7 @@ class CrowdLayer(nn.Module):
     def __init__(
         self, dynamics: Dynamics, stage_cost: Function, horizon: int, *,
         pair_cost: Function | None = None, pair_constraints: Function | None = None,
-        control_bounds: Sequence[Any] | None = None, **options: Any,
+        control_bounds: Sequence[BoundLike] | None = None, **options: object,
     ) -> None:  # fmt: skip
         super().__init__()
         self._rules = Rules(
@@ -140,8 +147,8 @@ class CrowdLayer(nn.Module):
         self._parts = _Parts()
 
     def forward(
-        self, initial_state: Any, pairs: Any, agent_data: Any = None, pair_data: Any = None,
-        init: Any = None,
+        self, initial_state: ArrayLike, pairs: ArrayLike, agent_data: ArrayLike | None = None,
+        pair_data: ArrayLike | None = None, init: CrowdSolution | ArrayLike | None = None,
     ) -> CrowdSolution:  # fmt: skip
         """Solve. The counts and the graph may change at every call.
 
@@ -161,7 +168,7 @@ class CrowdLayer(nn.Module):
         return solve(initial_state, pairs, agent_data, pair_data, init)
 
     @hidden_from_dynamo
-    def _solve(self, state: Any, pairs: Any, own: Any, shared: Any, init: Any) -> CrowdSolution:
+    def _solve(self, state: Any, pairs: Any, own: Any, shared: Any, init: object) -> CrowdSolution:
         refuse_recording()
         refuse_nesting()
         if (
@@ -270,7 +277,7 @@ class CrowdLayer(nn.Module):
             raise SolveError("\n".join(lines), solution)
         warn("\n".join(lines), SolveWarning)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         state = {key: value for key, value in super().__getstate__().items() if key != "_parts"}
         return {**state, "format_version": FORMAT_VERSION}
 
@@ -280,7 +287,7 @@ class CrowdLayer(nn.Module):
         self.retrace()
 
 
-def _read(name: str, given: Any, shape: tuple[Any, ...]) -> Any:
+def _read(name: str, given: object, shape: tuple[int | str | EllipsisType, ...]) -> Any:
     """In `shape`, a word stands for any size and an ellipsis for any further ones."""
     if given is None and name != "initial_state":
         return None

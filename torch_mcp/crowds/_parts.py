@@ -5,7 +5,7 @@ at one step. Each compiles once, and is evaluated as a batch.
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,7 +21,8 @@ from ..dynamics import Dynamics
 from ..planning._agent import Agent
 from ..planning._trajectory import TrajectoryGame
 from ..problems._base import Described, Function, Layout, Problem
-from ..problems._named import read_rows
+from ..problems._bounds import BoundLike
+from ..problems._named import Returned, read_rows
 from ..runtime._backends import Backends
 
 
@@ -30,7 +31,7 @@ class Rules(Described):
 
     def __init__(
         self, dynamics: Dynamics, stage_cost: Function, horizon: int, pair_cost: Function | None,
-        pair_constraints: Function | None, control_bounds: Sequence[Any] | None,
+        pair_constraints: Function | None, control_bounds: Sequence[BoundLike] | None,
     ) -> None:  # fmt: skip
         bounds = (None, None) if control_bounds is None else control_bounds
         self.agent = Agent(dynamics, stage_cost, control_bounds=bounds)
@@ -56,7 +57,7 @@ class Rules(Described):
         return TrajectoryGame([agent], self.horizon, stage_params=_params(data))
 
 
-def _params(data: _checks.Shape | None) -> dict[str, Any]:
+def _params(data: _checks.Shape | None) -> dict[str, _checks.Shape]:
     return {} if data is None else {"data": data}
 
 
@@ -64,11 +65,13 @@ def _with_data(is_missing: bool, function: Function) -> Function:
     return functools.partial(_with_none, function) if is_missing else function
 
 
-def _with_none(function: Function, *arguments: Any) -> Any:
+def _with_none(function: Function, *arguments: object) -> object:
     return function(*arguments, None)
 
 
-def _stage_cost(agent: Agent, states: Any, controls: Any, data: Any) -> Tensor:
+def _stage_cost(
+    agent: Agent, states: Sequence[Tensor], controls: Sequence[Tensor], data: Tensor | None
+) -> Tensor:
     return _checks.returned("stage_cost", agent.stage_cost(states[0], controls[0], data), 1)
 
 
@@ -79,10 +82,13 @@ class Meeting(Problem):
         super().__init__(_params(data))
         self._rules, self._size = rules, rules.agent.dynamics.state_size
 
-    def _layout(self, *params: Any) -> Layout:
+    def _call(self, name: str, states: Sequence[Tensor], params: Sequence[Tensor]) -> Returned:
+        return getattr(self._rules, name)(*states, params[0] if params else None)
+
+    def _layout(self, *params: Tensor) -> Layout:
         return Layout(2 * self._size)
 
-    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+    def _bounds(self, layout: Layout, *params: Tensor) -> tuple[Tensor, Tensor]:
         endless = torch.full((layout.size,), math.inf, dtype=torch.float64)
         return -endless, endless
 
@@ -90,9 +96,9 @@ class Meeting(Problem):
 class PairCost(Meeting):
     """F is the gradient by the first state, and then the cost."""
 
-    def F(self, z: Tensor, *params: Any) -> Tensor:
+    def F(self, z: Tensor, *params: Tensor) -> Tensor:
         def cost(own: Tensor) -> tuple[Tensor, Tensor]:
-            value = self._rules.pair_cost(own, z[self._size :], *(params or [None]))
+            value = self._call("pair_cost", (own, z[self._size :]), params)
             value = _checks.returned("pair_cost", value, 1)
             return value.sum(), value
 
@@ -102,15 +108,15 @@ class PairCost(Meeting):
 class PairConstraints(Meeting):
     """F is the multipliers' force on both states, and then the constraints."""
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         states = torch.linspace(0.2, 0.8, 2 * self._size, dtype=torch.float64)
         return Layout(2 * self._size + len(self._rows(states, params)))
 
-    def _rows(self, states: Tensor, params: Sequence[Any]) -> Tensor:
-        rows = self._rules.pair_constraints(*states.chunk(2), *(params or [None]))
+    def _rows(self, states: Tensor, params: Sequence[Tensor]) -> Tensor:
+        rows = self._call("pair_constraints", states.chunk(2), params)
         return read_rows("pair_constraints", rows).flat
 
-    def F(self, z: Tensor, *params: Any) -> Tensor:
+    def F(self, z: Tensor, *params: Tensor) -> Tensor:
         def work(states: Tensor) -> tuple[Tensor, Tensor]:
             rows = self._rows(states, params)
             return -(rows * z[2 * self._size :]).sum(), rows

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from ..backends.native._job import Outcome, Work
@@ -170,8 +171,8 @@ def solve_transposed(
 
 
 def _run(
-    crowd: Crowd, program: Program, z: Tensor, outcomes: Any, options: Options,
-    columns: tuple[Any, Any] = (None, None),
+    crowd: Crowd, program: Program, z: Tensor, outcomes: NDArray[np.float64], options: Options,
+    columns: tuple[Tensor | None, Tensor | None] = (None, None),
 ) -> CrowdSystem:  # fmt: skip
     job = options._asdict() | {"precision": EPSILON, "has_start": 1, "scaled": program.scaled}
     seat: Any = SimpleNamespace(job=job | {"goal": options.tol})

@@ -10,11 +10,11 @@ with a large d, are eliminated too. For the stiff ones the preconditioner factor
 
 import contextlib
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
+from numpy.typing import NDArray
 from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.nn.functional import pad
@@ -98,7 +98,7 @@ class CrowdSystem(System):
         moved, crowd = _times(self._undone.mT, f[:, : self.crowd.states]), self.crowd
         return z + pad(moved, (crowd.primals, crowd.width - crowd.own))
 
-    def _normals(self, rows: Tensor | None = None) -> Any:
+    def _normals(self, rows: Tensor | None = None) -> scipy.sparse.coo_array:
         """N, or only the rows in a mask."""
         crowd, entries = self.crowd, self._entries
         values, *indices = entries if rows is None else (x[rows[entries[1]]] for x in entries)
@@ -270,7 +270,7 @@ def _outer(left: Tensor, right: Tensor) -> Tensor:
     return (left[..., None] * right[..., None, :]).sum(-3)
 
 
-def _sparse(matrix: Any, vectors: Tensor, rows: int = 0) -> Tensor:
+def _sparse(matrix: scipy.sparse.sparray, vectors: Tensor, rows: int = 0) -> Tensor:
     """The product with them all end to end, in so many rows, or as many as they have."""
     found, rows = (
         torch.from_numpy(np.atleast_1d(matrix @ vectors.flatten().numpy())),
@@ -279,13 +279,13 @@ def _sparse(matrix: Any, vectors: Tensor, rows: int = 0) -> Tensor:
     return found.view(rows, len(found) // rows)
 
 
-def _blocks(matrices: Tensor) -> Any:
+def _blocks(matrices: Tensor) -> scipy.sparse.csr_array:
     """On a diagonal."""
     starts = np.arange(len(matrices) + 1)
     return scipy.sparse.bsr_array((matrices.contiguous().numpy(), starts[:-1], starts)).tocsr()
 
 
-def _with(matrix: Any, values: Any) -> Any:
+def _with(matrix: scipy.sparse.coo_array, values: NDArray[np.float64]) -> scipy.sparse.coo_array:
     return scipy.sparse.coo_array((values, (matrix.row, matrix.col)), matrix.shape)
 
 

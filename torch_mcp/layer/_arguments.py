@@ -4,10 +4,11 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from .._checks import Shape
@@ -17,7 +18,8 @@ from ..compiler.tracing._trace import CPU
 from ..problems._base import Layout, Problem, as_float64, from_numpy, home
 from ..problems._sparse import as_sparse_values
 from ..results._solution import Solution
-from ..results._status import Status
+
+Given = TypeVar("Given")
 
 _SMALL = 1 << 20  # values, for which memory is never short
 _COPIES = 4  # of one instance of a parameter, that tracing or a dense factorization holds
@@ -40,7 +42,7 @@ class Arguments:
     kinds: dict[str, torch.dtype]  # of those that came as booleans or integers
 
 
-def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
+def read_arguments(problem: Problem, bound: Sequence[object]) -> Arguments:
     values, patterns, dtypes, devices = {}, {}, set(), {}
     typed: dict[str, torch.dtype] = {}
     plain: dict[str, torch.dtype] = {}
@@ -53,7 +55,7 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
         elif sparse is not None:
             patterns[name] = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
             given, shape = sparse.values, (sparse.values.shape[-1],)
-        if math.prod(getattr(given, "shape", ())) > _SMALL:
+        if isinstance(given, (Tensor, np.ndarray)) and math.prod(given.shape) > _SMALL:
             _refuse_if_huge(name, given, shape)
         if isinstance(given, np.ndarray):
             given = from_numpy(name, given)
@@ -64,8 +66,9 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
             dtypes.update([given.dtype] if given.is_floating_point() else [])
             if not given.is_floating_point() and sparse is None:
                 typed[name] = torch.bool if given.dtype == torch.bool else torch.int64
-        is_away = isinstance(given, Tensor) and not given.is_cpu
-        tensor = given if is_away else as_float64(name, given)
+        tensor = (
+            given if isinstance(given, Tensor) and not given.is_cpu else as_float64(name, given)
+        )
         if not isinstance(given, Tensor) and (kind := kind_of(given)):
             (typed if kind == torch.bool else plain)[name] = kind
         values[name] = flat_instances(name, tensor, shape)
@@ -80,12 +83,11 @@ def read_arguments(problem: Problem, bound: Sequence[Any]) -> Arguments:
     return Arguments(values, patterns, dtype, device, precision, typed or plain)
 
 
-def _refuse_if_huge(name: str, given: Any, shape: Shape) -> None:
+def _refuse_if_huge(name: str, given: Tensor | NDArray[np.generic], shape: Shape) -> None:
     """Before any copy: an expanded tensor can be far larger than the memory that it takes."""
-    is_tensor = isinstance(given, Tensor)
-    is_ready = is_tensor and given.dtype == torch.float64 and given.is_contiguous()
+    is_ready = isinstance(given, Tensor) and given.dtype == torch.float64 and given.is_contiguous()
     needed = 8 * max(_COPIES * math.prod(shape), 0 if is_ready else math.prod(given.shape))
-    limit = memory_limit(home(given) if is_tensor else CPU)
+    limit = memory_limit(home(given) if isinstance(given, Tensor) else CPU)
     if needed > limit and given.shape[len(given.shape) - len(shape) :] == shape:
         raise MemoryError(
             f"{name} has shape {tuple(given.shape)}, and needs {needed / 2**30:,.1f} GB, above the "
@@ -107,7 +109,7 @@ def flat_instances(name: str, tensor: Tensor, shape: Shape) -> Tensor:
     return tensor.reshape(*tensor.shape[:batch_dims], math.prod(shape))
 
 
-def kind_of(given: Any) -> torch.dtype | None:
+def kind_of(given: object) -> torch.dtype | None:
     """Of a number, or nested lists of them, that is not a float."""
     if isinstance(given, (list, tuple)):
         first = kind_of(given[0]) if given else None
@@ -117,7 +119,7 @@ def kind_of(given: Any) -> torch.dtype | None:
     return torch.int64 if isinstance(given, (int, np.integer)) else None
 
 
-def bind(problem: Problem, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Sequence[Any]:
+def bind(problem: Problem, args: Sequence[Given], kwargs: Mapping[str, Given]) -> Sequence[Given]:
     """The arguments in the order of the problem's parameters."""
     if len(args) == len(problem.params) and not kwargs:
         return args
@@ -151,17 +153,13 @@ def _pattern(name: str, indices: Tensor, found: Shape, shape: Shape) -> Tensor:
     return indices
 
 
-def read_start(problem: Problem, layout: Layout, init: Any) -> Tensor:
+def read_start(problem: Problem, layout: Layout, init: object) -> Tensor:
     """See `Start`."""
-    if isinstance(init, Start) and (init.z.shape[-1] == layout.size or not init.is_whole):
-        return init.z
     if not isinstance(init, (Solution, Start)):
         return problem._flatten_start("init", init, layout, math.nan).detach()
-    if init.z.shape[-1] != layout.size:
+    if init.z.shape[-1] != layout.size and (isinstance(init, Solution) or init.is_whole):
         raise ValueError(
             f"init is the solution of a problem with {init.z.shape[-1]} variables, and this "
             f"one has {layout.size}. Pass a solution of the same problem."
         )
-    assert isinstance(init, Solution)
-    is_guide = init.solved | (init.status == int(Status.TIME_LIMIT))
-    return init.z.detach().where(is_guide[..., None], torch.nan)
+    return init.z if isinstance(init, Start) else init._as_start()

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import json
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -37,7 +37,7 @@ class Description(NamedTuple):
     layout: Layout
     cost_count: int
     routes: list[Route]
-    anchors: list[Any]
+    anchors: list[object]
     recipe: str  # for an export
 
 
@@ -45,7 +45,7 @@ def describe(
     problem: Problem,
     sparse: tuple[str, ...],
     kinds: Mapping[str, torch.dtype],
-    options: dict[str, Any] | None,
+    options: dict[str, object] | None,
 ) -> Description:
     """It writes a recipe if it has the layer's `options`."""
 
@@ -60,7 +60,11 @@ def describe(
 
     with outside_fx(), _real_tensors(problem):
         trace, recipe = with_kinds(work, kinds)
-    folded = [x for x in trace.folded if x.paths and x.snapshot.layout == torch.strided]  # type: ignore[union-attr]
+    folded = [
+        x
+        for x in trace.folded
+        if x.paths and x.snapshot is not None and x.snapshot.layout == torch.strided
+    ]
     captured = [*trace.live, *([] if recipe else folded)]
     routes = [_route(x) for x in captured]
     anchors = [
@@ -80,7 +84,7 @@ def _route(captured: Captured) -> Route:
     return Route(captured.key, path[:cut], path[cut:], captured.snapshot is None)
 
 
-def _plain(options: dict[str, Any]) -> dict[str, Any]:
+def _plain(options: dict[str, object]) -> dict[str, object]:
     if isinstance(options["method"], Homotopy):
         options = options | {"method": dataclasses.asdict(options["method"])}
     for name in "method", "backend":

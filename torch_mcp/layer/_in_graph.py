@@ -7,7 +7,7 @@ named tuple's property.
 import itertools
 import weakref
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -21,14 +21,17 @@ from ._arguments import flat_instances, kind_of, read_start
 from ._description import Description, describe
 from ._operators import solve_operator
 
-layers: weakref.WeakValueDictionary[str, Any] = weakref.WeakValueDictionary()  # by their handles
+if TYPE_CHECKING:
+    from ._layer import MCPLayer
+
+layers = weakref.WeakValueDictionary[str, "MCPLayer"]()  # by their handles
 _numbers = itertools.count()
 
 
 class Graphs:
     """What the graphs that hold one layer know of it. A new handle makes dynamo trace again."""
 
-    def __init__(self, layer: Any) -> None:
+    def __init__(self, layer: "MCPLayer") -> None:
         self.handle = f"layer{next(_numbers)}"
         self.descriptions: dict[str, Description] = {}  # by the operator's key
         self.anchors: list[Any] = []  # of the last
@@ -41,7 +44,7 @@ def must_stay_in_graph() -> bool:
     return torch.compiler.is_exporting() or not may_break_graph()
 
 
-def solve_in_graph(layer: Any, given: Sequence[Any], init: Any) -> Solution:
+def solve_in_graph(layer: "MCPLayer", given: Sequence[object], init: object) -> Solution:
     problem, graphs = layer.problem, layer._compiled.graphs
     sparse = tuple(name for name, x in zip(problem.params, given) if isinstance(x, SparseValues))  # noqa: B905
     indices = [x.indices for x in given if isinstance(x, SparseValues)]

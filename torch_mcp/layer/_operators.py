@@ -94,9 +94,12 @@ def _outputs(solution: Solution, cost_count: int, dtype: torch.dtype) -> tuple[T
 
 
 @hidden_from_dynamo
-def _solve(key: str, *arguments: Any) -> tuple[Tensor, ...]:
-    *given, wanted, _, cost_count, dtype = arguments
-    kept, memory = _run(key, *given, wanted), np.zeros(1, np.uint8)  # type: ignore[call-arg]
+def _solve(
+    key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
+    param_count: int, wanted: Sequence[int], size: int, cost_count: int, dtype: torch.dtype,
+) -> tuple[Tensor, ...]:  # fmt: skip
+    kept = _run(key, inputs, indices, start, param_count, wanted)
+    memory = np.zeros(1, np.uint8)
     receipt = torch.from_numpy(memory)
     if wanted:
         _kept[receipt.data_ptr()] = kept
@@ -117,27 +120,36 @@ def _solve_shapes(
 
 
 @hidden_from_dynamo
-def _backward(key: str, inputs: Sequence[Tensor], *arguments: Any) -> list[Tensor]:
-    *given, wanted, receipt, grad_z, grad_objective = arguments
+def _backward(
+    key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
+    param_count: int, wanted: Sequence[int], receipt: Tensor, grad_z: Tensor,
+    grad_objective: Tensor | None,
+) -> list[Tensor]:  # fmt: skip
     kept = _kept.get(receipt.data_ptr())
     is_found = kept and kept.key == key and all(kept.leaves[k].requires_grad for k in wanted)
     if not (kept and is_found and all(map(is_same, inputs, kept.leaves))):
-        kept = _run(key, inputs, *given, wanted)  # type: ignore[call-arg]
+        kept = _run(key, inputs, indices, start, param_count, wanted)
     outputs, weights = [kept.solution.z], [grad_z]
     # A compiled graph passes zeros for a result that the loss does not read.
     if grad_objective is not None and grad_objective.any():
-        outputs, weights = [*outputs, kept.solution._objective], [*weights, grad_objective]
+        outputs.append(kept.solution._objective)
+        weights.append(grad_objective)
     leaves = [kept.leaves[k] for k in wanted]
     if not outputs[0].requires_grad:
         return [x.new_zeros(x.shape) for x in leaves]
     with as_at_top_level():
         weights = [w.to(x.dtype) for w, x in zip(weights, outputs, strict=True)]
-        found = torch.autograd.grad(outputs, leaves, weights, True, materialize_grads=True)
+        found = torch.autograd.grad(
+            outputs, leaves, weights, retain_graph=True, materialize_grads=True
+        )
     return [x.clone(memory_format=torch.contiguous_format) for x in found]
 
 
-def _backward_shapes(key: str, inputs: Sequence[Tensor], *arguments: Any) -> list[Tensor]:
-    return [inputs[k].new_empty(inputs[k].shape) for k in arguments[3]]
+def _backward_shapes(
+    key: str, inputs: Sequence[Tensor], indices: Sequence[Tensor], start: Tensor | None,
+    param_count: int, wanted: Sequence[int], *_: Tensor | None,
+) -> list[Tensor]:  # fmt: skip
+    return [inputs[k].new_empty(inputs[k].shape) for k in wanted]
 
 
 class _Differentiated(torch.autograd.Function):
@@ -153,7 +165,9 @@ class _Differentiated(torch.autograd.Function):
         return tuple(outputs)
 
     @staticmethod
-    def backward(ctx: Any, grad_z: Tensor, grad_objective: Tensor, *_: Any) -> tuple[Any, ...]:
+    def backward(
+        ctx: Any, grad_z: Tensor, grad_objective: Tensor, *_: Tensor
+    ) -> tuple[Tensor | None, ...]:
         if any(is_legacy_batched(x) or is_transformed(x) for x in (grad_z, grad_objective)):
             raise NotImplementedError(
                 "A compiled or exported MCPLayer cannot take batched gradients, as vectorize=True "
@@ -201,7 +215,7 @@ def _solve_as_a_layer(
     return *_outputs(solution, cost_count, dtype), torch.zeros(1, dtype=torch.uint8, device="cpu")
 
 
-def _refuse_second_order(ctx: Any, *_: Any) -> None:
+def _refuse_second_order(ctx: object, *_: object) -> None:
     raise RuntimeError(
         "A compiled or exported MCPLayer has only a first derivative under torch.autograd. Call "
         "the layer itself, or use torch.func on an exported one."

@@ -39,7 +39,7 @@ _MOST_JUMPS, _MOST_NAMED = 8, 3
 
 def report(run: Run, batch: Shape, solution: Solution, raises: bool) -> None:
     """Where the caller resumes, an unfinished instance is no failure."""
-    status, flags = run.results[0, ...].ravel(), run.results[3, ...].ravel()
+    status, _, proofs, flags = (words.ravel() for words in run.results[:4])
     jumps = run.backends.model.jumps
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
     if run.settings.resumes:
@@ -52,7 +52,7 @@ def report(run: Run, batch: Shape, solution: Solution, raises: bool) -> None:
         among = status == kind
         lines += [f"{among.sum()} {kind.name}, first at {_first(among, batch)}: {kind.message}"]
     for proof, text in _PROVED.items():
-        if (among := failed & (run.results[2, ...].ravel() == proof)).any():
+        if (among := failed & (proofs == proof)).any():
             lines += [f"{among.sum()} proved {text}, first at {_first(among, batch)}."]
     for among, template, find in (
         (status == Status.NON_FINITE_INPUT, "In instance {}, {}.", _not_finite),
@@ -101,8 +101,10 @@ def _furthest_off(run: Run, instance: int) -> str:
     """The constraints with the largest residuals, and then the variables."""
     layout, evaluator = run.backends.compiled.layout, run.backends.evaluator(CPU)
     z, inputs = run.z[instance : instance + 1].cpu(), _inputs_of(run, instance)
-    f, (lower, upper, _) = evaluator.values(z, inputs)[0], evaluator.limits(z, inputs)
-    errors = violation(f, z, lower, upper, run.settings.smoothing).abs()
+    lower, upper, _ = evaluator.limits(z, inputs)
+    errors = violation(
+        evaluator.values(z, inputs)[0], z, lower, upper, run.settings.smoothing
+    ).abs()
     error = errors.where(lower <= upper, lower - upper)[0, : layout.size].detach().numpy()
     order = np.argsort(-np.nan_to_num(error, nan=np.inf), kind="stable")
     order = order[~(error[order] <= run.settings.tol)]

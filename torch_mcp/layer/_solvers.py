@@ -2,22 +2,25 @@
 
 import functools
 import json
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from ..compat._pytorch import is_transformed, outside_transforms, plain_copy
 from ..compiler._recipe import read_recipe
 from ..compiler.tracing._captured import follow, is_same
+from ..problems._base import Problem
 from ..problems._sparse import SparseValues
 from ..results._solution import Solution
+from ..runtime._backends import Backends
 from ..runtime._methods import Homotopy
 from . import _operators
 from ._arguments import Start
 from ._description import RECIPE_VERSION
 from ._in_graph import layers
 from ._layer import MCPLayer
+from ._occupancy import Occupied
 
 _MOST_RECIPES = 64
 _CHANGED = (
@@ -47,7 +50,8 @@ def _of_layer(
 
 class _OfRecipe:
     def __init__(self, text: str) -> None:
-        self._recipe, self._layer = json.loads(text), None
+        self._recipe = json.loads(text)
+        self._layer: MCPLayer | None = None
         if (version := self._recipe["version"]) > RECIPE_VERSION:
             raise ValueError(
                 f"This program's layer was exported in format {version}, and this release reads "
@@ -58,24 +62,30 @@ class _OfRecipe:
         self, params: Sequence[Tensor], indices: Sequence[Tensor], captured: Sequence[Tensor],
         start: Tensor | None,
     ) -> Solution:  # fmt: skip
-        if (layer := self._layer) is None:
+        if self._layer is None:
             options = dict(self._recipe["options"])
             if isinstance(options["method"], dict):
                 options["method"] = Homotopy(**options["method"])
             with outside_transforms():
                 weights = [plain_copy(x) if is_transformed(x) else x for x in captured]
-                layer = MCPLayer(read_recipe(self._recipe["problem"], weights), **options)
-            self._layer = layer  # type: ignore[assignment]
-        live = {((True, "weights"), (False, k)): x for k, x in enumerate(captured)}
-        return _call(layer, params, self._recipe["sparse"], indices, live, start)
+                self._layer = MCPLayer(read_recipe(self._recipe["problem"], weights), **options)
+        live: dict[object, Tensor] = {
+            ((True, "weights"), (False, k)): x for k, x in enumerate(captured)
+        }
+        return _call(self._layer, params, self._recipe["sparse"], indices, live, start)
 
 
 def _call(
     layer: MCPLayer, params: Sequence[Tensor], sparse: Sequence[str], indices: Sequence[Tensor],
-    live: dict[Any, Tensor], start: Tensor | None,
+    live: Mapping[object, Tensor], start: Tensor | None,
 ) -> Solution:  # fmt: skip
-    def compiled(*arguments: Any) -> Any:
-        backends, _ = layer._compiled.get(*arguments)
+    def compiled(
+        problem: Problem,
+        patterns: dict[str, Tensor],
+        kinds: Mapping[str, torch.dtype],
+        occupied: Occupied,
+    ) -> tuple[Backends, list[Tensor]]:
+        backends, _ = layer._compiled.get(problem, patterns, kinds, occupied)
         if not live.keys() >= set(keys := backends.model.live_keys):
             raise RuntimeError(_CHANGED)
         return backends, [live[key] for key in keys]

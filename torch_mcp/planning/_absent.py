@@ -6,6 +6,11 @@ from torch import Tensor
 from ..compat._pytorch import is_traced, is_transformed
 
 
+def owners_of(sizes: list[int]) -> Tensor:
+    """Whose each entry is, where the agents' vectors of these sizes lie end to end."""
+    return torch.tensor([i for i, size in enumerate(sizes) for _ in range(size)], dtype=torch.int64)
+
+
 def _may_hold_nan(x: Tensor) -> bool:
     return is_traced() or is_transformed(x) or bool(x.isnan().any())
 
@@ -17,7 +22,8 @@ def filled_rows(x: Tensor, present: Tensor, steps: int = 1) -> Tensor:
     """
     if not _may_hold_nan(x):
         return x
-    rows, here = x.unflatten(-1, (steps, present.shape[-1], -1)), present[..., None, :, None].bool()
+    rows = x.unflatten(-1, (steps, present.shape[-1], -1))
+    here = present[..., None, :, None].bool()
     is_lender = here & (here.cumsum(-2) == 1)
     lent = rows.detach().where(is_lender, 0.0).sum(-2, keepdim=True) + ~here.any(-2, keepdim=True)
     return rows.where(here | ~rows.isnan(), lent).flatten(-3)
@@ -27,5 +33,4 @@ def filled_states(x: Tensor, present: Tensor, sizes: list[int]) -> Tensor:
     """`x` is `(..., size)`, with the agents' states end to end. No function reads an absent one."""
     if not _may_hold_nan(x):
         return x
-    owners = torch.arange(len(sizes)).repeat_interleave(torch.tensor(sizes)).to(x.device)
-    return x.where(present[..., owners].bool() | ~x.isnan(), 0.0)
+    return x.where(present[..., owners_of(sizes).to(x.device)].bool() | ~x.isnan(), 0.0)

@@ -1,15 +1,13 @@
 """One player of a trajectory game."""
 
-import functools
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
 from .. import _checks
 from ..dynamics import Dynamics
 from ..problems._base import Described, Function, as_float64
-from ..problems._bounds import checked_bounds
+from ..problems._bounds import Bound, BoundLike, checked_bounds
 
 
 class Agent(Described):
@@ -44,8 +42,8 @@ class Agent(Described):
     equalities: Function | None = None
     initial_cost: Function | None = None
     held_controls = 0
-    rate_bounds: tuple[Any, Any] | None = None
-    state_bound_cost: Any = None
+    rate_bounds: tuple[Bound, Bound] | None = None
+    state_bound_cost: Bound | None = None
 
     def __init__(
         self,
@@ -53,8 +51,8 @@ class Agent(Described):
         stage_cost: Function,
         *,
         terminal_cost: Function | None = None,
-        state_bounds: Sequence[Any] = (None, None),
-        control_bounds: Sequence[Any] = (None, None),
+        state_bounds: Sequence[BoundLike] = (None, None),
+        control_bounds: Sequence[BoundLike] = (None, None),
         constraints: Function | None = None,
         terminal_constraints: Function | None = None,
         terminal_equalities: Function | None = None,
@@ -62,8 +60,8 @@ class Agent(Described):
         equalities: Function | None = None,
         held_controls: int = 0,
         initial_cost: Function | None = None,
-        rate_bounds: Sequence[Any] | None = None,
-        state_bound_cost: Any = None,
+        rate_bounds: Sequence[BoundLike] | None = None,
+        state_bound_cost: BoundLike = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
@@ -72,16 +70,19 @@ class Agent(Described):
             )
         self.dynamics = dynamics
         self.stage_cost = _checks.function("stage_cost", stage_cost)
-        optional = functools.partial(_checks.function, optional=True)
-        self.terminal_cost = optional("terminal_cost", terminal_cost)
-        self.constraints = optional("constraints", constraints)
-        self.terminal_constraints = optional("terminal_constraints", terminal_constraints)
-        self.terminal_equalities = optional("terminal_equalities", terminal_equalities)
-        self.rate_cost = optional("rate_cost", rate_cost)
+        self.terminal_cost = _checks.function("terminal_cost", terminal_cost, optional=True)
+        self.constraints = _checks.function("constraints", constraints, optional=True)
+        self.terminal_constraints = _checks.function(
+            "terminal_constraints", terminal_constraints, optional=True
+        )
+        self.terminal_equalities = _checks.function(
+            "terminal_equalities", terminal_equalities, optional=True
+        )
+        self.rate_cost = _checks.function("rate_cost", rate_cost, optional=True)
         self.state_bounds = _bound_pair("state_bounds", state_bounds)
         self.control_bounds = _bound_pair("control_bounds", control_bounds)
-        self.equalities = optional("equalities", equalities)
-        self.initial_cost = optional("initial_cost", initial_cost)
+        self.equalities = _checks.function("equalities", equalities, optional=True)
+        self.initial_cost = _checks.function("initial_cost", initial_cost, optional=True)
         self.held_controls = _checks.count("held_controls", held_controls)
         if held_controls > dynamics.control_size:
             raise ValueError(
@@ -92,13 +93,13 @@ class Agent(Described):
         self.state_bound_cost = _price(state_bound_cost, dynamics.state_size)
 
 
-def _bound_pair(name: str, pair: Any) -> tuple[Any, Any]:
+def _bound_pair(name: str, pair: object) -> tuple[Bound, Bound]:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), got {pair!r}.")
     return checked_bounds(pair[0], pair[1], prefix=f"{name}' ")
 
 
-def _price(price: Any, size: int) -> Any:
+def _price(price: object, size: int) -> Bound | None:
     if price is None or callable(price):
         return price
     kept = price if isinstance(price, Tensor) else as_float64("state_bound_cost", price)

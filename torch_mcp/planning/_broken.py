@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,13 +10,13 @@ from ..compat._pytorch import as_list
 from ._stages import Stages
 
 
-def broken_at_start(stages: Stages, params: Sequence[Any]) -> str:
+def broken_at_start(stages: Stages, params: Sequence[Tensor]) -> str:
     """In the first scenario."""
     names = [name for name, rows in _margins(stages, params) if as_list((rows < 0).any())]
     return f"initial_state already breaks {', '.join(names)}" if names else ""
 
 
-def _margins(stages: Stages, params: Sequence[Any]) -> Iterator[tuple[str, Tensor]]:
+def _margins(stages: Stages, params: Sequence[Tensor]) -> Iterator[tuple[str, Tensor]]:
     """The controls are NaN, so a row that depends on them is not negative."""
     current = stages.at_step(params, 0)
     states = stages.by_agent(params[0][0] if 0 in stages.tree.varying else params[0])

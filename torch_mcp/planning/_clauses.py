@@ -1,9 +1,9 @@
 """A trajectory game as clauses: costs and constraints of a few vectors, and where each applies."""
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,25 +15,26 @@ from ._step import Params, Vectors
 FIRST, LAST, LATER = slice(1), slice(-1, None), slice(1, None)
 
 
-class Constraint(NamedTuple):
-    """Clauses whose constraints are equal in `key` have the same multipliers. The first of them
-    gives the rows.
-    """
+class ConstraintKey(NamedTuple):
+    """Constraints with one key have the same multipliers. The first of them gives the rows."""
 
     owner: int | None  # None if it is shared
-    is_equality: bool
     name: str
-    rows: Callable[[Vectors, Params], Values]
-    agents: tuple[tuple[int, ...], ...] = ()  # whom it is about at each of a step's places
-    is_bound: bool = False  # a rate bound or a soft one, which `elastic` leaves alone
+    is_equality: bool = False
+    pairs: tuple[tuple[int, int], ...] = ()  # whom it is about at each of a step's places
 
     @property
-    def key(self) -> tuple[Any, ...]:
-        return *self[:3], self.agents
+    def is_at_an_end(self) -> bool:
+        return self.name.startswith(("terminal", "initial"))
 
 
-@dataclass(frozen=True)
-class Clause:
+class Constraint(NamedTuple):
+    key: ConstraintKey
+    rows: Callable[[Vectors, Params], Values]
+    is_bound: bool = False  # a rate bound or a soft one, which `elastic` leaves alone
+
+
+class Clause(NamedTuple):
     """Its tables are `(scenarios, steps, places at a step, width)`.
 
     Attributes:
@@ -45,8 +46,8 @@ class Clause:
 
     reads: Sequence[Tensor]
     own: Sequence[int]
-    steps: slice
     viewer: int | None
+    steps: slice = ALL
     cost: Callable[[Vectors, Params], Tensor] | None = None
     constraints: Sequence[Constraint] = ()
     payers: Sequence[Sequence[int]] = ()
@@ -58,9 +59,8 @@ class Tables:
 
     def __init__(self, course: Course, param_count: int) -> None:
         self.course, self.places = course, course.places()
-        self.count = sum(map(course.plan_size, range(len(course.agents))))
+        self.count = sum(course.plan_sizes())
         self.present = param_count - course.extras
-        self.previous = self.present + course.maskable
         self.controls = self.field("controls")
         self.given = self.parameter(0, course.state_sizes)
         self.initial = self.field("initial") if course.chooses_start else self.given
@@ -99,15 +99,10 @@ class View:
 
 def list_clauses(tables: Tables) -> Iterator[Clause]:
     """The order of each agent's constraints is that of their multipliers."""
-    course = tables.course
-    agents = range(len(course.agents))
-    is_coupled = any(map(course.copied, agents))
-    for i in agents:
-        yield from _motion(tables, i)
-        yield from _stages(tables, i)
-        yield from _soft_bounds(tables, i)
-        yield from _rates(tables, i)
-        yield from _start(tables, i)
+    agents = range(len(tables.course.agents))
+    for i, clauses in itertools.product(agents, (_motion, _stages, _soft_bounds, _rates, _start)):
+        yield from clauses(tables, i)
+    is_coupled = any(map(tables.course.copied, agents))
     for viewer in agents if is_coupled else [None]:
         yield from _shared(tables, viewer)
         yield from _pairs(tables, viewer)
@@ -118,7 +113,8 @@ def _plain(rows: Tensor) -> Values:
 
 
 def _motion(tables: Tables, i: int) -> Iterator[Clause]:
-    course, view = tables.course, View(tables, i)
+    course = tables.course
+    view = View(tables, i)
 
     def defects(j: int, vectors: Vectors, params: Params) -> Values:
         after, controls, before = view(vectors)
@@ -129,62 +125,73 @@ def _motion(tables: Tables, i: int) -> Iterator[Clause]:
         return _plain(course.defect(i, before, control, vectors[2], params))
 
     for j in [i] * bool(course.state_sizes[i]) + course.copied(i):
-        name = "dynamics" if j == i else f"dynamics of agent {j}"
+        key = ConstraintKey(i, "dynamics" if j == i else f"dynamics of agent {j}", is_equality=True)
         if j == i and not course.agents[i].dynamics.joint:
             reads = [tables.before(i)[i], tables.controls[i], tables.states(i)[i]]
-            own = range(course.has_feedback, 3)
-            yield Clause(reads, own, ALL, i, None, [Constraint(i, True, name, own_defects)])
+            own = [1, 2] if course.has_feedback else [0, 1, 2]
+            yield Clause(reads, own, viewer=i, constraints=[Constraint(key, own_defects)])
         else:
-            rows = Constraint(i, True, name, functools.partial(defects, j))
-            yield Clause(view.reads, view.own, ALL, i, None, [rows])
+            rows = Constraint(key, functools.partial(defects, j))
+            yield Clause(view.reads, view.own, viewer=i, constraints=[rows])
 
 
 def _stages(tables: Tables, i: int) -> Iterator[Clause]:
-    course, agent, view = tables.course, tables.course.agents[i], View(tables, i)
+    course = tables.course
+    view = View(tables, i)
 
     def cost(vectors: Vectors, params: Params) -> Tensor:
         states, controls, _ = view(vectors)
         return course.stage_cost(i, states, controls, params)
 
-    def rows(name: str, vectors: Vectors, params: Params) -> Values:
-        seen = [vectors] if name.startswith("terminal") else view(vectors)[:2]
-        return course.rows(i, name, params, *seen)
+    def rows(key: ConstraintKey, vectors: Vectors, params: Params) -> Values:
+        seen = [vectors] if key.is_at_an_end else view(vectors)[:2]
+        return course.rows(i, key.name, params, *seen)
 
-    def declared(*names: str) -> list[Constraint]:
+    def declared(equalities: str, inequalities: str) -> list[Constraint]:
         return [
-            Constraint(i, name.endswith("equalities"), name, functools.partial(rows, name))
-            for name in names
-            if getattr(agent, name) is not None
+            Constraint(key, functools.partial(rows, key))
+            for key in (
+                ConstraintKey(i, equalities, is_equality=True),
+                ConstraintKey(i, inequalities),
+            )
+            if getattr(course.agents[i], key.name) is not None
         ]
 
     reads = view.reads[: 2 * len(course.agents)]
     own = [k for k in view.own if k < len(reads)]
-    yield Clause(reads, own, ALL, i, cost, declared("equalities", "constraints"), [[i]])
-    last = declared("terminal_equalities", "terminal_constraints")
-    final = None if agent.terminal_cost is None else functools.partial(course.terminal_cost, i)
-    if last or final:
-        yield Clause(tables.states(i), [i, *course.copied(i)], LAST, i, final, last, [[i]])
+    running = declared("equalities", "constraints")
+    yield Clause(reads, own, viewer=i, cost=cost, constraints=running, payers=[[i]])
+    terminal = declared("terminal_equalities", "terminal_constraints")
+    is_paid = course.agents[i].terminal_cost is not None
+    if terminal or is_paid:
+        yield Clause(
+            tables.states(i),
+            own=[i, *course.copied(i)],
+            viewer=i,
+            steps=LAST,
+            cost=functools.partial(course.terminal_cost, i) if is_paid else None,
+            constraints=terminal,
+            payers=[[i]],
+        )
 
 
 def _soft_bounds(tables: Tables, i: int) -> Iterator[Clause]:
-    course = tables.course
-
     def margins(vectors: Vectors, params: Params) -> Values:
-        return _plain(course.margins(i, "state", vectors[0], vectors[1], params))
+        return _plain(tables.course.margins(i, "state", vectors[0], vectors[1], params))
 
-    def cost(vectors: Vectors, params: Params) -> Tensor:
-        return course.slack_cost(i, vectors[0], vectors[1], params)
-
-    if course.softened(i):
-        reads, rows = (
+    if tables.course.softened(i):
+        yield Clause(
             [tables.states(i)[i], tables.field("slacks")[i]],
-            Constraint(i, False, "state_bounds", margins, is_bound=True),
+            own=[0, 1],
+            viewer=i,
+            cost=lambda xs, params: tables.course.slack_cost(i, xs[0], xs[1], params),
+            constraints=[Constraint(ConstraintKey(i, "state_bounds"), margins, is_bound=True)],
+            payers=[[i]],
         )
-        yield Clause(reads, [0, 1], ALL, i, cost, [rows], [[i]])
 
 
 def _rates(tables: Tables, i: int) -> Iterator[Clause]:
-    course, controls = tables.course, tables.controls[i]
+    course = tables.course
 
     def cost(vectors: Vectors, params: Params) -> Tensor:
         return course.rate_cost(i, vectors[1] - vectors[0], params)
@@ -192,51 +199,62 @@ def _rates(tables: Tables, i: int) -> Iterator[Clause]:
     def margins(vectors: Vectors, params: Params) -> Values:
         return _plain(course.margins(i, "rate", vectors[1] - vectors[0], vectors[0][:0], params))
 
-    paid = None if course.agents[i].rate_cost is None else cost
-    bound = Constraint(i, False, "rate_bounds", margins, is_bound=True)
-    rows = [bound] * ((i, "rate") in course.limited)
-    first, steps, source = controls[:, :1], LATER, 0
-    if course.previous_control:
-        source = tables.previous
-        first, steps = tables.parameter(source, course.control_sizes)[i], ALL
-    if (paid or rows) and range(course.horizon)[steps]:
-        reads = [torch.cat([first, controls[:, :-1]], 1), controls]
-        yield Clause(reads, [0, 1], steps, i, paid, rows, [[i]], source)
+    is_paid = course.agents[i].rate_cost is not None
+    is_limited = (i, "rate") in course.limited
+    if (is_paid or is_limited) and (course.previous_control or course.horizon > 1):
+        controls = tables.controls[i]
+        source = tables.present + course.maskable if course.previous_control else 0
+        first = tables.parameter(source, course.control_sizes)[i] if source else controls[:, :1]
+        bound = Constraint(ConstraintKey(i, "rate_bounds"), margins, is_bound=True)
+        yield Clause(
+            [torch.cat([first, controls[:, :-1]], 1), controls],
+            own=[0, 1],
+            viewer=i,
+            steps=ALL if course.previous_control else LATER,
+            cost=cost if is_paid else None,
+            constraints=[bound] if is_limited else [],
+            payers=[[i]],
+            source=source,
+        )
 
 
 def _start(tables: Tables, i: int) -> Iterator[Clause]:
     """If one agent chooses its initial state, each has one in z."""
-    course, reads = tables.course, [tables.initial[i], tables.given[i]]
+    course = tables.course
+    reads = [tables.initial[i], tables.given[i]]
 
     def cost(vectors: Vectors, params: Params) -> Tensor:
         return course.initial_cost(i, vectors[0], vectors[1], params)
 
     if course.agents[i].initial_cost is not None:
-        yield Clause(reads, [0], FIRST, i, cost, (), [[i]])
+        yield Clause(reads, own=[0], viewer=i, steps=FIRST, cost=cost, payers=[[i]])
     elif course.chooses_start and course.state_sizes[i]:
-        rows = Constraint(i, True, "initial_state", lambda xs, _: _plain(xs[0] - xs[1]))
-        yield Clause(reads, [0], FIRST, i, None, [rows])
+        key = ConstraintKey(i, "initial_state", is_equality=True)
+        rows = Constraint(key, lambda xs, _: _plain(xs[0] - xs[1]))
+        yield Clause(reads, own=[0], viewer=i, steps=FIRST, constraints=[rows])
 
 
 def _shared(tables: Tables, viewer: int | None) -> Iterator[Clause]:
-    course, view = tables.course, View(tables, viewer or 0)
+    view = View(tables, viewer or 0)
 
     def rows(vectors: Vectors, params: Params) -> Values:
         states, controls, _ = view(vectors)
-        return course.shared_rows(states, controls, params)
+        return tables.course.shared_rows(states, controls, params)
 
-    reads, own = view.reads, view.own
-    if viewer is None:
-        own = list(range(2 * len(course.agents)))
-        reads = reads[: len(own)]
-    if course.shared_constraints is not None:
-        shared = Constraint(None, False, "shared_constraints", rows)
-        yield Clause(reads, own, ALL, viewer, None, [shared])
+    if tables.course.shared_constraints is not None:
+        count = 2 * len(tables.course.agents)
+        yield Clause(
+            view.reads[:count] if viewer is None else view.reads,
+            own=range(count) if viewer is None else view.own,
+            viewer=viewer,
+            constraints=[Constraint(ConstraintKey(None, "shared_constraints"), rows)],
+        )
 
 
 def _pairs(tables: Tables, viewer: int | None) -> Iterator[Clause]:
     """One place for each step and pair, so that the code is the same for any number of agents."""
-    course, states = tables.course, tables.states(viewer)
+    course = tables.course
+    states = tables.states(viewer)
     present = torch.cat(tables.parameter(tables.present, [1] * len(states)), -1)
 
     def rows(vectors: Vectors, params: Params) -> Values:
@@ -245,19 +263,25 @@ def _pairs(tables: Tables, viewer: int | None) -> Iterator[Clause]:
     def cost(vectors: Vectors, params: Params) -> Tensor:
         return course.of_pair("pair_cost", vectors[0], vectors[1], vectors[2], params).flat
 
-    def clause(pairs: list[tuple[int, int]], is_paid: bool, is_bound: bool) -> Clause:
+    def clause(pairs: list[tuple[int, int]], is_paid: bool, is_constrained: bool) -> Clause:
         sides = list(zip(*pairs, strict=True))
-        reads = [torch.cat([states[i] for i in side], 2) for side in sides]
+        ends = [torch.cat([states[i] for i in side], 2) for side in sides]
         here = present[:, :, 0, torch.tensor(pairs)][..., : 2 * course.maskable]
-        reads.append(here.expand(-1, course.horizon, -1, -1))
-        bound = [Constraint(None, False, "pair_constraints", rows, tuple(pairs))] * is_bound
-        payers = sides if viewer is None else [[viewer] * len(pairs)]
-        source = tables.present * course.maskable
-        return Clause(reads, [0, 1], ALL, viewer, cost if is_paid else None, bound, payers, source)
+        key = ConstraintKey(None, "pair_constraints", pairs=tuple(pairs))
+        return Clause(
+            [*ends, here.expand(-1, course.horizon, -1, -1)],
+            own=[0, 1],
+            viewer=viewer,
+            cost=cost if is_paid else None,
+            constraints=[Constraint(key, rows)] if is_constrained else [],
+            payers=sides if viewer is None else [[viewer] * len(pairs)],
+            source=tables.present if course.maskable else 0,
+        )
 
-    is_paid, is_bound = course.pair_cost is not None, course.pair_constraints is not None
+    is_paid = course.pair_cost is not None
+    is_constrained = course.pair_constraints is not None
     for pairs in course.pairs():
-        if viewer is None or is_bound:
-            yield clause(pairs, is_paid and viewer is None, is_bound)
+        if viewer is None or is_constrained:
+            yield clause(pairs, is_paid and viewer is None, is_constrained)
         if is_paid and (own := [pair for pair in pairs if viewer in pair]):
-            yield clause(own, True, False)
+            yield clause(own, is_paid=True, is_constrained=False)

@@ -35,7 +35,8 @@ class ContingencyGame(TrajectoryGame):
     ) -> None:  # fmt: skip
         if not isinstance(game, TrajectoryGame) or isinstance(game, ContingencyGame):
             raise TypeError(f"game must be a TrajectoryGame, got {type(game).__name__}.")
-        scenarios, names = _checks.count("scenarios", scenarios, least=1), list(game.params)
+        scenarios = _checks.count("scenarios", scenarios, least=1)
+        names = list(game.params)
         if _checks.count("branch_at", branch_at) > game.horizon:
             raise ValueError(
                 f"branch_at must be at most the horizon, {game.horizon}, got {branch_at}."
@@ -55,10 +56,9 @@ class ContingencyGame(TrajectoryGame):
                 "A ContingencyGame cannot have information='feedback', whose policies know the "
                 "scenario. Use an open-loop game."
             )
-        stages, positions = copy.copy(game._stages), sorted({names.index(x) for x in varying})
-        stages.tree = Tree(
-            scenarios, branch_at, tuple(map(int, uncertain)), (*positions, len(names))
-        )
+        stages = copy.copy(game._stages)
+        varied = [k for k, name in enumerate([*names, "belief"]) if name in (*varying, "belief")]
+        stages.tree = Tree(scenarios, branch_at, tuple(map(int, uncertain)), tuple(varied))
         stages.is_weighted = True
         params = {x: (scenarios,) * (x in varying) + shape for x, shape in game.params.items()}
         self._set_up(stages, params | {"belief": scenarios}, game.leader)
@@ -67,9 +67,9 @@ class ContingencyGame(TrajectoryGame):
         *rest, belief = super()._filled(params, sparse)
         floor = _LEAST_BELIEF * belief.amax(-1, keepdim=True)
         belief = belief + (floor - belief).clamp(min=0).where(belief > 0, 0.0).detach()
-        return [*rest, belief.where(~self._is_in_doubt(params), torch.nan)]
+        return [*rest, belief.where(~self._is_presence_mixed(params), torch.nan)]
 
-    def _is_in_doubt(self, params: list[Tensor]) -> Tensor:
+    def _is_presence_mixed(self, params: list[Tensor]) -> Tensor:
         """Whether an agent's controls would have to be zero, and the same as where it is present.
         That raises, unless the values cannot be read. Then the instance fails.
         """

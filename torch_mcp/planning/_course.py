@@ -6,7 +6,8 @@ Entries that must be equal, as a held control's are along the steps, are one var
 
 import math
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -34,19 +35,16 @@ class Block(NamedTuple):
     shared: tuple[int, ...] = ()  # the dimensions along which it is one variable
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Course(Step):
     """An agent who can move another's state plans with a copy of it, under that state's dynamics.
     So each agent solves an ordinary program in its own variables.
     """
 
-    tree, information = Tree(), "open_loop"
-
-    def __init__(self, horizon: int, fixed_count: int, information: str, *rest: Any) -> None:
-        super().__init__(*rest)
-        self.horizon, self.information = horizon, information
-        self.fixed_count = (
-            fixed_count  # of the users' parameters; the rest have a row for each step
-        )
+    horizon: int
+    fixed_count: int  # of the users' parameters. The rest have a row for each step
+    information: str = "open_loop"
+    tree: Tree = Tree()
 
     @property
     def chooses_start(self) -> bool:
@@ -66,10 +64,9 @@ class Course(Step):
         widths: dict[Field, int] = {
             "states": self.state_sizes[i],
             "controls": self.control_sizes[i],
-        }
-        widths |= {"initial": self.state_sizes[i] * self.chooses_start}
-        widths |= {"slacks": len(self.softened(i))} | {
-            j: self.state_sizes[j] for j in self.copied(i)
+            "initial": self.state_sizes[i] * self.chooses_start,
+            "slacks": len(self.softened(i)),
+            **{j: self.state_sizes[j] for j in self.copied(i)},
         }
         return {
             field: (self.tree.scenarios, 1 if field == "initial" else self.horizon, width)
@@ -78,6 +75,9 @@ class Course(Step):
 
     def plan_size(self, i: int) -> int:
         return sum(math.prod(shape) for _, shape in self._blocks(i))
+
+    def plan_sizes(self) -> list[int]:
+        return list(map(self.plan_size, range(len(self.agents))))
 
     def places(self) -> list[dict[Field, Tensor]]:
         """For each agent, the positions in z of each field."""
@@ -91,7 +91,7 @@ class Course(Step):
         return found
 
     def pack(
-        self, i: int, fields: Mapping[Field, Tensor], missing: Any, merge: Callable[..., Tensor]
+        self, i: int, fields: Mapping[Field, Tensor], missing: float, merge: Callable[..., Tensor]
     ) -> Tensor:
         """Agent i's part of z, from fields with any batch dimensions. `merge` reduces the entries
         that are one variable.
@@ -106,29 +106,35 @@ class Course(Step):
                 pieces.append(x.reshape(*first.shape[:-3], math.prod(shape)))
         return torch.cat(pieces, -1)
 
+    def by_step(self, count: int) -> range:
+        """The positions of the stage parameters, among so many of the layer's."""
+        return range(1 + self.fixed_count, count - self.extras)
+
     def stepped(self, count: int) -> dict[int, Stepped]:
         """Among so many of the layer's parameters. Steps are numbered on through the scenarios."""
-        by_step = range(1 + self.fixed_count, count - self.extras)
+        by_step = self.by_step(count)
         return {
             k: Stepped(
-                (k in by_step) + (k in self.tree.varying), 1 if k in by_step else self.horizon
+                dims=(k in by_step) + (k in self.tree.varying),
+                period=1 if k in by_step else self.horizon,
             )
             for k in sorted({*by_step, *self.tree.varying})
         }
 
     def _blocks(self, i: int) -> Iterator[tuple[Block, tuple[int, ...]]]:
         """In their order in z, with their shapes there."""
-        agent, shapes = self.agents[i], self.shapes(i)
-        edge, trunk = self.control_sizes[i] - agent.held_controls, self.tree.branch_at
-        trunk *= i in self.tree.uncertain
-        before = (0,) * bool(trunk)  # what is chosen before the scenarios part
+        shapes = self.shapes(i)
+        unheld = self.control_sizes[i] - self.agents[i].held_controls
+        trunk = self.tree.branch_at if i in self.tree.uncertain else 0  # steps before the branch
+        before = (0,) if trunk else ()  # what is chosen then is the same in all scenarios
         blocks = [
             Block("states"),
-            Block("controls", slice(trunk), slice(edge), before),
-            Block("controls", slice(trunk, None), slice(edge)),
-            Block("controls", ALL, slice(edge, None), (*before, 1)),
-            Block("initial", shared=before * (agent.initial_cost is not None)),
-            *map(Block, list(shapes)[3:]),
+            Block("controls", steps=slice(trunk), entries=slice(unheld), shared=before),
+            Block("controls", steps=slice(trunk, None), entries=slice(unheld)),
+            Block("controls", entries=slice(unheld, None), shared=(*before, 1)),
+            Block("initial", shared=() if self.agents[i].initial_cost is None else before),
+            Block("slacks"),
+            *map(Block, self.copied(i)),
         ]
         for block in blocks:
             parts = zip(shapes[block.field], (ALL, block.steps, block.entries), strict=True)

@@ -1,4 +1,14 @@
-"""Each player's least curvature along the moves that its active constraints leave open."""
+"""Each player's least curvature along the moves that its active constraints leave open.
+
+With H the Hessian of the player's Lagrangian in its own variables, and N the normals of its
+equalities and of its active inequalities and bounds, that is
+
+    min d'Hd  over |d| = 1 and Nd = 0
+
+Both are blocks of F's Jacobian. Where there are dynamics, an orthonormal basis Z of the moves that
+keep them comes first, and leaves the smaller Z'HZ and NZ. If B projects on the span of the normals,
+the result is the least eigenvalue of (I - B) H (I - B) + c B, for a c above all of H's.
+"""
 
 import numpy as np
 import torch
@@ -31,7 +41,8 @@ def least_curvatures(backends: Backends, z: Tensor, inputs: list[Tensor], tol: f
     pieces, evaluator = [z.new_empty(0, len(players))], backends.evaluator(z.device)
     for first in range(0, len(z), step):
         part, *own = (x.contiguous() for x in select((z, *inputs), slice(first, first + step)))
-        f, (lower, upper, _) = evaluator.values(part, own)[0], evaluator.limits(part, own)
+        f = evaluator.values(part, own)[0]
+        lower, upper, _ = evaluator.limits(part, own)
         entries = evaluator.jacobian(part, own).nan_to_num(0, 0, 0)
         # At an interior point, a multiplier and its slack are both positive: the larger one counts.
         is_capped = -f > (upper - part).clamp(min=tol)  # as a violated elastic constraint is
@@ -48,7 +59,8 @@ class _Player:
     """Its constraints' normals are the multipliers' columns in its own rows."""
 
     def __init__(self, structure: Structure, own: Indices, owners: Indices) -> None:
-        layout, self._structure = structure.compiled.layout, structure
+        self._structure = structure
+        layout = structure.compiled.layout
         duals = np.flatnonzero((owners == owners[own[0]]) | (owners < 0))
         duals = duals[duals >= (layout.primal_count or 0)]
         is_own = np.isin(structure.rows, own)
@@ -79,10 +91,12 @@ class _Player:
         hessian, columns = block[:, :size], block[:, size:]
         if structure.compiled.lags:  # each step is a game of its own, given the one before
             hessian = hessian.where(hessian.mT != 0, 0.0)
-        basis, binds = self._open_moves(columns), binding[:, self._duals]
+        basis = self._open_moves(columns)
+        binds = binding[:, self._duals]
         if basis.shape[2] < size:
             binds[:, self._motion] = False
-        normals, ceiling = _active(columns, binds), entries.new_tensor(torch.inf)
+        normals = _active(columns, binds)
+        ceiling = entries.new_tensor(torch.inf)
         if whole is not None and structure.corner_count:
             mine = slice(own[0], own[-1] + 1)
             hessian, edges, ceiling = _corners(structure.on(held.device), whole, held, mine, tol)
@@ -105,7 +119,7 @@ class _Player:
 
 
 def _positions(layout: Layout, *names: str) -> Indices:
-    found = (part.shown()[0].positions() for part in layout.parts if part.name in names)
+    found = (part.positions() for part in layout.parts if part.name in names)
     return np.concatenate([np.arange(0), *found], axis=None)
 
 

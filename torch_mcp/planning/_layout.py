@@ -1,22 +1,20 @@
 """A trajectory game's z: the plans, and a multiplier for each row of each clause's constraints."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from ..compat._pytorch import as_array
 from ..problems._base import BOUND_MULTIPLIERS, Layout
-from ..problems._named import pieces_from
-from ..results._parts import Key, Part, Piece
-from ._clauses import Clause, Constraint, Tables, list_clauses
+from ..problems._named import Shapes, pieces_from
+from ..results._parts import Key, Part, Piece, Positions
+from ._clauses import Clause, ConstraintKey, Tables, list_clauses
 from ._step import Params
-
-Positions = NDArray[np.int64]
 
 
 class Named(NamedTuple):
@@ -29,9 +27,9 @@ class Named(NamedTuple):
 
 @dataclass(frozen=True)
 class StagedLayout(Layout):
-    """With the positions of the multipliers by `Constraint.key`, shaped as a clause's tables."""
+    """With the positions of the multipliers of each constraint, shaped as a clause's tables."""
 
-    duals: dict[Any, Positions] = field(default_factory=dict, compare=False)
+    duals: dict[ConstraintKey, Positions] = field(default_factory=dict, compare=False)
     names: Sequence[Named] = field(default=(), compare=False)
 
     def label(self, row: int) -> str:
@@ -44,40 +42,44 @@ class StagedLayout(Layout):
 
 
 class _Rows(NamedTuple):
-    constraint: Constraint
-    shapes: Any  # see `Values`
+    """A constraint's multipliers."""
+
+    key: ConstraintKey
+    is_bound: bool
+    shapes: Shapes  # of what its function returns
     steps: range
-    shape: tuple[int, int, int, int]  # of its table
+    table: Positions  # `(scenarios, steps, places at a step, rows)`. `_place` fills it in
 
 
 def lay_out(tables: Tables, params: Params) -> StagedLayout:
     """`params` are those of one step."""
-    course, count = tables.course, len(tables.course.agents)
+    course = tables.course
     lead = slice(None) if course.is_weighted else 0  # only a contingency game shows its scenarios
-    found = {x.constraint.key: x for c in list_clauses(tables) for x in _probe(tables, c, params)}
-    starts = np.cumsum([0, *map(course.plan_size, range(count))]).tolist()
-    parts = [Part("primals", starts[i], (course.plan_size(i),), True) for i in range(count)]
-    size, duals, names, hidden = tables.count, dict[Any, Positions](), list[Named](), list[Part]()
-    for is_equality in True, False:
-        for owner in *range(count), None:
-            own = [x for x in found.values() if x.constraint[:2] == (owner, is_equality)]
-            each_step, placed = _place(own, size, course.tree.scenarios, course.horizon)
-            total = sum(x.size for x in placed.values())
-            shape = each_step[lead].shape if own and each_step.size == total else (total,)
-            name = "shared_" * (owner is None) + "in" * (not is_equality) + "equality_multipliers"
-            pieces = _pieces(own, placed, lead, course.horizon)
-            parts.append(Part(name, size, shape, owner is not None, pieces))
-            hidden += _moving(own, placed, lead)
-            bounds = (placed[x.constraint.key] for x in own if x.constraint.is_bound)
-            hidden += (Part.at(BOUND_MULTIPLIERS, table.ravel()) for table in bounds)
-            names += (named for x in own for named in _names(x, placed[x.constraint.key]))
-            size, duals = size + total, duals | placed
+    found = {x.key: x for clause in list_clauses(tables) for x in _probe(tables, clause, params)}
+    plans = pieces_from(0, {i: (size,) for i, size in enumerate(course.plan_sizes())})
+    parts = [Part("primals", plan.start, plan.shape, per_player=True) for plan in plans]
+    hidden, names, duals = list[Part](), list[Named](), dict[ConstraintKey, Positions]()
+    size = tables.count
+    for is_equality, owner in itertools.product((True, False), (*range(len(plans)), None)):
+        own = [
+            x for key, x in found.items() if key.owner == owner and key.is_equality == is_equality
+        ]
+        each_step = _place(own, size, course.tree.scenarios, course.horizon)
+        total = sum(x.table.size for x in own)
+        shape = each_step[lead].shape if own and each_step.size == total else (total,)
+        name = "shared_" * (owner is None) + "in" * (not is_equality) + "equality_multipliers"
+        parts.append(Part(name, size, shape, owner is not None, _pieces(own, lead)))
+        hidden += (_moving(x, lead) for x in own if len(x.steps) > 1 and x.table.size)
+        hidden += (Part.at(BOUND_MULTIPLIERS, x.table.ravel()) for x in own if x.is_bound)
+        names += (named for x in own for named in _names(x))
+        duals |= {x.key: x.table for x in own}
+        size += total
     for i, places in enumerate(tables.places):
         for kind, table in ((kind, as_array(table)) for kind, table in places.items()):
             if kind in ("states", "controls"):
-                parts.append(Part.at(str(kind), table[lead], True))
+                parts.append(Part.at(str(kind), table[lead], per_player=True))
             elif kind == "initial" and course.chooses_start:
-                parts.append(Part.at("initial_states", table[lead, 0], True))
+                parts.append(Part.at("initial_states", table[lead, 0], per_player=True))
             elif table.size:
                 hidden.append(Part.at("_steps" if kind == "slacks" else "_states", table[lead]))
             text = kind if isinstance(kind, str) else f"view of agent {kind}'s states"
@@ -89,48 +91,44 @@ def _probe(tables: Tables, clause: Clause, params: Params) -> Iterator[_Rows]:
     vectors = [torch.full(x.shape[3:], 0.5, dtype=torch.float64) for x in clause.reads]
     scenarios, _, places, _ = clause.reads[0].shape
     steps = range(tables.course.horizon)[clause.steps]
-    for constraint in clause.constraints:
-        flat, shapes = constraint.rows(vectors, params)
-        yield _Rows(constraint, shapes, steps, (scenarios, len(steps), places, len(flat)))
+    for key, rows, is_bound in clause.constraints:
+        flat, shapes = rows(vectors, params)
+        table = np.empty((scenarios, len(steps), places, len(flat)), np.int64)
+        yield _Rows(key, is_bound, shapes, steps, table)
 
 
-def _is_at_each_step(rows: _Rows, horizon: int) -> bool:
-    is_end = rows.constraint.name.startswith(("terminal", "initial"))
-    return len(rows.steps) == horizon and not is_end
-
-
-def _place(
-    own: list[_Rows], start: int, scenarios: int, horizon: int
-) -> tuple[Positions, dict[Any, Positions]]:
-    """Those that hold at every step share a row for each. The rest follow, one after another."""
-    regular = [x for x in own if _is_at_each_step(x, horizon)]
-    widths = [x.shape[2] * x.shape[3] for x in regular]
+def _place(own: list[_Rows], start: int, scenarios: int, horizon: int) -> Positions:
+    """Those that hold at every step share a row for each, and this returns those rows. The rest
+    follow, one after another.
+    """
+    regular = {x.key: x.table for x in own if len(x.steps) == horizon and not x.key.is_at_an_end}
+    widths = [math.prod(table.shape[2:]) for table in regular.values()]
     shape = scenarios, horizon, sum(widths)
     each_step = np.arange(start, start := start + math.prod(shape)).reshape(shape)
     blocks = np.split(each_step, np.cumsum(widths, dtype=int), -1)
-    placed = {x.constraint.key: b.reshape(x.shape) for x, b in zip(regular, blocks, strict=False)}
-    for x in (x for x in own if x.constraint.key not in placed):
-        positions = np.arange(start, start := start + math.prod(x.shape))
-        placed[x.constraint.key] = positions.reshape(x.shape)
-    return each_step, placed
+    for table, block in zip(regular.values(), blocks, strict=False):
+        table[...] = block.reshape(table.shape)
+    for table in (x.table for x in own if x.key not in regular):
+        table[...] = np.arange(start, start := start + table.size).reshape(table.shape)
+    return each_step
 
 
-def _split(rows: _Rows, table: Positions) -> Iterator[tuple[Key, Positions]]:
+def _split(rows: _Rows) -> Iterator[tuple[Key, Positions]]:
     for key, shape, start, _ in pieces_from(0, rows.shapes):
-        yield key, table[..., start : start + math.prod(shape)].reshape(table.shape[:3] + shape)
+        table = rows.table[..., start : start + math.prod(shape)]
+        yield key, table.reshape(table.shape[:3] + shape)
 
 
-def _pieces(own: list[_Rows], placed: dict[Any, Positions], lead: Any, horizon: int) -> Any:
+def _pieces(own: list[_Rows], lead: slice | int) -> tuple[Piece, ...]:
     """If any function names its rows, the others' follow under their own names."""
     if all(None in x.shapes for x in own):
         return ()
     found: dict[tuple[str, Key], list[Positions]] = {}
     for x in sorted(own, key=lambda x: None in x.shapes):
-        is_end = x.constraint.name.startswith(("terminal", "initial"))
-        index = lead, 0 if is_end else slice(None), slice(None) if x.constraint.agents else 0
-        for key, table in _split(x, placed[x.constraint.key]):
-            found.setdefault((x.constraint.name, key), []).append(table[index])
-    keys: list[Any] = list(range(len(found)))
+        index = lead, 0 if x.key.is_at_an_end else slice(None), slice(None) if x.key.pairs else 0
+        for key, table in _split(x):
+            found.setdefault((x.key.name, key), []).append(table[index])
+    keys: list[Key] = list(range(len(found)))
     if any(isinstance(key, str) for _, key in found):
         keys = [k if isinstance(k, str) else name + f"{k}" * (k is not None) for name, k in found]
     if repeated := [key for key in keys if keys.count(key) > 1]:
@@ -143,20 +141,15 @@ def _pieces(own: list[_Rows], placed: dict[Any, Positions], lead: Any, horizon: 
     return tuple(map(Piece.at, keys, tables))
 
 
-def _moving(own: list[_Rows], placed: dict[Any, Positions], lead: Any) -> Iterator[Part]:
-    """What a receding horizon moves one step on."""
-    for x in own:
-        if len(x.steps) > 1 and (table := placed[x.constraint.key]).size:
-            name = "_costates" if x.constraint.name.startswith("dynamics") else "_steps"
-            yield Part.at(name, table.reshape(*table.shape[:2], -1)[lead])
+def _moving(rows: _Rows, lead: slice | int) -> Part:
+    """For a receding horizon to move one step on."""
+    name = "_costates" if rows.key.name.startswith("dynamics") else "_steps"
+    return Part.at(name, rows.table.reshape(*rows.table.shape[:2], -1)[lead])
 
 
-def _names(rows: _Rows, table: Positions) -> Iterator[Named]:
-    owner, _, name, _, pairs, _ = rows.constraint
-    for key, positions in _split(rows, table):
-        text = name + ("" if key is None else f"[{key!r}]") + "{}"
-        if owner is not None:
-            text = f"agent {owner}'s {text}"
-        for k, pair in enumerate(pairs or [()]):
-            whose = f" of agents {' and '.join(map(str, pair))}" * bool(pair)
-            yield Named(text + whose, positions[:, :, k], rows.steps.start)
+def _names(rows: _Rows) -> Iterator[Named]:
+    owner = "" if rows.key.owner is None else f"agent {rows.key.owner}'s "
+    for key, positions in _split(rows):
+        text = owner + rows.key.name + ("" if key is None else f"[{key!r}]") + "{}"
+        for k, pair in enumerate([f" of agents {i} and {j}" for i, j in rows.key.pairs] or [""]):
+            yield Named(text + pair, positions[:, :, k], rows.steps.start)

@@ -3,12 +3,12 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .._checks import Shape
+from .._checks import Shape, ShapeLike
 from ..compat._pytorch import is_batched, is_traced
 from ..compiler.tracing._captured import Opaque, needs_derivative
 from ..compiler.tracing._promotion import Promotion
@@ -17,8 +17,10 @@ from ..layer._layer import MCPLayer
 from ..problems._mcp import MCP
 from ._course import Course
 
+Result = TypeVar("Result")
 
-def over_batch(function: Callable[..., Any], batch: Shape, *arguments: Any) -> Any:
+
+def over_batch(function: Callable[..., Result], batch: Shape, *arguments: Tensor) -> Result:
     """Each argument has all these batch dimensions."""
     for _ in batch:
         function = torch.func.vmap(function)
@@ -36,7 +38,7 @@ class Motion(Opaque):
         self._course, self.layer = course, None
         if any(isinstance(agent.dynamics, Implicit) for agent in course.agents):
             size = sum(course.state_sizes)
-            params: dict[str, Any] = {"state": size, "control": sum(course.control_sizes)}
+            params: dict[str, ShapeLike] = {"state": size, "control": sum(course.control_sizes)}
             params |= {f"_{name}": shape for name, shape in shapes.items()}
             defects, guess = (functools.partial(f, course) for f in (_defects, _advance))
             problem = MCP(defects, [-math.inf] * size, params=params, initial_guess=guess)
@@ -63,9 +65,13 @@ class Motion(Opaque):
         return after.detach().index_put((is_sound,), sound)
 
     def _evaluate(self, state: Tensor, *rest: Tensor) -> Tensor:
-        def advance(*arguments: Tensor) -> Tensor:
-            with Promotion(state.device, {}):
-                return _advance(self._course, *arguments)
+        course = self._course
+
+        def advance(state: Tensor, control: Tensor, *params: Tensor) -> Tensor:
+            states = course.by_agent(state.double())
+            controls = control.double().split(course.control_sizes)
+            with Promotion(state.device, {}):  # it makes each operation many times slower
+                return course.advance_all(states, controls, params)
 
         return over_batch(advance, state.shape[:-1], state, *rest).to(state)
 
@@ -77,12 +83,13 @@ def _among(x: Tensor, chosen: Tensor) -> Tensor:
     return x[(0,) * chosen.ndim].expand(int(chosen.sum()), *x.shape[chosen.ndim :])
 
 
-def _advance(course: Course, state: Tensor, control: Tensor, *params: Any) -> Tensor:
-    states, controls = course.by_agent(state), control.split(course.control_sizes)
-    return torch.cat([course.advance(i, states, controls, params) for i in range(len(states))])
+def _advance(course: Course, state: Tensor, control: Tensor, *params: Tensor) -> Tensor:
+    return course.advance_all(course.by_agent(state), control.split(course.control_sizes), params)
 
 
-def _defects(course: Course, after: Tensor, state: Tensor, control: Tensor, *params: Any) -> Tensor:
+def _defects(
+    course: Course, after: Tensor, state: Tensor, control: Tensor, *params: Tensor
+) -> Tensor:
     states, controls = course.by_agent(state), control.split(course.control_sizes)
     pairs = enumerate(course.by_agent(after))
     return torch.cat([course.defect(i, states, controls, x, params) for i, x in pairs])

@@ -1,7 +1,7 @@
 """Telling a local Nash equilibrium from a point that is merely stationary."""
 
 import copy
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +20,8 @@ from ..runtime._schedule import Schedule
 from ..runtime._strategies import COMPLETING
 from ._curvatures import least_curvatures
 
-_SAME_POINT = 1e-3
+_SAME_POINT = 1e-3  # how far the variables may move while the corners' slopes are found
+_STEPS = 100  # to find them
 
 
 class NashCheck(NamedTuple):
@@ -33,7 +34,7 @@ class NashCheck(NamedTuple):
 
 @torch.no_grad()
 def check_local_nash(
-    layer: MCPLayer, solution: Solution, /, *params: Any, tol: float = 1e-7, **named: Any
+    layer: MCPLayer, solution: Solution, /, *params: object, tol: float = 1e-7, **named: object
 ) -> NashCheck:
     """Test each player's second-order sufficient condition at `solution = layer(*params)`.
 
@@ -54,15 +55,15 @@ def check_local_nash(
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}.")
     _checks.positive("tol", tol, or_zero=True)
-    given, problem = bind(layer.problem, params, named), layer.problem
+    problem = layer.problem
+    given = bind(problem, params, named)
     batch = layer._read(given, solution)
     curvature = _curvatures(layer, batch, solution.solved, tol)
     if (opening := batch.outline.backends.compiled.layout.opening) and problem.leader is not None:
         nash = batch.outline.backends.once("followers", lambda: _without_leader(layer, problem))
-        nash.smoothing, start = layer.smoothing, Start(solution.z[..., list(opening.rows)])
-        followers = _curvatures(
-            nash, nash._read(given, start), solution.solved, tol, problem.leader
-        )
+        nash.smoothing = layer.smoothing
+        batch = nash._read(given, Start(solution.z[..., list(opening.rows)]))
+        followers = _curvatures(nash, batch, solution.solved, tol, problem.leader)
         curvature = followers.index_copy(
             -1, solution.status.new_tensor([problem.leader]), curvature
         )
@@ -80,26 +81,27 @@ def _curvatures(
     layer: MCPLayer, batch: Batch, solved: Tensor, tol: float, leader: int | None = None
 ) -> Tensor:
     """`leader` is a player who is not at a stationary point of this problem."""
-    (backends, shape, dtype, device, _, _, home, _), point = batch.outline, batch.start
-    assert point is not None
-    point, solved = point.expand(batch.outline.size, -1), solved.to(device)
+    outline, backends = batch.outline, batch.outline.backends
+    assert batch.start is not None
+    point = batch.start.expand(outline.size, -1)
+    solved = solved.to(outline.device)
     if backends.structure.corner_count and leader is None:
         point, is_found = _with_helpers(layer, batch, point)
-        solved = solved & is_found.reshape(shape)
+        solved = solved & is_found.reshape(outline.shape)
     elif backends.structure.corner_count:
         raise NotImplementedError(
             "check_local_nash cannot test the followers of a game with corners, such as abs or a "
             "norm. Write those with smooth functions."
         )
     curvature = least_curvatures(backends, point, batch.inputs, tol)
-    curvature = curvature.reshape(*shape, curvature.shape[1])
-    return curvature.where(solved[..., None], torch.nan).to(home, dtype)
+    curvature = curvature.reshape(*outline.shape, curvature.shape[1])
+    return curvature.where(solved[..., None], torch.nan).to(outline.home, outline.dtype)
 
 
 def _with_helpers(layer: MCPLayer, batch: Batch, start: Tensor) -> tuple[Tensor, Tensor]:
     """The solution with its corners' slopes, which it does not store, and where they were found."""
-    backends, _, _, device, precision, _, _, request = batch.outline
-    settings = Settings(layer.tol, precision, layer.smoothing, 100, layer.tol)
+    backends, request, device = batch.outline.backends, batch.outline.request, batch.outline.device
+    settings = Settings(layer.tol, batch.outline.precision, layer.smoothing, _STEPS, layer.tol)
     schedule = backends.once(
         (COMPLETING, request, device), lambda: Schedule(backends, COMPLETING, request, device)
     )

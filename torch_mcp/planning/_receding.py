@@ -1,11 +1,12 @@
 """Planning in closed loop."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from .. import _checks
@@ -14,11 +15,13 @@ from ..layer._arguments import Start, bind, read_arguments
 from ..layer._in_graph import must_stay_in_graph
 from ..layer._layer import MCPLayer
 from ..problems._base import as_float64
-from ..results._parts import Part
+from ..results._parts import Part, Positions
 from ..results._solution import Solution
-from ..results._status import Status
+from ._absent import owners_of
 from ._motion import Motion, over_batch
 from ._trajectory import TrajectoryGame
+
+Scheduled = Tensor | Callable[[int, Tensor], Tensor]  # a parameter, or its value by step and state
 
 _BRANCHES = (
     "RecedingHorizon branches on which plans were solved, so you cannot {}. An MCPLayer of its "
@@ -38,7 +41,7 @@ class Plan(NamedTuple):
     @property
     def action(self) -> tuple[Tensor, ...]:
         """Each agent's control for now."""
-        return tuple(controls[..., 0, :] for controls in self.controls)
+        return tuple(controls.select(-2, 0) for controls in self.controls)
 
 
 class Rollout(NamedTuple):
@@ -113,25 +116,25 @@ class RecedingHorizon(nn.Module):
         if is_traced() and must_stay_in_graph():
             raise NotImplementedError(_BRANCHES.format("export it, or compile it into one graph"))
         given = self._arguments(state, params, previous, previous_control)
-        start = previous and _shifted(previous.solution, self._is_usable(previous.solution))
-        solution = self.layer(*given, init=start)
-        controls, is_usable = solution.controls, self._is_usable(solution)
+        layer = self.layer
+        solution = layer(*given, init=previous and _shifted(previous.solution, layer._resumes))
+        controls = solution.controls
+        if self.game._stages.is_weighted:
+            controls = tuple(_likeliest(x, given[-1], dims=2) for x in controls)
+        if solution._is_surely_usable(layer._resumes):
+            return Plan(controls, solution)
+        is_usable = solution._is_usable(layer._resumes)[..., None, None]
         if not is_traced() and is_batched(is_usable):
             raise NotImplementedError(_BRANCHES.format("vmap it; pass batch dimensions instead"))
-        if self.game._stages.is_weighted:
-            controls = tuple(_likeliest(x, given[-1], 2) for x in controls)
         if not is_usable.all():
-            fallback = self._fallback(self._whole(solution, given), solution, previous)
-            pairs = zip(controls, fallback, strict=True)
-            controls = tuple(
-                new.where(is_usable[..., None, None], old.to(new)) for new, old in pairs
-            )
+            pairs = zip(controls, self._fallback(given, solution, previous), strict=True)
+            controls = tuple(new.where(is_usable, old.to(new)) for new, old in pairs)
         return Plan(controls, solution)
 
     def forward(
         self,
         initial_state: Tensor,
-        *params: Tensor,
+        *params: Scheduled,
         steps: int,
         world: Callable[[Tensor, tuple[Tensor, ...]], Tensor] | None = None,
     ) -> Rollout:
@@ -164,7 +167,7 @@ class RecedingHorizon(nn.Module):
             torch.stack([plan.solution.iterations for plan in plans], axis),
         )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in super().__getstate__().items() if key != "_motion"}
 
     def _world(self) -> Motion:
@@ -182,8 +185,12 @@ class RecedingHorizon(nn.Module):
         return list(self.game.params).index("previous_control")
 
     def _arguments(
-        self, state: Any, params: Sequence[Any], previous: Plan | None, applied: Any = None
-    ) -> list[Any]:
+        self,
+        state: Tensor,
+        params: Sequence[Tensor],
+        previous: Plan | None,
+        applied: Tensor | None = None,
+    ) -> list[Tensor]:
         """The layer's."""
         given = [state, *params]
         if not self.game._stages.previous_control:
@@ -197,36 +204,33 @@ class RecedingHorizon(nn.Module):
         if applied is None and previous is not None:
             applied = torch.cat(previous.action, -1).unflatten(-1, shape)
         elif applied is None:
-            like = (
-                state if isinstance(state, Tensor) and state.is_floating_point() else torch.ones(())
-            )
-            applied = like.new_zeros(shape)
+            is_floating = isinstance(state, Tensor) and state.is_floating_point()
+            applied = state.new_zeros(shape) if is_floating else torch.zeros(shape)
         return [*given[: self._previous], applied, *given[self._previous :]]
 
-    def _is_usable(self, solution: Solution) -> Tensor:
-        status = solution.status
-        if not self.layer._resumes:
-            return solution.solved | (status == int(Status.TIME_LIMIT))
-        return (status <= int(Status.ITERATION_LIMIT)) | (status == int(Status.TIME_LIMIT))
-
-    def _window(self, params: Sequence[Any], step: int, state: Tensor) -> tuple[Any, ...]:
+    def _window(self, params: Sequence[Scheduled], step: int, state: Tensor) -> list[Tensor]:
         """The parameters of the plan that is made at this step."""
         windows = [p(step, state) if callable(p) else p for p in params]
         shapes = list(self.game.params.values())
-        for k in (k for k in self.game._by_step() if k <= len(params)):
-            x, first = windows[k - 1], 0 if callable(params[k - 1]) else step
+        for k in (k for k in self.game._stages.by_step(len(shapes)) if k <= len(params)):
+            x = windows[k - 1]
             x = x if isinstance(x, Tensor) else as_float64(list(self.game.params)[k], x)
             axis = x.ndim - len(shapes[k]) + (k in self.game._stages.tree.varying)
             if 0 <= axis < x.ndim and x.shape[axis] > 0:
+                first = 0 if callable(params[k - 1]) else step
                 rows = torch.arange(first, first + self.game.horizon, device=x.device)
                 windows[k - 1] = x.index_select(axis, rows.clamp(max=x.shape[axis] - 1))
-        return tuple(windows)
+        return windows
 
-    def _whole(self, solution: Solution, given: Sequence[Any]) -> list[Tensor]:
+    def _whole(self, solution: Solution, given: Sequence[Tensor]) -> list[Tensor]:
         """The layer's arguments for every instance, in the types that its functions get, and with
         no NaN of absent agents.
         """
-        batch, arguments = solution.status.shape, read_arguments(self.game, given)
+        batch, stages = solution.status.shape, self.game._stages
+        if not (stages.maskable or stages.is_weighted) and all(map(_is_dense_and_floating, given)):
+            pairs = zip(given, self.game.params.values(), strict=True)
+            return [x.to(solution.z).expand(batch + shape) for x, shape in pairs]
+        arguments = read_arguments(self.game, given)
         if arguments.patterns:
             raise TypeError(
                 f"RecedingHorizon takes dense parameters, and {min(arguments.patterns)} is sparse."
@@ -239,7 +243,7 @@ class RecedingHorizon(nn.Module):
         ]
 
     def _fallback(
-        self, whole: list[Tensor], solution: Solution, previous: Plan | None
+        self, given: Sequence[Tensor], solution: Solution, previous: Plan | None
     ) -> list[Tensor]:
         stages = self.game._stages
 
@@ -249,7 +253,7 @@ class RecedingHorizon(nn.Module):
                 stages.along(functools.partial(stages.idle_control, i), params)[0] for i in agents
             ]
 
-        controls = over_batch(idle, solution.status.shape, *whole)
+        controls = over_batch(idle, solution.status.shape, *self._whole(solution, given))
         if previous is None:
             return list(controls)
         return [
@@ -257,39 +261,44 @@ class RecedingHorizon(nn.Module):
             for old, own in zip(previous.controls, controls, strict=True)
         ]
 
-    def _advance(self, state: Tensor, params: tuple[Tensor, ...], plan: Plan) -> Tensor:
+    def _advance(self, state: Tensor, params: Sequence[Tensor], plan: Plan) -> Tensor:
         """Of a contingency game, the likeliest scenario comes true. An absent agent stays."""
-        game, stages, batch = self.game, self.game._stages, plan.solution.status.shape
-        whole = self._whole(plan.solution, self._arguments(state, params, None))
-        belief = whole[-1] if stages.is_weighted else whole[0].new_ones(*batch, 1)
+        stages, solution = self.game._stages, plan.solution
+        batch = solution.status.shape
+        whole = self._whole(solution, self._arguments(state, params, None))
         if not whole[0].numel():
             return whole[0]
         current = [
-            _likeliest(x, belief, x.ndim - len(batch) - 1) for x in game._at_step(whole, 0, batch)
+            _likeliest(x, whole[-1], dims=x.ndim - len(batch) - 1)
+            for x in self.game._at_step(whole, 0, batch)
         ]
-        start = torch.as_tensor(state).to(whole[0]).expand_as(whole[0]).flatten(len(batch))
-        before, motion = whole[0].flatten(len(batch)), self._world()
-        is_usable, expected = self._is_usable(plan.solution)[..., None], None
 
-        def planned(parts: Sequence[Tensor], otherwise: Tensor | float) -> Tensor:
+        def planned(parts: Iterable[Tensor], otherwise: Tensor | float) -> Tensor:
             joined = torch.cat(list(parts), -1)
-            joined = _likeliest(joined, belief, 1) if stages.is_weighted else joined
-            return joined.where(is_usable, otherwise)
+            joined = _likeliest(joined, whole[-1], dims=1) if stages.is_weighted else joined
+            return joined.where(solution._is_usable(self.layer._resumes)[..., None], otherwise)
 
+        before = whole[0].flatten(len(batch))
         if stages.chooses_start:
-            before = planned(plan.solution.initial_states, before)
-        if motion.layer is not None:
-            expected = planned([x[..., 0, :] for x in plan.solution.states], torch.nan)
+            before = planned(solution.initial_states, before)
+        motion = self._world()
+        is_implicit = motion.layer is not None
+        expected = (
+            planned((x[..., 0, :] for x in solution.states), torch.nan) if is_implicit else None
+        )
         after = motion(before, torch.cat(plan.action, -1), current, expected)
         if stages.maskable:
-            owners = torch.arange(len(stages.agents)).repeat_interleave(
-                torch.tensor(stages.state_sizes)
-            )
-            after = after.where(current[-stages.extras].bool()[..., owners], start)
+            start = torch.as_tensor(state).to(whole[0]).expand_as(whole[0]).flatten(len(batch))
+            here = current[-stages.extras].bool()
+            after = after.where(here[..., owners_of(stages.state_sizes)], start)
         return after.reshape(whole[0].shape)
 
 
-def _likeliest(x: Tensor, belief: Any, dims: int) -> Tensor:
+def _is_dense_and_floating(x: object) -> bool:
+    return isinstance(x, Tensor) and x.layout is torch.strided and x.is_floating_point()
+
+
+def _likeliest(x: Tensor, belief: Tensor, dims: int) -> Tensor:
     """`x` has the batch's dimensions, that of the scenarios, and `dims` more."""
     if x.shape[-1 - dims] == 1:
         return x.squeeze(-1 - dims)
@@ -298,38 +307,40 @@ def _likeliest(x: Tensor, belief: Any, dims: int) -> Tensor:
     return x.take_along_dim(index, -1 - dims).squeeze(-1 - dims)
 
 
-def _shifted(solution: Solution, is_usable: Tensor) -> Start:
-    z = solution.z.detach()
-    sources, shares = _one_step_on(solution._parts, z.shape[-1])
-    ends = z[..., sources]
-    moved = ends[..., 0, :].lerp(ends[..., 1, :], z.new_tensor(shares))
-    return Start(moved.where(is_usable[..., None], torch.nan), is_whole=True)
+def _shifted(solution: Solution, resumes: bool) -> Start:
+    z = solution._as_start(resumes)
+    first, second, shares = map(torch.from_numpy, _one_step_on(solution._parts, z.shape[-1]))
+    moved = z.index_select(-1, first.to(z.device))
+    return Start(moved.lerp(z.index_select(-1, second.to(z.device)), shares.to(z)), is_whole=True)
 
 
 @functools.lru_cache(maxsize=16)
-def _one_step_on(parts: tuple[Part, ...], size: int) -> tuple[Any, Any]:
-    """Each entry of the shifted z lies a share of the way from one entry to another.
+def _one_step_on(
+    parts: tuple[Part, ...], size: int
+) -> tuple[Positions, Positions, NDArray[np.float64]]:
+    """The shifted z is `z[first] + shares * (z[second] - z[first])`.
 
     The last step is repeated, but states keep moving. A costate goes with the time at the start of
     a plan, and with the time that is left at its end.
     """
-    sources, shares = np.tile(np.arange(size), (2, 1)), np.zeros(size)
+    first, second = np.arange(size), np.arange(size)
+    shares = np.zeros(size)
     for part in (x for x in parts if len(x.shape) > 1 and x.name != "initial_states"):
         if part.pieces and part.pieces[0].key is not None:  # its rows follow as hidden parts
             continue
-        table = part.shown()[0].positions()
+        table = part.positions()
         if part.name == "gains":
             table = table.reshape(len(table), -1)
         if (steps := table.shape[-2]) > 1:
-            sources[0, table[..., :-1, :]], last = table[..., 1:, :], table[..., -1, :]
+            first[table[..., :-1, :]] = table[..., 1:, :]
             if part.name in ("states", "_states"):
-                sources[1, last], shares[last] = table[..., -2, :], -1.0
+                second[table[..., -1, :]] = table[..., -2, :]
+                shares[table[..., -1, :]] = -1.0
             elif part.name == "_costates":
                 shares[table] = np.linspace(0, 1, steps)[:, None]
     states, starts = (
-        [x.shown()[0].positions() for x in parts if x.name == name]
-        for name in ("states", "initial_states")
+        [x.positions() for x in parts if x.name == name] for name in ("states", "initial_states")
     )
     for start, own in zip(starts, states, strict=False):
-        sources[0, start] = own[..., 0, :]
-    return sources, shares
+        first[start] = own[..., 0, :]
+    return first, second, shares

@@ -1,192 +1,251 @@
-"""The backward pass of a feedback game: each agent's quadratic model of its cost to go.
+"""The backward pass of a feedback game: the coupled Riccati recursion of the iterative
+linear-quadratic method, with the dynamics' second derivatives.
 
-With v = (x, u), and the next step's model (p_i, P_i) about the next state y:
+A step has the state x before it, the controls u and the state y after it, each with all agents'
+entries. Write v = (x, u) and w = (y, u). The dynamics are y = f(v), which an iterate need not meet.
+Agent i pays l_i(w) at the step, barriers included, and models what it pays afterwards as
+p_i'dy + ½ dy'P_i dy. The sum of the two has a gradient a_i and a Hessian A_i by w, and with y
+eliminated, a gradient g_i and a Hessian H_i by v:
 
-    Q_i(v) = cost_i(f(v), u) + p_i'(f(v) - y) + ½ |f(v) - y|²_{P_i}      with slope g_i, Hessian H_i
-    0 = (g_i + H_i [dx; k + K dx])[u_i]  for each i and every dx
-    p_i ← [I; K]' (g_i + H_i [0; k])          P_i ← [I; K]' H_i [I; K]
+    C = ∂(f(v), u)/∂v               d = (f(v) - y, 0)
+    a_i = ∇l_i + (p_i, 0)           A_i = ∇²l_i + diag(P_i, 0)
+    g_i = C'(a_i + A_i d)           H_i = C'A_i C + ∇²(a_i[y]'f) + diag(δ_i)
 
-Damping keeps each agent's own block of H positive, and k short. It vanishes at a minimum.
+The policy du = K dx + k makes each agent stationary in its own controls u_i, whatever dx is.
+Putting it in gives the models for the step before:
+
+    0 = (g_i + H_i [dx; K dx + k])[u_i]
+    P_i ← [I; K]' H_i [I; K]        p_i ← [I; K]' (g_i + H_i [0; k])
+
+A control on its bound has zeros in K and k. The damping δ_i keeps H_i[u_i, u_i] positive definite
+and k short, and vanishes at a minimum.
 """
 
 import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..compat._transforms import gradients
-from ._clauses import Tables
+from ._clauses import ConstraintKey, Tables
 from ._layout import StagedLayout
 from ._step import Params, Vectors
 from ._terms import in_whole
 
-_RIGID = 1e9  # a barrier so stiff holds its variable
-_SHORTENING = 10.0  # the damping's weight, on a long step k
+_ACTIVE_STIFFNESS = 1e9  # a bound is active where its barrier's second derivative is above this
+_STEP_DAMPING = 10.0  # how strongly δ shortens a long step k
 
 
 class Models(NamedTuple):
-    """What the pass gives at each step."""
+    """What the pass gives at a step. The step before it reads the `CARRIED` fields."""
 
-    gains: Any
-    states: Any  # after the step, about which the next step's models are
-    controls: Any
-    tally: Any  # the last variable but one
-    damping: Any  # of each control
-    doubt: Any  # what negative pivots have needed, at this step and later
-    one: Any  # by which the step before knows that it is not the last
-    slopes: Any  # p, for each agent
-    curvatures: Any  # the upper triangle of P, for each agent
+    gains: Tensor  # K
+    states: Tensor  # y, about which the next step's models are
+    controls: Tensor  # u
+    monitor: Tensor  # the variable whose row of F reports `convexification`
+    damping: Tensor  # δ, for each control
+    convexification: Tensor  # the sum of what δ adds to negative pivots, at this step and later
+    one: Tensor  # the last step reads a zero in its place
+    slopes: Tensor  # p, for each agent
+    curvatures: Tensor  # the upper triangle of P, for each agent
 
 
-def symmetric(packed: Tensor, n: int) -> Tensor:
+CARRIED = slice(Models._fields.index("convexification"), None)
+
+
+def symmetric(triangle: Tensor, n: int) -> Tensor:
+    """The n by n matrices whose upper triangles lie along the last dimension."""
     rows, columns = torch.triu_indices(n, n)
     square = torch.zeros(n, n, dtype=torch.int64)
     square[rows, columns] = square[columns, rows] = torch.arange(len(rows))
-    return packed[..., square]
+    return triangle[..., square]
 
 
-class Sweep:
-    """One step, from the values at `reads` and the last four of the next step's `Models`."""
+class RiccatiStep:
+    """A term's function, from the values at `reads` and the next step's `CARRIED` fields to this
+    step's `Models`.
+
+    Attributes:
+        reads: `(horizon, width)` positions in z of x, u, y, the barrier's weight σ, the monitor
+            and each inequality's multipliers.
+        sizes: of the fields of `Models`.
+    """
 
     def __init__(self, tables: Tables, layout: StagedLayout) -> None:
         course = self._course = tables.course
-        n, m, count = sum(course.state_sizes), sum(course.control_sizes), len(course.agents)
-        self.sizes = Models(m * n, n, m, 1, m, 1, 1, count * n, count * n * (n + 1) // 2)
-        vectors = {"x": tables.before(None), "u": tables.controls, "after": tables.states(None)}
-        self.reads: dict[Any, Tensor] = {
-            name: in_whole(tables, layout, torch.cat(x, -1))[0, :, 0] for name, x in vectors.items()
-        }
-        self.reads["weight"] = torch.full((course.horizon, 1), layout.size - 1)
-        self.reads["tally"] = self.reads["weight"] - 1
-        for key, duals in layout.duals.items():
-            if not key[1]:  # of an inequality
-                self.reads[key] = torch.tensor(duals[0]).flatten(1).expand(course.horizon, -1)
+        n = self._n = sum(course.state_sizes)
+        m = sum(course.control_sizes)
+        count = len(course.agents)
+        self.sizes = [m * n, n, m, 1, m, 1, 1, count * n, count * n * (n + 1) // 2]
+        self._inequalities = [key for key in layout.duals if not key.is_equality]
+        vectors = tables.before(None), tables.controls, tables.states(None)
+        duals = (torch.tensor(layout.duals[key][0]).flatten(1) for key in self._inequalities)
+        self.reads = [
+            *(in_whole(tables, layout, torch.cat(own, -1))[0, :, 0] for own in vectors),
+            torch.full((course.horizon, 1), layout.size - 1),
+            torch.full((course.horizon, 1), layout.size - 2),
+            *(table.expand(course.horizon, -1) for table in duals),
+        ]
         sizes = enumerate(course.state_sizes + course.control_sizes)
-        self._owners = [k % count for k, size in sizes for _ in range(size)]
+        self._owners = [k % count for k, size in sizes for _ in range(size)]  # of v's entries
 
-    def __call__(self, values: Tensor, initial: Tensor, *params: Any) -> Tensor:
-        course, sizes = self._course, [x.shape[1] for x in self.reads.values()]
-        *split, doubt, has_later, slopes, packed = values.split([*sizes, *self.sizes[-4:]])
-        given = dict(zip(self.reads, split, strict=True))
-        x, u, after, weight = (given[name] for name in ("x", "u", "after", "weight"))
-        n, m, agents = len(x), len(u), range(len(course.agents))
-        slopes, curvatures = slopes.view(-1, n), symmetric(packed.view(len(agents), -1), n)
+    def __call__(self, values: Tensor, initial_state: Tensor, *params: Tensor) -> Tensor:
+        widths = [table.shape[1] for table in self.reads] + self.sizes[CARRIED]
+        x, u, y, sigma, monitor, *duals, convexification, has_later, p, P = values.split(widths)
+        n, m = len(x), len(u)
+        p = p.view(-1, n)
+        P = symmetric(P.view(len(p), -1), n)
+        v, w = torch.cat([x, u]), torch.cat([y, u])
+        f = functools.partial(self._dynamics, params)
+        identity = torch.eye(n + m, dtype=x.dtype, device=x.device)
+        C = torch.cat([_jacobian(f, v), identity[n:]])
+        d = pad(f(v) - y, (0, m))
+        force, stiffness, is_free = self._bound_barriers(w, sigma, params)
+        multipliers = dict(zip(self._inequalities, duals, strict=True))
 
-        def move(v: Tensor) -> Tensor:
-            states, controls = course.by_agent(v[:n]), v[n:].split(course.control_sizes)
-            return torch.cat([course.advance(i, states, controls, params) for i in agents])
-
-        def work(costate: Tensor, v: Tensor) -> Tensor:
-            return (costate * move(v)).sum()
-
-        v, point = torch.cat([x, u]), torch.cat([after, u])
-        identity, pad = torch.eye(n + m, dtype=x.dtype, device=x.device), torch.nn.functional.pad
-        chain, defect = torch.cat([_jacobian(move, v), identity[n:]]), pad(move(v) - after, (0, m))
-        force, stiffness, is_free = self._barriers(point, weight, params)
-        models, rows, damping = [], [], []
-        for i in agents:
-            cost = functools.partial(self._cost, i, given, has_later[0] > 0, params)
-            is_own = point.new_tensor([owner == i for owner in self._owners])
-            outer = _hessian(cost, point) + pad(curvatures[i], (0, m, 0, m))
-            outer = outer + identity * (is_own * stiffness)
-            slope = _gradient(cost, point) + pad(slopes[i], (0, m)) - is_own * force
-            hessian = _times(chain.T, _times(outer, chain))
-            hessian = hessian + _hessian(functools.partial(work, slope[:n]), v)
-            slope = _times(chain.T, slope[:, None] + _times(outer, defect[:, None]))
+        models, stationarity, damping = [], [], []
+        for i in range(len(p)):
+            l = functools.partial(self._cost, i, multipliers, sigma, has_later[0] > 0, params)
+            is_own = w.new_tensor([owner == i for owner in self._owners])
+            A = _hessian(l, w) + pad(P[i], (0, m, 0, m)) + identity * (is_own * stiffness)
+            a = _gradient(l, w) + pad(p[i], (0, m)) - is_own * force
+            H = _times(C.T, _times(A, C)) + _hessian(functools.partial(_weighted, a[:n], f), v)
+            g = _times(C.T, a[:, None] + _times(A, d[:, None]))
             own = [k for k in range(n, n + m) if self._owners[k] == i]
-            added, turned = _damping(hessian[own][:, own], slope[own, 0], point[own], is_free[own])
-            damping.append(added)
-            doubt = doubt + turned
-            hessian = hessian + _times(identity[:, own] * damping[-1], identity[own])
-            models.append(torch.cat([hessian, slope], 1))
-            rows.append(models[-1][own].where(is_free[own, None], pad(identity[own], (0, 1))))
-        coupling = torch.cat(rows)
-        given_part = torch.cat([coupling[:, :n], coupling[:, -1:]], 1)
-        policy = -torch.linalg.solve(coupling[:, n:-1], given_part).where(is_free[n:, None], 0.0)
-        closed = torch.cat([pad(identity[:n, :n], (0, 1)), policy])  # of (dx, 1)
-        ahead = [_times(x[:, :-1], closed) + pad(x[:, -1:], (n, 0)) for x in models]
-        before, upper = (
-            torch.stack([_times(closed[:, :n].T, x) for x in ahead]),
-            torch.triu_indices(n, n),
-        )
-        found = Models(
-            policy[:, :n], after, u, given["tally"], torch.cat(damping), doubt,
-            torch.ones_like(weight), before[..., n], before[:, upper[0], upper[1]],
-        )  # fmt: skip
-        return torch.cat([x.flatten() for x in found])
+            delta, reflected = _damping(H[own][:, own], g[own, 0], w[own], is_free[own])
+            damping.append(delta)
+            convexification = convexification + reflected
+            H = H + _times(identity[:, own] * delta, identity[own])
+            models.append(torch.cat([H, g], 1))
+            held = pad(identity[own], (0, 1))  # the rows of du = 0
+            stationarity.append(models[i][own].where(is_free[own, None], held))
 
-    def _barriers(self, point: Tensor, weight: Tensor, params: Params) -> Vectors:
-        """The force and the stiffness of the bounds, and which variables are not on one."""
-        course, agents = self._course, range(len(self._course.agents))
-        force, stiffness = torch.zeros_like(point), torch.zeros_like(point)
-        is_free = torch.ones_like(point, dtype=torch.bool)
+        policy = _policy(torch.cat(stationarity), is_free[n:])
+        closed_loop = torch.cat([pad(identity[:n, :n], (0, 1)), policy])
+        to_go = torch.stack([_cost_to_go(model, closed_loop) for model in models])
+        rows, columns = torch.triu_indices(n, n)
+        found = Models(
+            gains=policy[:, :n],
+            states=y,
+            controls=u,
+            monitor=monitor,
+            damping=torch.cat(damping),
+            convexification=convexification,
+            one=torch.ones_like(sigma),
+            slopes=to_go[..., n],
+            curvatures=to_go[:, rows, columns],
+        )
+        return torch.cat([field.flatten() for field in found])
+
+    def _by_agent(self, v: Tensor) -> tuple[Vectors, Vectors]:
+        """The states and the controls in v or w."""
+        return self._course.by_agent(v[: self._n]), v[self._n :].split(self._course.control_sizes)
+
+    def _dynamics(self, params: Params, v: Tensor) -> Tensor:
+        return self._course.advance_all(*self._by_agent(v), params)
+
+    def _bound_barriers(self, w: Tensor, sigma: Tensor, params: Params) -> Vectors:
+        """The barrier -σ log|w - bound| has the force σ / (w - bound), and the stiffness
+        σ / (w - bound)². Returns their sums over the inactive bounds, and where none is active.
+        """
+        course = self._course
+        force, stiffness = torch.zeros_like(w), torch.zeros_like(w)
+        is_free = torch.ones_like(w, dtype=torch.bool)
+        fields = [(i, kind) for kind in ("state", "control") for i in range(len(course.agents))]
         for side in range(2):
-            fields = [(i, kind, side) for kind in ("state", "control") for i in agents]
-            is_finite = torch.cat([course.may_be_limited(*x) for x in fields]).to(point.device)
-            bound = torch.cat([course.limit(*x, params).to(point) for x in fields])
+            is_finite = torch.cat([course.may_be_limited(*x, side) for x in fields]).to(w.device)
+            bound = torch.cat([course.limit(*x, side, params).to(w) for x in fields])
             is_finite = is_finite & ~bound.isinf()
-            gap = point - bound.where(is_finite, 0.0)
-            is_on = is_finite & (_RIGID * gap * gap <= weight)
-            is_apart, is_free = is_finite & ~is_on, is_free & ~is_on
-            inverse = (1 / gap.where(is_apart, 1.0)).where(is_apart, 0.0)
-            force, stiffness = force + weight * inverse, stiffness + weight * inverse * inverse
+            gap = w - bound.where(is_finite, 0.0)
+            is_active = is_finite & (_ACTIVE_STIFFNESS * gap * gap <= sigma)
+            is_inactive = is_finite & ~is_active
+            is_free = is_free & ~is_active
+            inverse = (1 / gap.where(is_inactive, 1.0)).where(is_inactive, 0.0)
+            force = force + sigma * inverse
+            stiffness = stiffness + sigma * inverse * inverse
         return force, stiffness, is_free
 
     def _cost(
-        self, i: int, given: dict[Any, Tensor], has_later: Tensor, params: Params, point: Tensor
-    ) -> Tensor:
-        """Agent i's at the next state and the controls, with its inequalities' barriers."""
-        course, n, weight = self._course, len(given["x"]), given["weight"]
-        states, controls = course.by_agent(point[:n]), point[n:].split(course.control_sizes)
-        present = (
-            params[-course.extras].to(point) if course.maskable else point.new_zeros(len(states))
-        )
+        self, i: int, multipliers: Mapping[ConstraintKey, Tensor], sigma: Tensor, has_later: Tensor,
+        params: Params, w: Tensor,
+    ) -> Tensor:  # fmt: skip
+        """l_i, less the bounds' barriers.
 
-        def of_pair(name: str, pair: tuple[int, int], states: Vectors) -> Tensor:
-            a, b = (states[j] for j in pair)
-            return course.of_pair(name, a, b, present[list(pair)], params).flat
+        An inequality h >= 0 with the multiplier λ costs λh (λh / 2σ - 2). Its slope by h is minus
+        the multiplier after a Newton step on h = σ / λ, and at a solution it has the two
+        derivatives of -σ log h.
+        """
+        course = self._course
+        states, controls = self._by_agent(w)
+        present = params[-course.extras].to(w) if course.maskable else w.new_zeros(len(states))
 
-        def rows(name: str, pairs: Any, states: Vectors, controls: Vectors) -> Tensor:
-            if name == "pair_constraints":
-                return torch.cat([of_pair(name, pair, states) for pair in pairs])
-            if name == "shared_constraints":
+        def of_pair(name: str, pair: tuple[int, int]) -> Tensor:
+            first, second = (states[j] for j in pair)
+            return course.of_pair(name, first, second, present[list(pair)], params).flat
+
+        def h(key: ConstraintKey) -> Tensor:
+            if key.pairs:
+                return torch.cat([of_pair(key.name, pair) for pair in key.pairs])
+            if key.owner is None:
                 return course.shared_rows(states, controls, params).flat
-            return course.rows(
-                i, name, params, *(states, controls)[: 2 - ("terminal" in name)]
-            ).flat
+            vectors = [states] if key.is_at_an_end else [states, controls]
+            return course.rows(i, key.name, params, *vectors).flat
 
-        costs, final = [course.stage_cost(i, states, controls, params)], [point[:0]]
+        running = [course.stage_cost(i, states, controls, params)]
+        terminal = [w[:0]]
         if course.agents[i].terminal_cost is not None:
-            final.append(course.terminal_cost(i, states, params))
+            terminal.append(course.terminal_cost(i, states, params))
         for pairs in course.pairs() if course.pair_cost is not None else ():
-            costs += [of_pair("pair_cost", pair, states) for pair in pairs if i in pair]
-        for key, duals in given.items():
-            if isinstance(key, tuple) and key[0] in (i, None):
-                # Its slope gives the multipliers after Newton's step on h = σ / λ.
-                product = duals * rows(key[2], key[3], states, controls)
-                barrier = product * (product / (2 * weight.where(weight > 0, 1.0)) - 2)
-                if key[3]:  # only the two agents of a pair pay
-                    barrier = barrier.view(len(key[3]), -1)[
-                        [k for k, x in enumerate(key[3]) if i in x]
-                    ]
-                (final if "terminal" in key[2] else costs).append(barrier.flatten())
-        return torch.cat(costs).sum() + torch.cat(final).sum().where(~has_later, 0.0)
+            running += [of_pair("pair_cost", pair) for pair in pairs if i in pair]
+        for key in (key for key in multipliers if key.owner in (i, None)):
+            product = multipliers[key] * h(key)
+            barrier = product * (product / (2 * sigma.where(sigma > 0, 1.0)) - 2)
+            if key.pairs:  # only the two agents of a pair pay
+                paid = [k for k, pair in enumerate(key.pairs) if i in pair]
+                barrier = barrier.view(len(key.pairs), -1)[paid]
+            (terminal if key.is_at_an_end else running).append(barrier.flatten())
+        return torch.cat(running).sum() + torch.cat(terminal).sum().where(~has_later, 0.0)
 
 
-def _damping(block: Tensor, slope: Tensor, u: Tensor, is_free: Tensor) -> tuple[Tensor, Tensor]:
-    """What to add to the diagonal, and how much of that turns the negative pivots round."""
-    added, turns = [slope[:0]], [slope[:0]]
-    for k in range(len(slope)):
-        pivot, pull = block[0, 0], slope[k].square() / (1 + u[k].square())
-        turn = (-2 * pivot).where((pivot < 0) & is_free[k], 0.0)
-        extra = turn + _SHORTENING * pull / ((pivot + turn).square() + pull + 1e-100).sqrt()
-        added.append(extra.where(is_free[k], 0.0)[None])
-        turns.append(turn[None])
-        ratio = (block[1:, :1] / (pivot + extra)).where(is_free[k], 0.0)
-        block = block[1:, 1:] - ratio * block[:1, 1:]
-    return torch.cat(added), torch.cat(turns).sum()
+def _policy(stationarity: Tensor, is_free: Tensor) -> Tensor:
+    """[K k], from each agent's rows of [H_i g_i], whose columns multiply (dx, du, 1)."""
+    n = stationarity.shape[1] - len(is_free) - 1
+    rhs = torch.cat([stationarity[:, :n], stationarity[:, -1:]], 1)
+    return -torch.linalg.solve(stationarity[:, n:-1], rhs).where(is_free[:, None], 0.0)
+
+
+def _cost_to_go(model: Tensor, closed_loop: Tensor) -> Tensor:
+    """[P_i p_i], from [H_i g_i] and the matrix [I 0; K k], which takes (dx, 1) to dv."""
+    n = closed_loop.shape[1] - 1
+    gradient = _times(model[:, :-1], closed_loop) + pad(model[:, -1:], (n, 0))
+    return _times(closed_loop[:, :n].T, gradient)
+
+
+def _damping(H: Tensor, g: Tensor, u: Tensor, is_free: Tensor) -> tuple[Tensor, Tensor]:
+    """δ for one agent's block, by a modified Cholesky factorization, and the sum of the r below.
+
+    A negative pivot is reflected, and a further term keeps the step near the control's own size:
+
+        r = max(0, -2 pivot)      s = g² / (1 + u²)      δ = r + 10 s / √((pivot + r)² + s)
+    """
+    deltas, reflections = [g[:0]], [g[:0]]
+    for k in range(len(g)):
+        pivot = H[0, 0]
+        s = g[k].square() / (1 + u[k].square())
+        r = (-2 * pivot).where((pivot < 0) & is_free[k], 0.0)
+        delta = r + _STEP_DAMPING * s / ((pivot + r).square() + s + 1e-100).sqrt()
+        deltas.append(delta.where(is_free[k], 0.0)[None])
+        reflections.append(r[None])
+        multipliers = (H[1:, :1] / (pivot + delta)).where(is_free[k], 0.0)
+        H = H[1:, 1:] - multipliers * H[:1, 1:]
+    return torch.cat(deltas), torch.cat(reflections).sum()
+
+
+def _weighted(weights: Tensor, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    return (weights * function(x)).sum()
 
 
 def _gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
@@ -203,5 +262,5 @@ def _hessian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
 
 
 def _times(a: Tensor, b: Tensor) -> Tensor:
-    """Entry by entry, so that the compiler drops the zeros."""
+    """The matrix product, entry by entry, so that the compiler drops the zeros."""
     return (a[..., None] * b).sum(1)

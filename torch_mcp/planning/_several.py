@@ -1,11 +1,12 @@
 """Several solutions of one problem, from starts that are spread in a fixed way."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import _checks
 from ..backends.native._clock import now
@@ -18,13 +19,17 @@ from ..results._solution import Solution, SolveError, SolveWarning
 from ..results._status import Status
 from ..solver._constants import NO_LIMIT
 
-_ROUND, _MOST_ROUNDS, _PATIENCE = 32, 32, 3  # starts, rounds, and rounds with nothing new
+_ROUND = 32  # starts, solved as one batch
+_MOST_ROUNDS = 32
+_PATIENCE = 3  # rounds with nothing new, after which the search ends
 _STEPS = 60  # from each start. One that needs more is not near anything
-_SAME = 1e-4
+_SAME = 1e-4  # the least relative distance between two solutions
 _SEARCH_SHARE = 0.8  # of a time limit. The rest is for solving from what was found
 
 
-def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: Any) -> Solution:
+def find_equilibria(
+    layer: MCPLayer, /, *params: object, most: int = 8, **named: object
+) -> Solution:
     """Distinct solutions of `layer(*params)`, in one more batch dimension of size `most`.
 
     They come cheapest first, by the sum of the players' costs where there are any. Padding follows,
@@ -32,8 +37,10 @@ def find_equilibria(layer: MCPLayer, /, *params: Any, most: int = 8, **named: An
     """
     if not isinstance(layer, MCPLayer):
         raise TypeError(f"layer must be an MCPLayer, got {type(layer).__name__}.")
-    most, given = _checks.count("most", most, least=1), bind(layer.problem, params, named)
-    batch, quiet = layer._read(given, None), _variant(layer, layer.max_iterations)
+    most = _checks.count("most", most, least=1)
+    given = bind(layer.problem, params, named)
+    batch = layer._read(given, None)
+    quiet = _variant(layer, layer.max_iterations)
     if any(map(is_batched, batch.inputs)):
         raise NotImplementedError(
             "find_equilibria cannot go under vmap, since its search branches on what it finds. "
@@ -97,33 +104,31 @@ def _variant(layer: MCPLayer, steps: int) -> MCPLayer:
     return twin
 
 
-def _widened(x: Any, shape: _checks.Shape) -> Any:
+def _widened(x: object, shape: _checks.Shape) -> object:
     """With one more batch dimension, for the starts."""
     if (sparse := as_sparse_values(x)) is not None:
         return SparseValues(sparse.indices, sparse.values.unsqueeze(-2), sparse.shape)
-    if not isinstance(x, Tensor):
-        x = np.asarray(x)
-    return x[(..., None, *[slice(None)] * len(shape))]
+    array = x if isinstance(x, Tensor) else np.asarray(x)
+    return array[(..., None, *[slice(None)] * len(shape))]
 
 
 def _search(
-    layer: MCPLayer, batch: Batch, given: list[Any], most: int, budget: _Budget
+    layer: MCPLayer, batch: Batch, given: Sequence[object], most: int, budget: _Budget
 ) -> tuple[Tensor, Tensor]:
     """The best points, and their costs, which are infinite for padding."""
-    brief, starts = _variant(layer, min(layer.max_iterations, _STEPS)), _Starts(layer, batch)
-    layout, shape = batch.outline.backends.compiled.layout, batch.outline.shape
-    solution, idle = budget.within(layer, _SEARCH_SHARE)(*given), 0
+    brief = _variant(layer, min(layer.max_iterations, _STEPS))
+    starts = _Starts(layer, batch)
+    shape = batch.outline.shape
+    solution = budget.within(layer, _SEARCH_SHARE)(*given)
     solution = solution if given else solution[None]
     units = starts.units(solution.z)
-    points = solution.z.new_zeros(*shape, 0, layout.size)
-    ranks, same = (
-        points[..., 0],
-        max(_SAME, 10 * layer.tol**0.75, 1e2 * torch.finfo(points.dtype).eps),
-    )
+    points = solution.z.new_zeros(*shape, 0, solution.z.shape[-1])
+    ranks = points[..., 0]
+    same = max(_SAME, 10 * layer.tol**0.75, 1e2 * torch.finfo(points.dtype).eps)
+    idle = 0
     for count in range(_MOST_ROUNDS):
-        costs = 0 * solution.residual
-        if batch.outline.backends.compiled.cost_count:
-            costs = solution._objective.sum(-1)
+        has_costs = batch.outline.backends.compiled.cost_count
+        costs = solution._objective.sum(-1) if has_costs else 0 * solution.residual
         costs = costs.detach().where(solution.at_minimum, math.inf).expand(*shape, -1)
         before = ranks.isfinite().sum()
         points = torch.cat([points, solution.z.detach().expand(*shape, -1, -1)], -2)
@@ -134,11 +139,8 @@ def _search(
         with outside_transforms():  # under which random numbers may be refused
             start = starts(count)
         solution = budget.within(brief, _SEARCH_SHARE)(*given, init=start)
-    missing = max(0, most - ranks.shape[-1])
-    points = torch.nn.functional.pad(points, (0, 0, 0, missing))
-    return points[..., :most, :], torch.nn.functional.pad(ranks, (0, missing), value=math.inf)[
-        ..., :most
-    ]
+    missing = most - ranks.shape[-1]  # if it is negative, padding cuts
+    return pad(points, (0, 0, 0, missing)), pad(ranks, (0, missing), value=math.inf)
 
 
 def _distinct(
@@ -157,17 +159,18 @@ class _Starts:
     """Around the guess, from near to far; or between a variable's bounds, where it has two."""
 
     def __init__(self, layer: MCPLayer, batch: Batch) -> None:
-        backends, shape, _, device, _, _, self._home, _ = batch.outline
-        size, self._layout = backends.compiled.size, backends.compiled.layout
-        self._points, self._inputs = backends.points(device), list(map(plain_copy, batch.inputs))
+        outline, backends = batch.outline, batch.outline.backends
+        self._problem, self._layout = layer.problem, backends.compiled.layout
+        self._home = outline.home
+        self._points = backends.points(outline.device)
         with outside_transforms():
-            self._inputs = backends.model.compressed([x.contiguous() for x in self._inputs])
-            zero = torch.zeros(batch.outline.size, size, dtype=torch.float64, device=device)
-            limits = backends.evaluator(device).limits(zero, self._inputs)
-        self._zero = zero
+            inputs = [plain_copy(x).contiguous() for x in batch.inputs]
+            self._inputs = backends.model.compressed(inputs)
+            shape = outline.size, backends.compiled.size
+            self._zero = torch.zeros(shape, dtype=torch.float64, device=outline.device)
+            limits = backends.evaluator(outline.device).limits(self._zero, self._inputs)
         count = self._layout.primal_count or self._layout.size
-        self._limits = [x[:, :count].reshape(*shape, 1, count) for x in limits]
-        self._problem = layer.problem
+        self._limits = [x[:, :count].reshape(*outline.shape, 1, count) for x in limits]
 
     def units(self, z: Tensor) -> Tensor:
         """Of the players' variables: their natural ones at z, where those are below 1."""

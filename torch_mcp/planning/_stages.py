@@ -3,17 +3,17 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..problems._game import Variables
+from ..problems._base import Index
+from ..problems._bounds import NO_BOUND
 from ..problems._sums import Sums
 from ._clauses import Tables
 from ._course import Course, Field
 from ._layout import StagedLayout, lay_out
-from ._step import Params
+from ._step import Params, Vectors
 from ._terms import list_terms, step_numbers
 
 
@@ -22,26 +22,26 @@ class Stages(Course):
     hold.
     """
 
-    def cost(self, i: int, plans: Variables, *params: Any) -> Tensor:
+    def cost(self, i: int, plans: Vectors, *params: Tensor) -> Tensor:
         return self._total("costs", plans, params)[0][i]
 
-    def defects(self, i: int, plans: Variables, *params: Any) -> Tensor:
+    def defects(self, i: int, plans: Vectors, *params: Tensor) -> Tensor:
         return self._rows("equality_multipliers", i, plans, params)
 
-    def private(self, i: int, plans: Variables, *params: Any) -> Tensor:
+    def private(self, i: int, plans: Vectors, *params: Tensor) -> Tensor:
         return self._rows("inequality_multipliers", i, plans, params)
 
-    def shared(self, plans: Variables, *params: Any) -> Tensor:
+    def shared(self, plans: Vectors, *params: Tensor) -> Tensor:
         return self._rows("shared_inequality_multipliers", 0, plans, params)
 
-    def bound(self, i: int, side: int, *params: Any) -> Tensor:
+    def bound(self, i: int, side: int, *params: Tensor) -> Tensor:
         limits = {
             kind: self.along(functools.partial(self.limit, i, kind, side), params)
             for kind in ("state", "control")
         }
-        none, merge = (math.inf, torch.amin) if side else (-math.inf, torch.amax)
+        tightest = torch.amin if side else torch.amax
         slacks = limits["state"].new_full(self.shapes(i)["slacks"], math.inf if side else 0.0)
-        return self.pack(i, self._fields(i, limits, slacks), none, merge)
+        return self.pack(i, self._fields(i, limits, slacks), NO_BOUND[side], tightest)
 
     def may_be_bounded(self, i: int, side: int) -> Tensor:
         limits = {
@@ -51,26 +51,26 @@ class Stages(Course):
         slacks = torch.full(self.shapes(i)["slacks"], not side)
         return self.pack(i, self._fields(i, limits, slacks), False, torch.amax)
 
-    def rollout(self, *params: Any) -> Variables:
+    def rollout(self, *params: Tensor) -> Vectors:
         """The guess."""
-        sizes = list(map(self.plan_size, range(len(self.agents))))
-        zeros = [params[0].new_zeros(size) for size in sizes]
-        return tuple(self._total("guess", tuple(zeros), params)[0][: sum(sizes)].split(sizes))
+        sizes = self.plan_sizes()
+        guess, _ = self._total("guess", [params[0].new_zeros(size) for size in sizes], params)
+        return guess[: sum(sizes)].split(sizes)
 
-    def layout(self, params: Sequence[Any]) -> StagedLayout:
+    def layout(self, params: Sequence[Tensor]) -> StagedLayout:
         return lay_out(Tables(self, len(params)), self.at_step(params, 0))
 
-    def at_step(self, params: Sequence[Any], step: int | Tensor) -> Params:
+    def at_step(self, params: Sequence[Tensor], step: Index) -> Params:
         """What the functions of one step take. Steps are numbered on through the scenarios."""
         found = list(params)
         for k, stepped in self.stepped(len(params)).items():
             found[k] = params[k].flatten(0, stepped.dims - 1)[stepped.rows(step, params[k].shape)]
         return tuple(found[1:])
 
-    def along(self, function: Callable[[Params], Tensor], params: Sequence[Any]) -> Tensor:
+    def along(self, function: Callable[[Params], Tensor], params: Sequence[Tensor]) -> Tensor:
         """`(scenarios, horizon, ...)`, from a function of one step's parameters."""
-        steps, stepped = step_numbers(self), [k - 1 for k in self.stepped(len(params)) if k]
-        if not stepped:
+        steps = step_numbers(self)
+        if not (stepped := [k - 1 for k in self.stepped(len(params)) if k]):
             return function(tuple(params[1:])).expand(*steps.shape[:2], -1)
         rows = self.at_step(params, steps.flatten())
 
@@ -86,14 +86,15 @@ class Stages(Course):
             fields["initial"] = limits["state"][:, :1]
         return fields | {"slacks": slacks}
 
-    def _total(self, output: str, plans: Variables, params: Params) -> tuple[Tensor, StagedLayout]:
+    def _total(self, output: str, plans: Vectors, params: Params) -> tuple[Tensor, StagedLayout]:
         """With zero multipliers, and no agent reacting to another."""
-        layout, shapes = self.layout(params), [x.shape for x in params]
+        layout = self.layout(params)
         terms = list(list_terms(Tables(self, len(params)), layout))
         z = torch.cat([*plans, plans[0].new_zeros(layout.size - sum(map(len, plans)))])
-        return Sums(terms, shapes, self.stepped(len(params))).total(output, z, params), layout
+        sums = Sums(terms, [x.shape for x in params], self.stepped(len(params)))
+        return sums.total(output, z, params), layout
 
-    def _rows(self, name: str, i: int, plans: Variables, params: Params) -> Tensor:
+    def _rows(self, name: str, i: int, plans: Vectors, params: Params) -> Tensor:
         f, layout = self._total("f", plans, params)
         part = [part for part in layout.parts if part.name == name][i]
         return f[part.start : part.stop].reshape(part.shape)

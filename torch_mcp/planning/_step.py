@@ -2,8 +2,9 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Sequence, Set
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -13,12 +14,12 @@ from .. import _checks
 from ..compat._pytorch import as_array, as_list
 from ..dynamics import Implicit
 from ..problems._base import Described, Function
-from ..problems._bounds import may_be_finite, spread_bound
-from ..problems._named import Values, read_rows
+from ..problems._bounds import NO_BOUND, Bound, may_be_finite, spread_bound
+from ..problems._named import Returned, Values, read_rows
 from ._agent import Agent
 
 Vectors = Sequence[Tensor]  # one for each agent
-Params = tuple[Any, ...]  # of one step: the users' own, and then the game's `extras`
+Params = tuple[Tensor, ...]  # of one step: the users' own, and then the game's `extras`
 # What each of an agent's functions of constraints gives if the agent is absent.
 _IF_ABSENT = {
     **dict.fromkeys(("equalities", "terminal_equalities"), 0.0),
@@ -26,6 +27,7 @@ _IF_ABSENT = {
 }
 
 
+@dataclass(eq=False, repr=False, kw_only=True)
 class Step(Described):
     """An absent agent pays for its control alone, and its state stays at `rests`.
 
@@ -35,25 +37,24 @@ class Step(Described):
     Attributes:
         limited: for an agent and "state" or "rate", the entries that have a soft or a rate bound,
             below and above.
+        loosened: the agents and kinds, "state" or "control", whose bounds go when they are absent.
+        is_weighted: whether the last parameter is the scenarios' probabilities.
     """
 
-    # Games in earlier formats lack these.
+    agents: tuple[Agent, ...]
+    shared_constraints: Function | None
+    # Games in earlier formats lack the rest.
     pair_constraints: Function | None = None
     pair_cost: Function | None = None
-    maskable = previous_control = is_weighted = False
-    limited: dict[tuple[int, str], list[list[int]]] = {}
+    maskable: bool = False
+    previous_control: bool = False
+    is_weighted: bool = False
+    limited = dict[tuple[int, str], list[list[int]]]()
     rests: Sequence[Tensor] = ()
     loosened: Set[tuple[int, str]] = frozenset()
 
-    def __init__(
-        self, agents: tuple[Agent, ...], shared: Function | None,
-        pair_constraints: Function | None, pair_cost: Function | None, maskable: bool,
-        previous_control: bool,
-    ) -> None:  # fmt: skip
-        self.agents, self.shared_constraints, self.maskable = agents, shared, maskable
-        self.pair_constraints, self.pair_cost = pair_constraints, pair_cost
-        self.previous_control = previous_control
-        self.state_sizes = [agent.dynamics.state_size for agent in agents]
+    def __post_init__(self) -> None:
+        self.state_sizes = [agent.dynamics.state_size for agent in self.agents]
         self.read_limits()
 
     def read_limits(self) -> bool:
@@ -101,21 +102,19 @@ class Step(Described):
 
     def stage_cost(self, i: int, states: Vectors, controls: Vectors, params: Params) -> Tensor:
         idle = controls[i].square().sum()[None] if self.maskable else 0.0
-        return self._paid(
-            i, "stage_cost", self._call(i, "stage_cost", params, states, controls), params, idle
-        )
+        cost = self._call(i, "stage_cost", params, states, controls)
+        return self._paid(i, "stage_cost", cost, params, idle)
 
     def terminal_cost(self, i: int, states: Vectors, params: Params) -> Tensor:
-        return self._paid(
-            i, "terminal_cost", self._call(i, "terminal_cost", params, states), params
-        )
+        cost = self._call(i, "terminal_cost", params, states)
+        return self._paid(i, "terminal_cost", cost, params)
 
     def rate_cost(self, i: int, change: Tensor, params: Params) -> Tensor:
-        cost = self._call_own(i, self.agents[i].rate_cost, params, change)
+        cost = self._call_own(i, "rate_cost", params, change)
         return self._paid(i, "rate_cost", cost, params)
 
     def initial_cost(self, i: int, state: Tensor, given: Tensor, params: Params) -> Tensor:
-        cost = self._call_own(i, self.agents[i].initial_cost, params, state, given)
+        cost = self._call_own(i, "initial_cost", params, state, given)
         idle = (state - self.rests[i].to(state)).square().sum()[None] if self.maskable else 0.0
         return self._paid(i, "initial_cost", cost, params, idle)
 
@@ -123,10 +122,9 @@ class Step(Described):
         """At a price of zero a slack could be anything above the violation. So it is held at zero,
         its rows are dropped, and the violation itself gives the cost its slope by the price.
         """
-        prices, soft = self._prices(i, params).to(slacks), self.softened(i)
-        cost = (
-            _or(self.is_here(i, params), prices[soft], 1.0).where(prices[soft] != 0, 1.0) @ slacks
-        )
+        prices = self._prices(i, params).to(slacks)
+        paid = prices[self.softened(i)]
+        cost = _or(self.is_here(i, params), paid, 1.0).where(paid != 0, 1.0) @ slacks
         if self._may_be_free(i):
             own = prices[[k for side in self.limited[i, "state"] for k in side]]
             room = self._room(i, "state", state, params)
@@ -142,9 +140,9 @@ class Step(Described):
     def margins(self, i: int, kind: str, x: Tensor, slacks: Tensor, params: Params) -> Tensor:
         """How far a state or a change of control is inside its `limited` bounds, with slacks."""
         rows = self._room(i, kind, x, params)
-        entries, soft = [k for side in self.limited[i, kind] for k in side], self.softened(i)
         if kind == "state":
-            rows = rows + slacks[[soft.index(k) for k in entries]]
+            entries = [k for side in self.limited[i, kind] for k in side]
+            rows = rows + slacks[list(map(self.softened(i).index, entries))]
             rows = rows.where(self._prices(i, params)[entries].to(rows) != 0, 1.0)
         return _or(self.is_here(i, params), rows, 1.0)
 
@@ -152,10 +150,7 @@ class Step(Described):
         """For a guess. Far outside them the dynamics may mean nothing."""
         if not self.softened(i):
             return state
-        name, bounds, size = self._bounds(i, "state")
-        lower, upper = (
-            spread_bound(name, x, (size,), self.given(params)).to(state) for x in bounds
-        )
+        lower, upper = (self._bound(i, "state", side, params).to(state) for side in range(2))
         return _or(self.is_here(i, params), state.clamp(lower, upper), state)
 
     def advance(self, i: int, states: Vectors, controls: Vectors, params: Params) -> Tensor:
@@ -170,9 +165,13 @@ class Step(Described):
                 _masked(here, i, states), _masked(here, i, controls), *self.given(params)
             )
         else:
-            after = self._call_own(i, dynamics.step, params, states[i], controls[i])
+            after = self._call_own(i, "dynamics.step", params, states[i], controls[i])
         after = _checks.returned(f"agents[{i}].dynamics", after, self.state_sizes[i])
         return after if here is None else after.where(here, self.rests[i].to(after))
+
+    def advance_all(self, states: Vectors, controls: Vectors, params: Params) -> Tensor:
+        """Everyone's next states, end to end."""
+        return torch.cat([self.advance(i, states, controls, params) for i in range(len(states))])
 
     def defect(
         self, i: int, states: Vectors, controls: Vectors, after: Tensor, params: Params
@@ -180,7 +179,7 @@ class Step(Described):
         here, dynamics = self.is_here(i, params), self.agents[i].dynamics
         if not isinstance(dynamics, Implicit):
             return after - self.advance(i, states, controls, params)
-        value = self._call_own(i, dynamics.step, params, states[i], controls[i], after)
+        value = self._call_own(i, "dynamics.step", params, states[i], controls[i], after)
         value = _checks.returned(f"agents[{i}].dynamics", value, len(after))
         return value if here is None else value.where(here, after - self.rests[i].to(after))
 
@@ -195,21 +194,21 @@ class Step(Described):
 
     def of_pair(self, name: str, a: Tensor, b: Tensor, present: Tensor, params: Params) -> Values:
         """`pair_cost` or `pair_constraints`. `present` has two entries if the game is maskable."""
-        both, is_cost = (present[0] * present[1]).bool() if self.maskable else None, "cost" in name
+        both = (present[0] * present[1]).bool() if self.maskable else None
+        is_cost = name == "pair_cost"
         value = getattr(self, name)(
-            _or_stand_in(both, a), _or_stand_in(both, b, 1.0), *self.given(params)
+            _or_stand_in(both, a), _or_stand_in(both, b, shift=1.0), *self.given(params)
         )
         flat, shapes = read_rows(name, _checks.returned(name, value, 1) if is_cost else value)
         return Values(_or(both, flat, float(not is_cost)), shapes)
 
     def limit(self, i: int, kind: str, side: int, params: Params) -> Tensor:
         """A hard bound of a state or a control."""
-        (name, bounds, size), none = self._bounds(i, kind), math.inf if side else -math.inf
-        value = spread_bound(name, bounds[side], (size,), self.given(params))
+        value = self._bound(i, kind, side, params)
         if kind == "state" and self.agents[i].state_bound_cost is not None:
-            value = value.where(self._is_hard(i).to(value.device), none)
+            value = value.where(self._is_hard(i).to(value.device), NO_BOUND[side])
         if self.maskable and (i, kind) in self.loosened:
-            return _or(self.is_here(i, params), value, none)
+            return _or(self.is_here(i, params), value, NO_BOUND[side])
         return value
 
     def may_be_limited(self, i: int, kind: str, side: int) -> Tensor:
@@ -234,54 +233,59 @@ class Step(Described):
     def is_here(self, i: int, params: Params) -> Tensor | None:
         return params[-self.extras][i].bool() if self.maskable else None
 
-    def _bounds(self, i: int, kind: str) -> tuple[str, Sequence[Any], int]:
+    def _bounds(self, i: int, kind: str) -> tuple[str, Sequence[Bound], int]:
         size = (self.state_sizes if kind == "state" else self.control_sizes)[i]
         return f"agents[{i}].{kind}_bounds", getattr(self.agents[i], f"{kind}_bounds"), size
 
+    def _bound(self, i: int, kind: str, side: int, params: Params) -> Tensor:
+        """As the user gave it, for each entry."""
+        name, bounds, size = self._bounds(i, kind)
+        return spread_bound(name, bounds[side], (size,), self.given(params))
+
     def _room(self, i: int, kind: str, x: Tensor, params: Params) -> Tensor:
         """To each of the `limited` bounds. It is 1 where one is infinite."""
-        name, bounds, size = self._bounds(i, kind)
         rows = []
         for side, entries in enumerate(self.limited[i, kind]):
-            bound = spread_bound(name, bounds[side], (size,), self.given(params))[entries].to(x)
+            bound = self._bound(i, kind, side, params)[entries].to(x)
             row = (1 - 2 * side) * (x[entries] - bound.where(~bound.isinf(), 0.0))
             rows.append(row.where(~bound.isinf(), 1.0))
         return torch.cat(rows)
 
     def _prices(self, i: int, params: Params) -> Tensor:
-        name, price = f"agents[{i}].state_bound_cost", self.agents[i].state_bound_cost
-        return spread_bound(name, price, (self.state_sizes[i],), self.given(params))
+        name = f"agents[{i}].state_bound_cost"
+        shape = (self.state_sizes[i],)
+        return spread_bound(name, self.agents[i].state_bound_cost, shape, self.given(params))
 
     def _may_be_free(self, i: int) -> bool:
         """A constant price of zero has no slack."""
         price = self.agents[i].state_bound_cost
-        return callable(price) or price.requires_grad
+        return not isinstance(price, Tensor) or price.requires_grad
 
     def _is_hard(self, i: int) -> Tensor:
         price = self.agents[i].state_bound_cost
-        is_hard = torch.tensor(False) if callable(price) else price.detach().cpu().isinf()
+        is_hard = price.detach().cpu().isinf() if isinstance(price, Tensor) else torch.tensor(False)
         return is_hard.expand(self.state_sizes[i])
 
     def _find_limited(self, i: int, kind: str) -> list[list[int]]:
         name, bounds, size = self._bounds(i, kind)
         sides = [may_be_finite(name, bound, (size,)) for bound in bounds]
         if kind == "state":
-            price = self.agents[i].state_bound_cost
-            is_priced = self._may_be_free(i) or price.cpu() > 0
+            is_priced = self._may_be_free(i) or self._prices(i, ()).cpu() > 0
             sides = [side & ~self._is_hard(i) & is_priced for side in sides]
         return [np.flatnonzero(as_array(side)).tolist() for side in sides]
 
-    def _call(self, i: int, name: str, params: Params, *vectors: Vectors) -> Any:
+    def _call(self, i: int, name: str, params: Params, *vectors: Vectors) -> Returned:
         """A function of agent i that reads everyone's vectors."""
         masked = (_masked(self.is_here(i, params), i, xs) for xs in vectors)
         return getattr(self.agents[i], name)(*masked, *self.given(params))
 
-    def _call_own(self, i: int, function: Any, params: Params, *vectors: Tensor) -> Any:
-        here = self.is_here(i, params)
-        return function(*(_or_stand_in(here, x) for x in vectors), *self.given(params))
+    def _call_own(self, i: int, name: str, params: Params, *vectors: Tensor) -> Tensor:
+        """A function of agent i that reads only its own vectors."""
+        masked = (_or_stand_in(self.is_here(i, params), x) for x in vectors)
+        return operator.attrgetter(name)(self.agents[i])(*masked, *self.given(params))
 
     def _paid(
-        self, i: int, name: str, cost: Any, params: Params, if_absent: Tensor | float = 0.0
+        self, i: int, name: str, cost: object, params: Params, if_absent: Tensor | float = 0.0
     ) -> Tensor:
         cost = _checks.returned(f"agents[{i}].{name}", cost, 1)
         return _or(self.is_here(i, params), cost, if_absent)
@@ -302,7 +306,7 @@ def _or_stand_in(here: Tensor | None, x: Tensor, shift: float = 0.0) -> Tensor:
     return x.where(here, torch.linspace(0.3, 0.7, len(x), dtype=x.dtype, device=x.device) + shift)
 
 
-def _inside(name: str, bounds: Sequence[Any], size: int) -> Tensor | None:
+def _inside(name: str, bounds: Sequence[Bound], size: int) -> Tensor | None:
     """A point strictly within constant bounds, with zeros wherever they allow that."""
     if any(callable(bound) or bound.requires_grad for bound in bounds):
         return None

@@ -1,8 +1,11 @@
-"""A trajectory game's clauses as terms of F, of the costs and of the guess."""
+"""A trajectory game's clauses as terms of F, of the costs and of the guess.
+
+At each place, a clause with the cost c and the constraints g has the Lagrangian L = c - λ'g. It
+adds ∂L/∂v to the rows of F of each of its own vectors v, and g to the rows of the multipliers λ.
+"""
 
 import functools
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -10,16 +13,17 @@ from torch import Tensor
 
 from ..compat._pytorch import as_array
 from ..problems._base import Lagrangian, Term, earlier
-from ._clauses import Clause, Tables, list_clauses
+from ._absent import owners_of
+from ._clauses import Clause, ConstraintKey, Tables, list_clauses
 from ._course import Course
 from ._layout import StagedLayout
 from ._step import Params, Vectors
 
 
 def list_terms(tables: Tables, layout: StagedLayout, more: Iterable[Clause] = ()) -> Iterator[Term]:
-    course, written = tables.course, set[Any]()
-    sizes = torch.tensor(list(map(course.plan_size, range(len(course.agents)))))
-    owners = torch.cat([torch.arange(len(sizes)).repeat_interleave(sizes), torch.tensor([-1])])
+    course = tables.course
+    written = set[ConstraintKey]()
+    owners = torch.cat([owners_of(course.plan_sizes()), torch.tensor([-1])])
     for clause in *list_clauses(tables), *more:
         steps = step_numbers(course)[:, clause.steps].expand(-1, -1, clause.reads[0].shape[2])
         reads = [x[:, clause.steps] if x.shape[1] > steps.shape[1] else x for x in clause.reads]
@@ -29,13 +33,12 @@ def list_terms(tables: Tables, layout: StagedLayout, more: Iterable[Clause] = ()
         if clause.viewer is not None:
             is_owned = owners[rows.clamp(max=tables.count)] == clause.viewer
         duals = [torch.tensor(layout.duals[x.key]) for x in clause.constraints]
-        keys = [x.key for x in clause.constraints]
         firsts = [
-            x.where(torch.tensor(key not in written), -1)
-            for x, key in zip(duals, keys, strict=True)
+            table.where(torch.tensor(x.key not in written), -1)
+            for x, table in zip(clause.constraints, duals, strict=True)
         ]
+        written.update(x.key for x in clause.constraints)
         writes = torch.cat([rows.where(is_owned, -1), *firsts], -1).flatten(0, 2)
-        written.update(keys)
         reads = [in_whole(tables, layout, x).flatten(0, 2) for x in reads]
         multipliers = torch.cat([rows[..., :0], *duals], -1).flatten(0, 2)
         yield from _conditions(course, clause, reads, own, multipliers, writes, steps)
@@ -57,53 +60,45 @@ def _conditions(
 ) -> Iterator[Term]:  # fmt: skip
     """The optimality conditions for the `own` vectors, then the cost for each of its payers."""
     order = [*own, *(k for k in range(len(reads)) if k not in own)]
-    blocks = [reads[k] for k in order]
-    blocks.insert(len(own), duals)
-    sizes, places = [block.shape[1] for block in blocks], steps.flatten()
-    parts = functools.partial(_parts, course, clause, order, len(own), sizes)
-    lagrangian, source = Lagrangian(parts, sum(sizes[: len(own)])), clause.source
+    blocks = [*(reads[k] for k in own), duals, *(reads[k] for k in order[len(own) :])]
+    sizes = [block.shape[1] for block in blocks]
+
+    def parts(variables: Tensor, values: Tensor, _: Tensor, *params: Tensor) -> Vectors:
+        free = variables.split(sizes[: len(own)]) if own else ()
+        by_number = dict(zip(order, free + values.split(sizes)[len(own) + 1 :], strict=True))
+        vectors = [by_number[k] for k in range(len(reads))]
+        rows = [x.rows(vectors, params).flat for x in clause.constraints]
+        none = values.new_zeros(0)
+        return cost(vectors, params) if clause.cost else none, torch.cat(rows or [none])
+
+    def cost(vectors: Vectors, params: Params) -> Tensor:
+        assert clause.cost is not None
+        own = clause.cost(vectors, params)
+        return own * params[-1].where(params[-1] > 0, torch.nan) if course.is_weighted else own
+
+    def paid(values: Tensor, _: Tensor, *params: Tensor) -> Tensor:
+        return cost(values.split([block.shape[1] for block in reads]), params)
+
+    lagrangian = Lagrangian(parts, sum(sizes[: len(own)]))
+    term = functools.partial(
+        Term, steps=steps.flatten(), lagrangian=lagrangian, source=clause.source
+    )
     if (writes >= 0).any():
-        table = torch.cat(blocks, 1)
-        yield Term("f", lagrangian.conditions, table, writes, places, lagrangian, source=source)
-    paid = functools.partial(_paid, course, clause, [block.shape[1] for block in reads])
+        yield term("f", lagrangian.conditions, torch.cat(blocks, 1), writes)
     for payer in clause.payers if clause.cost else ():
         payers = torch.tensor(payer).expand_as(steps).reshape(-1, 1)
-        yield Term("costs", paid, torch.cat(reads, 1), payers, places, lagrangian, source=source)
-
-
-def _parts(
-    course: Course, clause: Clause, order: list[int], own: int, sizes: list[int],
-    variables: Tensor, values: Tensor, initial: Tensor, *params: Any,
-) -> tuple[Tensor, Tensor]:  # fmt: skip
-    split = *(variables.split(sizes[:own]) if own else ()), *values.split(sizes)[own + 1 :]
-    vectors = [x for _, x in sorted(zip(order, split, strict=True), key=lambda pair: pair[0])]
-    rows = [x.rows(vectors, params).flat for x in clause.constraints]
-    none = values.new_zeros(0)
-    return _cost(course, clause, vectors, params) if clause.cost else none, torch.cat(
-        rows or [none]
-    )
-
-
-def _paid(
-    course: Course, clause: Clause, sizes: list[int], values: Tensor, initial: Tensor, *params: Any
-) -> Tensor:
-    return _cost(course, clause, values.split(sizes), params)
-
-
-def _cost(course: Course, clause: Clause, vectors: Vectors, params: Params) -> Tensor:
-    assert clause.cost is not None
-    cost = clause.cost(vectors, params)
-    return cost * params[-1].where(params[-1] > 0, torch.nan) if course.is_weighted else cost
+        yield term("costs", paid, torch.cat(reads, 1), payers)
 
 
 def _guesses(tables: Tables, layout: StagedLayout) -> Iterator[Term]:
     """The motion that idle controls produce."""
-    course, steps = tables.course, step_numbers(tables.course)
-    everyone, states = range(len(course.agents)), tables.states(None)
+    course = tables.course
+    steps = step_numbers(course)
+    everyone = range(len(course.agents))
     is_joint = any(agent.dynamics.joint for agent in course.agents)
     for group in [list(everyone)] if is_joint else ([i] for i in everyone):
         given = in_whole(tables, layout, torch.cat([tables.given[i] for i in group], -1))
-        own = torch.cat([states[i] for i in group], -1)
+        own = torch.cat([tables.field("states")[i] for i in group], -1)
         copies = [
             (j, tables.states(i)[j]) for i in everyone for j in course.copied(i) if j in group
         ]
@@ -130,7 +125,7 @@ def _coast(
     copied: list[int],
     state: Tensor,
     initial: Tensor,
-    *params: Any,
+    *params: Tensor,
 ) -> Tensor:
     states = list(state.split([course.state_sizes[i] for i in group]))
     controls = [course.idle_control(i, params) for i in group]

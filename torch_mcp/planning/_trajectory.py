@@ -5,18 +5,19 @@ import functools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .. import _checks
 from ..layer._arguments import bind, flat_instances, read_arguments
 from ..problems._base import Function, Layout, Stepped, Term, as_float64
+from ..problems._bounds import Bound
 from ..problems._game import Game, Player
 from . import _feedback
-from ._absent import filled_rows, filled_states
+from ._absent import filled_rows, filled_states, owners_of
 from ._agent import Agent
 from ._broken import broken_at_start
 from ._clauses import Tables
@@ -67,8 +68,8 @@ class TrajectoryGame(Game):
         shared_constraints: Function | None = None,
         pair_constraints: Function | None = None,
         pair_cost: Function | None = None,
-        params: Mapping[str, Any] | None = None,
-        stage_params: Mapping[str, Any] | None = None,
+        params: Mapping[str, _checks.ShapeLike] | None = None,
+        stage_params: Mapping[str, _checks.ShapeLike] | None = None,
         maskable: bool = False,
         previous_control: bool = False,
         information: str = "open_loop",
@@ -80,36 +81,38 @@ class TrajectoryGame(Game):
             or not all(isinstance(a, Agent) for a in agents)
         ):
             raise TypeError(f"agents must be a list of one or more Agent, got {agents!r}.")
-        horizon = _checks.count("horizon", horizon, least=1)
-        shared = _checks.function("shared_constraints", shared_constraints, optional=True)
-        _checks.function("pair_constraints", pair_constraints, optional=True)
-        _checks.function("pair_cost", pair_cost, optional=True)
-        _checks.choice("information", information, ("open_loop", "feedback"))
         params, stage_params = dict(params or {}), dict(stage_params or {})
-        flags = (
-            _checks.flag("maskable", maskable),
-            _checks.flag("previous_control", previous_control),
-        )
         stages = Stages(
-            horizon, len(params), information, tuple(agents), shared, pair_constraints, pair_cost,
-            *flags,
-        )  # fmt: skip
-        if information == "feedback":
+            agents=tuple(agents),
+            horizon=_checks.count("horizon", horizon, least=1),
+            fixed_count=len(params),
+            shared_constraints=_checks.function(
+                "shared_constraints", shared_constraints, optional=True
+            ),
+            pair_constraints=_checks.function("pair_constraints", pair_constraints, optional=True),
+            pair_cost=_checks.function("pair_cost", pair_cost, optional=True),
+            information=_checks.choice("information", information, ("open_loop", "feedback")),
+            maskable=_checks.flag("maskable", maskable),
+            previous_control=_checks.flag("previous_control", previous_control),
+        )
+        if stages.has_feedback:
             _feedback.refuse_with_feedback(stages, leader)
-        extras: dict[str, Any] = {"present": len(agents)} if maskable else {}
+        extras: dict[str, _checks.Shape] = {"present": (len(agents),)} if maskable else {}
         extras |= {"previous_control": _by_agent(stages.control_sizes)} if previous_control else {}
         if repeated := (params.keys() & stage_params.keys()) | (
             {*params, *stage_params} & {"initial_state", *extras}
         ):
             raise ValueError(f"The parameter name {min(repeated)!r} is taken twice. Rename one.")
         per_step = {
-            name: (horizon, *_checks.shape(f"stage_params[{name!r}]", shape))
+            name: (stages.horizon, *_checks.shape(f"stage_params[{name!r}]", shape))
             for name, shape in stage_params.items()
         }
         state = {"initial_state": _by_agent(stages.state_sizes)}
-        self._set_up(stages, state | params | per_step | extras, leader)
+        self._set_up(stages, {**state, **params, **per_step, **extras}, leader)
 
-    def _set_up(self, stages: Stages, params: Mapping[str, Any], leader: int | None) -> None:
+    def _set_up(
+        self, stages: Stages, params: Mapping[str, _checks.ShapeLike], leader: int | None
+    ) -> None:
         self._stages = stages
         super().__init__(
             self._players(), shared_inequality=stages.shared, params=params,
@@ -117,13 +120,13 @@ class TrajectoryGame(Game):
         )  # fmt: skip
 
     def _players(self) -> tuple[Player, ...]:
-        stages, partial = self._stages, functools.partial
+        stages = self._stages
         return tuple(
             Player(
                 stages.plan_size(i),
-                *(partial(f, i) for f in (stages.cost, stages.defects, stages.private)),
-                lower=partial(stages.bound, i, 0),
-                upper=partial(stages.bound, i, 1),
+                *(functools.partial(f, i) for f in (stages.cost, stages.defects, stages.private)),
+                lower=functools.partial(stages.bound, i, 0),
+                upper=functools.partial(stages.bound, i, 1),
             )
             for i in range(len(stages.agents))
         )
@@ -132,14 +135,14 @@ class TrajectoryGame(Game):
         if self._stages.read_limits():
             self.players = self._players()
 
-    def _deciding_limits(self) -> Iterator[Any]:
+    def _deciding_limits(self) -> Iterator[Bound | None]:
         for agent in self._stages.agents:
             yield from agent.rate_bounds or ()
             if agent.state_bound_cost is not None or self.leader is not None:
                 yield from (agent.state_bound_cost, *agent.state_bounds)
             yield from () if self.leader is None else agent.control_bounds
 
-    def _broken_at_start(self, *params: Any) -> str:
+    def _broken_at_start(self, *params: Tensor) -> str:
         return broken_at_start(self._stages, params)
 
     @property
@@ -147,41 +150,42 @@ class TrajectoryGame(Game):
         return self._stages.horizon
 
     def rollout(
-        self, initial_state: Any, controls: Sequence[Any], /, *params: Any, **named: Any
+        self,
+        initial_state: ArrayLike,
+        controls: Sequence[ArrayLike],
+        /,
+        *params: ArrayLike,
+        **named: ArrayLike,
     ) -> tuple[Tensor, ...]:
         """An `init` for the layer: the plans that these controls make, in float64.
 
         `controls` has `(..., horizon, size)` for each agent. Batch dimensions broadcast.
         """
         self._read_limits()
-        return self._rollout(self._motion(), controls, bind(self, (initial_state, *params), named))
-
-    def _rollout(self, motion: Motion, controls: Any, given: Sequence[Any]) -> tuple[Tensor, ...]:
-        stages, (control, params) = self._stages, self._read_controls(controls, given)
-        batch, states = control.shape[:-3], list[Tensor]()
-        state = self._by_scenario(0, params[0], batch).flatten(len(batch) + 1).double()
+        stages = self._stages
+        control, whole = self._read_controls(controls, bind(self, (initial_state, *params), named))
+        batch = control.shape[:-3]
         if stages.maskable:
-            here = self._by_scenario(-stages.extras, params[-stages.extras], batch).bool()
-            owners = torch.arange(len(stages.agents)).repeat_interleave(
-                torch.tensor(stages.control_sizes)
-            )
-            control = control.where(here[..., None, owners], 0.0)
+            here = self._by_scenario(-stages.extras, whole[-stages.extras], batch).bool()
+            control = control.where(here[..., None, owners_of(stages.control_sizes)], 0.0)
+        motion = self._motion()
+        states = [self._by_scenario(0, whole[0], batch).flatten(len(batch) + 1).double()]
         for t in range(self.horizon):
-            current = self._at_step(params, t, batch)
-            states.append(motion(states[-1] if t else state, control[..., t, :], current))
-        moved = torch.stack(states, -2).split(stages.state_sizes, -1)
-        plans, starts = [], state[..., None, :].split(stages.state_sizes, -1)
-        for i, own in enumerate(control.split(stages.control_sizes, -1)):
-            fields: dict[Field, Tensor] = {
-                "states": moved[i],
-                "controls": own,
-                **dict(enumerate(moved)),
-            }
-            fields |= {"initial": starts[i]} if stages.chooses_start else {}
-            plans.append(stages.pack(i, fields, 0.0, torch.mean))
-        return tuple(plans)
+            states.append(motion(states[t], control[..., t, :], self._at_step(whole, t, batch)))
+        moved = torch.stack(states[1:], -2).split(stages.state_sizes, -1)
+        starts = states[0][..., None, :].split(stages.state_sizes, -1)
+        copies = dict[Field, Tensor](enumerate(moved))
+        return tuple(
+            stages.pack(
+                i, copies | {"states": moved[i], "controls": own, "initial": starts[i]},
+                missing=0.0, merge=torch.mean,
+            )
+            for i, own in enumerate(control.split(stages.control_sizes, -1))
+        )  # fmt: skip
 
-    def _read_controls(self, controls: Any, given: Sequence[Any]) -> tuple[Tensor, list[Tensor]]:
+    def _read_controls(
+        self, controls: object, given: Sequence[object]
+    ) -> tuple[Tensor, list[Tensor]]:
         """Everyone's, `(..., scenarios, horizon, size)`, and the parameters for that batch."""
         stages = self._stages
         if not isinstance(controls, tuple | list) or len(controls) != len(stages.agents):
@@ -197,9 +201,10 @@ class TrajectoryGame(Game):
             )
         values, shapes = dict[str, Tensor](), dict[str, _checks.Shape]()
         for i, own in enumerate(controls):
-            name, shape = f"controls[{i}]", stages.shapes(i)["controls"]
-            shown = shape[not stages.is_weighted :]
-            values[name], shapes[name] = flat_instances(name, as_float64(name, own), shown), shape
+            name = f"controls[{i}]"
+            shapes[name] = stages.shapes(i)["controls"]
+            shown = shapes[name][not stages.is_weighted :]
+            values[name] = flat_instances(name, as_float64(name, own), shown)
         for (name, x), original in zip(arguments.values.items(), given, strict=True):
             is_index = isinstance(original, Tensor | np.ndarray) and name != "initial_state"
             x = as_float64(name, x)
@@ -211,10 +216,9 @@ class TrajectoryGame(Game):
         return torch.cat(whole[: len(controls)], -1), whole[len(controls) :]
 
     def _motion(self) -> Motion:
-        stepped, shapes = self._stepped(), {}
-        for k, (name, shape) in list(enumerate(self.params.items()))[1:]:
-            shapes[name] = shape[stepped[k].dims if k in stepped else 0 :]
-        return Motion(self._stages, shapes)
+        dims = {k: stepped.dims for k, stepped in self._stepped().items()}
+        params = enumerate(self.params.items())
+        return Motion(self._stages, {name: x[dims.get(k, 0) :] for k, (name, x) in params if k})
 
     def _by_scenario(self, k: int, x: Tensor, batch: _checks.Shape) -> Tensor:
         """Parameter k, with a dimension of scenarios after the batch's."""
@@ -226,15 +230,11 @@ class TrajectoryGame(Game):
     def _at_step(self, params: Sequence[Tensor], t: int, batch: _checks.Shape) -> list[Tensor]:
         """What the functions of step t take, for each instance and scenario."""
         found = [self._by_scenario(k, x, batch) for k, x in enumerate(params)]
-        for k in self._by_step():
+        for k in self._stages.by_step(len(params)):
             found[k] = found[k].select(len(batch) + 1, t)
         return found[1:]
 
-    def _by_step(self) -> range:
-        """The positions of the stage parameters."""
-        return range(1 + self._stages.fixed_count, len(self.params) - self._stages.extras)
-
-    def _nash_layout(self, *params: Any) -> Layout:
+    def _nash_layout(self, *params: Tensor) -> Layout:
         layout = self._stages.layout(params)
         return _feedback.with_gains(self._stages, layout) if self._stages.has_feedback else layout
 
@@ -244,8 +244,9 @@ class TrajectoryGame(Game):
         tables = Tables(self._stages, len(self.params))
         if layout.opening is None:
             return [*list_terms(tables, layout), *bounds]
-        plain, own = copy.copy(self._stages), replace(layout, size=len(layout.opening.rows))
+        plain = copy.copy(self._stages)
         plain.information = "open_loop"
+        own = replace(layout, size=len(layout.opening.rows))
         opening = [*list_terms(Tables(plain, len(self.params)), own)]
         opening += (replace(t, writes=t.writes[:, : own.size]) for t in bounds)
         bounds = [
@@ -258,7 +259,7 @@ class TrajectoryGame(Game):
             *layout.opening.terms(opening, layout.size),
         ]
 
-    def _refuse(self, options: Mapping[str, Any]) -> None:
+    def _refuse(self, options: Mapping[str, float | None]) -> None:
         super()._refuse(options)
         if self._stages.has_feedback:
             _feedback.refuse_options(self._stages, options)
@@ -268,9 +269,9 @@ class TrajectoryGame(Game):
 
     def _noise(self, layout: Layout, count: int, generator: torch.Generator) -> Tensor:
         """Each state and control swerves once: noise from step to step would only cancel."""
-        noise, places = super()._noise(layout, count, generator), self._stages.places()
+        noise = super()._noise(layout, count, generator)
         bump = torch.linspace(0, math.pi, self.horizon + 2, dtype=noise.dtype)[1:-1, None].sin()
-        for own in places:
+        for own in self._stages.places():
             for field in "states", "controls":
                 noise[:, own[field]] = noise[:, own[field][:, :1]] * bump
             for j in (j for j in own if isinstance(j, int)):
@@ -292,29 +293,29 @@ class TrajectoryGame(Game):
         ]
 
     def _filled(self, params: list[Tensor], sparse: Collection[str]) -> list[Tensor]:
-        stages, stepped, filled = self._stages, self._stepped(), list(params)
+        stages = self._stages
         if not stages.maskable:
             return params
-        count, position = len(stages.agents), len(params) - stages.extras
+        count = len(stages.agents)
+        position = len(params) - stages.extras
         present = params[position].unflatten(-1, (-1, count))
         sizes = {0: stages.state_sizes}
         sizes |= {position + 1: stages.control_sizes} if stages.previous_control else {}
+        leading = {k: stepped.dims for k, stepped in self._stepped().items()}
+        filled = list(params)
         for k, (name, shape) in enumerate(self.params.items()):
             scenarios = stages.tree.scenarios if k in stages.tree.varying else 1
             here = present if scenarios > 1 else present.amax(-2, keepdim=True)
-            x, dims = (
-                params[k].unflatten(-1, (scenarios, params[k].shape[-1] // scenarios)),
-                stepped[k].dims if k in stepped else 0,
-            )
+            x = params[k].unflatten(-1, (scenarios, params[k].shape[-1] // scenarios))
+            dims = leading.get(k, 0)
+            is_by_agent = k < position and shape[dims:][:1] == (count,) and all(shape)
             if k in sizes:
                 filled[k] = filled_states(x, here, sizes[k]).flatten(-2)
-            elif (
-                k < position and name not in sparse and shape[dims:][:1] == (count,) and all(shape)
-            ):
+            elif is_by_agent and name not in sparse:
                 filled[k] = filled_rows(x, here, math.prod(shape[:dims]) // scenarios).flatten(-2)
         return filled
 
-    def _flatten_own(self, i: int, name: str, start: Any, missing: float) -> Tensor:
+    def _flatten_own(self, i: int, name: str, start: object, missing: float) -> Tensor:
         stages, x = self._stages, as_float64(name, start)
         *lead, width = stages.shapes(i)["states"]
         shape = (*lead[not stages.is_weighted :], width + stages.control_sizes[i])
@@ -330,7 +331,7 @@ class TrajectoryGame(Game):
             i, {"states": x[..., :width], "controls": x[..., width:]}, missing, torch.mean
         )
 
-    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+    def _flatten_start(self, name: str, start: object, layout: Layout, missing: float) -> Tensor:
         stages = self._stages
         if len(stages.agents) == 1 and isinstance(start, Tensor):
             shape = self.horizon, stages.state_sizes[0] + stages.control_sizes[0]
@@ -344,7 +345,7 @@ class TrajectoryGame(Game):
                 sources[own[j]] = places[j]["states"]
         return z.where(~z.isnan(), z[..., sources])  # a copy starts where its original does
 
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, object]:
         names = "shared_constraints", "pair_constraints", "pair_cost"
         functions = {name: getattr(self._stages, name) for name in names}
         for i, agent in enumerate(self._stages.agents):

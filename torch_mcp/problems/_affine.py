@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +18,7 @@ class Affine(Problem):
     parameters, `_bounds` has NaN for those.
     """
 
-    def F(self, z: Tensor, *params: Any) -> Tensor:
+    def F(self, z: Tensor, *params: Tensor) -> Tensor:
         named = dict(zip(self.params, params, strict=True))
         total = torch.zeros_like(z)
         for block in self._blocks() or ():
@@ -51,7 +50,7 @@ class QP(Affine):
     def __init__(self, n: int, n_ineq: int = 0, n_eq: int = 0, bounds: bool = False) -> None:
         self.n = _checks.count("n", n, least=1)
         self.n_ineq, self.n_eq = _checks.count("n_ineq", n_ineq), _checks.count("n_eq", n_eq)
-        params: dict[str, Any] = {"P": (n, n), "q": n}
+        params: dict[str, _checks.ShapeLike] = {"P": (n, n), "q": n}
         if n_ineq:
             params |= {"G": (n_ineq, n), "h": n_ineq}
         if n_eq:
@@ -61,18 +60,25 @@ class QP(Affine):
         super().__init__(params)
 
     def _blocks(self) -> list[Block]:
-        blocks = [Block("P", 0.5, 0, 0), Block("P", 0.5, 0, 0, transposed=True), Block("q", 1, 0)]
+        blocks = [
+            Block("P", factor=0.5, row=0, column=0),
+            Block("P", factor=0.5, row=0, column=0, transposed=True),
+            Block("q", factor=1, row=0),
+        ]
         for matrix, vector, start in (("A", "b", self.n), ("G", "h", self.n + self.n_eq)):
             if matrix in self.params:
-                blocks.append(Block(matrix, 1, 0, start, transposed=True))
-                blocks += [Block(matrix, -1, start, 0), Block(vector, 1, start)]
+                blocks += [
+                    Block(matrix, factor=1, row=0, column=start, transposed=True),
+                    Block(matrix, factor=-1, row=start, column=0),
+                    Block(vector, factor=1, row=start),
+                ]
         return blocks
 
     def _terms(self, layout: Layout) -> list[Term]:
-        x, payer = torch.arange(self.n)[None], torch.zeros(1, 1, dtype=torch.int64)
-        return [*super()._terms(layout), Term("costs", _quadratic_cost, x, payer)]
+        x = torch.arange(self.n)[None]
+        return [*super()._terms(layout), Term("costs", _quadratic_cost, x, torch.tensor([[0]]))]
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         parts = (
             Part("x", 0, (self.n,)),
             Part("y", self.n, (self.n_eq + self.n_ineq,)),
@@ -81,7 +87,7 @@ class QP(Affine):
         )
         return Layout(parts[-1].stop, parts, self.n)
 
-    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+    def _bounds(self, layout: Layout, *params: Tensor) -> tuple[Tensor, Tensor]:
         lower, upper = one_sided_bounds(self.n + self.n_eq, self.n_ineq)
         if "lower" not in self.params:
             return lower, upper
@@ -93,21 +99,24 @@ class QP(Affine):
 
         Looking for one on a device would be a wait, so there its limit only becomes huge.
         """
-        if self.n_ineq and not params[3].is_cpu:
-            return [*params[:3], params[3].masked_fill(params[3] == math.inf, _HUGE), *params[4:]]
-        if not self.n_ineq or math.inf not in params[3].detach().numpy():
+        if not self.n_ineq:
             return params
-        absent = params[3].reshape(-1, self.n_ineq) == math.inf
+        P, q, G, h, *rest = params
+        if not h.is_cpu:
+            return [P, q, G, h.masked_fill(h == math.inf, _HUGE), *rest]
+        if math.inf not in h.detach().numpy():
+            return params
+        h = h.reshape(-1, self.n_ineq)
+        absent = h == math.inf
         rows = patterns["G"][0] if "G" in patterns else torch.arange(self.n_ineq * self.n) // self.n
-        G = params[2] if "G" in patterns else params[2].reshape(-1, len(rows))
-        G, h = G * ~absent[:, rows], params[3].reshape(absent.shape).masked_fill(absent, 1.0)
-        return [*params[:2], G, h, *params[4:]]
+        G = G if "G" in patterns else G.reshape(-1, len(rows))
+        return [P, q, G * ~absent[:, rows], h.masked_fill(absent, 1.0), *rest]
 
     def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
         return [*(torch.zeros_like(x[:1]) for x in params[:2]), *params[2:]]
 
 
-def _quadratic_cost(x: Tensor, P: Any, q: Tensor, *_: Any) -> Tensor:
+def _quadratic_cost(x: Tensor, P: Tensor, q: Tensor, *_: Tensor) -> Tensor:
     return (x @ (0.5 * (P @ x) + q))[None]
 
 
@@ -119,10 +128,10 @@ class LCP(Affine):
         super().__init__({"M": (n, n), "q": n})
 
     def _blocks(self) -> list[Block]:
-        return [Block("M", 1, 0, 0), Block("q", 1, 0)]
+        return [Block("M", factor=1, row=0, column=0), Block("q", factor=1, row=0)]
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         return Layout(self.n)
 
-    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
-        return one_sided_bounds(0, self.n)
+    def _bounds(self, layout: Layout, *params: Tensor) -> tuple[Tensor, Tensor]:
+        return one_sided_bounds(free=0, non_negative=self.n)

@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
@@ -12,11 +12,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .. import _checks, _stored
-from .._checks import Shape
+from .._checks import Shape, ShapeLike
 from ..compat._transforms import gradients
 from ..results._parts import Part
 
-Function = Callable[..., Any]
+Function = Callable[..., Any]  # a user's: what it takes depends on the problem's parameters
+Index = TypeVar("Index", int, Tensor)
+Same = TypeVar("Same", bound="Described")
 OPENING = "opening "
 BOUND_MULTIPLIERS = "_bound_multipliers"  # parts for bounds that are written as inequalities
 
@@ -47,7 +49,7 @@ class Lagrangian:
     def total(self, costs: Tensor, constraints: Tensor, values: Tensor) -> Tensor:
         return costs.sum() - (values[self.own : self.own + len(constraints)] * constraints).sum()
 
-    def conditions(self, values: Tensor, *params: Any) -> Tensor:
+    def conditions(self, values: Tensor, *params: Tensor) -> Tensor:
         """The gradient by the own variables, then the constraints."""
 
         def total(own: Tensor) -> tuple[Tensor, ...]:
@@ -68,9 +70,10 @@ class Opening(NamedTuple):
     def terms(self, own: Iterable["Term"], size: int) -> Iterator["Term"]:
         """From terms in its own z, for a problem of that size."""
         rows = torch.tensor([*self.rows, -1])
+        count = len(self.rows)
         for term in (term for term in own if term.output in ("f", "lower", "upper")):
-            reads, count = term.reads, len(self.rows)
-            reads = rows[reads.clamp(-1, count)].where(reads < count, reads + size - count)
+            reads = rows[term.reads.clamp(-1, count)]
+            reads = reads.where(term.reads < count, term.reads + size - count)
             yield replace(term, output=OPENING + term.output, reads=reads, writes=rows[term.writes])
 
 
@@ -116,7 +119,7 @@ class Stepped(NamedTuple):
     dims: int = 1  # the leading ones, which number its rows
     period: int = 1  # steps for each row. After the last row comes the first
 
-    def rows(self, steps: Any, shape: Shape) -> Any:
+    def rows(self, steps: Index, shape: Shape) -> Index:
         return steps // self.period % math.prod(shape[: self.dims])
 
 
@@ -170,7 +173,7 @@ class Term:
         return self.lagrangian.own if self.lagrangian and self.mirrors else None
 
 
-def earlier(entries: Any) -> Any:
+def earlier(entries: Index) -> Index:
     """See `Term.reads`. It is its own inverse."""
     return -2 - entries
 
@@ -178,22 +181,22 @@ def earlier(entries: Any) -> Any:
 class Described:
     """Holds users' functions, and copies and pickles them along with itself."""
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+    def __deepcopy__(self: Same, memo: dict[int, object]) -> Same:
         twin = memo[id(self)] = object.__new__(type(self))
         twin.__dict__.update({k: _stored.copy_function(v, memo) for k, v in vars(self).items()})
         return twin
 
-    def __copy__(self) -> Any:
+    def __copy__(self: Same) -> Same:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A function may reach its own problem, and only the caller's pickler can close that loop.
         It may be unable to name a user's subclass.
         """
 
-        def is_apart(item: Any) -> bool:
+        def is_apart(item: object) -> bool:
             is_ours = isinstance(item, Described) and item.__module__.startswith("torch_mcp")
             return is_ours or item is self
 
@@ -206,13 +209,15 @@ class Described:
 
 
 class Problem(Described):
-    """A family of mixed complementarity problems. Every method takes one instance."""
+    """A family of mixed complementarity problems. Every method takes one instance, in which a
+    sparse parameter is a `SparseMatrix` that acts as a tensor.
+    """
 
     _inequalities: tuple[str, ...] = ()  # the parts that hold their multipliers, and end z
     _stops_gradient = False  # it is known to, in a way that tracing would not see
 
     def __init__(
-        self, params: Mapping[str, Any] | None, initial_guess: Function | None = None
+        self, params: Mapping[str, ShapeLike] | None, initial_guess: Function | None = None
     ) -> None:
         params = {} if params is None else params
         if not isinstance(params, Mapping) or not all(isinstance(name, str) for name in params):
@@ -226,35 +231,41 @@ class Problem(Described):
         }
         self._initial_guess = _checks.function("initial_guess", initial_guess, optional=True)
 
-    def F(self, z: Tensor, *params: Any) -> Tensor:
+    def F(self, z: Tensor, *params: Tensor) -> Tensor:
         """The function whose complementarity with the bounds is sought."""
         raise NotImplementedError
 
     def _read_limits(self) -> None:
         """Before a trace: decide again whatever follows from the values of captured bounds."""
 
-    def _deciding_limits(self) -> Iterator[Any]:
+    def _deciding_limits(self) -> Iterator[Tensor | Function | None]:
         """The bounds and prices whose infinities and zeros decide which rows there are."""
         yield from ()
 
-    def _broken_at_start(self, *params: Any) -> str:
+    def _broken_at_start(self, *params: Tensor) -> str:
         """What an unsolved instance's parameters already violate, if that can be told."""
         return ""
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         raise NotImplementedError
 
-    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+    def _bounds(self, layout: Layout, *params: Tensor) -> tuple[Tensor, Tensor]:
         raise NotImplementedError
 
     def _terms(self, layout: Layout) -> list[Term]:
         """F, the bounds, the guess and any players' costs, as sums of terms."""
         everything = torch.arange(layout.size)[None]
+        return [Term("f", self.F, everything, everything), *self._limit_terms(layout, self._bounds)]
+
+    def _limit_terms(
+        self, layout: Layout, bounds: Callable[..., tuple[Tensor, Tensor]]
+    ) -> list[Term]:
+        """The bounds and the guess. `bounds` takes what `_bounds` does."""
+        everything = torch.arange(layout.size)[None]
         nothing = everything[:, :0]
         return [
-            Term("f", self.F, everything, everything),
-            Term("lower", lambda _, *p: self._bounds(layout, *p)[0], nothing, everything),
-            Term("upper", lambda _, *p: self._bounds(layout, *p)[1], nothing, everything),
+            Term("lower", lambda _, *p: bounds(layout, *p)[0], nothing, everything),
+            Term("upper", lambda _, *p: bounds(layout, *p)[1], nothing, everything),
             Term("guess", lambda _, *p: self._guess(layout, *p), nothing, everything),
         ]
 
@@ -266,10 +277,10 @@ class Problem(Described):
         """The parameters that terms read by position, and that so cannot stay sparse."""
         return ()
 
-    def _refuse(self, options: Mapping[str, Any]) -> None:
+    def _refuse(self, options: Mapping[str, float | None]) -> None:
         """Raise if the problem cannot have these options of a layer."""
 
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, object]:
         """The user's functions by name. The names of modules become keys of `state_dict()`."""
         return {"initial_guess": self._initial_guess}
 
@@ -294,7 +305,7 @@ class Problem(Described):
         size = layout.primal_count or layout.size
         return torch.randn(count, size, generator=generator, dtype=torch.float64)
 
-    def _guess(self, layout: Layout, *params: Any) -> Tensor:
+    def _guess(self, layout: Layout, *params: Tensor) -> Tensor:
         if self._initial_guess is None:
             return torch.zeros(layout.size, dtype=torch.float64)
         start = self._flatten_start("initial_guess", self._initial_guess(*params), layout, 0.0)
@@ -304,7 +315,7 @@ class Problem(Described):
             )
         return torch.nn.functional.pad(start, (0, layout.size - len(start)))
 
-    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+    def _flatten_start(self, name: str, start: object, layout: Layout, missing: float) -> Tensor:
         """Anything that a guess may be, as the leading entries of z: shape `(..., k)`. Variables
         whose names are left out get `missing`.
         """
@@ -322,7 +333,7 @@ class Problem(Described):
         return start
 
 
-def from_numpy(name: str, array: NDArray[Any]) -> Tensor:
+def from_numpy(name: str, array: NDArray[np.generic]) -> Tensor:
     """A copy of an array with any strides, byte order and real type."""
     if array.dtype.kind not in "biufO" or np.ma.is_masked(array):
         found = "masked entries" if np.ma.is_masked(array) else f"dtype {array.dtype}"
@@ -344,7 +355,7 @@ def to_float64(tensor: Tensor, device: torch.device) -> Tensor:
     return (tensor if tensor.device == device else tensor.to(device)).double()
 
 
-def as_float64(name: str, value: Any) -> Tensor:
+def as_float64(name: str, value: object) -> Tensor:
     if isinstance(value, np.ndarray):
         is_viewable = value.dtype == np.float64 and value.flags.carray and type(value) is np.ndarray
         value = torch.from_numpy(value) if is_viewable else from_numpy(name, value)

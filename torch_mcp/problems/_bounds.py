@@ -3,24 +3,32 @@ Those of named variables may be dicts of these.
 """
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._checks import Shape
-from ._base import as_float64
-from ._named import refuse_unknown
+from ..results._parts import Key
+from ._base import Function, as_float64
+from ._named import Shapes, refuse_unknown
+
+BoundLike = ArrayLike | Function | None  # as users give one
+NamedBoundLike = BoundLike | Mapping[str, BoundLike]
+Bound = Tensor | Function  # once it is checked
+NamedBound = Bound | Mapping[str, Bound]
 
 NO_BOUND = -math.inf, math.inf
 
 
-def checked_bounds(lower: Any, upper: Any, prefix: str = "", suffix: str = "") -> tuple[Any, Any]:
+def checked_bounds(
+    lower: object, upper: object, prefix: str = "", suffix: str = ""
+) -> tuple[Bound, Bound]:
     """Both bounds as functions or tensors. Constant ones must leave room for a solution."""
     names = f"{prefix}lower{suffix}", f"{prefix}upper{suffix}"
-    lower = _kept(names[0], -math.inf if lower is None else lower, math.inf)
-    upper = _kept(names[1], math.inf if upper is None else upper, -math.inf)
+    lower = _kept(names[0], -math.inf if lower is None else lower, side=0)
+    upper = _kept(names[1], math.inf if upper is None else upper, side=1)
     if callable(lower) or callable(upper):
         return lower, upper
     low, high = (b.cpu().expand(common_shape(lower, upper, names)) for b in (lower, upper))
@@ -34,24 +42,28 @@ def checked_bounds(lower: Any, upper: Any, prefix: str = "", suffix: str = "") -
     return lower, upper
 
 
-def checked_named_bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+def checked_named_bounds(lower: object, upper: object) -> tuple[NamedBound, NamedBound]:
     """A side that is no dict holds for every name, or is a function that returns a dict."""
     sides = lower, upper
-    names = dict.fromkeys(key for side in sides if isinstance(side, Mapping) for key in side)
-    pairs = {}
-    for key in names:
-        low, high = (x.get(key) if isinstance(x, Mapping) else x for x in sides)
-        pairs[key] = checked_bounds(low, high, suffix=f"[{key!r}]")
-    low, high = (None if isinstance(x, Mapping) else x for x in sides)
-    alone = checked_bounds(low, high)
-    lower, upper = (
-        {key: pairs[key][k] for key in x} if isinstance(x, Mapping) else alone[k]
-        for k, x in enumerate(sides)
+    pairs = {
+        key: checked_bounds(bound_of(key, lower, 0), bound_of(key, upper, 1), suffix=f"[{key!r}]")
+        for key in names_in(sides)
+    }
+    alone = checked_bounds(bound_of(None, lower, 0), bound_of(None, upper, 1))
+    low, high = (
+        {key: pairs[key][k] for key in side} if isinstance(side, Mapping) else alone[k]
+        for k, side in enumerate(sides)
     )
-    return lower, upper
+    return low, high
 
 
-def _kept(name: str, bound: Any, unreachable: float) -> Any:
+def names_in(bounds: Sequence[object]) -> list[str]:
+    """The keys of those that are dicts."""
+    return list(dict.fromkeys(key for side in bounds if isinstance(side, Mapping) for key in side))
+
+
+def _kept(name: str, bound: object, side: int) -> Bound:
+    unreachable = NO_BOUND[1 - side]
     if callable(bound):
         return bound
     # A tensor is kept itself, so that its gradient and later changes to it are seen.
@@ -74,11 +86,11 @@ def common_shape(
     return tuple(max(lower, upper, key=lambda bound: (bound.numel() != 1, bound.ndim)).shape)
 
 
-def bound_value(name: str, bound: Any, params: tuple[Any, ...]) -> Tensor:
+def bound_value(name: str, bound: object, params: Sequence[Tensor]) -> Tensor:
     return as_float64(name, resolved(bound, params))
 
 
-def spread_bound(name: str, bound: Any, shape: Shape, params: tuple[Any, ...]) -> Tensor:
+def spread_bound(name: str, bound: object, shape: Shape, params: Sequence[Tensor]) -> Tensor:
     value = bound_value(name, bound, params)
     try:
         return torch.broadcast_to(value, shape)
@@ -88,24 +100,24 @@ def spread_bound(name: str, bound: Any, shape: Shape, params: tuple[Any, ...]) -
         ) from None
 
 
-def resolved(bound: Any, params: tuple[Any, ...]) -> Any:
+def resolved(bound: object, params: Sequence[Tensor]) -> object:
     return bound(*params) if callable(bound) else bound
 
 
-def bound_of(key: str, bound: Any, side: int) -> Any:
+def bound_of(key: Key, bound: object, side: int) -> object:
     """What a resolved bound says of one name."""
     own = bound.get(key) if isinstance(bound, Mapping) else bound
     return NO_BOUND[side] if own is None else own
 
 
 def flat_bound(
-    name: str, bound: Any, side: int, shapes: Mapping[Any, Shape], params: tuple[Any, ...]
+    name: str, bound: object, side: int, shapes: Shapes, params: Sequence[Tensor]
 ) -> Tensor:
     """For variables of these shapes, laid end to end."""
     if None in shapes:
         return spread_bound(name, bound, shapes[None], params).flatten()
     bound = resolved(bound, params)
-    refuse_unknown(name, bound if isinstance(bound, Mapping) else (), shapes)
+    refuse_unknown(name, bound, shapes)
     spread = (
         spread_bound(f"{name}[{key!r}]", bound_of(key, bound, side), shape, params)
         for key, shape in shapes.items()
@@ -113,14 +125,14 @@ def flat_bound(
     return torch.cat([x.flatten() for x in spread])
 
 
-def named_functions(name: str, bound: Any) -> dict[str, Any]:
+def named_functions(name: str, bound: NamedBound) -> dict[str, object]:
     """For `Problem._functions`."""
     if not isinstance(bound, Mapping):
         return {name: bound}
     return {f"{name}_{key.replace('.', '_')}": own for key, own in bound.items()}
 
 
-def may_be_finite(name: str, bound: Any, shape: Shape) -> Tensor:
+def may_be_finite(name: str, bound: object, shape: Shape) -> Tensor:
     """Which entries of a bound can hold a variable back, now or in a later call."""
     if callable(bound):
         return torch.ones(shape, dtype=torch.bool)

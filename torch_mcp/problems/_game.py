@@ -1,13 +1,18 @@
-"""Generalized Nash problems, through each player's optimality conditions."""
+"""Generalized Nash problems, through each player's optimality conditions.
+
+Player i minimises f_i over its own variables x_i, subject to g = 0 and h >= 0, where g and h have
+its private constraints and the shared ones. With L_i = f_i - λ'g - μ'h and z = (x, λ, μ):
+
+    lower <= x_i <= upper ⟂ ∂L_i/∂x_i          λ free ⟂ g          0 <= μ ⟂ h
+"""
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._checks import Shape
+from .._checks import ShapeLike
 from ..results._parts import Part
 from ._base import (
     Described,
@@ -18,10 +23,20 @@ from ._base import (
     Term,
     one_sided_bounds,
 )
-from ._bounds import bound_of, checked_named_bounds, flat_bound, may_be_finite, named_functions
+from ._bounds import (
+    Bound,
+    NamedBoundLike,
+    bound_of,
+    checked_named_bounds,
+    flat_bound,
+    may_be_finite,
+    named_functions,
+)
 from ._leader import lead, lead_layout
 from ._named import (
+    Shapes,
     Values,
+    Variable,
     checked_shapes,
     flatten_start,
     joined,
@@ -33,7 +48,7 @@ from ._named import (
 )
 from ._sums import Sums
 
-Variables = tuple[Any, ...]  # each player's: a tensor, or a dict of them
+Variables = tuple[Variable, ...]  # each player's
 
 
 class Player(Described):
@@ -52,13 +67,13 @@ class Player(Described):
 
     def __init__(
         self,
-        shape: int | Sequence[int] | Mapping[str, Any],
+        shape: ShapeLike | Mapping[str, ShapeLike],
         objective: Function,
         equality: Function | None = None,
         inequality: Function | None = None,
         *,
-        lower: Any = None,
-        upper: Any = None,
+        lower: NamedBoundLike = None,
+        upper: NamedBoundLike = None,
     ) -> None:
         self.shape = checked_shapes("shape", shape)
         _checks.count("The number of variables in shape", size_of(self._shapes), least=1)
@@ -68,14 +83,14 @@ class Player(Described):
         for name, bound in ("lower", lower), ("upper", upper):
             if isinstance(bound, Mapping) and None in self._shapes:
                 raise TypeError(f"{name} is a dict, and shape is not. Give shape the same names.")
-            refuse_unknown(name, bound if isinstance(bound, Mapping) else (), self._shapes)
+            refuse_unknown(name, bound, self._shapes)
         self.lower, self.upper = checked_named_bounds(lower, upper)
 
     @property
-    def _shapes(self) -> dict[Any, Shape]:
+    def _shapes(self) -> Shapes:
         return self.shape if isinstance(self.shape, dict) else {None: self.shape}
 
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, object]:
         own = {name: getattr(self, name) for name in ("objective", "equality", "inequality")}
         return own | named_functions("lower", self.lower) | named_functions("upper", self.upper)
 
@@ -105,7 +120,7 @@ class Game(Problem):
         *,
         shared_equality: Function | None = None,
         shared_inequality: Function | None = None,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, ShapeLike] | None = None,
         initial_guess: Function | None = None,
         leader: int | None = None,
     ) -> None:
@@ -124,18 +139,16 @@ class Game(Problem):
             "shared_inequality", shared_inequality, optional=True
         )
 
-    def F(self, z: Tensor, *params: Any) -> Tensor:
+    def F(self, z: Tensor, *params: Tensor) -> Tensor:
         layout = self._layout(*params)
         if len(z) != layout.size:
             raise ValueError(
                 f"z must have {layout.size} values, the players' variables and then the "
                 f"multipliers, got {len(z)}."
             )
-        return Sums(self._own_terms(layout), self.params.values(), self._stepped()).total(
-            "f", z, params
-        )
+        return self._sums(layout).total("f", z, params)
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         layout = self._nash_layout(*params)
         if self.leader is None:
             return layout
@@ -151,15 +164,18 @@ class Game(Problem):
     def _own_terms(self, layout: Layout) -> list[Term]:
         return self._nash_terms(layout) if self.leader is None else lead(layout, self._nash_terms)
 
-    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
-        sums = Sums(self._own_terms(layout), self.params.values(), self._stepped())
+    def _sums(self, layout: Layout) -> Sums:
+        return Sums(self._own_terms(layout), self.params.values(), self._stepped())
+
+    def _bounds(self, layout: Layout, *params: Tensor) -> tuple[Tensor, Tensor]:
+        sums = self._sums(layout)
         z = torch.zeros(layout.size, dtype=torch.float64)
         return sums.total("lower", z, params), sums.total("upper", z, params)
 
     def _lagrangian(self) -> Lagrangian:
         """One serves all, since each player's terms see the others' variables fixed."""
 
-        def parts(variables: Tensor, z: Tensor, *params: Any) -> tuple[Tensor, Tensor]:
+        def parts(variables: Tensor, z: Tensor, *params: Tensor) -> tuple[Tensor, Tensor]:
             own, xs = self._split(variables), self._split(z)
             views = [(*xs[:i], x, *xs[i + 1 :]) for i, x in enumerate(own)]
             costs = torch.cat([self._cost(i, view, params) for i, view in enumerate(views)])
@@ -168,7 +184,7 @@ class Game(Problem):
 
         return Lagrangian(parts, sum(size_of(player._shapes) for player in self.players))
 
-    def _refuse(self, options: Mapping[str, Any]) -> None:
+    def _refuse(self, options: Mapping[str, float | None]) -> None:
         if self.leader is not None and options["elastic"] is not None:
             raise ValueError(
                 "A game with a leader cannot be elastic, since the leader would gain by the "
@@ -176,26 +192,27 @@ class Game(Problem):
             )
 
     def _nash_terms(self, layout: Layout) -> list[Term]:
-        everything, lagrangian = torch.arange(layout.size)[None], self._lagrangian()
-        nothing, everyone = everything[:, :0], torch.arange(len(self.players))[None]
-        is_alone = len(self.players) == 1
+        everything = torch.arange(layout.size)[None]
+        everyone = torch.arange(len(self.players))[None]
+        lagrangian = self._lagrangian()
         return [
-            Term("f", lagrangian.conditions, everything, everything, None, lagrangian, is_alone),
-            Term("lower", lambda _, *p: self._nash_bounds(layout, *p)[0], nothing, everything),
-            Term("upper", lambda _, *p: self._nash_bounds(layout, *p)[1], nothing, everything),
-            Term("guess", lambda _, *p: self._guess(layout, *p), nothing, everything),
+            Term(
+                "f", lagrangian.conditions, everything, everything, lagrangian=lagrangian,
+                mirrors=len(self.players) == 1,
+            ),
+            *self._limit_terms(layout, self._nash_bounds),
             Term("costs", self._costs, everything, everyone, lagrangian=lagrangian),
-        ]
+        ]  # fmt: skip
 
-    def _deciding_limits(self) -> Iterator[Any]:
+    def _deciding_limits(self) -> Iterator[Bound | None]:
         for player in () if self.leader is None else self.players:
             for bound in player.lower, player.upper:
                 yield from bound.values() if isinstance(bound, Mapping) else [bound]
 
     def _may_be_bounded(self, i: int, side: int) -> Tensor:
-        player, name = self.players[i], ("lower", "upper")[side]
-        bound = getattr(player, name)
-        shapes = player._shapes.items()
+        name = ("lower", "upper")[side]
+        bound = getattr(self.players[i], name)
+        shapes = self.players[i]._shapes.items()
         return torch.cat(
             [may_be_finite(name, bound_of(k, bound, side), s).flatten() for k, s in shapes]
         )
@@ -205,7 +222,7 @@ class Game(Problem):
         pairs = zip(z.split([*sizes, len(z) - sum(sizes)]), self.players, strict=False)
         return tuple(unflatten(x, player._shapes) for x, player in pairs)
 
-    def _as_given(self, xs: Variables) -> Any:
+    def _as_given(self, xs: Variables) -> Variables | Variable:
         """What the user's functions take."""
         return xs
 
@@ -213,15 +230,15 @@ class Game(Problem):
         """Of the names of a player's functions. One past the last player owns the shared."""
         return f"players[{owner}]." if owner < len(self.players) else "shared_"
 
-    def _costs(self, z: Tensor, *params: Any) -> Tensor:
+    def _costs(self, z: Tensor, *params: Tensor) -> Tensor:
         xs = self._split(z)
         return torch.cat([self._cost(i, xs, params) for i in range(len(xs))])
 
-    def _cost(self, i: int, xs: Variables, params: tuple[Any, ...]) -> Tensor:
+    def _cost(self, i: int, xs: Variables, params: Sequence[Tensor]) -> Tensor:
         cost = self.players[i].objective(self._as_given(xs), *params)
         return _checks.returned(self._prefix(i) + "objective", cost, 1)
 
-    def _constraints(self, owner: int, xs: Variables, params: tuple[Any, ...]) -> list[Values]:
+    def _constraints(self, owner: int, xs: Variables, params: Sequence[Tensor]) -> list[Values]:
         """The owner's equalities and inequalities."""
         functions = self._shared_equality, self._shared_inequality
         if owner < len(self.players):
@@ -233,11 +250,11 @@ class Game(Problem):
             for kind, f in zip(("equality", "inequality"), functions, strict=True)
         ]
 
-    def _nash_layout(self, *params: Any) -> Layout:
+    def _nash_layout(self, *params: Tensor) -> Layout:
         count = sum(size_of(player._shapes) for player in self.players)
         xs = self._split(torch.full((count,), 0.5, dtype=torch.float64))
         *private, shared = [self._constraints(i, xs, params) for i in range(len(xs) + 1)]
-        blocks: list[Any] = [("primals", player._shapes, True) for player in self.players]
+        blocks = [("primals", player._shapes, True) for player in self.players]
         for kind, name in enumerate(("equality_multipliers", "inequality_multipliers")):
             blocks += [(name, values[kind].shapes, True) for values in private]
             blocks.append(("shared_" + name, shared[kind].shapes, False))
@@ -248,7 +265,7 @@ class Game(Problem):
             size += size_of(shapes)
         return Layout(size, tuple(parts), count)
 
-    def _nash_bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
+    def _nash_bounds(self, layout: Layout, *params: Tensor) -> tuple[Tensor, Tensor]:
         first = {part.name: part.start for part in reversed(layout.parts)}
         free = first["inequality_multipliers"] - first["equality_multipliers"]
         end = max(part.stop for part in layout.parts if part.name in self._inequalities)
@@ -263,7 +280,7 @@ class Game(Problem):
 
         return side(0, "lower"), side(1, "upper")
 
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, object]:
         private = {
             f"player{i}_{name}": function
             for i, player in enumerate(self.players)
@@ -275,13 +292,14 @@ class Game(Problem):
         }
         return private | shared | super()._functions()
 
-    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+    def _flatten_start(self, name: str, start: object, layout: Layout, missing: float) -> Tensor:
         if len(self.players) == 1:
             shape = self.players[0]._shapes.get(None, ())
             is_own = isinstance(start, Tensor) and start.shape[-len(shape) :] == shape
             start = (start,) if isinstance(start, Mapping) or (is_own and len(shape) > 1) else start
-        is_listed = isinstance(start, (tuple, list))
-        if not is_listed or not any(isinstance(x, (Tensor, Mapping)) for x in start):
+        if not isinstance(start, (tuple, list)) or not any(
+            isinstance(x, (Tensor, Mapping)) for x in start
+        ):
             return super()._flatten_start(name, start, layout, missing)
         if len(start) != len(self.players):
             raise ValueError(
@@ -291,5 +309,5 @@ class Game(Problem):
         names = [f"{name}[{i}]" for i in range(len(start))]
         return joined({x: self._flatten_own(i, x, start[i], missing) for i, x in enumerate(names)})
 
-    def _flatten_own(self, i: int, name: str, start: Any, missing: float) -> Tensor:
+    def _flatten_own(self, i: int, name: str, start: object, missing: float) -> Tensor:
         return flatten_start(name, start, self.players[i]._shapes, missing)

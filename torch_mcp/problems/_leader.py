@@ -10,17 +10,18 @@ players' variables, the followers' multipliers and the forces a. The leader's mu
 """
 
 import functools
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..compat._pytorch import as_array, as_list
-from ..results._parts import Part, Piece
+from ..results._parts import Part, Piece, Positions
 from ._base import Lagrangian, Layout, Opening, Term
+from ._bounds import NO_BOUND
+
+Results = Callable[..., Tensor]  # a term's function
 
 
 @dataclass(frozen=True)
@@ -47,29 +48,37 @@ class LedLayout(Layout):
 
 def lead_layout(nash: Layout, leader: int, has_lower: Tensor, has_upper: Tensor) -> LedLayout:
     """The last two say which of the players' variables may have that bound."""
-    rows, count = torch.arange(nash.size), len(has_lower)
-    is_led = torch.tensor((nash.players() != leader).tolist())
+    rows = torch.arange(nash.size)
+    count = len(has_lower)
+    is_led = torch.tensor((nash.players() != leader).tolist())  # a follower's, or shared
     is_own_dual = ~is_led & (rows >= count)
     first = min(part.start for part in nash.parts if part.name == "inequality_multipliers")
-    tails = rows[count:] >= first, rows[count:] < 0
-    sides = torch.stack([torch.cat(x) for x in zip((has_lower, has_upper), tails, strict=True)])
+    of_duals = torch.stack([rows[count:] >= first, rows[count:] < 0])  # only μ >= 0 has a bound
+    sides = torch.cat([torch.stack([has_lower, has_upper]), of_duals], 1)
     bounded = rows[is_led & sides.any(0)]
-    moved, duals = torch.zeros_like(rows), torch.full_like(rows, -1)
-    kept, own_count = int((~is_own_dual).sum()), int(is_own_dual.sum())
-    primal_count = kept + len(bounded)
-    moved[~is_own_dual], moved[is_own_dual] = rows[:kept], primal_count + rows[:own_count]
-    duals[is_own_dual] = moved[is_own_dual]
-    duals[is_led] = primal_count + own_count + torch.arange(int(is_led.sum()))
-    size = primal_count + own_count + int(is_led.sum()) + len(bounded)
+
+    # z has: the Nash game's less the leader's multipliers, the forces, the leader's multipliers,
+    # those of the followers' rows, and those of the bounds' conditions.
+    sizes = [int(x.sum()) for x in (~is_own_dual, is_led & sides.any(0), is_own_dual, is_led)]
+    size = sum(sizes) + len(bounded)
+    kept, forces, own_duals, led_duals = torch.arange(sum(sizes)).split(sizes)
+    moved = rows.masked_scatter(~is_own_dual, kept).masked_scatter(is_own_dual, own_duals)
     places = as_array(moved)
-    parts = tuple(_moved(part, places) for part in nash.parts)
-    opening = Opening(tuple(places.tolist()), count)  # the Nash game
     return LedLayout(
-        size, parts, primal_count, leader, opening, nash, moved, duals, bounded, sides[:, bounded]
+        size=size,
+        parts=tuple(_moved(part, places) for part in nash.parts),
+        primal_count=len(kept) + len(forces),
+        leader=leader,
+        opening=Opening(tuple(places.tolist()), count),  # the Nash game
+        nash=nash,
+        moved=moved,
+        duals=moved.where(is_own_dual, -1).masked_scatter(is_led, led_duals),
+        bounded=bounded,
+        sides=sides[:, bounded],
     )
 
 
-def _moved(part: Part, places: Any) -> Part:
+def _moved(part: Part, places: Positions) -> Part:
     pieces = tuple(Piece.at(piece.key, places[piece.positions()]) for piece in part.pieces)
     return part._replace(
         start=int(places[part.start]) if part.stop > part.start else 0, pieces=pieces
@@ -94,16 +103,18 @@ def lead(layout: Layout, nash_terms: Callable[[Layout], list[Term]]) -> list[Ter
             [layout.moved[layout.bounded], forces, layout.duals[layout.bounded], pairs]
         )
         lagrangian = Lagrangian(functools.partial(_complementarity, layout, limits), 2 * count)
-        found.append(Term("f", lagrangian.conditions, rows[None], rows[None], None, lagrangian))
+        found.append(
+            Term("f", lagrangian.conditions, rows[None], rows[None], lagrangian=lagrangian)
+        )
     assert layout.opening is not None
     return [*found, *layout.opening.terms(terms, layout.size)]
 
 
 def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
-    size, primal_count = layout.nash.size, layout.primal_count
+    size = layout.nash.size
     inside = term.reads.clamp(0, size - 1)
     reads = layout.moved[inside].where(term.reads < size, term.reads + layout.size - size)
-    own = reads.where(reads < (primal_count or 0), -1)
+    own = reads.where(reads < (layout.primal_count or 0), -1)
     steps = torch.zeros(1, dtype=torch.int64) if term.steps is None else term.steps
     placed = replace(term, reads=reads, steps=steps, lagrangian=None, mirrors=True)
     if term.output == "guess":
@@ -112,7 +123,8 @@ def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
     elif term.output == "f":
         duals = layout.duals[term.writes].where(term.writes >= 0, -1)
         if len(columns := (duals >= 0).any(0).nonzero()[:, 0]):
-            duals, rows = duals[:, columns], _Chosen(term.function, columns)
+            duals = duals[:, columns]
+            rows = functools.partial(_chosen, term.function, as_list(columns))
             lagrangian = Lagrangian(functools.partial(_as_constraints, rows), reads.shape[1])
             yield replace(
                 placed, function=lagrangian.conditions, reads=torch.cat([reads, duals], 1),
@@ -123,35 +135,36 @@ def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
         if not is_leaders.all():
             yield replace(placed, writes=term.writes.where(~is_leaders, -1))
         for column in is_leaders.any(0).nonzero():
-            at, cost = is_leaders[:, column[0]], _Chosen(term.function, column)
+            at = is_leaders[:, column[0]]
+            cost = functools.partial(_chosen, term.function, as_list(column))
             lagrangian = Lagrangian(functools.partial(_as_cost, cost), reads.shape[1])
             paid = replace(placed, reads=reads[at], steps=steps[at], lagrangian=lagrangian)
             yield replace(paid, output="f", function=lagrangian.conditions, writes=own[at])
             yield replace(paid, function=cost, writes=term.writes[at][:, column])
 
 
-class _Chosen:
-    """Some of a function's results."""
-
-    def __init__(self, function: Callable[..., Tensor], columns: Tensor) -> None:
-        self._function, self._columns = function, as_list(columns)
-
-    def __call__(self, *arguments: Any) -> Tensor:
-        return self._function(*arguments)[self._columns]
+def _chosen(function: Results, columns: list[int], *arguments: Tensor) -> Tensor:
+    return function(*arguments)[columns]
 
 
-def _as_constraints(rows: _Chosen, own: Tensor, _: Tensor, *params: Any) -> tuple[Tensor, Tensor]:
+def _as_constraints(
+    rows: Results, own: Tensor, _: Tensor, *params: Tensor
+) -> tuple[Tensor, Tensor]:
     return own[:0], rows(own, *params)
 
 
-def _as_cost(cost: _Chosen, own: Tensor, _: Tensor, *params: Any) -> tuple[Tensor, Tensor]:
+def _as_cost(cost: Results, own: Tensor, _: Tensor, *params: Tensor) -> tuple[Tensor, Tensor]:
     return cost(own, *params), own[:0]
 
 
 def _complementarity(
-    layout: LedLayout, limits: list[Any], own: Tensor, _: Tensor, *params: Any
+    layout: LedLayout, limits: Sequence[Results], own: Tensor, _: Tensor, *params: Tensor
 ) -> tuple[Tensor, Tensor]:
-    (z, force), (lower, upper) = own.chunk(2), (f(own[:0], *params)[layout.bounded] for f in limits)
+    """The rows -a, and min(z - lower, max(z - upper, a)). A gap to an infinite bound stands
+    beyond a, so that it is never chosen.
+    """
+    z, force = own.chunk(2)
+    lower, upper = (limit(own[:0], *params)[layout.bounded] for limit in limits)
     below = (z - lower.where(~lower.isinf(), 0.0)).where(~lower.isinf(), 1.0 + force * force)
     above = (z - upper.where(~upper.isinf(), 0.0)).where(~upper.isinf(), -1.0 - force * force)
     rows = force
@@ -161,8 +174,9 @@ def _complementarity(
     return own[:0], torch.cat([-force, rows])
 
 
-def _bound(layout: LedLayout, side: int, limit: Any, nothing: Tensor, *params: Any) -> Tensor:
+def _bound(
+    layout: LedLayout, side: int, limit: Results, nothing: Tensor, *params: Tensor
+) -> Tensor:
     """The followers' conditions keep their variables within their bounds."""
-    none, own = math.inf if side else -math.inf, limit(nothing, *params)
-    own = own.index_fill(0, layout.bounded, none)
-    return own.new_full((layout.size,), none).index_copy(0, layout.moved, own)
+    own = limit(nothing, *params).index_fill(0, layout.bounded, NO_BOUND[side])
+    return own.new_full((layout.size,), NO_BOUND[side]).index_copy(0, layout.moved, own)

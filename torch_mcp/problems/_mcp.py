@@ -1,25 +1,34 @@
 """Problems given by their function F."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import torch
 from torch import Tensor
 
 from .. import _checks
-from .._checks import Shape
+from .._checks import Shape, ShapeLike
 from ..results._parts import Part
 from ._base import Function, Layout, Problem, one_sided_bounds
 from ._bounds import (
+    NamedBoundLike,
     bound_of,
     bound_value,
     checked_named_bounds,
     common_shape,
     flat_bound,
     named_functions,
+    names_in,
     resolved,
 )
-from ._named import checked_shapes, flatten_start, paired_rows, pieces_from, size_of, unflatten
+from ._named import (
+    Shapes,
+    checked_shapes,
+    flatten_start,
+    paired_rows,
+    pieces_from,
+    size_of,
+    unflatten,
+)
 
 
 class MCP(Problem):
@@ -37,10 +46,10 @@ class MCP(Problem):
     def __init__(
         self,
         F: Function,
-        lower: Any = None,
-        upper: Any = None,
+        lower: NamedBoundLike = None,
+        upper: NamedBoundLike = None,
         *,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, ShapeLike] | None = None,
         initial_guess: Function | None = None,
     ) -> None:
         super().__init__(params, initial_guess)
@@ -48,8 +57,8 @@ class MCP(Problem):
         self._lower, self._upper = sides = checked_named_bounds(lower, upper)
         if all(isinstance(side, Tensor) and side.ndim == 0 for side in sides):
             raise ValueError(
-                f"lower and upper are both scalars ({lower}, {upper}), which leaves the size "
-                "of z open. Make one a vector, such as torch.zeros(n)."
+                f"lower and upper are both scalars ({format(lower)}, {format(upper)}), which "
+                "leaves the size of z open. Make one a vector, such as torch.zeros(n)."
             )
         if not any(map(callable, self._bound_functions().values())):
             self._layout()
@@ -61,29 +70,32 @@ class MCP(Problem):
         *,
         n_x: int,
         n_y: int,
-        params: Mapping[str, Any] | None = None,
+        params: Mapping[str, ShapeLike] | None = None,
         initial_guess: Function | None = None,
     ) -> "MCP":
         """`G(x, y, *params) = 0` and `0 <= y ⟂ H(x, y, *params) >= 0`, with `z = (x, y)`."""
         return PrimalDual(G, H, n_x, n_y, params, initial_guess)
 
-    def F(self, z: Tensor, *params: Any) -> Tensor:
+    def F(self, z: Tensor, *params: Tensor) -> Tensor:
         if not (shapes := self._named_shapes(params)):
             return _checks.returned("F", self._F(z, *params), len(z))
         return paired_rows("F", self._F(unflatten(z, shapes), *params), shapes)
 
-    def _named_shapes(self, params: tuple[Any, ...]) -> dict[str, Shape]:
-        sides, shapes = [resolved(side, params) for side in (self._lower, self._upper)], {}
-        for key in (key for side in sides if isinstance(side, Mapping) for key in side):
+    def _named_shapes(self, params: Sequence[Tensor]) -> Shapes:
+        sides = [resolved(side, params) for side in (self._lower, self._upper)]
+
+        def shape_of(key: str) -> Shape:
             names = f"lower[{key!r}]", f"upper[{key!r}]"
             lower, upper = (
                 bound_value(names[k], bound_of(key, sides[k], k), params) for k in (0, 1)
             )
-            shapes[key] = common_shape(lower, upper, names)
+            return common_shape(lower, upper, names)
+
+        shapes: Shapes = {key: shape_of(key) for key in names_in(sides)}
         checked_shapes("lower and upper", shapes)
         return shapes
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         if shapes := self._named_shapes(params):
             size = _checks.count("The number of variables in lower and upper", size_of(shapes), 1)
             return Layout(size, (Part("x", 0, (size,), pieces=pieces_from(0, shapes)),))
@@ -97,24 +109,24 @@ class MCP(Problem):
             )
         return Layout(shape[0] if shape else 1)
 
-    def _bounds(self, layout: Layout, *params: Any) -> tuple[Tensor, Tensor]:
-        shapes = _names_in(layout) or {None: (layout.size,)}
+    def _bounds(self, layout: Layout, *params: Tensor) -> tuple[Tensor, Tensor]:
+        shapes = _shapes_in(layout) or {None: (layout.size,)}
         lower = flat_bound("lower", self._lower, 0, shapes, params)
         return lower, flat_bound("upper", self._upper, 1, shapes, params)
 
-    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
-        if isinstance(start, Mapping) and _names_in(layout):
-            return flatten_start(name, start, _names_in(layout), missing)
+    def _flatten_start(self, name: str, start: object, layout: Layout, missing: float) -> Tensor:
+        if isinstance(start, Mapping) and _shapes_in(layout):
+            return flatten_start(name, start, _shapes_in(layout), missing)
         return super()._flatten_start(name, start, layout, missing)
 
-    def _bound_functions(self) -> dict[str, Any]:
+    def _bound_functions(self) -> dict[str, object]:
         return named_functions("lower", self._lower) | named_functions("upper", self._upper)
 
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, object]:
         return {"F": self._F, **self._bound_functions(), **super()._functions()}
 
 
-def _names_in(layout: Layout) -> dict[Any, Shape]:
+def _shapes_in(layout: Layout) -> Shapes:
     return {piece.key: piece.shape for part in layout.parts for piece in part.pieces}
 
 
@@ -129,7 +141,7 @@ class PrimalDual(MCP):
         H: Function,
         n_x: int,
         n_y: int,
-        params: Mapping[str, Any] | None,
+        params: Mapping[str, ShapeLike] | None,
         initial_guess: Function | None,
     ) -> None:
         Problem.__init__(self, params, initial_guess)
@@ -138,15 +150,15 @@ class PrimalDual(MCP):
         _checks.count("n_x + n_y", n_x + n_y, least=1)
         self._lower, self._upper = one_sided_bounds(n_x, n_y)
 
-    def F(self, z: Tensor, *params: Any) -> Tensor:
+    def F(self, z: Tensor, *params: Tensor) -> Tensor:
         x, y = z.split([self._n_x, self._n_y])
         g = _checks.returned("G", self._G(x, y, *params), self._n_x)
         h = _checks.returned("H", self._H(x, y, *params), self._n_y)
         return torch.cat([g, h])
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         parts = Part("x", 0, (self._n_x,)), Part("y", self._n_x, (self._n_y,))
         return Layout(self._n_x + self._n_y, parts)
 
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, object]:
         return {"G": self._G, "H": self._H, **Problem._functions(self)}

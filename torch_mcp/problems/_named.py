@@ -1,8 +1,8 @@
 """Variables and constraints that users give as dicts or tuples, and the solver sees as vectors."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,26 +12,26 @@ from .._checks import Shape
 from ..results._parts import Key, Piece
 from ._base import as_float64
 
+Shapes = Mapping[Key, Shape]  # of a dict's or a tuple's tensors. A lone tensor's key is None
+Variable = Tensor | dict[Key, Tensor]
+Returned = Tensor | Mapping[Key, Tensor] | tuple[Tensor, ...] | list[Tensor]  # by a constraint
+
 
 class Values(NamedTuple):
     """What a function returned, laid end to end."""
 
     flat: Tensor
-    shapes: Mapping[Key, Shape]
-
-    @property
-    def is_named(self) -> bool:
-        return None not in self.shapes
+    shapes: Shapes
 
 
-def checked_shapes(name: str, shape: Any) -> Shape | dict[str, Shape]:
+def checked_shapes(name: str, shape: object) -> Shape | dict[Key, Shape]:
     if not isinstance(shape, Mapping):
         return _checks.shape(name, shape)
     _refuse_odd_keys(name, shape)
     return {key: _checks.shape(f"{name}[{key!r}]", own) for key, own in shape.items()}
 
 
-def pieces_from(start: int, shapes: Mapping[Any, Shape]) -> tuple[Piece, ...]:
+def pieces_from(start: int, shapes: Shapes) -> tuple[Piece, ...]:
     pieces = []
     for key, shape in shapes.items():
         pieces.append(Piece(key, shape, start))
@@ -39,11 +39,11 @@ def pieces_from(start: int, shapes: Mapping[Any, Shape]) -> tuple[Piece, ...]:
     return tuple(pieces)
 
 
-def size_of(shapes: Mapping[Any, Shape]) -> int:
+def size_of(shapes: Shapes) -> int:
     return sum(map(math.prod, shapes.values()))
 
 
-def unflatten(flat: Tensor, shapes: Mapping[Any, Shape]) -> Any:
+def unflatten(flat: Tensor, shapes: Shapes) -> Variable:
     """One instance's variables: a dict, or a tensor if their one key is None."""
     if None in shapes:
         return flat.reshape(shapes[None])
@@ -51,7 +51,7 @@ def unflatten(flat: Tensor, shapes: Mapping[Any, Shape]) -> Any:
     return {key: x.reshape(shape) for x, (key, shape) in zip(runs, shapes.items(), strict=True)}
 
 
-def read_rows(name: str, value: Any) -> Values:
+def read_rows(name: str, value: Returned) -> Values:
     """What the user's function of constraints `name` returned."""
     if not isinstance(value, (Mapping, tuple, list)):
         return Values(_checks.returned(name, value), {None: tuple(value.shape)})
@@ -59,12 +59,12 @@ def read_rows(name: str, value: Any) -> Values:
         return Values(torch.zeros(0, dtype=torch.float64), {None: (0,)})
     if isinstance(value, Mapping):
         _refuse_odd_keys(f"What {name} returns", value)
-    items: Mapping[Any, Any] = value if isinstance(value, Mapping) else dict(enumerate(value))
+    items: Mapping[Key, Tensor] = value if isinstance(value, Mapping) else dict(enumerate(value))
     rows = [_checks.returned(f"{name}, for {key!r},", x) for key, x in items.items()]
     return Values(torch.cat(rows), {key: tuple(x.shape) for key, x in items.items()})
 
 
-def paired_rows(name: str, value: Any, shapes: Mapping[str, Shape]) -> Tensor:
+def paired_rows(name: str, value: object, shapes: Shapes) -> Tensor:
     """The dict that `name` returned, in the order of the variables."""
     if not isinstance(value, Mapping):
         raise TypeError(
@@ -86,7 +86,7 @@ def paired_rows(name: str, value: Any, shapes: Mapping[str, Shape]) -> Tensor:
     return torch.cat(rows)
 
 
-def flatten_start(name: str, start: Any, shapes: Mapping[Any, Shape], missing: float) -> Tensor:
+def flatten_start(name: str, start: object, shapes: Shapes, missing: float) -> Tensor:
     """A guess for these variables, with any batch dimensions, as `(..., size)`."""
     if None in shapes:
         return _flat(name, start, shapes[None])
@@ -98,10 +98,9 @@ def flatten_start(name: str, start: Any, shapes: Mapping[Any, Shape], missing: f
     refuse_unknown(name, start, shapes)
     given = {}
     for key, shape in shapes.items():
-        x = as_float64(f"{name}[{key!r}]", start.get(key, missing))
-        given[f"{name}[{key!r}]"] = _flat(
-            f"{name}[{key!r}]", x if x.ndim else x.expand(shape), shape
-        )
+        label = f"{name}[{key!r}]"
+        x = as_float64(label, start.get(key, missing))
+        given[label] = _flat(label, x if x.ndim else x.expand(shape), shape)
     return joined(given)
 
 
@@ -113,14 +112,15 @@ def joined(pieces: Mapping[str, Tensor]) -> Tensor:
     return torch.cat([x.to(devices[0]) for x in whole] if devices else whole, dim=-1)
 
 
-def refuse_unknown(name: str, given: Iterable[Any], known: Mapping[str, Any]) -> None:
-    if unknown := [key for key in given if key not in known]:
+def refuse_unknown(name: str, given: object, known: Collection[Key]) -> None:
+    """If `given` is a dict, it may have only the known keys."""
+    if isinstance(given, Mapping) and (unknown := [key for key in given if key not in known]):
         raise ValueError(
             f"{name} has {_listed(unknown)}, which is no variable's name. Use {_listed(known)}."
         )
 
 
-def _flat(name: str, value: Any, shape: Shape) -> Tensor:
+def _flat(name: str, value: object, shape: Shape) -> Tensor:
     x = as_float64(name, value)
     batch_dims = x.ndim - len(shape)
     if batch_dims < 0 or x.shape[batch_dims:] != shape:
@@ -128,10 +128,10 @@ def _flat(name: str, value: Any, shape: Shape) -> Tensor:
     return x.reshape(*x.shape[:batch_dims], math.prod(shape))
 
 
-def _refuse_odd_keys(name: str, items: Mapping[Any, Any]) -> None:
+def _refuse_odd_keys(name: str, items: Iterable[object]) -> None:
     if odd := [key for key in items if not isinstance(key, str)]:
         raise TypeError(f"{name} must have strings as its keys, got {odd[0]!r}.")
 
 
-def _listed(keys: Sequence[Any] | Mapping[Any, Any]) -> str:
+def _listed(keys: Iterable[object]) -> str:
     return ", ".join(map(repr, keys))

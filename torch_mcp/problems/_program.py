@@ -1,13 +1,15 @@
 """Nonlinear programs: games with one player."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from torch import Tensor
 
+from .._checks import ShapeLike
 from ._base import Function, Layout, Problem, as_float64
+from ._bounds import NamedBoundLike
 from ._game import Game, Player, Variables
+from ._named import Variable
 
 
 class Program(Game):
@@ -27,36 +29,37 @@ class Program(Game):
 
     def __init__(
         self,
-        shape: int | Sequence[int] | Mapping[str, Any],
+        shape: ShapeLike | Mapping[str, ShapeLike],
         objective: Function,
         equality: Function | None = None,
         inequality: Function | None = None,
         *,
-        lower: Any = None,
-        upper: Any = None,
-        params: Mapping[str, Any] | None = None,
+        lower: NamedBoundLike = None,
+        upper: NamedBoundLike = None,
+        params: Mapping[str, ShapeLike] | None = None,
         initial_guess: Function | None = None,
     ) -> None:
         player = Player(shape, objective, equality, inequality, lower=lower, upper=upper)
         super().__init__([player], params=params, initial_guess=initial_guess)
 
-    def _as_given(self, xs: Variables) -> Any:
+    def _as_given(self, xs: Variables) -> Variable:
         return xs[0]
 
     def _prefix(self, owner: int) -> str:
         return ""
 
-    def _layout(self, *params: Any) -> Layout:
+    def _layout(self, *params: Tensor) -> Layout:
         layout = super()._layout(*params)
         x, *rest = (part._replace(per_player=False) for part in layout.parts if part.per_player)
         return replace(layout, parts=(x._replace(name="x"), *rest))
 
-    def _functions(self) -> dict[str, Any]:
+    def _functions(self) -> dict[str, object]:
         return self.players[0]._functions() | Problem._functions(self)
 
-    def _flatten_start(self, name: str, start: Any, layout: Layout, missing: float) -> Tensor:
+    def _flatten_start(self, name: str, start: object, layout: Layout, missing: float) -> Tensor:
         if not isinstance(start, Mapping):
-            start, shape = as_float64(name, start), self.players[0]._shapes.get(None)
+            start = as_float64(name, start)
+            shape = self.players[0]._shapes.get(None)
             is_x = shape is not None and start.shape[start.ndim - len(shape) :] == shape
             if not is_x and start.shape[-1:] == (layout.size,):
                 return start

@@ -1,7 +1,7 @@
 """Sparse parameters: the forms that users pass, and the matrix that their functions receive."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,13 +49,13 @@ class SparseValues:
         object.__setattr__(self, "shape", tuple(int(size) for size in self.shape))
 
 
-def as_sparse_values(matrix: Any) -> SparseValues | None:
+def as_sparse_values(matrix: object) -> SparseValues | None:
     """Any accepted sparse form as `SparseValues`, or None for something that is not sparse."""
     if isinstance(matrix, Tensor):
         return None if matrix.layout == torch.strided else _from_torch(matrix)
     if isinstance(matrix, SparseValues):
         return matrix
-    if scipy.sparse.issparse(matrix):
+    if isinstance(matrix, (scipy.sparse.sparray, scipy.sparse.spmatrix)):
         if matrix.ndim != 2:
             raise ValueError(
                 f"A SciPy sparse parameter must be a matrix, got shape {matrix.shape}."
@@ -117,7 +117,7 @@ class SparseMatrix:
         self.shape = torch.Size(shape)
         self.dtype, self.device = values.dtype, values.device
 
-    def size(self, dim: int | None = None) -> Any:
+    def size(self, dim: int | None = None) -> torch.Size | int:
         return self.shape if dim is None else self.shape[dim]
 
     def __len__(self) -> int:
@@ -131,7 +131,7 @@ class SparseMatrix:
     def transpose(self, first: int, second: int) -> "SparseMatrix":
         return self if first % 2 == second % 2 else self.t()
 
-    def __matmul__(self, other: Any) -> Tensor:
+    def __matmul__(self, other: "Tensor | SparseMatrix") -> Tensor:
         other = other.to_dense() if isinstance(other, SparseMatrix) else other
         axis = max(other.ndim - 2, 0)
         if other.ndim == 0 or other.shape[axis] != self.shape[1]:
@@ -149,7 +149,7 @@ class SparseMatrix:
 
     matmul = mv = mm = __matmul__
 
-    def __mul__(self, other: Any) -> "SparseMatrix":
+    def __mul__(self, other: "Operand") -> "SparseMatrix":
         if isinstance(other, SparseMatrix):
             other = other.to_dense()
         if isinstance(other, Tensor) and other.ndim:
@@ -158,13 +158,13 @@ class SparseMatrix:
 
     __rmul__ = mul = __mul__
 
-    def __truediv__(self, other: Any) -> "SparseMatrix":
+    def __truediv__(self, other: Tensor | float) -> "SparseMatrix":
         return self * (1 / other)
 
     def __neg__(self) -> "SparseMatrix":
         return self._with(-self.entries)
 
-    def __add__(self, other: Any) -> Any:
+    def __add__(self, other: "Operand") -> "Tensor | SparseMatrix":
         if not isinstance(other, SparseMatrix) or other.shape != self.shape:
             return self.to_dense() + other
         rows, columns = torch.cat([self.rows, other.rows]), torch.cat([self.columns, other.columns])
@@ -172,13 +172,13 @@ class SparseMatrix:
 
     __radd__ = __add__
 
-    def __sub__(self, other: Any) -> Any:
+    def __sub__(self, other: "Operand") -> "Tensor | SparseMatrix":
         return self + -other
 
-    def __rsub__(self, other: Any) -> Any:
+    def __rsub__(self, other: "Operand") -> "Tensor | SparseMatrix":
         return -self + other
 
-    def __pow__(self, exponent: Any) -> Tensor:
+    def __pow__(self, exponent: Tensor | float) -> Tensor:
         return self.to_dense() ** exponent
 
     def __getitem__(self, index: Any) -> Tensor:
@@ -214,9 +214,14 @@ class SparseMatrix:
 
     @classmethod
     def __torch_function__(
-        cls, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        name, kwargs = func.__name__.strip("_"), kwargs or {}
+        cls,
+        func: Callable[..., object],
+        types: object,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, object] | None = None,
+    ) -> object:
+        name = func.__name__.strip("_")
+        kwargs = kwargs or {}
         if name == "get":  # a property of a captured sparse tensor
             return getattr(args[0], func.__self__.__name__)  # type: ignore[attr-defined]
         if name in ("matmul", "mv", "mm", "sparse_mm"):
@@ -230,5 +235,8 @@ class SparseMatrix:
             return getattr(args[0], name)(*args[1:], **kwargs)
         if name == "neg":
             return -args[0]
-        args, kwargs = pytree.tree_map_only(cls, cls.to_dense, (args, kwargs))
-        return func(*args, **kwargs)
+        dense, named = pytree.tree_map_only(cls, cls.to_dense, (args, kwargs))
+        return func(*dense, **named)
+
+
+Operand = Tensor | SparseMatrix | float

@@ -14,6 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+Coordinates = float | Tensor | Sequence[float | Tensor]
+
 _POLE = math.sqrt(3) - 2
 _DOUBLINGS = 5  # of the filter's reach, past which its weights are below 1e-18
 _MARGIN = 2**_DOUBLINGS
@@ -23,8 +25,8 @@ def interpolate(
     table: Tensor,
     points: Tensor,
     *,
-    lower: Any,
-    upper: Any,
+    lower: Coordinates,
+    upper: Coordinates,
     periodic: bool | Sequence[bool] = False,
 ) -> Tensor:
     """A cubic spline through the table's values. It is twice differentiable everywhere.
@@ -54,7 +56,8 @@ def interpolate(
     dtype = torch.result_type(table, points)
     dtype = dtype if dtype.is_floating_point else torch.get_default_dtype()
     working = torch.promote_types(dtype, torch.float32)  # the margins overflow half precision
-    table, points, channels = table.to(working), points.to(working), table.shape[d:]
+    table, points = table.to(working), points.to(working)
+    channels = table.shape[d:]
     limits = (
         _each(name, x, d)
         for name, x in (("lower", lower), ("upper", upper), ("periodic", periodic))
@@ -64,9 +67,9 @@ def interpolate(
         if not any(isinstance(x, Tensor) for x in (low, high)) and not 0 < high - low < math.inf:
             raise ValueError(f"lower must be below upper, and both finite; got {low} and {high}.")
         cells = table.shape[axis] - 1
-        table = _coefficients(table.movedim(axis, 0), wraps).movedim(0, axis)
+        table = _coefficients(table.movedim(axis, 0), bool(wraps)).movedim(0, axis)
         first, shares = _basis(
-            (points[..., axis, None] - low) * (cells / (high - low)), cells, wraps
+            (points[..., axis, None] - low) * (cells / (high - low)), cells, bool(wraps)
         )
         taps = first + torch.arange(4, device=points.device)
         places = ((cells + 3) * places[..., None] + taps[..., None, :]).flatten(-2)
@@ -78,7 +81,7 @@ def interpolate(
     return found.reshape((*points.shape[:-1], *channels)).to(dtype)
 
 
-def _each(name: str, value: Any, count: int) -> Sequence[Any]:
+def _each(name: str, value: Any, count: int) -> Sequence[float | Tensor]:
     if not isinstance(value, Sequence) and not getattr(value, "ndim", 0):
         return [value] * count
     if len(value) != count:

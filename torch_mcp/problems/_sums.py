@@ -2,13 +2,15 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
 from .._checks import Shape
 from ._base import Stepped, Term, earlier
+
+Result = TypeVar("Result")
 
 
 class Sums:
@@ -24,25 +26,26 @@ class Sums:
         ends = [int(t.writes.max()) for t in terms if t.output == "lagged"]
         self.lagged_count = 1 + max([-1, *ends, *(earlier(int(t.reads.min())) for t in readers)])
 
-    def replay(self, k: int, values: Tensor, *inputs: Any) -> Tensor:
+    def replay(self, k: int, values: Tensor, *inputs: Tensor) -> Tensor:
         """Term k at one place."""
-        return self.terms[k].function(values, *self.shaped(inputs, self.terms[k].steps is not None))
-
-    def shaped(self, inputs: Sequence[Any], one_row: bool) -> list[Any]:
-        return [
-            x.reshape(shape[self._stepped[i].dims * one_row :]) if i in self._stepped else x
-            for i, (x, shape) in enumerate(zip(inputs, self._shapes, strict=False))
-        ]
+        params = list(inputs[: len(self._shapes)])
+        for i, stepped in self._stepped.items():
+            taken = 0 if self.terms[k].steps is None else stepped.dims
+            params[i] = params[i].reshape(self._shapes[i][taken:])
+        return self.terms[k].function(values, *params)
 
     def on(self, device: torch.device, indices: Tensor) -> Tensor:
         return indices.to(device)
 
     def rows(self, term: Term) -> dict[int, Tensor]:
         """For each input of which the term takes one row at a time, the row at each place."""
-        pairs = {} if term.steps is None else self._stepped
-        return {i: stepped.rows(term.steps, self._shapes[i]) for i, stepped in pairs.items()}
+        if term.steps is None:
+            return {}
+        return {i: own.rows(term.steps, self._shapes[i]) for i, own in self._stepped.items()}
 
-    def total(self, output: str, z: Tensor, inputs: Sequence[Any], holds: bool = False) -> Tensor:
+    def total(
+        self, output: str, z: Tensor, inputs: Sequence[Tensor], holds: bool = False
+    ) -> Tensor:
         """It has as many entries as z. `holds` detaches the lagged values."""
         chosen = {k: term for k, term in enumerate(self.terms) if term.output == output}
         for k, term in chosen.items():
@@ -54,23 +57,28 @@ class Sums:
         results = {k: self._everywhere(k, z, inputs, lagged) for k in chosen}
         return self._scattered(results, len(z))
 
-    def lagged(self, z: Tensor, inputs: Sequence[Any]) -> Tensor:
+    def lagged(self, z: Tensor, inputs: Sequence[Tensor]) -> Tensor:
         if self.terms[0].output != "lagged":
             return z.new_zeros(self.lagged_count)
         return self._scattered({0: self._everywhere(0, z, inputs, z[:0])}, self.lagged_count)
 
     def at_every_place(
-        self, k: int, function: Callable[..., Any], z: Tensor, lagged: Tensor, inputs: Sequence[Any]
-    ) -> Any:
+        self,
+        k: int,
+        function: Callable[..., Result],
+        z: Tensor,
+        lagged: Tensor,
+        inputs: Sequence[Tensor],
+    ) -> Result:
         """`function` of what `replay` takes, stacked over the places of term k."""
-        term, rows = self.terms[k], self.row_values(self.terms[k], inputs)
-        values = readable(term, z, inputs, lagged)[self.on(z.device, term.reads)]
+        rows = self.row_values(self.terms[k], inputs)
+        values = readable(self.terms[k], z, inputs, lagged)[self.on(z.device, self.terms[k].reads)]
         dims = (0, *(0 if i in rows else None for i in range(len(inputs))))
         return torch.func.vmap(function, dims)(
             values, *(rows.get(i, x) for i, x in enumerate(inputs))
         )
 
-    def row_values(self, term: Term, inputs: Sequence[Any]) -> dict[int, Tensor]:
+    def row_values(self, term: Term, inputs: Sequence[Tensor]) -> dict[int, Tensor]:
         found = {}
         for i, stepped in ({} if term.steps is None else self._stepped).items():
             assert term.steps is not None
@@ -87,7 +95,7 @@ class Sums:
         total = torch.zeros(1 + size, dtype=values.dtype, device=values.device)
         return total.index_add(0, 1 + writes, values)[1:]
 
-    def _everywhere(self, k: int, z: Tensor, inputs: Sequence[Any], lagged: Tensor) -> Tensor:
+    def _everywhere(self, k: int, z: Tensor, inputs: Sequence[Tensor], lagged: Tensor) -> Tensor:
         term = self.terms[k]
         if not term.carries:
             return self.at_every_place(k, functools.partial(self.replay, k), z, lagged, inputs)
@@ -101,7 +109,7 @@ class Sums:
         return torch.stack(results)
 
 
-def readable(term: Term, z: Tensor, inputs: Sequence[Any], lagged: Tensor) -> Tensor:
+def readable(term: Term, z: Tensor, inputs: Sequence[Tensor], lagged: Tensor) -> Tensor:
     """What `term.reads` indexes."""
     is_read = len(inputs) > term.source and isinstance(inputs[term.source], Tensor)
     source = [inputs[term.source].flatten().to(z)] if is_read else []

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from torch import Tensor
 from .._checks import Shape
 
 Key = str | int | None  # in a dict, in a tuple, or of a lone tensor
+Positions = NDArray[np.int64]  # in z
+Block = Tensor | dict[Key, Tensor] | tuple[Tensor, ...]
 
 
 class Piece(NamedTuple):
@@ -24,13 +26,13 @@ class Piece(NamedTuple):
     places: tuple[int, ...] = ()
 
     @classmethod
-    def at(cls, key: Key, positions: NDArray[np.int64]) -> "Piece":
+    def at(cls, key: Key, positions: Positions) -> "Piece":
         flat = positions.ravel()
         start = int(flat[0]) if len(flat) else 0
         places = () if (np.diff(flat) == 1).all() else tuple(flat.tolist())
         return cls(key, positions.shape, start, places)
 
-    def positions(self) -> NDArray[np.int64]:
+    def positions(self) -> Positions:
         flat = self.places or range(self.start, self.start + math.prod(self.shape))
         return np.array(flat, np.int64).reshape(self.shape)
 
@@ -54,7 +56,7 @@ class Part(NamedTuple):
     pieces: tuple[Piece, ...] = ()
 
     @classmethod
-    def at(cls, name: str, positions: NDArray[np.int64], per_player: bool = False) -> "Part":
+    def at(cls, name: str, positions: Positions, per_player: bool = False) -> "Part":
         piece = Piece.at(None, positions)
         return cls(name, piece.start, piece.shape, per_player, (piece,) * bool(piece.places))
 
@@ -65,19 +67,22 @@ class Part(NamedTuple):
     def shown(self) -> tuple[Piece, ...]:
         return self.pieces or (Piece(None, self.shape, self.start),)
 
+    def positions(self) -> Positions:
+        """Of a part that is one tensor."""
+        return self.shown()[0].positions()
 
-def assemble(pieces: Sequence[Piece], z: Tensor) -> Any:
-    """A tensor, a dict or a tuple, as the keys say."""
-    values = [piece.read(z) for piece in pieces]
-    if isinstance(pieces[0].key, str):
-        return {piece.key: value for piece, value in zip(pieces, values, strict=True)}
-    return values[0] if pieces[0].key is None else tuple(values)
+    def read(self, z: Tensor) -> Block:
+        """A tensor, a dict or a tuple, as the keys say."""
+        if (pieces := self.shown())[0].key is None:
+            return pieces[0].read(z)
+        values: dict[Key, Tensor] = {piece.key: piece.read(z) for piece in pieces}
+        return values if isinstance(pieces[0].key, str) else tuple(values.values())
 
 
-def read_parts(parts: Sequence[Part], z: Tensor) -> Any:
+def read_parts(parts: Sequence[Part], z: Tensor) -> Block | tuple[Block, ...]:
     """Those of one name."""
     if len(parts) == 1 or any(part.pieces or 0 in part.shape for part in parts):
-        blocks = [assemble(part.shown(), z) for part in parts]
+        blocks = [part.read(z) for part in parts]
     else:  # one split, so that the backward pass fills in the rest of z once
         edges = [0, *(edge for part in parts for edge in (part.start, part.stop)), z.shape[-1]]
         runs = z.split([stop - start for start, stop in itertools.pairwise(edges)], dim=-1)
@@ -86,18 +91,16 @@ def read_parts(parts: Sequence[Part], z: Tensor) -> Any:
     return tuple(blocks) if parts[0].per_player else blocks[0]
 
 
-def as_plain(parts: Sequence[Part]) -> list[Any]:
+def as_plain(parts: Sequence[Part]) -> list[tuple[object, ...]]:
     """In built-in types, to be stored."""
     return [(*part[:4], [tuple(piece) for piece in part.pieces]) for part in parts]
 
 
-def from_plain(stored: Sequence[Any]) -> tuple[Part, ...]:
+def from_plain(stored: Iterable[Sequence[Any]]) -> tuple[Part, ...]:
     """Tuples may have become lists. Formats before 4 have no pieces."""
-
-    def piece(key: Key, shape: Any, start: int, places: Any) -> Piece:
-        return Piece(key, tuple(shape), start, tuple(places))
-
-    def part(name: str, start: int, shape: Any, per_player: bool, pieces: Any = ()) -> Part:
-        return Part(name, start, tuple(shape), per_player, tuple(piece(*x) for x in pieces))
-
-    return tuple(part(*x) for x in stored)
+    parts = []
+    for name, start, shape, per_player, *rest in stored:
+        plain = rest[0] if rest else ()
+        pieces = [Piece(key, tuple(own), first, tuple(places)) for key, own, first, places in plain]
+        parts.append(Part(name, start, tuple(shape), per_player, tuple(pieces)))
+    return tuple(parts)

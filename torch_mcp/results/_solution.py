@@ -1,7 +1,6 @@
 """The result of a solve."""
 
 import json
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,29 +8,28 @@ import torch
 from torch import Tensor
 
 from .._stored import FORMAT_VERSION, check_version
-from ..compat._pytorch import pytree
-from ._parts import Part, as_plain, from_plain, read_parts
+from ..compat._pytorch import PLAIN, derivative_mode, is_recorded, is_traced, pytree
+from ._parts import Block, Part, as_plain, from_plain, read_parts
 from ._status import Certificate, Doubt, Status
 
 _TENSORS = ("z", "status", "residual", "iterations")
 _LEAVES = (*_TENSORS, "_certificate", "_objective", "_doubts")
+_USABLE = frozenset({Status.SOLVED, Status.SOLVED_TO_ROUNDING, Status.TIME_LIMIT})
+_RESUMABLE = _USABLE | {Status.ITERATION_LIMIT}
 
 
-def _block(name: str, doc: str) -> Any:
-    def read(solution: "Solution") -> Any:
-        z, parts = solution.z, [part for part in solution._parts if part.name == name]
+def _block(name: str, doc: str) -> property:
+    def read(solution: "Solution") -> Block | tuple[Block, ...]:
+        parts = [part for part in solution._parts if part.name == name]
         if not parts:
-            names = ", ".join(
-                dict.fromkeys(
-                    ["z", *(part.name for part in solution._parts if part.name[0] != "_")]
-                )
-            )
+            names = dict.fromkeys(part.name for part in solution._parts if part.name[0] != "_")
             raise AttributeError(
-                f"This kind of problem has no {name!r}. Its solution has: {names}."
+                f"This kind of problem has no {name!r}. "
+                f"Its solution has: {', '.join(['z', *names])}."
             )
         if not parts[0].per_player and len(parts[0].shape) == 1 and not parts[0].pieces:
-            return z.narrow(-1, parts[0].start, parts[0].shape[0])
-        return read_parts(parts, z)
+            return solution.z.narrow(-1, parts[0].start, parts[0].shape[0])
+        return read_parts(parts, solution.z)
 
     return property(read, doc=doc)
 
@@ -124,6 +122,28 @@ class Solution:
     shared_equality_multipliers = _block("shared_equality_multipliers", "Of a game.")
     shared_inequality_multipliers = _block("shared_inequality_multipliers", "Of a game.")
 
+    def _is_usable(self, resumes: bool) -> Tensor:
+        """Where z is worth acting on or starting from: it is solved, or ran out of time. A caller
+        who `resumes` also takes what ran out of steps.
+        """
+        last = int(Status.ITERATION_LIMIT if resumes else Status.SOLVED_TO_ROUNDING)
+        return (self.status <= last) | (self.status == int(Status.TIME_LIMIT))
+
+    def _is_surely_usable(self, resumes: bool) -> bool:
+        """`_is_usable(resumes).all()` in a fifth of the time, but False wherever to look would wait
+        for a device or disturb a trace.
+        """
+        status = self.status
+        if is_traced() or is_recorded() or not status.is_cpu or derivative_mode([status]) != PLAIN:
+            return False
+        return (_RESUMABLE if resumes else _USABLE).issuperset(status.numpy().ravel().tolist())
+
+    def _as_start(self, resumes: bool = False) -> Tensor:
+        """z, with NaN where it is not usable."""
+        if self._is_surely_usable(resumes):
+            return self.z.detach()
+        return self.z.detach().where(self._is_usable(resumes)[..., None], torch.nan)
+
     def __getitem__(self, index: Any) -> "Solution":
         """Some of the instances, chosen as from a tensor of the batch's shape."""
         shape = self.status.shape
@@ -148,7 +168,7 @@ class Solution:
         fields = ", ".join(f"{name}={getattr(self, name)!r}" for name in _TENSORS)
         return f"Solution({fields})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         tensors = {name: getattr(self, name).detach() for name in _LEAVES}
         return {"format_version": FORMAT_VERSION, "parts": as_plain(self._parts), **tensors}
 
@@ -173,7 +193,7 @@ class SolveError(RuntimeError):
         super().__init__(message)
         self.solution = solution
 
-    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+    def __reduce__(self) -> tuple[type["SolveError"], tuple[str, object]]:
         return SolveError, (str(self), self.solution)
 
 
