@@ -3,23 +3,20 @@
 import functools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from .._checks import Shape
+from .._checks import Shape, T
 from ..backends._memory import memory_limit
 from ..compat._pytorch import outside_transforms, plain_copy
 from ..compiler.tracing._trace import CPU
 from ..problems._base import Layout, Problem, as_float64, from_numpy, home
 from ..problems._sparse import as_sparse_values
 from ..results._solution import Solution
-
-Given = TypeVar("Given")
 
 _SMALL = 1 << 20  # values, for which memory is never short
 _COPIES = 4  # of one instance of a parameter, that tracing or a dense factorization holds
@@ -32,8 +29,7 @@ class Start(NamedTuple):
     is_whole: bool = False  # it should have them all
 
 
-@dataclass
-class Arguments:
+class Arguments(NamedTuple):
     values: dict[str, Tensor]  # each (*its batch dimensions, size), and float64 if on the CPU
     patterns: dict[str, Tensor]  # of the sparse ones, on the CPU
     dtype: torch.dtype | None  # None if no tensor has a floating type
@@ -44,8 +40,8 @@ class Arguments:
 
 def read_arguments(problem: Problem, bound: Sequence[object]) -> Arguments:
     values, patterns, dtypes, devices = {}, {}, set(), {}
-    typed: dict[str, torch.dtype] = {}
-    plain: dict[str, torch.dtype] = {}
+    typed: dict[str, torch.dtype] = {}  # the kinds of tensors, arrays and booleans
+    plain: dict[str, torch.dtype] = {}  # and of Python's integers
     for (name, shape), given in zip(problem.params.items(), bound, strict=True):
         if (sparse := as_sparse_values(given)) is not None and name in problem._dense():
             rows, columns = _pattern(name, sparse.indices, tuple(sparse.shape), shape)
@@ -63,8 +59,9 @@ def read_arguments(problem: Problem, bound: Sequence[object]) -> Arguments:
             if given.is_complex():
                 raise TypeError(f"{name} must be real, got {given.dtype}. Pass its real part.")
             devices[name] = given.device
-            dtypes.update([given.dtype] if given.is_floating_point() else [])
-            if not given.is_floating_point() and sparse is None:
+            if given.is_floating_point():
+                dtypes.add(given.dtype)
+            elif sparse is None:
                 typed[name] = torch.bool if given.dtype == torch.bool else torch.int64
         tensor = (
             given if isinstance(given, Tensor) and not given.is_cpu else as_float64(name, given)
@@ -80,7 +77,7 @@ def read_arguments(problem: Problem, bound: Sequence[object]) -> Arguments:
     # Coarser types count as float32: a solve to their three digits would help nobody.
     precision = 2.0**-52 if dtypes <= {torch.float64} else 2.0**-23
     # Python's integers are often floats written short, so any others go first.
-    return Arguments(values, patterns, dtype, device, precision, typed or plain)
+    return Arguments(values, patterns, dtype, device, precision, kinds=typed or plain)
 
 
 def _refuse_if_huge(name: str, given: Tensor | NDArray[np.generic], shape: Shape) -> None:
@@ -119,7 +116,7 @@ def kind_of(given: object) -> torch.dtype | None:
     return torch.int64 if isinstance(given, (int, np.integer)) else None
 
 
-def bind(problem: Problem, args: Sequence[Given], kwargs: Mapping[str, Given]) -> Sequence[Given]:
+def bind(problem: Problem, args: Sequence[T], kwargs: Mapping[str, T]) -> Sequence[T]:
     """The arguments in the order of the problem's parameters."""
     if len(args) == len(problem.params) and not kwargs:
         return args

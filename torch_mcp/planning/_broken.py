@@ -17,14 +17,13 @@ def broken_at_start(stages: Stages, params: Sequence[Tensor]) -> str:
 
 
 def _margins(stages: Stages, params: Sequence[Tensor]) -> Iterator[tuple[str, Tensor]]:
-    """The controls are NaN, so a row that depends on them is not negative."""
+    """What the agents choose is NaN, so a row that depends on it is not negative."""
     current = stages.at_step(params, 0)
-    states = stages.by_agent(params[0][0] if 0 in stages.tree.varying else params[0])
+    given = stages.by_agent(params[0][0] if 0 in stages.tree.varying else params[0])
+    pairs = zip(stages.agents, given, strict=True)
+    states = [x if agent.initial_cost is None else torch.nan * x for agent, x in pairs]
     controls = [params[0].new_full((size,), torch.nan) for size in stages.control_sizes]
     present = current[-stages.extras] if stages.maskable else torch.ones(len(states))
-    for i, agent in enumerate(stages.agents):
-        if agent.initial_cost is not None:
-            states = (*states[:i], torch.nan * states[i], *states[i + 1 :])
     for i, agent in enumerate(stages.agents):
         lower, upper = (stages.limit(i, "state", side, current) for side in range(2))
         room = torch.cat([states[i] - lower, upper - states[i]])

@@ -194,7 +194,7 @@ def _rates(tables: Tables, i: int) -> Iterator[Clause]:
     course = tables.course
 
     def cost(vectors: Vectors, params: Params) -> Tensor:
-        return course.rate_cost(i, vectors[1] - vectors[0], params)
+        return course.paid(i, "rate_cost", params, vectors[1] - vectors[0])
 
     def margins(vectors: Vectors, params: Params) -> Values:
         return _plain(course.margins(i, "rate", vectors[1] - vectors[0], vectors[0][:0], params))

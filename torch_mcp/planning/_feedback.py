@@ -35,17 +35,21 @@ from ._terms import list_terms
 
 # Of the gains' own rows, whose lag no step can foresee. A power of two leaves their zeros exact.
 _SCALE = 0.125
+_REFUSED = (
+    "rate_cost rate_bounds equalities terminal_equalities initial_cost state_bound_cost".split()
+)
 
 
 def refuse_with_feedback(course: Course, leader: int | None) -> None:
     """What makes a cost to go depend on more than the state, or has no gain."""
-    used = {"leader": leader is not None, "previous_control": course.previous_control}
+    used = [("leader", leader is not None), ("previous_control", course.previous_control)]
     for agent in course.agents:
-        names = "rate_cost rate_bounds equalities terminal_equalities initial_cost state_bound_cost"
-        used |= {name: True for name in names.split() if getattr(agent, name) is not None}
-        used |= {"held_controls": True} if agent.held_controls else {}
-        used |= {"implicit dynamics": True} if isinstance(agent.dynamics, Implicit) else {}
-    if name := next(filter(used.get, used), None):
+        used += [(name, getattr(agent, name) is not None) for name in _REFUSED]
+        used += [
+            ("held_controls", agent.held_controls > 0),
+            ("implicit dynamics", isinstance(agent.dynamics, Implicit)),
+        ]
+    if name := next((name for name, is_used in used if is_used), None):
         raise ValueError(
             f"information='feedback' cannot be combined with {name}. Write it with more states "
             "and costs, or use information='open_loop'."

@@ -3,12 +3,11 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .._checks import Shape, ShapeLike
+from .._checks import Shape, ShapeLike, T
 from ..compat._pytorch import is_batched, is_traced
 from ..compiler.tracing._captured import Opaque, needs_derivative
 from ..compiler.tracing._promotion import Promotion
@@ -17,10 +16,8 @@ from ..layer._layer import MCPLayer
 from ..problems._mcp import MCP
 from ._course import Course
 
-Result = TypeVar("Result")
 
-
-def over_batch(function: Callable[..., Result], batch: Shape, *arguments: Tensor) -> Result:
+def over_batch(function: Callable[..., T], batch: Shape, *arguments: Tensor) -> T:
     """Each argument has all these batch dimensions."""
     for _ in batch:
         function = torch.func.vmap(function)
@@ -65,13 +62,11 @@ class Motion(Opaque):
         return after.detach().index_put((is_sound,), sound)
 
     def _evaluate(self, state: Tensor, *rest: Tensor) -> Tensor:
-        course = self._course
-
         def advance(state: Tensor, control: Tensor, *params: Tensor) -> Tensor:
-            states = course.by_agent(state.double())
-            controls = control.double().split(course.control_sizes)
+            states = self._course.by_agent(state.double())
+            controls = control.double().split(self._course.control_sizes)
             with Promotion(state.device, {}):  # it makes each operation many times slower
-                return course.advance_all(states, controls, params)
+                return self._course.advance_all(states, controls, params)
 
         return over_batch(advance, state.shape[:-1], state, *rest).to(state)
 

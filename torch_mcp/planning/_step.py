@@ -61,19 +61,26 @@ class Step(Described):
         """Decide which bounds get rows, and where absent agents rest. Returns whether anything has
         changed. Only then is it assigned, since every layer of the game watches these.
         """
-        rests, loosened, limited = [], set(), {}
-        agents = range(len(self.agents))
-        for i, kind in itertools.product(agents if self.maskable else (), ("state", "control")):
-            # Bounds that stay constant keep the backward pass on its quick route.
-            inside = _inside(*self._bounds(i, kind))
-            if inside is None or (kind == "control" and inside.any()):
-                loosened.add((i, kind))
-            if kind == "state":
-                rests.append(torch.zeros(self.state_sizes[i]) if inside is None else inside)
-        for i, agent in enumerate(self.agents):
-            for kind, given in ("state", agent.state_bound_cost), ("rate", agent.rate_bounds):
-                if given is not None and any(sides := self._find_limited(i, kind)):
-                    limited[i, kind] = sides
+        # Bounds that stay constant keep the backward pass on its quick route.
+        maskable = range(len(self.agents) if self.maskable else 0)
+        fields = itertools.product(maskable, ("state", "control"))
+        inside = {(i, kind): _inside(*self._bounds(i, kind)) for i, kind in fields}
+        loosened = {
+            (i, kind)
+            for (i, kind), x in inside.items()
+            if x is None or (kind == "control" and x.any())
+        }
+        rests = [
+            torch.zeros(self.state_sizes[i]) if x is None else x
+            for (i, kind), x in inside.items()
+            if kind == "state"
+        ]
+        limited = {
+            (i, kind): sides
+            for i, agent in enumerate(self.agents)
+            for kind, given in (("state", agent.state_bound_cost), ("rate", agent.rate_bounds))
+            if given is not None and any(sides := self._find_limited(i, kind))
+        }
         old, new = (list(map(as_list, x)) for x in (self.rests, rests))
         if has_changed := (old, self.loosened, self.limited) != (new, loosened, limited):
             self.rests, self.loosened, self.limited = rests, loosened, limited
@@ -102,21 +109,22 @@ class Step(Described):
 
     def stage_cost(self, i: int, states: Vectors, controls: Vectors, params: Params) -> Tensor:
         idle = controls[i].square().sum()[None] if self.maskable else 0.0
-        cost = self._call(i, "stage_cost", params, states, controls)
-        return self._paid(i, "stage_cost", cost, params, idle)
+        return self.paid(i, "stage_cost", params, states, controls, if_absent=idle)
 
     def terminal_cost(self, i: int, states: Vectors, params: Params) -> Tensor:
-        cost = self._call(i, "terminal_cost", params, states)
-        return self._paid(i, "terminal_cost", cost, params)
-
-    def rate_cost(self, i: int, change: Tensor, params: Params) -> Tensor:
-        cost = self._call_own(i, "rate_cost", params, change)
-        return self._paid(i, "rate_cost", cost, params)
+        return self.paid(i, "terminal_cost", params, states)
 
     def initial_cost(self, i: int, state: Tensor, given: Tensor, params: Params) -> Tensor:
-        cost = self._call_own(i, "initial_cost", params, state, given)
         idle = (state - self.rests[i].to(state)).square().sum()[None] if self.maskable else 0.0
-        return self._paid(i, "initial_cost", cost, params, idle)
+        return self.paid(i, "initial_cost", params, state, given, if_absent=idle)
+
+    def paid(
+        self, i: int, name: str, params: Params, *vectors: Tensor | Vectors,
+        if_absent: Tensor | float = 0.0,
+    ) -> Tensor:  # fmt: skip
+        """One of agent i's costs."""
+        cost = _checks.returned(f"agents[{i}].{name}", self._call(i, name, params, *vectors), 1)
+        return _or(self.is_here(i, params), cost, if_absent)
 
     def slack_cost(self, i: int, state: Tensor, slacks: Tensor, params: Params) -> Tensor:
         """At a price of zero a slack could be anything above the violation. So it is held at zero,
@@ -157,17 +165,14 @@ class Step(Described):
         """The next state, or for implicit dynamics the same one. They need hold only agent i's
         vectors, unless its dynamics are joint.
         """
-        here, dynamics = self.is_here(i, params), self.agents[i].dynamics
-        if isinstance(dynamics, Implicit):
-            after = states[i]
-        elif dynamics.joint:
-            after = dynamics.step(
-                _masked(here, i, states), _masked(here, i, controls), *self.given(params)
-            )
-        else:
-            after = self._call_own(i, "dynamics.step", params, states[i], controls[i])
-        after = _checks.returned(f"agents[{i}].dynamics", after, self.state_sizes[i])
-        return after if here is None else after.where(here, self.rests[i].to(after))
+        dynamics = self.agents[i].dynamics
+        after: object = states[i]
+        if not isinstance(dynamics, Implicit):
+            vectors = (states, controls) if dynamics.joint else (states[i], controls[i])
+            after = self._call(i, "dynamics.step", params, *vectors)
+        state = _checks.returned(f"agents[{i}].dynamics", after, self.state_sizes[i])
+        here = self.is_here(i, params)
+        return state if here is None else state.where(here, self.rests[i].to(state))
 
     def advance_all(self, states: Vectors, controls: Vectors, params: Params) -> Tensor:
         """Everyone's next states, end to end."""
@@ -176,11 +181,11 @@ class Step(Described):
     def defect(
         self, i: int, states: Vectors, controls: Vectors, after: Tensor, params: Params
     ) -> Tensor:
-        here, dynamics = self.is_here(i, params), self.agents[i].dynamics
-        if not isinstance(dynamics, Implicit):
+        if not isinstance(self.agents[i].dynamics, Implicit):
             return after - self.advance(i, states, controls, params)
-        value = self._call_own(i, "dynamics.step", params, states[i], controls[i], after)
-        value = _checks.returned(f"agents[{i}].dynamics", value, len(after))
+        residual = self._call(i, "dynamics.step", params, states[i], controls[i], after)
+        value = _checks.returned(f"agents[{i}].dynamics", residual, len(after))
+        here = self.is_here(i, params)
         return value if here is None else value.where(here, after - self.rests[i].to(after))
 
     def shared_rows(self, states: Vectors, controls: Vectors, params: Params) -> Values:
@@ -274,25 +279,16 @@ class Step(Described):
             sides = [side & ~self._is_hard(i) & is_priced for side in sides]
         return [np.flatnonzero(as_array(side)).tolist() for side in sides]
 
-    def _call(self, i: int, name: str, params: Params, *vectors: Vectors) -> Returned:
-        """A function of agent i that reads everyone's vectors."""
-        masked = (_masked(self.is_here(i, params), i, xs) for xs in vectors)
-        return getattr(self.agents[i], name)(*masked, *self.given(params))
-
-    def _call_own(self, i: int, name: str, params: Params, *vectors: Tensor) -> Tensor:
-        """A function of agent i that reads only its own vectors."""
-        masked = (_or_stand_in(self.is_here(i, params), x) for x in vectors)
+    def _call(self, i: int, name: str, params: Params, *vectors: Tensor | Vectors) -> Returned:
+        """A function of agent i. Each of `vectors` is the agent's own, or holds everyone's."""
+        here = self.is_here(i, params)
+        masked = (
+            _or_stand_in(here, x)
+            if isinstance(x, Tensor)
+            else (*x[:i], _or_stand_in(here, x[i]), *x[i + 1 :])
+            for x in vectors
+        )
         return operator.attrgetter(name)(self.agents[i])(*masked, *self.given(params))
-
-    def _paid(
-        self, i: int, name: str, cost: object, params: Params, if_absent: Tensor | float = 0.0
-    ) -> Tensor:
-        cost = _checks.returned(f"agents[{i}].{name}", cost, 1)
-        return _or(self.is_here(i, params), cost, if_absent)
-
-
-def _masked(here: Tensor | None, i: int, xs: Vectors) -> tuple[Tensor, ...]:
-    return *xs[:i], _or_stand_in(here, xs[i]), *xs[i + 1 :]
 
 
 def _or(here: Tensor | None, value: Tensor, otherwise: Tensor | float) -> Tensor:

@@ -1,5 +1,6 @@
 """Variables and constraints that users give as dicts or tuples, and the solver sees as vectors."""
 
+import itertools
 import math
 from collections.abc import Collection, Iterable, Mapping
 from typing import NamedTuple
@@ -32,11 +33,8 @@ def checked_shapes(name: str, shape: object) -> Shape | dict[Key, Shape]:
 
 
 def pieces_from(start: int, shapes: Shapes) -> tuple[Piece, ...]:
-    pieces = []
-    for key, shape in shapes.items():
-        pieces.append(Piece(key, shape, start))
-        start += math.prod(shape)
-    return tuple(pieces)
+    starts = itertools.accumulate(map(math.prod, shapes.values()), initial=start)
+    return tuple(map(Piece, shapes, shapes.values(), starts))
 
 
 def size_of(shapes: Shapes) -> int:

@@ -2,15 +2,12 @@
 
 import functools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TypeVar
 
 import torch
 from torch import Tensor
 
-from .._checks import Shape
+from .._checks import Shape, T
 from ._base import Stepped, Term, earlier
-
-Result = TypeVar("Result")
 
 
 class Sums:
@@ -47,10 +44,9 @@ class Sums:
         self, output: str, z: Tensor, inputs: Sequence[Tensor], holds: bool = False
     ) -> Tensor:
         """It has as many entries as z. `holds` detaches the lagged values."""
-        chosen = {k: term for k, term in enumerate(self.terms) if term.output == output}
-        for k, term in chosen.items():
-            if term.steps is None and len(chosen) == 1:
-                return self.replay(k, z[: term.reads.shape[1]], *inputs)
+        chosen = [k for k, term in enumerate(self.terms) if term.output == output]
+        if len(chosen) == 1 and (term := self.terms[chosen[0]]).steps is None:
+            return self.replay(chosen[0], z[: term.reads.shape[1]], *inputs)
         lagged = z[:0]
         if self.lagged_count and output in ("f", "costs"):
             lagged = self.lagged(z, inputs).detach() if holds else self.lagged(z, inputs)
@@ -65,11 +61,11 @@ class Sums:
     def at_every_place(
         self,
         k: int,
-        function: Callable[..., Result],
+        function: Callable[..., T],
         z: Tensor,
         lagged: Tensor,
         inputs: Sequence[Tensor],
-    ) -> Result:
+    ) -> T:
         """`function` of what `replay` takes, stacked over the places of term k."""
         rows = self.row_values(self.terms[k], inputs)
         values = readable(self.terms[k], z, inputs, lagged)[self.on(z.device, self.terms[k].reads)]
@@ -79,12 +75,14 @@ class Sums:
         )
 
     def row_values(self, term: Term, inputs: Sequence[Tensor]) -> dict[int, Tensor]:
+        """The values of those `rows`."""
+        if term.steps is None:
+            return {}
         found = {}
-        for i, stepped in ({} if term.steps is None else self._stepped).items():
-            assert term.steps is not None
-            shape, x = torch.Size(self._shapes[i]), inputs[i]
-            rows = x.reshape(shape[: stepped.dims].numel(), shape[stepped.dims :].numel())
-            found[i] = rows[stepped.rows(self.on(x.device, term.steps), shape)]
+        for i, stepped in self._stepped.items():
+            shape = torch.Size(self._shapes[i])
+            rows = inputs[i].reshape(shape[: stepped.dims].numel(), shape[stepped.dims :].numel())
+            found[i] = rows[stepped.rows(self.on(rows.device, term.steps), shape)]
         return found
 
     def _scattered(self, results: dict[int, Tensor], size: int) -> Tensor:
