@@ -8,7 +8,7 @@ from typing import Literal, TypeAlias, get_args
 
 from ._memory import Array, Cell, LevelSchedule, Scalar, Table
 
-_PLAIN = "name", "type", "function", "reductions", "emit", "is_invariant"
+_PLAIN = "name", "type", "function", "reductions", "emit", "is_invariant", "is_final"
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,7 @@ Body: TypeAlias = "list[Statement]"
 class Assign:
     target: Variable
     value: Expression
+    is_final: bool = False  # only the rest of this body reads the target, and nothing changes it
 
 
 @dataclass

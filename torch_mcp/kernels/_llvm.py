@@ -63,6 +63,8 @@ class _Writer(Expressions):
 
     def _statement(self, statement: ir.Statement) -> None:
         match statement:
+            case ir.Assign(target, value, is_final=True):
+                self.finals[target.name] = self.value(value)
             case ir.Assign(target, value):
                 self.assign(target, self.value(value))
             case ir.Store(pointer, index, value):

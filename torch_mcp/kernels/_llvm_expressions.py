@@ -17,7 +17,7 @@ _PREDICATES = {  # for integers, and for floats
     "lt": ("slt", "olt"), "le": ("sle", "ole"), "gt": ("sgt", "ogt"), "ge": ("sge", "oge"),
     "eq": ("eq", "oeq"), "ne": ("ne", "une"),
 }  # fmt: skip
-_BUILT_IN = "sqrt", "fabs", "fma"
+_BUILT_IN = "sqrt", "fabs", "floor", "ceil", "fma"
 
 
 class Module:
@@ -78,6 +78,7 @@ class Expressions:
         self._module, self.type = module, module.texts.__getitem__
         self.allocations: list[str] = []
         self.lines: list[str] = []
+        self.finals: dict[str, str] = {}  # the values of variables that need no stack
         self._slots: dict[ir.Variable, str] = {}
         self._numbers = itertools.count()
 
@@ -134,6 +135,8 @@ class Expressions:
 
     def value(self, x: ir.Expression) -> str:
         match x:
+            case ir.Variable(name) if name in self.finals:
+                return self.finals[name]
             case ir.Variable():
                 return self.do(f"load {self.type(x.type)}, ptr {self._slot(x)}")
             case ir.Constant(value, kind):
