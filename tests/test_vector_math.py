@@ -11,10 +11,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_mcp.backends.codegen._routines import ENTRY, link_routine
+from torch_mcp.backends.codegen._routines import link_routine
 from torch_mcp.backends.native._tables import aligned_floats
 from torch_mcp.backends.native._target import WIDTH
 from torch_mcp.compiler.tapes._routine import Block, Buffer, Routine
+from torch_mcp.kernels._llvm import ENTRY
 
 LIBM = ctypes.CDLL(ctypes.util.find_library("m"))
 # The most that each may differ, in units of the last place.

@@ -4,10 +4,9 @@ from collections.abc import Mapping
 
 from ...kernels._front_end import FrontEnd
 from ...kernels._memory import Array, Cell, Owner, Scalar
-from ...kernels._primitives import (
-    Primitive,
-)
+from ...kernels._primitives import PRIMITIVES, Primitive
 from ...solver._records import Kind, Record
+from ..native._lanes import any_lane
 from ..native._pointers import ADDRESSES
 from ..native._records import Extra
 
@@ -32,4 +31,4 @@ def furnish(record: Record, owner: Owner, n: int = 0, m: int = 0) -> None:
 
 
 def front_end(primitives: Mapping[object, Primitive] | None = None) -> FrontEnd:
-    return FrontEnd({**ADDRESSES, **(primitives or {})})
+    return FrontEnd({**ADDRESSES, any_lane: PRIMITIVES[bool], **(primitives or {})})

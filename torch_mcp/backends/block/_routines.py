@@ -4,8 +4,9 @@ The scratch holds `together` places side by side, so that neighbouring threads u
 addresses. Arithmetic is written straight in the compiler's representation.
 """
 
+import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -17,19 +18,18 @@ from ...kernels import _memory
 from ...kernels._language import Memory, span
 from ...kernels._memory import Scalar
 from ...kernels._operators import binary, constant, load
+from ..codegen._instructions import write_block
+from ..codegen._matrices import gauss_jordan, jacobi
 from ..native._lanes import rows_from
-from ._operations import gauss_jordan, jacobi
 from ._tape_plan import PlacedMap
 
-Operate = Callable[[str, Sequence[ir.Expression]], ir.Expression]
 _PLACE, _COPY, _ROW = (ir.Variable(name, Scalar.INT) for name in ("place", "copy", "row"))
 
 
 class MapProgram:
     def __init__(
-        self, placed: PlacedMap, slots: Memory, scratch: Memory, stores: Sequence[Memory],
-        operate: Operate,
-    ) -> None:  # fmt: skip
+        self, placed: PlacedMap, slots: Memory, scratch: Memory, stores: Sequence[Memory]
+    ) -> None:
         """`stores` ends with the pool."""
         self.places = len(placed.reads)
         self.together = placed.together
@@ -40,7 +40,7 @@ class MapProgram:
             Buffer.OUTPUT: _memory.Table("writes", placed.writes.T.ravel()),
         }
         self.steps = [
-            _Arithmetic(self, step, operate) if isinstance(step, Block) else _loop(step, stores)
+            _Arithmetic(self, step) if isinstance(step, Block) else _loop(step, stores)
             for step in placed.routine.steps
         ]
 
@@ -54,25 +54,9 @@ class MapProgram:
 
 
 class _Arithmetic:
-    def __init__(self, site: MapProgram, block: Block, operate: Operate) -> None:
+    def __init__(self, site: MapProgram, block: Block) -> None:
         self.width = block.width
-        body: ir.Body = []
-        values: list[ir.Expression] = []
-        for k, (name, *rest) in enumerate(block.statements):
-            value: ir.Expression = ir.Variable(f"${k}", Scalar.FLOAT)
-            if name == "constant":
-                value = constant(float.fromhex(rest[0]))
-            elif name == "store":
-                body.append(ir.Store(*_locate(site, *rest[:2]), values[rest[2]]))
-            elif isinstance(value, ir.Variable):
-                is_load = name == "load"
-                found = (
-                    load(*_locate(site, *rest))
-                    if is_load
-                    else operate(name, [values[j] for j in rest])
-                )
-                body.append(ir.Assign(value, found))
-            values.append(value)
+        body = write_block(block, Scalar.FLOAT, functools.partial(_locate, site))
         self.body: Any = ir.Function("routine", (_PLACE, _COPY, _ROW), (), [*body, ir.Return(())])
 
     def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:

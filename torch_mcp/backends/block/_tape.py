@@ -1,22 +1,18 @@
 """Running a tape in a kernel, on inputs that are read where they lie."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ...compiler.ir._kernels import Indices
-from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, operand_count
 from ...compiler.tapes._tape import Tape
 from ...kernels import _ir as ir
-from ...kernels._frame import Mode
 from ...kernels._language import Memory, alone, largest, scheduled, span
 from ...kernels._memory import Array, LevelSchedule, Owner, Scalar
-from ...kernels._operators import binary, constant, mathematical
+from ...kernels._operators import binary, constant
+from ..codegen._instructions import operate
 from ..native._pointers import floats_at
-from . import _operations
-from ._binding import front_end
 from ._routines import MapProgram
 from ._tape_plan import PlacedMap, TapePlan
 
@@ -104,7 +100,7 @@ class TapeProgram:
 
         def program(segment: LevelSchedule | PlacedMap) -> object:
             if isinstance(segment, PlacedMap):
-                return MapProgram(segment, self.slots, scratch, stores, operate)
+                return MapProgram(segment, self.slots, scratch, stores)
             return _Instructions(segment, self.slots, perform)
 
         self.stages = [_Stage(list(map(program, stage))) for stage in plan.stages]
@@ -141,26 +137,6 @@ class _Instructions:
         slots = self.slots
         for code, result, a, b, c in scheduled(self.schedule):
             slots[result] = self.perform(code, slots[a], slots[b], slots[c])
-
-
-def operate(name: str, operands: Sequence[ir.Expression]) -> ir.Expression:
-    function = _operation(name)
-    arguments = tuple(operands[: len(function.parameters)])
-    return (
-        ir.Apply(function, arguments, Scalar.FLOAT)
-        if function.is_long
-        else ir.inline(function, arguments)
-    )
-
-
-@functools.cache
-def _operation(name: str) -> ir.Function:
-    """An elementary function is long, and compiling a copy at each use would take minutes."""
-    operands = _OPERANDS[: operand_count(EXPRESSIONS.get(name, "a"))]
-    if not hasattr(_operations, name):  # it is the C library's
-        body: ir.Body = [ir.Return((mathematical(name, *operands),))]
-        return ir.Function(name, operands, (Scalar.FLOAT,), body, is_long=name in ELEMENTARY)
-    return front_end().translate(getattr(_operations, name), *operands, mode=Mode.SERIAL)
 
 
 def _dispatch(names: Sequence[str]) -> ir.Function:

@@ -1,1 +1,1 @@
-"""A tape's instructions and routines as LLVM code."""
+"""A tape's instructions and routines in the kernel compiler's representation."""

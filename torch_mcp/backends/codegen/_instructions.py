@@ -1,76 +1,100 @@
-"""What each instruction does to lanes, as LLVM IR. The interpreter and routines share it."""
+"""A tape's arithmetic as typed code, on lanes or on floats. Every target's printer takes it."""
 
-from collections.abc import Callable
-from typing import Any
+import collections
+import functools
+from collections.abc import Callable, Sequence
 
+from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, operand_count
+from ...compiler.tapes._routine import Block, Buffer
+from ...kernels import _ir as ir
+from ...kernels._frame import Mode
+from ...kernels._front_end import FrontEnd
+from ...kernels._memory import Scalar
+from ...kernels._operators import binary, convert, element_type, load, mathematical
 from ..native import _math
-from ..native._builder import VECTOR, compare, lane_by_lane, llvm
-from ..native._target import WIDTH
+from ..native._builder import first_lane
+from ..native._intrinsics import LANES, PRIMITIVES
+from . import _operations
 
-ZERO, ONE = VECTOR([0.0] * WIDTH), VECTOR([1.0] * WIDTH)
-_FUSES = ("contract",)
-
-
-def _truth(emit: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda ir, a, b: ir.select(emit(ir, a, b), ONE, ZERO)
+# From a buffer and one of its rows, to a pointer and an index.
+Locate = Callable[[Buffer, int], tuple[ir.Expression, ir.Expression]]
+_OPERATORS = {"add": "add", "sub": "sub", "mul": "mul", "div": "truediv", "neg": "neg"}
 
 
-def _is_zero(ir: Any, x: Any) -> Any:
-    return ir.fcmp_ordered("==", x, ZERO)
+def write_block(block: Block, kind: Scalar, locate: Locate) -> ir.Body:
+    """Its statements, for one row. A product that only one sum reads is written inside that sum,
+    so that the two are fused.
+    """
+    readers = collections.defaultdict(list)
+    for name, *rest in block.statements:
+        for operand in rest[2:] if name in ("constant", "load", "store") else rest:
+            readers[operand].append(name)
+    body: ir.Body = []
+    values: dict[int, ir.Expression] = {}
+    angles: dict[int, dict[str, ir.Expression]] = {}
+    for k, (name, *rest) in enumerate(block.statements):
+        if name == "store":
+            body.append(_store(*locate(*rest[:2]), values[rest[2]]))
+            continue
+        if name == "constant":
+            values[k] = ir.Constant(float.fromhex(rest[0]), kind)
+        elif name == "load":
+            values[k] = convert(load(*locate(*rest)), kind)
+        elif kind == LANES and name in ("sin", "cos", "tan"):
+            if rest[0] not in angles:
+                angles[rest[0]] = _trigonometric(values[rest[0]], f"${k}", body)
+            values[k] = angles[rest[0]][name]
+        else:
+            values[k] = operate(name, [values[j] for j in rest])
+        if name != "constant" and not (name == "mul" and readers[k] in (["add"], ["sub"])):
+            own = ir.Variable(f"${k}", kind)
+            body.append(ir.Assign(own, values[k], is_final=True))
+            values[k] = own
+    return body
 
 
-def _extreme(symbol: str) -> Callable[..., Any]:
-    return lambda ir, a, b: ir.select(
-        ir.or_(compare(symbol)(ir, a, b), compare("!=")(ir, a, a)), a, b
-    )
+def _store(pointer: ir.Expression, index: ir.Expression, value: ir.Expression) -> ir.Store:
+    """Where floats were spread over the lanes, one lane goes back."""
+    if value.type == LANES != element_type(pointer):
+        value = ir.Intrinsic(first_lane, (value,), Scalar.FLOAT)
+    return ir.Store(pointer, index, value)
 
 
-def _sign(ir: Any, a: Any) -> Any:
-    negative = ir.select(compare("<")(ir, a, ZERO), ir.fneg(ONE), a)
-    return ir.select(compare(">")(ir, a, ZERO), ONE, negative)
+def operate(name: str, operands: Sequence[ir.Expression]) -> ir.Expression:
+    """Any operands past the instruction's own are left out."""
+    kind = operands[0].type
+    if name in _OPERATORS:
+        return ir.Operation(_OPERATORS[name], tuple(operands[: 1 if name == "neg" else 2]), kind)
+    function = _operation(name, kind)
+    arguments = tuple(operands[: len(function.parameters)])
+    if name in ELEMENTARY:
+        return ir.Apply(function, arguments, kind)
+    return ir.inline(function, arguments)
 
 
-_EMITTERS: dict[str, Callable[..., Any]] = {
-    "add": lambda ir, a, b: ir.fadd(a, b, flags=_FUSES),
-    "sub": lambda ir, a, b: ir.fsub(a, b, flags=_FUSES),
-    "mul": lambda ir, a, b: ir.fmul(a, b, flags=_FUSES),
-    "div": lambda ir, a, b: ir.fdiv(a, b),
-    "neg": lambda ir, a: ir.fneg(a),
-    "multiply_add": llvm("fmuladd"),
-    "multiply_sub": lambda ir, a, b, c: llvm("fmuladd")(ir, ir.fneg(a), b, c),
-    "strong_mul": lambda ir, a, b: ir.select(
-        ir.or_(_is_zero(ir, a), _is_zero(ir, b)), ZERO, ir.fmul(a, b)
-    ),
-    "strong_div": lambda ir, a, b: ir.select(_is_zero(ir, a), ZERO, ir.fdiv(a, b)),
-    "if_else_zero": lambda ir, a, b: ir.select(_is_zero(ir, a), ZERO, b),
-    "lt": _truth(compare("<")),
-    "le": _truth(compare("<=")),
-    "eq": _truth(compare("==")),
-    "ne": _truth(compare("!=")),
-    "both": lambda ir, a, b: ir.select(ir.or_(_is_zero(ir, a), _is_zero(ir, b)), ZERO, ONE),
-    "either": lambda ir, a, b: ir.select(ir.and_(_is_zero(ir, a), _is_zero(ir, b)), ZERO, ONE),
-    "sign": _sign,
-    "minimum": _extreme("<"),
-    "maximum": _extreme(">"),
-    **{name: llvm(name) for name in ("sqrt", "fabs", "floor", "ceil")},
-    **{name: getattr(_math, name) for name in "exp expm1 log log1p tanh atan atan2".split()},
-    "pow": _math.power,
-}
+@functools.cache
+def translated(function: Callable[..., object], *kinds: ir.Type) -> ir.Function:
+    """A function in the kernel language, for one thread and arguments of these types."""
+    arguments = (ir.Variable("", kind) for kind in kinds)
+    return FrontEnd(PRIMITIVES).translate(function, *arguments, mode=Mode.SERIAL)
 
 
-# Of a sine and a cosine, which are computed together.
-_TRIGONOMETRIC: dict[str, Callable[..., Any]] = {
-    "sin": lambda ir, sine, cosine: sine,
-    "cos": lambda ir, sine, cosine: cosine,
-    "tan": lambda ir, sine, cosine: ir.fdiv(sine, cosine),
-}
+@functools.cache
+def _operation(name: str, kind: Scalar) -> ir.Function:
+    """An elementary function is long, and compiling a copy at each use would take minutes."""
+    kinds = [kind] * operand_count(EXPRESSIONS.get(name, "a"))
+    if hasattr(_operations, name):
+        return translated(getattr(_operations, name), *kinds)
+    operands = tuple(map(ir.Variable, "ab", kinds))
+    result = mathematical(name, *operands)
+    if kind == LANES and name in _math.FUNCTIONS:
+        result = ir.Intrinsic(_math.FUNCTIONS[name], operands, kind)
+    return ir.Function(name, operands, (kind,), [ir.Return((result,))], is_long=name in ELEMENTARY)
 
 
-def emit_instruction(ir: Any, name: str, operands: list[Any], angles: dict[int, Any]) -> Any:
-    """`angles` remembers the sines and cosines that the current block has computed."""
-    if name not in _TRIGONOMETRIC:
-        return (_EMITTERS.get(name) or lane_by_lane(name))(ir, *operands)
-    if (key := id(operands[0])) not in angles:
-        pair = _math.sincos(ir, *operands)
-        angles[key] = ir.extract_value(pair, 0), ir.extract_value(pair, 1)
-    return _TRIGONOMETRIC[name](ir, *angles[key])
+def _trigonometric(angle: ir.Expression, name: str, body: ir.Body) -> dict[str, ir.Expression]:
+    """Lanes get a sine and a cosine from one call, which is added to `body`."""
+    sine = ir.Variable(f"{name}.sine", LANES)
+    cosine = ir.Variable(f"{name}.cosine", LANES)
+    body.append(ir.Call(translated(_math.sincos, LANES), (angle,), (sine, cosine)))
+    return {"sin": sine, "cos": cosine, "tan": binary("truediv", sine, cosine)}

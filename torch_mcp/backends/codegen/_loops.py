@@ -1,62 +1,79 @@
-"""The kernels of a routine, as LLVM IR."""
+"""A routine's `Loop`s on lanes. Its vectors and results lie in the rows of `scratch`."""
 
+import functools
 import math
-from typing import Any
+from collections.abc import Callable, Iterator
 
-from llvmlite import ir
+import numpy as np
 
-from ...compiler.ir._kernels import COMPUTED, POOL, Jacobi, Matrix, Shuffle, Table
+from ...compiler.ir._kernels import COMPUTED, POOL, GaussJordan, Indices, Jacobi, Matrix, Table
 from ...compiler.tapes._routine import Loop
-from ..native._builder import INT32, INT64, VECTOR, counted, llvm, load, splat, store
+from ...kernels import _ir as ir
+from ...kernels._frame import Mode
+from ...kernels._front_end import FrontEnd
+from ...kernels._operators import binary, constant, convert, load, offset, select
+from ...solver._arithmetic import where
+from ..native._intrinsics import FLOATS, LANES, ROWS, WORD
+from ..native._lanes import Pointer, lane_of, with_lane
 from ..native._target import HAS_AVX512, TILE, WIDTH
-from ._matrices import elimination_kernel, rotation_kernel
-from ._signatures import NUMBERS, ROWS, declare
+from ._instructions import translated
+from ._matrices import gauss_jordan, jacobi
+
+_EACH_LANE = tuple(range(WIDTH))  # a loop over a tuple is unrolled
+_ZERO, _ONE = constant(0), constant(1)
 
 
-def write_loop(builder: ir.IRBuilder, loop: Loop, scratch: Any, stores: Any) -> None:
+def write_loop(loop: Loop, scratch: ir.Expression, stores: ir.Expression) -> Iterator[ir.Call]:
+    """`stores` has the address of the pool, and then of each store."""
     kernel = loop.kernel
-    sources, results = ([builder.gep(scratch, [INT64(row)]) for row in rows] for rows in loop[1:])
-    if isinstance(kernel, Matrix | Table):
-        if kernel.store != COMPUTED:
-            scratch = builder.load(builder.gep(stores, [INT64(kernel.store - POOL)]))
-        first = builder.gep(scratch, [INT64(kernel.offset)])
+    sources = [offset(scratch, constant(row)) for row in loop.sources]
+    results = [offset(scratch, constant(row)) for row in loop.results]
+    pairs = zip(sources, results, strict=True)
     if isinstance(kernel, Matrix):
+        entries = _entries(kernel, scratch, stores)
         calls = -(-len(sources) // TILE)
         for k in range(calls):
-            function = _product_kernel(builder.module, kernel, len(sources[k::calls]))
-            builder.call(function, [first, *sources[k::calls], *results[k::calls]])
-        return
-    for source, result in zip(sources, results, strict=True):
-        if isinstance(kernel, Table):
-            store(builder, result, INT64(0), _read(builder, kernel, first, source))
-        elif isinstance(kernel, Shuffle):
-            _shuffle(builder, kernel, source, result)
-        elif isinstance(kernel, Jacobi):
-            builder.call(rotation_kernel(builder.module, kernel), [source])
-        else:
-            builder.call(elimination_kernel(builder.module, kernel), [source])
+            product = _product(kernel._replace(offset=0), len(sources[k::calls]))
+            yield ir.Call(product, (entries, *sources[k::calls], *results[k::calls]), ())
+    elif isinstance(kernel, Table):
+        table = _entries(kernel, scratch, stores), constant(float(kernel.length))
+        yield from (_call(_read_table, *table, *pair) for pair in pairs)
+    elif isinstance(kernel, GaussJordan):
+        yield from (_call(gauss_jordan, rows, _ONE, *map(constant, kernel)) for rows in sources)
+    elif isinstance(kernel, Jacobi):
+        yield from (_call(jacobi, rows, _ONE, constant(kernel.order)) for rows in sources)
+    else:
+        # A table's index is taken modulo its length, which for a power of two costs next to nothing.
+        positions = np.resize(kernel.positions, 2 ** len(kernel.positions).bit_length())
+        count = constant(len(kernel.positions))
+        shuffle = FrontEnd().translate(_shuffle, positions, count, *[scratch] * 2, mode=Mode.SERIAL)
+        yield from (ir.Call(shuffle, (count, *pair), ()) for pair in pairs)
 
 
-def _read(builder: ir.IRBuilder, table: Table, first: Any, source: Any) -> Any:
-    found = load(builder, source, INT64(0))
-    low, high, nan = (VECTOR([float(x)] * WIDTH) for x in (0, table.length, math.nan))
-    limits = builder.fcmp_ordered(">=", found, low), builder.fcmp_ordered("<", found, high)
-    is_inside = builder.and_(*limits)
-    places = builder.fptosi(builder.select(is_inside, found, low), ir.VectorType(INT32, WIDTH))
-    for lane in map(INT32, range(WIDTH)):
-        entry = builder.load(builder.gep(first, [builder.extract_element(places, lane)]))
-        found = builder.insert_element(found, entry, lane)
-    return builder.select(is_inside, found, nan)
+def _entries(
+    kernel: Matrix | Table, scratch: ir.Expression, stores: ir.Expression
+) -> ir.Expression:
+    if kernel.store == COMPUTED:
+        return offset(scratch, constant(kernel.offset))
+    address = load(stores, constant(kernel.store - POOL))
+    return offset(convert(address, FLOATS), constant(kernel.offset))
 
 
-def _shuffle(builder: ir.IRBuilder, shuffle: Shuffle, source: Any, result: Any) -> None:
-    kind, module = ir.ArrayType(INT32, len(shuffle.positions)), builder.module
-    positions = ir.GlobalVariable(module, kind, module.get_unique_name("positions"))
-    positions.linkage, positions.global_constant = "internal", True
-    positions.initializer = kind(list(shuffle.positions))
-    with counted(builder, INT64(0), INT64(kind.count)) as k:
-        position = builder.sext(builder.load(builder.gep(positions, [INT64(0), k])), INT64)
-        store(builder, result, k, load(builder, source, position))
+def _call(function: Callable[..., None], *arguments: ir.Expression) -> ir.Call:
+    return ir.Call(translated(function, *(x.type for x in arguments)), arguments, ())
+
+
+def _read_table(entries: Pointer, length: float, source: Pointer, result: Pointer) -> None:
+    is_inside = (source[0] >= 0.0) & (source[0] < length)
+    found = positions = where(is_inside, source[0], 0.0)
+    for lane in _EACH_LANE:
+        found = with_lane(found, lane, entries[int(lane_of(positions, lane))])
+    result[0] = where(is_inside, found, math.nan)
+
+
+def _shuffle(positions: Indices, count: int, source: Pointer, result: Pointer) -> None:
+    for k in range(count):
+        result[k] = source[positions[k]]
 
 
 def _tile_height(matrix: Matrix, count: int) -> int:
@@ -67,51 +84,34 @@ def _tile_height(matrix: Matrix, count: int) -> int:
     return math.ceil(matrix.rows / math.ceil(matrix.rows / most))
 
 
-def _product_kernel(module: Any, matrix: Matrix, count: int) -> Any:
+@functools.lru_cache(256)
+def _product(matrix: Matrix, count: int) -> ir.Function:
     """A matrix times `count` vectors, in tiles of rows. The last tile may overlap the one before.
 
     Each sum runs in the order of the columns, whatever the tile, and so rounds the same way.
     """
-    name = "product." + ".".join(map(str, (matrix.store == COMPUTED, *matrix[2:], count)))
-    if name in module.globals:
-        return module.globals[name]
-    function = declare(
-        module, name, [ROWS if matrix.store == COMPUTED else NUMBERS, *[ROWS] * 2 * count]
-    )
-    function.linkage = "internal"
-    (entries, *vectors), height = function.args, _tile_height(matrix, count)
-    builder, last = ir.IRBuilder(function.append_basic_block()), INT64(matrix.rows - height)
-    with counted(builder, INT64(0), INT64(matrix.rows), height) as row:
-        row = builder.select(builder.icmp_signed("<", row, last), row, last)
-        corner = builder.gep(entries, [builder.mul(row, INT64(matrix.row_stride))])
-        sums = _write_tile(builder, matrix, corner, vectors[:count], height)
-        results = [builder.gep(vector, [row]) for vector in vectors[count:]]
-        for k, total in enumerate(sums):
-            store(builder, results[k % count], INT64(k // count), total)
-    builder.ret_void()
-    return function
+    entries = ir.Variable("entries", ROWS if matrix.store == COMPUTED else FLOATS)
+    sources = [ir.Variable(f"source{k}", ROWS) for k in range(count)]
+    results = [ir.Variable(f"result{k}", ROWS) for k in range(count)]
+    start, row, column = (ir.Variable(name, WORD) for name in ("start", "row", "column"))
+    height = _tile_height(matrix, count)
+    sums = {(r, k): ir.Variable(f"sum{r}.{k}", LANES) for r, k in np.ndindex(height, count)}
 
+    corner = offset(entries, binary("mul", row, constant(matrix.row_stride)))
+    top = ir.Variable("top", entries.type)
+    step: ir.Body = [
+        ir.Assign(top, offset(corner, binary("mul", column, constant(matrix.column_stride))))
+    ]
+    for (r, k), total in sums.items():
+        term = binary("mul", load(top, constant(r * matrix.row_stride)), load(sources[k], column))
+        step.append(ir.Assign(total, binary("add", total, term)))
 
-def _write_tile(
-    builder: ir.IRBuilder, matrix: Matrix, corner: Any, sources: list[Any], height: int
-) -> list[Any]:
-    """The loop over the columns. Returns the sums, row by row."""
-    before, loop, after = builder.block, *(builder.append_basic_block() for _ in range(2))
-    builder.branch(loop)
-    builder.position_at_end(loop)
-    column, partial = builder.phi(INT64), [builder.phi(VECTOR) for _ in sources * height]
-    factors = [load(builder, source, column) for source in sources]
-    top = builder.gep(corner, [builder.mul(column, INT64(matrix.column_stride))])
-    sums: list[Any] = []
-    for r in range(height):
-        entry = builder.load(builder.gep(top, [INT64(r * matrix.row_stride)]))
-        entry = entry if matrix.store == COMPUTED else splat(builder, entry)
-        for factor in factors:
-            sums.append(llvm("fmuladd")(builder, entry, factor, partial[len(sums)]))
-    following = builder.add(column, INT64(1))
-    for value, updated in zip([column, *partial], [following, *sums], strict=True):
-        value.add_incoming(value.type(None), before)
-        value.add_incoming(updated, loop)
-    builder.cbranch(builder.icmp_signed("<", following, INT64(matrix.columns)), loop, after)
-    builder.position_at_end(after)
-    return sums
+    last = constant(matrix.rows - height)
+    tile: ir.Body = [
+        ir.Assign(row, select(binary("lt", start, last), start, last, "where")),
+        *(ir.Assign(total, ir.Constant(0.0, LANES)) for total in sums.values()),
+        ir.For(column, _ZERO, constant(matrix.columns), _ONE, step),
+        *(ir.Store(offset(results[k], row), constant(r), x) for (r, k), x in sums.items()),
+    ]
+    tiles = ir.For(start, _ZERO, constant(matrix.rows), constant(height), tile)
+    return ir.Function("product", (entries, *sources, *results), (), [tiles, ir.Return(())])

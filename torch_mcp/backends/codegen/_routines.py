@@ -1,67 +1,66 @@
-"""A routine as an LLVM module, whose function takes the three buffers and the stores' addresses."""
+"""A routine as machine code on lanes. It takes the three buffers and the stores' addresses."""
 
-from typing import Any
-
-from llvmlite import ir
+from llvmlite import binding
 
 from ...compiler.tapes._routine import Block, Buffer, Routine
-from ..native._builder import INT64, VECTOR, counted, load, store
+from ...kernels import _ir as ir
+from ...kernels._llvm import print_llvm
+from ...kernels._operators import constant, offset
 from ..native._code import Code, link
+from ..native._intrinsics import LANES, ROWS, WORD
 from ..native._llvm import Effort
-from ..native._target import WIDTH
-from ._instructions import emit_instruction
+from ..native._target import TARGET, WIDTH
+from ._instructions import write_block
 from ._loops import write_loop
-from ._signatures import NUMBERS, ROWS, declare
 
-ENTRY = "routine"
 _MOST_OPTIMIZED = 20_000  # statements, on more of which LLVM would take several seconds
+_BUFFERS = tuple(ir.Variable(buffer.name, ROWS) for buffer in Buffer)
 
 
 def link_routine(routine: Routine) -> Code:
     length = sum(len(block.statements) for block in routine.blocks)
     effort = Effort.STRAIGHT if length <= _MOST_OPTIMIZED else Effort.QUICK
-    return link(routine, lambda: str(write_module(routine)), effort)
+    return link(routine, lambda: _in_registers(_print_routine(routine)), effort)
 
 
-def write_module(routine: Routine) -> Any:
-    module = ir.Module()
-    function = declare(module, ENTRY, [ROWS] * len(Buffer) + [NUMBERS.as_pointer()])
-    *buffers, stores = function.args
-    builder = ir.IRBuilder(function.append_basic_block())
+def _print_routine(routine: Routine) -> str:
+    stores = ir.Variable("stores", ir.Pointer(WORD))
+    body: ir.Body = []
     for step in routine.steps:
         if isinstance(step, Block):
-            builder.call(_block_function(module, step), buffers)
+            body.append(ir.Call(_block_function(step), _BUFFERS, ()))
         else:
-            write_loop(builder, step, buffers[Buffer.SCRATCH], stores)
-    builder.ret_void()
-    return module
+            body += write_loop(step, _BUFFERS[Buffer.SCRATCH], stores)
+    entry = ir.Function("routine", (*_BUFFERS, stores), (), [*body, ir.Return(())])
+    return print_llvm(entry, WIDTH, TARGET.has_fma)
 
 
-def _block_function(module: Any, block: Block) -> Any:
-    function = declare(module, module.get_unique_name("block"), [ROWS] * len(Buffer))
-    function.linkage = "internal"
-    for buffer in function.args:
-        buffer.add_attribute("noalias")
-    builder = ir.IRBuilder(function.append_basic_block())
-    if block.width == 1:
-        _write_block(builder, block, function.args)
-    else:
-        with counted(builder, INT64(0), INT64(block.width)) as place:
-            _write_block(builder, block, [builder.gep(x, [place]) for x in function.args])
-    builder.ret_void()
-    return function
+def _block_function(block: Block) -> ir.Function:
+    row = ir.Variable("row", WORD)
+    rows = [ir.Variable(f"{x.name}.rows", ROWS) for x in _BUFFERS]
+    first = row if block.width > 1 else constant(0)
+    body: ir.Body = [
+        *(
+            ir.Assign(x, offset(y, first), is_final=True)
+            for x, y in zip(rows, _BUFFERS, strict=True)
+        ),
+        *write_block(block, LANES, lambda buffer, k: (rows[buffer], constant(k))),
+    ]
+    if block.width > 1:
+        body = [ir.For(row, constant(0), constant(block.width), constant(1), body)]
+    return ir.Function("block", _BUFFERS, (), [*body, ir.Return(())])
 
 
-def _write_block(builder: ir.IRBuilder, block: Block, buffers: list[Any]) -> None:
-    values: list[Any] = []
-    angles: dict[int, Any] = {}
-    for name, *rest in block.statements:
-        if name == "constant":
-            value = VECTOR([float.fromhex(rest[0])] * WIDTH)
-        elif name == "load":
-            value = load(builder, buffers[rest[0]], INT64(rest[1]))
-        elif name == "store":
-            store(builder, buffers[rest[0]], INT64(rest[1]), value := values[rest[2]])
-        else:
-            value = emit_instruction(builder, name, [values[j] for j in rest], angles)
-        values.append(value)
+def _in_registers(text: str) -> str:
+    """The printer leaves variables on the stack. These passes mend that, in a fraction of the time
+    that LLVM's lightest pipeline takes over straight code.
+    """
+    text = text.replace(" nounwind\n", ' nounwind "tune-cpu"="generic"\n')  # as `link` would
+    module = binding.parse_assembly(text, binding.create_context())
+    passes = binding.create_new_module_pass_manager()
+    passes.add_sroa_pass()
+    passes.add_always_inliner_pass()
+    passes.add_simplify_cfg_pass()
+    machine = binding.Target.from_triple(TARGET.triple).create_target_machine()
+    passes.run(module, binding.create_pass_builder(machine, binding.PipelineTuningOptions()))
+    return str(module)

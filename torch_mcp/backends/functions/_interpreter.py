@@ -1,12 +1,14 @@
 """The kernel that runs any tape."""
 
-from llvmlite import ir
-
-from ...compiler.ir._operations import EXPRESSIONS, Op, operand_count
+from ...compiler.ir._operations import ELEMENTARY, EXPRESSIONS, Op, operand_count
+from ...compiler.tapes._routine import Block, Buffer
 from ...compiler.tapes._tape import Tape
-from ..codegen._instructions import emit_instruction
-from ..native._builder import INT64, VECTOR, counted, load, on_one_float, store
-from ..native._intrinsics import OFFSETS, ROWS, WORD, define_twice
+from ...kernels import _ir as ir
+from ...kernels._frame import Frame
+from ...kernels._operators import binary, constant, element_type, load, offset
+from ...kernels._values import Value
+from ..codegen._instructions import write_block
+from ..native._intrinsics import LANES, OFFSETS, PRIMITIVES, WORD
 from ..native._lanes import Pointer
 from ..native._records import Offsets, Positions
 from ..native._workspace import NativeWorkspace
@@ -32,29 +34,31 @@ def _run(opcode: int, slots: Pointer, instructions: Pointer, start: int, stop: i
     raise NotImplementedError
 
 
-def _emit_run(builder: ir.IRBuilder, *operands: ir.Value) -> None:
+def _write_run(rows: ir.Type) -> ir.Function:
     """A switch over the opcodes, with a tight loop over the run's instructions in each case."""
-    opcode, slots, instructions, start, stop = operands
-    done = builder.append_basic_block("done")
-    switch = builder.switch(opcode, done)
-    for name, expression in EXPRESSIONS.items():
-        if not expression:
-            continue
-        block = builder.append_basic_block(name)
-        switch.add_case(INT64(int(Op[name])), block)
-        builder.position_at_end(block)
-        with counted(builder, start, stop) as k:
-            words = builder.gep(instructions, [builder.mul(k, INT64(4))])
-            places = (builder.gep(words, [INT64(j)]) for j in range(1 + operand_count(expression)))
-            result, *sources = map(builder.load, places)
-            lanes = [load(builder, slots, j) for j in sources]
-            emit = lambda builder, *lanes: emit_instruction(builder, name, list(lanes), {})
-            store(builder, slots, result, (emit if slots.type.pointee == VECTOR else on_one_float(emit))(builder, *lanes))
-        builder.branch(done)
-    builder.position_at_end(done)
+    opcode, start, stop, k = (ir.Variable(x, WORD) for x in ("opcode", "start", "stop", "k"))
+    slots = ir.Variable("slots", rows)
+    instructions = ir.Variable("instructions", OFFSETS)
+    words = offset(instructions, binary("mul", k, constant(4)))  # the result's, and the operands'
+    cases: ir.Body = []
+    for name in filter(EXPRESSIONS.get, EXPRESSIONS):
+        count = operand_count(EXPRESSIONS[name])
+        loads = [("load", Buffer.INPUT, 1 + j) for j in range(count)]
+        block = Block(1, (*loads, (name, *range(count)), ("store", Buffer.OUTPUT, 0, count)))
+        # One float goes through the lanes' polynomials too, so that it gets the same bits.
+        kind = LANES if name in ELEMENTARY else element_type(slots)
+        body = write_block(block, kind, lambda _, word: (slots, load(words, constant(word))))
+        loop = ir.For(k, start, stop, constant(1), body)
+        cases = [ir.If(binary("eq", opcode, constant(int(Op[name]))), [loop], cases)]
+    parameters = opcode, slots, instructions, start, stop
+    return ir.Function("run", parameters, (), [*cases, ir.Return(())], hint="inlined")
 
 
-define_twice(_run, None, (WORD, ROWS, OFFSETS, WORD, WORD), _emit_run)
+def _call_run(frame: Frame, *values: ir.Expression) -> Value:
+    return frame.caller.call(frame, _write_run(values[1].type), values, {})
+
+
+PRIMITIVES[_run] = _call_run
 
 
 def run_stage(own: Interpreter, ws: NativeWorkspace, stage: int) -> None:

@@ -3,8 +3,9 @@
 import numpy as np
 
 from ...compiler.tapes._tape import Tape
+from ...kernels._llvm import ENTRY
 from ...solver._records import Count
-from ..codegen._routines import ENTRY, link_routine
+from ..codegen._routines import link_routine
 from ..native._code import Symbol
 from ..native._lanes import floats_of, lane_of, rows_from
 from ..native._pointers import address_of, call, rows_at

@@ -20,12 +20,15 @@ def splat(builder: ir.IRBuilder, value: ir.Value) -> ir.Value:
     return builder.shuffle_vector(first, first, ir.VectorType(INT32, WIDTH)(None))
 
 
+def first_lane(builder: ir.IRBuilder, lanes: ir.Value) -> ir.Value:
+    return builder.extract_element(lanes, INT32(0))
+
+
 def on_one_float(emit: Emit) -> Emit:
     """The same to the last bit, for floats in place of lanes. LLVM drops what lanes it can."""
 
     def single(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
-        lanes = emit(builder, *(splat(builder, x) for x in values))
-        return builder.extract_element(lanes, INT32(0))
+        return first_lane(builder, emit(builder, *(splat(builder, x) for x in values)))
 
     return single
 

@@ -7,11 +7,15 @@ reduction cannot. A lane's result never depends on the other lanes.
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from llvmlite import ir
 
-from ._builder import INT64, VECTOR, any_true, compare, lane_by_lane, llvm
+from ...kernels._frame import Frame
+from ...kernels._ir import Effect, Query
+from ...kernels._operators import constant, load
+from ...kernels._values import Aggregate, Value, expression
+from ._builder import INT64, VECTOR, Emit, any_true, compare, lane_by_lane, llvm, store
+from ._intrinsics import PRIMITIVES, ROWS
 from ._target import WIDTH
 
 _INTEGERS = ir.VectorType(INT64, WIDTH)
@@ -40,7 +44,7 @@ _ATAN = [
 
 
 def _binary(on_floats: str, on_integers: str, flipped: bool = False) -> Callable[..., "_Value"]:
-    def method(self: "_Value", other: Any) -> "_Value":
+    def method(self: "_Value", other: "Operand") -> "_Value":
         pair = self.value, self.like(other).value
         instruction = getattr(self.builder, on_floats if pair[0].type == VECTOR else on_integers)
         return self.like(instruction(*(pair[::-1] if flipped else pair)))
@@ -55,7 +59,7 @@ def _comparison(symbol: str) -> Callable[..., "_Value"]:
 class _Value:
     """Lanes of floats, integers or truths, whose operators write IR. Nothing is reassociated."""
 
-    def __init__(self, builder: ir.IRBuilder, value: Any) -> None:
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
         self.builder, self.value = builder, value
 
     __add__ = __radd__ = _binary("fadd", "add")
@@ -75,21 +79,21 @@ class _Value:
     def __invert__(self) -> "_Value":
         return self.like(self.builder.xor(self.value, self.value.type([1] * WIDTH)))
 
-    def like(self, other: Any) -> "_Value":
+    def like(self, other: "Operand | ir.Value") -> "_Value":
         if isinstance(other, float | int):
             other = (VECTOR if isinstance(other, float) else _INTEGERS)([other] * WIDTH)
         return other if isinstance(other, _Value) else _Value(self.builder, other)
 
-    def apply(self, emit: Callable[..., Any], *others: Any) -> "_Value":
+    def apply(self, emit: Emit, *others: "Operand") -> "_Value":
         return self.like(emit(self.builder, self.value, *(self.like(x).value for x in others)))
 
-    def times_plus(self, factor: Any, term: Any) -> "_Value":
+    def times_plus(self, factor: "Operand", term: "Operand") -> "_Value":
         return self.apply(llvm("fmuladd"), factor, term)
 
     def with_sign_of(self, other: "_Value") -> "_Value":
         return self.apply(llvm("copysign"), other)
 
-    def choose(self, if_true: Any, if_false: Any) -> "_Value":
+    def choose(self, if_true: "Operand", if_false: "Operand") -> "_Value":
         return self.apply(ir.IRBuilder.select, if_true, if_false)
 
     def recast(self) -> "_Value":
@@ -108,33 +112,17 @@ class _Value:
         return (self.recast() & -(2**27)).recast()
 
 
-def _function(body: Callable[..., Any]) -> Callable[..., Any]:
-    """An emitter that calls `body`, which it defines in the calling module on first use."""
+Operand = _Value | float
 
-    @functools.wraps(body)
-    def emit(builder: ir.IRBuilder, *values: Any) -> Any:
-        name, is_pair = f"lanes.{body.__name__}", body.__name__ == "sincos"
-        if name not in builder.module.globals:
-            kind = ir.LiteralStructType([VECTOR] * 2) if is_pair else VECTOR
-            function = ir.Function(
-                builder.module, ir.FunctionType(kind, [VECTOR] * len(values)), name
-            )
-            function.linkage = "internal"
-            function.attributes.add("nounwind")
-            inner = ir.IRBuilder(function.append_basic_block())
-            found, result = body(*(_Value(inner, x) for x in function.args)), kind(ir.Undefined)
-            for k, part in enumerate(found if is_pair else ()):
-                result = inner.insert_value(result, part.value, k)
-            inner.ret(result if is_pair else found.value)
-        return builder.call(builder.module.globals[name], values)
 
-    return emit
+def _function(body: Callable[..., _Value]) -> Emit:
+    return lambda builder, *values: body(*(_Value(builder, x) for x in values)).value
 
 
 def _polynomial(x: _Value, coefficients: Sequence[float]) -> _Value:
     """Horner's rule on the even and the odd powers, which halves the latency."""
     square = x * x
-    halves: list[Any] = [coefficients[first::2][::-1] for first in range(2)]
+    halves = (map(x.like, coefficients[first::2][::-1]) for first in range(2))
     even, odd = (functools.reduce(square.times_plus, half) for half in halves)
     return x.times_plus(odd, even)
 
@@ -168,7 +156,7 @@ def _small_expm1(r: _Value) -> _Value:
     return (r * r).times_plus(_polynomial(r, _EXP), r)
 
 
-def _exp(x: _Value, rest: Any = -0.0) -> _Value:
+def _exp(x: _Value, rest: Operand = -0.0) -> _Value:
     k, r = _reduce(x.clamp(-746.0, 710.0), _LN2)
     half = k >> 1  # two factors reach both infinity and the subnormals
     return (1.0 + _small_expm1(r + rest)) * _two_to(half) * _two_to(k - half)
@@ -189,7 +177,7 @@ def _log_parts(x: _Value) -> tuple[_Value, _Value, _Value]:
     return k, f, s * (s * s).times_plus(_polynomial(s * s, _LOG), 0.5 * f * f)
 
 
-def _log(x: _Value, rest: Any = -0.0) -> _Value:
+def _log(x: _Value, rest: Operand = -0.0) -> _Value:
     is_tiny = x < _SMALLEST_NORMAL
     k, f, tail = _log_parts(is_tiny.choose(x * 2.0**54, x))
     k = is_tiny.choose(k - 54.0, k)
@@ -251,8 +239,8 @@ def power(x: _Value, y: _Value) -> _Value:
     return _or_library("pow", ~is_usual, usual, x, y)
 
 
-@_function
-def sincos(x: _Value) -> tuple[_Value, _Value]:
+def _emit_sincos(builder: ir.IRBuilder, angle: ir.Value, pair: ir.Value) -> None:
+    x = _Value(builder, angle)
     k, r = _reduce(x, _HALF_PI)
     square = r * r
     odd = (r * square).times_plus(_polynomial(square, _SIN), r)
@@ -261,7 +249,25 @@ def sincos(x: _Value) -> tuple[_Value, _Value]:
     sine = x.equals(0.0).choose(x, k.has_bit(2).choose(-sine, sine))
     cosine = (k + 1).has_bit(2).choose(-cosine, cosine)
     is_rare = abs(x) > _LARGEST_ANGLE
-    return _or_library("sin", is_rare, sine, x), _or_library("cos", is_rare, cosine, x)
+    store(builder, pair, INT64(0), _or_library("sin", is_rare, sine, x).value)
+    store(builder, pair, INT64(1), _or_library("cos", is_rare, cosine, x).value)
+
+
+def _both(x: Value) -> Value:
+    raise NotImplementedError
+
+
+def _write_both(frame: Frame, angle: Value) -> Value:
+    """An intrinsic has one result at most, so these two come by way of the stack."""
+    pair = frame.temporary(ROWS)
+    frame.emit(Query("stack", (constant(2),), pair))
+    frame.emit(Effect(_emit_sincos, (expression(angle), pair), ()))
+    return Aggregate(tuple, (load(pair, constant(0)), load(pair, constant(1))))
+
+
+def sincos(x: Value) -> Value:
+    """In the kernel language."""
+    return _both(x)
 
 
 @_function
@@ -274,3 +280,11 @@ def atan2(y: _Value, x: _Value) -> _Value:
     angle, size = _angle(abs(y), abs(x)), abs(x) + abs(y)
     usual = (x < 0.0).choose(math.pi - (angle - _PI_REST), angle).with_sign_of(y)
     return _or_library("atan2", ~((size > 1e-290) & (size < math.inf)), usual, y, x)
+
+
+PRIMITIVES[_both] = _write_both
+# By the names of their instructions.
+FUNCTIONS = {
+    "exp": exp, "expm1": expm1, "log": log, "log1p": log1p, "tanh": tanh, "atan": atan,
+    "atan2": atan2, "pow": power,
+}  # fmt: skip

@@ -17,7 +17,7 @@ from ...kernels._memory import Scalar
 from ...kernels._primitives import Primitive, on_expressions
 from ...kernels._values import Aggregate, Strip, Value, expression, items_of
 from ...solver._arithmetic import add_at, largest, total
-from ._builder import HALVES, INT32, INT64, VECTOR, call, splat
+from ._builder import HALVES, INT32, INT64, VECTOR, call, first_lane, splat
 from ._intrinsics import FLOAT, LANES, MASK
 from ._target import WIDTH
 
@@ -125,7 +125,7 @@ def _emit_largest(builder: ir.IRBuilder, lanes: ir.Value) -> ir.Value:
     for half in HALVES:
         others = builder.shuffle_vector(lanes, lanes, _INDICES([k ^ half for k in range(WIDTH)]))
         lanes = builder.select(builder.fcmp_ordered(">", others, lanes), others, lanes)
-    return builder.extract_element(lanes, INT32(0))
+    return first_lane(builder, lanes)
 
 
 ON_STRIPS: dict[object, Primitive] = {

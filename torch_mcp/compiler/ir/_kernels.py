@@ -155,7 +155,6 @@ class Shuffle(NamedTuple):
 
 InPlace = GaussJordan | Jacobi
 Kernel = Matrix | Table | InPlace | Shuffle
-MOST_SWEEPS = 40  # of Jacobi's method, which needs about eight
 
 
 class Pool:
