@@ -138,7 +138,7 @@ def _total(x: Tensor, gradient: Tensor | None, direct: Tensor | None) -> Tensor 
     if gradient is None:
         return None
     gradient = gradient if gradient.numel() == x.numel() else gradient.sum(0, keepdim=True)
-    return (gradient if direct is None else gradient + direct).reshape(x.shape)
+    return (gradient if direct is None else gradient + direct).reshape_as(x)
 
 
 class LinearSolve(torch.autograd.Function):

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._checks import warn
+from ..backends.native._tables import new_tensor
 from ..compiler.tracing._captured import Opaque
 from ..results._solution import SolveWarning
 from ..runtime._run import Run
@@ -42,7 +43,7 @@ class Linearization(Opaque):
         schedule = linear_schedule(run.schedule, transposed, keep_held, is_condensed, is_lost)
         # Lazy negations and zeros have no memory of their own for a kernel to read.
         columns = (rhs.clone() if rhs.is_neg() or not rhs.data_ptr() else rhs).contiguous()
-        solutions = torch.empty_like(columns)
+        solutions = new_tensor(columns.shape) if columns.is_cpu else torch.empty_like(columns)
         with run.lock:
             failed = run.differentiate(schedule, columns, solutions)
         self.warn_if_singular(failed)

@@ -60,6 +60,7 @@ class PreparedCall:
         self.outline, self._choices = outline, choices
         self.model, self._layout = outline.backends.model, outline.backends.compiled.layout
         self.model.watch.asks = choices.time_limit is None
+        self._is_copied = outline.home.type != "cpu" and outline.request != "cuda"
         self._plans: dict[bool, tuple[Schedule, Settings]] = {}
 
     def __call__(self, inputs: Sequence[Tensor], start: Tensor | None, began: int) -> Solution:
@@ -86,7 +87,7 @@ class PreparedCall:
         solution = Solution(
             z, status, residual, iterations, self._layout.parts, certificate, objective, doubts
         )
-        if outline.home.type != "cpu" and outline.request != "cuda":
+        if self._is_copied:
             leaves, tree = pytree.tree_flatten(solution)
             solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
         if call.unsettled and self._choices.on_failure != "ignore":
@@ -97,7 +98,9 @@ class PreparedCall:
     def read_start(self, init: Any) -> Tensor:
         """For one that is like the `init` with which this call was made."""
         start = read_start(self.model.problem, self._layout, init).double()
-        return flat_start(start, self.outline.shape, self.outline.backends.compiled.size)
+        size = self.outline.backends.compiled.size
+        is_whole = start.shape == (*self.outline.shape, size)
+        return start if is_whole else flat_start(start, self.outline.shape, size)
 
     def build_all(self, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> None:
         """Compile whatever such a call, and its backward pass, could need."""

@@ -46,7 +46,7 @@ class Call(Run):
 
     def costs(self, shape: Shape) -> Tensor:
         costs = torch.from_numpy(self.results[5:].view(np.float64).reshape(shape))
-        return costs if self.device.type == "cpu" else costs.to(self.device)
+        return costs if self.schedule.is_on_host else costs.to(self.device)
 
     def prepare(self, schedule: Schedule, batch: int, inputs: Sequence[Tensor]) -> None:
         """Compile all that this call's schedule, or one for its derivative, could need."""

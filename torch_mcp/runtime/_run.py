@@ -16,7 +16,7 @@ from torch import Tensor
 from .._checks import Shape
 from ..backends.native._clock import CLOCK, now
 from ..backends.native._job import Factors, as_rows
-from ..backends.native._tables import Seat, address, address_in, packer, places
+from ..backends.native._tables import Seat, Table, address, address_in, places
 from ..backends.native._target import WIDTH
 from ..solver.polish._sensitivity import LinearSolve
 from ._driver import (
@@ -24,25 +24,15 @@ from ._driver import (
     ENDED,
     HELP,
     STANDING_SIZE,
-    Driver,
     Standing,
     driver,
     line_length,
 )
-from ._schedule import Schedule
+from ._schedule import Links, Schedule
 from ._steps import Performer, Tensors
 
 _PATIENCE = 20_000_000  # nanoseconds between looks at Ctrl-C
-_PACK = packer(
-    Driver,
-    """tol precision smoothing max_iterations deadline serial batch queue inputs members stride
-    column_count columns solutions clock steps step_count ledger results size players given best
-    trial copies call_goal has_init has_threads wants_factors factors time_limit most_iterations
-    keeps_latest least_window first last patience factors_step is_resumed first_position
-    position""".split(),
-)
-_UNSETTLED, _MAX_ITERATIONS = Driver.positions["unsettled"], Driver.positions["max_iterations"]
-_ANY_SOLVE = LinearSolve(transposed=True, keep_held=False, factorizes=False, scaled=False)
+_SOLVE = LinearSolve(transposed=True, keep_held=False, factorizes=False, scaled=False)
 _serials = itertools.count(1)
 
 
@@ -65,47 +55,44 @@ class Run:
     """
 
     factors: Factors = None
-    unsettled, is_late = 0, False
+    unsettled = 0
+    is_late = False
     began = 0  # when the call did, on the clock
-    _linear: tuple[Tensor | None, Tensor | None] = None, None  # right-hand sides, and solutions
+    _factors_address = 0
 
     def __init__(self, schedule: Schedule, settings: Settings, wants_factors: bool = False) -> None:
-        self.schedule, self.settings, self._wants_factors = schedule, settings, wants_factors
-        self._is_differentiable = wants_factors
-        self.backends, self.device = schedule.backends, schedule.device
-        self._on_host = schedule.is_on_host
+        self.schedule = schedule
+        self.settings = settings
+        self.backends = schedule.backends
+        self.device = schedule.device
+        self._wants_factors = self._is_differentiable = wants_factors
         self.lock = threading.Lock()  # a derivative writes in the ledger, and in some factors
 
     def load(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
         """Take the batch, and return the tensor that its z will be written to."""
-        problem, batch = self.backends.compiled, math.prod(shape)
-        self.batch, n, players = batch, problem.size, problem.cost_count
+        problem = self.backends.compiled
+        is_on_host = self.schedule.is_on_host
+        self.batch = batch = math.prod(shape)
         # A derivative needs these values, even if the caller's tensors have been given others.
         self.inputs = list(map(Tensor.detach, inputs)) if self._wants_factors else inputs
-        self._stride = line_length(players)
-        self._start = None if start is None else start.expand(batch, -1).contiguous()
-        self.results = np.empty((5 + players, *shape), np.int64)
+        if start is not None and start.numel() != batch * problem.size:
+            start = start.reshape(1, -1).expand(batch, -1)
+        self._start = None if start is None else start.contiguous()
+        self.results = np.empty((5 + problem.cost_count, *shape), np.int64)
+        self._stride = line_length(problem.cost_count)
         # The ledger, the members, and on the host a trial z, whose pages only a retry touches.
-        self._memory = np.empty(batch * (self._stride + 1 + n * self._on_host))
-        if self._on_host:
-            self._z = np.empty((*shape, n))
+        self._memory = np.empty(batch * (self._stride + 1 + problem.size * is_on_host))
+        if is_on_host:
+            self._z = np.empty((*shape, problem.size))
             z = torch.from_numpy(self._z)
         else:
-            z = torch.empty((*shape, n), dtype=torch.float64, device=self.device)
-            self.z = z.detach().view(batch, n)
+            z = torch.empty((*shape, problem.size), dtype=torch.float64, device=self.device)
+            self.z = z.detach().view(batch, problem.size)
         if batch:
-            self._at = address_in(self._memory)
-            self._best, self._factors_at = z.data_ptr() if self._on_host else 0, 0
-            # With a deadline a large batch goes in parts, whose factors are not kept.
-            self._window = 2 * WIDTH * torch.get_num_threads() if self._on_host else batch
-            self._wants_factors &= self.settings.time_limit is None or batch <= self._window
-            if self._is_differentiable or not self.backends.seats:  # set-up does not count
-                before = now()
-                if not self.backends.seats:
-                    self._start_compiling()
-                self._make_room(self.schedule.first_keeping)
-                driver()
-                self.began += now() - before
+            self._ledger_address = address_in(self._memory)
+            self._z_address = z.data_ptr() if is_on_host else 0
+            if self._is_differentiable or not self.backends.seats:
+                self._set_up()
         return z
 
     def solve(self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]) -> Tensor:
@@ -117,19 +104,31 @@ class Run:
 
     def resume(self, position: int | None) -> None:
         """Go on from this step, with z and the ledger as they stand. With none it begins anew."""
-        size = self.batch * self.backends.compiled.size
-        given = 0 if self._start is None else address(self._start, size)
-        self.unsettled = self._drive(self.schedule, address_in(self.results), given, position)
+        links = self._open_job(self.schedule, position)
+        job = links.seat.job
+        job.fill(
+            results=address_in(self.results),
+            call_goal=self.settings.goal,
+            keeps_latest=self.settings.keeps_latest,
+        )
+        if self._start is not None:
+            job.fill(has_init=True, given=address(self._start, self.batch * job.named.size))
+        if self.settings.time_limit:
+            self._set_deadline(job, self.settings.time_limit)
+        self.unsettled = self._drive(self.schedule, links)
 
     def differentiate(
         self, schedule: Schedule, columns: Tensor, solutions: Tensor, position: int = 0
     ) -> list[int]:
         """Solve for `(..., batch, n)`. Returns the instances whose solution failed its check."""
-        size, self._linear = columns.numel(), (columns, solutions)
-        count = size // (self.batch * self.backends.compiled.size)
-        linear = count, address(columns, size), address(solutions, size)
-        unsettled, self._linear = self._drive(schedule, 0, 0, position, linear), (None, None)
-        if not (unsettled or position):
+        links = self._open_job(schedule, position)
+        size = columns.numel()
+        links.seat.job.fill(
+            column_count=size // (self.batch * self.backends.compiled.size),
+            columns=address(columns, size),
+            solutions=address(solutions, size),
+        )
+        if not (self._drive(schedule, links, (columns, solutions)) or position):
             return []
         return np.flatnonzero(self.lines[:, Standing.positions["is_rejected"]]).tolist()
 
@@ -153,68 +152,129 @@ class Run:
         """Of the ledger."""
         return self._memory[: self.batch * self._stride].reshape(self.batch, self._stride)
 
-    def _start_compiling(self) -> None:
-        """What nearly every call needs: the first row, and for a gradient the linear solve."""
+    @property
+    def _window(self) -> int:
+        """With a deadline a larger batch goes in parts, whose factors are not kept."""
+        return 2 * WIDTH * torch.get_num_threads() if self.schedule.is_on_host else self.batch
+
+    def _set_up(self) -> None:
+        """It does not count against a deadline."""
+        before = now()
         schedule = self.schedule
-        last = schedule.first_keeping
-        schedule.start_compiling(self.batch, self.inputs, not self.settings.smoothing, last + 1)
-        if self._is_differentiable:
-            schedule.backend(last, self.batch, self.inputs, False).start_compiling(_ANY_SOLVE)
+        keeping = schedule.first_keeping
+        if self.settings.time_limit and self.batch > self._window:
+            self._wants_factors = False
+        if not self.backends.seats:  # nearly every call needs the first row, and the linear solve
+            schedule.start_compiling(self.batch, self.inputs, self._folds, keeping + 1)
+            if self._is_differentiable:
+                schedule.backend(keeping, self.batch, self.inputs, False).start_compiling(_SOLVE)
+        self._make_room(keeping)
+        driver()
+        self.began += now() - before
+
+    @property
+    def _folds(self) -> bool:
+        return not self.settings.smoothing
 
     def _make_room(self, position: int) -> None:
-        backend = self.schedule.backend(position, self.batch, self.inputs, False)
-        if self._wants_factors:
-            self.factors = backend.room_for_factors(self.batch, self.inputs)
         self.factors_row = self.schedule.tasks[position].row
-        self._factors_at = address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
+        if self._wants_factors:
+            backend = self.schedule.backend(position, self.batch, self.inputs, False)
+            self.factors = backend.room_for_factors(self.batch, self.inputs)
+            self._factors_address = address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
+
+    def _open_job(self, schedule: Schedule, position: int | None) -> Links:
+        """A seat whose `Driver` has all that a solve and a derivative share."""
+        settings = self.settings
+        problem = self.backends.compiled
+        inputs = places(self.batch, self.inputs, problem.sizes)
+        links = schedule.seat(self.backends.seats, self.batch, inputs[1::2], self._folds)
+        self._queue = array.array("q", [0, 0, *inputs])
+        queue = self._queue.buffer_info()[0]
+        members = self._ledger_address + 8 * self.batch * self._stride
+        job = links.seat.job
+        job.words.fill(0)
+        job.fill(
+            tol=settings.tol,
+            precision=settings.precision,
+            smoothing=settings.smoothing,
+            max_iterations=settings.max_iterations,
+            serial=next(_serials),
+            batch=self.batch,
+            queue=queue,
+            inputs=queue + 16,
+            members=members,
+            stride=self._stride,
+            clock=CLOCK,
+            steps=links.address,
+            step_count=len(links.steps),
+            ledger=self._ledger_address,
+            size=problem.size,
+            players=problem.cost_count,
+            best=self._z_address,
+            trial=members + 8 * self.batch,
+            copies=schedule.is_on_host,
+            has_threads=torch.get_num_threads() > 1,
+            patience=_PATIENCE,
+            wants_factors=self._wants_factors,
+            factors=self._factors_address,
+            factors_step=schedule.first_keeping,
+        )
+        if position is not None:
+            job.fill(is_resumed=True, first_position=position, position=position)
+        return links
+
+    def _set_deadline(self, job: Table, seconds: float) -> None:
+        limit = max(int(1e9 * min(seconds, 1e9)), 1)
+        first = 0 if self._wants_factors else self.schedule.turns.get(self.batch, 0)
+        job.fill(
+            time_limit=limit,
+            deadline=self.began + limit,
+            most_iterations=self.settings.max_iterations,
+            least_window=self._window,
+            first=first,
+            last=first,
+        )
 
     def _drive(
-        self, schedule: Schedule, results: int, given: int, resumed: int | None,
-        linear: tuple[int, int, int] = (0, 0, 0),
-    ) -> int:  # fmt: skip
-        batch, stride, problem = self.batch, self._stride, self.backends.compiled
-        tol, precision, smoothing, max_iterations, goal, _, _, seconds, latest, _ = self.settings
-        limit = int(1e9 * min(seconds, 1e9)) if seconds and results else 0
-        first = schedule.turns.get(batch, 0) if limit and not self._wants_factors else 0
-        inputs = places(batch, self.inputs, problem.sizes)
-        seat, steps, steps_at = schedule.seat(
-            self.backends.seats, batch, inputs[1::2], not smoothing
-        )
-        queue, members = array.array("q", [0, 0, *inputs]), self._at + 8 * batch * stride
-        job, at, drive, performer = seat.job, queue.buffer_info()[0], driver(), None
-        _PACK(
-            job.words, 0, tol, precision, smoothing, max_iterations, limit and self.began + limit,
-            next(_serials), batch, at, at + 16, members, stride, *linear, CLOCK, steps_at,
-            len(steps), self._at, results, problem.size, problem.cost_count, given, self._best,
-            members + 8 * batch, self._on_host, goal, self._start is not None,
-            torch.get_num_threads() > 1, self._wants_factors, self._factors_at, limit,
-            max_iterations, latest, self._window if limit else batch, first, first, _PATIENCE,
-            schedule.first_keeping, resumed is not None, resumed or 0, resumed or 0,
-        )  # fmt: skip
-        while (code := drive(job.address)) != DONE:
+        self, schedule: Schedule, links: Links, linear: tuple[Tensor, Tensor] | None = None
+    ) -> int:
+        """`linear` has right-hand sides, and solutions. Returns how many instances are unsettled."""
+        job = links.seat.job.named
+        drive = driver()
+        performer = None
+        while (code := drive(links.seat.job.address)) != DONE:
             if code == HELP:
-                performer = performer or self._performer(schedule, seat)
-                position, is_keeping = job["position"], job["is_keeping"]
-                if is_keeping and position > schedule.first_keeping:  # the first backend declined
-                    self._make_room(position)
-                    job["kept"] = self._factors_at
-                performer.perform(steps[position], self.factors if is_keeping else None)
-                job["phase"] = ENDED
+                performer = performer or self._performer(schedule, links.seat, linear)
+                if job.is_keeping and job.position > schedule.first_keeping:  # the first declined
+                    self._make_room(job.position)
+                    job.kept = self._factors_address
+                factors = self.factors if job.is_keeping else None
+                performer.perform(links.steps[job.position], factors)
+                job.phase = ENDED
             if not CLOCK:
-                job["nanoseconds"] = now()
-        self.is_late = job.words.item(_MAX_ITERATIONS) == 0
+                job.nanoseconds = now()
         if performer:
             performer.keep_pending()
-        unsettled = job.words.item(_UNSETTLED)
-        self.backends.seats.append(seat)  # after an error it still holds instances, and is dropped
+        self.is_late = job.max_iterations == 0
+        unsettled = job.unsettled
+        self.backends.seats.append(links.seat)  # after an error it holds instances, and is dropped
         return unsettled
 
-    def _performer(self, schedule: Schedule, seat: Seat) -> Performer:
+    def _performer(
+        self, schedule: Schedule, seat: Seat, linear: tuple[Tensor, Tensor] | None
+    ) -> Performer:
         members, rest = np.split(self._memory[self.batch * self._stride :], [self.batch])
-        trial = (
-            torch.from_numpy(rest).view_as(self.z) if self._on_host else torch.empty_like(self.z)
+        trial = torch.from_numpy(rest) if schedule.is_on_host else torch.empty_like(self.z)
+        columns, solutions = [x.view(-1, *self.z.shape) for x in linear or ()] or (None, None)
+        batch = Tensors(
+            given=None if self._start is None else self._start.view_as(self.z),
+            best=self.z,
+            trial=trial.view_as(self.z),
+            inputs=self.flat,
+            ledger=self.lines,
+            members=members.view(np.int64),
+            columns=columns,
+            solutions=solutions,
         )
-        ledger = self.lines, members.view(np.int64)
-        linear = (x if x is None else x.view(-1, *self.z.shape) for x in self._linear)
-        batch = Tensors(self._start, self.z, trial, self.flat, *ledger, *linear)
-        return Performer(schedule, seat, batch, self.settings.verbose and self._linear[0] is None)
+        return Performer(schedule, seat, batch, self.settings.verbose and linear is None)

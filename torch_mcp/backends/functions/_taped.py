@@ -20,7 +20,7 @@ from ..native._lanes import Pointer
 from ..native._llvm import Effort
 from ..native._machine import Machine
 from ..native._records import Offsets, Positions, Rows, Weights
-from ..native._tables import packer, places, take_seat
+from ..native._tables import new_tensor, places, take_seat
 from ..native._target import WIDTH
 from ..native._traffic import ADMIT, COMPLETE, DIFFERENTIATE, EVALUATE, Evaluation
 from ..native._workspace import NativeWorkspace
@@ -28,7 +28,6 @@ from ._interpreter import Interpreter, run_stage
 
 _MOST_UNREAD = 4096
 _OUTPUTS_BY_STAGE = LIMITS, ("f", "costs"), (), ("whole",)
-_PACK = packer(Job, ["batch", "queue", "inputs", "count", "outputs"])
 
 
 class TapedFunction(Interpreter):
@@ -219,7 +218,8 @@ class TapeRunner:
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
         sizes = [len(slots) for slots in tape.outputs.values()]
-        self._starts = dict(zip(tape.outputs, np.cumsum([0, *sizes]).tolist(), strict=False))
+        stretches = zip(np.cumsum([0, *sizes]).tolist(), sizes, strict=False)
+        self._outputs = dict(zip(tape.outputs, stretches, strict=True))
         slots, loaded = np.concatenate([[], *tape.outputs.values()]), tape.inputs_read()
         function, ws = TapedFunction(tape, 0, loaded, WIDTH), NativeWorkspace()
         function.outputs, ws.lane_count = {"whole": slots}, WIDTH
@@ -234,14 +234,22 @@ class TapeRunner:
         self, inputs: Sequence[Tensor], names: Sequence[str], stages: int = 3
     ) -> list[Tensor]:
         """The named outputs, after `stages` stages. Inputs may have any shape."""
-        batch, machine, results = inputs[0].numel() // self.tape.input_sizes[0], self._machine, []
+        batch = inputs[0].numel() // self.tape.input_sizes[0]
         words = array.array("q", (0, 0, *places(batch, inputs, self.tape.input_sizes)))
-        outputs = 8 * len(words)
-        for name in names:
-            results.append(inputs[0].new_empty(batch, size := len(self.tape.outputs[name])))
-            words.extend((results[-1].data_ptr(), size, self._starts[name]))
-        seat, at = take_seat(Job, machine.idle), words.buffer_info()[0]
-        _PACK(seat.job.words, 0, batch, at, at + 16, batch, at + outputs)
-        machine.launch(Evaluation(stages, len(names)), seat, batch)
-        machine.idle.append(seat)
+        first_output = len(words)
+        results = []
+        for start, size in map(self._outputs.__getitem__, names):
+            results.append(new_tensor((batch, size)))
+            words.extend((results[-1].data_ptr(), size, start))
+        queue = words.buffer_info()[0]
+        seat = take_seat(Job, self._machine.idle)
+        seat.job.fill(
+            batch=batch,
+            count=batch,
+            queue=queue,
+            inputs=queue + 16,
+            outputs=queue + 8 * first_output,
+        )
+        self._machine.launch(Evaluation(stages, len(names)), seat, batch)
+        self._machine.idle.append(seat)
         return results

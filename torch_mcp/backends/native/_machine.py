@@ -19,7 +19,7 @@ from ._workspace import NativeWorkspace
 # In units of one multiply-add on lanes: work between pauses, a step so long that the caller's
 # thread should only wait, and work worth a thread.
 _SLICE, _LONG_STEP, _WORTH_A_THREAD = 30_000_000, 5_000_000, 300_000
-_JOB_SIZE, _STATE, _FUEL = len(Job.fields), Job.positions["state"], Job.positions["fuel"]
+_JOB_SIZE = len(Job.fields)
 
 
 class Machine:
@@ -80,15 +80,16 @@ class Machine:
 
         def stop() -> None:
             stopped.append(True)
-            ctypes.c_int64.from_address(int(job[Job.positions["queue"]]) + 8).value = 1
+            ctypes.c_int64.from_address(own.job.named.queue + 8).value = 1
 
         run_on_threads(work, threads, stop, waits)
 
     def _work(self, program: Program, seat: Seat, stopped: list[bool]) -> bool:
         found, (workspace, state) = self.kernel(program), self._tables(program, seat)
-        result, seat.job.words[_STATE] = PAUSED, state.address
+        seat.job.named.state = state.address
+        result = PAUSED
         while result == PAUSED and not stopped:
-            seat.job.words[_FUEL] = self._fuel
+            seat.job.named.fuel = self._fuel
             result = found.call(workspace.address, found.settings_address)
         return result == FINISHED
 

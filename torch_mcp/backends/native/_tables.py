@@ -1,9 +1,8 @@
 """The Python side of a record in a kernel: a table of words, and the memory that they point to."""
 
 import ctypes
-import struct
+import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +18,7 @@ _SHARED: dict[object, type] = {
     Extra.INTEGERS: np.int64,
     Kind.NUMBERS: np.float64,
 }
+_view_bytes = ctypes.c_char.from_buffer
 _OWNED = Kind.VARIABLES, Kind.BOUNDS, Kind.INSTANCE, Extra.ROWS, Extra.FLOATS, Extra.WORDS
 
 
@@ -35,20 +35,31 @@ def _padded(values: ArrayLike, dtype: type) -> NDArray:
     return np.concatenate([np.array(values, dtype).ravel(), np.zeros(WIDTH, dtype)])
 
 
-def address_in(memory: Any) -> int:
+def address_in(memory: NDArray) -> int:
     """Of an array that is not empty, quicker than NumPy's own way."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(memory))
+    return ctypes.addressof(_view_bytes(memory))
 
 
 class Table:
-    """One thread's copy of a record, filled in from the attributes that the record has."""
+    """One thread's copy of a record, filled in from the attributes that the record has.
+
+    Attributes:
+        named: the words, as attributes with the fields' names.
+        fill: sets those that it gets as keywords.
+        memory: what the thread has to itself, for each field that points there.
+        inner: the tables of the fields that are records.
+    """
 
     def __init__(self, record: Record, lanes: int = 1, n: int = 0, m: int = 0) -> None:
-        self.record, self.words = record, np.zeros(len(record.fields), np.int64)
-        self.address, given = self.words.ctypes.data, vars(record)
+        self.words = np.zeros(len(record.fields), np.int64)
+        self.address = self.words.ctypes.data
+        self.named = _structure(type(record)).from_buffer(self.words)
+        self.fill: Callable[..., None] = self.named.__init__  # type: ignore[misc]
         self.inner: dict[str, Table] = {}
+        given = vars(record)
         lengths: dict[object, int] = {Kind.VARIABLES: n, Kind.BOUNDS: m, Kind.INSTANCE: 1}
-        shared, sizes = given.setdefault("_converted", {}), {}
+        shared = given.setdefault("_converted", {})
+        sizes = {}
         for name, kind in record.fields.items():
             value = given.get(name, 0)
             if isinstance(kind, type):
@@ -63,23 +74,24 @@ class Table:
                     shared.setdefault(name, _padded(value, _SHARED[kind]) * scale)
                 self[name] = shared[name].ctypes.data
             else:
-                self[name] = value
+                self[name] = value if kind is Kind.NUMBER else int(value)
         ends = np.cumsum(list(sizes.values()), dtype=np.int64)
         pieces = np.split(aligned_floats(sum(sizes.values()) + WIDTH), ends)
         self.memory = dict(zip(sizes, pieces, strict=False))
-        for name, piece in self.memory.items():
-            self[name] = piece.ctypes.data
+        self.fill(**{name: piece.ctypes.data for name, piece in self.memory.items()})
 
     def __getitem__(self, name: str) -> int:
-        return self._view(name)[self.record.positions[name]].item()
+        return getattr(self.named, name)
 
     def __setitem__(self, name: str, value: float) -> None:
-        self._view(name)[self.record.positions[name]] = value
+        setattr(self.named, name, value)
 
-    def _view(self, name: str) -> NDArray:
-        return (
-            self.words.view(np.float64) if self.record.fields[name] is Kind.NUMBER else self.words
-        )
+
+@functools.cache
+def _structure(record: type[Record]) -> type[ctypes.Structure]:
+    kinds: Mapping[object, type] = {Kind.NUMBER: ctypes.c_double}
+    fields = [(name, kinds.get(kind, ctypes.c_int64)) for name, kind in record.fields.items()]
+    return type(record.__name__, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})
 
 
 class Seat:
@@ -99,14 +111,9 @@ def take_seat(job: type[Record], *pools: list[Seat]) -> Seat:
     return Seat(job())
 
 
-def packer(record: type[Record], names: Sequence[str]) -> Callable[..., None]:
-    """`pack(words, 0, *values)` sets these fields in one stroke, and clears the others."""
-    assert list(names) == [name for name in record.fields if name in names]
-    letters: Mapping[object, str] = {Kind.NUMBER: "d"}
-    form = (
-        letters.get(kind, "q") if name in names else "8x" for name, kind in record.fields.items()
-    )
-    return struct.Struct("".join(form)).pack_into
+def new_tensor(shape: Sequence[int]) -> Tensor:
+    """Of float64 on the host, and not cleared. NumPy allocates in less time than PyTorch."""
+    return torch.from_numpy(np.empty(shape))
 
 
 def places(batch: int, inputs: Sequence[Tensor], sizes: Sequence[int]) -> list[int]:
