@@ -71,9 +71,10 @@ def _compare(task: Task, config: Any) -> dict[str, Any]:
         lambda: [layer(x, weights) for x in few],
         lambda: [fatrop(x[0].numpy()) for x in few],
     ]
-    # In turns, so that a busy spell hits all three.
+    layer(few[0], weights)
+    # In turns, so that a busy spell hits all three. Every call after the first counts.
     rounds = [[best_of(1, work)[0] for work in works] for _ in range(config.repeats)]
-    batch, alone, theirs = np.min(rounds, 0) / [len(states), len(few), len(few)]
+    batch, alone, theirs = np.mean(rounds, 0) / [len(states), len(few), len(few)]
     steps, their_steps = solution.iterations.double(), results[:, 2].mean()
     costs = cost(task, solution.states[0], solution.controls[0])[: len(few)].numpy()
     learned = weights.clone().requires_grad_()

@@ -42,14 +42,13 @@ def row_error(ws: Workspace, i: Row) -> Value:
 
 def residual(ws: Workspace) -> Value:
     """The error that `tol` bounds. It is infinite where F or a cost is not finite."""
-    worst = 0.0 * ws.ones
-    poison = 0.0 * ws.cost  # a logarithm's slope is finite where it is not
+    # A logarithm's slope is finite where its value is not.
+    worst = where(abs(ws.cost) < math.inf, 0.0 * ws.ones, math.inf)
     for i in span(ws.n):
-        worst = largest(worst, row_error(ws, i))
-        poison = total(poison, 0.0 * ws.f[i])
+        worst = largest(worst, where(abs(ws.f[i]) < math.inf, row_error(ws, i), math.inf))
         if not ws.plain_bounds:  # only crossed bounds leave z outside
             worst = largest(worst, ws.lower[i] - ws.z[i])
-    return where(poison == 0.0, abs(worst), math.inf)
+    return abs(worst)
 
 
 def magnitude(ws: Workspace, vector: Vector) -> Value:

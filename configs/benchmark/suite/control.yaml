@@ -2,7 +2,7 @@ tasks: [cartpole, swing_up, quadrotor, race_car, network_16, network_64]
 batch: 256
 peer_batch: 24
 compile: true  # Fatrop's functions, with gcc
-repeats: 5  # enough for a round in which the layer does not look at its functions again
+repeats: 5
 widths: [32, 256]
 learned_batch: 16
 horizon_factors: [1, 10]

@@ -12,7 +12,7 @@ stores are volatile, or LLVM would spend half of its time in seeking another ord
 import itertools
 from collections.abc import Iterable, Sequence
 
-from ..native._target import TARGET
+from ..native._target import HAS_AVX512, TARGET
 from ._fronts import Place, Shape
 
 # A front's functions, with their arguments. Tables hold offsets in bytes. `lower` and `upper` start
@@ -24,6 +24,7 @@ ARGUMENTS = {
     "backward": "variables upper vector",
 }
 _MOST_SUMS = 10  # in registers at once
+_MOST_KEPT = 24 if HAS_AVX512 else 12  # the latest stores, which are not read back
 
 
 def write_fronts(shapes: Sequence[Shape], lane_count: int) -> str:
@@ -45,6 +46,7 @@ class _Writer:
         self._mask = self._row.replace("double", "i1")
         self._row_bytes = 8 * lane_count
         self._known: dict[str, str] = {}
+        self._stored: dict[str, str] = {}  # the latest values, by their addresses
         self._places: dict[Place, int] = {}
         for j, rows in enumerate(shape.below):
             for i in (j, *rows):
@@ -67,6 +69,7 @@ class _Writer:
     def _update(self, j: int, rows: list[int], earlier: list[int], is_upper: bool) -> None:
         """These entries of column j of L, or of row j of U, less the earlier pivots' products."""
         own, other = ("upper", "lower") if is_upper else ("lower", "upper")
+        other = other if self.shape.signs is None else own
         sums = {i: self._start(i, j, own) for i in rows}
         for k in earlier:
             if meeting := [i for i in rows if (i, k) in self._places]:
@@ -158,9 +161,10 @@ class _Writer:
         return self._once(f"getelementptr i8, ptr %{rows}, i64 {offset}")
 
     def _load(self, address: str) -> str:
-        return self._emit(f"load volatile {self._row}, ptr {address}")
+        return self._stored.get(address) or self._emit(f"load volatile {self._row}, ptr {address}")
 
     def _store(self, value: str, address: str) -> None:
+        self._stored = dict([*self._stored.items(), (address, value)][-_MOST_KEPT:])
         self.lines.append(f"store volatile {self._row} {value}, ptr {address}")
 
     def _do(self, name: str, a: str, b: str) -> str:

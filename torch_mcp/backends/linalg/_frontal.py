@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from torch import Tensor
 
-from ...solver._arithmetic import Value, minimum, where
+from ...solver._arithmetic import Value, minimum, span, where
 from ...solver._records import Count
 from .._structure import Structure
 from ..native._code import Symbol, link
@@ -113,5 +113,5 @@ class Frontal(Factorization):
 
     def keep(self, ws: NativeWorkspace, mask: Value) -> None:
         kept = kept_factors(ws, self.factor_size)
-        for e in range(self.factor_size):
+        for e in span(self.factor_size):
             kept[e] = where(mask, self.factors[e], kept[e])

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from ...solver._arithmetic import Value, inlined, reciprocal, where
+from ...solver._arithmetic import Value, inlined, reciprocal, span, where
 from ...solver._records import Count, PerInstance
 from .._structure import Structure
 from ..native._lanes import REGISTER_ROWS, Pointer, prefetch, registers, rows_from
@@ -126,7 +126,7 @@ class LanesLu(Factorization):
 
     def keep(self, ws: NativeWorkspace, mask: Value) -> None:
         kept = kept_factors(ws, self.factor_size)
-        for e in range(self.factor_size):
+        for e in span(self.factor_size):
             kept[e] = where(mask, self.factors[e], kept[e])
 
 

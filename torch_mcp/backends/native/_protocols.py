@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from ...compiler.ir._kernels import Indices
-from ...solver._arithmetic import Value, inlined, minimum
+from ...solver._arithmetic import Value, inlined, minimum, span
 from ...solver._records import Record
 from ...solver._scaling import stiffness
 from ._code import Symbol
@@ -155,7 +155,7 @@ def least_pivot(ws: NativeWorkspace, i: int) -> Value:
 
 
 def apply_signs(ws: NativeWorkspace, signs: Pointer, vector: Pointer) -> None:
-    for i in range(ws.order):
+    for i in span(ws.order):
         vector[i] *= signs[i]
 
 

@@ -199,11 +199,11 @@ def within_reach(ws: Workspace, i: Row) -> Value:
 
 def limit_reach(ws: Workspace, own: DescentState) -> tuple[Value, Value]:
     """The shares of `dz` within `REACH`, for primal variables (0 if NaN) and for multipliers."""
-    primal = dual = poison = 0.0 * ws.ones
+    primal = dual = 0.0 * ws.ones
     for i in span(ws.n):
         is_dual = 1.0 - ws.primal[i]
         share = abs(ws.dz[i]) * reciprocal(1.0 + is_dual * own.force + abs(ws.z[i]))
-        primal, dual = largest(primal, ws.primal[i] * share), largest(dual, is_dual * share)
-        poison = total(poison, 0.0 * share)
+        primal = largest(primal, where(share < math.inf, ws.primal[i] * share, math.inf))
+        dual = largest(dual, is_dual * share)
     reach = REACH * ws.ones
-    return where(poison == 0.0, step_to_boundary(primal, reach), 0.0), step_to_boundary(dual, reach)
+    return step_to_boundary(primal, reach), step_to_boundary(dual, reach)
