@@ -13,7 +13,7 @@ from torch_mcp import (
     Player,
     families,
 )
-from torch_mcp.backends.native import _machine
+from torch_mcp.backends.native import _launch
 from torch_mcp.runtime import _driver, _run, _schedule
 from torch_mcp.solver._arithmetic import where
 
@@ -53,12 +53,12 @@ def test_pausing_at_every_step_changes_nothing(has_clock, returns, threads, monk
     threads(1)
     theta = families.sample_merge(20)
     expected = MCPLayer(families.lane_change(4))(theta)
-    monkeypatch.setattr(_machine, "_SLICE", 1)
+    monkeypatch.setattr(_launch, "_SLICE", 1)
     monkeypatch.setattr(_run, *(("_PATIENCE", 0) if has_clock else ("CLOCK", 0)))
     layer = MCPLayer(families.lane_change(4))
     layer(theta)
     assert torch.equal(layer(theta).z, expected.z)
-    assert returns.count(_driver.GLANCE) > expected.iterations.max()
+    assert returns.count(_driver.PAUSE) > expected.iterations.max()
 
 
 def test_a_better_point_is_kept_where_the_driver_cannot_reach_z(monkeypatch):

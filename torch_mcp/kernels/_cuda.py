@@ -73,14 +73,6 @@ INLINED double Collect(bool is_total, int place) {{
 """
 
 
-class Needs(NamedTuple):
-    """Of shared memory, in bytes."""
-
-    least: int  # for the cells
-    hot: int  # with the hot arrays
-    whole: int
-
-
 class CudaKernel(NamedTuple):
     """`ENTRY` takes the tables, `global_words` for each block, and the function's arguments."""
 
@@ -91,21 +83,18 @@ class CudaKernel(NamedTuple):
     global_words: int
 
 
-def needs(entry: ir.Function, threads: int) -> Needs:
+def hot_bytes(entry: ir.Function, threads: int) -> int:
+    """The shared memory that its cells and hot arrays take."""
     functions = ir.reachable([entry])
-    arena = _with_cells(functions, threads)[0]
-    arrays = [x for x in references(functions) if isinstance(x, Array)]
-    least = arena.size
-    hot = fill(arena, [x for x in arrays if x.is_hot]).size
-    whole = fill(arena, [x for x in arrays if not x.is_hot]).size
-    return Needs(8 * least, 8 * hot, 8 * whole)
+    hot = [x for x in references(functions) if isinstance(x, Array) and x.is_hot]
+    return 8 * fill(_with_cells(functions, threads)[0], hot).size
 
 
 def print_kernel(entry: ir.Function, threads: int, blocks: int, shared_bytes: int) -> CudaKernel:
     """So many `blocks` are to fit one multiprocessor, each with at most `shared_bytes`."""
     printer = _CudaPrinter(entry, threads, shared_bytes // 8)
     functions = printer.source()
-    parameters = [f"{printer.declaration(x)}" for x in entry.parameters]
+    parameters = map(printer.declaration, entry.parameters)
     declared = ", ".join(["const char* tables", "double* memory", *parameters])
     head = f'extern "C" __global__ void __launch_bounds__({threads}, {blocks}) {ENTRY}({declared})'
     lines = [

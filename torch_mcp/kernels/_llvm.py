@@ -76,7 +76,7 @@ class _Writer(Expressions):
                 self._receive(results, "", self.intrinsic(emit, operands, kind))
             case ir.Query("fetch_and_add", operands, result):
                 arguments_text = ", ".join(map(self.typed, operands))
-                self.assign(result, self.do(f"atomicrmw add {arguments_text} monotonic"))
+                self.assign(result, self.do(f"atomicrmw add {arguments_text} acq_rel"))
             case ir.Query("stack", (ir.Constant(count),), result):
                 self.assign(result, self.allocate(f"{self.type(Scalar.LANES)}, i32 {count}"))
             case ir.If(condition, then, otherwise):

@@ -76,9 +76,9 @@ def _deal(levels: NDArray, lengths: NDArray, threads: int) -> tuple[NDArray, NDA
     """
     order = np.lexsort((-lengths, levels))
     level = levels[order]
-    turn, seat = np.divmod(np.arange(len(order)) - np.searchsorted(level, level), threads)
+    turn, position = np.divmod(np.arange(len(order)) - np.searchsorted(level, level), threads)
     thread = np.empty_like(order)
-    thread[order] = np.where(turn % 2, threads - 1 - seat, seat)
+    thread[order] = np.where(turn % 2, threads - 1 - position, position)
     queue = np.lexsort((-lengths, thread, levels))
     keys = levels[queue] * threads + thread[queue]
     before = np.cumsum(lengths[queue]) - lengths[queue]

@@ -5,7 +5,7 @@ would to Python, the whole block performs.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,12 +19,13 @@ from ..backends.native._job import Outcome
 from ..backends.native._lanes import fetch_and_add, rows_from
 from ..backends.native._pointers import address_of, floats_at, words_at
 from ..kernels import _ir as ir
-from ..kernels._frame import Mode
+from ..kernels._frame import Frame, Mode
 from ..kernels._language import Memory, alone, nanoseconds, span
 from ..kernels._memory import Array, Cell, Scalar
 from ..kernels._primitives import Primitive, record_at
+from ..kernels._values import Aggregate, expression
 from ..solver._loop import Program
-from ..solver._records import state_of
+from ..solver._records import Count, state_of
 from ._driver import (
     DONE,
     ENDED,
@@ -78,6 +79,9 @@ class Variant(NamedTuple):
 
 
 class BlockDriver(Driver):
+    code: Count  # what the driver last returned
+    began: Count  # the clock at the launch
+
     def __init__(
         self, steps: NDArray[np.void], tasks: Sequence[tuple[Form, Program]], variant: Variant,
         stride: int,
@@ -93,12 +97,10 @@ class BlockDriver(Driver):
         absent |= {} if variant.has_deadline else {"deadline": 0}
         vars(self).update(absent)
         self.variant = variant
-        self.queue = Array("queue", 1, (), Scalar.WORD, True)
-        self.member: Memory = Array("member", 1, (), Scalar.WORD, True)
+        self.queue = Array("queue", 1, (), Scalar.WORD, is_hot=True)
+        self.member: Memory = Array("member", 1, (), Scalar.WORD, is_hot=True)
         self.step_words = steps.view(np.int64)
         self.own_steps: Memory = Array("steps", len(self.step_words), (), Scalar.WORD)
-        self.code: Any = Cell("code", Scalar.WORD)
-        self.began: Any = Cell("began", Scalar.WORD)
         furnish(self, ())
         self.tensors = Inputs(tasks[0][0].input_count)
         algebras = {form: form.algebra(self.tensors) for form in dict(tasks)}
@@ -113,11 +115,11 @@ class BlockDriver(Driver):
         words = (ir.Variable("", Scalar.FLOAT if x is float else Scalar.WORD) for x in kinds)
         views = {step_at: Step, standing_at: Standing, outcome_at: Outcome}
         primitives: dict[object, Primitive] = {x: record_at(kind) for x, kind in views.items()}
-        return front_end(primitives | {state_of: find_state}).translate(
-            self.run, Arguments._make(words), self.tensors.parameters, mode=Mode.TEAM
-        )
+        return front_end(
+            primitives | {state_of: find_state, _copy_fields: _write_fields}
+        ).translate(self.run, Arguments._make(words), self.tensors.parameters, mode=Mode.TEAM)
 
-    def run(self, given: Arguments, inputs: Any) -> None:
+    def run(self, given: Arguments, inputs: Sequence[tuple[int, int]]) -> None:
         self.receive(given)
         self.tensors.receive(inputs)
         counters = words_at(given.counters)
@@ -139,30 +141,12 @@ class BlockDriver(Driver):
         with alone():
             self.steps = address_of(self.own_steps)
             self.members = address_of(self.member)
-            self.batch = given.batch
-            self.ledger = given.ledger
-            self.given = given.given
+            _copy_fields(self, given)
             self.has_init = given.given != 0
-            self.best = given.best
-            self.trial = given.trial
-            self.factors = given.factors
             self.wants_factors = given.factors != 0
-            self.tol = given.tol
-            self.precision = given.precision
-            self.max_iterations = self.most_iterations = given.max_iterations
-            self.call_goal = given.call_goal
-            self.keeps_latest = given.keeps_latest
+            self.most_iterations = given.max_iterations
             self.nanoseconds = 0
-            if self.variant.differentiates:
-                self.column_count = given.column_count
-                self.columns = given.columns
-                self.solutions = given.solutions
-            else:
-                self.results = given.results
-            if self.variant.smooths:
-                self.smoothing = given.smoothing
             if self.variant.has_deadline:
-                self.deadline = given.deadline
                 self.began = nanoseconds()
 
     def take_instance(self, given: Arguments, queue: Memory) -> bool:
@@ -207,3 +191,14 @@ class BlockDriver(Driver):
     def outcome(self) -> Outcome:
         """Of the instance in progress, in the present row."""
         return outcome_at(self.outcomes + 8 * self.stride * self.first)
+
+
+def _copy_fields(driver: BlockDriver, given: Arguments) -> None:
+    """Each argument from `batch` on, unless the kernel's variant has made that field a constant."""
+    raise NotImplementedError
+
+
+def _write_fields(frame: Frame, driver: BlockDriver, given: Aggregate) -> None:
+    for k in range(Arguments._fields.index("batch"), len(given.items)):
+        if isinstance(cell := vars(driver)[Arguments._fields[k]], Cell):
+            frame.write(cell, expression(given.items[k]))

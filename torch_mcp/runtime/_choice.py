@@ -1,7 +1,6 @@
 """Which of a problem's backends to use, and the facts about its matrix that decide it."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -24,17 +23,20 @@ Request = str | type  # one of those, or a subclass of `System` or `Factorizatio
 
 _BUDGET = 3e7  # multiply-adds, past which the search for an order on lanes gives up
 LARGE = 300  # variables. A smaller QP gains too little to be worth compiling more kernels
-_HUGE, _HEAVY = 5_000, 2e6  # variables and multiply-adds, from which that search is too slow
+# From this size, with this much work, the search for an order on lanes is too slow.
+_HUGE = 5_000  # variables
+_HEAVY = 2e6  # multiply-adds
 _WIDEST_CORNER = 100  # entries in its rows. A wider one would fill the factors if it went first
 _KLU_BYTES = 80  # for each entry of L, with U's and room to exchange rows
-_DEARER, _LONG = 100, 10.0  # row exchanges may cost so many times a step, or seconds an attempt
+_DEARER = 100  # row exchanges may cost so many times a step,
+_LONG = 10.0  # or so many seconds an attempt
 _MOST_PRODUCTS = 3e7  # in forming J'J, which is otherwise taken to be dense
 
 
 class Choice:
     def __init__(self, structure: Structure) -> None:
         self.problem, self.structure = structure.compiled, structure
-        self._last: tuple[Any, str] = None, ""
+        self._last: tuple[object, str] = None, ""
 
     def name(self, batch: int, device: torch.device) -> str:
         """That of `fastest`, at no cost when the call is like the last."""

@@ -1,4 +1,11 @@
-"""Estimates of one Newton step on each backend, for `backend="auto"`."""
+"""Estimates of one Newton step on each backend, for `backend="auto"`.
+
+Each is a sum of counts times the seconds that one takes:
+
+    step = evaluation + multiply_adds * seconds each + entries * seconds each + launches
+
+On lanes that is paid once for a group of `WIDTH` instances, and elsewhere once for each.
+"""
 
 import math
 
@@ -44,7 +51,7 @@ def step_seconds(
     per_row = _SIMD_ENTRY if rows < _CACHED_ENTRIES else _SIMD_ENTRY_UNCACHED
     costs = {}
     if not problem.has_tape:
-        evaluation = _TORCH_OPERATION * problem.eager_operations
+        evaluation = _eager_seconds(problem)
     else:
         tape = None if problem.blocks else problem.tape
         evaluation = (
@@ -93,15 +100,13 @@ def kernel_step_seconds(form: Form, device: Properties, blocks: int, batch: int)
 def dense_step_seconds(problem: CompiledProblem, batch: int) -> float:
     """On a device. Python launches each operation, however small the batch."""
     n = problem.size + problem.hidden.size
-    launches = _PYTHON_STEP + _TORCH_OPERATION * problem.eager_operations * (not problem.has_tape)
+    launches = _PYTHON_STEP + _eager_seconds(problem)
     return launches + batch * (n**3 / 3 * _DEVICE_MULTIPLY_ADD + n * n * _DEVICE_ENTRY)
 
 
 def cudss_step_seconds(problem: CompiledProblem, ordering: Ordering | Tree, batch: int) -> float:
     entries, work = _fill(problem.size + problem.hidden.size, ordering)
-    launches = 2 * _PYTHON_STEP + _TORCH_OPERATION * problem.eager_operations * (
-        not problem.has_tape
-    )
+    launches = 2 * _PYTHON_STEP + _eager_seconds(problem)
     return launches + 2 * batch * (work * _CUDSS_MULTIPLY_ADD + entries * _CUDSS_ENTRY)
 
 
@@ -112,6 +117,11 @@ def factorization_seconds(n: int, ordering: Ordering | Tree | None) -> dict[str,
         "klu": 2 * (work * _KLU_MULTIPLY_ADD + entries * _KLU_ENTRY),
         "dense": n**3 / 3 * _DENSE_MULTIPLY_ADD + n * n * _DENSE_ENTRY,
     }
+
+
+def _eager_seconds(problem: CompiledProblem) -> float:
+    """For PyTorch to evaluate a problem that has no tape."""
+    return 0.0 if problem.has_tape else _TORCH_OPERATION * problem.eager_operations
 
 
 def _fill(n: int, ordering: Ordering | Tree | None) -> tuple[float, float]:

@@ -1,7 +1,7 @@
 """The driver, which takes each instance of a batch through a table of strategies.
 
 It is one kernel, for every backend. It calls the solver's kernels itself, and returns to Python
-only for a step that needs more: compiling, threads, tensors, or a look at Ctrl-C.
+only for a step that needs more: compiling, new threads, tensors, or a look at Ctrl-C.
 """
 
 import functools
@@ -11,8 +11,7 @@ from enum import IntEnum
 
 from ..backends.native._clock import read_clock
 from ..backends.native._compile import callable_kernel, compile_kernel
-from ..backends.native._job import Job, Outcome
-from ..backends.native._kernels import FINISHED
+from ..backends.native._job import FINISHED, Job, Outcome
 from ..backends.native._pointers import address_of, call, floats_at, words_at
 from ..backends.native._records import viewer
 from ..results._status import Doubt, Status
@@ -45,7 +44,7 @@ class Need(IntEnum):
     LATE = 7  # the deadline passed before its turn
 
 
-DONE, HELP, GLANCE = range(1, 4)  # what `drive` returns
+DONE, HELP, PAUSE = range(1, 4)  # what `drive` returns
 WAITING, BEGUN, ENDED = range(3)  # the phases of a step
 NONE, GIVEN, BEST, OWN = range(4)  # where a step reads z. The last is where its row writes
 ALL, EVEN, UNEVEN, SUITED = range(4)  # which of the instances with a need a row takes
@@ -72,13 +71,9 @@ class Step(Record):
     verdict: Count
     competes: Count  # with like rows, for the lowest cost
     wins: Count  # the instances whose rank its row has raised, for `suite=strategies`
-    # Its kernel, once that is compiled, and what to call it with.
+    # Once its kernel is compiled: the function that launches that, and with what.
     entry: Count
-    workspace: Count
-    state: Count
-    settings: Count
-    fuel: Count
-    most_alone: Count  # members, beyond which threads are worth starting
+    launch: Count
 
 
 class Standing(Record):
@@ -116,7 +111,6 @@ class Driver(Job):
     copies: Count  # a better point into `best` itself. Otherwise it marks that as pending
     call_goal: Number
     has_init: Count
-    has_threads: Count
     wants_factors: Count
     factors: Count
     time_limit: Count  # nanoseconds
@@ -142,9 +136,8 @@ class Driver(Job):
 
     def needs_help(self, step: Step) -> bool:
         """Whether the driver cannot call this step's kernel itself."""
-        wants_threads = self.has_threads > 0 and self.count > step.most_alone
         lacks_room = self.is_keeping > 0 and self.position > self.factors_step
-        return not step.entry or wants_threads or lacks_room
+        return not step.entry or lacks_room
 
 
 def _drive(self: Driver) -> int:
@@ -184,11 +177,12 @@ def take_rows(self: Driver, until: int) -> int:
         while self.phase == BEGUN:
             if self.needs_help(step):
                 return HELP
-            self.state, self.fuel = step.state, step.fuel
-            result = call(step.entry, (step.workspace, step.settings))
+            result = call(step.entry, (self, step.launch))
+            if result < 0:  # more threads must be started, or given memory
+                return HELP
             self.phase = ENDED if result == FINISHED else BEGUN
             if read_clock(self) >= until:
-                return GLANCE
+                return PAUSE
         if self.deadline:
             read_clock(self)
         self.position, self.phase = self.position + 1, WAITING

@@ -16,6 +16,7 @@ from torch import Tensor
 from .._checks import Shape
 from ..backends.native._clock import CLOCK, now
 from ..backends.native._job import Factors, as_rows
+from ..backends.native._launch import abandon
 from ..backends.native._tables import Seat, Table, address, address_in, places
 from ..backends.native._target import WIDTH
 from ..solver.polish._sensitivity import LinearSolve
@@ -214,7 +215,7 @@ class Run:
             best=self._z_address,
             trial=members + 8 * self.batch,
             copies=schedule.is_on_host,
-            has_threads=torch.get_num_threads() > 1,
+            threads=torch.get_num_threads(),
             patience=_PATIENCE,
             wants_factors=self._wants_factors,
             factors=self._factors_address,
@@ -243,23 +244,30 @@ class Run:
         job = links.seat.job.named
         drive = driver()
         performer = None
-        while (code := drive(links.seat.job.address)) != DONE:
-            if code == HELP:
-                performer = performer or self._performer(schedule, links.seat, linear)
-                if job.is_keeping and job.position > schedule.first_keeping:  # the first declined
-                    self._make_room(job.position)
-                    job.kept = self._factors_address
-                factors = self.factors if job.is_keeping else None
-                performer.perform(links.steps[job.position], factors)
-                job.phase = ENDED
-            if not CLOCK:
-                job.nanoseconds = now()
+        try:
+            while (code := drive(links.seat.job.address)) != DONE:
+                if code == HELP:
+                    performer = performer or self._performer(schedule, links.seat, linear)
+                    self._help(performer, schedule, links)
+                if not CLOCK:
+                    job.nanoseconds = now()
+        except BaseException:
+            abandon(links.seat.job)
+            raise
         if performer:
             performer.keep_pending()
         self.is_late = job.max_iterations == 0
         unsettled = job.unsettled
-        self.backends.seats.append(links.seat)  # after an error it holds instances, and is dropped
+        self.backends.seats.append(links.seat)
         return unsettled
+
+    def _help(self, performer: Performer, schedule: Schedule, links: Links) -> None:
+        job = links.seat.job.named
+        if job.is_keeping and job.position > schedule.first_keeping:  # the first backend declined
+            self._make_room(job.position)
+            job.kept = self._factors_address
+        performer.perform(links.steps[job.position], self.factors if job.is_keeping else None)
+        job.phase = ENDED
 
     def _performer(
         self, schedule: Schedule, seat: Seat, linear: tuple[Tensor, Tensor] | None

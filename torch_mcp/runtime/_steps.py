@@ -54,7 +54,7 @@ class Performer:
         row, program = self._schedule.tasks[position]
         members, target = batch.members[: job["count"]], batch.best if is_first else batch.trial
         self.keep_pending()
-        if job["deadline"] and not step["workspace"]:  # set-up does not count against it
+        if job["deadline"] and not step["launch"]:  # set-up does not count against it
             before = now()
             self._schedule.prepare_step(
                 position, target.shape[0], batch.inputs, not job["smoothing"], self._seat
@@ -84,7 +84,7 @@ class Performer:
             self._history,
         )
         backend.run(program, work)
-        if not (self._verbose or step["workspace"]):
+        if not (self._verbose or step["launch"]):
             for name, value in backend.link(program, self._seat).items():
                 step[name] = value
         if self._verbose and isinstance(program, Polish) and step["verdict"]:

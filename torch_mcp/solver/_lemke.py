@@ -1,11 +1,15 @@
 """Complementary pivoting: the last resort for an affine problem.
 
+    w = M z + q + a          0 <= w ⟂ z >= 0
+
+The artificial variable a makes the start feasible. Each pivot brings in the complement of the
+variable that has just left, until a leaves.
+
 Interior points have no guarantee on one that is not monotone. Lemke's method has one for
 copositive-plus matrices, and Lemke and Howson's start for bimatrix games.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +17,7 @@ from numpy.typing import NDArray
 from ._constants import NO_LIMIT
 
 Numbers = NDArray[np.float64]
+Indices = NDArray[np.int64]
 
 MAX_SIZE = 600  # of the LCP, in which a variable that is free or has two bounds counts twice
 _PIVOTS_PER_ROW, _PIVOTS_PER_CALL = 20, 100
@@ -20,7 +25,9 @@ _ZERO = 1e-11
 ENDED, ON_A_RAY = -1, -2
 
 
-def follow_path(n: int, tableau: Any, basis: Any, rows: Any, entering: int, dropped: int) -> int:
+def follow_path(
+    n: int, tableau: Numbers, basis: Indices, rows: Indices, entering: int, dropped: int
+) -> int:
     """Some pivots along an almost complementary path, until a variable labelled `dropped` leaves.
 
     The tableau is by rows. Its columns are w, z, the artificial variable and the values. Returns
@@ -28,18 +35,21 @@ def follow_path(n: int, tableau: Any, basis: Any, rows: Any, entering: int, drop
     """
     width = 2 * n + 2
     for _ in range(_PIVOTS_PER_CALL):
-        count, largest = 0, 0.0
+        count = 0
+        largest = 0.0
         for i in range(n):
             largest = max(largest, abs(tableau[i * width + entering]))
         for i in range(n):
             if tableau[i * width + entering] > _ZERO * largest:
-                rows[count], count = i, count + 1
+                rows[count] = i
+                count += 1
         if count == 0:
             return ON_A_RAY
         # The least ratio. Ties go on to the basis inverse's columns, so the path cannot cycle.
         for tie in range(n + 1):
             column = tie - 1 if tie else width - 1
-            least, tied = np.inf, 0
+            least = np.inf
+            tied = 0
             for k in range(count):
                 least = min(
                     least, tableau[rows[k] * width + column] / tableau[rows[k] * width + entering]
@@ -47,7 +57,8 @@ def follow_path(n: int, tableau: Any, basis: Any, rows: Any, entering: int, drop
             for k in range(count):
                 ratio = tableau[rows[k] * width + column] / tableau[rows[k] * width + entering]
                 if ratio <= least + _ZERO * (1.0 + abs(least)):
-                    rows[tied], tied = rows[k], tied + 1
+                    rows[tied] = rows[k]
+                    tied += 1
             count = tied
             if count <= 1:
                 break
@@ -60,7 +71,8 @@ def follow_path(n: int, tableau: Any, basis: Any, rows: Any, entering: int, drop
             if i != row and factor != 0.0:
                 for j in range(width):
                     tableau[i * width + j] -= factor * tableau[row * width + j]
-        leaving, basis[row] = basis[row], entering
+        leaving = basis[row]
+        basis[row] = entering
         if leaving == dropped or (leaving < 2 * n and leaving - n == dropped):
             return ENDED
         entering = (leaving + n) % (2 * n)
@@ -107,13 +119,13 @@ def _solve_lcp(
     return values[n : 2 * n] if entering == ENDED else None
 
 
-def _lemke_start(tableau: Numbers, basis: Any) -> tuple[int, int]:
+def _lemke_start(tableau: Numbers, basis: Indices) -> tuple[int, int]:
     """Returns what enters next, and the label whose leaving ends the path."""
     n = len(basis)
     return n + _lift(tableau, basis, 2 * n), 2 * n
 
 
-def _lemke_howson_start(tableau: Numbers, basis: Any) -> tuple[int, int]:
+def _lemke_howson_start(tableau: Numbers, basis: Indices) -> tuple[int, int]:
     """The first z makes one player's rows feasible, and the reply to it the other's."""
     n = len(basis)
     first = _lift(tableau, basis, n)
@@ -123,7 +135,7 @@ def _lemke_howson_start(tableau: Numbers, basis: Any) -> tuple[int, int]:
     return (n + second if second else ENDED), 0
 
 
-def _lift(tableau: Numbers, basis: Any, entering: int) -> int:
+def _lift(tableau: Numbers, basis: Indices, entering: int) -> int:
     """Raise a variable until all the rows that it raises are feasible. Returns what leaves."""
     (raised,) = np.nonzero(tableau[:, entering] < 0)
     if not len(raised):
@@ -131,5 +143,7 @@ def _lift(tableau: Numbers, basis: Any, entering: int) -> int:
     row = raised[::-1][np.argmax((tableau[raised, -1] / tableau[raised, entering])[::-1])]
     pivoted = tableau[row] / tableau[row, entering]
     tableau -= np.outer(tableau[:, entering], pivoted)
-    tableau[row], leaving, basis[row] = pivoted, basis[row], entering
-    return int(leaving)
+    tableau[row] = pivoted
+    leaving = int(basis[row])
+    basis[row] = entering
+    return leaving

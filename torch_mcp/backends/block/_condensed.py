@@ -12,7 +12,6 @@ Both matrices are symmetric. So each thread reads a column, and a warp reads adj
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
@@ -20,17 +19,19 @@ from torch import Tensor
 
 from ...compiler._problem import CompiledProblem
 from ...kernels._language import Memory, alone, span
-from ...kernels._memory import Array, Cell, Owner, Scalar
+from ...kernels._memory import Array, Owner
 from ...solver._constants import UNSUITED
+from ...solver._records import Count, Number, Record
 from .._structure import Structure
 from ..linalg._condensed import LEAST_PIVOT
 from ..linalg._ordering import Ordering
 from ..native._lanes import rows_from
 from ..native._pointers import floats_at
+from ._binding import furnish
 from ._elimination import Elimination, EliminationPlan
 from ._sparse import NewtonMatrix
 from ._tape import Inputs
-from ._workspace import Algebra
+from ._workspace import Algebra, BlockWorkspace
 
 JACOBIAN, INVERSES, CONSTANTS, IS_DEFINITE, INPUT_COUNT = range(5)
 _MATRICES = 5  # of M's size, that `condense` holds at once
@@ -64,10 +65,14 @@ def condense(problem: CompiledProblem, inputs: Sequence[Tensor]) -> list[Tensor]
 
 
 def plan_complement(m: int) -> EliminationPlan:
-    return EliminationPlan(Ordering(list(range(m)), [set(range(k + 1, m)) for k in range(m)]), True)
+    below = [set(range(k + 1, m)) for k in range(m)]
+    return EliminationPlan(Ordering(list(range(m)), below), is_symmetric=True)
 
 
-class CondensedAlgebra(Algebra):
+class CondensedAlgebra(Algebra, Record):
+    is_definite: Number
+    inverses: Count  # the address of K
+
     def __init__(self, structure: Structure, plan: EliminationPlan, inputs: Inputs) -> None:
         owner: Owner = (self,)
         self.structure = structure
@@ -79,22 +84,21 @@ class CondensedAlgebra(Algebra):
         self.kind = structure.kind
         self.slots: Memory = Array("slots", 2 * self.size, owner, is_hot=True)
         self.product: Memory = Array("product", self.size, owner, is_hot=True)
-        self.is_definite: Any = Cell("is_definite", Scalar.FLOAT, owner)
-        self.inverses: Any = Cell("inverses", Scalar.WORD, owner)
+        furnish(self, owner)
         rows, columns = np.indices((plan.n, plan.n)).reshape(2, -1)
         sources = (n + columns) * self.size + n + rows
-        self.elimination = Elimination(plan, (rows, columns), sources, None, owner)
+        self.elimination = Elimination(plan, (rows, columns), sources, signs=None, owner=owner)
 
-    def admit(self, ws: Any) -> None:
+    def admit(self, ws: BlockWorkspace) -> None:
         with alone():
             self.is_definite = self.inputs.entry(IS_DEFINITE, 0)
             self.inverses = self.inputs.addresses[INVERSES]
-        ws.cost = 0.0
+        ws.cost = 0.0 * ws.ones
         if not self.is_definite:
-            ws.status = UNSUITED
+            ws.status = UNSUITED * ws.ones
 
-    def evaluate(self, ws: Any) -> None:
-        self.multiply(ws.z, ws.f, False, False)
+    def evaluate(self, ws: BlockWorkspace) -> None:
+        self.multiply(ws.z, ws.f, transposed=False, absolute=False)
         for i in span(self.size):
             ws.f[i] += self.inputs.entry(CONSTANTS, i)
 
@@ -116,22 +120,24 @@ class CondensedAlgebra(Algebra):
             value += abs(term) if absolute else term
         return value
 
-    def factorize(self, ws: Any, deltas: tuple[float, float, float]) -> None:
-        matrix = NewtonMatrix(floats_at(self.inverses), self.kind, ws, deltas, self.n)
+    def factorize(self, ws: BlockWorkspace, deltas: tuple[float, float, float]) -> None:
+        matrix = NewtonMatrix(floats_at(self.inverses), self.kind, ws, deltas, first=self.n)
         self.elimination.factorize(matrix)
 
     def solve(self, vector: Memory, transposed: bool) -> None:
         """Transposing negates r₂ and dy."""
         inverses = floats_at(self.inverses)
         for i in span(self.size):
-            value = self.column_times(rows_from(inverses, i), vector, 0, self.n, False)
+            value = self.column_times(rows_from(inverses, i), vector, 0, self.n, absolute=False)
             if i >= self.n:
                 value += -vector[i] if transposed else vector[i]
             self.product[i] = value
-        self.elimination.solve(rows_from(self.product, self.n), self.size - self.n, False)
+        self.elimination.solve(
+            rows_from(self.product, self.n), self.size - self.n, transposed=False
+        )
         for i in span(self.size):
             value = self.product[i]
             if i < self.n:
                 column = rows_from(inverses, i)
-                value -= self.column_times(column, self.product, self.n, self.size, False)
+                value -= self.column_times(column, self.product, self.n, self.size, absolute=False)
             vector[i] = self.signs[i] * value if transposed else value

@@ -8,7 +8,7 @@ are the same instruction with a vector in the place of U. With `signs`, those ro
 which makes the matrix symmetric, and U is L'.
 """
 
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ...compiler.ir._kernels import Indices
 from ...kernels._language import Memory, reciprocal, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
+from ...solver._arithmetic import Operand
 from ..linalg._ordering import Ordering
 
 
@@ -67,11 +68,19 @@ class EliminationPlan:
         return LevelSchedule("updates", np.stack(fields, 1), levels, targets)
 
 
-class Elimination:
-    """Of a matrix with `entry(e)` for each place of its pattern, `added(i)` for the diagonal, and
-    `least(i)`, to which a pivot that is all but zero is raised.
-    """
+class Entries(Protocol):
+    """The matrix that an `Elimination` takes."""
 
+    def entry(self, source: int) -> float: ...
+
+    def added(self, row: int) -> Operand:
+        """To the diagonal."""
+
+    def least(self, row: int) -> Operand:
+        """A pivot that is all but zero is raised to this."""
+
+
+class Elimination:
     def __init__(
         self, plan: EliminationPlan, pattern: tuple[Indices, Indices], sources: Indices,
         signs: NDArray[np.float64] | None, owner: Owner,
@@ -89,7 +98,7 @@ class Elimination:
         self.factors: Memory = Array("factors", plan.size, owner, is_hot=True)
         self.vector: Memory = Array("vector", plan.n, owner, is_hot=True)
 
-    def factorize(self, matrix: Any) -> None:
+    def factorize(self, matrix: Entries) -> None:
         """Meanwhile `vector` has each pivot's floor."""
         for e in span(self.plan.size):
             sign = self.source_signs[e]

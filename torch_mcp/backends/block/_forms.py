@@ -17,15 +17,18 @@ from ._tape_plan import PlacedMap
 from ._workspace import Algebra
 
 MOST_UPDATES = 4_000_000  # multiply-adds in a factorization, each of which is a word or two
-_SOLVES, _EVALUATIONS, _PASSES = 2, 1.5, 25  # in a typical step. A pass is over a vector
+# In a typical step.
+_SOLVES = 2
+_EVALUATIONS = 1.5
+_PASSES = 25  # over a vector
 
 
 class Effort(NamedTuple):
     """Of one Newton step for one instance."""
 
-    rounds: float  # one after another, each of which waits for memory
-    chained: float  # arithmetic in one thread's longest stretches
-    operations: float  # of whole warps
+    rounds: float = 0.0  # one after another, each of which waits for memory
+    chained: float = 0.0  # arithmetic in one thread's longest stretches
+    operations: float = 0.0  # of whole warps
 
     def __add__(self, other: object) -> "Effort":
         assert isinstance(other, Effort)
@@ -58,7 +61,7 @@ class Form:
     def effort(self) -> Effort:
         plan = self.elimination
         sweeps = self._of_schedule(plan.forward) + self._of_schedule(plan.backward)
-        passes = self._of_loop(plan.n, 0).times(_PASSES) + self._of_loop(plan.size, 0)
+        passes = self._of_loop(plan.n).times(_PASSES) + self._of_loop(plan.size)
         return (
             self._of_schedule(plan.updates) + sweeps.times(_SOLVES) + passes + self._of_function()
         )
@@ -71,12 +74,14 @@ class Form:
 
     def _of_schedule(self, schedule: LevelSchedule) -> Effort:
         count = rounds_of(schedule, self.threads).count if len(schedule) else 0
-        return Effort(count, 0, 2 * (count + len(schedule) / WARP))
+        return Effort(rounds=count, operations=2 * (count + len(schedule) / WARP))
 
-    def _of_loop(self, rows: int, length: float) -> Effort:
+    def _of_loop(self, rows: int, length: float = 0.0) -> Effort:
         """Over rows that each take about `length` operations besides a pass's own few."""
         turns = -(-rows // self.threads)
-        return Effort(3 * turns, turns * length, -(-rows // WARP) * (8 + length))
+        return Effort(
+            rounds=3 * turns, chained=turns * length, operations=-(-rows // WARP) * (8 + length)
+        )
 
 
 class SparseForm(Form):
@@ -94,7 +99,7 @@ class SparseForm(Form):
 
     def _of_function(self) -> Effort:
         values, slopes = (
-            sum(map(self._of_segment, stage), Effort(0, 0, 0)) for stage in self.tape.stages[1:3]
+            sum(map(self._of_segment, stage), Effort()) for stage in self.tape.stages[1:3]
         )
         return values.times(_EVALUATIONS) + slopes
 
@@ -102,7 +107,7 @@ class SparseForm(Form):
         if isinstance(segment, LevelSchedule):
             return self._of_schedule(segment)
         together = segment.together
-        found = Effort(0, 0, 0)
+        found = Effort()
         for step in segment.routine.steps:
             if isinstance(step, Block):
                 found += self._of_loop(together * step.width, len(step.statements))

@@ -2,6 +2,9 @@
 
 It is minimum degree with a price on each variable's height in the tree so far. Along a horizon that
 eliminates every other step, then every other one of the rest, as nested dissection does.
+
+    next pivot = argmin  degree + price * height
+    rounds in a step ≈ multiply_adds / threads + 6 * height of the tree
 """
 
 import heapq

@@ -1,17 +1,17 @@
 """A tape's map in a kernel. Each step of its routine is one loop, over places and rows at once.
 
 The scratch holds `together` places side by side, so that neighbouring threads use neighbouring
-addresses. Arithmetic is written straight in the compiler's representation.
+addresses.
 """
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Generic, TypeVar, cast
 
 import numpy as np
 
-from ...compiler.ir._kernels import COMPUTED, GaussJordan, Jacobi, Matrix, Shuffle, Table
+from ...compiler.ir._kernels import COMPUTED, GaussJordan, Jacobi, Kernel, Matrix, Shuffle, Table
 from ...compiler.tapes._routine import Block, Buffer, Loop
 from ...kernels import _ir as ir
 from ...kernels import _memory
@@ -23,6 +23,7 @@ from ..codegen._matrices import gauss_jordan, jacobi
 from ..native._lanes import rows_from
 from ._tape_plan import PlacedMap
 
+K = TypeVar("K", bound=Kernel)
 _PLACE, _COPY, _ROW = (ir.Variable(name, Scalar.INT) for name in ("place", "copy", "row"))
 
 
@@ -40,7 +41,9 @@ class MapProgram:
             Buffer.OUTPUT: _memory.Table("writes", placed.writes.T.ravel()),
         }
         self.steps = [
-            _Arithmetic(self, step) if isinstance(step, Block) else _loop(step, stores)
+            _Arithmetic(self, step)
+            if isinstance(step, Block)
+            else _KINDS[type(step.kernel)](step.kernel, step, stores)
             for step in placed.routine.steps
         ]
 
@@ -57,7 +60,8 @@ class _Arithmetic:
     def __init__(self, site: MapProgram, block: Block) -> None:
         self.width = block.width
         body = write_block(block, Scalar.FLOAT, functools.partial(_locate, site))
-        self.body: Any = ir.Function("routine", (_PLACE, _COPY, _ROW), (), [*body, ir.Return(())])
+        function = ir.Function("routine", (_PLACE, _COPY, _ROW), (), [*body, ir.Return(())])
+        self.body = cast(Callable[[int, int, int], None], function)
 
     def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
         self.body(place, copy, row if self.width > 1 else 0)
@@ -73,16 +77,16 @@ def _locate(site: MapProgram, buffer: Buffer, row: int) -> tuple[ir.Expression, 
     return ir.Address(site.slots), load(site.tables[buffer], position)
 
 
-class _Kernel:
+class _Kernel(Generic[K]):
     """Of a `Loop`. A row of it is one of the `count` results for one of the vectors."""
 
-    def __init__(self, loop: Loop, stores: Sequence[Memory]) -> None:
-        self.kernel: Any = loop.kernel
+    def __init__(self, kernel: K, loop: Loop, stores: Sequence[Memory]) -> None:
+        self.kernel = kernel
         self.sources = np.array(loop.sources)
         self.results = np.array(loop.results)
-        self.count = 1 if isinstance(loop.kernel, GaussJordan | Jacobi) else loop.kernel.sizes[1]
+        self.count = 1 if isinstance(kernel, GaussJordan | Jacobi) else kernel.sizes[1]
         self.width = self.count * len(loop.sources)
-        store = getattr(loop.kernel, "store", COMPUTED)
+        store = getattr(kernel, "store", COMPUTED)
         self.store: Memory = None if store == COMPUTED else stores[store]
 
     def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
@@ -96,7 +100,7 @@ class _Kernel:
         raise NotImplementedError
 
 
-class _Product(_Kernel):
+class _Product(_Kernel[Matrix]):
     def result(self, scratch: Memory, given: Memory, stride: int, r: int) -> float:
         matrix = self.kernel
         value = 0.0
@@ -107,36 +111,34 @@ class _Product(_Kernel):
         return value
 
 
-class _TableRead(_Kernel):
+class _TableRead(_Kernel[Table]):
     def result(self, scratch: Memory, given: Memory, stride: int, r: int) -> float:
         is_inside = 0.0 <= given[0] < self.kernel.length
         return self.store[self.kernel.offset + int(given[0])] if is_inside else math.nan
 
 
-class _Shuffled(_Kernel):
-    def __init__(self, loop: Loop, stores: Sequence[Memory]) -> None:
-        super().__init__(loop, stores)
-        self.positions = np.array(self.kernel.positions)
+class _Shuffled(_Kernel[Shuffle]):
+    def __init__(self, kernel: Shuffle, loop: Loop, stores: Sequence[Memory]) -> None:
+        super().__init__(kernel, loop, stores)
+        self.positions = np.array(kernel.positions)
 
     def result(self, scratch: Memory, given: Memory, stride: int, r: int) -> float:
         return given[self.positions[r] * stride]
 
 
-class _Eliminated(_Kernel):
+class _Eliminated(_Kernel[GaussJordan]):
     def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
         rows = rows_from(site.scratch, self.sources[row] * site.together + copy)
         gauss_jordan(rows, site.together, self.kernel.order, self.kernel.exchanges_rows)
 
 
-class _Rotated(_Kernel):
+class _Rotated(_Kernel[Jacobi]):
     def perform(self, site: MapProgram, place: int, copy: int, row: int) -> None:
         rows = rows_from(site.scratch, self.sources[row] * site.together + copy)
         jacobi(rows, site.together, self.kernel.order)
 
 
-def _loop(loop: Loop, stores: Sequence[Memory]) -> _Kernel:
-    kinds = {
-        Matrix: _Product, Table: _TableRead, Shuffle: _Shuffled, GaussJordan: _Eliminated,
-        Jacobi: _Rotated,
-    }  # fmt: skip
-    return kinds[type(loop.kernel)](loop, stores)
+_KINDS: dict[type, Callable[..., _Kernel]] = {
+    Matrix: _Product, Table: _TableRead, Shuffle: _Shuffled, GaussJordan: _Eliminated,
+    Jacobi: _Rotated,
+}  # fmt: skip

@@ -1,7 +1,13 @@
-"""A problem with a tape, in a kernel: its F, products with its Jacobian, and its factorization."""
+"""A problem with a tape, in a kernel: its F, products with its Jacobian, and its factorization.
+
+Hidden unknowns h extend the Jacobian, and each has a row that defines it from z and earlier ones:
+
+    [A  B] [x]   [y]
+    [C  T] [h] = [0]          so J = A - B T⁻¹ C, with T triangular and ±1 on its diagonal
+"""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,6 +15,7 @@ from ...compiler._problem import LIMITS
 from ...compiler.ir._kernels import Indices, distinct
 from ...kernels._language import Memory, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
+from ...solver._arithmetic import Operand
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._scaling import stiffness
 from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
@@ -16,9 +23,9 @@ from ..functions._taped import checked_inputs
 from ..native._lanes import rows_from
 from ..native._pointers import floats_at
 from ._elimination import Elimination, EliminationPlan
-from ._tape import Inputs, TapeProgram
+from ._tape import Inputs, TapeProgram, run_stage
 from ._tape_plan import TapePlan
-from ._workspace import Algebra
+from ._workspace import Algebra, BlockWorkspace
 
 
 def plan_tape(structure: Structure) -> TapePlan:
@@ -53,12 +60,13 @@ class SparseAlgebra(Algebra):
     def __init__(
         self, structure: Structure, plan: TapePlan, elimination: EliminationPlan, inputs: Inputs
     ) -> None:
-        problem, matrix, n = structure.compiled, structure.extended, structure.n
+        problem = structure.compiled
+        matrix = structure.extended
         tape = problem.tape
         assert tape is not None and problem.pattern is not None
         owner: Owner = (self,)
         self.structure = structure
-        self.n = n
+        self.n = n = structure.n
         self.tape = TapeProgram(tape, plan, inputs, owner, checked_inputs(tape, n))
         self.slots = self.tape.slots
         self.costs = self.tape.outputs["costs"]
@@ -72,8 +80,8 @@ class SparseAlgebra(Algebra):
         entries = plan.outputs["jacobian"]
         is_steep = tape.is_steep & np.isin(tape.outputs["jacobian"], tape.written(2))
         self.steep_slots = distinct(entries[is_steep])
-        self.by_rows = _Lines(structure, entries, False)
-        self.by_columns = _Lines(structure, entries, True)
+        self.by_rows = _Lines(structure, entries, transposed=False)
+        self.by_columns = _Lines(structure, entries, transposed=True)
         self.hidden_count = problem.hidden.size
         self.extended: Memory = Array("extended", matrix.n, owner)
 
@@ -83,22 +91,22 @@ class SparseAlgebra(Algebra):
         self.kind = matrix.kind
         self.inertia_signs = matrix.inertia_signs.astype(np.float64)
 
-    def admit(self, ws: Any) -> None:
+    def admit(self, ws: BlockWorkspace) -> None:
         if self.tape.load():
-            ws.status = NON_FINITE_INPUT
-        self.tape.stages[0].run()
+            ws.status = NON_FINITE_INPUT * ws.ones
+        run_stage(self.tape.stages[0])
         if ws.job.column_count and ws.job.kept:
             self.elimination.restore(self.kept_factors(ws))
 
-    def evaluate(self, ws: Any) -> None:
-        self.tape.stages[1].run()
+    def evaluate(self, ws: BlockWorkspace) -> None:
+        run_stage(self.tape.stages[1])
         cost = 0.0
         for player in span(self.cost_count):
             cost = total(cost, self.costs[player] if ws.leader in (-1, player) else 0.0)
-        ws.cost = cost
+        ws.cost = cost * ws.ones
 
     def differentiate(self) -> None:
-        self.tape.stages[2].run()
+        run_stage(self.tape.stages[2])
         for e in span(len(self.steep_slots)):
             slope = self.slots[self.steep_slots[e]]
             if abs(slope) == math.inf:
@@ -124,10 +132,10 @@ class SparseAlgebra(Algebra):
         return value
 
     def complete(self) -> None:
-        self.tape.stages[3].run()
+        run_stage(self.tape.stages[3])
 
-    def factorize(self, ws: Any, deltas: tuple[float, float, float]) -> None:
-        self.elimination.factorize(NewtonMatrix(self.slots, self.kind, ws, deltas, 0))
+    def factorize(self, ws: BlockWorkspace, deltas: tuple[float, float, float]) -> None:
+        self.elimination.factorize(NewtonMatrix(self.slots, self.kind, ws, deltas, first=0))
 
     def solve(self, vector: Memory, transposed: bool) -> None:
         self.elimination.solve(vector, self.n, transposed)
@@ -135,10 +143,10 @@ class SparseAlgebra(Algebra):
     def negative_pivots(self) -> float:
         return self.elimination.negative_pivots(self.inertia_signs)
 
-    def keep(self, ws: Any) -> None:
+    def keep(self, ws: BlockWorkspace) -> None:
         self.elimination.save(self.kept_factors(ws))
 
-    def kept_factors(self, ws: Any) -> Memory:
+    def kept_factors(self, ws: BlockWorkspace) -> Memory:
         return rows_from(floats_at(ws.job.kept), self.kept_size * ws.job.first)
 
 
@@ -147,23 +155,23 @@ class NewtonMatrix(NamedTuple):
 
     entries: Memory
     kind: Memory
-    ws: Any
+    ws: BlockWorkspace
     deltas: tuple[float, float, float]
     first: int
 
     def entry(self, source: int) -> float:
         return self.entries[source]
 
-    def added(self, row: int) -> float:
+    def added(self, row: int) -> Operand:
         i = self.first + row
         diagonal = self.ws.diagonal[i] if i < self.ws.n else HIDDEN_DIAGONAL
         return diagonal + self.deltas[self.kind[i]] * self.unit(i)
 
-    def least(self, row: int) -> float:
+    def least(self, row: int) -> Operand:
         """The primal δ, or an inequality's if that is less."""
         i = self.first + row
         primal, _, inequality = self.deltas
         return (min(primal, inequality) if self.kind[i] == 2 else primal) * self.unit(i)
 
-    def unit(self, i: int) -> Any:
+    def unit(self, i: int) -> Operand:
         return stiffness(self.ws, i) if i < self.ws.n else 1.0

@@ -1,7 +1,7 @@
 """Running a tape in a kernel, on inputs that are read where they lie."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
 
@@ -25,16 +25,16 @@ class Inputs:
     def __init__(self, count: int, owner: Owner = ()) -> None:
         self.count = count
         self.owner = owner
-        self.starts: Memory = Array("starts", count, owner, Scalar.WORD, True)
-        self.strides: Memory = Array("strides", count, owner, Scalar.WORD, True)
-        self.addresses: Memory = Array("addresses", count, owner, Scalar.WORD, True)
+        self.starts: Memory = Array("starts", count, owner, Scalar.WORD, is_hot=True)
+        self.strides: Memory = Array("strides", count, owner, Scalar.WORD, is_hot=True)
+        self.addresses: Memory = Array("addresses", count, owner, Scalar.WORD, is_hot=True)
 
     @property
     def parameters(self) -> tuple[tuple[ir.Variable, ...], ...]:
         """Of a kernel, for `receive`."""
         return ((ir.Variable("", Scalar.WORD),) * 2,) * self.count
 
-    def receive(self, given: Any) -> None:
+    def receive(self, given: Sequence[tuple[int, int]]) -> None:
         with alone():
             for j, (start, stride) in enumerate(given):
                 self.starts[j] = start
@@ -98,12 +98,12 @@ class TapeProgram:
         ]
         perform = _dispatch(plan.names)
 
-        def program(segment: LevelSchedule | PlacedMap) -> object:
+        def program(segment: LevelSchedule | PlacedMap) -> MapProgram | _Instructions:
             if isinstance(segment, PlacedMap):
                 return MapProgram(segment, self.slots, scratch, stores)
             return _Instructions(segment, self.slots, perform)
 
-        self.stages = [_Stage(list(map(program, stage))) for stage in plan.stages]
+        self.stages = [list(map(program, stage)) for stage in plan.stages]
 
     def load(self) -> bool:
         """The constants and the selected instance's inputs. Returns whether one of those is NaN."""
@@ -118,25 +118,21 @@ class TapeProgram:
         return undefined > 0.0
 
 
-class _Stage:
-    def __init__(self, segments: list[Any]) -> None:
-        self.segments = segments
-
-    def run(self) -> None:
-        for segment in self.segments:
-            segment.run()
-
-
 class _Instructions:
-    def __init__(self, schedule: LevelSchedule, slots: Memory, perform: Any) -> None:
+    def __init__(self, schedule: LevelSchedule, slots: Memory, perform: ir.Function) -> None:
         self.schedule = schedule
         self.slots = slots
-        self.perform = perform
+        self.perform = cast(Callable[[int, float, float, float], float], perform)
 
     def run(self) -> None:
         slots = self.slots
         for code, result, a, b, c in scheduled(self.schedule):
             slots[result] = self.perform(code, slots[a], slots[b], slots[c])
+
+
+def run_stage(segments: Sequence[MapProgram | _Instructions]) -> None:
+    for segment in segments:
+        segment.run()
 
 
 def _dispatch(names: Sequence[str]) -> ir.Function:

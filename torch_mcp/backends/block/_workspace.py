@@ -9,8 +9,10 @@ from ...kernels._frame import Frame
 from ...kernels._language import Memory, Refusal, alone, span
 from ...kernels._memory import Array, Cell, Scalar
 from ...kernels._operators import constant, offset
-from ...kernels._values import Aggregate, Value
+from ...kernels._values import Aggregate
+from ...solver._arithmetic import Value
 from ...solver._constants import RUNNING
+from ...solver._loop import Program
 from ...solver._records import Record
 from ...solver._workspace import Options, Workspace
 from .._structure import Structure
@@ -20,6 +22,8 @@ from ..native._pointers import address_of, floats_at
 from ._binding import furnish
 
 _HOT = {"dz": "n", "diagonal": "n", "slack": "m", "dual": "m", "d_dual": "m"}
+_COUNTERS = "visits", "column"  # of calls that admit, and of right-hand sides
+_FORWARDED = "lower", "upper", "guess", "differentiate", "multiply", "solve"
 _OBJECTIVES = len(Outcome.fields)
 
 
@@ -37,10 +41,10 @@ class Algebra:
     whole_size: int
     kept_size = 0  # floats that an instance keeps for its derivative
 
-    def admit(self, ws: Any) -> None:
+    def admit(self, ws: "BlockWorkspace") -> None:
         """Take up the selected instance. It may set the status."""
 
-    def evaluate(self, ws: Any) -> None:
+    def evaluate(self, ws: "BlockWorkspace") -> None:
         raise NotImplementedError
 
     def differentiate(self) -> None:
@@ -52,7 +56,7 @@ class Algebra:
     def complete(self) -> None:
         """Set `whole`."""
 
-    def factorize(self, ws: Any, deltas: tuple[float, float, float]) -> None:
+    def factorize(self, ws: "BlockWorkspace", deltas: tuple[float, float, float]) -> None:
         raise NotImplementedError
 
     def solve(self, vector: Memory, transposed: bool) -> None:
@@ -62,7 +66,7 @@ class Algebra:
         """As `Factorization.negative_pivots`."""
         return 0.0
 
-    def keep(self, ws: Any) -> None:
+    def keep(self, ws: "BlockWorkspace") -> None:
         pass
 
 
@@ -76,7 +80,7 @@ class BlockWorkspace(Workspace):
         self.states: dict[type[Record], Record] = {}
         given = vars(self)
         given.update(structure.facts(), **{name: getattr(job, name) for name in Options.fields})
-        given.update({name: getattr(algebra, name) for name in ("lower", "upper", "guess")})
+        given.update({name: getattr(algebra, name) for name in _FORWARDED})
         given.update(scaled=scaled, ones=1.0, corners=structure.corners(), z=algebra.slots)
         given["f"] = offset(ir.Address(algebra.slots), constant(self.n))
         for name, length in _HOT.items():
@@ -84,8 +88,7 @@ class BlockWorkspace(Workspace):
         kept = structure.compiled.kept
         self.own_rows = np.arange(self.n) if kept is None else kept
         self.is_folded = kept is not None
-        self.visits: Any = Cell("visits", Scalar.WORD, self.owner, is_replicated=True)
-        self.column: Any = Cell("column", Scalar.WORD, self.owner, is_replicated=True)
+        given.update({x: Cell(x, Scalar.WORD, self.owner, is_replicated=True) for x in _COUNTERS})
         furnish(self, self.owner, self.n, self.m)
 
     def state(self, kind: type[Record]) -> Record:
@@ -94,13 +97,13 @@ class BlockWorkspace(Workspace):
             furnish(self.states[kind], (*self.owner, kind), self.n, self.m)
         return self.states[kind]
 
-    def perform(self, program: Any) -> None:
+    def perform(self, program: Program) -> None:
         self.visits = 0
         program.run(self)
 
     def refill(self) -> bool:
         self.visits += 1
-        self.fresh = self.visits == 1
+        self.fresh = self.admitted() * self.ones
         if self.admitted():
             self.admit()
         elif self.status != RUNNING:
@@ -169,40 +172,31 @@ class BlockWorkspace(Workspace):
         for i in span(algebra.whole_size):
             target[i] = algebra.whole[i] if self.is_folded else self.z[i]
 
-    def any(self, mask: Any) -> bool:
-        return mask
+    def any(self, mask: Value) -> bool:
+        return bool(mask)
 
     surely = any
 
     def evaluate(self) -> None:
         self.algebra.evaluate(self)
 
-    def differentiate(self) -> None:
-        self.algebra.differentiate()
-
-    def multiply(self, vector: Memory, result: Memory, transposed: bool, absolute: bool) -> None:
-        self.algebra.multiply(vector, result, transposed, absolute)
-
-    def factorize(self, mask: Any, primal: float, equality: float, inequality: float) -> None:
+    def factorize(self, mask: Value, primal: float, equality: float, inequality: float) -> None:
         self.job.watch_clock()
         if mask:
             self.algebra.factorize(self, (primal, equality, inequality))
 
-    def has_negative_curvature(self, mask: Any) -> Any:
+    def has_negative_curvature(self, mask: Value) -> Any:
         return mask and self.algebra.negative_pivots() > 0.0
 
-    def keep_factors(self, mask: Any) -> None:
+    def keep_factors(self, mask: Value) -> None:
         if mask and self.job.kept:
             self.algebra.keep(self)
-
-    def solve(self, vector: Memory, transposed: bool) -> None:
-        self.algebra.solve(vector, transposed)
 
     def report(self) -> None:
         pass
 
 
-def find_state(frame: Frame, ws: Value, owner: Value) -> Value:
+def find_state(frame: Frame, ws: object, owner: object) -> Record:
     """The kernel compiler's meaning of `state_of`."""
     kind = getattr(owner.kind, "state_class", None) if isinstance(owner, Aggregate) else None
     if not (isinstance(ws, BlockWorkspace) and isinstance(kind, property) and kind.fget):

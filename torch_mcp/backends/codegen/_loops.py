@@ -43,7 +43,7 @@ def write_loop(loop: Loop, scratch: ir.Expression, stores: ir.Expression) -> Ite
     elif isinstance(kernel, Jacobi):
         yield from (_call(jacobi, rows, _ONE, constant(kernel.order)) for rows in sources)
     else:
-        # A table's index is taken modulo its length, which for a power of two costs next to nothing.
+        # A table's index is taken modulo its length, which for a power of two is one instruction.
         positions = np.resize(kernel.positions, 2 ** len(kernel.positions).bit_length())
         count = constant(len(kernel.positions))
         shuffle = FrontEnd().translate(_shuffle, positions, count, *[scratch] * 2, mode=Mode.SERIAL)

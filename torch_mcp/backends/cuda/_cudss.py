@@ -2,7 +2,8 @@
 
 import importlib
 import weakref
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import torch
 from torch import Tensor
@@ -18,7 +19,7 @@ _WORST_RESIDUAL = 1e-2
 _PROBES = 3
 
 
-def _bindings() -> Any:
+def _bindings() -> ModuleType:
     return importlib.import_module("nvmath.bindings.cudss")
 
 
@@ -52,7 +53,7 @@ class CudssSystem(System):
     def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
         super().__init__(structure, batch, device)
         self._plan: CudssPlan | None = None
-        self._give_back: Any = lambda: None
+        self._give_back: Callable[[], object] = lambda: None
         self._entries = self.values  # of the matrices last factorized; none yet
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
@@ -74,7 +75,7 @@ class CudssSystem(System):
         plan, batch = self._plan, rhs.shape[1]
         solutions = []
         for column in rhs:
-            plan.rhs[:batch] = column.nan_to_num(0.0, 0.0, 0.0)
+            plan.rhs[:batch] = column.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
             plan.solve(transposed)
             x = plan.solution[:batch]
             solutions.append(x.where(self._is_solution(x, column, transposed), torch.nan))
@@ -84,12 +85,12 @@ class CudssSystem(System):
         """cuDSS's LU shows no inertia. Inverse iteration sees the weakest curvature only."""
         primal = self.pattern.primal
         force = (primal * self.pattern.noise).expand_as(diagonal)
-        bent = torch.zeros_like(mask)
+        found = torch.zeros_like(mask)
         for _ in range(_PROBES):
-            move = primal * self.solve(force[None], False)[0]
-            bent |= (move * force).sum(1) < 0
+            move = primal * self.solve(force[None], transposed=False)[0]
+            found |= (move * force).sum(1) < 0
             force = torch.nn.functional.normalize(move, eps=1e-300)
-        return bent
+        return found
 
     def _is_solution(self, x: Tensor, rhs: Tensor, transposed: bool) -> Tensor:
         rows, columns = self.pattern.matrix_rows, self.pattern.matrix_columns
@@ -98,9 +99,8 @@ class CudssSystem(System):
         left = rhs.index_add(1, rows, terms, alpha=-1).abs()
         # A held variable's row is huge on both sides, and must not hide the others.
         weights = 1 / self._entries[:, self.pattern.diagonal_targets].abs().clamp(min=1)
-        return (left * weights).amax(1, True) <= _WORST_RESIDUAL * (rhs * weights).abs().amax(
-            1, True
-        )
+        size = (rhs * weights).abs().amax(1, keepdim=True)
+        return (left * weights).amax(1, keepdim=True) <= _WORST_RESIDUAL * size
 
     def select(self, members: Tensor) -> None:
         super().select(members)

@@ -2,7 +2,8 @@
 
 import contextlib
 import weakref
-from typing import Any
+from collections.abc import Callable
+from types import ModuleType
 
 import numpy as np
 import torch
@@ -18,7 +19,12 @@ class CudssPlan:
     """`capacity` matrices of one pattern, analysed once. Write `values` and `rhs` in place."""
 
     def __init__(
-        self, cudss: Any, starts: Indices, columns: Indices, capacity: int, device: torch.device
+        self,
+        cudss: ModuleType,
+        starts: Indices,
+        columns: Indices,
+        capacity: int,
+        device: torch.device,
     ) -> None:
         self.cudss, self.device, self.capacity = cudss, device, capacity
         n, entries = len(starts) - 1, len(columns)
@@ -33,8 +39,8 @@ class CudssPlan:
             self, _close, cleanup, device, [*pattern, self.values, self.rhs]
         )
 
-        def own(handle: int, destroy: Any, *before: int) -> int:
-            cleanup.callback(lambda: destroy(*before, handle))
+        def own(handle: int, destroy: Callable[..., None], *before: int) -> int:
+            cleanup.callback(destroy, *before, handle)
             return handle
 
         def vector(buffer: Tensor) -> int:

@@ -8,14 +8,15 @@ import functools
 import importlib
 import logging
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ...compat._pytorch import outside_transforms
 from ...kernels import _ir as ir
-from ...kernels._cuda import ENTRY, needs, print_kernel
+from ...kernels._cuda import ENTRY, hot_bytes, print_kernel
 from ...kernels._memory import Scalar
 from .. import _device
 from .._memory import chunk_bytes
@@ -60,7 +61,7 @@ class Kernel:
     ) -> None:
         self.device = device
         found = properties(device)
-        blocks, room = occupy(found, threads, registers, needs(entry, threads).hot)
+        blocks, room = occupy(found, threads, registers, hot_bytes(entry, threads))
         self.code = code = print_kernel(entry, threads, blocks, room)
         fitting = chunk_bytes(device) // (8 * code.global_words + 1)
         self._most_blocks = max(1, min(blocks * found.multiprocessors, fitting))
@@ -106,7 +107,7 @@ class _Stream(NamedTuple):
 
 
 @contextlib.contextmanager
-def _on_our_stream(device: torch.device) -> Iterator[Any]:
+def _on_our_stream(device: torch.device) -> Iterator[ModuleType]:
     cupy = importlib.import_module("cupy")
     stream = _Stream(_device.current_stream(device))
     with (

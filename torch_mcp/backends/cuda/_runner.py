@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,9 +10,10 @@ from ...compiler.tapes._tape import Tape
 from ...kernels import _ir as ir
 from ...kernels._frame import Mode
 from ...kernels._language import alone, span
-from ...kernels._memory import Cell, Scalar
-from ..block._binding import front_end
-from ..block._tape import Inputs, TapeProgram
+from ...kernels._memory import Scalar
+from ...solver._records import Count, Record
+from ..block._binding import front_end, furnish
+from ..block._tape import Inputs, TapeProgram, run_stage
 from ..block._tape_plan import TapePlan
 from ..native._lanes import fetch_and_add, rows_from
 from ..native._pointers import floats_at, words_at
@@ -24,9 +24,7 @@ logger = logging.getLogger("torch_mcp")
 
 MOST_INPUTS = 200  # two arguments each, within CUDA's 4 kB
 MOST_VALUES = 2_000_000  # planning takes some microseconds over each
-MOST_STATEMENTS = (
-    30_000  # in routines, which alone become code. NVRTC takes a millisecond over each
-)
+MOST_STATEMENTS = 30_000  # in routines, which alone become code, at a millisecond each
 _WORD = ir.Variable("", Scalar.WORD)
 
 
@@ -53,21 +51,25 @@ def runner(tape: Tape, device: torch.device) -> "CudaRunner | None":
     return CudaRunner(tape, device)
 
 
-class Evaluation:
+class Evaluation(Record):
     """Kernel code that computes some outputs of the selected instance."""
+
+    instance: Count
 
     def __init__(self, tape: Tape, plan: TapePlan, inputs: Inputs) -> None:
         self.inputs = inputs
         self.tape = TapeProgram(tape, plan, inputs, inputs.owner)
-        self.instance: Any = Cell("instance", Scalar.WORD)
+        furnish(self, ())
         self.outputs = list(self.tape.outputs.values())
 
     def compute(self) -> None:
         self.tape.load()
         for stage in self.tape.stages:
-            stage.run()
+            run_stage(stage)
 
-    def over_batch(self, batch: int, queue: int, given: Any, results: Any) -> None:
+    def over_batch(
+        self, batch: int, queue: int, given: Sequence[tuple[int, int]], results: Sequence[int]
+    ) -> None:
         self.inputs.receive(given)
         while self.take_instance(queue) < batch:
             self.inputs.select(self.instance)

@@ -1,6 +1,6 @@
 """F and its Jacobian as CUDA C that stands alone, with one thread for each instance."""
 
-from typing import Any
+from collections.abc import Sequence
 
 from ...compiler._model import compile_problem
 from ...compiler.tapes._tape import Tape
@@ -94,12 +94,15 @@ class _StridedInputs(Inputs):
         return floats_at(self.addresses[j])[position * self.steps[j]]
 
 
-def _evaluate(program: Any, instance: int, batch: int, out: Memory, given: Any) -> None:
+def _evaluate(
+    program: Evaluation, inputs: _StridedInputs, instance: int, batch: int, out: Memory,
+    given: Sequence[tuple[int, int, int]],
+) -> None:  # fmt: skip
     for j, (start, stride, step) in enumerate(given):
-        program.inputs.starts[j] = start
-        program.inputs.strides[j] = stride
-        program.inputs.steps[j] = step
-    program.inputs.select(instance)
+        inputs.starts[j] = start
+        inputs.strides[j] = stride
+        inputs.steps[j] = step
+    inputs.select(instance)
     program.compute()
     for i in range(len(program.outputs[0].places)):
         out[i * batch + instance] = program.outputs[0][i]
@@ -110,5 +113,5 @@ def _translate(tape: Tape, name: str) -> ir.Function:
     out = ir.Variable("", ir.Pointer(Scalar.FLOAT))
     inputs = _StridedInputs(len(tape.input_sizes), (name,))
     program = Evaluation(tape, TapePlan(tape, [name], is_serial=True), inputs)
-    arguments = program, word, word, out, ((word,) * 3,) * inputs.count
+    arguments = program, inputs, word, word, out, ((word,) * 3,) * inputs.count
     return front_end().translate(_evaluate, *arguments, mode=Mode.SERIAL)

@@ -22,7 +22,7 @@ class QuadraticFunction(Function):
 
     def evaluate(self, ws: NativeWorkspace) -> None:
         f = rows_from(ws.slots, ws.n)
-        self.multiply(ws, ws.z, f, False, False)
+        self.multiply(ws, ws.z, f, transposed=False, absolute=False)
         for i in range(ws.n):
             f[i] += constants(ws)[i]
 

@@ -1,4 +1,8 @@
-"""A dense QP's F. With the multipliers' rows negated its Jacobian is one panel: P over A over G."""
+"""A dense QP's F. With the multipliers' rows negated its Jacobian is one symmetric panel:
+
+signs * J = [P  C']          with the constraints C = [A; G]
+            [C  0 ]
+"""
 
 from ...compiler._problem import CompiledProblem
 from ...solver._arithmetic import Operand, Value, inlined, minimum
@@ -9,7 +13,7 @@ from ..native._records import Counter, Positions, Rows
 from ..native._strips import read_run
 from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
-from ..panels._panels import add_symmetric_product
+from ..panels._panels import Panel, add_symmetric_product
 from ._blocks import QuadraticFunction, constants, matrix
 
 
@@ -51,7 +55,7 @@ class DenseQp(QuadraticFunction):
     def admit(self, ws: NativeWorkspace) -> None:
         if self.loaded != ws.job.serial:
             _load_matrices(self, ws, self.entries(matrix(ws)), self.entries(self.buffer))
-        _load_constants(self, ws, 1, 0, self.free_count)
+        _load_constants(self, ws, j=1, first=0, count=self.free_count)
         for k in range(0, 3 * self.stack_count, 3):
             _load_constants(self, ws, self.stacks[k] + 1, self.stacks[k + 1], self.stacks[k + 2])
 
@@ -63,14 +67,16 @@ class DenseQp(QuadraticFunction):
         transposed: bool,
         absolute: bool,
     ) -> None:
-        x, panel = self.buffer, (self.entries(matrix(ws)), self.height, ws.n, self.free_count)
+        x = self.buffer
+        panel = Panel(self.entries(matrix(ws)), self.height, ws.n, self.free_count)
         for i in range(ws.n):
             signed = ws.signs[i] * vector[i] if transposed else vector[i]
-            x[i], result[i] = abs(signed) if absolute else signed, 0.0
+            x[i] = abs(signed) if absolute else signed
+            result[i] = 0.0
         if absolute:
-            add_symmetric_product(panel, x, result, True)
+            add_symmetric_product(panel, x, result, absolute=True)
         else:
-            add_symmetric_product(panel, x, result, False)
+            add_symmetric_product(panel, x, result, absolute=False)
         if not (absolute or transposed):
             apply_signs(ws, ws.signs, result)
 

@@ -2,26 +2,43 @@
 
 import numpy as np
 
+from ...compiler.tapes._routine import Buffer
 from ...compiler.tapes._tape import Tape
 from ...kernels._llvm import ENTRY
-from ...solver._records import Count
+from ...solver._records import Count, Record
 from ..codegen._routines import link_routine
 from ..native._code import Symbol
 from ..native._lanes import floats_of, lane_of, rows_from
 from ..native._pointers import address_of, call, rows_at
 from ..native._protocols import Function
-from ..native._records import Counter, Floats, Integers, Offsets, Positions, Words
+from ..native._records import Counter, Floats, Integers, Offsets, Positions, Words, viewer
 from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
 
-# The words that describe a map in `Maps.maps`.
-CODE, PLACES, INPUTS, OUTPUTS, FIRST, READS, SEQUENTIAL, HAS_STORES, WORK, WORDS = range(10)
 # Moving one row between places and lanes takes as long as this many operations.
 _COST_OF_TURNING = 16
 
 
+class MapWords(Record):
+    """A `Map`, as a kernel reads it."""
+
+    code: Count  # the address of its routine
+    places: Count
+    inputs: Count  # of each place, as are the outputs
+    outputs: Count
+    first_result: Count  # a slot
+    first_read: Count  # in `Maps.map_reads`
+    together: Count  # places of one instance that the lanes may take at once
+    has_stores: Count
+    work: Count  # at one place
+
+
+_map_at = viewer(MapWords)
+_MAP_BYTES = 8 * len(MapWords.fields)
+
+
 class Maps(Function):
-    maps: Integers
+    maps: Integers  # the `MapWords` of each
     map_reads: Offsets
     map_numbers: Positions  # the same reads, counted in floats
     map_work: Floats  # rows of `WIDTH`, however many lanes the slots have
@@ -34,20 +51,21 @@ class Maps(Function):
     def __init__(self, tape: Tape, first_input: int, lane_count: int) -> None:
         """A job brings the tape's inputs from `first_input` on."""
         self.tape, self.code = tape, [link_routine(m.routine) for m in tape.maps]
-        self.maps, start = [], 0
+        self.maps = []
+        start = 0
         for (routine, reads, first, sequential), code in zip(tape.maps, self.code, strict=True):
-            has_stores = any(kernel.store >= 0 for kernel in routine.stored)
-            work, sizes = routine.operations + routine.multiply_adds, routine.sizes[:2]
-            self.maps += (
-                Symbol(code, ENTRY),
-                len(reads),
-                *sizes,
-                first,
-                start,
-                sequential,
-                has_stores,
-                work,
-            )
+            words = {
+                "code": Symbol(code, ENTRY),
+                "places": len(reads),
+                "inputs": routine.sizes[Buffer.INPUT],
+                "outputs": routine.sizes[Buffer.OUTPUT],
+                "first_result": first,
+                "first_read": start,
+                "together": 1 if sequential else WIDTH,
+                "has_stores": any(kernel.store >= 0 for kernel in routine.stored),
+                "work": routine.operations + routine.multiply_adds,
+            }
+            self.maps += map(words.get, MapWords.fields)
             start += reads.size
         self.map_reads = np.concatenate([[], *(m.reads for m in tape.maps)], axis=None)
         self.map_numbers, self.pool = lane_count * self.map_reads, tape.pool.ctypes.data
@@ -57,20 +75,20 @@ class Maps(Function):
 
 
 def run_map(own: Maps, ws: NativeWorkspace, index: int) -> None:
-    at, live = WORDS * index, 0
+    site = _map_at(address_of(own.maps) + _MAP_BYTES * index)
+    live = 0
     for lane in range(ws.lane_count):
         live += lane_of(ws.live, lane) > 0.0
-    places, work = own.maps[at + PLACES], own.maps[at + WORK]
-    together = 1 if own.maps[at + SEQUENTIAL] else WIDTH
-    turning = _COST_OF_TURNING * (own.maps[at + INPUTS] + own.maps[at + OUTPUTS]) // WIDTH
-    apart = live * (work * ((places + together - 1) // together) + turning * places)
-    are_unlike = own.own_matrices and own.maps[at + HAS_STORES]
-    if ws.lane_count == 1 or apart < places * work or are_unlike:
+    turning = _COST_OF_TURNING * (site.inputs + site.outputs) // WIDTH
+    calls = (site.places + site.together - 1) // site.together
+    apart = live * (site.work * calls + turning * site.places)
+    are_unlike = own.own_matrices and site.has_stores
+    if ws.lane_count == 1 or apart < site.places * site.work or are_unlike:
         for lane in range(ws.lane_count):
             if lane_of(ws.live, lane) > 0.0:
-                _across_places(own, ws, at, lane, together)
+                _across_places(own, ws, site, lane)
     else:
-        _across_instances(own, ws, at)
+        _across_instances(own, ws, site)
 
 
 def _find_matrices(own: Maps, ws: NativeWorkspace, instance: int) -> None:
@@ -81,31 +99,29 @@ def _find_matrices(own: Maps, ws: NativeWorkspace, instance: int) -> None:
         )
 
 
-def _across_instances(own: Maps, ws: NativeWorkspace, at: int) -> None:
-    inputs, outputs, read = own.maps[at + INPUTS], own.maps[at + OUTPUTS], own.maps[at + READS]
-    slots, given = ws.slots, rows_at(ws.slots, address_of(own.map_work))
-    _find_matrices(own, ws, 0)
-    for place in range(own.maps[at + PLACES]):
-        for k in range(inputs):
-            given[k] = slots[own.map_reads[read + inputs * place + k]]
-        results = rows_from(slots, own.maps[at + FIRST] + outputs * place)
-        call(own.maps[at + CODE], (given, results, rows_from(given, inputs), own.matrices))
+def _across_instances(own: Maps, ws: NativeWorkspace, site: MapWords) -> None:
+    given = rows_at(ws.slots, address_of(own.map_work))
+    _find_matrices(own, ws, instance=0)
+    for place in range(site.places):
+        for k in range(site.inputs):
+            given[k] = ws.slots[own.map_reads[site.first_read + site.inputs * place + k]]
+        results = rows_from(ws.slots, site.first_result + site.outputs * place)
+        call(site.code, (given, results, rows_from(given, site.inputs), own.matrices))
 
 
-def _across_places(own: Maps, ws: NativeWorkspace, at: int, lane: int, together: int) -> None:
-    inputs, outputs, places = own.maps[at + INPUTS], own.maps[at + OUTPUTS], own.maps[at + PLACES]
+def _across_places(own: Maps, ws: NativeWorkspace, site: MapWords, lane: int) -> None:
     slots = floats_of(ws.slots)
-    given = own.map_work
-    found = rows_from(given, WIDTH * inputs)
+    results = rows_from(own.map_work, WIDTH * site.inputs)
     _find_matrices(own, ws, int(lane_of(ws.instance, lane)))
-    for start in range(0, places, together):
-        count = min(together, places - start)
+    for start in range(0, site.places, site.together):
+        count = min(site.together, site.places - start)
         for p in range(WIDTH):  # spare lanes repeat the last place
-            read = own.maps[at + READS] + inputs * (start + min(p, count - 1))
-            for k in range(inputs):
-                given[WIDTH * k + p] = slots[own.map_numbers[read + k] + lane]
-        call(own.maps[at + CODE], (given, found, rows_from(found, WIDTH * outputs), own.matrices))
+            read = site.first_read + site.inputs * (start + min(p, count - 1))
+            for k in range(site.inputs):
+                own.map_work[WIDTH * k + p] = slots[own.map_numbers[read + k] + lane]
+        scratch = rows_from(results, WIDTH * site.outputs)
+        call(site.code, (own.map_work, results, scratch, own.matrices))
         for p in range(count):
-            first = ws.lane_count * (own.maps[at + FIRST] + outputs * (start + p)) + lane
-            for k in range(outputs):
-                slots[first + ws.lane_count * k] = found[WIDTH * k + p]
+            first = ws.lane_count * (site.first_result + site.outputs * (start + p)) + lane
+            for k in range(site.outputs):
+                slots[first + ws.lane_count * k] = results[WIDTH * k + p]

@@ -1,9 +1,14 @@
-"""A sparse QP's F for one instance, from its Jacobian's entries in compressed rows."""
+"""A sparse QP's F for one instance, from its Jacobian's entries in compressed rows.
+
+    entries[target] = Σ factor * input[position]          over the terms with that target
+
+The constants of F follow the entries, and are sums of terms too.
+"""
 
 import numpy as np
 
 from ...compiler._problem import CompiledProblem
-from ...solver._arithmetic import compact
+from ...solver._arithmetic import Value, compact, inlined
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._records import Count
 from ..native._across import read_across
@@ -35,24 +40,21 @@ class SparseQp(QuadraticFunction):
         self.given_bounds, self.bounds_input = problem.given_bounds, len(problem.sizes) - 2
 
     def admit(self, ws: NativeWorkspace) -> None:
-        entries, count, inputs, has_nan = matrix(ws), self.row_starts[ws.n], ws.job.inputs, False
+        entries = matrix(ws)
+        count = self.row_starts[ws.n]
+        has_nan = False
         for e in range(count + ws.n):
             entries[e] = 0.0
         for t in range(self.term_count):
             j, position = self.term_places[3 * t], self.term_places[3 * t + 1]
-            offset = inputs[2 * j + 1] * ws.instance
-            value = read_across(inputs[2 * j] + 8 * position, offset, True, 0.0)
+            value = _input_entry(ws, j, position)
             entries[self.term_places[3 * t + 2]] += self.term_factors[t] * value
-            has_nan |= value != value
+            has_nan |= bool(value != value)
         for i in range(ws.n):
             constants(ws)[i] = entries[count + i]
         for side in range(2):
-            j = self.bounds_input + side
             for i in range(self.given_bounds):
-                value = read_across(
-                    inputs[2 * j] + 8 * i, inputs[2 * j + 1] * ws.instance, True, 0.0
-                )
-                limits(ws)[side * ws.n + i] = value
+                limits(ws)[side * ws.n + i] = _input_entry(ws, self.bounds_input + side, i)
         if has_nan:
             ws.status = NON_FINITE_INPUT * ws.ones
 
@@ -70,6 +72,12 @@ class SparseQp(QuadraticFunction):
         if transposed and not absolute:
             apply_signs(ws, ws.signs, vector)
             apply_signs(ws, ws.signs, result)
+
+
+@inlined
+def _input_entry(ws: NativeWorkspace, j: int, position: int) -> Value:
+    offset = ws.job.inputs[2 * j + 1] * ws.instance
+    return read_across(ws.job.inputs[2 * j] + 8 * position, offset, True, 0.0)
 
 
 @compact

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ...compiler._problem import LIMITS
@@ -20,7 +21,7 @@ from ..native._lanes import Pointer
 from ..native._llvm import Effort
 from ..native._machine import Machine
 from ..native._records import Offsets, Positions, Rows, Weights
-from ..native._tables import new_tensor, places, take_seat
+from ..native._tables import Seat, new_tensor, places, take_seat
 from ..native._target import WIDTH
 from ..native._traffic import ADMIT, COMPLETE, DIFFERENTIATE, EVALUATE, Evaluation
 from ..native._workspace import NativeWorkspace
@@ -217,6 +218,7 @@ class TapeRunner:
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
+        self._seats: list[Seat] = []
         sizes = [len(slots) for slots in tape.outputs.values()]
         stretches = zip(np.cumsum([0, *sizes]).tolist(), sizes, strict=False)
         self._outputs = dict(zip(tape.outputs, stretches, strict=True))
@@ -242,14 +244,15 @@ class TapeRunner:
             results.append(new_tensor((batch, size)))
             words.extend((results[-1].data_ptr(), size, start))
         queue = words.buffer_info()[0]
-        seat = take_seat(Job, self._machine.idle)
+        seat = take_seat(Job, self._seats)
         seat.job.fill(
             batch=batch,
             count=batch,
+            threads=torch.get_num_threads(),
             queue=queue,
             inputs=queue + 16,
             outputs=queue + 8 * first_output,
         )
-        self._machine.launch(Evaluation(stages, len(names)), seat, batch)
-        self._machine.idle.append(seat)
+        self._machine.launcher(Evaluation(stages, len(names)), seat).run(seat)
+        self._seats.append(seat)
         return results

@@ -9,7 +9,6 @@ variables themselves is left out, and rules that regularize them need another ba
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
@@ -41,7 +40,7 @@ from ..panels._panels import (
     solve_forward,
     subtract_outer,
 )
-from ._tableau import Tableau, pivot
+from ._tableau import Limits, Tableau, pivot
 
 LEAST_PIVOT = 1e-9  # of its entry of P. Below it, the complement has too few digits
 
@@ -82,8 +81,9 @@ class Condensed(Factorization):
     def pieces(self, ws: NativeWorkspace) -> tuple[Panel, Panel, Pointer]:
         """The first inverse is negative if P is not positive definite."""
         factors = self.entries(kept_factors(ws, self.size) if ws.job.kept else self.factors)
-        first, m = (factors, self.height, ws.n, self.free_count), ws.n - self.free_count
-        complement = _end(first), self.complement_height, m, m
+        m = ws.n - self.free_count
+        first = Panel(factors, self.height, ws.n, self.free_count)
+        complement = Panel(_end(first), self.complement_height, m, m)
         return first, complement, _end(complement)
 
     def admit(self, ws: NativeWorkspace, mask: Value) -> None:
@@ -92,14 +92,15 @@ class Condensed(Factorization):
         ws.status = where(mask & ~(self.pieces(ws)[2][0] > 0.0), UNSUITED, ws.status)
 
     def pivot(self, ws: NativeWorkspace, mask: Value) -> None:
-        (first, complement, inverses), vector = self.pieces(ws), ws.dz
+        first, complement, inverses = self.pieces(ws)
+        vector = ws.dz
         mask = mask & (ws.iterations < ws.max_iterations)
         ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
         for i in range(ws.n):
             vector[i] = -ws.signs[i] * constants(ws)[i]
         solve_forward(first, vector)
         lower, values = rows_from(limits(ws), self.free_count), rows_from(vector, self.free_count)
-        pivot(self.tableau, ws, complement, (lower, rows_from(lower, ws.n)), values, mask)
+        pivot(self.tableau, ws, complement, Limits(lower, rows_from(lower, ws.n)), values, mask)
         solve_backward(first, inverses, vector)
         for i in range(ws.n):
             found = clamp(vector[i], ws.lower[i], ws.upper[i])
@@ -107,7 +108,7 @@ class Condensed(Factorization):
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         n, m, floors = self.free_count, ws.n - self.free_count, self.scratch
-        schur = self.schur_factors, self.schur_height, m, m
+        schur = Panel(self.schur_factors, self.schur_height, m, m)
         copy_panel(self.pieces(ws)[1], self.schur_factors, self.schur_height)
         for j in range(m):
             self.schur_factors[j * (self.schur_height + 1)] -= added_diagonal(ws, n + j)
@@ -115,8 +116,8 @@ class Condensed(Factorization):
         factorize_panel(ws, schur, 0, floors, _end(schur), rows_from(floors, m))
 
     def solve(self, ws: NativeWorkspace, vector: Pointer, transposed: bool) -> None:
-        (first, _, inverses), m = self.pieces(ws), ws.n - self.free_count
-        schur = (self.schur_factors, self.schur_height, m, m)
+        first, complement, inverses = self.pieces(ws)
+        schur = Panel(self.schur_factors, self.schur_height, complement.rows, complement.rows)
         rest = rows_from(vector, self.free_count)
         if not transposed:
             apply_signs(ws, ws.signs, vector)
@@ -141,20 +142,20 @@ def shares_matrices(inputs: Sequence[Tensor], sizes: Sequence[int]) -> bool:
 
 
 @inlined
-def _end(panel: Panel) -> Any:
-    return rows_from(panel[0], panel[1] * panel[3])
+def _end(panel: Panel) -> Pointer:
+    return rows_from(panel.entries, panel.height * panel.columns)
 
 
 def _condense(own: Condensed, ws: NativeWorkspace, given: Pointer, floors: Pointer) -> None:
     panel, (complement, height, m, _), inverses = own.pieces(ws)
-    n, factors, buffer = own.free_count, panel[0], rows_from(floors, own.free_count)
-    copy_panel((given, own.height, ws.n, n), factors, own.height)
+    n, buffer = own.free_count, rows_from(floors, own.free_count)
+    copy_panel(Panel(given, own.height, ws.n, n), panel.entries, own.height)
     for j in range(n):
         floors[j] = -LEAST_PIVOT * abs(given[j * (own.height + 1)]) - 1e-100
     factorize_panel(ws, panel, 0, floors, inverses, buffer)
     for j in range(n):
         inverses[0] = where(inverses[j] > 0.0, inverses[0], -1.0)
-    block = 4 * strip_length(factors)  # a block's upper half is wasted
+    block = 4 * strip_length(panel.entries)  # a block's upper half is wasted
     for first in range(0, m, block):
         count, corner = min(block, m - first), rows_from(complement, first * (height + 1))
         for j in range(count):

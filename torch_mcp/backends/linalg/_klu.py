@@ -10,9 +10,9 @@ import numpy as np
 from ...solver._arithmetic import Value, where
 from ...solver._records import Count, Variables
 from .._structure import Structure
-from ..native._lanes import floats_of, lane_of, with_lane
+from ..native._lanes import lane_of, with_lane
 from ..native._pointers import address_of
-from ..native._protocols import Function, added_diagonal, least_pivot
+from ..native._protocols import Function, added_diagonal
 from ..native._records import Integers, Positions, Words
 from ..native._tables import Table
 from ..native._target import WIDTH
@@ -36,11 +36,9 @@ class Klu(Lanewise):
         super().__init__(structure, function, tree)
         _, columns, self.jacobian_targets, self.diagonal_targets = structure.matrix
         self.analysis, self.matrix_size = klu.Analysis(structure), len(columns)
-        self.library, self.common, self.handles = (
-            self.analysis.table,
-            klu.COMMON.itemsize // 8,
-            WIDTH,
-        )
+        self.library = self.analysis.table
+        self.common = klu.COMMON.itemsize // 8
+        self.handles = WIDTH
         self.work = 50 * (2 * tree.entries + len(columns)) + 8 * tree.multiply_adds
 
     def set_up(self, table: Table) -> None:
@@ -50,10 +48,9 @@ class Klu(Lanewise):
 
     def admit(self, ws: NativeWorkspace, mask: Value) -> None:
         """No result may depend on the instance before it."""
-        common = address_of(self.common)
         for lane in range(WIDTH):
             if is_wanted(ws, mask, lane):
-                klu.forget(self.library, common, self.handles, lane)
+                klu.forget(self.library, address_of(self.common), self.handles, lane)
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         for i in range(ws.order):
@@ -67,9 +64,7 @@ class Klu(Lanewise):
                     entry = lane_of(ws.slots[self.jacobian_slots[e]], lane)
                     self.entries[self.jacobian_targets[e]] = entry
                 for i in range(ws.order):
-                    self.entries[self.diagonal_targets[i]] += floats_of(self.added)[
-                        WIDTH * i + lane
-                    ]
+                    self.entries[self.diagonal_targets[i]] += lane_of(self.added[i], lane)
                 entries, spare = address_of(self.entries), address_of(self.vector)
                 klu.factorize(self.library, common, self.handles, lane, entries, spare)
 
@@ -77,13 +72,12 @@ class Klu(Lanewise):
         common, at = address_of(self.common), address_of(self.vector)
         klu.solve(self.library, common, self.handles[lane], at, transposed)
 
+    def added_to(self, ws: NativeWorkspace, i: int) -> Value:
+        return self.added[i]
+
     def negative_pivots(self, ws: NativeWorkspace, mask: Value) -> Value:
         counts = 0.0 * ws.ones
         for lane in range(WIDTH):
             if is_wanted(ws, mask, lane):
-                for k in range(ws.order):
-                    i = self.ldl.pivot_order[k]
-                    added, least = lane_of(self.added[i], lane), lane_of(least_pivot(ws, i), lane)
-                    self.ldl.set_pivot(ws, k, added, least)
                 counts = with_lane(counts, lane, self.count_negative(ws, lane, self.ldl.panels))
         return counts

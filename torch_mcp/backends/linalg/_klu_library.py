@@ -7,7 +7,6 @@ for a singular matrix. So `status` is tested instead of the pointer, and the str
 import ctypes
 import functools
 import weakref
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +15,7 @@ from .._structure import Structure
 from ..native._lanes import Pointer
 from ..native._pointers import address_of, call, floats_at, integers_at
 
+Functions = dict[str, "ctypes._NamedFuncPointer"]
 COMMON = np.dtype(
     [(name, "f8") for name in ("tol", "memgrow", "initmem_amd", "initmem", "maxwork")]
     + [(name, "i4") for name in ("btf", "ordering", "scale")]
@@ -39,7 +39,7 @@ _SIGNATURES = {
     "free": (_P, _P, _P, _P, _P),
 }
 # The words of an analysis' table: the functions, then these.
-DEFAULTS, _, FACTOR, REFACTOR, SOLVE, TSOLVE, FREE_NUMERIC, _, FREE = range(len(_SIGNATURES))
+_, _, FACTOR, REFACTOR, SOLVE, TSOLVE, FREE_NUMERIC, _, FREE = range(len(_SIGNATURES))
 SYMBOLIC, SIZE, STARTS, INDICES = range(FREE + 1, FREE + 5)
 _STATUS = COMMON.fields["status"][1] // 4  # type: ignore[index]
 _AMD, _COLAMD = 0, 1
@@ -48,7 +48,7 @@ _REPIVOT_ABOVE = 1e-11
 
 
 @functools.cache
-def load() -> dict[str, Any] | None:
+def load() -> Functions | None:
     """The functions by name, or None where nbklu or its C symbols are missing."""
     try:
         import nbklu._ext
@@ -87,14 +87,14 @@ class Analysis:
         self.table = np.array([*addresses, symbolic, *pattern], dtype=np.int64)
 
 
-def new_common(functions: dict[str, Any]) -> NDArray[Any]:
+def new_common(functions: Functions) -> NDArray[np.void]:
     """KLU's settings and status. Each thread needs its own."""
     common = np.zeros(1, COMMON)
     functions["defaults"](common.ctypes.data)
     return common
 
 
-def release(functions: dict[str, Any], kind: str, handles: NDArray[np.int64]) -> None:
+def release(functions: Functions, kind: str, handles: NDArray[np.int64]) -> None:
     """Free "numeric" or "symbolic" objects, and null their handles."""
     common = new_common(functions)
     for i in np.flatnonzero(handles):
@@ -114,19 +114,21 @@ def forget(klu: Pointer, common: int, handles: Pointer, i: int) -> None:
 def factorize(
     klu: Pointer, common: int, handles: Pointer, i: int, entries: int, spare: int
 ) -> None:
-    """With the last pivots, if they are still good."""
+    """With the last pivots, if a probe x = A⁻¹ b has |b - A x| <= 1e-11 (|b| + |A| |x|)."""
     matrix, n = (klu[STARTS], klu[INDICES], entries, klu[SYMBOLIC]), klu[SIZE]
     if handles[i] and call(klu[REFACTOR], (matrix, handles[i], common)) & 1:
         starts, indices = integers_at(klu[STARTS]), integers_at(klu[INDICES])
-        values, probe, good = floats_at(entries), floats_at(spare), True
+        probe = floats_at(spare)
+        good = True
         for row in range(n):
             probe[row] = 1.0 + (row & 7)
-        solve(klu, common, handles[i], spare, False)
+        solve(klu, common, handles[i], spare, transposed=False)
         for row in range(n):
             left = size = 1.0 + (row & 7)
             for e in range(starts[row], starts[row + 1]):
-                term = values[e] * probe[indices[e]]
-                left, size = left - term, size + abs(term)
+                term = floats_at(entries)[e] * probe[indices[e]]
+                left -= term
+                size += abs(term)
             good &= abs(left) <= _REPIVOT_ABOVE * size < np.inf
         if good:
             return

@@ -8,7 +8,8 @@ from ..native._lanes import Pointer, floats_of, lane_of, rows_from, with_lane
 from ..native._protocols import Factorization, Function, added_diagonal, least_pivot
 from ..native._records import Floats, Offsets
 from ..native._target import WIDTH
-from ..native._workspace import NativeWorkspace, is_stopping
+from ..native._workspace import NativeWorkspace
+from ..native._job import is_stopping
 from ._ldl import Supernodal, factorize_entries, solve_with
 from ._supernodes import Tree
 
@@ -28,8 +29,16 @@ class Lanewise(Factorization):
         self.entry_count, self.vector = structure.compiled.entry_count, structure.n
         self.entries = self.entry_count + structure.n
 
+    def added_to(self, ws: NativeWorkspace, i: int) -> Value:
+        """The diagonal of the matrix, besides the Jacobian's."""
+        return added_diagonal(ws, i)
+
     def count_negative(self, ws: NativeWorkspace, lane: int, panels: Pointer) -> float:
-        """Factorize with fixed pivots, once the pivots are set."""
+        """Factorize with fixed pivots."""
+        for k in range(ws.order):
+            i = self.ldl.pivot_order[k]
+            added = lane_of(self.added_to(ws, i), lane)
+            self.ldl.set_pivot(ws, k, added, lane_of(least_pivot(ws, i), lane))
         for e in range(self.entry_count):
             self.entries[e] = lane_of(ws.slots[self.jacobian_slots[e]], lane)
         factorize_entries(self.ldl, ws, self.entries, panels)
@@ -60,10 +69,6 @@ class LanewiseLdl(Lanewise):
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         for lane in range(WIDTH):
             if is_wanted(ws, mask, lane):
-                for k in range(ws.order):
-                    i = self.ldl.pivot_order[k]
-                    added, least = added_diagonal(ws, i), least_pivot(ws, i)
-                    self.ldl.set_pivot(ws, k, lane_of(added, lane), lane_of(least, lane))
                 count = self.count_negative(ws, lane, rows_from(self.panels, lane * self.ldl.size))
                 self.negative = with_lane(self.negative, lane, count)
 
@@ -77,4 +82,4 @@ class LanewiseLdl(Lanewise):
 
 @inlined
 def is_wanted(ws: NativeWorkspace, mask: Value, lane: int) -> bool:
-    return lane_of(where(mask, 1.0, 0.0), lane) > 0.0 and not is_stopping(ws)
+    return lane_of(where(mask, 1.0, 0.0), lane) > 0.0 and not is_stopping(ws.job)

@@ -24,7 +24,8 @@ from ..native._protocols import (
     reads_kept,
 )
 from ..native._records import Counter, Floats, Integers, Positions, Weights
-from ..native._workspace import NativeWorkspace, is_stopping
+from ..native._workspace import NativeWorkspace
+from ..native._job import is_stopping
 from ..panels._panels import (
     BLOCK,
     Panel,
@@ -65,9 +66,8 @@ class Supernodal(Factorization):
     def __init__(self, structure: Structure, tree: Tree, symmetrises: bool = False) -> None:
         n, rows, columns = structure.n, structure.rows, structure.columns
         is_symmetric = structure.compiled.symmetric
-        sides, plan = 1 if is_symmetric or symmetrises else 2, None
-        if tree.heights is not None:
-            plan = Supernodes(tree)
+        sides = 1 if is_symmetric or symmetrises else 2
+        plan = None if tree.heights is None else Supernodes(tree)
         if plan is None or max(plan.place_count, sides * plan.node_offsets[-1]) > MOST_ENTRIES:
             raise MemoryError(
                 f"A sparse L D L' may have {MOST_ENTRIES:,} entries, and this problem's "
@@ -118,14 +118,21 @@ class Supernodal(Factorization):
 def _panel(own: Supernodal, panels: Pointer, node: int) -> Panel:
     height = own.node_starts[node + 1] - own.node_starts[node]
     width = own.node_columns[node + 1] - own.node_columns[node]
-    return rows_from(panels, own.node_offsets[node]), height, height, width
+    return Panel(rows_from(panels, own.node_offsets[node]), height, height, width)
+
+
+@inlined
+def _column(own: Supernodal, panels: Pointer, node: int, j: int) -> Pointer:
+    panel = _panel(own, panels, node)
+    return rows_from(panel.entries, j * panel.height)
 
 
 @compact
 def factorize_entries(
     own: Supernodal, ws: NativeWorkspace, entries: Pointer, panels: Pointer
 ) -> None:
-    size, cursor = own.twin + own.node_offsets[own.node_count], 0
+    size = own.twin + own.node_offsets[own.node_count]
+    cursor = 0  # in `node_places`
     inverses = rows_from(panels, size)
     for e in range(size):
         panels[e] = 0.0
@@ -159,7 +166,7 @@ def factorize_entries(
             part, other = side_of(panel, own.twin, side)
             later = rows_from(panels, side * own.twin)
             cursor = _update_later(own, ws, later, part, other, own.node_starts[node], before)
-        if is_stopping(ws):
+        if is_stopping(ws.job):
             return
     negative = 0.0
     for k in range(ws.order):
@@ -177,9 +184,11 @@ def _eliminate_column(
     for j in range(1, height):
         row = own.node_rows[start + j]
         if own.node_of[row] != node:
-            node, shift, cursor = own.node_of[row], cursor - j, cursor + height - j
-        target, high, _, _ = _panel(own, panels, node)
-        column, factor = rows_from(target, own.node_places[shift + j] * high), mirror[j] * inverse
+            node = own.node_of[row]
+            shift = cursor - j
+            cursor += height - j
+        column = _column(own, panels, node, own.node_places[shift + j])
+        factor = mirror[j] * inverse
         for i in range(j, height):
             column[own.node_places[shift + i]] -= a[i] * factor
         a[j] *= inverse
@@ -194,7 +203,7 @@ def _update_later(
     _, height, _, width = panel
     node, shift, products = -1, 0, own.products
     for first in range(width, height, BLOCK):
-        if is_stopping(ws):
+        if is_stopping(ws.job):
             break
         count, tall = min(BLOCK, height - first), height - first
         for e in range(count * tall):
@@ -203,9 +212,10 @@ def _update_later(
         for j in range(first, first + count):
             row = own.node_rows[start + j]
             if own.node_of[row] != node:
-                node, shift, cursor = own.node_of[row], cursor - j, cursor + height - j
-            target, high, _, _ = _panel(own, panels, node)
-            column = rows_from(target, own.node_places[shift + j] * high)
+                node = own.node_of[row]
+                shift = cursor - j
+                cursor += height - j
+            column = _column(own, panels, node, own.node_places[shift + j])
             source = rows_from(products, (j - first) * tall - first)
             for i in range(j, height):
                 column[own.node_places[shift + i]] += source[i]
@@ -218,9 +228,8 @@ def solve_with(
 ) -> None:
     x, part, rows = own.products, rows_from(own.products, ws.order), own.node_rows
     inverses = rows_from(panels, own.twin + own.node_offsets[own.node_count])
-    lower, upper = panels, rows_from(panels, own.twin)
-    if transposed:
-        lower, upper = upper, lower
+    lower = rows_from(panels, own.twin if transposed else 0)
+    upper = rows_from(panels, 0 if transposed else own.twin)
     for k in range(ws.order):
         i = own.pivot_order[k]
         x[k] = vector[i] if transposed else ws.signs[i] * vector[i]

@@ -1,7 +1,11 @@
-"""One elimination order for all lanes, chosen from the pattern alone."""
+"""One elimination order for all lanes, chosen from the pattern alone.
+
+Eliminating a variable with d neighbours joins them all, at d (d + 1) / 2 multiply-adds. Its
+*degree* is d, and its *fill* is the number of those pairs that were not yet joined.
+"""
 
 import heapq
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse.csgraph
@@ -37,7 +41,7 @@ def choose_order(
     and then eliminates every step alike.
     """
     graph = symmetrised(n, rows, columns)
-    best = _eliminate(graph, rank, budget, None)
+    best = _eliminate(graph, rank, budget, prices=None)
     if best is None or best.entries == graph.nnz // 2 or best.multiply_adds > _FILL_BUDGET:
         return best
     depths = _depths(graph, int(_depths(graph, n // 2).argmax()))
@@ -46,22 +50,22 @@ def choose_order(
     return best
 
 
-def symmetrised(n: int, rows: Indices, columns: Indices) -> Any:
+def symmetrised(n: int, rows: Indices, columns: Indices) -> scipy.sparse.csr_array:
     """The pattern's graph, in compressed rows."""
     off = rows != columns
     ends = rows[off].astype(np.int32), columns[off].astype(np.int32)  # as SciPy 1.13's paths need
-    graph = scipy.sparse.csr_array((np.ones(off.sum()), ends), (n, n))
+    graph = scipy.sparse.csr_array((np.ones(off.sum(), bool), ends), (n, n))
     return (graph + graph.T).tocsr()
 
 
-def _depths(graph: Any, start: int) -> Indices:
+def _depths(graph: scipy.sparse.csr_array, start: int) -> Indices:
     """Each variable's distance from `start`, or 0 if there is no way."""
     found = scipy.sparse.csgraph.shortest_path(graph, unweighted=True, indices=start)
     return np.nan_to_num(found, posinf=0).astype(np.int64)
 
 
 def _eliminate(
-    graph: Any, rank: Indices, budget: float, prices: list[int] | None
+    graph: scipy.sparse.csr_array, rank: Indices, budget: float, prices: list[int] | None
 ) -> Ordering | None:
     """By fill plus each variable's price, or without `prices` by degree. Variables of rank 0 go
     first. Those of rank 2 have no diagonal, and wait until a neighbour has given them one.
@@ -78,15 +82,16 @@ def _eliminate(
             return waiting[i], missing[i] + prices[i], -last_touched[i], i
         return waiting[i], len(neighbours[i]), 0, i
 
-    keys: list[Any] = [key(i) for i in range(n)]
-    heap = sorted(keys)
+    keys: list[tuple[int, ...] | None] = [key(i) for i in range(n)]
+    heap = sorted(filter(None, keys))
     order: list[int] = []
     below: list[set[int]] = []
     while len(order) < n:
         entry = heapq.heappop(heap)
         if entry is not keys[pivot := entry[-1]]:
             continue
-        keys[pivot], clique = None, neighbours[pivot]
+        keys[pivot] = None
+        clique = neighbours[pivot]
         budget -= len(clique) * (len(clique) + 1) // 2
         if budget < 0:
             return None
@@ -102,10 +107,11 @@ def _eliminate(
             if fills:
                 neighbours[i] |= clique
                 neighbours[i].discard(i)
-            waiting[i], last_touched[i] = min(waiting[i], 1), len(order)
+            waiting[i] = min(waiting[i], 1)
+            last_touched[i] = len(order)
         for i in changed:
-            keys[i] = key(i)
-            heapq.heappush(heap, keys[i])
+            keys[i] = entry = key(i)
+            heapq.heappush(heap, entry)
     return Ordering(order, below)
 
 

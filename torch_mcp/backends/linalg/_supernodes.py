@@ -9,6 +9,7 @@ from scipy.sparse.linalg import spilu
 from ...compiler.ir._kernels import Indices
 from ..native._compile import run_loop
 from . import _trees
+from ._ordering import symmetrised
 
 _LEAST_BLOCK = 48  # entries of a supernode. The columns of a smaller one are quicker one by one
 _NONE = np.zeros(0, dtype=np.int64)
@@ -24,12 +25,10 @@ class Tree:
 
     def __init__(self, rows: Indices, columns: Indices, rank: Indices, most_entries: int) -> None:
         """`rank` is as `choose_order` takes it."""
-        n, off = len(rank), rows != columns
-        ones = np.ones(off.sum(), dtype=bool)
-        graph = scipy.sparse.csr_array((ones, (rows[off], columns[off])), (n, n))
-        graph = graph + graph.T
+        self.n = n = len(rank)
+        graph = symmetrised(n, rows, columns)
         edges = graph.tocoo().coords
-        self.n, self._edges = n, [ends[edges[0] > edges[1]] for ends in edges]
+        self._edges = [ends[edges[0] > edges[1]] for ends in edges]
         order = _with_ranks(_minimum_degree(graph), graph, rank)
         parents, places = np.full(n, n), np.empty(n + 1, dtype=np.int64)
         run_loop(_trees.find_parents, n, *self._triangle(order), parents, parents.copy())
@@ -38,11 +37,8 @@ class Tree:
         self.order, self.parents = order[old], places[parents[old]]
         self.triangle, heights = self._triangle(self.order), np.zeros(n, dtype=np.int64)
         nodes = np.arange(n), self.parents, heights, _NONE, np.full(n, -1)
-        self.heights = (
-            heights
-            if run_loop(_trees.list_rows, n, *self.triangle, *nodes, most_entries, False)
-            else None
-        )
+        fits = run_loop(_trees.list_rows, n, *self.triangle, *nodes, most_entries, False)
+        self.heights = heights if fits else None
 
     @functools.cached_property
     def entries(self) -> int:

@@ -4,10 +4,15 @@
 
 The most violated constraint enters, and any whose multiplier that would take past a bound leaves
 first. Each such pivot changes the tableau by a matrix of rank one. Those are kept as columns, so S
-is only read. Every lane has its own pivots.
+is only read. After `count` pivots, the tableau's column for a row r is
+
+    -untouched[r] untouched * S[:, r] - Σ columns[t] inverses[t] columns[t][r]      for t < count
+
+Every lane has its own pivots.
 """
 
 import math
+from typing import NamedTuple
 
 from ...solver._arithmetic import (
     Value,
@@ -24,14 +29,19 @@ from ..native._lanes import Pointer, any_lane, floats_of, lane_of, rows_from, wi
 from ..native._records import Rows
 from ..native._strips import set_strip, strip, strip_largest, strip_length, zero_strip
 from ..native._target import WIDTH
-from ..native._workspace import NativeWorkspace, is_stopping
+from ..native._workspace import NativeWorkspace
+from ..native._job import is_stopping
 from ..panels._panels import Panel, subtract_columns
 
-Limits = tuple[Pointer, Pointer]  # lower and upper
 _SLIGHT = 1e-13  # a violation, beside the first
 _DEPENDENT = 1e-11  # a pivot, beside its entry of S
 _STEPS = 4  # it counts as so many steps to make as many constraints active as can be
 _MOST_STEPS = 24
+
+
+class Limits(NamedTuple):
+    lower: Pointer
+    upper: Pointer
 
 
 class Tableau(Record):
@@ -60,22 +70,24 @@ def pivot(
 
     Meanwhile `values` has an active constraint's multiplier, and any other's slack.
     """
-    (entries, height, m, _), zero = matrix, 0.0 * ws.ones
+    entries, height, m, _ = matrix
     for i in range(m):
         own.sides[i] = own.untouched[i] = ws.ones
         own.rows[i], own.multipliers[i] = float(i), 0.0
         own.weights[i] = reciprocal(sqrt(abs(entries[i * (height + 1)] * ws.ones) + 1e-100))
-    entering, sign, slight = zero - 1.0, zero, zero
+    entering = -ws.ones  # which stands for none
+    sign = slight = 0.0 * ws.ones
     for count in range(_MOST_STEPS * own.stride):
         worst, violation = _most_violated(own, limits, values, m)
-        slight, is_new = slight if count else _SLIGHT * violation, entering < 0.0
+        slight = slight if count else _SLIGHT * violation
+        is_new = entering < 0.0
         mask = mask & (~is_new | (violation > slight))
         if count % own.stride == 0:
             if ws.deadline:
                 read_clock(ws.job)
             mask = mask & (ws.iterations < ws.max_iterations)
             ws.iterations = where(mask, ws.iterations + 1.0, ws.iterations)
-        if not any_lane(mask) or is_stopping(ws):
+        if not any_lane(mask) or is_stopping(ws.job):
             break
         entering = where(mask, where(is_new, worst, entering), 0.0)
         slack, weight = _at(ws, values, entering), _at(ws, own.weights, entering)
@@ -92,8 +104,9 @@ def pivot(
         leaving, room = _first_at_limit(own, limits, values, column, sign, m)
         length = minimum(minimum(whole, abs(cap - start)), room)
         mask = mask & (length < math.inf)
-        is_blocked, is_capped = room < whole, length == abs(cap - start)
-        is_blocked, length = is_blocked & ~is_capped, where(mask, sign * length, 0.0)
+        is_capped = length == abs(cap - start)
+        is_blocked = (room < whole) & ~is_capped
+        length = where(mask, sign * length, 0.0)
         for i in range(0, m, strip_length(values)):
             change = length * strip(own.sides, i, m) * strip(column, i, m)
             set_strip(values, i, m, strip(values, i, m) + change)
@@ -119,10 +132,11 @@ def _most_violated(own: Tableau, limits: Limits, values: Pointer, m: int) -> tup
     row = most = zero_strip()
     for i in range(0, m, strip_length(values)):
         slack, multiplier = strip(values, i, m), strip(own.multipliers, i, m)
-        limit = where(slack < 0.0, strip(limits[1], i, m), strip(limits[0], i, m))
+        limit = where(slack < 0.0, strip(limits.upper, i, m), strip(limits.lower, i, m))
         may_enter = (multiplier != limit) & (strip(own.sides, i, m) > 0.0)
         distance = where(may_enter, abs(slack) * strip(own.weights, i, m), 0.0)
-        row, most = where(distance > most, strip(own.rows, i, m), row), maximum(most, distance)
+        row = where(distance > most, strip(own.rows, i, m), row)
+        most = maximum(most, distance)
     return _best(values, row, most)
 
 
@@ -135,16 +149,19 @@ def _first_at_limit(
     for i in range(0, m, strip_length(values)):
         fall = where(strip(own.sides, i, m) < 0.0, sign * strip(column, i, m), 0.0)
         value = strip(values, i, m)
-        room = where(fall > 0.0, value - strip(limits[0], i, m), strip(limits[1], i, m) - value)
+        room = where(
+            fall > 0.0, value - strip(limits.lower, i, m), strip(limits.upper, i, m) - value
+        )
         rate = abs(fall) / maximum(1e-200, room)
-        row, most = where(rate > most, strip(own.rows, i, m), row), maximum(most, rate)
+        row = where(rate > most, strip(own.rows, i, m), row)
+        most = maximum(most, rate)
     first, fastest = _best(values, row, most)
     return first, where(fastest > 0.0, reciprocal(fastest), math.inf)
 
 
 @inlined
 def _limit(ws: NativeWorkspace, limits: Limits, rows: Value, way: Value) -> Value:
-    return where(way > 0.0, _at(ws, limits[1], rows), _at(ws, limits[0], rows))
+    return where(way > 0.0, _at(ws, limits.upper, rows), _at(ws, limits.lower, rows))
 
 
 @inlined
@@ -176,7 +193,8 @@ def _put(ws: NativeWorkspace, vector: Pointer, rows: Value, value: Value, mask: 
 
 def _form_column(own: Tableau, ws: NativeWorkspace, matrix: Panel, rows: Value, count: int) -> None:
     """The tableau's column for each lane's row, after the `count` that are kept."""
-    (entries, height, m, _), lanes = matrix, ws.lane_count
+    entries, height, m, _ = matrix
+    lanes = ws.lane_count
     column = rows_from(own.columns, count * own.column_height)
     copies = WIDTH // strip_length(entries)
     for lane in range(lanes):
@@ -194,7 +212,7 @@ def _form_column(own: Tableau, ws: NativeWorkspace, matrix: Panel, rows: Value, 
         set_strip(column, i, m, factor * strip(own.untouched, i, m) * strip(column, i, m))
     for t in range(count):
         own.shares[t] *= own.inverses[t]
-    subtract_columns((own.columns, own.column_height, m, count), own.shares, column, 0)
+    subtract_columns(Panel(own.columns, own.column_height, m, count), own.shares, column, 0)
 
 
 @inlined

@@ -1,21 +1,29 @@
-"""Compiled walks of an elimination tree. Matrices are the rows of a strict lower triangle."""
+"""Compiled walks of an elimination tree. Matrices are the rows of a strict lower triangle.
 
-from typing import Any
+    parents[j] = min {i > j : L[i, j] ≠ 0}
+
+Row i of L has the columns on the paths up to i from those of the matrix's own row i.
+"""
+
+from ...compiler.ir._kernels import Indices
 
 
-def find_parents(n: int, starts: Any, columns: Any, parents: Any, ancestors: Any) -> None:
+def find_parents(
+    n: int, starts: Indices, columns: Indices, parents: Indices, ancestors: Indices
+) -> None:
     """Liu's algorithm. Both results arrive filled with the size, which marks a root."""
     for i in range(n):
         for e in range(starts[i], starts[i + 1]):
             j = columns[e]
             while j < i:
-                above, ancestors[j] = ancestors[j], i
+                above = ancestors[j]
+                ancestors[j] = i
                 if above > i:
                     parents[j] = i
                 j = above
 
 
-def find_postorder(n: int, parents: Any, sizes: Any, places: Any) -> None:
+def find_postorder(n: int, parents: Indices, sizes: Indices, places: Indices) -> None:
     """Number each subtree consecutively, with its root last. `sizes` arrives as ones. Both have
     an entry for the roots' parent.
     """
@@ -24,18 +32,19 @@ def find_postorder(n: int, parents: Any, sizes: Any, places: Any) -> None:
     places[n] = sizes[n] = n
     for j in range(n - 1, -1, -1):  # now `sizes` has where a node's next child ends
         places[j] = sizes[parents[j]] - 1
-        sizes[parents[j]], sizes[j] = places[j] + 1 - sizes[j], places[j]
+        sizes[parents[j]] -= sizes[j]
+        sizes[j] = places[j]
 
 
 def list_rows(
     n: int,
-    starts: Any,
-    columns: Any,
-    node_of: Any,
-    parents: Any,
-    ends: Any,
-    rows: Any,
-    marks: Any,
+    starts: Indices,
+    columns: Indices,
+    node_of: Indices,
+    parents: Indices,
+    ends: Indices,
+    rows: Indices,
+    marks: Indices,
     most: int,
     writes: int,
 ) -> int:
@@ -50,13 +59,17 @@ def list_rows(
                 if writes:
                     rows[ends[node]] = i
                 ends[node] += 1
-                marks[node], node, most = i, parents[node], most - 1
+                marks[node] = i
+                node = parents[node]
+                most -= 1
         if most < 0:
             return 0
     return 1
 
 
-def list_places(nodes: int, starts: Any, rows: Any, node_of: Any, places: Any, writes: int) -> int:
+def list_places(
+    nodes: int, starts: Indices, rows: Indices, node_of: Indices, places: Indices, writes: int
+) -> int:
     """For each node, and each later one that it updates, where its rows are among that one's.
     Unless it `writes` it only counts them.
     """

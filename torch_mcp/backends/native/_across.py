@@ -4,32 +4,33 @@ Each lane's place is `address + 8 * offset`. These functions exist only inside k
 """
 
 from collections.abc import Callable
-from typing import Any
 
 from llvmlite import ir
 
+from ...solver._arithmetic import Operand, Value
 from ._builder import DOUBLE, HALVES, INT32, INT64, VECTOR, call, load, on_stack, splat, store
 from ._intrinsics import LANES, MASK, ROWS, WORD, define_twice
+from ._lanes import Pointer
 from ._target import WIDTH
 
 
-def read_across(address: int, offsets: Any, mask: Any, others: Any) -> Any:
+def read_across(address: int, offsets: Value, mask: Value | bool, others: Operand) -> Value:
     """One float for each lane in `mask`, and `others` for the rest."""
     raise NotImplementedError
 
 
-def write_across(address: int, offsets: Any, mask: Any, values: Any) -> None:
+def write_across(address: int, offsets: Value, mask: Value, values: Operand) -> None:
     raise NotImplementedError
 
 
-def read_block(address: int, offsets: Any, mask: Any, rows: Any) -> None:
+def read_block(address: int, offsets: Value, mask: Value, rows: Pointer) -> None:
     """`WIDTH` adjacent floats into as many rows. A transpose is several times as fast as gathers.
     The lanes outside `mask` read at offset zero, and keep their values.
     """
     raise NotImplementedError
 
 
-def write_block(address: int, offsets: Any, mask: Any, rows: Any) -> None:
+def write_block(address: int, offsets: Value, mask: Value, rows: Pointer) -> None:
     raise NotImplementedError
 
 
@@ -127,5 +128,5 @@ def _copy(reads: bool) -> Callable[..., None]:
 _WHERE = WORD, LANES, MASK
 define_twice(read_across, LANES, (*_WHERE, LANES), _gather, _read_one)
 define_twice(write_across, None, (*_WHERE, LANES), _scatter, _write_one)
-define_twice(read_block, None, (*_WHERE, ROWS), _read_block, _copy(True))
-define_twice(write_block, None, (*_WHERE, ROWS), _write_block, _copy(False))
+define_twice(read_block, None, (*_WHERE, ROWS), _read_block, _copy(reads=True))
+define_twice(write_block, None, (*_WHERE, ROWS), _write_block, _copy(reads=False))

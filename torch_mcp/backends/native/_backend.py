@@ -47,7 +47,7 @@ class NativeBackend(Machine):
         return aligned_floats(size, np.empty) if 0 < 8 * size <= MAX_KEPT_BYTES else None
 
     def run(self, program: Program, work: Work) -> None:
-        self.launch(program, work.seat, len(work.members))
+        self.launcher(program, work.seat).run(work.seat)
 
 
 @functools.cache

@@ -1,21 +1,23 @@
 """What a backend is asked to do: run one program on some instances of a batch."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from ...solver._arithmetic import inlined
 from ...solver._loop import Program
 from ...solver._records import Count, Number, Record
 from ...solver._workspace import Options
-from ._records import Counter, Integers, Weights
+from ._records import Counter, Integers, Weights, viewer
 from ._tables import Seat
 
+FINISHED, PAUSED = 1, 2  # what a kernel returns
 # The columns of the iteration table, each a field of the workspace.
 REPORTED = ("iterations", "error", "barrier", "step_length", "regularization")
-Factors = NDArray[np.float64] | list[Any] | None  # a backend's own record of them
+Factors = NDArray[np.float64] | list[object] | None  # a backend's own record of them
 
 
 class Outcome(Record):
@@ -50,11 +52,23 @@ class Job(Options):
     kept: Count  # every group's factors, to write or, with `columns`, to read
     history_size: Count
     history: Weights  # the first member's iteration table
-    state: Count  # the program's own record
+    threads: Count  # that it may use
+    launch: Counter  # the one in progress
+    is_working: Counter  # the caller's own thread has not finished its share of that
+    state: Counter  # the program's own record
     fuel: Counter  # passes left before the kernel pauses
     clock: Count  # the address of `clock_gettime`
     seconds: Counter  # its reading
     nanoseconds: Counter
+
+
+job_at = viewer(Job)
+
+
+@inlined
+def is_stopping(job: Job) -> bool:
+    """Whether it has been given up, as on Ctrl-C."""
+    return job.queue[1] != 0
 
 
 class Work(NamedTuple):

@@ -1,10 +1,8 @@
 """The solver's programs as C functions. Each is built on first use and cached on disk."""
 
-import ctypes
-import functools
 import itertools
 import struct
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -16,11 +14,11 @@ from ...kernels._primitives import on_expressions
 from ...kernels._values import Aggregate, Value
 from ...solver._loop import Program
 from ._compile import compile_kernel
+from ._job import FINISHED, PAUSED
 from ._lanes import Pointer
 from ._llvm import Effort
 from ._workspace import NativeWorkspace
 
-FINISHED, PAUSED = 1, 2
 
 
 class Kernel:
@@ -35,11 +33,6 @@ class Kernel:
             _run, (workspace, ir.Pointer(Scalar.WORD)), lane_count=lane_count, variant=form,
             primitives={_unpack: unpack}, effort=Effort.LEAN,
         )  # fmt: skip
-
-    @functools.cached_property
-    def call(self) -> Callable[[int, int], int]:
-        """With the addresses of a workspace and of the settings."""
-        return ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(int(self.entry))
 
 
 def _run(ws: NativeWorkspace, settings: Pointer) -> int:

@@ -15,7 +15,7 @@ from typing import TypeVar
 from llvmlite import binding
 from llvmlite.binding import ffi
 
-from .._threads import start_thread
+from ...compiler.tracing._isolation import fulfil
 from ._target import TARGET
 
 T = TypeVar("T")
@@ -33,11 +33,14 @@ class Effort(Enum):
 
 
 def in_background(work: Callable[[], T]) -> Future[T]:
+    """An executor would refuse work once the main thread has returned."""
+
     def in_turn() -> T:
         with _compilers:
             return work()
 
-    future = start_thread(in_turn)
+    future: Future[T] = Future()
+    threading.Thread(target=fulfil, args=(future, in_turn), name="torch_mcp compiler").start()
     _pending.add(future)
     future.add_done_callback(_pending.discard)
     return future

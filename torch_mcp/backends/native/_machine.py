@@ -1,25 +1,18 @@
-"""Calling kernels: the memory that each thread gives them, and the threads."""
+"""A function and a factorization as a whole, with the memory that each thread gives its kernels."""
 
-import ctypes
-
-import torch
+import functools
+from typing import cast
 
 from ...solver._constants import IDLE
 from ...solver._loop import Program
 from ...solver._records import Record
 from .._structure import HIDDEN_DIAGONAL
-from .._threads import run_on_threads
-from ._job import Job
-from ._kernels import FINISHED, PAUSED, Kernel
+from ._kernels import Kernel
+from ._launch import Launcher, Task, launch_kernel
 from ._protocols import Factorization, Function, entry_address
-from ._tables import Seat, Table, take_seat
+from ._tables import Seat, Table
 from ._target import WIDTH
 from ._workspace import NativeWorkspace
-
-# In units of one multiply-add on lanes: work between pauses, a step so long that the caller's
-# thread should only wait, and work worth a thread.
-_SLICE, _LONG_STEP, _WORTH_A_THREAD = 30_000_000, 5_000_000, 300_000
-_JOB_SIZE = len(Job.fields)
 
 
 class Machine:
@@ -31,10 +24,10 @@ class Machine:
     ) -> None:  # fmt: skip
         """`workspace` has the constants, and `work` is that of a step besides the two parts."""
         self.workspace, self.function, self.factorization = workspace, function, factorization
-        self.lane_count, self.idle = workspace.lane_count, list[Seat]()
+        self.lane_count = workspace.lane_count
         self._step_work = int(work + function.work + getattr(factorization, "work", 0)) + 1
         self._kernels: dict[object, Kernel] = {}
-        self._fuel = _SLICE // self._step_work or 1
+        launch_kernel()
         refuse_unreachable(8 * self.lane_count * function.slot_count)
         vars(workspace).update(function.outputs, slots=function.slot_count, block=WIDTH, deltas=3)
         workspace.cost_count = len(function.outputs.get("costs", ()))
@@ -43,63 +36,36 @@ class Machine:
             workspace.factorization = entry_address(type(factorization), self.lane_count)
 
     def kernel(self, program: Program) -> Kernel:
-        key = program, type(getattr(program, "rule", program))  # tuples of any class compare equal
+        key = _key(program)
         if key not in self._kernels:
             self._kernels.setdefault(key, Kernel(program, type(self.workspace), self.lane_count))
         return self._kernels[key]
 
     def link(self, program: Program, seat: Seat) -> dict[str, int]:
         """See `runtime/_driver.Step`."""
-        found, (workspace, state) = self.kernel(program), self._tables(program, seat)
-        groups = max(-(-_WORTH_A_THREAD // self._step_work) - 1, 1)
-        return {
-            "entry": 0 if self._step_work > _LONG_STEP else int(found.entry),
-            "workspace": workspace.address,
-            "state": state.address,
-            "settings": found.settings_address,
-            "fuel": self._fuel,
-            "most_alone": groups * self.lane_count,
-        }
+        launcher = self.launcher(program, seat)
+        entry = int(launch_kernel())
+        return {"entry": 0 if launcher.waits else entry, "launch": launcher.table.address}
 
-    def launch(self, program: Program, own: Seat, count: int) -> None:
-        """Run the program over the `count` members of the seat's job."""
-        groups, waits = -(-count // self.lane_count), self._step_work > _LONG_STEP
-        threads = min(groups, 1 + groups * self._step_work // _WORTH_A_THREAD)
-        threads = threads if threads == 1 else min(threads, torch.get_num_threads())
-        if threads == 1 and not waits:
-            self._work(program, own, [])
-            return
-        self.kernel(program)  # or each thread would compile it
-        job, spare, stopped = own.job.words[:_JOB_SIZE].copy(), [own], list[bool]()
+    def launcher(self, program: Program, seat: Seat) -> Launcher:
+        key = self, _key(program)
+        if key not in seat.launchers:
+            kernel = self.kernel(program)
+            furnish = functools.partial(self._addresses, program)
+            task = Task(
+                kernel.entry, kernel.settings_address, self.lane_count, self._step_work, furnish
+            )
+            seat.launchers[key] = Launcher(task, seat)
+        return cast(Launcher, seat.launchers[key])
 
-        def work() -> None:
-            seat = take_seat(Job, spare, self.idle)
-            seat.job.words[:_JOB_SIZE] = job
-            if self._work(program, seat, stopped) and seat is not own:
-                self.idle.append(seat)  # one that was stopped still holds instances
-
-        def stop() -> None:
-            stopped.append(True)
-            ctypes.c_int64.from_address(own.job.named.queue + 8).value = 1
-
-        run_on_threads(work, threads, stop, waits)
-
-    def _work(self, program: Program, seat: Seat, stopped: list[bool]) -> bool:
-        found, (workspace, state) = self.kernel(program), self._tables(program, seat)
-        seat.job.named.state = state.address
-        result = PAUSED
-        while result == PAUSED and not stopped:
-            seat.job.named.fuel = self._fuel
-            result = found.call(workspace.address, found.settings_address)
-        return result == FINISHED
-
-    def _tables(self, program: Program, seat: Seat) -> tuple[Table, Table]:
+    def _addresses(self, program: Program, seat: Seat) -> tuple[int, int]:
+        """Of the seat's workspace, and of the program's own record."""
         key = self.workspace, program.state_class
+        if self.workspace not in seat.tables:
+            seat.tables[self.workspace] = self._furnish(seat)
         if key not in seat.tables:
-            if self.workspace not in seat.tables:
-                seat.tables[self.workspace] = self._furnish(seat)
             seat.tables[key] = self._table(program.state_class())
-        return seat.tables[self.workspace], seat.tables[key]
+        return seat.tables[self.workspace].address, seat.tables[key].address
 
     def _furnish(self, seat: Seat) -> Table:
         table, (first, values) = self._table(self.workspace), self.function.constants
@@ -121,6 +87,10 @@ class Machine:
 
     def _table(self, record: Record) -> Table:
         return Table(record, self.lane_count, self.workspace.order, self.workspace.m)
+
+
+def _key(program: Program) -> object:
+    return program, type(getattr(program, "rule", program))  # tuples of any class compare equal
 
 
 def refuse_unreachable(size: int) -> None:

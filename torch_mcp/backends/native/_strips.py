@@ -4,16 +4,14 @@ In one instance's column of floats a strip is so many entries, and the last one 
 a column of lanes it is one entry of so many instances. These functions exist only inside kernels.
 """
 
-from collections.abc import Callable
-from typing import Any
-
 from llvmlite import ir
 
 from ...kernels._ir import Constant
 from ...kernels._operators import constant
 from ...kernels._primitives import on_expressions
+from ...solver._arithmetic import Operand, Value
 from ._across import place, shuffle, transposed
-from ._builder import HALVES, INT32, INT64, VECTOR, call, counted, llvm, load, splat, store
+from ._builder import HALVES, INT32, INT64, VECTOR, Emit, call, counted, llvm, load, splat, store
 from ._intrinsics import FLOAT, FLOATS, LANES, PRIMITIVES, ROWS, WORD, define, define_twice
 from ._lanes import Pointer
 from ._target import WIDTH
@@ -23,55 +21,57 @@ def strip_length(column: Pointer) -> int:
     raise NotImplementedError
 
 
-def strip(column: Pointer, start: int, stop: int) -> Any:
+def strip(column: Pointer, start: int, stop: int) -> Value:
     """The strip at `start`, with zeros from `stop` on."""
     raise NotImplementedError
 
 
-def strip_beside(vector: Pointer, column: Pointer, start: int, stop: int) -> Any:
+def strip_beside(vector: Pointer, column: Pointer, start: int, stop: int) -> Value:
     """The column's entries for a strip of `vector`. Lanes share the entries of plain floats."""
     raise NotImplementedError
 
 
-def set_strip(column: Pointer, start: int, stop: int, values: Any) -> None:
+def set_strip(column: Pointer, start: int, stop: int, values: Value) -> None:
     raise NotImplementedError
 
 
-def zero_strip() -> Any:
+def zero_strip() -> Value:
     raise NotImplementedError
 
 
-def strip_sum(column: Pointer, values: Any) -> Any:
+def strip_sum(column: Pointer, values: Value) -> Value:
     """The sum of a strip's entries, as an entry of such a column."""
     raise NotImplementedError
 
 
-def strip_largest(column: Pointer, values: Any) -> Any:
+def strip_largest(column: Pointer, values: Value) -> Value:
     raise NotImplementedError
 
 
-def read_run(address: int, offsets: Any, count: int, buffer: Pointer) -> Any:
+def read_run(address: int, offsets: Operand, count: int, buffer: Pointer) -> Pointer:
     """`count` adjacent floats of each instance, from its own offset on. Lanes are gathered in
     `buffer`, which needs `WIDTH` spare rows.
     """
     raise NotImplementedError
 
 
-def _before(builder: ir.IRBuilder, start: Any, stop: Any) -> Any:
+def _before(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> ir.Value:
     places = ir.VectorType(INT64, WIDTH)(list(range(WIDTH)))
     return builder.icmp_signed("<", places, splat(builder, builder.sub(stop, start)))
 
 
-def _strip_at(builder: ir.IRBuilder, column: Pointer, start: Any) -> Any:
+def _strip_at(builder: ir.IRBuilder, column: ir.Value, start: ir.Value) -> ir.Value:
     return builder.bitcast(builder.gep(column, [start]), VECTOR.as_pointer())
 
 
-def _is_whole(builder: ir.IRBuilder, start: Any, stop: Any) -> Any:
+def _is_whole(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> ir.Value:
     """Masks are slow without AVX-512, so only a strip that is cut short has one."""
     return builder.icmp_signed(">=", builder.sub(stop, start), INT64(WIDTH))
 
 
-def _load_floats(builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any) -> Any:
+def _load_floats(
+    builder: ir.IRBuilder, column: ir.Value, start: ir.Value, stop: ir.Value
+) -> ir.Value:
     at = _strip_at(builder, column, start)
     with builder.if_else(_is_whole(builder, start, stop), likely=True) as (whole, short):
         with whole:
@@ -87,7 +87,7 @@ def _load_floats(builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any) 
 
 
 def _store_floats(
-    builder: ir.IRBuilder, column: Pointer, start: Any, stop: Any, lanes: Any
+    builder: ir.IRBuilder, column: ir.Value, start: ir.Value, stop: ir.Value, lanes: ir.Value
 ) -> None:
     at = _strip_at(builder, column, start)
     with builder.if_else(_is_whole(builder, start, stop), likely=True) as (whole, short):
@@ -98,8 +98,8 @@ def _store_floats(
             call(builder, f"llvm.masked.store.v{WIDTH}f64.p0", *values, result=ir.VoidType())
 
 
-def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
-    def emit(builder: ir.IRBuilder, _: Any, lanes: Any) -> Any:
+def _reduction(combine: Emit) -> Emit:
+    def emit(builder: ir.IRBuilder, _: ir.Value, lanes: ir.Value) -> ir.Value:
         for half in reversed(HALVES):
             others = shuffle(builder, lanes, lanes, [i ^ half for i in range(WIDTH)])
             lanes = combine(builder, lanes, others)
@@ -109,8 +109,8 @@ def _reduction(combine: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _read_lanes(
-    builder: ir.IRBuilder, address: Any, offsets: Any, count: Any, buffer: Pointer
-) -> Any:
+    builder: ir.IRBuilder, address: ir.Value, offsets: ir.Value, count: ir.Value, buffer: ir.Value
+) -> ir.Value:
     """Square transposes, which are several times as fast as gathers."""
     runs = [
         place(builder, address, builder.extract_element(offsets, INT32(i))) for i in range(WIDTH)

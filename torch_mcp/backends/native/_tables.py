@@ -100,15 +100,15 @@ class Seat:
     def __init__(self, job: Record) -> None:
         self.job = Table(job)
         self.tables: dict[object, Table] = {}
+        self.launchers: dict[object, object] = {}
+        self.helpers: list[Seat] = []  # of the other threads that work on its jobs
 
 
-def take_seat(job: type[Record], *pools: list[Seat]) -> Seat:
-    for idle in pools:
-        try:
-            return idle.pop()
-        except IndexError:
-            continue
-    return Seat(job())
+def take_seat(job: type[Record], idle: list[Seat]) -> Seat:
+    try:
+        return idle.pop()
+    except IndexError:
+        return Seat(job())
 
 
 def new_tensor(shape: Sequence[int]) -> Tensor:

@@ -1,9 +1,10 @@
 """The workspace inside a kernel. Its verbs call a function and a factorization by address."""
 
-from ...solver._arithmetic import Value, Vector, inlined, where
+from ...solver._arithmetic import Value, Vector, where
 from ...solver._corners import Corners
 from ...solver._records import Count, PerInstance
 from ._clock import read_clock
+from ._job import is_stopping
 from ._lanes import any_lane
 from ._records import Positions, Rows, Weights
 from ._traffic import (
@@ -24,9 +25,8 @@ TRANSPOSED, ABSOLUTE = 1, 2
 
 
 class NativeWorkspace(Traffic):
-    order: (
-        Count  # of the Newton matrix: `n`, and any hidden unknowns. `Variables` have that many rows
-    )
+    # Of the Newton matrix: `n`, and any hidden unknowns. `Variables` have that many rows.
+    order: Count
     chosen: PerInstance  # the lanes that the factorization is asked about
     negative: PerInstance  # its answer: see `Factorization.negative_pivots`
     deltas: Rows  # the regularization of each kind of variable
@@ -52,7 +52,7 @@ class NativeWorkspace(Traffic):
     def factorize(self, mask: Value, primal: float, equality: float, inequality: float) -> None:
         if self.job.deadline:
             read_clock(self.job)
-        if any_lane(mask) and not is_stopping(self):
+        if any_lane(mask) and not is_stopping(self.job):
             self.deltas[0], self.deltas[1], self.deltas[2] = primal, equality, inequality
             self.chosen = where(mask, 1.0, 0.0)
             ask_factorization(self, FACTORIZE, self.z, 0)
@@ -76,15 +76,9 @@ class NativeWorkspace(Traffic):
     def solve(self, vector: Vector, transposed: bool) -> None:
         for i in range(self.n, self.order):
             vector[i] = 0.0
-        if not is_stopping(self):
+        if not is_stopping(self.job):
             ask_factorization(self, SOLVE, vector, TRANSPOSED * transposed)
 
 
 class CorneredWorkspace(NativeWorkspace):
     corners: Corners
-
-
-@inlined
-def is_stopping(ws: NativeWorkspace) -> bool:
-    """Whether the job has been given up, as on Ctrl-C."""
-    return ws.job.queue[1] != 0

@@ -1,24 +1,35 @@
 """Dense L D L' without pivoting, on floats or lanes.
 
-A panel is the leading columns of a symmetric matrix, from the diagonal down. It is given as its
-first entry, the distance between its columns, and its numbers of rows and of columns. Factorized,
-it holds D on the diagonal and L below. Entries above the diagonal are scratch. A panel
-of floats can be applied to a vector of lanes.
+    D[j] = A[j, j] - Σ L[j, t]² D[t]          L[i, j] = (A[i, j] - Σ L[i, t] D[t] L[j, t]) / D[j]
+
+The sums are over t < j. They are taken for `BLOCK` columns at once, and within those for a *quad*
+of four. A panel of floats can be applied to a vector of lanes.
 
 An unsymmetric matrix is L D U'. Its transpose's panel, which gets U, lies `twin` entries further
 on. A symmetric one is its own twin, at a distance of zero.
 """
 
-from typing import Any
+from typing import NamedTuple
 
-from ...solver._arithmetic import inlined, reciprocal, where
+from ...solver._arithmetic import Value, inlined, reciprocal, where
 from ..native._lanes import Pointer, rows_from
 from ..native._strips import set_strip, strip, strip_beside, strip_length, strip_sum, zero_strip
-from ..native._workspace import NativeWorkspace, is_stopping
+from ..native._workspace import NativeWorkspace
+from ..native._job import is_stopping
 from ._products import subtract_product
 
-Panel = tuple[Any, int, int, int]
 BLOCK = 32  # the most columns that one product updates. A buffer holds this many for each column
+
+
+class Panel(NamedTuple):
+    """The leading columns of a symmetric matrix, from the diagonal down. Factorized, it holds D on
+    the diagonal and L below. Entries above the diagonal are scratch.
+    """
+
+    entries: Pointer
+    height: int  # the distance between its columns
+    rows: int
+    columns: int
 
 
 def factorize_panel(
@@ -32,16 +43,20 @@ def factorize_panel(
     """A pivot smaller than its signed floor is replaced by that. `inverses` receives 1 / D."""
     a, height, rows, columns = panel
     for first in range(0, columns, BLOCK):
-        if is_stopping(ws):
+        if is_stopping(ws.job):
             return
         last = min(first + BLOCK, columns)
-        _catch_up(ws, (a, height, rows, first), twin, last - first, buffer)
+        _catch_up(ws, Panel(a, height, rows, first), twin, last - first, buffer)
         corner = rows_from(a, first * (height + 1))
         for j in range(first, last, 4):
-            count, quad = min(4, last - j), rows_from(a, j * (height + 1))
-            _catch_up(ws, (corner, height, rows - first, j - first), twin, count, buffer)
+            count = min(4, last - j)
+            quad = rows_from(a, j * (height + 1))
+            _catch_up(ws, Panel(corner, height, rows - first, j - first), twin, count, buffer)
             _factorize_quad(
-                (quad, height, rows - j, count), twin, rows_from(floors, j), rows_from(inverses, j)
+                Panel(quad, height, rows - j, count),
+                twin,
+                rows_from(floors, j),
+                rows_from(inverses, j),
             )
 
 
@@ -49,7 +64,7 @@ def factorize_panel(
 def side_of(panel: Panel, twin: int, side: int) -> tuple[Panel, int]:
     """The panel or its twin, and the way from there to the other."""
     a, height, rows, columns = panel
-    return (rows_from(a, side * twin), height, rows, columns), (1 - 2 * side) * twin
+    return Panel(rows_from(a, side * twin), height, rows, columns), (1 - 2 * side) * twin
 
 
 @inlined
@@ -57,9 +72,8 @@ def _catch_up(ws: NativeWorkspace, done: Panel, twin: int, count: int, buffer: P
     """Subtract what is factorized from the next `count` columns."""
     for side in range(2 if twin else 1):
         own, other = side_of(done, twin, side)
-        a, height, _, first = own
-        corner = rows_from(a, first * (height + 1))
-        subtract_outer(ws, own, other, first, count, corner, height, buffer)
+        corner = rows_from(own.entries, own.columns * (own.height + 1))
+        subtract_outer(ws, own, other, own.columns, count, corner, own.height, buffer)
 
 
 def subtract_outer(
@@ -74,7 +88,7 @@ def subtract_outer(
 ) -> None:
     """Subtract `count` columns of a factorized panel's L D U', from row and column `first` on."""
     a, height, rows, columns = panel
-    if columns == 0 or is_stopping(ws):
+    if columns == 0 or is_stopping(ws.job):
         return
     for t in range(columns):
         source, pivot = rows_from(a, twin + first + t * height), a[t * (height + 1)]
@@ -85,7 +99,7 @@ def subtract_outer(
 
 
 @inlined
-def _quad(a: Pointer, height: int, count: int) -> tuple[Any, Any, Any, Any]:
+def _quad(a: Pointer, height: int, count: int) -> tuple[Pointer, ...]:
     """Four columns. Where there are fewer, the last is repeated."""
     last = (count - 1) * height
     return (
@@ -97,7 +111,7 @@ def _quad(a: Pointer, height: int, count: int) -> tuple[Any, Any, Any, Any]:
 
 
 @inlined
-def _four(x: Pointer, count: int) -> tuple[Any, Any, Any, Any]:
+def _four(x: Pointer, count: int) -> tuple[Value, ...]:
     """Four entries. Where there are fewer, zeros follow."""
     zero = strip_sum(x, zero_strip())
     return (
@@ -154,7 +168,7 @@ def solve_forward(panel: Panel, x: Pointer) -> None:
         for j in range(first, first + count - 1):
             for i in range(j + 1, first + count):
                 x[i] -= a[i + j * height] * x[j]
-        quad = rows_from(a, first * height), height, rows, count
+        quad = Panel(rows_from(a, first * height), height, rows, count)
         subtract_columns(quad, rows_from(x, first), x, first + count)
 
 
@@ -218,7 +232,8 @@ def add_symmetric_product(panel: Panel, x: Pointer, y: Pointer, absolute: bool) 
             value = sums[j - first] + (abs(entry) if absolute else entry) * x[j]
             for i in range(j + 1, first + count):
                 entry = abs(a[i + j * height]) if absolute else a[i + j * height]
-                value, y[i] = value + entry * x[i], y[i] + entry * x[j]
+                value += entry * x[i]
+                y[i] += entry * x[j]
             y[j] += value
 
 

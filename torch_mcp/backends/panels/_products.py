@@ -1,14 +1,12 @@
 """C -= A B', for matrices held by columns: by SciPy's BLAS on floats, and in tiles on lanes."""
 
-from typing import Any
-
 from llvmlite import ir
 
-from ...kernels._frame import Frame
-from ...kernels._values import Value, expression
+from ...solver._arithmetic import inlined
 from ..native._builder import DOUBLE, on_stack
-from ..native._intrinsics import FLOATS, PRIMITIVES, WORD, define
+from ..native._intrinsics import FLOATS, WORD, define
 from ..native._lanes import Pointer, registers, rows_from
+from ..native._strips import strip_length
 from ..native._target import TILE
 from ..native._workspace import NativeWorkspace
 
@@ -17,6 +15,7 @@ _MOST_PRODUCTS = 2**18
 _MOST_DEPTH = 128
 
 
+@inlined
 def subtract_product(
     ws: NativeWorkspace,
     c: Pointer,
@@ -27,17 +26,12 @@ def subtract_product(
     shape: tuple[int, int, int],
 ) -> None:
     """`shape` has C's rows and columns, and A's columns. A height is the distance between a
-    matrix's columns, which for B is its number of rows. It exists only inside kernels.
+    matrix's columns, which for B is its number of rows.
     """
-    raise NotImplementedError
-
-
-def _choose(frame: Frame, ws: Value, c: Value, *rest: Value) -> Value:
-    way = _by_blas if expression(c).type == FLOATS else _in_tiles
-    return frame.caller.call(frame, way, [ws, c, *rest], {})
-
-
-PRIMITIVES[subtract_product] = _choose
+    if strip_length(c) == 1:
+        _in_tiles(c, c_height, a, a_height, b, shape)
+    else:
+        _by_blas(ws, c, c_height, a, a_height, b, shape)
 
 
 def _by_blas(
@@ -59,31 +53,16 @@ def _by_blas(
             _dgemm(ws.dgemm, high, columns, deep, left, a_height, right, rows_from(c, i), c_height)
 
 
-def _dgemm(*arguments: Any) -> None:
+def _dgemm(*arguments: int | Pointer) -> None:
     raise NotImplementedError
 
 
-def _emit_dgemm(builder: ir.IRBuilder, address: Any, *values: Any) -> None:
-    def held(value: Any) -> Any:
-        return on_stack(builder, value)
-
-    # Integers go by address. A BLAS built for 32-bit ones reads the low half, which comes first.
-    m, n, k, a, a_height, b, c, c_height = (x if x.type.is_pointer else held(x) for x in values)
-    forms = (held(ir.IntType(8)(ord(letter))) for letter in "NT")
-    arguments = (
-        *forms,
-        m,
-        n,
-        k,
-        held(DOUBLE(-1.0)),
-        a,
-        a_height,
-        b,
-        n,
-        held(DOUBLE(1.0)),
-        c,
-        c_height,
-    )
+def _emit_dgemm(builder: ir.IRBuilder, address: ir.Value, *values: ir.Value) -> None:
+    """Numbers go by address. A BLAS built for 32-bit integers reads the half that comes first."""
+    m, n, k, a, a_height, b, c, c_height = values
+    forms = (ir.IntType(8)(ord(letter)) for letter in "NT")
+    given = *forms, m, n, k, DOUBLE(-1.0), a, a_height, b, n, DOUBLE(1.0), c, c_height
+    arguments = [x if x.type.is_pointer else on_stack(builder, x) for x in given]
     kind = ir.FunctionType(ir.VoidType(), [argument.type for argument in arguments])
     builder.call(builder.inttoptr(address, kind.as_pointer()), arguments)
 
@@ -92,16 +71,12 @@ define(_dgemm, None, (*[WORD] * 4, FLOATS, WORD, FLOATS, FLOATS, WORD), _emit_dg
 
 
 def _in_tiles(
-    ws: NativeWorkspace,
-    c: Pointer,
-    c_height: int,
-    a: Pointer,
-    a_height: int,
-    b: Pointer,
-    shape: tuple[int, int, int],
+    c: Pointer, c_height: int, a: Pointer, a_height: int, b: Pointer, shape: tuple[int, int, int]
 ) -> None:
     """Tiles at the edge read up to three rows past A and B, and drop what comes of that."""
-    (rows, columns, depth), sums, edge = shape, registers(), registers()
+    rows, columns, depth = shape
+    sums = registers()
+    edge = registers()
     for i in range(0, rows, TILE):
         for j in range(0, columns, 4):
             for k in range(4 * TILE):

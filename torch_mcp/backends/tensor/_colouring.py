@@ -1,7 +1,5 @@
 """Sorting a pattern's rows into groups that share no column."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse
 
@@ -19,7 +17,13 @@ def colour_rows(rows: Indices, columns: Indices, n: int) -> Indices:
 
 
 def _colour_greedily(
-    n: int, row_starts: Any, columns: Any, column_starts: Any, rows: Any, colours: Any, taken: Any
+    n: int,
+    row_starts: Indices,
+    columns: Indices,
+    column_starts: Indices,
+    rows: Indices,
+    colours: Indices,
+    taken: Indices,
 ) -> None:
     """Each row gets the first colour that none of its earlier neighbours has."""
     for i in range(n):

@@ -44,7 +44,7 @@ class DenseSystem(System):
         )
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
-        if self._factors is None:
+        if self._factors is None or (may_read(mask) and mask.all()):
             self._factors = _lu(self.values, diagonal)
         elif not may_read(mask):
             new, old = _lu(self.values, diagonal), self._factors
@@ -52,8 +52,6 @@ class DenseSystem(System):
                 new[0].where(mask[:, None, None], old[0]),
                 new[1].where(mask[:, None], old[1]),
             )
-        elif mask.all():
-            self._factors = _lu(self.values, diagonal)
         elif mask.any():
             self._factors[0][mask], self._factors[1][mask] = _lu(self.values[mask], diagonal[mask])
 
@@ -66,11 +64,11 @@ class DenseSystem(System):
         )
 
     def is_bent(self, diagonal: Tensor, mask: Tensor) -> Tensor:
-        """By Cholesky's factorization, with the multipliers eliminated."""
+        """By Cholesky's factorization of H + C' D⁻¹ C."""
         members = mask if may_read(mask) else slice(None)
-        bent = torch.zeros_like(mask)
-        bent[members] = self._is_indefinite(self.values[members], diagonal[members])
-        return bent
+        found = torch.zeros_like(mask)
+        found[members] = self._is_indefinite(self.values[members], diagonal[members])
+        return found
 
     def _is_indefinite(self, values: Tensor, diagonal: Tensor) -> Tensor:
         own, others = self.pattern.primal_rows, self.pattern.multiplier_rows
@@ -82,7 +80,7 @@ class DenseSystem(System):
         pivots = pivots + least_pivots(normals.square().sum(2), rows.flatten(1))
         matrix = (hessian + hessian.mT) / 2 + normals.mT @ (normals / pivots[..., None])
         on_diagonal = matrix.diagonal(dim1=1, dim2=2).add_(diagonal[:, own])
-        on_diagonal += 1e-14 * on_diagonal.abs() + 1e-300  # rounding does not bend a flat matrix
+        on_diagonal += 1e-14 * on_diagonal.abs() + 1e-300  # a flat matrix must survive rounding
         return torch.linalg.cholesky_ex(matrix.nan_to_num_()).info > 0
 
     def _with_corners(self, values: Tensor, diagonal: Tensor) -> Tensor:

@@ -1,7 +1,7 @@
 """F and its Jacobian for a batch of tensors: by a tape, a list of terms or `torch.func`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol
+from typing import Protocol, TypeVar
 
 import numpy as np
 import torch
@@ -11,6 +11,8 @@ from ...compat._transforms import gradients
 from ...compiler._model import Model
 from ...compiler._problem import LIMITS, CompiledProblem
 from ._colouring import colour_rows
+
+Result = TypeVar("Result")
 
 # `torch.func` holds the whole function's intermediates for each row that it differentiates.
 _ROWS_AT_ONCE = 1024
@@ -49,13 +51,13 @@ class TapeEvaluator:
         self.bytes_per_instance = self.bytes_for_values = runner.bytes_per_instance
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        return self.runner([z, *inputs], LIMITS, 1)
+        return self.runner([z, *inputs], LIMITS, stages=1)
 
     def values(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        return self.runner([z, *inputs], ["f", "costs"], 2)
+        return self.runner([z, *inputs], ["f", "costs"], stages=2)
 
     def jacobian(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
-        return self.runner([z, *inputs], ["jacobian"], 3)[0]
+        return self.runner([z, *inputs], ["jacobian"], stages=3)[0]
 
 
 class TermsEvaluator:
@@ -72,7 +74,8 @@ class TermsEvaluator:
         self._given_bounds = problem.given_bounds
 
     def limits(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        limits, count = [limit.expand_as(z) for limit in self._limits], self._given_bounds
+        limits = [limit.expand_as(z) for limit in self._limits]
+        count = self._given_bounds
         for k, given in enumerate(inputs[-2:] if count else ()):
             limits[k] = torch.cat([given.expand(len(z), -1), limits[k][:, count:]], 1)
         return limits
@@ -86,7 +89,8 @@ class TermsEvaluator:
         return self._coefficients(z, inputs)[0].contiguous()
 
     def _coefficients(self, z: Tensor, inputs: list[Tensor]) -> Sequence[Tensor]:
-        (batch, n), flat = z.shape, torch.cat([x.expand(len(z), -1) for x in inputs], 1)
+        batch, n = z.shape
+        flat = torch.cat([x.expand(len(z), -1) for x in inputs], 1)
         terms = flat.index_select(1, self.sources) * self.factors
         sums = z.new_zeros(batch, len(self.rows) + n).index_add_(1, self.targets, terms)
         return sums.split([len(self.rows), n], 1)
@@ -131,7 +135,7 @@ class FuncEvaluator:
         return entries.contiguous() if self.places is None else entries[:, self.places]
 
 
-def over_batch(function: Callable[..., Any], z: Tensor, inputs: Sequence[Tensor]) -> Any:
+def over_batch(function: Callable[..., Result], z: Tensor, inputs: Sequence[Tensor]) -> Result:
     """Apply a function of one instance to a batch."""
     dims = [None if x.shape[0] == 1 else 0 for x in inputs]
     flat = [x[0] if dim is None else x for x, dim in zip(inputs, dims, strict=True)]

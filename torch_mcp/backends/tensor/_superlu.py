@@ -1,12 +1,11 @@
 """`backend="klu"` where KLU is missing or unsuited: SciPy's SuperLU, one instance after another."""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 import scipy.sparse
 import torch
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from .._structure import Structure
@@ -16,7 +15,7 @@ from ._system import System
 class SuperLuSystem(System):
     def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
         super().__init__(structure, batch, device)
-        self._factors: list[Any] = [None] * batch
+        self._factors: list[SuperLU | None] = [None] * batch
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
         starts, columns, _, _ = self.structure.matrix

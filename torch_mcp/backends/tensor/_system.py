@@ -1,7 +1,12 @@
-"""The linear algebra that a tensor backend supplies."""
+"""The linear algebra that a tensor backend supplies: it solves (J + diagonal) x = rhs.
+
+The test of curvature takes the symmetric part of that matrix, with the multipliers' rows negated:
+
+    [H   C']
+    [C  -D ]          H + C' D⁻¹ C has a negative eigenvalue where this has more than D has rows
+"""
 
 import contextlib
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -27,7 +32,7 @@ def least_pivots(normals: Tensor, primal_rows: Tensor) -> Tensor:
     """Of constraints that are eliminated first, lest they round the Hessian away. `normals` has
     their gradients' squared lengths, and `primal_rows` the Jacobian's other entries.
     """
-    stiffest = torch.nn.functional.pad(primal_rows.abs(), (0, 1), value=1e-8).amax(1, True)
+    stiffest = torch.nn.functional.pad(primal_rows.abs(), (0, 1), value=1e-8).amax(1, keepdim=True)
     return 1e-8 * normals / stiffest
 
 
@@ -109,15 +114,15 @@ class System:
         normals = torch.zeros_like(diagonal).index_add_(1, pattern.rows, squares)
         diagonal = diagonal + least_pivots(normals, self.values[:, in_primal_row])
         entries = (self.assemble(diagonal) * (2 * pattern.primal[pattern.matrix_rows] - 1)).cpu()
-        bent = np.zeros(len(entries), dtype=bool)
+        is_negative = np.zeros(len(entries), dtype=bool)
         for i in (mask.cpu() & entries.isfinite().all(1)).nonzero()[:, 0].tolist():
             matrix = scipy.sparse.csr_array((entries[i].numpy(), columns, starts))
             matrix = _with_corners(structure, matrix) if structure.corner_count else matrix
             with contextlib.suppress(RuntimeError):  # it is exactly singular
                 matrix = (matrix + matrix.T).T
-                factors = splu(matrix, "MMD_AT_PLUS_A", 0.0, options=_SYMMETRIC)
-                bent[i] = (factors.U.diagonal() < 0).sum() > len(structure.multiplier_rows)
-        return torch.from_numpy(bent).to(mask.device)
+                factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=_SYMMETRIC)
+                is_negative[i] = (factors.U.diagonal() < 0).sum() > len(structure.multiplier_rows)
+        return torch.from_numpy(is_negative).to(mask.device)
 
     def select(self, members: Tensor) -> None:
         """Keep only these members. They are factorized again before the next solve."""
@@ -127,7 +132,7 @@ class System:
         """Free what the garbage collector would be slow to."""
 
 
-def _with_corners(structure: Structure, matrix: Any) -> Any:
+def _with_corners(structure: Structure, matrix: scipy.sparse.csr_array) -> scipy.sparse.csr_array:
     """The matrix with its helpers eliminated. Their rows are negated, as multipliers' are."""
     groups = structure.slope_rows, structure.length_rows
     order = np.concatenate([*groups, structure.spectral_rows, np.flatnonzero(~structure.is_helper)])

@@ -1,13 +1,11 @@
 """The solver's workspace as tensors: a column for each instance."""
 
-from typing import Any
-
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ...solver._arithmetic import EVERY_ROW, Vector, where
+from ...solver._arithmetic import EVERY_ROW, Operand, Row, Vector, where
 from ...solver._constants import NON_FINITE_INPUT, RUNNING
 from ...solver._records import Kind, Record
 from ...solver._scaling import stiffness
@@ -28,11 +26,13 @@ class Rows:
     def __init__(self, value: Tensor) -> None:
         self.value = value
 
-    def __getitem__(self, rows: Any) -> Tensor:
-        return self.value if rows is EVERY_ROW else self.value.index_select(-2, rows)
+    def __getitem__(self, rows: Row) -> Tensor:
+        return self.value.index_select(-2, rows) if isinstance(rows, Tensor) else self.value
 
-    def __setitem__(self, rows: Any, value: Any) -> None:
-        assert rows is EVERY_ROW, "use add_at to write some of the rows"
+    def __setitem__(self, rows: Row, value: Operand) -> None:
+        assert rows is EVERY_ROW and isinstance(value, Tensor), (
+            "use add_at to write some of the rows"
+        )
         shape = self.value.shape[-2:]
         self.value = value if value.shape[-2:] == shape else value.expand(*value.shape[:-2], *shape)
 
@@ -44,8 +44,12 @@ class TensorWorkspace(Workspace):
         self, structure: Structure, evaluator: Evaluator, system: System, work: Work, own: Record
     ) -> None:
         """It takes all of `work`'s members, and writes their outcomes on `close`."""
-        self._evaluator, self._system, self._work, self.own = evaluator, system, work, own
-        device, self.corners = work.target.device, structure.corners()
+        self._evaluator = evaluator
+        self._system = system
+        self._work = work
+        self.own = own
+        self.corners = structure.corners()
+        device = work.target.device
         self._pattern, self._hidden = structure.on(device), structure.compiled.hidden
         self._kinds = structure.extended.on(device).kind[:, None]
         self._outcomes = _moved(work.outcomes[work.members], device)
@@ -150,7 +154,8 @@ class TensorWorkspace(Workspace):
     def evaluate(self) -> None:
         f, self._costs = self._evaluator.values(self._point(), self._inputs)
         counted = self._costs if self.leader < 0 else self._costs[:, self.leader, None]
-        self.f[EVERY_ROW], self.cost = f.T, counted.sum(1)[None]
+        self.f[EVERY_ROW] = f.T
+        self.cost = counted.sum(1)[None]
 
     def differentiate(self) -> None:
         if not (self.affine and self._has_jacobian):

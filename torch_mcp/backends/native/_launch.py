@@ -1,0 +1,190 @@
+"""Running a kernel over a job's members, on as many threads as the work is worth.
+
+Each thread has a copy of the job, and all take members from one queue. The driver launches kernels
+without returning to Python, so all that one thread does alone is to wake the others.
+"""
+
+import ctypes
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ...solver._records import Count, Record
+from ._code import Symbol
+from ._compile import compile_kernel
+from ._job import FINISHED, PAUSED, Job, is_stopping, job_at
+from ._llvm import Effort
+from ._pointers import address_of, call, words_at
+from ._pool import (
+    MOST_WORKERS,
+    THREADS,
+    claim,
+    join,
+    pool_at,
+    take_ticket,
+    wake,
+    worker_at,
+    worker_kernel,
+)
+from ._records import viewer
+from ._tables import Seat, Table
+
+# In units of one multiply-add on lanes: work between pauses, a step so long that the caller's
+# thread should only wait, and work worth a thread.
+_SLICE, _LONG_STEP, _WORTH_A_THREAD = 30_000_000, 5_000_000, 300_000
+_JOB_SIZE = len(Job.fields)
+
+
+class Task(NamedTuple):
+    """A kernel, which takes a workspace and its settings, and returns FINISHED or PAUSED."""
+
+    entry: Symbol
+    settings: int  # their address
+    lane_count: int
+    step_work: int  # for one group of members
+    furnish: Callable[[Seat], tuple[int, int]]  # gives a thread its workspace, and its state
+
+
+class Launch(Record):
+    entry: Count
+    settings: Count
+    lane_count: Count
+    step_work: Count
+    fuel: Count
+    waits: Count  # the caller only does that, and so notices Ctrl-C during a long step
+    pool: Count
+    shares: Count  # the address of the first, which is the caller's
+    share_count: Count
+
+
+class Share(Record):
+    """One thread's part in a launch."""
+
+    is_mutable = True
+    job: Count
+    workspace: Count
+    state: Count
+    worker: Count  # while one has it
+    has_begun: Count  # that worker is known to have taken it up
+
+
+_SHARE_SIZE = len(Share.fields)
+share_at = viewer(Share)
+
+
+def _advance(job: Job, launch: Launch) -> int:
+    """Work or wait for a while. Returns FINISHED or PAUSED, or minus the threads that it lacks
+    the means for.
+    """
+    if not job.launch:
+        groups = (job.count + launch.lane_count - 1) // launch.lane_count
+        threads = min(groups, 1 + groups * launch.step_work // _WORTH_A_THREAD, job.threads)
+        threads = min(max(threads, 1), MOST_WORKERS)
+        if threads > min(launch.share_count, pool_at(launch.pool).size + 1 - launch.waits):
+            return -threads
+        job.launch = address_of(launch)
+        job.state = _share(launch, 0).state
+        for k in range(threads - 1, -launch.waits, -1):  # last of all, any that takes this job
+            _hand_out(job, launch, _share(launch, k))
+        job.is_working = not _share(launch, 0).worker
+    if job.is_working and not is_stopping(job):
+        job.fuel = launch.fuel
+        if call(launch.entry, (_share(launch, 0).workspace, launch.settings)) == PAUSED:
+            return PAUSED
+    job.is_working = False
+    for k in range(launch.share_count):
+        if not _collect(_share(launch, k), k > 0):
+            return PAUSED
+    job.launch = 0
+    return FINISHED
+
+
+def _share(launch: Launch, k: int) -> Share:
+    return share_at(launch.shares + 8 * _SHARE_SIZE * k)
+
+
+def _hand_out(job: Job, launch: Launch, share: Share) -> None:
+    """If other calls hold all the workers, this one makes do with fewer."""
+    share.worker = claim(pool_at(launch.pool))
+    share.has_begun = False
+    if share.worker:
+        for k in range(_JOB_SIZE):
+            words_at(share.job)[k] = words_at(address_of(job))[k]
+        job_at(share.job).state = share.state
+        worker = worker_at(share.worker)
+        worker.job = share.job
+        worker.entry = launch.entry
+        worker.workspace = share.workspace
+        worker.settings = launch.settings
+        worker.fuel = launch.fuel
+        wake(worker)
+
+
+def _collect(share: Share, may_take_back: bool) -> bool:
+    """Returns whether no worker has this share any more."""
+    if share.worker and may_take_back and not share.has_begun:
+        share.has_begun = not take_ticket(worker_at(share.worker))
+        share.worker *= share.has_begun
+    if share.worker and join(worker_at(share.worker)):
+        share.worker = 0
+    return not share.worker
+
+
+@functools.cache
+def launch_kernel() -> Symbol:
+    worker_kernel()
+    return compile_kernel(_advance, (Job, Launch), effort=Effort.LEAN)
+
+
+@functools.cache
+def _advancer() -> Callable[[int, int], int]:
+    return ctypes.CFUNCTYPE(*[ctypes.c_int64] * 3)(int(launch_kernel()))
+
+
+class Launcher:
+    """The Python side of a `Launch`, for the jobs of one seat and its helpers."""
+
+    def __init__(self, task: Task, seat: Seat) -> None:
+        self._task = task
+        self.waits = task.step_work > _LONG_STEP
+        self.table = Table(Launch())
+        self.table.fill(
+            entry=int(task.entry),
+            settings=task.settings,
+            lane_count=task.lane_count,
+            step_work=task.step_work,
+            fuel=_SLICE // task.step_work or 1,
+            waits=self.waits,
+            pool=THREADS.table.address,
+        )
+        self._furnish(seat, 1)
+
+    def run(self, seat: Seat) -> None:
+        """Over the `count` members of the seat's job."""
+        try:
+            while (result := _advancer()(seat.job.address, self.table.address)) != FINISHED:
+                if result < 0:
+                    self._furnish(seat, max(-result, len(self._shares)))
+                    THREADS.grow(self.waits - result - 1)
+        except BaseException:
+            abandon(seat.job)
+            raise
+
+    def _furnish(self, seat: Seat, count: int) -> None:
+        seat.helpers += [Seat(Job()) for _ in range(count - 1 - len(seat.helpers))]
+        shares = np.zeros((count, _SHARE_SIZE), np.int64)
+        for share, own in zip(shares, [seat, *seat.helpers], strict=False):
+            share[:3] = own.job.address, *self._task.furnish(own)
+        self._shares = shares
+        self.table.fill(shares=shares.ctypes.data, share_count=count)
+
+
+def abandon(job: Table) -> None:
+    """Any workers must be out of the job's memory before it is freed. Its seat is then of no more
+    use, since it still holds instances.
+    """
+    while launch := job["launch"]:
+        ctypes.c_int64.from_address(job["queue"] + 8).value = True
+        _advancer()(job.address, launch)
