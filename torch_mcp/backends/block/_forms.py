@@ -43,6 +43,7 @@ class Form:
 
     elimination: EliminationPlan
     input_count: int
+    slot_count: int
 
     def __init__(self, structure: Structure, threads: int) -> None:
         self.structure = structure
@@ -55,7 +56,7 @@ class Form:
     def hot_bytes(self) -> int:
         """About what its hot arrays take."""
         vectors = 3 * self.structure.n + 3 * len(self.structure.bound_row)
-        return 8 * (self.elimination.size + vectors + self._slot_count())
+        return 8 * (self.elimination.size + vectors + self.slot_count)
 
     @functools.cached_property
     def effort(self) -> Effort:
@@ -65,9 +66,6 @@ class Form:
         return (
             self._of_schedule(plan.updates) + sweeps.times(_SOLVES) + passes + self._of_function()
         )
-
-    def _slot_count(self) -> int:
-        raise NotImplementedError
 
     def _of_function(self) -> Effort:
         raise NotImplementedError
@@ -89,13 +87,11 @@ class SparseForm(Form):
         super().__init__(structure, threads)
         self.elimination = elimination
         self.tape = plan_tape(structure)
+        self.slot_count = self.tape.slot_count
         self.input_count = len(structure.compiled.sizes)
 
     def algebra(self, inputs: Inputs) -> Algebra:
         return SparseAlgebra(self.structure, self.tape, self.elimination, inputs)
-
-    def _slot_count(self) -> int:
-        return self.tape.slot_count
 
     def _of_function(self) -> Effort:
         values, slopes = (
@@ -124,12 +120,10 @@ class CondensedForm(Form):
     def __init__(self, structure: Structure, threads: int) -> None:
         super().__init__(structure, threads)
         self.elimination = plan_complement(len(structure.multiplier_rows))
+        self.slot_count = 3 * structure.n
 
     def algebra(self, inputs: Inputs) -> Algebra:
         return CondensedAlgebra(self.structure, self.elimination, inputs)
-
-    def _slot_count(self) -> int:
-        return 3 * self.structure.n
 
     def _of_function(self) -> Effort:
         return self._of_loop(self.structure.n, 3 * self.structure.n).times(_EVALUATIONS + _SOLVES)

@@ -7,16 +7,13 @@ eliminates every other step, then every other one of the rest, as nested dissect
     rounds in a step ≈ multiply_adds / threads + 6 * height of the tree
 """
 
-import heapq
-
 import numpy as np
 
 from ...compiler.ir._kernels import Indices
-from ..linalg._ordering import Ordering, symmetrised
+from ..linalg._ordering import WAITING, Ordering, eliminate, symmetrised
 
 _PRICES = 0, 1, 3  # entries of a column, for one level
 _ROUNDS_A_LEVEL = 6  # a factorization and between two and three solves, each of two sweeps
-_WAITING = 2  # the rank of a variable that has no diagonal entry yet
 
 
 def choose_shallow_order(
@@ -29,32 +26,42 @@ def choose_shallow_order(
     neighbours = [x.tolist() for x in np.split(graph.indices, graph.indptr[1:-1])]
     best, least = None, np.inf
     for price in _PRICES:
-        if (found := _eliminate(neighbours, rank, price, budget)) is None:
+        tree = _Tree(neighbours, (rank < WAITING).tolist(), price)
+        if (ordering := eliminate(graph, rank, budget, tree.prices, accepts=tree.accepts)) is None:
             break
-        ordering, height = found
-        if (rounds := ordering.multiply_adds / threads + _ROUNDS_A_LEVEL * height) < least:
+        levels = 1 + max(tree.heights)
+        if (rounds := ordering.multiply_adds / threads + _ROUNDS_A_LEVEL * levels) < least:
             best, least = ordering, rounds
     return best
 
 
-class _Matching:
-    """Of the eliminated rows to the eliminated columns. While it is perfect, no pivot is zero for
-    want of entries, as it would be for two multipliers that had met only one variable.
+class _Tree:
+    """The elimination tree so far, and a matching of its rows to its columns. While that is
+    perfect no pivot is zero for want of entries, as it would be for two multipliers that had met
+    only one variable.
     """
 
-    def __init__(self, neighbours: list[list[int]], has_diagonal: list[bool]) -> None:
+    def __init__(self, neighbours: list[list[int]], has_diagonal: list[bool], price: int) -> None:
         self._neighbours = neighbours
         self._has_diagonal = has_diagonal
+        self._price = price
         self._row_of: dict[int, int] = {}
+        self.heights = [0] * len(neighbours)
+        self.prices = [0] * len(neighbours)
 
-    def force(self, new: int) -> None:
-        self._row_of[new] = new
+    def accepts(self, pivot: int, clique: set[int], all_wait: bool) -> bool:
+        """If all wait, one without a match is left to the regularization."""
+        if self._has_diagonal[pivot] or not self._augment(pivot):
+            if not (self._has_diagonal[pivot] or all_wait):
+                return False
+            self._row_of[pivot] = pivot
+        for i in clique:
+            self.heights[i] = max(self.heights[i], self.heights[pivot] + 1)
+            self.prices[i] = self._price * self.heights[i]
+        return True
 
-    def extend(self, new: int) -> bool:
-        """By an augmenting path from the new row to the new column, if there is one."""
-        if self._has_diagonal[new]:
-            self.force(new)
-            return True
+    def _augment(self, new: int) -> bool:
+        """Match by an augmenting path from the new row to the new column, if there is one."""
         came: dict[int, tuple[int, int | None]] = {}  # to each column: its row, and that's column
         rows: list[tuple[int, int | None]] = [(new, None)]
         for row, given_up in rows:
@@ -71,48 +78,3 @@ class _Matching:
     def _flip(self, came: dict[int, tuple[int, int | None]], column: int | None) -> None:
         while column is not None:
             self._row_of[column], column = came[column]
-
-
-def _eliminate(
-    original: list[list[int]], rank: Indices, price: int, budget: float
-) -> tuple[Ordering, int] | None:
-    """With the height of its tree."""
-    n = len(rank)
-    neighbours = list(map(set, original))
-    waiting = rank.tolist()
-    heights = [0] * n
-    matching = _Matching(original, (rank < _WAITING).tolist())
-    keys: list[tuple[int, int, int] | None] = [None] * n
-    heap: list[tuple[int, int, int]] = []
-
-    def enqueue(i: int) -> None:
-        keys[i] = key = waiting[i], len(neighbours[i]) + price * heights[i], i
-        heapq.heappush(heap, key)
-
-    for i in range(n):
-        enqueue(i)
-    found = Ordering([], [])
-    while len(found.order) < n:
-        key = heapq.heappop(heap)
-        if key is not keys[pivot := key[-1]]:
-            continue
-        if not matching.extend(pivot):
-            if waiting[pivot] < _WAITING:
-                waiting[pivot] = _WAITING
-                enqueue(pivot)
-                continue
-            matching.force(pivot)  # all are waiting, so it is left to the regularization
-        keys[pivot] = None
-        clique = neighbours[pivot]
-        budget -= len(clique) * (len(clique) + 1) // 2
-        if budget < 0:
-            return None
-        found.order.append(pivot)
-        found.below.append(clique)
-        for i in clique:
-            neighbours[i] |= clique
-            neighbours[i] -= {i, pivot}
-            waiting[i] = min(waiting[i], 1)
-            heights[i] = max(heights[i], heights[pivot] + 1)
-            enqueue(i)
-    return found, 1 + max(heights)

@@ -61,7 +61,7 @@ def _store(pointer: ir.Expression, index: ir.Expression, value: ir.Expression) -
 
 
 def operate(name: str, operands: Sequence[ir.Expression]) -> ir.Expression:
-    """Any operands past the instruction's own are left out."""
+    """Operands past the instruction's own are left out."""
     kind = operands[0].type
     if name in _OPERATORS:
         return ir.Operation(_OPERATORS[name], tuple(operands[: 1 if name == "neg" else 2]), kind)

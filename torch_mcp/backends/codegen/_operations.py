@@ -1,6 +1,6 @@
 """A tape's scalar operations in the kernel language, for lanes and for one float alike.
 
-Each has the name of its instruction. Any other is an operator, or a function of the C library.
+Each has the name of its instruction. The others are operators, or the C library's functions.
 """
 
 from ...solver._arithmetic import Value, where

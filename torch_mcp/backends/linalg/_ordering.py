@@ -5,6 +5,7 @@ Eliminating a variable with d neighbours joins them all, at d (d + 1) / 2 multip
 """
 
 import heapq
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from ...compiler.ir._kernels import Indices
 # Minimum fill is tried up to this many multiply-adds.
 _FILL_BUDGET = 2_000_000
 _PRICE, _LONG = 2, 8  # entries of fill for each step from the end, in a graph at least so long
+WAITING = 2  # the rank of a variable that has no diagonal entry yet
 
 
 class Ordering(NamedTuple):
@@ -41,12 +43,12 @@ def choose_order(
     and then eliminates every step alike.
     """
     graph = symmetrised(n, rows, columns)
-    best = _eliminate(graph, rank, budget, prices=None)
+    best = eliminate(graph, rank, budget, prices=[0] * n)
     if best is None or best.entries == graph.nnz // 2 or best.multiply_adds > _FILL_BUDGET:
         return best
     depths = _depths(graph, int(_depths(graph, n // 2).argmax()))
     for prices in (0 * depths, _PRICE * depths)[: 1 + (depths.max() >= _LONG)]:
-        best = _eliminate(graph, rank, best.multiply_adds, prices.tolist()) or best
+        best = eliminate(graph, rank, best.multiply_adds, prices.tolist(), by_fill=True) or best
     return best
 
 
@@ -64,13 +66,16 @@ def _depths(graph: scipy.sparse.csr_array, start: int) -> Indices:
     return np.nan_to_num(found, posinf=0).astype(np.int64)
 
 
-def _eliminate(
-    graph: scipy.sparse.csr_array, rank: Indices, budget: float, prices: list[int] | None
-) -> Ordering | None:
-    """By fill plus each variable's price, or without `prices` by degree. Variables of rank 0 go
-    first. Those of rank 2 have no diagonal, and wait until a neighbour has given them one.
+def eliminate(
+    graph: scipy.sparse.csr_array, rank: Indices, budget: float, prices: list[int],
+    by_fill: bool = False, accepts: Callable[[int, set[int], bool], bool] | None = None,
+) -> Ordering | None:  # fmt: skip
+    """Greedily, by each variable's degree or fill plus its price. Variables of rank 0 go first.
+    Those that are `WAITING` do so until a neighbour has given them a diagonal.
+
+    `accepts` hears of each pivot, its neighbours, and whether all variables are waiting. It may
+    send the pivot back to wait, or else change those neighbours' prices.
     """
-    by_fill = prices is not None
     n, starts, reached = graph.shape[0], graph.indptr.tolist(), graph.indices.tolist()
     neighbours = [set(reached[starts[i] : starts[i + 1]]) for i in range(n)]
     waiting = rank.tolist()
@@ -78,9 +83,9 @@ def _eliminate(
     missing = [_missing_edges(around, neighbours) if by_fill else 0 for around in neighbours]
 
     def key(i: int) -> tuple[int, int, int, int]:
-        if prices is not None:
+        if by_fill:
             return waiting[i], missing[i] + prices[i], -last_touched[i], i
-        return waiting[i], len(neighbours[i]), 0, i
+        return waiting[i], len(neighbours[i]) + prices[i], 0, i
 
     keys: list[tuple[int, ...] | None] = [key(i) for i in range(n)]
     heap = sorted(filter(None, keys))
@@ -90,8 +95,13 @@ def _eliminate(
         entry = heapq.heappop(heap)
         if entry is not keys[pivot := entry[-1]]:
             continue
-        keys[pivot] = None
         clique = neighbours[pivot]
+        if accepts and not accepts(pivot, clique, waiting[pivot] == WAITING):
+            waiting[pivot] = WAITING
+            keys[pivot] = entry = key(pivot)
+            heapq.heappush(heap, entry)
+            continue
+        keys[pivot] = None
         budget -= len(clique) * (len(clique) + 1) // 2
         if budget < 0:
             return None
