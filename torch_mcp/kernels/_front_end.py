@@ -138,6 +138,8 @@ class FrontEnd:
                 _finish_at_the_end(frame)
             if frame.is_settled:
                 break
+        if RESULT not in shapes:
+            raise Refusal(f"{function.__name__} never returns; end its loop with break or return")
         results = (x.type for x in _values.leaves(shapes[RESULT]) if isinstance(x, Variable))
         hint = vars(function).get("hint", "")
         found = Function(function.__name__, parameters, tuple(results), frame.body, hint=hint)

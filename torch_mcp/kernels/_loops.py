@@ -127,7 +127,9 @@ def _in_strips(frame: Frame, node: ast.For, count: Expression, translate: Transl
     frame.scoped = {}
     frame.expired |= private
     for name, so_far in maxima.items():
-        frame.bind(name, frame.caller.call(frame, _arithmetic.largest, [so_far, frame.locals[name]], {}))
+        frame.bind(
+            name, frame.caller.call(frame, _arithmetic.largest, [so_far, frame.locals[name]], {})
+        )
 
 
 def _scheduled(frame: Frame, node: ast.For, schedule: Value, translate: TranslateBody) -> None:

@@ -95,7 +95,9 @@ def _where(condition: Expression, a: Expression, b: Expression) -> Expression:
 def _total(so_far: Expression, term: Expression) -> Expression:
     """The term is rounded first, as it must be where a strip's terms are computed together."""
     term = _operators.real(term)
-    return _operators.binary("add", _operators.real(so_far), Operation("convert", (term,), term.type))
+    return _operators.binary(
+        "add", _operators.real(so_far), Operation("convert", (term,), term.type)
+    )
 
 
 def _to_integer(x: Expression) -> Expression:

@@ -182,7 +182,9 @@ class Run:
         if self._wants_factors:
             backend = self.schedule.backend(position, self.batch, self.inputs, False)
             self.factors = backend.room_for_factors(self.batch, self.inputs)
-            self._factors_address = address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
+            self._factors_address = (
+                address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
+            )
 
     def _open_job(self, schedule: Schedule, position: int | None) -> Links:
         """A seat whose `Driver` has all that a solve and a derivative share."""
@@ -240,7 +242,7 @@ class Run:
     def _drive(
         self, schedule: Schedule, links: Links, linear: tuple[Tensor, Tensor] | None = None
     ) -> int:
-        """`linear` has right-hand sides, and solutions. Returns how many instances are unsettled."""
+        """`linear` has right-hand sides and solutions. Returns the number left unsettled."""
         job = links.seat.job.named
         drive = driver()
         performer = None

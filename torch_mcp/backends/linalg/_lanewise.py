@@ -4,12 +4,12 @@ from ...solver._arithmetic import Value, inlined, where
 from ...solver._records import Count, PerInstance
 from .._memory import refuse_above_limit
 from .._structure import Structure
+from ..native._job import is_stopping
 from ..native._lanes import Pointer, floats_of, lane_of, rows_from, with_lane
 from ..native._protocols import Factorization, Function, added_diagonal, least_pivot
 from ..native._records import Floats, Offsets
 from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
-from ..native._job import is_stopping
 from ._ldl import Supernodal, factorize_entries, solve_with
 from ._supernodes import Tree
 

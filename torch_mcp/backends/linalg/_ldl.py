@@ -15,6 +15,7 @@ from ...solver._records import Count
 from .._memory import refuse_above_limit
 from .._structure import Structure
 from ..functions._blocks import matrix
+from ..native._job import is_stopping
 from ..native._lanes import Pointer, rows_from
 from ..native._protocols import (
     Factorization,
@@ -25,7 +26,6 @@ from ..native._protocols import (
 )
 from ..native._records import Counter, Floats, Integers, Positions, Weights
 from ..native._workspace import NativeWorkspace
-from ..native._job import is_stopping
 from ..panels._panels import (
     BLOCK,
     Panel,

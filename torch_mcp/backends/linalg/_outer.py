@@ -1,23 +1,26 @@
 """A sum of one or two outer products for each instance, which BLAS is slow at."""
 
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._threads import run_in_pieces
-from ..native._compile import callable_kernel
-from ..native._intrinsics import WORD
-from ..native._lanes import rows_from
-from ..native._pointers import floats_at, words_at
+from ...solver._records import Count, Number, Record
+from ..native._code import Symbol
+from ..native._compile import compile_kernel
+from ..native._job import FINISHED, PAUSED, Job
+from ..native._lanes import fetch_and_add
+from ..native._launch import Launcher, Task
+from ..native._pointers import floats_at
 from ..native._strips import set_strip, strip
-from ..native._tables import address
+from ..native._tables import Seat, Table, address, address_in
 from ..native._target import WIDTH
 
-_ENTRIES_PER_TASK = 250_000
+_ENTRIES_AT_ONCE = 50_000  # that a thread takes from the queue
 
 
 class Outer(NamedTuple):
@@ -43,37 +46,72 @@ def outer_sums(terms: Sequence[Outer], rows: int, columns: int) -> Tensor:
     batch, n = first.shape
     assert len(terms) <= 2
     assert all(0 <= t.left_start <= n - rows and 0 <= t.right_start <= n - columns for t in terms)
-    factors = np.array([term.factor for term in terms], np.float64)
-    runs = [(left, i) for _, left, i, _, _ in terms] + [(right, j) for *_, right, j in terms]
-    addresses = np.array([address(x, batch * n) + 8 * start for x, start in runs], np.int64)
     result = first.new_empty(batch, rows * columns)
-    given = len(terms), factors.ctypes.data, addresses.ctypes.data, result.data_ptr()
-    task = functools.partial(outer_kernel(), *given, n, rows, columns)
-    run_in_pieces(task, batch, 1 + _ENTRIES_PER_TASK // (rows * columns))
+    seat, launcher, settings = _launcher(1 + rows * columns, threading.get_ident())
+    settings.fill(term_count=len(terms), n=n, rows=rows, columns=columns, result=result.data_ptr())
+    for end, term in ("first", terms[0]), ("last", terms[-1]):
+        settings[f"{end}_factor"] = term.factor
+        settings[f"{end}_left"] = address(term.left, batch * n) + 8 * term.left_start
+        settings[f"{end}_right"] = address(term.right, batch * n) + 8 * term.right_start
+    queue = np.zeros(2, np.int64)
+    seat.job.fill(count=batch, queue=address_in(queue), threads=torch.get_num_threads())
+    launcher.run(seat)
     return result
 
 
-def outer_kernel() -> Callable[..., int]:
-    return callable_kernel(_outer_products, *[WORD] * 9)
+@functools.lru_cache(64)
+def _launcher(work: int, thread: int) -> tuple[Seat, Launcher, Table]:
+    """For the calls of one thread."""
+    seat = Seat(Job())
+    settings = Table(_Settings())
+    task = Task(outer_kernel(), settings.address, 1, work, lambda own: (own.job.address, 0))
+    return seat, Launcher(task, seat), settings
 
 
-def _outer_products(
-    count: int, factors: int, addresses: int, result: int, n: int, rows: int, columns: int,
-    start: int, stop: int,
-) -> None:  # fmt: skip
-    """`addresses` has each term's left run, and then each one's right run."""
-    scales, runs = floats_at(factors), words_at(addresses)
-    for s in range(start, stop):
-        first_left = rows_from(floats_at(runs[0]), s * n)
-        last_left = rows_from(floats_at(runs[count - 1]), s * n)
-        first_right = rows_from(floats_at(runs[count]), s * n)
-        last_right = rows_from(floats_at(runs[2 * count - 1]), s * n)
-        for i in range(rows):
-            row = rows_from(floats_at(result), (s * rows + i) * columns)
-            first = scales[0] * first_left[i]
-            last = scales[count - 1] * last_left[i]
-            for j in range(0, columns, WIDTH):
-                total = strip(first_right, j, columns) * first
-                if count > 1:
-                    total = total + strip(last_right, j, columns) * last
-                set_strip(row, j, columns, total)
+class _Settings(Record):
+    """With one term, the first is the last."""
+
+    term_count: Count
+    n: Count
+    rows: Count
+    columns: Count
+    result: Count
+    first_factor: Number
+    first_left: Count
+    first_right: Count
+    last_factor: Number
+    last_left: Count
+    last_right: Count
+
+
+@functools.cache
+def outer_kernel() -> Symbol:
+    return compile_kernel(_outer_products, (Job, _Settings))
+
+
+def _outer_products(job: Job, own: _Settings) -> int:
+    taken = 1 + _ENTRIES_AT_ONCE // (1 + own.rows * own.columns)
+    while job.fuel > 0:
+        start = fetch_and_add(job.queue, taken)
+        if start >= job.count:
+            return FINISHED
+        for instance in range(start, min(start + taken, job.count)):
+            _outer_product(own, instance)
+        job.fuel -= taken
+    return PAUSED
+
+
+def _outer_product(own: _Settings, instance: int) -> None:
+    first_left = floats_at(own.first_left + 8 * instance * own.n)
+    last_left = floats_at(own.last_left + 8 * instance * own.n)
+    first_right = floats_at(own.first_right + 8 * instance * own.n)
+    last_right = floats_at(own.last_right + 8 * instance * own.n)
+    for i in range(own.rows):
+        row = floats_at(own.result + 8 * (instance * own.rows + i) * own.columns)
+        first = own.first_factor * first_left[i]
+        last = own.last_factor * last_left[i]
+        for j in range(0, own.columns, WIDTH):
+            total = strip(first_right, j, own.columns) * first
+            if own.term_count > 1:
+                total = total + strip(last_right, j, own.columns) * last
+            set_strip(row, j, own.columns, total)

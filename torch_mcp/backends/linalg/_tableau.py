@@ -25,12 +25,12 @@ from ...solver._arithmetic import (
 )
 from ...solver._records import Count, Record
 from ..native._clock import read_clock
+from ..native._job import is_stopping
 from ..native._lanes import Pointer, any_lane, floats_of, lane_of, rows_from, with_lane
 from ..native._records import Rows
 from ..native._strips import set_strip, strip, strip_largest, strip_length, zero_strip
 from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
-from ..native._job import is_stopping
 from ..panels._panels import Panel, subtract_columns
 
 _SLIGHT = 1e-13  # a violation, beside the first

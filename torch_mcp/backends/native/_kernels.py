@@ -20,7 +20,6 @@ from ._llvm import Effort
 from ._workspace import NativeWorkspace
 
 
-
 class Kernel:
     """One serves all settings of a form. Making it starts the compiler, and does not wait."""
 

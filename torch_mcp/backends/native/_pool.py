@@ -24,6 +24,7 @@ from ._tables import Table
 
 MOST_WORKERS = 1024
 _POLLING = 20_000  # microseconds between looks at Ctrl-C
+_FOR_EVER = -1
 
 
 class Pool(Record):
@@ -83,13 +84,13 @@ def _acquire(worker: Worker, lock: int, microseconds: int) -> bool:
 
 
 def _serve(worker: Worker) -> int:
-    while True:
-        _acquire(worker, worker.wake, -1)
+    while _acquire(worker, worker.wake, _FOR_EVER):
         if take_ticket(worker):
             _work(worker, job_at(worker.job))
             call(pool_at(worker.pool).release, (worker.done,))
         else:
             worker.claims = 0
+    return 0
 
 
 def _work(worker: Worker, job: Job) -> None:

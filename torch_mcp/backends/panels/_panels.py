@@ -12,10 +12,10 @@ on. A symmetric one is its own twin, at a distance of zero.
 from typing import NamedTuple
 
 from ...solver._arithmetic import Value, inlined, reciprocal, where
+from ..native._job import is_stopping
 from ..native._lanes import Pointer, rows_from
 from ..native._strips import set_strip, strip, strip_beside, strip_length, strip_sum, zero_strip
 from ..native._workspace import NativeWorkspace
-from ..native._job import is_stopping
 from ._products import subtract_product
 
 BLOCK = 32  # the most columns that one product updates. A buffer holds this many for each column
