@@ -36,6 +36,16 @@ def wells():
     return MCPLayer(Game([Player(2, cost)], params={"w": 2}))
 
 
+def test_threads_are_woken_without_python(returns, threads):
+    threads(3)
+    layer, theta = MCPLayer(families.lane_change(4)), families.sample_merge(999)
+    expected = layer(theta).z
+    returns.clear()
+    assert torch.equal(layer(theta).z, expected)
+    assert returns == [_driver.DONE]
+    assert len(layer._compiled._recent[0].seats[0].helpers) == 2
+
+
 def test_a_call_is_one_launch_however_many_rows_it_takes(returns, threads):
     threads(1)
     layer, w = wells(), tensor([[1.0, 2.0], [-4.0, 1.0], [1.0, -9.0]], grad=True)
@@ -124,11 +134,11 @@ from tests.problems import degenerate
 
 def nothing_compiles(prepare, *calls):
     prepare()
-    late, kept = [], (_disk_cache.fetch, _model.in_isolation)
-    _disk_cache.fetch = _model.in_isolation = lambda *a: late.append(a)
+    late, kept = [], (_disk_cache.read, _model.in_isolation)
+    _disk_cache.read = _model.in_isolation = lambda *a: late.append(a)
     for call in calls:
         call()
-    _disk_cache.fetch, _model.in_isolation = kept
+    _disk_cache.read, _model.in_isolation = kept
     assert not late
 
 torch.manual_seed(0)

@@ -6,7 +6,7 @@ import pytest
 
 from torch_mcp import Agent, MCPLayer, TrajectoryGame, dynamics
 from torch_mcp.backends.linalg._trees import find_parents
-from torch_mcp.backends.native import _code, _compile, _disk_cache
+from torch_mcp.backends.native import _code, _compile, _disk_cache, _llvm
 from torch_mcp.backends.native._intrinsics import WORD
 
 from .helpers import tensor
@@ -36,13 +36,16 @@ def cache(tmp_path, monkeypatch):
 @pytest.fixture
 def compiled(cache, monkeypatch):
     """Runs something with nothing in memory, and returns how many modules that compiled."""
-    original, calls = _code._compile, []
-    monkeypatch.setattr(_code, "_compile", lambda *x: calls.append(x) or original(*x))
+    calls = []
+    monkeypatch.setattr(
+        _code, "compile_object", lambda *x: calls.append(x) or _llvm.compile_object(*x)
+    )
 
     def count(work):
         monkeypatch.setattr(_code, "_loaded", {})
         calls.clear()
         work()
+        _llvm.finish_compiling()
         return len(calls)
 
     return count

@@ -14,8 +14,9 @@ import torch
 
 from torch_mcp.backends.block._binding import front_end
 from torch_mcp.backends.cuda import _launch
-from torch_mcp.backends.native._code import Effort, link
+from torch_mcp.backends.native._code import link
 from torch_mcp.backends.native._compile import compile_kernel
+from torch_mcp.backends.native._llvm import Effort
 from torch_mcp.backends.native._pointers import floats_at
 from torch_mcp.backends.native._records import TabledRecords, Weights
 from torch_mcp.backends.native._target import TARGET, WIDTH

@@ -34,6 +34,38 @@ def test_one_layer_from_several_threads(backend):
             close(slope, 2 * value)
 
 
+def test_callers_share_the_workers(threads):
+    """There are fewer than they ask for together, and most wake after the work is done."""
+    threads(8)
+    layer, theta = MCPLayer(families.lane_change(4)), families.sample_merge(700).requires_grad_()
+
+    def work(_):
+        torch.set_num_threads(8)
+        z = layer(theta).z
+        return torch.cat([z.flatten(), gradient(z.square(), theta).flatten()])
+
+    expected = work(0)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(torch.equal(found, expected) for found in pool.map(work, range(40)))
+
+
+_FORKED = """
+import os, torch, torch_mcp as tm
+torch.set_num_threads(3)
+layer, theta = tm.MCPLayer(tm.families.lane_change(4)), tm.families.sample_merge(999)
+expected = layer(theta.requires_grad_()).z.detach().numpy()
+if not (child := os.fork()):
+    found = layer(theta).z.detach().numpy()
+    os._exit(int((found != expected).any() or len(os.listdir("/proc/self/task")) < 3))
+assert os.waitpid(child, 0)[1] == 0
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
+def test_a_forked_child_starts_workers_of_its_own():
+    run_python("-W", "ignore::DeprecationWarning", "-c", _FORKED)
+
+
 class Solved(Dataset):
     def __init__(self, layer):
         self.layer = layer

@@ -20,6 +20,7 @@ for backend in "auto", "simd":  # condensed, and in tiles
     assert solution.iterations.max() < 15
 layer, theta = MCPLayer(families.lane_change(), on_failure="raise"), families.sample_merge(9)
 assert lane_change_residual(layer(theta).z, theta).max() < 1e-8
+assert torch.equal(layer(theta[4]).z, layer(theta).z[4])
 assert torch.autograd.gradcheck(lambda t: layer(t).z[:6], theta[0].requires_grad_(), atol=1e-4)
 raise SystemExit(pytest.main(["-q", "tests/test_vector_math.py"]))
 """
@@ -37,26 +38,29 @@ binding.get_process_triple = lambda: triple
 name, _, features = processor.partition(",")
 binding.get_host_cpu_name = lambda: name
 binding.get_host_cpu_features = lambda: SimpleNamespace(flatten=lambda: features)
-binding.TargetMachine.emit_object = lambda self, x: assembly.append(self.emit_assembly(x)) or b""
 
 from benchmarks.control_tasks import TASKS, as_game
 from torch_mcp import MCPLayer
 from torch_mcp.backends.functions._dense import DenseQp
 from torch_mcp.backends.linalg._condensed import Condensed
-from torch_mcp.backends.native import _code, _protocols, _target
+from torch_mcp.backends.native import _code, _llvm, _protocols, _target
 from torch_mcp.runtime import _build, _driver, _strategies
 from torch_mcp.solver._loop import InteriorPoint
 
 assert _target.WIDTH == int(width)
-_code.Code.__init__, _code.Code.address_of = lambda self, _: None, lambda self, _: 1
+_llvm._emit = lambda module, machine: assembly.append(machine.emit_assembly(module)) or b""
+_code._load = lambda _: None
 task = TASKS["cartpole"]
 given = task.sample(8)[:, None], task.weights
 choice = MCPLayer(as_game(task))._read(given, None).outline.backends.choice
-backend = _build.build("simd", choice, None, None)
-for program in InteriorPoint(_strategies.BRIEF), _strategies.QUICK:
-    backend.kernel(program)
-_protocols.entry_address(DenseQp, 1), _protocols.entry_address(Condensed, 1), _driver.driver()
-assert any("eliminate0" in text for text in assembly) and len(assembly) >= 9
+for lanes in 1, _target.WIDTH:
+    backend = _build.build("simd", choice, None, None, lanes)
+    for program in InteriorPoint(_strategies.BRIEF), _strategies.QUICK:
+        backend.kernel(program)
+_protocols.entry_address(DenseQp, 1), _protocols.entry_address(Condensed, 1)
+_driver.start_compiling_driver()
+_llvm.finish_compiling()
+assert any("eliminate0" in text for text in assembly) and len(assembly) >= 16
 assert "".join(assembly).count(register) > 1000
 """
 PROCESSORS = {

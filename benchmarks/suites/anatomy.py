@@ -33,7 +33,7 @@ def _kernel(function: Callable[..., None]) -> Callable[..., None]:
     """It takes the address of a workspace, and then integers."""
     count = function.__code__.co_argcount
     address = compile_kernel(function, (NativeWorkspace, *[WORD] * (count - 1)), lane_count=WIDTH)
-    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(address)
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * count)(int(address))
 
 
 @_kernel
