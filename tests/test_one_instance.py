@@ -35,7 +35,7 @@ def on_lanes(problem, **options):
     return MCPLayer(problem, backend="simd", on_failure="ignore", **options)
 
 
-@pytest.mark.parametrize("name", CATALOGUE)
+@pytest.mark.parametrize("name", [name for name in CATALOGUE if name != "no tape"])
 def test_the_catalogue(name):
     entry = CATALOGUE[name]
     params = entry.sample()

@@ -1,7 +1,7 @@
 """What a backend is asked to do: run one program on some instances of a batch."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,7 +17,7 @@ from ._tables import Seat
 FINISHED, PAUSED = 1, 2  # what a kernel returns
 # The columns of the iteration table, each a field of the workspace.
 REPORTED = ("iterations", "error", "barrier", "step_length", "regularization")
-Factors = NDArray[np.float64] | list[object] | None  # a backend's own record of them
+Factors = NDArray[np.float64] | list[Any] | None  # a backend's own record of them
 
 
 class Outcome(Record):

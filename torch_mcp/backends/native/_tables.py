@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -18,7 +18,7 @@ _SHARED: dict[object, type] = {
     Extra.INTEGERS: np.int64,
     Kind.NUMBERS: np.float64,
 }
-_view_bytes = ctypes.c_char.from_buffer
+_view_bytes: Callable[..., ctypes.c_char] = ctypes.c_char.from_buffer
 _OWNED = Kind.VARIABLES, Kind.BOUNDS, Kind.INSTANCE, Extra.ROWS, Extra.FLOATS, Extra.WORDS
 
 
@@ -53,7 +53,7 @@ class Table:
     def __init__(self, record: Record, lanes: int = 1, n: int = 0, m: int = 0) -> None:
         self.words = np.zeros(len(record.fields), np.int64)
         self.address = self.words.ctypes.data
-        self.named = _structure(type(record)).from_buffer(self.words)
+        self.named = _structure(tuple(record.fields.items())).from_address(self.address)
         self.fill: Callable[..., None] = self.named.__init__  # type: ignore[misc]
         self.inner: dict[str, Table] = {}
         given = vars(record)
@@ -88,10 +88,9 @@ class Table:
 
 
 @functools.cache
-def _structure(record: type[Record]) -> type[ctypes.Structure]:
-    kinds: Mapping[object, type] = {Kind.NUMBER: ctypes.c_double}
-    fields = [(name, kinds.get(kind, ctypes.c_int64)) for name, kind in record.fields.items()]
-    return type(record.__name__, (ctypes.Structure,), {"_fields_": fields, "__slots__": ()})
+def _structure(fields: tuple[tuple[str, object], ...]) -> type[ctypes.Structure]:
+    words = [(x, ctypes.c_double if kind is Kind.NUMBER else ctypes.c_int64) for x, kind in fields]
+    return type("Words", (ctypes.Structure,), {"_fields_": words})
 
 
 class Seat:
