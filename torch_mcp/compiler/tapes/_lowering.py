@@ -11,7 +11,7 @@ from ..ir._expressions import CONSTANT, LEAF
 from ..ir._kernels import COMPUTED, Indices, InPlace, Kernel, Matrix
 from ..ir._operations import ELEMENTARY, IS_BINARY, Op, opcodes
 from ._program import CALL, ELEMENT, Call, Program
-from ._routine import Block, Buffer, Loop, Routine, Statement
+from ._routine import Block, Buffer, Loop, Routine
 
 _AS_PRODUCT = {"div": "mul", "strong_div": "strong_mul"}
 _SLOW = {int(Op[name]) for name in ELEMENTARY}
@@ -216,9 +216,9 @@ class _Lowering:
 
     def _statements(
         self, nodes: list[int], stores: dict[int, list[tuple[Buffer, int]]]
-    ) -> tuple[Statement, ...]:
+    ) -> tuple[tuple[object, ...], ...]:
         program = self.program
-        numbers: dict[Statement, int] = {}  # of the statements, which also merges them
+        numbers: dict[tuple[object, ...], int] = {}  # of the statements, which also merges them
         values: dict[int, int] = {}
 
         def state(*statement: object) -> int:

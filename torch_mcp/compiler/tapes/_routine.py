@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 from ..ir._kernels import COMPUTED, InPlace, Kernel, Matrix, Table
 
-Statement = tuple[Any, ...]  # see `Block`
-
 
 class Buffer(IntEnum):
     INPUT = 0
@@ -23,7 +21,7 @@ class Block(NamedTuple):
     """
 
     width: int
-    statements: tuple[Statement, ...]
+    statements: tuple[tuple[Any, ...], ...]
 
 
 class Loop(NamedTuple):
