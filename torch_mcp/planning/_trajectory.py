@@ -5,6 +5,7 @@ import functools
 import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -142,7 +143,7 @@ class TrajectoryGame(Game):
                 yield from (agent.state_bound_cost, *agent.state_bounds)
             yield from () if self.leader is None else agent.control_bounds
 
-    def _broken_at_start(self, *params: Tensor) -> str:
+    def _broken_at_start(self, *params: Any) -> str:
         return broken_at_start(self._stages, params)
 
     @property

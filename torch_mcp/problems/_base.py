@@ -242,7 +242,7 @@ class Problem(Described):
         """The bounds and prices whose infinities and zeros decide which rows there are."""
         yield from ()
 
-    def _broken_at_start(self, *params: Tensor) -> str:
+    def _broken_at_start(self, *params: Any) -> str:
         """What an unsolved instance's parameters already violate, if that can be told."""
         return ""
 
