@@ -62,5 +62,6 @@ def _in_registers(text: str) -> str:
     passes.add_always_inliner_pass()
     passes.add_simplify_cfg_pass()
     machine = binding.Target.from_triple(TARGET.triple).create_target_machine()
-    passes.run(module, binding.create_pass_builder(machine, binding.PipelineTuningOptions()))
+    options = binding.create_pipeline_tuning_options()
+    passes.run(module, binding.create_pass_builder(machine, options))
     return str(module)
