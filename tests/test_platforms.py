@@ -6,13 +6,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 import torch
 
 from torch_mcp import MCP, QP, MCPLayer, families
 from torch_mcp.backends import _host, _memory
 from torch_mcp.backends.linalg import _klu_library
 from torch_mcp.backends.native import _backend
-from torch_mcp.backends.tensor import _superlu
 
 from .helpers import close, randn, run_python, tensor
 
@@ -56,7 +56,7 @@ def test_a_blas_with_64_bit_integers(monkeypatch):
 
 
 def test_superlu_fills_in_little_on_a_long_game(monkeypatch):
-    fills, splu = [], _superlu.splu
+    fills, splu = [], scipy.sparse.linalg.splu
 
     def measured(matrix, *args, **options):
         factors = splu(matrix, *args, **options)
@@ -64,7 +64,7 @@ def test_superlu_fills_in_little_on_a_long_game(monkeypatch):
         return factors
 
     monkeypatch.setattr(_klu_library, "load", lambda: None)
-    monkeypatch.setattr(_superlu, "splu", measured)
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", measured)
     assert MCPLayer(families.lane_change(200), backend="klu")(families.sample_merge(1)).solved
     assert max(fills) < 10
 
@@ -136,3 +136,12 @@ def test_jit_trace_is_refused(grad):
     layer = MCPLayer(MCP(lambda z, t: z - t, [0], None, params={"t": 1}))
     with pytest.raises(RuntimeError, match="jit.trace cannot record"):
         torch.jit.trace(lambda t: layer(t).z, tensor([1.0], grad))
+
+
+def test_a_small_game_loads_no_slow_library():
+    script = """
+import sys, torch_mcp as tm
+layer = tm.MCPLayer(tm.families.lane_change(4))
+layer(tm.families.sample_merge(9).requires_grad_()).z.sum().backward()
+print([x for x in ("scipy.sparse", "scipy.linalg", "numba", "casadi") if x in sys.modules])"""
+    assert "[]" in run_python("-c", script)

@@ -3,13 +3,15 @@
 Each agent has a row of z: its states, controls and costates, and then its slots of multipliers.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor
 
@@ -68,7 +70,7 @@ class Crowd:
         self.duals = duals.view(len(duals) * horizon, width)
         self._patterns: dict[int, tuple[Tensor, ...]] = {}
 
-    def select(self, agents: Tensor) -> "Crowd":
+    def select(self, agents: Tensor) -> Crowd:
         if len(agents) == self.count:
             return self
         graph, *kept = self.graph.select(agents)

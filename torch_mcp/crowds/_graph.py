@@ -3,9 +3,8 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
-from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 
@@ -67,7 +66,7 @@ def read_graph(pairs: Tensor, count: int, has_constraints: bool) -> Graph:
     for k in np.flatnonzero(i == j)[:1]:
         raise ValueError(f"Column {k} of pairs has agent {i[k]} twice. Remove such loops.")
     links = scipy.sparse.coo_array((np.ones(len(i), bool), (i, j)), (count, count))
-    groups = connected_components(links, directed=False)[1].astype(np.int64)
+    groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
     keys = (np.minimum(i, j) * count + np.maximum(i, j))[: None if has_constraints else 0]
     shared = np.sort(np.unique(keys, return_index=True)[1])
     i, j = columns[:, shared]

@@ -8,14 +8,15 @@ C couples different agents' states, and N has the normals of the shared constrai
 with a large d, are eliminated too. For the stiff ones the preconditioner factorizes d + N G N'.
 """
 
+from __future__ import annotations
+
 import contextlib
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
 from numpy.typing import NDArray
-from scipy.sparse.linalg import splu
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -203,7 +204,9 @@ class CrowdSystem(System):
             yields = _blocks(self._yields)
             least = scipy.sparse.diags_array((give[self._stiff] + 1e-12 * own[is_stiff]).numpy())
             with contextlib.suppress(RuntimeError):  # it is singular, and GMRES must do without
-                self._schur = splu((held @ yields @ held.T + least).tocsc(), "MMD_AT_PLUS_A", 1e-3)
+                self._schur = scipy.sparse.linalg.splu(
+                    (held @ yields @ held.T + least).tocsc(), "MMD_AT_PLUS_A", 1e-3
+                )
 
     def _solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         """Unless it is for the multipliers' signs, the transpose has the same form."""

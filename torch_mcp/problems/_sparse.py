@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
 from torch import Tensor
 
@@ -55,7 +55,9 @@ def as_sparse_values(matrix: object) -> SparseValues | None:
         return None if matrix.layout == torch.strided else _from_torch(matrix)
     if isinstance(matrix, SparseValues):
         return matrix
-    if isinstance(matrix, (scipy.sparse.sparray, scipy.sparse.spmatrix)):
+    if hasattr(matrix, "tocoo") and isinstance(
+        matrix, scipy.sparse.sparray | scipy.sparse.spmatrix
+    ):
         if matrix.ndim != 2:
             raise ValueError(
                 f"A SciPy sparse parameter must be a matrix, got shape {matrix.shape}."

@@ -3,7 +3,7 @@
 import functools
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
 
 from ..backends._memory import CHUNK_BYTES, memory_limit

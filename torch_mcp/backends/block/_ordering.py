@@ -10,7 +10,7 @@ eliminates every other step, then every other one of the rest, as nested dissect
 import numpy as np
 
 from ...compiler.ir._kernels import Indices
-from ..linalg._ordering import WAITING, Ordering, eliminate, symmetrised
+from ..linalg._ordering import WAITING, Ordering, adjacency, eliminate
 
 _PRICES = 0, 1, 3  # entries of a column, for one level
 _ROUNDS_A_LEVEL = 6  # a factorization and between two and three solves, each of two sweeps
@@ -22,11 +22,10 @@ def choose_shallow_order(
     """The one with the fewest rounds in a step, or None past `budget` multiply-adds. Ranks are as
     for `choose_order`.
     """
-    graph = symmetrised(len(rank), *pattern)
-    neighbours = [x.tolist() for x in np.split(graph.indices, graph.indptr[1:-1])]
+    graph = adjacency(len(rank), *pattern)
     best, least = None, np.inf
     for price in _PRICES:
-        tree = _Tree(neighbours, (rank < WAITING).tolist(), price)
+        tree = _Tree(graph, (rank < WAITING).tolist(), price)
         if (ordering := eliminate(graph, rank, budget, tree.prices, accepts=tree.accepts)) is None:
             break
         levels = 1 + max(tree.heights)

@@ -29,6 +29,7 @@ class Frontal(Factorization):
     """See `Fronts`, and `_eliminations.py` for the equations."""
 
     effort = Effort.LEAN
+    calls_blas = False
     front_count: Count
     fronts: Integers
     variables: Offsets

@@ -55,6 +55,7 @@ def _by_height(body: Any) -> Any:
 
 
 class LanesLu(Factorization):
+    calls_blas = False
     sides: Count
     side_stride: Count
     run_count: Count

@@ -5,13 +5,15 @@ Eliminating a variable with d neighbours joins them all, at d (d + 1) / 2 multip
 """
 
 import heapq
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse.csgraph
 
 from ...compiler.ir._kernels import Indices
+
+Graph = list[list[int]]  # each variable's neighbours
 
 # Minimum fill is tried up to this many multiply-adds.
 _FILL_BUDGET = 2_000_000
@@ -42,9 +44,13 @@ def choose_order(
     horizon, which halves the work. With a price on the distance from one end it opens only one,
     and then eliminates every step alike.
     """
-    graph = symmetrised(n, rows, columns)
+    graph = adjacency(n, rows, columns)
     best = eliminate(graph, rank, budget, prices=[0] * n)
-    if best is None or best.entries == graph.nnz // 2 or best.multiply_adds > _FILL_BUDGET:
+    if (
+        best is None
+        or best.entries == sum(map(len, graph)) // 2
+        or best.multiply_adds > _FILL_BUDGET
+    ):
         return best
     depths = _depths(graph, int(_depths(graph, n // 2).argmax()))
     for prices in (0 * depths, _PRICE * depths)[: 1 + (depths.max() >= _LONG)]:
@@ -52,22 +58,33 @@ def choose_order(
     return best
 
 
-def symmetrised(n: int, rows: Indices, columns: Indices) -> scipy.sparse.csr_array:
-    """The pattern's graph, in compressed rows."""
+def adjacency(n: int, rows: Indices, columns: Indices) -> Graph:
+    """Of the symmetrised pattern."""
     off = rows != columns
-    ends = rows[off].astype(np.int32), columns[off].astype(np.int32)  # as SciPy 1.13's paths need
-    graph = scipy.sparse.csr_array((np.ones(off.sum(), bool), ends), (n, n))
-    return (graph + graph.T).tocsr()
+    ends = rows[off].astype(np.int64), columns[off].astype(np.int64)
+    edges = np.unique(np.concatenate(ends) * n + np.concatenate(ends[::-1]))
+    starts = np.searchsorted(edges, n * np.arange(n + 1)).tolist()
+    reached = (edges % n).tolist()
+    return [reached[first:last] for first, last in itertools.pairwise(starts)]
 
 
-def _depths(graph: scipy.sparse.csr_array, start: int) -> Indices:
-    """Each variable's distance from `start`, or 0 if there is no way."""
-    found = scipy.sparse.csgraph.shortest_path(graph, unweighted=True, indices=start)
-    return np.nan_to_num(found, posinf=0).astype(np.int64)
+def _depths(graph: Graph, start: int) -> Indices:
+    """Each variable's distance from `start`, or 0 if there is no way. SciPy's search would take
+    longer to import than a small problem does to set up.
+    """
+    depths = np.zeros(len(graph), np.int64)
+    seen = {start}
+    level = {start}
+    depth = 0
+    while level := {j for i in level for j in graph[i]} - seen:
+        depth += 1
+        depths[list(level)] = depth
+        seen |= level
+    return depths
 
 
 def eliminate(
-    graph: scipy.sparse.csr_array, rank: Indices, budget: float, prices: list[int],
+    graph: Graph, rank: Indices, budget: float, prices: list[int],
     by_fill: bool = False, accepts: Callable[[int, set[int], bool], bool] | None = None,
 ) -> Ordering | None:  # fmt: skip
     """Greedily, by each variable's degree or fill plus its price. Variables of rank 0 go first.
@@ -76,8 +93,8 @@ def eliminate(
     `accepts` hears of each pivot, its neighbours, and whether all variables are waiting. It may
     send the pivot back to wait, or else change those neighbours' prices.
     """
-    n, starts, reached = graph.shape[0], graph.indptr.tolist(), graph.indices.tolist()
-    neighbours = [set(reached[starts[i] : starts[i + 1]]) for i in range(n)]
+    n = len(graph)
+    neighbours = list(map(set, graph))
     waiting = rank.tolist()
     last_touched = [0] * n
     missing = [_missing_edges(around, neighbours) if by_fill else 0 for around in neighbours]

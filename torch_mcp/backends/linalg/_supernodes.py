@@ -1,15 +1,15 @@
 """The plan of a sparse L D L', worked out once for a pattern, in compiled code."""
 
+from __future__ import annotations
+
 import functools
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import spilu
+import scipy
 
 from ...compiler.ir._kernels import Indices
 from ..native._compile import run_loop
 from . import _trees
-from ._ordering import symmetrised
 
 _LEAST_BLOCK = 48  # entries of a supernode. The columns of a smaller one are quicker one by one
 _NONE = np.zeros(0, dtype=np.int64)
@@ -26,7 +26,9 @@ class Tree:
     def __init__(self, rows: Indices, columns: Indices, rank: Indices, most_entries: int) -> None:
         """`rank` is as `choose_order` takes it."""
         self.n = n = len(rank)
-        graph = symmetrised(n, rows, columns)
+        off = rows != columns
+        graph = scipy.sparse.csr_array((off[off], (rows[off], columns[off])), (n, n))
+        graph = (graph + graph.T).tocsr()
         edges = graph.tocoo().coords
         self._edges = [ends[edges[0] > edges[1]] for ends in edges]
         order = _with_ranks(_minimum_degree(graph), graph, rank)
@@ -73,7 +75,7 @@ def _minimum_degree(graph: scipy.sparse.csr_array) -> Indices:
     rest = np.flatnonzero(~is_leaf & ~is_dense)
     if len(rest):
         matrix = graph[rest][:, rest] + len(rest) * scipy.sparse.eye_array(len(rest))
-        factors = spilu(
+        factors = scipy.sparse.linalg.spilu(
             scipy.sparse.csc_array(matrix), drop_tol=1e9, fill_factor=1, permc_spec="MMD_AT_PLUS_A",
             diag_pivot_thresh=0, options={"SymmetricMode": True},
         )  # fmt: skip

@@ -2,10 +2,10 @@
 
 import ctypes
 import functools
+import importlib
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.linalg import cython_blas
 from torch import Tensor
 
 from ...solver._loop import Program
@@ -31,7 +31,9 @@ class NativeBackend(Machine):
         self.exchanges_rows, kept = factorization.exchanges_rows, structure.compiled.kept
         ws = CorneredWorkspace() if structure.corner_count else NativeWorkspace()
         vars(ws).update(structure.facts(), whole=function.outputs.get("whole", range(structure.n)))
-        ws.lane_count, ws.corners, ws.dgemm = lane_count, structure.corners(), dgemm_address()
+        ws.lane_count = lane_count
+        ws.corners = structure.corners()
+        ws.dgemm = dgemm_address() if factorization.calls_blas else 0
         ws.whole_size, ws.own_rows = len(vars(ws)["whole"]), range(ws.n) if kept is None else kept
         matrix = structure.extended
         ws.order, ws.kind = matrix.n, matrix.kind
@@ -53,7 +55,7 @@ class NativeBackend(Machine):
 @functools.cache
 def dgemm_address() -> int:
     """SciPy exports it to Cython, in a capsule that is named by its signature."""
-    capsule = vars(cython_blas)["__pyx_capi__"]["dgemm"]
+    capsule = vars(importlib.import_module("scipy.linalg.cython_blas"))["__pyx_capi__"]["dgemm"]
     read_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     read_pointer = ctypes.PYFUNCTYPE(ctypes.c_size_t, ctypes.py_object, ctypes.c_char_p)
     name = read_name(("PyCapsule_GetName", ctypes.pythonapi))(capsule)

@@ -67,6 +67,7 @@ class Factorization(Record):
 
     effort: ClassVar[Effort] = Effort.FULL
     exchanges_rows: ClassVar[bool] = False  # or its pivots are fixed, and may fail
+    calls_blas: ClassVar[bool] = True  # which is slow to import
     work: float = 0.0
     admission_cost: int = 3 * WIDTH // 2  # see `Traffic`
 

@@ -1,7 +1,7 @@
 """Sorting a pattern's rows into groups that share no column."""
 
 import numpy as np
-import scipy.sparse
+import scipy
 
 from ...compiler.ir._kernels import Indices
 from ..native._compile import run_loop

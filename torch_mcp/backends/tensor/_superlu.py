@@ -3,9 +3,8 @@
 import contextlib
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
-from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from .._structure import Structure
@@ -15,7 +14,7 @@ from ._system import System
 class SuperLuSystem(System):
     def __init__(self, structure: Structure, batch: int, device: torch.device) -> None:
         super().__init__(structure, batch, device)
-        self._factors: list[SuperLU | None] = [None] * batch
+        self._factors: list[scipy.sparse.linalg.SuperLU | None] = [None] * batch
 
     def factorize(self, diagonal: Tensor, mask: Tensor) -> None:
         starts, columns, _, _ = self.structure.matrix
@@ -27,7 +26,9 @@ class SuperLuSystem(System):
                 matrix = scipy.sparse.csc_array((entries[i], columns, starts))
                 # COLAMD's order limits the fill whichever rows are exchanged.
                 with contextlib.suppress(RuntimeError):  # it is exactly singular
-                    self._factors[i] = splu(matrix, "COLAMD", diag_pivot_thresh=0.01)
+                    self._factors[i] = scipy.sparse.linalg.splu(
+                        matrix, "COLAMD", diag_pivot_thresh=0.01
+                    )
 
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         solution = np.full(rhs.shape, np.nan)

@@ -6,12 +6,13 @@ The test of curvature takes the symmetric part of that matrix, with the multipli
     [C  -D ]          H + C' D⁻¹ C has a negative eigenvalue where this has more than D has rows
 """
 
+from __future__ import annotations
+
 import contextlib
 
 import numpy as np
-import scipy.sparse
+import scipy
 import torch
-from scipy.sparse.linalg import splu, spsolve
 from torch import Tensor
 
 from .._structure import Structure
@@ -120,7 +121,9 @@ class System:
             matrix = _with_corners(structure, matrix) if structure.corner_count else matrix
             with contextlib.suppress(RuntimeError):  # it is exactly singular
                 matrix = (matrix + matrix.T).T
-                factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=_SYMMETRIC)
+                factors = scipy.sparse.linalg.splu(
+                    matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=_SYMMETRIC
+                )
                 is_negative[i] = (factors.U.diagonal() < 0).sum() > len(structure.multiplier_rows)
         return torch.from_numpy(is_negative).to(mask.device)
 
@@ -144,6 +147,6 @@ def _with_corners(structure: Structure, matrix: scipy.sparse.csr_array) -> scipy
         matrix = matrix[k:, k:] - matrix[k:, :k] @ inverse @ matrix[:k, k:] if k else matrix
     if k := len(structure.spectral_rows):
         block = matrix[:k, :k] - _LEAST_SPECTRAL_PIVOT * scipy.sparse.eye_array(k)
-        turns = spsolve(block.tocsc(), matrix[:k, k:].tocsc()).reshape(k, -1)
+        turns = scipy.sparse.linalg.spsolve(block.tocsc(), matrix[:k, k:].tocsc()).reshape(k, -1)
         matrix = matrix[k:, k:] - matrix[k:, :k] @ scipy.sparse.csr_array(turns)
     return matrix.tocsr()
