@@ -89,8 +89,8 @@ def test_a_jacobian_is_one_solve_against_the_cached_factors(monkeypatch):
 
     def counted(self, rhs, *args, **kwargs):
         solutions = solve(self, rhs, *args, **kwargs)
-        (seat,) = self.run.backends.seats  # whose last step would be scaled if it factorized
-        calls.append((seat.job["scaled"], rhs.shape))
+        (context,) = self.run.backends.contexts  # whose last step would be scaled if it factorized
+        calls.append((context.job["scaled"], rhs.shape))
         return solutions
 
     monkeypatch.setattr(Linearization, "solve", counted)

@@ -43,7 +43,7 @@ def test_threads_are_woken_without_python(returns, threads):
     returns.clear()
     assert torch.equal(layer(theta).z, expected)
     assert returns == [_driver.DONE]
-    assert len(layer._compiled._recent[0].seats[0].helpers) == 2
+    assert len(layer._compiled._recent[0].contexts[0].helpers) == 2
 
 
 def test_a_call_is_one_launch_however_many_rows_it_takes(returns, threads):

@@ -103,10 +103,10 @@ def dissect(layer: MCPLayer, params: tuple[torch.Tensor, ...]) -> dict[str, Any]
         assert layer(*(x[:8] for x in params)).solved.all()
     backends, _ = layer._compiled.get(layer.problem, {})
     backend = backends.folded(backends.get("simd", 8, torch.device("cpu")))
-    (seat,), queue = backends.seats, np.zeros(2, dtype=np.int64)
-    workspace = seat.tables[backend.workspace]
+    (context,), queue = backends.contexts, np.zeros(2, dtype=np.int64)
+    workspace = context.tables[backend.workspace]
     workspace.memory["scratch_d"][:] = 0
-    seat.job["queue"], seat.job["scaled"] = queue.ctypes.data, 0  # the job's queue is gone
+    context.job["queue"], context.job["scaled"] = queue.ctypes.data, 0  # the job's queue is gone
     row = {name: _microseconds(_repeat, workspace.address, part) for part, name in enumerate(PARTS)}
     step, form = sum(row.values()), backend.structure.compiled
     each = _microseconds(_multiply_adds, workspace.address, count=100_000) / _CHAINS

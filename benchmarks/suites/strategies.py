@@ -27,14 +27,14 @@ TABLES = {
 @contextlib.contextmanager
 def counting() -> Iterator[Counter[tuple[int, int]]]:
     """By a row's need and its number in that table. It is filled in on leaving."""
-    wins, used, seat = Counter[tuple[int, int]](), {}, Schedule.seat
+    wins, used, context = Counter[tuple[int, int]](), {}, Schedule.context
 
     def remember(schedule: Schedule, *call: Any) -> Any:
-        links = seat(schedule, *call)
+        links = context(schedule, *call)
         used[links.address] = schedule.tasks, links.steps
         return links
 
-    with mock.patch.object(Schedule, "seat", remember):
+    with mock.patch.object(Schedule, "context", remember):
         yield wins
     for tasks, steps in used.values():
         for (row, _), count in zip(tasks, steps["wins"].tolist(), strict=True):

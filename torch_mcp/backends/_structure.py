@@ -24,7 +24,8 @@ class Pattern:
     """A structure's arrays as tensors on one device. Each is made on first use."""
 
     def __init__(self, structure: "Structure", device: torch.device) -> None:
-        self._structure, self._device = weakref.proxy(structure), device
+        self._structure = weakref.proxy(structure)
+        self._device = device
 
     def __getattr__(self, name: str) -> Tensor:
         with torch.inference_mode(False):
@@ -35,8 +36,10 @@ class Pattern:
 
 class Structure:
     def __init__(self, problem: CompiledProblem) -> None:
-        self.compiled, self.n = problem, problem.size
-        lower, upper = np.flatnonzero(problem.has_lower), np.flatnonzero(problem.has_upper)
+        self.compiled = problem
+        self.n = problem.size
+        lower = np.flatnonzero(problem.has_lower)
+        upper = np.flatnonzero(problem.has_upper)
         self.bound_row = np.concatenate([lower, upper])
         self.bound_side = np.concatenate([np.ones(len(lower)), -np.ones(len(upper))])
         self.primal = (~problem.is_multiplier).astype(np.float64)
@@ -48,7 +51,8 @@ class Structure:
         self.kind = problem.is_multiplier * (1 + is_limited)  # of regularization
         self.helper = self.is_helper.astype(np.float64)
         self.follower = _followers(problem).astype(np.float64)
-        self.role, self.centre = problem.helpers.role.astype(np.float64), problem.helpers.centre
+        self.role = problem.helpers.role.astype(np.float64)
+        self.centre = problem.helpers.centre
         self.primal_rows = np.flatnonzero(~problem.is_multiplier)
         self.multiplier_rows = np.flatnonzero(problem.is_multiplier & ~self.is_helper)
         self.signs = 2 * self.primal - 1
@@ -85,7 +89,9 @@ class Structure:
 
     def multiplied_out(self, entries: Tensor) -> Tensor:
         """The dense Jacobians, from a batch of the matrix's entries."""
-        n, order, pattern = self.n, self.extended.n, self.on(entries.device)
+        n = self.n
+        order = self.extended.n
+        pattern = self.on(entries.device)
         matrix = entries.new_zeros(len(entries), order, order)
         matrix[:, pattern.rows, pattern.columns] = entries
         if order == n:
@@ -124,7 +130,9 @@ class Structure:
     @functools.cached_property
     def matrix(self) -> tuple[Indices, Indices, Indices, Indices]:
         """J + I in compressed rows: the row starts, the columns, and where J and I land."""
-        n, rows, columns = self.n, self.rows, self.columns
+        n = self.n
+        rows = self.rows
+        columns = self.columns
         keys = np.concatenate([rows * n + columns, np.arange(n) * (n + 1)])
         places, targets = np.unique(keys, return_inverse=True)
         starts = np.searchsorted(places, np.arange(n + 1) * n)
@@ -139,7 +147,8 @@ class Structure:
 
     def facts(self) -> dict[str, object]:
         """The values of the workspace's `Facts`."""
-        problem, two_sided = self.compiled, self.compiled.has_lower & self.compiled.has_upper
+        problem = self.compiled
+        two_sided = self.compiled.has_lower & self.compiled.has_upper
         own = "n bound_row bound_side primal on_primal helper follower player noise length".split()
         given = "affine plain_bounds quadratic symmetric sums_costs".split()
         return {

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from ..solver._active_set import Regularization, factorize_held, hold_active_set
 from ..solver._arithmetic import EVERY_ROW, Value, where
-from ..solver._constants import GRIP
+from ..solver._constants import RELEASE_FORCE
 from ..solver._iterate import push_inside
 from ..solver._records import PerInstance, Variables, state_of
 from ..solver._residual import residual
@@ -50,7 +50,7 @@ class Local(NamedTuple):
         # Far from a solution F would fling a control to its bound. It may only release one.
         z, f = ws.z[EVERY_ROW], ws.f[EVERY_ROW]
         is_pulled = (z == ws.lower[EVERY_ROW]) & (f < 0) | (z == ws.upper[EVERY_ROW]) & (f > 0)
-        hold_active_set(ws, ws.z, own.sides, 1.0 * is_pulled, GRIP)
+        hold_active_set(ws, ws.z, own.sides, 1.0 * is_pulled, RELEASE_FORCE)
         factorize_held(ws, mask, Regularization())
         active_set_step(ws, own, mask)
         if (cut := ws.primal[EVERY_ROW] * (ws.z[EVERY_ROW] - own.target[EVERY_ROW])).any():

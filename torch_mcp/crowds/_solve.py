@@ -175,8 +175,8 @@ def _run(
     columns: tuple[Tensor | None, Tensor | None] = (None, None),
 ) -> CrowdSystem:  # fmt: skip
     job = options._asdict() | {"precision": EPSILON, "has_start": 1, "scaled": program.scaled}
-    seat: Any = SimpleNamespace(job=job | {"goal": options.tol})
-    work = Work(seat, [], np.arange(crowd.count), outcomes, z, z, None, *columns, None, None)
+    context: Any = SimpleNamespace(job=job | {"goal": options.tol})
+    work = Work(context, [], np.arange(crowd.count), outcomes, z, z, None, *columns, None, None)
     system = CrowdSystem(crowd, isinstance(getattr(program, "rule", None), Local))
     token = GATHER.set(lambda values, kind: system.crowd.graph.gather(values, kind))
     try:

@@ -95,10 +95,12 @@ class RiccatiStep:
     def __call__(self, values: Tensor, initial_state: Tensor, *params: Tensor) -> Tensor:
         widths = [table.shape[1] for table in self.reads] + self.sizes[CARRIED]
         x, u, y, sigma, monitor, *duals, convexification, has_later, p, P = values.split(widths)
-        n, m = len(x), len(u)
+        n = len(x)
+        m = len(u)
         p = p.view(-1, n)
         P = symmetric(P.view(len(p), -1), n)
-        v, w = torch.cat([x, u]), torch.cat([y, u])
+        v = torch.cat([x, u])
+        w = torch.cat([y, u])
         f = functools.partial(self._dynamics, params)
         identity = torch.eye(n + m, dtype=x.dtype, device=x.device)
         C = torch.cat([_jacobian(f, v), identity[n:]])
@@ -106,7 +108,9 @@ class RiccatiStep:
         force, stiffness, is_free = self._bound_barriers(w, sigma, params)
         multipliers = dict(zip(self._inequalities, duals, strict=True))
 
-        models, stationarity, damping = [], [], []
+        models = []
+        stationarity = []
+        damping = []
         for i in range(len(p)):
             l = functools.partial(self._cost, i, multipliers, sigma, has_later[0] > 0, params)
             is_own = w.new_tensor([owner == i for owner in self._owners])
@@ -152,7 +156,8 @@ class RiccatiStep:
         σ / (w - bound)². Returns their sums over the inactive bounds, and where none is active.
         """
         course = self._course
-        force, stiffness = torch.zeros_like(w), torch.zeros_like(w)
+        force = torch.zeros_like(w)
+        stiffness = torch.zeros_like(w)
         is_free = torch.ones_like(w, dtype=torch.bool)
         fields = [(i, kind) for kind in ("state", "control") for i in range(len(course.agents))]
         for side in range(2):
@@ -231,7 +236,8 @@ def _damping(H: Tensor, g: Tensor, u: Tensor, is_free: Tensor) -> tuple[Tensor, 
 
         r = max(0, -2 pivot)      s = g² / (1 + u²)      δ = r + 10 s / √((pivot + r)² + s)
     """
-    deltas, reflections = [g[:0]], [g[:0]]
+    deltas = [g[:0]]
+    reflections = [g[:0]]
     for k in range(len(g)):
         pivot = H[0, 0]
         s = g[k].square() / (1 + u[k].square())

@@ -56,7 +56,7 @@ def as_sparse_values(matrix: object) -> SparseValues | None:
     if isinstance(matrix, SparseValues):
         return matrix
     if hasattr(matrix, "tocoo") and isinstance(
-        matrix, scipy.sparse.sparray | scipy.sparse.spmatrix
+        matrix, (scipy.sparse.sparray, scipy.sparse.spmatrix)
     ):
         if matrix.ndim != 2:
             raise ValueError(

@@ -13,7 +13,7 @@ from ..backends.functions._taped import TapeRunner
 from ..backends.linalg._condensed import shares_matrices
 from ..backends.native._backend import NativeBackend
 from ..backends.native._job import Backend
-from ..backends.native._tables import Seat
+from ..backends.native._tables import Context
 from ..backends.native._target import WIDTH
 from ..backends.tensor._backend import TensorBackend
 from ..backends.tensor._evaluators import (
@@ -37,8 +37,10 @@ T = TypeVar("T")
 
 class Backends(Opaque):
     def __init__(self, model: Model) -> None:
-        self.model, self.compiled = model, model.compiled
-        self.structure, self.seats = Structure(self.compiled), list[Seat]()
+        self.model = model
+        self.compiled = model.compiled
+        self.structure = Structure(self.compiled)
+        self.contexts = list[Context]()
         self.choice = Choice(self.structure)
         self.placer = Placer(self.choice)
         self._built: dict[object, Any] = {}

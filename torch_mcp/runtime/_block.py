@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..backends.block._binding import front_end, furnish
+from ..backends.block._binding import allocate, front_end
 from ..backends.block._forms import Form
 from ..backends.block._tape import Inputs
 from ..backends.block._workspace import BlockWorkspace, find_state
@@ -101,7 +101,7 @@ class BlockDriver(Driver):
         self.member: Memory = Array("member", 1, (), Scalar.WORD, is_hot=True)
         self.step_words = steps.view(np.int64)
         self.own_steps: Memory = Array("steps", len(self.step_words), (), Scalar.WORD)
-        furnish(self, ())
+        allocate(self, ())
         self.tensors = Inputs(tasks[0][0].input_count)
         algebras = {form: form.algebra(self.tensors) for form in dict(tasks)}
         kinds = dict.fromkeys((form, program.scaled) for form, program in tasks)

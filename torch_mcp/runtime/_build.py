@@ -43,7 +43,8 @@ def build(
     lane_count: int = WIDTH,
 ) -> Backend:
     """For any request but "auto". Only "simd" has a choice of `lane_count`."""
-    problem, structure = choice.problem, choice.structure
+    problem = choice.problem
+    structure = choice.structure
     is_native = isinstance(name, type) and issubclass(name, Factorization)
     if (is_native or name in ("simd", "ldl")) and not problem.has_tape:
         raise ValueError(
@@ -54,9 +55,11 @@ def build(
         return _simd(structure, _ordering(choice), lane_count)
     if name == "ldl":
         return _ldl(choice)
-    label, kind = getattr(name, "__name__", str(name)), cast(Any, name)
+    label = getattr(name, "__name__", str(name))
+    kind = cast(Any, name)
     if is_native or (name == "klu" and choice.is_klu_native):
-        function, matrix = taped_function(structure), structure.extended
+        function = taped_function(structure)
+        matrix = structure.extended
         own = kind(matrix, function) if is_native else Klu(matrix, function, choice.tree)
         return NativeBackend(label, structure, WIDTH, function, own)
     if name == "dense":
@@ -86,8 +89,10 @@ def _simd(structure: Structure, ordering: Ordering, lane_count: int) -> Backend:
 
 def _on_lanes(matrix: Structure, ordering: Ordering, lane_count: int) -> Factorization:
     """Machine code, unless it would be long to write. Tall columns do as well in tiles."""
-    work, signs = ordering.multiply_adds, matrix.signs if matrix.compiled.symmetric else None
-    sides, tape = 2 if signs is None else 1, matrix.compiled.tape
+    work = ordering.multiply_adds
+    signs = matrix.signs if matrix.compiled.symmetric else None
+    sides = 2 if signs is None else 1
+    tape = matrix.compiled.tape
     assert tape is not None
     needed = ROW_BYTES * (tape.slot_count + sides * ordering.entries) + 48 * sides * work
     refuse_above_limit(needed, "backend='simd'", matrix.n, "Use backend='klu' or 'dense'.")
@@ -110,7 +115,8 @@ def _ordering(choice: Choice) -> Ordering:
 
 
 def _ldl(choice: Choice) -> Backend:
-    problem, structure = choice.problem, choice.structure
+    problem = choice.problem
+    structure = choice.structure
     if problem.quadratic:
         return NativeBackend(
             "ldl", structure, 1, SparseQp(problem), Supernodal(structure, choice.tree)

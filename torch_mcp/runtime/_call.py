@@ -18,7 +18,8 @@ class Call(Run):
     def forward(
         self, shape: Shape, start: Tensor | None, inputs: Sequence[Tensor]
     ) -> tuple[Tensor, Tensor | None]:
-        model, problem = self.backends.model, self.backends.compiled
+        model = self.backends.model
+        problem = self.backends.compiled
         given = [(x.resolve_neg() if x.is_neg() else x).contiguous() for x in inputs]
         if model.index_check and all(shape):
             model.index_check(list(map(as_rows, given, problem.sizes)))
@@ -40,7 +41,8 @@ class Call(Run):
 
     def fields(self) -> list[Tensor]:
         """Each instance's status, iterations, certificate, doubts and residual."""
-        words, numbers = self.results, self.results.view(np.float64)
+        words = self.results
+        numbers = self.results.view(np.float64)
         columns = words[0, ...], words[1, ...], words[2, ...], words[3, ...], numbers[4, ...]
         return list(map(torch.from_numpy, columns))
 

@@ -35,7 +35,8 @@ _MOST_PRODUCTS = 3e7  # in forming J'J, which is otherwise taken to be dense
 
 class Choice:
     def __init__(self, structure: Structure) -> None:
-        self.problem, self.structure = structure.compiled, structure
+        self.problem = structure.compiled
+        self.structure = structure
         self._last: tuple[object, str] = None, ""
 
     def name(self, batch: int, device: torch.device) -> str:
@@ -48,7 +49,8 @@ class Choice:
 
     def fastest(self, batch: int, device: torch.device) -> tuple[str, str]:
         """The name of the backend expected to be fastest, and the reason."""
-        problem, n = self.problem, self.problem.size
+        problem = self.problem
+        n = self.problem.size
         if problem.pattern is None:
             return "dense", f"there is no tape and so no sparsity pattern: {problem.obstacle}"
         density = problem.entry_count / n**2
@@ -77,7 +79,8 @@ class Choice:
 
     @functools.cached_property
     def _worst_pivoting(self) -> float:
-        matrix, tree = self.structure.extended, None
+        matrix = self.structure.extended
+        tree = None
         starts, columns, _, _ = matrix.matrix
         if np.square(np.diff(starts), dtype=float).sum() <= _MOST_PRODUCTS:
             ones = scipy.sparse.csr_array((np.ones(len(columns), bool), columns, starts))
@@ -114,7 +117,8 @@ class Choice:
         return found | Trait.SPARSE if self._is_large_qp and problem.is_sparse else found
 
     def describe(self) -> list[str]:
-        problem, tape = self.problem, None if self._is_large_qp else self.problem.tape
+        problem = self.problem
+        tape = None if self._is_large_qp else self.problem.tape
         size = problem.layout.size
         lines = [f"variables: {size:,}, with {(self.structure.bound_row < size).sum():,} bounds"]
         if corners := self.structure.corner_count:

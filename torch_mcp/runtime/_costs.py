@@ -44,7 +44,8 @@ _FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
 def step_seconds(
     problem: CompiledProblem, ordering: Ordering | Tree | None, batch: int
 ) -> dict[str, float]:
-    n, groups = problem.size + problem.hidden.size, math.ceil(batch / WIDTH)
+    n = problem.size + problem.hidden.size
+    groups = math.ceil(batch / WIDTH)
     entries, work = _fill(n, ordering)
     sides = 1 if problem.symmetric else 2
     rows = sides * entries + problem.entry_count / 2 + 8 * n

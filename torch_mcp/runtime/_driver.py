@@ -153,7 +153,8 @@ def _drive(self: Driver) -> int:
         self.settled += self.last - self.first - self.unsettled
         self.served += self.last - self.first
         self.first = self.last = self.last % self.batch
-        self.position, self.phase = self.first_position, WAITING
+        self.position = self.first_position
+        self.phase = WAITING
     self.unsettled = self.batch - self.settled
     return DONE
 
@@ -185,7 +186,8 @@ def take_rows(self: Driver, until: int) -> int:
                 return PAUSE
         if self.deadline:
             read_clock(self)
-        self.position, self.phase = self.position + 1, WAITING
+        self.position = self.position + 1
+        self.phase = WAITING
         if step.verdict and self.count and not _judge(self, step):
             break
     return DONE
@@ -194,7 +196,8 @@ def take_rows(self: Driver, until: int) -> int:
 @inlined
 def line(self: Driver, i: int) -> tuple[Standing, Outcome, Outcome]:
     at = self.ledger + 8 * self.stride * i
-    best, width = at + 8 * STANDING_SIZE, 8 * (OUTCOME_SIZE + self.players)
+    best = at + 8 * STANDING_SIZE
+    width = 8 * (OUTCOME_SIZE + self.players)
     return standing_at(at), outcome_at(best), outcome_at(best + width)
 
 
@@ -205,7 +208,8 @@ def _rank(status: float) -> int:
 
 
 def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
-    status, has_steps = best.status, best.iterations < self.max_iterations
+    status = best.status
+    has_steps = best.iterations < self.max_iterations
     is_declined = step.among == SUITED and status == UNSUITED
     if is_declined or step.among == (EVEN if best.uneven else UNEVEN):
         return False
@@ -225,18 +229,24 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
 
 def _select(self: Driver, step: Step) -> None:
     """List the row's members, and open an outcome for each."""
-    members, count, untried = words_at(self.members), 0, 0
+    members = words_at(self.members)
+    count = 0
+    untried = 0
     for i in range(self.first, self.last):
         standing, best, trial = line(self, i)
         if self.results and self.position == 0 and not self.is_resumed:
             standing.escapes = standing.is_pending = best.iterations = best.uneven = 0.0
-            standing.is_contested, standing.polishes, best.status = 0.0, 0.0, RUNNING
+            standing.is_contested = 0.0
+            standing.polishes = 0.0
+            best.status = RUNNING
         if _needs(self, step, standing, best):
-            members[count], count = i, count + 1
+            members[count] = i
+            count = count + 1
             untried += best.status == RUNNING or best.status == UNSUITED
             trial.status = best.status if self.column_count else RUNNING
             trial.iterations = best.iterations
-    self.count, self.is_first = count, untried == self.last - self.first
+    self.count = count
+    self.is_first = untried == self.last - self.first
     for i in range(self.first, self.last if self.is_first else 0):
         line(self, i)[1].status = RUNNING
     _, best, trial = line(self, 0)
@@ -247,12 +257,15 @@ def _select(self: Driver, step: Step) -> None:
 def _begin(self: Driver, step: Step) -> None:
     self.source = (0, self.given, self.best, self.target)[step.source]
     self.has_start = step.source > GIVEN or (step.source == GIVEN and self.has_init > 0)
-    self.scaled, self.goal = step.scaled, step.goal_share * self.call_goal
+    self.scaled = step.scaled
+    self.goal = step.goal_share * self.call_goal
     self.is_keeping = step.keeps * self.wants_factors * (self.is_first + self.column_count)
-    self.units, self.kept = self.fitted * step.natural, self.factors if self.is_keeping else 0
+    self.units = self.fitted * step.natural
+    self.kept = self.factors if self.is_keeping else 0
     for k in range(self.count * step.reopens):
         outcome_at(self.outcomes + 8 * self.stride * words_at(self.members)[k]).status = RUNNING
-    self.queue[0], self.phase = 0, BEGUN if self.count else ENDED
+    self.queue[0] = 0
+    self.phase = BEGUN if self.count else ENDED
 
 
 def _judge(self: Driver, step: Step) -> bool:
@@ -282,14 +295,18 @@ def _judge(self: Driver, step: Step) -> bool:
 def _merge(self: Driver, step: Step, i: int) -> None:
     """Keep the better point. A failure's status counts if it tells why, as a polish's does not."""
     standing, best, trial = line(self, i)
-    before, after = _rank(best.status) * (step.verdict != ESCAPE), _rank(trial.status)
+    before = _rank(best.status) * (step.verdict != ESCAPE)
+    after = _rank(trial.status)
     is_closer = after == before and trial.error < best.error and step.verdict != ESCAPE
     if self.keeps_latest and trial.status == ITERATION_LIMIT and step.verdict == ATTEMPT:
         is_closer = before == 0 and trial.error < math.inf and _rank(best.status) == 0
-    costs, wins = 8 * OUTCOME_SIZE, after > before
+    costs = 8 * OUTCOME_SIZE
+    wins = after > before
     if step.competes and before:
-        old, new = floats_at(address_of(best) + costs)[0], floats_at(address_of(trial) + costs)[0]
-        wins, is_closer = after >= before and new < old - 1e-6 * abs(old), False
+        old = floats_at(address_of(best) + costs)[0]
+        new = floats_at(address_of(trial) + costs)[0]
+        wins = after >= before and new < old - 1e-6 * abs(old)
+        is_closer = False
     tells_why = (
         _rank(best.status) == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
     )
@@ -304,9 +321,11 @@ def _merge(self: Driver, step: Step, i: int) -> None:
         standing.escapes += step.verdict == ESCAPE
         standing.budget = _SHARE * best.iterations + _ALLOWANCE
     if wins or is_closer:
-        best.error, best.suspect = trial.error, trial.suspect
+        best.error = trial.error
+        best.suspect = trial.suspect
         best.uneven = max(trial.uneven, step.natural)
-        standing.is_stale, standing.is_pending = step.among != SUITED, not self.copies
+        standing.is_stale = step.among != SUITED
+        standing.is_pending = not self.copies
         _copy(address_of(trial) + costs, address_of(best) + costs, self.players)
         if self.copies:
             _copy(self.trial + 8 * self.size * i, self.best + 8 * self.size * i, self.size)
@@ -320,7 +339,9 @@ def _copy(source: int, target: int, count: int) -> None:
 
 def finish(self: Driver) -> None:
     """Write what the caller sees."""
-    words, numbers, batch = words_at(self.results), floats_at(self.results), self.batch
+    words = words_at(self.results)
+    numbers = floats_at(self.results)
+    batch = self.batch
     for i in range(self.first, self.last):
         standing, best, _ = line(self, i)
         status = DIVERGED if has_ray(best.status) else best.status
@@ -329,7 +350,8 @@ def finish(self: Driver) -> None:
             status = _TIME_LIMIT
         status = NON_FINITE_INPUT if status == UNDEFINED_START else status
         words[i] = SOLVED_TO_ROUNDING if status == INEXACT else status
-        words[batch + i], words[2 * batch + i] = best.iterations - standing.polishes, 0
+        words[batch + i] = best.iterations - standing.polishes
+        words[2 * batch + i] = 0
         words[3 * batch + i] = _IS_INEXACT * (status == INEXACT) + _IS_SADDLE * (best.suspect > 0)
         numbers[4 * batch + i] = best.error
         for k in range(self.players):

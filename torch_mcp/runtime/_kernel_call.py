@@ -74,7 +74,8 @@ class KernelCall(Call):
 
     def settle(self, given: Sequence[Tensor]) -> None:
         """The host goes on with the instances that another row or a verdict may help."""
-        lines, shape = self._ledger.cpu().numpy(), self._results.shape
+        lines = self._ledger.cpu().numpy()
+        shape = self._results.shape
         self.results = self._results.cpu().numpy()
         is_late = self.results[0, ...].ravel() == Status.TIME_LIMIT
         self.is_late = bool(is_late.any())

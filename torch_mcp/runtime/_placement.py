@@ -91,7 +91,8 @@ class Placer:
         return reason and f"the kernel cannot take this problem, because {reason}."
 
     def _quickest(self, batch: int, home: torch.device, obstacle: str) -> Placement:
-        choice, problem = self._choice, self._problem
+        choice = self._choice
+        problem = self._problem
         host = _costs.host_step_seconds(problem, choice.fill, batch, bool(choice.condensable))
         costs = {}
         if not obstacle and (form := self.form):

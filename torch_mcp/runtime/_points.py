@@ -21,7 +21,9 @@ _FOLLOW = functools.partial(run_loop, _lemke.follow_path)
 
 class Points:
     def __init__(self, structure: Structure, evaluator: Evaluator, device: torch.device) -> None:
-        self._structure, self._evaluator, self._device = structure, evaluator, device
+        self._structure = structure
+        self._evaluator = evaluator
+        self._device = device
 
     def prepare(self, what: str) -> None:
         if what == "vertex":
@@ -29,12 +31,15 @@ class Points:
 
     def units(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
         """Natural ones, at z."""
-        evaluator, pattern, pieces = self._evaluator, self._structure.on(z.device), []
+        evaluator = self._evaluator
+        pattern = self._structure.on(z.device)
+        pieces = []
         each = 1 + 100 * self._structure.compiled.entry_count + evaluator.bytes_per_instance
         size = max(1, CHUNK_BYTES // each)
         for start in range(0, len(z), size):
             part, *own = select((z, *inputs), slice(start, start + size))
-            entries, (f, _) = evaluator.jacobian(part, own), evaluator.values(part, own)
+            entries = evaluator.jacobian(part, own)
+            (f, _) = evaluator.values(part, own)
             f, part = (pad(x, (0, self._structure.compiled.hidden.size)) for x in (f, part))
             found = natural_units(pattern.rows, pattern.columns, entries, f, part)
             pieces.append(found[..., : z.shape[1]])
@@ -42,7 +47,9 @@ class Points:
 
     def vertices(self, count: int, inputs: list[Tensor]) -> Tensor:
         """An affine problem's solutions by complementary pivoting, with NaN where that fails."""
-        structure, evaluator, n = self._structure, self._evaluator, self._structure.n
+        structure = self._structure
+        evaluator = self._evaluator
+        n = self._structure.n
         found = np.full((count, n), np.nan)
         zero = torch.from_numpy(np.zeros((1, n))).to(self._device)
         for i in range(count if n <= _lemke.MAX_SIZE else 0):

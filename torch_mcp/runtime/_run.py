@@ -17,7 +17,7 @@ from .._checks import Shape
 from ..backends.native._clock import CLOCK, now
 from ..backends.native._job import Factors, as_rows
 from ..backends.native._launch import abandon
-from ..backends.native._tables import Seat, Table, address, address_in, places
+from ..backends.native._tables import Context, Table, address, address_in, places
 from ..backends.native._target import WIDTH
 from ..solver.polish._sensitivity import LinearSolve
 from ._driver import (
@@ -92,7 +92,7 @@ class Run:
         if batch:
             self._ledger_address = address_in(self._memory)
             self._z_address = z.data_ptr() if is_on_host else 0
-            if self._is_differentiable or not self.backends.seats:
+            if self._is_differentiable or not self.backends.contexts:
                 self._set_up()
         return z
 
@@ -106,7 +106,7 @@ class Run:
     def resume(self, position: int | None) -> None:
         """Go on from this step, with z and the ledger as they stand. With none it begins anew."""
         links = self._open_job(self.schedule, position)
-        job = links.seat.job
+        job = links.context.job
         job.fill(
             results=address_in(self.results),
             call_goal=self.settings.goal,
@@ -124,7 +124,7 @@ class Run:
         """Solve for `(..., batch, n)`. Returns the instances whose solution failed its check."""
         links = self._open_job(schedule, position)
         size = columns.numel()
-        links.seat.job.fill(
+        links.context.job.fill(
             column_count=size // (self.batch * self.backends.compiled.size),
             columns=address(columns, size),
             solutions=address(solutions, size),
@@ -165,7 +165,9 @@ class Run:
         keeping = schedule.first_keeping
         if self.settings.time_limit and self.batch > self._window:
             self._wants_factors = False
-        if not self.backends.seats:  # nearly every call needs the first row, and the linear solve
+        if (
+            not self.backends.contexts
+        ):  # nearly every call needs the first row, and the linear solve
             schedule.start_compiling(self.batch, self.inputs, self._folds, keeping + 1)
             if self._is_differentiable:
                 schedule.backend(keeping, self.batch, self.inputs, False).start_compiling(_SOLVE)
@@ -187,15 +189,15 @@ class Run:
             )
 
     def _open_job(self, schedule: Schedule, position: int | None) -> Links:
-        """A seat whose `Driver` has all that a solve and a derivative share."""
+        """A context whose `Driver` has all that a solve and a derivative share."""
         settings = self.settings
         problem = self.backends.compiled
         inputs = places(self.batch, self.inputs, problem.sizes)
-        links = schedule.seat(self.backends.seats, self.batch, inputs[1::2], self._folds)
+        links = schedule.context(self.backends.contexts, self.batch, inputs[1::2], self._folds)
         self._queue = array.array("q", [0, 0, *inputs])
         queue = self._queue.buffer_info()[0]
         members = self._ledger_address + 8 * self.batch * self._stride
-        job = links.seat.job
+        job = links.context.job
         job.words.fill(0)
         job.fill(
             tol=settings.tol,
@@ -243,28 +245,28 @@ class Run:
         self, schedule: Schedule, links: Links, linear: tuple[Tensor, Tensor] | None = None
     ) -> int:
         """`linear` has right-hand sides and solutions. Returns the number left unsettled."""
-        job = links.seat.job.named
+        job = links.context.job.named
         drive = driver()
         performer = None
         try:
-            while (code := drive(links.seat.job.address)) != DONE:
+            while (code := drive(links.context.job.address)) != DONE:
                 if code == HELP:
-                    performer = performer or self._performer(schedule, links.seat, linear)
+                    performer = performer or self._performer(schedule, links.context, linear)
                     self._help(performer, schedule, links)
                 if not CLOCK:
                     job.nanoseconds = now()
         except BaseException:
-            abandon(links.seat.job)
+            abandon(links.context.job)
             raise
         if performer:
             performer.keep_pending()
         self.is_late = job.max_iterations == 0
         unsettled = job.unsettled
-        self.backends.seats.append(links.seat)
+        self.backends.contexts.append(links.context)
         return unsettled
 
     def _help(self, performer: Performer, schedule: Schedule, links: Links) -> None:
-        job = links.seat.job.named
+        job = links.context.job.named
         if job.is_keeping and job.position > schedule.first_keeping:  # the first backend declined
             self._make_room(job.position)
             job.kept = self._factors_address
@@ -272,7 +274,7 @@ class Run:
         job.phase = ENDED
 
     def _performer(
-        self, schedule: Schedule, seat: Seat, linear: tuple[Tensor, Tensor] | None
+        self, schedule: Schedule, context: Context, linear: tuple[Tensor, Tensor] | None
     ) -> Performer:
         members, rest = np.split(self._memory[self.batch * self._stride :], [self.batch])
         trial = torch.from_numpy(rest) if schedule.is_on_host else torch.empty_like(self.z)
@@ -287,4 +289,4 @@ class Run:
             columns=columns,
             solutions=solutions,
         )
-        return Performer(schedule, seat, batch, self.settings.verbose and linear is None)
+        return Performer(schedule, context, batch, self.settings.verbose and linear is None)

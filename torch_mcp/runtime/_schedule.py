@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..backends.native._job import Backend
 from ..backends.native._llvm import finish_compiling
-from ..backends.native._tables import Seat, take_seat
+from ..backends.native._tables import Context, take_context
 from ..results._status import Status
 from ..solver._loop import InteriorPoint, Program
 from ..solver._records import Kind
@@ -34,7 +34,7 @@ _STEP = np.dtype(
     [(name, "f8" if kind is Kind.NUMBER else "i8") for name, kind in Step.fields.items()]
 )
 _ROUGH = 1e5  # an opening's goal, beside the call's
-_MOST_LINKED = 32  # sizes of batch
+_MOST_LINKED, _MOST_TURNS = 32, 64  # sizes of batch
 
 
 class Task(NamedTuple):
@@ -48,11 +48,8 @@ class Task(NamedTuple):
         return self.row.opening is not None and getattr(self.program, "rule", 0) is self.row.opening
 
 
-_MOST_TURNS = 64
-
-
 class Links(NamedTuple):
-    seat: Seat
+    context: Context
     steps: NDArray[np.void]
     address: int
 
@@ -61,13 +58,13 @@ class Schedule:
     def __init__(
         self, backends: Backends, rows: Sequence[Row], request: Request, device: torch.device
     ) -> None:
-        self.turns: dict[
-            int, int
-        ] = {}  # by a batch's size, who begins its next call with a deadline
-        self.rows, self.request, self.device = rows, request, device
-        self._backends = weakref.ref(
-            backends
-        )  # which holds this. A cycle would keep a GPU's memory
+        # By a batch's size: the instance that begins its next call with a deadline.
+        self.turns: dict[int, int] = {}
+        self.rows = rows
+        self.request = request
+        self.device = device
+        # They hold this schedule, and a cycle would keep a GPU's memory.
+        self._backends = weakref.ref(backends)
         self.tasks = [Task(row, program) for row in rows for program in _programs(row)]
         self.steps = np.concatenate([_steps(row) for row in rows])
         self.is_on_host = is_host(device)
@@ -89,19 +86,23 @@ class Schedule:
     def first_step_of(self, row: int) -> int:
         return sum(len(list(_programs(earlier))) for earlier in self.rows[:row])
 
-    def seat(self, idle: list[Seat], batch: int, strides: Sequence[int], folds: bool) -> Links:
+    def context(
+        self, idle: list[Context], batch: int, strides: Sequence[int], folds: bool
+    ) -> Links:
         """For one call. Links gather as Python performs steps, and serve later calls like it."""
-        seat = take_seat(Driver, idle)
-        if (found := self._linked.get(key := (seat, batch, folds, *strides))) is None:
+        context = take_context(Driver, idle)
+        if (found := self._linked.get(key := (context, batch, folds, *strides))) is None:
             if len(self._linked) > _MOST_LINKED:
                 self._linked = {}
             steps = self.steps.copy()
-            found = self._linked[key] = Links(seat, steps, steps.ctypes.data)
+            found = self._linked[key] = Links(context, steps, steps.ctypes.data)
         return found
 
     def backend(self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool) -> Backend:
         row, program = self.tasks[position]
-        backends, request, device = self.backends, self.request, self.device
+        backends = self.backends
+        request = self.request
+        device = self.device
         if row.on == "condensed":
             return backends.condensed(batch, inputs)
         own = backends.get(request, batch, device)
@@ -126,11 +127,11 @@ class Schedule:
     def prepare(self, batch: int, inputs: Sequence[Tensor], folds: bool) -> None:
         """Build all that the steps need."""
         self.start_compiling(batch, inputs, folds)
-        seat = take_seat(Driver, self.backends.seats)
+        context = take_context(Driver, self.backends.contexts)
         for position in range(len(self.tasks)):
             with self._unless_too_big(position):
-                self.prepare_step(position, batch, inputs, folds, seat)
-        self.backends.seats.append(seat)
+                self.prepare_step(position, batch, inputs, folds, context)
+        self.backends.contexts.append(context)
         driver()
 
     def _unless_too_big(self, position: int) -> contextlib.suppress:
@@ -138,13 +139,13 @@ class Schedule:
         return contextlib.suppress(*[MemoryError] * (position > self.first_keeping))
 
     def prepare_step(
-        self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool, seat: Seat
+        self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool, context: Context
     ) -> None:
         if isinstance(program := self.tasks[position].program, str):
             self.backends.points(self.device).prepare(program)
             finish_compiling()
         else:
-            self.backend(position, batch, inputs, folds).link(program, seat)
+            self.backend(position, batch, inputs, folds).link(program, context)
 
 
 def is_host(device: torch.device) -> bool:
@@ -164,13 +165,17 @@ def _steps(row: Row) -> NDArray[np.void]:
     programs = list(_programs(row))
     steps = np.zeros(len(programs), _STEP)
     steps["among"] = _driver.SUITED if row.on == "condensed" else _AMONG[row.among]
-    steps["escapes"], steps["natural"] = row.escapes, row.natural
+    steps["escapes"] = row.escapes
+    steps["natural"] = row.natural
     steps["competes"] = row.start == "spread"
     steps["scaled"] = [getattr(program, "scaled", False) for program in programs]
-    steps["goal_share"], steps["source"] = 0.0 if row.natural else row.goal_share, _driver.OWN
+    steps["goal_share"] = 0.0 if row.natural else row.goal_share
+    steps["source"] = _driver.OWN
     if row.opening is not None:
-        steps["goal_share"][-3], steps["reopens"][-2] = _ROUGH, True
+        steps["goal_share"][-3] = _ROUGH
+        steps["reopens"][-2] = True
     steps["source"][: 1 + ("units" in programs)] = _SOURCES.get(row.start, _driver.GIVEN)
-    steps["need"][0], steps["keeps"][-1] = row.need, row.need in (Need.UNSOLVED, Need.EVERYONE)
+    steps["need"][0] = row.need
+    steps["keeps"][-1] = row.need in (Need.UNSOLVED, Need.EVERYONE)
     steps["verdict"][-1] = _VERDICTS.get(row.need, _driver.ATTEMPT if row.rule else _driver.POLISH)
     return steps

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..backends.native._clock import now
 from ..backends.native._job import REPORTED, Factors, Work, select
-from ..backends.native._tables import Seat
+from ..backends.native._tables import Context
 from ..solver._constants import SOLVED, SOLVED_TO_ROUNDING
 from ..solver._loop import InteriorPoint
 from ..solver.polish._polish import Polish
@@ -35,8 +35,11 @@ class Tensors(NamedTuple):
 
 
 class Performer:
-    def __init__(self, schedule: Schedule, seat: Seat, batch: Tensors, verbose: bool) -> None:
-        self._schedule, self._seat, self._batch, self._verbose = schedule, seat, batch, verbose
+    def __init__(self, schedule: Schedule, context: Context, batch: Tensors, verbose: bool) -> None:
+        self._schedule = schedule
+        self._context = context
+        self._batch = batch
+        self._verbose = verbose
         self._units: Tensor | None = None
         self._history: Tensor | None = None
 
@@ -45,19 +48,23 @@ class Performer:
         if not self._schedule.is_on_host and len(
             better := np.flatnonzero(batch.ledger[:, _PENDING])
         ):
-            batch.best[better], batch.ledger[:, _PENDING] = batch.trial[better], 0
+            batch.best[better] = batch.trial[better]
+            batch.ledger[:, _PENDING] = 0
 
     def perform(self, step: np.void, factors: Factors) -> None:
         """The driver's present step. If it can do that itself next time, it is told how."""
-        batch, job = self._batch, self._seat.job
-        position, is_first = job["position"], job["is_first"]
+        batch = self._batch
+        job = self._context.job
+        position = job["position"]
+        is_first = job["is_first"]
         row, program = self._schedule.tasks[position]
-        members, target = batch.members[: job["count"]], batch.best if is_first else batch.trial
+        members = batch.members[: job["count"]]
+        target = batch.best if is_first else batch.trial
         self.keep_pending()
         if job["deadline"] and not step["launch"]:  # set-up does not count against it
             before = now()
             self._schedule.prepare_step(
-                position, target.shape[0], batch.inputs, not job["smoothing"], self._seat
+                position, target.shape[0], batch.inputs, not job["smoothing"], self._context
             )
             job["deadline"] += now() - before
         if isinstance(program, str):
@@ -68,13 +75,14 @@ class Performer:
         )
         if self._verbose and isinstance(program, InteriorPoint):
             self._history = torch.from_numpy(np.full((_MOST_LINES, len(REPORTED)), -1.0))
-            job["history_size"], job["history"] = _MOST_LINES, self._history.data_ptr()
+            job["history_size"] = _MOST_LINES
+            job["history"] = self._history.data_ptr()
         width = OUTCOME_SIZE + job["players"]
         outcomes = batch.ledger[:, STANDING_SIZE + (0 if is_first else width) :][:, :width]
         source = {GIVEN: batch.given, BEST: batch.best}.get(int(step["source"]), target)
         points = source if job["has_start"] else None, target, self._units if row.natural else None
         work = Work(
-            self._seat,
+            self._context,
             batch.inputs,
             members,
             outcomes,
@@ -85,19 +93,21 @@ class Performer:
         )
         backend.run(program, work)
         if not (self._verbose or step["launch"]):
-            for name, value in backend.link(program, self._seat).items():
+            for name, value in backend.link(program, self._context).items():
                 step[name] = value
         if self._verbose and isinstance(program, Polish) and step["verdict"]:
             _print_table(row.name, backend.name, self._history, outcomes[members])
-            self._history, job["history_size"] = None, 0
+            self._history = None
+            job["history_size"] = 0
 
     def _work_out(self, what: str, row: Row, members: NDArray[np.int64], target: Tensor) -> None:
-        best, points = self._batch.best, self._schedule.backends.points(target.device)
+        best = self._batch.best
+        points = self._schedule.backends.points(target.device)
         inputs = select(self._batch.inputs, members)
         if what in ("units", "fitted"):
             if self._units is None:
                 self._units = best.new_empty(2, *best.shape)
-                self._seat.job["fitted"] = self._units.data_ptr()
+                self._context.job["fitted"] = self._units.data_ptr()
             z = best if what == "units" else target
             self._units[:, members] = points.units(z[members], inputs)
         elif what == "vertex":

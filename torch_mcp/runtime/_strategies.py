@@ -90,14 +90,23 @@ SLOW = THOROUGH._replace(rounds=40)  # as Newton's method is towards a flat root
 STEADY = THOROUGH._replace(regularization=Regularization(1e-9, 1e-9, 1e-9))
 SHARP = THOROUGH._replace(sweeps=6, regularization=Regularization(1e-12, 1e-14, 1e-11))
 FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
-
-BRISK = Polish(
+# After the secant method, which has done all but put variables on their bounds.
+ONTO_BOUNDS = Polish(
     rounds=2, is_loose=True, grace=0, lands=True, regularization=Regularization(1e-12, 1e-18, 1e-12)
 )
 
 NEWTON = Newton(needs_convexity=True)
 RESUMED = NEWTON._replace(is_warm=True, patience=6.0, max_steps=40.0)
-DEEP = Newton(True, 1e3, 0.01, Regularization(1e-10, 1e-10, 1e-10), 3, True, 30.0, 200.0)
+DEEP = Newton(
+    scaled=True,
+    depth=1e3,
+    least_centring=0.01,
+    regularization=Regularization(1e-10, 1e-10, 1e-10),
+    refinements=3,
+    needs_convexity=True,
+    patience=30.0,
+    max_steps=200.0,
+)
 # A game's multipliers are seldom unique, and stay about as far out as a deep start puts them.
 SHALLOW = DEEP._replace(depth=100.0)
 PIVOTED = DEEP._replace(regularization=Regularization(1e-13, 1e-13, 1e-13), least_centring=0.1)
@@ -108,20 +117,30 @@ ESTIMATED = ESTIMATED._replace(regularization=Regularization(1e-10, 1e-10, 1e-14
 FAR = DEEP._replace(depth=30.0, regularization=Regularization(1e-12, 1e-9, 1e-9))
 FAR = FAR._replace(needs_convexity=False)
 # A ball around a norm's apex may be far smaller than any regularization.
-THIN = Newton(least_centring=0.3, refinements=3, patience=40.0, max_steps=100.0, lag=0.0, give=10.0)
-THIN = THIN._replace(regularization=Regularization(1e-18, 1e-20, 1e-20))
+RELAXED = Newton(
+    least_centring=0.3,
+    regularization=Regularization(1e-18, 1e-20, 1e-20),
+    refinements=3,
+    patience=40.0,
+    max_steps=100.0,
+    lag=0.0,
+    give=10.0,
+)
 # Rounding to float32 leaves a singular P a little indefinite.
 ROUNDED = DEEP._replace(depth=1.0, patience=4.0, regularization=Regularization(1e-6, 1e-10, 1e-10))
-DAMPED = THOROUGH._replace(regularization=Regularization(1e-3))
-BRIEF, NEARBY = Descent(max_steps=200.0), Descent(1e-4, 60.0)
-HASTY = DEEP._replace(patience=8.0, needs_convexity=False)
-CAUTIOUS, LAST = Search(False, max_steps=40.0), Search(False, 1e-13, 40.0)
+DAMPED = THOROUGH._replace(regularization=Regularization(primal=1e-3))
+BRIEF = Descent(max_steps=200.0)
+NEARBY = Descent(room=1e-4, max_steps=60.0)
+ADJACENT = BRIEF._replace(room=1e-6)
+BRIEF_DEEP = DEEP._replace(patience=8.0, needs_convexity=False)
+CAUTIOUS = Search(flows=False, max_steps=40.0)
+LAST = CAUTIOUS._replace(regularization=1e-13)
 OPENED = Row(
     "secant",
     LAGGED,
     ALWAYS,
     Secant(),
-    BRISK,
+    ONTO_BOUNDS,
     goal_share=1e-3,
     opening=Descent(max_steps=30.0),
 )
@@ -132,13 +151,13 @@ SOLVING = (
     Row("dual pivoting", QUADRATIC, PIVOTS, None, Polish(pivots=True), on="condensed"),
     Row("newton", QUADRATIC, NARROW | EXACT, NEWTON, QUICK, on="condensed", goal_share=1e4),
     Row("newton", QUADRATIC, NARROW, NEWTON, QUICK, on="condensed"),
-    Row("descent", PROGRAM, WARM | Trait.RESUMED, Descent(10.0, is_warm=True), QUICK),
+    Row("descent", PROGRAM, WARM | Trait.RESUMED, Descent(room=10.0, is_warm=True), QUICK),
     Row("active set", AFFINE | CORNERS, WARM, None, QUICK._replace(rounds=4)),
     Row("active set", EQUATIONS | PROGRAM, WARM, None, QUICK._replace(rounds=4, grace=0)),
     Row("newton", AFFINE | EQUATIONS | PROGRAM, WARM, RESUMED, QUICK, "best", "folded"),
     Row("search", PROGRAM, WARM | RIVALS, Search(max_steps=30.0), THOROUGH),
     Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
-    Row("secant", LAGGED, WARM, Secant(), BRISK, goal_share=1e-3),
+    Row("secant", LAGGED, WARM, Secant(), ONTO_BOUNDS, goal_share=1e-3),
     OPENED,
     OPENED._replace(given=INIT, start="guess"),
     OPENED._replace(rule=Secant(reach=1.0, patience=20.0), opening=None),
@@ -158,7 +177,7 @@ SOLVING = (
     Row("deep start", CORNERS, ALWAYS, DEEP._replace(depth=1.0), THOROUGH),
     Row("deep start", QUADRATIC, ALWAYS, DEEP, THOROUGH),
     Row("descent", QUADRATIC | CONVEX | SPECTRAL, ALWAYS, Descent(), QUICK, on="folded"),
-    Row("newton", CONVEX | SPECTRAL, ALWAYS, THIN, SHARP, on="pivoting"),
+    Row("newton", CONVEX | SPECTRAL, ALWAYS, RELAXED, SHARP, on="pivoting"),
     Row("search", AFFINE | EQUATIONS, ALWAYS, Search(), THOROUGH),
     Row("deep start", LINEAR, ALWAYS, SHALLOW, THOROUGH),
     Row("deep start", AFFINE, ALWAYS, PIVOTED, SHARP, on="pivoting"),
@@ -187,17 +206,17 @@ SOLVING = (
 SHARPENING = (
     Row("active set", QUADRATIC, SPARSE, None, FINE, "best"),
     Row("active set", WHOLE, ALWAYS, None, SLOW, "best", natural=True),
-    Row("descent", MINIMISES, ALWAYS, Descent(1e-6, 20.0), SLOW, "best", natural=True),
-    Row("deep start", AFFINE, ALWAYS, HASTY, SLOW, "best", natural=True),
+    Row("descent", MINIMISES, ALWAYS, Descent(1e-6, max_steps=20.0), SLOW, "best", natural=True),
+    Row("deep start", AFFINE, ALWAYS, BRIEF_DEEP, SLOW, "best", natural=True),
     Row("search", EQUATIONS | CURVED, ALWAYS, CAUTIOUS, SLOW, "best", natural=True),
     Row("search", WHOLE, ALWAYS, LAST, SHARP, "best", "pivoting", natural=True),
 )
 # From a saddle. A barrier can outweigh a weak curvature, and so lead back to it.
 ESCAPING = (
-    Row("descent", OTHERS, ALWAYS, Descent(1e-3, 200.0), QUICK, "last", "folded"),
+    Row("descent", OTHERS, ALWAYS, BRIEF._replace(room=1e-3), QUICK, "last", "folded"),
     Row("descent", SPECTRAL, ALWAYS, BRIEF, QUICK, "last", "folded"),  # it needs wide rounding
-    Row("descent", ANY, ALWAYS, Descent(1e-6, 200.0), QUICK, "last", "folded", natural=True),
-    Row("descent", ANY, ALWAYS, Descent(1e-6, 200.0), QUICK, "last", "folded"),
+    Row("descent", ANY, ALWAYS, ADJACENT, QUICK, "last", "folded", natural=True),
+    Row("descent", ANY, ALWAYS, ADJACENT, QUICK, "last", "folded"),
 )
 # From a solution that lacks its corners' helpers, to the same one with them.
 COMPLETING = (
@@ -233,16 +252,19 @@ UNTRIED = Row("start", ANY, ALWAYS, None, Polish(rounds=0), need=Need.LATE)
 
 def _fitted(table: Iterable[Row], traits: Trait) -> list[Row]:
     """The rows that fit, with the settings that follow from the traits."""
-    rows, is_exact = [], EXACT in traits
+    rows = []
+    is_exact = EXACT in traits
     minimises = bool(traits & MINIMISES) and RIVALS not in traits
     for number, row in enumerate(table, 1):
-        rule, finish = row.rule, cast(Polish, row.finish)
+        rule = row.rule
+        finish = cast(Polish, row.finish)
         if isinstance(rule, Newton):
             rule = rule._replace(needs_convexity=rule.needs_convexity and minimises)
         if not (is_exact or finish.scaled):  # the active set is unclear, and rounds do not find it
             rounds = 3 if finish == QUICK else finish.rounds
             finish = finish._replace(is_loose=True, sweeps=2, rounds=rounds)
-        shuns, share = finish.shuns_saddles and minimises, row.goal_share if is_exact else 1.0
+        shuns = finish.shuns_saddles and minimises
+        share = row.goal_share if is_exact else 1.0
         finish = finish._replace(shuns_saddles=shuns, seeks_minima=Trait.PLAYERS in traits)
         if traits & row.kinds and row.given in traits:
             rows.append(row._replace(rule=rule, finish=finish, goal_share=share, number=number))

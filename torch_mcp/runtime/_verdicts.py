@@ -19,8 +19,12 @@ def certify(run: Run) -> None:
     A quadratic program that has a feasible point but no solution is unbounded (Frank and Wolfe,
     1956). Where feasibility is still open, a QP is solved again without its cost.
     """
-    problem, status, model = run.backends.compiled, run.statuses, run.backends.model
-    ray, infeasible, feasible = has_ray(status), status == INFEASIBLE, status == FEASIBLE_ONLY
+    problem = run.backends.compiled
+    status = run.statuses
+    model = run.backends.model
+    ray = has_ray(status)
+    infeasible = status == INFEASIBLE
+    feasible = status == FEASIBLE_ONLY
     members = np.flatnonzero(np.isin(status, (NO_SOLUTION, DIVERGED)))
     if not problem.is_program:
         infeasible = ray
@@ -43,8 +47,11 @@ def judge_close_calls(run: Run, given: list[Tensor]) -> None:
     status, residual = (run.results[k, ...].reshape(-1) for k in (0, 4))
     if not len(members := np.flatnonzero(status == Status.SOLVED_TO_ROUNDING)):
         return
-    model, z, inputs = run.backends.model, run.z[members], select(given, members)
-    f, (lower, upper) = over_batch(model.function, z, inputs), over_batch(model.bounds, z, inputs)
+    model = run.backends.model
+    z = run.z[members]
+    inputs = select(given, members)
+    f = over_batch(model.function, z, inputs)
+    (lower, upper) = over_batch(model.bounds, z, inputs)
     error = violation(f, z, lower, upper, run.settings.smoothing).amax(1).abs().cpu().numpy()
     residual = residual.view(np.float64)
     residual[members] = np.where(np.isfinite(error), error, residual[members])

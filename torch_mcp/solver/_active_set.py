@@ -41,19 +41,25 @@ def factorize_held(ws: Workspace, mask: Value, added: Regularization) -> None:
     factorize_regularized(ws, mask, added, 1e2)
 
 
-def pressed_side(z: Value, pressure: Value, lower: Value, upper: Value, grip: Operand) -> Value:
+def pressed_side(
+    z: Value, pressure: Value, lower: Value, upper: Value, release_force: Operand
+) -> Value:
     """1 where z is held by its lower bound, -1 by its upper, else 0.
 
-    `pressure` is F, as a length. A variable on its bound stays until F pulls harder than `grip`.
+    `pressure` is F, as a length. A variable leaves its bound where F pulls with `release_force`.
     """
     rounding = 4.0 * EPSILON * abs(z)
-    on_lower = z - lower <= where(pressure >= -grip, maximum(rounding, pressure), pressure)
-    on_upper = upper - z <= where(pressure <= grip, maximum(rounding, -pressure), -pressure)
+    on_lower = z - lower <= where(pressure >= -release_force, maximum(rounding, pressure), pressure)
+    on_upper = upper - z <= where(
+        pressure <= release_force, maximum(rounding, -pressure), -pressure
+    )
     side = where(on_upper & ~(on_lower & (pressure >= 0.0)), -1.0, where(on_lower, 1.0, 0.0))
     return where(lower == upper, where(pressure < 0.0, -1.0, 1.0), side)
 
 
-def hold_active_set(ws: Workspace, point: Vector, sides: Vector, trust: Value, grip: float) -> None:
+def hold_active_set(
+    ws: Workspace, point: Vector, sides: Vector, trust: Value, release_force: float
+) -> None:
     """Set `diagonal` for the active set that `point` and F suggest, and its `sides`.
 
     Where `trust` is zero F has no say, and the variables that are on their bounds are held.
@@ -68,7 +74,7 @@ def hold_active_set(ws: Workspace, point: Vector, sides: Vector, trust: Value, g
             slope = ws.smoothing / (below * below) + ws.smoothing / (above * above)
         else:
             pressure = where(trust > 0.0, ws.f[i] / ws.stiffness[i] if ws.scaled else ws.f[i], 0.0)
-            side = pressed_side(z, pressure, lower, upper, grip * unit_z(ws, i))
+            side = pressed_side(z, pressure, lower, upper, release_force * unit_z(ws, i))
         sides[i] = side
         ws.diagonal[i] = where((side != 0.0) | ~is_finite(slope), PIN, slope)
 

@@ -23,7 +23,8 @@ IDLE = 103.0  # no instance, or none that is wanted
 EPSILON = 2.0**-52
 ACCURATE = 1e-10  # the largest backward error of a point that counts as accurate
 NEGLIGIBLE = 1e-16  # a variable this small, beside one unit and the largest, may be rounding error
-GRIP = 1e-13  # a variable leaves its bound only if F pulls harder than this, or than `tol`
+# A variable leaves its bound only if F pulls harder than this, or than `tol`.
+RELEASE_FORCE = 1e-13
 FAR = 1e8  # units, beyond which a limit is taken to be none
 NO_LIMIT = 1e19  # a larger constant, beside terms of ordinary size, says nothing about them
 ABSENT = 1e150  # the slack of a bound that an instance lacks. With a zero dual, it drops out

@@ -18,12 +18,12 @@ _CELLS: dict[object, Scalar] = {
 }
 
 
-def furnish(record: Record, owner: Owner, n: int = 0, m: int = 0) -> None:
+def allocate(record: Record, owner: Owner, n: int = 0, m: int = 0) -> None:
     """Give memory to each field that has no value. The others are constants of the kernel."""
     given = vars(record)
     for name, kind in record.fields.items():
         if isinstance(kind, type):
-            furnish(given.setdefault(name, kind()), owner, n, m)
+            allocate(given.setdefault(name, kind()), owner, n, m)
         elif kind in _CELLS:
             given.setdefault(name, Cell(name, _CELLS[kind], owner, kind is Kind.INSTANCE))
         elif kind in (Kind.VARIABLES, Kind.BOUNDS):

@@ -27,7 +27,7 @@ from ..linalg._condensed import LEAST_PIVOT
 from ..linalg._ordering import Ordering
 from ..native._lanes import rows_from
 from ..native._pointers import floats_at
-from ._binding import furnish
+from ._binding import allocate
 from ._elimination import Elimination, EliminationPlan
 from ._sparse import NewtonMatrix
 from ._tape import Inputs
@@ -44,7 +44,8 @@ def bytes_to_condense(problem: CompiledProblem) -> int:
 def condense(problem: CompiledProblem, inputs: Sequence[Tensor]) -> list[Tensor]:
     """The kernel's inputs, from a QP's. Each has a row for every instance, or one for all."""
     given = dict(zip(problem.shapes, inputs, strict=True))
-    n, size = given["q"].shape[1], problem.size
+    n = given["q"].shape[1]
+    size = problem.size
     count = max(len(given[name]) for name in "PAG" if name in given)
     P = given["P"].view(-1, n, n)
     P = (P + P.mT) / 2
@@ -84,7 +85,7 @@ class CondensedAlgebra(Algebra, Record):
         self.kind = structure.kind
         self.slots: Memory = Array("slots", 2 * self.size, owner, is_hot=True)
         self.product: Memory = Array("product", self.size, owner, is_hot=True)
-        furnish(self, owner)
+        allocate(self, owner)
         rows, columns = np.indices((plan.n, plan.n)).reshape(2, -1)
         sources = (n + columns) * self.size + n + rows
         self.elimination = Elimination(plan, (rows, columns), sources, signs=None, owner=owner)

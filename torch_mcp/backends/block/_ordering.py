@@ -23,14 +23,16 @@ def choose_shallow_order(
     for `choose_order`.
     """
     graph = adjacency(len(rank), *pattern)
-    best, least = None, np.inf
+    best = None
+    least = np.inf
     for price in _PRICES:
         tree = _Tree(graph, (rank < WAITING).tolist(), price)
         if (ordering := eliminate(graph, rank, budget, tree.prices, accepts=tree.accepts)) is None:
             break
         levels = 1 + max(tree.heights)
         if (rounds := ordering.multiply_adds / threads + _ROUNDS_A_LEVEL * levels) < least:
-            best, least = ordering, rounds
+            best = ordering
+            least = rounds
     return best
 
 

@@ -39,7 +39,8 @@ class _Lines:
     """The Newton matrix by rows, or by columns. A product solves for its hidden unknowns first."""
 
     def __init__(self, structure: Structure, slots: Indices, transposed: bool) -> None:
-        lines, others = structure.rows, structure.columns
+        lines = structure.rows
+        others = structure.columns
         unknowns = structure.n + np.arange(structure.compiled.hidden.size)
         ends = structure.definitions, unknowns
         if transposed:

@@ -19,7 +19,7 @@ from .._structure import Structure
 from ..native._job import Outcome
 from ..native._lanes import rows_from
 from ..native._pointers import address_of, floats_at
-from ._binding import furnish
+from ._binding import allocate
 
 _HOT = {"dz": "n", "diagonal": "n", "slack": "m", "dual": "m", "d_dual": "m"}
 _COUNTERS = "visits", "column"  # of calls that admit, and of right-hand sides
@@ -89,12 +89,12 @@ class BlockWorkspace(Workspace):
         self.own_rows = np.arange(self.n) if kept is None else kept
         self.is_folded = kept is not None
         given.update({x: Cell(x, Scalar.WORD, self.owner, is_replicated=True) for x in _COUNTERS})
-        furnish(self, self.owner, self.n, self.m)
+        allocate(self, self.owner, self.n, self.m)
 
     def state(self, kind: type[Record]) -> Record:
         if kind not in self.states:
             self.states[kind] = kind()
-            furnish(self.states[kind], (*self.owner, kind), self.n, self.m)
+            allocate(self.states[kind], (*self.owner, kind), self.n, self.m)
         return self.states[kind]
 
     def perform(self, program: Program) -> None:

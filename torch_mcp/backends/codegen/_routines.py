@@ -1,7 +1,5 @@
 """A routine as machine code on lanes. It takes the three buffers and the stores' addresses."""
 
-from llvmlite import binding
-
 from ...compiler.tapes._routine import Block, Buffer, Routine
 from ...kernels import _ir as ir
 from ...kernels._llvm import print_llvm
@@ -20,7 +18,7 @@ _BUFFERS = tuple(ir.Variable(buffer.name, ROWS) for buffer in Buffer)
 def link_routine(routine: Routine) -> Code:
     length = sum(len(block.statements) for block in routine.blocks)
     effort = Effort.STRAIGHT if length <= _MOST_OPTIMIZED else Effort.QUICK
-    return link(routine, lambda: _in_registers(_print_routine(routine)), effort)
+    return link(routine, lambda: _print_routine(routine), effort)
 
 
 def _print_routine(routine: Routine) -> str:
@@ -49,19 +47,3 @@ def _block_function(block: Block) -> ir.Function:
     if block.width > 1:
         body = [ir.For(row, constant(0), constant(block.width), constant(1), body)]
     return ir.Function("block", _BUFFERS, (), [*body, ir.Return(())])
-
-
-def _in_registers(text: str) -> str:
-    """The printer leaves variables on the stack. These passes mend that, in a fraction of the time
-    that LLVM's lightest pipeline takes over straight code.
-    """
-    text = text.replace(" nounwind\n", ' nounwind "tune-cpu"="generic"\n')  # as `link` would
-    module = binding.parse_assembly(text, binding.create_context())
-    passes = binding.create_new_module_pass_manager()
-    passes.add_sroa_pass()
-    passes.add_always_inliner_pass()
-    passes.add_simplify_cfg_pass()
-    machine = binding.Target.from_triple(TARGET.triple).create_target_machine()
-    options = binding.create_pipeline_tuning_options()
-    passes.run(module, binding.create_pass_builder(machine, options))
-    return str(module)

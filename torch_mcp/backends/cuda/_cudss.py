@@ -72,7 +72,8 @@ class CudssSystem(System):
     def solve(self, rhs: Tensor, transposed: bool) -> Tensor:
         if self._plan is None:  # no member was worth factorizing
             return torch.full_like(rhs, torch.nan)
-        plan, batch = self._plan, rhs.shape[1]
+        plan = self._plan
+        batch = rhs.shape[1]
         solutions = []
         for column in rhs:
             plan.rhs[:batch] = column.nan_to_num(nan=0.0, posinf=0.0, neginf=0.0)
@@ -93,7 +94,8 @@ class CudssSystem(System):
         return found
 
     def _is_solution(self, x: Tensor, rhs: Tensor, transposed: bool) -> Tensor:
-        rows, columns = self.pattern.matrix_rows, self.pattern.matrix_columns
+        rows = self.pattern.matrix_rows
+        columns = self.pattern.matrix_columns
         rows, columns = (columns, rows) if transposed else (rows, columns)
         terms = self._entries * x[:, columns]
         left = rhs.index_add(1, rows, terms, alpha=-1).abs()

@@ -26,8 +26,11 @@ class CudssPlan:
         capacity: int,
         device: torch.device,
     ) -> None:
-        self.cudss, self.device, self.capacity = cudss, device, capacity
-        n, entries = len(starts) - 1, len(columns)
+        self.cudss = cudss
+        self.device = device
+        self.capacity = capacity
+        n = len(starts) - 1
+        entries = len(columns)
         with torch.inference_mode(False):  # a plan outlives the call that made it
             pattern = [torch.tensor(a, dtype=torch.int32, device=device) for a in (starts, columns)]
             self.values = torch.zeros(capacity, entries, dtype=torch.float64, device=device)

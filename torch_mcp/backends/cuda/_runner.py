@@ -12,7 +12,7 @@ from ...kernels._frame import Mode
 from ...kernels._language import alone, span
 from ...kernels._memory import Scalar
 from ...solver._records import Count, Record
-from ..block._binding import front_end, furnish
+from ..block._binding import allocate, front_end
 from ..block._tape import Inputs, TapeProgram, run_stage
 from ..block._tape_plan import TapePlan
 from ..native._lanes import fetch_and_add, rows_from
@@ -59,7 +59,7 @@ class Evaluation(Record):
     def __init__(self, tape: Tape, plan: TapePlan, inputs: Inputs) -> None:
         self.inputs = inputs
         self.tape = TapeProgram(tape, plan, inputs, inputs.owner)
-        furnish(self, ())
+        allocate(self, ())
         self.outputs = list(self.tape.outputs.values())
 
     def compute(self) -> None:

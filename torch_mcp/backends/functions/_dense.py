@@ -35,7 +35,8 @@ class DenseQp(QuadraticFunction):
 
     def __init__(self, problem: CompiledProblem, lane_count: int, copies: int) -> None:
         self.free_count = n = int((~problem.is_multiplier).sum())
-        self.height, self.buffer = padded(problem.size, copies), problem.size + WIDTH
+        self.height = padded(problem.size, copies)
+        self.buffer = problem.size + WIDTH
         super().__init__(problem, self.height * n * copies // lane_count)
         # P and q lead, and each other matrix is followed by its vector.
         self.stacks = [
@@ -44,7 +45,8 @@ class DenseQp(QuadraticFunction):
             for block in problem.blocks
             if block.parameter == name and block.row >= n and block.column is not None
         ]
-        self.stack_count, self.work = len(self.stacks), problem.size * n * lane_count / 4
+        self.stack_count = len(self.stacks)
+        self.work = problem.size * n * lane_count / 4
 
     def entries(self, rows: Pointer) -> Pointer:
         return rows
@@ -114,7 +116,9 @@ def _read(
 
 
 def _load_matrices(own: DenseQp, ws: NativeWorkspace, a: Pointer, buffer: Pointer) -> None:
-    n, height, instances = own.free_count, own.height, own.owners(ws)
+    n = own.free_count
+    height = own.height
+    instances = own.owners(ws)
     for i in range(n):
         row = _read(ws, 0, instances, i * n, n, buffer)
         for j in range(i, n):
@@ -122,7 +126,8 @@ def _load_matrices(own: DenseQp, ws: NativeWorkspace, a: Pointer, buffer: Pointe
         for j in range(i):
             a[i + j * height] = 0.5 * (a[i + j * height] + row[j])
     for k in range(own.stack_count):
-        given, first = own.stacks[3 * k], own.stacks[3 * k + 1]
+        given = own.stacks[3 * k]
+        first = own.stacks[3 * k + 1]
         for i in range(own.stacks[3 * k + 2]):
             row = _read(ws, given, instances, i * n, n, buffer)
             for j in range(n):

@@ -27,7 +27,9 @@ class Interpreter(Maps):
     def __init__(self, tape: Tape, first_input: int, lane_count: int) -> None:
         super().__init__(tape, first_input, lane_count)
         self.instructions = self.term_ranges = tape.instructions
-        self.runs, self.stages, self.terms = tape.runs, tape.stages, tape.terms
+        self.runs = tape.runs
+        self.stages = tape.stages
+        self.terms = tape.terms
 
 
 def _run(opcode: int, slots: Pointer, instructions: Pointer, start: int, stop: int) -> None:
@@ -63,7 +65,9 @@ PRIMITIVES[_run] = _call_run
 
 def run_stage(own: Interpreter, ws: NativeWorkspace, stage: int) -> None:
     for run in range(own.stages[stage], own.stages[stage + 1]):
-        opcode, start, stop = own.runs[3 * run], own.runs[3 * run + 1], own.runs[3 * run + 2]
+        opcode = own.runs[3 * run]
+        start = own.runs[3 * run + 1]
+        stop = own.runs[3 * run + 2]
         if opcode == DOT:
             _dot_products(own, ws, start, stop)
         elif opcode == MAP:
@@ -74,7 +78,9 @@ def run_stage(own: Interpreter, ws: NativeWorkspace, stage: int) -> None:
 
 
 def _dot_products(own: Interpreter, ws: NativeWorkspace, start: int, stop: int) -> None:
-    slots, words, terms = ws.slots, own.instructions, own.terms
+    slots = ws.slots
+    words = own.instructions
+    terms = own.terms
     for k in range(start, stop):
         one, other = slots[words[4 * k + 3]], 0.0 * ws.ones  # two sums in turn hide the latency
         for t in range(own.term_ranges[4 * k + 1], own.term_ranges[4 * k + 2]):

@@ -50,7 +50,8 @@ class Maps(Function):
 
     def __init__(self, tape: Tape, first_input: int, lane_count: int) -> None:
         """A job brings the tape's inputs from `first_input` on."""
-        self.tape, self.code = tape, [link_routine(m.routine) for m in tape.maps]
+        self.tape = tape
+        self.code = [link_routine(m.routine) for m in tape.maps]
         self.maps = []
         start = 0
         for (routine, reads, first, sequential), code in zip(tape.maps, self.code, strict=True):
@@ -68,10 +69,12 @@ class Maps(Function):
             self.maps += map(words.get, MapWords.fields)
             start += reads.size
         self.map_reads = np.concatenate([[], *(m.reads for m in tape.maps)], axis=None)
-        self.map_numbers, self.pool = lane_count * self.map_reads, tape.pool.ctypes.data
+        self.map_numbers = lane_count * self.map_reads
+        self.pool = tape.pool.ctypes.data
         self.map_work = WIDTH * max((sum(m.routine.sizes) for m in tape.maps), default=0)
         self.input_count = len(tape.input_sizes) - first_input
-        self.first_store, self.matrices = tape.first_store - first_input, 1 + self.input_count
+        self.first_store = tape.first_store - first_input
+        self.matrices = 1 + self.input_count
 
 
 def run_map(own: Maps, ws: NativeWorkspace, index: int) -> None:

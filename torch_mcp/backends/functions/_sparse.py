@@ -36,8 +36,10 @@ class SparseQp(QuadraticFunction):
         inputs = np.searchsorted(starts, sources, "right") - 1
         self.term_places = np.stack([inputs, sources - starts[inputs], coefficients], axis=1)
         self.row_starts = np.searchsorted(rows, np.arange(problem.size + 1))
-        self.term_count, self.work = len(sources), 2 * len(rows)
-        self.given_bounds, self.bounds_input = problem.given_bounds, len(problem.sizes) - 2
+        self.term_count = len(sources)
+        self.work = 2 * len(rows)
+        self.given_bounds = problem.given_bounds
+        self.bounds_input = len(problem.sizes) - 2
 
     def admit(self, ws: NativeWorkspace) -> None:
         entries = matrix(ws)
@@ -46,7 +48,8 @@ class SparseQp(QuadraticFunction):
         for e in range(count + ws.n):
             entries[e] = 0.0
         for t in range(self.term_count):
-            j, position = self.term_places[3 * t], self.term_places[3 * t + 1]
+            j = self.term_places[3 * t]
+            position = self.term_places[3 * t + 1]
             value = _input_entry(ws, j, position)
             entries[self.term_places[3 * t + 2]] += self.term_factors[t] * value
             has_nan |= bool(value != value)

@@ -21,9 +21,9 @@ from ..native._lanes import Pointer
 from ..native._llvm import Effort
 from ..native._machine import Machine
 from ..native._records import Offsets, Positions, Rows, Weights
-from ..native._tables import Seat, new_tensor, places, take_seat
+from ..native._tables import Context, new_tensor, places, take_context
 from ..native._target import WIDTH
-from ..native._traffic import ADMIT, COMPLETE, DIFFERENTIATE, EVALUATE, Evaluation
+from ..native._transfers import ADMIT, COMPLETE, DIFFERENTIATE, EVALUATE, Evaluation
 from ..native._workspace import NativeWorkspace
 from ._interpreter import Interpreter, run_stage
 
@@ -56,7 +56,9 @@ class TapedFunction(Interpreter):
 
     def __init__(self, tape: Tape, first_input: int, loaded: Indices, lane_count: int) -> None:
         super().__init__(tape, first_input, lane_count)
-        self.slot_count, self.outputs, self.work = tape.slot_count, tape.outputs, tape.work
+        self.slot_count = tape.slot_count
+        self.outputs = tape.outputs
+        self.work = tape.work
         self.constants = tape.first_constant, tape.constants
         self.input_slots = np.cumsum([0, *tape.input_sizes])[first_input:]
         self.loaded_slots, self.loaded_starts = loaded, np.searchsorted(loaded, self.input_slots)
@@ -83,7 +85,8 @@ class TapedFunction(Interpreter):
 
     def admit(self, ws: NativeWorkspace) -> None:
         """Load what the tape reads into the live lanes, and fail those where an entry is NaN."""
-        mask, inputs = ws.live > 0.0, ws.job.inputs
+        mask = ws.live > 0.0
+        inputs = ws.job.inputs
         has_nan = mask & ~mask
         for j in range(self.input_count):
             start = inputs[2 * j] - 8 * self.input_slots[j]
@@ -94,7 +97,8 @@ class TapedFunction(Interpreter):
                     start + 8 * slot, offsets, mask, ws.slots[slot]
                 )
                 has_nan = has_nan | (value != value)
-        ws.status, self.own_matrices = where(mask & has_nan, NON_FINITE_INPUT, ws.status), 0
+        ws.status = where(mask & has_nan, NON_FINITE_INPUT, ws.status)
+        self.own_matrices = 0
         for k in range(self.store_count):
             self.own_matrices |= inputs[2 * self.stores[k] + 1]
         self.run(ws, ADMIT)
@@ -140,15 +144,20 @@ def checked_inputs(tape: Tape, n: int) -> Indices:
 
 
 def taped_function(structure: Structure, lane_count: int = WIDTH) -> TapedFunction:
-    problem, order = structure.compiled, structure.extended.n
-    n, tape = problem.size, problem.tape
+    problem = structure.compiled
+    order = structure.extended.n
+    n = problem.size
+    tape = problem.tape
     assert tape is not None and problem.pattern is not None
     own = TapedFunction(tape, 1, checked_inputs(tape, n), lane_count)
     if lane_count == 1:
         own.make_outputs_adjacent()
-    (rows, own.columns), slots = problem.pattern, tape.outputs["jacobian"]
-    own.jacobian_slots, own.row_starts = slots, np.searchsorted(rows, np.arange(order + 1))
-    own.definitions, own.definition_signs = structure.definitions, structure.definition_signs
+    (rows, own.columns) = problem.pattern
+    slots = tape.outputs["jacobian"]
+    own.jacobian_slots = slots
+    own.row_starts = np.searchsorted(rows, np.arange(order + 1))
+    own.definitions = structure.definitions
+    own.definition_signs = structure.definition_signs
     own.extended = order * (order > n)
     own.steep_slots = (
         slots[np.isin(slots, tape.written(2), kind="table")] if tape.is_steep else slots[:0]
@@ -167,7 +176,8 @@ def _multiply(
     absolute: bool,
 ) -> None:
     """Hidden unknowns are solved for by substitution, which gives the true Jacobian's product."""
-    n, hidden = ws.n, ws.order - ws.n
+    n = ws.n
+    hidden = ws.order - ws.n
     if transposed:
         sums = own.extended if hidden else result
         for i in range(ws.order):
@@ -218,13 +228,16 @@ class TapeRunner:
 
     def __init__(self, tape: Tape) -> None:
         self.tape = tape
-        self._seats: list[Seat] = []
+        self._contexts: list[Context] = []
         sizes = [len(slots) for slots in tape.outputs.values()]
         stretches = zip(np.cumsum([0, *sizes]).tolist(), sizes, strict=False)
         self._outputs = dict(zip(tape.outputs, stretches, strict=True))
-        slots, loaded = np.concatenate([[], *tape.outputs.values()]), tape.inputs_read()
-        function, ws = TapedFunction(tape, 0, loaded, WIDTH), NativeWorkspace()
-        function.outputs, ws.lane_count = {"whole": slots}, WIDTH
+        slots = np.concatenate([[], *tape.outputs.values()])
+        loaded = tape.inputs_read()
+        function = TapedFunction(tape, 0, loaded, WIDTH)
+        ws = NativeWorkspace()
+        function.outputs = {"whole": slots}
+        ws.lane_count = WIDTH
         ws.order = ws.n = ws.m = 0
         self._machine = Machine(ws, function, None, WIDTH * (len(loaded) + len(slots)))
         self._machine.kernel(Evaluation(0, 0))
@@ -244,8 +257,8 @@ class TapeRunner:
             results.append(new_tensor((batch, size)))
             words.extend((results[-1].data_ptr(), size, start))
         queue = words.buffer_info()[0]
-        seat = take_seat(Job, self._seats)
-        seat.job.fill(
+        context = take_context(Job, self._contexts)
+        context.job.fill(
             batch=batch,
             count=batch,
             threads=torch.get_num_threads(),
@@ -253,6 +266,6 @@ class TapeRunner:
             inputs=queue + 16,
             outputs=queue + 8 * first_output,
         )
-        self._machine.launcher(Evaluation(stages, len(names)), seat).run(seat)
-        self._seats.append(seat)
+        self._machine.launcher(Evaluation(stages, len(names)), context).run(context)
+        self._contexts.append(context)
         return results

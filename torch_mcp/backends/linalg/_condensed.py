@@ -61,11 +61,16 @@ class Condensed(Factorization):
     condensed: Counter  # the job whose factors, which all its instances share, are in place
 
     def __init__(self, structure: Structure, function: DenseQp, lanes: int, copies: int) -> None:
-        n, m = function.free_count, structure.n - function.free_count
-        self.free_count, self.height, self.stack_count = n, function.height, function.stack_count
-        self.complement_height, self.schur_height = padded(m, copies), padded(m, lanes)
+        n = function.free_count
+        m = structure.n - function.free_count
+        self.free_count = n
+        self.height = function.height
+        self.stack_count = function.stack_count
+        self.complement_height = padded(m, copies)
+        self.schur_height = padded(m, lanes)
         self.size = self.height * n + self.complement_height * m + padded(n, 1)
-        self.factors, self.scratch = self.size * copies // lanes, (BLOCK + 1) * max(n, m) + WIDTH
+        self.factors = self.size * copies // lanes
+        self.scratch = (BLOCK + 1) * max(n, m) + WIDTH
         self.schur_factors = (self.schur_height + 1) * m + WIDTH
         self.tableau = Tableau(n, m, self.schur_height)
         self.work = ((n + m) ** 3 * copies + m**3 * lanes) / 100
@@ -99,7 +104,8 @@ class Condensed(Factorization):
         for i in range(ws.n):
             vector[i] = -ws.signs[i] * constants(ws)[i]
         solve_forward(first, vector)
-        lower, values = rows_from(limits(ws), self.free_count), rows_from(vector, self.free_count)
+        lower = rows_from(limits(ws), self.free_count)
+        values = rows_from(vector, self.free_count)
         pivot(self.tableau, ws, complement, Limits(lower, rows_from(lower, ws.n)), values, mask)
         solve_backward(first, inverses, vector)
         for i in range(ws.n):
@@ -107,7 +113,9 @@ class Condensed(Factorization):
             ws.z[i] = where(mask & is_finite(vector[i]), found, ws.z[i])
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
-        n, m, floors = self.free_count, ws.n - self.free_count, self.scratch
+        n = self.free_count
+        m = ws.n - self.free_count
+        floors = self.scratch
         schur = Panel(self.schur_factors, self.schur_height, m, m)
         copy_panel(self.pieces(ws)[1], self.schur_factors, self.schur_height)
         for j in range(m):
@@ -148,7 +156,8 @@ def _end(panel: Panel) -> Pointer:
 
 def _condense(own: Condensed, ws: NativeWorkspace, given: Pointer, floors: Pointer) -> None:
     panel, (complement, height, m, _), inverses = own.pieces(ws)
-    n, buffer = own.free_count, rows_from(floors, own.free_count)
+    n = own.free_count
+    buffer = rows_from(floors, own.free_count)
     copy_panel(Panel(given, own.height, ws.n, n), panel.entries, own.height)
     for j in range(n):
         floors[j] = -LEAST_PIVOT * abs(given[j * (own.height + 1)]) - 1e-100
@@ -157,7 +166,8 @@ def _condense(own: Condensed, ws: NativeWorkspace, given: Pointer, floors: Point
         inverses[0] = where(inverses[j] > 0.0, inverses[0], -1.0)
     block = 4 * strip_length(panel.entries)  # a block's upper half is wasted
     for first in range(0, m, block):
-        count, corner = min(block, m - first), rows_from(complement, first * (height + 1))
+        count = min(block, m - first)
+        corner = rows_from(complement, first * (height + 1))
         for j in range(count):
             for i in range(m - first):
                 corner[i + j * height] = 0.0

@@ -48,7 +48,8 @@ class Elimination:
         self.scratch_size = max(2 * heights.max(), (TILE + 1) * MAX_PANEL_WIDTH)
         columns = np.stack([np.arange(n), heights, inner, widths], axis=1)
         runs = columns[np.diff(columns[:, 1:], axis=0, prepend=-1).any(1) | (widths > 0)]
-        self.run_count, self.schedule = len(runs), np.concatenate([runs, [[n, 0, 0, 0]]])
+        self.run_count = len(runs)
+        self.schedule = np.concatenate([runs, [[n, 0, 0, 0]]])
         targets = []
         for (first, height, inside, width), last in zip(runs, self.schedule[1:, 0], strict=True):
             targets.append(self._column_targets(first, last, height, inside))
@@ -75,10 +76,12 @@ class Elimination:
         rows = np.pad(
             self._rows[self.column_starts[last] : self.column_starts[last + 1]], (0, TILE)
         )
-        height, spare = len(rows) - TILE, self.n + len(self._rows)
+        height = len(rows) - TILE
+        spare = self.n + len(self._rows)
         tile_j, tile_i = np.triu_indices(-(-height // TILE))
         j, i = np.divmod(np.arange(TILE * TILE), TILE)
-        j, i = (TILE * tile_j[:, None] + j).ravel(), (TILE * tile_i[:, None] + i).ravel()
+        j = (TILE * tile_j[:, None] + j).ravel()
+        i = (TILE * tile_i[:, None] + i).ravel()
         targets = [np.where((j <= i) & (i < height), self._locate(rows[i], rows[j]), spare)]
         if self.sides == 2:
             targets.append(np.where((j < i) & (i < height), self._locate(rows[j], rows[i]), spare))

@@ -52,7 +52,8 @@ class _Writer:
             for i in (j, *rows):
                 self._places[i, j] = len(self._places)
         self._reached = {place: k for k, place in enumerate(shape.reached)}
-        self._given, self._begun = {x: k for k, x in enumerate(shape.given)}, set(shape.begun)
+        self._given = {x: k for k, x in enumerate(shape.given)}
+        self._begun = set(shape.begun)
 
     def eliminate(self) -> None:
         shape = self.shape
@@ -108,7 +109,8 @@ class _Writer:
 
     def forward(self) -> None:
         """Solve with (D + L) D⁻¹."""
-        below, x = self.shape.below, dict[int, str]()
+        below = self.shape.below
+        x = dict[int, str]()
         for j, rows in enumerate(below):
             self._fetch(x, (j, *rows))
             self._store(x[j], self._listed("vector", "variables", j))

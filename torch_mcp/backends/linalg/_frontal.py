@@ -44,7 +44,8 @@ class Frontal(Factorization):
     unit_stiffness: Rows
 
     def __init__(self, structure: Structure, plan: Fronts, lane_count: int) -> None:
-        problem, length = structure.compiled, int(plan.pivot_places[-1])
+        problem = structure.compiled
+        length = int(plan.pivot_places[-1])
         assert problem.tape is not None
         self.twin = 0 if problem.symmetric else length
         self.factor_size = self.factors = self.twin + length
@@ -59,8 +60,10 @@ class Frontal(Factorization):
         self.variables = plan.variables
         self.targets = plan.targets
         self.sources = problem.tape.outputs["jacobian"][np.array(plan.sources, np.int64)]
-        self.pivot_places, self.pivot_signs = plan.pivot_places, structure.inertia_signs[plan.order]
-        self.deltas, self.unit_stiffness = 6, structure.n
+        self.pivot_places = plan.pivot_places
+        self.pivot_signs = structure.inertia_signs[plan.order]
+        self.deltas = 6
+        self.unit_stiffness = structure.n
         self.work = sum(plan.shapes[shape].work for shape, *_ in plan.calls)
 
     def kept_size(self, inputs: Sequence[Tensor]) -> int:
@@ -71,9 +74,11 @@ class Frontal(Factorization):
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         for kind in range(3):
-            self.deltas[kind], self.deltas[3 + kind] = ws.deltas[kind], ws.deltas[0]
+            self.deltas[kind] = ws.deltas[kind]
+            self.deltas[3 + kind] = ws.deltas[0]
         self.deltas[5] = minimum(ws.deltas[0], ws.deltas[2])
-        lower, upper = self.factors, rows_from(self.factors, self.twin)
+        lower = self.factors
+        upper = rows_from(self.factors, self.twin)
         stiffness = ws.stiffness if ws.scaled else self.unit_stiffness
         for at in range(0, WORDS * self.front_count, WORDS):
             first = self.fronts[at + COLUMNS]

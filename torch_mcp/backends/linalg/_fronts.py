@@ -59,7 +59,8 @@ class Fronts:
         signs: NDArray[np.float64] | None,
     ) -> None:  # fmt: skip
         self.order, below = _in_postorder(ordering)
-        position, kind = np.argsort(self.order), kinds[self.order].tolist()
+        position = np.argsort(self.order)
+        kind = kinds[self.order].tolist()
         sign = None if signs is None else signs[self.order].astype(int).tolist()
         self.pivot_places = np.cumsum([0, *(1 + len(rows) for rows in below)])
         starts = self.pivot_places.tolist()
@@ -69,8 +70,10 @@ class Fronts:
                 given[min(i, j)].append((i, j, e))
         shapes: dict[Shape, int] = {}
         begun: list[set[int]] = [set() for _ in below]  # the rows of each column
-        self.calls, columns = list[tuple[int, ...]](), list[int]()
-        self.sources, self.targets = list[int](), list[int]()
+        self.calls = list[tuple[int, ...]]()
+        columns = list[int]()
+        self.sources = list[int]()
+        self.targets = list[int]()
         for first, last in _cuts(below):
             own = range(first, last)
             rows = sorted({*own, *itertools.chain(*below[first:last])})
@@ -106,13 +109,16 @@ def _work(rows: tuple[int, ...] | list[int]) -> int:
 
 def _in_postorder(ordering: Ordering) -> tuple[Indices, list[list[int]]]:
     """Each pivot right after those that it waits for, which puts a step's pivots together."""
-    position, n = np.argsort(ordering.order).tolist(), len(ordering.order)
+    position = np.argsort(ordering.order).tolist()
+    n = len(ordering.order)
     parents = [min((position[i] for i in rows), default=n) for rows in ordering.below]
-    sizes, children = [1] * (n + 1), [list[int]() for _ in range(n + 1)]
+    sizes = [1] * (n + 1)
+    children = [list[int]() for _ in range(n + 1)]
     for k, parent in enumerate(parents):
         sizes[parent] += sizes[k]
         children[parent].append(k)
-    waiting, backwards = [n], []
+    waiting = [n]
+    backwards = []
     while waiting:
         backwards.append(k := waiting.pop())
         waiting += sorted(children[k], key=lambda child: -sizes[child])
@@ -126,7 +132,8 @@ def _cuts(below: list[list[int]]) -> Iterator[tuple[int, int]]:
     """A front ends where its last column is shortest. That depends on the pattern alone, so the
     cuts fall into step with a pattern that repeats.
     """
-    ends, first = np.cumsum([0, *map(_work, below)]), 0
+    ends = np.cumsum([0, *map(_work, below)])
+    first = 0
     while first < len(below):
         least, most = np.searchsorted(ends, ends[first] + np.array([_LEAST_WORK, _MOST_WORK]))
         choices = range(least, max(most, least + 1))

@@ -35,14 +35,16 @@ class Klu(Lanewise):
     def __init__(self, structure: Structure, function: Function, tree: Tree) -> None:
         super().__init__(structure, function, tree)
         _, columns, self.jacobian_targets, self.diagonal_targets = structure.matrix
-        self.analysis, self.matrix_size = klu.Analysis(structure), len(columns)
+        self.analysis = klu.Analysis(structure)
+        self.matrix_size = len(columns)
         self.library = self.analysis.table
         self.common = klu.COMMON.itemsize // 8
         self.handles = WIDTH
         self.work = 50 * (2 * tree.entries + len(columns)) + 8 * tree.multiply_adds
 
     def set_up(self, table: Table) -> None:
-        functions, handles = self.analysis.functions, table.memory["handles"].view(np.int64)
+        functions = self.analysis.functions
+        handles = table.memory["handles"].view(np.int64)
         functions["defaults"](table["common"])
         weakref.finalize(table, klu.release, functions, "numeric", handles)
 
@@ -65,11 +67,13 @@ class Klu(Lanewise):
                     self.entries[self.jacobian_targets[e]] = entry
                 for i in range(ws.order):
                     self.entries[self.diagonal_targets[i]] += lane_of(self.added[i], lane)
-                entries, spare = address_of(self.entries), address_of(self.vector)
+                entries = address_of(self.entries)
+                spare = address_of(self.vector)
                 klu.factorize(self.library, common, self.handles, lane, entries, spare)
 
     def solve_lane(self, ws: NativeWorkspace, lane: int, transposed: bool) -> None:
-        common, at = address_of(self.common), address_of(self.vector)
+        common = address_of(self.common)
+        at = address_of(self.vector)
         klu.solve(self.library, common, self.handles[lane], at, transposed)
 
     def added_to(self, ws: NativeWorkspace, i: int) -> Value:

@@ -58,7 +58,8 @@ def load() -> Functions | None:
     except (ImportError, OSError, AttributeError):
         return None
     for name, (result, *arguments) in _SIGNATURES.items():
-        functions[name].restype, functions[name].argtypes = result, arguments
+        functions[name].restype = result
+        functions[name].argtypes = arguments
     return functions
 
 
@@ -71,7 +72,8 @@ class Analysis:
     def __init__(self, structure: Structure) -> None:
         functions = load()
         assert functions is not None
-        self.functions, common = functions, new_common(functions)
+        self.functions = functions
+        common = new_common(functions)
         self._pattern = [a.astype(np.int32) for a in structure.matrix[:2]]
         # Multipliers have no diagonal, and pivots off it ruin AMD's order: a long trajectory fills
         # in entirely. COLAMD's holds for any pivots.
@@ -115,9 +117,11 @@ def factorize(
     klu: Pointer, common: int, handles: Pointer, i: int, entries: int, spare: int
 ) -> None:
     """With the last pivots, if a probe x = A⁻¹ b has |b - A x| <= 1e-11 (|b| + |A| |x|)."""
-    matrix, n = (klu[STARTS], klu[INDICES], entries, klu[SYMBOLIC]), klu[SIZE]
+    matrix = (klu[STARTS], klu[INDICES], entries, klu[SYMBOLIC])
+    n = klu[SIZE]
     if handles[i] and call(klu[REFACTOR], (matrix, handles[i], common)) & 1:
-        starts, indices = integers_at(klu[STARTS]), integers_at(klu[INDICES])
+        starts = integers_at(klu[STARTS])
+        indices = integers_at(klu[INDICES])
         probe = floats_at(spare)
         good = True
         for row in range(n):

@@ -26,7 +26,8 @@ class Lanewise(Factorization):
     def __init__(self, structure: Structure, function: Function, tree: Tree) -> None:
         self.ldl = Supernodal(structure, tree, symmetrises=self.exchanges_rows)
         self.jacobian_slots = function.outputs["jacobian"]
-        self.entry_count, self.vector = structure.compiled.entry_count, structure.n
+        self.entry_count = structure.compiled.entry_count
+        self.vector = structure.n
         self.entries = self.entry_count + structure.n
 
     def added_to(self, ws: NativeWorkspace, i: int) -> Value:
@@ -64,7 +65,8 @@ class LanewiseLdl(Lanewise):
     def __init__(self, structure: Structure, function: Function, tree: Tree) -> None:
         super().__init__(structure, function, tree)
         refuse_above_limit(8 * WIDTH * self.ldl.size, "backend='ldl'", structure.n, "Use 'klu'.")
-        self.panels, self.work = WIDTH * self.ldl.size, self.ldl.work
+        self.panels = WIDTH * self.ldl.size
+        self.work = self.ldl.work
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         for lane in range(WIDTH):

@@ -64,7 +64,9 @@ class Supernodal(Factorization):
     negative: Counter
 
     def __init__(self, structure: Structure, tree: Tree, symmetrises: bool = False) -> None:
-        n, rows, columns = structure.n, structure.rows, structure.columns
+        n = structure.n
+        rows = structure.rows
+        columns = structure.columns
         is_symmetric = structure.compiled.symmetric
         sides = 1 if is_symmetric or symmetrises else 2
         plan = None if tree.heights is None else Supernodes(tree)
@@ -79,14 +81,18 @@ class Supernodal(Factorization):
         refuse_above_limit(needed, "A sparse L D L'", n, "Make it sparser.")
         vars(self).update((name, x) for name, x in vars(plan).items() if name in self.fields)
         used = np.flatnonzero((rows >= columns) | (not is_symmetric))
-        rows, columns, position = rows[used], columns[used], inverse_of(tree.order)
+        rows = rows[used]
+        columns = columns[used]
+        position = inverse_of(tree.order)
         places = plan.locate(rows, columns) + self.twin * (position[rows] < position[columns])
         halved = (rows != columns) & (sides == 1) & (not is_symmetric)
-        self.node_places, self.source_count = plan.places(), len(used)
+        self.node_places = plan.places()
+        self.source_count = len(used)
         self.source_places = np.stack([used, places], axis=1)
         self.source_weights = structure.signs[rows] * np.where(halved, 0.5, 1.0)
         self.pivot_added = self.pivot_floors = n
-        self.products, self.buffer = n + BLOCK * plan.heights.max(), BLOCK * plan.widths.max()
+        self.products = n + BLOCK * plan.heights.max()
+        self.buffer = BLOCK * plan.widths.max()
         self.work = 8 * self.size + sides * tree.multiply_adds / 8
 
     def kept_size(self, inputs: Sequence[Tensor]) -> int:
@@ -94,7 +100,8 @@ class Supernodal(Factorization):
 
     def set_pivot(self, ws: NativeWorkspace, k: int, diagonal: Operand, least: Operand) -> None:
         sign = ws.signs[self.pivot_order[k]]
-        self.pivot_added[k], self.pivot_floors[k] = sign * diagonal, sign * least
+        self.pivot_added[k] = sign * diagonal
+        self.pivot_floors[k] = sign * least
 
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         for k in range(ws.order):
@@ -140,16 +147,19 @@ def factorize_entries(
         entry = entries[own.source_places[2 * e]]
         panels[own.source_places[2 * e + 1]] += own.source_weights[e] * entry
     for node in range(own.node_count):
-        panel, first = _panel(own, panels, node), own.node_columns[node]
+        panel = _panel(own, panels, node)
+        first = own.node_columns[node]
         a, height, _, width = panel
         if width == 1:
-            pivot, floor = a[0] + own.pivot_added[first], own.pivot_floors[first]
+            pivot = a[0] + own.pivot_added[first]
+            floor = own.pivot_floors[first]
             inverse = inverses[first] = 1.0 / (floor if abs(pivot) < abs(floor) else pivot)
             start = own.node_starts[node]
             if own.twin:  # the first pass scales L, which the second needs as it was
                 for i in range(1, height):
                     own.products[i] = a[i]
-                twins, b = rows_from(panels, own.twin), rows_from(a, own.twin)
+                twins = rows_from(panels, own.twin)
+                b = rows_from(a, own.twin)
                 _eliminate_column(own, panels, a, b, height, start, inverse, cursor)
                 cursor = _eliminate_column(
                     own, twins, b, own.products, height, start, inverse, cursor
@@ -201,11 +211,14 @@ def _update_later(
 ) -> int:  # fmt: skip
     """Subtract the panel's products from the nodes that own its rows."""
     _, height, _, width = panel
-    node, shift, products = -1, 0, own.products
+    node = -1
+    shift = 0
+    products = own.products
     for first in range(width, height, BLOCK):
         if is_stopping(ws.job):
             break
-        count, tall = min(BLOCK, height - first), height - first
+        count = min(BLOCK, height - first)
+        tall = height - first
         for e in range(count * tall):
             products[e] = 0.0
         subtract_outer(ws, panel, twin, first, count, products, tall, own.buffer)
@@ -226,7 +239,9 @@ def _update_later(
 def solve_with(
     own: Supernodal, ws: NativeWorkspace, panels: Pointer, vector: Pointer, transposed: bool
 ) -> None:
-    x, part, rows = own.products, rows_from(own.products, ws.order), own.node_rows
+    x = own.products
+    part = rows_from(own.products, ws.order)
+    rows = own.node_rows
     inverses = rows_from(panels, own.twin + own.node_offsets[own.node_count])
     lower = rows_from(panels, own.twin if transposed else 0)
     upper = rows_from(panels, 0 if transposed else own.twin)
@@ -234,7 +249,8 @@ def solve_with(
         i = own.pivot_order[k]
         x[k] = vector[i] if transposed else ws.signs[i] * vector[i]
     for node in range(own.node_count):
-        panel, start = _panel(own, lower, node), own.node_starts[node]
+        panel = _panel(own, lower, node)
+        start = own.node_starts[node]
         a, height, _, width = panel
         if width == 1:
             value = x[rows[start]]

@@ -74,11 +74,16 @@ class LanesLu(Factorization):
     negative: PerInstance
 
     def __init__(self, structure: Structure, ordering: Ordering) -> None:
-        problem, tape, n = structure.compiled, structure.compiled.tape, structure.n
+        problem = structure.compiled
+        tape = structure.compiled.tape
+        n = structure.n
         assert tape is not None
-        rows, columns, slots = structure.rows, structure.columns, tape.outputs["jacobian"]
+        rows = structure.rows
+        columns = structure.columns
+        slots = tape.outputs["jacobian"]
         sides = 1 if problem.symmetric else 2
-        entries, products = sides * ordering.entries, sides * ordering.multiply_adds
+        entries = sides * ordering.entries
+        products = sides * ordering.multiply_adds
         plan = Elimination(ordering, problem.symmetric)
         refuse_unreachable(ROW_BYTES * plan.factor_size)
         vars(self).update((name, x) for name, x in vars(plan).items() if name in self.fields)
@@ -87,7 +92,8 @@ class LanesLu(Factorization):
         stored = rows >= columns if problem.symmetric else slice(None)
         places = plan.locate(rows[stored], columns[stored])
         self.sources[places], self.source_signs[places] = slots[stored], self.signs[rows[stored]]
-        self.factors, self.scratch = plan.factor_size, plan.scratch_size
+        self.factors = plan.factor_size
+        self.scratch = plan.scratch_size
         self.work = products + 4 * entries
 
     def kept_size(self, inputs: Sequence[Tensor]) -> int:
@@ -96,10 +102,12 @@ class LanesLu(Factorization):
     def factorize(self, ws: NativeWorkspace, mask: Value) -> None:
         for e in range(self.factor_size):
             self.factors[e] = self.source_signs[e] * ws.slots[self.sources[e]]
-        self.negative, self.cursor = 0.0 * ws.ones, 0
+        self.negative = 0.0 * ws.ones
+        self.cursor = 0
         for run in range(self.run_count):
             first, last, height = _run(self, run)
-            inner, width = self.schedule[4 * run + 2], self.schedule[4 * run + 3]
+            inner = self.schedule[4 * run + 2]
+            width = self.schedule[4 * run + 3]
             if inner == height <= _UNROLLED:
                 _eliminate_short(self, ws, height, (first, last))
             else:
@@ -109,7 +117,8 @@ class LanesLu(Factorization):
 
     def solve(self, ws: NativeWorkspace, vector: Pointer, transposed: bool) -> None:
         factors = kept_factors(ws, self.factor_size) if reads_kept(ws) else self.factors
-        lower, upper = _triangle(self, ws, factors, 0), _triangle(self, ws, factors, self.sides - 1)
+        lower = _triangle(self, ws, factors, 0)
+        upper = _triangle(self, ws, factors, self.sides - 1)
         down, up = (upper, lower) if transposed else (lower, upper)
         if self.sides == 1 and not transposed:
             apply_signs(ws, self.signs, vector)
@@ -152,9 +161,13 @@ def _eliminate(
     inner: int,
     buffer: Pointer,
 ) -> None:
-    factors, targets, cursor, negative = own.factors, own.targets, own.cursor, own.negative
+    factors = own.factors
+    targets = own.targets
+    cursor = own.cursor
+    negative = own.negative
     lower = rows_from(_triangle(own, ws, factors, 0), own.column_starts[first])
-    column, row = buffer, rows_from(buffer, height)
+    column = buffer
+    row = rows_from(buffer, height)
     for k in range(first, last):
         i = own.order[k]
         pivot = _pivot(own, ws, i)
@@ -168,13 +181,15 @@ def _eliminate(
             cursor = _subtract(factors, targets, cursor, column, row, inverse, 0, height, inner)
             cursor = _subtract(factors, targets, cursor, row, column, inverse, 1, height, inner)
         lower = rows_from(lower, height)
-    own.cursor, own.negative = cursor, negative
+    own.cursor = cursor
+    own.negative = negative
 
 
 @inlined
 def _pivot(own: LanesLu, ws: NativeWorkspace, i: int) -> Value:
     """With its row's own sign."""
-    pivot, least = own.signs[i] * own.factors[i] + added_diagonal(ws, i), least_pivot(ws, i)
+    pivot = own.signs[i] * own.factors[i] + added_diagonal(ws, i)
+    least = least_pivot(ws, i)
     return where(abs(pivot) < least, least, pivot)
 
 
@@ -212,8 +227,11 @@ def _subtract_panel(
     """
     near = _triangle(own, ws, own.factors, side)
     other = _triangle(own, ws, own.factors, own.sides - 1 - side)
-    pivots, packed = own.scratch, rows_from(own.scratch, MAX_PANEL_WIDTH)
-    ends, width, sums = own.column_starts, last - first, registers(own.factors)
+    pivots = own.scratch
+    packed = rows_from(own.scratch, MAX_PANEL_WIDTH)
+    ends = own.column_starts
+    width = last - first
+    sums = registers(own.factors)
     height = ends[last] - ends[last - 1]
     for t in range(width):
         pivots[t] = reciprocal(own.factors[own.order[first + t]])

@@ -17,7 +17,7 @@ from ..native._lanes import fetch_and_add
 from ..native._launch import Launcher, Task
 from ..native._pointers import floats_at
 from ..native._strips import set_strip, strip
-from ..native._tables import Seat, Table, address, address_in
+from ..native._tables import Context, Table, address, address_in
 from ..native._target import WIDTH
 
 _ENTRIES_AT_ONCE = 50_000  # that a thread takes from the queue
@@ -47,25 +47,25 @@ def outer_sums(terms: Sequence[Outer], rows: int, columns: int) -> Tensor:
     assert len(terms) <= 2
     assert all(0 <= t.left_start <= n - rows and 0 <= t.right_start <= n - columns for t in terms)
     result = first.new_empty(batch, rows * columns)
-    seat, launcher, settings = _launcher(1 + rows * columns, threading.get_ident())
+    context, launcher, settings = _launcher(1 + rows * columns, threading.get_ident())
     settings.fill(term_count=len(terms), n=n, rows=rows, columns=columns, result=result.data_ptr())
     for end, term in ("first", terms[0]), ("last", terms[-1]):
         settings[f"{end}_factor"] = term.factor
         settings[f"{end}_left"] = address(term.left, batch * n) + 8 * term.left_start
         settings[f"{end}_right"] = address(term.right, batch * n) + 8 * term.right_start
     queue = np.zeros(2, np.int64)
-    seat.job.fill(count=batch, queue=address_in(queue), threads=torch.get_num_threads())
-    launcher.run(seat)
+    context.job.fill(count=batch, queue=address_in(queue), threads=torch.get_num_threads())
+    launcher.run(context)
     return result
 
 
 @functools.lru_cache(64)
-def _launcher(work: int, thread: int) -> tuple[Seat, Launcher, Table]:
+def _launcher(work: int, thread: int) -> tuple[Context, Launcher, Table]:
     """For the calls of one thread."""
-    seat = Seat(Job())
+    context = Context(Job())
     settings = Table(_Settings())
     task = Task(outer_kernel(), settings.address, 1, work, lambda own: (own.job.address, 0))
-    return seat, Launcher(task, seat), settings
+    return context, Launcher(task, context), settings
 
 
 class _Settings(Record):
@@ -91,13 +91,13 @@ def outer_kernel() -> Symbol:
 
 def _outer_products(job: Job, own: _Settings) -> int:
     taken = 1 + _ENTRIES_AT_ONCE // (1 + own.rows * own.columns)
-    while job.fuel > 0:
+    while job.passes_left > 0:
         start = fetch_and_add(job.queue, taken)
         if start >= job.count:
             return FINISHED
         for instance in range(start, min(start + taken, job.count)):
             _outer_product(own, instance)
-        job.fuel -= taken
+        job.passes_left -= taken
     return PAUSED
 
 

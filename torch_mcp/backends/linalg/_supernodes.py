@@ -32,12 +32,15 @@ class Tree:
         edges = graph.tocoo().coords
         self._edges = [ends[edges[0] > edges[1]] for ends in edges]
         order = _with_ranks(_minimum_degree(graph), graph, rank)
-        parents, places = np.full(n, n), np.empty(n + 1, dtype=np.int64)
+        parents = np.full(n, n)
+        places = np.empty(n + 1, dtype=np.int64)
         run_loop(_trees.find_parents, n, *self._triangle(order), parents, parents.copy())
         run_loop(_trees.find_postorder, n, parents, np.ones(n + 1, dtype=np.int64), places)
         old = inverse_of(places[:n])
-        self.order, self.parents = order[old], places[parents[old]]
-        self.triangle, heights = self._triangle(self.order), np.zeros(n, dtype=np.int64)
+        self.order = order[old]
+        self.parents = places[parents[old]]
+        self.triangle = self._triangle(self.order)
+        heights = np.zeros(n, dtype=np.int64)
         nodes = np.arange(n), self.parents, heights, _NONE, np.full(n, -1)
         fits = run_loop(_trees.list_rows, n, *self.triangle, *nodes, most_entries, False)
         self.heights = heights if fits else None
@@ -71,7 +74,8 @@ def _minimum_degree(graph: scipy.sparse.csr_array) -> Indices:
     a factorization that drops every entry.
     """
     degrees = np.diff(graph.indptr)
-    is_leaf, is_dense = degrees <= 1, degrees > max(16, 10 * np.sqrt(len(degrees)))
+    is_leaf = degrees <= 1
+    is_dense = degrees > max(16, 10 * np.sqrt(len(degrees)))
     rest = np.flatnonzero(~is_leaf & ~is_dense)
     if len(rest):
         matrix = graph[rest][:, rest] + len(rest) * scipy.sparse.eye_array(len(rest))
@@ -92,7 +96,8 @@ def _with_ranks(order: Indices, graph: scipy.sparse.csr_array, rank: Indices) ->
         earliest = np.full(len(rank), np.inf)
         np.minimum.at(earliest, rows[waits], turn[columns[waits]])
         is_served = earliest < np.inf
-        turn, rank = np.where(is_served, np.maximum(turn, earliest + 0.25), turn), rank - is_served
+        turn = np.where(is_served, np.maximum(turn, earliest + 0.25), turn)
+        rank = rank - is_served
     return np.argsort(turn, kind="stable")
 
 
@@ -107,7 +112,9 @@ class Supernodes:
     """
 
     def __init__(self, tree: Tree) -> None:
-        n, heights, parents = tree.n, tree.heights, tree.parents
+        n = tree.n
+        heights = tree.heights
+        parents = tree.parents
         assert heights is not None
         self.pivot_order = tree.order
         begins = np.r_[True, (parents[:-1] != np.arange(1, n)) | (heights[:-1] != heights[1:] + 1)]
@@ -138,10 +145,13 @@ class Supernodes:
 
     def locate(self, rows: Indices, columns: Indices) -> Indices:
         """Where each entry of the matrix, or its mirror image, is in the panels."""
-        position, n = inverse_of(self.pivot_order), len(self.pivot_order)
-        i, j = position[rows], position[columns]
+        position = inverse_of(self.pivot_order)
+        n = len(self.pivot_order)
+        i = position[rows]
+        j = position[columns]
         i, j = np.maximum(i, j), np.minimum(i, j)
-        nodes, keys = self.node_of[j], np.repeat(np.arange(self.node_count) * n, self.heights)
+        nodes = self.node_of[j]
+        keys = np.repeat(np.arange(self.node_count) * n, self.heights)
         within = np.searchsorted(keys + self.node_rows, nodes * n + i) - self.node_starts[nodes]
         return (
             self.node_offsets[nodes] + (j - self.node_columns[nodes]) * self.heights[nodes] + within

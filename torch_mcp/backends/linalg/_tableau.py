@@ -59,7 +59,8 @@ class Tableau(Record):
     def __init__(self, variables: int, constraints: int, height: int) -> None:
         self.stride = max(-(-min(variables, constraints) // _STEPS), 1)
         self.inverses = self.shares = count = _MOST_STEPS * self.stride + 1
-        self.column_height, self.columns = height, height * count
+        self.column_height = height
+        self.columns = height * count
         self.sides = self.untouched = self.weights = self.multipliers = self.rows = constraints
 
 
@@ -73,7 +74,8 @@ def pivot(
     entries, height, m, _ = matrix
     for i in range(m):
         own.sides[i] = own.untouched[i] = ws.ones
-        own.rows[i], own.multipliers[i] = float(i), 0.0
+        own.rows[i] = float(i)
+        own.multipliers[i] = 0.0
         own.weights[i] = reciprocal(sqrt(abs(entries[i * (height + 1)] * ws.ones) + 1e-100))
     entering = -ws.ones  # which stands for none
     sign = slight = 0.0 * ws.ones
@@ -90,7 +92,8 @@ def pivot(
         if not any_lane(mask) or is_stopping(ws.job):
             break
         entering = where(mask, where(is_new, worst, entering), 0.0)
-        slack, weight = _at(ws, values, entering), _at(ws, own.weights, entering)
+        slack = _at(ws, values, entering)
+        weight = _at(ws, own.weights, entering)
         sign = where(is_new, where(slack < 0.0, 1.0, -1.0), sign)
         if ws.lane_count > 1 or any_lane(is_new):  # a lane's sums must not depend on the others
             _form_column(own, ws, matrix, entering, count)
@@ -98,7 +101,8 @@ def pivot(
             _update_column(own, ws, entering, count, m)
         column = rows_from(own.columns, count * own.column_height)
         # The step ends where the constraint holds, its multiplier is capped, or another leaves.
-        slope, start = _at(ws, column, entering), _at(ws, own.multipliers, entering)
+        slope = _at(ws, column, entering)
+        start = _at(ws, own.multipliers, entering)
         whole = where(slope * weight * weight > _DEPENDENT, abs(slack) / slope, math.inf)
         cap = _limit(ws, limits, entering, sign)
         leaving, room = _first_at_limit(own, limits, values, column, sign, m)
@@ -131,7 +135,8 @@ def pivot(
 def _most_violated(own: Tableau, limits: Limits, values: Pointer, m: int) -> tuple[Value, Value]:
     row = most = zero_strip()
     for i in range(0, m, strip_length(values)):
-        slack, multiplier = strip(values, i, m), strip(own.multipliers, i, m)
+        slack = strip(values, i, m)
+        multiplier = strip(own.multipliers, i, m)
         limit = where(slack < 0.0, strip(limits.upper, i, m), strip(limits.lower, i, m))
         may_enter = (multiplier != limit) & (strip(own.sides, i, m) > 0.0)
         distance = where(may_enter, abs(slack) * strip(own.weights, i, m), 0.0)
@@ -198,7 +203,8 @@ def _form_column(own: Tableau, ws: NativeWorkspace, matrix: Panel, rows: Value, 
     column = rows_from(own.columns, count * own.column_height)
     copies = WIDTH // strip_length(entries)
     for lane in range(lanes):
-        row, target = int(lane_of(rows, lane)), rows_from(floats_of(column), lane)
+        row = int(lane_of(rows, lane))
+        target = rows_from(floats_of(column), lane)
         source = rows_from(floats_of(entries), lane % copies)
         for i in range(row):
             target[i * lanes] = source[(row + i * height) * copies]
@@ -228,11 +234,13 @@ def _update_column(own: Tableau, ws: NativeWorkspace, rows: Value, count: int, m
 @inlined
 def _exchange(own: Tableau, ws: NativeWorkspace, rows: Value, count: int, mask: Value) -> None:
     """Keep the last column. Its row is cleared in all others, so that nothing cancels there."""
-    column, wanted = rows_from(own.columns, count * own.column_height), where(mask, 1.0, 0.0)
+    column = rows_from(own.columns, count * own.column_height)
+    wanted = where(mask, 1.0, 0.0)
     own.inverses[count] = where(mask, reciprocal(_at(ws, column, rows)), 0.0)
     for lane in range(ws.lane_count):
         if lane_of(wanted, lane):
-            at, sides = _place(ws, rows, lane), floats_of(own.sides)
+            at = _place(ws, rows, lane)
+            sides = floats_of(own.sides)
             for t in range(count):
                 floats_of(own.columns)[at + t * own.column_height * ws.lane_count] = 0.0
             sides[at] = floats_of(column)[at] = -sides[at]

@@ -75,7 +75,8 @@ def list_places(
     """
     count = 0
     for node in range(nodes):
-        target, stop = node, starts[node + 1]
+        target = node
+        stop = starts[node + 1]
         for first in range(starts[node], stop):
             if node_of[rows[first]] == target:
                 continue

@@ -27,8 +27,11 @@ class NativeBackend(Machine):
         self, name: str, structure: Structure, lane_count: int, function: Function,
         factorization: Factorization,
     ) -> None:  # fmt: skip
-        self.name, self.structure, self._kept_size = name, structure, factorization.kept_size
-        self.exchanges_rows, kept = factorization.exchanges_rows, structure.compiled.kept
+        self.name = name
+        self.structure = structure
+        self._kept_size = factorization.kept_size
+        self.exchanges_rows = factorization.exchanges_rows
+        kept = structure.compiled.kept
         ws = CorneredWorkspace() if structure.corner_count else NativeWorkspace()
         vars(ws).update(structure.facts(), whole=function.outputs.get("whole", range(structure.n)))
         ws.lane_count = lane_count
@@ -36,8 +39,10 @@ class NativeBackend(Machine):
         ws.dgemm = dgemm_address() if factorization.calls_blas else 0
         ws.whole_size, ws.own_rows = len(vars(ws)["whole"]), range(ws.n) if kept is None else kept
         matrix = structure.extended
-        ws.order, ws.kind = matrix.n, matrix.kind
-        ws.signs, ws.inertia_signs = matrix.signs, matrix.inertia_signs
+        ws.order = matrix.n
+        ws.kind = matrix.kind
+        ws.signs = matrix.signs
+        ws.inertia_signs = matrix.inertia_signs
         ws.admission_cost = factorization.admission_cost
         super().__init__(ws, function, factorization, _PER_VARIABLE * ws.n)
 
@@ -49,7 +54,7 @@ class NativeBackend(Machine):
         return aligned_floats(size, np.empty) if 0 < 8 * size <= MAX_KEPT_BYTES else None
 
     def run(self, program: Program, work: Work) -> None:
-        self.launcher(program, work.seat).run(work.seat)
+        self.launcher(program, work.context).run(work.context)
 
 
 @functools.cache

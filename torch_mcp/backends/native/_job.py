@@ -12,7 +12,7 @@ from ...solver._loop import Program
 from ...solver._records import Count, Number, Record
 from ...solver._workspace import Options
 from ._records import Counter, Integers, Weights, viewer
-from ._tables import Seat
+from ._tables import Context
 
 FINISHED, PAUSED = 1, 2  # what a kernel returns
 # The columns of the iteration table, each a field of the workspace.
@@ -56,7 +56,7 @@ class Job(Options):
     launch: Counter  # the one in progress
     is_working: Counter  # the caller's own thread has not finished its share of that
     state: Counter  # the program's own record
-    fuel: Counter  # passes left before the kernel pauses
+    passes_left: Counter  # before the kernel pauses
     clock: Count  # the address of `clock_gettime`
     seconds: Counter  # its reading
     nanoseconds: Counter
@@ -72,9 +72,9 @@ def is_stopping(job: Job) -> bool:
 
 
 class Work(NamedTuple):
-    """The same for Python. `seat.job` has the numbers, and the tensors are of the whole batch."""
+    """The same for Python. `context.job` has the numbers, and the tensors are of the whole batch."""
 
-    seat: Seat
+    context: Context
     inputs: list[Tensor]  # each (batch, size), or (1, size) when all share it
     members: NDArray[np.int64]
     outcomes: NDArray[np.float64]
@@ -95,7 +95,7 @@ class Backend(Protocol):
     def start_compiling(self, program: Program) -> None:
         """In the background, if it compiles at all."""
 
-    def link(self, program: Program, seat: Seat) -> dict[str, int]:
+    def link(self, program: Program, context: Context) -> dict[str, int]:
         """Compile what the program needs. Returns how a kernel can call it, if one can."""
 
     def room_for_factors(self, batch: int, inputs: Sequence[Tensor]) -> Factors:

@@ -36,7 +36,7 @@ class Kernel:
 
 def _run(ws: NativeWorkspace, settings: Pointer) -> int:
     _unpack(settings).run(ws)
-    return FINISHED if ws.job.fuel >= 0 else PAUSED
+    return FINISHED if ws.job.passes_left >= 0 else PAUSED
 
 
 def _unpack(settings: Pointer) -> Program:

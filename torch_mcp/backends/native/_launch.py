@@ -29,7 +29,7 @@ from ._pool import (
     worker_kernel,
 )
 from ._records import viewer
-from ._tables import Seat, Table
+from ._tables import Context, Table
 
 # In units of one multiply-add on lanes: work between pauses, a step so long that the caller's
 # thread should only wait, and work worth a thread.
@@ -44,7 +44,7 @@ class Task(NamedTuple):
     settings: int  # their address
     lane_count: int
     step_work: int  # for one group of members
-    furnish: Callable[[Seat], tuple[int, int]]  # gives a thread its workspace, and its state
+    allocate: Callable[[Context], tuple[int, int]]  # gives a thread its workspace, and its state
 
 
 class Launch(Record):
@@ -52,7 +52,7 @@ class Launch(Record):
     settings: Count
     lane_count: Count
     step_work: Count
-    fuel: Count
+    passes: Count  # between two pauses
     waits: Count  # the caller only does that, and so notices Ctrl-C during a long step
     pool: Count
     shares: Count  # the address of the first, which is the caller's
@@ -90,7 +90,7 @@ def _advance(job: Job, launch: Launch) -> int:
             _hand_out(job, launch, _share(launch, k))
         job.is_working = not _share(launch, 0).worker
     if job.is_working and not is_stopping(job):
-        job.fuel = launch.fuel
+        job.passes_left = launch.passes
         if call(launch.entry, (_share(launch, 0).workspace, launch.settings)) == PAUSED:
             return PAUSED
     job.is_working = False
@@ -118,7 +118,7 @@ def _hand_out(job: Job, launch: Launch, share: Share) -> None:
         worker.entry = launch.entry
         worker.workspace = share.workspace
         worker.settings = launch.settings
-        worker.fuel = launch.fuel
+        worker.passes = launch.passes
         wake(worker)
 
 
@@ -144,9 +144,9 @@ def _advancer() -> Callable[[int, int], int]:
 
 
 class Launcher:
-    """The Python side of a `Launch`, for the jobs of one seat and its helpers."""
+    """The Python side of a `Launch`, for the jobs of one context and its helpers."""
 
-    def __init__(self, task: Task, seat: Seat) -> None:
+    def __init__(self, task: Task, context: Context) -> None:
         self._task = task
         self.waits = task.step_work > _LONG_STEP
         self.table = Table(Launch())
@@ -155,34 +155,34 @@ class Launcher:
             settings=task.settings,
             lane_count=task.lane_count,
             step_work=task.step_work,
-            fuel=_SLICE // task.step_work or 1,
+            passes=_SLICE // task.step_work or 1,
             waits=self.waits,
             pool=THREADS.table.address,
         )
-        self._furnish(seat, 1)
+        self._allocate(context, 1)
 
-    def run(self, seat: Seat) -> None:
-        """Over the `count` members of the seat's job."""
+    def run(self, context: Context) -> None:
+        """Over the `count` members of the context's job."""
         try:
-            while (result := _advancer()(seat.job.address, self.table.address)) != FINISHED:
+            while (result := _advancer()(context.job.address, self.table.address)) != FINISHED:
                 if result < 0:
-                    self._furnish(seat, max(-result, len(self._shares)))
+                    self._allocate(context, max(-result, len(self._shares)))
                     THREADS.grow(self.waits - result - 1)
         except BaseException:
-            abandon(seat.job)
+            abandon(context.job)
             raise
 
-    def _furnish(self, seat: Seat, count: int) -> None:
-        seat.helpers += [Seat(Job()) for _ in range(count - 1 - len(seat.helpers))]
+    def _allocate(self, context: Context, count: int) -> None:
+        context.helpers += [Context(Job()) for _ in range(count - 1 - len(context.helpers))]
         shares = np.zeros((count, _SHARE_SIZE), np.int64)
-        for share, own in zip(shares, [seat, *seat.helpers], strict=False):
-            share[:3] = own.job.address, *self._task.furnish(own)
+        for share, own in zip(shares, [context, *context.helpers], strict=False):
+            share[:3] = own.job.address, *self._task.allocate(own)
         self._shares = shares
         self.table.fill(shares=shares.ctypes.data, share_count=count)
 
 
 def abandon(job: Table) -> None:
-    """Any workers must be out of the job's memory before it is freed. Its seat is then of no more
+    """Any workers must be out of the job's memory before it is freed. Its context is then of no more
     use, since it still holds instances.
     """
     while launch := job["launch"]:

@@ -61,8 +61,7 @@ def compile_object(text: str, effort: Effort) -> bytes:
     module = binding.parse_assembly(text, binding.create_context())
     module.triple = TARGET.triple
     module.data_layout = str(machine.target_data)
-    if effort in (Effort.LEAN, Effort.FULL):
-        _optimize(module, machine, effort is Effort.FULL)
+    _optimize(module, machine, effort)
     return _emit(module, machine)
 
 
@@ -72,11 +71,18 @@ def target_machine(level: int) -> binding.TargetMachine:
     )
 
 
-def _optimize(module: binding.ModuleRef, machine: binding.TargetMachine, loops: bool) -> None:
-    options = binding.create_pipeline_tuning_options(speed_level=3 if loops else 1)
-    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = loops
+def _optimize(module: binding.ModuleRef, machine: binding.TargetMachine, effort: Effort) -> None:
+    is_full = effort is Effort.FULL
+    options = binding.create_pipeline_tuning_options(speed_level=3 if is_full else 1)
+    options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = is_full
     builder = binding.create_pass_builder(machine, options)
-    passes = builder.getModulePassManager()
+    if is_full or effort is Effort.LEAN:
+        passes = builder.getModulePassManager()
+    else:  # straight code needs only to have its variables taken off the stack
+        passes = binding.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_always_inliner_pass()
+        passes.add_simplify_cfg_pass()
     ffi.lib.LLVMPY_RunNewModulePassManager._cfn(passes, module, builder)
 
 

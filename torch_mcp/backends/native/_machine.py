@@ -10,7 +10,7 @@ from .._structure import HIDDEN_DIAGONAL
 from ._kernels import Kernel
 from ._launch import Launcher, Task, launch_kernel
 from ._protocols import Factorization, Function, entry_address
-from ._tables import Seat, Table
+from ._tables import Context, Table
 from ._target import WIDTH
 from ._workspace import NativeWorkspace
 
@@ -23,7 +23,9 @@ class Machine:
         work: float,
     ) -> None:  # fmt: skip
         """`workspace` has the constants, and `work` is that of a step besides the two parts."""
-        self.workspace, self.function, self.factorization = workspace, function, factorization
+        self.workspace = workspace
+        self.function = function
+        self.factorization = factorization
         self.lane_count = workspace.lane_count
         self._step_work = int(work + function.work + getattr(factorization, "work", 0)) + 1
         self._kernels: dict[object, Kernel] = {}
@@ -41,35 +43,36 @@ class Machine:
             self._kernels.setdefault(key, Kernel(program, type(self.workspace), self.lane_count))
         return self._kernels[key]
 
-    def link(self, program: Program, seat: Seat) -> dict[str, int]:
+    def link(self, program: Program, context: Context) -> dict[str, int]:
         """See `runtime/_driver.Step`."""
-        launcher = self.launcher(program, seat)
+        launcher = self.launcher(program, context)
         entry = int(launch_kernel())
         return {"entry": 0 if launcher.waits else entry, "launch": launcher.table.address}
 
-    def launcher(self, program: Program, seat: Seat) -> Launcher:
+    def launcher(self, program: Program, context: Context) -> Launcher:
         key = self, _key(program)
-        if key not in seat.launchers:
+        if key not in context.launchers:
             kernel = self.kernel(program)
-            furnish = functools.partial(self._addresses, program)
+            allocate = functools.partial(self._addresses, program)
             task = Task(
-                kernel.entry, kernel.settings_address, self.lane_count, self._step_work, furnish
+                kernel.entry, kernel.settings_address, self.lane_count, self._step_work, allocate
             )
-            seat.launchers[key] = Launcher(task, seat)
-        return cast(Launcher, seat.launchers[key])
+            context.launchers[key] = Launcher(task, context)
+        return cast(Launcher, context.launchers[key])
 
-    def _addresses(self, program: Program, seat: Seat) -> tuple[int, int]:
-        """Of the seat's workspace, and of the program's own record."""
+    def _addresses(self, program: Program, context: Context) -> tuple[int, int]:
+        """Of the context's workspace, and of the program's own record."""
         key = self.workspace, program.state_class
-        if self.workspace not in seat.tables:
-            seat.tables[self.workspace] = self._furnish(seat)
-        if key not in seat.tables:
-            seat.tables[key] = self._table(program.state_class())
-        return seat.tables[self.workspace].address, seat.tables[key].address
+        if self.workspace not in context.tables:
+            context.tables[self.workspace] = self._allocate(context)
+        if key not in context.tables:
+            context.tables[key] = self._table(program.state_class())
+        return context.tables[self.workspace].address, context.tables[key].address
 
-    def _furnish(self, seat: Seat) -> Table:
-        table, (first, values) = self._table(self.workspace), self.function.constants
-        table["job"], table["z"] = seat.job.address, table["slots"]
+    def _allocate(self, context: Context) -> Table:
+        table = self._table(self.workspace)
+        (first, values) = self.function.constants
+        table["job"], table["z"] = context.job.address, table["slots"]
         table.memory["slots"].reshape(-1, self.lane_count)[first:][: len(values)] = values[:, None]
         table.memory["status"][:] = IDLE
         for name, value in ("diagonal", HIDDEN_DIAGONAL), ("stiffness", 1.0):

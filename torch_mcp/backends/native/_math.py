@@ -60,14 +60,18 @@ class _Value:
     """Lanes of floats, integers or truths, whose operators write IR. Nothing is reassociated."""
 
     def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        self.builder, self.value = builder, value
+        self.builder = builder
+        self.value = value
 
     __add__ = __radd__ = _binary("fadd", "add")
-    __sub__, __rsub__ = _binary("fsub", "sub"), _binary("fsub", "sub", flipped=True)
+    __sub__ = _binary("fsub", "sub")
+    __rsub__ = _binary("fsub", "sub", flipped=True)
     __mul__ = __rmul__ = _binary("fmul", "mul")
     __truediv__ = _binary("fdiv", "sdiv")
-    __and__, __or__ = _binary("", "and_"), _binary("", "or_")
-    __lshift__, __rshift__ = _binary("", "shl"), _binary("", "ashr")
+    __and__ = _binary("", "and_")
+    __or__ = _binary("", "or_")
+    __lshift__ = _binary("", "shl")
+    __rshift__ = _binary("", "ashr")
     __lt__, __le__, __gt__, __ge__, equals = map(_comparison, ("<", "<=", ">", ">=", "=="))
 
     def __abs__(self) -> "_Value":
@@ -189,7 +193,8 @@ def _log(x: _Value, rest: Operand = -0.0) -> _Value:
 def _angle(y: _Value, x: _Value) -> _Value:
     """Of a point in the first quadrant."""
     is_steep = y > x
-    low, high = is_steep.choose(x, y), is_steep.choose(y, x)
+    low = is_steep.choose(x, y)
+    high = is_steep.choose(y, x)
     is_middle = low > math.tan(math.pi / 8) * high
     t = is_middle.choose(low - high, low) / is_middle.choose(low + high, high)
     angle = (t * t * t).times_plus(_polynomial(t * t, _ATAN), t)
@@ -228,7 +233,8 @@ def log1p(x: _Value) -> _Value:
 def power(x: _Value, y: _Value) -> _Value:
     """exp(y log x), with the logarithm and the product each kept as a sum of two floats."""
     k, f, tail = _log_parts(x)
-    half_square, whole = 0.5 * f.head() * f.head(), k * _LN2[0]
+    half_square = 0.5 * f.head() * f.head()
+    whole = k * _LN2[0]
     part = f - half_square
     high = whole + part
     low = ((f - part) - half_square) + ((whole - high) + part)
@@ -245,7 +251,8 @@ def _emit_sincos(builder: ir.IRBuilder, angle: ir.Value, pair: ir.Value) -> None
     square = r * r
     odd = (r * square).times_plus(_polynomial(square, _SIN), r)
     even = square.times_plus(_polynomial(square, _COS), 1.0)
-    sine, cosine = k.has_bit(1).choose(even, odd), k.has_bit(1).choose(odd, even)
+    sine = k.has_bit(1).choose(even, odd)
+    cosine = k.has_bit(1).choose(odd, even)
     sine = x.equals(0.0).choose(x, k.has_bit(2).choose(-sine, sine))
     cosine = (k + 1).has_bit(2).choose(-cosine, cosine)
     is_rare = abs(x) > _LARGEST_ANGLE
@@ -277,7 +284,8 @@ def atan(x: _Value) -> _Value:
 
 @_function
 def atan2(y: _Value, x: _Value) -> _Value:
-    angle, size = _angle(abs(y), abs(x)), abs(x) + abs(y)
+    angle = _angle(abs(y), abs(x))
+    size = abs(x) + abs(y)
     usual = (x < 0.0).choose(math.pi - (angle - _PI_REST), angle).with_sign_of(y)
     return _or_library("atan2", ~((size > 1e-290) & (size < math.inf)), usual, y, x)
 

@@ -46,7 +46,7 @@ class Worker(Record):
     entry: Count
     workspace: Count
     settings: Count
-    fuel: Count
+    passes: Count  # between two looks at whether to stop
 
 
 pool_at, worker_at = viewer(Pool), viewer(Worker)
@@ -96,7 +96,7 @@ def _serve(worker: Worker) -> int:
 def _work(worker: Worker, job: Job) -> None:
     result = PAUSED
     while result != FINISHED and not is_stopping(job):
-        job.fuel = worker.fuel
+        job.passes_left = worker.passes
         result = call(worker.entry, (worker.workspace, worker.settings))
 
 

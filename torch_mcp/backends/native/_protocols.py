@@ -23,7 +23,17 @@ from ._llvm import Effort
 from ._pointers import rows_at
 from ._tables import Table
 from ._target import WIDTH
-from ._traffic import ADMIT, COUNT, DIFFERENTIATE, EVALUATE, FACTORIZE, KEEP, MULTIPLY, PIVOT, SOLVE
+from ._transfers import (
+    ADMIT,
+    COUNT,
+    DIFFERENTIATE,
+    EVALUATE,
+    FACTORIZE,
+    KEEP,
+    MULTIPLY,
+    PIVOT,
+    SOLVE,
+)
 from ._workspace import ABSOLUTE, TRANSPOSED, NativeWorkspace
 
 
@@ -69,7 +79,7 @@ class Factorization(Record):
     exchanges_rows: ClassVar[bool] = False  # or its pivots are fixed, and may fail
     calls_blas: ClassVar[bool] = True  # which is slow to import
     work: float = 0.0
-    admission_cost: int = 3 * WIDTH // 2  # see `Traffic`
+    admission_cost: int = 3 * WIDTH // 2  # see `Transfers`
 
     def kept_size(self, inputs: Sequence[Tensor]) -> int:
         """How many rows a group of instances keeps for a derivative. With none it starts anew."""

@@ -53,7 +53,7 @@ class Table:
     def __init__(self, record: Record, lanes: int = 1, n: int = 0, m: int = 0) -> None:
         self.words = np.zeros(len(record.fields), np.int64)
         self.address = self.words.ctypes.data
-        self.named = _structure(tuple(record.fields.items())).from_address(self.address)
+        self.named = _structure(*record.fields.items()).from_address(self.address)
         self.fill: Callable[..., None] = self.named.__init__  # type: ignore[misc]
         self.inner: dict[str, Table] = {}
         given = vars(record)
@@ -88,26 +88,26 @@ class Table:
 
 
 @functools.cache
-def _structure(fields: tuple[tuple[str, object], ...]) -> type[ctypes.Structure]:
+def _structure(*fields: tuple[str, object]) -> type[ctypes.Structure]:
     words = [(x, ctypes.c_double if kind is Kind.NUMBER else ctypes.c_int64) for x, kind in fields]
     return type("Words", (ctypes.Structure,), {"_fields_": words})
 
 
-class Seat:
+class Context:
     """All that one thread works in. It is reused between calls, and never shared during one."""
 
     def __init__(self, job: Record) -> None:
         self.job = Table(job)
         self.tables: dict[object, Table] = {}
         self.launchers: dict[object, object] = {}
-        self.helpers: list[Seat] = []  # of the other threads that work on its jobs
+        self.helpers: list[Context] = []  # of the other threads that work on its jobs
 
 
-def take_seat(job: type[Record], idle: list[Seat]) -> Seat:
+def take_context(job: type[Record], idle: list[Context]) -> Context:
     try:
         return idle.pop()
     except IndexError:
-        return Seat(job())
+        return Context(job())
 
 
 def new_tensor(shape: Sequence[int]) -> Tensor:

@@ -7,7 +7,7 @@ from ._clock import read_clock
 from ._job import is_stopping
 from ._lanes import any_lane
 from ._records import Positions, Rows, Weights
-from ._traffic import (
+from ._transfers import (
     COUNT,
     DIFFERENTIATE,
     EVALUATE,
@@ -16,7 +16,7 @@ from ._traffic import (
     MULTIPLY,
     PIVOT,
     SOLVE,
-    Traffic,
+    Transfers,
     ask_factorization,
     ask_function,
 )
@@ -24,7 +24,7 @@ from ._traffic import (
 TRANSPOSED, ABSOLUTE = 1, 2
 
 
-class NativeWorkspace(Traffic):
+class NativeWorkspace(Transfers):
     # Of the Newton matrix: `n`, and any hidden unknowns. `Variables` have that many rows.
     order: Count
     chosen: PerInstance  # the lanes that the factorization is asked about
@@ -53,7 +53,9 @@ class NativeWorkspace(Traffic):
         if self.job.deadline:
             read_clock(self.job)
         if any_lane(mask) and not is_stopping(self.job):
-            self.deltas[0], self.deltas[1], self.deltas[2] = primal, equality, inequality
+            self.deltas[0] = primal
+            self.deltas[1] = equality
+            self.deltas[2] = inequality
             self.chosen = where(mask, 1.0, 0.0)
             ask_factorization(self, FACTORIZE, self.z, 0)
 

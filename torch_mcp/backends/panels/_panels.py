@@ -91,7 +91,8 @@ def subtract_outer(
     if columns == 0 or is_stopping(ws.job):
         return
     for t in range(columns):
-        source, pivot = rows_from(a, twin + first + t * height), a[t * (height + 1)]
+        source = rows_from(a, twin + first + t * height)
+        pivot = a[t * (height + 1)]
         for i in range(0, count, strip_length(a)):
             set_strip(rows_from(buffer, t * count), i, count, strip(source, i, count) * pivot)
     shape = rows - first, count, columns
@@ -130,12 +131,14 @@ def _factorize_quad(panel: Panel, twin: int, floors: Pointer, inverses: Pointer)
         column[j] = column[twin + j] = pivot
         inverse = inverses[j] = reciprocal(pivot)
         for k in range(j + 1, count):
-            factor, mirrored = column[k] * inverse, column[twin + k] * inverse
+            factor = column[k] * inverse
+            mirrored = column[twin + k] * inverse
             for i in range(k, count):
                 a[i + k * height] -= column[i] * mirrored
             for i in range(twin + k, twin + count if twin else 0):
                 a[i + k * height] -= column[i] * factor
-            column[k], column[twin + k] = factor, mirrored
+            column[k] = factor
+            column[twin + k] = mirrored
     for side in range(2 if twin else 1):
         own, other = side_of(panel, twin, side)
         _solve_below_quad(own, other, inverses)
@@ -222,9 +225,15 @@ def add_symmetric_product(panel: Panel, x: Pointer, y: Pointer, absolute: bool) 
             e2 = strip_beside(x, a2, i, rows)
             e3 = strip_beside(x, a3, i, rows)
             if absolute:
-                e0, e1, e2, e3 = abs(e0), abs(e1), abs(e2), abs(e3)
+                e0 = abs(e0)
+                e1 = abs(e1)
+                e2 = abs(e2)
+                e3 = abs(e3)
             own = strip(x, i, rows)
-            s0, s1, s2, s3 = s0 + e0 * own, s1 + e1 * own, s2 + e2 * own, s3 + e3 * own
+            s0 = s0 + e0 * own
+            s1 = s1 + e1 * own
+            s2 = s2 + e2 * own
+            s3 = s3 + e3 * own
             set_strip(y, i, rows, strip(y, i, rows) + e0 * x0 + e1 * x1 + e2 * x2 + e3 * x3)
         sums = strip_sum(x, s0), strip_sum(x, s1), strip_sum(x, s2), strip_sum(x, s3)
         for j in range(first, first + count):
@@ -240,6 +249,7 @@ def add_symmetric_product(panel: Panel, x: Pointer, y: Pointer, absolute: bool) 
 def copy_panel(panel: Panel, target: Pointer, target_height: int) -> None:
     a, height, rows, columns = panel
     for j in range(columns):
-        source, column = rows_from(a, j * height), rows_from(target, j * target_height)
+        source = rows_from(a, j * height)
+        column = rows_from(target, j * target_height)
         for i in range(j, rows, strip_length(target)):
             set_strip(column, i, rows, strip_beside(target, source, i, rows))

@@ -48,7 +48,8 @@ def _by_blas(
         deep = min(_MOST_DEPTH, depth - t)
         step = max(_MOST_PRODUCTS // (columns * deep) // 32, 1) * 32
         for i in range(0, rows, step):
-            left, right = rows_from(a, i + t * a_height), rows_from(b, t * columns)
+            left = rows_from(a, i + t * a_height)
+            right = rows_from(b, t * columns)
             high = min(step, rows - i)
             _dgemm(ws.dgemm, high, columns, deep, left, a_height, right, rows_from(c, i), c_height)
 

@@ -10,7 +10,7 @@ from ...solver.polish._polish import Polish
 from .._memory import chunk_bytes, kept_bytes, refuse_above_limit
 from .._structure import Structure
 from ..native._job import Factors, Work
-from ..native._tables import Seat
+from ..native._tables import Context
 from ._evaluators import Evaluator
 from ._system import System
 from ._workspace import TensorWorkspace
@@ -27,10 +27,15 @@ class TensorBackend:
         system: type[System],
         device: torch.device,
     ) -> None:
-        self.name, self.structure, self.evaluator, self.system = name, structure, evaluator, system
-        self.exchanges_rows, self.has_inertia = system.exchanges_rows, system.has_inertia
+        self.name = name
+        self.structure = structure
+        self.evaluator = evaluator
+        self.system = system
+        self.exchanges_rows = system.exchanges_rows
+        self.has_inertia = system.has_inertia
         self.device = device
-        vectors, matrix = 8 * _VECTORS * structure.n, system.bytes_per_instance(structure.extended)
+        vectors = 8 * _VECTORS * structure.n
+        matrix = system.bytes_per_instance(structure.extended)
         self._bytes = vectors + evaluator.bytes_per_instance + matrix
         self._bytes_for_values = vectors + evaluator.bytes_for_values
         remedy = system.remedy(structure, device)
@@ -39,7 +44,7 @@ class TensorBackend:
     def start_compiling(self, program: Program) -> None:
         """It runs in Python."""
 
-    def link(self, program: Program, seat: Seat) -> dict[str, int]:
+    def link(self, program: Program, context: Context) -> dict[str, int]:
         return {}
 
     def room_for_factors(self, batch: int, inputs: Sequence[Tensor]) -> Factors:

@@ -47,7 +47,8 @@ class DenseSystem(System):
         if self._factors is None or (may_read(mask) and mask.all()):
             self._factors = _lu(self.values, diagonal)
         elif not may_read(mask):
-            new, old = _lu(self.values, diagonal), self._factors
+            new = _lu(self.values, diagonal)
+            old = self._factors
             self._factors = (
                 new[0].where(mask[:, None, None], old[0]),
                 new[1].where(mask[:, None], old[1]),
@@ -71,9 +72,11 @@ class DenseSystem(System):
         return found
 
     def _is_indefinite(self, values: Tensor, diagonal: Tensor) -> Tensor:
-        own, others = self.pattern.primal_rows, self.pattern.multiplier_rows
+        own = self.pattern.primal_rows
+        others = self.pattern.multiplier_rows
         rows, columns = (x.nan_to_num() for x in (values[:, own], values[:, :, own]))
-        hessian, normals = rows[..., own], (columns[:, others] - rows[..., others].mT) / 2
+        hessian = rows[..., own]
+        normals = (columns[:, others] - rows[..., others].mT) / 2
         if self.structure.corner_count:
             hessian = self._with_corners(values, diagonal)
         pivots = (diagonal + values.diagonal(dim1=1, dim2=2))[:, others]

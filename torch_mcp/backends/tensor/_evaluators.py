@@ -100,8 +100,11 @@ class FuncEvaluator:
     """Rows of the Jacobian that share no column come from one reverse pass."""
 
     def __init__(self, model: Model, device: torch.device) -> None:
-        self.model, problem, n = model, model.compiled, model.compiled.size
-        colours, self.places = np.arange(n), None
+        self.model = model
+        problem = model.compiled
+        n = model.compiled.size
+        colours = np.arange(n)
+        self.places = None
         if problem.pattern is not None:
             rows, columns = problem.pattern
             colours = colour_rows(rows, columns, n)

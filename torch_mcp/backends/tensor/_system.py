@@ -83,7 +83,8 @@ class System:
         self.values = values
 
     def multiply(self, vector: Tensor, transposed: bool, absolute: bool) -> Tensor:
-        rows, columns = self.pattern.rows, self.pattern.columns
+        rows = self.pattern.rows
+        columns = self.pattern.columns
         rows, columns = (columns, rows) if transposed else (rows, columns)
         terms = self.values * vector.index_select(-1, columns)
         return vector.new_zeros(vector.shape).index_add_(
@@ -109,7 +110,8 @@ class System:
         the constraints. Row exchanges hide that, so this factorizes again, with none.
         """
         starts, columns, _, _ = self.structure.matrix
-        pattern, structure = self.pattern, self.structure
+        pattern = self.pattern
+        structure = self.structure
         in_primal_row = pattern.primal[pattern.rows] > 0
         squares = self.values.square() * pattern.primal[pattern.columns] * ~in_primal_row
         normals = torch.zeros_like(diagonal).index_add_(1, pattern.rows, squares)

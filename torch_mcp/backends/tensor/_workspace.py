@@ -50,7 +50,8 @@ class TensorWorkspace(Workspace):
         self.own = own
         self.corners = structure.corners()
         device = work.target.device
-        self._pattern, self._hidden = structure.on(device), structure.compiled.hidden
+        self._pattern = structure.on(device)
+        self._hidden = structure.compiled.hidden
         self._kinds = structure.extended.on(device).kind[:, None]
         self._outcomes = _moved(work.outcomes[work.members], device)
         self._members = _moved(work.members, device)
@@ -61,16 +62,16 @@ class TensorWorkspace(Workspace):
         self._factorized: Tensor | None = None  # the last diagonal
         # The fields that differ between instances. None stands for this one, to avoid a cycle.
         self._columns: list[tuple[Record | None, str]] = []
-        vars(self).update(structure.facts(), **{x: work.seat.job[x] for x in Options.fields})
+        vars(self).update(structure.facts(), **{x: work.context.job[x] for x in Options.fields})
         self.ones = work.target.new_ones(1, len(work.members))
-        self._furnish(self)
-        self._furnish(own)
+        self._allocate(self)
+        self._allocate(own)
         self._admit()
 
-    def _furnish(self, record: Record) -> None:
+    def _allocate(self, record: Record) -> None:
         for name, kind in record.fields.items():
             if isinstance(kind, type):
-                self._furnish(vars(record).setdefault(name, kind()))
+                self._allocate(vars(record).setdefault(name, kind()))
             elif kind in (Kind.INDICES, Kind.NUMBERS):
                 values = getattr(self._pattern, name)
                 setattr(record, name, Rows(values if kind is Kind.INDICES else values[:, None]))
@@ -80,7 +81,8 @@ class TensorWorkspace(Workspace):
                 self._columns.append((None if record is self else record, name))
 
     def _admit(self) -> None:
-        work, members = self._work, self._members
+        work = self._work
+        members = self._members
         self.z[EVERY_ROW] = 0.0 * self.ones if work.source is None else work.source[members].T
         self.status, self.iterations = self._outcomes.T[:2, None].clone()
         if work.units is not None:
@@ -165,7 +167,8 @@ class TensorWorkspace(Workspace):
 
     def multiply(self, vector: Vector, result: Vector, transposed: bool, absolute: bool) -> None:
         """Each product carries the values of hidden unknowns one definition further."""
-        x, n = self._extended(vector[EVERY_ROW], 0.0).mT, self.n
+        x = self._extended(vector[EVERY_ROW], 0.0).mT
+        n = self.n
         product = self._system.multiply(x, transposed, absolute)
         for _ in range(self._hidden.depth):
             ends = self._pattern.definitions, torch.arange(n, x.shape[-1], device=x.device)

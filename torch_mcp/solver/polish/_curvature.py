@@ -20,7 +20,7 @@ from .._arithmetic import (
     total,
     where,
 )
-from .._constants import EPSILON, GRIP, PIN
+from .._constants import EPSILON, PIN, RELEASE_FORCE
 from .._iterate import load_start
 from .._records import Record, Variables, state_of
 from .._residual import residual
@@ -78,7 +78,7 @@ def take_stock(ws: Workspace, own: ExaminationState) -> None:
     ws.evaluate()
     ws.differentiate()
     ws.error = residual(ws)
-    hold_active_set(ws, ws.z, own.sides, ws.ones, min(ws.tol, GRIP))
+    hold_active_set(ws, ws.z, own.sides, ws.ones, min(ws.tol, RELEASE_FORCE))
     sizes, terms = ws.scratch_a, ws.scratch_b
     for i in span(ws.n):  # a bound that nothing presses on does not hold
         is_weak = (ws.primal[i] * abs(own.sides[i]) > 0.0) & (abs(ws.f[i]) <= ws.tol)

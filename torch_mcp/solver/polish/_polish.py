@@ -26,9 +26,9 @@ from .._constants import (
     ACCURATE,
     DIVERGED,
     EPSILON,
-    GRIP,
     INEXACT,
     ITERATION_LIMIT,
+    RELEASE_FORCE,
     RUNNING,
     SOLVED,
     SOLVED_TO_ROUNDING,
@@ -161,7 +161,9 @@ def polish_round(
     """Returns the instances that another round may help."""
     if not first:
         ws.differentiate()
-    hold_active_set(ws, ws.z if first else own.target, own.sides, ws.ones, min(ws.tol, GRIP))
+    hold_active_set(
+        ws, ws.z if first else own.target, own.sides, ws.ones, min(ws.tol, RELEASE_FORCE)
+    )
     if first and not settings.is_loose:
         release_small(ws, own.sides)
     if first and not ws.affine:

@@ -42,7 +42,7 @@ LEAST_DELTA = 1e-12
 NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
 SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
 PATIENCE, MAX_GROWTH = 20.0, 1e10
-GIVE = 0.3  # the share of the goal that constraints may lack until the polish
+GIVE = 0.3  # until the polish, constraints are relaxed by this share of the goal
 MOST_VIOLATION = 1e4  # beside that of the start
 
 

@@ -53,7 +53,8 @@ class Newton(NamedTuple):
     # short steps, which are how multipliers grow by orders of magnitude, hardly try the patience.
     is_confident: bool = False
     lag: float = LAG
-    give: float = 0.0  # of inequalities, beside the barrier. It lends a thin set an interior
+    # Inequalities are relaxed by this times the barrier, so a set with no interior gets one.
+    give: float = 0.0
     is_warm: bool = False  # the start is nearly a solution, multipliers and all
 
     @property

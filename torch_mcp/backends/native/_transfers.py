@@ -20,7 +20,7 @@ _REPORT_WIDTH = len(REPORTED)
 _MANY, _MOST_CLAIMED = 64, 32  # groups
 
 
-class Traffic(Workspace):
+class Transfers(Workspace):
     job: Job
     lane_count: Count
     # The address of each one's code, and of its record.
@@ -46,16 +46,18 @@ class Traffic(Workspace):
 
     def refill(self) -> bool:
         """A finished lane takes the next instance, so a hard instance holds up nobody."""
-        self.job.fuel -= 1
-        if self.job.fuel < 0:
+        self.job.passes_left -= 1
+        if self.job.passes_left < 0:
             return False
-        self.newcomers, self.fresh = 0, 0.0 * self.ones
+        self.newcomers = 0
+        self.fresh = 0.0 * self.ones
         self.live = where(self.status == RUNNING, 1.0, 0.0)
         for lane in range(self.lane_count):
             self.idle_passes += lane_of(self.status, lane) != RUNNING
         if self.idle_passes < self.admission_cost and any_lane(self.status == RUNNING):
             return True
-        self.idle_passes, free = 0, self.status != RUNNING
+        self.idle_passes = 0
+        free = self.status != RUNNING
         _hand_in(self, free & (self.status != IDLE))
         for lane in range(self.lane_count):
             if lane_of(self.status, lane) != RUNNING:
@@ -63,7 +65,8 @@ class Traffic(Workspace):
         self.status = where(free, IDLE, self.status)
         fresh = free & (self.instance < self.job.batch)
         if any_lane(fresh):
-            self.fresh, self.newcomers = where(fresh, 1.0, 0.0), 1
+            self.fresh = where(fresh, 1.0, 0.0)
+            self.newcomers = 1
             _admit(self, fresh)
             self.live = where(fresh | (self.status == RUNNING), 1.0, 0.0)
         return any_lane(self.status != IDLE)
@@ -73,7 +76,8 @@ class Traffic(Workspace):
 
     def next_group(self) -> bool:
         _hand_in(self, self.status != IDLE)
-        self.status, self.column = IDLE * self.ones, 0
+        self.status = IDLE * self.ones
+        self.column = 0
         if not _take_group(self):
             return False
         _admit(self, self.instance < self.job.batch)
@@ -81,7 +85,8 @@ class Traffic(Workspace):
 
     def next_columns(self, rhs: Vector) -> bool:
         job = self.job
-        held, column_bytes = self.instance < job.batch, 8 * job.batch * self.n
+        held = self.instance < job.batch
+        column_bytes = 8 * job.batch * self.n
         if self.column > 0:
             _write_rows(
                 self, job.solutions + (self.column - 1) * column_bytes, self.dz, 0, self.n, held
@@ -93,7 +98,8 @@ class Traffic(Workspace):
 
     def report(self) -> None:
         for lane in range(self.lane_count if self.job.history_size else 0):
-            line, first = int(lane_of(self.steps, lane)) - 1, words_at(self.job.members)[0]
+            line = int(lane_of(self.steps, lane)) - 1
+            first = words_at(self.job.members)[0]
             watched = (
                 lane_of(self.instance, lane) == first and lane_of(self.status, lane) == RUNNING
             )
@@ -132,30 +138,30 @@ class Evaluation(NamedTuple):
 
 
 @inlined
-def ask_function(ws: Traffic, verb: int, vector: Vector, result: Vector, options: int) -> None:
+def ask_function(ws: Transfers, verb: int, vector: Vector, result: Vector, options: int) -> None:
     call(ws.function, (ws.function_state, ws, verb, vector, result, options))
 
 
 @inlined
-def ask_factorization(ws: Traffic, verb: int, vector: Vector, options: int) -> None:
+def ask_factorization(ws: Transfers, verb: int, vector: Vector, options: int) -> None:
     call(ws.factorization, (ws.factorization_state, ws, verb, vector, options))
 
 
 @inlined
-def _place(ws: Traffic, lane: int, member: int) -> None:
+def _place(ws: Transfers, lane: int, member: int) -> None:
     instance = member if member < ws.job.count else ws.job.batch
     if ws.job.members and member < ws.job.count:
         instance = words_at(ws.job.members)[member]
     ws.instance = with_lane(ws.instance, lane, float(instance))
 
 
-def _take_group(ws: Traffic) -> bool:
-    """Put the next members in the lanes. Returns whether there are any, and fuel for them."""
+def _take_group(ws: Transfers) -> bool:
+    """Put the next members in the lanes. Returns whether there are any, unless it must pause."""
     job = ws.job
-    if job.fuel <= 0:
-        job.fuel = -1
+    if job.passes_left <= 0:
+        job.passes_left = -1
         return False
-    job.fuel = max(job.fuel - 4 - job.column_count, 0)
+    job.passes_left = max(job.passes_left - 4 - job.column_count, 0)
     ws.group += ws.lane_count
     if ws.group >= ws.claimed:  # while many are left, threads keep to their own stretch of memory
         groups = min(max((job.count - job.queue[0]) // (_MANY * ws.lane_count), 1), _MOST_CLAIMED)
@@ -168,8 +174,9 @@ def _take_group(ws: Traffic) -> bool:
     return ws.group < job.count
 
 
-def _admit(ws: Traffic, mask: Value) -> None:
-    job, offsets = ws.job, ws.job.stride * ws.instance
+def _admit(ws: Transfers, mask: Value) -> None:
+    job = ws.job
+    offsets = ws.job.stride * ws.instance
     ws.status = read_across(job.outcomes + _STATUS, offsets, mask, ws.status)
     ws.iterations = read_across(job.outcomes + _ITERATIONS, offsets, mask, ws.iterations)
     if ws.has_start:
@@ -186,9 +193,10 @@ def _admit(ws: Traffic, mask: Value) -> None:
     ask_factorization(ws, ADMIT, ws.z, 0)
 
 
-def _hand_in(ws: Traffic, mask: Value) -> None:
+def _hand_in(ws: Transfers, mask: Value) -> None:
     mask = mask & (ws.instance < ws.job.batch)  # whatever status a rule has given an empty lane
-    at, offsets = ws.job.outcomes, ws.job.stride * ws.instance
+    at = ws.job.outcomes
+    offsets = ws.job.stride * ws.instance
     write_across(at + _STATUS, offsets, mask, ws.status)
     if ws.job.column_count == 0 and any_lane(mask):
         write_across(at + _ITERATIONS, offsets, mask, ws.iterations)
@@ -203,7 +211,7 @@ def _hand_in(ws: Traffic, mask: Value) -> None:
         _write_rows(ws, ws.job.target, ws.whole, 0, ws.whole_size, mask)
 
 
-def _read_rows(ws: Traffic, address: int, rows: Vector, mask: Value) -> None:
+def _read_rows(ws: Transfers, address: int, rows: Vector, mask: Value) -> None:
     offsets = ws.whole_size * ws.instance
     in_blocks = ws.n // WIDTH * WIDTH if ws.whole_size == ws.n else 0
     for i in range(0, in_blocks, WIDTH):
@@ -213,9 +221,10 @@ def _read_rows(ws: Traffic, address: int, rows: Vector, mask: Value) -> None:
 
 
 def _write_rows(
-    ws: Traffic, address: int, rows: Vector, first: int, size: int, mask: Value
+    ws: Transfers, address: int, rows: Vector, first: int, size: int, mask: Value
 ) -> None:
-    offsets, in_blocks = size * ws.instance, size // WIDTH * WIDTH
+    offsets = size * ws.instance
+    in_blocks = size // WIDTH * WIDTH
     for i in range(0, in_blocks, WIDTH):
         for k in range(WIDTH):
             ws.block[k] = rows[first + i + k]
