@@ -126,6 +126,13 @@ def test_gradients_warm_starts_and_the_closed_loop(kind):
         assert RecedingHorizon(game)(*given, steps=3).solved.all()
 
 
+def test_a_feedback_plan_does_not_hang_on_the_last_bits_of_its_state():
+    start, *rest = (x[1] for x in crossings.sample_crossings(2))
+    starts = start * (1 + 1e-13 * randn(16, *start.shape))
+    planner = RecedingHorizon(crossings.crossing(8, 0.3, information="feedback"))
+    assert planner(starts, *rest, steps=3).solved.all()
+
+
 def test_a_leading_firm():
     """With a price of 10 - q1 - q2. At the second costs the follower is just kept out."""
 

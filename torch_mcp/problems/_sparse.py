@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy
 import torch
 from torch import Tensor
 
@@ -55,16 +54,14 @@ def as_sparse_values(matrix: object) -> SparseValues | None:
         return None if matrix.layout == torch.strided else _from_torch(matrix)
     if isinstance(matrix, SparseValues):
         return matrix
-    if hasattr(matrix, "tocoo") and isinstance(
-        matrix, (scipy.sparse.sparray, scipy.sparse.spmatrix)
-    ):
-        if matrix.ndim != 2:
-            raise ValueError(
-                f"A SciPy sparse parameter must be a matrix, got shape {matrix.shape}."
-            )
+    if hasattr(matrix, "tocoo"):  # SciPy's, which is not imported unless it must be
         entries = matrix.tocoo()
+        if entries.ndim != 2:
+            raise ValueError(
+                f"A SciPy sparse parameter must be a matrix, got shape {entries.shape}."
+            )
         indices = torch.from_numpy(np.stack(entries.coords))
-        return SparseValues(indices, torch.from_numpy(entries.data.copy()), matrix.shape)
+        return SparseValues(indices, torch.from_numpy(entries.data.copy()), entries.shape)
     if hasattr(matrix, "coo") and hasattr(matrix, "sparse_sizes"):  # torch_sparse.SparseTensor
         rows, columns, values = matrix.coo()
         values = torch.ones(len(rows), device=rows.device) if values is None else values

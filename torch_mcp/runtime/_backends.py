@@ -40,7 +40,7 @@ class Backends(Opaque):
         self.model = model
         self.compiled = model.compiled
         self.structure = Structure(self.compiled)
-        self.contexts = list[Context]()
+        self.contexts: list[Context] = []
         self.choice = Choice(self.structure)
         self.placer = Placer(self.choice)
         self._built: dict[object, Any] = {}

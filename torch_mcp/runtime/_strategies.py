@@ -90,9 +90,9 @@ SLOW = THOROUGH._replace(rounds=40)  # as Newton's method is towards a flat root
 STEADY = THOROUGH._replace(regularization=Regularization(1e-9, 1e-9, 1e-9))
 SHARP = THOROUGH._replace(sweeps=6, regularization=Regularization(1e-12, 1e-14, 1e-11))
 FINE = SHARP._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
-# After the secant method, which has done all but put variables on their bounds.
+# After the secant method. With a part of the Jacobian each round gains only a constant factor.
 ONTO_BOUNDS = Polish(
-    rounds=2, is_loose=True, grace=0, lands=True, regularization=Regularization(1e-12, 1e-18, 1e-12)
+    rounds=8, is_loose=True, lands=True, regularization=Regularization(1e-12, 1e-18, 1e-12)
 )
 
 NEWTON = Newton(needs_convexity=True)

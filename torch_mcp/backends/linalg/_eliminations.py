@@ -110,7 +110,7 @@ class _Writer:
     def forward(self) -> None:
         """Solve with (D + L) D⁻¹."""
         below = self.shape.below
-        x = dict[int, str]()
+        x: dict[int, str] = {}
         for j, rows in enumerate(below):
             self._fetch(x, (j, *rows))
             self._store(x[j], self._listed("vector", "variables", j))

@@ -70,10 +70,10 @@ class Fronts:
                 given[min(i, j)].append((i, j, e))
         shapes: dict[Shape, int] = {}
         begun: list[set[int]] = [set() for _ in below]  # the rows of each column
-        self.calls = list[tuple[int, ...]]()
-        columns = list[int]()
-        self.sources = list[int]()
-        self.targets = list[int]()
+        self.calls: list[tuple[int, ...]] = []
+        columns: list[int] = []
+        self.sources: list[int] = []
+        self.targets: list[int] = []
         for first, last in _cuts(below):
             own = range(first, last)
             rows = sorted({*own, *itertools.chain(*below[first:last])})

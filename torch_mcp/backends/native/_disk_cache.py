@@ -6,14 +6,12 @@ import hashlib
 import logging
 import os
 import tempfile
-import threading
 from pathlib import Path
 
 logger = logging.getLogger("torch_mcp")
 
 MAX_BYTES = 256 << 20  # past this, the files used longest ago go
 _SUFFIX, _CHECK_BYTES = ".stage", 32
-_storing = threading.Lock()  # or one thread would count a file that another is renaming
 
 
 def folder() -> Path:
@@ -38,8 +36,7 @@ def read(key: str) -> bytes | None:
 
 def store(key: str, content: bytes) -> None:
     try:
-        with _storing:
-            _store(folder() / (key + _SUFFIX), _check(key, content) + content)
+        _store(folder() / (key + _SUFFIX), _check(key, content) + content)
     except (OSError, RuntimeError) as error:
         _warn_once(type(error).__name__)
 
@@ -65,7 +62,10 @@ def _store(path: Path, content: bytes) -> None:
         os.replace(partial, path)  # so that no other process sees half a file
     finally:
         Path(partial).unlink(missing_ok=True)
-    files = [(other.stat(), other) for other in path.parent.glob("*" + _SUFFIX)]
+    files = []
+    for other in path.parent.glob("*" + _SUFFIX):
+        with contextlib.suppress(FileNotFoundError):  # another writer has renamed or removed it
+            files.append((other.stat(), other))
     excess = sum(status.st_size for status, _ in files) - MAX_BYTES
     for status, other in sorted(files, key=lambda file: file[0].st_mtime):
         if excess <= 0:

@@ -72,7 +72,7 @@ def is_stopping(job: Job) -> bool:
 
 
 class Work(NamedTuple):
-    """The same for Python. `context.job` has the numbers, and the tensors are of the whole batch."""
+    """The same for Python. `context.job` has the numbers. Tensors are of the whole batch."""
 
     context: Context
     inputs: list[Tensor]  # each (batch, size), or (1, size) when all share it

@@ -182,8 +182,8 @@ class Launcher:
 
 
 def abandon(job: Table) -> None:
-    """Any workers must be out of the job's memory before it is freed. Its context is then of no more
-    use, since it still holds instances.
+    """Any workers must be out of the job's memory before it is freed. Its context is then of no
+    more use, since it still holds instances.
     """
     while launch := job["launch"]:
         ctypes.c_int64.from_address(job["queue"] + 8).value = True

@@ -53,7 +53,8 @@ class Table:
     def __init__(self, record: Record, lanes: int = 1, n: int = 0, m: int = 0) -> None:
         self.words = np.zeros(len(record.fields), np.int64)
         self.address = self.words.ctypes.data
-        self.named = _structure(*record.fields.items()).from_address(self.address)
+        fields = ((name, kind is Kind.NUMBER) for name, kind in record.fields.items())
+        self.named = _structure(*fields).from_address(self.address)
         self.fill: Callable[..., None] = self.named.__init__  # type: ignore[misc]
         self.inner: dict[str, Table] = {}
         given = vars(record)
@@ -88,8 +89,9 @@ class Table:
 
 
 @functools.cache
-def _structure(*fields: tuple[str, object]) -> type[ctypes.Structure]:
-    words = [(x, ctypes.c_double if kind is Kind.NUMBER else ctypes.c_int64) for x, kind in fields]
+def _structure(*fields: tuple[str, bool]) -> type[ctypes.Structure]:
+    """From each field's name, and whether it is a float."""
+    words = [(x, ctypes.c_double if is_float else ctypes.c_int64) for x, is_float in fields]
     return type("Words", (ctypes.Structure,), {"_fields_": words})
 
 
