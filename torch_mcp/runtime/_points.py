@@ -39,7 +39,7 @@ class Points:
         for start in range(0, len(z), size):
             part, *own = select((z, *inputs), slice(start, start + size))
             entries = evaluator.jacobian(part, own)
-            (f, _) = evaluator.values(part, own)
+            f, _ = evaluator.values(part, own)
             f, part = (pad(x, (0, self._structure.compiled.hidden.size)) for x in (f, part))
             found = natural_units(pattern.rows, pattern.columns, entries, f, part)
             pieces.append(found[..., : z.shape[1]])

@@ -51,7 +51,7 @@ def judge_close_calls(run: Run, given: list[Tensor]) -> None:
     z = run.z[members]
     inputs = select(given, members)
     f = over_batch(model.function, z, inputs)
-    (lower, upper) = over_batch(model.bounds, z, inputs)
+    lower, upper = over_batch(model.bounds, z, inputs)
     error = violation(f, z, lower, upper, run.settings.smoothing).amax(1).abs().cpu().numpy()
     residual = residual.view(np.float64)
     residual[members] = np.where(np.isfinite(error), error, residual[members])

@@ -152,7 +152,7 @@ def taped_function(structure: Structure, lane_count: int = WIDTH) -> TapedFuncti
     own = TapedFunction(tape, 1, checked_inputs(tape, n), lane_count)
     if lane_count == 1:
         own.make_outputs_adjacent()
-    (rows, own.columns) = problem.pattern
+    rows, own.columns = problem.pattern
     slots = tape.outputs["jacobian"]
     own.jacobian_slots = slots
     own.row_starts = np.searchsorted(rows, np.arange(order + 1))

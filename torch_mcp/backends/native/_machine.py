@@ -71,7 +71,7 @@ class Machine:
 
     def _allocate(self, context: Context) -> Table:
         table = self._table(self.workspace)
-        (first, values) = self.function.constants
+        first, values = self.function.constants
         table["job"], table["z"] = context.job.address, table["slots"]
         table.memory["slots"].reshape(-1, self.lane_count)[first:][: len(values)] = values[:, None]
         table.memory["status"][:] = IDLE

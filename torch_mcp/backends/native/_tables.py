@@ -92,7 +92,7 @@ class Table:
 def _structure(*fields: tuple[str, bool]) -> type[ctypes.Structure]:
     """From each field's name, and whether it is a float."""
     words = [(x, ctypes.c_double if is_float else ctypes.c_int64) for x, is_float in fields]
-    return type("Words", (ctypes.Structure,), {"_fields_": words})
+    return type("Words", (ctypes.Structure,), {"_fields_": words, "__slots__": ()})
 
 
 class Context:

@@ -180,7 +180,7 @@ def _reduced(node: Node, call: Invocation, x: _Spectrum) -> object:
         if rest[0] % values.ndim != last or not x.is_sorted:
             return None
         ends = {0: x.is_singular, count - 1: not x.is_singular or count == 1}
-        (place, *more) = places or [None] if isinstance(places, range) else [places]
+        place, *more = places or [None] if isinstance(places, range) else [places]
         found = x.end(ends[place]) if place in ends and not more else None
         return found[..., 0] if found is not None and name == "select" else found
     if name == "linalg_vector_norm":
