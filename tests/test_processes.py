@@ -11,7 +11,8 @@ import torch
 from torch.utils.data import DataLoader, Dataset
 
 from torch_mcp import QP, MCPLayer, families
-from torch_mcp.backends.native._job import Outcome
+from torch_mcp.backends.native import _launch
+from torch_mcp.backends.native._job import FINISHED, PAUSED, Outcome
 from torch_mcp.runtime import _run
 from torch_mcp.runtime._driver import STANDING_SIZE
 
@@ -131,6 +132,25 @@ def test_an_interrupt_stops_one_large_qp(monkeypatch):
     expected = layer(*params)
     layer.retrace()
     assert interrupted(monkeypatch, layer, *params) < int(expected.iterations)
+    assert torch.equal(layer(*params).z, expected.z)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+def test_more_interrupts_cannot_cut_short_the_wait_for_workers():
+    M, A, b, phi = families.sample_dense_qp(1, 2200, 2200)
+    layer, params = MCPLayer(QP(2200, 2200)), (M, -phi, -A, 1 + b.abs())
+    expected, advance, results = layer(*params), _launch._advancer(), []
+
+    def interrupt_each_return(job, launch):
+        results.append(advance(job, launch))
+        if results[-1] != FINISHED or PAUSED in results:
+            raise KeyboardInterrupt
+        return FINISHED
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(_launch, "_advancer", lambda: interrupt_each_return)
+        layer(*params)
+    assert results[-2:] == [PAUSED, FINISHED]
     assert torch.equal(layer(*params).z, expected.z)
 
 

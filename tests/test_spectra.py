@@ -6,6 +6,7 @@ import torch
 from torch import linalg
 
 from torch_mcp import (
+    MCP,
     Agent,
     Game,
     MCPLayer,
@@ -267,3 +268,13 @@ def test_logdet_stays_on_its_side(sign, backend):
     close(X, expected)
     close(gradient(X, S), gradient(expected, S))
     assert solution.iterations.max() < 60
+
+
+@pytest.mark.parametrize("function", [torch.linalg.eigvalsh, torch.linalg.svdvals])
+def test_values_of_a_matrix_whose_squares_overflow_or_vanish(function):
+    matrix, scales = tensor([[2.0, 1.0], [1.0, 0.0]]), tensor([1.0, 1e160, 1e-170])
+    params = {"A": (2, 2), "scale": ()}
+    problem = MCP(
+        lambda z, A, c: z - function((A + A.T) * (c / 2)) / c, [-9.0] * 2, 9.0, params=params
+    )
+    close(MCPLayer(problem)(matrix, scales).z, function(matrix).expand(3, 2))

@@ -2,10 +2,13 @@
 
 import math
 import time
+from collections import OrderedDict
 from os import getenv
+from typing import NamedTuple
 
 import numpy as np
 import pytest
+import scipy.io
 import torch
 from torch import nn
 
@@ -96,6 +99,70 @@ def test_a_change_out_of_sight_is_found_at_the_second_call(way, questions, monke
     layer = root(ways[way])
     close(layer(tensor([1.0])).z, 1)
     set_gain(2)
+    with pytest.warns(UserWarning, match="not seen at once"):
+        close(layer(tensor([1.0])).z, 2)
+
+
+@pytest.mark.parametrize(
+    "way",
+    "super tuple dict operator loadmat objects attribute member key order".split(),
+)
+def test_a_change_inside_an_unusual_object_is_found_at_the_second_call(way, questions, tmp_path):
+    config, path = {}, str(tmp_path / "gain.mat")
+
+    class Base(nn.Module):
+        def forward(self, t):
+            return config["gain"] * t
+
+    class Derived(Base):
+        def forward(self, t):
+            return super().forward(t)
+
+    class Car(NamedTuple):
+        mass: float
+
+        def weight(self):
+            return self.mass * config["gain"]
+
+    class Settings(dict):
+        pass
+
+    class Operator:
+        def __matmul__(self, t):
+            return config["gain"] * t
+
+    class Box:
+        pass
+
+    derived, car, settings, operator, box = Derived(), Car(1.0), Settings(), Operator(), Box()
+    boxes, members, keyed, one = np.array([box]), {box}, {box: 1.0}, tensor(1.0)
+    ordered = OrderedDict({1: 1.0, 2: 2.0})
+
+    def set_gain(gain):
+        config["gain"] = settings.gain = box.gain = one.gain = gain
+        scipy.io.savemat(path, {"gain": gain})
+        ordered.move_to_end(gain, last=False)
+
+    ways = {
+        "super": derived,
+        "tuple": lambda t: t * car.weight(),
+        "dict": lambda t: t * settings.gain,
+        "operator": lambda t: operator @ t,
+        "loadmat": lambda t: t * scipy.io.loadmat(path)["gain"].item(),
+        "objects": lambda t: t * boxes[0].gain,
+        "attribute": lambda t: t * one.gain,
+        "member": lambda t: t * next(iter(members)).gain,
+        "key": lambda t: t * next(iter(keyed)).gain,
+        "order": lambda t: t * next(iter(ordered.values())),
+    }
+    set_gain(1)
+    layer = root(ways[way])
+    close(layer(tensor([1.0])).z, 1)
+    set_gain(2)
+    if way == "tuple":  # its methods are in sight, so this is as for any captured number
+        with pytest.warns(UserWarning, match="keeps to the old value"):
+            close(layer(tensor([1.0])).z, 1)
+        return
     with pytest.warns(UserWarning, match="not seen at once"):
         close(layer(tensor([1.0])).z, 2)
 

@@ -65,8 +65,10 @@ def _rotate(rows: Pointer, stride: int, n: int, p: int, q: int) -> bool:
     swaps = a > d
     if not any_lane(is_large | swaps):
         return False
-    gap = abs(0.5 * (d - a))
-    tangent = where(is_large, where(swaps, -b, b) / (gap + sqrt(gap * gap + b * b)), 0.0)
+    scale = 1.0 / (rows[n * width] + 1e-300)  # or the squares could overflow, or vanish
+    gap = abs(0.5 * (d - a)) * scale
+    side = where(swaps, -b, b) * scale
+    tangent = where(is_large, side / (gap + sqrt(gap * gap + side * side)), 0.0)
     cosine = 1.0 / sqrt(1.0 + tangent * tangent)
     c = where(swaps, tangent * cosine, cosine)  # a further quarter turn exchanges the rows
     s = where(swaps, -cosine, tangent * cosine)

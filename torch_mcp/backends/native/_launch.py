@@ -95,8 +95,9 @@ def _advance(job: Job, launch: Launch) -> int:
             return PAUSED
     job.is_working = False
     for k in range(launch.share_count):
-        if not _collect(_share(launch, k), k > 0):
-            return PAUSED
+        while not _collect(_share(launch, k), k > 0):
+            if not is_stopping(job):  # or a second Ctrl-C could free memory that a worker uses
+                return PAUSED
     job.launch = 0
     return FINISHED
 
@@ -185,6 +186,6 @@ def abandon(job: Table) -> None:
     """Any workers must be out of the job's memory before it is freed. Its context is then of no
     more use, since it still holds instances.
     """
-    while launch := job["launch"]:
+    if launch := job["launch"]:
         ctypes.c_int64.from_address(job["queue"] + 8).value = True
         _advancer()(job.address, launch)

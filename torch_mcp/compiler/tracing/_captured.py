@@ -4,9 +4,10 @@ import dis
 import functools
 import sys
 import types
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -29,16 +30,24 @@ WRAPPERS = {  # with their attributes, which cannot be assigned
 }
 _LIBRARIES = {"torch_mcp", "torch", "numpy", "scipy", "casadi", "numba", *sys.stdlib_module_names}
 _SPECIAL_METHODS = "__call__", "__getitem__", "__getattr__"
+_NAMED_TUPLE_METHODS = "_make", "_replace", "_asdict"
 # The libraries that compute from their arguments alone, and the types that hold only what `walk`
 # sees. Code with one of the names that follow reaches further all the same.
 _PLAIN_LIBRARIES = {
-    *"torch_mcp torch numpy scipy math functools itertools operator _operator".split(),
+    *"torch_mcp torch numpy math functools itertools operator _operator".split(),
     *"collections _collections dataclasses typing types _abc".split(),
 }
 _PLAIN_TYPES = (
     dict, list, tuple, set, frozenset, range, slice, bytes, complex, property, types.MethodType,
     types.MemberDescriptorType,
 )  # fmt: skip
+# Special methods that make, copy or describe an object, and so take no part in a function's value.
+_INERT_METHODS = {
+    f"__{name}__"
+    for name in """init new post_init init_subclass repr str eq hash setattr delattr getstate
+        setstate getnewargs replace annotate_func""".split()
+}
+_ATOMS = str, bytes, int, float, type(None), Enum
 _OUTWARD_NAMES = {*"open input eval exec globals load loadtxt genfromtxt fromfile memmap".split()}
 
 
@@ -90,9 +99,44 @@ def leads_out_of_sight(item: object) -> bool:
         return any(map(_reaches_out, _codes(item.__code__)))
     if isinstance(item, types.BuiltinFunctionType):
         return _library(item.__module__) not in _PLAIN_LIBRARIES
+    if _has_more_than_its_exits(item):
+        return True
     home = (item if isinstance(item, type | types.FunctionType) else type(item)).__module__
     is_plain = isinstance(item, _PLAIN_TYPES) or _library(home) in _PLAIN_LIBRARIES
     return _from_library(home) and not is_plain
+
+
+def _has_more_than_its_exits(item: object) -> bool:
+    if isinstance(item, type):
+        return _has_unwalked_methods(item)
+    if isinstance(item, Tensor):
+        return any(name[0] != "_" for name in vars(item))
+    if isinstance(item, np.ndarray):
+        return item.dtype.hasobject
+    if not isinstance(item, dict | list | tuple | deque | set | frozenset):
+        return False
+    has_objects = isinstance(item, dict | set | frozenset) and not all(map(_is_atomic, item))
+    has_order = isinstance(item, OrderedDict) and len(item) > 1
+    is_plain = isinstance(item, tuple) or _from_library(type(item).__module__)
+    return has_objects or has_order or not is_plain or bool(getattr(item, "__dict__", None))
+
+
+def _has_unwalked_methods(kind: type) -> bool:
+    """Special ones, and those that an override hides but `super` reaches."""
+    owners = (cls for cls in kind.__mro__ if not _from_library(cls.__module__))
+    seen: set[str] = set()
+    for name, member in (pair for cls in owners for pair in vars(cls).items()):
+        if name[:2] == "__" and name not in _SPECIAL_METHODS:
+            if callable(member) and name not in _INERT_METHODS:
+                return True
+        elif name in seen and name != "_abc_impl":
+            return True
+        seen.add(name)
+    return False
+
+
+def _is_atomic(key: object) -> bool:
+    return all(map(_is_atomic, key)) if isinstance(key, tuple) else isinstance(key, _ATOMS)
 
 
 def _reaches_out(code: types.CodeType) -> bool:
@@ -101,6 +145,8 @@ def _reaches_out(code: types.CodeType) -> bool:
 
 
 def _exits(item: object) -> Iterator[Path]:
+    if isinstance(item, tuple) and not _from_library(type(item).__module__):
+        yield ((True, "__class__"),)
     if isinstance(item, dict):
         yield from (((False, key),) for key in list(item))
     elif isinstance(item, list | tuple | deque):
@@ -109,7 +155,8 @@ def _exits(item: object) -> Iterator[Path]:
         yield from _function_exits(item)
     elif isinstance(item, type):
         own = (n for cls in item.__mro__ if not _from_library(cls.__module__) for n in vars(cls))
-        yield from (((True, n),) for n in own if n[:2] != "__" or n in _SPECIAL_METHODS)
+        written = (n for n in own if n not in _NAMED_TUPLE_METHODS or not issubclass(item, tuple))
+        yield from (((True, n),) for n in written if n[:2] != "__" or n in _SPECIAL_METHODS)
     elif not isinstance(item, types.ModuleType):
         names = [n for kind, own in WRAPPERS.items() if isinstance(item, kind) for n in own]
         for cls in type(item).__mro__:

@@ -83,8 +83,9 @@ class Surroundings:
                 contents.add(path, item)
             elif isinstance(item, set) and len(item) <= MOST_PLACES:
                 contents.add(path, item)
-            elif isinstance(item, np.ndarray | set) or leads_out_of_sight(item):
+            elif isinstance(item, np.ndarray | set):
                 self.is_complete = False
+            self.is_complete = self.is_complete and not leads_out_of_sight(item)
             if exits is None or len(attributes.owners) + len(items.owners) >= MOST_PLACES:
                 continue
             own = item if isinstance(item, _SIZED) else getattr(item, "__dict__", None)
