@@ -16,10 +16,13 @@ from llvmlite import binding
 from llvmlite.binding import ffi
 
 from ...compiler.tracing._isolation import fulfil
-from ._target import TARGET
+from ._target import ROW_BYTES, TARGET
 
 T = TypeVar("T")
 
+# Some processors' own tuning schedules the code once more, which takes most of the time. Without
+# an aligned stack each spilled register of AVX would straddle two cache lines.
+_ATTRIBUTES = '"tune-cpu"="generic"' + f" alignstack({ROW_BYTES})" * TARGET.has("avx")
 _MOST_AT_ONCE = 8  # each may take a few hundred MB
 _compilers = threading.Semaphore(min(os.cpu_count() or 1, _MOST_AT_ONCE))
 _pending: set[Future] = set()
@@ -55,8 +58,7 @@ if hasattr(os, "register_at_fork"):  # a child would wait for threads that it la
 
 
 def compile_object(text: str, effort: Effort) -> bytes:
-    # Some processors' own tuning schedules the code once more, which takes most of the time.
-    text = text.replace(" nounwind\n", ' nounwind "tune-cpu"="generic"\n')
+    text = text.replace(" nounwind\n", f" nounwind {_ATTRIBUTES}\n")
     machine = target_machine(0 if effort is Effort.QUICK else 2)
     module = binding.parse_assembly(text, binding.create_context())
     module.triple = TARGET.triple
