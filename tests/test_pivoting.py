@@ -7,8 +7,8 @@ import pytest
 import torch
 
 from torch_mcp import LCP, MCPLayer
-from torch_mcp.runtime._points import _FOLLOW
-from torch_mcp.solver._lemke import MAX_SIZE, solve_box
+from torch_mcp.runtime._points import find_vertex
+from torch_mcp.solver._lemke import MAX_SIZE
 
 
 def bimatrix_games(count, rows, columns, levels=None):
@@ -33,7 +33,7 @@ def test_every_bimatrix_game_is_solved(backend):
 @pytest.mark.parametrize("levels", [None, 3])
 def test_pivoting_alone_on_games_with_and_without_ties(levels):
     for M in bimatrix_games(200, 6, 5, levels).numpy():
-        z = solve_box(M, -np.ones(11), np.zeros(11), np.full(11, np.inf), _FOLLOW)
+        z = find_vertex(M, -np.ones(11), np.zeros(11), np.full(11, np.inf))
         assert natural_residual(M, -1, z) < 1e-9
 
 
@@ -45,11 +45,11 @@ def test_pivoting_alone_with_every_kind_of_bound():
     for _ in range(100):
         root, skew, q = rng.normal(size=(6, 6)), rng.normal(size=(6, 6)), rng.normal(size=6)
         M = root @ root.T + skew - skew.T
-        z = solve_box(M, q, lower, upper, _FOLLOW)
+        z = find_vertex(M, q, lower, upper)
         assert natural_residual(M, q, z, lower, upper) < 1e-8
 
 
 @pytest.mark.parametrize("n", [3, MAX_SIZE + 1])
 def test_no_solution_and_too_large_give_nothing(n):
     M = np.eye(n) * (n > MAX_SIZE)
-    assert solve_box(M, -np.ones(n), np.zeros(n), np.full(n, np.inf), _FOLLOW) is None
+    assert find_vertex(M, -np.ones(n), np.zeros(n), np.full(n, np.inf)) is None

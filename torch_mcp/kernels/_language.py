@@ -10,7 +10,7 @@ from typing import Any, cast
 from ..solver import _arithmetic
 from ._memory import LevelSchedule
 
-Memory = Any  # an array, a table or a pointer. In Python it is only a description of those
+Memory = _arithmetic.Memory
 
 # The solver's own, with the types that they have for one instance.
 span = cast(Callable[[int], Iterable[int]], _arithmetic.span)

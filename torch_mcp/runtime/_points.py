@@ -1,22 +1,19 @@
-"""What is worked out from F and its Jacobian outside the kernels, for the few hard instances."""
-
-import functools
+"""What is worked out from F and its Jacobian between a row's programs, for the few hard instances."""
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
-from torch.nn.functional import pad
 
 from ..backends._memory import CHUNK_BYTES
 from ..backends._structure import Structure
-from ..backends.native._compile import run_loop
+from ..backends.native._compile import compiled_loop, run_loop
 from ..backends.native._job import select
 from ..backends.tensor._evaluators import Evaluator
-from ..solver import _lemke
+from ..solver import _lemke, _units
 from ..solver._constants import NO_LIMIT
-from ..solver._units import natural_units
 
-_FOLLOW = functools.partial(run_loop, _lemke.follow_path)
+Numbers = NDArray[np.float64]
 
 
 class Points:
@@ -26,65 +23,95 @@ class Points:
         self._device = device
 
     def prepare(self, what: str) -> None:
-        if what == "vertex":
-            _lemke.solve_box(np.eye(1), -np.ones(1), np.zeros(1), np.full(1, np.inf), _FOLLOW)
+        if what in ("units", "fitted"):
+            compiled_loop(_units.fit_units, self._empty_fit())
+        for stage in _lemke.STAGES if what == "vertex" else ():
+            compiled_loop(stage, _box(*[np.zeros(1)] * 4))
 
     def units(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
-        """Natural ones, at z."""
+        """Natural ones at z, shaped `(2, batch, n)`: those of z, and then of F."""
         evaluator = self._evaluator
-        pattern = self._structure.on(z.device)
-        pieces = []
-        each = 1 + 100 * self._structure.compiled.entry_count + evaluator.bytes_per_instance
+        fit = self._empty_fit()
+        found = np.empty((len(z), 2 * z.shape[1]))
+        each = 1 + 24 * self._structure.compiled.entry_count + evaluator.bytes_per_instance
         size = max(1, CHUNK_BYTES // each)
         for start in range(0, len(z), size):
             part, *own = select((z, *inputs), slice(start, start + size))
-            entries = evaluator.jacobian(part, own)
-            f, _ = evaluator.values(part, own)
-            f, part = (pad(x, (0, self._structure.compiled.hidden.size)) for x in (f, part))
-            found = natural_units(pattern.rows, pattern.columns, entries, f, part)
-            pieces.append(found[..., : z.shape[1]])
-        return torch.cat(pieces, 1)
+            tensors = evaluator.jacobian(part, own), evaluator.values(part, own)[0], part
+            for entries, f, point, units in zip(*map(_array, tensors), found[start:], strict=False):
+                run_loop(_units.fit_units, fit._replace(entries=entries, f=f, z=point, units=units))
+        return torch.from_numpy(found).to(z.device).unflatten(1, (2, -1)).movedim(1, 0)
+
+    def _empty_fit(self) -> _units.Fit:
+        structure = self._structure
+        sizes = structure.extended.n, structure.compiled.entry_count
+        pattern = (np.ascontiguousarray(x, np.int64) for x in (structure.rows, structure.columns))
+        spare = {name: np.empty(n) for name, n in _units.spare_lengths(*sizes).items()}
+        return _units.Fit(structure.n, *sizes, *pattern, *[np.empty(0)] * 4, **spare)  # type: ignore[call-arg]
 
     def vertices(self, count: int, inputs: list[Tensor]) -> Tensor:
         """An affine problem's solutions by complementary pivoting, with NaN where that fails."""
-        structure = self._structure
         evaluator = self._evaluator
         n = self._structure.n
         found = np.full((count, n), np.nan)
         zero = torch.from_numpy(np.zeros((1, n))).to(self._device)
         for i in range(count if n <= _lemke.MAX_SIZE else 0):
             own = select(inputs, slice(i, i + 1))
-            parts = (
-                structure.multiplied_out(evaluator.jacobian(zero, own)),
-                evaluator.values(zero, own)[0],
-            )
-            matrix, offset, lower, upper, _ = (
-                x[0].cpu().numpy() for x in (*parts, *evaluator.limits(zero, own))
-            )
-            with np.errstate(all="ignore"):
-                z = _lemke.solve_box(matrix, offset, lower, upper, _FOLLOW)
+            matrix = self._structure.multiplied_out(evaluator.jacobian(zero, own))
+            parts = matrix, evaluator.values(zero, own)[0], *evaluator.limits(zero, own)[:2]
+            z = find_vertex(*(_array(x)[0] for x in parts))
             found[i] = np.nan if z is None else z
         return torch.from_numpy(found).to(self._device)
 
     def scattered(self, z: Tensor, seed: int) -> Tensor:
-        """Moved at random, in the same way for every instance."""
-        generator = torch.Generator().manual_seed(seed)
-        noise = torch.randn(2, z.shape[1], generator=generator, dtype=torch.float64).to(z.device)
-        moved = z * noise[0].exp() + noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
-        pattern = self._structure.on(z.device)
-        return self._unsettled(moved.where(pattern.follower == 0, z))
+        factors, shifts = (x.to(z.device) for x in scattering(self._structure, seed))
+        return z * factors + shifts
 
     def spread(self, z: Tensor, inputs: list[Tensor], seed: int) -> Tensor:
-        """With each variable that has two bounds put between them: at the centre for seed 0, and
-        then at random points, each followed by its opposite.
-        """
-        generator = torch.Generator().manual_seed((seed + 1) // 2)
-        draws = torch.rand(z.shape[1], generator=generator, dtype=torch.float64).to(z.device)
+        """With each variable that has two bounds put between them."""
+        pattern = self._structure.on(z.device)
         lower, upper, _ = self._evaluator.limits(z, inputs)
-        moved = torch.lerp(lower, upper, 0.5 + (draws - 0.5) * (seed > 0) * (-1) ** seed)
-        is_boxed = (upper - lower < NO_LIMIT) & self._structure.on(z.device).is_boxed
-        return self._unsettled(moved.where(is_boxed, z))
+        moved = torch.lerp(lower, upper, spreading(z.shape[1], seed).to(z.device))
+        is_boxed = (upper - lower < NO_LIMIT) & pattern.is_boxed
+        return moved.where(is_boxed, z).index_fill(1, pattern.spectral_rows, 0.0)
 
-    def _unsettled(self, z: Tensor) -> Tensor:
-        """The helpers of spectra will follow the new point."""
-        return z.index_fill(1, self._structure.on(z.device).spectral_rows, 0.0)
+
+def scattering(structure: Structure, seed: int) -> tuple[Tensor, Tensor]:
+    """Factors and shifts that move z at random, in the same way for every instance. Followers stay,
+    and the helpers of spectra become zero, from where they follow the new point.
+    """
+    generator = torch.Generator().manual_seed(seed)
+    noise = torch.randn(2, structure.n, generator=generator, dtype=torch.float64, device="cpu")
+    noise[:, structure.follower > 0] = 0.0
+    factors = noise[0].exp()
+    factors[structure.spectral_rows] = 0.0
+    return factors, noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
+
+
+def spreading(n: int, seed: int) -> Tensor:
+    """Shares of the way across a box: its centre for seed 0, and then random points, each followed
+    by its opposite.
+    """
+    generator = torch.Generator().manual_seed((seed + 1) // 2)
+    draws = torch.rand(n, generator=generator, dtype=torch.float64, device="cpu")
+    return 0.5 + (draws - 0.5) * (seed > 0) * (-1) ** seed
+
+
+def find_vertex(matrix: Numbers, offset: Numbers, lower: Numbers, upper: Numbers) -> Numbers | None:
+    """A solution for `F = matrix @ z + offset`, or None."""
+    box = _box(matrix, offset, lower, upper)
+    return box.z if _lemke.solve_box(box, run_loop) else None
+
+
+def _box(*problem: Numbers) -> _lemke.Box:
+    n = len(problem[0])
+    capacity = min(2 * n, _lemke.MAX_SIZE)
+    spare = {
+        name: np.empty(length, np.float64 if name == "tableau" else np.int64)
+        for name, length in _lemke.spare_lengths(capacity).items()
+    }
+    return _lemke.Box(n, capacity, *map(np.ascontiguousarray, problem), np.empty(n), **spare)  # type: ignore[call-arg]
+
+
+def _array(x: Tensor) -> Numbers:
+    return x.detach().cpu().contiguous().numpy()

@@ -16,6 +16,7 @@ import torch
 Function = TypeVar("Function", bound=Callable[..., Any])
 Value = torch.Tensor  # in a kernel, lanes or one float
 Operand = Value | float
+Memory = Any  # a kernel's array, table or pointer. In Python it is only a description of those
 Row = slice | int | Value  # all rows, one, or those that a vector of indices names
 
 EVERY_ROW = slice(None)

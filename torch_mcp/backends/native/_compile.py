@@ -25,7 +25,8 @@ from ._target import TARGET, WIDTH
 
 logger = logging.getLogger("torch_mcp")
 
-Parameter = ir.Type | type[Record]  # a record comes as its address
+Parameter = ir.Type | type[Record] | tuple  # a record comes as its address. A tuple is a named one
+Argument = int | NDArray | tuple
 _ARRAYS: dict[object, ir.Type] = {
     np.dtype(np.int64): ir.Pointer(Scalar.WORD),
     np.dtype(np.float64): ir.Pointer(Scalar.FLOAT),
@@ -65,16 +66,32 @@ def compile_kernel(
 @functools.cache
 def callable_kernel(entry: Callable[..., object], *parameters: Parameter) -> Callable[..., int]:
     """It takes integers and addresses, and releases the GIL."""
-    prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + len(parameters)))
+    count = sum(len(x) if isinstance(x, tuple) else 1 for x in parameters)
+    prototype = ctypes.CFUNCTYPE(*[ctypes.c_int64] * (1 + count))
     return prototype(int(compile_kernel(entry, parameters)))
 
 
-def run_loop(loop: Callable[..., int | None], *arguments: int | NDArray) -> int:
-    """Call a function of integers, and of contiguous arrays of int64 or float64."""
-    assert all(x.flags.c_contiguous for x in arguments if isinstance(x, np.ndarray))
-    parameters = (_ARRAYS[x.dtype] if isinstance(x, np.ndarray) else Scalar.WORD for x in arguments)
-    words = (x.ctypes.data if isinstance(x, np.ndarray) else int(x) for x in arguments)
-    return callable_kernel(loop, *parameters)(*words)
+def run_loop(loop: Callable[..., int | None], *arguments: Argument) -> int:
+    """Call a function of integers, contiguous arrays of int64 or float64, and tuples of those."""
+    return compiled_loop(loop, *arguments)(*_words(arguments))
+
+
+def compiled_loop(loop: Callable[..., int | None], *arguments: Argument) -> Callable[..., int]:
+    """For arguments like these."""
+    return callable_kernel(loop, *map(_parameter, arguments))
+
+
+def _parameter(x: Argument) -> Parameter:
+    if isinstance(x, tuple):
+        return type(x)(*map(_parameter, x))
+    return _ARRAYS[x.dtype] if isinstance(x, np.ndarray) else Scalar.WORD
+
+
+def _words(x: Argument) -> list[int]:
+    if isinstance(x, tuple):
+        return [word for part in x for word in _words(part)]
+    assert not isinstance(x, np.ndarray) or x.flags.c_contiguous
+    return [x.ctypes.data if isinstance(x, np.ndarray) else int(x)]
 
 
 @functools.cache
@@ -83,6 +100,8 @@ def _announce() -> None:
 
 
 def _argument(parameter: Parameter) -> object:
+    if isinstance(parameter, tuple):
+        return type(parameter)(*map(_argument, parameter))
     if isinstance(parameter, type):
         return Aggregate(parameter, (ir.Variable("", Scalar.WORD),))
     return ir.Variable("", parameter)
