@@ -2,6 +2,7 @@
 
 from . import _names, cuda, dynamics, families
 from .crowds._layer import CrowdLayer
+from .export._export import export_c
 from .layer import _solvers
 from .layer._layer import MCPLayer
 from .planning._agent import Agent
@@ -44,6 +45,7 @@ __all__ = [
     "check_local_nash",
     "cuda",
     "dynamics",
+    "export_c",
     "families",
     "find_equilibria",
     "interpolate",

@@ -52,13 +52,16 @@ def _problem(task: Task, count: int) -> tuple[MCPLayer, Tensor, Tensor]:
     return layer, task.sample(count)[:, None], torch.tensor(task.weights, dtype=torch.float64)
 
 
-def _solved(layer: MCPLayer, solution: Any, states: Tensor, *shared: Tensor) -> int:
+def count_solved(
+    layer: MCPLayer, z: Tensor, solved: Tensor, states: Tensor, *shared: Tensor
+) -> int:
     """How many pass by the eager function. Its own rounding may add a little."""
-    game, z = layer.problem, solution.z.detach()
+    game = layer.problem
+    z = z.detach()
     lower, upper = game._bounds(game._layout(states[0], *shared), states[0], *shared)
     f = torch.func.vmap(lambda z, state: game.F(z, state, *shared))(z, states).detach()
     error = torch.maximum(f * (z - lower).clamp(max=1), -f * (upper - z).clamp(max=1)).amax(1)
-    return checked_count(solution.solved, error, 1.01 * _TOL)
+    return checked_count(solved, error, 1.01 * _TOL)
 
 
 def _compare(task: Task, config: Any) -> dict[str, Any]:
@@ -87,7 +90,7 @@ def _compare(task: Task, config: Any) -> dict[str, Any]:
         "alone": theirs / alone,
         "steps": steps.mean().item(),
         "Fatrop's steps": their_steps,
-        "unsolved": len(states) - _solved(layer, solution, states, weights),
+        "unsolved": len(states) - count_solved(layer, solution.z, solution.solved, states, weights),
         "worse": int((results[:, 1] * (costs > results[:, 0] * (1 + 1e-5))).sum()),
         "better": int((results[:, 1] * (costs < results[:, 0] * (1 - 1e-5))).sum()),
         "backward / forward": backward / forward,
@@ -119,7 +122,7 @@ def _learned(width: int, config: Any) -> dict[str, Any]:
         "forward": forward / len(states),
         "backward": backward / len(states),
         "steps": solution.iterations.double().mean().item(),
-        "solved": _solved(layer, solution, states),
+        "solved": count_solved(layer, solution.z, solution.solved, states),
     }
 
 

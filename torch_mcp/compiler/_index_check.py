@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .rules._indexing import given_indices
+from .tracing._graph import Graph
 from .tracing._trace import Trace
 
 
@@ -26,16 +27,27 @@ class IndexCheck:
 
     def __call__(self, inputs: Sequence[Tensor]) -> None:
         """Each input is `(batch, size)`, or `(1, size)` when all share it."""
-        trace = self._trace
+        batch = max(map(len, inputs))
         for k, graph, (_, _, least, size) in self._checks:
-            z, lagged = (inputs[0].new_zeros(n) for n in (trace.size, trace.lagged_count))
-            run, batch = functools.partial(trace.run, graph), max(map(len, inputs))
-            everywhere = functools.partial(trace.at_every_place, k, run, z, lagged)
-            (found,) = torch.func.vmap(everywhere)([x.expand(batch, -1) for x in inputs])
+            everywhere = functools.partial(self._indices, k, graph)
+            found = torch.func.vmap(everywhere)([x.expand(batch, -1) for x in inputs])
             if len(wrong := ((found < least) | (found >= size)).nonzero()):
-                read = zip(trace.problem.params, graph.inputs_read()[1:], strict=False)
+                read = zip(self._trace.problem.params, graph.inputs_read()[1:], strict=False)
                 names = " and ".join(name for name, is_read in read if is_read) or "a buffer"
                 raise IndexError(
                     f"An index from {names} is {found[tuple(wrong[0])]} in instance {wrong[0, 0]}, "
                     f"but must be from {least} to {size - 1} for what it looks up."
                 )
+
+    def count_wrong(self, *inputs: Tensor) -> Tensor:
+        """For each check, in one instance. It can be traced."""
+        counts = []
+        for k, graph, (_, _, least, size) in self._checks:
+            found = self._indices(k, graph, inputs)
+            counts.append(((found < least) | (found >= size)).double().sum())
+        return torch.stack(counts)
+
+    def _indices(self, k: int, graph: Graph, inputs: Sequence[Tensor]) -> Tensor:
+        trace = self._trace
+        z, lagged = (inputs[0].new_zeros(n) for n in (trace.size, trace.lagged_count))
+        return trace.at_every_place(k, functools.partial(trace.run, graph), z, lagged, inputs)[0]

@@ -132,6 +132,7 @@ class Model(Opaque):
         self.function, self.costs, self.sizes = trace.function, trace.costs, trace.sizes
         self.held_function, self.lags = trace.held_function, trace.lagged_count > 0
         self.bounds, self.limits, self.kinds = trace.bounds, trace.limits, trace.kinds
+        self.arguments = trace.arguments
 
     def compressed(self, inputs: list[Tensor]) -> list[Tensor]:
         """As the compiled problem takes them."""
@@ -217,6 +218,11 @@ class BlockModel(Model):
             for name, x, size in triples
         ]
 
+    def pullback(self, wanted: Sequence[bool]) -> Pullback | None:
+        problem = self.compiled
+        sizes = problem.size, list(problem.sizes), problem.given_bounds
+        return problem.terms and Pullback(_affine.affine_pullback(problem.terms, *sizes), [])
+
 
 class TracedModel(Model):
     def __init__(self, trace: Trace) -> None:
@@ -297,7 +303,9 @@ class TracedModel(Model):
         def work() -> Pullback | None:
             try:
                 pieces = self._pieces(pool := Pool(), key)
-                return write_pullback(pieces, self.size, self.sizes, key, Audit(self.trace, pool))
+                audit = Audit(self.trace, pool)
+                weighted = self.compiled.weighted
+                return write_pullback(pieces, weighted, self.size, self.sizes, key, audit)
             except Untraceable as reason:
                 logger.info("Differentiating with torch.func, because %s.", reason)
                 return None
@@ -307,7 +315,7 @@ class TracedModel(Model):
     def _pieces(
         self, pool: Pool, wanted: Sequence[bool] = (), moved: Indices | None = None
     ) -> list[Piece]:
-        """Every term, or those of F that may depend on a wanted input. Costs go first, so that a
+        """Every term, or the weighted ones that may depend on a wanted input. Costs go first, so that a
         missing rule is blamed on the user's operation and not on one in its gradient.
         """
         trace, pieces = self.trace, {}
@@ -316,7 +324,8 @@ class TracedModel(Model):
             reads = graph.inputs_read()[1:]
             if (term.reads >= self.size).any():
                 reads[term.source] = True
-            is_needed = term.output == "f" and wanted and np.logical_and(reads, wanted).any()
+            is_weighted = wanted and term.output in self.compiled.weighted
+            is_needed = is_weighted and np.logical_and(reads, wanted).any()
             if is_needed or not (wanted or term.output.startswith(OPENING)):
                 pieces[k] = make_piece(trace, term, graph, pool, wanted, moved)
         return [pieces[k] for k in sorted(pieces)]

@@ -90,6 +90,11 @@ class CompiledProblem:
     def constant_bounds(self) -> bool:
         return not np.isnan([self.lower, self.upper]).any()
 
+    @property
+    def weighted(self) -> tuple[str, ...]:
+        """The outputs through which the inputs move a solution."""
+        return ("f",) if self.constant_bounds else ("f", "lower", "upper")
+
     @functools.cached_property
     def plain_bounds(self) -> bool:
         """Constant, and fixing nothing."""

@@ -1,13 +1,13 @@
 """The representation as C99, for one thread. Every function gets the memory as its first argument.
 
-`_cuda.py` overrides what differs on a GPU.
+`_cuda.py` overrides what differs on a GPU, and `_standalone.py` what differs in a file for users.
 """
 
 import collections
 import itertools
 import math
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,17 +32,22 @@ _INFIX = {
     "or_": "|", "and": "&&", "or": "||", "lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==",
     "ne": "!=", "offset": "+",
 }  # fmt: skip
-# Of C, C++ and GNU's dialects, the library's functions that we call, and the printers' own names.
-_RESERVED = set(
+# Of C, C++ and GNU's dialects, with the standard headers' macros that are in lower case.
+KEYWORDS = set(
     """alignas alignof and and_eq asm auto bitand bitor bool case catch char class compl concept
     const consteval constexpr constinit const_cast continue co_await co_return co_yield decltype
-    default delete do double dynamic_cast enum errno explicit export extern false float friend goto
-    inline int linux long mutable namespace new noexcept not_eq nullptr operator or_eq private
-    protected public register reinterpret_cast requires restrict short signed sizeof static
-    static_assert static_cast struct switch template this thread_local throw true typedef typeid
-    typename typeof union unix unsigned using virtual void volatile xor xor_eq exp expm1 log log1p
-    sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf pow atan2 hypot fmod sqrt fabs
-    floor ceil memory shared tables""".split()
+    default delete do double dynamic_cast else enum errno explicit export extern false float for
+    friend goto if inline int linux long mutable namespace new noexcept not not_eq nullptr operator
+    or or_eq private protected public register reinterpret_cast requires restrict return short
+    signed sizeof static static_assert static_cast struct switch template this thread_local throw
+    true try typedef typeid typename typeof typeof_unqual union unix unsigned using virtual void
+    volatile wchar_t while xor xor_eq break char8_t char16_t char32_t complex imaginary noreturn
+    i386 math_errhandling stdin stdout stderr""".split()
+)
+# The library's functions and types that we use, and the printers' own names.
+_RESERVED = KEYWORDS | set(
+    """exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf pow atan2
+    hypot fmod sqrt fabs floor ceil uintptr_t memory shared tables""".split()
 )
 _INLINED_NODES = 60
 _PREFIX = {"neg": "-{}", "not": "!{}", "convert": "({type}){}"}
@@ -69,9 +74,15 @@ HEADER = """\
 class CPrinter:
     """Its user may define the macros of `HEADER` first, and must define any `Query` used."""
 
+    header = HEADER
+    rolled = "ROLLED "
     context: tuple[tuple[str, str], ...] = (("double*", "memory"),)
 
-    def __init__(self, entries: Sequence[ir.Function], prefix: str = "tm_") -> None:
+    def __init__(
+        self, entries: Sequence[ir.Function], prefix: str = "tm_", taken: Collection[str] = ()
+    ) -> None:
+        """`taken` has the names that its user defines."""
+        self._taken = taken
         self.functions = ir.reachable(entries)
         self.prefix = prefix
         self.memory = Arena()
@@ -85,15 +96,26 @@ class CPrinter:
         fill(self.memory, list(references(self.functions)))
 
     def source(self) -> str:
-        functions = "\n".join(map(self.function, self.functions))
+        """Functions that come out the same are printed once."""
+        names: dict[str, str] = {}
+        texts = []
+        for function in self.functions:
+            name = self.name(function)
+            text = self.function(function)
+            key = re.sub(rf"\b{name}(?=\(|_Results\b)", "", text)
+            self._names[function] = names.setdefault(key, name)
+            texts += [text] * (names[key] == name)
         tables = "".join(line for _, line in self._table_lines.values())
-        return f"{HEADER}{tables}\n{functions}"
+        return "\n".join([self.header + tables, *texts])
 
     def name(self, thing: ir.Function | Table) -> str:
         if thing not in self._names:
-            own = self.prefix + _identifier(thing.name).lower()
-            self._names[thing] = _first_free(own, set(self._names.values()))
+            own = self.prefix + identifier(self.plain_name(thing)).lower()
+            self._names[thing] = first_free(own, {*self._names.values(), *self._taken})
         return self._names[thing]
+
+    def plain_name(self, thing: ir.Function | Table) -> str:
+        return thing.name
 
     # Functions
 
@@ -101,20 +123,31 @@ class CPrinter:
         self._function = function
         self._locals = {}
         name = self.name(function)
-        parameters = [*map(" ".join, self.context), *map(self.declaration, function.parameters)]
-        uses = collections.Counter(x for x in function.nodes if isinstance(x, ir.Variable))
-        lines = [f"{self.declaration(x)} = 0;" for x in uses if x not in function.parameters]
+        parameters = [" ".join(x) for x in self.context_of(function)]
+        parameters += map(self.declaration, function.parameters)
+        uses = collections.Counter(dict.fromkeys(function.parameters, 0))
+        uses.update(x for x in function.nodes if isinstance(x, ir.Variable))
+        declared = {x.target for x in function.nodes if isinstance(x, ir.Assign) and x.is_final}
+        declared.update(function.parameters)
+        lines = [f"{self.declaration(x)} = 0;" for x in uses if x not in declared]
         uses.subtract(x for node in function.nodes for x in ir.targets(node))
         lines += [f"(void){self.local(x.name)};" for x, count in uses.items() if not count]
         ends_plainly = function.body[-1] == ir.Return(())
         lines += self.body(function.body[:-1] if ends_plainly else function.body)
         result = self.result_type(function)
         kind = "INLINED" if self.is_inlined(function) else "OUTLINED"
-        text = "\n".join(block(f"{kind} {result} {name}({', '.join(parameters)})", lines)) + "\n"
+        text = (
+            "\n".join(block(f"{kind} {result} {name}({', '.join(parameters) or 'void'})", lines))
+            + "\n"
+        )
         if len(function.results) < 2:
             return text
         members = (f"{type_name(x)} r{k};" for k, x in enumerate(function.results))
         return f"typedef struct {{ {' '.join(members)} }} {result};\n{text}"
+
+    def context_of(self, function: ir.Function) -> tuple[tuple[str, str], ...]:
+        """The types and names of what it takes before its own parameters."""
+        return self.context
 
     def is_inlined(self, function: ir.Function) -> bool:
         """A compiler's time grows faster than a function's length, so only short ones are."""
@@ -132,16 +165,19 @@ class CPrinter:
     def local(self, name: str) -> str:
         """Python's names are in lower case, so those with a capital are free for the printer."""
         if name.startswith("$"):
-            return "T" + _identifier(name)
+            return "T" + identifier(name)
         if name not in self._locals:
-            own = _identifier(name).lower()
-            if not own[:1].isalpha() or own.startswith(self.prefix) or own in _RESERVED:
-                own = f"v_{own}"
-            self._locals[name] = _first_free(own, set(self._locals.values()))
+            self._locals[name] = first_free(self.harmless(name), self._locals.values())
         return self._locals[name]
 
+    def harmless(self, name: str) -> str:
+        """An identifier that means nothing else."""
+        own = identifier(name).lower()
+        is_free = own[:1].isalpha() and not own.startswith(self.prefix) and own not in _RESERVED
+        return own if is_free else f"v_{own}"
+
     def call(self, function: ir.Function, arguments: Iterable[ir.Expression]) -> str:
-        passed = [*(name for _, name in self.context), *map(self.whole, arguments)]
+        passed = [*(name for _, name in self.context_of(function)), *map(self.whole, arguments)]
         return f"{self.name(function)}({', '.join(passed)})"
 
     # Statements
@@ -151,6 +187,8 @@ class CPrinter:
 
     def statement(self, statement: ir.Statement) -> Iterator[str]:
         match statement:
+            case ir.Assign(target, value, is_final=True):
+                yield f"const {self.declaration(target)} = {self.whole(value)};"
             case ir.Assign(target, value):
                 yield f"{self.local(target.name)} = {self.whole(value)};"
             case ir.Store(pointer, index, value):
@@ -184,7 +222,7 @@ class CPrinter:
         position = ir.Variable("$s", Scalar.INT)
         pairs = zip(statement.fields, statement.schedule.columns, strict=True)
         reads: ir.Body = [ir.Assign(x, ir.Load(y, position, Scalar.INT)) for x, y in pairs]
-        head = f"ROLLED for (int Ts = 0; Ts < {len(statement.schedule)}; ++Ts)"
+        head = f"{self.rolled}for (int Ts = 0; Ts < {len(statement.schedule)}; ++Ts)"
         yield from block(head, self.body(reads + statement.body))
 
     def write(self, cell: Cell, value: str) -> str:
@@ -213,7 +251,7 @@ class CPrinter:
         # Unrolling an innermost loop lets its loads overlap.
         outer = ir.For | ir.While | ir.Call | ir.Parallel | ir.Scheduled
         is_innermost = not any(isinstance(x, outer) for x in ir.walk(loop.body))
-        yield from block(head if is_innermost else f"ROLLED {head}", self.body(loop.body))
+        yield from block(head if is_innermost else self.rolled + head, self.body(loop.body))
 
     # Expressions
 
@@ -229,7 +267,9 @@ class CPrinter:
                 return literal(value) + "LL" * (kind == Scalar.WORD)
             case ir.Variable(name):
                 return self.local(name)
-            case ir.Address(array):
+            case ir.Address(Table() as table):
+                return f"(double*)&{self.table_entry(table, table.values, '0')}"
+            case ir.Address(Array() as array):
                 return self.array(array)
             case ir.Read(cell):
                 return self.cell(cell)
@@ -243,9 +283,9 @@ class CPrinter:
             case ir.Apply(function, arguments):
                 return self.call(function, arguments)
         assert isinstance(x, ir.Operation)
-        return self._operation(x)
+        return self.operation(x)
 
-    def _operation(self, x: ir.Operation) -> str:
+    def operation(self, x: ir.Operation) -> str:
         if x.name in _INFIX:
             name = x.name.rstrip("_") if x.type == Scalar.BOOL else x.name
             return f" {_INFIX[name]} ".join(map(self.part, x.operands))
@@ -263,8 +303,24 @@ class CPrinter:
     def table_entry(self, table: Table, values: NDArray, index: str) -> str:
         key = values.dtype.name, values.tobytes()
         if key not in self._table_lines:
-            self._table_lines[key] = _table_definition(self.name(table), values)
+            self._table_lines[key] = self.table_definition(self.name(table), values)
         return f"{self._table_lines[key][0]}[{index}]"
+
+    def table_definition(self, name: str, values: NDArray) -> tuple[str, str]:
+        """How to name its entries, and its text. NVRTC can write infinity only by its bits."""
+        if np.isfinite(values).all():
+            return name, constant_array("TABLE", name, values)
+        entries = ", ".join(map(hex, values.view(np.uint64).tolist()))
+        members = f"unsigned long long bits[{len(values)}]; double values[{len(values)}];"
+        return f"{name}.values", f"TABLE union {{ {members} }} {name} = {{{{{entries}}}}};\n"
+
+
+def constant_array(qualifiers: str, name: str, values: NDArray) -> str:
+    entries = list(map(literal, values.tolist()))
+    width = 4 if values.dtype.kind == "f" else 16
+    lines = (", ".join(entries[k : k + width]) for k in range(0, len(entries), width))
+    text = ",\n  ".join(lines)
+    return f"{qualifiers} {STORED[values.dtype.name]} {name}[{len(values)}] = {{\n  {text}}};\n"
 
 
 def type_name(kind: ir.Type) -> str:
@@ -273,7 +329,7 @@ def type_name(kind: ir.Type) -> str:
 
 def pointer_into(base: str, offset: int, element: Scalar, name: str) -> str:
     cast = "" if element == Scalar.FLOAT else f"({SCALARS[element]}*)"
-    return f"{cast}{base} + {offset} /* {_identifier(name)} */"
+    return f"{cast}{base} + {offset} /* {identifier(name)} */"
 
 
 def literal(value: bool | int | float) -> str:
@@ -288,20 +344,10 @@ def block(head: str, lines: Iterable[str]) -> list[str]:
     return [f"{head} {{".lstrip(), *(f"  {line}" for line in lines), "}"]
 
 
-def _table_definition(name: str, values: NDArray) -> tuple[str, str]:
-    """How to name its entries, and its line. NVRTC can write infinity there only by its bits."""
-    if np.isfinite(values).all():
-        entries = ", ".join(map(literal, values.tolist()))
-        return name, f"TABLE {STORED[values.dtype.name]} {name}[] = {{{entries}}};\n"
-    entries = ", ".join(map(hex, values.view(np.uint64).tolist()))
-    members = f"unsigned long long bits[{len(values)}]; double values[{len(values)}];"
-    return f"{name}.values", f"TABLE union {{ {members} }} {name} = {{{{{entries}}}}};\n"
-
-
-def _identifier(name: str) -> str:
+def identifier(name: str) -> str:
     return re.sub(r"[^0-9A-Za-z]+", "_", name).strip("_")
 
 
-def _first_free(name: str, taken: set[str]) -> str:
+def first_free(name: str, taken: Collection[str]) -> str:
     candidates = itertools.chain([name], (f"{name}_{k}" for k in itertools.count(2)))
     return next(x for x in candidates if x not in taken)

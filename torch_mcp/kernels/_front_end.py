@@ -142,7 +142,10 @@ class FrontEnd:
             raise Refusal(f"{function.__name__} never returns; end its loop with break or return")
         results = (x.type for x in _values.leaves(shapes[RESULT]) if isinstance(x, Variable))
         hint = vars(function).get("hint", "")
-        found = Function(function.__name__, parameters, tuple(results), frame.body, hint=hint)
+        origin = f"{function.__module__}.{function.__qualname__}"
+        found = Function(
+            function.__name__, parameters, tuple(results), frame.body, hint=hint, origin=origin
+        )
         return found, shapes[RESULT]
 
 

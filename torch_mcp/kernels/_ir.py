@@ -45,7 +45,7 @@ class Operation:
 
 @dataclass(frozen=True)
 class Address:
-    array: Array
+    array: Array | Table  # only C can take the address of a table, which must hold floats
 
     @property
     def type(self) -> Pointer:
@@ -225,6 +225,7 @@ class Function:
     body: Body
     is_long: bool = False  # as machine code, however short its body is
     hint: Literal["", "inlined", "compact"] = ""  # from the decorator of that name
+    origin: str = ""  # the module and qualified name of the Python that it came from
 
     @functools.cached_property
     def nodes(self) -> list[Node]:

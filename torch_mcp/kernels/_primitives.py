@@ -44,10 +44,10 @@ def address_of(frame: Frame, value: Value) -> Value:
 
 
 def fetch_and_add(frame: Frame, counter: Value, amount: Value) -> Value:
-    return _query(frame, "fetch_and_add", expression(counter), expression(amount))
+    return query(frame, "fetch_and_add", expression(counter), expression(amount))
 
 
-def _query(frame: Frame, name: str, *operands: Expression) -> Variable:
+def query(frame: Frame, name: str, *operands: Expression) -> Variable:
     if frame.mode is Mode.TEAM:
         raise Refusal(f"{name} differs between threads; call it inside alone()")
     result = frame.temporary(Scalar.WORD)
@@ -194,5 +194,5 @@ PRIMITIVES: dict[object, Primitive] = {
     _arithmetic.reciprocal: on_expressions(_reciprocal),
     _arithmetic.add_at: _add_at,
     _language.is_assigned: lambda frame, name: _operators.constant(name in frame.locals),
-    _language.nanoseconds: lambda frame: _query(frame, "nanoseconds"),
+    _language.nanoseconds: lambda frame: query(frame, "nanoseconds"),
 }

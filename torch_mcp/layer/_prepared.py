@@ -35,7 +35,7 @@ from ._devices import moved
 from ._report import report
 
 # Above the first tol, only a gradient needs the exact active set. The second usually shows it.
-_LOOSE, _SETTLED = 1e-5, 1e-8
+LOOSE, SETTLED = 1e-5, 1e-8
 _FEW_STEPS = 10
 
 
@@ -124,7 +124,7 @@ class PreparedCall:
         if differentiable not in self._plans:
             backends, _, _, device, precision, start, _, request = self.outline
             tol, most, smoothing, method, _, on_failure, verbose, limit, resumes = self._choices
-            is_loose = tol > _LOOSE and not differentiable
+            is_loose = tol > LOOSE and not differentiable
             rule = step_rule(method, tol, Trait.WARM in start)
             traits = backends.choice.traits(request, device, smoothing) | start
             traits |= Trait(0) if is_loose else Trait.EXACT
@@ -135,7 +135,7 @@ class PreparedCall:
             schedule = backends.once(
                 key, lambda: Schedule(backends, late + solving(traits, rule), request, device)
             )
-            goal = tol if is_loose or rule else min(tol, _SETTLED)
+            goal = tol if is_loose or rule else min(tol, SETTLED)
             settings = Settings(
                 tol, precision, smoothing, most, goal, verbose, on_failure != "ignore", limit,
                 resumes or limit is not None, resumes,

@@ -245,14 +245,7 @@ class RecedingHorizon(nn.Module):
     def _fallback(
         self, given: Sequence[Tensor], solution: Solution, previous: Plan | None
     ) -> list[Tensor]:
-        stages = self.game._stages
-
-        def idle(*params: Tensor) -> list[Tensor]:
-            agents = range(len(stages.agents))
-            return [
-                stages.along(functools.partial(stages.idle_control, i), params)[0] for i in agents
-            ]
-
+        idle = self.game._stages.idle_controls
         controls = over_batch(idle, solution.status.shape, *self._whole(solution, given))
         if previous is None:
             return list(controls)
@@ -309,13 +302,13 @@ def _likeliest(x: Tensor, belief: Tensor, dims: int) -> Tensor:
 
 def _shifted(solution: Solution, resumes: bool) -> Start:
     z = solution._as_start(resumes)
-    first, second, shares = map(torch.from_numpy, _one_step_on(solution._parts, z.shape[-1]))
+    first, second, shares = map(torch.from_numpy, one_step_on(solution._parts, z.shape[-1]))
     moved = z.index_select(-1, first.to(z.device))
     return Start(moved.lerp(z.index_select(-1, second.to(z.device)), shares.to(z)), is_whole=True)
 
 
 @functools.lru_cache(maxsize=16)
-def _one_step_on(
+def one_step_on(
     parts: tuple[Part, ...], size: int
 ) -> tuple[Positions, Positions, NDArray[np.float64]]:
     """The shifted z is `z[first] + shares * (z[second] - z[first])`.

@@ -80,6 +80,11 @@ class Stages(Course):
 
         return torch.func.vmap(one)(*(rows[k] for k in stepped)).unflatten(0, steps.shape[:2])
 
+    def idle_controls(self, *params: Tensor) -> list[Tensor]:
+        """`(horizon, size)` for each agent, in the first scenario."""
+        agents = range(len(self.agents))
+        return [self.along(functools.partial(self.idle_control, i), params)[0] for i in agents]
+
     def _fields(self, i: int, limits: dict[str, Tensor], slacks: Tensor) -> dict[Field, Tensor]:
         fields: dict[Field, Tensor] = {f"{kind}s": x for kind, x in limits.items()}
         if self.agents[i].initial_cost is not None:

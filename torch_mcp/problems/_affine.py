@@ -103,7 +103,7 @@ class QP(Affine):
             return params
         P, q, G, h, *rest = params
         if not h.is_cpu:
-            return [P, q, G, h.masked_fill(h == math.inf, _HUGE), *rest]
+            return self._finite(params)
         if math.inf not in h.detach().numpy():
             return params
         h = h.reshape(-1, self.n_ineq)
@@ -111,6 +111,10 @@ class QP(Affine):
         rows = patterns["G"][0] if "G" in patterns else torch.arange(self.n_ineq * self.n) // self.n
         G = G if "G" in patterns else G.reshape(-1, len(rows))
         return [P, q, G * ~absent[:, rows], h.masked_fill(absent, 1.0), *rest]
+
+    def _finite(self, params: list[Tensor]) -> list[Tensor]:
+        pairs = zip(self.params, params, strict=True)
+        return [x.masked_fill(x == math.inf, _HUGE) if name == "h" else x for name, x in pairs]
 
     def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
         return [*(torch.zeros_like(x[:1]) for x in params[:2]), *params[2:]]

@@ -296,6 +296,10 @@ class Problem(Described):
         """Rewrite a batch of contiguous parameters into an equivalent one that keeps F finite."""
         return params
 
+    def _finite(self, params: list[Tensor]) -> list[Tensor]:
+        """The same without a look at their values, so that it can be traced."""
+        return params
+
     def _without_cost(self, params: list[Tensor]) -> list[Tensor]:
         """A QP's flat parameters with the same constraints, and a zero cost."""
         raise NotImplementedError

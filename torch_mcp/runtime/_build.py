@@ -13,7 +13,7 @@ from ..backends.functions._sparse import SparseQp
 from ..backends.functions._taped import taped_function
 from ..backends.linalg._condensed import Condensed, SharedCondensed
 from ..backends.linalg._frontal import Frontal
-from ..backends.linalg._fronts import Fronts
+from ..backends.linalg._fronts import plan_fronts
 from ..backends.linalg._klu import Klu
 from ..backends.linalg._lanewise import LanewiseLdl
 from ..backends.linalg._ldl import Supernodal
@@ -31,8 +31,6 @@ from ..compiler._problem import CompiledProblem
 from ._choice import Choice, Request, order_for_lanes
 
 _FORCED_BUDGET = 4e8  # multiply-adds, for backend="simd"
-_MOST_PLANNED, _MOST_WRITTEN = 1e6, 12_000  # multiply-adds, and statements of machine code
-_TALL = 10  # multiply-adds for each entry of a factor
 
 
 def build(
@@ -88,19 +86,14 @@ def _simd(structure: Structure, ordering: Ordering, lane_count: int) -> Backend:
 
 
 def _on_lanes(matrix: Structure, ordering: Ordering, lane_count: int) -> Factorization:
-    """Machine code, unless it would be long to write. Tall columns do as well in tiles."""
     work = ordering.multiply_adds
-    signs = matrix.signs if matrix.compiled.symmetric else None
-    sides = 2 if signs is None else 1
+    sides = 1 if matrix.compiled.symmetric else 2
     tape = matrix.compiled.tape
     assert tape is not None
     needed = ROW_BYTES * (tape.slot_count + sides * ordering.entries) + 48 * sides * work
     refuse_above_limit(needed, "backend='simd'", matrix.n, "Use backend='klu' or 'dense'.")
-    if work <= min(_MOST_PLANNED, _TALL * ordering.entries):
-        plan = Fronts(ordering, (matrix.rows, matrix.columns), matrix.kind, signs)
-        if sum(shape.work for shape in plan.shapes) <= _MOST_WRITTEN:
-            return Frontal(matrix, plan, lane_count)
-    return LanesLu(matrix, ordering)
+    plan = plan_fronts(matrix, ordering)
+    return Frontal(matrix, plan, lane_count) if plan else LanesLu(matrix, ordering)
 
 
 def _ordering(choice: Choice) -> Ordering:

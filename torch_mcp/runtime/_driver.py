@@ -134,6 +134,9 @@ class Driver(Job):
     unsettled: Count  # instances that may need more
     settled: Count  # of those served
 
+    def present_step(self) -> Step:
+        return step_at(self.steps + 8 * _STEP_SIZE * self.position)
+
     def needs_help(self, step: Step) -> bool:
         """Whether the driver cannot call this step's kernel itself."""
         lacks_room = self.is_keeping > 0 and self.position > self.factors_step
@@ -170,7 +173,7 @@ def _window(self: Driver) -> int:
 
 def take_rows(self: Driver, until: int) -> int:
     while self.position < self.step_count:
-        step = step_at(self.steps + 8 * _STEP_SIZE * self.position)
+        step = self.present_step()
         if self.phase == WAITING:
             if step.need:
                 _select(self, step)

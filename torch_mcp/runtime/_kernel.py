@@ -6,14 +6,14 @@ from typing import cast
 from ..backends._structure import Structure
 from ..backends.block._forms import Form
 from ..backends.cuda._launch import Kernel
-from ..compiler._problem import CompiledProblem
 from ..compiler.tracing._trace import CPU
 from ..kernels._language import Untranslatable
-from ..solver._loop import InteriorPoint, Program
+from ..solver._loop import Program
 from ._backends import Backends
 from ._block import BlockDriver, Variant
-from ._driver import Need, line_length
+from ._driver import Need
 from ._schedule import Schedule, Task
+from ._single import twin_for
 from ._strategies import Row, Trait
 
 
@@ -36,7 +36,7 @@ class ScheduleKernel:
         self.factors_row = own.tasks[own.first_keeping].row
         forms = (_form(backends, task, not variant.smooths) for task in own.tasks)
         tasks = [(form, cast(Program, x.program)) for form, x in zip(forms, own.tasks, strict=True)]
-        driver = BlockDriver(own.steps, tasks, variant, line_length(backends.compiled.cost_count))
+        driver = BlockDriver(own.steps, tasks, variant)
         self.kept_size = driver.kept_size
         try:
             entry = driver.translate()
@@ -75,14 +75,7 @@ def choose_rows(rows: Sequence[Row], is_condensed: bool) -> list[int]:
 
 
 def _form(backends: Backends, task: Task, folds: bool) -> Form:
-    """As `Schedule.backend`."""
-
-    def twin(problem: CompiledProblem | None) -> Form | None:
-        return backends.placer.form_of(Structure(problem)) if problem else None
-
     found = None
-    if task.opens:
-        found = backends.once((Form, "opening"), lambda: twin(backends.model.opening))
-    elif task.row.on == "folded" and folds and isinstance(task.program, InteriorPoint):
-        found = backends.once((Form, "folded"), lambda: twin(backends.model.folded))
+    if twin := twin_for(backends.model, task, folds):
+        found = backends.once((Form, twin), lambda: backends.placer.form_of(Structure(twin)))
     return found or cast(Form, backends.placer.form)

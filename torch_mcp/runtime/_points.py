@@ -1,4 +1,4 @@
-"""What is worked out from F and its Jacobian between a row's programs, for the few hard instances."""
+"""The units and starts that some rows need, which only the few hard instances reach."""
 
 import numpy as np
 import torch

@@ -8,6 +8,7 @@ are the same instruction with a vector in the place of U. With `signs`, those ro
 which makes the matrix symmetric, and U is L'.
 """
 
+import functools
 from typing import Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ from ...compiler.ir._kernels import Indices
 from ...kernels._language import Memory, reciprocal, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
 from ...solver._arithmetic import Operand
+from .._structure import Structure
 from ..linalg._ordering import Ordering
 
 
@@ -31,35 +33,46 @@ class EliminationPlan:
         self.position = np.argsort(self.variables)
         below = [np.sort(self.position[list(rows)]) for rows in ordering.below]
         heights = np.array(list(map(len, below)), np.int64)
-        self._rows = np.concatenate([np.arange(0), *below])
-        self._columns = np.repeat(np.arange(n), heights)
-        self._keys = self._columns * n + self._rows
-        self.twin = 0 if is_symmetric else len(self._rows)  # from an entry of L to that of U
-        self.size = n + len(self._rows) + self.twin
-        level, depth = _levels(below)
-        self.is_leaf = level == 0
-        self.updates = self._updates(heights, level)
-        entries = n + np.arange(len(self._rows))
-        self.forward = _sweep(self._rows, entries, self._columns, level)
-        self.backward = _sweep(self._columns, entries, self._rows, depth)
+        self.starts = np.cumsum([0, *heights])  # of the columns, among L's entries
+        self.rows = np.concatenate([np.arange(0), *below])
+        self.columns = np.repeat(np.arange(n), heights)
+        self._keys = self.columns * n + self.rows
+        self.twin = 0 if is_symmetric else len(self.rows)  # from an entry of L to that of U
+        self.size = n + len(self.rows) + self.twin
+        self._level, self._depth = _levels(below)
+        self.is_leaf = self._level == 0
+
+    @functools.cached_property
+    def forward(self) -> LevelSchedule:
+        return self._sweep(self.rows, self.columns, self._level)
+
+    @functools.cached_property
+    def backward(self) -> LevelSchedule:
+        return self._sweep(self.columns, self.rows, self._depth)
+
+    def _sweep(self, targets: Indices, pivots: Indices, level: Indices) -> LevelSchedule:
+        fields = targets, self.n + np.arange(len(targets)), pivots
+        return LevelSchedule("sweep", np.stack(fields, 1), level[pivots], targets)
 
     def locate(self, rows: Indices, columns: Indices) -> Indices:
         keys = np.minimum(rows, columns) * self.n + np.maximum(rows, columns)
         places = self.n + np.searchsorted(self._keys, keys) + self.twin * (rows < columns)
         return np.where(rows == columns, rows, places)
 
-    def _updates(self, heights: Indices, level: Indices) -> LevelSchedule:
+    @functools.cached_property
+    def updates(self) -> LevelSchedule:
         """Each has a target, entries of L and U, a pivot, and whether it is a pivot's last."""
-        starts = np.cumsum(heights) - heights
+        heights = np.diff(self.starts)
+        starts = self.starts[:-1]
         pairs = [np.zeros((2, 0), np.int64)]
         for height in np.unique(heights).tolist():
             own = np.indices((height, height)).reshape(2, -1)
             own = own if self.twin else own[:, own[0] >= own[1]]
             pairs.append((starts[heights == height, None] + own[:, None]).reshape(2, -1))
         left, right = np.concatenate(pairs, 1)
-        pivots = self._columns[left]
-        targets = self.locate(self._rows[left], self._rows[right])
-        levels = level[pivots]
+        pivots = self.columns[left]
+        targets = self.locate(self.rows[left], self.rows[right])
+        levels = self._level[pivots]
         order = np.lexsort((levels, targets))
         is_last = np.diff(targets[order], append=-1) != 0
         completes = np.zeros_like(targets)
@@ -71,13 +84,26 @@ class EliminationPlan:
 class Entries(Protocol):
     """The matrix that an `Elimination` takes."""
 
-    def entry(self, source: int) -> float: ...
+    @property
+    def entries(self) -> Memory: ...
 
     def added(self, row: int) -> Operand:
         """To the diagonal."""
 
     def least(self, row: int) -> Operand:
         """A pivot that is all but zero is raised to this."""
+
+
+class Factors(Protocol):
+    factors: Memory
+
+    def factorize(self, matrix: Entries) -> None: ...
+
+    def solve(self, given: Memory, count: int, transposed: bool) -> None:
+        """Overwrite the `count` leading rows of a vector, whose others are zero."""
+
+    def negative_pivots(self, weights: Memory) -> float:
+        """The sum of these over the pivots that are negative, with each row in its own sign."""
 
 
 class Elimination:
@@ -98,11 +124,18 @@ class Elimination:
         self.factors: Memory = Array("factors", plan.size, owner, is_hot=True)
         self.vector: Memory = Array("vector", plan.n, owner, is_hot=True)
 
+    @classmethod
+    def of_matrix(
+        cls, plan: EliminationPlan, matrix: Structure, sources: Indices, owner: Owner
+    ) -> "Elimination":
+        signs = matrix.signs if matrix.compiled.symmetric else None
+        return cls(plan, (matrix.rows, matrix.columns), sources, signs, owner)
+
     def factorize(self, matrix: Entries) -> None:
         """Meanwhile `vector` has each pivot's floor."""
         for e in span(self.plan.size):
             sign = self.source_signs[e]
-            value = sign * matrix.entry(self.sources[e]) if sign != 0.0 else 0.0
+            value = sign * matrix.entries[self.sources[e]] if sign != 0.0 else 0.0
             if e < self.plan.n:
                 i = self.plan.variables[e]
                 self.vector[e] = self.signs[e] * matrix.least(i)
@@ -122,18 +155,21 @@ class Elimination:
         return reciprocal(floor if abs(pivot) < abs(floor) else pivot)
 
     def solve(self, given: Memory, count: int, transposed: bool) -> None:
-        """Overwrite the `count` leading rows of a vector, whose others are zero."""
         for k in span(self.plan.n):
             i = self.plan.variables[k]
             value = given[i] if i < count else 0.0
             self.vector[k] = value if transposed else self.signs[k] * value
-        self.sweep(self.plan.forward, self.plan.twin * transposed)
-        self.sweep(self.plan.backward, self.plan.twin * (not transposed))
+        self.substitute(self.plan.twin * transposed, self.plan.twin * (not transposed))
         for k in span(self.plan.n):
             i = self.plan.variables[k]
             value = self.vector[k] * self.factors[k]
             if i < count:
                 given[i] = self.signs[k] * value if transposed else value
+
+    def substitute(self, first: int, second: int) -> None:
+        """Forward and then back, with the triangles that lie so far past L."""
+        self.sweep(self.plan.forward, first)
+        self.sweep(self.plan.backward, second)
 
     def sweep(self, schedule: LevelSchedule, side: int) -> None:
         for target, entry, pivot in scheduled(schedule):
@@ -142,20 +178,11 @@ class Elimination:
             )
 
     def negative_pivots(self, weights: Memory) -> float:
-        """The sum of these over the pivots that are negative, with each row in its own sign."""
         found = 0.0
         for k in span(self.plan.n):
             is_negative = self.signs[k] * self.factors[k] < 0.0
             found = total(found, weights[self.plan.variables[k]] if is_negative else 0.0)
         return found
-
-    def save(self, kept: Memory) -> None:
-        for e in span(self.plan.size):
-            kept[e] = self.factors[e]
-
-    def restore(self, kept: Memory) -> None:
-        for e in span(self.plan.size):
-            self.factors[e] = kept[e]
 
 
 def _levels(below: list[Indices]) -> tuple[Indices, Indices]:
@@ -168,7 +195,3 @@ def _levels(below: list[Indices]) -> tuple[Indices, Indices]:
     for k, parent in reversed(parents):
         depth[k] = depth[parent] + 1
     return np.array(level, np.int64), np.array(depth, np.int64)
-
-
-def _sweep(targets: Indices, entries: Indices, pivots: Indices, level: Indices) -> LevelSchedule:
-    return LevelSchedule("sweep", np.stack([targets, entries, pivots], 1), level[pivots], targets)

@@ -9,7 +9,7 @@ from ...kernels._cuda import WARP, rounds_of
 from ...kernels._memory import LevelSchedule
 from .._structure import Structure
 from ._condensed import INPUT_COUNT, CondensedAlgebra, plan_complement
-from ._elimination import EliminationPlan
+from ._elimination import Elimination, EliminationPlan
 from ._ordering import choose_shallow_order
 from ._sparse import SparseAlgebra, plan_tape
 from ._tape import Inputs
@@ -91,7 +91,8 @@ class SparseForm(Form):
         self.input_count = len(structure.compiled.sizes)
 
     def algebra(self, inputs: Inputs) -> Algebra:
-        return SparseAlgebra(self.structure, self.tape, self.elimination, inputs)
+        factors = functools.partial(Elimination.of_matrix, self.elimination)
+        return SparseAlgebra(self.structure, self.tape, factors, inputs)
 
     def _of_function(self) -> Effort:
         values, slopes = (

@@ -7,6 +7,7 @@ Hidden unknowns h extend the Jacobian, and each has a row that defines it from z
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -22,17 +23,20 @@ from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
 from ..functions._taped import checked_inputs
 from ..native._lanes import rows_from
 from ..native._pointers import floats_at
-from ._elimination import Elimination, EliminationPlan
+from ._elimination import Factors
 from ._tape import Inputs, TapeProgram, run_stage
 from ._tape_plan import TapePlan
 from ._workspace import Algebra, BlockWorkspace
 
+# From the Newton matrix's structure, the slots of its entries, and an owner for the memory.
+MakeFactors = Callable[[Structure, Indices, Owner], Factors]
 
-def plan_tape(structure: Structure) -> TapePlan:
+
+def plan_tape(structure: Structure, is_serial: bool = False) -> TapePlan:
     tape = structure.compiled.tape
     assert tape is not None
     wanted = "f", "costs", "jacobian", "whole", *LIMITS
-    return TapePlan(tape, [name for name in wanted if name in tape.outputs], structure.n)
+    return TapePlan(tape, [name for name in wanted if name in tape.outputs], structure.n, is_serial)
 
 
 class _Lines:
@@ -59,12 +63,15 @@ class _Lines:
 
 class SparseAlgebra(Algebra):
     def __init__(
-        self, structure: Structure, plan: TapePlan, elimination: EliminationPlan, inputs: Inputs
-    ) -> None:
+        self, structure: Structure, plan: TapePlan, factors: MakeFactors, inputs: Inputs,
+        label: str = "",
+    ) -> None:  # fmt: skip
+        """`label` names its memory in a file for users."""
+        self.label = label
         problem = structure.compiled
         matrix = structure.extended
         tape = problem.tape
-        assert tape is not None and problem.pattern is not None
+        assert tape is not None
         owner: Owner = (self,)
         self.structure = structure
         self.n = n = structure.n
@@ -86,9 +93,8 @@ class SparseAlgebra(Algebra):
         self.hidden_count = problem.hidden.size
         self.extended: Memory = Array("extended", matrix.n, owner)
 
-        signs = matrix.signs if problem.symmetric else None
-        self.elimination = Elimination(elimination, problem.pattern, entries, signs, owner)
-        self.kept_size = elimination.size
+        self.elimination = factors(matrix, entries, owner)
+        self.kept_size = self.elimination.factors.length
         self.kind = matrix.kind
         self.inertia_signs = matrix.inertia_signs.astype(np.float64)
 
@@ -97,7 +103,7 @@ class SparseAlgebra(Algebra):
             ws.status = NON_FINITE_INPUT * ws.ones
         run_stage(self.tape.stages[0])
         if ws.job.column_count and ws.job.kept:
-            self.elimination.restore(self.kept_factors(ws))
+            self.copy_factors(self.kept_factors(ws), self.elimination.factors)
 
     def evaluate(self, ws: BlockWorkspace) -> None:
         run_stage(self.tape.stages[1])
@@ -145,7 +151,11 @@ class SparseAlgebra(Algebra):
         return self.elimination.negative_pivots(self.inertia_signs)
 
     def keep(self, ws: BlockWorkspace) -> None:
-        self.elimination.save(self.kept_factors(ws))
+        self.copy_factors(self.elimination.factors, self.kept_factors(ws))
+
+    def copy_factors(self, source: Memory, target: Memory) -> None:
+        for e in span(self.kept_size):
+            target[e] = source[e]
 
     def kept_factors(self, ws: BlockWorkspace) -> Memory:
         return rows_from(floats_at(ws.job.kept), self.kept_size * ws.job.first)
@@ -160,13 +170,12 @@ class NewtonMatrix(NamedTuple):
     deltas: tuple[float, float, float]
     first: int
 
-    def entry(self, source: int) -> float:
-        return self.entries[source]
-
     def added(self, row: int) -> Operand:
         i = self.first + row
         diagonal = self.ws.diagonal[i] if i < self.ws.n else HIDDEN_DIAGONAL
-        return diagonal + self.deltas[self.kind[i]] * self.unit(i)
+        primal, equality, inequality = self.deltas
+        delta = primal if self.kind[i] == 0 else equality if self.kind[i] == 1 else inequality
+        return diagonal + delta * self.unit(i)
 
     def least(self, row: int) -> Operand:
         """The primal δ, or an inequality's if that is less."""

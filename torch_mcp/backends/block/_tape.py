@@ -1,7 +1,8 @@
 """Running a tape in a kernel, on inputs that are read where they lie."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import cast
+from typing import Protocol, cast
 
 import numpy as np
 
@@ -17,6 +18,10 @@ from ._routines import MapProgram
 from ._tape_plan import PlacedMap, TapePlan
 
 _OPERANDS = tuple(ir.Variable(name, Scalar.FLOAT) for name in "abc")
+
+
+class Segment(Protocol):
+    def run(self) -> None: ...
 
 
 class Inputs:
@@ -46,6 +51,10 @@ class Inputs:
 
     def entry(self, j: int, position: int) -> float:
         return floats_at(self.addresses[j])[position]
+
+    def store(self, j: int) -> Memory:
+        """Input j as a vector."""
+        return Store(self, j)
 
 
 class Store:
@@ -93,14 +102,16 @@ class TapeProgram:
         maps = [x for stage in plan.stages for x in stage if isinstance(x, PlacedMap)]
         scratch = Array("scratch", max((x.scratch_size for x in maps), default=0), owner)
         stores = [
-            *(Store(inputs, j) for j in range(tape.first_store - skipped, inputs.count)),
+            *(inputs.store(j) for j in range(tape.first_store - skipped, inputs.count)),
             tape.pool,
         ]
         perform = _dispatch(plan.names)
 
-        def program(segment: LevelSchedule | PlacedMap) -> MapProgram | _Instructions:
+        def program(segment: LevelSchedule | PlacedMap) -> Segment:
             if isinstance(segment, PlacedMap):
                 return MapProgram(segment, self.slots, scratch, stores)
+            if plan.is_serial:
+                return _Runs(segment, self.slots, plan.names)
             return _Instructions(segment, self.slots, perform)
 
         self.stages = [list(map(program, stage)) for stage in plan.stages]
@@ -117,6 +128,11 @@ class TapeProgram:
                 self.slots[self.first_loaded + k] = value
         return undefined > 0.0
 
+    def compute(self) -> None:
+        self.load()
+        for stage in self.stages:
+            run_stage(stage)
+
 
 class _Instructions:
     def __init__(self, schedule: LevelSchedule, slots: Memory, perform: ir.Function) -> None:
@@ -130,9 +146,41 @@ class _Instructions:
             slots[result] = self.perform(code, slots[a], slots[b], slots[c])
 
 
-def run_stage(segments: Sequence[MapProgram | _Instructions]) -> None:
+class _Runs:
+    """The same for one thread, which takes each run of like instructions in a loop of its own."""
+
+    def __init__(self, schedule: LevelSchedule, slots: Memory, names: Sequence[str]) -> None:
+        codes = schedule.fields[:, 0]
+        # The terms of a level's sums take turns, so that none waits for the one before it.
+        is_first = np.diff(schedule.levels, prepend=-1) | np.diff(schedule.chains, prepend=-1) != 0
+        turns = np.arange(len(codes)) - np.flatnonzero(is_first)[np.cumsum(is_first) - 1]
+        order = np.lexsort((turns, codes, schedule.levels))
+        codes, self.results, self.a, self.b, self.c = schedule.fields[order].T
+        starts = np.flatnonzero(np.diff(codes, prepend=-1))
+        self.codes = codes[starts]
+        self.starts = np.append(starts, len(codes))
+        self.slots = slots
+        self.operations = [(code, _operation(names[code])) for code in np.unique(codes)]
+
+    def run(self) -> None:
+        slots = self.slots
+        for run in range(len(self.codes)):
+            for code, perform in self.operations:
+                if self.codes[run] == code:
+                    for k in range(self.starts[run], self.starts[run + 1]):
+                        value = perform(slots[self.a[k]], slots[self.b[k]], slots[self.c[k]])
+                        slots[self.results[k]] = value
+
+
+def run_stage(segments: Sequence[Segment]) -> None:
     for segment in segments:
         segment.run()
+
+
+@functools.cache
+def _operation(name: str) -> Callable[[float, float, float], float]:
+    body: ir.Body = [ir.Return((operate(name, _OPERANDS),))]
+    return cast(Callable[..., float], ir.Function(name, _OPERANDS, (Scalar.FLOAT,), body))
 
 
 def _dispatch(names: Sequence[str]) -> ir.Function:

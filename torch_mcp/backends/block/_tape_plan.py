@@ -65,7 +65,7 @@ class TapePlan:
         self, tape: Tape, outputs: Sequence[str], resident: int = 0, is_serial: bool = False
     ) -> None:
         """With `resident`, the first slots hold so many of the first input, and then "f"."""
-        self._is_serial = is_serial
+        self.is_serial = is_serial
         steps, held = _single_assignments(tape)
         wanted = {name: [held[slot] for slot in tape.outputs[name].tolist()] for name in outputs}
         self._slots = {value: value for value in range(resident)}
@@ -130,7 +130,7 @@ class TapePlan:
         reads = self._slots_of(step.operands).reshape(step.map.reads.shape)
         writes = self._slots_of(step.results).reshape(len(reads), -1)
         most = _MOST_SCRATCH // (1 + step.map.routine.sizes[Buffer.SCRATCH])
-        together = 1 if self._is_serial or step.map.sequential else min(max(most, 1), len(reads))
+        together = 1 if self.is_serial or step.map.sequential else min(max(most, 1), len(reads))
         return PlacedMap(step.map.routine, reads, writes, together)
 
     def _schedule(self, steps: list[_Step]) -> LevelSchedule:

@@ -76,6 +76,7 @@ class BlockWorkspace(Workspace):
         structure = algebra.structure
         self.algebra = algebra
         self.job = job
+        self.label = "scaled" if scaled else "plain"
         self.owner = *algebra.slots.owner, self
         self.states: dict[type[Record], Record] = {}
         given = vars(self)
@@ -149,9 +150,20 @@ class BlockWorkspace(Workspace):
             start = self.point(self.job.source)
             for i in span(self.n):
                 self.z[i] = start[self.own_rows[i] if self.is_folded else i]
-        for i in span(self.n if self.scaled else 0):
-            self.unit_z[i] = self.unit_f[i] = self.stiffness[i] = 1.0
+        if self.scaled:
+            self.load_units()
         self.algebra.admit(self)
+
+    def load_units(self) -> None:
+        job = self.job
+        for i in span(self.n):
+            self.unit_z[i] = self.unit_f[i] = self.stiffness[i] = 1.0
+        if job.fitted and job.units:
+            of_z = self.point(job.units)
+            of_f = self.point(job.units + 8 * job.batch * self.n)
+            for i in span(self.n):
+                self.unit_z[i] = of_z[i]
+                self.unit_f[i] = of_f[i]
 
     def hand_in(self) -> None:
         algebra = self.algebra
@@ -182,6 +194,7 @@ class BlockWorkspace(Workspace):
 
     def factorize(self, mask: Value, primal: float, equality: float, inequality: float) -> None:
         self.job.watch_clock()
+        self.job.hear_of_step(self.iterations)
         if mask:
             self.algebra.factorize(self, (primal, equality, inequality))
 
@@ -193,7 +206,7 @@ class BlockWorkspace(Workspace):
             self.algebra.keep(self)
 
     def report(self) -> None:
-        pass
+        self.job.hear_of_step(self.iterations)
 
 
 def find_state(frame: Frame, ws: object, owner: object) -> Record:

@@ -13,7 +13,7 @@ from ...kernels._language import alone, span
 from ...kernels._memory import Scalar
 from ...solver._records import Count, Record
 from ..block._binding import allocate, front_end
-from ..block._tape import Inputs, TapeProgram, run_stage
+from ..block._tape import Inputs, TapeProgram
 from ..block._tape_plan import TapePlan
 from ..native._lanes import fetch_and_add, rows_from
 from ..native._pointers import floats_at, words_at
@@ -62,18 +62,13 @@ class Evaluation(Record):
         allocate(self, ())
         self.outputs = list(self.tape.outputs.values())
 
-    def compute(self) -> None:
-        self.tape.load()
-        for stage in self.tape.stages:
-            run_stage(stage)
-
     def over_batch(
         self, batch: int, queue: int, given: Sequence[tuple[int, int]], results: Sequence[int]
     ) -> None:
         self.inputs.receive(given)
         while self.take_instance(queue) < batch:
             self.inputs.select(self.instance)
-            self.compute()
+            self.tape.compute()
             for k, output in enumerate(self.outputs):
                 row = rows_from(floats_at(results[k]), self.instance * len(output.places))
                 for i in span(len(output.places)):

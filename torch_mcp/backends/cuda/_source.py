@@ -103,7 +103,7 @@ def _evaluate(
         inputs.strides[j] = stride
         inputs.steps[j] = step
     inputs.select(instance)
-    program.compute()
+    program.tape.compute()
     for i in range(len(program.outputs[0].places)):
         out[i * batch + instance] = program.outputs[0][i]
 

@@ -26,7 +26,7 @@ ELIMINATE, FORWARD, BACKWARD, VARIABLES, SOURCES, TARGETS, COLUMNS, WORDS = rang
 
 
 class Frontal(Factorization):
-    """See `Fronts`, and `_eliminations.py` for the equations."""
+    """See `Fronts`, and `_front_writer.py` for the equations."""
 
     effort = Effort.LEAN
     calls_blas = False

@@ -12,11 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...compiler.ir._kernels import Indices
+from .._structure import Structure
 from ._ordering import Ordering
 
 Place = tuple[int, int]  # a row and a column
 
 _LEAST_WORK, _MOST_WORK = 150, 450  # multiply-adds of a front, unless one pivot has more
+_MOST_PLANNED, _MOST_WRITTEN = 1e6, 12_000  # multiply-adds, and statements of machine code
+_TALL = 10  # multiply-adds for each entry of a factor
 _PER_PIVOT = 8  # what its division and its regularization count as
 
 
@@ -101,6 +104,15 @@ class Fronts:
                 self.targets.append(starts[j] + (i > j and 1 + below[j].index(i)))
                 begun[j].add(i)
         self.shapes, self.variables = tuple(shapes), self.order[columns]
+
+
+def plan_fronts(matrix: Structure, ordering: Ordering) -> Fronts | None:
+    """None where their code would be long to write. Tall columns do as well in loops."""
+    if ordering.multiply_adds > min(_MOST_PLANNED, _TALL * ordering.entries):
+        return None
+    signs = matrix.signs if matrix.compiled.symmetric else None
+    plan = Fronts(ordering, (matrix.rows, matrix.columns), matrix.kind, signs)
+    return plan if sum(shape.work for shape in plan.shapes) <= _MOST_WRITTEN else None
 
 
 def _work(rows: tuple[int, ...] | list[int]) -> int:

@@ -63,6 +63,20 @@ def affine_tape(terms: Terms, sizes: list[int], limits: Mapping[str, NDArray[np.
     return writer.finish({"f": f, **outputs, "costs": f[:0], "jacobian": entries})
 
 
+def affine_pullback(terms: Terms, n: int, sizes: list[int], bound_count: int) -> Tape:
+    """That of a `Pullback`. The last two inputs are bounds on so many leading variables."""
+    rows, columns = terms.pattern
+    writer = Writer([n, 3 * n if bound_count else n], sizes)
+    products = writer.sums(1, len(rows), np.arange(len(rows)), np.c_[n + rows, columns])
+    slopes = np.r_[products, n + np.arange(n)][terms.coefficients]
+    of_bounds = np.add.outer([2 * n, 3 * n], np.arange(bound_count)).ravel()
+    factors = writer.constant(-np.r_[terms.factors, np.ones(len(of_bounds))])
+    sources = np.r_[terms.sources, np.arange(sum(sizes) - len(of_bounds), sum(sizes))]
+    totals = writer.sums(1, sum(sizes), sources, np.c_[factors, np.r_[slopes, of_bounds]])
+    gradients = np.split(totals, np.cumsum(sizes)[:-1])
+    return writer.finish({f"gradient{i}": slots for i, slots in enumerate(gradients)})
+
+
 def _coefficients(
     writer: Writer, owners: Indices, slots: Indices, factors: NDArray[np.float64]
 ) -> Indices:

@@ -15,7 +15,8 @@ from ._writer import Writer
 
 
 class Pullback(NamedTuple):
-    """`tape` takes z, a weight for each row of F, and the inputs.
+    """`tape` takes z, a weight for each row of F, and the inputs. Where bounds depend on the inputs,
+    weights for the lower and then the upper bounds follow F's, and those count as further rows.
 
     The gradient of -F by input i is its output `gradient{i}`, where it has one, plus the part of
     the `kernels` that read that input in place. Kernel j was applied to the vectors in `right{j}`,
@@ -27,10 +28,12 @@ class Pullback(NamedTuple):
 
 
 def write_pullback(
-    pieces: Sequence[Piece], size: int, sizes: Sequence[int], wanted: Sequence[bool], audit: Audit
-) -> Pullback:
-    """`pieces` are terms of F."""
-    writer = Writer([size, size], sizes)
+    pieces: Sequence[Piece], weighted: Sequence[str], size: int, sizes: Sequence[int],
+    wanted: Sequence[bool], audit: Audit,
+) -> Pullback:  # fmt: skip
+    """`pieces` are terms of the outputs that are `weighted`."""
+    weight_count = size * len(weighted)
+    writer = Writer([size, weight_count], sizes)
     is_wanted = np.repeat([False, *wanted], [size, *sizes])
     owners, slots = [np.zeros(0, dtype=np.int64)], [np.zeros(0, dtype=np.int64)]
     outputs: dict[str, Indices] = {}
@@ -41,11 +44,12 @@ def write_pullback(
         if not (places := is_wanted[targets].any(1) | bool(gradient.stored)).any():
             continue
         audit.check_pullback(piece, wanted, gradient)
-        seeds = np.where(piece.writes < 0, writer.constant([0.0]), size + piece.writes)
+        first = size + size * weighted.index(piece.term.output)
+        seeds = np.where(piece.writes < 0, writer.constant([0.0]), first + piece.writes)
 
         def locate(leaves: Indices, piece: Piece = piece, seeds: Indices = seeds) -> Indices:
             is_weight, found = piece.expressions.a[leaves] == WEIGHTS, piece.locate(leaves)
-            found += size * (found >= size)
+            found += weight_count * (found >= size)
             found[:, is_weight] = seeds[:, piece.expressions.b[leaves[is_weight]]]
             return found[places]  # noqa: B023
 

@@ -30,11 +30,11 @@ class Hoisted:
 
     def __init__(self, graph: Graph) -> None:
         self.graph, self.shape = graph, graph.outputs[0].shape
-        self._read = [i for i, is_read in enumerate(graph.inputs_read()) if is_read]
+        self.reads = [i for i, is_read in enumerate(graph.inputs_read()) if is_read]
 
     def __call__(self, inputs: Sequence[Tensor]) -> Tensor:
         """Each has a row for every instance, or one for all, as the result does."""
-        given = [inputs[i] for i in self._read]
+        given = [inputs[i] for i in self.reads]
         if all(len(x) == 1 for x in given):
             return self._of_one(*(x[0] for x in given))[None]
         # The NaN of an instance that will be refused must not reach a shared input's gradient.
@@ -45,7 +45,7 @@ class Hoisted:
         return torch.func.vmap(self._of_one, dims)(*given).where(~is_bad, torch.nan)
 
     def _of_one(self, *given: Tensor) -> Tensor:
-        graph, values = self.graph, dict(zip(self._read, given, strict=True))
+        graph, values = self.graph, dict(zip(self.reads, given, strict=True))
         inputs = [
             values[i].reshape(x.shape) if i in values else None for i, x in enumerate(graph.inputs)
         ]

@@ -1,0 +1,183 @@
+"""The header, and the self-test that uses it."""
+
+import textwrap
+from collections.abc import Iterable
+from string import Template
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..kernels._c import constant_array
+from ..results._status import Status
+from ._fields import Field
+from ._gradient import NO_GRADIENT
+
+_MEANINGS = {
+    Status.SOLVED: "The residual is at most tol.",
+    Status.SOLVED_TO_ROUNDING: "Solved as far as a double can tell at this scale.",
+    Status.ITERATION_LIMIT: "It ran out of steps.",
+    Status.STALLED: "The residual stopped falling. The constraints may not all be able to hold.",
+    Status.DIVERGED: "The iterates grew without limit: it may be infeasible or unbounded.",
+    Status.NON_FINITE_INPUT: "NaN in a parameter, an index out of range, or no finite start.",
+    Status.CROSSED_BOUNDS: "A lower bound is above its upper bound.",
+    Status.TIME_LIMIT: "should_stop said so. The next solve goes on from this point.",
+}
+_SOLVE = {
+    False: """It starts from the last solution, or from the problem's guess after a reset or a
+    failure.""",
+    True: """It plans: it starts from the last plan moved one step on, and takes that plan's action
+    as the previous control. After a failure the action is the next one of the last good plan, and
+    past the end of that it is zero, or the nearest that the bounds allow.""",
+}
+_HEADER = Template("""\
+#ifndef ${NAME}_H
+#define ${NAME}_H
+
+#include <stdint.h>
+
+/* The memory that one solver needs, aligned as a double is. It holds all state, and may be copied
+   between calls. Solvers with workspaces of their own may run at once. */
+#define ${NAME}_WORKSPACE_BYTES $workspace_bytes
+
+/* The defaults of the options. */
+#define ${NAME}_MAX_ITERATIONS $max_iterations
+#define ${NAME}_TOL $tol
+
+/* The statuses. The first two mean that it is solved. */
+$statuses
+
+typedef struct {
+$params
+} ${name}_params;
+
+typedef struct {
+  /* The most Newton steps, over every attempt. 0 or less asks for the default. */
+  int max_iterations;
+  /* The largest residual that counts as solved. 0 or less asks for the default. */
+  double tol;
+  /* NULL, or a function that is called once a step. The solve ends when it returns other than 0. */
+  int (*should_stop)(void*);
+  /* What that function is given. */
+  void* context;
+} ${name}_options;
+
+typedef struct {
+$results
+} ${name}_result;
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+/* Call this before the first solve. The next solve then starts from the problem's guess. */
+void ${name}_reset(void* workspace);
+
+$solve
+int ${name}_solve(void* workspace, const ${name}_params* params, const ${name}_options* options,
+    ${name}_result* result);
+
+$backward
+int ${name}_backward(void* workspace, const ${name}_params* params, const double* grad_z,
+    ${name}_params* gradient);
+
+/* A library that is loaded at run time matches this header if it returns this number. */
+#define ${NAME}_SIGNATURE $signature
+int32_t ${name}_signature(void);
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif
+""")
+_BACKWARD = Template("""The gradient of a loss by the parameters, from its gradient by z. Give the
+    params of the last solve, and another struct for the result. It returns 0, or ${NAME}_STALLED if
+    the Jacobian is singular and the gradient is in doubt. If the last solve failed, it returns that
+    status and a zero gradient.""")
+_TEST = Template("""\
+/* It solves the example that was exported, and compares with the layer's answer in PyTorch. */
+
+#include <math.h>
+#include <stdio.h>
+#include <string.h>
+
+#include "$name.h"
+
+#define INFINITE ((double)INFINITY)
+#define UNDEFINED ((double)NAN)
+
+$example
+/* The variables, without the multipliers, which may not be unique. */
+$expected
+static const int is_solvable = $is_solvable;
+static const double tolerance = $tolerance;
+
+int main(void) {
+  static double workspace[${NAME}_WORKSPACE_BYTES / sizeof(double)];
+  static ${name}_params params;
+  static ${name}_result result;
+  int is_solved, wrong = 0;
+  memcpy(&params, example, sizeof params);
+  ${name}_reset(workspace);
+  is_solved = ${name}_solve(workspace, &params, NULL, &result) <= ${NAME}_SOLVED_TO_ROUNDING;
+  for (size_t i = 0; is_solved && i < sizeof expected / sizeof(double); ++i) {
+    wrong += !(fabs(result.z[i] - expected[i]) <= tolerance * (1.0 + fabs(expected[i])));
+  }
+  printf("status %d after %d steps, with %d entries off. The layer %s it.\\n", result.status,
+         result.iterations, wrong, is_solvable ? "solved" : "did not solve");
+  return wrong > 0 || is_solved != is_solvable;
+}
+""")
+
+
+def write_header(
+    name: str, workspace_bytes: int, signature: int, max_iterations: int, tol: float, params: Iterable[Field],
+    results: Iterable[Field], plans: bool, no_gradient: str,
+) -> str:  # fmt: skip
+    prefix = name.upper()
+    codes = [(x.name, x.value, _MEANINGS[x]) for x in Status]
+    codes.append(
+        ("NO_GRADIENT", f"({NO_GRADIENT})", "From backward, if there is nothing to do it on.")
+    )
+    backward = _BACKWARD.substitute(NAME=prefix)
+    if no_gradient:
+        backward = f"It always returns {prefix}_NO_GRADIENT, because {no_gradient}."
+    return _HEADER.substitute(
+        name=name,
+        NAME=prefix,
+        workspace_bytes=workspace_bytes,
+        signature=signature,
+        max_iterations=min(max_iterations, 2**31 - 1),
+        tol=repr(tol),
+        statuses="\n".join(f"{_comment(z)}\n#define {prefix}_{x} {y}" for x, y, z in codes),
+        params=_members(params),
+        results=_members(results),
+        solve=_comment(f"It returns a status. options may be NULL. {_SOLVE[plans]}"),
+        backward=_comment(backward),
+    )
+
+
+def write_test(name: str, example: NDArray, expected: NDArray, is_solved: bool, tol: float) -> str:
+    return _TEST.substitute(
+        name=name,
+        NAME=name.upper(),
+        example=constant_array("static const", "example", example if len(example) else np.zeros(1)),
+        expected=constant_array("static const", "expected", expected),
+        is_solvable=int(is_solved),
+        tolerance=repr(max(1e-6, 100 * tol)),
+    )
+
+
+def _members(fields: Iterable[Field]) -> str:
+    """C has no empty array, and no empty struct."""
+    own = [x for x in fields if x.size] or [Field("unused", (), "The problem has no parameters.")]
+    texts = (
+        f"{_comment(x.comment)}\n{x.kind} {x.name}{''.join(f'[{n}]' for n in x.shape)};"
+        for x in own
+    )
+    return textwrap.indent("\n".join(texts), "  ")
+
+
+def _comment(text: str) -> str:
+    words = " ".join(text.split())
+    return textwrap.fill(words, 95, initial_indent="/* ", subsequent_indent="   ") + " */"
