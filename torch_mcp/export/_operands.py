@@ -59,7 +59,7 @@ class Computation:
     ) -> None:
         self.operands = Operands(pointers, (label,))
         plan = TapePlan(tape, names, is_serial=True)
-        self.program = TapeProgram(tape, plan, self.operands, (label,))
+        self.program = TapeProgram(tape, plan, self.operands, (label,), has_lanes=True)
         self.operands.serve([self.program])
         self.outputs = self.program.outputs
 

@@ -34,14 +34,19 @@ _SOURCE = Template("""\
 
 #include "$name.h"
 
+#include <float.h>
 #include <math.h>
 #include <stdbool.h>
 #include <stddef.h>
 #include <stdint.h>
 #include <string.h>
 
-#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
-#error "This solver needs infinities and NaN. Compile it without -ffast-math."
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || \\
+    (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
+#error "This solver needs infinities, NaN and IEEE rounding. Compile it without -ffast-math."
+#endif
+#if defined(FLT_EVAL_METHOD) && FLT_EVAL_METHOD == 2
+#error "This solver needs doubles to be rounded as doubles. Compile it with -msse2 -mfpmath=sse."
 #endif
 
 #define ADDRESS(pointer) ((long long)(uintptr_t)(pointer))

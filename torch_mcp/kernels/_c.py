@@ -22,6 +22,8 @@ SCALARS = {
     Scalar.INT: "int",
     Scalar.WORD: "long long",
     Scalar.FLOAT: "double",
+    Scalar.MASK: "Mask",  # `_c_lanes.py` defines these two
+    Scalar.LANES: "Lanes",
 }
 STORED = {
     "uint8": "unsigned char", "int8": "signed char", "uint16": "unsigned short", "int16": "short",
@@ -47,7 +49,7 @@ KEYWORDS = set(
 # The library's functions and types that we use, and the printers' own names.
 _RESERVED = KEYWORDS | set(
     """exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf pow atan2
-    hypot fmod sqrt fabs floor ceil uintptr_t memory shared tables""".split()
+    hypot fmod copysign sqrt fabs floor ceil uintptr_t memory shared tables""".split()
 )
 _INLINED_NODES = 60
 _PREFIX = {"neg": "-{}", "not": "!{}", "convert": "({type}){}"}
@@ -89,6 +91,7 @@ class CPrinter:
         self._names: dict[object, str] = {}
         self._locals: dict[str, str] = {}
         self._function = self.functions[0]
+        self._unread: set[ir.Variable] = set()
         self._table_lines: dict[tuple[str, bytes], tuple[str, str]] = {}
         self.place_variables()
 
@@ -106,7 +109,11 @@ class CPrinter:
             self._names[function] = names.setdefault(key, name)
             texts += [text] * (names[key] == name)
         tables = "".join(line for _, line in self._table_lines.values())
-        return "\n".join([self.header + tables, *texts])
+        return "\n".join([self.preamble() + tables, *texts])
+
+    def preamble(self) -> str:
+        """What its functions need, once they are printed."""
+        return self.header
 
     def name(self, thing: ir.Function | Table) -> str:
         if thing not in self._names:
@@ -127,11 +134,12 @@ class CPrinter:
         parameters += map(self.declaration, function.parameters)
         uses = collections.Counter(dict.fromkeys(function.parameters, 0))
         uses.update(x for x in function.nodes if isinstance(x, ir.Variable))
-        declared = {x.target for x in function.nodes if isinstance(x, ir.Assign) and x.is_final}
-        declared.update(function.parameters)
-        lines = [f"{self.declaration(x)} = 0;" for x in uses if x not in declared]
+        finals = {x.target for x in function.nodes if isinstance(x, ir.Assign) and x.is_final}
+        declared = {*finals, *function.parameters}
+        lines = [f"{self.declaration(x)} = {self.zero(x.type)};" for x in uses if x not in declared]
         uses.subtract(x for node in function.nodes for x in ir.targets(node))
-        lines += [f"(void){self.local(x.name)};" for x, count in uses.items() if not count]
+        self._unread = {x for x, count in uses.items() if not count}
+        lines += sorted(f"(void){self.local(x.name)};" for x in self._unread - finals)
         ends_plainly = function.body[-1] == ir.Return(())
         lines += self.body(function.body[:-1] if ends_plainly else function.body)
         result = self.result_type(function)
@@ -158,6 +166,9 @@ class CPrinter:
         if len(function.results) > 1:
             return f"{self.name(function)}_Results"
         return type_name(function.results[0]) if function.results else "void"
+
+    def zero(self, kind: ir.Type) -> str:
+        return "0"
 
     def declaration(self, variable: ir.Variable) -> str:
         return f"{type_name(variable.type)} {self.local(variable.name)}"
@@ -188,7 +199,9 @@ class CPrinter:
     def statement(self, statement: ir.Statement) -> Iterator[str]:
         match statement:
             case ir.Assign(target, value, is_final=True):
-                yield f"const {self.declaration(target)} = {self.whole(value)};"
+                name = self.local(target.name)
+                yield f"{type_name(target.type)} const {name} = {self.whole(value)};"
+                yield from [f"(void){name};"] * (target in self._unread)
             case ir.Assign(target, value):
                 yield f"{self.local(target.name)} = {self.whole(value)};"
             case ir.Store(pointer, index, value):

@@ -85,6 +85,7 @@ class Intrinsic:
     emit: Callable[..., object]
     operands: "tuple[Expression, ...]"
     type: Type
+    name: str = ""  # of the word that it stands for, by which C may know it
 
 
 Expression: TypeAlias = Constant | Variable | Operation | Address | Load | Read | Apply | Intrinsic

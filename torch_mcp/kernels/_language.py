@@ -42,6 +42,11 @@ def is_assigned(name: str) -> bool:
     raise NotImplementedError
 
 
+def lane_count() -> int:
+    """In C, where the compiler's target decides it."""
+    raise NotImplementedError
+
+
 def nanoseconds() -> int:
     """A clock that starts anywhere."""
     raise NotImplementedError

@@ -17,7 +17,7 @@ _PREDICATES = {  # for integers, and for floats
     "lt": ("slt", "olt"), "le": ("sle", "ole"), "gt": ("sgt", "ogt"), "ge": ("sge", "oge"),
     "eq": ("eq", "oeq"), "ne": ("ne", "une"),
 }  # fmt: skip
-_BUILT_IN = "sqrt", "fabs", "floor", "ceil", "fma"
+_BUILT_IN = "sqrt", "fabs", "floor", "ceil", "fma", "copysign"
 
 
 class Module:

@@ -15,7 +15,7 @@ from ._values import Aggregate, Value, expression
 Primitive = Callable[..., Value]  # of the frame and the arguments
 _MATH = """exp expm1 log log1p sin cos tan asin acos atan sinh cosh tanh asinh acosh atanh erf sqrt
     fabs""".split()
-_BINARY_MATH = "pow", "atan2", "hypot", "fmod"
+_BINARY_MATH = "pow", "atan2", "hypot", "fmod", "copysign"
 
 
 def on_expressions(function: Callable[..., Value]) -> Primitive:
@@ -194,5 +194,6 @@ PRIMITIVES: dict[object, Primitive] = {
     _arithmetic.reciprocal: on_expressions(_reciprocal),
     _arithmetic.add_at: _add_at,
     _language.is_assigned: lambda frame, name: _operators.constant(name in frame.locals),
+    _language.lane_count: lambda frame: query(frame, "lane_count"),
     _language.nanoseconds: lambda frame: query(frame, "nanoseconds"),
 }

@@ -12,13 +12,18 @@ from collections.abc import Collection, Iterator, Sequence
 from numpy.typing import NDArray
 
 from . import _ir as ir
-from ._c import SCALARS, CPrinter, block, constant_array, first_free, identifier, type_name
+from ._c import SCALARS, block, constant_array, first_free, identifier, type_name
+from ._c_lanes import LanePrinter
 from ._layout import Variable, references
 from ._memory import Array, Cell, Owner, Table
 
 _HEADER = """\
 #define INLINED static inline
+#ifdef __GNUC__ /* a compiler's time grows faster than a function's length */
+#define OUTLINED static __attribute__((noinline))
+#else
 #define OUTLINED static
+#endif
 #define RECIPROCAL(x) (1.0 / (x))
 #define INFINITE ((double)INFINITY)
 #define UNDEFINED ((double)NAN)
@@ -26,8 +31,8 @@ _HEADER = """\
 """
 
 
-class StandalonePrinter(CPrinter):
-    """Its user includes `math.h`, `stdbool.h` and `stdint.h`, and defines any `Query` used."""
+class StandalonePrinter(LanePrinter):
+    """Its user includes `math.h`, `stdbool.h`, `stdint.h` and `string.h`, and defines any `Query` used."""
 
     context = (("Memory*", "memory"),)
     rolled = ""
@@ -86,6 +91,11 @@ class StandalonePrinter(CPrinter):
         """A method's begins with that of its class."""
         owner = re.search(r"\b(_?[A-Z]\w*)\.\w+$", getattr(thing, "origin", ""))
         return f"{_label(owner[1])}_{thing.name}" if owner else thing.name
+
+    def is_inlined(self, function: ir.Function) -> bool:
+        """That leaves it to the compiler."""
+        has_loop = any(isinstance(x, ir.For | ir.While) for x in function.nodes)
+        return not (has_loop or function.is_long)
 
     def context_of(self, function: ir.Function) -> tuple[tuple[str, str], ...]:
         return self.context if self._has_memory[function] else ()

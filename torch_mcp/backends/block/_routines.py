@@ -47,6 +47,10 @@ class MapProgram:
             for step in placed.routine.steps
         ]
 
+    @staticmethod
+    def scratch_size(placed: PlacedMap) -> int:
+        return placed.together * placed.routine.sizes[Buffer.SCRATCH]
+
     def run(self) -> None:
         for first in range(0, self.places, self.together):
             for step in self.steps:

@@ -75,7 +75,7 @@ class SparseAlgebra(Algebra):
         owner: Owner = (self,)
         self.structure = structure
         self.n = n = structure.n
-        self.tape = TapeProgram(tape, plan, inputs, owner, checked_inputs(tape, n))
+        self.tape = TapeProgram(tape, plan, inputs, owner, checked_inputs(tape, n), plan.is_serial)
         self.slots = self.tape.slots
         self.costs = self.tape.outputs["costs"]
         self.cost_count = len(plan.outputs["costs"])

@@ -14,6 +14,7 @@ from ...kernels._memory import Array, LevelSchedule, Owner, Scalar
 from ...kernels._operators import binary, constant
 from ..codegen._instructions import operate
 from ..native._pointers import floats_at
+from ._lane_map import LaneMap
 from ._routines import MapProgram
 from ._tape_plan import PlacedMap, TapePlan
 
@@ -82,9 +83,11 @@ class Gathered:
 class TapeProgram:
     def __init__(
         self, tape: Tape, plan: TapePlan, inputs: Inputs, owner: Owner = (),
-        checked: Indices | None = None,
+        checked: Indices | None = None, has_lanes: bool = False,
     ) -> None:  # fmt: skip
-        """`inputs` are the tape's last ones. `checked` has its slots of any to look for NaN in."""
+        """`inputs` are the tape's last ones. `checked` has its slots of any to look for NaN in.
+        With `has_lanes`, one thread takes a map's places several at a time.
+        """
         self.inputs = inputs
         self.slots: Memory = Array("slots", plan.slot_count, owner, is_hot=True)
         skipped = len(tape.input_sizes) - inputs.count
@@ -100,7 +103,8 @@ class TapeProgram:
         self.outputs = {name: Gathered(self.slots, x) for name, x in plan.outputs.items()}
 
         maps = [x for stage in plan.stages for x in stage if isinstance(x, PlacedMap)]
-        scratch = Array("scratch", max((x.scratch_size for x in maps), default=0), owner)
+        kind = LaneMap if has_lanes else MapProgram
+        scratch = Array("scratch", max(map(kind.scratch_size, maps), default=0), owner)
         stores = [
             *(inputs.store(j) for j in range(tape.first_store - skipped, inputs.count)),
             tape.pool,
@@ -109,7 +113,7 @@ class TapeProgram:
 
         def program(segment: LevelSchedule | PlacedMap) -> Segment:
             if isinstance(segment, PlacedMap):
-                return MapProgram(segment, self.slots, scratch, stores)
+                return kind(segment, self.slots, scratch, stores)
             if plan.is_serial:
                 return _Runs(segment, self.slots, plan.names)
             return _Instructions(segment, self.slots, perform)

@@ -28,10 +28,7 @@ class PlacedMap(NamedTuple):
     reads: Indices
     writes: Indices
     together: int  # places that run at once
-
-    @property
-    def scratch_size(self) -> int:
-        return self.together * self.routine.sizes[Buffer.SCRATCH]
+    is_sequential: bool
 
 
 @dataclass
@@ -131,7 +128,7 @@ class TapePlan:
         writes = self._slots_of(step.results).reshape(len(reads), -1)
         most = _MOST_SCRATCH // (1 + step.map.routine.sizes[Buffer.SCRATCH])
         together = 1 if self.is_serial or step.map.sequential else min(max(most, 1), len(reads))
-        return PlacedMap(step.map.routine, reads, writes, together)
+        return PlacedMap(step.map.routine, reads, writes, together, step.map.sequential)
 
     def _schedule(self, steps: list[_Step]) -> LevelSchedule:
         """A sum of products is a chain. Like instructions are adjacent, to share a warp."""

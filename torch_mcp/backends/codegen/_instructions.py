@@ -1,6 +1,7 @@
 """A tape's arithmetic as typed code, on lanes or on floats. Every target's printer takes it."""
 
 import collections
+import dataclasses
 import functools
 from collections.abc import Callable, Sequence
 
@@ -85,16 +86,21 @@ def _operation(name: str, kind: Scalar) -> ir.Function:
     kinds = [kind] * operand_count(EXPRESSIONS.get(name, "a"))
     if hasattr(_operations, name):
         return translated(getattr(_operations, name), *kinds)
+    if kind == LANES and name in _math.FUNCTIONS:
+        return _long(_math.FUNCTIONS[name], *kinds)
     operands = tuple(map(ir.Variable, "ab", kinds))
     result = mathematical(name, *operands)
-    if kind == LANES and name in _math.FUNCTIONS:
-        result = ir.Intrinsic(_math.FUNCTIONS[name], operands, kind)
     return ir.Function(name, operands, (kind,), [ir.Return((result,))], is_long=name in ELEMENTARY)
+
+
+@functools.cache
+def _long(function: Callable[..., object], *kinds: ir.Type) -> ir.Function:
+    return dataclasses.replace(translated(function, *kinds), is_long=True)
 
 
 def _trigonometric(angle: ir.Expression, name: str, body: ir.Body) -> dict[str, ir.Expression]:
     """Lanes get a sine and a cosine from one call, which is added to `body`."""
     sine = ir.Variable(f"{name}.sine", LANES)
     cosine = ir.Variable(f"{name}.cosine", LANES)
-    body.append(ir.Call(translated(_math.sincos, LANES), (angle,), (sine, cosine)))
+    body.append(ir.Call(_long(_math.sincos, LANES), (angle,), (sine, cosine)))
     return {"sin": sine, "cos": cosine, "tan": binary("truediv", sine, cosine)}

@@ -49,25 +49,6 @@ def llvm(name: str) -> Emit:
     return emit
 
 
-def lane_by_lane(name: str) -> Emit:
-    """A function of the C library."""
-
-    def emit(builder: ir.IRBuilder, *values: ir.Value) -> ir.Value:
-        result = values[0]
-        for lane in map(INT32, range(WIDTH)):
-            scalar = call(builder, name, *(builder.extract_element(v, lane) for v in values))
-            result = builder.insert_element(result, scalar, lane)
-        return result
-
-    return emit
-
-
-def compare(symbol: str) -> Emit:
-    if symbol == "!=":
-        return lambda builder, a, b: builder.fcmp_unordered(symbol, a, b)
-    return lambda builder, a, b: builder.fcmp_ordered(symbol, a, b)
-
-
 def row(builder: ir.IRBuilder, rows: ir.Value, index: ir.Value) -> ir.Value:
     """An index of 64 bits is a row's number, and one of 32 is an offset."""
     if index.type == INT64:

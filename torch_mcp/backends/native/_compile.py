@@ -16,6 +16,7 @@ from ...kernels._memory import Scalar
 from ...kernels._primitives import Primitive
 from ...kernels._values import Aggregate
 from ...solver._records import Record
+from . import _math  # noqa: F401 (it gives `log` its meaning)
 from ._code import Code, Symbol, link
 from ._intrinsics import PRIMITIVES
 from ._llvm import Effort

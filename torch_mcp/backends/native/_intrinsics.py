@@ -43,7 +43,7 @@ class _Overloads:
         result, arguments, emit, writes = min(fitting, key=lambda x: x.arguments.count(LANES))
         passed = tuple(map(_operators.convert, operands, arguments))
         if result is not None and not writes:
-            return ir.Intrinsic(emit, passed, result)
+            return ir.Intrinsic(emit, passed, result, self._name)
         return emit_effect(frame, emit, passed, result)
 
 

@@ -13,8 +13,7 @@ from ...kernels._frame import Frame
 from ...kernels._ir import Expression, Query
 from ...kernels._primitives import on_expressions
 from ...solver import _arithmetic
-from . import _math
-from ._builder import INT32, VECTOR, any_true, call, llvm, on_one_float, row
+from ._builder import INT32, VECTOR, Emit, any_true, call, llvm, on_one_float, row, splat
 from ._intrinsics import (
     BOOL,
     FLOAT,
@@ -44,6 +43,23 @@ def lane_of(lanes: Any, lane: int) -> float:
 
 
 def with_lane(lanes: Any, lane: int, value: float) -> Any:
+    raise NotImplementedError
+
+
+def add_bits(lanes: Any, word: int) -> Any:
+    """This and the next three take each float's bits as an integer without a sign."""
+    raise NotImplementedError
+
+
+def keep_bits(lanes: Any, word: int) -> Any:
+    raise NotImplementedError
+
+
+def shift_bits_up(lanes: Any, count: int) -> Any:
+    raise NotImplementedError
+
+
+def shift_bits_down(lanes: Any, count: int) -> Any:
     raise NotImplementedError
 
 
@@ -84,6 +100,15 @@ def _reciprocal(builder: ir.IRBuilder, x: ir.Value) -> ir.Value:
     return estimate
 
 
+def _on_bits(instruction: str) -> Emit:
+    def emit(builder: ir.IRBuilder, lanes: ir.Value, word: ir.Value) -> ir.Value:
+        words = splat(builder, word) if lanes.type == VECTOR else word
+        found = getattr(builder, instruction)(builder.bitcast(lanes, words.type), words)
+        return builder.bitcast(found, lanes.type)
+
+    return emit
+
+
 def _prefetch(builder: ir.IRBuilder, rows: ir.Value, index: ir.Value) -> None:
     hints = INT32(0), INT32(2), INT32(1)
     call(builder, "llvm.prefetch.p0", row(builder, rows, index), *hints, result=ir.VoidType())
@@ -96,7 +121,10 @@ def _registers(frame: Frame, like: Expression | None = None) -> Expression:
 
 
 define_twice(_arithmetic.reciprocal, LANES, (LANES,), _reciprocal, on_one_float(_reciprocal))
-define_twice(_arithmetic.log, LANES, (LANES,), _math.log, on_one_float(_math.log))
+for _function, _name in (
+    (add_bits, "add"), (keep_bits, "and_"), (shift_bits_up, "shl"), (shift_bits_down, "lshr"),
+):  # fmt: skip
+    define_twice(_function, LANES, (LANES, WORD), _on_bits(_name))
 define(any_lane, BOOL, (BOOL,), any_true)
 define(any_lane, BOOL, (MASK,), any_true)
 define_twice(
