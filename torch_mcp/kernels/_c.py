@@ -287,7 +287,7 @@ class CPrinter:
             case ir.Read(cell):
                 return self.cell(cell)
             case ir.Load(Table() as table, index, kind):
-                values = narrowest(table)
+                values = self.stored_values(table)
                 entry = self.table_entry(table, values, self.whole(index))
                 is_converted = kind != Scalar.INT and STORED[values.dtype.name] != SCALARS[kind]
                 return f"({SCALARS[kind]}){entry}" if is_converted else entry
@@ -312,6 +312,9 @@ class CPrinter:
 
     def cell(self, cell: Cell) -> str:
         return f"({pointer_into('memory', self.memory.offset(cell), cell.type, cell.name)})[0]"
+
+    def stored_values(self, table: Table) -> NDArray:
+        return narrowest(table)
 
     def table_entry(self, table: Table, values: NDArray, index: str) -> str:
         key = values.dtype.name, values.tobytes()

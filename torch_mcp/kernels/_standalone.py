@@ -15,7 +15,7 @@ from . import _ir as ir
 from ._c import SCALARS, block, constant_array, first_free, identifier, type_name
 from ._c_lanes import LanePrinter
 from ._layout import Variable, references
-from ._memory import Array, Cell, Owner, Table
+from ._memory import Array, Cell, Owner, Scalar, Table
 
 _HEADER = """\
 #define INLINED static inline
@@ -95,7 +95,7 @@ class StandalonePrinter(LanePrinter):
     def is_inlined(self, function: ir.Function) -> bool:
         """That leaves it to the compiler."""
         has_loop = any(isinstance(x, ir.For | ir.While) for x in function.nodes)
-        return not (has_loop or function.is_long)
+        return function.hint == "inlined" or not (has_loop or function.is_long)
 
     def context_of(self, function: ir.Function) -> tuple[tuple[str, str], ...]:
         return self.context if self._has_memory[function] else ()
@@ -114,6 +114,10 @@ class StandalonePrinter(LanePrinter):
         if x.name == "convert" and sum(isinstance(kind, ir.Pointer) for kind in kinds) == 1:
             return f"({type_name(x.type)})(uintptr_t){self.part(x.operands[0])}"
         return super().operation(x)
+
+    def stored_values(self, table: Table) -> NDArray:
+        """A CPU takes longer to convert a narrow number than to read a double."""
+        return table.values if table.element == Scalar.FLOAT else super().stored_values(table)
 
     def table_definition(self, name: str, values: NDArray) -> tuple[str, str]:
         return name, constant_array("static const", name, values)

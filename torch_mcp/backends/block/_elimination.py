@@ -8,7 +8,6 @@ are the same instruction with a vector in the place of U. With `signs`, those ro
 which makes the matrix symmetric, and U is L'.
 """
 
-import functools
 from typing import Protocol
 
 import numpy as np
@@ -18,7 +17,6 @@ from ...compiler.ir._kernels import Indices
 from ...kernels._language import Memory, reciprocal, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
 from ...solver._arithmetic import Operand
-from .._structure import Structure
 from ..linalg._ordering import Ordering
 
 
@@ -33,46 +31,35 @@ class EliminationPlan:
         self.position = np.argsort(self.variables)
         below = [np.sort(self.position[list(rows)]) for rows in ordering.below]
         heights = np.array(list(map(len, below)), np.int64)
-        self.starts = np.cumsum([0, *heights])  # of the columns, among L's entries
-        self.rows = np.concatenate([np.arange(0), *below])
-        self.columns = np.repeat(np.arange(n), heights)
-        self._keys = self.columns * n + self.rows
-        self.twin = 0 if is_symmetric else len(self.rows)  # from an entry of L to that of U
-        self.size = n + len(self.rows) + self.twin
-        self._level, self._depth = _levels(below)
-        self.is_leaf = self._level == 0
-
-    @functools.cached_property
-    def forward(self) -> LevelSchedule:
-        return self._sweep(self.rows, self.columns, self._level)
-
-    @functools.cached_property
-    def backward(self) -> LevelSchedule:
-        return self._sweep(self.columns, self.rows, self._depth)
-
-    def _sweep(self, targets: Indices, pivots: Indices, level: Indices) -> LevelSchedule:
-        fields = targets, self.n + np.arange(len(targets)), pivots
-        return LevelSchedule("sweep", np.stack(fields, 1), level[pivots], targets)
+        self._rows = np.concatenate([np.arange(0), *below])
+        self._columns = np.repeat(np.arange(n), heights)
+        self._keys = self._columns * n + self._rows
+        self.twin = 0 if is_symmetric else len(self._rows)  # from an entry of L to that of U
+        self.size = n + len(self._rows) + self.twin
+        level, depth = _levels(below)
+        self.is_leaf = level == 0
+        self.updates = self._updates(heights, level)
+        entries = n + np.arange(len(self._rows))
+        self.forward = _sweep(self._rows, entries, self._columns, level)
+        self.backward = _sweep(self._columns, entries, self._rows, depth)
 
     def locate(self, rows: Indices, columns: Indices) -> Indices:
         keys = np.minimum(rows, columns) * self.n + np.maximum(rows, columns)
         places = self.n + np.searchsorted(self._keys, keys) + self.twin * (rows < columns)
         return np.where(rows == columns, rows, places)
 
-    @functools.cached_property
-    def updates(self) -> LevelSchedule:
+    def _updates(self, heights: Indices, level: Indices) -> LevelSchedule:
         """Each has a target, entries of L and U, a pivot, and whether it is a pivot's last."""
-        heights = np.diff(self.starts)
-        starts = self.starts[:-1]
+        starts = np.cumsum(heights) - heights
         pairs = [np.zeros((2, 0), np.int64)]
         for height in np.unique(heights).tolist():
             own = np.indices((height, height)).reshape(2, -1)
             own = own if self.twin else own[:, own[0] >= own[1]]
             pairs.append((starts[heights == height, None] + own[:, None]).reshape(2, -1))
         left, right = np.concatenate(pairs, 1)
-        pivots = self.columns[left]
-        targets = self.locate(self.rows[left], self.rows[right])
-        levels = self._level[pivots]
+        pivots = self._columns[left]
+        targets = self.locate(self._rows[left], self._rows[right])
+        levels = level[pivots]
         order = np.lexsort((levels, targets))
         is_last = np.diff(targets[order], append=-1) != 0
         completes = np.zeros_like(targets)
@@ -111,7 +98,7 @@ class Elimination:
         self, plan: EliminationPlan, pattern: tuple[Indices, Indices], sources: Indices,
         signs: NDArray[np.float64] | None, owner: Owner,
     ) -> None:  # fmt: skip
-        """`sources` has what the matrix's `entry` takes, for each place of the pattern."""
+        """`sources` has where each place of the pattern is among the matrix's `entries`."""
         self.plan = plan
         self.signs = np.ones(plan.n) if signs is None else signs[plan.variables]
         rows, columns = (plan.position[x] for x in pattern)
@@ -123,13 +110,6 @@ class Elimination:
         self.source_signs[places] = self.signs[rows[stored]]
         self.factors: Memory = Array("factors", plan.size, owner, is_hot=True)
         self.vector: Memory = Array("vector", plan.n, owner, is_hot=True)
-
-    @classmethod
-    def of_matrix(
-        cls, plan: EliminationPlan, matrix: Structure, sources: Indices, owner: Owner
-    ) -> "Elimination":
-        signs = matrix.signs if matrix.compiled.symmetric else None
-        return cls(plan, (matrix.rows, matrix.columns), sources, signs, owner)
 
     def factorize(self, matrix: Entries) -> None:
         """Meanwhile `vector` has each pivot's floor."""
@@ -159,17 +139,13 @@ class Elimination:
             i = self.plan.variables[k]
             value = given[i] if i < count else 0.0
             self.vector[k] = value if transposed else self.signs[k] * value
-        self.substitute(self.plan.twin * transposed, self.plan.twin * (not transposed))
+        self.sweep(self.plan.forward, self.plan.twin * transposed)
+        self.sweep(self.plan.backward, self.plan.twin * (not transposed))
         for k in span(self.plan.n):
             i = self.plan.variables[k]
             value = self.vector[k] * self.factors[k]
             if i < count:
                 given[i] = self.signs[k] * value if transposed else value
-
-    def substitute(self, first: int, second: int) -> None:
-        """Forward and then back, with the triangles that lie so far past L."""
-        self.sweep(self.plan.forward, first)
-        self.sweep(self.plan.backward, second)
 
     def sweep(self, schedule: LevelSchedule, side: int) -> None:
         for target, entry, pivot in scheduled(schedule):
@@ -195,3 +171,7 @@ def _levels(below: list[Indices]) -> tuple[Indices, Indices]:
     for k, parent in reversed(parents):
         depth[k] = depth[parent] + 1
     return np.array(level, np.int64), np.array(depth, np.int64)
+
+
+def _sweep(targets: Indices, entries: Indices, pivots: Indices, level: Indices) -> LevelSchedule:
+    return LevelSchedule("sweep", np.stack([targets, entries, pivots], 1), level[pivots], targets)

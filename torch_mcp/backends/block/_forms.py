@@ -6,7 +6,7 @@ from typing import NamedTuple
 from ...compiler.ir._kernels import Indices, InPlace
 from ...compiler.tapes._routine import Block
 from ...kernels._cuda import WARP, rounds_of
-from ...kernels._memory import LevelSchedule
+from ...kernels._memory import LevelSchedule, Owner
 from .._structure import Structure
 from ._condensed import INPUT_COUNT, CondensedAlgebra, plan_complement
 from ._elimination import Elimination, EliminationPlan
@@ -91,8 +91,11 @@ class SparseForm(Form):
         self.input_count = len(structure.compiled.sizes)
 
     def algebra(self, inputs: Inputs) -> Algebra:
-        factors = functools.partial(Elimination.of_matrix, self.elimination)
-        return SparseAlgebra(self.structure, self.tape, factors, inputs)
+        return SparseAlgebra(self.structure, self.tape, self._factors, inputs)
+
+    def _factors(self, matrix: Structure, sources: Indices, owner: Owner) -> Elimination:
+        signs = matrix.signs if matrix.compiled.symmetric else None
+        return Elimination(self.elimination, (matrix.rows, matrix.columns), sources, signs, owner)
 
     def _of_function(self) -> Effort:
         values, slopes = (

@@ -10,6 +10,7 @@ from ...kernels import _ir as ir
 from ...kernels._language import Memory
 from ...kernels._memory import Array, Owner, Scalar, Table
 from ...kernels._operators import binary, constant, load, mathematical, negative, offset, select
+from ...solver._arithmetic import inlined
 from .._structure import Structure
 from ..linalg._front_writer import FrontWriter
 from ..linalg._fronts import Fronts, Shape
@@ -18,13 +19,13 @@ from ._elimination import Entries
 
 FrontFunction = Callable[..., None]
 _FLOATS = ir.Pointer(Scalar.FLOAT)
-# Where a front begins in each of its tables, and in the factors.
-_STARTS = {x: ir.Variable(x, Scalar.INT) for x in ("variables", "sources", "targets", "column")}
-_VECTORS = {x: ir.Variable(x, _FLOATS) for x in ("slots", "vector", "triangle")}
+# Where a front begins in each of its tables.
+_STARTS = {x: ir.Variable(x, Scalar.INT) for x in ("variables", "sources", "targets")}
+_VECTORS = {x: ir.Variable(x, _FLOATS) for x in ("lower", "upper", "slots", "vector")}
 _PARAMETERS = {
-    "eliminate": (*_STARTS.values(), _VECTORS["slots"]),
-    "forward": (_STARTS["variables"], _VECTORS["triangle"], _VECTORS["vector"]),
-    "backward": (_STARTS["variables"], _VECTORS["triangle"], _VECTORS["vector"]),
+    "eliminate": "variables sources targets lower upper slots",
+    "forward": "variables lower vector",
+    "backward": "variables upper vector",
 }
 
 
@@ -35,11 +36,11 @@ class FrontalElimination:
         length = int(plan.pivot_places[-1])
         self.n = matrix.n
         self.twin = 0 if matrix.compiled.symmetric else length
-        self.signs = matrix.signs
         self.order = plan.order
-        self.pivot_places = plan.pivot_places
+        self.starts = plan.pivot_places
         self.factors: Memory = Array("factors", self.twin + length, owner)
         self.added: Memory = Array("added", self.n, owner)
+        self.spare = self.added  # once it is factorized
         self.least: Memory = Array("least", self.n, owner)
         self.shapes, self.variables, self.sources, self.targets, self.columns = np.array(
             plan.calls
@@ -61,25 +62,19 @@ class FrontalElimination:
             variables = self.variables[front]
             sources = self.sources[front]
             targets = self.targets[front]
+            lower = rows_from(self.factors, self.columns[front])
+            upper = rows_from(lower, self.twin)
             for shape, eliminate in enumerate(self.eliminations):
                 if self.shapes[front] == shape:
-                    eliminate(variables, sources, targets, self.columns[front], matrix.entries)
+                    eliminate(variables, sources, targets, lower, upper, matrix.entries)
 
-    def solve(self, given: Memory, count: int, transposed: bool) -> None:
-        vector = given if count == self.n else self.added
-        for i in range(0 if count == self.n else self.n):
-            vector[i] = given[i] if i < count else 0.0
-        if transposed and not self.twin:
-            self.apply_signs(vector)
+    def solve(self, vector: Memory, transposed: bool) -> None:
         for front in range(len(self.shapes)):
             self.substitute(self.forward, front, self.twin * transposed, vector)
         for front in range(len(self.shapes) - 1, -1, -1):
             self.substitute(self.backward, front, self.twin * (not transposed), vector)
-        if transposed and not self.twin:
-            self.apply_signs(vector)
-        for i in range(0 if count == self.n else count):
-            given[i] = vector[i]
 
+    @inlined
     def substitute(
         self, functions: Sequence[FrontFunction], front: int, side: int, vector: Memory
     ) -> None:
@@ -88,22 +83,13 @@ class FrontalElimination:
             if self.shapes[front] == shape:
                 function(self.variables[front], triangle, vector)
 
-    def apply_signs(self, vector: Memory) -> None:
-        for i in range(self.n):
-            vector[i] *= self.signs[i]
-
-    def negative_pivots(self, weights: Memory) -> float:
-        found = 0.0
-        for k in range(self.n):
-            found += weights[self.order[k]] if self.factors[self.pivot_places[k]] < 0.0 else 0.0
-        return found
-
 
 def _write(own: FrontalElimination, shape: Shape, name: str) -> FrontFunction:
-    writer = _Writer(own, shape, name == "eliminate")
+    writer = _Writer(own, shape)
     getattr(writer, name)()
     body = [*writer.body, ir.Return(())]
-    return cast(FrontFunction, ir.Function(f"{name}_front", _PARAMETERS[name], (), body, True))
+    parameters = tuple((_STARTS | _VECTORS)[x] for x in _PARAMETERS[name].split())
+    return cast(FrontFunction, ir.Function(f"{name}_front", parameters, (), body, is_long=True))
 
 
 class _Address(NamedTuple):
@@ -114,18 +100,15 @@ class _Address(NamedTuple):
 class _Writer(FrontWriter[ir.Expression, _Address]):
     zero = constant(0.0)
 
-    def __init__(self, own: FrontalElimination, shape: Shape, eliminates: bool) -> None:
+    def __init__(self, own: FrontalElimination, shape: Shape) -> None:
         super().__init__(shape)
         self.body: ir.Body = []
         self._tables = own.tables
         self._known: dict[object, ir.Expression] = {}  # what tables hold, and the latest stores
         self._rows: dict[str, ir.Expression] = dict(_VECTORS)
         self._rows |= {"added": ir.Address(own.added), "least": ir.Address(own.least)}
-        for side, start in ("lower", 0), ("upper", own.twin):
-            self._rows[f"all_{side}"] = whole = offset(ir.Address(own.factors), constant(start))
-            self._rows[side] = (
-                offset(whole, _STARTS["column"]) if eliminates else _VECTORS["triangle"]
-            )
+        self._rows["all_lower"] = ir.Address(own.factors)
+        self._rows["all_upper"] = offset(ir.Address(own.factors), constant(own.twin))
 
     def _inverse(self, j: int, value: ir.Expression | None) -> ir.Expression:
         added, least = (self._load(self._listed(x, "variables", j)) for x in ("added", "least"))
@@ -160,8 +143,9 @@ class _Writer(FrontWriter[ir.Expression, _Address]):
         return self._known.get(address) or load(*address)
 
     def _store(self, value: ir.Expression, address: _Address) -> None:
-        self._known[address] = value = self._name(value)
-        self.body.append(ir.Store(*address, value))
+        if value != self._load(address):
+            self._known[address] = value = self._name(value)
+            self.body.append(ir.Store(*address, value))
 
     def _name(self, value: ir.Expression) -> ir.Expression:
         if isinstance(value, ir.Variable):

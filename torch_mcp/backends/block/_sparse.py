@@ -16,7 +16,7 @@ from ...compiler._problem import LIMITS
 from ...compiler.ir._kernels import Indices, distinct
 from ...kernels._language import Memory, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
-from ...solver._arithmetic import Operand
+from ...solver._arithmetic import Operand, inlined
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._scaling import stiffness
 from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
@@ -131,6 +131,7 @@ class SparseAlgebra(Algebra):
         for i in span(self.n):
             result[i] = self.line_times(lines, i, given, absolute)
 
+    @inlined
     def line_times(self, lines: _Lines, line: int, x: Memory, absolute: bool) -> float:
         value = 0.0
         for e in range(lines.starts[line], lines.starts[line + 1]):

@@ -64,7 +64,7 @@ class Frontal(Factorization):
         self.pivot_signs = structure.inertia_signs[plan.order]
         self.deltas = 6
         self.unit_stiffness = structure.n
-        self.work = sum(plan.shapes[shape].work for shape, *_ in plan.calls)
+        self.work = plan.performed
 
     def kept_size(self, inputs: Sequence[Tensor]) -> int:
         return self.factor_size

@@ -55,13 +55,14 @@ class Fronts:
         sources: for each `given` entry, its number in the Jacobian's pattern.
         targets: for each `reached` entry, its place in the factor.
         order, pivot_places: the variable of each column, and where that begins.
+        written, performed: the `work` of all shapes, and of all fronts.
     """
 
     def __init__(
         self, ordering: Ordering, pattern: tuple[Indices, Indices], kinds: Indices,
         signs: NDArray[np.float64] | None,
     ) -> None:  # fmt: skip
-        self.order, below = _in_postorder(ordering)
+        self.order, below = in_postorder(ordering)
         position = np.argsort(self.order)
         kind = kinds[self.order].tolist()
         sign = None if signs is None else signs[self.order].astype(int).tolist()
@@ -104,6 +105,8 @@ class Fronts:
                 self.targets.append(starts[j] + (i > j and 1 + below[j].index(i)))
                 begun[j].add(i)
         self.shapes, self.variables = tuple(shapes), self.order[columns]
+        self.written = sum(shape.work for shape in self.shapes)
+        self.performed = sum(self.shapes[shape].work for shape, *_ in self.calls)
 
 
 def plan_fronts(matrix: Structure, ordering: Ordering) -> Fronts | None:
@@ -112,14 +115,14 @@ def plan_fronts(matrix: Structure, ordering: Ordering) -> Fronts | None:
         return None
     signs = matrix.signs if matrix.compiled.symmetric else None
     plan = Fronts(ordering, (matrix.rows, matrix.columns), matrix.kind, signs)
-    return plan if sum(shape.work for shape in plan.shapes) <= _MOST_WRITTEN else None
+    return plan if plan.written <= _MOST_WRITTEN else None
 
 
 def _work(rows: tuple[int, ...] | list[int]) -> int:
     return _PER_PIVOT + len(rows) * (len(rows) + 3) // 2
 
 
-def _in_postorder(ordering: Ordering) -> tuple[Indices, list[list[int]]]:
+def in_postorder(ordering: Ordering) -> tuple[Indices, list[list[int]]]:
     """Each pivot right after those that it waits for, which puts a step's pivots together."""
     position = np.argsort(ordering.order).tolist()
     n = len(ordering.order)
