@@ -112,14 +112,14 @@ class TransformedSolve(Solve):
     def vmap(info: Any, dims: tuple[Any, ...], call: Call, shape: Shape, *tensors: Any) -> Any:
         problem, size, merged = call.backends.compiled, info.batch_size, []
         sizes = call.backends.model.sizes
-        for x, dim, width in zip(tensors, dims[2:], (problem.size, *sizes), strict=True):
+        triples = zip(tensors, dims[2:], (problem.size, *sizes), strict=True)
+        for i, (x, dim, width) in enumerate(triples):
             if x is not None and dim is not None and width:
                 x = x.movedim(dim, 0).reshape(size, x.numel() // (size * width or 1), width)
                 merged.append(_merge(x, 0, size, math.prod(shape)))
             else:
-                merged.append(
-                    x if x is None else _merge(as_rows(x, width), None, size, math.prod(shape))
-                )
+                rows = x if x is None else as_rows(x, width)
+                merged.append(_merge(rows, None, size, math.prod(shape), may_share=i > 0))
         outputs = TransformedSolve.apply(call, (size, *shape), *merged)
         return outputs, tuple(None if x is None else 0 for x in outputs)
 

@@ -37,7 +37,7 @@ class Outline(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """`inputs` and `start` are float64, each `(count, size)`, or `(1, size)` if all share it."""
+    """`start` and `inputs` are float64. An input is `(count, size)`, or `(1, size)` if shared."""
 
     outline: Outline
     inputs: list[Tensor]
@@ -70,7 +70,7 @@ def read_batch(
     device, request, _ = backends.placer.place(request, math.prod(shape), home, veto)
     tensors = in_float64([*values.values(), *live], device)
     params, live = tensors[: len(values)], tensors[len(values) :]
-    start = None if init is None else flat_start(params.pop(), shape, backends.compiled.size)
+    start = None if init is None else whole_start(params.pop(), shape, backends.compiled.size)
     flat = [_flatten(x, shape) for x in params]
     inputs = problem._filled(flat, arguments.patterns)
     is_as_given = inputs is flat and arguments.dtype is not None and not may_be_sparse
@@ -83,11 +83,11 @@ def read_batch(
     return Batch(outline, inputs, start, is_as_given)
 
 
-def flat_start(start: Tensor, batch: Shape, size: int) -> Tensor:
-    """With NaN for the variables that it lacks."""
-    start = _flatten(start, batch)
-    missing = size - start.shape[-1]
-    return torch.nn.functional.pad(start, (0, missing), value=torch.nan) if missing else start
+def whole_start(start: Tensor, batch: Shape, size: int) -> Tensor:
+    """For every instance, with NaN for the variables that it lacks."""
+    if missing := size - start.shape[-1]:
+        start = torch.nn.functional.pad(start, (0, missing), value=torch.nan)
+    return start if start.shape == (*batch, size) else start.expand(*batch, size)
 
 
 def _flatten(tensor: Tensor, batch: Shape) -> Tensor:

@@ -30,7 +30,7 @@ from ..runtime._schedule import Schedule
 from ..runtime._strategies import UNTRIED, Trait, solving
 from ..solver._constants import EPSILON
 from ._arguments import read_start
-from ._batch import Outline, flat_start
+from ._batch import Outline, whole_start
 from ._devices import moved
 from ._report import report
 
@@ -98,9 +98,7 @@ class PreparedCall:
     def read_start(self, init: Any) -> Tensor:
         """For one that is like the `init` with which this call was made."""
         start = read_start(self.model.problem, self._layout, init).double()
-        size = self.outline.backends.compiled.size
-        is_whole = start.shape == (*self.outline.shape, size)
-        return start if is_whole else flat_start(start, self.outline.shape, size)
+        return whole_start(start, self.outline.shape, self.outline.backends.compiled.size)
 
     def build_all(self, inputs: Sequence[Tensor], wanted: tuple[bool, ...]) -> None:
         """Compile whatever such a call, and its backward pass, could need."""

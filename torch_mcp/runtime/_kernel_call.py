@@ -51,11 +51,7 @@ class KernelCall(Call):
         problem = self.backends.compiled
         self.batch = batch = math.prod(shape)
         self.inputs = list(map(Tensor.detach, inputs))
-        self._start = (
-            None
-            if start is None
-            else start.reshape(-1, problem.size).expand(batch, -1).contiguous()
-        )
+        self._start = None if start is None else start.reshape(batch, problem.size).contiguous()
         empty = functools.partial(torch.empty, dtype=torch.float64, device=self.device)
         z = empty((*shape, problem.size))
         self.z = z.detach().view(batch, problem.size)

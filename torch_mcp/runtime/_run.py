@@ -52,7 +52,7 @@ class Settings(NamedTuple):
 
 class Run:
     """`solve` comes first, once. Inputs are float64 and contiguous, in any shape: each has the
-    values of every instance, or of one if all share them.
+    values of every instance, or of one if all share them. A start has those of every instance.
     """
 
     factors: Factors = None
@@ -76,8 +76,6 @@ class Run:
         self.batch = batch = math.prod(shape)
         # A derivative needs these values, even if the caller's tensors have been given others.
         self.inputs = list(map(Tensor.detach, inputs)) if self._wants_factors else inputs
-        if start is not None and start.numel() != batch * problem.size:
-            start = start.reshape(1, -1).expand(batch, -1)
         self._start = None if start is None else start.contiguous()
         self.results = np.empty((5 + problem.cost_count, *shape), np.int64)
         self._stride = line_length(problem.cost_count)
