@@ -14,8 +14,17 @@ from ._status import Certificate, Doubt, Status
 
 _TENSORS = ("z", "status", "residual", "iterations")
 _LEAVES = (*_TENSORS, "_certificate", "_objective", "_doubts")
-_USABLE = frozenset({Status.SOLVED, Status.SOLVED_TO_ROUNDING, Status.TIME_LIMIT})
-_RESUMABLE = _USABLE | {Status.ITERATION_LIMIT}
+
+
+def _may_use(status: Any, resumes: bool) -> Any:
+    """Whether z is worth acting on or starting from: it is solved, or ran out of time. A caller
+    who `resumes` also takes what ran out of steps.
+    """
+    last = int(Status.ITERATION_LIMIT if resumes else Status.SOLVED_TO_ROUNDING)
+    return (status <= last) | (status == int(Status.TIME_LIMIT))
+
+
+_USABLE = {resumes: {x for x in Status if _may_use(x, resumes)} for resumes in (False, True)}
 
 
 def _block(name: str, doc: str) -> property:
@@ -123,11 +132,7 @@ class Solution:
     shared_inequality_multipliers = _block("shared_inequality_multipliers", "Of a game.")
 
     def _is_usable(self, resumes: bool) -> Tensor:
-        """Where z is worth acting on or starting from: it is solved, or ran out of time. A caller
-        who `resumes` also takes what ran out of steps.
-        """
-        last = int(Status.ITERATION_LIMIT if resumes else Status.SOLVED_TO_ROUNDING)
-        return (self.status <= last) | (self.status == int(Status.TIME_LIMIT))
+        return _may_use(self.status, resumes)
 
     def _is_surely_usable(self, resumes: bool) -> bool:
         """`_is_usable(resumes).all()` in a fifth of the time, but False wherever to look would wait
@@ -136,7 +141,7 @@ class Solution:
         status = self.status
         if is_traced() or is_recorded() or not status.is_cpu or derivative_mode([status]) != PLAIN:
             return False
-        return (_RESUMABLE if resumes else _USABLE).issuperset(status.numpy().ravel().tolist())
+        return _USABLE[resumes].issuperset(status.numpy().ravel().tolist())
 
     def _as_start(self, resumes: bool = False) -> Tensor:
         """z, with NaN where it is not usable."""
