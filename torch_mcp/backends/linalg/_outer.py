@@ -1,9 +1,8 @@
 """A sum of one or two outer products for each instance, which BLAS is slow at."""
 
 import functools
-import threading
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -17,10 +16,11 @@ from ..native._lanes import fetch_and_add
 from ..native._launch import Launcher, Task
 from ..native._pointers import floats_at
 from ..native._strips import set_strip, strip
-from ..native._tables import Context, Table, address, address_in
+from ..native._tables import Context, Table, address, address_in, take_context
 from ..native._target import WIDTH
 
 _ENTRIES_AT_ONCE = 50_000  # that a thread takes from the queue
+_contexts: list[Context] = []  # that are idle
 
 
 class Outer(NamedTuple):
@@ -47,7 +47,9 @@ def outer_sums(terms: Sequence[Outer], rows: int, columns: int) -> Tensor:
     assert len(terms) <= 2
     assert all(0 <= t.left_start <= n - rows and 0 <= t.right_start <= n - columns for t in terms)
     result = first.new_empty(batch, rows * columns)
-    context, launcher, settings = _launcher(1 + rows * columns, threading.get_ident())
+    context = take_context(Job, _contexts)
+    launcher = _launcher(context, 1 + rows * columns)
+    settings = context.tables[_Settings]
     settings.fill(term_count=len(terms), n=n, rows=rows, columns=columns, result=result.data_ptr())
     for end, term in ("first", terms[0]), ("last", terms[-1]):
         settings[f"{end}_factor"] = term.factor
@@ -56,16 +58,19 @@ def outer_sums(terms: Sequence[Outer], rows: int, columns: int) -> Tensor:
     queue = np.zeros(2, np.int64)
     context.job.fill(count=batch, queue=address_in(queue), threads=torch.get_num_threads())
     launcher.run(context)
+    _contexts.append(context)
     return result
 
 
-@functools.lru_cache(64)
-def _launcher(work: int, thread: int) -> tuple[Context, Launcher, Table]:
-    """For the calls of one thread."""
-    context = Context(Job())
-    settings = Table(_Settings())
-    task = Task(outer_kernel(), settings.address, 1, work, lambda own: (own.job.address, 0))
-    return context, Launcher(task, context), settings
+def _launcher(context: Context, work: int) -> Launcher:
+    """All of a context's launchers read its one table of settings."""
+    if _Settings not in context.tables:
+        context.tables[_Settings] = Table(_Settings())
+    if work not in context.launchers:
+        settings = context.tables[_Settings].address
+        task = Task(outer_kernel(), settings, 1, work, lambda own: (own.job.address, 0))
+        context.launchers[work] = Launcher(task, context)
+    return cast(Launcher, context.launchers[work])
 
 
 class _Settings(Record):
