@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 import torch
 from hypothesis import settings
@@ -19,6 +21,13 @@ def own_cache(tmp_path_factory, worker_id):
             "TORCH_MCP_CACHE_DIR", str((base if worker_id == "master" else base.parent) / "code")
         )
         yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def quick_collections():
+    """The garbage collector need not go over the libraries and earlier files' caches again."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)
