@@ -96,7 +96,8 @@ def _build(source, name):
     text = _CUDA + source.replace("extern __shared__ double shared[];", "") + _ENTER % call
     path = Path(_FOLDER.name) / hashlib.sha256(text.encode()).hexdigest()[:16]
     hooks = "-fsanitize=thread", "--param=tsan-instrument-func-entry-exit=0"
-    built = compile_with("g++", text, path.with_suffix(".cpp"), "-c", "-fPIC", "-w", *hooks)
+    flags = "-c", "-fPIC", "-w", "-fno-exceptions"
+    built = compile_with("g++", text, path.with_suffix(".cpp"), *flags, *hooks)
     library = path.with_suffix(".so")
     subprocess.run(["g++", "-shared", built, _emulator()._name, "-o", library], check=True)
     return ctypes.CDLL(str(library)), kinds

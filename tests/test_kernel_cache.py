@@ -1,5 +1,6 @@
 """Machine code on disk."""
 
+import functools
 import shutil
 
 import pytest
@@ -16,6 +17,7 @@ GAME = TrajectoryGame(
     [Agent(dynamics.unicycle(), lambda xs, us: (xs[0] ** 2).sum() + us[0] @ us[0])], 3
 )
 START = tensor([[1.0, 0.5, 0.2, 0.3]])
+compile_once = functools.cache(_llvm.compile_object)  # what counts here is that LLVM is asked
 
 
 def solve():
@@ -37,9 +39,7 @@ def cache(tmp_path, monkeypatch):
 def compiled(cache, monkeypatch):
     """Runs something with nothing in memory, and returns how many modules that compiled."""
     calls = []
-    monkeypatch.setattr(
-        _code, "compile_object", lambda *x: calls.append(x) or _llvm.compile_object(*x)
-    )
+    monkeypatch.setattr(_code, "compile_object", lambda *x: calls.append(x) or compile_once(*x))
 
     def count(work):
         monkeypatch.setattr(_code, "_loaded", {})

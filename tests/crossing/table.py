@@ -68,11 +68,12 @@ def cells():
         if not pairs_in((*features, option, way)) & shunned
     ]
     draw.shuffle(allowed)
-    unmet, found = set().union(*map(pairs_in, allowed)), []
+    pairs = {cell: pairs_in(cell) for cell in allowed}
+    unmet, found = set().union(*pairs.values()), []
     for least in range(6, 0, -1):
         # A cell on a GPU's stand-in takes ten times as long, so one is taken only for its own sake.
         for cell in allowed:
-            new = pairs_in(cell) & unmet
+            new = pairs[cell] & unmet
             if len(new) >= least and (cell[-1] != "cuda" or any("cuda" in pair for pair in new)):
                 found.append(cell)
                 unmet -= new
