@@ -52,20 +52,21 @@ def check_random_programs(kind, players, backend, refused):
     programs = degenerate.sample(COUNT, *KINDS[kind])
     sizes = degenerate.N, degenerate.M, degenerate.EQUALITIES
     layer = MCPLayer(degenerate.curved_game(players) if players else QP(*sizes), backend=backend)
-    point, moves, trusted = (programs.q, programs.s), programs.moves(), [torch.ones(COUNT) > 0]
+    point, moves = (programs.q, programs.s), programs.moves()
+    solutions, counts = [], torch.ones(COUNT) > 0
 
     def loss(q, s, init=None):
         solution = layer(*(programs.as_game if players else programs.as_qp)(q, s), init=init)
-        trusted.append(solution.exact)
-        return (solution.z[:, : degenerate.N] * programs.unit * programs.weights).sum(1), solution
+        solutions.append(solution)
+        return (solution.z[..., : degenerate.N] * programs.unit * programs.weights).sum(-1)
 
     def backward():
         q, s = (x.clone().requires_grad_() for x in point)
-        slopes = gradient(loss(q, s)[0], q, s)
+        slopes = gradient(loss(q, s), q, s)
         return sum((slope * move).sum(1) for slope, move in zip(slopes, moves, strict=True))
 
     def forward():
-        return torch.func.jvp(lambda q, s: loss(q, s)[0], point, moves)[1]
+        return torch.func.jvp(loss, point, moves)[1]
 
     found = []
     for mode in (backward, forward):
@@ -74,18 +75,17 @@ def check_random_programs(kind, players, backend, refused):
             refused.clear()
             found.append(mode())
         texts = " ".join(str(warning.message) for warning in seen)
-        assert trusted[-1].all() or re.search("inexact|not solved", texts)
+        assert solutions[-1].exact.all() or re.search("inexact|not solved", texts)
         if refused:
             assert ast.literal_eval(re.search(r"singular.*?(\[.*?\])", texts)[1]) == refused[:5]
-            trusted[0][refused] = False
+            counts[refused] = False
     layer.on_failure = "ignore"
-    start = loss(*point)[1]
-
-    def after(step):
-        return loss(*(x + step * move for x, move in zip(point, moves, strict=True)), start)[0]
-
-    differences = torch.stack([(after(h) - after(-h)) / (2 * h) for h in (3e-4, 1e-5)])
-    counts = torch.stack(trusted).all(0)
+    steps = tensor([[3e-4, 1e-5], [-3e-4, -1e-5]])
+    nearby = (x + steps[..., None, None] * move for x, move in zip(point, moves, strict=True))
+    ahead, behind = loss(*nearby, solutions[0])
+    differences = (ahead - behind) / (2 * steps[0, :, None])
+    for solution in solutions:
+        counts &= solution.exact.reshape(-1, COUNT).all(0)
     for slopes in found:
         agrees = torch.isclose(slopes, differences, 1e-4, 1e-4).any(0)
         assert counts.sum() >= 0.9 * COUNT and (counts & agrees).sum() >= 0.8 * COUNT
