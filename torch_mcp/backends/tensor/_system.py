@@ -118,13 +118,13 @@ class System:
         diagonal = diagonal + least_pivots(normals, self.values[:, in_primal_row])
         entries = (self.assemble(diagonal) * (2 * pattern.primal[pattern.matrix_rows] - 1)).cpu()
         is_negative = np.zeros(len(entries), dtype=bool)
+        matrix = scipy.sparse.csr_array((np.zeros(len(columns)), columns, starts))
         for i in (mask.cpu() & entries.isfinite().all(1)).nonzero()[:, 0].tolist():
-            matrix = scipy.sparse.csr_array((entries[i].numpy(), columns, starts))
-            matrix = _with_corners(structure, matrix) if structure.corner_count else matrix
+            matrix.data[:] = entries[i].numpy()
+            reduced = _with_corners(structure, matrix) if structure.corner_count else matrix
             with contextlib.suppress(RuntimeError):  # it is exactly singular
-                matrix = (matrix + matrix.T).T
                 factors = scipy.sparse.linalg.splu(
-                    matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=_SYMMETRIC
+                    reduced.T + reduced, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=_SYMMETRIC
                 )
                 is_negative[i] = (factors.U.diagonal() < 0).sum() > len(structure.multiplier_rows)
         return torch.from_numpy(is_negative).to(mask.device)
