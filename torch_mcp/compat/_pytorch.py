@@ -117,6 +117,12 @@ def derivative_mode(tensors: Sequence[Tensor]) -> int:
     return AUTOGRAD if is_forward_mode_open() and any(map(_has_tangent, tensors)) else PLAIN
 
 
+def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
+    """Its `apply`, less the Python that looks for `torch.func`: for calls in AUTOGRAD mode."""
+    inherited = super(torch.autograd.Function, function)  # type: ignore[arg-type]
+    return getattr(inherited, "apply", function.apply)
+
+
 def is_legacy_batched(tensor: Tensor) -> bool:
     """Whether it belongs to the older `vmap`, behind `is_grads_batched` and `vectorize=True`."""
     if ask := _found["is_legacy_batched"]:

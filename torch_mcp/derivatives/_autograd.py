@@ -19,6 +19,7 @@ from .._checks import Shape
 from ..backends.native._job import as_rows
 from ..compat._pytorch import (
     PLAIN,
+    bare_apply,
     derivative_mode,
     forward_mode,
     hidden_from_dynamo,
@@ -87,6 +88,9 @@ class Solve(torch.autograd.Function):
                 change = push(costs, [z, *inputs], [dz, *moves], change)
             of_costs = change.reshape(*saved[1].shape[:-1], players) if players else None
             return dz.reshape(saved[1].shape), of_costs, *[None] * (saved[0] is not None)
+
+
+apply_solve = bare_apply(Solve)
 
 
 class TransformedSolve(Solve):

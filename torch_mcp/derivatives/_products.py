@@ -49,6 +49,7 @@ class _Taped:
         self._chosen = {i: f"gradient{i}" for i, is_wanted in enumerate(wanted) if is_wanted}
         unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
         self._names = [name for name in outputs if name not in unwanted]
+        self._positions = {name: k for k, name in enumerate(self._names)}
         each = 8 * sum(len(outputs[name]) for name in self._names) + runner.bytes_per_instance
         runner.prepare(self._names)
         self._sizes = pullback.tape.input_sizes
@@ -69,19 +70,20 @@ class _Taped:
         results = self._runner([z, weights, *inputs], self._names, 3)
         if solved is not None:
             results = [result.masked_fill_(~solved[:, None], 0.0) for result in results]
-        found = dict(zip(self._names, results, strict=True))
-        return [
-            self._gradient(i, x, found) if i in self._chosen else None for i, x in enumerate(inputs)
-        ]
+        gradients: list[Tensor | None] = [None] * len(inputs)
+        for i in self._chosen:
+            gradients[i] = self._gradient(i, inputs[i], results)
+        return gradients
 
-    def _gradient(self, i: int, x: Tensor, found: dict[str, Tensor]) -> Tensor:
-        if (gradient := found.get(self._chosen[i])) is None:
+    def _gradient(self, i: int, x: Tensor, results: list[Tensor]) -> Tensor:
+        if (position := self._positions.get(self._chosen[i])) is None:
             gradient = torch.zeros_like(as_rows(x, self._sizes[2 + i]))
-        elif gradient.numel() > x.numel():
+        elif (gradient := results[position]).numel() > x.numel():
             gradient = gradient.sum(0, keepdim=True)
         for j, kernel in enumerate(self._kernels):
             if kernel.store == i:
-                left, right = (found[f"{side}{j}"].reshape(len(gradient), -1) for side in _SIDES)
+                sides = (results[self._positions[f"{side}{j}"]] for side in _SIDES)
+                left, right = (side.reshape(len(gradient), -1) for side in sides)
                 _add_slopes(gradient, kernel, left, right)
         return gradient
 

@@ -17,7 +17,7 @@ from ..compat._pytorch import (
     pytree,
     transforms_suspended,
 )
-from ..derivatives._autograd import Solve, TransformedSolve
+from ..derivatives._autograd import TransformedSolve, apply_solve
 from ..derivatives._linearization import linear_schedule
 from ..derivatives._products import compiled_product
 from ..results._solution import Solution
@@ -71,7 +71,7 @@ class PreparedCall:
         if mode == PLAIN:
             z, objective = call.forward(shape, start, inputs)
         elif mode == AUTOGRAD:
-            z, objective = Solve.apply(call, shape, start, *inputs)
+            z, objective = apply_solve(call, shape, start, *inputs)
         else:
             z, objective, instances = TransformedSolve.apply(call, shape, start, *inputs)
         fields = call.fields()

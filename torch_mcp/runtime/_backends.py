@@ -33,6 +33,7 @@ from ._placement import Placer
 from ._points import Points
 
 T = TypeVar("T")
+_UNBUILT = object()
 
 
 class Backends(Opaque):
@@ -47,9 +48,8 @@ class Backends(Opaque):
 
     def once(self, key: object, make: Callable[[], T]) -> T:
         """Threads may make the same thing at once, but all get the first that was finished."""
-        if key not in self._built:
-            self._built.setdefault(key, make())
-        return self._built[key]
+        found = self._built.get(key, _UNBUILT)
+        return self._built.setdefault(key, make()) if found is _UNBUILT else found
 
     def resolve(self, request: Request, batch: int, device: torch.device) -> Request:
         return self.choice.name(batch, device) if request == "auto" else request

@@ -159,19 +159,20 @@ class Run:
     def _set_up(self) -> None:
         """It does not count against a deadline."""
         before = now()
-        schedule = self.schedule
-        keeping = schedule.first_keeping
         if self.settings.time_limit and self.batch > self._window:
             self._wants_factors = False
-        if (
-            not self.backends.contexts
-        ):  # nearly every call needs the first row, and the linear solve
-            schedule.start_compiling(self.batch, self.inputs, self._folds, keeping + 1)
-            if self._is_differentiable:
-                schedule.backend(keeping, self.batch, self.inputs, False).start_compiling(_SOLVE)
-        self._make_room(keeping)
+        if not self.backends.contexts:
+            self._start_compiling()
+        self._make_room(self.schedule.first_keeping)
         driver()
         self.began += now() - before
+
+    def _start_compiling(self) -> None:
+        """Nearly every call needs the first row, and the linear solve."""
+        keeping = self.schedule.first_keeping
+        self.schedule.start_compiling(self.batch, self.inputs, self._folds, keeping + 1)
+        if self._is_differentiable:
+            self.schedule.keeper(keeping, self.batch, self.inputs).start_compiling(_SOLVE)
 
     @property
     def _folds(self) -> bool:
@@ -180,7 +181,7 @@ class Run:
     def _make_room(self, position: int) -> None:
         self.factors_row = self.schedule.tasks[position].row
         if self._wants_factors:
-            backend = self.schedule.backend(position, self.batch, self.inputs, False)
+            backend = self.schedule.keeper(position, self.batch, self.inputs)
             self.factors = backend.room_for_factors(self.batch, self.inputs)
             self._factors_address = (
                 address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0

@@ -70,6 +70,7 @@ class Schedule:
         self.is_on_host = is_host(device)
         self.first_keeping = int(self.steps["keeps"].argmax())
         self._linked: dict[object, Links] = {}
+        self._keepers: dict[object, Backend] = {}
 
     @property
     def backends(self) -> Backends:
@@ -96,6 +97,15 @@ class Schedule:
                 self._linked = {}
             steps = self.steps.copy()
             found = self._linked[key] = Links(context, steps, steps.ctypes.data)
+        return found
+
+    def keeper(self, position: int, batch: int, inputs: Sequence[Tensor]) -> Backend:
+        """The `backend` of a step that keeps factors, which every differentiable call asks for."""
+        key = position, batch, *map(Tensor.numel, inputs)
+        if (found := self._keepers.get(key)) is None:
+            if len(self._keepers) > _MOST_LINKED:
+                self._keepers = {}
+            found = self._keepers[key] = self.backend(position, batch, inputs, False)
         return found
 
     def backend(self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool) -> Backend:

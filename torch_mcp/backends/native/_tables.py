@@ -120,8 +120,10 @@ def new_tensor(shape: Sequence[int]) -> Tensor:
 def places(batch: int, inputs: Sequence[Tensor], sizes: Sequence[int]) -> list[int]:
     """Each input's address and stride, once it is known to be what a kernel will take it for."""
     found: list[int] = []
-    for x, size in zip(inputs, sizes, strict=True):
-        found += (address(x, size), 0) if x.numel() == size else (address(x, batch * size), size)
+    assert len(inputs) == len(sizes)
+    for k, x in enumerate(inputs):  # a strict `zip` takes longer than the rest
+        stride = 0 if x.numel() == sizes[k] else sizes[k]
+        found += address(x, batch * stride if stride else sizes[k]), stride
     return found
 
 
