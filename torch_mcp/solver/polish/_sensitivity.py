@@ -25,7 +25,6 @@ from .._arithmetic import (
 from .._constants import ACCURATE, EPSILON, INEXACT, PIN, SOLVED, SOLVED_TO_ROUNDING, STALLED
 from .._linear import correct, linear_residual
 from .._records import Record, Variables, state_of
-from .._residual import magnitude
 from .._scaling import equilibrate, in_solution_units, unit_f, unit_z
 from .._workspace import Workspace
 
@@ -72,9 +71,7 @@ class LinearSolve(NamedTuple):
                 factorize_held(ws, solved, self.regularization)
             ws.status = where(solved, SOLVED, ws.status)
             while ws.next_columns(own.rhs):
-                # NaN in a right-hand side passes on, as it does through any layer.
-                mask = solved & is_finite(magnitude(ws, own.rhs))
-                ws.status = where(solve_columns(ws, own, self, mask), STALLED, ws.status)
+                ws.status = where(solve_columns(ws, own, self, solved), STALLED, ws.status)
                 if ws.any(~solved):
                     for i in span(ws.n):
                         ws.dz[i] = where(solved, ws.dz[i], 0.0)
@@ -82,18 +79,25 @@ class LinearSolve(NamedTuple):
 
 def solve_columns(ws: Workspace, own: LinearState, settings: LinearSolve, mask: Value) -> Value:
     transposed = settings.transposed
-    if not transposed:
-        for i in span(ws.n):
+    size = 0.0 * ws.ones
+    for i in span(ws.n):
+        if not transposed:
             own.rhs[i] = where(ws.diagonal[i] == PIN, PIN * own.rhs[i], own.rhs[i])
-    failed, stagnant = refine(ws, own, settings, mask)
+        ws.dz[i] = own.rhs[i]
+        size = largest(size, residual_entry(ws, i, own.rhs[i], transposed))
+    mask = mask & is_finite(size)  # NaN passes on, as it does through any layer
+    failed, stagnant = refine(ws, own, settings, mask, size)
     if ws.scaled and ws.surely(failed & stagnant):
         # A is singular and the system has no solution. Drop the part of the right-hand side that
         # nothing can produce. That is right if only the multipliers are not unique.
         drops = failed & stagnant
+        size = 0.0 * ws.ones
         for i in span(ws.n):
             own.rhs[i] = own.rhs[i] - where(drops & (ws.diagonal[i] != PIN), own.r[i], 0.0)
+            ws.dz[i] = own.rhs[i]
+            size = largest(size, residual_entry(ws, i, own.rhs[i], transposed))
         is_right = only_multipliers_drift(ws, own, transposed)
-        failed, _ = refine(ws, own, settings, mask)
+        failed, _ = refine(ws, own, settings, mask, size)
         failed = failed | (drops & ~is_right)
     for i in span(ws.n):
         held = own.rhs[i] * (1.0 / PIN)
@@ -105,18 +109,16 @@ def solve_columns(ws: Workspace, own: LinearState, settings: LinearSolve, mask: 
 
 
 def refine(
-    ws: Workspace, own: LinearState, settings: LinearSolve, mask: Value
+    ws: Workspace, own: LinearState, settings: LinearSolve, mask: Value, size: Value
 ) -> tuple[Value, Value]:
-    """Solve into `dz`, and set `r`. Returns who is not accepted, and whose `r` has stopped moving.
+    """Overwrite `dz`, a copy of `rhs` that has this `size`, with its solution, and set `r`.
+    Returns who is not accepted, and whose `r` has stopped moving.
 
     The test is on A itself, whatever the factors were: the residual is small beside the right-hand
     side, and in each row beside that row's terms.
     """
     transposed = settings.transposed
-    size, accuracy = 0.0 * ws.ones, min(max(1e-3 * ws.tol, _FINEST), ACCURATE)
-    for i in span(ws.n):
-        ws.dz[i] = own.rhs[i]
-        size = largest(size, residual_entry(ws, i, own.rhs[i], transposed))
+    accuracy = min(max(1e-3 * ws.tol, _FINEST), ACCURATE)
     ws.solve(ws.dz, transposed)
     linear_residual(ws, own.rhs, own.r, transposed)
     last_left = size
