@@ -30,8 +30,10 @@ class Rule(Protocol):
     def start(self, ws: Workspace, mask: Value) -> None:
         """Place these instances' slacks and duals, and evaluate F."""
 
-    def step(self, ws: Workspace, mask: Value) -> None:
-        """Move these instances, and evaluate F. The Jacobian is current."""
+    def step(self, ws: Workspace, mask: Value) -> Value | None:
+        """Move these instances, and evaluate F. The Jacobian is current. A rule that has worked
+        out the new `residual` returns it.
+        """
 
     def gives_up(self, ws: Workspace, mask: Value) -> Value:
         """Which of them have stopped making progress."""
@@ -67,10 +69,10 @@ class InteriorPoint(NamedTuple):
                 begin(ws, self.rule, ws.fresh > 0.0)
             running = ws.status == RUNNING
             ws.differentiate()
-            self.rule.step(ws, running)
+            error = self.rule.step(ws, running)
             ws.steps = where(running, ws.steps + 1.0, ws.steps)
             ws.iterations = where(running, ws.iterations + 1.0, ws.iterations)
-            ws.error = residual(ws)
+            ws.error = residual(ws) if error is None else error
             ws.report()
             ws.status = where(running, verdict(ws, self.rule, running), ws.status)
 

@@ -42,13 +42,22 @@ def row_error(ws: Workspace, i: Row) -> Value:
 
 def residual(ws: Workspace) -> Value:
     """The error that `tol` bounds. It is infinite where F or a cost is not finite."""
-    # A logarithm's slope is finite where its value is not.
-    worst = where(abs(ws.cost) < math.inf, 0.0 * ws.ones, math.inf)
+    worst = 0.0 * ws.ones
     for i in span(ws.n):
-        worst = largest(worst, where(abs(ws.f[i]) < math.inf, row_error(ws, i), math.inf))
-        if not ws.plain_bounds:  # only crossed bounds leave z outside
-            worst = largest(worst, ws.lower[i] - ws.z[i])
-    return abs(worst)
+        worst = largest(worst, row_residual(ws, i))
+    return unless_undefined(ws, worst)
+
+
+def row_residual(ws: Workspace, i: Row) -> Value:
+    error = where(abs(ws.f[i]) < math.inf, row_error(ws, i), math.inf)
+    if ws.plain_bounds:
+        return error
+    return maximum(error, ws.lower[i] - ws.z[i])  # only crossed bounds leave z outside
+
+
+def unless_undefined(ws: Workspace, worst: Value) -> Value:
+    """A logarithm's slope is finite where its value is not."""
+    return where(abs(ws.cost) < math.inf, abs(worst), math.inf)
 
 
 def magnitude(ws: Workspace, vector: Vector) -> Value:

@@ -25,10 +25,11 @@ from .._arithmetic import (
 from .._constants import PIN
 from .._iterate import eliminate_duals, free_force, push_inside, resume, step_to_boundary
 from .._records import state_of
+from .._residual import residual
 from .._workspace import Workspace
 from ._descent_state import DescentState
 from ._filter import constraint_regularization, open_filter
-from ._line_search import begin_steps, place_pairs, search_line, sum_violation
+from ._line_search import begin_steps, measure_trial, place_pairs, search_line
 from ._mehrotra import DEPTH, LAG, assess_prediction, mean_force, natural_margin
 from ._restoration import begin_restoration, has_failed, restore
 
@@ -80,18 +81,21 @@ class Descent(NamedTuple):
         own.least_violation = where(mask, math.inf, own.least_violation)
         own.patience = where(mask, PATIENCE, own.patience)
 
-    def step(self, ws: Workspace, mask: Value) -> None:
+    def step(self, ws: Workspace, mask: Value) -> Value:
         own = state_of(ws, self)
         restoring = mask & (own.restoration.is_on > 0.0)
-        descend(ws, own, mask & ~restoring)
+        error = descend(ws, own, mask & ~restoring)
         is_plain = mask & ~restoring & (own.regularized_steps == 0.0)
         sharper = ws.corners.sharpen(ws, is_plain, self.room)
         if ws.any(sharper):
-            own.violation = where(sharper, sum_violation(ws, 0.0 * ws.ones), own.violation)
+            violation, error = measure_trial(ws, 0.0 * ws.ones)
+            own.violation = where(sharper, violation, own.violation)
             open_filter(own.filter, sharper, maximum(own.filter.ceiling, 2.0 * own.violation))
             own.patience = where(sharper, PATIENCE, own.patience)
         if ws.surely(restoring):
             own.patience = where(restore(ws, own, restoring), PATIENCE, own.patience)
+            error = residual(ws)
+        return error
 
     def gives_up(self, ws: Workspace, mask: Value) -> Value:
         """A step that gains has added to `patience`. A record restores it."""
@@ -114,7 +118,8 @@ class Descent(NamedTuple):
         return mask & (spent | (size > MAX_GROWTH * ws.start_size))
 
 
-def descend(ws: Workspace, own: DescentState, mask: Value) -> None:
+def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
+    """Returns the new residual."""
     gap, was_raised, limits = predict(ws, own, mask)
     is_regularized = ws.regularization > 0.0
     own.regularized_steps = where(is_regularized, own.regularized_steps + 1.0, 0.0)
@@ -128,7 +133,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> None:
         for i in span(ws.n):
             nudge = total(nudge, ws.primal[i] * ws.dz[i] * ws.dz[i])
         nudge = where(nudged, NUDGE * ws.regularization * minimum(1.0, sqrt(nudge / ws.n)), 0.0)
-    failed = search_line(ws, own, mask, length, nudge, limits)
+    failed, error = search_line(ws, own, mask, length, nudge, limits)
 
     delta = where(was_raised, DECAY * ws.regularization, 0.0)
     ws.regularization = where(failed, maximum(FIRST_DELTA, FIRST_GROWTH * ws.regularization), delta)
@@ -136,6 +141,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> None:
     own.short_steps = where(mask & (ws.step_length < SHORT), own.short_steps + 1.0, 0.0)
     stuck = (failed | (own.short_steps >= SHORT_STEPS)) & (own.violation > 1e-7)
     begin_restoration(own.restoration, stuck)
+    return error
 
 
 def predict(

@@ -22,7 +22,6 @@ from .._arithmetic import (
 )
 from .._constants import ABSENT
 from .._iterate import target_product
-from .._residual import residual
 from .._workspace import Workspace
 from ._descent_state import DescentState, Filter
 
@@ -42,6 +41,7 @@ def accept(
     mask: Value,
     length: Value,
     violation: Value,
+    error: Value,
     rise: Value,
     size: Value,
 ) -> Value:
@@ -53,13 +53,10 @@ def accept(
     mask = mask & ~((violation >= own.filter.violation) & (rise >= own.filter.cost))
     more_feasible = violation < (1.0 - 1e-5) * before
     accepted = mask & more_feasible & (before >= FEASIBLE)
-    if ws.any(mask & ~accepted):
-        # Rounding hides a small gain, and a game with no potential has no downhill.
-        has_potential = ws.sums_costs or ws.symmetric
-        harmless = rise < (1e-7 * (1.0 + size) if has_potential else math.inf * ws.ones)
-        accepted = accepted | (
-            mask & harmless & (residual(ws) < 0.5 * minimum(ws.error, own.least_error))
-        )
+    # Rounding hides a small gain, and a game with no potential has no downhill.
+    has_potential = ws.sums_costs or ws.symmetric
+    harmless = rise < (1e-7 * (1.0 + size) if has_potential else math.inf * ws.ones)
+    accepted = accepted | (mask & harmless & (error < 0.5 * minimum(ws.error, own.least_error)))
     if ws.any(mask & ~accepted):
         hope, change = length * barrier_slope(ws, own), rise + barrier_rise(ws, length)
         must_fall = (before < FEASIBLE) & (-hope > before * before)

@@ -22,6 +22,7 @@ from .._arithmetic import (
 )
 from .._constants import ABSENT, NO_LIMIT
 from .._iterate import distance, free_force, imbalance, set_pair, step_to_boundary
+from .._residual import residual, row_residual, unless_undefined
 from .._workspace import Workspace
 from ._descent_state import DescentState
 from ._filter import FEASIBLE, accept, remember
@@ -60,7 +61,7 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
 
 
 def begin_steps(ws: Workspace, own: DescentState, mask: Value) -> None:
-    own.violation = where(mask, sum_violation(ws, 0.0 * ws.ones), own.violation)
+    own.violation = where(mask, measure_trial(ws, 0.0 * ws.ones)[0], own.violation)
     ws.regularization = where(mask, 0.0, ws.regularization)
     own.regularized_steps = where(mask, 0.0, own.regularized_steps)
     own.short_steps = where(mask, 0.0, own.short_steps)
@@ -73,8 +74,8 @@ def search_line(
     second_order: Value,
     nudge: Value,
     limits: tuple[Value, Value],
-) -> Value:
-    """Step from the origin. Returns who found no acceptable point, and stayed.
+) -> tuple[Value, Value]:
+    """Step from the origin. Returns who found no acceptable point and stayed, and the residual.
 
     The first trial has Mehrotra's correction and the nudge. The others are sure to be downhill.
     `limits` are on the step lengths of primal variables and of multipliers.
@@ -93,18 +94,18 @@ def search_line(
             rise = ws.cost - cost
         if ws.elastic:
             rise = rise + length * penalty_slope(ws)
-        violation = sum_violation(ws, length)
-        accepted = accept(ws, own, trying, length, violation, rise, abs(cost))
+        violation, error = measure_trial(ws, length)
+        accepted = accept(ws, own, trying, length, violation, error, rise, abs(cost))
         if ws.any(accepted):
             move_pairs(ws, accepted, length, minimum(dual_length, limit))
         remember(ws, own, accepted, violation, rise, abs(cost))
         ws.step_length = where(accepted, length, ws.step_length)
         trying = trying & ~accepted
         if not ws.surely(trying):
-            return trying
+            return trying, error
         length = (0.5 if trial < 5 else 0.2) * length
     move(ws, own, trying, zero, zero, zero)
-    return trying
+    return trying, residual(ws)
 
 
 def find_direction(
@@ -151,13 +152,14 @@ def move_pairs(ws: Workspace, mask: Value, length: Value, dual_length: Value) ->
         ws.slack[k] = where(moves, slack + where(on_primal, length, dual_length) * d_slack, slack)
 
 
-def sum_violation(ws: Workspace, length: Value) -> Value:
-    """Over the constraints, with their slacks moved by `length`."""
+def measure_trial(ws: Workspace, length: Value) -> tuple[Value, Value]:
+    """The constraints' summed violation, with their slacks moved by `length`, and the residual."""
     imbalance(ws, length, ws.scratch_a)
-    violation = 0.0 * ws.ones
+    violation = worst = 0.0 * ws.ones
     for i in span(ws.n):
         violation = total(violation, (1.0 - ws.primal[i]) * abs(ws.scratch_a[i]))
-    return violation
+        worst = largest(worst, row_residual(ws, i))
+    return violation, unless_undefined(ws, worst)
 
 
 def penalty_slope(ws: Workspace) -> Value:
