@@ -119,7 +119,7 @@ def derivative_mode(tensors: Sequence[Tensor]) -> int:
 
 def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     """Its `apply`, less the Python that looks for `torch.func`: for calls in AUTOGRAD mode."""
-    inherited = super(torch.autograd.Function, function)  # type: ignore[arg-type]
+    inherited = super(torch.autograd.Function, function)
     return getattr(inherited, "apply", function.apply)
 
 
