@@ -226,6 +226,10 @@ def imbalance(ws: Workspace, length: Value, result: Vector) -> None:
     """Set `result` to F less the duals' force, with the duals moved `length` along their step."""
     for i in span(ws.n):
         result[i] = free_force(ws, i)
+    subtract_duals(ws, length, result)
+
+
+def subtract_duals(ws: Workspace, length: Value, result: Vector) -> None:
     for k in span(ws.m):
         dual = ws.dual[k] + where(length > 0.0, length * ws.d_dual[k], 0.0)
         add_at(result, ws.bound_row[k], -ws.bound_side[k] * dual)

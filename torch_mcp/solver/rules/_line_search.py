@@ -21,7 +21,7 @@ from .._arithmetic import (
     where,
 )
 from .._constants import ABSENT, NO_LIMIT
-from .._iterate import distance, free_force, imbalance, set_pair, step_to_boundary
+from .._iterate import distance, free_force, set_pair, step_to_boundary, subtract_duals
 from .._residual import residual, row_residual, unless_undefined
 from .._workspace import Workspace
 from ._descent_state import DescentState
@@ -154,11 +154,14 @@ def move_pairs(ws: Workspace, mask: Value, length: Value, dual_length: Value) ->
 
 def measure_trial(ws: Workspace, length: Value) -> tuple[Value, Value]:
     """The constraints' summed violation, with their slacks moved by `length`, and the residual."""
-    imbalance(ws, length, ws.scratch_a)
+    imbalance = ws.scratch_a
     violation = worst = 0.0 * ws.ones
     for i in span(ws.n):
-        violation = total(violation, (1.0 - ws.primal[i]) * abs(ws.scratch_a[i]))
+        imbalance[i] = free_force(ws, i)
         worst = largest(worst, row_residual(ws, i))
+    subtract_duals(ws, length, imbalance)
+    for i in span(ws.n):
+        violation = total(violation, (1.0 - ws.primal[i]) * abs(imbalance[i]))
     return violation, unless_undefined(ws, worst)
 
 
