@@ -14,8 +14,8 @@ from ._panels import PanelElimination
 from ._sparse import SparseAlgebra, plan_tape
 from ._tape import Inputs
 
-# A C compiler takes a millisecond over a front's statement. More than these must each run twice.
-_FEW_STATEMENTS = 2_000
+# A C compiler takes a millisecond over a front's statement. So all but a few must be reused.
+_FEW_STATEMENTS, _LEAST_REUSE = 2_000, 1.5
 
 
 def serial_algebra(
@@ -33,7 +33,7 @@ class SerialFactors:
     ) -> None:
         self.method: FrontalElimination | PanelElimination
         fronts = plan_fronts(matrix, ordering)
-        if fronts and fronts.written <= max(_FEW_STATEMENTS, fronts.performed / 2):
+        if fronts and fronts.written <= max(_FEW_STATEMENTS, fronts.performed / _LEAST_REUSE):
             self.method = FrontalElimination(fronts, matrix, sources, owner)
         else:
             self.method = PanelElimination(ordering, matrix, sources, owner)
