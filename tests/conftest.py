@@ -6,7 +6,7 @@ from hypothesis import settings
 
 from torch_mcp.backends.linalg import _klu_library
 
-from . import fake_cupy
+from . import exported, fake_cupy
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -56,6 +56,12 @@ def cupy():
     """A GPU's stand-in. Its `memory.device` holds tensors, and it runs kernels on the CPU."""
     with fake_cupy.installed() as found:
         yield found
+
+
+@pytest.fixture
+def export(tmp_path_factory):
+    """It exports a module for an example, builds the C with sanitizers, and starts it."""
+    yield from exported.exporter(tmp_path_factory)
 
 
 def pytest_addoption(parser):

@@ -19,6 +19,7 @@ from benchmarks.suites import start
 from examples.hydra_versions import VERSION_BASE
 
 from . import fake_device
+from .exported import require
 from .helpers import ROOT
 
 
@@ -126,6 +127,15 @@ def test_the_gpu_suites_judge_sees_a_wrong_plan():
 def test_realtime(tmp_path):
     found = tables("realtime", "deadlines=[[simd,2,1000.0]] calls=2 races=[] batch=2", tmp_path)
     assert found["implicit"][0]["largest gap in cost"] < 1e-8
+
+
+def test_export(tmp_path):
+    require("gcc", "size")
+    small = "flags=[-O0] tasks=[] instances=2 repeats=1 races=0 longer=[] compile=false"
+    found = tables("export", small, tmp_path)
+    (lane_game, _), (sizes,) = found.values()
+    assert lane_game["solved"] == lane_game["Fatrop solved"] == 2
+    assert sizes["workspace, kB"] <= 128 and 0 < sizes["stack, kB"] < 8
 
 
 def test_start(tmp_path, monkeypatch):

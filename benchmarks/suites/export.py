@@ -94,7 +94,7 @@ def run(config: Any) -> Iterator[Table]:
 def _lane_game(config: Any) -> tuple[Export, dict[str, Any]]:
     theta = families.sample_merge(config.instances)
     export = Export(MCPLayer(families.lane_change(), tol=_TOL), [theta[0]], config)
-    peer = fatrop.make_solver(10, "fatrop", _TOL, True)
+    peer = fatrop.make_solver(10, "fatrop", _TOL, config.compile)
     z, solved, row = _compare(export.cold, peer, theta.numpy(), config.repeats)
     return export, row | {
         "solved": checked_count(solved, judges.lane_change_residual(z, theta), _TOL)
@@ -106,7 +106,7 @@ def _task(task: Task, config: Any) -> tuple[Export, dict[str, Any]]:
     states = task.sample(config.instances)
     weights = np.array(task.weights, np.float64)
     export = Export(layer, [states[:1], weights], config)
-    peer = control.make_solver(task, _TOL, compiled=True)
+    peer = control.make_solver(task, _TOL, config.compile)
     ours = lambda state: export.cold(state[None], weights)
     z, solved, row = _compare(ours, peer, states.numpy(), config.repeats)
     count = count_solved(layer, z, solved, states[:, None], torch.tensor(weights))

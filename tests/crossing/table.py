@@ -42,7 +42,10 @@ _APART = {
     ("control_bounds", "moving_bounds"),
     ("init", "find_equilibria"),
     ("init", "RecedingHorizon"),
+    ("init", "export_c"),
+    ("feedback", "export_c"),  # with a gradient. test_export.py has it without
 }
+_SLOW = "cuda", "export_c"
 # What a refusal calls these.
 WORDS = {
     "corner": "abs",
@@ -71,10 +74,10 @@ def cells():
     pairs = {cell: pairs_in(cell) for cell in allowed}
     unmet, found = set().union(*pairs.values()), []
     for least in range(6, 0, -1):
-        # A cell on a GPU's stand-in takes ten times as long, so one is taken only for its own sake.
+        # A cell that a C compiler builds takes ten times as long, so it must add to its own way.
         for cell in allowed:
             new = pairs[cell] & unmet
-            if len(new) >= least and (cell[-1] != "cuda" or any("cuda" in pair for pair in new)):
+            if len(new) >= least and (cell[-1] not in _SLOW or any(cell[-1] in x for x in new)):
                 found.append(cell)
                 unmet -= new
     assert not unmet

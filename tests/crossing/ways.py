@@ -1,5 +1,6 @@
 """The ways to call a layer. Each returns what the case reads, and the gradients of a loss on it."""
 
+import dataclasses
 import io
 import pickle
 import warnings
@@ -7,6 +8,8 @@ import warnings
 import torch
 
 from torch_mcp import RecedingHorizon, SparseValues, check_local_nash, find_equilibria
+
+from ..exported import InC, instances
 
 
 class Call:
@@ -105,6 +108,15 @@ def on_a_gpu(call):
     return call.with_gradients(call.case.read(layer(*params, init=init)).cpu())
 
 
+def in_c(call):
+    """Captured weights are frozen there, so they have no gradient."""
+    layer, call.case.weights = call.make_layer(), ()
+    del call.leaves[len(call.places) :]
+    robot = call.request.getfixturevalue("export")(layer, *next(instances(call.params)))
+    z = InC.apply(robot, *call.params)
+    return call.with_gradients(call.case.read(dataclasses.replace(layer(*call.params), z=z)))
+
+
 STEPS = 2
 
 
@@ -147,4 +159,5 @@ WAYS = {
     "check_local_nash": checked,
     "RecedingHorizon": rolled_out,
     "cuda": on_a_gpu,
+    "export_c": in_c,
 }

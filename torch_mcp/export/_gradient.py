@@ -13,7 +13,7 @@ from ..compiler._model import Model
 from ..compiler.ir._kernels import Matrix, Table
 from ..compiler.tapes._pullback import Pullback
 from ..kernels._language import Memory
-from ..kernels._memory import Array
+from ..kernels._memory import Array, Cell, Scalar
 from ..results._status import Status
 from ..solver._active_set import pressed_side
 from ._operands import Computation, Pointer, stretch
@@ -77,6 +77,7 @@ class Gradient:
         """`fields` has the place for the gradient of each parameter that the caller gives."""
         inputs = solver.problem_inputs
         self.solver = solver
+        self.status: Memory = Cell("backward_status", Scalar.WORD)
         self.n = solver.size
         self.has_moving_bounds = not model.compiled.constant_bounds
         self.weights: Memory = solver.trial_z
@@ -102,7 +103,10 @@ class Gradient:
                 self.obstacle = "the derivative by the parameters could not be compiled"
         self.exists = not self.obstacle
 
-    def backward(self, grad_z: Memory) -> int:
+    def backward(self, grad_z: Memory) -> None:
+        self.status = self.pull_back(grad_z)
+
+    def pull_back(self, grad_z: Memory) -> int:
         solver = self.solver
         for target, size in self.cleared:
             for k in range(size):

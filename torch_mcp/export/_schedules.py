@@ -42,9 +42,8 @@ def make_schedules(outline: Outline, choices: Choices) -> Schedules:
 
 def pivoting_capacity(problem: CompiledProblem) -> int:
     """The size of its LCP at most, or 0 if that would take too much memory."""
-    has_one_bound = (problem.has_lower != problem.has_upper) & ~np.isnan(
-        problem.lower + problem.upper
-    )
+    is_constant = ~(np.isnan(problem.lower) | np.isnan(problem.upper))
+    has_one_bound = is_constant & (problem.has_lower != problem.has_upper)
     size = 2 * problem.size - int(has_one_bound.sum())
     return size if size <= (_LARGEST_PIVOTED_QP if problem.minimises else MAX_SIZE) else 0
 

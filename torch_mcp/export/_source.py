@@ -79,7 +79,8 @@ int ${name}_backward(void* workspace, const ${name}_params* params, const double
   Memory* memory = (Memory*)workspace;
 $give_params
 $give_gradient
-  return (int)$backward;
+  $backward;
+  return (int)$backward_status;
 }
 
 int32_t ${name}_signature(void) {
@@ -133,6 +134,7 @@ class Source:
             give_params=_addresses(printer.member(given), "params", params),
             give_gradient=_addresses(printer.member(gradients), "gradient", params),
             solve=printer.name(solve),
+            backward_status=printer.member(gradient.status),
             backward=printer.call(backward, [grad_z]),
             fill_result="\n".join(f"  {line}" for line in _fill_result(results, places)),
         )

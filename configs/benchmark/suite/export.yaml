@@ -1,4 +1,5 @@
 flags: [-O2, -march=native]  # of gcc
+compile: true  # Fatrop's functions, with gcc
 tasks: [cartpole, swing_up, quadrotor, race_car, network_16]
 instances: 24
 repeats: 5

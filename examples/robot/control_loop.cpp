@@ -1,0 +1,45 @@
+// Steers a simulated boat to its goal, with the planner that train.py exported.
+
+#include <chrono>
+#include <cmath>
+#include <cstdio>
+
+#include "boat.h"
+
+using Clock = std::chrono::steady_clock;
+
+static int is_late(void* deadline) {
+  return Clock::now() >= *static_cast<Clock::time_point*>(deadline);
+}
+
+// It stands in for the motors and the sensors.
+static void move(double state[4], const double action[2]) {
+  const double dt = 0.2;
+  const double current = 0.3 * std::tanh(state[3]);
+  state[0] += dt * state[3] * std::cos(state[2]);
+  state[1] += dt * (state[3] * std::sin(state[2]) + current);
+  state[2] += dt * action[0];
+  state[3] += dt * (action[1] - current);
+}
+
+int main() {
+  static double workspace[BOAT_WORKSPACE_BYTES / sizeof(double)];
+  static boat_result result;
+  boat_params params = {{{0.0, 0.0, 0.0, 0.5}}, {3.0, 2.0}};
+  Clock::time_point deadline;
+  const boat_options options = {0, 0.0, is_late, &deadline};
+  int failures = 0;
+
+  boat_reset(workspace);
+  for (int tick = 0; tick < 40; ++tick) {
+    deadline = Clock::now() + std::chrono::milliseconds(100);
+    const int status = boat_solve(workspace, &params, &options, &result);
+    failures += status > BOAT_SOLVED_TO_ROUNDING && status != BOAT_TIME_LIMIT;
+    move(params.initial_state[0], result.action);
+  }
+
+  const double* state = params.initial_state[0];
+  const double distance = std::hypot(state[0] - params.goal[0], state[1] - params.goal[1]);
+  std::printf("%.3f m from the goal, with %d failures\n", distance, failures);
+  return failures;
+}
