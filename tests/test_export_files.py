@@ -181,7 +181,7 @@ def test_any_names_stay_text(export):
     robot = export(MCPLayer(Game(players, params=dict.fromkeys(names, ()))), *values)
     found = robot.solve(*values)
     close(found.primals_0, 1)
-    close(found.primals_0_0, [0, 0])
+    close(found.primals_0_0, 0)
     close(found.primals_1, sum(k * x for k, x in enumerate(values)))
     header = (robot.folder / "robot.h").read_text()
     assert "'a_b'. */\n  double a_b;" in header and "double class_value;" in header

@@ -3,9 +3,11 @@
 import functools
 import importlib.util
 import re
+import shutil
 import statistics
 import subprocess
 import tempfile
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -28,8 +30,8 @@ class Export:
     """Written and built. `solver` is its Python wrapper's."""
 
     def __init__(self, module: Any, example: Sequence[Any], config: Any) -> None:
-        self._temporary = tempfile.TemporaryDirectory()
-        self._folder = Path(self._temporary.name)
+        self._folder = Path(tempfile.mkdtemp())
+        weakref.finalize(self, shutil.rmtree, self._folder)
         export_c(module, *example, folder=self._folder, name="robot")
         flags = [*config.flags, "-fPIC", "-fcallgraph-info=su"]
         self._milliseconds, _ = best_of(1, lambda: self._run("gcc", *flags, "-c", "robot.c"))

@@ -16,8 +16,10 @@ static int is_late(void* deadline) {
 static void move(double state[4], const double action[2]) {
   const double dt = 0.2;
   const double current = 0.3 * std::tanh(state[3]);
-  state[0] += dt * state[3] * std::cos(state[2]);
-  state[1] += dt * (state[3] * std::sin(state[2]) + current);
+  const double heading = state[2] + 0.5 * dt * action[0];
+  const double speed = state[3] + 0.5 * dt * action[1];
+  state[0] += dt * speed * std::cos(heading);
+  state[1] += dt * (speed * std::sin(heading) + current);
   state[2] += dt * action[0];
   state[3] += dt * (action[1] - current);
 }

@@ -315,8 +315,8 @@ class TracedModel(Model):
     def _pieces(
         self, pool: Pool, wanted: Sequence[bool] = (), moved: Indices | None = None
     ) -> list[Piece]:
-        """Every term, or the weighted ones that may depend on a wanted input. Costs go first, so that a
-        missing rule is blamed on the user's operation and not on one in its gradient.
+        """Every term, or the weighted ones that may depend on a wanted input. Costs go first, so
+        that a missing rule is blamed on the user's operation and not on one in its gradient.
         """
         trace, pieces = self.trace, {}
         pairs = enumerate(zip(trace.terms, trace.graphs or (), strict=True))

@@ -1,1 +1,1 @@
-"""A layer or a planner as C. Classes here are built in Python, and their methods are kernel code."""
+"""A layer or a planner as C. Classes here are built in Python, and most methods are kernel code."""

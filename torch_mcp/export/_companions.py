@@ -1,9 +1,9 @@
 """The files around the C: its Python wrapper, its CMake project and its README."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from string import Template
 
-from ._fields import Field
+from ._fields import Field, Interface
 
 _PYTHON = Template('''\
 """The solver in `$name.c`, for Python. It needs NumPy, and the library that CMake builds."""
@@ -37,7 +37,7 @@ class Solver:
         build = Path(__file__).resolve().parent / "build"
         library = library or next((build / x for x in _LIBRARIES if (build / x).exists()), None)
         if library is None:
-            raise FileNotFoundError(f"Run `cmake -B build && cmake --build build` in {build.parent}.")
+            raise FileNotFoundError(f"In {build.parent}, run cmake -B build && cmake --build build")
         self._library = ctypes.CDLL(str(library))
         if self._library.${name}_signature() != $signature:
             raise RuntimeError(f"{library} was built from another export. Build it again.")
@@ -140,8 +140,8 @@ ctest --test-dir build
 ```
 
 The test solves the example that was exported, and compares with the layer's answer.
-To use the solver without CMake, compile `$name.c` with your own sources, but not with `-ffast-math`.
-`-O2 -march=native` is the quickest.
+To use the solver without CMake, compile `$name.c` with your own sources, but not with
+`-ffast-math`. `-O2 -march=native` is the quickest.
 
 ```c
 #include "$name.h"
@@ -154,40 +154,34 @@ ${name}_reset(workspace); /* once */
 int status = ${name}_solve(workspace, &params, NULL, &result);
 ```
 
-In Python, `$name.Solver().solve(*params)` returns the result's fields. It needs NumPy and the library in `build/`.
+In Python, `$name.Solver().solve(*params)` returns the result's fields.
+It needs NumPy and the library in `build/`.
 
 ## What the C lacks
 
-It has the layer's attempts, in the same order, and its weights as they were at the export. It lacks:
+It has the layer's attempts, in the same order, and its weights as they were at the export.
+It lacks:
 
 $lacks
 """)
 
 
-def write_python(
-    name: str, workspace_bytes: int, signature: int, params: Iterable[Field],
-    results: Iterable[Field],
-) -> str:  # fmt: skip
-    return _PYTHON.substitute(
-        name=name,
-        workspace_bytes=workspace_bytes,
-        signature=signature,
-        params=_dtype(params),
-        results=_dtype(results),
-    )
+def write_python(interface: Interface) -> str:
+    params, results = map(_dtype, (interface.params, interface.results))
+    return _PYTHON.substitute(interface.names(), params=params, results=results)
 
 
-def write_cmake(name: str) -> str:
-    return _CMAKE.substitute(name=name)
+def write_cmake(interface: Interface) -> str:
+    return _CMAKE.substitute(interface.names())
 
 
-def write_readme(name: str, workspace_bytes: int, plans: bool, lacks: Iterable[str]) -> str:
+def write_readme(interface: Interface, lacks: Sequence[str]) -> str:
+    sentences = [*lacks, "A clock. Give `should_stop` in place of `time_limit`."]
+    sentences += [f"The gradient, because {interface.no_gradient}."] * bool(interface.no_gradient)
     return _README.substitute(
-        name=name,
-        NAME=name.upper(),
-        what="a planner" if plans else "a solver",
-        workspace_bytes=f"{workspace_bytes:,}",
-        lacks="\n".join(f"- {sentence}" for sentence in lacks),
+        interface.names(),
+        what="a planner" if interface.plans else "a solver",
+        lacks="\n".join(f"- {sentence}" for sentence in sentences),
     )
 
 

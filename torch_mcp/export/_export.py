@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..compiler._model import compile_problem
-from ..compiler._problem import CompiledProblem
 from ..compiler.tracing._trace import CPU
 from ..layer._arguments import bind, read_arguments
 from ..layer._batch import Batch, read_batch
@@ -20,7 +19,7 @@ from ..problems._base import Problem
 from ..runtime._backends import Backends
 from ..solver._constants import EPSILON
 from ._companions import write_cmake, write_python, write_readme
-from ._fields import parameter_fields, result_fields
+from ._fields import Interface, parameter_fields, result_fields
 from ._folder import checked_folder, write_files
 from ._header import write_header, write_test
 from ._names import checked_name
@@ -28,6 +27,7 @@ from ._schedules import describe_lacks, make_schedules
 from ._source import Source
 
 _MOST_VALUES = 2_000_000  # in a tape and its inputs, each of which is some words of C
+_LARGEST_INT = 2**31 - 1
 _FILES = "{}.c", "{}.h", "{}.py", "{}_test.c", "CMakeLists.txt", "README.md"
 
 
@@ -65,6 +65,7 @@ def _write_texts(module: MCPLayer | RecedingHorizon, params: Sequence[Any], name
         given = module._arguments(params[0], params[1:], None) if params else ()
     assert isinstance(layer, MCPLayer)
     given = bind(layer.problem, given, {})
+    values = _read_values(layer.problem, given)
     outline, inputs, _, _ = _read_example(layer, given)
     model = outline.backends.model
     choices = layer._choices()._replace(
@@ -76,27 +77,40 @@ def _write_texts(module: MCPLayer | RecedingHorizon, params: Sequence[Any], name
     schedules = make_schedules(outline, choices)
     source = Source(name, model, inputs, choices, schedules, stages, fields, results)
 
+    interface = Interface(
+        name=name,
+        params=list(fields.values()),
+        results=results,
+        plans=stages is not None,
+        max_iterations=min(choices.max_iterations, _LARGEST_INT),
+        tol=choices.tol,
+        workspace_bytes=source.workspace_bytes,
+        signature=source.signature,
+        no_gradient=source.no_gradient,
+    )
+
     solution = PreparedCall(outline, choices)(inputs, None, 0)
     expected = solution.z.flatten()[: model.compiled.layout.primal_count].numpy()
-    values = list(read_arguments(layer.problem, given).values.values())
     example = np.concatenate([[], *(values[k].detach().cpu().double().flatten() for k in fields)])
-    lacks = describe_lacks(outline, choices)
-    lacks += [f"The gradient, because {source.no_gradient}."] * bool(source.no_gradient)
-    lacks += ["A clock. Give `should_stop` in place of `time_limit`."]
-    size = source.workspace_bytes
-    plans = stages is not None
-    header = write_header(
-        name, size, source.signature, choices.max_iterations, choices.tol, fields.values(), results, plans,
-        source.no_gradient,
-    )  # fmt: skip
     return [
         source.text,
-        header,
-        write_python(name, size, source.signature, fields.values(), results),
-        write_test(name, example, expected, bool(solution.solved), choices.tol),
-        write_cmake(name),
-        write_readme(name, size, plans, lacks),
+        write_header(interface),
+        write_python(interface),
+        write_test(interface, example, expected, bool(solution.solved)),
+        write_cmake(interface),
+        write_readme(interface, describe_lacks(outline, choices)),
     ]
+
+
+def _read_values(problem: Problem, given: Sequence[Any]) -> list[Tensor]:
+    values = read_arguments(problem, given).values
+    for name, x in values.items():
+        if x.shape[:-1].numel() != 1:
+            raise ValueError(
+                f"export_c takes one instance as its example, and {name} has the batch dimensions "
+                f"{tuple(x.shape[:-1])}. Pass one of shape {problem.params[name]}."
+            )
+    return list(values.values())
 
 
 def _read_example(layer: MCPLayer, given: Sequence[Any]) -> Batch:
@@ -110,19 +124,15 @@ def _read_example(layer: MCPLayer, given: Sequence[Any]) -> Batch:
             raise ValueError(f"export_c cannot take this problem, because {reason}")
         return backends, layer._as_held(backends.model.captured() or [])
 
-    for name, x in read_arguments(layer.problem, given).values.items():
-        if x.shape[:-1].numel() != 1:
-            raise ValueError(
-                f"export_c takes one instance as its example, and {name} has the batch dimensions "
-                f"{tuple(x.shape[:-1])}. Pass {name}[0], of shape {layer.problem.params[name]}."
-            )
     batch = read_batch(layer.problem, compiled, given, None, "simd")
-    host = {"dtype": torch.float64, "precision": EPSILON, "home": CPU, "request": "auto"}
-    return batch._replace(outline=batch.outline._replace(**host))  # type: ignore[arg-type]
+    outline = batch.outline._replace(
+        dtype=torch.float64, precision=EPSILON, home=CPU, request="auto"
+    )
+    return batch._replace(outline=outline)
 
 
 def _obstacle(backends: Backends) -> str:
-    problem: CompiledProblem = backends.compiled
+    problem = backends.compiled
     if not problem.has_tape:
         return f"it does not compile: {problem.obstacle}. docs/problems.md lists what does."
     if backends.choice.ordering is None:

@@ -26,6 +26,24 @@ class Field(NamedTuple):
         return int(np.prod(self.shape))
 
 
+class Interface(NamedTuple):
+    """What the files around the C say of it."""
+
+    name: str
+    params: Sequence[Field]
+    results: Sequence[Field]
+    plans: bool
+    max_iterations: int
+    tol: float
+    workspace_bytes: int
+    signature: int
+    no_gradient: str  # why, or nothing
+
+    def names(self) -> dict[str, object]:
+        """For a template."""
+        return {**self._asdict(), "NAME": self.name.upper()}
+
+
 def parameter_fields(model: Model, hidden: Sequence[str]) -> dict[int, Field]:
     """By their positions among the problem's parameters."""
     params = [x for x in enumerate(model.problem.params.items()) if x[1][0] not in hidden]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ..kernels._c import constant_array
 from ..results._status import Status
-from ._fields import Field
+from ._fields import Field, Interface
 from ._gradient import NO_GRADIENT
 
 _MEANINGS = {
@@ -130,41 +130,31 @@ int main(void) {
 """)
 
 
-def write_header(
-    name: str, workspace_bytes: int, signature: int, max_iterations: int, tol: float, params: Iterable[Field],
-    results: Iterable[Field], plans: bool, no_gradient: str,
-) -> str:  # fmt: skip
-    prefix = name.upper()
-    codes = [(x.name, x.value, _MEANINGS[x]) for x in Status]
-    codes.append(
-        ("NO_GRADIENT", f"({NO_GRADIENT})", "From backward, if there is nothing to do it on.")
-    )
+def write_header(interface: Interface) -> str:
+    prefix = interface.name.upper()
+    codes = [(x.name, str(x.value), _MEANINGS[x]) for x in Status]
+    codes.append(("NO_GRADIENT", f"({NO_GRADIENT})", "Of backward: there is no solution yet."))
+    statuses = (f"{_comment(text)}\n#define {prefix}_{name} {code}" for name, code, text in codes)
     backward = _BACKWARD.substitute(NAME=prefix)
-    if no_gradient:
-        backward = f"It always returns {prefix}_NO_GRADIENT, because {no_gradient}."
+    if interface.no_gradient:
+        backward = f"It always returns {prefix}_NO_GRADIENT, because {interface.no_gradient}."
     return _HEADER.substitute(
-        name=name,
-        NAME=prefix,
-        workspace_bytes=workspace_bytes,
-        signature=signature,
-        max_iterations=min(max_iterations, 2**31 - 1),
-        tol=repr(tol),
-        statuses="\n".join(f"{_comment(z)}\n#define {prefix}_{x} {y}" for x, y, z in codes),
-        params=_members(params),
-        results=_members(results),
-        solve=_comment(f"It returns a status. options may be NULL. {_SOLVE[plans]}"),
+        interface.names(),
+        statuses="\n".join(statuses),
+        params=_members(interface.params),
+        results=_members(interface.results),
+        solve=_comment(f"It returns a status. options may be NULL. {_SOLVE[interface.plans]}"),
         backward=_comment(backward),
     )
 
 
-def write_test(name: str, example: NDArray, expected: NDArray, is_solved: bool, tol: float) -> str:
+def write_test(interface: Interface, example: NDArray, expected: NDArray, is_solved: bool) -> str:
     return _TEST.substitute(
-        name=name,
-        NAME=name.upper(),
+        interface.names(),
         example=constant_array("static const", "example", example if len(example) else np.zeros(1)),
         expected=constant_array("static const", "expected", expected),
         is_solvable=int(is_solved),
-        tolerance=repr(max(1e-6, 100 * tol)),
+        tolerance=max(1e-6, 100 * interface.tol),
     )
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from . import _ir as ir
-from ._c import CPrinter, literal
+from ._c import CPrinter, block, literal
 from ._memory import Scalar
 from ._operators import COMPARISONS
 
@@ -113,11 +113,10 @@ class LanePrinter(CPrinter):
         if name in _FORMS:
             return self._using(_FORMS[name]).format(*map(self.part, operands))
         letters = "ab"[: len(operands)]
-        self._helpers[f"Each_{name}"] = (
-            f"Lanes Each_{name}({', '.join(f'Lanes {x}' for x in letters)}) {{\n"
-            f"  EACH_LANE LANE(a, lane) = {name}({', '.join(f'LANE({x}, lane)' for x in letters)});\n"
-            "  return a;\n}"
-        )
+        parameters = ", ".join(f"Lanes {x}" for x in letters)
+        arguments = ", ".join(f"LANE({x}, lane)" for x in letters)
+        lines = f"EACH_LANE LANE(a, lane) = {name}({arguments});", "return a;"
+        self._helpers[f"Each_{name}"] = "\n".join(block(f"Lanes Each_{name}({parameters})", lines))
         return f"Each_{name}({', '.join(map(self.whole, operands))})"
 
     def _using(self, text: str) -> str:

@@ -32,7 +32,7 @@ _HEADER = """\
 
 
 class StandalonePrinter(LanePrinter):
-    """Its user includes `math.h`, `stdbool.h`, `stdint.h` and `string.h`, and defines any `Query` used."""
+    """Its user includes the standard headers, and defines any `Query` but `lane_count`."""
 
     context = (("Memory*", "memory"),)
     rolled = ""

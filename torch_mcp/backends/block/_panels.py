@@ -114,7 +114,7 @@ class PanelElimination:
         width: int,
         count: int,
     ) -> None:
-        """The last `count` entries of `width` columns. The last column stands in for any lacking."""
+        """The last `count` entries of `width` columns. The last one stands in for the lacking."""
         a, of_a = self.weighted(weights, first, count)
         if width == 1:
             for e in range(a, a + count):

@@ -173,7 +173,7 @@ class NewtonMatrix(NamedTuple):
 
     def added(self, row: int) -> Operand:
         i = self.first + row
-        diagonal = self.ws.diagonal[i] if i < self.ws.n else HIDDEN_DIAGONAL
+        diagonal = HIDDEN_DIAGONAL if self.is_hidden(i) else self.ws.diagonal[i]
         primal, equality, inequality = self.deltas
         delta = primal if self.kind[i] == 0 else equality if self.kind[i] == 1 else inequality
         return diagonal + delta * self.unit(i)
@@ -185,4 +185,7 @@ class NewtonMatrix(NamedTuple):
         return (min(primal, inequality) if self.kind[i] == 2 else primal) * self.unit(i)
 
     def unit(self, i: int) -> Operand:
-        return stiffness(self.ws, i) if i < self.ws.n else 1.0
+        return 1.0 if self.is_hidden(i) else stiffness(self.ws, i)
+
+    def is_hidden(self, i: int) -> bool:
+        return len(self.kind) > self.ws.n and i >= self.ws.n

@@ -15,7 +15,7 @@ from ._writer import Writer
 
 
 class Pullback(NamedTuple):
-    """`tape` takes z, a weight for each row of F, and the inputs. Where bounds depend on the inputs,
+    """`tape` takes z, a weight for each row of F, and the inputs. Where the inputs move bounds,
     weights for the lower and then the upper bounds follow F's, and those count as further rows.
 
     The gradient of -F by input i is its output `gradient{i}`, where it has one, plus the part of
