@@ -34,6 +34,12 @@ def test_batch_dimensions_broadcast(first, second, backend):
         close(found, wanted)
 
 
+@pytest.mark.parametrize("name", ["q", "h", "b", "hb", ""])
+def test_a_scalar_may_have_the_name_of_a_qps_vector(name):
+    layer = MCPLayer(MCP(lambda z, x: z - x, [0], INF, params={name: ()}))
+    close(layer(tensor([2, -1])).z, [[2], [0]])
+
+
 def test_dtypes_and_strides():
     layer, t = MCPLayer(scaled()), randn(2, 5).T
     close(layer(2, t).z, 2 * t.relu())

@@ -17,8 +17,8 @@ _MOST_FULL = 0.1  # the share of all its matrices' entries
 
 
 def is_worth_a_look(problem: Problem) -> bool:
-    rows = sum(shape[0] for name, shape in problem.params.items() if name in "qhb")
-    return rows >= LARGE and problem._blocks() is not None
+    vectors = (problem.params.get(name, (0,)) for name in ("q", "h", "b"))
+    return sum(map(math.prod, vectors)) >= LARGE and problem._blocks() is not None
 
 
 def find_occupied(problem: Problem, arguments: Arguments) -> Occupied:
