@@ -73,7 +73,7 @@ def _write_texts(module: MCPLayer | RecedingHorizon, params: Sequence[Any], name
     )
     remembers = stages is not None and stages.previous_control
     fields = parameter_fields(model, hidden=["previous_control"] * remembers)
-    results = result_fields(model, stages and sum(stages.control_sizes))
+    results = result_fields(model, sum(stages.control_sizes) if stages else None)
     schedules = make_schedules(outline, choices)
     source = Source(name, model, inputs, choices, schedules, stages, fields, results)
 

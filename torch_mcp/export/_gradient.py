@@ -16,6 +16,7 @@ from ..kernels._language import Memory
 from ..kernels._memory import Array, Cell, Scalar
 from ..results._status import Status
 from ..solver._active_set import pressed_side
+from ..solver._arithmetic import Operand
 from ._operands import Computation, Pointer, stretch
 from ._points import evaluate_at
 from ._solver import Solver
@@ -33,7 +34,7 @@ class _Product(Computation):
         tape, kernels = pullback
         super().__init__(label, tape, list(tape.outputs), pointers)
         names = {f"gradient{i}": target for i, target in targets.items()}
-        self.direct = [
+        self.direct: list[tuple[Memory, Memory]] = [
             (self.outputs[x], target) for x, target in names.items() if x in tape.outputs
         ]
         self.matrices: list[tuple[Matrix, Memory, Memory, Memory]] = []
@@ -84,7 +85,7 @@ class Gradient:
         if self.has_moving_bounds:
             self.weights = Array("weights", 3 * self.n)
         of_derived = Array("derived_gradient", inputs.derived.length)
-        self.cleared = [(pointer, model.sizes[k]) for k, pointer in fields.items()]
+        self.cleared: list[tuple[Memory, int]] = [(x, model.sizes[k]) for k, x in fields.items()]
         self.cleared.append((stretch(of_derived), of_derived.length))
         names = list(model.problem.params)
         own = {k: x for k, x in fields.items() if names[k] not in model.kinds and model.sizes[k]}
@@ -138,7 +139,7 @@ class Gradient:
             lower = algebra.lower[i]
             upper = algebra.upper[i]
             pressure = 0.0 if solver.exact else algebra.slots[self.n + i]
-            side = pressed_side(z, pressure, lower, upper, math.inf)
+            side: Operand = pressed_side(z, pressure, lower, upper, math.inf)  # type: ignore[arg-type]
             by_lower = float(side > 0.0)
             by_upper = float(side < 0.0)
             if solver.smoothing > 0.0 and lower != upper:

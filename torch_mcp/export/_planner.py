@@ -1,6 +1,7 @@
 """`RecedingHorizon.plan` around the solver of exported C."""
 
 import math
+from typing import cast
 
 import numpy as np
 import torch
@@ -35,7 +36,8 @@ class Planner:
         self.places = np.concatenate(own, -1).ravel()
 
         def idle(*flat: Tensor) -> Tensor:
-            return torch.cat(stages.idle_controls(*model.arguments(flat)), -1).flatten()
+            params = cast(list[Tensor], model.arguments(flat))  # a game has no sparse matrix
+            return torch.cat(stages.idle_controls(*params), -1).flatten()
 
         self.idle = TracedFunction("idle controls", idle, model.sizes[:declared], pointers)
 

@@ -61,12 +61,11 @@ class Fitting(_Step):
         super().__init__(algebra, job)
         structure = algebra.structure
         sizes = structure.extended.n, structure.compiled.entry_count
+        matrix = structure.rows, structure.columns, algebra.tape.outputs["jacobian"]
+        f = stretch(algebra.slots, self.n)
         lengths = _units.spare_lengths(*sizes).items()
-        self.fit = _units.Fit(
-            self.n, *sizes, structure.rows, structure.columns, algebra.tape.outputs["jacobian"],
-            f=stretch(algebra.slots, self.n), z=algebra.slots, units=units,
-            **{name: Array(name, length, self.owner) for name, length in lengths},
-        )  # fmt: skip
+        spare = (Array(name, length, self.owner) for name, length in lengths)
+        self.fit = _units.Fit._make((self.n, *sizes, *matrix, f, algebra.slots, units, *spare))
 
     def perform(self, at_best: bool) -> None:
         evaluate_at(self.algebra, floats_at(self.job.best if at_best else self.job.target))

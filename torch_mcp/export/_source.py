@@ -109,7 +109,7 @@ class Source:
         applied = Array("previous_control", sum(stages.control_sizes) if stages else 0)
         pointers = [listed(given, k) if k in params else stretch(applied) for k in range(count)]
         solver = Solver(model, schedules, choices, ProblemInputs(model, example, pointers))
-        planner = stages and Planner(model, stages, solver, applied)
+        planner = Planner(model, stages, solver, applied) if stages else None
         gradient = Gradient(model, solver, {k: listed(gradients, k) for k in params})
         self.no_gradient = gradient.obstacle
         solve, backward = _translate(solver, planner, gradient)

@@ -67,7 +67,7 @@ class StandalonePrinter(LanePrinter):
         depth = len(owner)
         inner = dict.fromkeys(x[: depth + 1] for x in self._members if x[:depth] == owner != x)
         labels: list[str] = []
-        lines = []
+        lines: list[str] = []
         for child in inner:
             labels.append(first_free(self.harmless(_label(child[-1])), labels))
             own_path = f"{path}turn.{labels[-1]}"

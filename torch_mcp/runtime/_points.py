@@ -46,8 +46,8 @@ class Points:
         structure = self._structure
         sizes = structure.extended.n, structure.compiled.entry_count
         pattern = (np.ascontiguousarray(x, np.int64) for x in (structure.rows, structure.columns))
-        spare = {name: np.empty(n) for name, n in _units.spare_lengths(*sizes).items()}
-        return _units.Fit(structure.n, *sizes, *pattern, *[np.empty(0)] * 4, **spare)  # type: ignore[call-arg]
+        spare = map(np.empty, _units.spare_lengths(*sizes).values())
+        return _units.Fit._make((structure.n, *sizes, *pattern, *[np.empty(0)] * 4, *spare))
 
     def vertices(self, count: int, inputs: list[Tensor]) -> Tensor:
         """An affine problem's solutions by complementary pivoting, with NaN where that fails."""
@@ -82,7 +82,7 @@ def scattering(structure: Structure, seed: int) -> tuple[Tensor, Tensor]:
     """
     generator = torch.Generator().manual_seed(seed)
     noise = torch.randn(2, structure.n, generator=generator, dtype=torch.float64, device="cpu")
-    noise[:, structure.follower > 0] = 0.0
+    noise[:, torch.from_numpy(structure.follower > 0)] = 0.0
     factors = noise[0].exp()
     factors[structure.spectral_rows] = 0.0
     return factors, noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
@@ -106,11 +106,11 @@ def find_vertex(matrix: Numbers, offset: Numbers, lower: Numbers, upper: Numbers
 def _box(*problem: Numbers) -> _lemke.Box:
     n = len(problem[0])
     capacity = min(2 * n, _lemke.MAX_SIZE)
-    spare = {
-        name: np.empty(length, np.float64 if name == "tableau" else np.int64)
+    spare = (
+        np.empty(length, np.float64 if name == "tableau" else np.int64)
         for name, length in _lemke.spare_lengths(capacity).items()
-    }
-    return _lemke.Box(n, capacity, *map(np.ascontiguousarray, problem), np.empty(n), **spare)  # type: ignore[call-arg]
+    )
+    return _lemke.Box._make((n, capacity, *map(np.ascontiguousarray, problem), np.empty(n), *spare))
 
 
 def _array(x: Tensor) -> Numbers:

@@ -65,6 +65,7 @@ Run = Callable[[Callable[[Box], int | None], Box], Any]
 
 
 def spare_lengths(capacity: int) -> dict[str, int]:
+    """In the order of the fields."""
     lengths = dict.fromkeys(("moved", "ways", "basis", "candidates"), capacity)
     return {"tableau": capacity * (2 * capacity + 2), **lengths, "path": _PATH_LENGTH}
 

@@ -58,6 +58,7 @@ class Fit(NamedTuple):
 
 
 def spare_lengths(order: int, entry_count: int) -> dict[str, int]:
+    """In the order of the fields."""
     lengths = dict.fromkeys(("x", "inverse", "residual", "direction", "product"), 2 * order + 1)
     return {"weights": entry_count + order, "constants": order, **lengths}
 

@@ -40,7 +40,7 @@ class FrontalElimination:
         self.starts = plan.pivot_places
         self.factors: Memory = Array("factors", self.twin + length, owner)
         self.added: Memory = Array("added", self.n, owner)
-        self.spare = self.added  # once it is factorized
+        self.spare: Memory = self.added  # once it is factorized
         self.least: Memory = Array("least", self.n, owner)
         self.shapes, self.variables, self.sources, self.targets, self.columns = np.array(
             plan.calls

@@ -79,13 +79,18 @@ def run_loop(loop: Callable[..., int | None], *arguments: Argument) -> int:
 
 def compiled_loop(loop: Callable[..., int | None], *arguments: Argument) -> Callable[..., int]:
     """For arguments like these."""
-    return callable_kernel(loop, *map(_parameter, arguments))
+    return callable_kernel(loop, *_mapped(_parameter, arguments))
 
 
 def _parameter(x: Argument) -> Parameter:
     if isinstance(x, tuple):
-        return type(x)(*map(_parameter, x))
+        return _mapped(_parameter, x)
     return _ARRAYS[x.dtype] if isinstance(x, np.ndarray) else Scalar.WORD
+
+
+def _mapped(function: Callable[..., object], parts: tuple) -> tuple:
+    """A named tuple keeps its type."""
+    return tuple.__new__(type(parts), map(function, parts))
 
 
 def _words(x: Argument) -> list[int]:
@@ -102,7 +107,7 @@ def _announce() -> None:
 
 def _argument(parameter: Parameter) -> object:
     if isinstance(parameter, tuple):
-        return type(parameter)(*map(_argument, parameter))
+        return _mapped(_argument, parameter)
     if isinstance(parameter, type):
         return Aggregate(parameter, (ir.Variable("", Scalar.WORD),))
     return ir.Variable("", parameter)
