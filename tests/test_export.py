@@ -21,6 +21,7 @@ from torch_mcp import (
     families,
     interpolate,
 )
+from torch_mcp.runtime._points import Points
 
 from .exported import SANITIZED, InC, instances
 from .helpers import close, gradient, randn, tensor
@@ -169,6 +170,13 @@ def test_a_feedback_game_has_no_gradient(export):
     assert "feedback" in (robot.folder / "README.md").read_text()
 
 
+def watch(monkeypatch, step):
+    """A list that grows whenever a layer's table reaches that step."""
+    calls, method = [], getattr(Points, step)
+    monkeypatch.setattr(Points, step, lambda *given: calls.append(step) or method(*given))
+    return calls
+
+
 def test_later_rows_escape_saddles(export):
     w = tensor([[1.0, 2.0], [-4.0, 1.0], [1.0, -9.0]], grad=True)
     z = InC.apply(export(wells(), w[0]), w)
@@ -183,7 +191,7 @@ def test_later_rows_pivot(export):
         assert natural_residual(M.numpy(), -1, robot.cold(M, [-1] * 10).z.numpy()) < 1e-9
 
 
-def test_later_rows_find_units_and_other_starts(export):
+def test_later_rows_find_units(export, monkeypatch):
     """From far starts, with rows in units up to a million apart."""
     case = classic.wachter_biegler()
     shapes = dict.fromkeys(("start", "units"), len(case.lower))
@@ -191,12 +199,28 @@ def test_later_rows_find_units_and_other_starts(export):
     layer = MCPLayer(MCP(f, case.lower, case.upper, params=shapes, initial_guess=lambda z, _: z))
     starts = variations.perturbed_starts(case, 30)
     units = 10 ** (6 * torch.rand_like(starts) - 3)
-    robot, expected = export(layer, starts[0], units[0]), layer(starts, units)
+    robot = export(layer, starts[0], units[0])
+    fits = watch(monkeypatch, "units")
+    expected = layer(starts, units)
+    assert fits
     found = [robot.cold(*own) for own in zip(starts, units, strict=True)]
     steps = torch.stack([x.iterations for x in found])
     assert (steps == expected.iterations).sum() >= 24  # rounding changes a few
-    assert expected.iterations.max() > 150
     assert all(classic.natural_residual(case, x.z) < 1e-7 for x in found)
+
+
+def test_later_rows_find_other_starts(export, monkeypatch):
+    """The constraint holds only on a far hill, with many small ones before it."""
+    height = lambda x, p: torch.exp(-((x - 70) ** 2) / 50) + 0.1 * x.cos() - 0.5 - 0.1 * p
+    cost = lambda x, p: (x - p).square().sum()
+    layer = MCPLayer(Program(1, cost, height, lower=0, upper=100, params={"p": 1}))
+    p = tensor([[1.0], [2.0], [3.0]])
+    robot = export(layer, p[0])
+    spreads = watch(monkeypatch, "spread")
+    assert layer(p).solved.all() and spreads
+    found = [robot.cold(own) for own in p]
+    assert all(x.status == Status.SOLVED for x in found)
+    close(height(torch.stack([x.x for x in found]), p), 0)
 
 
 def test_failures_are_statuses(export):
