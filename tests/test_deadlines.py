@@ -13,7 +13,7 @@ from torch_mcp.backends.tensor._evaluators import FuncEvaluator
 from torch_mcp.runtime import _run
 
 from .helpers import close, gradient, randn
-from .problems import racing
+from .problems import crossings, racing
 
 
 @pytest.mark.parametrize("name", ["simd", "dense"])
@@ -95,6 +95,16 @@ def test_warm_starts_in_a_race_take_few_steps():
     steps = torch.stack([x.iterations for x in solutions[1:]]).double()
     assert torch.stack([x.solved for x in solutions]).double().mean() >= 0.98
     assert steps.median() <= 9 and steps.quantile(0.9) <= 25
+
+
+def test_an_unfinished_plan_keeps_a_follower_within_its_bounds():
+    planner, calls = crossings.hurried_leader()
+    plans = [None]
+    for state, goals in calls:
+        plans.append(planner.plan(state, torch.stack([goals, -goals]), previous=plans[-1]))
+    assert max(plan.solution.controls[1].abs().max() for plan in plans[1:]) > 1.5
+    for plan in plans[1:]:
+        close(torch.stack(plan.controls), torch.stack(plan.solution.controls).clamp(-1, 1))
 
 
 def test_three_steps_a_plan_keep_to_the_track():

@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from torch_mcp import Agent, ContingencyGame, TrajectoryGame, dynamics
+from torch_mcp import Agent, ContingencyGame, RecedingHorizon, TrajectoryGame, dynamics
 
 
 def driving(own, others, control, goal, care):
@@ -80,6 +80,22 @@ def passing(horizon=15):
 def sample_passing(seed):
     start, goals, _ = (x[0] for x in sample_crossings(1, seed))
     return start * torch.tensor([1, 1, 0, 0]), goals
+
+
+def hurried_leader():
+    """A planner with two steps a plan, and the arguments of plans whose goals keep jumping."""
+
+    def walker(i):
+        def cost(xs, us, goals):
+            near = (-(xs[0][:2] - xs[1][:2]).square().sum()).exp()
+            return (xs[i][:2] - goals[i]).square().sum() + 0.1 * us[i].square().sum() + 2 * near
+
+        return Agent(dynamics.double_integrator(0.3), cost, control_bounds=(-1, 1))
+
+    game = TrajectoryGame([walker(0), walker(1)], 4, params={"goals": (2, 2)}, leader=0)
+    state = torch.tensor([[-1, 0.1, 1, 0], [1, -0.1, -1, 0]], dtype=torch.float64)
+    calls = [(state, goals) for goals in 5 * torch.randn(12, 2, 2, dtype=torch.float64)]
+    return RecedingHorizon(game, iterations=2), calls
 
 
 def ways(states):

@@ -119,6 +119,8 @@ class RecedingHorizon(nn.Module):
         layer = self.layer
         solution = layer(*given, init=previous and _shifted(previous.solution, layer._resumes))
         controls = solution.controls
+        if self.game.leader is not None and (layer._resumes or layer.time_limit):
+            controls = self._within_bounds(given, solution)
         if self.game._stages.is_weighted:
             controls = tuple(_likeliest(x, given[-1], dims=2) for x in controls)
         if solution._is_surely_usable(layer._resumes):
@@ -241,6 +243,16 @@ class RecedingHorizon(nn.Module):
             x.to(kinds.get(name, x.dtype)).view(x.shape[:-1] + shape).expand(batch + shape)
             for (name, shape), x in zip(self.game.params.items(), flat, strict=True)
         ]
+
+    def _within_bounds(self, given: Sequence[Tensor], solution: Solution) -> tuple[Tensor, ...]:
+        """A follower's bounds are constraints of the leader, which an unfinished plan may break."""
+        stages, batch = self.game._stages, solution.status.shape
+        controls = torch.cat(solution.controls, -1)
+        limits = over_batch(stages.control_limits, batch, *self._whole(solution, given))
+        lower, upper = (x.reshape(controls.shape) for x in limits.detach().unbind(len(batch)))
+        is_solved = solution.solved[(..., *[None] * (controls.ndim - len(batch)))]
+        bounded = controls.where(is_solved, controls.clamp(lower.to(controls), upper.to(controls)))
+        return bounded.split(list(stages.control_sizes), -1)
 
     def _fallback(
         self, given: Sequence[Tensor], solution: Solution, previous: Plan | None

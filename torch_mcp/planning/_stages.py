@@ -83,7 +83,17 @@ class Stages(Course):
     def idle_controls(self, *params: Tensor) -> list[Tensor]:
         """`(horizon, size)` for each agent, in the first scenario."""
         agents = range(len(self.agents))
-        return [self.along(functools.partial(self.idle_control, i), params)[0] for i in agents]
+        found = (self.along(functools.partial(self.idle_control, i), params)[0] for i in agents)
+        return [x.where(x.isfinite(), 0.0) for x in found]
+
+    def control_limits(self, *params: Tensor) -> Tensor:
+        """`(2, scenarios, horizon, size)`: the lower and the upper, with all agents in a row."""
+
+        def of_step(side: int, current: Params) -> Tensor:
+            agents = range(len(self.agents))
+            return torch.cat([self.limit(i, "control", side, current) for i in agents])
+
+        return torch.stack([self.along(functools.partial(of_step, k), params) for k in range(2)])
 
     def _fields(self, i: int, limits: dict[str, Tensor], slacks: Tensor) -> dict[Field, Tensor]:
         fields: dict[Field, Tensor] = {f"{kind}s": x for kind, x in limits.items()}
