@@ -241,9 +241,26 @@ def test_an_index_out_of_range_is_a_status(export):
     goals = tensor([1.0, 2.0, 3.0])
     layer = MCPLayer(Program(1, lambda x, k: (x - goals[k]).square().sum(), params={"k": ()}))
     robot = export(layer, torch.tensor(1))
-    for k in 3, -4, math.inf, math.nan, 1e300:
+    for k in 3, -4, 1.5, -0.5, math.inf, math.nan, 1e300:
         assert robot.solve(k).status == Status.NON_FINITE_INPUT
     close(torch.cat([robot.solve(k).x for k in (0, 2, -2)]), [1, 3, 2])
+
+
+def test_whole_numbers_in_the_example_do_not_make_a_parameter_an_integer(export):
+    lanes = tensor([1.0, 2.0, 3.0])
+    cost = lambda x, goal, k: (x - goal - lanes[k]).square().sum()
+    robot = export(MCPLayer(Program(1, cost, params={"goal": (), "k": ()})), 3, 1)
+    close(robot.solve(0.5, 2).x, 3.5)
+    close(robot.backward([1])[1][0], 1)
+
+
+def test_a_constraint_that_float32_data_repeats(export):
+    A, q, x = torch.randn(4, 2, 6), torch.randn(4, 6), torch.randn(4, 6, 1)
+    repeated = torch.cat([A, 0.3 * A[:, :1] + 0.7 * A[:, 1:]], 1)
+    params = torch.eye(6).expand(4, 6, 6), q, repeated, (repeated @ x)[..., 0]
+    robot = export(MCPLayer(QP(6, 0, 3)), *next(instances(params)))
+    expected = (A.pinverse() @ A @ (x + q[..., None]))[..., 0] - q
+    close(torch.stack([robot.cold(*own).x for own in instances(params)]), expected, 1e-4)
 
 
 def test_options(export):
@@ -288,8 +305,8 @@ def follow(robot, module, calls):
     for params in calls:
         plan, found = module.plan(*params, previous=plan), robot.solve(*params)
         assert (found.status, found.iterations) == (plan.solution.status, plan.solution.iterations)
+        assert found.usable == plan.solution._is_usable(module.layer._resumes)
         close(found.action, torch.cat(plan.action), 1e-6)
-    return plan
 
 
 @pytest.mark.parametrize("iterations", [None, 3])
@@ -302,6 +319,14 @@ def test_a_planner_in_closed_loop(iterations, export):
     lost = torch.full_like(goal, math.nan)
     follow(robot, module, [(states[0], x) for x in (lost, goal, *[lost] * 7, goal)])
     close(robot.cold(states[0], lost).action, [0, 0.1])
+
+
+def test_an_unfinished_plan_keeps_a_follower_within_its_bounds(export):
+    module, calls = crossings.hurried_leader()
+    robot = export(module, *calls[0])
+    plans = [robot.solve(*params) for params in calls]
+    assert max(x.controls.abs().max() for x in plans) > 1.5
+    assert max(x.action.abs().max() for x in plans) <= 1 + 1e-8
 
 
 def test_a_planners_gradient_holds_its_last_action(export):

@@ -10,6 +10,7 @@ import pytest
 import torch
 
 from torch_mcp import (
+    LCP,
     MCP,
     Agent,
     CrowdLayer,
@@ -18,6 +19,8 @@ from torch_mcp import (
     Player,
     Program,
     RecedingHorizon,
+    SolveWarning,
+    SparseValues,
     TrajectoryGame,
     dynamics,
     export_c,
@@ -144,6 +147,39 @@ def test_cmake_builds_the_self_test_and_the_wrapper_needs_no_torch(exported, fol
         runpy.run_path(str(folder / "robot.py"))["Solver"]()
 
 
+def test_a_planner_of_few_steps_that_is_told_what_was_applied(tmp_path):
+    require("gcc")
+    line = dynamics.Dynamics(lambda x, u, *_: x + u, 1, 1)
+    eager = Agent(line, lambda xs, us: (us[0] - 3).cosh().sum(), rate_bounds=(-0.5, 0.5))
+    planner = RecedingHorizon(TrajectoryGame([eager], 3, previous_control=True), iterations=1)
+    export_c(planner, [[0.0]], folder=tmp_path, name="robot")
+    assert "Act on this unfinished plan" in (tmp_path / "robot.h").read_text()
+    run("gcc", *WARNINGS, "-shared", "-fPIC", "robot.c", "-lm", "-o", "robot.so", cwd=tmp_path)
+    run("gcc", *WARNINGS, "robot_test.c", "./robot.so", "-o", "test", cwd=tmp_path)
+    assert "0 entries off. The layer solved it" in run("./test", cwd=tmp_path)
+
+    wrapper = runpy.run_path(str(tmp_path / "robot.py"))
+    robot = wrapper["Solver"](tmp_path / "robot.so")
+    first = robot.solve([[0]])
+    assert first.status == wrapper["Status"].ITERATION_LIMIT and first.usable
+    robot.set_previous_control([-4])
+    for expected in -3.5, -3:
+        assert robot.solve([[0]], max_iterations=200).action == pytest.approx(expected)
+
+
+def test_the_header_has_a_sparse_matrixs_pattern(tmp_path):
+    require("gcc")
+    M = SparseValues(torch.tensor([[1, 0, 1], [1, 0, 0]]), tensor([4, 1, 2]), (2, 2))
+    export_c(MCPLayer(LCP(2)), M, [-1, -1], folder=tmp_path, name="robot")
+    (tmp_path / "use.c").write_text('#include "robot.h"\nROBOT_ROWS_OF_M ROBOT_COLUMNS_OF_M')
+    assert "".join(run("gcc", "-E", "use.c", cwd=tmp_path).split()).endswith("{1,0,1}{1,0,0}")
+
+
+def test_an_example_with_no_solution_gets_a_warning(tmp_path):
+    with pytest.warns(SolveWarning, match=r"NON_FINITE_INPUT\), so the self-test compares no"):
+        export_c(MCPLayer(relu()), [math.nan], folder=tmp_path)
+
+
 def test_the_example_steers_from_cpp(tmp_path, monkeypatch):
     require("cmake", "g++")
     example = ROOT / "examples" / "robot"
@@ -158,7 +194,7 @@ def test_the_example_steers_from_cpp(tmp_path, monkeypatch):
 
 def test_ten_times_the_horizon_hardly_adds_code(tmp_path):
     def lines_of_code(horizon):
-        export_c(rover(horizon), STATE, GOAL, folder=tmp_path, name="robot")
+        export_c(rover(horizon), [[2, 1, 0, 0]], GOAL, folder=tmp_path, name="robot")
         text = (tmp_path / "robot.c").read_text()
         assert "tm_descend(" in text and "/* torch_mcp.solver.rules._descent.descend */" in text
         return re.sub(r"static const [^;]*;", "", text).count(";")
@@ -227,6 +263,7 @@ def test_only_its_own_files_are_replaced(exported, folder):
     (folder / "robot.h").unlink()
     assert contents(folder) == {x: y for x, y in before.items() if x != "robot.h"}
 
+    (folder / "robot.c").write_bytes(before["robot.c"].replace(b"\n", b"\r\n"))
     export_c(exported[0], STATE, GOAL, folder=str(folder), name="robot")
     assert contents(folder) == contents(exported[1]) | {"notes.txt": b"mine"}
     assert {x.name for x in exported[1].iterdir()} == FILES
@@ -248,6 +285,18 @@ def test_what_it_refuses(tmp_path):
     refuses(ValueError, r"theta must have shape \(2, 5\)", lane_game, theta[0, 0])
     refuses(TypeError, "Missing theta", lane_game)
     refuses(TypeError, "Missing goal", rover(2), STATE)
+    refuses(TypeError, "needs an example", rover(2))
+    unsorted = torch.sparse_coo_tensor([[1, 0], [1, 0]], [4.0, 1.0], check_invariants=True)
+    refuses(ValueError, r"order of M's entries.*coalesce", MCPLayer(LCP(2)), unsorted, [-1, -1])
+
+    class Scaled(MCPLayer):
+        def forward(self, x):
+            return super().forward(10 * x)
+
+    refuses(TypeError, "Scaled.*its own `forward`", Scaled(relu()), [1.0])
+    hooked = rover(2)
+    hooked.layer.register_forward_pre_hook(lambda _, params: params)
+    refuses(ValueError, "forward hooks", hooked, STATE, GOAL)
     table = torch.rand(1500, 1500)
     huge = Program(2, lambda x: by_spline(x, table))
     refuses(ValueError, "the limit is 2,000,000", MCPLayer(huge))

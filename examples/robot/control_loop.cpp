@@ -35,8 +35,8 @@ int main() {
   boat_reset(workspace);
   for (int tick = 0; tick < 40; ++tick) {
     deadline = Clock::now() + std::chrono::milliseconds(100);
-    const int status = boat_solve(workspace, &params, &options, &result);
-    failures += status > BOAT_SOLVED_TO_ROUNDING && status != BOAT_TIME_LIMIT;
+    boat_solve(workspace, &params, &options, &result);
+    failures += !result.usable;
     move(params.initial_state[0], result.action);
   }
 

@@ -123,6 +123,10 @@ def bare_apply(function: type[torch.autograd.Function]) -> Callable[..., Any]:
     return getattr(inherited, "apply", function.apply)
 
 
+def has_forward_hooks(module: torch.nn.Module) -> bool:
+    return any(getattr(module, name, None) for name in ("_forward_pre_hooks", "_forward_hooks"))
+
+
 def is_legacy_batched(tensor: Tensor) -> bool:
     """Whether it belongs to the older `vmap`, behind `is_grads_batched` and `vectorize=True`."""
     if ask := _found["is_legacy_batched"]:

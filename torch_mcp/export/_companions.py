@@ -3,20 +3,23 @@
 from collections.abc import Iterable, Sequence
 from string import Template
 
+from ..results._status import Status
 from ._fields import Field, Interface
 
 _PYTHON = Template('''\
 """The solver in `$name.c`, for Python. It needs NumPy, and the library that CMake builds."""
 
 import ctypes
+import enum
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 
+Status = enum.IntEnum("Status", "$statuses", start=0)
 WORKSPACE_BYTES = $workspace_bytes
 PARAMS = np.dtype($params)
-RESULT = np.dtype($results)
+RESULT = np.dtype($results, align=True)
 _LIBRARIES = "lib$name.so", "lib$name.dylib", "$name.dll", "lib$name.dll", "Release/$name.dll"
 _STOP = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_void_p)
 
@@ -40,7 +43,10 @@ class Solver:
             raise FileNotFoundError(f"In {build.parent}, run cmake -B build && cmake --build build")
         self._library = ctypes.CDLL(str(library))
         if self._library.${name}_signature() != $signature:
-            raise RuntimeError(f"{library} was built from another export. Build it again.")
+            raise RuntimeError(
+                f"{library} is of another export. Build it again, and then restart Python if it "
+                "has loaded the earlier one."
+            )
         self._workspace = np.zeros(WORKSPACE_BYTES // 8)
         self._params = np.zeros(1, PARAMS)
         self._result = np.zeros(1, RESULT)
@@ -66,7 +72,7 @@ class Solver:
                 errors.append(error)
                 return True
 
-        options = _Options(min(max_iterations, 2**31 - 1), tol)
+        options = _Options(min(max(max_iterations, 0), 2**31 - 1), tol)
         if should_stop is not None:
             options.should_stop = _STOP(ask)
         workspace, given, result = self._addresses
@@ -81,7 +87,7 @@ class Solver:
         gradient = np.zeros(1, PARAMS)
         arguments = *self._addresses[:2], _address(grad_z), _address(gradient)
         return self._library.${name}_backward(*arguments), _fields(gradient)
-
+$set_previous_control
 
 def _address(array):
     return ctypes.c_void_p(array.ctypes.data)
@@ -96,6 +102,12 @@ def _shaped(name, value, shape):
 
 def _fields(struct):
     return SimpleNamespace(**dict(zip(struct.dtype.names, struct.item())))
+''')
+_REMEMBERING = Template('''
+    def set_previous_control(self, control):
+        """Call this between solves if what was applied was not the last action."""
+        control = np.ascontiguousarray(_shaped("control", control, RESULT["action"].shape))
+        self._library.${name}_set_previous_control(self._addresses[0], _address(control))
 ''')
 _CMAKE = Template("""\
 cmake_minimum_required(VERSION 3.13)
@@ -167,8 +179,13 @@ $lacks
 
 
 def write_python(interface: Interface) -> str:
-    params, results = map(_dtype, (interface.params, interface.results))
-    return _PYTHON.substitute(interface.names(), params=params, results=results)
+    return _PYTHON.substitute(
+        interface.names(),
+        statuses=" ".join(x.name for x in Status),
+        params=_dtype(interface.params),
+        results=_dtype(interface.results),
+        set_previous_control=_REMEMBERING.substitute(interface.names()) * interface.remembers,
+    )
 
 
 def write_cmake(interface: Interface) -> str:

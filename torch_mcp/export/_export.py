@@ -1,24 +1,22 @@
 """`export_c`."""
 
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
-from ..compiler._model import compile_problem
-from ..compiler.tracing._trace import CPU
-from ..layer._arguments import bind, read_arguments
-from ..layer._batch import Batch, read_batch
+from ..layer._arguments import bind
 from ..layer._layer import MCPLayer
 from ..layer._prepared import PreparedCall
 from ..planning._receding import RecedingHorizon
-from ..problems._base import Problem
-from ..runtime._backends import Backends
-from ..solver._constants import EPSILON
+from ..planning._stages import Stages
+from ..results._solution import SolveWarning
+from ..results._status import Status
 from ._companions import write_cmake, write_python, write_readme
+from ._example import checked_layer, read_example, read_values
 from ._fields import Interface, parameter_fields, result_fields
 from ._folder import checked_folder, write_files
 from ._header import write_header, write_test
@@ -26,7 +24,11 @@ from ._names import checked_name
 from ._schedules import describe_lacks, make_schedules
 from ._source import Source
 
-_MOST_VALUES = 2_000_000  # in a tape and its inputs, each of which is some words of C
+_SELF_TEST_STEPS = 2000
+_UNSOLVED = (
+    "The layer does not solve the example that export_c was given ({}), so the self-test compares "
+    "no numbers. Export with one that has a solution."
+)
 _LARGEST_INT = 2**31 - 1
 _FILES = "{}.c", "{}.h", "{}.py", "{}_test.c", "CMakeLists.txt", "README.md"
 
@@ -44,29 +46,26 @@ def export_c(
         folder: where to write. Only an earlier export's own files are replaced.
         name: of the files, and the start of every name in them.
     """
-    if not isinstance(module, MCPLayer | RecedingHorizon):
-        raise TypeError(
-            f"export_c takes an MCPLayer or a RecedingHorizon, got {type(module).__name__}. Export "
-            "the layer that holds the problem. A crowd can be written as a TrajectoryGame."
-        )
+    layer = checked_layer(module)
     files = [x.format(checked_name(name)) for x in _FILES]
     path = checked_folder(folder, name, files)
+    stages, given = None, params
+    if isinstance(module, RecedingHorizon):
+        if not params:
+            raise TypeError("export_c needs an example: a state, and then the game's parameters.")
+        stages = module.game._stages
+        given = tuple(module._arguments(params[0], params[1:], None))
     with torch.no_grad():
-        texts = _write_texts(module, params, name)
+        texts = _write_texts(layer, stages, bind(layer.problem, given, {}), name)
     write_files(path, name, dict(zip(files, texts, strict=True)))
 
 
-def _write_texts(module: MCPLayer | RecedingHorizon, params: Sequence[Any], name: str) -> list[str]:
+def _write_texts(
+    layer: MCPLayer, stages: Stages | None, given: Sequence[Any], name: str
+) -> list[str]:
     """In the order of `_FILES`."""
-    layer, stages, given = module, None, params
-    if isinstance(module, RecedingHorizon):
-        layer = module.layer
-        stages = module.game._stages
-        given = module._arguments(params[0], params[1:], None) if params else ()
-    assert isinstance(layer, MCPLayer)
-    given = bind(layer.problem, given, {})
-    values = _read_values(layer.problem, given)
-    outline, inputs, _, _ = _read_example(layer, given)
+    values = read_values(layer.problem, given)
+    outline, inputs, _, _ = read_example(layer, given)
     model = outline.backends.model
     choices = layer._choices()._replace(
         backend="auto", on_failure="ignore", verbose=False, time_limit=None
@@ -75,71 +74,35 @@ def _write_texts(module: MCPLayer | RecedingHorizon, params: Sequence[Any], name
     fields = parameter_fields(model, hidden=["previous_control"] * remembers)
     results = result_fields(model, sum(stages.control_sizes) if stages else None)
     schedules = make_schedules(outline, choices)
-    source = Source(name, model, inputs, choices, schedules, stages, fields, results)
+    source = Source(name, outline, inputs, choices, schedules, stages, fields, results)
 
     interface = Interface(
         name=name,
         params=list(fields.values()),
         results=results,
         plans=stages is not None,
+        remembers=remembers,
+        resumes=choices.resumes,
         max_iterations=min(choices.max_iterations, _LARGEST_INT),
         tol=choices.tol,
+        precision=outline.precision,
         workspace_bytes=source.workspace_bytes,
         signature=source.signature,
         no_gradient=source.no_gradient,
     )
 
-    solution = PreparedCall(outline, choices)(inputs, None, 0)
+    steps = max(interface.max_iterations, _SELF_TEST_STEPS)
+    solution = PreparedCall(outline, choices._replace(max_iterations=steps))(inputs, None, 0)
+    if not solution.solved:
+        message = _UNSOLVED.format(Status(int(solution.status)).name)
+        warnings.warn(message, SolveWarning, stacklevel=3)
     expected = solution.z.flatten()[: model.compiled.layout.primal_count].numpy()
     example = np.concatenate([[], *(values[k].detach().cpu().double().flatten() for k in fields)])
     return [
         source.text,
         write_header(interface),
         write_python(interface),
-        write_test(interface, example, expected, bool(solution.solved)),
+        write_test(interface, example, expected, bool(solution.solved), steps),
         write_cmake(interface),
         write_readme(interface, describe_lacks(outline, choices)),
     ]
-
-
-def _read_values(problem: Problem, given: Sequence[Any]) -> list[Tensor]:
-    values = read_arguments(problem, given).values
-    for name, x in values.items():
-        if x.shape[:-1].numel() != 1:
-            raise ValueError(
-                f"export_c takes one instance as its example, and {name} has the batch dimensions "
-                f"{tuple(x.shape[:-1])}. Pass one of shape {problem.params[name]}."
-            )
-    return list(values.values())
-
-
-def _read_example(layer: MCPLayer, given: Sequence[Any]) -> Batch:
-    """With a trace of its own, in which every entry of a dense matrix may be other than zero."""
-
-    def compiled(
-        problem: Problem, patterns: dict[str, Tensor], kinds: Mapping[str, torch.dtype], _: object
-    ) -> tuple[Backends, list[Tensor]]:
-        backends = Backends(compile_problem(problem, patterns, kinds, layer.elastic))
-        if reason := _obstacle(backends):
-            raise ValueError(f"export_c cannot take this problem, because {reason}")
-        return backends, layer._as_held(backends.model.captured() or [])
-
-    batch = read_batch(layer.problem, compiled, given, None, "simd")
-    outline = batch.outline._replace(
-        dtype=torch.float64, precision=EPSILON, home=CPU, request="auto"
-    )
-    return batch._replace(outline=outline)
-
-
-def _obstacle(backends: Backends) -> str:
-    problem = backends.compiled
-    if not problem.has_tape:
-        return f"it does not compile: {problem.obstacle}. docs/problems.md lists what does."
-    if backends.choice.ordering is None:
-        return "its factorization takes more than 30 million multiply-adds. Make it smaller."
-    tape = problem.tape
-    assert tape is not None
-    count = tape.slot_count + len(tape.instructions) + len(tape.terms) + len(tape.pool)
-    if count > _MOST_VALUES:
-        return f"it has {count:,} values, and the limit is {_MOST_VALUES:,}. Make it smaller."
-    return ""

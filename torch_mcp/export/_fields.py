@@ -5,6 +5,8 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 from .._checks import Shape
 from ..compiler._model import Model
@@ -20,6 +22,7 @@ class Field(NamedTuple):
     comment: str
     kind: str = "double"
     positions: Positions | None = None  # in z, of a named part
+    pattern: Tensor | None = None  # the rows and columns of a sparse matrix's entries
 
     @property
     def size(self) -> int:
@@ -33,8 +36,11 @@ class Interface(NamedTuple):
     params: Sequence[Field]
     results: Sequence[Field]
     plans: bool
+    remembers: bool  # its last action, as the previous control
+    resumes: bool  # from a plan that ran out of steps
     max_iterations: int
     tol: float
+    precision: float  # the relative rounding of the example
     workspace_bytes: int
     signature: int
     no_gradient: str  # why, or nothing
@@ -52,11 +58,12 @@ def parameter_fields(model: Model, hidden: Sequence[str]) -> dict[int, Field]:
     for own, (k, (name, shape)) in zip(names, params, strict=True):
         comment = f"The parameter '{as_comment(name)}'"
         if name in model.patterns:
-            comment += f": the entries of a sparse {shape} matrix, in the example's order"
+            comment += f": the entries of a sparse {shape} matrix, at the rows and columns above"
             shape = (model.sizes[k],)
         elif name in model.kinds:
-            comment += ", which holds truths or integers"
-        fields[k] = Field(own, shape, comment + ".")
+            is_mask = model.kinds[name] is torch.bool
+            comment += ", which holds 0 or 1" if is_mask else ", which holds whole numbers"
+        fields[k] = Field(own, shape, comment + ".", pattern=model.patterns.get(name))
     return fields
 
 
@@ -67,6 +74,9 @@ def result_fields(model: Model, action_size: int | None) -> list[Field]:
         Field("residual", (), "The error that tol bounds."),
         Field("status", (), "One of the statuses above.", "int"),
         Field("iterations", (), "Newton steps, over every attempt.", "int"),
+        Field(
+            "usable", (), "1 if z is worth acting on. The next solve then starts from it.", "int"
+        ),
         Field("exact", (), "1 if it is solved and accurate, and not only within tol.", "int"),
         Field("at_minimum", (), "1 if it is solved, and no cost is known to curve down.", "int"),
     ]

@@ -44,7 +44,7 @@ def write_files(folder: Path, name: str, texts: Mapping[str, str]) -> None:
 def _is_ours(path: Path, name: str) -> bool:
     if path.is_symlink() or not path.is_file():
         return False
-    first, _, content = path.read_bytes().partition(b"\n")
+    first, _, content = path.read_bytes().replace(b"\r\n", b"\n").partition(b"\n")
     return first == _stamp(path, name, content)
 
 

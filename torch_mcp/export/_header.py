@@ -15,13 +15,18 @@ from ._gradient import NO_GRADIENT
 _MEANINGS = {
     Status.SOLVED: "The residual is at most tol.",
     Status.SOLVED_TO_ROUNDING: "Solved as far as a double can tell at this scale.",
-    Status.ITERATION_LIMIT: "It ran out of steps.",
+    Status.ITERATION_LIMIT: "It ran out of steps. The next solve starts from the guess again.",
     Status.STALLED: "The residual stopped falling. The constraints may not all be able to hold.",
     Status.DIVERGED: "The iterates grew without limit: it may be infeasible or unbounded.",
-    Status.NON_FINITE_INPUT: "NaN in a parameter, an index out of range, or no finite start.",
+    Status.NON_FINITE_INPUT: "NaN in a parameter, a bad index, or no finite start.",
     Status.CROSSED_BOUNDS: "A lower bound is above its upper bound.",
     Status.TIME_LIMIT: "should_stop said so. The next solve goes on from this point.",
 }
+_RESUMED = "It used its iterations. Act on this unfinished plan: the next solve goes on from it."
+_REMEMBERING = Template("""
+/* Call this between solves if what was applied was not the last action. It is shaped like that. */
+void ${name}_set_previous_control(void* workspace, const double* control);
+""")
 _SOLVE = {
     False: """It starts from the last solution, or from the problem's guess after a reset or a
     failure.""",
@@ -45,7 +50,7 @@ _HEADER = Template("""\
 
 /* The statuses. The first two mean that it is solved. */
 $statuses
-
+$patterns
 typedef struct {
 $params
 } ${name}_params;
@@ -75,7 +80,7 @@ void ${name}_reset(void* workspace);
 $solve
 int ${name}_solve(void* workspace, const ${name}_params* params, const ${name}_options* options,
     ${name}_result* result);
-
+$set_previous_control
 $backward
 int ${name}_backward(void* workspace, const ${name}_params* params, const double* grad_z,
     ${name}_params* gradient);
@@ -116,10 +121,11 @@ int main(void) {
   static double workspace[${NAME}_WORKSPACE_BYTES / sizeof(double)];
   static ${name}_params params;
   static ${name}_result result;
+  const ${name}_options options = {$max_iterations, 0.0, NULL, NULL};
   int is_solved, wrong = 0;
   memcpy(&params, example, sizeof params);
   ${name}_reset(workspace);
-  is_solved = ${name}_solve(workspace, &params, NULL, &result) <= ${NAME}_SOLVED_TO_ROUNDING;
+  is_solved = ${name}_solve(workspace, &params, &options, &result) <= ${NAME}_SOLVED_TO_ROUNDING;
   for (size_t i = 0; is_solved && i < sizeof expected / sizeof(double); ++i) {
     wrong += !(fabs(result.z[i] - expected[i]) <= tolerance * (1.0 + fabs(expected[i])));
   }
@@ -132,7 +138,8 @@ int main(void) {
 
 def write_header(interface: Interface) -> str:
     prefix = interface.name.upper()
-    codes = [(x.name, str(x.value), _MEANINGS[x]) for x in Status]
+    meanings = _MEANINGS | ({Status.ITERATION_LIMIT: _RESUMED} if interface.resumes else {})
+    codes = [(x.name, str(x.value), meanings[x]) for x in Status]
     codes.append(("NO_GRADIENT", f"({NO_GRADIENT})", "Of backward: there is no solution yet."))
     statuses = (f"{_comment(text)}\n#define {prefix}_{name} {code}" for name, code, text in codes)
     backward = _BACKWARD.substitute(NAME=prefix)
@@ -141,6 +148,8 @@ def write_header(interface: Interface) -> str:
     return _HEADER.substitute(
         interface.names(),
         statuses="\n".join(statuses),
+        patterns="".join(_pattern(prefix, x) for x in interface.params if x.size),
+        set_previous_control=_REMEMBERING.substitute(interface.names()) * interface.remembers,
         params=_members(interface.params),
         results=_members(interface.results),
         solve=_comment(f"It returns a status. options may be NULL. {_SOLVE[interface.plans]}"),
@@ -148,14 +157,27 @@ def write_header(interface: Interface) -> str:
     )
 
 
-def write_test(interface: Interface, example: NDArray, expected: NDArray, is_solved: bool) -> str:
+def write_test(
+    interface: Interface, example: NDArray, expected: NDArray, is_solved: bool, max_iterations: int
+) -> str:
     return _TEST.substitute(
         interface.names(),
         example=constant_array("static const", "example", example if len(example) else np.zeros(1)),
         expected=constant_array("static const", "expected", expected),
         is_solvable=int(is_solved),
-        tolerance=max(1e-6, 100 * interface.tol),
+        max_iterations=max_iterations,
+        tolerance=max(1e-6, 100 * interface.tol, 1000 * interface.precision),
     )
+
+
+def _pattern(prefix: str, field: Field) -> str:
+    if field.pattern is None:
+        return ""
+    lines = ["", _comment(f"Where each entry of {field.name} is, as initializers of arrays.")]
+    for axis, indices in zip(("ROWS", "COLUMNS"), field.pattern.tolist(), strict=True):
+        parts = textwrap.wrap(", ".join(map(str, indices)), 95)
+        lines.append(" \\\n  ".join([f"#define {prefix}_{axis}_OF_{field.name} {{", *parts]) + "}")
+    return "\n".join(lines) + "\n"
 
 
 def _members(fields: Iterable[Field]) -> str:

@@ -4,6 +4,7 @@ That is numbers for the NaN of absent agents, a QP's infinite limits, the large 
 not read z, and the check of indices.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,8 @@ from ..compiler._model import Model
 from ..kernels._language import Memory
 from ..kernels._memory import Array
 from ._operands import Operands, Pointer, TracedFunction, frozen, stretch
+
+_WIDEST = 2.0**63
 
 
 class ProblemInputs:
@@ -39,6 +42,11 @@ class ProblemInputs:
         for k, start in self.starts.items():
             self.pointers[k] = stretch(self.derived, start)
         self.operands = Operands(self.pointers)
+        kinds = enumerate(map(model.kinds.get, model.problem.params))
+        whole = [k for k, kind in kinds if kind not in (None, torch.bool)]
+        self.integers: list[tuple[Memory, int]] = [
+            (self.pointers[k], model.sizes[k]) for k in whole
+        ]
         self.derivation = self.check = None
         if ends[-1]:
             sizes = model.sizes[:declared]
@@ -59,13 +67,17 @@ class ProblemInputs:
         return torch.cat([inputs[k] for k in self.starts])
 
     def prepare(self) -> bool:
-        """Returns whether every index is within its limits."""
+        """Returns whether every integer is whole, and every index within its limits."""
         if self.derivation is not None:
             self.derivation.run()
             for k in range(self.derivation.size):
                 self.derived[k] = self.derivation[k]
         self.operands.bind()
         wrong = 0.0
+        for values, size in self.integers:
+            for k in range(size):
+                is_whole = abs(values[k]) < _WIDEST and math.floor(values[k]) == values[k]
+                wrong += 0.0 if is_whole else 1.0
         if self.check is not None:
             self.check.run()
             for k in range(self.check.size):

@@ -1,7 +1,6 @@
 """`RecedingHorizon.plan` around the solver of exported C."""
 
-import math
-from typing import cast
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -35,11 +34,16 @@ class Planner:
         own = [part.positions() for part in layout.parts if part.name == "controls"]
         self.places = np.concatenate(own, -1).ravel()
 
-        def idle(*flat: Tensor) -> Tensor:
-            params = cast(list[Tensor], model.arguments(flat))  # a game has no sparse matrix
-            return torch.cat(stages.idle_controls(*params), -1).flatten()
+        def traced(what: str, function: Callable[..., Tensor]) -> TracedFunction:
+            def of_flat(*flat: Tensor) -> Tensor:
+                return function(*model.arguments(flat)).flatten()
 
-        self.idle = TracedFunction("idle controls", idle, model.sizes[:declared], pointers)
+            return TracedFunction(what, of_flat, model.sizes[:declared], pointers)
+
+        self.idle = traced("idle controls", lambda *x: torch.cat(stages.idle_controls(*x), -1))
+        self.limits = None
+        if layout.leader is not None:
+            self.limits = traced("control bounds", stages.control_limits)
 
     def plan(self, max_iterations: float, tol: float, options: int) -> None:
         solver = self.solver
@@ -52,6 +56,7 @@ class Planner:
             first = self.size * self.likeliest()
             for k in range(self.size):
                 self.controls[k] = solver.z[self.places[first + k]]
+            self.keep_within_bounds(first)
         else:
             self.fall_back(self.size - self.width if has_plan else 0)
 
@@ -70,10 +75,19 @@ class Planner:
                 found = scenario
         return found
 
+    def keep_within_bounds(self, first: int) -> None:
+        """As `RecedingHorizon._within_bounds`."""
+        if self.limits is not None and not self.solver.is_solved():
+            self.limits.run()
+            for k in range(self.size):
+                lower = self.limits[first + k]
+                upper = self.limits[self.scenarios * self.size + first + k]
+                self.controls[k] = min(max(self.controls[k], lower), upper)
+
     def fall_back(self, kept: int) -> None:
         """Keep to so many entries of the last plan, and then idle."""
         self.idle.run()
         for k in range(kept):
             self.controls[k] = self.controls[k + self.width]
         for k in range(kept, self.size):
-            self.controls[k] = self.idle[k] if math.isfinite(self.idle[k]) else 0.0
+            self.controls[k] = self.idle[k]

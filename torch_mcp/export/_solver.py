@@ -14,13 +14,14 @@ from ..compiler._model import Model
 from ..compiler._problem import CompiledProblem
 from ..kernels._language import Memory
 from ..kernels._memory import Array, Scalar
+from ..layer._batch import Outline
 from ..layer._prepared import LOOSE, SETTLED, Choices
 from ..results._status import Doubt, Status
 from ..runtime._choice import order_for_lanes
 from ..runtime._driver import finish, line
 from ..runtime._schedule import Task
 from ..runtime._single import Performer, SingleDriver, twin_for
-from ..solver._constants import EPSILON, NON_FINITE_INPUT
+from ..solver._constants import NON_FINITE_INPUT
 from ..solver._records import Count, Number
 from ._inputs import ProblemInputs
 from ._points import Fitting, Pivoting, Scattering, Spreading
@@ -45,17 +46,19 @@ class Solver(SingleDriver):
     # Of the last solution.
     status: Count
     iterations: Count
+    usable: Count
     exact: Count
     at_minimum: Count
     residual: Number
 
     def __init__(
-        self, model: Model, schedules: Schedules, choices: Choices, inputs: ProblemInputs
+        self, outline: Outline, schedules: Schedules, choices: Choices, inputs: ProblemInputs
     ) -> None:
+        model = outline.backends.model
         problem = model.compiled
         vars(self).update(
-            precision=EPSILON, smoothing=choices.smoothing, batch=1, first=0, deadline=0,
-            nanoseconds=0, wants_factors=0, factors=0,
+            precision=outline.precision, smoothing=choices.smoothing, batch=1, first=0,
+            deadline=0, nanoseconds=0, wants_factors=0, factors=0,
         )  # fmt: skip
         super().__init__(np.concatenate([x.steps for x in schedules]), problem)
         self.first_steps = np.cumsum([0, *(len(x.steps) for x in schedules)])
@@ -168,6 +171,7 @@ class Solver(SingleDriver):
         is_within = words[0] == Status.SOLVED_TO_ROUNDING and self.residual <= self.tol
         self.status = Status.SOLVED if is_within else words[0]
         self.iterations = words[1]
+        self.usable = self.is_usable()
         self.exact = self.is_solved() and words[3] & Doubt.INEXACT == 0
         self.at_minimum = self.is_solved() and words[3] & Doubt.SADDLE == 0
         for k in range(self.players):

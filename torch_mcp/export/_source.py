@@ -7,7 +7,6 @@ from string import Template
 import numpy as np
 from torch import Tensor
 
-from ..compiler._model import Model
 from ..kernels import _ir as ir
 from ..kernels._c import constant_array
 from ..kernels._frame import Mode
@@ -16,6 +15,7 @@ from ..kernels._memory import Array, Scalar
 from ..kernels._primitives import query
 from ..kernels._standalone import StandalonePrinter
 from ..kernels._values import expression
+from ..layer._batch import Outline
 from ..layer._prepared import Choices
 from ..planning._stages import Stages
 from ..runtime._single import driver_front_end
@@ -27,7 +27,7 @@ from ._planner import Planner
 from ._schedules import Schedules
 from ._solver import Solver, should_stop
 
-_PUBLIC = "reset", "solve", "backward", "signature", "params", "options", "result"
+_PUBLIC = "reset solve backward set_previous_control signature params options result".split()
 _SOURCE = Template("""\
 /* The solver of torch_mcp, compiled for one problem. The comment above each function names the
    Python that it came from. Read from the end: a function follows those that it calls. */
@@ -87,6 +87,12 @@ int32_t ${name}_signature(void) {
   return ${NAME}_SIGNATURE;
 }
 """)
+_REMEMBERING = Template("""
+void ${name}_set_previous_control(void* workspace, const double* control) {
+  Memory* memory = (Memory*)workspace;
+  memcpy($controls, control, $width * sizeof(double));
+}
+""")
 
 
 class Source:
@@ -98,17 +104,18 @@ class Source:
     """
 
     def __init__(
-        self, name: str, model: Model, example: Sequence[Tensor], choices: Choices,
+        self, name: str, outline: Outline, example: Sequence[Tensor], choices: Choices,
         schedules: Schedules, stages: Stages | None, params: Mapping[int, Field],
         results: Sequence[Field],
     ) -> None:  # fmt: skip
         """`example` has the values of the problem's inputs. A planner has `stages`."""
+        model = outline.backends.model
         count = len(model.problem.params)
         given = Array("params", count, element=Scalar.WORD)
         gradients = Array("gradients", count, element=Scalar.WORD)
         applied = Array("previous_control", sum(stages.control_sizes) if stages else 0)
         pointers = [listed(given, k) if k in params else stretch(applied) for k in range(count)]
-        solver = Solver(model, schedules, choices, ProblemInputs(model, example, pointers))
+        solver = Solver(outline, schedules, choices, ProblemInputs(model, example, pointers))
         planner = Planner(model, stages, solver, applied) if stages else None
         gradient = Gradient(model, solver, {k: listed(gradients, k) for k in params})
         self.no_gradient = gradient.obstacle
@@ -138,6 +145,10 @@ class Source:
             backward=printer.call(backward, [grad_z]),
             fill_result="\n".join(f"  {line}" for line in _fill_result(results, places)),
         )
+        if stages and stages.previous_control:
+            self.text += _REMEMBERING.substitute(
+                name=name, controls=places["action"], width=applied.length
+            )
         shapes = [(x.name, x.shape) for x in (*params.values(), *results)]
         self.signature = zlib.crc32(f"{self.text}{shapes}".encode()) >> 1
 
