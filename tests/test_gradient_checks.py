@@ -99,6 +99,20 @@ def test_random_programs_against_finite_differences(kind, players, backend, refu
     check_random_programs(kind, players, backend, refused)
 
 
+def test_huge_multipliers_that_cancel_do_not_pass_an_error_off_as_rounding():
+    """The third equality may be 0.3 times the first, less 0.7 times the second."""
+    programs = degenerate.sample(200, 1, 0)
+    layer = MCPLayer(degenerate.curved_game(1), on_failure="ignore")
+    params = programs.as_game(programs.q, programs.s)
+    init, n = layer(*params).z, degenerate.N
+    init[:, :n] += 1e6 * degenerate.times(torch.eye(n) - programs.fixed, randn(200, n))
+    init[:, n : n + 3] += 1e16 * tensor([0.3, -0.7, -1])
+    solution = layer(*params, init=init)
+    errors = degenerate.times(programs.fixed, solution.z[:, :n] - programs.s)
+    assert solution.exact.sum() >= 180
+    close(errors[solution.exact], 0, 1e-3)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("route", ["auto", "ldl"])
 def test_random_qps_on_their_own_routes(kind, route, refused):
