@@ -140,7 +140,7 @@ class _Blocks:
         terms = [_outer(block, z, weights) for block in own]
         if name in self._patterns:
             return _at_entries([term.sides(*shape) for term in terms], self._patterns[name], count)
-        if count > 1:
+        if count > 1 or len(z) == 1:
             return outer_sums(terms, *shape)
         lefts, rights = zip(*(term.sides(*shape) for term in terms), strict=True)
         return (torch.cat(lefts).T @ torch.cat(rights)).view(1, -1)
