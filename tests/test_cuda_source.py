@@ -1,5 +1,6 @@
 import ctypes
 import math
+import re
 import sys
 from types import SimpleNamespace
 
@@ -77,8 +78,8 @@ def test_the_code_does_not_grow_with_the_horizon(problem, cupy):
     def code(horizon):
         tape = compile_problem(problem(horizon), {}).compiled.tape
         launched = _runner.runner(tape, cupy.memory.device).prepare(list(tape.outputs)).code.source
-        lines = (launched + kernel_source(problem(horizon))).splitlines()
-        return sum(len(line) for line in lines if not line.startswith(("TABLE", "//")))
+        source = launched + kernel_source(problem(horizon))
+        return len(re.sub(r"^TABLE .*?\};$|^//[^\n]*", "", source, flags=re.M | re.S))
 
     assert code(40) < 1.05 * code(4)
 
