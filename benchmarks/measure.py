@@ -91,6 +91,8 @@ class Table:
                 panel.loglog(labels, values, "o-", label=column)
                 panel.set(xlabel=first, xticks=labels, xticklabels=labels)
                 panel.set_xticks([], minor=True)
+        if panel.patches:  # the shortest bar must not seem to be nothing
+            panel.set_xlim(left=panel.get_xlim()[0] / 5)
         figure.suptitle(self.title, fontsize=10, wrap=True)
         panel.legend()
         figure.savefig(folder / f"{self.name}.png", dpi=100)
