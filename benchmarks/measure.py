@@ -94,7 +94,7 @@ class Table:
         if panel.patches:  # the shortest bar must not seem to be nothing
             panel.set_xlim(left=panel.get_xlim()[0] / 5)
         figure.suptitle(self.title, fontsize=10, wrap=True)
-        panel.legend()
+        figure.legend(loc="outside lower center", ncols=3)
         figure.savefig(folder / f"{self.name}.png", dpi=100)
 
 

@@ -146,17 +146,24 @@ def is_at_rounding(ws: Workspace, terms: Vector) -> Value:
     """Whether each row is within `tol`, or within the rounding of its own terms and of their data.
 
     A diverging iterate has huge terms too. It is told apart by F's constant part, which the
-    error of a real solution is tiny against. The multipliers' work on that part is summed with its
-    signs, so that huge ones which cancel add nothing. The Jacobian must be current.
+    error of a real solution is tiny against. Multipliers that cancel may be huge, and then excuse
+    the rounding of their constraints, but no error in a primal row: there, their work is summed
+    with its signs. The Jacobian must be current.
     """
     linear = ws.scratch_a
     ws.multiply(ws.z, linear, False, False)
-    excess = errors = constants = work = 0.0 * ws.ones
+    excess = errors = constants = 0.0 * ws.ones
+    primal_errors = primal_constants = work = 0.0 * ws.ones
     for i in span(ws.n):
         error, constant, size = row_error(ws, i), ws.f[i] - linear[i], abs(ws.z[i])
         noise = maximum(rounding(ws), 0.5 * EPSILON * sqrt(ws.length[i] * ws.ones)) * terms[i]
         excess = largest(excess, where(error <= ws.tol, 0.0, error - noise))
-        errors = total(errors, unbalanced(ws, i, ws.f[i]) * size)
-        constants = total(constants, ws.primal[i] * abs(constant) * size)
+        left = unbalanced(ws, i, ws.f[i]) * size
+        errors = total(errors, left)
+        constants = total(constants, abs(constant) * size)
+        primal_errors = total(primal_errors, ws.primal[i] * left)
+        primal_constants = total(primal_constants, ws.primal[i] * abs(constant) * size)
         work = total(work, (1.0 - ws.primal[i]) * constant * ws.z[i])
-    return (excess <= 0.0) & (errors <= (1e-9 + 1e2 * ws.precision) * (constants + abs(work)))
+    tiny = 1e-9 + 1e2 * ws.precision
+    is_stationary = primal_errors <= tiny * (primal_constants + abs(work))
+    return (excess <= 0.0) & (errors <= tiny * constants) & is_stationary
