@@ -35,7 +35,9 @@ def tables(suite, overrides, folder):
 
 def test_games_agree_with_fatrop(tmp_path):
     small = "horizons=[5] batch=8 ipopt_batch=1 repeats=1 compile=false"
-    for row in tables("games", small, tmp_path)["games"]:
+    found = tables("games", small + " races=4 race_horizons=[8]", tmp_path)
+    assert found["chicane"][0]["at an equilibrium"] == 4
+    for row in found["games"]:
         assert row["solved"] == row["Fatrop solved"] == 8
         assert row["mean cost / Fatrop's"] == pytest.approx(1, abs=1e-2)
     assert (tmp_path / "games.png").exists()

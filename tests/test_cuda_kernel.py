@@ -34,7 +34,7 @@ from torch_mcp.solver.rules._newton import Newton
 
 from .fake_cupy import compile_for_a_gpu
 from .helpers import close, gradient, randn, tensor
-from .problems import crossings, judges
+from .problems import chicane, crossings, judges
 from .problems.catalogue import CATALOGUE, check_entry, cubic, gap, trap
 from .problems.corners import PROXIMAL
 from .problems.staged import NETWORKS, steered_by
@@ -89,6 +89,12 @@ def test_catalogue(name, cupy, handed):
     for cupy.is_falling in (False, True):
         check_entry(CATALOGUE[name], layer, cupy.memory.device)
     assert cupy.launches and not handed
+
+
+def test_a_game_with_no_potential_stays_in_the_kernel(cupy, handed):
+    starts, rest = chicane.sample_starts(2, 3)
+    found, _ = compare(cupy, chicane.chicane_game(15), [starts.requires_grad_(), rest], [starts])
+    assert found[2].max() <= 30 and not handed
 
 
 def test_lane_games_take_one_launch_and_one_wait(cupy, handed):

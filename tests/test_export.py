@@ -25,7 +25,7 @@ from torch_mcp.runtime._points import Points
 
 from .exported import SANITIZED, InC, instances
 from .helpers import close, gradient, randn, tensor
-from .problems import classic, crossings, judges, variations
+from .problems import chicane, classic, crossings, judges, variations
 from .problems.catalogue import CATALOGUE, cubic, gap
 from .problems.staged import NETWORKS, steered_by
 from .test_driver import wells
@@ -60,6 +60,12 @@ def test_catalogue(name, export):
     slopes = (torch.autograd.grad(z.sin().sum(), params) for z in (found, expected))
     for ours, theirs in zip(*slopes, strict=True):
         close(ours, theirs, 1e-6)
+
+
+def test_a_game_with_no_potential(export):
+    starts, rest = chicane.sample_starts(4, 3)
+    robot = compare(export, MCPLayer(chicane.chicane_game(15)), starts, rest.repeat(4, 1, 1))
+    assert robot.cold(starts[0].detach(), rest).iterations <= 30
 
 
 def test_the_lane_game(export):

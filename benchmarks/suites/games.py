@@ -1,4 +1,4 @@
-"""The lane-change game beside Fatrop and Ipopt, on one thread each."""
+"""The lane-change game beside Fatrop and Ipopt, and a race that they cannot take, on one thread."""
 
 import functools
 import shutil
@@ -10,8 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tests.problems import judges
-from torch_mcp import MCPLayer, families
+from tests.problems import chicane, judges
+from torch_mcp import MCPLayer, check_local_nash, families
 
 from ..measure import Table, best_of, checked_count, threads
 from ..peers.fatrop import Solve, make_solver
@@ -28,6 +28,8 @@ def run(config: Any) -> Iterator[Table]:
         yield Table("single", "One game at a time, median microseconds", rows, ["ours", "Fatrop"])
         rows = [_backward(config, name, tol) for tol in (config.tol, 1e-8) for name in SAMPLERS]
         yield Table("backward", f"{config.batch} games with a gradient, milliseconds", rows)
+        rows = [_chicane(T, config.races) for T in config.race_horizons]
+        yield Table("chicane", f"{config.races} races through a chicane, from zero controls", rows)
 
 
 def _peer(config: Any, horizon: int, name: str) -> Solve:
@@ -117,4 +119,21 @@ def _backward(config: Any, name: str, tol: float) -> dict[str, Any]:
         "forward": forward,
         "backward": backward,
         "share": backward / forward,
+    }
+
+
+def _chicane(horizon: int, count: int) -> dict[str, Any]:
+    layer = MCPLayer(chicane.chicane_game(horizon), on_failure="ignore")
+    given = chicane.sample_starts(count)
+    taken, solution = best_of(2, functools.partial(layer, *given))
+    steps = solution.iterations.double()
+    return {
+        "T": horizon,
+        "solved": int(solution.solved.sum()),
+        "at an equilibrium": int(check_local_nash(layer, solution, *given).passed.sum()),
+        "median steps": steps.median().item(),
+        "mean": steps.mean().item(),
+        "99%": steps.quantile(0.99).item(),
+        "most": int(steps.max()),
+        "ms a race": taken / count,
     }

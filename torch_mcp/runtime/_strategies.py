@@ -155,7 +155,6 @@ SOLVING = (
     Row("active set", AFFINE | CORNERS, WARM, None, QUICK._replace(rounds=4)),
     Row("active set", EQUATIONS | PROGRAM, WARM, None, QUICK._replace(rounds=4, grace=0)),
     Row("newton", AFFINE | EQUATIONS | PROGRAM, WARM, RESUMED, QUICK, "best", "folded"),
-    Row("search", PROGRAM, WARM | RIVALS, Search(max_steps=30.0), THOROUGH),
     Row("descent", MIXED, WARM, NEARBY, QUICK, on="folded"),  # wide rounding would forget the start
     Row("secant", LAGGED, WARM, Secant(), ONTO_BOUNDS, goal_share=1e-3),
     OPENED,
@@ -166,9 +165,6 @@ SOLVING = (
     Row("deep start", QUADRATIC, SPARSE, ESTIMATED, STEADY, goal_share=1e-4),
     Row("deep start", QUADRATIC, SPARSE, FAR, STEADY),
     Row("descent", PROGRAM | MIXED, Trait.OPENS, BRIEF, QUICK, opening=OPENED.opening),
-    # With no potential, descent finds the basin but then only creeps.
-    Row("descent", PROGRAM, RIVALS, Descent(max_steps=30.0), QUICK, on="folded"),
-    Row("search", PROGRAM, RIVALS, Search(max_steps=30.0), THOROUGH, "best"),
     Row("descent", PROGRAM, ALWAYS, Descent(), QUICK, on="folded"),
     Row("descent", MIXED, ALWAYS, BRIEF, QUICK, on="folded"),
     Row("descent", MIXED, ALWAYS, NEARBY, QUICK, "best", "folded"),  # on which side of a corner?

@@ -5,7 +5,7 @@ z[i] = its bound, where that bound holds it          F[i](z) = 0, elsewhere
 
 from typing import NamedTuple
 
-from ._arithmetic import Operand, Value, Vector, is_finite, largest, maximum, span, where
+from ._arithmetic import Operand, Row, Value, Vector, is_finite, largest, maximum, span, where
 from ._constants import EPSILON, PIN
 from ._scaling import unit_z
 from ._workspace import Workspace
@@ -95,3 +95,8 @@ def release_small(ws: Workspace, sides: Vector) -> None:
         freed = (move[i] != 0.0) & (sides[i] * (ws.f[i] + change[i]) < 0.0)
         sides[i] = where(freed, 0.0, sides[i])
         ws.diagonal[i] = where(freed, 0.0, ws.diagonal[i])
+
+
+def is_open(ws: Workspace, i: Row, player: int) -> Value:
+    """Whether a variable moves while all other players are held."""
+    return (ws.player[i] == player) | (ws.player[i] < 0.0)

@@ -4,3 +4,5 @@ ipopt_batch: 64
 tol: 1.0e-4
 compile: true  # the peers' functions, with gcc
 repeats: 5
+races: 256
+race_horizons: [15, 25, 35]

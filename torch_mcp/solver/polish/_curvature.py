@@ -7,9 +7,8 @@ On a concave corner, the point must also be a minimum of each piece that meets t
 
 from typing import NamedTuple
 
-from .._active_set import Regularization, factorize_held, hold_active_set
+from .._active_set import Regularization, factorize_held, hold_active_set, is_open
 from .._arithmetic import (
-    Row,
     Value,
     clamp,
     is_finite,
@@ -259,7 +258,3 @@ def keeps_constraints(ws: Workspace, own: ExaminationState, player: int) -> Valu
     for i in span(ws.n):
         ws.dz[i] = where(forward > 0.0, -ws.dz[i], ws.dz[i])
     return (forward == 0.0) | (backward == 0.0)
-
-
-def is_open(ws: Workspace, i: Row, player: int) -> Value:
-    return (ws.player[i] == player) | (ws.player[i] < 0.0)

@@ -4,6 +4,7 @@
 
 Each step is Mehrotra's, with δ on the primal variables raised until the inertia is a minimum's.
 `_line_search` decides how far it goes, and `_restoration` takes over where no step is acceptable.
+`_rivals` has what differs in a game with no potential.
 """
 
 import math
@@ -32,6 +33,15 @@ from ._filter import constraint_regularization, open_filter
 from ._line_search import begin_steps, measure_trial, place_pairs, search_line
 from ._mehrotra import DEPTH, LAG, assess_prediction, mean_force, natural_margin
 from ._restoration import begin_restoration, has_failed, restore
+from ._rivals import (
+    JAMMED,
+    LEAST_PIVOT,
+    MOST_SETBACKS,
+    are_convex,
+    count_setback,
+    goes_by_player,
+    has_rivals,
+)
 
 # δ starts at the first, or at a share of the last that was needed, and then grows.
 FIRST_DELTA, FIRST_GROWTH = 1e-4, 100.0
@@ -80,6 +90,7 @@ class Descent(NamedTuple):
         own.least_error = where(mask, math.inf, own.least_error)
         own.least_violation = where(mask, math.inf, own.least_violation)
         own.patience = where(mask, PATIENCE, own.patience)
+        own.setbacks = where(mask, 0.0, own.setbacks)
 
     def step(self, ws: Workspace, mask: Value) -> Value:
         own = state_of(ws, self)
@@ -112,7 +123,7 @@ class Descent(NamedTuple):
             for i in span(ws.n):
                 size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
         spent = (own.patience <= 0.0) | (ws.steps >= self.max_steps) | has_failed(own.restoration)
-        spent = spent | ws.corners.are_sharp(ws, self.room)
+        spent = spent | ws.corners.are_sharp(ws, self.room) | (own.setbacks >= MOST_SETBACKS)
         if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
             spent = spent | ((ws.error <= 1e-6 * ws.tol) & (own.regularized_steps == 0.0))
         return mask & (spent | (size > MAX_GROWTH * ws.start_size))
@@ -136,12 +147,22 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     failed, error = search_line(ws, own, mask, length, nudge, limits)
 
     delta = where(was_raised, DECAY * ws.regularization, 0.0)
+    if has_rivals(ws):
+        count_setback(ws, own, mask)
+        delta = where(goes_by_player(own), damping(ws, was_raised), delta)
     ws.regularization = where(failed, maximum(FIRST_DELTA, FIRST_GROWTH * ws.regularization), delta)
     own.patience = where(failed, own.patience - 3.0, own.patience)
     own.short_steps = where(mask & (ws.step_length < SHORT), own.short_steps + 1.0, 0.0)
     stuck = (failed | (own.short_steps >= SHORT_STEPS)) & (own.violation > 1e-7)
     begin_restoration(own.restoration, stuck)
     return error
+
+
+def damping(ws: Workspace, was_raised: Value) -> Value:
+    """The next δ, as Levenberg's: it grows after a short step, and fades after a long one."""
+    delta = ws.regularization
+    faded = where(was_raised | (delta > 0.1 * FLAT_DELTA), DECAY * delta, 0.0)
+    return where(ws.step_length < JAMMED, maximum(FLAT_DELTA, GROWTH * delta), faded)
 
 
 def predict(
@@ -151,12 +172,13 @@ def predict(
 
     Sets the origin. Returns the mean gap, whose δ had to rise, and `limit_reach`.
     """
+    least = LEAST_PIVOT if has_rivals(ws) else LEAST_DELTA
     for i in span(ws.n):
         own.origin[i], force = ws.z[i], within_reach(ws, i)
         own.origin_f[i], ws.dz[i] = force, -force
         added = where(
             ws.primal[i] > 0.0,
-            ws.regularization + LEAST_DELTA,
+            ws.regularization + least,
             constraint_regularization(ws, own, i),
         )
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)
@@ -166,6 +188,8 @@ def predict(
     for count in range(MAX_FACTORIZATIONS):
         ws.factorize(wanting, 0.0, 0.0, 0.0)
         wanting = ws.has_negative_curvature(wanting)
+        if has_rivals(ws):
+            wanting = wanting & ~are_convex(ws, wanting & goes_by_player(own))
         raised = where(
             own.last_regularization > 0.0,
             where(

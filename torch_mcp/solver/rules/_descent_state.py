@@ -30,5 +30,6 @@ class DescentState(Record):
     last_regularization: PerInstance  # that was not zero
     regularized_steps: PerInstance  # in a row
     short_steps: PerInstance  # in a row
+    setbacks: PerInstance  # which only a game with no potential counts
     filter: Filter
     restoration: Restoration

@@ -1,0 +1,53 @@
+"""How `_descent` turns into Newton's method in a game with no potential.
+
+Such a game's matrix is not symmetric, and has no inertia. Its pivots' signs still lead to the best
+equilibria where there nearly is a potential, but elsewhere they call for δ at every step, and the
+steps creep. So after some *setbacks*, steps that are regularized or short, each player's own block
+decides. The whole matrix may then be nearly singular, which short steps show, and δ damps those.
+"""
+
+from .._active_set import is_open
+from .._arithmetic import Value, span, where
+from .._constants import PIN
+from .._workspace import Workspace
+from ._descent_state import DescentState
+
+LEAST_PIVOT = 1e-7  # without symmetry, a smaller one's rounding swamps the step
+JAMMED = 0.2  # the length of a short step
+_TRUSTED = 10.0  # setbacks for which the whole matrix decides
+MOST_SETBACKS = 100.0  # the players' work on each step never ends where they go round in a circle
+
+
+def has_rivals(ws: Workspace) -> bool:
+    return ws.players > 1 and not (ws.sums_costs or ws.symmetric)
+
+
+def count_setback(ws: Workspace, own: DescentState, mask: Value) -> None:
+    is_setback = (ws.regularization > 0.0) | (ws.step_length < JAMMED)
+    own.setbacks = where(mask & is_setback, own.setbacks + 1.0, own.setbacks)
+
+
+def goes_by_player(own: DescentState) -> Value:
+    return own.setbacks >= _TRUSTED
+
+
+def are_convex(ws: Workspace, mask: Value) -> Value:
+    """Those of `mask` in which every player's curvature is positive, with the others held.
+
+    It leaves the whole matrix factorized, as it found it.
+    """
+    convex = mask
+    if ws.surely(mask):
+        joint = ws.scratch_a
+        for i in span(ws.n):
+            joint[i] = ws.diagonal[i]
+        for player in range(ws.players):
+            if ws.any(convex):
+                for i in span(ws.n):
+                    ws.diagonal[i] = where(is_open(ws, i, player), joint[i], PIN)
+                ws.factorize(convex, 0.0, 0.0, 0.0)
+                convex = convex & ~ws.has_negative_curvature(convex)
+        for i in span(ws.n):
+            ws.diagonal[i] = joint[i]
+        ws.factorize(mask, 0.0, 0.0, 0.0)
+    return convex
