@@ -5,8 +5,9 @@ import pytest
 import scipy.optimize
 import torch
 
-from torch_mcp import MCPLayer, check_local_nash
+from torch_mcp import Game, MCPLayer, Player, check_local_nash
 
+from .helpers import randn
 from .problems import chicane, crossings
 
 
@@ -75,3 +76,17 @@ def test_a_game_that_nearly_has_a_potential_avoids_its_saddles():
     solution = layer(*given)
     assert check_local_nash(layer, solution, *given).passed.all()
     assert solution.iterations.double().mean() <= 11
+
+
+@pytest.mark.parametrize(("price", "unit"), [(1e-7, 1.0), (1.0, 1e-5)])
+def test_small_curvature_is_not_taken_for_none(price, unit):
+    def player(i):
+        def cost(xs, A, b):
+            own, other = unit * xs[i], unit * xs[1 - i]
+            return price * ((own**2 - 1).square().sum() / 4 + own @ (A[i] @ other.sin() + b[i]))
+
+        return Player(6, cost)
+
+    game = Game([player(0), player(1)], params={"A": (2, 6, 6), "b": (2, 6)})
+    solution = MCPLayer(game, on_failure="ignore")(0.5 * randn(64, 2, 6, 6), randn(64, 2, 6))
+    assert solution.at_minimum.sum() >= 58 and solution.iterations.median() <= 50

@@ -35,12 +35,12 @@ from ._mehrotra import DEPTH, LAG, assess_prediction, mean_force, natural_margin
 from ._restoration import begin_restoration, has_failed, restore
 from ._rivals import (
     JAMMED,
-    LEAST_PIVOT,
-    MOST_SETBACKS,
+    MOST_STEPS,
     are_convex,
     count_setback,
     goes_by_player,
     has_rivals,
+    least_pivot,
 )
 
 # δ starts at the first, or at a share of the last that was needed, and then grows.
@@ -91,9 +91,14 @@ class Descent(NamedTuple):
         own.least_violation = where(mask, math.inf, own.least_violation)
         own.patience = where(mask, PATIENCE, own.patience)
         own.setbacks = where(mask, 0.0, own.setbacks)
+        own.least_regularization = where(mask, LEAST_DELTA, own.least_regularization)
 
     def step(self, ws: Workspace, mask: Value) -> Value:
         own = state_of(ws, self)
+        is_first = ws.steps == 0.0
+        if has_rivals(ws) and ws.any(is_first):
+            least = maximum(LEAST_DELTA, least_pivot(ws))
+            own.least_regularization = where(is_first, least, own.least_regularization)
         restoring = mask & (own.restoration.is_on > 0.0)
         error = descend(ws, own, mask & ~restoring)
         is_plain = mask & ~restoring & (own.regularized_steps == 0.0)
@@ -123,7 +128,9 @@ class Descent(NamedTuple):
             for i in span(ws.n):
                 size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
         spent = (own.patience <= 0.0) | (ws.steps >= self.max_steps) | has_failed(own.restoration)
-        spent = spent | ws.corners.are_sharp(ws, self.room) | (own.setbacks >= MOST_SETBACKS)
+        spent = spent | ws.corners.are_sharp(ws, self.room)
+        if has_rivals(ws):
+            spent = spent | (ws.steps >= MOST_STEPS)
         if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
             spent = spent | ((ws.error <= 1e-6 * ws.tol) & (own.regularized_steps == 0.0))
         return mask & (spent | (size > MAX_GROWTH * ws.start_size))
@@ -172,13 +179,12 @@ def predict(
 
     Sets the origin. Returns the mean gap, whose δ had to rise, and `limit_reach`.
     """
-    least = LEAST_PIVOT if has_rivals(ws) else LEAST_DELTA
     for i in span(ws.n):
         own.origin[i], force = ws.z[i], within_reach(ws, i)
         own.origin_f[i], ws.dz[i] = force, -force
         added = where(
             ws.primal[i] > 0.0,
-            ws.regularization + least,
+            ws.regularization + own.least_regularization,
             constraint_regularization(ws, own, i),
         )
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)

@@ -7,19 +7,32 @@ decides. The whole matrix may then be nearly singular, which short steps show, a
 """
 
 from .._active_set import is_open
-from .._arithmetic import Value, span, where
+from .._arithmetic import Value, largest, minimum, span, where
 from .._constants import PIN
 from .._workspace import Workspace
 from ._descent_state import DescentState
 
-LEAST_PIVOT = 1e-7  # without symmetry, a smaller one's rounding swamps the step
+_LEAST_PIVOT = 1e-7  # beside the curvature. Without symmetry, a smaller one swamps the step
 JAMMED = 0.2  # the length of a short step
 _TRUSTED = 10.0  # setbacks for which the whole matrix decides
-MOST_SETBACKS = 100.0  # the players' work on each step never ends where they go round in a circle
+MOST_STEPS = 100.0  # players who go round in a circle seem to gain for ever
 
 
 def has_rivals(ws: Workspace) -> bool:
     return ws.players > 1 and not (ws.sums_costs or ws.symmetric)
+
+
+def least_pivot(ws: Workspace) -> Value:
+    """From the largest row of the Hessian. The Jacobian must be current."""
+    ones = ws.scratch_a
+    sums = ws.scratch_b
+    for i in span(ws.n):
+        ones[i] = ws.primal[i] * ws.ones
+    ws.multiply(ones, sums, False, True)
+    curvature = 0.0 * ws.ones
+    for i in span(ws.n):
+        curvature = largest(curvature, ws.primal[i] * sums[i])
+    return _LEAST_PIVOT * minimum(1.0, curvature)
 
 
 def count_setback(ws: Workspace, own: DescentState, mask: Value) -> None:
