@@ -77,7 +77,7 @@ QUADRATIC, LINEAR, EQUATIONS, PROGRAM, CONVEX, MIXED, SPECTRAL, LAGGED, *_ = Tra
 SPARSE, PIVOTS, NARROW = Trait.SPARSE, Trait.PIVOTS, Trait.NARROW
 INIT, WARM, EXACT, ALWAYS, ANY = Trait.INIT, Trait.WARM, Trait.EXACT, Trait(0), ~Trait(0)
 
-BOXED, RIVALS = Trait.BOXED, Trait.RIVALS
+BOXED = Trait.BOXED
 AFFINE, CORNERS = QUADRATIC | LINEAR, CONVEX | MIXED | SPECTRAL
 CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
 OTHERS = AFFINE | EQUATIONS | PROGRAM | CONVEX | MIXED
@@ -250,7 +250,7 @@ def _fitted(table: Iterable[Row], traits: Trait) -> list[Row]:
     """The rows that fit, with the settings that follow from the traits."""
     rows = []
     is_exact = EXACT in traits
-    minimises = bool(traits & MINIMISES) and RIVALS not in traits
+    minimises = bool(traits & MINIMISES) and Trait.RIVALS not in traits
     for number, row in enumerate(table, 1):
         rule = row.rule
         finish = cast(Polish, row.finish)

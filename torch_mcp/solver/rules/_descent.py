@@ -91,14 +91,14 @@ class Descent(NamedTuple):
         own.least_violation = where(mask, math.inf, own.least_violation)
         own.patience = where(mask, PATIENCE, own.patience)
         own.setbacks = where(mask, 0.0, own.setbacks)
-        own.least_regularization = where(mask, LEAST_DELTA, own.least_regularization)
+        own.least_delta = where(mask, LEAST_DELTA, own.least_delta)
 
     def step(self, ws: Workspace, mask: Value) -> Value:
         own = state_of(ws, self)
         is_first = ws.steps == 0.0
         if has_rivals(ws) and ws.any(is_first):
             least = maximum(LEAST_DELTA, least_pivot(ws))
-            own.least_regularization = where(is_first, least, own.least_regularization)
+            own.least_delta = where(is_first, least, own.least_delta)
         restoring = mask & (own.restoration.is_on > 0.0)
         error = descend(ws, own, mask & ~restoring)
         is_plain = mask & ~restoring & (own.regularized_steps == 0.0)
@@ -184,7 +184,7 @@ def predict(
         own.origin_f[i], ws.dz[i] = force, -force
         added = where(
             ws.primal[i] > 0.0,
-            ws.regularization + own.least_regularization,
+            ws.regularization + own.least_delta,
             constraint_regularization(ws, own, i),
         )
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)

@@ -28,7 +28,7 @@ class DescentState(Record):
     least_error: PerInstance
     patience: PerInstance
     last_regularization: PerInstance  # that was not zero
-    least_regularization: PerInstance
+    least_delta: PerInstance  # that is always added to the primal diagonal
     regularized_steps: PerInstance  # in a row
     short_steps: PerInstance  # in a row
     setbacks: PerInstance  # which only a game with no potential counts

@@ -24,6 +24,7 @@ from .._constants import ABSENT
 from .._iterate import target_product
 from .._workspace import Workspace
 from ._descent_state import DescentState, Filter
+from ._rivals import has_potential
 
 FEASIBLE = 1e-4  # below this violation, a step that promises a lower objective must deliver it
 _LONG_RUN = 8.0
@@ -54,8 +55,7 @@ def accept(
     more_feasible = violation < (1.0 - 1e-5) * before
     accepted = mask & more_feasible & (before >= FEASIBLE)
     # Rounding hides a small gain, and a game with no potential has no downhill.
-    has_potential = ws.sums_costs or ws.symmetric
-    harmless = rise < (1e-7 * (1.0 + size) if has_potential else math.inf * ws.ones)
+    harmless = rise < (1e-7 * (1.0 + size) if has_potential(ws) else math.inf * ws.ones)
     accepted = accepted | (mask & harmless & (error < 0.5 * minimum(ws.error, own.least_error)))
     if ws.any(mask & ~accepted):
         hope, change = length * barrier_slope(ws, own), rise + barrier_rise(ws, length)
