@@ -3,12 +3,12 @@
     M = [P  C']          K = [I] P⁻¹ [I  C'] = [P⁻¹  X]
         [C  0 ]              [C]               [X'   S]
 
-PyTorch's batched routines form both. With the multipliers' rows negated M is the Jacobian, and a
+PyTorch's batched routines form K. With the multipliers' rows negated M is the Jacobian, and a
 Newton step with the diagonal D on those rows is
 
     (S + D) dy = X' r₁ + r₂          dx = P⁻¹ r₁ - X dy
 
-Both matrices are symmetric. So each thread reads a column, and a warp reads adjacent entries.
+Each thread reads a column of P, C, [I  C'] or K, so that a warp reads adjacent entries.
 """
 
 from collections.abc import Sequence
@@ -18,10 +18,11 @@ import torch
 from torch import Tensor
 
 from ...compiler._problem import CompiledProblem
-from ...kernels._language import Memory, alone, span
+from ...kernels._language import Memory, alone, largest, span
 from ...kernels._memory import Array, Owner
+from ...solver._arithmetic import inlined
 from ...solver._constants import UNSUITED
-from ...solver._records import Count, Number, Record
+from ...solver._records import Count, Record
 from .._structure import Structure
 from ..linalg._condensed import LEAST_PIVOT
 from ..linalg._ordering import Ordering
@@ -33,7 +34,7 @@ from ._sparse import NewtonMatrix
 from ._tape import Inputs
 from ._workspace import Algebra, BlockWorkspace
 
-JACOBIAN, INVERSES, CONSTANTS, IS_DEFINITE, INPUT_COUNT = range(5)
+HESSIAN, NORMALS, SIDES, INVERSES, ROOT, FAILURE, CONSTANTS, INPUT_COUNT = range(8)
 _MATRICES = 5  # of M's size, that `condense` holds at once
 
 
@@ -42,27 +43,27 @@ def bytes_to_condense(problem: CompiledProblem) -> int:
 
 
 def condense(problem: CompiledProblem, inputs: Sequence[Tensor]) -> list[Tensor]:
-    """The kernel's inputs, from a QP's. Each has a row for every instance, or one for all."""
+    """The kernel's inputs, from a QP's. Each has a row for every instance, or one for all.
+
+    Launching an operation takes longer than a small QP's arithmetic, so there are few.
+    """
     given = dict(zip(problem.shapes, inputs, strict=True))
     n = given["q"].shape[1]
-    size = problem.size
-    count = max(len(given[name]) for name in "PAG" if name in given)
     P = given["P"].view(-1, n, n)
-    P = (P + P.mT) / 2
-    identity = torch.eye(n, dtype=P.dtype, device=P.device)[None]
-    normals = [given[name].unflatten(1, (-1, n)) for name in "AG" if name in given]
-    stacked = torch.cat([x.expand(count, -1, -1) for x in (identity, *normals)], 1)
-    root, info = torch.linalg.cholesky_ex(P)
-    pivots = root.diagonal(dim1=1, dim2=2).square()
-    is_definite = (pivots > LEAST_PIVOT * P.diagonal(dim1=1, dim2=2)).all(1) & (info == 0)
-    half = torch.linalg.solve_triangular(root, stacked.mT, upper=False)
-    jacobian = P.new_zeros(count, size, size)
-    jacobian[:, :n, :n] = P
-    jacobian[:, n:, :n] = stacked[:, n:]
-    jacobian[:, :n, n:] = stacked[:, n:].mT
-    vectors = [given[name] for name in "qbh" if name in given]
-    constants = torch.cat([x.expand(max(map(len, vectors)), -1) for x in vectors], 1)
-    return [jacobian.flatten(1), (half.mT @ half).flatten(1), constants, is_definite[:, None].to(P)]
+    P = torch.lerp(P, P.mT, 0.5).contiguous()
+    root, failure = torch.linalg.cholesky_ex(P)
+    normals = _side_by_side([given[name] for name in "AG" if name in given] or [given["q"][:1, :0]])
+    identity = torch.eye(n, dtype=P.dtype, device=P.device).expand(len(normals), n, n)
+    sides = torch.cat([identity, normals.view(len(normals), problem.size - n, n).mT], 2)
+    half = torch.linalg.solve_triangular(root, sides, upper=False)
+    constants = _side_by_side([given[name] for name in "qbh" if name in given])
+    parts = P, normals, sides, half.mT @ half, root.mT, failure[:, None].double(), constants
+    return [x.flatten(1).contiguous() for x in parts]
+
+
+def _side_by_side(parts: Sequence[Tensor]) -> Tensor:
+    count = max(x.shape[0] for x in parts)
+    return torch.cat([x.expand(count, -1) for x in parts], 1) if len(parts) > 1 else parts[0]
 
 
 def plan_complement(m: int) -> EliminationPlan:
@@ -71,7 +72,6 @@ def plan_complement(m: int) -> EliminationPlan:
 
 
 class CondensedAlgebra(Algebra, Record):
-    is_definite: Number
     inverses: Count  # the address of K
 
     def __init__(self, structure: Structure, plan: EliminationPlan, inputs: Inputs) -> None:
@@ -92,10 +92,14 @@ class CondensedAlgebra(Algebra, Record):
 
     def admit(self, ws: BlockWorkspace) -> None:
         with alone():
-            self.is_definite = self.inputs.entry(IS_DEFINITE, 0)
             self.inverses = self.inputs.addresses[INVERSES]
         ws.cost = 0.0 * ws.ones
-        if not self.is_definite:
+        failure = 0.0
+        for i in span(self.n):
+            root = self.inputs.entry(ROOT, i * (self.n + 1))
+            is_definite = root * root > LEAST_PIVOT * self.inputs.entry(HESSIAN, i * (self.n + 1))
+            failure = largest(failure, abs(self.inputs.entry(FAILURE, 0)) if is_definite else 1.0)
+        if failure > 0.0:
             ws.status = UNSUITED * ws.ones
 
     def evaluate(self, ws: BlockWorkspace) -> None:
@@ -104,22 +108,18 @@ class CondensedAlgebra(Algebra, Record):
             ws.f[i] += self.inputs.entry(CONSTANTS, i)
 
     def multiply(self, vector: Memory, result: Memory, transposed: bool, absolute: bool) -> None:
+        n = self.n
         for i in span(self.size):
-            column = rows_from(floats_at(self.inputs.addresses[JACOBIAN]), i)
-            value = self.column_times(column, vector, 0, self.n, absolute)
-            if i < self.n:
-                forces = self.column_times(column, vector, self.n, self.size, absolute)
+            matrix = HESSIAN if i < n else SIDES
+            value = _times(self.column(matrix, i), n if i < n else self.size, vector, n, absolute)
+            if i < n:
+                multipliers = rows_from(vector, n)
+                forces = _times(self.column(NORMALS, i), n, multipliers, self.size - n, absolute)
                 value += -forces if transposed and not absolute else forces
             result[i] = value if transposed or absolute else self.signs[i] * value
 
-    def column_times(
-        self, column: Memory, vector: Memory, start: int, stop: int, absolute: bool
-    ) -> float:
-        value = 0.0
-        for j in range(start, stop):
-            term = column[j * self.size] * vector[j]
-            value += abs(term) if absolute else term
-        return value
+    def column(self, matrix: int, i: int) -> Memory:
+        return rows_from(floats_at(self.inputs.addresses[matrix]), i)
 
     def factorize(self, ws: BlockWorkspace, deltas: tuple[float, float, float]) -> None:
         matrix = NewtonMatrix(floats_at(self.inverses), self.kind, ws, deltas, first=self.n)
@@ -127,18 +127,27 @@ class CondensedAlgebra(Algebra, Record):
 
     def solve(self, vector: Memory, transposed: bool) -> None:
         """Transposing negates r₂ and dy."""
-        inverses = floats_at(self.inverses)
-        for i in span(self.size):
-            value = self.column_times(rows_from(inverses, i), vector, 0, self.n, absolute=False)
-            if i >= self.n:
+        n = self.n
+        size = self.size
+        multipliers = rows_from(self.product, n)
+        for i in span(size):
+            value = _times(self.column(INVERSES, i), size, vector, n, absolute=False)
+            if i >= n:
                 value += -vector[i] if transposed else vector[i]
             self.product[i] = value
-        self.elimination.solve(
-            rows_from(self.product, self.n), self.size - self.n, transposed=False
-        )
-        for i in span(self.size):
+        self.elimination.solve(multipliers, size - n, transposed=False)
+        for i in span(size):
             value = self.product[i]
-            if i < self.n:
-                column = rows_from(inverses, i)
-                value -= self.column_times(column, self.product, self.n, self.size, absolute=False)
+            if i < n:
+                column = self.column(INVERSES, n * size + i)
+                value -= _times(column, size, multipliers, size - n, absolute=False)
             vector[i] = self.signs[i] * value if transposed else value
+
+
+@inlined
+def _times(column: Memory, stride: int, vector: Memory, count: int, absolute: bool) -> float:
+    value = 0.0
+    for j in range(count):
+        term = column[j * stride] * vector[j]
+        value += abs(term) if absolute else term
+    return value
