@@ -39,7 +39,9 @@ _CUDA = """
 #define threadIdx Index{thread_number()}
 #define blockIdx Index{block_number()}
 #define shared shared_memory()
+#define Held() shared_memory()
 struct Index { int x; };
+struct uint4 { unsigned x, y, z, w; };
 extern "C" {
 #define ONE(name) double name(double) noexcept;
 ONE(exp) ONE(expm1) ONE(log) ONE(log1p) ONE(sin) ONE(cos) ONE(tan) ONE(asin) ONE(acos) ONE(atan)
@@ -172,8 +174,8 @@ class _RawKernel:
         assert shared_mem <= self.max_dynamic_shared_size_bytes <= limit
         assert grid[0] > 0 and f"__launch_bounds__({block[0]}," in self._source
         for kind, x in zip(kinds, arguments, strict=True):
-            assert isinstance(x, np.float64 if kind == "double" else np.int64 | np.uint64)
-        words = b"".join(x.tobytes() for x in arguments)
+            assert type(x) is (float if kind == "double" else int)  # CuPy passes 64 bits for each
+        words = b"".join(np.array(x).tobytes() for x in arguments)
         memory = np.array(cupy.memory.ranges(), np.uint64)
         sizes = *grid, *block, shared_mem, cupy.is_falling, memory.ctypes.data, len(memory)
         fault = _emulator().launch(library.enter, words, *map(ctypes.c_long, sizes))

@@ -132,6 +132,17 @@ def test_a_warm_start_and_a_guess(cupy, handed):
     close(gradient(found.primals[0], near), gradient(expected.primals[0], near))
 
 
+def test_a_rollout_fills_in_what_a_start_lacks(cupy, handed):
+    game, (start, *params) = crossings.crossing(4, 0.3), crossings.sample_crossings(2)
+    options = {"max_iterations": 1, "on_failure": "ignore"}
+    host, layer = MCPLayer(game, **options), MCPLayer(game, backend="cuda", **options)
+    init = MCPLayer(game)(start, *params).z + 0.1
+    init[1, ::2] = math.nan
+    found = layer(*on(cupy, start, *params), init=init.to(cupy.memory.device))
+    close(found.z.cpu(), host(start, *params, init=init).z)
+    assert not handed
+
+
 def test_what_the_kernel_leaves_goes_on_at_the_host(cupy, handed):
     """Two starts are saddles, and an init lies in a trap."""
     layer, w = wells(), tensor([[1.0, 2.0], [-4.0, 1.0], [1.0, -9.0]], grad=True)
@@ -374,23 +385,28 @@ def chosen(problem, *params):
 @pytest.mark.parametrize("ratio, name", [(2, "cuda"), (64, "simd")])
 def test_auto_reads_the_float64_rate(ratio, name, cupy, threads):
     threads(16)
-    cupy.attributes.update(MultiProcessorCount=8, SingleToDoublePrecisionPerfRatio=ratio)
+    cupy.attributes.update(MultiProcessorCount=24, SingleToDoublePrecisionPerfRatio=ratio)
     assert chosen(families.lane_change(), *on(cupy, families.sample_merge(4096))) == name
 
 
+def diffusion(*shape):
+    def f(z, t):
+        grid = z.view(shape)
+        around = sum(grid.roll(1, axis) + 0.5 * grid.roll(-1, axis) for axis in range(len(shape)))
+        return 2 * len(shape) * z + z**3 - around.flatten() - t
+
+    return MCP(f, torch.zeros(math.prod(shape)), params={"t": 1})
+
+
 def test_auto_follows_size_and_fill_on_a_gpu(cupy, monkeypatch, threads):
-    assert chosen(cubic(), *on(cupy, tensor([2.0]))) == "simd"
     matrix = torch.rand(900, 900)
     dense = MCP(lambda z, t: matrix @ z.tanh() - t, torch.zeros(900), params={"t": 1})
     assert chosen(dense, *on(cupy, randn(256, 1))) == "dense"
 
-    def diffusion(z, t):
-        grid = z.view(16, 16, 16)
-        around = sum(grid.roll(1, axis) + 0.5 * grid.roll(-1, axis) for axis in range(3))
-        return 6 * z + z**3 - around.flatten() - t
-
-    threads(1)
-    sparse, given = MCP(diffusion, torch.zeros(16**3), params={"t": 1}), on(cupy, randn(64, 1))
+    threads(16)
+    assert chosen(diffusion(32, 32), *on(cupy, randn(1, 1))) == "simd"
+    assert chosen(diffusion(32, 32), *on(cupy, randn(256, 1))) == "cuda"
+    sparse, given = diffusion(16, 16, 16), on(cupy, randn(64, 1))
     for reason, name in ("", "cudss"), ("it is missing", "ldl"):
         monkeypatch.setattr(_cudss, "missing", lambda device, reason=reason: reason)
         assert chosen(sparse, *given) == name

@@ -24,6 +24,7 @@ from torch_mcp.backends.native._workspace import NativeWorkspace
 from torch_mcp.kernels import _ir as ir
 from torch_mcp.kernels import _source
 from torch_mcp.kernels._c import CPrinter
+from torch_mcp.kernels._cuda import print_kernel
 from torch_mcp.kernels._frame import Mode
 from torch_mcp.kernels._front_end import FrontEnd
 from torch_mcp.kernels._language import Untranslatable, alone, scheduled
@@ -452,15 +453,38 @@ def test_threads_add_in_the_order_of_one(n, threads, is_falling, cupy):
 @pytest.mark.parametrize(
     "old, new, fault",
     [
-        ("if (Word0 & 2) __syncthreads();", "", "a race"),
+        ("if (Words0.x & 2) __syncthreads();", "", "a race"),
         ("(value); __syncwarp();", "(value);", "a race"),
-        ("if (Word0 & 2) __sync", "if (Word0 & 2 && THREAD < 32) __sync", "a race|skip a barrier"),
+        ("x & 2) __sync", "x & 2 && THREAD < 32) __sync", "a race|skip a barrier"),
         ("(shared + ", "(shared + 999 + ", "outside the device's memory"),
     ],
 )
 def test_the_emulator_finds_a_fault(old, new, fault, cupy):
     with pytest.raises(AssertionError, match=fault):
         launch_team(Team(300), 128, cupy, lambda source: source.replace(old, new))
+
+
+class Arrays:
+    def __init__(self):
+        self.a, self.b, self.c = (Array(name, 210) for name in "abc")
+
+    def entry(self, i):
+        return self.b[i] * self.c[i]
+
+    def run(self):
+        with alone():
+            for two in range(210):
+                self.a[two] = self.b[two]
+            for three in range(210):
+                self.a[three] = self.entry(three)
+        for row in span(210):
+            self.a[row] = 0.0
+
+
+def test_loops_that_nvrtc_can_miscompile_are_not_unrolled():
+    source = print_kernel(front_end().translate(Arrays().run, mode=Mode.TEAM), 32, 1, 1024).source
+    assert "  for (two = " in source
+    assert "ROLLED for (three = " in source and " ROLLED for (row = " in source
 
 
 def test_memory_overlaps_only_between_owners_that_take_turns():

@@ -1,5 +1,6 @@
 """The few questions that the GPU path asks of CUDA itself."""
 
+import functools
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -16,13 +17,14 @@ def is_gpu(device: torch.device) -> bool:
 
 
 def current_stream(device: torch.device) -> int:
-    return int(torch.cuda.current_stream(device).cuda_stream)
+    return int(torch.cuda.current_stream(device.index).cuda_stream)
 
 
 def on_device(device: torch.device) -> AbstractContextManager[Any]:
     return torch.cuda.device(device)
 
 
+@functools.cache
 def total_memory(device: torch.device) -> int:
     return int(torch.cuda.get_device_properties(device).total_memory)
 

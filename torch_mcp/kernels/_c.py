@@ -27,7 +27,7 @@ SCALARS = {
 }
 STORED = {
     "uint8": "unsigned char", "int8": "signed char", "uint16": "unsigned short", "int16": "short",
-    "int32": "int", "int64": "long long", "uint64": "unsigned long long", "float64": "double",
+    "uint32": "unsigned", "int32": "int", "int64": "long long", "float64": "double",
 }  # fmt: skip
 _INFIX = {
     "add": "+", "sub": "-", "mul": "*", "truediv": "/", "floordiv": "/", "mod": "%", "and_": "&",
@@ -261,10 +261,14 @@ class CPrinter:
         test = self.whole(goes_on(loop.counter, loop.stop, loop.step))
         step = self.whole(loop.step)
         head = f"for ({counter} = {self.whole(loop.start)}; {test}; {counter} += {step})"
-        # Unrolling an innermost loop lets its loads overlap.
+        yield from block(
+            head if self.may_unroll(loop) else self.rolled + head, self.body(loop.body)
+        )
+
+    def may_unroll(self, loop: ir.For) -> bool:
+        """Unrolling an innermost loop lets its loads overlap."""
         outer = ir.For | ir.While | ir.Call | ir.Parallel | ir.Scheduled
-        is_innermost = not any(isinstance(x, outer) for x in ir.walk(loop.body))
-        yield from block(head if is_innermost else self.rolled + head, self.body(loop.body))
+        return not any(isinstance(x, outer) for x in ir.walk(loop.body))
 
     # Expressions
 

@@ -18,11 +18,10 @@ from . import _ir as ir
 from ._c import STORED, CPrinter, block, pointer_into
 from ._layout import Arena, fill, references
 from ._memory import Array, Cell, LevelSchedule, Table
-from ._rounds import MEETS, PRESENT, Rounds
+from ._rounds import MEETS, PASS, PRESENT, Rounds
 
 WARP = 32
 ENTRY = "kernel"
-_PREFETCHED = 4  # rounds, which is about how many it takes to read one from the second-level cache
 _ALIGNMENT = 128  # bytes in a cache line
 
 _HEADER = """\
@@ -30,6 +29,7 @@ _HEADER = """\
 #define INLINED static __device__ __forceinline__
 #define OUTLINED static __device__ __noinline__
 #define ROLLED _Pragma("unroll 1")
+#define UNROLLED _Pragma("unroll")
 #define INFINITE __longlong_as_double(0x7ff0000000000000LL)
 #define THREAD ((int)threadIdx.x)
 #define WARP (THREAD / 32)
@@ -44,6 +44,10 @@ INLINED double Estimate(double x) {{
   asm("rcp.approx.ftz.f64 %0, %0;" : "+d"(x));
   return x;
 }}
+INLINED double* Held() {{ /* `shared`, which would otherwise be worked out again in each round */
+  const unsigned address = __cvta_generic_to_shared(shared);
+  return (double*)__cvta_shared_to_generic(__shfl_sync(0xffffffffu, address, 0));
+}}
 INLINED long long NANOSECONDS() {{
   long long now;
   asm volatile("mov.u64 %0, %%globaltimer;" : "=l"(now));
@@ -57,10 +61,12 @@ INLINED double Reciprocal(double x) {{ /* two Newton steps from an estimate of 2
   return fma(fma(-x, r, 1.0), r, r);
 }}
 
+INLINED void Rotate(uint4& words) {{ words.x = words.y; words.y = words.z; words.z = words.w; }}
+
 INLINED double Combine(bool is_total, double a, double b) {{
   return is_total ? a + b : b > a ? b : a;
 }}
-OUTLINED void Offer(bool is_total, double x, int place) {{
+template <bool is_total> OUTLINED void Offer(double x, int place) {{
   for (int distance = 16; distance; distance /= 2)
     x = Combine(is_total, x, __shfl_xor_sync(0xffffffffu, x, distance));
   if (THREAD % 32 == 0) shared[place + WARP] = x;
@@ -120,11 +126,27 @@ def _with_cells(functions: list[ir.Function], threads: int) -> tuple[Arena, Arra
     return fill(Arena(), [parts, *cells], threads // WARP), parts
 
 
-class _CudaPrinter(CPrinter):
+class DevicePrinter(CPrinter):
+    """For one thread of a GPU."""
+
+    def may_unroll(self, loop: ir.For) -> bool:
+        """In an unrolled loop with three accesses or more at fixed distances from each other, CUDA
+        12.6 to 13.1 can give one of them a wrong address.
+        """
+        nodes = list(ir.walk(loop.body))
+        callees = ir.reachable([x.function for x in nodes if isinstance(x, ir.Apply)])
+        nodes += (x for callee in callees for x in callee.nodes)
+        loads = sum(isinstance(x, ir.Load) and not isinstance(x.source, Table) for x in nodes)
+        stores = sum(isinstance(x, ir.Store) for x in nodes)
+        return super().may_unroll(loop) and loads + stores < 3
+
+
+class _CudaPrinter(DevicePrinter):
     context = ("const char* __restrict__", "tables"), ("double*", "memory")
 
     def __init__(self, entry: ir.Function, threads: int, shared_words: int) -> None:
         self._threads = threads
+        self._base = "shared"
         self._room = shared_words
         self.tables = bytearray()
         self._table_places: dict[tuple[str, bytes], int] = {}
@@ -135,9 +157,14 @@ class _CudaPrinter(CPrinter):
         return -(-8 * self.memory.size // _ALIGNMENT) * _ALIGNMENT // 8
 
     def place_variables(self) -> None:
-        """Hot arrays come first, and then those that the code names most for their size."""
+        """Hot arrays come first, and then those that the code names most for their size. A
+        schedule names its arrays once in each round.
+        """
         self.shared, self._parts = _with_cells(self.functions, self._threads)
         counts = references(self.functions)
+        for loop in (x for f in self.functions for x in f.nodes if isinstance(x, ir.Scheduled)):
+            named = (x for x in ir.walk(loop.body) if isinstance(x, Array))
+            counts.update(dict.fromkeys(named, rounds_of(loop.schedule, self._threads).count))
         arrays = [x for x in counts if isinstance(x, Array)]
         for array in sorted(arrays, key=lambda x: (not x.is_hot, x.length / counts[x])):
             fits = self.shared.size_with(array.owner, array.length) <= self._room
@@ -146,7 +173,7 @@ class _CudaPrinter(CPrinter):
     def array(self, array: Array) -> str:
         if array not in self.shared:
             return super().array(array)
-        return pointer_into("shared", self.shared.offset(array), array.element, array.name)
+        return pointer_into(self._base, self.shared.offset(array), array.element, array.name)
 
     def cell(self, cell: Cell) -> str:
         first = pointer_into("shared", self.shared.offset(cell), cell.type, cell.name)
@@ -185,7 +212,7 @@ class _CudaPrinter(CPrinter):
             yield from self._strided(statement)
         else:
             yield from self._rounds(statement)
-        yield from (f"Offer({is_total}, {x}, {place});" for x, is_total, place in reductions)
+        yield from (f"Offer<{is_total}>({x}, {place});" for x, is_total, place in reductions)
         yield from ["__syncthreads();"] * bool(reductions)
         yield from (f"{x} = Collect({is_total}, {place});" for x, is_total, place in reductions)
         yield from ["__syncthreads();"] * bool(reductions or isinstance(statement, ir.Parallel))
@@ -196,28 +223,27 @@ class _CudaPrinter(CPrinter):
         yield from block(head, self.body(loop.body))
 
     def _rounds(self, loop: ir.Scheduled) -> Iterator[str]:
-        """Each thread reads its instructions some rounds before it performs them."""
+        """Each thread reads a pass's instructions while it performs those of the one before."""
         rounds = rounds_of(loop.schedule, self._threads)
-        ahead = _PREFETCHED if rounds.count >= 2 * _PREFETCHED else 1
-        passes = -(-rounds.count // ahead)
-        packed = rounds.packed((passes + 1) * ahead)
+        passes = -(-rounds.count // PASS)
+        packed = rounds.packed(passes + 1)
         words = range(packed.shape[1])
-
-        def fetch(k: int, w: int) -> str:
-            return f"Next{k}_{w} = __ldg(At + {(k * len(words) + w) * self._threads});"
-
+        fetches = [f"Next{w} = __ldg(At + {w * self._threads});" for w in words]
         fields = [
-            f"{self.local(x.name)} = (int)(Word{word} >> {shift}) & {2**bits - 1};"
+            f"{self.local(x.name)} = (int)(Words{word}.x >> {shift} & {2**bits - 1});"
             for x, (word, shift, bits) in zip(loop.fields, rounds.fields, strict=True)
         ]
-        body = block(f"if (Word0 & {PRESENT})", fields + self.body(loop.body))
-        steps = [f"At += {ahead * packed[0].size};"]
-        for k in range(ahead):
-            taken = [
-                f"const unsigned long long Word{w} = Next{k}_{w}; {fetch(k, w)}" for w in words
-            ]
-            steps += block("", [*taken, *body, f"if (Word0 & {MEETS}) __syncthreads();"])
-        lines = [f"const unsigned long long* At = {self._table(packed)} + THREAD;"]
-        lines += [f"unsigned long long {fetch(k, w)}" for k in range(ahead) for w in words]
+        self._base = "Shared"
+        one = block(f"if (Words0.x & {PRESENT})", fields + self.body(loop.body))
+        self._base = "shared"
+        one.append(f"if (Words0.x & {MEETS}) __syncthreads();")
+        one += [f"Rotate(Words{w});" for w in words]
+        steps = [f"uint4 Words{w} = Next{w};" for w in words]
+        steps += [f"At += {len(words) * self._threads};", *fetches]
+        head = f"for (int Round = 0; Round < {min(PASS, rounds.count)}; ++Round)"
+        steps += block(f"{'UNROLLED' if passes > 1 else 'ROLLED'} {head}", one)
+        lines = [f"const uint4* At = (const uint4*){self._table(packed)} + THREAD;"]
+        lines += ["double* const Shared = Held();"]
+        lines += [f"uint4 {fetch}" for fetch in fetches]
         lines += block(f"ROLLED for (int Pass = 0; Pass < {passes}; ++Pass)", steps)
         yield from block("", lines)

@@ -31,7 +31,7 @@ class Array:
     length: int
     owner: Owner = ()
     element: Scalar = Scalar.FLOAT
-    is_hot: bool = False  # it comes first for fast memory
+    is_hot: bool = False  # a GPU runs fewer blocks at once, to keep it in shared memory
 
 
 @dataclass(frozen=True, eq=False)

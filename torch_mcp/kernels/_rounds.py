@@ -1,6 +1,6 @@
 """A level schedule as *rounds*, in each of which every thread performs at most one instruction.
 
-An instruction is packed into words of 64 bits. Bit 0 says that there is one, and bit 1 that the
+An instruction is packed into words of 32 bits. Bit 0 says that there is one, and bit 1 that the
 threads meet after this round.
 """
 
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from ._memory import LevelSchedule
 
 PRESENT, MEETS = 1, 2
+PASS = 4  # rounds whose instructions a thread reads together, in one access for each word
 _FLAG_BITS = 2
 
 
@@ -51,22 +52,22 @@ class Rounds:
         word, shift = 0, _FLAG_BITS
         for largest in self._schedule.fields.max(0).tolist():
             bits = max(largest.bit_length(), 1)
-            if shift + bits > 64:
+            if shift + bits > 32:
                 word += 1
                 shift = 0
             found.append(Field(word, shift, bits))
             shift += bits
         return found
 
-    def packed(self, count: int) -> NDArray[np.uint64]:
-        """Shaped `(count, words, threads)`. Rounds past the last are empty."""
-        words = np.zeros((count, self.fields[-1].word + 1, self._threads), np.uint64)
+    def packed(self, passes: int) -> NDArray[np.uint32]:
+        """Shaped `(passes, words, threads, PASS)`. Rounds past the last are empty."""
+        words = np.zeros((passes * PASS, self.fields[-1].word + 1, self._threads), np.uint32)
         words[self._round, 0, self._thread] = PRESENT
-        words[self._ends - 1, 0] |= np.uint64(MEETS)
-        columns = self._schedule.fields[self._schedule.order].T.astype(np.uint64)
+        words[self._ends - 1, 0] |= np.uint32(MEETS)
+        columns = self._schedule.fields[self._schedule.order].T.astype(np.uint32)
         for field, column in zip(self.fields, columns, strict=True):
-            words[self._round, field.word, self._thread] |= column << np.uint64(field.shift)
-        return words
+            words[self._round, field.word, self._thread] |= column << np.uint32(field.shift)
+        return np.moveaxis(words.reshape(passes, PASS, -1, self._threads), 1, -1)
 
 
 def _deal(levels: NDArray, lengths: NDArray, threads: int) -> tuple[NDArray, NDArray]:

@@ -12,7 +12,7 @@ import math
 import torch
 
 from ..backends.block._forms import Form
-from ..backends.cuda._occupancy import Properties
+from ..backends.cuda._occupancy import Occupancy, Properties
 from ..backends.linalg._ordering import Ordering
 from ..backends.linalg._supernodes import Tree
 from ..backends.native._target import WIDTH
@@ -27,15 +27,18 @@ _SIMD_MULTIPLY_ADD, _SIMD_ENTRY, _SIMD_ENTRY_UNCACHED = 0.9e-9, 15e-9, 30e-9
 _DENSE_MULTIPLY_ADD, _DENSE_ENTRY = 0.09e-9, 18e-9
 _KLU_MULTIPLY_ADD, _KLU_ENTRY, _TENSOR_VARIABLE = 1.6e-9, 100e-9, 600e-9
 _LDL_MULTIPLY_ADD, _LDL_ENTRY = 0.2e-9, 9e-9
-# Not measured: a GPU's batched LU at half a teraflop, and cuDSS at a tenth of that.
+# Seconds on an H100: its batched LU, and cuDSS.
 _DEVICE_MULTIPLY_ADD, _DEVICE_ENTRY = 4e-12, 0.2e-9
-_CUDSS_MULTIPLY_ADD, _CUDSS_ENTRY = 40e-12, 2e-9
-# Nor these, in a GPU's cycles: a round of instructions and its barrier, an operation that waits
-# for the last, and the least that one takes of its multiprocessor.
-_ROUND, _CHAINED, _LEAST_ISSUE = 100, 5, 4
+_CUDSS_MULTIPLY_ADD, _CUDSS_ENTRY = 2e-12, 0.7e-9
+# Its cycles: a round of instructions and its barrier, an operation that waits for the last, and
+# the least that one takes of its multiprocessor.
+_ROUND, _CHAINED, _LEAST_ISSUE = 250, 12, 6
 _ROUND_ISSUES = 2  # operations in a round
-_LAUNCH, _COPIED_BYTE, _STEPS = 100e-6, 0.15e-9, 10  # seconds, and the steps of a typical solve
-_THREAD_SCALING = 0.6  # 16 threads run five times as fast as one
+_SPILLED_LOSS = 1.6  # where the factors lie in global memory
+_LAUNCH, _ROUND_TRIP, _COPIED_BYTE = 0.6e-3, 1.5e-3, 0.15e-9  # seconds, once in a call
+_STEPS = 10  # of a typical solve
+_THREAD_SCALING = 0.85  # 16 threads run ten times as fast as one
+_ALONE_GAIN = 3  # of one instance in its own form, over a group on lanes
 _CONDENSED_GAIN = 5  # its steps factorize the constraints alone
 _CACHED_ENTRIES = 12_000 * 8 // WIDTH  # rows of lanes in a core's second-level cache
 _FEW_ENTRIES = 1_100  # so few that idle lanes cost less than the call does
@@ -77,16 +80,19 @@ def host_step_seconds(
     problem: CompiledProblem, ordering: Ordering | Tree | None, batch: int, is_condensed: bool
 ) -> float:
     """For tensors on a device, with a step's share of copying the inputs there and z back."""
-    least = min(step_seconds(problem, ordering, batch).values())
+    costs = step_seconds(problem, ordering, batch)
+    if batch == 1 and "simd" in costs:
+        costs["simd"] /= _ALONE_GAIN
+    least = min(costs.values())
     threads = min(torch.get_num_threads(), math.ceil(batch / WIDTH))
     copying = batch * problem.size + (batch if problem.blocks else 1) * sum(problem.sizes)
     solving = least / threads**_THREAD_SCALING / (_CONDENSED_GAIN if is_condensed else 1)
-    return solving + 8 * copying * _COPIED_BYTE / _STEPS
+    return solving + (_ROUND_TRIP + 8 * copying * _COPIED_BYTE) / _STEPS
 
 
-def kernel_step_seconds(form: Form, device: Properties, blocks: int, batch: int) -> float:
-    """With so many `blocks` on a multiprocessor. They hide each other's waits, until together they
-    keep its float64 units or its memory busy.
+def kernel_step_seconds(form: Form, device: Properties, occupancy: Occupancy, batch: int) -> float:
+    """A multiprocessor's blocks hide each other's waits, until together they keep its float64 units
+    or its memory busy.
     """
     each = math.ceil(batch / device.multiprocessors)
     issue = max(_LEAST_ISSUE, device.float64_ratio / 4)  # cycles for an operation of a whole warp
@@ -94,20 +100,22 @@ def kernel_step_seconds(form: Form, device: Properties, blocks: int, batch: int)
     latency = (
         effort.rounds * _ROUND + effort.chained * _CHAINED + _ROUND_ISSUES * effort.rounds * issue
     )
-    cycles = max(math.ceil(each / blocks) * latency, each * effort.operations * issue)
+    cycles = max(math.ceil(each / occupancy.blocks) * latency, each * effort.operations * issue)
+    if form.hot_bytes > occupancy.shared_bytes:
+        cycles *= _SPILLED_LOSS
     return cycles / device.hertz + _LAUNCH / _STEPS
 
 
 def dense_step_seconds(problem: CompiledProblem, batch: int) -> float:
     """On a device. Python launches each operation, however small the batch."""
     n = problem.size + problem.hidden.size
-    launches = _PYTHON_STEP + _eager_seconds(problem)
+    launches = 2 * _PYTHON_STEP + _eager_seconds(problem)
     return launches + batch * (n**3 / 3 * _DEVICE_MULTIPLY_ADD + n * n * _DEVICE_ENTRY)
 
 
 def cudss_step_seconds(problem: CompiledProblem, ordering: Ordering | Tree, batch: int) -> float:
     entries, work = _fill(problem.size + problem.hidden.size, ordering)
-    launches = 2 * _PYTHON_STEP + _eager_seconds(problem)
+    launches = 3 * _PYTHON_STEP + _eager_seconds(problem)
     return launches + 2 * batch * (work * _CUDSS_MULTIPLY_ADD + entries * _CUDSS_ENTRY)
 
 

@@ -57,6 +57,7 @@ class KernelCall(Call):
         self.z = z.detach().view(batch, problem.size)
         self._ledger = empty(batch, line_length(problem.cost_count))
         self._results = empty((5 + problem.cost_count, *shape), dtype=torch.int64)
+        unsettled: Tensor | int = 0
         if batch:
             before = now()
             found = self._kernel(self.schedule)
@@ -65,7 +66,9 @@ class KernelCall(Call):
             if self._wants_factors and self._can_keep(batch):
                 self._kept = empty(batch, found.kept_size)
                 self.factors = [self._kept]
-            self.unsettled = self._launch(found, empty(batch, problem.size))
+            unsettled = self._launch(found, empty(batch, problem.size))
+        self._read_results()  # while the kernel runs
+        self.unsettled = int(unsettled)
         return z
 
     def settle(self, given: Sequence[Tensor]) -> None:
@@ -95,6 +98,7 @@ class KernelCall(Call):
             self.z[members] = host.z.to(self.device)
             self._ledger.copy_(torch.from_numpy(lines))
             self._results.copy_(torch.from_numpy(self.results))
+            self._read_results()
         self._statuses = lines[:, STANDING_SIZE]
         self.unsettled = int(np.count_nonzero(self.results[0] | self.results[3]))
 
@@ -120,11 +124,16 @@ class KernelCall(Call):
         return self._statuses if self.unsettled else np.full(self.batch, SOLVED)
 
     def fields(self) -> list[Tensor]:
-        *words, residual = self._results[:5].unbind()
-        return [*words, residual.view(torch.float64)]
+        return self._fields
 
     def costs(self, shape: Shape) -> Tensor:
-        return self._results[5:].view(torch.float64).view(shape).clone()
+        return self._costs.detach()  # autograd's output must not be held by its own node
+
+    def _read_results(self) -> None:
+        *words, residual = self._results[:5].unbind()
+        self._fields = [*words, residual.view(torch.float64)]
+        costs = self._results[5:].view(torch.float64)
+        self._costs = costs.view(*residual.shape, len(costs)).clone()
 
     def _kernel(self, schedule: Schedule) -> ScheduleKernel:
         is_forward = schedule is self.schedule
@@ -137,8 +146,8 @@ class KernelCall(Call):
 
     def _launch(
         self, found: ScheduleKernel, trial: Tensor, linear: tuple[Tensor, Tensor] | None = None
-    ) -> int:
-        """Returns how many instances are unsettled, which is the one wait for the device."""
+    ) -> Tensor:
+        """Returns how many instances are unsettled. Reading that is the one wait for the device."""
         settings = self.settings
         counts = []
         for start, stop, inputs in self._chunks():
@@ -169,7 +178,7 @@ class KernelCall(Call):
             )
             found.kernel.launch(stop - start, [*arguments, *inputs])
             counts.append(counters[UNSETTLED])
-        return int(functools.reduce(torch.add, counts))
+        return functools.reduce(torch.add, counts)
 
     def _chunks(self) -> Iterator[tuple[int, int, list[int]]]:
         """Runs of instances, each with its inputs' addresses and strides."""

@@ -18,7 +18,7 @@ from . import _costs
 from ._choice import Choice, Request, ranks
 from ._strategies import Trait
 
-_MARGIN = 2  # by which a backend that runs in Python must win, as its estimate is a guess
+_MARGIN = 2  # by which a backend that runs in Python must win, as its estimate is rough
 
 
 class Placement(NamedTuple):
@@ -31,7 +31,6 @@ class Placer:
     def __init__(self, choice: Choice) -> None:
         self._choice = choice
         self._problem = choice.problem
-        self.threads = threads_for(choice.structure.extended.n)
         self._last: tuple[object, Placement] = None, Placement(CPU, "auto")
 
     def place(self, request: Request, batch: int, home: torch.device, veto: str = "") -> Placement:
@@ -75,6 +74,10 @@ class Placer:
         return sparse_form(structure, ranks(structure.compiled), self.threads)
 
     @property
+    def threads(self) -> int:
+        return threads_for(self._choice.structure.extended.n, self.registers)
+
+    @functools.cached_property
     def registers(self) -> int:
         return registers_for(None if self.is_condensed else self._problem.tape)
 
@@ -97,8 +100,8 @@ class Placer:
         costs = {}
         if not obstacle and (form := self.form):
             device = _launch.properties(home)
-            blocks = occupy(device, self.threads, self.registers, form.hot_bytes).blocks
-            costs["cuda"] = _costs.kernel_step_seconds(form, device, blocks, batch)
+            occupancy = occupy(device, self.threads, self.registers, form.hot_bytes)
+            costs["cuda"] = _costs.kernel_step_seconds(form, device, occupancy, batch)
         if 64 * problem.size**2 <= memory_limit(home):
             costs["dense"] = _costs.dense_step_seconds(problem, batch)
         # Its factors do not show curvature, so a saddle could pass for a minimum.

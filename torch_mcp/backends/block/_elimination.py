@@ -115,13 +115,13 @@ class Elimination:
         """Meanwhile `vector` has each pivot's floor."""
         for e in span(self.plan.size):
             sign = self.source_signs[e]
-            value = sign * matrix.entries[self.sources[e]] if sign != 0.0 else 0.0
-            if e < self.plan.n:
-                i = self.plan.variables[e]
-                self.vector[e] = self.signs[e] * matrix.least(i)
-                value += self.signs[e] * matrix.added(i)
-                value = self.inverse(e, value) if self.plan.is_leaf[e] else value
-            self.factors[e] = value
+            value = sign * matrix.entries[self.sources[e]]
+            self.factors[e] = value if sign != 0.0 else 0.0
+        for k in span(self.plan.n):
+            i = self.plan.variables[k]
+            self.vector[k] = self.signs[k] * matrix.least(i)
+            value = self.factors[k] + self.signs[k] * matrix.added(i)
+            self.factors[k] = self.inverse(k, value) if self.plan.is_leaf[k] else value
         self.eliminate()
 
     def eliminate(self) -> None:

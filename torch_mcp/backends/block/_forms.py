@@ -43,7 +43,6 @@ class Form:
 
     elimination: EliminationPlan
     input_count: int
-    slot_count: int
 
     def __init__(self, structure: Structure, threads: int) -> None:
         self.structure = structure
@@ -55,8 +54,7 @@ class Form:
     @property
     def hot_bytes(self) -> int:
         """About what its hot arrays take."""
-        vectors = 3 * self.structure.n + 3 * len(self.structure.bound_row)
-        return 8 * (self.elimination.size + vectors + self.slot_count)
+        return 8 * (self.elimination.size + self.elimination.n)
 
     @functools.cached_property
     def effort(self) -> Effort:
@@ -87,7 +85,6 @@ class SparseForm(Form):
         super().__init__(structure, threads)
         self.elimination = elimination
         self.tape = plan_tape(structure)
-        self.slot_count = self.tape.slot_count
         self.input_count = len(structure.compiled.sizes)
 
     def algebra(self, inputs: Inputs) -> Algebra:
@@ -124,7 +121,6 @@ class CondensedForm(Form):
     def __init__(self, structure: Structure, threads: int) -> None:
         super().__init__(structure, threads)
         self.elimination = plan_complement(len(structure.multiplier_rows))
-        self.slot_count = 3 * structure.n
 
     def algebra(self, inputs: Inputs) -> Algebra:
         return CondensedAlgebra(self.structure, self.elimination, inputs)

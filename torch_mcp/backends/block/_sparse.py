@@ -14,9 +14,9 @@ import numpy as np
 
 from ...compiler._problem import LIMITS
 from ...compiler.ir._kernels import Indices, distinct
-from ...kernels._language import Memory, scheduled, span, total
+from ...kernels._language import Memory, largest, scheduled, span, total
 from ...kernels._memory import Array, LevelSchedule, Owner
-from ...solver._arithmetic import Operand, inlined
+from ...solver._arithmetic import Operand, inlined, is_finite
 from ...solver._constants import NON_FINITE_INPUT
 from ...solver._scaling import stiffness
 from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
@@ -25,7 +25,7 @@ from ..native._lanes import rows_from
 from ..native._pointers import floats_at
 from ._elimination import Factors
 from ._tape import Inputs, TapeProgram, run_stage
-from ._tape_plan import TapePlan
+from ._tape_plan import GUESS_STAGE, TapePlan
 from ._workspace import Algebra, BlockWorkspace
 
 # From the Newton matrix's structure, the slots of its entries, and an owner for the memory.
@@ -77,6 +77,7 @@ class SparseAlgebra(Algebra):
         self.n = n = structure.n
         self.tape = TapeProgram(tape, plan, inputs, owner, checked_inputs(tape, n), plan.is_serial)
         self.slots = self.tape.slots
+        self.computes_guess = bool(plan.stages[GUESS_STAGE])
         self.costs = self.tape.outputs["costs"]
         self.cost_count = len(plan.outputs["costs"])
         self.whole = self.tape.outputs.get("whole")
@@ -102,8 +103,19 @@ class SparseAlgebra(Algebra):
         if self.tape.load():
             ws.status = NON_FINITE_INPUT * ws.ones
         run_stage(self.tape.stages[0])
-        if ws.job.column_count and ws.job.kept:
-            self.copy_factors(self.kept_factors(ws), self.elimination.factors)
+        if ws.job.column_count:
+            if ws.job.kept:
+                self.copy_factors(self.kept_factors(ws), self.elimination.factors)
+        elif self.computes_guess and self.needs_guess(ws):
+            run_stage(self.tape.stages[GUESS_STAGE])
+
+    def needs_guess(self, ws: BlockWorkspace) -> bool:
+        if not ws.has_start:
+            return True
+        lacking = 0.0
+        for i in span(self.n):
+            lacking = largest(lacking, 0.0 if is_finite(ws.z[i]) else 1.0)
+        return lacking > 0.0
 
     def evaluate(self, ws: BlockWorkspace) -> None:
         run_stage(self.tape.stages[1])

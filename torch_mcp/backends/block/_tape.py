@@ -89,7 +89,7 @@ class TapeProgram:
         With `has_lanes`, one thread takes a map's places several at a time.
         """
         self.inputs = inputs
-        self.slots: Memory = Array("slots", plan.slot_count, owner, is_hot=True)
+        self.slots: Memory = Array("slots", plan.slot_count, owner)
         skipped = len(tape.input_sizes) - inputs.count
         starts = np.cumsum([0, *tape.input_sizes])[skipped:]
         is_input = plan.loaded < tape.first_constant

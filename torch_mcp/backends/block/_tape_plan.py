@@ -18,6 +18,7 @@ from ...compiler.tapes._routine import Buffer, Routine
 from ...compiler.tapes._tape import Map, Tape
 from ...kernels._memory import LevelSchedule
 
+GUESS_STAGE = 4  # after the tape's own. It has what only the guess needs, such as a rollout
 _MOST_SCRATCH = 1 << 17  # floats, past which a map takes its places in turns
 
 
@@ -70,6 +71,7 @@ class TapePlan:
             wanted["f"] = self._gather(wanted["f"], steps)
         kept = set(itertools.chain(*wanted.values()))
         steps = _needed(steps, kept)
+        _set_guess_apart(steps, wanted)
         _arrange(steps)
         read = kept.union(*(step.operands for step in steps))
         self.loaded = np.array(sorted(x for x in read if resident <= x < tape.slot_count), np.int64)
@@ -82,7 +84,7 @@ class TapePlan:
         self.names = sorted(names)
         self.stages = [
             list(self._segments([step for step in steps if step.stage == stage]))
-            for stage in range(len(tape.stages) - 1)
+            for stage in range(GUESS_STAGE + 1)
         ]
 
     def _gather(self, values: list[int], steps: list[_Step]) -> list[int]:
@@ -185,6 +187,14 @@ def _needed(steps: list[_Step], outputs: set[int]) -> list[_Step]:
             needed.update(step.operands)
             found.append(step)
     return found[::-1]
+
+
+def _set_guess_apart(steps: list[_Step], wanted: dict[str, list[int]]) -> None:
+    others = {x for name, values in wanted.items() if name != "guess" for x in values}
+    staying = set(map(id, _needed(steps, others)))
+    for step in steps:
+        if id(step) not in staying:
+            step.stage = GUESS_STAGE
 
 
 def _arrange(steps: list[_Step]) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from ...kernels import _ir as ir
 from ...kernels._frame import Frame
 from ...kernels._language import Memory, Refusal, alone, span
-from ...kernels._memory import Array, Cell, Scalar
+from ...kernels._memory import Cell, Scalar
 from ...kernels._operators import constant, offset
 from ...kernels._values import Aggregate
 from ...solver._arithmetic import Value
@@ -21,7 +21,6 @@ from ..native._lanes import rows_from
 from ..native._pointers import address_of, floats_at
 from ._binding import allocate
 
-_HOT = {"dz": "n", "diagonal": "n", "slack": "m", "dual": "m", "d_dual": "m"}
 _COUNTERS = "visits", "column"  # of calls that admit, and of right-hand sides
 _FORWARDED = "lower", "upper", "guess", "differentiate", "multiply", "solve"
 _OBJECTIVES = len(Outcome.fields)
@@ -84,8 +83,6 @@ class BlockWorkspace(Workspace):
         given.update({name: getattr(algebra, name) for name in _FORWARDED})
         given.update(scaled=scaled, ones=1.0, corners=structure.corners(), z=algebra.slots)
         given["f"] = offset(ir.Address(algebra.slots), constant(self.n))
-        for name, length in _HOT.items():
-            given[name] = Array(name, given[length], self.owner, is_hot=True)
         kept = structure.compiled.kept
         self.own_rows = np.arange(self.n) if kept is None else kept
         self.is_folded = kept is not None

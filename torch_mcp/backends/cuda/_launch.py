@@ -11,7 +11,6 @@ from collections.abc import Iterator, Sequence
 from types import ModuleType
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
 from ...compat._pytorch import outside_transforms
@@ -65,7 +64,7 @@ class Kernel:
         self.code = code = print_kernel(entry, threads, blocks, room)
         fitting = chunk_bytes(device) // (8 * code.global_words + 1)
         self._most_blocks = max(1, min(blocks * found.multiprocessors, fitting))
-        self._kinds = [np.float64 if x.type == Scalar.FLOAT else np.int64 for x in entry.parameters]
+        self._kinds = [float if x.type == Scalar.FLOAT else int for x in entry.parameters]
         logger.info("torch_mcp is compiling a kernel for %s, unless CuPy has it on disk.", device)
         with _on_our_stream(device) as cupy:
             self._kernel = cupy.RawKernel(code.source, ENTRY)
@@ -81,7 +80,7 @@ class Kernel:
         code = self.code
         blocks = min(count, self._most_blocks)
         memory = torch.empty(blocks * code.global_words, dtype=torch.float64, device=self.device)
-        pointers = np.uint64(self._tables.data_ptr()), np.uint64(memory.data_ptr())
+        pointers = self._tables.data_ptr(), memory.data_ptr()
         words = (kind(x) for kind, x in zip(self._kinds, arguments, strict=True))
         with _on_our_stream(self.device):
             self._kernel(
@@ -110,9 +109,5 @@ class _Stream(NamedTuple):
 def _on_our_stream(device: torch.device) -> Iterator[ModuleType]:
     cupy = importlib.import_module("cupy")
     stream = _Stream(_device.current_stream(device))
-    with (
-        _device.on_device(device),
-        cupy.cuda.Device(device.index),
-        cupy.cuda.Stream.from_external(stream),
-    ):
+    with cupy.cuda.Device(device.index), cupy.cuda.Stream.from_external(stream):
         yield cupy

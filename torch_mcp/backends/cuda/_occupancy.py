@@ -25,28 +25,29 @@ class Occupancy(NamedTuple):
     shared_bytes: int  # for each
 
 
-def threads_for(size: int) -> int:
-    """A few rows of a vector for each."""
-    return 32 if size <= 32 else 64 if size <= 96 else 128 if size <= 512 else 256
+def threads_for(size: int, registers: int) -> int:
+    """A few rows of a vector for each. Two blocks at once beat one of twice the size."""
+    threads = 32 if size <= 32 else 64 if size <= 96 else 128 if size <= 512 else 256
+    return min(threads, _REGISTERS // (2 * registers))
 
 
 def registers_for(tape: Tape | None) -> int:
     """For each thread. A long stretch of arithmetic has many values alive."""
     maps = tape.maps if tape else ()
     longest = max((len(x.statements) for m in maps for x in m.routine.blocks), default=0)
-    return 64 if longest <= 200 else 128 if longest <= 1500 else 255
+    return 64 if longest <= 200 else 128 if longest <= 1500 else 256
 
 
 def occupy(device: Properties, threads: int, registers: int, hot_bytes: int) -> Occupancy:
     """As many blocks as can each have their hot arrays in shared memory."""
     most = min(_MOST_BLOCKS, device.threads // threads, _REGISTERS // (threads * registers))
 
-    def room(blocks: int) -> int:
-        share = _SHARE if blocks > 1 else 1.0
-        return min(
-            int(share * device.shared_bytes) // blocks - _RESERVED, device.block_shared_bytes
-        )
+    def room(blocks: int, share: float) -> int:
+        each = int(share * device.shared_bytes) // blocks - _RESERVED
+        return min(each, device.block_shared_bytes)
 
-    fitting = (blocks for blocks in range(most, 0, -1) if room(blocks) >= hot_bytes)
-    blocks = next(fitting, min(most, _SPILLED_BLOCKS))
-    return Occupancy(blocks, room(blocks))
+    for blocks in range(most, 0, -1):
+        if hot_bytes <= room(blocks, 1.0):
+            return Occupancy(blocks, max(hot_bytes, room(blocks, _SHARE)))
+    blocks = min(most, _SPILLED_BLOCKS)
+    return Occupancy(blocks, room(blocks, _SHARE))

@@ -94,8 +94,9 @@ class CudaRunner:
             program = Evaluation(self.tape, TapePlan(self.tape, names), inputs)
             arguments = _WORD, _WORD, inputs.parameters, (_WORD,) * len(names)
             entry = front_end().translate(program.over_batch, *arguments, mode=Mode.TEAM)
-            threads = threads_for(self.tape.input_sizes[0])
-            kernel = _launch.Kernel(entry, threads, registers_for(self.tape), self.device)
+            registers = registers_for(self.tape)
+            threads = threads_for(self.tape.input_sizes[0], registers)
+            kernel = _launch.Kernel(entry, threads, registers, self.device)
             self._kernels.setdefault(key, kernel)
         return self._kernels[key]
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ...compiler._model import compile_problem
 from ...compiler.tapes._tape import Tape
 from ...kernels import _ir as ir
-from ...kernels._c import CPrinter
+from ...kernels._cuda import DevicePrinter
 from ...kernels._frame import Mode
 from ...kernels._language import Memory
 from ...kernels._memory import Array, Scalar
@@ -66,7 +66,7 @@ def kernel_source(problem: Problem) -> str:
         for name, indices in zip(("rows", "columns"), model.pattern, strict=True)
     )
     entries = {name: _translate(tape, name) for name in ("f", "jacobian")}
-    printer = CPrinter(list(entries.values()))
+    printer = DevicePrinter(list(entries.values()))
     functions = printer.source()
     inputs = range(len(tape.input_sizes))
     each = (f"const double* in{j}, long long step{j}, long long lane{j}" for j in inputs)
