@@ -9,12 +9,12 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from torch_mcp import QP, MCPLayer, families
+from torch_mcp import QP, MCPLayer, RecedingHorizon, families
 from torch_mcp.backends.cuda import _launch
 
 from .helpers import close, gradient, randn
-from .problems import judges
-from .problems.catalogue import CATALOGUE, check_entry
+from .problems import crossings, judges
+from .problems.catalogue import CATALOGUE, check_entry, cubic
 from .test_cuda_kernel import (  # noqa: F401 - they run again, with the `cupy` below
     chosen,
     diffusion,
@@ -115,6 +115,25 @@ def test_a_large_batch_waits_once_and_repeats_in_any_order_and_thread(name, hand
         gradient(z, params[-1])
         assert len(found) == 2
     assert not handed
+
+
+def test_a_planner_waits_once_more_than_its_layer():
+    planner = RecedingHorizon(crossings.crossing(3, 0.3), backend="cuda")
+    params = [x.cuda() for x in crossings.sample_crossings(2)]
+    plan = planner.plan(*params, previous=planner.plan(*params))
+    with waits() as found:
+        planner.plan(*params, previous=plan)
+    assert len(found) == 2
+
+
+def test_a_cuda_graph_is_refused_by_name():
+    layer, a = MCPLayer(cubic()), torch.ones(3, 1, device="cuda")
+    with (
+        torch.cuda.graph(torch.cuda.CUDAGraph()),
+        pytest.raises(RuntimeError, match="CUDA graph cannot capture"),
+    ):
+        layer(2 * a)
+    close(layer(2 * a).z.cpu(), 1, 1e-6)
 
 
 @needs_cudss

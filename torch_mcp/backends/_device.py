@@ -1,6 +1,7 @@
 """The few questions that the GPU path asks of CUDA itself."""
 
 import functools
+from collections.abc import Iterable
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -27,6 +28,15 @@ def on_device(device: torch.device) -> AbstractContextManager[Any]:
 @functools.cache
 def total_memory(device: torch.device) -> int:
     return int(torch.cuda.get_device_properties(device).total_memory)
+
+
+def refuse_capture(params: Iterable[object]) -> None:
+    is_capturing = torch.cuda.is_initialized() and torch.cuda.is_current_stream_capturing()
+    if is_capturing and any(isinstance(x, torch.Tensor) and x.is_cuda for x in params):
+        raise RuntimeError(
+            "A CUDA graph cannot capture a layer of torch_mcp, which waits for the device. Call "
+            "the layer outside the captured part, or use torch.compile(mode='reduce-overhead')."
+        )
 
 
 def elsewhere(device: torch.device) -> str:

@@ -25,10 +25,10 @@ class Linearization(Opaque):
         self.all_solved = not run.unsettled or bool(self._is_solved().all())
 
     def solved(self) -> Tensor:
-        return torch.from_numpy(self._is_solved()).to(self.run.device)
+        return torch.from_numpy(self._is_solved()).to(self.run.device, non_blocking=True)
 
     def inexact(self) -> Tensor:
-        return torch.from_numpy(self.run.statuses == INEXACT).to(self.run.device)
+        return torch.from_numpy(self.run.statuses == INEXACT).to(self.run.device, non_blocking=True)
 
     def _is_solved(self) -> NDArray[np.bool_]:
         return np.isin(self.run.statuses, (SOLVED, SOLVED_TO_ROUNDING, INEXACT))

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from .. import _checks
 from .._stored import FORMAT_VERSION, check_version
+from ..backends._device import refuse_capture
 from ..backends.native._clock import now
 from ..backends.native._protocols import Factorization
 from ..backends.tensor._system import System
@@ -200,6 +201,7 @@ class MCPLayer(nn.Module):
         refuse_recording()
         refuse_nesting()
         given, began = bind(self.problem, params, named), now() if self.time_limit else 0
+        refuse_capture(given)
         key = _signature(given, init)
         if (call := self._compiled.calls.get(key)) and (live := call.model.read_live()) is not None:
             inputs = [x if x.dtype is torch.float64 else x.double() for x in given]

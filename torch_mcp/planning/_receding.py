@@ -314,9 +314,10 @@ def _likeliest(x: Tensor, belief: Tensor, dims: int) -> Tensor:
 
 def _shifted(solution: Solution, resumes: bool) -> Start:
     z = solution._as_start(resumes)
-    first, second, shares = map(torch.from_numpy, one_step_on(solution._parts, z.shape[-1]))
-    moved = z.index_select(-1, first.to(z.device))
-    return Start(moved.lerp(z.index_select(-1, second.to(z.device)), shares.to(z)), is_whole=True)
+    tables = map(torch.from_numpy, one_step_on(solution._parts, z.shape[-1]))
+    first, second, shares = (x.to(z.device, non_blocking=True) for x in tables)
+    moved = z.index_select(-1, first)
+    return Start(moved.lerp(z.index_select(-1, second), shares.to(z)), is_whole=True)
 
 
 @functools.lru_cache(maxsize=16)
