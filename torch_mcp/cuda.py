@@ -1,4 +1,4 @@
-"""The GPU path. Importing it loads no GPU library. It has not run on GPU hardware."""
+"""The GPU path. Importing it loads no GPU library."""
 
 from .backends.cuda._source import kernel_source
 
