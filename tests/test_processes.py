@@ -13,6 +13,7 @@ from torch.utils.data import DataLoader, Dataset
 from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends.native import _launch
 from torch_mcp.backends.native._job import FINISHED, PAUSED, Outcome
+from torch_mcp.compat._team import TEAM
 from torch_mcp.runtime import _run
 from torch_mcp.runtime._driver import STANDING_SIZE
 
@@ -35,9 +36,12 @@ def test_one_layer_from_several_threads(backend):
             close(slope, 2 * value)
 
 
-def test_callers_share_the_workers(threads):
+@pytest.mark.parametrize("has_team", [False, True])
+def test_callers_share_the_workers(has_team, threads, monkeypatch):
     """There are fewer than they ask for together, and most wake after the work is done."""
     threads(8)
+    if not has_team:
+        monkeypatch.setattr(TEAM, "_entry", 0)
     layer, theta = MCPLayer(families.lane_change(4)), families.sample_merge(700).requires_grad_()
 
     def work(_):
@@ -65,6 +69,28 @@ assert os.waitpid(child, 0)[1] == 0
 @pytest.mark.skipif(sys.platform != "linux", reason="counts threads in /proc")
 def test_a_forked_child_starts_workers_of_its_own():
     run_python("-W", "ignore::DeprecationWarning", "-c", _FORKED)
+
+
+_IN_TEAM = """
+import torch, torch_mcp as tm
+from torch_mcp.backends.native._pool import THREADS
+layer, theta = tm.MCPLayer(tm.families.lane_change(10)), tm.families.sample_merge(3000)
+def step(threads):
+    torch.set_num_threads(threads)
+    z = layer(theta.requires_grad_()).z
+    return torch.cat([z, torch.autograd.grad(z.square().sum(), theta)[0].flatten(1)], 1)
+assert torch.equal(step(1), step(3))
+assert THREADS.table["size"] == 0
+with torch.no_grad():
+    layer(theta)
+assert THREADS.table["size"] == 2
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs GNU's interface to OpenMP")
+@pytest.mark.parametrize("limit", ["2", "64"])
+def test_a_large_training_step_runs_on_pytorch_s_threads(limit):
+    run_python("-c", _IN_TEAM, env={"OMP_THREAD_LIMIT": limit})
 
 
 class Solved(Dataset):
@@ -113,14 +139,14 @@ def interrupted(monkeypatch, layer, *params):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
-@pytest.mark.parametrize("count", [1, 2])
+@pytest.mark.parametrize(("count", "trains"), [(1, False), (2, False), (2, True)])
 @pytest.mark.parametrize(  # the homotopy ends at saddles of these games, and says so
     "options", [{}, {"method": "homotopy", "backend": "klu", "on_failure": "ignore"}]
 )
-def test_an_interrupt_stops_the_batch_early(options, count, threads, monkeypatch):
+def test_an_interrupt_stops_the_batch_early(options, count, trains, threads, monkeypatch):
     threads(count)
     layer, theta = MCPLayer(families.lane_change(30), **options), families.sample_merge(20_000)
-    expected = layer(theta[:8])
+    expected = layer(theta.requires_grad_(trains)[:8])
     assert (interrupted(monkeypatch, layer, theta) > 0).sum() < len(theta) / 2
     assert torch.equal(layer(theta[:8]).z, expected.z)
 

@@ -4,6 +4,7 @@
 """
 
 import functools
+import itertools
 import os
 import statistics
 import textwrap
@@ -129,6 +130,7 @@ def run(config: Any) -> Iterator[Table]:
             row[name] = column.median().item()
             row[f"{name} speed-up"] = (times[:, 0] / column).median().item()
     yield Table("threads", f"{batch} instances, milliseconds", rows, list(kinds))
+    yield _training_on_threads(counts, config.batch)
     yield from sweeps(config, DESIGNS)
 
 
@@ -146,6 +148,24 @@ def _on_threads(counts: list[int], family: Family, batch: int, config: Any) -> T
                 round_[k], solution = best_of(1, functools.partial(layer, *params))
             assert torch.equal(solution.status, expected.status)
     return times
+
+
+def _training_on_threads(counts: list[int], batch: int) -> Table:
+    """Steps follow each other, so each pass finds PyTorch's threads as a loss leaves them."""
+    layer = MCPLayer(families.lane_change(10))
+    theta = families.sample_merge(batch).requires_grad_()
+    times = torch.empty(len(counts), 10, 5, 2)
+    for round_, k in itertools.product(range(10), range(len(counts))):
+        with threads(counts[k]):
+            for step in times[k, round_]:
+                step[0], solution = best_of(1, functools.partial(layer, theta))
+                step[1], _ = best_of(1, solution.z.sum().backward)
+    medians = times.flatten(1, 2).median(1).values.tolist()
+    rows = [
+        {"threads": count, "forward": forward, "backward": backward}
+        for count, (forward, backward) in zip(counts, medians, strict=True)
+    ]
+    return Table("training", f"{batch} games, milliseconds", rows, ["forward", "backward"])
 
 
 def _one_at_a_time(name: str, family: Family, config: Any) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from ..backends.native._job import Factors, as_rows
 from ..backends.native._launch import abandon
 from ..backends.native._tables import Context, Table, address, address_in, places
 from ..backends.native._target import WIDTH
+from ..compat._team import TEAM
 from ..solver.polish._sensitivity import LinearSolve
 from ._driver import (
     DONE,
@@ -219,6 +220,7 @@ class Run:
             trial=members + 8 * self.batch,
             copies=schedule.is_on_host,
             threads=torch.get_num_threads(),
+            team=TEAM.entry(self.batch * problem.size * self._is_differentiable),
             patience=_PATIENCE,
             wants_factors=self._wants_factors,
             factors=self._factors_address,

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...compat._team import TEAM
 from ...compiler._problem import LIMITS
 from ...compiler.ir._kernels import Indices
 from ...compiler.tapes._tape import Tape
@@ -262,6 +263,7 @@ class TapeRunner:
             batch=batch,
             count=batch,
             threads=torch.get_num_threads(),
+            team=TEAM.entry(inputs[0].numel()),
             queue=queue,
             inputs=queue + 16,
             outputs=queue + 8 * first_output,

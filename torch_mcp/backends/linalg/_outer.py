@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...compat._team import TEAM
 from ...solver._records import Count, Number, Record
 from ..native._code import Symbol
 from ..native._compile import compile_kernel
@@ -56,7 +57,12 @@ def outer_sums(terms: Sequence[Outer], rows: int, columns: int) -> Tensor:
         settings[f"{end}_left"] = address(term.left, batch * n) + 8 * term.left_start
         settings[f"{end}_right"] = address(term.right, batch * n) + 8 * term.right_start
     queue = np.zeros(2, np.int64)
-    context.job.fill(count=batch, queue=address_in(queue), threads=torch.get_num_threads())
+    context.job.fill(
+        count=batch,
+        queue=address_in(queue),
+        threads=torch.get_num_threads(),
+        team=TEAM.entry(first.numel()),
+    )
     launcher.run(context)
     _contexts.append(context)
     return result

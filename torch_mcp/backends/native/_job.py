@@ -53,6 +53,7 @@ class Job(Options):
     history_size: Count
     history: Weights  # the first member's iteration table
     threads: Count  # that it may use
+    team: Count  # the function that runs a kernel on PyTorch's threads, if those are awake
     launch: Counter  # the one in progress
     is_working: Counter  # the caller's own thread has not finished its share of that
     state: Counter  # the program's own record

@@ -1,7 +1,8 @@
 """Running a kernel over a job's members, on as many threads as the work is worth.
 
 Each thread has a copy of the job, and all take members from one queue. The driver launches kernels
-without returning to Python, so all that one thread does alone is to wake the others.
+without returning to Python, so all that one thread does alone is to wake the others. Those are
+PyTorch's team while it is awake, for a slice of work at a time, and otherwise the pool's workers.
 """
 
 import ctypes
@@ -15,6 +16,7 @@ from ...solver._records import Count, Record
 from ._code import Symbol
 from ._compile import compile_kernel
 from ._job import FINISHED, PAUSED, Job, is_stopping, job_at
+from ._lanes import fetch_and_add
 from ._llvm import Effort
 from ._pointers import address_of, call, words_at
 from ._pool import (
@@ -28,7 +30,7 @@ from ._pool import (
     worker_at,
     worker_kernel,
 )
-from ._records import viewer
+from ._records import Counter, viewer
 from ._tables import Context, Table
 
 # In units of one multiply-add on lanes: work between pauses, a step so long that the caller's
@@ -48,6 +50,11 @@ class Task(NamedTuple):
 
 
 class Launch(Record):
+    is_mutable = True
+    next_share: Counter  # for a thread of the team. It is first, to be found by address
+    team_shares: Count  # how many the team has
+    team_kernel: Count
+    workers: Count  # how many the pool gives
     entry: Count
     settings: Count
     lane_count: Count
@@ -68,6 +75,7 @@ class Share(Record):
     state: Count
     worker: Count  # while one has it
     has_begun: Count  # that worker is known to have taken it up
+    is_finished: Count  # by the team
 
 
 _SHARE_SIZE = len(Share.fields)
@@ -82,13 +90,19 @@ def _advance(job: Job, launch: Launch) -> int:
         groups = (job.count + launch.lane_count - 1) // launch.lane_count
         threads = min(groups, 1 + groups * launch.step_work // _WORTH_A_THREAD, job.threads)
         threads = min(max(threads, 1), MOST_WORKERS)
-        if threads > min(launch.share_count, pool_at(launch.pool).size + 1 - launch.waits):
+        has_team = job.team != 0 and threads > 1 and not launch.waits
+        launch.workers = 0 if has_team else threads - 1 + launch.waits
+        if threads > launch.share_count or launch.workers > pool_at(launch.pool).size:
             return -threads
         job.launch = address_of(launch)
-        job.state = _share(launch, 0).state
-        for k in range(threads - 1, -launch.waits, -1):  # last of all, any that takes this job
-            _hand_out(job, launch, _share(launch, k))
-        job.is_working = not _share(launch, 0).worker
+        launch.team_shares = threads * has_team
+        for k in range(threads):
+            _copy_job(job, _share(launch, k))
+        for k in range(launch.workers):  # last of all, any that takes this job
+            _hand_out(launch, _share(launch, threads - 1 - k))
+        job.is_working = not (has_team or _share(launch, 0).worker)
+    if launch.team_shares and not (is_stopping(job) or _run_team(job, launch)):
+        return PAUSED
     if job.is_working and not is_stopping(job):
         job.passes_left = launch.passes
         if call(launch.entry, (_share(launch, 0).workspace, launch.settings)) == PAUSED:
@@ -106,14 +120,40 @@ def _share(launch: Launch, k: int) -> Share:
     return share_at(launch.shares + 8 * _SHARE_SIZE * k)
 
 
-def _hand_out(job: Job, launch: Launch, share: Share) -> None:
+def _copy_job(job: Job, share: Share) -> None:
+    for k in range(_JOB_SIZE):
+        words_at(share.job)[k] = words_at(address_of(job))[k]
+    job_at(share.job).state = share.state
+    share.is_finished = False
+
+
+def _run_team(job: Job, launch: Launch) -> bool:
+    """One slice of each share. Returns whether all are finished."""
+    launch.next_share = 0
+    call(job.team, (launch.team_kernel, launch, job.threads, 0))  # asking for fewer would end some
+    finished = 0
+    for k in range(launch.team_shares):
+        finished += _share(launch, k).is_finished
+    return finished == launch.team_shares
+
+
+def _work_in_team(launch: Launch) -> int:
+    """The team may have fewer threads than were asked for, so each takes shares while any last."""
+    k = fetch_and_add(words_at(address_of(launch)), 1)
+    while k < launch.team_shares:
+        share = _share(launch, k)
+        if not share.is_finished:
+            job_at(share.job).passes_left = launch.passes
+            share.is_finished = call(launch.entry, (share.workspace, launch.settings)) == FINISHED
+        k = fetch_and_add(words_at(address_of(launch)), 1)
+    return 0
+
+
+def _hand_out(launch: Launch, share: Share) -> None:
     """If other calls hold all the workers, this one makes do with fewer."""
     share.worker = claim(pool_at(launch.pool))
     share.has_begun = False
     if share.worker:
-        for k in range(_JOB_SIZE):
-            words_at(share.job)[k] = words_at(address_of(job))[k]
-        job_at(share.job).state = share.state
         worker = worker_at(share.worker)
         worker.job = share.job
         worker.entry = launch.entry
@@ -134,8 +174,14 @@ def _collect(share: Share, may_take_back: bool) -> bool:
 
 
 @functools.cache
+def _team_kernel() -> Symbol:
+    return compile_kernel(_work_in_team, (Launch,), effort=Effort.LEAN)
+
+
+@functools.cache
 def launch_kernel() -> Symbol:
     worker_kernel()
+    _team_kernel()
     return compile_kernel(_advance, (Job, Launch), effort=Effort.LEAN)
 
 
@@ -158,6 +204,7 @@ class Launcher:
             step_work=task.step_work,
             passes=_SLICE // task.step_work or 1,
             waits=self.waits,
+            team_kernel=int(_team_kernel()),
             pool=THREADS.table.address,
         )
         self._allocate(context, 1)
@@ -168,7 +215,7 @@ class Launcher:
             while (result := _advancer()(context.job.address, self.table.address)) != FINISHED:
                 if result < 0:
                     self._allocate(context, max(-result, len(self._shares)))
-                    THREADS.grow(self.waits - result - 1)
+                    THREADS.grow(self.table["workers"])
         except BaseException:
             abandon(context.job)
             raise
