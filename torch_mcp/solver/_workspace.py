@@ -162,9 +162,15 @@ class Workspace(Options, Facts, Values, Iterate, Units, Progress):
         """
         raise NotImplementedError
 
+    def negative_pivots(self, mask: Value) -> Value:
+        """For those of `mask`, how many more their last matrix has than a minimum's. A backend that
+        only knows that its symmetric part has some says 1.
+        """
+        raise NotImplementedError
+
     def has_negative_curvature(self, mask: Value) -> Value:
         """Those of `mask` whose last matrix has it along the constraints, by its inertia."""
-        raise NotImplementedError
+        return mask & (self.negative_pivots(mask) > 0.0)
 
     def keep_factors(self, mask: Value) -> None:
         """Store these instances' factors for a later derivative, if the job asks for that."""

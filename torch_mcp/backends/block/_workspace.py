@@ -195,8 +195,8 @@ class BlockWorkspace(Workspace):
         if mask:
             self.algebra.factorize(self, (primal, equality, inequality))
 
-    def has_negative_curvature(self, mask: Value) -> Value:
-        return mask & (bool(mask) and self.algebra.negative_pivots() > 0.0)
+    def negative_pivots(self, mask: Value) -> Value:
+        return self.algebra.negative_pivots() if mask else 0.0
 
     def keep_factors(self, mask: Value) -> None:
         if mask and self.job.kept:

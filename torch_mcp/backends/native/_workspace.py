@@ -59,11 +59,11 @@ class NativeWorkspace(Transfers):
             self.chosen = where(mask, 1.0, 0.0)
             ask_factorization(self, FACTORIZE, self.z, 0)
 
-    def has_negative_curvature(self, mask: Value) -> Value:
+    def negative_pivots(self, mask: Value) -> Value:
         if any_lane(mask):
             self.chosen = where(mask, 1.0, 0.0)
             ask_factorization(self, COUNT, self.z, 0)
-        return mask & (self.negative > 0.0)
+        return self.negative
 
     def keep_factors(self, mask: Value) -> None:
         if self.job.kept:

@@ -194,10 +194,10 @@ class TensorWorkspace(Workspace):
         self._system.factorize(diagonal.T, mask[0])
         self._factorized = diagonal.T
 
-    def has_negative_curvature(self, mask: Tensor) -> Tensor:
+    def negative_pivots(self, mask: Tensor) -> Tensor:
         if self._factorized is None or not self.any(mask):
-            return mask & ~mask
-        return mask & self._system.is_bent(self._factorized, mask[0])
+            return 0.0 * self.ones
+        return self.ones * self._system.is_bent(self._factorized, mask[0])
 
     def keep_factors(self, mask: Tensor) -> None:
         """The backend keeps the whole system."""

@@ -4,7 +4,8 @@
 
 Each step is Mehrotra's, with δ on the primal variables raised until the inertia is a minimum's.
 `_line_search` decides how far it goes, and `_restoration` takes over where no step is acceptable.
-`_rivals` has what differs in a game with no potential.
+`_elastic` keeps violated inequalities from jamming it, and `_rivals` has what differs in a game with
+no potential.
 """
 
 import math
@@ -29,6 +30,7 @@ from .._records import state_of
 from .._residual import residual
 from .._workspace import Workspace
 from ._descent_state import DescentState
+from ._elastic import give_way, least_barrier
 from ._filter import constraint_regularization, open_filter
 from ._line_search import begin_steps, measure_trial, place_pairs, search_line
 from ._mehrotra import DEPTH, LAG, assess_prediction, mean_force, natural_margin
@@ -40,6 +42,7 @@ from ._rivals import (
     count_setback,
     goes_by_player,
     has_rivals,
+    is_doubtful,
     least_pivot,
 )
 
@@ -144,6 +147,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     length, centring = assess_prediction(ws)
     # The gap must not outrun the residual, least of all where the problem is not convex.
     floor = minimum(gap, where(is_regularized, 0.1, LAG) * ws.error)
+    floor = maximum(floor, least_barrier(ws, own, gap))
     ws.barrier = maximum(centring * gap, ws.corners.limit_barrier(floor))
 
     nudge, nudged = 0.0 * ws.ones, mask & (own.regularized_steps >= NUDGE_AFTER)
@@ -160,7 +164,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     ws.regularization = where(failed, maximum(FIRST_DELTA, FIRST_GROWTH * ws.regularization), delta)
     own.patience = where(failed, own.patience - 3.0, own.patience)
     own.short_steps = where(mask & (ws.step_length < SHORT), own.short_steps + 1.0, 0.0)
-    stuck = (failed | (own.short_steps >= SHORT_STEPS)) & (own.violation > 1e-7)
+    stuck = (own.short_steps >= SHORT_STEPS) & (own.violation > 1e-7)
     begin_restoration(own.restoration, stuck)
     return error
 
@@ -188,14 +192,16 @@ def predict(
             constraint_regularization(ws, own, i),
         )
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, added)
+    give_way(ws, own)
     ws.corners.set_diagonal(ws)
     gap = eliminate_duals(ws, -0.0 * ws.ones)
     wanting, was_raised, limits = mask, mask & ~mask, (ws.ones, ws.ones)
     for count in range(MAX_FACTORIZATIONS):
         ws.factorize(wanting, 0.0, 0.0, 0.0)
-        wanting = ws.has_negative_curvature(wanting)
+        negative = ws.negative_pivots(wanting)
+        wanting = wanting & (negative > 0.0)
         if has_rivals(ws):
-            wanting = wanting & ~are_convex(ws, wanting & goes_by_player(own))
+            wanting = wanting & ~are_convex(ws, wanting & is_doubtful(own, negative))
         raised = where(
             own.last_regularization > 0.0,
             where(

@@ -1,6 +1,6 @@
 """What `Descent` remembers between steps."""
 
-from .._records import PerInstance, Record, Variables
+from .._records import Bounds, PerInstance, Record, Variables
 
 
 class Filter(Record):
@@ -22,8 +22,10 @@ class Restoration(Record):
 class DescentState(Record):
     origin: Variables  # of the step
     origin_f: Variables
+    give: Bounds  # of each hard inequality, for a unit change of its multiplier
     force: PerInstance  # the mean size of the cost's gradient at the start
     violation: PerInstance  # the sum over the constraints, with their slacks
+    worst_violation: PerInstance  # of a hard inequality, without its slack
     least_violation: PerInstance
     least_error: PerInstance
     patience: PerInstance

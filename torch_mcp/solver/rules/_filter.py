@@ -101,6 +101,7 @@ def barrier_slope(ws: Workspace, own: DescentState) -> Value:
         slope = total(slope, where(ws.primal[i] > 0.0, f * dz, of_constraint))
     for k in span(ws.m):
         term = own.origin[ws.bound_row[k]] * ws.bound_side[k] * ws.dual[k]
+        term = term - own.origin[ws.bound_row[k]] * own.give[k] * ws.dz[ws.bound_row[k]]
         term = where(ws.on_primal[k] > 0.0, 0.0, term + ws.slack[k] * ws.d_dual[k])
         pull = target_product(ws, k, ws.barrier) * growth(ws, k)
         slope = total(slope, where(ws.slack[k] < ABSENT, term - pull, 0.0))

@@ -25,6 +25,7 @@ from .._iterate import distance, free_force, set_pair, step_to_boundary, subtrac
 from .._residual import residual, row_residual, unless_undefined
 from .._workspace import Workspace
 from ._descent_state import DescentState
+from ._elastic import first_shift, is_hard
 from ._filter import FEASIBLE, accept, remember
 from ._mehrotra import add_pulls
 
@@ -47,10 +48,12 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
         moved = largest(moved, where(is_distant, 1.0, 0.0))
     if ws.any(moved > 0.0):
         ws.evaluate()
+    shift = first_shift(ws)
     for k in span(ws.m):
         i, side, slack = ws.bound_row[k], ws.bound_side[k], distance(ws, k)
         value = side * ws.f[i]
         of_inequality = maximum(room * where(value > -FEASIBLE, 0.1, 1.0), abs(value))
+        of_inequality = maximum(of_inequality, where(is_hard(ws, k), value + shift, 0.0))
         if ws.elastic:  # the farther bound starts at the nearer one's product
             nearer = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
             of_inequality = where(slack > nearer, of_inequality * nearer / slack, of_inequality)
@@ -64,6 +67,7 @@ def begin_steps(ws: Workspace, own: DescentState, mask: Value) -> None:
     own.violation = where(mask, measure_trial(ws, 0.0 * ws.ones)[0], own.violation)
     ws.regularization = where(mask, 0.0, ws.regularization)
     own.regularized_steps = where(mask, 0.0, own.regularized_steps)
+    ws.step_length = where(mask, 0.0, ws.step_length)
     own.short_steps = where(mask, 0.0, own.short_steps)
 
 

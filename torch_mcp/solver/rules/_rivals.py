@@ -1,9 +1,10 @@
 """How `_descent` turns into Newton's method in a game with no potential.
 
-Such a game's matrix is not symmetric, and has no inertia. Its pivots' signs still lead to the best
-equilibria where there nearly is a potential, but elsewhere they call for δ at every step, and the
-steps creep. So after some *setbacks*, steps that are regularized or short, each player's own block
-decides. The whole matrix may then be nearly singular, which short steps show, and δ damps those.
+Such a game's matrix is not symmetric, and has no inertia: of its pivots' signs only the product
+means anything. An odd number of negative ones shows an unstable point, such as a standoff, and δ
+leads away to a better equilibrium. An even number may be the order of elimination's doing, so there
+each player's own block decides. After some *setbacks*, steps that are regularized or short, it
+always does. The whole matrix may then be nearly singular, which short steps show and δ damps.
 """
 
 from .._active_set import is_open
@@ -14,7 +15,8 @@ from ._descent_state import DescentState
 
 _LEAST_PIVOT = 1e-7  # beside the curvature. Without symmetry, a smaller one swamps the step
 JAMMED = 0.2  # the length of a short step
-_TRUSTED = 10.0  # setbacks for which the whole matrix decides
+_TRUSTED = 10.0  # setbacks for which the determinant decides
+_ROUNDING = 2.0**52  # a sum with this is a whole number
 MOST_STEPS = 100.0  # players who go round in a circle seem to gain for ever
 
 
@@ -46,6 +48,12 @@ def count_setback(ws: Workspace, own: DescentState, mask: Value) -> None:
 
 def goes_by_player(own: DescentState) -> Value:
     return own.setbacks >= _TRUSTED
+
+
+def is_doubtful(own: DescentState, negative: Value) -> Value:
+    """Whether so many negative pivots leave it open if δ is needed."""
+    half = 0.5 * negative
+    return goes_by_player(own) | ((half + _ROUNDING) - _ROUNDING == half)
 
 
 def are_convex(ws: Workspace, mask: Value) -> Value:

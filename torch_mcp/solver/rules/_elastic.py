@@ -1,0 +1,55 @@
+"""How `_descent` lets hard inequalities give way while they are violated.
+
+    J dx + (lack / (y + price)) dy = lack + ds          lack = s - c(x)
+
+Linearized constraints may contradict each other, as where a plan has one car ahead of another and
+then behind it. Their slacks s would jam every step, and their multipliers y would explode. With
+this term every linearization has a step, and a multiplier at most doubles its price in one: it
+rises only where a violation stays. The term fades with the lack, which leaves Newton's method.
+"""
+
+import math
+
+from .._arithmetic import Row, Value, add_at, largest, maximum, minimum, reciprocal, span, where
+from .._constants import ABSENT
+from .._workspace import Workspace
+from ._descent_state import DescentState
+
+_PRICE = 3.0  # beside the mean force
+_SHIFT = 3.0  # beside the worst violation
+_SHORT = 0.5  # the length of a step after which the barrier may rise,
+_RISE = 2.0  # to this many times the gap
+
+
+def is_hard(ws: Workspace, k: Row) -> Value:
+    """Whether bound k is that of an inequality's multiplier, and that has no cap."""
+    i = ws.bound_row[k]
+    return (ws.on_primal[k] + ws.helper[i] == 0.0) & (ws.upper[i] == math.inf)
+
+
+def first_shift(ws: Workspace) -> Value:
+    """What every inequality is relaxed by at the start. As that fades, obstacles grow in place."""
+    worst = 0.0 * ws.ones
+    for k in span(ws.m):
+        worst = largest(worst, where(is_hard(ws, k), -ws.f[ws.bound_row[k]], 0.0))
+    return _SHIFT * minimum(1.0, worst)
+
+
+def give_way(ws: Workspace, own: DescentState) -> None:
+    """Set `give`, add it to the diagonal, and note the worst violation."""
+    worst = 0.0 * ws.ones
+    for k in span(ws.m):
+        i = ws.bound_row[k]
+        gives = is_hard(ws, k) & (ws.slack[k] < ABSENT)
+        lack = where(gives, maximum(0.0, ws.dual[k] - ws.f[i]), 0.0)
+        give = lack * reciprocal(ws.slack[k] + _PRICE * own.force)
+        own.give[k] = give
+        add_at(ws.diagonal, i, give)
+        worst = largest(worst, where(gives, -ws.f[i], 0.0))
+    own.worst_violation = worst
+
+
+def least_barrier(ws: Workspace, own: DescentState, gap: Value) -> Value:
+    """Slacks that are near zero while a violation stays must move inside again."""
+    barrier = minimum(_RISE * gap, own.force * own.worst_violation)
+    return where(ws.step_length < _SHORT, barrier, 0.0)
