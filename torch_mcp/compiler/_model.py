@@ -315,8 +315,9 @@ class TracedModel(Model):
     def _pieces(
         self, pool: Pool, wanted: Sequence[bool] = (), moved: Indices | None = None
     ) -> list[Piece]:
-        """Every term, or the weighted ones that may depend on a wanted input. Costs go first, so
-        that a missing rule is blamed on the user's operation and not on one in its gradient.
+        """Every term, or the lagged one and the weighted ones that may depend on it or on a wanted
+        input. Costs go first, so that a missing rule is blamed on the user's operation and not on
+        one in its gradient.
         """
         trace, pieces = self.trace, {}
         pairs = enumerate(zip(trace.terms, trace.graphs or (), strict=True))
@@ -325,7 +326,8 @@ class TracedModel(Model):
             if (term.reads >= self.size).any():
                 reads[term.source] = True
             is_weighted = wanted and term.output in self.compiled.weighted
-            is_needed = is_weighted and np.logical_and(reads, wanted).any()
+            is_needed = is_weighted and (term.reads_lagged or np.logical_and(reads, wanted).any())
+            is_needed = is_needed or term.output == "lagged"
             if is_needed or not (wanted or term.output.startswith(OPENING)):
                 pieces[k] = make_piece(trace, term, graph, pool, wanted, moved)
         return [pieces[k] for k in sorted(pieces)]

@@ -30,6 +30,13 @@ def equation(model: Model, smoothing: float, z: Tensor, trust: Tensor, *flat: Te
     lower, upper = model.bounds(z, *flat)
     # A hair inside a zero bound, roots and powers have finite slopes. Helpers stay put.
     f = model.function(z + hair * (z == lower).to(z) - hair * (z == upper).to(z), *flat)
+    return active_rows(smoothing, z, trust, f, lower, upper)
+
+
+def active_rows(
+    smoothing: float, z: Tensor, trust: Tensor, f: Tensor, lower: Tensor, upper: Tensor
+) -> Tensor:
+    """The same, from F and the bounds."""
     side = pressed_side(
         z.detach(), f.detach().where(trust, 0.0), lower.detach(), upper.detach(), torch.inf
     )

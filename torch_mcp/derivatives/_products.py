@@ -15,7 +15,7 @@ from ..backends.native._job import as_rows, select
 from ..backends.tensor._evaluators import Runner
 from ..compiler._problem import CompiledProblem
 from ..compiler.ir._kernels import Matrix, Table
-from ..compiler.tapes._pullback import Pullback
+from ..compiler.tapes._pullback import LAG, Pullback
 from ..problems._base import Block
 from ..runtime._backends import Backends
 
@@ -34,21 +34,30 @@ def compiled_product(
             return None
         if problem.blocks:
             return _Blocks(problem, wanted, device)
-        if problem.tape is None or backends.model.lags or not problem.constant_bounds:
-            return None
-        pullback = backends.model.pullback(wanted)
-        runner = pullback and backends.runner(pullback.tape, device)
-        return _Taped(pullback, runner, wanted) if pullback and runner else None
+        return taped_product(backends, wanted, device) if problem.constant_bounds else None
 
     return backends.once((wanted, device), make)
 
 
-class _Taped:
+def taped_product(
+    backends: Backends, wanted: tuple[bool, ...], device: torch.device
+) -> "Taped | None":
+    """Its weights are those of a `Pullback`."""
+
+    def make() -> Taped | None:
+        pullback = backends.model.pullback(wanted) if backends.compiled.has_tape else None
+        runner = pullback and backends.runner(pullback.tape, device)
+        return Taped(pullback, runner, wanted) if pullback and runner else None
+
+    return backends.once((Taped, wanted, device), make)
+
+
+class Taped:
     def __init__(self, pullback: Pullback, runner: Runner, wanted: tuple[bool, ...]) -> None:
         outputs, self._kernels, self._runner = pullback.tape.outputs, pullback.kernels, runner
         self._chosen = {i: f"gradient{i}" for i, is_wanted in enumerate(wanted) if is_wanted}
         unwanted = {f"gradient{i}" for i, is_wanted in enumerate(wanted) if not is_wanted}
-        self._names = [name for name in outputs if name not in unwanted]
+        self._names = [name for name in outputs if name not in unwanted | {LAG}]
         self._positions = {name: k for k, name in enumerate(self._names)}
         each = 8 * sum(len(outputs[name]) for name in self._names) + runner.bytes_per_instance
         runner.prepare(self._names)
@@ -74,6 +83,11 @@ class _Taped:
         for i in self._chosen:
             gradients[i] = self._gradient(i, inputs[i], results)
         return gradients
+
+    def lag(self, z: Tensor, weights: Tensor, inputs: Sequence[Tensor]) -> Tensor:
+        """See `Pullback`. Only F's rows have weights."""
+        weights = torch.nn.functional.pad(weights, (0, self._sizes[1] - self._sizes[0]))
+        return self._runner([z, weights, *inputs], [LAG], 3)[0]
 
     def _gradient(self, i: int, x: Tensor, results: list[Tensor]) -> Tensor:
         if (position := self._positions.get(self._chosen[i])) is None:

@@ -51,8 +51,8 @@ class Agent(Described):
         stage_cost: Function,
         *,
         terminal_cost: Function | None = None,
-        state_bounds: Sequence[BoundLike] = (None, None),
-        control_bounds: Sequence[BoundLike] = (None, None),
+        state_bounds: Sequence[BoundLike] | None = (None, None),
+        control_bounds: Sequence[BoundLike] | None = (None, None),
         constraints: Function | None = None,
         terminal_constraints: Function | None = None,
         terminal_equalities: Function | None = None,
@@ -94,6 +94,7 @@ class Agent(Described):
 
 
 def _bound_pair(name: str, pair: object) -> tuple[Bound, Bound]:
+    pair = (None, None) if pair is None else pair
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"{name} must be a pair (lower, upper), got {pair!r}.")
     return checked_bounds(pair[0], pair[1], prefix=f"{name}' ")

@@ -158,6 +158,10 @@ class Term:
         return self.output in ("guess", "lagged") and bool((self.reads < -1).any())
 
     @functools.cached_property
+    def reads_lagged(self) -> bool:
+        return self.output != "guess" and bool((self.reads < -1).any())
+
+    @functools.cached_property
     def links(self) -> Tensor:
         """For each read of a term that carries, its position among all the term's results, or -1.
         It is always one of the place before.

@@ -48,7 +48,7 @@ class Sums:
         if len(chosen) == 1 and (term := self.terms[chosen[0]]).steps is None:
             return self.replay(chosen[0], z[: term.reads.shape[1]], *inputs)
         lagged = z[:0]
-        if self.lagged_count and output in ("f", "costs"):
+        if self.lagged_count and any(self.terms[k].reads_lagged for k in chosen):
             lagged = self.lagged(z, inputs).detach() if holds else self.lagged(z, inputs)
         results = {k: self._everywhere(k, z, inputs, lagged) for k in chosen}
         return self._scattered(results, len(z))

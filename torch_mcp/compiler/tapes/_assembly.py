@@ -10,7 +10,7 @@ from ...problems._base import Term
 from .._problem import LIMITS
 from ..ir._hidden import Hidden
 from ..ir._kernels import Indices, Numbers, distinct
-from ._pieces import Piece, Slopes, differentiate
+from ._pieces import Piece, Slopes, differentiate, with_lagged
 from ._stages import Staged
 from ._writer import Writer
 
@@ -55,9 +55,7 @@ class Assembly:
         term, zero = piece.term, self.writer.constant([0.0])
 
         def locate(leaves: Indices) -> Indices:
-            places = piece.locate(leaves)
-            ends = np.r_[self._lagged[::-1], zero]  # what a term carries is linked later
-            return np.where(places < 0, ends[np.clip(places, -len(ends), -1)], places)
+            return with_lagged(piece.locate(leaves), self._lagged, zero)
 
         rows = np.flatnonzero((piece.writes >= 0).any(0) | term.carries)
         if term.output == "f":
@@ -72,8 +70,7 @@ class Assembly:
             self.slopes.append((piece, slopes, keys))
         else:
             staged = Staged(piece.expressions, [piece.results[rows]])
-            links = term.links.numpy() if term.carries else None
-            (slots,) = self.writer.place(staged, locate, links)
+            (slots,) = self.writer.place(staged, locate, piece.links if term.carries else None)
         self._parts[term.output].append((piece.writes[:, rows], slots))
         if term.output == "lagged":
             self._lagged = self.writer.add_up(1 + piece.writes.max(), *self._join("lagged"))

@@ -9,6 +9,7 @@ import scipy
 import torch
 from torch import Tensor
 
+from ...problems._sums import readable
 from ..ir._kernels import Indices, Numbers, Pool
 from ..tracing._differences import autograd_matches, autograd_matches_twice, matches_differences
 from ..tracing._graph import Untraceable
@@ -81,14 +82,19 @@ class Audit:
 
     def check_pullback(self, piece: Piece, wanted: Sequence[bool], gradient: Gradient) -> None:
         trace, (function, _) = self._trace, self._term(piece)
+        term = piece.term
+        is_lagged = term.output == "lagged"
 
-        def at_first_place(*point: Tensor) -> Tensor:
-            return function(*trace.at_first_place(piece.term, *point))
+        def at_first_place(lagged: Tensor, z: Tensor, *flat: Tensor) -> Tensor:
+            values = readable(term, z, flat, lagged)[term.reads[0]]
+            return function(values, *trace.at_first_place(term, z, *flat)[1:])
 
         def product(weights: Tensor, direction: list[Tensor]) -> float:
-            move, stores = torch.cat(direction).numpy(), [v.numpy() for v in direction[1:]]
+            lagged, z, *flat = (v.numpy() for v in direction)
+            move = np.concatenate([z, *flat, lagged[::-1], [0.0]])
             nodes = gradient.outputs
-            found = self._evaluate(piece, np.concatenate(nodes), weights.numpy())
+            seeds = weights.repeat(2) / -2 if is_lagged else weights
+            found = self._evaluate(piece, np.concatenate(nodes), seeds.numpy())
             own, *rest = np.split(found, np.cumsum([len(x) for x in nodes])[:-1])
             total = _dot(move[piece.locate(gradient.leaves)[0]], own)
             for (kernel, _, _), left, right in zip(
@@ -96,12 +102,14 @@ class Audit:
             ):
                 with np.errstate(all="ignore"):
                     total += _dot(
-                        left, kernel.apply(right.reshape(-1, kernel.sizes[0]), stores).ravel()
+                        left, kernel.apply(right.reshape(-1, kernel.sizes[0]), flat).ravel()
                     )
             return -total
 
         moves = [a and b for a, b in zip(wanted, trace.continuous(), strict=True)]
-        if not matches_differences(at_first_place, self._point, [False, *moves], product):
+        point = [trace.example_lagged(), *self._point]
+        moves = [trace.lagged_count > 0, is_lagged, *moves]
+        if not matches_differences(at_first_place, point, moves, product):
             raise Untraceable("its tape's gradient disagrees with finite differences")
 
     def _term(self, piece: Piece) -> tuple[Callable[..., Tensor], list[Tensor]]:

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from ...problems._base import Term
 from ..ir._derivatives import Linearization, Sweep
 from ..ir._evaluation import evaluate
-from ..ir._expressions import LEAF, NEG, ONE, VALUES, VARYING, WANTED, WEIGHTS, Expressions
+from ..ir._expressions import ADD, LEAF, NEG, ONE, VALUES, VARYING, WANTED, WEIGHTS, Expressions
 from ..ir._hidden import Hidden, sweep_with_hidden
 from ..ir._kernels import Indices, Matrix, Numbers, Pool, Table
 from ..ir._products import MIN_WIDTH, Entries, joined
@@ -49,6 +49,13 @@ class Piece:
         found[:, sources >= 0] = self.starts[:, sources[sources >= 0]] + places[sources >= 0]
         return found
 
+    def links(self, leaves: Indices) -> Indices:
+        """As `Term.links`, for leaves."""
+        are_values = self.expressions.a[leaves] == VALUES
+        found = np.full((len(self.reads), len(leaves)), -1)
+        found[:, are_values] = self.term.links.numpy()[:, self.expressions.b[leaves[are_values]]]
+        return found
+
     def evaluate(
         self, nodes: Indices, point: Numbers, stores: Sequence[Numbers],
         weights: Numbers | None = None, places: slice = slice(None),
@@ -76,6 +83,9 @@ class Slopes(NamedTuple):
 class Gradient(NamedTuple):
     """Of `-weights'results`. What kernels read in place has no leaves: for each, `stored` has the
     gradients by its results, and the vectors that it was applied to.
+
+    A lagged term continues the chain rule, so it is of `(first + second)'results`. Those two halves
+    of its weights are the gradients by its results from other terms, and from its own next place.
     """
 
     leaves: Indices
@@ -87,11 +97,20 @@ class Gradient(NamedTuple):
         return [self.slopes, *(x.ravel() for _, *both in self.stored for x in both)]
 
 
+def with_lagged(positions: Indices, lagged: Indices, zero: Indices) -> Indices:
+    """Negative positions, as the slots of lagged values and of zero. What a term carries is zero
+    until it is linked.
+    """
+    ends = np.r_[lagged[::-1], zero]
+    return np.where(positions < 0, ends[np.clip(positions, -len(ends), -1)], positions)
+
+
 def make_piece(
     trace: Trace, term: Term, graph: Graph, pool: Pool, wanted: Sequence[bool] = (),
     moved: Indices | None = None,
 ) -> Piece:  # fmt: skip
-    """`wanted` has the inputs of a pullback, and `moved` a new position for each old one.
+    """`wanted` has the inputs of a pullback, and `moved` a new position for each old one. A
+    pullback also wants the lagged values, and all that they are computed from.
 
     Parameters often differ between instances, and the lanes of a kernel that reads one in place
     must then run across places. In a mapped term that pays only for a large matrix.
@@ -105,6 +124,7 @@ def make_piece(
     }
     reads, is_whole = term.reads.numpy(), moved is None and not wanted
     is_given = (reads >= trace.size).any(0)
+    is_lagging = (reads < -1).any(0) | (term.output == "lagged")
     reads = reads + (reads >= trace.size) * (starts[term.source] - trace.size)
     moved = np.arange(starts[-1] + 1) if moved is None else np.append(moved, -1)
     reads = np.where(reads < 0, reads, moved[np.maximum(reads, 0)])
@@ -114,6 +134,7 @@ def make_piece(
             VALUES, reads.shape[1], VARYING * (term.output in ("f", "costs", "lagged"))
         )
         expressions.flags[values[is_given]] |= WANTED * any(wanted[term.source :][:1])
+        expressions.flags[values[is_lagging]] |= WANTED * bool(wanted)
         inputs: list[Symbolic | None] = [Symbolic(values * (reads != -1).any(0))]
         for i, (ref, is_read) in enumerate(
             zip(graph.inputs[1:], graph.inputs_read()[1:], strict=True)
@@ -184,7 +205,12 @@ def pull_back(piece: Piece, wanted: Sequence[bool]) -> Gradient:
     with building(piece.expressions) as expressions:
         count, calls = expressions.count, list(expressions.calls)
         is_wanted = (expressions.op[:count] == LEAF) & (expressions.flags[:count] & WANTED > 0)
-        weights = expressions.apply(NEG, expressions.leaves(WEIGHTS, len(piece.results), VARYING))
+        if piece.term.output == "lagged":
+            halves = expressions.leaves(WEIGHTS, 2 * len(piece.results), VARYING)
+            weights = expressions.apply(ADD, *np.split(halves, 2))
+        else:
+            given = expressions.leaves(WEIGHTS, len(piece.results), VARYING)
+            weights = expressions.apply(NEG, given)
         linearization = Linearization(expressions, piece.results, WANTED)
         sweep = Sweep(linearization, Entries(linearization.ends, 0 * weights, weights)).run(True)
     leaves, stored = np.flatnonzero(is_wanted), []

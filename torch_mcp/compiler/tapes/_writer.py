@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ..ir._expressions import CONSTANT, LEAF, RESULT, VALUES, Call, groups
+from ..ir._expressions import CONSTANT, LEAF, RESULT, Call, groups
 from ..ir._kernels import Indices
 from ..ir._operations import Op
 from ._lowering import around, lower
@@ -45,10 +45,10 @@ class Writer:
         self._constants = np.append(self._constants, bits.view(np.float64))
         return slots
 
-    def place(self, staged: Staged, locate: Locate, links: Indices | None = None) -> list[Indices]:
+    def place(self, staged: Staged, locate: Locate, links: Locate | None = None) -> list[Indices]:
         """Compute the groups at each place, and return their slots, with a row for each place.
 
-        `links` has, for each place and value, the earlier result that it is, or -1.
+        `links` gives, for each place and leaf, the earlier result that it is, or -1.
         """
         expressions, outputs = staged.expressions, np.concatenate(staged.groups)
         count, kinds = len(locate(outputs[:0])), staged.op[outputs]
@@ -187,18 +187,17 @@ class Writer:
         return slots
 
     def _as_routine(
-        self, staged: Staged, nodes: Indices, locate: Locate, links: Indices | None
+        self, staged: Staged, nodes: Indices, locate: Locate, links: Locate | None
     ) -> Indices:
         """As one routine. Returns the nodes' slots."""
-        program, expressions = Program(staged, nodes), staged.expressions
+        program = Program(staged, nodes)
         (routine, leaves), order = lower(program), np.argsort(program.nodes)
         reads, columns = locate(leaves), order[np.searchsorted(program.nodes[order], nodes)]
         stage = int(staged.stage[nodes].max())
         results = self._map(routine, stage, reads, links is not None)[:, columns]
         if links is not None:
-            are_values = expressions.a[leaves] == VALUES
-            own = links[:, expressions.b[leaves[are_values]]]
-            reads[:, are_values] = np.where(own < 0, reads[:, are_values], results.ravel()[own])
+            own = links(leaves)
+            reads[:] = np.where(own < 0, reads, results.ravel()[own])
         return results
 
     def _map(
