@@ -258,7 +258,7 @@ class TracedModel(Model):
             self._sums_costs(player, symmetric), trace.corners, obstacle,
             sum(len(graph.nodes) for _, graph in pairs),
             sum(len(t.reads) * graph.varying_size() for t, graph in pairs if t.output == "f"),
-            hidden=hidden, lags=self.lags,
+            hidden=hidden, lags=self.lags, may_be_nan=trace.may_be_nan,
         )  # fmt: skip
 
     @functools.cached_property

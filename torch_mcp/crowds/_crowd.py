@@ -99,11 +99,12 @@ class Crowd:
         )  # fmt: skip
 
     def has_nan(self) -> Tensor:
-        """For each agent, whether an input of its group is NaN."""
+        """For each agent, whether an input of its group is NaN, and no function tests it for that."""
         found = torch.zeros(self.count, dtype=torch.float64)
         for part, agents in self.parts():
-            for x in part.inputs:
-                found.index_add_(0, agents, x.isnan().any(1).expand(len(agents)).to(found))
+            for i, x in enumerate(part.inputs):
+                if i not in part.backends.compiled.may_be_nan:
+                    found.index_add_(0, agents, x.isnan().any(1).expand(len(agents)).to(found))
         return self.graph.gather(found, "sum") > 0
 
     def parts(self) -> list[tuple[Part, Tensor]]:

@@ -75,7 +75,8 @@ class SparseAlgebra(Algebra):
         owner: Owner = (self,)
         self.structure = structure
         self.n = n = structure.n
-        self.tape = TapeProgram(tape, plan, inputs, owner, checked_inputs(tape, n), plan.is_serial)
+        checked = checked_inputs(tape, problem.may_be_nan)
+        self.tape = TapeProgram(tape, plan, inputs, owner, checked, plan.is_serial)
         self.slots = self.tape.slots
         self.computes_guess = bool(plan.stages[GUESS_STAGE])
         self.costs = self.tape.outputs["costs"]

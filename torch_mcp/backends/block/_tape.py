@@ -95,7 +95,9 @@ class TapeProgram:
         is_input = plan.loaded < tape.first_constant
         self.constants = tape.constants[plan.loaded[~is_input] - tape.first_constant]
         read = plan.loaded[is_input]
-        read = read if checked is None else np.r_[read, np.setdiff1d(checked, read)]
+        checked = read[:0] if checked is None else checked
+        read = np.r_[read, np.setdiff1d(checked, read)]
+        self.is_checked = np.diff(np.searchsorted(checked, starts)).clip(max=1)  # for each input
         self.loaded_count = int(is_input.sum())
         self.first_loaded = int(plan.loaded_slots[0]) if len(plan.loaded) else 0
         self.read_inputs = np.searchsorted(starts, read, "right") - 1
@@ -121,13 +123,14 @@ class TapeProgram:
         self.stages = [list(map(program, stage)) for stage in plan.stages]
 
     def load(self) -> bool:
-        """The constants and the selected instance's inputs. Returns whether one of those is NaN."""
+        """The constants and the selected instance's inputs. Returns whether a checked one is NaN."""
         for k in span(len(self.constants)):
             self.slots[self.first_loaded + self.loaded_count + k] = self.constants[k]
         undefined = 0.0
         for k in span(len(self.read_inputs)):
             value = self.inputs.entry(self.read_inputs[k], self.read_positions[k])
-            undefined = largest(undefined, float(value != value))
+            is_refused = value != value and self.is_checked[self.read_inputs[k]] > 0
+            undefined = largest(undefined, float(is_refused))
             if k < self.loaded_count:
                 self.slots[self.first_loaded + k] = value
         return undefined > 0.0

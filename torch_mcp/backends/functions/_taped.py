@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ...compat._team import TEAM
 from ...compiler._problem import LIMITS
-from ...compiler.ir._kernels import Indices
+from ...compiler.ir._kernels import Indices, distinct
 from ...compiler.tapes._tape import Tape
 from ...solver._arithmetic import Value, inlined, where
 from ...solver._constants import NON_FINITE_INPUT
@@ -37,6 +37,7 @@ class TapedFunction(Interpreter):
     input_slots: Positions  # the first of each
     loaded_starts: Positions  # for each input, its part of `loaded_slots`
     loaded_slots: Positions
+    is_checked: Positions  # for each input, whether a NaN in it fails the instance
     store_count: Count
     stores: Positions  # the inputs that hold matrices
     # The Jacobian, by rows.
@@ -55,14 +56,18 @@ class TapedFunction(Interpreter):
     copied: Offsets
     first_copy: Count
 
-    def __init__(self, tape: Tape, first_input: int, loaded: Indices, lane_count: int) -> None:
+    def __init__(self, tape: Tape, first_input: int, checked: Indices, lane_count: int) -> None:
+        """`checked` has the slots to look for NaN in."""
         super().__init__(tape, first_input, lane_count)
         self.slot_count = tape.slot_count
         self.outputs = tape.outputs
         self.work = tape.work
         self.constants = tape.first_constant, tape.constants
         self.input_slots = np.cumsum([0, *tape.input_sizes])[first_input:]
-        self.loaded_slots, self.loaded_starts = loaded, np.searchsorted(loaded, self.input_slots)
+        loaded = distinct(np.r_[tape.inputs_read(), checked])
+        self.loaded_slots = loaded[loaded >= self.input_slots[0]]
+        self.loaded_starts = np.searchsorted(self.loaded_slots, self.input_slots)
+        self.is_checked = np.diff(np.searchsorted(checked, self.input_slots)).clip(max=1)
         self.stores = [self.first_store + store for store in tape.stores()]
         self.store_count = len(self.stores)
 
@@ -85,7 +90,7 @@ class TapedFunction(Interpreter):
                 ws.slots[self.first_copy + k] = ws.slots[self.copied[k]]
 
     def admit(self, ws: NativeWorkspace) -> None:
-        """Load what the tape reads into the live lanes, and fail those where an entry is NaN."""
+        """Load what the tape reads into the live lanes, and fail those with a checked NaN."""
         mask = ws.live > 0.0
         inputs = ws.job.inputs
         has_nan = mask & ~mask
@@ -97,7 +102,8 @@ class TapedFunction(Interpreter):
                 ws.slots[slot] = value = read_across(
                     start + 8 * slot, offsets, mask, ws.slots[slot]
                 )
-                has_nan = has_nan | (value != value)
+                if self.is_checked[j]:
+                    has_nan = has_nan | (value != value)
         ws.status = where(mask & has_nan, NON_FINITE_INPUT, ws.status)
         self.own_matrices = 0
         for k in range(self.store_count):
@@ -135,13 +141,14 @@ class TapedFunction(Interpreter):
         self.run(ws, COMPLETE)
 
 
-def checked_inputs(tape: Tape, n: int) -> Indices:
-    """The slots, after z's n, in which a NaN is reported: all that are read, and small inputs'."""
+def checked_inputs(tape: Tape, may_be_nan: Sequence[int]) -> Indices:
+    """The slots in which a NaN is reported: all that are read, and small inputs'."""
     is_whole = np.array(tape.input_sizes) <= _MOST_UNREAD
     is_whole[[1 + store for store in tape.stores()]] = False
     is_checked = np.repeat(is_whole, tape.input_sizes)
     is_checked[tape.inputs_read()] = True
-    return n + np.flatnonzero(is_checked[n:])
+    is_exempt = [True, *(i in may_be_nan for i in range(len(tape.input_sizes) - 1))]  # z is first
+    return np.flatnonzero(is_checked & ~np.repeat(is_exempt, tape.input_sizes))
 
 
 def taped_function(structure: Structure, lane_count: int = WIDTH) -> TapedFunction:
@@ -150,7 +157,7 @@ def taped_function(structure: Structure, lane_count: int = WIDTH) -> TapedFuncti
     n = problem.size
     tape = problem.tape
     assert tape is not None and problem.pattern is not None
-    own = TapedFunction(tape, 1, checked_inputs(tape, n), lane_count)
+    own = TapedFunction(tape, 1, checked_inputs(tape, problem.may_be_nan), lane_count)
     if lane_count == 1:
         own.make_outputs_adjacent()
     rows, own.columns = problem.pattern
@@ -235,7 +242,7 @@ class TapeRunner:
         self._outputs = dict(zip(tape.outputs, stretches, strict=True))
         slots = np.concatenate([[], *tape.outputs.values()])
         loaded = tape.inputs_read()
-        function = TapedFunction(tape, 0, loaded, WIDTH)
+        function = TapedFunction(tape, 0, loaded[:0], WIDTH)
         ws = NativeWorkspace()
         function.outputs = {"whole": slots}
         ws.lane_count = WIDTH

@@ -52,6 +52,7 @@ class TensorWorkspace(Workspace):
         device = work.target.device
         self._pattern = structure.on(device)
         self._hidden = structure.compiled.hidden
+        self._may_be_nan = structure.compiled.may_be_nan
         self._kinds = structure.extended.on(device).kind[:, None]
         self._outcomes = _moved(work.outcomes[work.members], device)
         self._members = _moved(work.members, device)
@@ -87,8 +88,9 @@ class TensorWorkspace(Workspace):
         self.status, self.iterations = self._outcomes.T[:2, None].clone()
         if work.units is not None:
             self.unit_z, self.unit_f = (Rows(units[members].T) for units in work.units)
-        for values in self._inputs:
-            self.status = self.status.masked_fill(values.isnan().any(1), NON_FINITE_INPUT)
+        for i, values in enumerate(self._inputs):
+            if i not in self._may_be_nan:
+                self.status = self.status.masked_fill(values.isnan().any(1), NON_FINITE_INPUT)
         limits = self._evaluator.limits(self._point(), self._inputs)
         self.lower, self.upper, self.guess = (Rows(values.T) for values in limits)
 

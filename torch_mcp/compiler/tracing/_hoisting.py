@@ -28,9 +28,10 @@ _LEAST_WORK = {True: 2_000, False: 100_000}  # of anything else, in a term that 
 class Hoisted:
     """A value that is computed from a trace's inputs."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, may_be_nan: Sequence[int]) -> None:
         self.graph, self.shape = graph, graph.outputs[0].shape
         self.reads = [i for i, is_read in enumerate(graph.inputs_read()) if is_read]
+        self._checked = [i for i in self.reads if i not in may_be_nan]
 
     def __call__(self, inputs: Sequence[Tensor]) -> Tensor:
         """Each has a row for every instance, or one for all, as the result does."""
@@ -39,8 +40,9 @@ class Hoisted:
             return self._of_one(*(x[0] for x in given))[None]
         # The NaN of an instance that will be refused must not reach a shared input's gradient.
         dims = tuple(None if len(x) == 1 else 0 for x in given)
-        own = [x for x in given if len(x) != 1]
-        is_bad = torch.stack([x.isnan().any(1, keepdim=True) for x in own]).any(0)
+        is_bad = given[0].new_zeros(1, 1, dtype=torch.bool)
+        for x in (inputs[i] for i in self._checked if len(inputs[i]) != 1):
+            is_bad = is_bad | x.isnan().any(1, keepdim=True)
         given = [x[0] if len(x) == 1 else x.where(~is_bad, 0.5) for x in given]
         return torch.func.vmap(self._of_one, dims)(*given).where(~is_bad, torch.nan)
 
@@ -63,7 +65,7 @@ def hoist(trace: Trace) -> Trace:
             part = replace(graph, inputs=graph.inputs[1:], outputs=[ref]).only(slice(None))
             twins = (k for k, other in enumerate(found) if _is_same(part, other.graph))
             if (number := next(twins, len(found))) == len(found):
-                found.append(Hoisted(part))
+                found.append(Hoisted(part, trace.may_be_nan))
             chosen[ref.index] = number
         choices.append(chosen)
     if not found:

@@ -24,6 +24,7 @@ from ._helpers import Helpers
 from ._jumps import not_lifted, users_line
 from ._left_out import LeftOut
 from ._marks import LEAST_VARIABLES, is_wide_map
+from ._missing import allow_missing
 from ._promotion import Promotion
 from ._roles import Role
 from ._sides import LOG_DETERMINANT
@@ -100,6 +101,7 @@ class Trace(Sums, Opaque):
         self.stops_gradient, self.hides = problem._stops_gradient, False
         self.origins: dict[str, str] = {}
         self.hoisted: list[Hoisted] = []
+        self.may_be_nan: tuple[int, ...] = ()  # the inputs that the functions test for NaN
         self.cornered: dict[int, Graph] = {}
         self.helpers = Helpers.alike(Role.NONE, self.layout.size)
         self.original: Trace | None = None
@@ -351,6 +353,7 @@ class Trace(Sums, Opaque):
         for k, term in enumerate(self.terms if self.graphs else ()):
             if term.output == "f" and term.lagrangian in suspects:
                 self.cornered[k] = self.record_parts(term, recorder.live)
+        allow_missing(self, recorder.live)
 
     def record_parts(self, term: Term, live: list[Tensor]) -> Graph:
         """Of its Lagrangian. It takes the own variables, then what the term's graph takes."""
