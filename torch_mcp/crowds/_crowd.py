@@ -99,7 +99,7 @@ class Crowd:
         )  # fmt: skip
 
     def has_nan(self) -> Tensor:
-        """For each agent, whether an input of its group is NaN, and no function tests it for that."""
+        """For each agent, whether its group has NaN in an input that may have none."""
         found = torch.zeros(self.count, dtype=torch.float64)
         for part, agents in self.parts():
             for i, x in enumerate(part.inputs):

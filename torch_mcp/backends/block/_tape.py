@@ -96,7 +96,7 @@ class TapeProgram:
         self.constants = tape.constants[plan.loaded[~is_input] - tape.first_constant]
         read = plan.loaded[is_input]
         checked = read[:0] if checked is None else checked
-        read = np.r_[read, np.setdiff1d(checked, read)]
+        read = np.concatenate([read, np.setdiff1d(checked, read)])
         self.is_checked = np.diff(np.searchsorted(checked, starts)).clip(max=1)  # for each input
         self.loaded_count = int(is_input.sum())
         self.first_loaded = int(plan.loaded_slots[0]) if len(plan.loaded) else 0
@@ -123,7 +123,7 @@ class TapeProgram:
         self.stages = [list(map(program, stage)) for stage in plan.stages]
 
     def load(self) -> bool:
-        """The constants and the selected instance's inputs. Returns whether a checked one is NaN."""
+        """The constants and the selected instance's inputs. Returns if a checked one is NaN."""
         for k in span(len(self.constants)):
             self.slots[self.first_loaded + self.loaded_count + k] = self.constants[k]
         undefined = 0.0

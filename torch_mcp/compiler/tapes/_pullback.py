@@ -95,7 +95,8 @@ class _Chain:
         """After all the pieces that read it."""
         gradient = pull_back(piece, self._wanted)
         targets, slopes = self._gathered()
-        totals = self._writer.add_up(len(self._lagged), earlier(targets), slopes)
+        entries = earlier(0) - targets  # negative for what is not lagged
+        totals = self._writer.add_up(len(self._lagged), entries, slopes)
         first = np.where(piece.writes < 0, self._zero, totals[piece.writes])
         seeds = np.c_[first, np.broadcast_to(self._zero, first.shape)]  # the second half is linked
         links = functools.partial(_links_in_reverse, piece, gradient)
