@@ -10,18 +10,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ...compat._transforms import gradients
 from ...problems._base import Lagrangian, Term
-from . import _rounding, _shrinkage
+from . import _apexes, _rounding, _shrinkage
 from ._corners import in_primitives, list_corners
 from ._graph import Graph, Invocation, Node, Ref, aten, record
+from ._guards import without_cosine_guards, without_idle_floors
 from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._jumps import not_lifted
 from ._marks import LEAST_VARIABLES, curved_maps, marked
 from ._powers import without_squared_norms
-from ._probes import find_corners
+from ._probes import Prober, find_corners
 from ._roles import Role
 from ._shrinkage import Block, Use, shrink
 from ._sides import crossable, fenced
+from ._smoothness import find_smooth
 from ._spectra import in_uses, list_uses
 from ._trace import CPU, Trace, agree
 
@@ -85,14 +88,20 @@ class _Corners:
         example, own = trace.at_first_place(term, *trace.second_example()), self.lagrangian.own
         pairs = zip([example[0][:own], *example], graph.inputs, strict=True)
         point = [x.reshape(ref.shape) for x, ref in pairs]
-        self.graph = in_primitives(in_uses(plainer, point))
         names = enumerate(trace.problem.params)
         fixed = {i: example[1 + i] for i, name in names if name in trace.kinds}
         non_negative = torch.zeros_like(term.reads[0], dtype=torch.bool)
         for part in trace.layout.parts:
             if part.name.endswith("inequality_multipliers"):
                 non_negative |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
-        found = find_corners(self.graph, self.lagrangian, non_negative, fixed)
+        prober = Prober(self.lagrangian, non_negative, fixed)
+        angles = [node for node in plainer.varying_nodes() if node.op is aten.acos.default]
+        plainer = without_cosine_guards(plainer, find_smooth(prober, plainer, angles))
+        self.graph = without_idle_floors(in_primitives(in_uses(plainer, point)))
+        found = find_corners(prober, self.graph)
+        angles = [node for node in self.graph.varying_nodes() if node.op is aten.acos.default]
+        smooth = find_smooth(prober, self.graph, [*list_corners(self.graph), *angles])
+        self.smooth = {id(node) for node in smooth}
         self.nodes, self.is_convex = found.jumping if found.can_hold else [], found.is_convex
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
         maps = curved_maps(self.graph) if may_hide else []
@@ -100,7 +109,7 @@ class _Corners:
         self.spectra = list_uses(self.graph, point, non_negative[own:])
         self.fences = crossable(self.graph, point)
         self.is_rewritten = bool(found.jumping or maps or self.spectra or self.fences)
-        self.is_rewritten |= plainer is not graph
+        self.is_rewritten |= plainer is not graph or bool(smooth)
         if self.is_rewritten and trace.stops_gradient:
             self.is_rewritten = self._has_same_gradient(example, trace.replay(k, *example))
             if not self.is_rewritten and (found.jumping or self.spectra):
@@ -139,7 +148,12 @@ class _Corners:
         return agree(replayed.conditions(*(x.reshape(ref.shape) for x, ref in pairs)), expected)
 
     def _costs(self, values: Tensor, *inputs: Tensor) -> list[Tensor]:
-        return self._parts(values[: self.lagrangian.own], values, *inputs)[:1]
+        def costs(own: Tensor) -> tuple[Tensor, Tensor]:
+            return torch.zeros(()), self._parts(own, values, *inputs)[0]
+
+        own = values[: self.lagrangian.own]
+        found = gradients(costs, own) if self.smooth else costs(own)  # mending needs autograd
+        return [found[1]]
 
     def _conditions(self, values: Tensor, *inputs: Tensor) -> list[Tensor]:
         return [replace(self.lagrangian, parts=self._parts).conditions(values, *inputs)]
@@ -155,6 +169,7 @@ class _Corners:
         rows: dict[int, Tensor] = {}
         matrices: dict[int, Tensor] = {}
         works: list[Tensor] = []  # the part of the Lagrangian that limits on spectra make
+        apexes: list[_apexes.Apex] = []
 
         def spectral(k: int, limit: Tensor) -> Tensor:
             (node, source, use, positions), shrunk = self.spectra[k], inputs[count + 4 * k :][:4]
@@ -174,10 +189,22 @@ class _Corners:
                 return spectral(uses[key], args[0])
             if key in helpers and key in corners:
                 result, rows[key] = _rounding.lifted(node.op, width[0], helpers[key], *args)
+                if apexes and node.op is aten.linalg_vector_norm.default:
+                    result = result + _apexes.bend(helpers[key], args[0])
+                if key in self.smooth:
+                    apexes.append(_apexes.of_lifted(result, width[0], helpers[key], args[0]))
                 return result
             if key in helpers:
                 matrix, rows[key] = fenced(helpers[key], args[0])
                 return node.op(matrix)
+            if key in self.smooth and node.op is aten.abs.default:
+                return _apexes.one_sided_abs(args[0])
+            if key in self.smooth and node.op is aten.acos.default:
+                apexes.append(_apexes.of_arccos(args[0]))
+                return apexes[-1].length
+            if key in self.smooth:
+                apexes.append(_apexes.of_norm(node.result.index, args[0]))
+                return apexes[-1].length
             if key in corners:
                 return _rounding.unlifted(node.op, node.result.index, *args)
             return marked(call(), self.tags[key]) if key in self.tags else call()
@@ -186,6 +213,9 @@ class _Corners:
         if works:
             work = torch.stack(works).sum()
             costs = costs + work / len(costs) if len(costs) else work[None]
+        if apexes:
+            weights = torch.ones_like(costs), -values[self.lagrangian.own :][: len(constraints)]
+            costs, constraints = _apexes.mended([costs, constraints], weights, own, apexes)
         halves = torch.full(width.shape, 0.5, dtype=torch.float64)
         return [costs, constraints, halves, *(rows[id(node)] for node in owners)]
 

@@ -5,8 +5,9 @@ A corner's *weight* is the slope of the Lagrangian by its result. F jumps by twi
 a least distance does.
 """
 
+import functools
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -32,18 +33,70 @@ class Findings(NamedTuple):
     is_convex: bool  # whether all are while the parameters are positive, as weights in a cost are
 
 
-def find_corners(
-    graph: Graph, lagrangian: Lagrangian, non_negative: Tensor, fixed: dict[int, Tensor]
-) -> Findings:
-    """`non_negative` marks the values that are, and `fixed` has the masks and indices."""
+class Prober(NamedTuple):
+    """Draws the points at which one Lagrangian is tried."""
+
+    lagrangian: Lagrangian
+    non_negative: Tensor  # marks the values that are
+    fixed: dict[int, Tensor]  # the masks and indices
+
+    def probe(
+        self,
+        graph: Graph,
+        corners: list[Node],
+        test: Callable[[list[Tensor], Sequence[Tensor]], Tensor],
+        count: int,
+        generator: torch.Generator,
+        most_points: int = 0,
+    ) -> Tensor:
+        """Which of the test's answers are true at some point of this round. The test takes the
+        graph's inputs, and for each corner the elements to put on it. A small graph gets up to
+        `most_points`.
+        """
+
+        def uniform(*shape: int) -> Tensor:
+            return torch.rand(shape, generator=generator, dtype=torch.float64)
+
+        def draw(shape: Sequence[int], size: Tensor, is_signed: Tensor | bool) -> Tensor:
+            return size * (uniform(*shape) - 0.5 * is_signed)
+
+        def sizes(*shape: int) -> Tensor:
+            return 10 ** (_DECADES * (2 * uniform(*shape) - 1) ** 3)
+
+        groups, is_signed = min(_GROUPS, len(corners)), count % _SIGNED > 0
+        chunk = max(1, _MOST_ELEMENTS // sum(node.size for node in graph.nodes))
+        points = max(groups * _POINTS, min(most_points, chunk // _ROUNDS))
+        shape = points, len(self.non_negative)
+        values = draw(shape, sizes(points, 1), ~self.non_negative * (uniform(points, 1) < 0.8))
+        inputs = [
+            self.fixed[i]
+            if i in self.fixed
+            else draw(ref.shape, sizes() if count > 1 else torch.ones(()), is_signed)
+            for i, ref in enumerate(graph.inputs[2:])
+        ]
+        share = uniform(points) * 1.3  # of an operation's elements that are put on their corners
+        group = torch.arange(points) % groups
+        masks = [
+            (uniform(*node.result.shape, points) < share * (group == j % groups)).movedim(-1, 0)
+            for j, node in enumerate(corners)
+        ]
+
+        def at(values: Tensor, *masks: Tensor) -> Tensor:
+            return test([values[: self.lagrangian.own], values, *inputs], masks)
+
+        return torch.func.vmap(at, chunk_size=chunk)(values, *masks).any(0)
+
+
+def find_corners(prober: Prober, graph: Graph) -> Findings:
     corners = list_corners(graph)
     if not corners:
         return Findings([], False, True)
     convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
     generator, is_convex = torch.Generator().manual_seed(0), True
+    weigh = functools.partial(_weigh, graph, prober.lagrangian, corners)
     for count in range(_ROUNDS):
         try:
-            found = _probe(graph, lagrangian, corners, non_negative, fixed, count, generator)
+            found = prober.probe(graph, corners, weigh, count, generator)
         except (RuntimeError, IndexError):  # the point is outside the function's domain
             continue
         convex, concave, met = convex | found[0], concave | found[1], met | found[2]
@@ -55,53 +108,6 @@ def find_corners(
     return Findings(jumping, bool(convex.any()), is_convex)
 
 
-def _probe(
-    graph: Graph,
-    lagrangian: Lagrangian,
-    corners: list[Node],
-    non_negative: Tensor,
-    fixed: dict[int, Tensor],
-    count: int,
-    generator: torch.Generator,
-) -> Tensor:
-    """For each corner, whether it was seen convex, concave, and at all."""
-
-    def uniform(*shape: int) -> Tensor:
-        return torch.rand(shape, generator=generator, dtype=torch.float64)
-
-    def draw(shape: Sequence[int], size: Tensor, is_signed: Tensor | bool) -> Tensor:
-        return size * (uniform(*shape) - 0.5 * is_signed)
-
-    def sizes(*shape: int) -> Tensor:
-        return 10 ** (_DECADES * (2 * uniform(*shape) - 1) ** 3)
-
-    groups = min(_GROUPS, len(corners))
-    points, is_signed = groups * _POINTS, count % _SIGNED > 0
-    values = draw(
-        (points, len(non_negative)), sizes(points, 1), ~non_negative * (uniform(points, 1) < 0.8)
-    )
-    inputs = [
-        fixed[i]
-        if i in fixed
-        else draw(ref.shape, sizes() if count > 1 else torch.ones(()), is_signed)
-        for i, ref in enumerate(graph.inputs[2:])
-    ]
-    share = uniform(points) * 1.3  # of an operation's elements that are put on their corners
-    group = torch.arange(points) % groups
-    masks = [
-        (uniform(*node.result.shape, points) < share * (group == j % groups)).movedim(-1, 0)
-        for j, node in enumerate(corners)
-    ]
-
-    def at(values: Tensor, *masks: Tensor) -> Tensor:
-        return _weigh(
-            graph, lagrangian, corners, [values[: lagrangian.own], values, *inputs], masks
-        )
-
-    chunk = max(1, _MOST_ELEMENTS // sum(node.size for node in graph.nodes))
-    return torch.func.vmap(at, chunk_size=chunk)(values, *masks).any(0)
-
-
 def _weigh(
     graph: Graph,
     lagrangian: Lagrangian,
@@ -109,7 +115,9 @@ def _weigh(
     inputs: list[Tensor],
     masks: Sequence[Tensor],
 ) -> Tensor:
-    """An argument is changed where it is made, so that `x * x.abs()` sees it twice."""
+    """For each corner, whether it is convex, concave, and met at all. An argument is changed where
+    it is made, so that `x * x.abs()` sees it twice.
+    """
     varying, numbers = graph.varying(), {node.result.index: j for j, node in enumerate(corners)}
     moves: dict[int, list[tuple[Tensor, Tensor | float]]] = {}
 

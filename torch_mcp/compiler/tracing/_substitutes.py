@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -53,6 +54,17 @@ def _times_log(x: Tensor, y: Tensor | float) -> Tensor:
     return x * torch.as_tensor(y, dtype=x.dtype).log()
 
 
+def _sinc(x: Tensor) -> Tensor:
+    """PyTorch's second derivative is NaN at zero, and rounding error beside it."""
+    angle = math.pi * x
+    is_small = angle.abs() < 0.1
+    series, squares = torch.ones_like(angle), angle.where(is_small, 0.0).square()
+    for k in 10, 8, 6, 4, 2:
+        series = 1 - squares / (k * (k + 1)) * series
+    angle = angle.where(~is_small, 1.0)
+    return series.where(is_small, angle.sin() / angle)
+
+
 def _determinant(matrix: Tensor) -> Tensor:
     """PyTorch's slope comes from singular vectors, which have none where two values are equal."""
     size = matrix.shape[-1] if matrix.ndim > 1 and matrix.shape[-2] == matrix.shape[-1] else 0
@@ -102,6 +114,7 @@ _SUBSTITUTES: dict[object, Callable[..., object]] = {
     functional.layer_norm: _layer_norm,
     torch.logcumsumexp: _running_logsumexp,
     Tensor.logcumsumexp: _running_logsumexp,
+    **dict.fromkeys((torch.sinc, torch.special.sinc, Tensor.sinc), _sinc),
     torch.det: _determinant,
     torch.linalg.det: _determinant,
     Tensor.det: _determinant,

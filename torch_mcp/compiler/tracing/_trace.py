@@ -335,7 +335,7 @@ class Trace(Sums, Opaque):
             own = term.lagrangian.own if term.lagrangian and term.steps is None else 0
             is_large = term.output == "f" and own >= LEAST_VARIABLES
             nodes = graph.varying_nodes() if term.lagrangian else []
-            has_poles = any(node.name == LOG_DETERMINANT for node in nodes)
+            has_poles = any(node.name in (LOG_DETERMINANT, "acos") for node in nodes)
             if has_poles or (is_large and any(map(is_wide_map, nodes))):
                 suspects.add(term.lagrangian)
 
