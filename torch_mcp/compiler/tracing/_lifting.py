@@ -98,10 +98,10 @@ class _Corners:
         angles = [node for node in plainer.varying_nodes() if node.op is aten.acos.default]
         plainer = without_cosine_guards(plainer, find_smooth(prober, plainer, angles))
         self.graph = without_idle_floors(in_primitives(in_uses(plainer, point)))
-        found = find_corners(prober, self.graph)
         angles = [node for node in self.graph.varying_nodes() if node.op is aten.acos.default]
         smooth = find_smooth(prober, self.graph, [*list_corners(self.graph), *angles])
         self.smooth = {id(node) for node in smooth}
+        found = find_corners(prober, self.graph, smooth)
         self.nodes, self.is_convex = found.jumping if found.can_hold else [], found.is_convex
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
         maps = curved_maps(self.graph) if may_hide else []

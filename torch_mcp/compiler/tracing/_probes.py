@@ -7,7 +7,7 @@ a least distance does.
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from typing import NamedTuple
 
 import torch
@@ -87,7 +87,10 @@ class Prober(NamedTuple):
         return torch.func.vmap(at, chunk_size=chunk)(values, *masks).any(0)
 
 
-def find_corners(prober: Prober, graph: Graph) -> Findings:
+def find_corners(prober: Prober, graph: Graph, smooth: Container[Node]) -> Findings:
+    """One of the `smooth` jumps only if it can be convex. A squared angle is concave at half a
+    turn, and its helpers would be undetermined at its minimum.
+    """
     corners = list_corners(graph)
     if not corners:
         return Findings([], False, True)
@@ -104,6 +107,7 @@ def find_corners(prober: Prober, graph: Graph) -> Findings:
         if convex.any() and (convex | concave).all():
             break
     convex |= ~met
+    concave &= torch.tensor([node not in smooth for node in corners])
     jumping = list(itertools.compress(corners, convex | concave))
     return Findings(jumping, bool(convex.any()), is_convex)
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ...compat._transforms import gradients
-from ._apexes import is_smooth
+from ._apexes import is_smooth, one_sided_abs
 from ._graph import Graph, Invocation, Node, Ref, aten
 from ._probes import Prober
 
@@ -54,7 +54,7 @@ def _test(
 
     def total(*nudges: Tensor) -> tuple[Tensor]:
         def apply(node: Node, call: Invocation) -> object:
-            result = call()
+            result = one_sided_abs(*call.args) if node.op is aten.abs.default else call()
             if isinstance(result, tuple | list):
                 return [moved(*pair) for pair in zip(node.outputs, result, strict=True)]
             if (j := numbers.get(id(node))) is not None:
