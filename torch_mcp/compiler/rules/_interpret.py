@@ -10,7 +10,7 @@ from ...compat._pytorch import decompositions, overload_name
 from ..ir import _symbolic as sym
 from ..ir._symbolic import Array, Operand, Symbolic, add_into, current, lift, where
 from ..tracing._graph import Graph, Invocation, Node, Recorder, Ref, Untraceable, ValueDependence
-from ..tracing._marks import is_wide_map, tag_of
+from ..tracing._marks import is_off_tape, is_wide_map, tag_of
 from ..tracing._promotion import as_sequence, leaves_in, map_leaves
 from ._complex import Complex, apply_complex
 from ._elementwise import ELEMENTWISE, wrap
@@ -24,6 +24,8 @@ def interpret(graph: Graph, inputs: Sequence[Symbolic | None], marks: bool) -> S
     """The graph's one output, in the current expressions. `marks` marks each wide linear map."""
 
     def apply(node: Node, call: Invocation) -> object:
+        if is_off_tape(node):
+            return lift(0).expand(node.result.shape)
         try:
             result = call.args[0] if (tag := tag_of(node)) else _apply(node, call)
         except Untraceable as reason:

@@ -9,14 +9,15 @@ r is replaced by a function with the same value and no curvature, and k (s - r²
 That term is zero, and only mends the derivatives.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from . import _rounding
-from ._graph import aten
+from ._marks import off_tape
+from ._rounding import arbitrary_slopes
 
 _NEAR = 1e-9  # a norm from which on the chain rule keeps seven digits
 _NEAR_ONE = 1e-10  # the same for 1 - c
@@ -30,7 +31,9 @@ class Apex(NamedTuple):
     length: Tensor  # r, as the user's function reads it
     is_near: Tensor
     gap: Tensor  # s - r², which is zero but has derivatives
-    release: Tensor | None = None  # a zero which, added to a lifted r, cuts it off from its helpers
+    is_flat: bool  # whether the gap's first derivative is zero too, as a norm's is
+    # Of a lifted length, two zeros for its gradient: one reads the helpers, and one a fixed copy.
+    paths: tuple[Tensor, Tensor] | None = None
 
 
 def is_smooth(slope: Tensor, curvature: Tensor, length: Tensor | float) -> Tensor:
@@ -39,17 +42,15 @@ def is_smooth(slope: Tensor, curvature: Tensor, length: Tensor | float) -> Tenso
 
 
 def of_norm(seed: int, v: Tensor) -> Apex:
-    """Beside the apex, r = u'v for a fixed direction u."""
+    """Beside the apex, r = u'v for a fixed direction u. On it, u is arbitrary, as in `unlifted`."""
     squares = v.square().sum(1)
     is_near = squares <= _NEAR**2
-    is_beside = is_near & (squares > 0)
-    fixed = _fixed(v, is_beside[:, None])
-    size = fixed.square().sum(1).where(is_beside, 1.0).sqrt()
-    linear = (fixed / size[:, None] * v).sum(1)
-    elsewhere = v.where(~is_beside[:, None], 1.0)
-    plain = _rounding.unlifted(aten.linalg_vector_norm.default, seed, elsewhere)
-    length = linear.where(is_beside, plain)
-    return Apex(length, is_near, squares - length.square())
+    fixed = _fixed(v, is_near[:, None])
+    size = fixed.square().sum(1, keepdim=True)
+    tilt = arbitrary_slopes(seed, v.shape) / math.sqrt(v.shape[1])
+    direction = tilt.where(size == 0, fixed / size.where(size != 0, 1.0).sqrt())
+    length = (direction * v).sum(1).where(is_near, squares.where(~is_near, 1.0).sqrt())
+    return Apex(length, is_near, squares - length.square(), is_flat=True)
 
 
 def of_arccos(c: Tensor) -> Apex:
@@ -60,18 +61,19 @@ def of_arccos(c: Tensor) -> Apex:
     fixed = _fixed(squares, is_near)
     plain = 2 * (d.where(~is_near, 1.0) / 2).sqrt().asin()  # unlike acos, with an accurate slope
     length = fixed.where(fixed > 0, 0.0).sqrt().where(is_near, plain)
-    return Apex(length, is_near, squares - fixed)
+    return Apex(length, is_near, squares - fixed, is_flat=False)
 
 
-def of_lifted(length: Tensor, width: Tensor, helpers: Tensor, v: Tensor) -> Apex:
+def of_lifted(result: Tensor, width: Tensor, helpers: Tensor, v: Tensor) -> Apex:
     """Of an abs or a norm, whose slope is a variable."""
-    rows = v.reshape(length.numel(), -1)
-    slopes = helpers[: v.numel()].reshape(rows.shape)
-    squares = rows.square().sum(1)
+    rows = v.reshape(result.numel(), -1)
+    squares = rows.square().sum(1).reshape(result.shape)
     is_near = (squares <= _NEAR**2) & (width == 0)
-    release = ((_fixed(slopes, is_near[:, None]) - slopes) * rows).sum(1)
-    gap = squares - (length.flatten() + release).square()
-    return Apex(length, *(x.reshape(length.shape) for x in (is_near, gap, release)))
+    slopes = _fixed(helpers[: v.numel()].reshape(rows.shape), is_near.reshape(-1, 1))
+    linear = (slopes * rows).sum(1).reshape(result.shape)
+    paths = result - result.detach(), linear - linear.detach()
+    length = result.detach() + paths[0] + paths[1]
+    return Apex(length, is_near, squares - length.square(), is_flat=True, paths=paths)
 
 
 def one_sided_abs(x: Tensor) -> Tensor:
@@ -88,37 +90,50 @@ def bend(helpers: Tensor, v: Tensor) -> Tensor:
 
 
 def mended(
-    parts: Sequence[Tensor], weights: Sequence[Tensor], own: Tensor, apexes: Sequence[Apex]
+    costs: Tensor, constraints: Tensor, multipliers: Tensor, own: Tensor, apexes: Sequence[Apex]
 ) -> list[Tensor]:
-    """The parts, whose sum with these weights is the Lagrangian of the `own` variables. The last
-    apex goes first, since the curvature by a length may pass through a later one.
+    """The costs, the constraints, and one more zero to add to the Lagrangian of the `own` variables.
+
+    The whole term is linear in the weights of the costs and constraints, so its slopes by those are
+    their own terms. A tape takes only first derivatives of F. Where the gap is flat those need no
+    derivative of k, so the tape gets the far cheaper term with k fixed.
     """
-    parts = list(parts)
+    parts = [costs, constraints, torch.zeros(1, dtype=torch.float64)]
     tracked = own[0] - own[0].detach()  # zero, but autograd follows it
-    weights = [weight + tracked for weight in weights]
-    for apex in reversed(apexes):
-        if apex.length.requires_grad:
-            terms = _terms(parts, weights, apex)
-            parts = [part + term for part, term in zip(parts, terms, strict=True)]
+    weights = [x + tracked for x in (torch.ones_like(costs), -multipliers)]
+    for apex in reversed(apexes):  # the curvature by a length may pass through a later one
+        if not apex.length.requires_grad:
+            continue
+        total = (parts[0] * weights[0]).sum() + (parts[1] * weights[1]).sum() + parts[2].sum()
+        k = _factor(total, apex)
+        gap = off_tape(apex.gap) if apex.is_flat else apex.gap
+        whole = k * gap / 2 * _twice_only(gap, apex.is_near)
+        cheap = _fixed(k, apex.is_near) * (apex.gap - gap) / 2
+        terms = [*_slopes(whole.sum(), weights), cheap.sum()]
+        parts = [part + term for part, term in zip(parts, terms, strict=True)]
     return parts
 
 
-def _terms(parts: Sequence[Tensor], weights: Sequence[Tensor], apex: Apex) -> list[Tensor]:
-    """The Lagrangian's term is linear in the weights, so its slopes by them are the parts' terms.
-    One pass finds all curvatures, since g' is zero at a smooth apex whatever the other lengths are.
+def _factor(total: Tensor, apex: Apex) -> Tensor:
+    """k, which is zero away from the apex. One pass finds all curvatures, since g' is zero at a
+    smooth apex whatever the other lengths are.
     """
     length, is_near = apex.length, apex.is_near
-    total = torch.cat([part * weight for part, weight in zip(parts, weights, strict=True)]).sum()
     (slope,) = _slopes(total, [length])
     (curvature,) = _slopes(slope.sum(), [length])
     is_mended = is_near & is_smooth(slope, curvature, length)
-    term = curvature.where(is_mended, 0.0) * apex.gap / 2 * _twice_only(apex.gap, is_mended)
-    if apex.release is None:  # beside a true corner, the chain rule's curvature is restored
-        is_cone = is_near & ~is_mended & (length > 0)
-        term = term + slope.where(is_cone, 0.0) / length.where(is_cone, 1.0) * apex.gap / 2
-    else:
-        term = term + slope.where(is_mended, 0.0) * apex.release
-    return _slopes(term.sum(), weights)
+    if apex.paths:  # on a true corner, the helpers give the curvature
+        _release(*apex.paths, is_mended)
+        return curvature.where(is_mended, 0.0)
+    is_cone = is_near & ~is_mended & (length > 0)
+    ratio = slope.where(is_cone, 0.0) / length.where(is_cone, 1.0)
+    return curvature.where(is_mended, ratio)
+
+
+def _release(by_helpers: Tensor, by_copy: Tensor, mask: Tensor) -> None:
+    """In the mask, keep the helpers out of F. Even a weight of 1e-17 would hold v on its corner."""
+    by_helpers.register_hook(lambda slope: slope.where(~mask, 0.0))
+    by_copy.register_hook(lambda slope: slope.where(mask, 0.0))
 
 
 def _twice_only(x: Tensor, mask: Tensor) -> Tensor:
@@ -138,5 +153,5 @@ def _slopes(value: Tensor, variables: Sequence[Tensor]) -> list[Tensor]:
 
 
 def _fixed(x: Tensor, mask: Tensor) -> Tensor:
-    """Small numbers as they are, but with no derivative. Zero outside the mask."""
-    return (x.detach().where(mask, 0.0) * 2.0**900).floor() * 2.0**-900
+    """The numbers as they are, but with no derivative. Zero outside the mask."""
+    return (x.detach().where(mask, 0.0) * 2.0**700).floor() * 2.0**-700

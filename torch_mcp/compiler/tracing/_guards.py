@@ -1,51 +1,83 @@
 """Clamps that only guard a length against rounding, and would hide its slope at the apex."""
 
+import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import torch
 from torch import Tensor
 
 from ._apexes import EXCESS
-from ._graph import Graph, Invocation, Node, Ref, aten
+from ._graph import Graph, Invocation, Node, Ref, aten, tolerant
 from ._promotion import map_leaves
 
 _MARGIN = 1.1e-6  # a limit this near to 1, such as 1 - 1e-7, stands for 1
+_BEYOND = 1 + EXCESS / 2  # where a clamp that is a true corner is moved to
+_FAR = 1e6  # a cosine that is still small with variables so large is bounded
 _RESHAPES = {"reshape", "clone", "unsqueeze", "squeeze", "_to_copy"}
 Limits = tuple[float, float]
 
 
-def without_cosine_guards(graph: Graph, angles: Sequence[Node]) -> Graph:
-    """The clamps before these arccosines let a cosine pass that is 1 but for rounding. They become
-    selections, which are never lifted: the angle's slope is infinite on their corners.
+def without_cosine_guards(graph: Graph, angles: Sequence[Node], point: list[Tensor]) -> Graph:
+    """The clamps before these arccosines let a cosine pass that is 1 but for rounding.
+
+    They become selections, which are never lifted. But a cosine that grows with the variables, as
+    that of a quaternion does which a constraint keeps to unit length, takes the solver far into the
+    flat part. Its clamp stays a corner, just beyond 1.
     """
     makers = {ref.index: node for node in graph.nodes for ref in node.results}
-    guards: dict[int, tuple[int, Limits, bool]] = {}
+    guards: dict[int, tuple[Limits, bool]] = {}
     for angle in angles:
         ref, is_mirrored = angle.args[0], False
         while node := makers.get(ref.index):
             is_mirrored |= node.name == "abs"
-            position = int(not isinstance(node.args[0], Ref))
             if limits := _limits(node):
-                guards[id(node)] = position, limits, is_mirrored
+                guards[id(node)] = limits, is_mirrored
             elif node.name not in {"abs", *_RESHAPES}:
                 break
-            ref = node.args[position]
+            ref = node.operands[0]
+
+    if not guards:
+        return graph
+    unbounded = _unbounded(graph, guards, point)
 
     def apply(node: Node, call: Invocation) -> object:
         if id(node) not in guards:
             return call()
-        position, (low, high), is_mirrored = guards[id(node)]
-        x = call.args[position]
-        if is_mirrored and abs(low + 1) <= _MARGIN:
-            x = x.masked_fill(x < -1 - EXCESS, -1.0)
-        elif low > -math.inf:
-            x = x.masked_fill(x < low, low)
+        (low, high), is_mirrored = guards[id(node)]
+        x = _clamped(node, call)
+        is_corner = id(node) in unbounded
         if abs(high - 1) <= _MARGIN:
-            return x.masked_fill(x > 1 + EXCESS, 1.0)
-        return x.masked_fill(x > high, high)
+            x = x.clamp(max=_BEYOND) if is_corner else x.masked_fill(x > _BEYOND, 1.0)
+        elif high < math.inf:
+            x = x.masked_fill(x > high, high)
+        if is_mirrored and abs(low + 1) <= _MARGIN:
+            return x.clamp(min=-_BEYOND) if is_corner else x.masked_fill(x < -_BEYOND, -1.0)
+        return x.masked_fill(x < low, low) if low > -math.inf else x
 
-    return graph.rewritten(apply) if guards else graph
+    return graph.rewritten(apply)
+
+
+def is_cosine_limit(node: Node) -> bool:
+    """Whether it is such a corner. No probe can weigh it, since PyTorch's arccosine ends at 1."""
+    return _limits(node) in ((-math.inf, _BEYOND), (-_BEYOND, math.inf))
+
+
+def _unbounded(graph: Graph, guards: Container[int], point: list[Tensor]) -> set[int]:
+    """By id, the guards whose cosine grows with the first input."""
+    found = set()
+
+    def note(node: Node, call: Invocation) -> object:
+        if id(node) not in guards:
+            return tolerant(node.name, call)()
+        x = _clamped(node, call)
+        if (x.abs() > math.sqrt(_FAR)).any():
+            found.add(id(node))
+        return x
+
+    with contextlib.suppress(RuntimeError, IndexError):  # outside the function's domain
+        graph.run([_FAR * point[0], *point[1:]], note)
+    return found
 
 
 def without_idle_floors(graph: Graph) -> Graph:
@@ -69,6 +101,10 @@ def without_idle_floors(graph: Graph) -> Graph:
             lengths.add(node.result.index)
         nodes.append(node)
     return Graph(graph.inputs, nodes, map_leaves(renamed, graph.outputs))
+
+
+def _clamped(node: Node, call: Invocation) -> Tensor:
+    return call.args[0 if isinstance(node.args[0], Ref) else 1]
 
 
 def _limits(node: Node) -> Limits | None:

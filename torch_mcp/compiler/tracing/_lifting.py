@@ -96,7 +96,7 @@ class _Corners:
                 non_negative |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
         prober = Prober(self.lagrangian, non_negative, fixed)
         angles = [node for node in plainer.varying_nodes() if node.op is aten.acos.default]
-        plainer = without_cosine_guards(plainer, find_smooth(prober, plainer, angles))
+        plainer = without_cosine_guards(plainer, find_smooth(prober, plainer, angles), point)
         self.graph = without_idle_floors(in_primitives(in_uses(plainer, point)))
         angles = [node for node in self.graph.varying_nodes() if node.op is aten.acos.default]
         smooth = find_smooth(prober, self.graph, [*list_corners(self.graph), *angles])
@@ -193,6 +193,7 @@ class _Corners:
                     result = result + _apexes.bend(helpers[key], args[0])
                 if key in self.smooth:
                     apexes.append(_apexes.of_lifted(result, width[0], helpers[key], args[0]))
+                    return apexes[-1].length
                 return result
             if key in helpers:
                 matrix, rows[key] = fenced(helpers[key], args[0])
@@ -214,8 +215,9 @@ class _Corners:
             work = torch.stack(works).sum()
             costs = costs + work / len(costs) if len(costs) else work[None]
         if apexes:
-            weights = torch.ones_like(costs), -values[self.lagrangian.own :][: len(constraints)]
-            costs, constraints = _apexes.mended([costs, constraints], weights, own, apexes)
+            multipliers = values[self.lagrangian.own :][: len(constraints)]
+            costs, constraints, rest = _apexes.mended(costs, constraints, multipliers, own, apexes)
+            costs = costs + rest / len(costs) if len(costs) else rest
         halves = torch.full(width.shape, 0.5, dtype=torch.float64)
         return [costs, constraints, halves, *(rows[id(node)] for node in owners)]
 

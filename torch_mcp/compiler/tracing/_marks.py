@@ -1,7 +1,8 @@
 """Marking the linear maps of a Lagrangian that may be too wide to multiply out.
 
 A mark must leave values alone, and leave a twin in the recorded gradient. A roll by whole turns
-does both: its gradient rolls back by as many. The number of turns is the mark's tag.
+does both: its gradient rolls back by as many. The number of turns is the mark's tag. One more mark
+keeps a value off the tape.
 """
 
 import torch
@@ -24,6 +25,16 @@ LEAST_VARIABLES = 64
 
 def marked(x: Tensor, tag: int) -> Tensor:
     return x.roll((_TURNS + tag) * x.numel())
+
+
+def off_tape(x: Tensor) -> Tensor:
+    """The same to PyTorch, and zero on a tape, as is the gradient through it."""
+    return marked(x, 0)
+
+
+def is_off_tape(node: Node) -> bool:
+    is_roll = node.name == "roll" and not any(node.args[2:])
+    return is_roll and abs(node.args[1][0]) == _TURNS * node.size
 
 
 def tag_of(node: Node) -> int:

@@ -17,6 +17,7 @@ from ...compat._transforms import gradients
 from ...problems._base import Lagrangian
 from ._corners import PRIMITIVES, list_corners
 from ._graph import Graph, Invocation, Node, Ref, aten
+from ._guards import is_cosine_limit
 
 # Each round has one set of parameters. Every `_GROUPS`-th corner is probed at the same points.
 _ROUNDS, _GROUPS, _POINTS = 8, 8, 12
@@ -106,7 +107,7 @@ def find_corners(prober: Prober, graph: Graph, smooth: Container[Node]) -> Findi
         is_convex &= bool(count % _SIGNED or not found[1].any())
         if convex.any() and (convex | concave).all():
             break
-    convex |= ~met
+    convex |= ~met | torch.tensor([is_cosine_limit(node) for node in corners])
     concave &= torch.tensor([node not in smooth for node in corners])
     jumping = list(itertools.compress(corners, convex | concave))
     return Findings(jumping, bool(convex.any()), is_convex)

@@ -30,14 +30,17 @@ def unlifted(op: Callable[..., Tensor], seed: int, *args: Tensor) -> Tensor:
     which makes the top of `-x.abs()` look like a minimum to a symmetric start.
     """
     x = args[0] - args[1] if op in (aten.maximum.default, aten.minimum.default) else args[0]
-    generator = np.random.default_rng(seed)
-    slopes = torch.tensor(generator.uniform(0.2, 0.8, tuple(x.shape)))
+    slopes = arbitrary_slopes(seed, x.shape)
     if op is aten.abs.default:
         return torch.where(x == 0, slopes * x, x.abs())
     if op is not aten.linalg_vector_norm.default:
         return torch.where(x == 0, args[1] + slopes * x, op(*args))
     squares, tilt = x.square().sum(1), (slopes / math.sqrt(x.shape[1]) * x).sum(1)
     return torch.where(squares == 0, tilt, squares.where(squares != 0, 1.0).sqrt())
+
+
+def arbitrary_slopes(seed: int, shape: torch.Size) -> Tensor:
+    return torch.tensor(np.random.default_rng(seed).uniform(0.2, 0.8, tuple(shape)))
 
 
 def _abs(width: Tensor, slopes: Tensor, x: Tensor) -> Lifted:
