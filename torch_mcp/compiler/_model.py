@@ -36,6 +36,7 @@ from .tracing._lifting import lift_corners
 from .tracing._roles import Role
 from .tracing._surroundings import spell
 from .tracing._trace import Trace, survey
+from .tracing._unmended import doubt_of_apexes
 from .tracing._watch import Watch
 
 T = TypeVar("T")
@@ -80,15 +81,17 @@ def compile_problem(
         trace.hides = lifts
         if trace.lagged_count and any(map(has_corners, trace.graphs or ())):
             trace.jumps.append(not_lifted("information='feedback' needs smooth functions"))
-        lifted = lift_corners(trace) if lifts and not trace.lagged_count else trace
-        model = TracedModel(hoist(lifted) if lifts else trace)
+        lifted = trace if trace.lagged_count else lift_corners(trace, may_grow=lifts)
+        model = TracedModel(hoist(lifted) if lifts else lifted)
+        model.doubt = doubt_of_apexes(trace)
         # PyTorch's slopes of eigenvalues hold only for symmetric changes, and lifting removes them.
         used = lifted if lifted.helpers.where(Role.MATRIX).any() else trace
         if has_true_slopes(used, used.replay, may_fail=model.compiled.has_tape):
             return model
         if trace.graphs is not None and has_true_slopes(trace, trace.eager, may_fail=False):
             return TracedModel(trace.again(*surveyed, "its record cannot be differentiated"))
-        model.doubt = _WRONG_SLOPES * (not has_true_slopes(trace, trace.replay, may_fail=True))
+        if not has_true_slopes(trace, trace.replay, may_fail=True):
+            model.doubt = _WRONG_SLOPES
         return model
 
     return with_kinds(compiled, kinds)
@@ -117,7 +120,8 @@ class Model(Opaque):
         lags: whether the Newton matrix is the Jacobian of `held_function`, and not of F.
         hoisted: each computes a further input from those before it, once a call.
         jumps: the operations that may make F jump, each with the user's line.
-        doubt: a warning, if its derivatives failed their check on every route.
+        doubt: a warning, if its derivatives failed their check on every route, or may be wrong at
+            the apex of a norm.
         slowness: another, if it could not be compiled.
     """
 

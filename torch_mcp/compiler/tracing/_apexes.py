@@ -56,7 +56,7 @@ def of_norm(seed: int, v: Tensor) -> Apex:
 def of_arccos(c: Tensor) -> Apex:
     """Beside the apex r is fixed, and s = 2d + d²/3 + ... for d = 1 - c, which may be negative."""
     d = 1 - c
-    is_near = (-EXCESS <= d) & (d <= _NEAR_ONE)
+    is_near = (d >= -EXCESS) & (d <= _NEAR_ONE)
     squares = 2 * d + d * d / 3 + d * d * d * (4 / 45)
     fixed = _fixed(squares, is_near)
     plain = 2 * (d.where(~is_near, 1.0) / 2).sqrt().asin()  # unlike acos, with an accurate slope
@@ -92,7 +92,7 @@ def bend(helpers: Tensor, v: Tensor) -> Tensor:
 def mended(
     costs: Tensor, constraints: Tensor, multipliers: Tensor, own: Tensor, apexes: Sequence[Apex]
 ) -> list[Tensor]:
-    """The costs, the constraints, and one more zero to add to the Lagrangian of the `own` variables.
+    """The costs, the constraints, and a zero to add to the Lagrangian of the `own` variables.
 
     The whole term is linear in the weights of the costs and constraints, so its slopes by those are
     their own terms. A tape takes only first derivatives of F. Where the gap is flat those need no
@@ -100,17 +100,18 @@ def mended(
     """
     parts = [costs, constraints, torch.zeros(1, dtype=torch.float64)]
     tracked = own[0] - own[0].detach()  # zero, but autograd follows it
-    weights = [x + tracked for x in (torch.ones_like(costs), -multipliers)]
+    weights = [x + tracked for x in (torch.ones_like(costs), -multipliers, parts[2] + 1)]
     for apex in reversed(apexes):  # the curvature by a length may pass through a later one
         if not apex.length.requires_grad:
             continue
-        total = (parts[0] * weights[0]).sum() + (parts[1] * weights[1]).sum() + parts[2].sum()
+        total = (torch.cat(parts) * torch.cat(weights)).sum()
         k = _factor(total, apex)
         gap = off_tape(apex.gap) if apex.is_flat else apex.gap
         whole = k * gap / 2 * _twice_only(gap, apex.is_near)
         cheap = _fixed(k, apex.is_near) * (apex.gap - gap) / 2
-        terms = [*_slopes(whole.sum(), weights), cheap.sum()]
+        terms = _slopes(whole.sum(), weights)
         parts = [part + term for part, term in zip(parts, terms, strict=True)]
+        parts[2] = parts[2] + cheap.sum()
     return parts
 
 

@@ -117,7 +117,7 @@ def _limits(node: Node) -> Limits | None:
     elif node.name in ("clamp_max", "minimum"):
         low, high = None, given[0]
     elif node.name == "hardtanh":
-        low, high = (*given, *(-1.0, 1.0)[len(given) :])
+        low, high = given + [-1.0, 1.0][len(given) :]
     else:
         return None
     lowest = -math.inf if low is None else _constant(low)

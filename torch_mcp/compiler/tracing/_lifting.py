@@ -20,7 +20,7 @@ from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._jumps import not_lifted
 from ._marks import LEAST_VARIABLES, curved_maps, marked
 from ._powers import without_squared_norms
-from ._probes import Prober, find_corners
+from ._probes import Findings, Prober, find_corners
 from ._roles import Role
 from ._shrinkage import Block, Use, shrink
 from ._sides import crossable, fenced
@@ -29,9 +29,11 @@ from ._spectra import in_uses, list_uses
 from ._trace import CPU, Trace, agree
 
 
-def lift_corners(trace: Trace) -> Trace:
-    """The trace with helpers for its corners, or itself if it needs no change."""
-    probed = [_Corners(trace, k) for k in trace.cornered]
+def lift_corners(trace: Trace, may_grow: bool) -> Trace:
+    """The trace with helpers for its corners and with its smooth apexes mended, or itself if it
+    needs no change. Unless z `may_grow`, there are no helpers.
+    """
+    probed = [_Corners(trace, k, may_grow) for k in trace.cornered]
     found = {corners.lagrangian: corners for corners in probed if corners.is_rewritten}
     if not found:
         return trace
@@ -80,7 +82,7 @@ class _Corners:
     then those of each spectrum and each log-determinant.
     """
 
-    def __init__(self, trace: Trace, k: int) -> None:
+    def __init__(self, trace: Trace, k: int, may_grow: bool) -> None:
         term, graph = trace.terms[k], trace.cornered[k].merged()
         assert term.lagrangian is not None
         self.lagrangian: Lagrangian = term.lagrangian
@@ -88,26 +90,26 @@ class _Corners:
         example, own = trace.at_first_place(term, *trace.second_example()), self.lagrangian.own
         pairs = zip([example[0][:own], *example], graph.inputs, strict=True)
         point = [x.reshape(ref.shape) for x, ref in pairs]
-        names = enumerate(trace.problem.params)
-        fixed = {i: example[1 + i] for i, name in names if name in trace.kinds}
         non_negative = torch.zeros_like(term.reads[0], dtype=torch.bool)
         for part in trace.layout.parts:
             if part.name.endswith("inequality_multipliers"):
                 non_negative |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
-        prober = Prober(self.lagrangian, non_negative, fixed)
+        prober = Prober(self.lagrangian, non_negative, trace.masks_and_indices(term))
         angles = [node for node in plainer.varying_nodes() if node.op is aten.acos.default]
         plainer = without_cosine_guards(plainer, find_smooth(prober, plainer, angles), point)
-        self.graph = without_idle_floors(in_primitives(in_uses(plainer, point)))
+        self.graph = without_idle_floors(
+            in_primitives(in_uses(plainer, point) if may_grow else plainer)
+        )
         angles = [node for node in self.graph.varying_nodes() if node.op is aten.acos.default]
         smooth = find_smooth(prober, self.graph, [*list_corners(self.graph), *angles])
         self.smooth = {id(node) for node in smooth}
-        found = find_corners(prober, self.graph, smooth)
+        found = find_corners(prober, self.graph, smooth) if may_grow else Findings([], False, True)
         self.nodes, self.is_convex = found.jumping if found.can_hold else [], found.is_convex
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
         maps = curved_maps(self.graph) if may_hide else []
         self.tags = {id(node): tag for tag, node in enumerate(maps, 1)}
-        self.spectra = list_uses(self.graph, point, non_negative[own:])
-        self.fences = crossable(self.graph, point)
+        self.spectra = list_uses(self.graph, point, non_negative[own:]) if may_grow else []
+        self.fences = crossable(self.graph, point) if may_grow else []
         self.is_rewritten = bool(found.jumping or maps or self.spectra or self.fences)
         self.is_rewritten |= plainer is not graph or bool(smooth)
         if self.is_rewritten and trace.stops_gradient:

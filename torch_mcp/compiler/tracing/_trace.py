@@ -58,8 +58,8 @@ class Trace(Sums, Opaque):
         origins: the user's line that first has each operation. Under "" is one for any other.
         hides: whether wide linear maps may become hidden unknowns.
         hoisted: what computes the further inputs, which follow the live tensors.
-        cornered: for each term of F that may have a corner, a pole or a wide map, the graph of its
-            Lagrangian's parts.
+        cornered: for each term of F that may have a corner, a pole, an arccosine or a wide map, the
+            graph of its Lagrangian's parts.
         corners: whether those that were lifted are all convex, for positive parameters.
         helpers: the variables that lifting adds to z. `original` is then the trace without them.
     """
@@ -189,6 +189,12 @@ class Trace(Sums, Opaque):
         rows = self.row_values(term, flat)
         inputs = (rows[i][0] if i in rows else x for i, x in enumerate(flat))
         return [readable(term, z, flat, self.example_lagged())[term.reads[0]], *inputs]
+
+    def masks_and_indices(self, term: Term) -> dict[int, Tensor]:
+        """By position, examples of the parameters in `kinds`, as the term's graph takes them."""
+        example = self.at_first_place(term, *self.second_example())
+        names = enumerate(self.problem.params)
+        return {i: example[1 + i] for i, name in names if name in self.kinds}
 
     def function(self, z: Tensor, *flat: Tensor) -> Tensor:
         return self.total("f", z, flat)
@@ -335,8 +341,10 @@ class Trace(Sums, Opaque):
             own = term.lagrangian.own if term.lagrangian and term.steps is None else 0
             is_large = term.output == "f" and own >= LEAST_VARIABLES
             nodes = graph.varying_nodes() if term.lagrangian else []
-            has_poles = any(node.name in (LOG_DETERMINANT, "acos") for node in nodes)
-            if has_poles or (is_large and any(map(is_wide_map, nodes))):
+            has_poles = any(node.name == LOG_DETERMINANT for node in nodes)
+            has_angles = any(node.name == "acos" for node in nodes)
+            has_angles = has_angles and not any(node.involves_complex for node in graph.nodes)
+            if has_poles or has_angles or (is_large and any(map(is_wide_map, nodes))):
                 suspects.add(term.lagrangian)
 
         def describe(tensor: Tensor, snapshot: Tensor | None) -> Captured:
