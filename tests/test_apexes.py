@@ -99,6 +99,16 @@ def test_a_true_corner_of_the_same_norm_still_holds():
     close(gradient(x, b), [[0.5, 0.5, 0], [0, 0, 0]])
 
 
+def test_a_wide_sum_of_smooth_costs_keeps_its_tape():
+    def cost(x, b):
+        return (x.view(32, 2).norm(dim=1).cosh().sum() - 31).log() + square(x - b)
+
+    b = tensor([0.0] * 64, grad=True)
+    layer = MCPLayer(Program(64, cost, params={"b": 64}))
+    close(gradient(layer(b).x, b), 0.5)
+    assert "a tape of" in layer.explain(b)
+
+
 def test_second_derivatives_are_those_of_the_smooth_spelling():
     """The length is also in an equality, and the weight depends on everything."""
 

@@ -106,7 +106,10 @@ class _Corners:
         found = find_corners(prober, self.graph, smooth) if may_grow else Findings([], False, True)
         self.nodes, self.is_convex = found.jumping if found.can_hold else [], found.is_convex
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
-        maps = curved_maps(self.graph) if may_hide else []
+        # Mending differentiates what follows an apex again, and a mark may have only one twin.
+        mended = [x for x in smooth if x.op is not aten.abs.default or x in self.nodes]
+        later = self.graph.computed_from(node.result for node in mended)
+        maps = [x for x in curved_maps(self.graph) if not x.makes(later)] if may_hide else []
         self.tags = {id(node): tag for tag, node in enumerate(maps, 1)}
         self.spectra = list_uses(self.graph, point, non_negative[own:]) if may_grow else []
         self.fences = crossable(self.graph, point) if may_grow else []
