@@ -36,8 +36,8 @@ from .tracing._lifting import lift_corners
 from .tracing._roles import Role
 from .tracing._surroundings import spell
 from .tracing._trace import Trace, survey
-from .tracing._unmended import doubt_of_apexes
 from .tracing._watch import Watch
+from .tracing.apexes._unmended import doubt_of_apexes
 
 T = TypeVar("T")
 logger = logging.getLogger("torch_mcp")

@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
@@ -146,15 +146,11 @@ class Graph:
 
     def varying(self) -> set[int]:
         """The values that are computed from the first input, by index."""
-        return self.computed_from(self.inputs[:1])
-
-    def computed_from(self, sources: Iterable[Ref]) -> set[int]:
-        """By index, these values and all that depend on them."""
-        found = {ref.index for ref in sources}
+        varying = {self.inputs[0].index}
         for node in self.nodes:
-            if node.reads(found):
-                found.update(ref.index for ref in node.results)
-        return found
+            if node.reads(varying):
+                varying.update(ref.index for ref in node.results)
+        return varying
 
     def varying_nodes(self) -> list[Node]:
         varying = self.varying()

@@ -12,21 +12,22 @@ from torch import Tensor
 
 from ...compat._transforms import gradients
 from ...problems._base import Lagrangian, Term
-from . import _apexes, _rounding, _shrinkage
+from . import _rounding, _shrinkage
 from ._corners import in_primitives, list_corners
 from ._graph import Graph, Invocation, Node, Ref, aten, record
-from ._guards import without_cosine_guards, without_idle_floors
 from ._helpers import GUESS, LOWER, UPPER, Helpers
 from ._jumps import not_lifted
-from ._marks import LEAST_VARIABLES, curved_maps, marked
+from ._marks import LEAST_VARIABLES, curved_maps, marked, with_one_twin
 from ._powers import without_squared_norms
 from ._probes import Findings, Prober, find_corners
 from ._roles import Role
 from ._shrinkage import Block, Use, shrink
 from ._sides import crossable, fenced
-from ._smoothness import find_smooth
 from ._spectra import in_uses, list_uses
 from ._trace import CPU, Trace, agree
+from .apexes import _mending
+from .apexes._guards import without_cosine_guards, without_idle_floors
+from .apexes._smoothness import find_smooth
 
 
 def lift_corners(trace: Trace, may_grow: bool) -> Trace:
@@ -106,10 +107,7 @@ class _Corners:
         found = find_corners(prober, self.graph, smooth) if may_grow else Findings([], False, True)
         self.nodes, self.is_convex = found.jumping if found.can_hold else [], found.is_convex
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
-        # Mending differentiates what follows an apex again, and a mark may have only one twin.
-        mended = [x for x in smooth if x.op is not aten.abs.default or x in self.nodes]
-        later = self.graph.computed_from(node.result for node in mended)
-        maps = [x for x in curved_maps(self.graph) if not x.makes(later)] if may_hide else []
+        maps = curved_maps(self.graph) if may_hide else []
         self.tags = {id(node): tag for tag, node in enumerate(maps, 1)}
         self.spectra = list_uses(self.graph, point, non_negative[own:]) if may_grow else []
         self.fences = crossable(self.graph, point) if may_grow else []
@@ -144,7 +142,7 @@ class _Corners:
             Node(shrink, (inputs[0], block), {}, [*shrunk[4 * k : 4 * k + 4]])
             for k, block in enumerate(self.blocks)
         ]
-        return Graph(inputs, nodes + graph.nodes, graph.outputs).only(slice(None))
+        return Graph(inputs, nodes + with_one_twin(graph.nodes), graph.outputs).only(slice(None))
 
     def _has_same_gradient(self, example: list[Tensor], expected: Tensor) -> bool:
         """A graph records `detach`, but not `no_grad` or a hook."""
@@ -174,7 +172,7 @@ class _Corners:
         rows: dict[int, Tensor] = {}
         matrices: dict[int, Tensor] = {}
         works: list[Tensor] = []  # the part of the Lagrangian that limits on spectra make
-        apexes: list[_apexes.Apex] = []
+        apexes: list[_mending.Apex] = []
 
         def spectral(k: int, limit: Tensor) -> Tensor:
             (node, source, use, positions), shrunk = self.spectra[k], inputs[count + 4 * k :][:4]
@@ -195,21 +193,21 @@ class _Corners:
             if key in helpers and key in corners:
                 result, rows[key] = _rounding.lifted(node.op, width[0], helpers[key], *args)
                 if apexes and node.op is aten.linalg_vector_norm.default:
-                    result = result + _apexes.bend(helpers[key], args[0])
+                    result = result + _mending.bend(helpers[key], args[0])
                 if key in self.smooth:
-                    apexes.append(_apexes.of_lifted(result, width[0], helpers[key], args[0]))
+                    apexes.append(_mending.of_lifted(result, width[0], helpers[key], args[0]))
                     return apexes[-1].length
                 return result
             if key in helpers:
                 matrix, rows[key] = fenced(helpers[key], args[0])
                 return node.op(matrix)
             if key in self.smooth and node.op is aten.abs.default:
-                return _apexes.one_sided_abs(args[0])
+                return _mending.one_sided_abs(args[0])
             if key in self.smooth and node.op is aten.acos.default:
-                apexes.append(_apexes.of_arccos(args[0]))
+                apexes.append(_mending.of_arccos(args[0]))
                 return apexes[-1].length
             if key in self.smooth:
-                apexes.append(_apexes.of_norm(node.result.index, args[0]))
+                apexes.append(_mending.of_norm(node.result.index, args[0]))
                 return apexes[-1].length
             if key in corners:
                 return _rounding.unlifted(node.op, node.result.index, *args)
@@ -221,7 +219,7 @@ class _Corners:
             costs = costs + work / len(costs) if len(costs) else work[None]
         if apexes:
             multipliers = values[self.lagrangian.own :][: len(constraints)]
-            costs, constraints, rest = _apexes.mended(costs, constraints, multipliers, own, apexes)
+            costs, constraints, rest = _mending.mended(costs, constraints, multipliers, own, apexes)
             costs = costs + rest / len(costs) if len(costs) else rest
         halves = torch.full(width.shape, 0.5, dtype=torch.float64)
         return [costs, constraints, halves, *(rows[id(node)] for node in owners)]

@@ -8,7 +8,7 @@ keeps a value off the tape.
 import torch
 from torch import Tensor
 
-from ._graph import Graph, Node, Ref
+from ._graph import Graph, Node, Ref, aten
 
 PRODUCTS = {"mm", "mv", "bmm", "dot", "addmm", "addmv", "baddbmm", "convolution"}
 _SUMS = {"sum", "mean"}
@@ -43,6 +43,19 @@ def tag_of(node: Node) -> int:
         return 0
     turns, rest = divmod(abs(shift := node.args[1][0]), node.size)
     return 0 if rest or turns <= _TURNS else (turns - _TURNS) * (1 if shift > 0 else -1)
+
+
+def with_one_twin(nodes: list[Node]) -> list[Node]:
+    """Each further derivative copies the marks that it passes. Keep the first of each tag, and the
+    last twin, which is the gradient's.
+    """
+    marks = {tag_of(node): node for node in reversed(nodes) if tag_of(node) > 0}
+    marks |= {tag_of(node): node for node in nodes if tag_of(node) < 0}
+
+    def plain(node: Node) -> Node:
+        return Node(aten.clone.default, node.args[:1], {}, node.outputs)
+
+    return [node if marks.get(tag_of(node), node) is node else plain(node) for node in nodes]
 
 
 def is_wide_map(node: Node) -> bool:

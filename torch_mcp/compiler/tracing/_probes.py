@@ -17,7 +17,7 @@ from ...compat._transforms import gradients
 from ...problems._base import Lagrangian
 from ._corners import PRIMITIVES, list_corners
 from ._graph import Graph, Invocation, Node, Ref, aten
-from ._guards import is_cosine_limit
+from .apexes._guards import is_cosine_limit
 
 # Each round has one set of parameters. Every `_GROUPS`-th corner is probed at the same points.
 _ROUNDS, _GROUPS, _POINTS = 8, 8, 12

@@ -11,10 +11,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from ...compat._transforms import gradients
-from ._apexes import is_smooth, one_sided_abs
-from ._graph import Graph, Invocation, Node, Ref, aten
-from ._probes import Prober
+from ....compat._transforms import gradients
+from .._graph import Graph, Invocation, Node, Ref, aten
+from .._probes import Prober
+from ._mending import is_smooth, one_sided_abs
 
 LENGTHS = {aten.abs.default, aten.linalg_vector_norm.default, aten.acos.default}
 _ROUNDS = 0, 1, 4  # of the corners' probes: positive parameters, signed ones, and any sizes

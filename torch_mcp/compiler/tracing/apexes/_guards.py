@@ -7,9 +7,9 @@ from collections.abc import Container, Sequence
 import torch
 from torch import Tensor
 
-from ._apexes import EXCESS
-from ._graph import Graph, Invocation, Node, Ref, aten, tolerant
-from ._promotion import map_leaves
+from .._graph import Graph, Invocation, Node, Ref, aten, tolerant
+from .._promotion import map_leaves
+from ._mending import EXCESS
 
 _MARGIN = 1.1e-6  # a limit this near to 1, such as 1 - 1e-7, stands for 1
 _BEYOND = 1 + EXCESS / 2  # where a clamp that is a true corner is moved to

@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from ...problems._base import Lagrangian, Term
-from ._corners import has_corners, in_primitives, list_corners
-from ._graph import Graph, record
-from ._powers import without_squared_norms
-from ._probes import Prober
+from ....problems._base import Lagrangian, Term
+from .._corners import has_corners, in_primitives, list_corners
+from .._graph import Graph, record
+from .._powers import without_squared_norms
+from .._probes import Prober
+from .._trace import CPU, Trace
 from ._smoothness import find_smooth
-from ._trace import CPU, Trace
 
 _UNMENDED = (
     "A cost is a smooth function of a norm or an abs, under information='feedback' or for a "

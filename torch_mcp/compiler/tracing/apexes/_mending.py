@@ -16,8 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._marks import off_tape
-from ._rounding import arbitrary_slopes
+from .._marks import off_tape
+from .._rounding import arbitrary_slopes
 
 _NEAR = 1e-9  # a norm from which on the chain rule keeps seven digits
 _NEAR_ONE = 1e-10  # the same for 1 - c
