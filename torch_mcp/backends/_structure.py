@@ -47,7 +47,7 @@ class Structure:
         is_limited = problem.has_lower | problem.has_upper | self.is_helper
         is_own = np.arange(self.n) < (problem.layout.primal_count or problem.layout.size)
         has_room = problem.has_lower & problem.has_upper & (problem.lower != problem.upper)
-        self.is_boxed = is_own & has_room  # a variable of the user's, with two bounds
+        self.boxed = (is_own & has_room).astype(np.float64)
         self.kind = problem.is_multiplier * (1 + is_limited)  # of regularization
         self.helper = self.is_helper.astype(np.float64)
         self.follower = _followers(problem).astype(np.float64)
@@ -149,8 +149,9 @@ class Structure:
         """The values of the workspace's `Facts`."""
         problem = self.compiled
         two_sided = self.compiled.has_lower & self.compiled.has_upper
-        own = "n bound_row bound_side primal on_primal helper follower player noise length".split()
-        given = "affine plain_bounds quadratic symmetric sums_costs".split()
+        own = "n bound_row bound_side primal on_primal helper follower player noise".split()
+        own += ["boxed", "length"]
+        given = "affine has_jumps plain_bounds quadratic symmetric sums_costs".split()
         return {
             **{name: getattr(self, name) for name in own},
             **{name: getattr(problem, name) for name in given},

@@ -262,7 +262,7 @@ class TracedModel(Model):
             self._sums_costs(player, symmetric), trace.corners, obstacle,
             sum(len(graph.nodes) for _, graph in pairs),
             sum(len(t.reads) * graph.varying_size() for t, graph in pairs if t.output == "f"),
-            hidden=hidden, lags=self.lags, may_be_nan=trace.may_be_nan,
+            hidden=hidden, lags=self.lags, has_jumps=bool(self.jumps), may_be_nan=trace.may_be_nan,
         )  # fmt: skip
 
     @functools.cached_property

@@ -56,6 +56,7 @@ class CompiledProblem:
     kept: Indices | None = None
     hidden: Hidden = Hidden()  # the unknowns that follow z in that matrix
     lags: bool = False  # that matrix holds the lagged values fixed
+    has_jumps: bool = False  # some operation may make F jump
     may_be_nan: tuple[int, ...] = ()  # inputs whose NaN is masked, or else makes F or a cost NaN
 
     @functools.cached_property

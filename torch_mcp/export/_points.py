@@ -3,8 +3,6 @@
 import math
 from collections.abc import Callable
 
-import numpy as np
-
 from ..backends.block._sparse import SparseAlgebra
 from ..backends.block._tape import run_stage
 from ..backends.native._lanes import rows_from
@@ -12,9 +10,7 @@ from ..backends.native._pointers import floats_at
 from ..kernels._language import Memory
 from ..kernels._memory import Array, Scalar
 from ..runtime._driver import Driver
-from ..runtime._points import scattering, spreading
 from ..solver import _lemke, _units
-from ..solver._constants import NO_LIMIT
 from ._operands import stretch
 
 
@@ -24,36 +20,6 @@ class _Step:
         self.job = job
         self.n = algebra.n
         self.owner = algebra, self
-
-
-class Scattering(_Step):
-    def __init__(self, algebra: SparseAlgebra, job: Driver, seed: int) -> None:
-        super().__init__(algebra, job)
-        self.factors, self.shifts = (x.numpy() for x in scattering(algebra.structure, seed))
-
-    def perform(self, _: None) -> None:
-        z = floats_at(self.job.target)
-        for i in range(self.n):
-            z[i] = z[i] * self.factors[i] + self.shifts[i]
-
-
-class Spreading(_Step):
-    def __init__(self, algebra: SparseAlgebra, job: Driver, seeds: int) -> None:
-        super().__init__(algebra, job)
-        self.shares = np.concatenate([spreading(self.n, seed).numpy() for seed in range(seeds)])
-        self.is_boxed = algebra.structure.is_boxed
-        self.spectral_rows = algebra.structure.spectral_rows
-
-    def perform(self, seed: int) -> None:
-        algebra = self.algebra
-        z = floats_at(self.job.target)
-        evaluate_at(algebra, z)
-        for i in range(self.n):
-            width = algebra.upper[i] - algebra.lower[i]
-            if self.is_boxed[i] and width < NO_LIMIT:
-                z[i] = algebra.lower[i] + self.shares[seed * self.n + i] * width
-        for k in range(len(self.spectral_rows)):
-            z[self.spectral_rows[k]] = 0.0
 
 
 class Fitting(_Step):

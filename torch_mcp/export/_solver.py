@@ -24,7 +24,7 @@ from ..runtime._single import Performer, SingleDriver, twin_for
 from ..solver._constants import NON_FINITE_INPUT
 from ..solver._records import Count, Number
 from ._inputs import ProblemInputs
-from ._points import Fitting, Pivoting, Scattering, Spreading
+from ._points import Fitting, Pivoting
 from ._schedules import Schedules, pivoting_capacity
 
 _WARM, _LOOSE, _DERIVATIVE = map(Schedules._fields.index, ("warm", "loose_cold", "derivative"))
@@ -77,7 +77,6 @@ class Solver(SingleDriver):
         self._algebras: dict[CompiledProblem, SparseAlgebra | None] = {}
         self.algebra = self._algebra(problem, "problem")
         tasks = [task for schedule in schedules for task in schedule.tasks]
-        self._seeds = 1 + max(task.row.seed for task in tasks if task.row.start != "scattered")
         self._made = functools.cache(lambda kind, *rest: kind(self.algebra, self, *rest))
         self.set_tasks([self._performer(model, task) for task in tasks])
         inputs.operands.serve(x.tape for x in self._algebras.values() if x)
@@ -93,15 +92,11 @@ class Solver(SingleDriver):
 
     def _performer(self, model: Model, task: Task) -> tuple[Performer, object]:
         made: Callable[..., Performer] = self._made
-        row, program = task
+        program = task.program
         if not isinstance(program, str):
             twin = twin_for(model, task, folds=not self.smoothing) or model.compiled
             algebra = self._algebra(twin, "opening" if task.opens else "folded")
             return self.workspace(algebra, program), program
-        if program == "scattered":
-            return made(Scattering, row.seed), None
-        if program == "spread":
-            return made(Spreading, self._seeds), row.seed
         if program == "vertex":
             return made(Pivoting, pivoting_capacity(model.compiled)), None
         return made(Fitting, self.natural_units), program == "units"

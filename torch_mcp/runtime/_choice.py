@@ -102,7 +102,7 @@ class Choice:
     def _own_traits(self) -> Trait:
         problem = self.problem
         if problem.lags:
-            return Trait.LAGGED
+            return Trait.LAGGED | Trait.OPENS
         found = Trait.LINEAR if problem.affine else Trait.EQUATIONS
         if problem.minimises:
             curved = {"none": Trait.PROGRAM, "convex": Trait.CONVEX, "mixed": Trait.MIXED}
@@ -113,7 +113,7 @@ class Choice:
         if Trait.PROGRAM in found and problem.cost_count > 1 and not problem.symmetric:
             found |= Trait.RIVALS
         found |= Trait.OPENS if problem.layout.opening else found
-        found |= Trait.BOXED if self.structure.is_boxed.any() else found
+        found |= Trait.BOXED if self.structure.boxed.any() else found
         return found | Trait.SPARSE if self._is_large_qp and problem.is_sparse else found
 
     def describe(self) -> list[str]:

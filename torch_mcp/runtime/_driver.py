@@ -20,6 +20,7 @@ from ..solver._constants import (
     DIVERGED,
     INEXACT,
     ITERATION_LIMIT,
+    JUMPING,
     NON_FINITE_INPUT,
     RUNNING,
     SOLVED,
@@ -51,6 +52,7 @@ ALL, EVEN, UNEVEN, SUITED = range(4)  # which of the instances with a need a row
 ATTEMPT, POLISH, EXAMINATION, ESCAPE, CHECK = range(1, 6)  # how a row's outcome counts
 _UNSOLVED, _INEXACT, _SUSPECT, _SADDLE, _EVERYONE, _REJECTED, _LATE = map(int, Need)
 _SHARE, _ALLOWANCE = 3.0, 100.0  # that budget is a multiple of the steps to `tol`, and some more
+_MOST_FLIPPING = 80.0  # steps, after which an instance that a jump has held up gets no more rows
 _IS_INEXACT, _IS_SADDLE = map(int, Doubt)
 _TIME_LIMIT = float(Status.TIME_LIMIT)
 
@@ -220,6 +222,8 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
         return self.max_iterations == 0
     if step.need == _UNSOLVED:
         has_failed = status in (STALLED, DIVERGED, UNDEFINED_START)
+        if status == JUMPING:  # only another start can help, and seldom does
+            has_failed = step.source != BEST and best.iterations < _MOST_FLIPPING
         is_contested = step.competes * standing.is_contested > 0
         return status in (RUNNING, UNSUITED) or ((has_failed or is_contested) and has_steps)
     if step.need == _EVERYONE or step.need == _REJECTED:
@@ -310,9 +314,9 @@ def _merge(self: Driver, step: Step, i: int) -> None:
         new = floats_at(address_of(trial) + costs)[0]
         wins = after >= before and new < old - 1e-6 * abs(old)
         is_closer = False
-    tells_why = (
-        _rank(best.status) == 0 and trial.status != UNDEFINED_START and step.verdict == ATTEMPT
-    )
+    is_news = trial.status != UNDEFINED_START or best.error == math.inf
+    is_unexplained = _rank(best.status) == 0 and best.status != JUMPING
+    tells_why = is_unexplained and is_news and step.verdict == ATTEMPT
     if step.verdict == POLISH and best.status == INEXACT:
         standing.polishes += trial.iterations - best.iterations
     best.iterations = trial.iterations
@@ -352,6 +356,7 @@ def finish(self: Driver) -> None:
         if is_open and self.max_iterations == 0 and best.iterations < self.most_iterations:
             status = _TIME_LIMIT
         status = NON_FINITE_INPUT if status == UNDEFINED_START else status
+        status = STALLED if status == JUMPING else status
         words[i] = SOLVED_TO_ROUNDING if status == INEXACT else status
         words[batch + i] = best.iterations - standing.polishes
         words[2 * batch + i] = 0

@@ -1,4 +1,4 @@
-"""The units and starts that some rows need, which only the few hard instances reach."""
+"""The units and the vertex that some rows need, which only the few hard instances reach."""
 
 import numpy as np
 import torch
@@ -11,7 +11,6 @@ from ..backends.native._compile import compiled_loop, run_loop
 from ..backends.native._job import select
 from ..backends.tensor._evaluators import Evaluator
 from ..solver import _lemke, _units
-from ..solver._constants import NO_LIMIT
 
 Numbers = NDArray[np.float64]
 
@@ -62,39 +61,6 @@ class Points:
             z = find_vertex(*(_array(x)[0] for x in parts))
             found[i] = np.nan if z is None else z
         return torch.from_numpy(found).to(self._device)
-
-    def scattered(self, z: Tensor, seed: int) -> Tensor:
-        factors, shifts = (x.to(z.device) for x in scattering(self._structure, seed))
-        return z * factors + shifts
-
-    def spread(self, z: Tensor, inputs: list[Tensor], seed: int) -> Tensor:
-        """With each variable that has two bounds put between them."""
-        pattern = self._structure.on(z.device)
-        lower, upper, _ = self._evaluator.limits(z, inputs)
-        moved = torch.lerp(lower, upper, spreading(z.shape[1], seed).to(z.device))
-        is_boxed = (upper - lower < NO_LIMIT) & pattern.is_boxed
-        return moved.where(is_boxed, z).index_fill(1, pattern.spectral_rows, 0.0)
-
-
-def scattering(structure: Structure, seed: int) -> tuple[Tensor, Tensor]:
-    """Factors and shifts that move z at random, in the same way for every instance. Followers stay,
-    and the helpers of spectra become zero, from where they follow the new point.
-    """
-    generator = torch.Generator().manual_seed(seed)
-    noise = torch.randn(2, structure.n, generator=generator, dtype=torch.float64, device="cpu")
-    noise[:, torch.from_numpy(structure.follower > 0)] = 0.0
-    factors = noise[0].exp()
-    factors[structure.spectral_rows] = 0.0
-    return factors, noise[1].abs() * noise[0].sign() * 3.0 ** (seed % 3 - 1)
-
-
-def spreading(n: int, seed: int) -> Tensor:
-    """Shares of the way across a box: its centre for seed 0, and then random points, each followed
-    by its opposite.
-    """
-    generator = torch.Generator().manual_seed((seed + 1) // 2)
-    draws = torch.rand(n, generator=generator, dtype=torch.float64, device="cpu")
-    return 0.5 + (draws - 0.5) * (seed > 0) * (-1) ** seed
 
 
 def find_vertex(matrix: Numbers, offset: Numbers, lower: Numbers, upper: Numbers) -> Numbers | None:

@@ -16,7 +16,9 @@ from ..backends.native._tables import Context, take_context
 from ..results._status import Status
 from ..solver._loop import InteriorPoint, Program
 from ..solver._records import Kind
+from ..solver._restart import Restart
 from ..solver.polish._polish import Polish
+from ..solver.rules._descent import Descent
 from . import _driver
 from ._backends import Backends
 from ._choice import Request
@@ -164,9 +166,11 @@ def is_host(device: torch.device) -> bool:
 
 def _programs(row: Row) -> Iterator[Program | str]:
     yield from ["units"] * (row.natural and row.start != "fitted")
-    if row.start in ("scattered", "spread", "fitted"):
+    if row.start in ("scattered", "spread"):
+        yield Restart(row.seed, row.start == "spread", isinstance(row.rule, Descent))
+    if row.start == "fitted":
         yield Polish(rounds=0)  # which fills in the guess
-    yield from [row.start] * (row.start in ("scattered", "spread", "fitted", "vertex"))
+    yield from [row.start] * (row.start in ("fitted", "vertex"))
     yield from (InteriorPoint(rule) for rule in (row.opening, row.rule) if rule is not None)
     yield row.finish
 

@@ -15,7 +15,6 @@ from ..solver._loop import InteriorPoint
 from ..solver.polish._polish import Polish
 from ._driver import BEST, GIVEN, OUTCOME_SIZE, STANDING_SIZE, Standing
 from ._schedule import Schedule
-from ._strategies import Row
 
 _MOST_LINES = 2000  # of an iteration table
 _PENDING = Standing.positions["is_pending"]
@@ -68,7 +67,7 @@ class Performer:
             )
             job["deadline"] += now() - before
         if isinstance(program, str):
-            self._work_out(program, row, members, target)
+            self._work_out(program, members, target)
             return
         backend = self._schedule.backend(
             position, target.shape[0], batch.inputs, not job["smoothing"]
@@ -100,7 +99,7 @@ class Performer:
             self._history = None
             job["history_size"] = 0
 
-    def _work_out(self, what: str, row: Row, members: NDArray[np.int64], target: Tensor) -> None:
+    def _work_out(self, what: str, members: NDArray[np.int64], target: Tensor) -> None:
         best = self._batch.best
         points = self._schedule.backends.points(target.device)
         inputs = select(self._batch.inputs, members)
@@ -110,12 +109,8 @@ class Performer:
                 self._context.job["fitted"] = self._units.data_ptr()
             z = best if what == "units" else target
             self._units[:, members] = points.units(z[members], inputs)
-        elif what == "vertex":
-            target[members] = points.vertices(len(members), inputs)
-        elif what == "spread":
-            target[members] = points.spread(target[members], inputs, row.seed)
         else:
-            target[members] = points.scattered(target[members], row.seed)
+            target[members] = points.vertices(len(members), inputs)
 
 
 def _print_table(

@@ -28,6 +28,7 @@ class Vector(Protocol):
     def __getitem__(self, row: Row, /) -> Value: ...
 
     def __setitem__(self, row: Row, value: Operand, /) -> None: ...
+_WHOLE = 1.5 * 2.0**52  # a sum with this has no fraction
 
 
 def inlined(function: Function) -> Function:
@@ -101,6 +102,11 @@ def add_at(vector: Vector, row: Value, value: Value) -> None:
 def clamp(x: Value, low: Operand, high: Operand) -> Value:
     """`x` within its limits. NaN becomes `low`."""
     return minimum(high, maximum(low, x))
+
+
+def rounded(x: Value) -> Value:
+    """The nearest whole number, for an x below 2⁵¹."""
+    return (x + _WHOLE) - _WHOLE
 
 
 def is_finite(x: Value) -> Value:

@@ -18,6 +18,7 @@ UNDEFINED_START = 101.0  # F is not finite at this start, but may be at another
 RUNNING = 102.0
 INEXACT = 104.0  # within `tol` or rounding, but not shown to be accurate
 UNSUITED = 107.0  # this factorization declines the matrix, and another must take it
+JUMPING = 108.0  # stalled, on steps back and forth over a jump of F
 IDLE = 103.0  # no instance, or none that is wanted
 
 EPSILON = 2.0**-52

@@ -53,6 +53,9 @@ class Corners(Smooth):
     weight: Variables  # of each slope in one player's Lagrangian; negative if it is concave
     saved: Variables  # z, while it is moved for a moment
 
+    def are_present(self) -> bool:
+        return True
+
     def has_slope(self, i: Row) -> Value:
         return (self.role[i] == SLOPE) | (self.role[i] == DIRECTION)
 

@@ -8,6 +8,7 @@ from ._constants import (
     FEASIBLE_ONLY,
     INFEASIBLE,
     ITERATION_LIMIT,
+    JUMPING,
     NO_SOLUTION,
     RUNNING,
     SOLVED,
@@ -36,7 +37,7 @@ class Rule(Protocol):
         """
 
     def gives_up(self, ws: Workspace, mask: Value) -> Value:
-        """Which of them have stopped making progress."""
+        """Which of them have stopped making progress. It may set their `status`, to say why."""
 
 
 class Program(Protocol):
@@ -90,7 +91,7 @@ def begin(ws: Workspace, rule: Rule, fresh: Value) -> None:
 
 def verdict(ws: Workspace, rule: Rule, running: Value) -> Value:
     stopped = rule.gives_up(ws, running) | ~is_finite(ws.error)
-    status = where(stopped, STALLED, RUNNING)
+    status = where(stopped & (ws.status == RUNNING), STALLED, ws.status)
     if ws.affine or ws.any(running & stopped):
         growth = magnitude(ws, ws.z) / ws.start_size
         status = where(stopped & (growth > 1e6), DIVERGED, status)

@@ -107,6 +107,11 @@ def is_feasible(ws: Workspace) -> Value:
     return worst <= ws.tol
 
 
+def is_equality(ws: Workspace, i: Row) -> Value:
+    is_free = (ws.lower[i] == -math.inf) & (ws.upper[i] == math.inf)
+    return is_free & (ws.primal[i] + ws.helper[i] == 0.0)
+
+
 def lack(ws: Workspace, i: Row) -> Value:
     """The part of a constraint's value that violates it. It is zero for a primal variable."""
     is_constraint = (ws.primal[i] + ws.helper[i] == 0.0) & (ws.lower[i] != ws.upper[i])

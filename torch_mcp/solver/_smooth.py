@@ -12,6 +12,9 @@ if TYPE_CHECKING:
 class Smooth(Record):
     """`Corners` overrides each method, and says what it is for."""
 
+    def are_present(self) -> bool:
+        return False
+
     def start(self, ws: "Workspace", mask: Value, room: float) -> None:
         pass
 

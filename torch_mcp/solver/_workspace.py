@@ -42,7 +42,9 @@ class Facts(Record):
     on_primal: Numbers  # the same for each bound's variable
     helper: Numbers  # 1 for a multiplier that belongs to a corner, and not to a constraint
     follower: Numbers  # 1 for a variable that starts at 0, and then moves by minus its row of F
+    boxed: Numbers  # 1 for a variable of the user's that may have room between two bounds
     has_followers: Count
+    has_jumps: Count  # whether some operation may make F jump
     has_spectra: Count  # whether some corners are of eigenvalues or singular values
     player: Numbers  # who owns each variable, with -1 for a shared multiplier
     players: Count

@@ -22,11 +22,12 @@ from .._arithmetic import (
     where,
 )
 from .._constants import ACCURATE, EPSILON, NEGLIGIBLE
-from .._residual import barrier_force, row_error
+from .._residual import barrier_force, is_equality, row_error
 from .._scaling import unit_z
 from .._workspace import Workspace
 
 _EVEN = 1e5
+_SHARED = 0.25  # of the mean size of the equalities' terms
 _CANCELLING = 1e3  # forces over their sum, up to which multipliers are ordinary
 
 
@@ -66,6 +67,22 @@ def weigh_terms(ws: Workspace, terms: Vector, first_size: Value) -> None:
     ws.multiply(sizes, terms, False, True)
     for i in span(ws.n if ws.has_spectra else 0):
         terms[i] = terms[i] + ws.corners.is_spectral(i) * sizes[i]
+    if ws.precision > EPSILON and ws.scaled:
+        share_rounding(ws, terms)
+
+
+def share_rounding(ws: Workspace, terms: Vector) -> None:
+    """Equalities that repeat each other, as a transport's marginals do, disagree by the rounding of
+    all their data. Each is left with a like part of that, however small its own terms.
+    """
+    size = 0.0 * ws.ones
+    count = 1e-300 * ws.ones
+    for i in span(ws.n):
+        size = total(size, where(is_equality(ws, i), terms[i] / ws.unit_f[i], 0.0))
+        count = total(count, where(is_equality(ws, i), 1.0, 0.0))
+    for i in span(ws.n):
+        least = where(is_equality(ws, i), _SHARED * ws.unit_f[i] * size / count, 0.0)
+        terms[i] = maximum(terms[i], least)
 
 
 def unbalanced(ws: Workspace, i: Row, f: Value) -> Value:
@@ -92,9 +109,11 @@ def backward_error(ws: Workspace, terms: Vector, f: Vector) -> Value:
     return worst
 
 
-def has_even_rows(ws: Workspace) -> Value:
-    """Whether the rows that no bound takes are all of a size near 1. If not, what looks negligible
-    may be a real variable, and the norms that end a refinement overlook whole rows.
+def size_up_rows(ws: Workspace, terms: Vector) -> tuple[Value, Value]:
+    """Whether the rows that no bound takes are all of a size near 1, and whether a variable's is
+    flat. If they are uneven, what looks negligible may be a real variable, and the norms that end
+    a refinement overlook whole rows. A flat row is zero, or has no terms in a problem with corners
+    or jumps, which may be a guard's.
     """
     ones, sums = ws.scratch_a, ws.scratch_b
     for i in span(ws.n):
@@ -102,12 +121,16 @@ def has_even_rows(ws: Workspace) -> Value:
     ws.multiply(ones, sums, False, True)
     most = ws.ones
     least = -ws.ones
+    flat = 0.0 * ws.ones
+    may_guard = ws.has_jumps > 0 or ws.corners.are_present()
     for i in span(ws.n):
         is_free = (ws.lower[i] < ws.z[i]) & (ws.z[i] < ws.upper[i])
         counts = (is_free | (unbalanced(ws, i, ws.f[i]) > 0.0)) & (sums[i] > 0.0)
         most = largest(most, where(counts, sums[i], 0.0))
         least = largest(least, where(counts, -sums[i], -math.inf))
-    return most <= -_EVEN * least
+        is_flat = (sums[i] == 0.0) | ((terms[i] == 0.0) & may_guard)
+        flat = largest(flat, where(is_free & is_flat, ws.primal[i] * ws.ones, 0.0))
+    return most <= -_EVEN * least, flat > 0.0
 
 
 def inflation(ws: Workspace, terms: Vector) -> Value:

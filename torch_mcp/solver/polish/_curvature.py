@@ -66,6 +66,7 @@ class Examination(NamedTuple):
                 if ws.surely(suspect):
                     find_direction(ws, own, suspect, player, flat)
                     found = found | confirm(ws, own, suspect, player, flat)
+                found = found | falls_from_flat(ws, own, ~found, player)
                 for piece in range(_PIECES if ws.corners.has_pieces(ws, is_tied) else 0):
                     if ws.any(is_tied & ~found):
                         found = found | falls_on_piece(ws, own, is_tied & ~found, player, piece)
@@ -124,6 +125,27 @@ def find_direction(
             size = largest(size, abs(ws.dz[i]) / (1.0 + abs(own.origin[i])))
         for i in span(ws.n):
             ws.dz[i] = ws.dz[i] * (_STEP / size)
+
+
+def falls_from_flat(ws: Workspace, own: ExaminationState, mask: Value, player: int) -> Value:
+    """A variable whose row has no terms may be where a guard flattens a formula, and derivatives
+    say nothing. So move those a finite way, and stay if it is downhill there.
+    """
+    size = 0.0 * ws.ones
+    for i in span(ws.n):
+        is_flat = (own.terms[i] == 0.0) & (own.held[i] == 0.0) & (ws.player[i] == player)
+        step = _STEP * ws.primal[i] * ws.noise[i] * (1.0 + abs(own.origin[i]))
+        ws.dz[i] = where(is_flat, step, 0.0)
+        size = largest(size, abs(ws.dz[i]))
+    untested = tried = mask & (size > 0.0)
+    for _ in range(2):
+        if ws.any(untested):
+            is_allowed = untested & keeps_constraints(ws, own, player)
+            untested = untested & ~falls_along_step(ws, own, is_allowed, 0.0 * ws.ones)
+            ws.differentiate()
+            for i in span(ws.n):
+                ws.dz[i] = -ws.dz[i]
+    return tried & ~untested
 
 
 def falls_on_piece(

@@ -42,12 +42,12 @@ from .._workspace import Workspace
 from ._accuracy import (
     attainable,
     backward_error,
-    has_even_rows,
     inflation,
     is_at_rounding,
     relative_gap,
     rounding,
     size_in_units,
+    size_up_rows,
     weigh_terms,
 )
 
@@ -301,7 +301,7 @@ def conclude(ws: Workspace, own: PolishState, settings: Polish, eligible: Value)
             solved = solved | (is_finite(ws.error) & is_at_rounding(ws, own.terms))
     swelling = inflation(ws, own.terms)
     accurate = is_near | (maximum(least, EPSILON) * swelling <= attainable(ws))
-    is_even = has_even_rows(ws)
+    is_even, is_flat = size_up_rows(ws, own.terms)
     ws.uneven = where(is_even, 0.0, 1.0)
     if not ws.scaled:
         accurate = accurate & is_even
@@ -313,6 +313,6 @@ def conclude(ws: Workspace, own: PolishState, settings: Polish, eligible: Value)
     if settings.seeks_minima:  # the pivots speak for every player only if the matrix is symmetric
         speaks = ws.ones > (0.0 if ws.symmetric or ws.players == 1 else 1.0)
         is_clear = speaks & accurate & ~ws.has_negative_curvature(eligible & solved & speaks)
-        is_clear = is_clear & ~ws.corners.are_concave(ws)
+        is_clear = is_clear & ~is_flat & ~ws.corners.are_concave(ws)
         ws.suspect = where(eligible & solved & ~is_clear, 1.0, 0.0)
     ws.status = where(eligible & solved, where(accurate, success, INEXACT), failure)

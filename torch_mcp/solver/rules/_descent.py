@@ -24,14 +24,15 @@ from .._arithmetic import (
     total,
     where,
 )
-from .._constants import PIN
+from .._constants import JUMPING, PIN
 from .._iterate import eliminate_duals, free_force, push_inside, resume, step_to_boundary
 from .._records import state_of
 from .._residual import residual
 from .._workspace import Workspace
 from ._descent_state import DescentState
-from ._elastic import give_way, least_barrier
+from ._elastic import give_way, last_step_failed, least_barrier, soften_equalities
 from ._filter import constraint_regularization, open_filter
+from ._flipping import keeps_flipping
 from ._line_search import begin_steps, measure_trial, place_pairs, search_line
 from ._mehrotra import DEPTH, LAG, assess_prediction, mean_force, natural_margin
 from ._restoration import begin_restoration, has_failed, restore
@@ -64,6 +65,7 @@ class Descent(NamedTuple):
     room: float = 1.0  # how deep inside the bounds it starts, as a share of the usual
     max_steps: float = 1000.0
     is_warm: bool = False  # it goes on from an earlier iterate, multipliers and all
+    softness: float = 0.0  # equalities give way too, with the barrier
     scaled: bool = False
 
     @property
@@ -72,6 +74,8 @@ class Descent(NamedTuple):
 
     def start(self, ws: Workspace, mask: Value) -> None:
         own, margin = state_of(ws, self), self.room * natural_margin(ws)
+        own.softness = where(mask, 0.0, own.softness)
+        own.equality_give = where(mask, 0.0, own.equality_give)
         if not self.is_warm:
             push_inside(ws, mask, margin, self.room * DEPTH, False)
             ws.evaluate()
@@ -79,6 +83,8 @@ class Descent(NamedTuple):
         own.force = where(
             mask, self.room * maximum(0.012, mean_force(ws, 1.0, math.inf)), own.force
         )
+        if self.softness > 0.0:
+            soften_equalities(ws, own, mask, self.softness)
         if self.is_warm:
             resume(ws, mask, self.room)
             begin_steps(ws, own, mask)
@@ -93,6 +99,7 @@ class Descent(NamedTuple):
         own.least_error = where(mask, math.inf, own.least_error)
         own.least_violation = where(mask, math.inf, own.least_violation)
         own.patience = where(mask, PATIENCE, own.patience)
+        own.flipping.size = where(mask, 0.0, own.flipping.size)
         own.setbacks = where(mask, 0.0, own.setbacks)
         own.least_delta = where(mask, LEAST_DELTA, own.least_delta)
 
@@ -134,6 +141,10 @@ class Descent(NamedTuple):
         spent = spent | ws.corners.are_sharp(ws, self.room)
         if has_rivals(ws):
             spent = spent | (ws.steps >= MOST_STEPS)
+        if ws.has_jumps:
+            flips = keeps_flipping(ws, own, mask, closer)
+            ws.status = where(flips, JUMPING, ws.status)
+            spent = spent | flips
         if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
             spent = spent | ((ws.error <= 1e-6 * ws.tol) & (own.regularized_steps == 0.0))
         return mask & (spent | (size > MAX_GROWTH * ws.start_size))
@@ -141,6 +152,7 @@ class Descent(NamedTuple):
 
 def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     """Returns the new residual."""
+    had_failed = last_step_failed(ws)
     gap, was_raised, limits = predict(ws, own, mask)
     is_regularized = ws.regularization > 0.0
     own.regularized_steps = where(is_regularized, own.regularized_steps + 1.0, 0.0)
@@ -157,6 +169,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
         nudge = where(nudged, NUDGE * ws.regularization * minimum(1.0, sqrt(nudge / ws.n)), 0.0)
     failed, error = search_line(ws, own, mask, length, nudge, limits)
 
+    own.equality_give = own.softness * ws.barrier
     delta = where(was_raised, DECAY * ws.regularization, 0.0)
     if has_rivals(ws):
         count_setback(ws, own, mask)
@@ -164,8 +177,8 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     ws.regularization = where(failed, maximum(FIRST_DELTA, FIRST_GROWTH * ws.regularization), delta)
     own.patience = where(failed, own.patience - 3.0, own.patience)
     own.short_steps = where(mask & (ws.step_length < SHORT), own.short_steps + 1.0, 0.0)
-    stuck = (own.short_steps >= SHORT_STEPS) & (own.violation > 1e-7)
-    begin_restoration(own.restoration, stuck)
+    stuck = (own.short_steps >= SHORT_STEPS) | (failed & had_failed)
+    begin_restoration(own.restoration, stuck & (own.violation > 1e-7))
     return error
 
 

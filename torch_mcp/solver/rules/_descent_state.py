@@ -19,12 +19,21 @@ class Restoration(Record):
     radius: PerInstance  # of a step, beside each variable's own size
 
 
+class Flipping(Record):
+    idle_steps: PerInstance  # since the residual's last record
+    count: PerInstance  # of those that crossed the same jump
+    size: PerInstance  # of the last jump
+
+
 class DescentState(Record):
     origin: Variables  # of the step
     origin_f: Variables
     give: Bounds  # of each hard inequality, for a unit change of its multiplier
     force: PerInstance  # the mean size of the cost's gradient at the start
+    softness: PerInstance  # of the equalities, for a unit of the gap
+    equality_give: PerInstance
     violation: PerInstance  # the sum over the constraints, with their slacks
+    first_gap: PerInstance
     worst_violation: PerInstance  # of a hard inequality, without its slack
     least_violation: PerInstance
     least_error: PerInstance
@@ -36,3 +45,4 @@ class DescentState(Record):
     setbacks: PerInstance  # which only a game with no potential counts
     filter: Filter
     restoration: Restoration
+    flipping: Flipping

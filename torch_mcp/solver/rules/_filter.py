@@ -22,6 +22,7 @@ from .._arithmetic import (
 )
 from .._constants import ABSENT
 from .._iterate import target_product
+from .._residual import is_equality
 from .._workspace import Workspace
 from ._descent_state import DescentState, Filter
 from ._rivals import has_potential
@@ -86,6 +87,7 @@ def remember(
 def constraint_regularization(ws: Workspace, own: DescentState, i: Row) -> Value:
     """It violates its constraint by its product with the multiplier's step, and so shrinks."""
     added = 1e-9 * reciprocal(1.0 + own.force + abs(own.origin[i]))
+    added = added + where(is_equality(ws, i), own.equality_give, 0.0)
     return clamp(added, least_regularization(ws), math.inf)
 
 

@@ -8,7 +8,7 @@ always does. The whole matrix may then be nearly singular, which short steps sho
 """
 
 from .._active_set import is_open
-from .._arithmetic import Value, largest, minimum, span, where
+from .._arithmetic import Value, largest, minimum, rounded, span, where
 from .._constants import PIN
 from .._workspace import Workspace
 from ._descent_state import DescentState
@@ -16,7 +16,6 @@ from ._descent_state import DescentState
 _LEAST_PIVOT = 1e-7  # beside the curvature. Without symmetry, a smaller one swamps the step
 JAMMED = 0.2  # the length of a short step
 _TRUSTED = 10.0  # setbacks for which the determinant decides
-_ROUNDING = 2.0**52  # a sum with this is a whole number
 MOST_STEPS = 100.0  # players who go round in a circle seem to gain for ever
 
 
@@ -53,7 +52,7 @@ def goes_by_player(own: DescentState) -> Value:
 def is_doubtful(own: DescentState, negative: Value) -> Value:
     """Whether so many negative pivots leave it open if δ is needed."""
     half = 0.5 * negative
-    return goes_by_player(own) | ((half + _ROUNDING) - _ROUNDING == half)
+    return goes_by_player(own) | (rounded(half) == half)
 
 
 def are_convex(ws: Workspace, mask: Value) -> Value:
