@@ -177,6 +177,17 @@ class Term:
         return self.lagrangian.own if self.lagrangian and self.mirrors else None
 
 
+class Slopes(NamedTuple):
+    """What replaces a term of a Nash game's F at some places, where followers have corners. Each
+    corner's slope is then a follower's variable: -1 <= s <= 1 ⟂ -d for `abs(d)`.
+    """
+
+    term: int  # its position among the terms of that F
+    places: Tensor
+    size: int  # how many slopes each place has. They follow the values, and their rows the results
+    function: Callable[..., Tensor]
+
+
 def earlier(entries: Index) -> Index:
     """See `Term.reads`. It is its own inverse."""
     return -2 - entries
@@ -260,6 +271,10 @@ class Problem(Described):
         """F, the bounds, the guess and any players' costs, as sums of terms."""
         everything = torch.arange(layout.size)[None]
         return [Term("f", self.F, everything, everything), *self._limit_terms(layout, self._bounds)]
+
+    def _with_slopes(self, layout: Layout, slopes: Sequence[Slopes]) -> tuple[Layout, list[Term]]:
+        """A game's layout and terms, once its followers have these variables too."""
+        raise NotImplementedError
 
     def _limit_terms(
         self, layout: Layout, bounds: Callable[..., tuple[Tensor, Tensor]]

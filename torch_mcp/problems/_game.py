@@ -20,6 +20,7 @@ from ._base import (
     Lagrangian,
     Layout,
     Problem,
+    Slopes,
     Term,
     one_sided_bounds,
 )
@@ -32,7 +33,7 @@ from ._bounds import (
     may_be_finite,
     named_functions,
 )
-from ._leader import lead, lead_layout
+from ._leader import LedLayout, lead, lead_layout
 from ._named import (
     Shapes,
     Values,
@@ -150,11 +151,18 @@ class Game(Problem):
 
     def _layout(self, *params: Tensor) -> Layout:
         layout = self._nash_layout(*params)
-        if self.leader is None:
-            return layout
+        return layout if self.leader is None else self._led_layout(layout, 0)
+
+    def _led_layout(self, nash: Layout, slope_count: int) -> Layout:
+        assert self.leader is not None
         players = range(len(self.players))
         sides = [torch.cat([self._may_be_bounded(i, side) for i in players]) for side in range(2)]
-        return lead_layout(layout, self.leader, *sides)
+        return lead_layout(nash, self.leader, slope_count, *sides)
+
+    def _with_slopes(self, layout: Layout, slopes: Sequence[Slopes]) -> tuple[Layout, list[Term]]:
+        assert isinstance(layout, LedLayout)
+        layout = self._led_layout(layout.nash, sum(len(x.places) * x.size for x in slopes))
+        return layout, lead(layout, self._nash_terms, slopes)
 
     def _terms(self, layout: Layout) -> list[Term]:
         if type(self).F is Game.F:

@@ -6,10 +6,13 @@
                min(z - lower, max(z - upper, a)) = 0 where it has
 
 Each of the Nash game's terms gives one term of this program, so stages stay stages. z holds the
-players' variables, the followers' multipliers and the forces a. The leader's multipliers follow.
+players' variables, the followers' multipliers, their `Slopes` and the forces a. The leader's
+multipliers follow.
 """
 
 import functools
+import itertools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -18,7 +21,7 @@ from torch import Tensor
 
 from ..compat._pytorch import as_array, as_list
 from ..results._parts import Part, Piece, Positions
-from ._base import Lagrangian, Layout, Opening, Term
+from ._base import Lagrangian, Layout, Opening, Slopes, Term
 from ._bounds import NO_BOUND
 
 Results = Callable[..., Tensor]  # a term's function
@@ -27,7 +30,7 @@ Results = Callable[..., Tensor]  # a term's function
 @dataclass(frozen=True)
 class LedLayout(Layout):
     """Attributes:
-    moved: for each entry of the Nash game's z, its place in this one.
+    moved: for each entry of the Nash game's z, which ends with any slopes, its place in this one.
     duals: for each row of the Nash game's F, the place of its multiplier, or -1.
     bounded: the followers' variables that may have a bound, as in the Nash game.
     sides: whether each may have a lower one, and an upper.
@@ -42,19 +45,23 @@ class LedLayout(Layout):
     def label(self, row: int) -> str:
         for table, text in (self.moved, "{}"), (self.duals, "a follower's condition for {}"):
             for (original,) in (table == row).nonzero()[:1].tolist():
-                return text.format(self.nash.label(original))
+                is_slope = original >= self.nash.size
+                return text.format("a corner" if is_slope else self.nash.label(original))
         return "a follower's bound"
 
 
-def lead_layout(nash: Layout, leader: int, has_lower: Tensor, has_upper: Tensor) -> LedLayout:
+def lead_layout(
+    nash: Layout, leader: int, slope_count: int, has_lower: Tensor, has_upper: Tensor
+) -> LedLayout:
     """The last two say which of the players' variables may have that bound."""
-    rows = torch.arange(nash.size)
+    rows = torch.arange(nash.size + slope_count)
     count = len(has_lower)
-    is_led = torch.tensor((nash.players() != leader).tolist())  # a follower's, or shared
+    is_led = torch.ones(len(rows), dtype=torch.bool)  # a follower's, or shared
+    is_led[: nash.size] = torch.tensor((nash.players() != leader).tolist())
     is_own_dual = ~is_led & (rows >= count)
     first = min(part.start for part in nash.parts if part.name == "inequality_multipliers")
-    of_duals = torch.stack([rows[count:] >= first, rows[count:] < 0])  # only μ >= 0 has a bound
-    sides = torch.cat([torch.stack([has_lower, has_upper]), of_duals], 1)
+    of_rest = torch.stack([rows[count:] >= first, rows[count:] >= nash.size])  # μ, then slopes
+    sides = torch.cat([torch.stack([has_lower, has_upper]), of_rest], 1)
     bounded = rows[is_led & sides.any(0)]
 
     # z has: the Nash game's less the leader's multipliers, the forces, the leader's multipliers,
@@ -69,7 +76,7 @@ def lead_layout(nash: Layout, leader: int, has_lower: Tensor, has_upper: Tensor)
         parts=tuple(_moved(part, places) for part in nash.parts),
         primal_count=len(kept) + len(forces),
         leader=leader,
-        opening=Opening(tuple(places.tolist()), count),  # the Nash game
+        opening=Opening(tuple(places[: nash.size].tolist()), count),  # the Nash game
         nash=nash,
         moved=moved,
         duals=moved.where(is_own_dual, -1).masked_scatter(is_led, led_duals),
@@ -85,12 +92,16 @@ def _moved(part: Part, places: Positions) -> Part:
     )
 
 
-def lead(layout: Layout, nash_terms: Callable[[Layout], list[Term]]) -> list[Term]:
+def lead(
+    layout: Layout, nash_terms: Callable[[Layout], list[Term]], slopes: Sequence[Slopes] = ()
+) -> list[Term]:
     assert isinstance(layout, LedLayout)
     terms = nash_terms(layout.nash)
     limits = [next(t.function for t in terms if t.output == side) for side in ("lower", "upper")]
+    if slopes:
+        limits = [functools.partial(_padded, layout, *x) for x in zip(limits, (-1, 1), strict=True)]
     everything = torch.arange(layout.size)[None]
-    found = [new for term in terms for new in _converted(layout, term)]
+    found = [new for term in _sloped(layout, terms, slopes) for new in _converted(layout, term)]
     for side, name in enumerate(("lower", "upper")):
         bound = functools.partial(_bound, layout, side, limits[side])
         found.append(Term(name, bound, everything[:, :0], everything))
@@ -110,8 +121,41 @@ def lead(layout: Layout, nash_terms: Callable[[Layout], list[Term]]) -> list[Ter
     return [*found, *layout.opening.terms(terms, layout.size)]
 
 
+def _sloped(layout: LedLayout, terms: list[Term], slopes: Sequence[Slopes]) -> Iterator[Term]:
+    """The Nash game's terms, for a z that ends with the slopes."""
+    size, first, numbers = layout.nash.size, layout.nash.size, itertools.count()
+    for term in terms:
+        reads = term.reads.where(term.reads < size, term.reads + len(layout.moved) - size)
+        term = replace(term, reads=reads)
+        number = next(numbers) if term.output == "f" else None
+        is_plain = torch.ones(len(reads), dtype=torch.bool)
+        for own in (x for x in slopes if x.term == number):
+            part, shape = _at(term, own.places), (len(own.places), own.size)
+            added = first + torch.arange(math.prod(shape)).view(shape)
+            yield replace(
+                part, function=own.function, reads=torch.cat([part.reads, added], 1),
+                writes=torch.cat([part.writes, added], 1),
+            )  # fmt: skip
+            first += added.numel()
+            is_plain[own.places] = False
+        if is_plain.all():
+            yield term
+        elif is_plain.any():
+            yield _at(term, is_plain)
+
+
+def _at(term: Term, places: Tensor) -> Term:
+    steps = None if term.steps is None else term.steps[places]
+    return replace(term, reads=term.reads[places], writes=term.writes[places], steps=steps)
+
+
+def _padded(layout: LedLayout, limit: Results, of_slopes: float, *arguments: Tensor) -> Tensor:
+    room = 0, len(layout.moved) - layout.nash.size
+    return torch.nn.functional.pad(limit(*arguments), room, value=of_slopes)
+
+
 def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
-    size = layout.nash.size
+    size = len(layout.moved)
     inside = term.reads.clamp(0, size - 1)
     reads = layout.moved[inside].where(term.reads < size, term.reads + layout.size - size)
     own = reads.where(reads < (layout.primal_count or 0), -1)

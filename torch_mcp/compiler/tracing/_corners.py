@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...compat._pytorch import decompositions
-from ._graph import Dim, Graph, Invocation, Node, aten, axes
+from ._graph import SPECTRA, Dim, Graph, Invocation, Node, aten, axes
 from ._powers import base_of, hidden_norms, with_norms
 from ._promotion import leaves_in
 from ._spectra import has_spectra
@@ -155,6 +155,11 @@ def has_corners(graph: Graph) -> bool:
         return True
     has_roots = any(base_of(node, 0.5) for node in graph.nodes)
     return has_roots and bool(hidden_norms(graph.merged()))
+
+
+def may_have_corner(node: Node) -> bool:
+    """Of an operation as the user wrote it. A root may be that of a sum of squares."""
+    return node.name in _REWRITES or node.name in SPECTRA or bool(base_of(node, 0.5))
 
 
 def list_corners(graph: Graph) -> list[Node]:

@@ -46,6 +46,7 @@ class Node:
     """An operation and its arguments, which no one changes.
 
     Attributes:
+        line: the user's, if the recorder was asked to note it.
         operands, results: the `Ref`s among the arguments, and among the outputs.
     """
 
@@ -53,6 +54,7 @@ class Node:
     args: tuple[Any, ...]
     kwargs: dict[str, object]
     outputs: list[Ref | None]
+    line: str = ""
 
     def __post_init__(self) -> None:
         self.name: str = getattr(self.op, "overloadpacket", self.op).__name__
@@ -245,9 +247,10 @@ class Recorder(TorchDispatchMode):
         inputs: Sequence[Tensor],
         is_live: Callable[[Tensor], bool] = lambda _: False,
         keeps_detach: bool = False,
+        notes_lines: bool = False,
     ) -> None:
         super().__init__()
-        self.is_live = is_live
+        self.is_live, self._notes_lines = is_live, notes_lines
         self._identities = _IDENTITIES - {"detach"} if keeps_detach else _IDENTITIES
         self.nodes: list[Node] = []
         self.live: list[Tensor] = []
@@ -329,7 +332,7 @@ class Recorder(TorchDispatchMode):
         outputs: list[Ref | None] = [
             self._track(t) if isinstance(t, Tensor) else None for t in as_sequence(result)
         ]
-        self.nodes.append(Node(op, args, kwargs, outputs))
+        self.nodes.append(Node(op, args, kwargs, outputs, users_line() if self._notes_lines else ""))
         if (name := self.nodes[-1].name) not in self.origins:
             self.origins[name] = users_line()
         operands = leaves_in(args, Ref)

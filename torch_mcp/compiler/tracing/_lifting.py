@@ -24,7 +24,7 @@ from ._roles import Role
 from ._shrinkage import Block, Use, shrink
 from ._sides import crossable, fenced
 from ._spectra import in_uses, list_uses
-from ._trace import CPU, Trace, agree
+from ._trace import CPU, Trace
 from .apexes import _mending
 from .apexes._guards import without_cosine_guards, without_idle_floors
 from .apexes._smoothness import find_smooth
@@ -91,10 +91,7 @@ class _Corners:
         example, own = trace.at_first_place(term, *trace.second_example()), self.lagrangian.own
         pairs = zip([example[0][:own], *example], graph.inputs, strict=True)
         point = [x.reshape(ref.shape) for x, ref in pairs]
-        non_negative = torch.zeros_like(term.reads[0], dtype=torch.bool)
-        for part in trace.layout.parts:
-            if part.name.endswith("inequality_multipliers"):
-                non_negative |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
+        non_negative = trace.non_negative(term)
         prober = Prober(self.lagrangian, non_negative, trace.masks_and_indices(term))
         angles = [node for node in plainer.varying_nodes() if node.op is aten.acos.default]
         plainer = without_cosine_guards(plainer, find_smooth(prober, plainer, angles), point)
@@ -104,8 +101,8 @@ class _Corners:
         angles = [node for node in self.graph.varying_nodes() if node.op is aten.acos.default]
         smooth = find_smooth(prober, self.graph, [*list_corners(self.graph), *angles])
         self.smooth = {id(node) for node in smooth}
-        found = find_corners(prober, self.graph, smooth) if may_grow else Findings([], False, True)
-        self.nodes, self.is_convex = found.jumping if found.can_hold else [], found.is_convex
+        found = find_corners(prober, self.graph, smooth) if may_grow else Findings([], [], True)
+        self.nodes, self.is_convex = found.jumping if found.holding else [], found.is_convex
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
         maps = curved_maps(self.graph) if may_hide else []
         self.tags = {id(node): tag for tag, node in enumerate(maps, 1)}
@@ -114,7 +111,7 @@ class _Corners:
         self.is_rewritten = bool(found.jumping or maps or self.spectra or self.fences)
         self.is_rewritten |= plainer is not graph or bool(smooth)
         if self.is_rewritten and trace.stops_gradient:
-            self.is_rewritten = self._has_same_gradient(example, trace.replay(k, *example))
+            self.is_rewritten = trace.has_gradient_of(k, self.graph)
             if not self.is_rewritten and (found.jumping or self.spectra):
                 trace.jumps.append(not_lifted("no_grad or a hook alters a gradient"))
         has_width, width = bool(self.nodes or self.spectra), self.reads.shape[1]
@@ -143,12 +140,6 @@ class _Corners:
             for k, block in enumerate(self.blocks)
         ]
         return Graph(inputs, nodes + with_one_twin(graph.nodes), graph.outputs).only(slice(None))
-
-    def _has_same_gradient(self, example: list[Tensor], expected: Tensor) -> bool:
-        """A graph records `detach`, but not `no_grad` or a hook."""
-        pairs = zip(example, self.graph.inputs[1:], strict=True)
-        replayed = replace(self.lagrangian, parts=lambda *x: self.graph.replay(x, CPU))
-        return agree(replayed.conditions(*(x.reshape(ref.shape) for x, ref in pairs)), expected)
 
     def _costs(self, values: Tensor, *inputs: Tensor) -> list[Tensor]:
         def costs(own: Tensor) -> tuple[Tensor, Tensor]:

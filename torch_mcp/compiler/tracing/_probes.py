@@ -30,7 +30,7 @@ _MOST_ELEMENTS = 4_000_000  # held at once
 
 class Findings(NamedTuple):
     jumping: list[Node]  # the corners at which F can jump
-    can_hold: bool  # whether some of them can be convex, and so hold a minimum
+    holding: list[Node]  # those of them that can be convex, and so hold a minimum
     is_convex: bool  # whether all are while the parameters are positive, as weights in a cost are
 
 
@@ -94,7 +94,7 @@ def find_corners(prober: Prober, graph: Graph, smooth: Container[Node]) -> Findi
     """
     corners = list_corners(graph)
     if not corners:
-        return Findings([], False, True)
+        return Findings([], [], True)
     convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
     generator, is_convex = torch.Generator().manual_seed(0), True
     weigh = functools.partial(_weigh, graph, prober.lagrangian, corners)
@@ -110,7 +110,7 @@ def find_corners(prober: Prober, graph: Graph, smooth: Container[Node]) -> Findi
     convex |= ~met | torch.tensor([is_cosine_limit(node) for node in corners])
     concave &= torch.tensor([node not in smooth for node in corners])
     jumping = list(itertools.compress(corners, convex | concave))
-    return Findings(jumping, bool(convex.any()), is_convex)
+    return Findings(jumping, list(itertools.compress(corners, convex)), is_convex)
 
 
 def _weigh(

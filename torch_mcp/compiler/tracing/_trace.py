@@ -19,6 +19,7 @@ from . import _captured
 from ._captured import Captured, Found, Opaque, Path
 from ._constants import Constants
 from ._corners import has_corners
+from ._followers import find_slopes
 from ._graph import Graph, Recorder, ValueDependence
 from ._helpers import Helpers
 from ._jumps import not_lifted, users_line
@@ -86,35 +87,44 @@ class Trace(Sums, Opaque):
         is_traced = problem._blocks() is None  # or its parameters, which may be huge, have no say
         params = self.example(seed=0) if is_traced else []
         with Promotion(CPU, stand_ins), Recorder([]):
-            self.layout: Layout = problem._layout(*self.arguments(params) if is_traced else ())
-        terms = [
-            replace(term, function=lambda *x, upper=term.function: self.capped(upper(*x)))
-            if term.output == "upper" and elastic
-            else term
-            for term in problem._terms(self.layout)
-        ]
-        super().__init__(terms, problem.params.values(), self._stepped)
-        self.graphs: list[Graph] | None = None
+            layout = problem._layout(*self.arguments(params) if is_traced else ())
+        self._arrange(layout, problem._terms(layout))
         self.obstacle, self.met_numpy = obstacle, False
+        self.jumps: list[str] = []
         self.samples: list[Tensor] = []
         self.sampling_time = 0.0
         self.stops_gradient, self.hides = problem._stops_gradient, False
         self.origins: dict[str, str] = {}
         self.hoisted: list[Hoisted] = []
         self.may_be_nan: tuple[int, ...] = ()  # the inputs that the functions test for NaN
-        self.cornered: dict[int, Graph] = {}
-        self.helpers = Helpers.alike(Role.NONE, self.layout.size)
         self.original: Trace | None = None
         self.corners: Literal["none", "convex", "mixed"] = "none"
         paying = (int(term.writes.max()) for term in self.terms if term.output == "costs")
         self.cost_count = 1 + max(paying, default=-1)
         if is_traced:
-            self._record(found, params)
+            slopes, unmended = find_slopes(self, self._record(found, params))
+            if slopes:
+                self._arrange(*problem._with_slopes(layout, slopes))
+                self._record(found, params)
+            self.jumps += unmended
         else:  # its parameters are all that it reads
-            self.jumps: list[str] = []
             self.live: list[Captured] = []
             self.folded: list[Captured] = []
             self.live_examples: list[Tensor] = []
+
+    def _arrange(self, layout: Layout, terms: list[Term]) -> None:
+        """Take these terms, which are still to be recorded."""
+        terms = [
+            replace(term, function=lambda *x, upper=term.function: self.capped(upper(*x)))
+            if term.output == "upper" and self.elastic
+            else term
+            for term in terms
+        ]
+        super().__init__(terms, self.problem.params.values(), self._stepped)
+        self.layout = layout
+        self.helpers = Helpers.alike(Role.NONE, layout.size)
+        self.graphs: list[Graph] | None = None
+        self.cornered: dict[int, Graph] = {}
 
     def again(self, found: Found, stand_ins: dict[int, Tensor], obstacle: str = "") -> "Trace":
         """Of the problem as it is now."""
@@ -196,6 +206,14 @@ class Trace(Sums, Opaque):
         names = enumerate(self.problem.params)
         return {i: example[1 + i] for i, name in names if name in self.kinds}
 
+    def non_negative(self, term: Term) -> Tensor:
+        """Which of the term's values are the multipliers of inequalities."""
+        found = torch.zeros_like(term.reads[0], dtype=torch.bool)
+        for part in self.layout.parts:
+            if part.name.endswith("inequality_multipliers"):
+                found |= (part.start <= term.reads[0]) & (term.reads[0] < part.stop)
+        return found
+
     def function(self, z: Tensor, *flat: Tensor) -> Tensor:
         return self.total("f", z, flat)
 
@@ -260,7 +278,8 @@ class Trace(Sums, Opaque):
         inputs = [values, *flat[: len(self.problem.params)], *self._live_values(flat)]
         return graph.replay(inputs, values.device)
 
-    def _record(self, found: Found, params: list[Tensor]) -> None:
+    def _record(self, found: Found, params: list[Tensor]) -> list[Tensor]:
+        """Returns the live tensors, as they were recorded."""
         originals = {id(copy): found[key][0] for key, copy in self._stand_ins.items()}
 
         def paths(tensor: Tensor) -> list[Path]:
@@ -355,13 +374,14 @@ class Trace(Sums, Opaque):
         self.live = [describe(tensor, None) for tensor in recorder.live]
         sparse = [(tensor, tensor.clone()) for tensor in promotion.sparse.values()]
         self.folded = [describe(*pair) for pair in recorder.folded + sparse]
-        self.sizes += [tensor.numel() for tensor in recorder.live]
+        self.sizes[len(params) :] = [tensor.numel() for tensor in recorder.live]
         self.live_examples = [to_float64(t.detach(), CPU).flatten() for t in recorder.live]
         self.met_numpy = recorder.met_numpy or promotion.met_numpy
         for k, term in enumerate(self.terms if self.graphs else ()):
             if term.output == "f" and term.lagrangian in suspects:
                 self.cornered[k] = self.record_parts(term, recorder.live)
         allow_missing(self, recorder.live)
+        return recorder.live
 
     def record_parts(self, term: Term, live: list[Tensor]) -> Graph:
         """Of its Lagrangian. It takes the own variables, then what the term's graph takes."""
@@ -378,8 +398,21 @@ class Trace(Sums, Opaque):
                 return [x.clone() for x in lagrangian.parts(own, values, *arguments)]
 
         copies = [tensor.clone() for tensor in (inputs[0][: lagrangian.own], *inputs)]
-        with torch.no_grad(), Recorder([*copies, *live], keeps_detach=True) as recorder:
+        recorder = Recorder([*copies, *live], keeps_detach=True, notes_lines=True)
+        with torch.no_grad(), recorder:
             return recorder.graph(torch.func.functionalize(parts)(*copies))
+
+    def has_gradient_of(self, k: int, parts: Graph) -> bool:
+        """Whether term k gives the conditions of these parts of its Lagrangian. A graph records
+        `detach`, but not `no_grad` or a hook.
+        """
+        term = self.terms[k]
+        assert term.lagrangian is not None
+        example = self.at_first_place(term, *self.second_example())
+        pairs = zip(example, parts.inputs[1:], strict=True)
+        replayed = replace(term.lagrangian, parts=lambda *x: parts.replay(x, CPU))
+        found = replayed.conditions(*(x.reshape(ref.shape) for x, ref in pairs))
+        return agree(found, self.replay(k, *example))
 
     def sample(self) -> list[Tensor]:
         """Each term from the user's code, at a second point. It is empty outside its domain."""
