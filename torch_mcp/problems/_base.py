@@ -178,8 +178,8 @@ class Term:
 
 
 class Slopes(NamedTuple):
-    """What replaces a term of a Nash game's F at some places, where followers have corners. Each
-    corner's slope is then a follower's variable: -1 <= s <= 1 ⟂ -d for `abs(d)`.
+    """What replaces a term of a Nash game's F at some places, where followers have corners. The
+    slope at each corner is then one more of their variables, with an equation and no bound.
     """
 
     term: int  # its position among the terms of that F

@@ -60,8 +60,9 @@ def lead_layout(
     is_led[: nash.size] = torch.tensor((nash.players() != leader).tolist())
     is_own_dual = ~is_led & (rows >= count)
     first = min(part.start for part in nash.parts if part.name == "inequality_multipliers")
-    of_rest = torch.stack([rows[count:] >= first, rows[count:] >= nash.size])  # μ, then slopes
-    sides = torch.cat([torch.stack([has_lower, has_upper]), of_rest], 1)
+    sides = torch.zeros(2, len(rows), dtype=torch.bool)
+    sides[:, :count] = torch.stack([has_lower, has_upper])
+    sides[0, first : nash.size] = True  # of the rest, only μ >= 0 has a bound
     bounded = rows[is_led & sides.any(0)]
 
     # z has: the Nash game's less the leader's multipliers, the forces, the leader's multipliers,
@@ -98,8 +99,6 @@ def lead(
     assert isinstance(layout, LedLayout)
     terms = nash_terms(layout.nash)
     limits = [next(t.function for t in terms if t.output == side) for side in ("lower", "upper")]
-    if slopes:
-        limits = [functools.partial(_padded, layout, *x) for x in zip(limits, (-1, 1), strict=True)]
     everything = torch.arange(layout.size)[None]
     found = [new for term in _sloped(layout, terms, slopes) for new in _converted(layout, term)]
     for side, name in enumerate(("lower", "upper")):
@@ -123,7 +122,8 @@ def lead(
 
 def _sloped(layout: LedLayout, terms: list[Term], slopes: Sequence[Slopes]) -> Iterator[Term]:
     """The Nash game's terms, for a z that ends with the slopes."""
-    size, first, numbers = layout.nash.size, layout.nash.size, itertools.count()
+    size = first = layout.nash.size
+    numbers = itertools.count()
     for term in terms:
         reads = term.reads.where(term.reads < size, term.reads + len(layout.moved) - size)
         term = replace(term, reads=reads)
@@ -147,11 +147,6 @@ def _sloped(layout: LedLayout, terms: list[Term], slopes: Sequence[Slopes]) -> I
 def _at(term: Term, places: Tensor) -> Term:
     steps = None if term.steps is None else term.steps[places]
     return replace(term, reads=term.reads[places], writes=term.writes[places], steps=steps)
-
-
-def _padded(layout: LedLayout, limit: Results, of_slopes: float, *arguments: Tensor) -> Tensor:
-    room = 0, len(layout.moved) - layout.nash.size
-    return torch.nn.functional.pad(limit(*arguments), room, value=of_slopes)
 
 
 def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
@@ -223,4 +218,5 @@ def _bound(
 ) -> Tensor:
     """The followers' conditions keep their variables within their bounds."""
     own = limit(nothing, *params).index_fill(0, layout.bounded, NO_BOUND[side])
-    return own.new_full((layout.size,), NO_BOUND[side]).index_copy(0, layout.moved, own)
+    places = layout.moved[: layout.nash.size]
+    return own.new_full((layout.size,), NO_BOUND[side]).index_copy(0, places, own)

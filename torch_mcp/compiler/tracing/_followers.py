@@ -1,48 +1,53 @@
 """The corners of followers, whose conditions a leader's program has as constraints.
 
-Those conditions jump at a corner, and the helpers of `_lifting.py` would come too late: the leader
-must be able to choose the slope. So it becomes one more of the followers' variables,
+Those conditions jump at a corner, so its slope becomes one more of the followers' variables. Every
+corner is that of some |d|, as max(a, b) = (a + b + |a - b|) / 2. With w the slope of the followers'
+Lagrangian by |d|, its slope t by d replaces w sign(d) in their conditions, and
 
-    abs(d) = s d          max(a, b) = (a + b + s (a - b)) / 2          -1 <= s <= 1 ⟂ -d
+    t = clamp(t + d, -w, w)     where w >= 0
+    t = w sign(d)               where w < 0, since no follower rests on a concave corner
 
-which `problems/_leader.py` treats like any other with bounds. A concave corner gets none, since the
-leader could then hold a follower on its top.
+The clamp is then a corner of the leader's program, for `_lifting.py`. With t / w as the variable, a
+corner of no weight, such as one that a larger maximum hides, would give the leader a false minimum.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...problems._base import OPENING, Lagrangian, Problem, Slopes
+from ...compat._transforms import gradients
+from ...problems._base import OPENING, Lagrangian, Slopes
 from ...problems._leader import LedLayout
 from ...problems._sparse import SparseMatrix
-from ._captured import Captured
 from ._corners import has_corners, in_primitives, list_corners, may_have_corner
 from ._graph import SPECTRA, Graph, Invocation, Node, aten, tolerant
 from ._powers import without_squared_norms
 from ._probes import Prober, find_corners
 from ._promotion import leaves_in
-from ._rounding import arbitrary_slopes, sloped
+from ._rounding import arbitrary_slopes
 
 if TYPE_CHECKING:
     from ._trace import Trace
 
-Entries = dict[Node, Tensor]  # for some corners, the flat positions of the entries with a slope
 _NASH = OPENING + "f"
+_NORM = aten.linalg_vector_norm.default
 
 
 def find_slopes(trace: "Trace", live: list[Tensor]) -> tuple[list[Slopes], list[str]]:
-    """With the user's lines where a follower's conditions may still jump."""
-    layout, slopes, unmended = trace.layout, list[Slopes](), list[str]()
+    """With the user's lines at which a follower's conditions may still jump."""
+    layout = trace.layout
     if not isinstance(layout, LedLayout) or trace.graphs is None:
-        return slopes, unmended
+        return [], []
     pairs = zip(trace.terms, trace.graphs, strict=True)
     if not any(has_corners(graph) for term, graph in pairs if term.output in (_NASH, "costs")):
-        return slopes, unmended
+        return [], []
+    slopes: list[Slopes] = []
+    unmended: list[str] = []
     followed = layout.moved[torch.tensor(layout.nash.players() != layout.leader)]
+    readers = [functools.partial(captured.read, trace.problem) for captured in trace.live]
     nash = [(k, term) for k, term in enumerate(trace.terms) if term.output == _NASH]
     for number, (k, term) in enumerate(nash):
         assert term.lagrangian is not None
@@ -53,106 +58,125 @@ def find_slopes(trace: "Trace", live: list[Tensor]) -> tuple[list[Slopes], list[
         for is_followers in are_followers.unique(dim=0):
             places = (are_followers == is_followers).all(1).nonzero()[:, 0]
             if entries := corners.entries(is_followers):
-                size = sum(map(len, entries.values()))
-                slopes.append(Slopes(number, places, size, corners.conditions(entries)))
+                conditions = _Conditions(term.lagrangian, corners.graph, entries, readers)
+                slopes.append(Slopes(number, places, sum(map(len, entries.values())), conditions))
             unmended += corners.unmended(is_followers)
     return slopes, list(dict.fromkeys(unmended))
 
 
 class _Corners:
-    """Those of one of the Nash game's Lagrangians. At each place, `is_followers` marks the own
+    """Those of one of the Nash game's Lagrangians. At a place, `is_followers` marks the own
     variables that followers choose. A corner that those do not move is the leader's.
     """
 
     def __init__(self, trace: "Trace", k: int, parts: Graph) -> None:
         term = trace.terms[k]
         assert term.lagrangian is not None
-        self.own = term.lagrangian.own
         self.written = parts
         self.graph = in_primitives(without_squared_norms(parts.merged()))
-        self.inputs = functools.partial(_inputs, trace.problem, trace.live)
-        values, *flat = trace.at_first_place(term, *trace.second_example())
-        pairs = zip([values, *flat], self.graph.inputs[1:], strict=True)
+        example = trace.at_first_place(term, *trace.second_example())
+        pairs = zip([example[0][: term.lagrangian.own], *example], parts.inputs, strict=True)
         self.example = [x.reshape(ref.shape) for x, ref in pairs]
         prober = Prober(term.lagrangian, trace.non_negative(term), trace.masks_and_indices(term))
-        found = find_corners(prober, self.graph, smooth=())
-        norms = [x for x in found.jumping if x.op is aten.linalg_vector_norm.default]
+        holding = find_corners(prober, self.graph, smooth=()).holding
         may_replay = trace.has_gradient_of(k, self.graph)
-        self.sloped = [x for x in found.holding if x not in norms and may_replay]
-        self.jumping = [x for x in found.jumping if x in found.holding or x not in norms]
+        self.sloped = [x for x in holding if x.op is not _NORM and may_replay]
+        # A norm that holds no minimum, as a least distance, is never at its apex.
+        met = [x for x in list_corners(self.graph) if x.op is not _NORM or x in holding]
+        self.others = [x for x in met if x not in self.sloped]
+        self.others += [x for x in self.graph.nodes if x.name in SPECTRA]
 
-    def entries(self, is_followers: Tensor) -> Entries:
-        moved = self._moved(self.graph, is_followers, self.sloped)
-        return {x: moved[x].flatten().nonzero()[:, 0] for x in self.sloped if moved[x].any()}
+    def entries(self, is_followers: Tensor) -> dict[Node, Tensor]:
+        """For each corner that gets slopes, their flat positions."""
+        moved = self._moved(self.graph, self.sloped, is_followers)
+        return {node: x.flatten().nonzero()[:, 0] for node, x in moved.items()}
 
     def unmended(self, is_followers: Tensor) -> list[str]:
-        """The lines of all the followers' corners, if one of them may jump and has no slope."""
-        left = [x for x in self.jumping if x not in self.sloped]
-        left += [x for x in self.graph.nodes if x.name in SPECTRA]
-        if not any(x.any() for x in self._moved(self.graph, is_followers, left).values()):
+        """The lines of all the followers' corners, if one of them gets no slope."""
+        if not self._moved(self.graph, self.others, is_followers):
             return []
         suspects = [x for x in self.written.varying_nodes() if x.line and may_have_corner(x)]
-        moved = self._moved(self.written, is_followers, suspects)
-        return [f"a follower's corner at {x.line}" for x in suspects if moved[x].any()]
+        moved = self._moved(self.written, suspects, is_followers)
+        return [f"the gradient of a follower's {x.name.strip('_')} at {x.line}" for x in moved]
 
-    def conditions(self, entries: Entries) -> Callable[..., Tensor]:
-        parts = functools.partial(_parts, self.graph, entries, self.inputs)
-        return Lagrangian(parts, self.own).conditions
-
-    def _moved(self, graph: Graph, is_followers: Tensor, nodes: list[Node]) -> dict[Node, Tensor]:
-        """For each node, the entries of its argument that change with the followers' variables."""
-        corners = list_corners(graph)
-
-        def arguments(own: Tensor) -> dict[Node, Tensor]:
-            found = {}
-
-            def apply(node: Node, call: Invocation) -> object:
-                if node in corners and node.op is not aten.linalg_vector_norm.default:
-                    slopes = arbitrary_slopes(node.result.index, node.result.shape)
-                    result, found[node] = sloped(node.op, slopes, *call.args)
-                    return result  # which, unlike a maximum, hides no change from later corners
-                if node in nodes:
-                    found[node] = torch.cat([x.flatten() for x in leaves_in(call.args, Tensor)])
-                return tolerant(node.name, call)()
-
-            graph.run([own, *self.example], apply)
-            return found
-
-        own = self.example[0][: self.own]
-        before = arguments(own)
-        after = arguments(own + is_followers * arbitrary_slopes(0, own.shape))
-        return {node: before[node] != after[node] for node in nodes}
+    def _moved(self, graph: Graph, nodes: list[Node], is_followers: Tensor) -> dict[Node, Tensor]:
+        """The nodes whose argument changes with the followers' variables, and in which entries."""
+        own, *rest = self.example
+        before = _arguments(graph, nodes, [own, *rest])
+        shifted = own + is_followers * arbitrary_slopes(0, own.shape)
+        after = _arguments(graph, nodes, [shifted, *rest])
+        changes = {node: before[node] != after[node] for node in nodes}
+        return {node: x for node, x in changes.items() if x.any()}
 
 
-def _inputs(problem: Problem, live: list[Captured], params: Sequence[object]) -> list[object]:
-    """What a graph takes after the values."""
-    given = (x.entries if isinstance(x, SparseMatrix) else x for x in params)
-    return [*(x.reshape(-1) for x in given), *(captured.read(problem) for captured in live)]
-
-
-def _parts(
-    graph: Graph,
-    entries: Entries,
-    inputs: Callable[[Sequence[object]], list[object]],
-    own: Tensor,
-    values: Tensor,
-    *params: Tensor,
-) -> list[Tensor]:
-    """The costs, the constraints and the slopes' rows of F."""
-    sizes = [len(at) for at in entries.values()]
-    plain, *groups = values.split([len(values) - sum(sizes), *sizes])
-    slopes = dict(zip(entries, groups, strict=True))
-    rows = {}
+def _arguments(graph: Graph, nodes: list[Node], inputs: list[Tensor]) -> dict[Node, Tensor]:
+    """Of these nodes. Corners are made linear, so that none hides a change from a later one."""
+    corners = [x for x in list_corners(graph) if x.op is not _NORM]
+    found = {}
 
     def apply(node: Node, call: Invocation) -> object:
-        if node not in entries:
-            return call()
-        at = entries[node]
-        args = [x.expand(node.result.shape).flatten() for x in call.args]
-        result, rows[node] = sloped(node.op, slopes[node], *(x[at] for x in args))
-        if len(at) < node.size:
-            result = node.op(*args).index_copy(0, at, result)
-        return result.reshape(node.result.shape)
+        if node in corners:
+            mean, found[node], _ = _split(node, call.args)
+            return mean + 0.4 * arbitrary_slopes(node.result.index, mean.shape) * found[node]
+        if node in nodes:
+            found[node] = torch.cat([x.flatten() for x in leaves_in(call.args, Tensor)])
+        return tolerant(node.name, call)()
 
-    costs, constraints = graph.run([own, plain, *inputs(params)], apply)
-    return [costs, constraints, *(rows[node] for node in entries)]
+    graph.run(inputs, apply)
+    return found
+
+
+def _split(node: Node, args: Sequence[Tensor]) -> tuple[Tensor, Tensor, float]:
+    """The corner as mean + factor |d|. Returns the mean, d and the factor."""
+    if node.op is aten.abs.default:
+        return torch.zeros_like(args[0]), args[0], 1.0
+    a, b = args
+    return 0.5 * (a + b), a - b, 0.5 if node.op is aten.maximum.default else -0.5
+
+
+class _Conditions(NamedTuple):
+    """A term's function, whose values end with the slopes t, and whose results with their rows."""
+
+    lagrangian: Lagrangian
+    graph: Graph  # of its parts
+    entries: dict[Node, Tensor]
+    readers: list[Callable[[], Tensor | None]]  # of the live tensors
+
+    def __call__(self, given: Tensor, *params: Tensor | SparseMatrix) -> Tensor:
+        sizes = [len(at) for at in self.entries.values()]
+        values, *slopes = given.split([len(given) - sum(sizes), *sizes])
+        flat = (x.entries if isinstance(x, SparseMatrix) else x.reshape(-1) for x in params)
+        inputs = [values, *flat, *(read() for read in self.readers)]
+        own = values[: self.lagrangian.own]
+        held: dict[Node, Invocation] = {}
+        self.graph.run([own, *inputs], lambda node, call: held.setdefault(node, call)())
+
+        def total(own: Tensor, *nudges: Tensor) -> tuple[Tensor, Tensor]:
+            """Each |d| is held at its value and nudged, and t d stands in for its gradient."""
+            added = dict(zip(self.entries, zip(slopes, nudges, strict=True), strict=True))
+            works = []
+
+            def apply(node: Node, call: Invocation) -> object:
+                if node not in added:
+                    return call()
+                slope, nudge = added[node]
+                mean, d, factor = _split(node, call.args)
+                works.append((slope * d.flatten()[self.entries[node]]).sum())
+                return held[node]() + (mean - _split(node, held[node].args)[0]) + factor * nudge
+
+            costs, constraints = self.graph.run([own, *inputs], apply)
+            return self.lagrangian.total(costs, constraints, values) + sum(works), constraints
+
+        zeros = (values.new_zeros(node.result.shape) for node in self.entries)
+        gradient, *weights, constraints = gradients(total, own, *zeros)
+        rows = []
+        for (node, at), slope, weight in zip(self.entries.items(), slopes, weights, strict=True):
+            _, d, _ = _split(node, held[node].args)
+            rows.append(_equation(slope, d.flatten()[at], weight.flatten()[at]))
+        return torch.cat([gradient, constraints, *rows])
+
+
+def _equation(t: Tensor, d: Tensor, w: Tensor) -> Tensor:
+    """The maxima are side by side, so that their rounding too vanishes at w = 0."""
+    clamped = torch.maximum(t + d, -w) - torch.maximum(t + d, w) + w
+    return t - torch.where(w < 0, w * d.sign(), clamped)

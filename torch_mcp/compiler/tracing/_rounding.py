@@ -25,12 +25,6 @@ def lifted(op: object, width: Tensor, helpers: Tensor, *args: object) -> tuple[T
     return value + (tangent - tangent.detach()), rows.flatten()
 
 
-def sloped(op: object, slopes: Tensor, *args: Tensor) -> tuple[Tensor, Tensor]:
-    """As `lifted`, with no rounding. The result is smooth, and right where the rows hold."""
-    _, tangent, rows = _RULES[op](slopes.new_zeros(()), slopes, *args)
-    return tangent, rows
-
-
 def unlifted(op: Callable[..., Tensor], seed: int, *args: Tensor) -> Tensor:
     """The operation, with an arbitrary slope exactly on its corner. PyTorch's is zero or a half,
     which makes the top of `-x.abs()` look like a minimum to a symmetric start.
