@@ -4,11 +4,11 @@ Those conditions jump at a corner, so its slope becomes one more of the follower
 corner is that of some |d|, as max(a, b) = (a + b + |a - b|) / 2. With w the slope of the followers'
 Lagrangian by |d|, its slope t by d replaces w sign(d) in their conditions, and
 
-    t = clamp(t + d, -w, w)     where w >= 0
-    t = w sign(d)               where w < 0, since no follower rests on a concave corner
+    min(t + w, max(t - w, -d)) = 0     where w >= 0, which is -w <= t <= w ⟂ -d
+    t - w sign(d) = 0                  where w < 0, since no follower rests on a concave corner
 
-The clamp is then a corner of the leader's program, for `_lifting.py`. With t / w as the variable, a
-corner of no weight, such as one that a larger maximum hides, would give the leader a false minimum.
+These are constraints of the leader, whose corners `_lifting.py` lifts. With t / w as the variable,
+a corner of no weight, such as one that a larger maximum hides, would give the leader false minima.
 """
 
 import functools
@@ -34,6 +34,7 @@ if TYPE_CHECKING:
 
 _NASH = OPENING + "f"
 _NORM = aten.linalg_vector_norm.default
+_NO_WEIGHT = 1e-12  # rounding error must not make a hidden corner concave
 
 
 def find_slopes(trace: "Trace", live: list[Tensor]) -> tuple[list[Slopes], list[str]]:
@@ -177,6 +178,5 @@ class _Conditions(NamedTuple):
 
 
 def _equation(t: Tensor, d: Tensor, w: Tensor) -> Tensor:
-    """The maxima are side by side, so that their rounding too vanishes at w = 0."""
-    clamped = torch.maximum(t + d, -w) - torch.maximum(t + d, w) + w
-    return t - torch.where(w < 0, w * d.sign(), clamped)
+    convex = torch.minimum(t + w, torch.maximum(t - w, -d))
+    return torch.where(w < -_NO_WEIGHT, t - w * d.sign(), convex)
