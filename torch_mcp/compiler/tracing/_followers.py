@@ -79,9 +79,10 @@ class _Corners:
         pairs = zip([example[0][: term.lagrangian.own], *example], parts.inputs, strict=True)
         self.example = [x.reshape(ref.shape) for x, ref in pairs]
         prober = Prober(term.lagrangian, trace.non_negative(term), trace.masks_and_indices(term))
-        holding = find_corners(prober, self.graph, smooth=()).holding
+        _, holding, concave = find_corners(prober, self.graph, smooth=())
         may_replay = trace.has_gradient_of(k, self.graph)
-        self.sloped = [x for x in holding if x.op is not _NORM and may_replay]
+        wanting = [x for x in holding if x.op is not _NORM and may_replay]
+        self.sloped = self._apart_from(wanting, concave)
         # A norm that holds no minimum, as a least distance, is never at its apex.
         met = [x for x in list_corners(self.graph) if x.op is not _NORM or x in holding]
         self.others = [x for x in met if x not in self.sloped]
@@ -102,29 +103,43 @@ class _Corners:
 
     def _moved(self, graph: Graph, nodes: list[Node], is_followers: Tensor) -> dict[Node, Tensor]:
         """The nodes whose argument changes with the followers' variables, and in which entries."""
-        own, *rest = self.example
-        before = _arguments(graph, nodes, [own, *rest])
-        shifted = own + is_followers * arbitrary_slopes(0, own.shape)
-        after = _arguments(graph, nodes, [shifted, *rest])
+        before, after = (self._arguments(graph, nodes, x) for x in (False, is_followers))
         changes = {node: before[node] != after[node] for node in nodes}
         return {node: x for node, x in changes.items() if x.any()}
 
+    def _apart_from(self, nodes: list[Node], concave: list[Node]) -> list[Node]:
+        """Those whose d is no multiple of another, concave corner's. The two may cancel, as in a
+        softplus written with relu and abs, and a slope for one would then invent a corner.
+        """
+        before, after = (self._arguments(self.graph, nodes + concave, x) for x in (False, True))
+        ratios = {x: (after[x] / before[x])[after[x] != before[x]].float() for x in nodes + concave}
 
-def _arguments(graph: Graph, nodes: list[Node], inputs: list[Tensor]) -> dict[Node, Tensor]:
-    """Of these nodes. Corners are made linear, so that none hides a change from a later one."""
-    corners = [x for x in list_corners(graph) if x.op is not _NORM]
-    found = {}
+        def is_apart(node: Node) -> bool:
+            others = (x for x in concave if x is not node and x.op is not _NORM)
+            return not any(torch.isin(ratios[node], ratios[x]).any() for x in others)
 
-    def apply(node: Node, call: Invocation) -> object:
-        if node in corners:
-            mean, found[node], _ = _split(node, call.args)
-            return mean + 0.4 * arbitrary_slopes(node.result.index, mean.shape) * found[node]
-        if node in nodes:
-            found[node] = torch.cat([x.flatten() for x in leaves_in(call.args, Tensor)])
-        return tolerant(node.name, call)()
+        return list(filter(is_apart, nodes))
 
-    graph.run(inputs, apply)
-    return found
+    def _arguments(
+        self, graph: Graph, nodes: list[Node], is_shifted: Tensor | bool
+    ) -> dict[Node, Tensor]:
+        """Of these nodes at the example, with some of the own variables shifted. Corners are made
+        linear, so that none hides a change from a later one.
+        """
+        corners = [x for x in list_corners(graph) if x.op is not _NORM]
+        found = {}
+
+        def apply(node: Node, call: Invocation) -> object:
+            if node in corners:
+                mean, found[node], factor = _split(node, call.args)
+                return mean + factor * arbitrary_slopes(node.result.index, mean.shape) * found[node]
+            if node in nodes:
+                found[node] = torch.cat([x.flatten() for x in leaves_in(call.args, Tensor)])
+            return tolerant(node.name, call)()
+
+        own, *rest = self.example
+        graph.run([own + is_shifted * arbitrary_slopes(0, own.shape), *rest], apply)
+        return found
 
 
 def _split(node: Node, args: Sequence[Tensor]) -> tuple[Tensor, Tensor, float]:

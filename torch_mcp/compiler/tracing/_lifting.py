@@ -101,8 +101,8 @@ class _Corners:
         angles = [node for node in self.graph.varying_nodes() if node.op is aten.acos.default]
         smooth = find_smooth(prober, self.graph, [*list_corners(self.graph), *angles])
         self.smooth = {id(node) for node in smooth}
-        found = find_corners(prober, self.graph, smooth) if may_grow else Findings([], [], True)
-        self.nodes, self.is_convex = found.jumping if found.holding else [], found.is_convex
+        found = find_corners(prober, self.graph, smooth) if may_grow else Findings([], [], [])
+        self.nodes, self.is_convex = found.jumping if found.holding else [], not found.concave
         may_hide = trace.hides and term.steps is None and self.lagrangian.own >= LEAST_VARIABLES
         maps = curved_maps(self.graph) if may_hide else []
         self.tags = {id(node): tag for tag, node in enumerate(maps, 1)}

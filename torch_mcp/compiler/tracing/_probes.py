@@ -31,7 +31,7 @@ _MOST_ELEMENTS = 4_000_000  # held at once
 class Findings(NamedTuple):
     jumping: list[Node]  # the corners at which F can jump
     holding: list[Node]  # those of them that can be convex, and so hold a minimum
-    is_convex: bool  # whether all are while the parameters are positive, as weights in a cost are
+    concave: list[Node]  # those that can be so with positive parameters, as weights in a cost are
 
 
 class Prober(NamedTuple):
@@ -94,9 +94,9 @@ def find_corners(prober: Prober, graph: Graph, smooth: Container[Node]) -> Findi
     """
     corners = list_corners(graph)
     if not corners:
-        return Findings([], [], True)
-    convex, concave, met = torch.zeros(3, len(corners), dtype=torch.bool)
-    generator, is_convex = torch.Generator().manual_seed(0), True
+        return Findings([], [], [])
+    convex, concave, met, surely_concave = torch.zeros(4, len(corners), dtype=torch.bool)
+    generator = torch.Generator().manual_seed(0)
     weigh = functools.partial(_weigh, graph, prober.lagrangian, corners)
     for count in range(_ROUNDS):
         try:
@@ -104,13 +104,13 @@ def find_corners(prober: Prober, graph: Graph, smooth: Container[Node]) -> Findi
         except (RuntimeError, IndexError):  # the point is outside the function's domain
             continue
         convex, concave, met = convex | found[0], concave | found[1], met | found[2]
-        is_convex &= bool(count % _SIGNED or not found[1].any())
+        surely_concave = surely_concave | (found[1] & (count % _SIGNED == 0))
         if convex.any() and (convex | concave).all():
             break
     convex |= ~met | torch.tensor([is_cosine_limit(node) for node in corners])
     concave &= torch.tensor([node not in smooth for node in corners])
-    jumping = list(itertools.compress(corners, convex | concave))
-    return Findings(jumping, list(itertools.compress(corners, convex)), is_convex)
+    kinds = convex | concave, convex, surely_concave
+    return Findings(*(list(itertools.compress(corners, kind)) for kind in kinds))
 
 
 def _weigh(
