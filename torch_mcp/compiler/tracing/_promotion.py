@@ -90,6 +90,10 @@ class Promotion(TorchFunctionMode):
         self.stops_gradient |= _stops_gradient(func, met, result)
         return self._cast(result) if isinstance(result, Tensor) else result
 
+    def forget_casts(self) -> None:
+        """One that was made two gradients deep cannot be used once those have been taken."""
+        self._twins.clear()
+
     def _promote(self, item: object) -> object:
         self.met_numpy |= isinstance(item, np.ndarray | np.generic)
         if isinstance(item, torch.dtype):

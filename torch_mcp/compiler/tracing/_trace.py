@@ -302,6 +302,8 @@ class Trace(Sums, Opaque):
                 promotion.stops_gradient = False
                 with promotion:
                     output = self._call(term, values, flat)
+                if self.layout.leader is not None:
+                    promotion.forget_casts()
                 if promotion.stops_gradient and term.output == "f":
                     self.terms[k], self.stops_gradient = replace(term, mirrors=False), True
                 outputs.append(output.clone())
