@@ -13,7 +13,8 @@ a corner of no weight, such as one that a larger maximum hides, would give the l
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -150,13 +151,14 @@ def _split(node: Node, args: Sequence[Tensor]) -> tuple[Tensor, Tensor, float]:
     return 0.5 * (a + b), a - b, 0.5 if node.op is aten.maximum.default else -0.5
 
 
-class _Conditions(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _Conditions:
     """A term's function, whose values end with the slopes t, and whose results with their rows."""
 
     lagrangian: Lagrangian
     graph: Graph  # of its parts
     entries: dict[Node, Tensor]
-    readers: list[Callable[[], Tensor | None]]  # of the live tensors
+    readers: Sequence[Callable[[], Tensor | None]]  # of the live tensors
 
     def __call__(self, given: Tensor, *params: Tensor | SparseMatrix) -> Tensor:
         sizes = [len(at) for at in self.entries.values()]

@@ -332,7 +332,9 @@ class Recorder(TorchDispatchMode):
         outputs: list[Ref | None] = [
             self._track(t) if isinstance(t, Tensor) else None for t in as_sequence(result)
         ]
-        self.nodes.append(Node(op, args, kwargs, outputs, users_line() if self._notes_lines else ""))
+        self.nodes.append(
+            Node(op, args, kwargs, outputs, users_line() if self._notes_lines else "")
+        )
         if (name := self.nodes[-1].name) not in self.origins:
             self.origins[name] = users_line()
         operands = leaves_in(args, Ref)
