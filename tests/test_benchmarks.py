@@ -35,7 +35,7 @@ def tables(suite, overrides, folder):
 
 def test_games_agree_with_fatrop(tmp_path):
     small = "horizons=[5] batch=8 ipopt_batch=1 repeats=1 compile=false"
-    found = tables("games", small + " races=4 race_horizons=[8]", tmp_path)
+    found = tables("games", small + " races=4 race_horizons=[8] ramp_lanes=[splines]", tmp_path)
     assert found["chicane"][0]["at an equilibrium"] == 4
     for row in found["games"]:
         assert row["solved"] == row["Fatrop solved"] == 8

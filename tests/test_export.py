@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from benchmarks.suites.strategies import counting
 from torch_mcp import (
     LCP,
     MCP,
@@ -22,6 +23,7 @@ from torch_mcp import (
     interpolate,
 )
 from torch_mcp.runtime._points import Points
+from torch_mcp.runtime._strategies import SOLVING, Need
 
 from .exported import SANITIZED, InC, instances
 from .helpers import close, gradient, randn, tensor
@@ -215,15 +217,16 @@ def test_later_rows_find_units(export, monkeypatch):
     assert all(classic.natural_residual(case, x.z) < 1e-7 for x in found)
 
 
-def test_later_rows_find_other_starts(export, monkeypatch):
+def test_later_rows_find_other_starts(export):
     """The constraint holds only on a far hill, with many small ones before it."""
     height = lambda x, p: torch.exp(-((x - 70) ** 2) / 50) + 0.1 * x.cos() - 0.5 - 0.1 * p
     cost = lambda x, p: (x - p).square().sum()
     layer = MCPLayer(Program(1, cost, height, lower=0, upper=100, params={"p": 1}))
     p = tensor([[1.0], [2.0], [3.0]])
     robot = export(layer, p[0])
-    spreads = watch(monkeypatch, "spread")
-    assert layer(p).solved.all() and spreads
+    with counting() as wins:
+        assert layer(p).solved.all()
+    assert sum(wins[Need.UNSOLVED, k] for k, x in enumerate(SOLVING, 1) if x.seed) >= 3
     found = [robot.cold(own) for own in p]
     assert all(x.status == Status.SOLVED for x in found)
     close(height(torch.stack([x.x for x in found]), p), 0)

@@ -204,5 +204,6 @@ def test_restoration_frees_iterates_that_jam(backend):
 
 
 def test_auto_has_eight_strategies():
-    names = {row.name for row in (*SOLVING, *SHARPENING, *ESCAPING)}
+    names = {x.name for row in (*SOLVING, *SHARPENING, *ESCAPING) for x in row.settings.values()}
     assert len(names) == 8
+    assert len(SOLVING) <= 25

@@ -72,7 +72,9 @@ def test_ways_to_mask(name):
 @pytest.mark.parametrize("name", UNMASKED)
 def test_what_is_not_masked_is_refused(name):
     layer = MCPLayer(fit(UNMASKED[name]), backend="dense", on_failure="ignore")
-    assert layer(measurements().detach()).status.tolist() == REFUSED
+    solution = layer(measurements().detach())
+    assert solution.status.tolist() == REFUSED
+    assert layer(measurements().detach(), init=solution.z + 1).status.tolist() == REFUSED
 
 
 def test_every_backend(backend):

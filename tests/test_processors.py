@@ -44,7 +44,7 @@ from torch_mcp import MCPLayer
 from torch_mcp.backends.functions._dense import DenseQp
 from torch_mcp.backends.linalg._condensed import Condensed
 from torch_mcp.backends.native import _code, _llvm, _protocols, _target
-from torch_mcp.runtime import _build, _driver, _strategies
+from torch_mcp.runtime import _build, _driver, _settings
 from torch_mcp.solver._loop import InteriorPoint
 
 assert _target.WIDTH == int(width)
@@ -55,7 +55,7 @@ given = task.sample(8)[:, None], task.weights
 choice = MCPLayer(as_game(task))._read(given, None).outline.backends.choice
 for lanes in 1, _target.WIDTH:
     backend = _build.build("simd", choice, None, None, lanes)
-    for program in InteriorPoint(_strategies.BRIEF), _strategies.QUICK:
+    for program in InteriorPoint(_settings.BRIEF.rule), _settings.QUICK:
         backend.kernel(program)
 _protocols.entry_address(DenseQp, 1), _protocols.entry_address(Condensed, 1)
 _driver.start_compiling_driver()

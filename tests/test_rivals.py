@@ -23,6 +23,12 @@ def test_the_chicane_ends_at_an_equilibrium_in_few_steps(race, seed):
     assert solution.iterations.double().mean() <= 40
 
 
+def test_a_start_that_keeps_its_lane_takes_few_steps(race):
+    starts, rest = chicane.sample_starts(50, 11)
+    init = race.problem.rollout(starts, chicane.keeping_lane(starts), rest)
+    assert race(starts, rest, init=init).iterations.median() <= 20
+
+
 def cost_and_constraints(flat, start, other):
     """Of one car's controls, by simulation, against the other's states."""
     controls, states = flat.view(-1, 2), [start]

@@ -1,4 +1,4 @@
-"""The lane-change game beside Fatrop and Ipopt, and a race that they cannot take, on one thread."""
+"""The lane-change game beside Fatrop and Ipopt, and games that they cannot take, on one thread."""
 
 import functools
 import shutil
@@ -10,13 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from tests.problems import chicane, judges
+from tests.problems import chicane, judges, merge
 from torch_mcp import MCPLayer, check_local_nash, families
 
 from ..measure import Table, best_of, checked_count, threads
 from ..peers.fatrop import Solve, make_solver
 
 SAMPLERS = {"road": families.sample_road, "merge": families.sample_merge}
+_USUAL_RACE = 25  # steps
 
 
 def run(config: Any) -> Iterator[Table]:
@@ -28,8 +29,11 @@ def run(config: Any) -> Iterator[Table]:
         yield Table("single", "One game at a time, median microseconds", rows, ["ours", "Fatrop"])
         rows = [_backward(config, name, tol) for tol in (config.tol, 1e-8) for name in SAMPLERS]
         yield Table("backward", f"{config.batch} games with a gradient, milliseconds", rows)
-        rows = [_chicane(T, config.races) for T in config.race_horizons]
-        yield Table("chicane", f"{config.races} races through a chicane, from zero controls", rows)
+        rows = [row for T in config.race_horizons for row in _chicanes(T, config.races)]
+        yield Table("chicane", f"{config.races} races through a chicane", rows)
+        scenes = merge.sample_scenes(config.races)
+        rows = [_tail(lanes, merge.merge_game(lanes), scenes) for lanes in config.ramp_lanes]
+        yield Table("ramp", f"{config.races} merges from a ramp", rows)
 
 
 def _peer(config: Any, horizon: int, name: str) -> Solve:
@@ -122,18 +126,28 @@ def _backward(config: Any, name: str, tol: float) -> dict[str, Any]:
     }
 
 
-def _chicane(horizon: int, count: int) -> dict[str, Any]:
-    layer = MCPLayer(chicane.chicane_game(horizon), on_failure="ignore")
-    given = chicane.sample_starts(count)
-    taken, solution = best_of(2, functools.partial(layer, *given))
+def _chicanes(horizon: int, count: int) -> Iterator[dict[str, Any]]:
+    game = chicane.chicane_game(horizon)
+    starts, rest = chicane.sample_starts(count)
+    yield _tail(f"T={horizon}", game, (starts, rest))
+    if horizon == _USUAL_RACE:
+        init = game.rollout(starts, chicane.keeping_lane(starts, horizon), rest)
+        yield _tail(f"T={horizon}, keeping its lane", game, (starts, rest), init)
+        yield _tail(f"T={horizon}, with jumps", chicane.chicane_game(jumps=True), (starts, rest))
+
+
+def _tail(name: str, game: Any, given: tuple[Tensor, ...], init: Any = None) -> dict[str, Any]:
+    layer = MCPLayer(game, on_failure="ignore")
+    layer.prepare(*given, init=init)
+    taken, solution = best_of(1, functools.partial(layer, *given, init=init))
     steps = solution.iterations.double()
     return {
-        "T": horizon,
+        "games": name,
         "solved": int(solution.solved.sum()),
         "at an equilibrium": int(check_local_nash(layer, solution, *given).passed.sum()),
         "median steps": steps.median().item(),
         "mean": steps.mean().item(),
         "99%": steps.quantile(0.99).item(),
         "most": int(steps.max()),
-        "ms a race": taken / count,
+        "ms a game": taken / len(steps),
     }

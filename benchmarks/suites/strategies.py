@@ -46,11 +46,15 @@ def run(config: Any) -> Iterator[Table]:
         yield from convergence.run(config)
         _solve_others(config.batch, config.seed)
     rows = [
-        {"need": need.name.lower(), "row": k, "strategy": row.name, "wins": wins[need, k]}
+        {"need": need.name.lower(), "row": k, "strategy": _names(row), "wins": wins[need, k]}
         for need, table in TABLES.items()
         for k, row in enumerate(table, 1)
     ]
     yield Table("strategies", "Instances that each row is the first to settle", rows)
+
+
+def _names(row: _strategies.Entry) -> str:
+    return " or ".join(dict.fromkeys(setting.name for setting in row.settings.values()))
 
 
 def _solve_others(batch: int, seed: int) -> None:

@@ -1,6 +1,7 @@
 """Two cars race through a chicane, and each wants to be ahead, so the game has no potential.
 
-The numbers are those of Zhu and Borrelli's benchmark for DGSQP. Each bend begins over about 0.4 m.
+The numbers are those of Zhu and Borrelli's benchmark for DGSQP. Each bend begins over about 0.4 m,
+or with `jumps` at once.
 A state is x, y, the speed, the heading against the track, the distance along it and the offset.
 """
 
@@ -13,16 +14,18 @@ from torch_mcp import Agent, TrajectoryGame, dynamics
 BEND, DT, INF = math.pi / 16, 0.1, math.inf
 
 
-def track(distance):
+def track(distance, jumps):
     """The curvature and the tangent's angle."""
     past = distance - distance.new_tensor([1, 5, 6, 10])
     bends = distance.new_tensor([-BEND, BEND, BEND, -BEND])
+    if jumps:
+        return bends @ (past > 0).to(bends.dtype), bends @ past.relu()
     return bends @ (10 * past).sigmoid(), bends @ torch.nn.functional.softplus(past, beta=10)
 
 
-def step(state, control):
+def step(state, control, jumps=False):
     _, _, speed, heading, distance, offset = state
-    curvature, tangent = track(distance)
+    curvature, tangent = track(distance, jumps)
     slip = (control[1].tan() / 2).atan()
     turn = speed * slip.sin() / 0.13
     course = slip + tangent + heading
@@ -33,10 +36,10 @@ def step(state, control):
     return state + DT * torch.stack([*velocity, push, turn - curvature * along, along, across])
 
 
-def chicane_game(horizon=25):
+def chicane_game(horizon=25, jumps=False):
     def car(i):
         return Agent(
-            dynamics.Dynamics(step, 6, 2),
+            dynamics.Dynamics(lambda x, u: step(x, u, jumps), 6, 2),
             lambda xs, us: us[i].square().sum() / 2,
             rate_cost=lambda change: change.square().sum() / 2,
             terminal_cost=lambda xs: -10 * xs[i][4] + 5 * (xs[1 - i][4] - xs[i][4]).atan(),
@@ -64,3 +67,17 @@ def sample_starts(count, seed=0):
     fits &= (u[:, 3] - u[:, 4]) * angle.cos() < 0.2
     states = torch.cat([places, speeds, 0 * speeds, places], -1)[fits][:count]
     return states, states.new_zeros(2, 2)
+
+
+def keeping_lane(starts, horizon=25):
+    """Each car's controls, as a controller that holds its speed and offset would choose them."""
+    state, controls = starts, [torch.zeros_like(starts[..., :2])]
+    most_change = starts.new_tensor([1.0, 0.1 * math.pi])
+    most = starts.new_tensor([2.1, 0.436])
+    for _ in range(horizon):
+        error = starts - state
+        wanted = torch.stack([error[..., 2], error[..., 5] - state[..., 3]], -1)
+        change = (wanted - controls[-1]).clamp(-most_change, most_change)
+        controls.append((controls[-1] + change).clamp(-most, most))
+        state = torch.vmap(torch.vmap(step))(state, controls[-1])
+    return torch.stack(controls[1:], -2).unbind(1)

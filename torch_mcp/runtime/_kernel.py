@@ -14,7 +14,7 @@ from ._block import BlockDriver, Variant
 from ._driver import Need
 from ._schedule import Schedule, Task
 from ._single import twin_for
-from ._strategies import Row, Trait
+from ._strategies import Row
 
 
 class ScheduleKernel:
@@ -28,7 +28,9 @@ class ScheduleKernel:
     def __init__(self, schedule: Schedule, variant: Variant) -> None:
         backends = schedule.backends
         placer = backends.placer
-        chosen = choose_rows(schedule.rows, placer.is_condensed)
+        chosen = choose_rows(
+            schedule.rows, placer.is_condensed, backends.structure.corner_count > 0
+        )
         own = Schedule(backends, [schedule.rows[k] for k in chosen], "cuda", schedule.device)
         self.rest = Schedule(backends, schedule.rows, "auto", CPU)
         lacking = min(set(range(len(schedule.rows) + 1)) - set(chosen))
@@ -48,9 +50,9 @@ class ScheduleKernel:
         self.kernel = Kernel(entry, placer.threads, placer.registers, schedule.device)
 
 
-def choose_rows(rows: Sequence[Row], is_condensed: bool) -> list[int]:
-    """The attempts up to the first from a cold start, any right after it that go on from its point
-    or reuse its code, and the first test of curvature. For a derivative, all that can run there.
+def choose_rows(rows: Sequence[Row], is_condensed: bool, has_corners: bool) -> list[int]:
+    """The attempts up to the first from a cold start, any right after it that reuse its code or
+    sharpen its corners, and the first test of curvature. For a derivative, all that can run there.
     """
     chosen = []
     rules = set()
@@ -63,11 +65,11 @@ def choose_rows(rows: Sequence[Row], is_condensed: bool) -> list[int]:
             row.on != "pivoting" and row.start in ("given", "guess", "best") and not row.natural
         )
         if row.need == Need.UNSOLVED:
-            rule = type(row.rule), row.finish.scaled
-            is_wanted = not is_cold or row.start == "best" or rule in rules
+            rule = row.rule, row.finish
+            is_wanted = not is_cold or (row.start == "best" and has_corners) or rule in rules
             is_closed = is_closed or not (can_run and is_wanted)
             can_run = not is_closed
-            is_cold = is_cold or (row.rule is not None and Trait.WARM not in row.given)
+            is_cold = is_cold or (row.rule is not None and not row.is_warm)
             rules.add(rule)
         if can_run and row.need not in (Need.INEXACT, Need.SADDLE):
             chosen.append(k)

@@ -5,7 +5,7 @@ An instance goes down a table, and meets each row that fits its problem and that
 
 from collections.abc import Iterable, Mapping
 from enum import Flag, auto
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, cast
 
 from ..solver._active_set import Regularization
 from ..solver._loop import Program, Rule
@@ -101,6 +101,7 @@ class Row(NamedTuple):
     seed: int = 0
     need: Need = Need.UNSOLVED
     opening: Rule | None = None
+    is_warm: bool = False  # it is only for a warm start
     number: int = 0  # in its table
     escapes: int = 0  # from saddles, that the instance has made
 
@@ -151,7 +152,7 @@ SOLVING = (
 _SLOW = SEARCH.finish._replace(rounds=40)
 _FINE = SHARP.finish._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
 _DOWN = Setting("descent", Descent(1e-6, max_steps=20.0), _SLOW)
-_DEEP = Newton._make(DEEP.rule)._replace(depth=1e3, patience=8.0, needs_convexity=False)
+_DEEP = cast(Newton, DEEP.rule)._replace(depth=1e3, patience=8.0, needs_convexity=False)
 _CAUTIOUS = Search(flows=False, max_steps=40.0)
 _LAST = Setting("search", _CAUTIOUS._replace(regularization=1e-13), SHARP.finish, "pivoting")
 SHARPENING = (
@@ -240,6 +241,7 @@ def _row(entry: Entry, setting: Setting, traits: Trait) -> Row:
         goal_share=share if EXACT in traits else 1.0,
         seed=entry.seed,
         opening=BRIEF.rule if entry.opens and Trait.OPENS in traits else None,
+        is_warm=WARM in entry.given,
     )
 
 

@@ -28,6 +28,8 @@ class Vector(Protocol):
     def __getitem__(self, row: Row, /) -> Value: ...
 
     def __setitem__(self, row: Row, value: Operand, /) -> None: ...
+
+
 _WHOLE = 1.5 * 2.0**52  # a sum with this has no fraction
 
 

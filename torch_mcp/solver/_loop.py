@@ -8,7 +8,6 @@ from ._constants import (
     FEASIBLE_ONLY,
     INFEASIBLE,
     ITERATION_LIMIT,
-    JUMPING,
     NO_SOLUTION,
     RUNNING,
     SOLVED,

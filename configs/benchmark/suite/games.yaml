@@ -6,3 +6,4 @@ compile: true  # the peers' functions, with gcc
 repeats: 5
 races: 256
 race_horizons: [15, 25, 35]
+ramp_lanes: [splines, polylines]

@@ -196,7 +196,7 @@ class BlockWorkspace(Workspace):
             self.algebra.factorize(self, (primal, equality, inequality))
 
     def negative_pivots(self, mask: Value) -> Value:
-        return self.algebra.negative_pivots() if mask else 0.0
+        return self.ones * (self.algebra.negative_pivots() if mask else 0.0)
 
     def keep_factors(self, mask: Value) -> None:
         if mask and self.job.kept:

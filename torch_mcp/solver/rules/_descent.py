@@ -4,8 +4,8 @@
 
 Each step is Mehrotra's, with δ on the primal variables raised until the inertia is a minimum's.
 `_line_search` decides how far it goes, and `_restoration` takes over where no step is acceptable.
-`_elastic` keeps violated inequalities from jamming it, and `_rivals` has what differs in a game with
-no potential.
+`_elastic` keeps violated constraints from jamming it, and `_flipping` stops it at a jump of F.
+`_rivals` has what differs in a game with no potential.
 """
 
 import math

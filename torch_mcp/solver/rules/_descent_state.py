@@ -30,7 +30,7 @@ class DescentState(Record):
     origin_f: Variables
     give: Bounds  # of each hard inequality, for a unit change of its multiplier
     force: PerInstance  # the mean size of the cost's gradient at the start
-    softness: PerInstance  # of the equalities, for a unit of the gap
+    softness: PerInstance  # of the equalities: their give, for a unit of the barrier
     equality_give: PerInstance
     violation: PerInstance  # the sum over the constraints, with their slacks
     first_gap: PerInstance

@@ -28,9 +28,11 @@ def is_hard(ws: Workspace, k: Row) -> Value:
 
 
 def first_shift(ws: Workspace) -> Value:
-    """What every inequality is relaxed by at the start. As that fades, obstacles grow in place."""
+    """What every inequality is relaxed by at the guess. As that fades, obstacles grow in place.
+    A start that was given has chosen its side of each, and gets none.
+    """
     worst = 0.0 * ws.ones
-    for k in span(ws.m):
+    for k in span(0 if ws.has_start else ws.m):
         worst = largest(worst, where(is_hard(ws, k), -ws.f[ws.bound_row[k]], 0.0))
     return _SHIFT * minimum(1.0, worst)
 

@@ -1,0 +1,131 @@
+"""Problems on which the first attempt once jammed, crept or stopped too soon."""
+
+import math
+
+import numpy as np
+import pytest
+import scipy.optimize
+import torch
+from scipy.spatial.transform import Rotation
+
+from torch_mcp import MCPLayer, Program, SolveWarning, Status, check_local_nash
+
+from .helpers import close, randn, tensor
+from .problems import chicane, merge
+
+
+def test_a_ramp_merge_has_no_long_tail():
+    layer, given = MCPLayer(merge.merge_game()), merge.sample_scenes(96, seed=5)
+    solution = layer(*given)
+    steps = solution.iterations.double()
+    assert steps.mean() <= 28 and steps.quantile(0.99) <= 120
+    assert check_local_nash(layer, solution, *given).passed.all()
+    states, present = torch.stack(solution.states, 1), given[-1]
+    clearance = torch.vmap(torch.vmap(merge.clearance))
+    for i, j in torch.combinations(torch.arange(6)).tolist():
+        both = present[:, i] & present[:, j]
+        assert clearance(states[both, i], states[both, j]).min() >= -1e-8
+
+
+def test_a_race_that_a_jump_holds_up_stops_early_and_names_the_line():
+    layer = MCPLayer(chicane.chicane_game(jumps=True))
+    with pytest.warns(SolveWarning, match=r"a comparison at .*chicane\.py:\d+: .*past > 0"):
+        solution = layer(*chicane.sample_starts(40, 3))
+    assert 20 <= solution.solved.sum() < 40
+    assert (solution.status[~solution.solved] == Status.STALLED).all()
+    assert solution.iterations.max() <= 300
+
+
+def test_a_jump_is_no_reason_to_give_up_on_the_way_over_it(backend):
+    """Each stair raises the slope, and the zero lies between two."""
+    stairs = lambda x: x.square() / 2 + 0.1 * x.floor() * x + 1e-3 * x**4
+    layer = MCPLayer(
+        Program(1, lambda x, p: (stairs(x) - p * x).sum(), params={"p": 1}), backend=backend
+    )
+    x = tensor([[3.5], [-7.5], [20.5]])
+    close(layer(x + 0.1 * x.floor() + 4e-3 * x**3, init=x + 0.3).x, x)
+
+
+def test_a_battery_never_charges_and_discharges_at_once():
+    n = 16
+    price = 20 + 40 * (torch.arange(n) / 2.5 + 3 * randn(8, 1)).sin() + 10 * randn(8, n)
+    level = lambda x: 1 + (0.9 * x[0] - x[1] / 0.9).cumsum(0)
+    battery = Program(
+        (2, n),
+        lambda x, p: p @ (x[0] - x[1]),
+        lambda x, p: x[0] * x[1],
+        lambda x, p: torch.cat([level(x), 3 - level(x)]),
+        lower=0,
+        upper=1,
+        params={"p": n},
+    )
+    solution = MCPLayer(battery, on_failure="ignore")(price)
+    assert solution.solved.all()
+    sums, eye, zero = np.tri(n), np.eye(n), np.zeros((n, n))
+    rows = [
+        (np.c_[0.9 * sums, -sums / 0.9, zero], -1, 2),
+        (np.c_[eye, zero, -eye], -np.inf, 0),
+        (np.c_[zero, eye, eye], -np.inf, 1),
+    ]
+    kinds = [0] * 2 * n + [1] * n
+    for p, found in zip(price.numpy(), solution.objective.flatten(), strict=True):
+        cost = np.r_[p, -p, 0 * p]
+        best = scipy.optimize.milp(cost, constraints=rows, integrality=kinds, bounds=(0, 1)).fun
+        assert 1.0001 * best <= found <= 0.95 * best  # the first is within milp's own gap
+
+
+def rotation(axis, angle):
+    cross = torch.linalg.cross(torch.eye(3, dtype=axis.dtype), axis.expand(3, 3))
+    return torch.eye(3) + angle.sin() * cross + (1 - angle.cos()) * cross @ cross
+
+
+def by_a_branch(w):
+    is_long = w @ w > 1e-12
+    angle = (w @ w).where(is_long, 1.0).sqrt()
+    return rotation(w / angle, angle).where(is_long, torch.eye(3))
+
+
+GUARDS = {
+    "a sum": lambda w: rotation(w / (w.norm() + 1e-8), w.norm()),
+    "normalize": lambda w: rotation(torch.nn.functional.normalize(w, dim=0), w.norm()),
+    "a branch": by_a_branch,
+}
+
+
+@pytest.mark.parametrize("prior", [0.0, 1e-7])
+@pytest.mark.parametrize("guard", GUARDS)
+def test_a_guard_that_flattens_the_start_makes_no_minimum(guard, prior):
+    points, turns = randn(5, 3), 0.4 * randn(6, 3)
+    seen = points @ tensor(Rotation.from_rotvec(turns.numpy()).as_matrix()).mT + 1
+
+    def misfit(x, seen):
+        error = points @ GUARDS[guard](x[:3]).T + x[3:] - seen
+        return error.square().sum() + prior * x[:3].square().sum()
+
+    close(MCPLayer(Program(6, misfit, params={"seen": (5, 3)}))(seen).x[:, :3], turns, 1e-6)
+
+
+def test_an_inflection_is_no_minimum_and_a_flat_bottom_is(backend):
+    problem = Program(1, lambda x, p: (p * x**3 + x**4).sum(), params={"p": 1})
+    solution = MCPLayer(problem, backend=backend)(tensor([[1.0], [-1.0], [0.0]]))
+    close(solution.x, [[-0.75], [0.75], [0]])
+    assert solution.at_minimum.all()
+
+
+@pytest.mark.parametrize(("n", "m"), [(12, 12), (5, 24)])
+def test_marginals_that_agree_only_to_float32(n, m):
+    cost = randn(48, n, m).abs().float()
+    a, b = (n * (2 * randn(48, size).float()).softmax(1) for size in (n, m))
+    transport = Program(
+        (n, m),
+        lambda P, C, a, b: (C * P).sum(),
+        lambda P, C, a, b: torch.cat([P.sum(1) - a, P.sum(0) - b]),
+        lower=0,
+        params={"C": (n, m), "a": n, "b": m},
+    )
+    solution = MCPLayer(transport, on_failure="ignore")(cost, a, b)
+    assert solution.solved.all()
+    sums = np.r_[np.kron(np.eye(n), np.ones(m)), np.tile(np.eye(m), n)][:-1]
+    for C, *marginals, found in zip(cost, a, b, solution.objective, strict=True):
+        best = scipy.optimize.linprog(C.flatten(), A_eq=sums, b_eq=torch.cat(marginals)[:-1])
+        assert math.isclose(found, best.fun, abs_tol=1e-4)
