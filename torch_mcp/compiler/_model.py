@@ -381,7 +381,7 @@ class TracedModel(Model):
 
 def _find_multipliers(trace: Trace, pattern: tuple[Indices, Indices] | None) -> NDArray[np.bool_]:
     if trace.layout.primal_count is not None:
-        return np.arange(trace.size) >= trace.layout.primal_count
+        return ~trace.layout.is_primal(torch.arange(trace.size)).numpy()
     is_multiplier = np.full(trace.size, pattern is not None)
     if pattern is not None:  # a row that does not read its own variable is a constraint
         rows, columns = pattern

@@ -68,6 +68,7 @@ def write_recipe(trace: Trace) -> dict[str, object]:
             layout.leader,
             layout.opening,
         ],
+        "slope_count": layout.slope_count,
         "lagrangians": _plain([[x.own, trace.record_parts(t, live)] for x, t in leaders.items()]),
         "terms": _plain(terms),
     }
@@ -84,7 +85,8 @@ class _Records(Opaque):
     def __init__(self, recipe: dict[str, Any]) -> None:
         size, parts, primal_count, leader, opening = recipe["layout"]
         opening = opening and Opening(tuple(opening[0]), opening[1])
-        self.layout = Layout(size, from_plain(parts), primal_count, leader, opening)
+        slope_count = recipe.get("slope_count", 0)
+        self.layout = Layout(size, from_plain(parts), primal_count, leader, opening, slope_count)
         self.stepped = {int(k): Stepped(*x) for k, x in recipe["stepped"].items()}
         self.lagrangians, self.terms = _rich(recipe["lagrangians"]), _rich(recipe["terms"])
 

@@ -88,11 +88,23 @@ class Layout:
     primal_count: int | None = None
     leader: int | None = None  # the one player whose cost is minimised, if the rest only follow
     opening: Opening | None = None
+    # So many of the followers' `Slopes` come after `size` entries, and then their equations'
+    # multipliers. The leader minimises over the slopes too, but a solution shows neither.
+    slope_count: int = 0
+
+    @property
+    def size_with_slopes(self) -> int:
+        return self.size + 2 * self.slope_count
+
+    def is_primal(self, rows: Tensor) -> Tensor:
+        """Which of these entries are minimised over, where the problem knows."""
+        is_slope = (self.size <= rows) & (rows < self.size + self.slope_count)
+        return (rows < (self.primal_count or 0)) | is_slope
 
     def players(self) -> NDArray[np.int64]:
         """Who owns each variable, with -1 for a shared multiplier. A program has one player."""
         if self.leader is not None:
-            return np.zeros(self.size, np.int64)
+            return np.zeros(self.size_with_slopes, np.int64)
         owners = np.full(self.size, -1 if any(part.per_player for part in self.parts) else 0)
         for name in ("primals", "equality_multipliers", "inequality_multipliers"):
             own = (part for part in self.parts if part.per_player and part.name == name)

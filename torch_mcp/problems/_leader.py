@@ -6,8 +6,8 @@
                min(z - lower, max(z - upper, a)) = 0 where it has
 
 Each of the Nash game's terms gives one term of this program, so stages stay stages. z holds the
-players' variables, the followers' multipliers, their `Slopes` and the forces a. The leader's
-multipliers follow.
+players' variables, the followers' multipliers and the forces a. The leader's multipliers follow.
+Any `Slopes` and their multipliers come last, so they move no entry that a solution shows.
 """
 
 import functools
@@ -45,8 +45,7 @@ class LedLayout(Layout):
     def label(self, row: int) -> str:
         for table, text in (self.moved, "{}"), (self.duals, "a follower's condition for {}"):
             for (original,) in (table == row).nonzero()[:1].tolist():
-                is_slope = original >= self.nash.size
-                return text.format("a corner" if is_slope else self.nash.label(original))
+                return text.format(self.nash.label(original))
         return "a follower's bound"
 
 
@@ -54,15 +53,14 @@ def lead_layout(
     nash: Layout, leader: int, slope_count: int, has_lower: Tensor, has_upper: Tensor
 ) -> LedLayout:
     """The last two say which of the players' variables may have that bound."""
-    rows = torch.arange(nash.size + slope_count)
+    rows = torch.arange(nash.size)
     count = len(has_lower)
-    is_led = torch.ones(len(rows), dtype=torch.bool)  # a follower's, or shared
-    is_led[: nash.size] = torch.tensor((nash.players() != leader).tolist())
+    is_led = torch.tensor((nash.players() != leader).tolist())  # a follower's, or shared
     is_own_dual = ~is_led & (rows >= count)
     first = min(part.start for part in nash.parts if part.name == "inequality_multipliers")
     sides = torch.zeros(2, len(rows), dtype=torch.bool)
     sides[:, :count] = torch.stack([has_lower, has_upper])
-    sides[0, first : nash.size] = True  # of the rest, only μ >= 0 has a bound
+    sides[0, first:] = True  # of the rest, only μ >= 0 has a bound
     bounded = rows[is_led & sides.any(0)]
 
     # z has: the Nash game's less the leader's multipliers, the forces, the leader's multipliers,
@@ -71,16 +69,19 @@ def lead_layout(
     size = sum(sizes) + len(bounded)
     kept, forces, own_duals, led_duals = torch.arange(sum(sizes)).split(sizes)
     moved = rows.masked_scatter(~is_own_dual, kept).masked_scatter(is_own_dual, own_duals)
+    duals = moved.where(is_own_dual, -1).masked_scatter(is_led, led_duals)
+    slopes = size + torch.arange(slope_count)
     places = as_array(moved)
     return LedLayout(
         size=size,
         parts=tuple(_moved(part, places) for part in nash.parts),
         primal_count=len(kept) + len(forces),
         leader=leader,
-        opening=Opening(tuple(places[: nash.size].tolist()), count),  # the Nash game
+        opening=Opening(tuple(places.tolist()), count),  # the Nash game
+        slope_count=slope_count,
         nash=nash,
-        moved=moved,
-        duals=moved.where(is_own_dual, -1).masked_scatter(is_led, led_duals),
+        moved=torch.cat([moved, slopes]),
+        duals=torch.cat([duals, slopes + slope_count]),
         bounded=bounded,
         sides=sides[:, bounded],
     )
@@ -99,7 +100,7 @@ def lead(
     assert isinstance(layout, LedLayout)
     terms = nash_terms(layout.nash)
     limits = [next(t.function for t in terms if t.output == side) for side in ("lower", "upper")]
-    everything = torch.arange(layout.size)[None]
+    everything = torch.arange(layout.size_with_slopes)[None]
     found = [new for term in _sloped(layout, terms, slopes) for new in _converted(layout, term)]
     for side, name in enumerate(("lower", "upper")):
         bound = functools.partial(_bound, layout, side, limits[side])
@@ -117,7 +118,7 @@ def lead(
             Term("f", lagrangian.conditions, rows[None], rows[None], lagrangian=lagrangian)
         )
     assert layout.opening is not None
-    return [*found, *layout.opening.terms(terms, layout.size)]
+    return [*found, *layout.opening.terms(terms, layout.size_with_slopes)]
 
 
 def _sloped(layout: LedLayout, terms: list[Term], slopes: Sequence[Slopes]) -> Iterator[Term]:
@@ -152,8 +153,9 @@ def _at(term: Term, places: Tensor) -> Term:
 def _converted(layout: LedLayout, term: Term) -> Iterator[Term]:
     size = len(layout.moved)
     inside = term.reads.clamp(0, size - 1)
-    reads = layout.moved[inside].where(term.reads < size, term.reads + layout.size - size)
-    own = reads.where(reads < (layout.primal_count or 0), -1)
+    added = layout.size_with_slopes - size
+    reads = layout.moved[inside].where(term.reads < size, term.reads + added)
+    own = reads.where(layout.is_primal(reads), -1)
     steps = torch.zeros(1, dtype=torch.int64) if term.steps is None else term.steps
     placed = replace(term, reads=reads, steps=steps, lagrangian=None, mirrors=True)
     if term.output == "guess":
@@ -219,4 +221,4 @@ def _bound(
     """The followers' conditions keep their variables within their bounds."""
     own = limit(nothing, *params).index_fill(0, layout.bounded, NO_BOUND[side])
     places = layout.moved[: layout.nash.size]
-    return own.new_full((layout.size,), NO_BOUND[side]).index_copy(0, places, own)
+    return own.new_full((layout.size_with_slopes,), NO_BOUND[side]).index_copy(0, places, own)

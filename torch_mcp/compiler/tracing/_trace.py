@@ -122,7 +122,7 @@ class Trace(Sums, Opaque):
         ]
         super().__init__(terms, self.problem.params.values(), self._stepped)
         self.layout = layout
-        self.helpers = Helpers.alike(Role.NONE, layout.size)
+        self.helpers = Helpers.alike(Role.NONE, layout.size_with_slopes)
         self.graphs: list[Graph] | None = None
         self.cornered: dict[int, Graph] = {}
 
@@ -140,7 +140,7 @@ class Trace(Sums, Opaque):
 
     @property
     def size(self) -> int:
-        """Of z, with any helpers."""
+        """Of z, with any followers' slopes and any helpers."""
         return len(self.helpers.role)
 
     def capped(self, upper: Tensor) -> Tensor:
