@@ -1,6 +1,7 @@
 """Games with a leader whose followers have corners, judged by the followers' exact responses."""
 
 import io
+import pickle
 
 import pytest
 import torch
@@ -100,6 +101,7 @@ def test_trajectories_of_followers_with_an_l1_effort(limit):
     layer = MCPLayer(TrajectoryGame(agents, 3, params={"goals": 2}, leader=1))
     start = torch.zeros(3, 1, dtype=torch.float64)
     solution = layer(start, GOALS)
+    assert layer(start, GOALS, init=solution).iterations.max() <= 3
     first, u, second = (own[..., 0] for own in solution.controls)
     assert solution.solved.all()
     assert 0 < (first.abs() < 1e-9).sum() < first.numel()
@@ -108,6 +110,35 @@ def test_trajectories_of_followers_with_an_l1_effort(limit):
     for move in 1e-4 * torch.cat([torch.eye(3), -torch.eye(3)]):
         assert (true_cost(u + move) > true_cost(u) - 1e-9).all()
     check_gradient(layer, lambda found: sum(found.controls).sum((1, 2)), [start, GOALS])
+
+
+def test_off_its_corner_a_follower_has_the_z_of_its_smooth_piece():
+    """There y = x - 1, and the multiplier of the follower's condition is the leader's slope."""
+    layer = pursuit(lambda x, y: y.abs())
+    goals = torch.tensor([3.0, 1.0], dtype=torch.float64)
+    y = 2.7 / 1.7
+    z = torch.tensor([y + 1, y, 1.4 * (y - 1)], dtype=torch.float64)
+    assert torch.allclose(layer(goals).z, z)
+    assert layer.problem.F(layer(goals).z, goals).abs().max() < 1e-9
+    smooth = pursuit(lambda x, y: y)(goals)
+    for init in z, smooth, pickle.loads(pickle.dumps(layer(goals))):
+        again = layer(goals, init=init)
+        assert torch.allclose(again.z, z)
+        assert again.iterations <= 1
+
+
+@pytest.mark.parametrize("bounds", [(None, None), (-0.7, 1.2)])
+def test_a_start_without_slopes_finds_them_in_few_steps(bounds):
+    layer = pursuit(lambda x, y: y.abs(), bounds)
+    solution = layer(GOALS)
+    again = layer(GOALS, init=solution.z)
+    assert torch.allclose(again.z[:, :2], solution.z[:, :2])
+    assert again.iterations.max() <= 3
+
+
+def test_the_slopes_of_a_game_with_more_corners_are_not_taken():
+    other = pursuit(lambda x, y: y.abs() + (y - 1).abs())(GOALS)
+    assert pursuit(lambda x, y: y.abs())(GOALS, init=other).solved.all()
 
 
 class Priced(torch.nn.Module):

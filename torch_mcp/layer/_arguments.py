@@ -159,4 +159,6 @@ def read_start(problem: Problem, layout: Layout, init: object) -> Tensor:
             f"init is the solution of a problem with {init.z.shape[-1]} variables, and this "
             f"one has {layout.size}. Pass a solution of the same problem."
         )
-    return init.z if isinstance(init, Start) else init._as_start()
+    if isinstance(init, Start):
+        return init.z
+    return init._with_slopes(init._as_start(), layout.slope_count)

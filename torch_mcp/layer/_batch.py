@@ -62,8 +62,9 @@ def read_batch(
     home = arguments.device or (live[0].device if live else CPU)
     values, traits = dict(arguments.values), Trait(0)
     if init is not None:
-        values["init"] = read_start(problem, backends.compiled.layout, init)
-        is_warm = values["init"].shape[-1] == backends.compiled.layout.size
+        layout = backends.compiled.layout
+        values["init"] = read_start(problem, layout, init)
+        is_warm = values["init"].shape[-1] in (layout.size, layout.size_with_slopes)
         traits = Trait.INIT | Trait.WARM if is_warm else Trait.INIT
     shapes = {name: tuple(x.shape[:-1]) for name, x in values.items()}
     shape = _checks.broadcast(shapes)

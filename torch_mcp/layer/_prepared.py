@@ -79,6 +79,7 @@ class PreparedCall:
             own = instances.reshape(-1).to(fields[0].device)
             fields = [x.reshape(-1)[own].reshape(shape) for x in fields]
         status, iterations, certificate, doubts, residual = fields
+        whole = z
         if z.shape[-1] != self._layout.size:
             z = z[..., : self._layout.size].contiguous()
         if outline.dtype is not torch.float64:
@@ -90,6 +91,8 @@ class PreparedCall:
         if self._is_copied:
             leaves, tree = pytree.tree_flatten(solution)
             solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
+        if self._layout.slope_count:
+            solution._remember(whole[..., self._layout.size : self._layout.size_with_slopes])
         if call.unsettled and self._choices.on_failure != "ignore":
             with transforms_suspended():
                 report(call, shape, solution, self._choices.on_failure == "raise")

@@ -2,7 +2,7 @@
 
 import json
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -62,6 +62,9 @@ class Solution:
     _certificate: Tensor
     _objective: Tensor
     _doubts: Tensor
+    # The followers' slopes and their multipliers, on a solution as a layer returned it. They only
+    # save a warm start some steps, so they are no leaf and are not stored.
+    _slopes: ClassVar[Tensor | None] = None
 
     def __init__(
         self, z: Tensor, status: Tensor, residual: Tensor, iterations: Tensor,
@@ -148,6 +151,15 @@ class Solution:
         if self._is_surely_usable(resumes):
             return self.z.detach()
         return self.z.detach().where(self._is_usable(resumes)[..., None], torch.nan)
+
+    def _remember(self, slopes: Tensor) -> None:
+        object.__setattr__(self, "_slopes", slopes.detach().to(self.z, copy=True))
+
+    def _with_slopes(self, start: Tensor, count: int) -> Tensor:
+        """`_as_start`, followed by the slopes and their multipliers if it has so many slopes."""
+        if not count or self._slopes is None or self._slopes.shape[-1] != 2 * count:
+            return start
+        return torch.cat([start, self._slopes.where(~start[..., :1].isnan(), torch.nan)], -1)
 
     def __getitem__(self, index: Any) -> "Solution":
         """Some of the instances, chosen as from a tensor of the batch's shape."""

@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 _NASH = OPENING + "f"
 _NORM = aten.linalg_vector_norm.default
 _NO_WEIGHT = 1e-12  # rounding error must not make a hidden corner concave
+_ON_CORNER = 1e-8
 
 
 def find_slopes(trace: "Trace", live: list[Tensor]) -> tuple[list[Slopes], list[str]]:
@@ -195,5 +196,10 @@ class _Conditions:
 
 
 def _equation(t: Tensor, d: Tensor, w: Tensor) -> Tensor:
-    convex = torch.minimum(t + w, torch.maximum(t - w, -d))
+    """A start that lacks t has it at zero, which within w of a corner would choose the piece d = 0.
+    Moving d away by w chooses its own side instead, and adds or removes no root.
+    """
+    is_unset = (t == 0) & (d * d > _ON_CORNER**2)
+    far = d + torch.where(is_unset, w * d.sign(), 0.0)
+    convex = torch.minimum(t + w, torch.maximum(t - w, -far))
     return torch.where(w < -_NO_WEIGHT, t - w * d.sign(), convex)
