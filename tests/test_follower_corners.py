@@ -6,7 +6,16 @@ import pickle
 import pytest
 import torch
 
-from torch_mcp import Agent, Game, MCPLayer, Player, SolveWarning, TrajectoryGame, dynamics
+from torch_mcp import (
+    Agent,
+    Game,
+    MCPLayer,
+    Player,
+    RecedingHorizon,
+    SolveWarning,
+    TrajectoryGame,
+    dynamics,
+)
 
 GOALS = 1.5 * torch.randn(48, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
 
@@ -139,6 +148,21 @@ def test_a_start_without_slopes_finds_them_in_few_steps(bounds):
 def test_the_slopes_of_a_game_with_more_corners_are_not_taken():
     other = pursuit(lambda x, y: y.abs() + (y - 1).abs())(GOALS)
     assert pursuit(lambda x, y: y.abs())(GOALS, init=other).solved.all()
+
+
+def test_a_closed_loop_keeps_its_slopes():
+    def leading(xs, us, goals):
+        return (leaders_cost(xs[0], xs[1], goals) + 0.1 * us[0] ** 2).sum()
+
+    def following(xs, us, goals):
+        return ((us[1] - us[0]) ** 2 / 2 + 0.2 * us[1].abs()).sum()
+
+    line = dynamics.Dynamics(lambda x, u, goals: x + u, 1, 1)
+    agents = [Agent(line, leading), Agent(line, following)]
+    planner = RecedingHorizon(TrajectoryGame(agents, 4, params={"goals": 2}, leader=0))
+    rollout = planner(torch.zeros(len(GOALS), 2, 1, dtype=torch.float64), GOALS, steps=6)
+    assert rollout.solved.all()
+    assert rollout.iterations[:, 3:].double().mean() < 4
 
 
 class Priced(torch.nn.Module):

@@ -27,6 +27,7 @@ class Start(NamedTuple):
 
     z: Tensor
     is_whole: bool = False  # it should have them all
+    slopes: Tensor | None = None  # as `Solution._slopes`
 
 
 class Arguments(NamedTuple):
@@ -159,6 +160,8 @@ def read_start(problem: Problem, layout: Layout, init: object) -> Tensor:
             f"init is the solution of a problem with {init.z.shape[-1]} variables, and this "
             f"one has {layout.size}. Pass a solution of the same problem."
         )
-    if isinstance(init, Start):
-        return init.z
-    return init._with_slopes(init._as_start(), layout.slope_count)
+    start = init if isinstance(init, Start) else Start(init._as_start(), slopes=init._slopes)
+    if start.slopes is None or start.slopes.shape[-1] != 2 * layout.slope_count:
+        return start.z
+    is_unusable = start.z[..., :1].isnan()
+    return torch.cat([start.z, start.slopes.where(~is_unusable, torch.nan)], -1)

@@ -317,7 +317,8 @@ def _shifted(solution: Solution, resumes: bool) -> Start:
     tables = map(torch.from_numpy, one_step_on(solution._parts, z.shape[-1]))
     first, second, shares = (x.to(z.device, non_blocking=True) for x in tables)
     moved = z.index_select(-1, first)
-    return Start(moved.lerp(z.index_select(-1, second), shares.to(z)), is_whole=True)
+    shifted = moved.lerp(z.index_select(-1, second), shares.to(z))
+    return Start(shifted, is_whole=True, slopes=solution._slopes)
 
 
 @functools.lru_cache(maxsize=16)

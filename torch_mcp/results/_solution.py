@@ -155,12 +155,6 @@ class Solution:
     def _remember(self, slopes: Tensor) -> None:
         object.__setattr__(self, "_slopes", slopes.detach().to(self.z, copy=True))
 
-    def _with_slopes(self, start: Tensor, count: int) -> Tensor:
-        """`_as_start`, followed by the slopes and their multipliers if it has so many slopes."""
-        if not count or self._slopes is None or self._slopes.shape[-1] != 2 * count:
-            return start
-        return torch.cat([start, self._slopes.where(~start[..., :1].isnan(), torch.nan)], -1)
-
     def __getitem__(self, index: Any) -> "Solution":
         """Some of the instances, chosen as from a tensor of the batch's shape."""
         shape = self.status.shape
