@@ -72,3 +72,13 @@ def test_certificates_follow_the_solution_everywhere():
         assert each.unbounded.tolist() == [False, False, True]
     bare = Solution(solution.z, solution.status, solution.residual, solution.iterations)
     assert bare.infeasible.tolist() == [False] * 3
+
+
+def test_a_feasible_point_far_away_is_not_ruled_out():
+    """The equalities' coefficients are 1e-9, so a ray along them has slopes that look like none."""
+    G, A, x = randn(24, 20, 12), randn(24, 4, 12), randn(24, 12, 1)
+    h, b = (G @ x)[..., 0] + 0.1, (A @ x)[..., 0]
+    q = -(G.mT @ randn(24, 20, 1).abs())[..., 0]
+    layer = MCPLayer(QP(12, 20, 4), on_failure="ignore")
+    solution = layer(torch.zeros(12, 12).double(), q / 1e9, G, 1e9 * h, A / 1e9, b)
+    assert not solution.infeasible.any() and solution.solved.all()

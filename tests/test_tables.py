@@ -139,7 +139,8 @@ def test_a_stall_on_a_table_suggests_the_spline():
 
     def cost(xs, t):
         point = torch.cat([xs[0], 0 * xs[0]]).view(1, 1, 1, 2)
-        return F.grid_sample(table[None, None], point, align_corners=True).sum() + (xs[0] - t) ** 2
+        height = F.grid_sample(table[None, None], point, "bilinear", "border", align_corners=True)
+        return height.sum() + (xs[0] - t) ** 2
 
     with pytest.warns(UserWarning, match=r"(?s)interpolate.*F\.grid_sample\(table"):
         MCPLayer(Game([Player(1, cost)], params={"t": 1}))([0.1])

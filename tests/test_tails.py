@@ -112,6 +112,11 @@ def test_an_inflection_is_no_minimum_and_a_flat_bottom_is(backend):
     assert solution.at_minimum.all()
 
 
+def test_a_flat_point_below_a_jump_is_a_minimum():
+    cost = lambda x, p: torch.where(x.square() > 1e-12, 1 + 0.1 * (x - p) ** 2, 0.0).sum()
+    close(MCPLayer(Program(1, cost, params={"p": 1}))(tensor([[1.0], [-2.0]])).x, 0)
+
+
 @pytest.mark.parametrize(("n", "m"), [(12, 12), (5, 24)])
 def test_marginals_that_agree_only_to_float32(n, m):
     cost = randn(48, n, m).abs().float()
@@ -126,6 +131,7 @@ def test_marginals_that_agree_only_to_float32(n, m):
     solution = MCPLayer(transport, on_failure="ignore")(cost, a, b)
     assert solution.solved.all()
     sums = np.r_[np.kron(np.eye(n), np.ones(m)), np.tile(np.eye(m), n)][:-1]
-    for C, *marginals, found in zip(cost, a, b, solution.objective, strict=True):
-        best = scipy.optimize.linprog(C.flatten(), A_eq=sums, b_eq=torch.cat(marginals)[:-1])
+    marginals = torch.cat([a, b], 1).numpy()[:, :-1]
+    for C, totals, found in zip(cost.numpy(), marginals, solution.objective, strict=True):
+        best = scipy.optimize.linprog(C.flatten(), A_eq=sums, b_eq=totals)
         assert math.isclose(found, best.fun, abs_tol=1e-4)

@@ -138,7 +138,7 @@ def _chicanes(horizon: int, count: int) -> Iterator[dict[str, Any]]:
 
 def _tail(name: str, game: Any, given: tuple[Tensor, ...], init: Any = None) -> dict[str, Any]:
     layer = MCPLayer(game, on_failure="ignore")
-    layer.prepare(*given, init=init)
+    layer.prepare(*given)
     taken, solution = best_of(1, functools.partial(layer, *given, init=init))
     steps = solution.iterations.double()
     return {

@@ -48,6 +48,10 @@ class Structure:
         is_own = np.arange(self.n) < (problem.layout.primal_count or problem.layout.size)
         has_room = problem.has_lower & problem.has_upper & (problem.lower != problem.upper)
         self.boxed = (is_own & has_room).astype(np.float64)
+        is_hard = problem.is_multiplier & ~self.is_helper & ~problem.has_upper
+        self.hard_bound = np.flatnonzero(is_hard[lower])
+        self.hard_row = lower[self.hard_bound]
+        self.hard_count = len(self.hard_bound)
         self.kind = problem.is_multiplier * (1 + is_limited)  # of regularization
         self.helper = self.is_helper.astype(np.float64)
         self.follower = _followers(problem).astype(np.float64)
@@ -150,7 +154,7 @@ class Structure:
         problem = self.compiled
         two_sided = self.compiled.has_lower & self.compiled.has_upper
         own = "n bound_row bound_side primal on_primal helper follower player noise".split()
-        own += ["boxed", "length"]
+        own += "boxed length hard_count hard_bound hard_row".split()
         given = "affine has_jumps plain_bounds quadratic symmetric sums_costs".split()
         return {
             **{name: getattr(self, name) for name in own},

@@ -109,6 +109,7 @@ class Choice:
             found = Trait.QUADRATIC if problem.affine else curved[problem.corners]
             if found == Trait.CONVEX and len(self.structure.spectral_rows):
                 found = Trait.SPECTRAL
+            found |= Trait.EQUALITIES if (self.structure.kind == 1).any() else found
         found |= found if problem.layout.primal_count is None else Trait.PLAYERS
         if Trait.PROGRAM in found and problem.cost_count > 1 and not problem.symmetric:
             found |= Trait.RIVALS

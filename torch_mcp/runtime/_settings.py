@@ -56,9 +56,9 @@ SOFT = DESCENT._replace(rule=Descent(max_steps=200.0, softness=1.0))
 # In odd units, or far from the solution, a start near the bounds jams Newton's steps.
 _DEEP = Newton(
     scaled=True,
-    depth=1.0,
+    depth=30.0,
     least_centring=0.01,
-    regularization=Regularization(1e-10, 1e-10, 1e-10),
+    regularization=Regularization(1e-12, 1e-9, 1e-9),  # variables may have to travel far
     refinements=3,
     needs_convexity=True,
     patience=30.0,
@@ -81,7 +81,7 @@ ESTIMATED = Setting(
 # Rounding to float32 leaves a singular P a little indefinite.
 ROUNDED = Setting(
     "deep start",
-    _DEEP._replace(patience=4.0, regularization=Regularization(1e-6, 1e-10, 1e-10)),
+    _DEEP._replace(depth=1.0, patience=4.0, regularization=Regularization(1e-6, 1e-10, 1e-10)),
     _IN_UNITS._replace(regularization=Regularization(primal=1e-3)),
 )
 # The regularization that fixed pivots need hides the last digits of a nearly singular problem.

@@ -56,6 +56,7 @@ class Trait(Flag):
     NARROW = auto()  # one with so few constraints that condensing makes Newton's steps cheaper
     PLAYERS = auto()  # only a minimum will do
     RIVALS = auto()  # and they have no potential, so the pivots' signs say little of any one
+    EQUALITIES = auto()  # it minimises, and has some
     BOXED = auto()  # some variable has room between two bounds
     BASINS = auto()  # so, or for its lagged values, one more start is often not enough
     OPENS = auto()  # it has an easier problem to start from
@@ -130,8 +131,9 @@ SOLVING = (
     Entry(_FIRST, opens=True),
     Entry({PROGRAM | MIXED: NEARBY}, start="best"),
     Entry({COARSE: ROUNDED, AFFINE | CONVEX | SPECTRAL: DEEP}),
-    Entry({MINIMISES: SOFT, LAGGED: SECANT}),
-    Entry({AFFINE | CONVEX | SPECTRAL: RELAXED}),
+    Entry({LAGGED: SECANT, QUADRATIC | CONVEX | SPECTRAL: BRIEF, Trait.EQUALITIES: SOFT}),
+    # With next to no regularization, rows that differ only by rounding would be told apart.
+    Entry({COARSE: DEEP, AFFINE | CONVEX | SPECTRAL: RELAXED}),
     Entry({EQUATIONS | CURVED: SHARP}, start="best"),
     Entry({CURVED: SEARCH}, start="best"),
     Entry({WHOLE: SEARCH}),
@@ -152,7 +154,12 @@ SOLVING = (
 _SLOW = SEARCH.finish._replace(rounds=40)
 _FINE = SHARP.finish._replace(rounds=20, regularization=Regularization(1e-12, 1e-12, 1e-14))
 _DOWN = Setting("descent", Descent(1e-6, max_steps=20.0), _SLOW)
-_DEEP = cast(Newton, DEEP.rule)._replace(depth=1e3, patience=8.0, needs_convexity=False)
+_DEEP = cast(Newton, DEEP.rule)._replace(
+    depth=1e3,
+    regularization=Regularization(1e-10, 1e-10, 1e-10),
+    needs_convexity=False,
+    patience=8.0,
+)
 _CAUTIOUS = Search(flows=False, max_steps=40.0)
 _LAST = Setting("search", _CAUTIOUS._replace(regularization=1e-13), SHARP.finish, "pivoting")
 SHARPENING = (

@@ -84,6 +84,9 @@ def rules_out_solution(ws: Workspace, primal_share: float) -> Value:
     size = magnitude(ws, ray)
     ws.multiply(ones, sums, True, True)
     ws.multiply(ray, slopes, True, False)
+    terms = ones
+    ws.multiply(ray, terms, True, True)
+    apart = 0.0 * ws.ones  # the terms of the slopes, before they cancel
     highest = 0.0 * ws.ones  # of d'F over the finite sides of the box
     noise = 0.0 * ws.ones
     leak = 0.0 * ws.ones  # how fast d'F rises along the endless sides
@@ -94,9 +97,11 @@ def rules_out_solution(ws: Workspace, primal_share: float) -> Value:
         endless = ~is_finite(bound)
         highest = total(highest, d * ws.f[i] + slope * (where(endless, 0.0, bound) - ws.z[i]))
         noise = total(noise, ws.tol * abs(d) + 8.0 * ws.precision * size * sums[i] * abs(ws.z[i]))
+        apart = total(apart, terms[i])
         leak = total(leak, where(endless, abs(slope), 0.0))
         relative_leak = largest(relative_leak, where(endless, abs(slope) / sums[i], 0.0))
-    return (-highest > noise + 1e8 * leak) & (relative_leak <= 1e-9 * size)
+    radius = where(leak <= 1e-3 * apart, 1e8, 1e13)  # slopes may be small only by their units
+    return (-highest > noise + radius * leak) & (relative_leak <= 1e-9 * size)
 
 
 def is_feasible(ws: Workspace) -> Value:

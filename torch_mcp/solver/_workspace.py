@@ -38,6 +38,9 @@ class Facts(Record):
     m: Count  # bounds that may be finite
     bound_row: Indices  # the variable of each bound
     bound_side: Numbers  # 1 for a lower bound, -1 for an upper
+    hard_count: Count  # inequalities whose multipliers have no cap
+    hard_bound: Indices  # the bound of each one's multiplier
+    hard_row: Indices  # and that multiplier
     primal: Numbers  # 1 for a variable that someone minimises over, 0 for a multiplier
     on_primal: Numbers  # the same for each bound's variable
     helper: Numbers  # 1 for a multiplier that belongs to a corner, and not to a constraint

@@ -73,7 +73,8 @@ def weigh_terms(ws: Workspace, terms: Vector, first_size: Value) -> None:
 
 def share_rounding(ws: Workspace, terms: Vector) -> None:
     """Equalities that repeat each other, as a transport's marginals do, disagree by the rounding of
-    all their data. Each is left with a like part of that, however small its own terms.
+    all their data. Each is left with a like part of that, however small its own terms, and so is
+    an inequality that they hold on its limit.
     """
     size = 0.0 * ws.ones
     count = 1e-300 * ws.ones
@@ -81,7 +82,8 @@ def share_rounding(ws: Workspace, terms: Vector) -> None:
         size = total(size, where(is_equality(ws, i), terms[i] / ws.unit_f[i], 0.0))
         count = total(count, where(is_equality(ws, i), 1.0, 0.0))
     for i in span(ws.n):
-        least = where(is_equality(ws, i), _SHARED * ws.unit_f[i] * size / count, 0.0)
+        is_constraint = (ws.primal[i] + ws.helper[i]) * ws.ones == 0.0
+        least = where(is_constraint, _SHARED * ws.unit_f[i] * size / count, 0.0)
         terms[i] = maximum(terms[i], least)
 
 

@@ -5,6 +5,7 @@ d that keeps the active constraints. Inverse iteration on H + δ I finds the d w
 On a concave corner, the point must also be a minimum of each piece that meets there.
 """
 
+import math
 from typing import NamedTuple
 
 from .._active_set import Regularization, factorize_held, hold_active_set, is_open
@@ -66,7 +67,8 @@ class Examination(NamedTuple):
                 if ws.surely(suspect):
                     find_direction(ws, own, suspect, player, flat)
                     found = found | confirm(ws, own, suspect, player, flat)
-                found = found | falls_from_flat(ws, own, ~found, player)
+                if not ws.has_spectra:  # whose helpers would not follow a finite step
+                    found = found | falls_from_flat(ws, own, ~found, player)
                 for piece in range(_PIECES if ws.corners.has_pieces(ws, is_tied) else 0):
                     if ws.any(is_tied & ~found):
                         found = found | falls_on_piece(ws, own, is_tied & ~found, player, piece)
@@ -138,10 +140,11 @@ def falls_from_flat(ws: Workspace, own: ExaminationState, mask: Value, player: i
         ws.dz[i] = where(is_flat, step, 0.0)
         size = largest(size, abs(ws.dz[i]))
     untested = tried = mask & (size > 0.0)
+    ceiling = ws.cost if ws.sums_costs else math.inf * ws.ones  # F does not show a jump upwards
     for _ in range(2):
         if ws.any(untested):
             is_allowed = untested & keeps_constraints(ws, own, player)
-            untested = untested & ~falls_along_step(ws, own, is_allowed, 0.0 * ws.ones)
+            untested = untested & ~falls_along_step(ws, own, is_allowed, 0.0 * ws.ones, ceiling)
             ws.differentiate()
             for i in span(ws.n):
                 ws.dz[i] = -ws.dz[i]
@@ -225,18 +228,21 @@ def confirm(ws: Workspace, own: ExaminationState, mask: Value, player: int, flat
     for _ in range(_LENGTHS):
         if not ws.any(untested):
             break
-        untested = untested & ~falls_along_step(ws, own, untested, flat)
+        untested = untested & ~falls_along_step(ws, own, untested, flat, math.inf * ws.ones)
         for i in span(ws.n):
             ws.dz[i] = _STEP * ws.dz[i]
     return mask & ~untested
 
 
-def falls_along_step(ws: Workspace, own: ExaminationState, mask: Value, flat: Value) -> Value:
+def falls_along_step(
+    ws: Workspace, own: ExaminationState, mask: Value, flat: Value, ceiling: Value
+) -> Value:
     for i in span(ws.n):
         moved = clamp(ws.z[i] + ws.dz[i], ws.lower[i], ws.upper[i])
         ws.z[i] = where(mask & is_finite(ws.dz[i]), moved, ws.z[i])
     ws.corners.turn(ws, mask, own.sides, own.origin)
     falls = mask & has_turned_down(ws, own, flat)
+    falls = falls & ~(ws.cost > ceiling)
     if ws.has_spectra:  # a spectrum's slope has been held so far, which hides a concave corner
         for i in span(ws.n):
             ws.z[i] = (

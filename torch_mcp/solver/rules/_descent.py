@@ -53,7 +53,7 @@ DECAY, GROWTH = 1 / 3, 4.0
 REACH = 1e3  # no variable moves by more than so many times its size
 FLAT_DELTA = 1e-2  # for a Hessian so flat that the step is out of `REACH`
 MAX_FACTORIZATIONS = 30
-LEAST_DELTA = 1e-12
+LEAST_DELTA, MOST_DELTA = 1e-12, 1e40
 NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
 SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
 PATIENCE, MAX_GROWTH = 20.0, 1e10
@@ -138,7 +138,7 @@ class Descent(NamedTuple):
             for i in span(ws.n):
                 size = largest(size, where(is_late, ws.primal[i] * abs(ws.z[i]), 0.0))
         spent = (own.patience <= 0.0) | (ws.steps >= self.max_steps) | has_failed(own.restoration)
-        spent = spent | ws.corners.are_sharp(ws, self.room)
+        spent = spent | ws.corners.are_sharp(ws, self.room) | (ws.regularization > MOST_DELTA)
         if has_rivals(ws):
             spent = spent | (ws.steps >= MOST_STEPS)
         if ws.has_jumps:

@@ -1,6 +1,6 @@
 """What `Descent` remembers between steps."""
 
-from .._records import Bounds, PerInstance, Record, Variables
+from .._records import PerInstance, Record, Variables
 
 
 class Filter(Record):
@@ -28,13 +28,12 @@ class Flipping(Record):
 class DescentState(Record):
     origin: Variables  # of the step
     origin_f: Variables
-    give: Bounds  # of each hard inequality, for a unit change of its multiplier
+    gives: PerInstance  # 1 where hard inequalities give way in this step
     force: PerInstance  # the mean size of the cost's gradient at the start
     softness: PerInstance  # of the equalities: their give, for a unit of the barrier
     equality_give: PerInstance
     violation: PerInstance  # the sum over the constraints, with their slacks
     first_gap: PerInstance
-    worst_violation: PerInstance  # of a hard inequality, without its slack
     least_violation: PerInstance
     least_error: PerInstance
     patience: PerInstance

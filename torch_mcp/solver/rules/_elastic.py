@@ -1,67 +1,99 @@
 """How `_descent` lets hard inequalities give way while they are violated.
 
-    J dx + (lack / (y + price)) dy = lack + ds          lack = s - c(x)
+    J dx + (lack / (3 y + price)) dy = lack + ds          lack = s - c(x)
 
 Linearized constraints may contradict each other, as where a plan has one car ahead of another and
 then behind it. Their slacks s would jam every step, and their multipliers y would explode. With
-this term every linearization has a step, and a multiplier at most doubles its price in one: it
-rises only where a violation stays. The term fades with the lack, which leaves Newton's method.
+this term every linearization has a step, and a multiplier grows by at most 3 y + price in one:
+it rises only where a violation stays. The term fades with the lack, and leaves Newton's method.
 """
 
-import math
-
-from .._arithmetic import Row, Value, add_at, largest, maximum, minimum, reciprocal, span, where
+from .._arithmetic import (
+    Row,
+    Value,
+    add_at,
+    largest,
+    maximum,
+    minimum,
+    reciprocal,
+    span,
+    total,
+    where,
+)
 from .._constants import ABSENT
+from .._residual import is_equality
 from .._workspace import Workspace
 from ._descent_state import DescentState
 
-_PRICE = 3.0  # beside the mean force
-_SHIFT = 3.0  # beside the worst violation
+_GROWTH, _PRICE = 3.0, 20.0  # the second is beside the mean force
+_SHIFT = 10.0  # beside the worst violation
 _SHORT = 0.5  # the length of a step after which the barrier may rise,
 _RISE = 2.0  # to this many times the gap, or the first gap
 
 
-def is_hard(ws: Workspace, k: Row) -> Value:
-    """Whether bound k is that of an inequality's multiplier, and that has no cap."""
-    i = ws.bound_row[k]
-    return (ws.on_primal[k] + ws.helper[i] == 0.0) & (ws.upper[i] == math.inf)
-
-
-def first_shift(ws: Workspace) -> Value:
-    """What every inequality is relaxed by at the guess. As that fades, obstacles grow in place.
-    A start that was given has chosen its side of each, and gets none.
+def shift_slacks(ws: Workspace, own: DescentState, mask: Value) -> None:
+    """Relax every inequality alike at the guess. Players then settle their order before they grow
+    to their sizes. Among fixed obstacles that more often leads into a pocket, so there only the
+    attempt with soft equalities does it, and among players only that one does not. A start that
+    was given has chosen its sides, and is left alone.
     """
+    if not ws.has_start:
+        worst = worst_violation(ws)
+        is_shifted = own.softness == 0.0 if ws.players > 1 else own.softness > 0.0
+        shift = where(is_shifted, _SHIFT * minimum(1.0, worst), 0.0)
+        for h in span(ws.hard_count):
+            k = ws.hard_bound[h]
+            rise = maximum(0.0, ws.f[ws.hard_row[h]] + shift - ws.dual[k])
+            add_at(ws.dual, k, where(mask & (ws.slack[k] < ABSENT), rise, 0.0))
+
+
+def worst_violation(ws: Workspace) -> Value:
     worst = 0.0 * ws.ones
-    for k in span(0 if ws.has_start else ws.m):
-        worst = largest(worst, where(is_hard(ws, k), -ws.f[ws.bound_row[k]], 0.0))
-    return _SHIFT * minimum(1.0, worst)
+    for h in span(ws.hard_count):
+        worst = largest(worst, -ws.f[ws.hard_row[h]])
+    return worst
 
 
 def last_step_failed(ws: Workspace) -> Value:
     return (ws.step_length == 0.0) & (ws.steps > 0.0)
 
 
+def give(ws: Workspace, own: DescentState, h: Row) -> Value:
+    """How far hard inequality h gives way at the origin, for a unit change of its multiplier."""
+    k = ws.hard_bound[h]
+    lack = maximum(0.0, ws.dual[k] - own.origin_f[ws.hard_row[h]])
+    return own.gives * lack * reciprocal(_GROWTH * ws.slack[k] + _PRICE * own.force)
+
+
 def give_way(ws: Workspace, own: DescentState) -> None:
-    """Set `give`, add it to the diagonal, and note the worst violation. A step that gives way may
-    gain in nothing that the filter knows, so the one after a failed search does not.
+    """On the diagonal. Such a step may gain in nothing that the filter knows, so the one after a
+    failed search does not.
     """
-    worst = 0.0 * ws.ones
-    had_failed = last_step_failed(ws)
-    for k in span(ws.m):
-        i = ws.bound_row[k]
-        gives = is_hard(ws, k) & (ws.slack[k] < ABSENT)
-        lack = where(gives & ~had_failed, maximum(0.0, ws.dual[k] - ws.f[i]), 0.0)
-        give = lack * reciprocal(ws.slack[k] + _PRICE * own.force)
-        own.give[k] = give
-        add_at(ws.diagonal, i, give)
-        worst = largest(worst, where(gives, -ws.f[i], 0.0))
-    own.worst_violation = worst
+    own.gives = where(last_step_failed(ws), 0.0, 1.0)
+    for h in span(ws.hard_count):
+        add_at(ws.diagonal, ws.hard_row[h], give(ws, own, h))
+    if ws.any(own.equality_give > 0.0):
+        for i in span(ws.n):
+            ws.diagonal[i] = ws.diagonal[i] + where(is_equality(ws, i), own.equality_give, 0.0)
+
+
+def slope_of_giving(ws: Workspace, own: DescentState) -> Value:
+    """What that adds to the cost's slope along the step."""
+    slope = 0.0 * ws.ones
+    for h in span(ws.hard_count):
+        row = ws.hard_row[h]
+        slope = total(slope, -own.origin[row] * give(ws, own, h) * ws.dz[row])
+    if ws.any(own.equality_give > 0.0):
+        for i in span(ws.n):
+            term = -own.origin[i] * own.equality_give * ws.dz[i]
+            slope = total(slope, where(is_equality(ws, i), term, 0.0))
+    return slope
 
 
 def least_barrier(ws: Workspace, own: DescentState, gap: Value) -> Value:
     """Slacks that are near zero while a violation stays must move inside again."""
     own.first_gap = where(ws.steps == 0.0, gap, own.first_gap)
-    barrier = minimum(_RISE * minimum(gap, own.first_gap), own.force * own.worst_violation)
+    barrier = minimum(_RISE * minimum(gap, own.first_gap), own.force * worst_violation(ws))
     return where(ws.step_length < _SHORT, barrier, 0.0)
 
 

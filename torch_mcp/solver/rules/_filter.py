@@ -22,9 +22,9 @@ from .._arithmetic import (
 )
 from .._constants import ABSENT
 from .._iterate import target_product
-from .._residual import is_equality
 from .._workspace import Workspace
 from ._descent_state import DescentState, Filter
+from ._elastic import slope_of_giving
 from ._rivals import has_potential
 
 FEASIBLE = 1e-4  # below this violation, a step that promises a lower objective must deliver it
@@ -87,7 +87,6 @@ def remember(
 def constraint_regularization(ws: Workspace, own: DescentState, i: Row) -> Value:
     """It violates its constraint by its product with the multiplier's step, and so shrinks."""
     added = 1e-9 * reciprocal(1.0 + own.force + abs(own.origin[i]))
-    added = added + where(is_equality(ws, i), own.equality_give, 0.0)
     return clamp(added, least_regularization(ws), math.inf)
 
 
@@ -95,7 +94,7 @@ def barrier_slope(ws: Workspace, own: DescentState) -> Value:
     """Of the barrier objective along the step from the origin. The cost's is
     the Lagrangian's plus the multipliers times the constraints', which the step's equations give.
     """
-    slope = 0.0 * ws.ones
+    slope = slope_of_giving(ws, own)
     for i in span(ws.n):
         f, dz = own.origin_f[i], ws.dz[i]
         multiplier = (1.0 - ws.helper[i]) * own.origin[i]
@@ -103,7 +102,6 @@ def barrier_slope(ws: Workspace, own: DescentState) -> Value:
         slope = total(slope, where(ws.primal[i] > 0.0, f * dz, of_constraint))
     for k in span(ws.m):
         term = own.origin[ws.bound_row[k]] * ws.bound_side[k] * ws.dual[k]
-        term = term - own.origin[ws.bound_row[k]] * own.give[k] * ws.dz[ws.bound_row[k]]
         term = where(ws.on_primal[k] > 0.0, 0.0, term + ws.slack[k] * ws.d_dual[k])
         pull = target_product(ws, k, ws.barrier) * growth(ws, k)
         slope = total(slope, where(ws.slack[k] < ABSENT, term - pull, 0.0))

@@ -25,7 +25,7 @@ from .._iterate import distance, free_force, set_pair, step_to_boundary, subtrac
 from .._residual import residual, row_residual, unless_undefined
 from .._workspace import Workspace
 from ._descent_state import DescentState
-from ._elastic import first_shift, is_hard
+from ._elastic import shift_slacks
 from ._filter import FEASIBLE, accept, remember
 from ._mehrotra import add_pulls
 
@@ -48,18 +48,17 @@ def place_pairs(ws: Workspace, own: DescentState, mask: Value, room: float) -> N
         moved = largest(moved, where(is_distant, 1.0, 0.0))
     if ws.any(moved > 0.0):
         ws.evaluate()
-    shift = first_shift(ws)
     for k in span(ws.m):
         i, side, slack = ws.bound_row[k], ws.bound_side[k], distance(ws, k)
         value = side * ws.f[i]
         of_inequality = maximum(room * where(value > -FEASIBLE, 0.1, 1.0), abs(value))
-        of_inequality = maximum(of_inequality, where(is_hard(ws, k), value + shift, 0.0))
         if ws.elastic:  # the farther bound starts at the nearer one's product
             nearer = minimum(ws.z[i] - ws.lower[i], ws.upper[i] - ws.z[i])
             of_inequality = where(slack > nearer, of_inequality * nearer / slack, of_inequality)
         of_bound = own.force * reciprocal(clamp(slack, 1.0, ABSENT))
         of_bound = maximum(of_bound, (1.0 - room) * where(slack < 1.0, value, 0.0))
         set_pair(ws, mask, k, slack, where(ws.on_primal[k] > 0.0, of_bound, of_inequality))
+    shift_slacks(ws, own, mask)
     begin_steps(ws, own, mask)
 
 
