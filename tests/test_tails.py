@@ -135,3 +135,16 @@ def test_marginals_that_agree_only_to_float32(n, m):
     for C, totals, found in zip(cost.numpy(), marginals, solution.objective, strict=True):
         best = scipy.optimize.linprog(C.flatten(), A_eq=sums, b_eq=totals)
         assert math.isclose(found, best.fun, abs_tol=1e-4)
+
+
+def test_rounding_is_no_jump():
+    """The residual cannot reach `tol`, and the branches meet."""
+    A, goals = randn(12, 6), 3 * randn(200, 12)
+
+    def cost(x, goal):
+        error = A @ x - goal
+        return 1e11 * torch.where(error > 0, error**4, error**4 / 2).sum()
+
+    solution = MCPLayer(Program(6, cost, params={"goal": 12}))(goals)
+    error = solution.x @ A.T - goals
+    close(torch.where(error > 0, error**3, error**3 / 2) @ A, 0)

@@ -28,6 +28,7 @@ from .._constants import (
     EPSILON,
     INEXACT,
     ITERATION_LIMIT,
+    JUMPING,
     RELEASE_FORCE,
     RUNNING,
     SOLVED,
@@ -104,6 +105,7 @@ class Polish(NamedTuple):
                 equilibrate(ws, ws.ones > 0.0, 12, 0.0)
             eligible = (ws.status == SOLVED) | (ws.status == RUNNING) | (ws.status == STALLED)
             eligible = eligible | (ws.status == ITERATION_LIMIT) | (ws.status == DIVERGED)
+            eligible = eligible | (ws.status == JUMPING)
             take_rounds(ws, own, self, eligible)
             if self.rounds > 0:
                 conclude(ws, own, self, eligible)

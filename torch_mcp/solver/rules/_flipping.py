@@ -11,6 +11,7 @@ from ._descent_state import DescentState
 _CUTS = 14
 _IDLE_STEPS = 6.0  # with no record of the residual, after which each step is examined
 _MATTERS = 0.1  # a jump's share of the least residual
+_NOISE = 1e-9  # a smaller share of the mean force may be rounding error
 _ALIKE = 0.2  # two sizes that differ by less than this share are of the same jump
 _FLIPS = 3.0
 _REFUSED = 0.01  # a shorter step is examined this far, for the jump that it stopped at
@@ -23,7 +24,7 @@ def keeps_flipping(ws: Workspace, own: DescentState, mask: Value, is_record: Val
     mask = mask & ((record.idle_steps >= _IDLE_STEPS) | (ws.step_length < _REFUSED))
     if ws.any(mask):
         size = measure_jump(ws, own, mask)
-        flips = mask & (size > _MATTERS * own.least_error)
+        flips = mask & (size > _MATTERS * own.least_error + _NOISE * own.force)
         is_same = abs(size - record.size) < _ALIKE * size
         record.count = where(flips & is_same, record.count + 1.0, record.count)
         record.size = where(flips, size, record.size)
