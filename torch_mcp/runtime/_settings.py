@@ -41,6 +41,10 @@ SECANT = Setting(
     goal_share=1e-3,
 )
 
+# On a smooth nonlinear problem, a round that gains nothing shows that the start is not near.
+IMPATIENT = ACTIVE_SET._replace(finish=ACTIVE_SET.finish._replace(grace=0))
+# With corners of eigenvalues the rounds are the whole solve, and four are too few.
+PATIENT = ACTIVE_SET._replace(finish=QUICK._replace(rounds=12, sweeps=2))
 # A start from well inside the bounds would forget a warm one.
 RESUMED = NEWTON._replace(
     rule=Newton(needs_convexity=True, is_warm=True, patience=6.0, max_steps=40.0)

@@ -25,8 +25,10 @@ from ._settings import (
     DESCENT,
     DUAL_PIVOTING,
     ESTIMATED,
+    IMPATIENT,
     NEARBY,
     NEWTON,
+    PATIENT,
     QUICK,
     RELAXED,
     RESUMED,
@@ -125,7 +127,7 @@ SOLVING = (
     Entry({QUADRATIC: DUAL_PIVOTING}, Trait.PIVOTS),
     Entry({QUADRATIC: NEWTON}, NARROW, on="condensed"),
     Entry({PROGRAM: CONTINUED}, WARM | Trait.RESUMED),
-    Entry({WHOLE: ACTIVE_SET}, Trait.NEAR),
+    Entry({EQUATIONS | PROGRAM: IMPATIENT, SPECTRAL: PATIENT, WHOLE: ACTIVE_SET}, Trait.NEAR),
     Entry(_WARM, WARM),
     Entry({QUADRATIC: ESTIMATED}, SPARSE),
     Entry(_FIRST, opens=True),
@@ -226,10 +228,6 @@ def _row(entry: Entry, setting: Setting, traits: Trait) -> Row:
     minimises = bool(traits & MINIMISES) and Trait.RIVALS not in traits
     if isinstance(rule, Newton):
         rule = rule._replace(needs_convexity=rule.needs_convexity and minimises)
-    if setting == ACTIVE_SET and traits & (EQUATIONS | PROGRAM):  # a round that loses is a miss
-        finish = finish._replace(grace=0)
-    if setting == ACTIVE_SET and SPECTRAL in traits:  # it is a whole solver, with no active set
-        finish = finish._replace(rounds=12, sweeps=2)
     if not (EXACT in traits or finish.scaled):  # the active set is unclear: no rounds will find it
         rounds = 3 if finish == QUICK else finish.rounds
         finish = finish._replace(is_loose=True, sweeps=2, rounds=rounds)

@@ -32,10 +32,10 @@ _RISE = 2.0  # to this many times the gap, or the first gap
 
 
 def shift_slacks(ws: Workspace, own: DescentState, mask: Value) -> None:
-    """Relax every inequality alike at the guess. Players then settle their order before they grow
-    to their sizes. Among fixed obstacles that more often leads into a pocket, so there only the
-    attempt with soft equalities does it, and among players only that one does not. A start that
-    was given has chosen its sides, and is left alone.
+    """Relax every inequality alike, at the guess and after a restoration. Players then settle their
+    order before they grow to their sizes. Among fixed obstacles that more often leads into a
+    pocket, so there only the attempt with soft equalities does it, and among players only that one
+    does not. A start that was given has chosen its sides, and is left alone.
     """
     if not ws.has_start:
         worst = worst_violation(ws)
