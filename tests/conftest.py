@@ -5,6 +5,7 @@ import torch
 from hypothesis import settings
 
 from torch_mcp.backends.linalg import _klu_library
+from torch_mcp.runtime import _kernel_call
 
 from . import exported, fake_cupy
 
@@ -71,3 +72,16 @@ def pytest_addoption(parser):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("gpu") and not torch.cuda.is_available():
         pytest.skip("no CUDA device")
+
+
+@pytest.fixture
+def handed(monkeypatch):
+    """How many instances went to the host, each time that some did."""
+    counts, original = [], _kernel_call.KernelCall._on_the_host
+
+    def count(call, members, *rest):
+        counts.append(len(members))
+        return original(call, members, *rest)
+
+    monkeypatch.setattr(_kernel_call.KernelCall, "_on_the_host", count)
+    return counts

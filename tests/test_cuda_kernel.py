@@ -28,31 +28,16 @@ from torch_mcp import (
 from torch_mcp.backends import _memory
 from torch_mcp.backends.block import _forms
 from torch_mcp.backends.cuda import _cudss
-from torch_mcp.runtime import _kernel_call
 from torch_mcp.solver._arithmetic import where
 from torch_mcp.solver.rules._newton import Newton
 
 from .fake_cupy import compile_for_a_gpu
 from .helpers import close, gradient, randn, tensor
 from .problems import chicane, crossings, judges
-from .problems.catalogue import CATALOGUE, check_entry, cubic, gap, trap
+from .problems.catalogue import CATALOGUE, check_entry, cubic, gap
 from .problems.corners import PROXIMAL
 from .problems.staged import NETWORKS, steered_by
-from .test_driver import wells
 from .test_tables import by_spline, hills, planner
-
-
-@pytest.fixture
-def handed(monkeypatch):
-    """How many instances went to the host, each time that some did."""
-    counts, original = [], _kernel_call.KernelCall._on_the_host
-
-    def count(call, schedule, members, *rest):
-        counts.append(len(members))
-        return original(call, schedule, members, *rest)
-
-    monkeypatch.setattr(_kernel_call.KernelCall, "_on_the_host", count)
-    return counts
 
 
 def on(cupy, *tensors):
@@ -141,20 +126,6 @@ def test_a_rollout_fills_in_what_a_start_lacks(cupy, handed):
     found = layer(*on(cupy, start, *params), init=init.to(cupy.memory.device))
     close(found.z.cpu(), host(start, *params, init=init).z)
     assert not handed
-
-
-def test_what_the_kernel_leaves_goes_on_at_the_host(cupy, handed):
-    """Two starts are saddles, and an init lies in a trap."""
-    layer, w = wells(), tensor([[1.0, 2.0], [-4.0, 1.0], [1.0, -9.0]], grad=True)
-    layer.backend = "cuda"
-    solution = layer(*on(cupy, w))
-    assert handed == [2] and solution.at_minimum.all()
-    close(solution.z.abs().cpu(), [[0, 0], [2, 0], [0, 3]])
-    close(solution.objective.cpu(), [[0], [-4], [-81 / 4]])
-    close(gradient(solution.z.square(), w), [[0, 0], [-1, 0], [0, -1]])
-    trapped = MCPLayer(trap(), backend="cuda")(*on(cupy, tensor(0.5)), init=[-40.0])
-    close(trapped.primals[0].cpu(), 2.25)
-    assert trapped.iterations == MCPLayer(trap())(tensor(0.5), init=[-40.0]).iterations
 
 
 def test_failures_are_named_and_leave_the_others_alone(cupy, handed):
@@ -274,18 +245,6 @@ def test_dense_qps_are_condensed(kind, cupy, handed, monkeypatch):
     solution = layer(*given)
     assert cupy.memory.waits == 1 and not cupy.memory.downloads
     close(solution.objective.cpu(), MCPLayer(QP(12, 8, 2))(*params).objective)
-
-
-def test_a_qp_that_cannot_be_condensed_is_not_lost(cupy, handed):
-    P = torch.stack([torch.eye(2), torch.zeros(2, 2), torch.eye(2), torch.zeros(2, 2)]).double()
-    q = tensor([[-3, 1], [-1, -1], [math.nan, 0], [1, 0]], grad=True)
-    h = tensor([1, 2], grad=True)
-    layer = MCPLayer(QP(2, 2), backend="cuda", on_failure="ignore")
-    solution = layer(*on(cupy, P, q, torch.eye(2).double(), h))
-    close(solution.x[:2].cpu(), [[1, -1], [1, 2]])
-    assert solution.status[2] == Status.NON_FINITE_INPUT and solution.unbounded[3]
-    close(gradient(solution.x, h), [2, 1])
-    assert handed == [3, 1]
 
 
 def test_sparse_and_bounded_qps(cupy, handed):

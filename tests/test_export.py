@@ -27,7 +27,7 @@ from torch_mcp.runtime._strategies import SOLVING, Need
 
 from .exported import SANITIZED, InC, instances
 from .helpers import close, gradient, randn, tensor
-from .problems import chicane, classic, crossings, judges, variations
+from .problems import chicane, classic, crossings, judges, late
 from .problems.catalogue import CATALOGUE, cubic, gap
 from .problems.staged import NETWORKS, steered_by
 from .test_driver import wells
@@ -200,13 +200,8 @@ def test_later_rows_pivot(export):
 
 
 def test_later_rows_find_units(export, monkeypatch):
-    """From far starts, with rows in units up to a million apart."""
-    case = classic.wachter_biegler()
-    shapes = dict.fromkeys(("start", "units"), len(case.lower))
-    f = lambda z, _, units: units * case.F(z, case.theta)
-    layer = MCPLayer(MCP(f, case.lower, case.upper, params=shapes, initial_guess=lambda z, _: z))
-    starts = variations.perturbed_starts(case, 30)
-    units = 10 ** (6 * torch.rand_like(starts) - 3)
+    case, problem, starts, units = late.in_odd_units(30)
+    layer = MCPLayer(problem)
     robot = export(layer, starts[0], units[0])
     fits = watch(monkeypatch, "units")
     expected = layer(starts, units)
@@ -218,10 +213,7 @@ def test_later_rows_find_units(export, monkeypatch):
 
 
 def test_later_rows_find_other_starts(export):
-    """The constraint holds only on a far hill, with many small ones before it."""
-    height = lambda x, p: torch.exp(-((x - 70) ** 2) / 50) + 0.1 * x.cos() - 0.5 - 0.1 * p
-    cost = lambda x, p: (x - p).square().sum()
-    layer = MCPLayer(Program(1, cost, height, lower=0, upper=100, params={"p": 1}))
+    layer = MCPLayer(late.far_hill())
     p = tensor([[1.0], [2.0], [3.0]])
     robot = export(layer, p[0])
     with counting() as wins:
@@ -229,7 +221,7 @@ def test_later_rows_find_other_starts(export):
     assert sum(wins[Need.UNSOLVED, k] for k, x in enumerate(SOLVING, 1) if x.seed) >= 3
     found = [robot.cold(own) for own in p]
     assert all(x.status == Status.SOLVED for x in found)
-    close(height(torch.stack([x.x for x in found]), p), 0)
+    close(late.height(torch.stack([x.x for x in found]), p), 0)
 
 
 def test_failures_are_statuses(export):

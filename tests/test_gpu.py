@@ -18,7 +18,6 @@ from .problems.catalogue import CATALOGUE, check_entry, cubic
 from .test_cuda_kernel import (  # noqa: F401 - they run again, with the `cupy` below
     chosen,
     diffusion,
-    handed,
     standard_qp,
     test_a_closed_loop,
     test_a_deadline,
@@ -26,7 +25,6 @@ from .test_cuda_kernel import (  # noqa: F401 - they run again, with the `cupy` 
     test_a_game_with_no_potential_stays_in_the_kernel,
     test_a_learned_map,
     test_a_network_in_float32,
-    test_a_qp_that_cannot_be_condensed_is_not_lost,
     test_a_rollout_fills_in_what_a_start_lacks,
     test_a_rule_of_ones_own,
     test_a_warm_start_and_a_guess,
@@ -38,7 +36,15 @@ from .test_cuda_kernel import (  # noqa: F401 - they run again, with the `cupy` 
     test_instances_out_of_steps_stay_on_the_device,
     test_options,
     test_sparse_and_bounded_qps,
-    test_what_the_kernel_leaves_goes_on_at_the_host,
+)
+from .test_cuda_table import (  # noqa: F401
+    test_a_deadline_ends_the_later_rows,
+    test_a_gradient_in_odd_units,
+    test_a_qp_that_cannot_be_condensed_goes_to_the_host_only_for_a_certificate,
+    test_fitted_units,
+    test_other_starts,
+    test_saddles_are_escaped_and_a_bad_init_is_left,
+    test_the_host_pivots,
 )
 
 pytestmark = pytest.mark.gpu
@@ -61,13 +67,14 @@ def cupy(monkeypatch):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize("name", CATALOGUE)
-def test_catalogue(name, backend):
+def test_catalogue(name, backend, handed):
     layer = MCPLayer(CATALOGUE[name].problem(), backend=backend)
     if name == "no tape" and backend == "cuda":
         with pytest.raises(ValueError, match="no tape.*lgamma"):
             check_entry(CATALOGUE[name], layer, "cuda")
     else:
         check_entry(CATALOGUE[name], layer, "cuda")
+    assert not handed
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
@@ -95,7 +102,7 @@ def waits():
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-def test_a_large_batch_waits_once_and_repeats_in_any_order_and_thread(name, handed):  # noqa: F811
+def test_a_large_batch_waits_once_and_repeats_in_any_order_and_thread(name, handed):
     problem, params = FAMILIES[name]()
     layer, params = MCPLayer(problem, backend="cuda"), [x.detach().cuda() for x in params]
 

@@ -8,6 +8,7 @@ R is F for a free variable, and the distance to its bound for a held one. A is â
 import math
 from collections.abc import Mapping, Sequence
 
+from ..backends.block._binding import stretch
 from ..backends.native._lanes import rows_from
 from ..compiler._model import Model
 from ..compiler.ir._kernels import Matrix, Table
@@ -17,8 +18,7 @@ from ..kernels._memory import Array, Cell, Scalar
 from ..results._status import Status
 from ..solver._active_set import pressed_side
 from ..solver._arithmetic import Operand
-from ._operands import Computation, Pointer, stretch
-from ._points import evaluate_at
+from ._operands import Computation, Pointer
 from ._solver import Solver
 
 NO_GRADIENT = -1
@@ -133,7 +133,7 @@ class Gradient:
         """Share out each row's weight between F and its bounds, as `equation` in PyTorch does."""
         solver = self.solver
         algebra = solver.algebra
-        evaluate_at(algebra, solver.z)
+        algebra.evaluate_at(solver.z)
         for i in range(self.n):
             z = solver.z[i]
             lower = algebra.lower[i]

@@ -11,10 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..backends.block._binding import stretch
 from ..compiler._model import Model
 from ..kernels._language import Memory
 from ..kernels._memory import Array
-from ._operands import Operands, Pointer, TracedFunction, frozen, stretch
+from ._operands import Operands, Pointer, TracedFunction, frozen
 
 _WIDEST = 2.0**63
 

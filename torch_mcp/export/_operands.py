@@ -14,13 +14,9 @@ from ..compiler.tapes._tape import Tape
 from ..kernels import _ir as ir
 from ..kernels._language import Memory
 from ..kernels._memory import Array, Owner, Scalar, Table
-from ..kernels._operators import constant, convert, load, offset
+from ..kernels._operators import constant, convert, load
 
 Pointer = ir.Expression  # to floats
-
-
-def stretch(array: Array, start: int = 0) -> Pointer:
-    return offset(ir.Address(array), constant(start))
 
 
 def listed(addresses: Array, k: int) -> Pointer:

@@ -1,8 +1,6 @@
 """The driver of exported C. Between calls its memory holds the last solution."""
 
-import functools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
@@ -24,7 +22,7 @@ from ..runtime._single import Performer, SingleDriver, twin_for
 from ..solver._constants import NON_FINITE_INPUT
 from ..solver._records import Count, Number
 from ._inputs import ProblemInputs
-from ._points import Fitting, Pivoting
+from ._pivoting import Pivoting
 from ._schedules import Schedules, pivoting_capacity
 
 _WARM, _LOOSE, _DERIVATIVE = map(Schedules._fields.index, ("warm", "loose_cold", "derivative"))
@@ -58,7 +56,7 @@ class Solver(SingleDriver):
         problem = model.compiled
         vars(self).update(
             precision=outline.precision, smoothing=choices.smoothing, batch=1, first=0,
-            deadline=0, nanoseconds=0, wants_factors=0, factors=0,
+            deadline=0, nanoseconds=0, wants_factors=0, factors=0, is_resumed=0,
         )  # fmt: skip
         super().__init__(np.concatenate([x.steps for x in schedules]), problem)
         self.first_steps = np.cumsum([0, *(len(x.steps) for x in schedules)])
@@ -69,7 +67,6 @@ class Solver(SingleDriver):
         self.start: Memory = Array("start", self.size)
         self.z: Memory = Array("z", self.size)
         self.trial_z: Memory = Array("trial_z", self.size)
-        self.natural_units: Memory = Array("natural_units", 2 * self.size)
         self.line: Memory = Array("line", self.stride)
         self.report: Memory = Array("report", 5 + self.players, element=Scalar.WORD)
         self.objective: Memory = Array("objective", self.players)
@@ -77,7 +74,7 @@ class Solver(SingleDriver):
         self._algebras: dict[CompiledProblem, SparseAlgebra | None] = {}
         self.algebra = self._algebra(problem, "problem")
         tasks = [task for schedule in schedules for task in schedule.tasks]
-        self._made = functools.cache(lambda kind, *rest: kind(self.algebra, self, *rest))
+        self._pivoting = Pivoting(self.algebra, self, pivoting_capacity(problem))
         self.set_tasks([self._performer(model, task) for task in tasks])
         inputs.operands.serve(x.tape for x in self._algebras.values() if x)
 
@@ -91,15 +88,11 @@ class Solver(SingleDriver):
         return self._algebras[problem] or self.algebra
 
     def _performer(self, model: Model, task: Task) -> tuple[Performer, object]:
-        made: Callable[..., Performer] = self._made
-        program = task.program
-        if not isinstance(program, str):
-            twin = twin_for(model, task, folds=not self.smoothing) or model.compiled
-            algebra = self._algebra(twin, "opening" if task.opens else "folded")
-            return self.workspace(algebra, program), program
-        if program == "vertex":
-            return made(Pivoting, pivoting_capacity(model.compiled)), None
-        return made(Fitting, self.natural_units), program == "units"
+        if task.program == "vertex":
+            return self._pivoting, None
+        twin = twin_for(model, task, folds=not self.smoothing) or model.compiled
+        algebra = self._algebra(twin, "opening" if task.opens else "folded")
+        return self.performer(algebra, task.program)
 
     def is_usable(self) -> bool:
         """As `Solution._is_usable`."""
@@ -147,7 +140,6 @@ class Solver(SingleDriver):
         self.given = address_of(self.start)
         self.best = address_of(self.z)
         self.trial = address_of(self.trial_z)
-        self.fitted = address_of(self.natural_units)
         self.serve()
 
     def refuse(self) -> None:

@@ -7,6 +7,7 @@ from string import Template
 import numpy as np
 from torch import Tensor
 
+from ..backends.block._binding import stretch
 from ..kernels import _ir as ir
 from ..kernels._c import constant_array
 from ..kernels._frame import Mode
@@ -22,7 +23,7 @@ from ..runtime._single import driver_front_end
 from ._fields import Field
 from ._gradient import Gradient
 from ._inputs import ProblemInputs
-from ._operands import listed, stretch
+from ._operands import listed
 from ._planner import Planner
 from ._schedules import Schedules
 from ._solver import Solver, should_stop

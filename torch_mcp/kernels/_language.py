@@ -16,6 +16,7 @@ Memory = _arithmetic.Memory
 span = cast(Callable[[int], Iterable[int]], _arithmetic.span)
 total = cast(Callable[[float, float], float], _arithmetic.total)
 largest = cast(Callable[[float, float], float], _arithmetic.largest)
+add_at = cast(Callable[[Memory, int, float], None], _arithmetic.add_at)
 reciprocal = cast(Callable[[float], float], _arithmetic.reciprocal)
 
 

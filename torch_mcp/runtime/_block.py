@@ -21,9 +21,7 @@ from ..kernels._memory import Cell, Scalar
 from ..kernels._values import Aggregate, expression
 from ..solver._loop import Program
 from ..solver._records import Count
-from ._driver import (
-    finish,
-)
+from ._driver import finish
 from ._single import SingleDriver, driver_front_end
 
 NEXT, UNSETTLED, COUNTER_COUNT = range(3)  # the words that a launch's blocks share
@@ -36,6 +34,7 @@ class Arguments(NamedTuple):
     start: int
     stop: int
     turn: int  # how many after `start` the first to be taken is
+    instances: int  # if it `resumes`, their list, and `start` and `stop` are places in that
     batch: int
     ledger: int
     results: int
@@ -61,24 +60,25 @@ class Variant(NamedTuple):
     differentiates: bool
     smooths: bool
     has_deadline: bool
+    resumes: bool = False  # from another kernel's ledger. It keeps no factors
 
 
 class BlockDriver(SingleDriver):
     began: Count  # the clock at the launch
 
     def __init__(
-        self, steps: NDArray[np.void], tasks: Sequence[tuple[Form, Program]], variant: Variant
+        self, steps: NDArray[np.void], tasks: Sequence[tuple[Form, Program | str]], variant: Variant
     ) -> None:
         """Each of the driver's `steps` has a task."""
         absent = {"results" if variant.differentiates else "column_count": 0}
         absent |= {} if variant.smooths else {"smoothing": 0}
         absent |= {} if variant.has_deadline else {"deadline": 0}
-        vars(self).update(absent, step_count=len(steps), first_step=0, fitted=0)
+        vars(self).update(absent, step_count=len(steps), first_step=0, is_resumed=variant.resumes)
         super().__init__(steps, tasks[-1][0].structure.compiled)
         self.variant = variant
         self.tensors = Inputs(tasks[0][0].input_count)
         algebras = {form: form.algebra(self.tensors) for form in dict(tasks)}
-        self.set_tasks([(self.workspace(algebras[form], x), x) for form, x in tasks])
+        self.set_tasks([self.performer(algebras[form], x) for form, x in tasks])
         self.kept_size = algebras[tasks[-1][0]].kept_size
 
     def translate(self) -> ir.Function:
@@ -105,7 +105,7 @@ class BlockDriver(SingleDriver):
         with alone():
             _copy_fields(self, given)
             self.has_init = given.given != 0
-            self.wants_factors = given.factors != 0
+            self.wants_factors = given.factors != 0 and not self.variant.resumes
             self.most_iterations = given.max_iterations
             self.nanoseconds = 0
             if self.variant.has_deadline:
@@ -116,6 +116,8 @@ class BlockDriver(SingleDriver):
         with alone():
             self.served = fetch_and_add(queue, 1)
             self.first = given.start + (given.turn + self.served) % count
+            if self.variant.resumes:
+                self.first = words_at(given.instances)[self.first]
         self.tensors.select(self.first)
         return self.served < count
 

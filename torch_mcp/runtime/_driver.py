@@ -50,6 +50,7 @@ WAITING, BEGUN, ENDED = range(3)  # the phases of a step
 NONE, GIVEN, BEST, OWN = range(4)  # where a step reads z. The last is where its row writes
 ALL, EVEN, UNEVEN, SUITED = range(4)  # which of the instances with a need a row takes
 ATTEMPT, POLISH, EXAMINATION, ESCAPE, CHECK = range(1, 6)  # how a row's outcome counts
+FAILED = STALLED, DIVERGED, UNDEFINED_START  # and another row may do better
 _UNSOLVED, _INEXACT, _SUSPECT, _SADDLE, _EVERYONE, _REJECTED, _LATE = map(int, Need)
 _SHARE, _ALLOWANCE = 3.0, 100.0  # that budget is a multiple of the steps to `tol`, and some more
 _MOST_FLIPPING = 80.0  # steps, after which an instance that a jump has held up gets no more rows
@@ -127,8 +128,7 @@ class Driver(Job):
     patience: Count  # nanoseconds, after which `drive` returns
     fitted: Count  # natural units, for the rows that ask
     factors_step: Count  # the step that `factors` has room for
-    is_resumed: Count  # the ledger has the outcomes of the steps before `first_position`
-    first_position: Count
+    is_resumed: Count  # the ledger has the outcomes of another schedule's steps
     position: Count
     phase: Count
     is_first: Count  # no instance has been tried, so this row writes the best outcome itself
@@ -158,7 +158,7 @@ def _drive(self: Driver) -> int:
         self.settled += self.last - self.first - self.unsettled
         self.served += self.last - self.first
         self.first = self.last = self.last % self.batch
-        self.position = self.first_position
+        self.position = 0
         self.phase = WAITING
     self.unsettled = self.batch - self.settled
     return DONE
@@ -221,7 +221,7 @@ def _needs(self: Driver, step: Step, standing: Standing, best: Outcome) -> bool:
     if step.need == _LATE:
         return self.max_iterations == 0
     if step.need == _UNSOLVED:
-        has_failed = status in (STALLED, DIVERGED, UNDEFINED_START)
+        has_failed = status in FAILED
         if status == JUMPING:  # only another start can help, and seldom does
             has_failed = step.source != BEST and best.iterations < _MOST_FLIPPING
         is_contested = step.competes * standing.is_contested > 0

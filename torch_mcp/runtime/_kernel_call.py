@@ -1,8 +1,9 @@
-"""One call on a GPU: a launch, a wait, and the host's table for any instance that needs more."""
+"""One call on a GPU: a launch and a wait, and the rest of the table for any who need it."""
 
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 import torch
@@ -12,21 +13,36 @@ from torch import Tensor
 from .._checks import Shape
 from ..backends._memory import chunk_bytes, kept_bytes
 from ..backends.block._condensed import bytes_to_condense, condense
+from ..backends.block._forms import CondensedForm, Form
 from ..backends.cuda._launch import places
 from ..backends.linalg._condensed import shares_matrices
 from ..backends.native._clock import now
 from ..backends.native._job import Outcome, as_rows, select
+from ..compiler.ir._kernels import Indices
 from ..results._status import Status
-from ..solver._constants import CROSSED_BOUNDS, ITERATION_LIMIT, NON_FINITE_INPUT, SOLVED
+from ..solver._constants import (
+    CROSSED_BOUNDS,
+    INEXACT,
+    ITERATION_LIMIT,
+    JUMPING,
+    NON_FINITE_INPUT,
+    RUNNING,
+    SOLVED,
+    UNSUITED,
+)
 from ._block import COUNTER_COUNT, UNSETTLED, Arguments, Variant
 from ._call import Call
-from ._driver import STANDING_SIZE, Standing, line_length
-from ._kernel import ScheduleKernel
+from ._driver import FAILED, STANDING_SIZE, Standing, line_length
+from ._kernel import Kernels, ScheduleKernel
 from ._run import Settings
 from ._schedule import Schedule
 
 _SUSPECT = STANDING_SIZE + Outcome.positions["suspect"]
-_FINAL = ITERATION_LIMIT, NON_FINITE_INPUT, CROSSED_BOUNDS  # no row takes these
+_STALE, _REJECTED = Standing.positions["is_stale"], Standing.positions["is_rejected"]
+_OPEN = *FAILED, JUMPING, RUNNING, UNSUITED, INEXACT  # some row may take these
+_FINAL = SOLVED, ITERATION_LIMIT, NON_FINITE_INPUT, CROSSED_BOUNDS  # and these need no verdict
+
+Picked = TypeVar("Picked")
 
 
 def new_call(schedule: Schedule, settings: Settings, wants_factors: bool = False) -> Call:
@@ -40,8 +56,9 @@ class KernelCall(Call):
     _condensed: list[Tensor] | None = None
 
     def prepare(self, schedule: Schedule, batch: int, inputs: Sequence[Tensor]) -> None:
-        found = self._kernel(schedule)
-        found.rest.prepare(batch, inputs, not self.settings.smoothing)
+        found = self._kernels(schedule)
+        _ = found.second
+        found.on_the_host.prepare(batch, inputs, not self.settings.smoothing)
 
     def derivative_kinds(self, batch: int) -> list[tuple[bool, bool]]:
         is_condensed = self.backends.placer.is_condensed
@@ -59,9 +76,7 @@ class KernelCall(Call):
         self._results = empty((5 + problem.cost_count, *shape), dtype=torch.int64)
         unsettled: Tensor | int = 0
         if batch:
-            before = now()
-            found = self._kernel(self.schedule)
-            self.began += now() - before
+            found = self._compiled(lambda x: x.first)
             self.factors_row = found.factors_row
             if self._wants_factors and self._can_keep(batch):
                 self._kept = empty(batch, found.kept_size)
@@ -72,50 +87,42 @@ class KernelCall(Call):
         return z
 
     def settle(self, given: Sequence[Tensor]) -> None:
-        """The host goes on with the instances that another row or a verdict may help."""
-        lines = self._ledger.cpu().numpy()
-        shape = self._results.shape
-        self.results = self._results.cpu().numpy()
-        is_late = self.results[0, ...].ravel() == Status.TIME_LIMIT
-        self.is_late = bool(is_late.any())
-        is_done = (lines[:, STANDING_SIZE] == SOLVED) & (lines[:, _SUSPECT] == 0)
-        members = np.flatnonzero(~(is_done | is_late | np.isin(lines[:, STANDING_SIZE], _FINAL)))
+        """The second kernel goes on with the instances that another row may help, and the host
+        with those that are left, or that need a verdict.
+        """
+        lines = self._download()
+        is_suspect = lines[:, _SUSPECT] > 0
+        members = self._in_time(np.isin(lines[:, STANDING_SIZE], _OPEN) | is_suspect)
+        if len(members) and (second := self._compiled(lambda x: x.second)):
+            self._launch(second, torch.empty_like(self.z), members=members)
+            self._ledger[members, _STALE] = 1.0
+            lines = self._download()
+            is_suspect[:] = False
+        members = self._in_time(~np.isin(lines[:, STANDING_SIZE], _FINAL) | is_suspect)
         if len(members):
-            found = self._kernel(self.schedule)
-            rows = list(map(as_rows, given, self.backends.model.sizes))
-            own = [x.cpu() for x in select(rows, members)]
-            host = self._on_the_host(
-                found.rest, members, lines, self.backends.model.compressed(own)
-            )
-            host.resume(found.resumes_at)
-            host.settle(own)
-            self.is_late |= host.is_late
-            lines[members] = host.lines
-            lines[members, Standing.positions["is_stale"]] = 1.0
-            self.results[:5].reshape(5, -1)[:, members] = host.results[:5]
-            costs = self.results[5:].reshape(self.batch, shape[0] - 5)
-            costs[members] = host.results[5:].reshape(len(members), shape[0] - 5)
-            self.z[members] = host.z.to(self.device)
-            self._ledger.copy_(torch.from_numpy(lines))
-            self._results.copy_(torch.from_numpy(self.results))
-            self._read_results()
+            self._settle_on_the_host(members, lines, given)
+        self._read_results()
         self._statuses = lines[:, STANDING_SIZE]
         self.unsettled = int(np.count_nonzero(self.results[0] | self.results[3]))
 
     def differentiate(
-        self, schedule: Schedule, columns: Tensor, solutions: Tensor, position: int = 0
+        self, schedule: Schedule, columns: Tensor, solutions: Tensor, resumes: bool = False
     ) -> list[int]:
-        found = self._kernel(schedule)
-        columns, solutions = (x.view(-1, *self.z.shape) for x in (columns, solutions))
-        if not self._launch(found, self.z, (columns, solutions)):
+        found = self._kernels(schedule)
+        linear = columns, solutions = tuple(x.view(-1, *self.z.shape) for x in (columns, solutions))
+        if not self._launch(found.first, self.z, linear):
             return []
+        members = np.flatnonzero(self._ledger[:, _REJECTED].cpu().numpy())
+        if found.second:
+            self._launch(found.second, self.z, linear, members)
         lines = self._ledger.cpu().numpy()
-        members = np.flatnonzero(lines[:, Standing.positions["is_rejected"]])
+        if not len(members := np.flatnonzero(lines[:, _REJECTED])):
+            return []
         own = [x.cpu() for x in select(self.flat, members)]
-        host = self._on_the_host(self._kernel(self.schedule).rest, members, lines, own)
+        host = self._on_the_host(members, lines, own)
         part = solutions[:, members].cpu().contiguous()
         rhs = columns[:, members].cpu().contiguous()
-        failed = host.differentiate(found.rest, rhs, part, found.resumes_at)
+        failed = host.differentiate(found.on_the_host, rhs, part, resumes=True)
         solutions[:, members] = part.to(self.device)
         return members[failed].tolist()
 
@@ -135,22 +142,62 @@ class KernelCall(Call):
         costs = self._results[5:].view(torch.float64)
         self._costs = costs.view(*residual.shape, len(costs)).clone()
 
-    def _kernel(self, schedule: Schedule) -> ScheduleKernel:
+    def _download(self) -> NDArray[np.float64]:
+        """Set `results`. Returns the ledger."""
+        self.results = self._results.cpu().numpy()
+        self.is_late = bool((self.results[0] == Status.TIME_LIMIT).any())
+        return self._ledger.cpu().numpy()
+
+    def _in_time(self, mask: NDArray[np.bool_]) -> Indices:
+        return np.flatnonzero(mask & (self.results[0, ...].ravel() != Status.TIME_LIMIT))
+
+    def _settle_on_the_host(
+        self, members: Indices, lines: NDArray[np.float64], given: Sequence[Tensor]
+    ) -> None:
+        model = self.backends.model
+        own = [x.cpu() for x in select(list(map(as_rows, given, model.sizes)), members)]
+        host = self._on_the_host(members, lines, model.compressed(own))
+        host.drive(resumes=True)
+        host.settle(own)
+        self.is_late |= host.is_late
+        lines[members] = host.lines
+        lines[members, _STALE] = 1.0
+        players = self.backends.compiled.cost_count
+        self.results[:5].reshape(5, -1)[:, members] = host.results[:5]
+        costs = self.results[5:].reshape(self.batch, players)
+        costs[members] = host.results[5:].reshape(len(members), players)
+        self.z[members] = host.z.to(self.device)
+        self._ledger.copy_(torch.from_numpy(lines))
+        self._results.copy_(torch.from_numpy(self.results))
+
+    def _compiled(self, pick: Callable[[Kernels], Picked]) -> Picked:
+        """One of this call's kernels. Compiling it does not count against a deadline."""
+        before = now()
+        found = pick(self._kernels(self.schedule))
+        self.began += now() - before
+        return found
+
+    def _kernels(self, schedule: Schedule) -> Kernels:
         is_forward = schedule is self.schedule
         has_deadline = is_forward and self.settings.time_limit is not None
         variant = Variant(not is_forward, self.settings.smoothing > 0, has_deadline)
-        return self.backends.once((schedule, variant), lambda: ScheduleKernel(schedule, variant))
+        return self.backends.once((schedule, variant), lambda: Kernels(schedule, variant))
 
     def _can_keep(self, batch: int) -> bool:
-        return 0 < 8 * batch * self._kernel(self.schedule).kept_size <= kept_bytes(self.device)
+        size = self._kernels(self.schedule).first.kept_size
+        return 0 < 8 * batch * size <= kept_bytes(self.device)
 
     def _launch(
-        self, found: ScheduleKernel, trial: Tensor, linear: tuple[Tensor, Tensor] | None = None
-    ) -> Tensor:
+        self, found: ScheduleKernel, trial: Tensor, linear: Sequence[Tensor] = (),
+        members: Indices | None = None,
+    ) -> Tensor:  # fmt: skip
         """Returns how many instances are unsettled. Reading that is the one wait for the device."""
         settings = self.settings
         counts = []
-        for start, stop, inputs in self._chunks():
+        listed = None if members is None else torch.from_numpy(members).to(self.device)
+        for start, stop, inputs in self._chunks(
+            found.form, self.batch if listed is None else len(listed)
+        ):
             counters = torch.zeros(COUNTER_COUNT, dtype=torch.int64, device=self.device)
             left = self.began + int(1e9 * min(settings.time_limit or 0.0, 1e9)) - now()
             arguments = Arguments(
@@ -158,6 +205,7 @@ class KernelCall(Call):
                 start=start,
                 stop=stop,
                 turn=max(self.schedule.turns.get(self.batch, 0) - start, 0),
+                instances=0 if listed is None else listed.data_ptr(),
                 batch=self.batch,
                 ledger=self._ledger.data_ptr(),
                 results=self._results.data_ptr(),
@@ -166,8 +214,8 @@ class KernelCall(Call):
                 trial=trial.data_ptr(),
                 factors=self._address(self._kept),
                 column_count=len(linear[0]) if linear else 0,
-                columns=self._address(linear and linear[0]),
-                solutions=self._address(linear and linear[1]),
+                columns=self._address(linear[0]) if linear else 0,
+                solutions=self._address(linear[1]) if linear else 0,
                 deadline=max(left, 1),
                 tol=settings.tol,
                 precision=settings.precision,
@@ -180,11 +228,11 @@ class KernelCall(Call):
             counts.append(counters[UNSETTLED])
         return functools.reduce(torch.add, counts)
 
-    def _chunks(self) -> Iterator[tuple[int, int, list[int]]]:
+    def _chunks(self, form: Form, count: int) -> Iterator[tuple[int, int, list[int]]]:
         """Runs of instances, each with its inputs' addresses and strides."""
         problem = self.backends.compiled
-        if not self.backends.placer.is_condensed:
-            yield 0, self.batch, places(self.device, self.batch, self.inputs, problem.sizes)
+        if not isinstance(form, CondensedForm):
+            yield 0, count, places(self.device, self.batch, self.inputs, problem.sizes)
             return
         size = max(1, chunk_bytes(self.device) // bytes_to_condense(problem))
         size = self.batch if shares_matrices(self.inputs, problem.sizes[::2]) else size
@@ -204,11 +252,10 @@ class KernelCall(Call):
         return 0 if x is None else places(self.device, 1, [x], [x.numel()])[0]
 
     def _on_the_host(
-        self, schedule: Schedule, members: NDArray[np.int64], lines: NDArray[np.float64],
-        inputs: Sequence[Tensor],
-    ) -> Call:  # fmt: skip
+        self, members: Indices, lines: NDArray[np.float64], inputs: Sequence[Tensor]
+    ) -> Call:
         """A call that has got as far as this one, for some of its instances."""
-        host = Call(schedule, self.settings)
+        host = Call(self._kernels(self.schedule).on_the_host, self.settings)
         host.began = self.began
         start = None if self._start is None else self._start[members].cpu()
         host.load((len(members),), start, inputs).copy_(self.z[members])

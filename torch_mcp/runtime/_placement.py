@@ -68,7 +68,12 @@ class Placer:
     def form(self) -> Form | None:
         if self.is_condensed:
             return condensed_form(self._choice.structure, self.threads)
-        return self.form_of(self._choice.structure)
+        return self.whole_form
+
+    @functools.cached_property
+    def whole_form(self) -> Form | None:
+        """Of the problem as it is, and not condensed."""
+        return None if _tape_obstacle(self._problem) else self.form_of(self._choice.structure)
 
     def form_of(self, structure: Structure) -> Form | None:
         return sparse_form(structure, ranks(structure.compiled), self.threads)

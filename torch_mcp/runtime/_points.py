@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..backends._memory import CHUNK_BYTES
 from ..backends._structure import Structure
+from ..backends.linalg import _units
 from ..backends.native._compile import compiled_loop, run_loop
 from ..backends.native._job import select
 from ..backends.tensor._evaluators import Evaluator
-from ..solver import _lemke, _units
+from ..solver import _lemke
 
 Numbers = NDArray[np.float64]
 
@@ -44,9 +45,9 @@ class Points:
     def _empty_fit(self) -> _units.Fit:
         structure = self._structure
         sizes = structure.extended.n, structure.compiled.entry_count
-        pattern = (np.ascontiguousarray(x, np.int64) for x in (structure.rows, structure.columns))
+        ends = _units.unknowns_of_terms(sizes[0], structure.rows, structure.columns)
         spare = map(np.empty, _units.spare_lengths(*sizes).values())
-        return _units.Fit._make((structure.n, *sizes, *pattern, *[np.empty(0)] * 4, *spare))
+        return _units.Fit._make((structure.n, *sizes, *ends, *[np.empty(0)] * 4, *spare))
 
     def vertices(self, count: int, inputs: list[Tensor]) -> Tensor:
         """An affine problem's solutions by complementary pivoting, with NaN where that fails."""

@@ -99,12 +99,12 @@ class Run:
         """Returns z. `results` then has a row for each of `Driver.results` but the objectives."""
         z = self.load(shape, start, inputs)
         if self.batch:
-            self.resume(None)
+            self.drive()
         return z
 
-    def resume(self, position: int | None) -> None:
-        """Go on from this step, with z and the ledger as they stand. With none it begins anew."""
-        links = self._open_job(self.schedule, position)
+    def drive(self, resumes: bool = False) -> None:
+        """If it `resumes`, z and the ledger stand as another schedule left them."""
+        links = self._open_job(self.schedule, resumes)
         job = links.context.job
         job.fill(
             results=address_in(self.results),
@@ -118,17 +118,17 @@ class Run:
         self.unsettled = self._drive(self.schedule, links)
 
     def differentiate(
-        self, schedule: Schedule, columns: Tensor, solutions: Tensor, position: int = 0
+        self, schedule: Schedule, columns: Tensor, solutions: Tensor, resumes: bool = False
     ) -> list[int]:
         """Solve for `(..., batch, n)`. Returns the instances whose solution failed its check."""
-        links = self._open_job(schedule, position)
+        links = self._open_job(schedule, resumes)
         size = columns.numel()
         links.context.job.fill(
             column_count=size // (self.batch * self.backends.compiled.size),
             columns=address(columns, size),
             solutions=address(solutions, size),
         )
-        if not (self._drive(schedule, links, (columns, solutions)) or position):
+        if not (self._drive(schedule, links, (columns, solutions)) or resumes):
             return []
         return np.flatnonzero(self.lines[:, Standing.positions["is_rejected"]]).tolist()
 
@@ -188,7 +188,7 @@ class Run:
                 address_in(self.factors) if isinstance(self.factors, np.ndarray) else 0
             )
 
-    def _open_job(self, schedule: Schedule, position: int | None) -> Links:
+    def _open_job(self, schedule: Schedule, resumes: bool) -> Links:
         """A context whose `Driver` has all that a solve and a derivative share."""
         settings = self.settings
         problem = self.backends.compiled
@@ -225,9 +225,8 @@ class Run:
             wants_factors=self._wants_factors,
             factors=self._factors_address,
             factors_step=schedule.first_keeping,
+            is_resumed=resumes,
         )
-        if position is not None:
-            job.fill(is_resumed=True, first_position=position, position=position)
         return links
 
     def _set_deadline(self, job: Table, seconds: float) -> None:

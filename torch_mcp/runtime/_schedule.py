@@ -63,6 +63,7 @@ class Schedule:
         # By a batch's size: the instance that begins its next call with a deadline.
         self.turns: dict[int, int] = {}
         self.rows = rows
+        self.table = rows  # of which they may be a `part`
         self.request = request
         self.device = device
         # They hold this schedule, and a cycle would keep a GPU's memory.
@@ -78,6 +79,11 @@ class Schedule:
     def backends(self) -> Backends:
         return cast(Backends, self._backends())
 
+    def part(self, rows: Sequence[Row], request: Request, device: torch.device) -> "Schedule":
+        found = Schedule(self.backends, rows, request, device)
+        found.table = self.table
+        return found
+
     def pass_turn(self, statuses: NDArray[np.int64], iterations: NDArray[np.int64]) -> None:
         """To the first instance that the deadline kept from its first step."""
         waiting = np.flatnonzero((statuses == Status.TIME_LIMIT) & (iterations == 0))
@@ -85,9 +91,6 @@ class Schedule:
             place = np.searchsorted(waiting, self.turns.get(statuses.size, 0))
             recent = [*self.turns.items()][-_MOST_TURNS:]
             self.turns = dict(recent) | {statuses.size: int(waiting[place % len(waiting)])}
-
-    def first_step_of(self, row: int) -> int:
-        return sum(len(list(_programs(earlier))) for earlier in self.rows[:row])
 
     def context(
         self, idle: list[Context], batch: int, strides: Sequence[int], folds: bool

@@ -5,12 +5,14 @@ exported C are both built on it.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..backends.block._binding import allocate, front_end
+from ..backends.block._fitting import Fitting
+from ..backends.block._sparse import SparseAlgebra
 from ..backends.block._workspace import Algebra, BlockWorkspace, find_state
 from ..backends.native._job import Outcome
 from ..backends.native._lanes import rows_from
@@ -57,18 +59,24 @@ class SingleDriver(Driver):
     def __init__(self, steps: NDArray[np.void], problem: CompiledProblem) -> None:
         vars(self).update(
             stride=line_length(problem.cost_count), size=problem.size, players=problem.cost_count,
-            clock=0, seconds=0, copies=0, is_resumed=0,
+            clock=0, seconds=0, copies=0, fitted=int(steps["natural"].any()),
         )  # fmt: skip
         self.queue = Array("queue", 1, (), Scalar.WORD, is_hot=True)
         self.member: Memory = Array("member", 1, (), Scalar.WORD, is_hot=True)
         self.step_tables = {name: Table(f"step_{name}", steps[name]) for name in Step.fields}
+        self.natural_units: Memory = Array("natural_units", 2 * problem.size)
         self._workspaces: dict[tuple[Algebra, bool], BlockWorkspace] = {}
+        self._fitting: Fitting | None = None
         allocate(self, ())
 
-    def workspace(self, algebra: Algebra, program: Program) -> BlockWorkspace:
+    def performer(self, algebra: Algebra, program: Program | str) -> tuple[Performer, object]:
+        """For a `Task`'s program, with what it is to be given."""
+        if isinstance(program, str):
+            self._fitting = self._fitting or Fitting(cast(SparseAlgebra, algebra), self)
+            return self._fitting, program == "units"
         if (kind := (algebra, program.scaled)) not in self._workspaces:
             self._workspaces[kind] = BlockWorkspace(algebra, self, program.scaled)
-        return self._workspaces[kind]
+        return self._workspaces[kind], program
 
     def set_tasks(self, tasks: Sequence[tuple[Performer, object]]) -> None:
         """One for each step. Those that are alike share their code."""

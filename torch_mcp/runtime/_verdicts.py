@@ -29,7 +29,7 @@ def certify(run: Run) -> None:
     if not problem.is_program:
         infeasible = ray
     elif problem.quadratic and len(members):
-        rows = [x for x in run.schedule.rows if x.need == Need.UNSOLVED and x.on != "condensed"]
+        rows = [x for x in run.schedule.table if x.need == Need.UNSOLVED and x.on != "condensed"]
         request = run.backends.resolve(run.schedule.request, run.batch, run.device)
         bare = Run(Schedule(run.backends, rows, request, run.device), run.settings)
         bare.began = run.began

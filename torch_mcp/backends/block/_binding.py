@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 
 from ...kernels._front_end import FrontEnd
+from ...kernels._ir import Address, Expression
 from ...kernels._memory import Array, Cell, Owner, Scalar
+from ...kernels._operators import constant, offset
 from ...kernels._primitives import PRIMITIVES, Primitive
 from ...solver._records import Kind, Record
 from ..native._lanes import any_lane
@@ -28,6 +30,11 @@ def allocate(record: Record, owner: Owner, n: int = 0, m: int = 0) -> None:
             given.setdefault(name, Cell(name, _CELLS[kind], owner, kind is Kind.INSTANCE))
         elif kind in (Kind.VARIABLES, Kind.BOUNDS):
             given.setdefault(name, Array(name, m if kind is Kind.BOUNDS else n, owner))
+
+
+def stretch(array: Array, start: int = 0) -> Expression:
+    """A pointer to its entries from `start` on."""
+    return offset(Address(array), constant(start))
 
 
 def front_end(primitives: Mapping[object, Primitive] | None = None) -> FrontEnd:

@@ -23,6 +23,7 @@ from .._structure import HIDDEN_DIAGONAL, STEEPEST, Structure
 from ..functions._taped import checked_inputs
 from ..native._lanes import rows_from
 from ..native._pointers import floats_at
+from ._binding import stretch
 from ._elimination import Factors
 from ._tape import Inputs, TapeProgram, run_stage
 from ._tape_plan import GUESS_STAGE, TapePlan
@@ -78,6 +79,7 @@ class SparseAlgebra(Algebra):
         checked = checked_inputs(tape, problem.may_be_nan)
         self.tape = TapeProgram(tape, plan, inputs, owner, checked, plan.is_serial)
         self.slots = self.tape.slots
+        self.f = stretch(self.slots, n)
         self.computes_guess = bool(plan.stages[GUESS_STAGE])
         self.costs = self.tape.outputs["costs"]
         self.cost_count = len(plan.outputs["costs"])
@@ -124,6 +126,14 @@ class SparseAlgebra(Algebra):
         for player in span(self.cost_count):
             cost = total(cost, self.costs[player] if ws.leader in (-1, player) else 0.0)
         ws.cost = cost * ws.ones
+
+    def evaluate_at(self, z: Memory) -> None:
+        """Set the bounds and F, with no workspace."""
+        for i in span(self.n):
+            self.slots[i] = z[i]
+        self.tape.load()
+        run_stage(self.tape.stages[0])
+        run_stage(self.tape.stages[1])
 
     def differentiate(self) -> None:
         run_stage(self.tape.stages[2])

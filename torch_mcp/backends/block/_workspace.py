@@ -4,11 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ...kernels import _ir as ir
 from ...kernels._frame import Frame
 from ...kernels._language import Memory, Refusal, alone, span
 from ...kernels._memory import Cell, Scalar
-from ...kernels._operators import constant, offset
 from ...kernels._values import Aggregate
 from ...solver._arithmetic import Value
 from ...solver._constants import RUNNING
@@ -19,7 +17,7 @@ from .._structure import Structure
 from ..native._job import Outcome
 from ..native._lanes import rows_from
 from ..native._pointers import address_of, floats_at
-from ._binding import allocate
+from ._binding import allocate, stretch
 
 _COUNTERS = "visits", "column"  # of calls that admit, and of right-hand sides
 _FORWARDED = "lower", "upper", "guess", "differentiate", "multiply", "solve"
@@ -82,7 +80,7 @@ class BlockWorkspace(Workspace):
         given.update(structure.facts(), **{name: getattr(job, name) for name in Options.fields})
         given.update({name: getattr(algebra, name) for name in _FORWARDED})
         given.update(scaled=scaled, ones=1.0, corners=structure.corners(), z=algebra.slots)
-        given["f"] = offset(ir.Address(algebra.slots), constant(self.n))
+        given["f"] = stretch(algebra.slots, self.n)
         kept = structure.compiled.kept
         self.own_rows = np.arange(self.n) if kept is None else kept
         self.is_folded = kept is not None
@@ -156,11 +154,9 @@ class BlockWorkspace(Workspace):
         for i in span(self.n):
             self.unit_z[i] = self.unit_f[i] = self.stiffness[i] = 1.0
         if job.fitted and job.units:
-            of_z = self.point(job.units)
-            of_f = self.point(job.units + 8 * job.batch * self.n)
             for i in span(self.n):
-                self.unit_z[i] = of_z[i]
-                self.unit_f[i] = of_f[i]
+                self.unit_z[i] = job.natural_units[i]
+                self.unit_f[i] = job.natural_units[self.n + i]
 
     def hand_in(self) -> None:
         algebra = self.algebra

@@ -50,7 +50,9 @@ def compile_kernel(
 
     @functools.cache
     def write() -> str:
-        has_strips = lane_count == 1 and is_ours  # a user's loop may carry values from row to row
+        # A user's loop may carry values from row to row, and a plain loop has no lanes.
+        has_records = any(isinstance(x, type) for x in parameters)
+        has_strips = lane_count == 1 and is_ours and has_records
         meanings = PRIMITIVES | (ON_STRIPS if has_strips else {}) | dict(primitives or {})
         front_end = FrontEnd(meanings, TabledRecords(lane_count), WIDTH * has_strips)
         function = front_end.translate(entry, *map(_argument, parameters), mode=Mode.SERIAL)
