@@ -155,7 +155,7 @@ class Structure:
         two_sided = self.compiled.has_lower & self.compiled.has_upper
         own = "n bound_row bound_side primal on_primal helper follower player noise".split()
         own += "boxed length hard_count hard_bound hard_row".split()
-        given = "affine has_jumps plain_bounds quadratic symmetric sums_costs".split()
+        given = "affine has_jumps has_potential plain_bounds quadratic symmetric sums_costs".split()
         return {
             **{name: getattr(self, name) for name in own},
             **{name: getattr(problem, name) for name in given},

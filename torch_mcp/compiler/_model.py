@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ..problems._base import OPENING, Problem
 from ._index_check import IndexCheck
+from ._potential import Potential, find_potential
 from ._problem import CompiledProblem, is_symmetric
 from .ir._derivatives import TooDense
 from .ir._hidden import Hidden
@@ -231,12 +232,14 @@ class BlockModel(Model):
 class TracedModel(Model):
     def __init__(self, trace: Trace) -> None:
         super().__init__(trace)
-        self.size, self.example = trace.size, trace.second_example()
+        self.size = trace.size
         tape, pattern, affine, sample, obstacle = None, None, False, np.zeros(0), trace.obstacle
         hidden, origin = Hidden(), trace.origins.get("", "")
+        potential = Potential()
+        player = np.r_[owners := trace.layout.players(), np.full(self.size - len(owners), -1)]
         if trace.graphs is not None:
             try:
-                tape, assembly, sample = self._write_tape()
+                tape, assembly, sample, potential = self._write_tape(player)
                 pattern, affine, hidden = assembly.pattern, assembly.affine, assembly.hidden
             except Untraceable as reason:
                 obstacle, origin = str(reason), trace.origins.get(reason.operation, origin)
@@ -246,10 +249,11 @@ class TracedModel(Model):
             self.slowness = origin and _SLOW.format(obstacle.rstrip("."), origin)
             pattern = block_pattern(trace.terms, self.size)
         lower, upper = (self._constant_bound(tape, name) for name in ("lower", "upper"))
-        is_multiplier, player = _find_multipliers(trace, pattern), trace.layout.players()
+        is_multiplier = _find_multipliers(trace, pattern)
         signs = np.r_[is_multiplier, hidden.is_multiplier]
         symmetric = bool(tape and pattern and is_symmetric(pattern, sample, signs))
-        player = np.r_[player, np.full(self.size - len(player), -1)]
+        is_alone = trace.cost_count == 1 or trace.layout.leader is not None
+        is_sum = is_alone or (potential.is_separable and (symmetric or potential.is_settled))
         if has_players := trace.layout.primal_count is not None:
             # Regularizing a linear game's cross terms would only keep it from its one solution.
             minimises = symmetric or not affine or player.max() == 0
@@ -259,10 +263,11 @@ class TracedModel(Model):
         self.compiled = CompiledProblem(
             tape, self.sizes, pattern, lower, upper, is_multiplier, player, trace.helpers,
             trace.layout, trace.cost_count, affine, symmetric, minimises, has_players or minimises,
-            self._sums_costs(player, symmetric), trace.corners, obstacle,
+            is_sum and not trace.stops_gradient, trace.corners, obstacle,
             sum(len(graph.nodes) for _, graph in pairs),
             sum(len(t.reads) * graph.varying_size() for t, graph in pairs if t.output == "f"),
             hidden=hidden, lags=self.lags, has_jumps=bool(self.jumps), may_be_nan=trace.may_be_nan,
+            settles_symmetric=potential.is_settled,
         )  # fmt: skip
 
     @functools.cached_property
@@ -339,7 +344,7 @@ class TracedModel(Model):
     def broken_at_start(self, inputs: Sequence[Tensor]) -> str:
         return self.trace.broken_at_start(inputs)
 
-    def _write_tape(self) -> tuple[Tape, Assembly, NDArray[np.float64]]:
+    def _write_tape(self, player: Indices) -> tuple[Tape, Assembly, NDArray[np.float64], Potential]:
         """With the matrix's entries at the example, of which symmetric parts may be left out."""
         pieces = self._pieces(pool := Pool())
         audit = Audit(self.trace, pool)
@@ -354,7 +359,7 @@ class TracedModel(Model):
         stores = [*np.split(centred, np.cumsum([self.size, *self.sizes]))[1:-1], pool.values]
         sample = assembly.asymmetric_part(audit.example, audit.stores)
         sample += np.nan_to_num(assembly.asymmetric_part(centred, stores), posinf=0, neginf=0)
-        return tape, assembly, sample
+        return tape, assembly, sample, find_potential(self.trace, pieces, assembly, audit, player)
 
     def _constant_bound(self, tape: Tape | None, name: str) -> NDArray[np.float64]:
         """A bound's entries that no input changes, with NaN for the others."""
@@ -364,19 +369,6 @@ class TracedModel(Model):
             if term.output == name and not isinstance(graph.outputs[0], Ref):
                 return graph.outputs[0].numpy()
         return np.full(self.size, np.nan)
-
-    def _sums_costs(self, player: Indices, symmetric: bool) -> bool:
-        """True of one player, and of several if no one's cost notices NaN in the others' place."""
-        trace, (z, *flat) = self.trace, self.example
-        if trace.stops_gradient or not trace.cost_count:
-            return False
-        if (is_alone := trace.cost_count == 1 or trace.layout.leader is not None) or not symmetric:
-            return is_alone
-        is_own = torch.from_numpy(player) == torch.arange(trace.cost_count)[:, None]
-        with torch.no_grad(), contextlib.suppress(RuntimeError):  # some operations refuse NaN
-            alone = torch.func.vmap(lambda z: trace.costs(z, *flat))(z.where(is_own, torch.nan))
-            return bool(alone.diagonal().isfinite().all())
-        return False
 
 
 def _find_multipliers(trace: Trace, pattern: tuple[Indices, Indices] | None) -> NDArray[np.bool_]:

@@ -58,6 +58,7 @@ class CompiledProblem:
     lags: bool = False  # that matrix holds the lagged values fixed
     has_jumps: bool = False  # some operation may make F jump
     may_be_nan: tuple[int, ...] = ()  # inputs whose NaN is masked, or else makes F or a cost NaN
+    settles_symmetric: bool = False  # the Jacobian is, once its corners' helpers are eliminated
 
     @functools.cached_property
     def size(self) -> int:
@@ -75,6 +76,10 @@ class CompiledProblem:
             player=np.r_[self.player, np.full(count, -1)], hidden=Hidden(),
             helpers=self.helpers.followed_by(Helpers.alike(Role.NONE, count)),
         )  # fmt: skip
+
+    @property
+    def has_potential(self) -> bool:
+        return self.sums_costs or self.symmetric or self.settles_symmetric
 
     @property
     def entry_count(self) -> int:

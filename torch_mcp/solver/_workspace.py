@@ -58,6 +58,7 @@ class Facts(Record):
     symmetric: Count
     quadratic: Count  # whether this is a `QP`, whose cost is not evaluated with F
     elastic: Count  # whether some constraint's multiplier has two bounds
+    has_potential: Count  # one cost that all players act as if they shared
     sums_costs: Count  # whether F is the optimality conditions of `cost`
     plain_bounds: Count  # whether they are constants that fix no variable
 

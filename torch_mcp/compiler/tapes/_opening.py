@@ -27,5 +27,5 @@ def write_opening(form: CompiledProblem, pieces: Pieces) -> CompiledProblem:
         upper=tape.constant_values("upper"), is_multiplier=rows >= primal_count, kept=kept,
         player=form.player[kept], helpers=Helpers.alike(Role.NONE, size), corners="none",
         symmetric=False, sums_costs=form.cost_count == 1, lags=False, hidden=assembly.hidden,
-        layout=replace(form.layout, leader=None),
+        layout=replace(form.layout, leader=None), settles_symmetric=False,
     )  # fmt: skip

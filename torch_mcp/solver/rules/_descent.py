@@ -30,7 +30,7 @@ from .._records import state_of
 from .._residual import residual
 from .._workspace import Workspace
 from ._descent_state import DescentState
-from ._elastic import give_way, last_step_failed, least_barrier, soften_equalities
+from ._elastic import give_way, is_overpriced, last_step_failed, least_barrier, soften_equalities
 from ._filter import constraint_regularization, open_filter
 from ._flipping import keeps_flipping
 from ._line_search import begin_steps, measure_trial, place_pairs, search_line
@@ -54,6 +54,7 @@ REACH = 1e3  # no variable moves by more than so many times its size
 FLAT_DELTA = 1e-2  # for a Hessian so flat that the step is out of `REACH`
 MAX_FACTORIZATIONS = 30
 LEAST_DELTA, MOST_DELTA = 1e-12, 1e40
+TRUST = 1.5  # Mehrotra's correction counts by this many times the predictor's length, up to 1
 NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
 SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
 PATIENCE, MAX_GROWTH = 20.0, 1e10
@@ -75,7 +76,7 @@ class Descent(NamedTuple):
     def start(self, ws: Workspace, mask: Value) -> None:
         own, margin = state_of(ws, self), self.room * natural_margin(ws)
         own.softness = where(mask, 0.0, own.softness)
-        own.equality_give = where(mask, 0.0, own.equality_give)
+        own.barrier_give = where(mask, 0.0, own.barrier_give)
         if not self.is_warm:
             push_inside(ws, mask, margin, self.room * DEPTH, False)
             ws.evaluate()
@@ -159,17 +160,17 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     length, centring = assess_prediction(ws)
     # The gap must not outrun the residual, least of all where the problem is not convex.
     floor = minimum(gap, where(is_regularized, 0.1, LAG) * ws.error)
-    floor = maximum(floor, least_barrier(ws, own, gap))
-    ws.barrier = maximum(centring * gap, ws.corners.limit_barrier(floor))
+    floor = maximum(ws.corners.limit_barrier(floor), least_barrier(ws, own, gap, length))
+    ws.barrier = maximum(centring * gap, floor)
 
     nudge, nudged = 0.0 * ws.ones, mask & (own.regularized_steps >= NUDGE_AFTER)
     if ws.any(nudged):
         for i in span(ws.n):
             nudge = total(nudge, ws.primal[i] * ws.dz[i] * ws.dz[i])
         nudge = where(nudged, NUDGE * ws.regularization * minimum(1.0, sqrt(nudge / ws.n)), 0.0)
-    failed, error = search_line(ws, own, mask, length, nudge, limits)
+    failed, error = search_line(ws, own, mask, minimum(1.0, TRUST * length), nudge, limits)
 
-    own.equality_give = own.softness * ws.barrier
+    own.barrier_give = own.softness * ws.barrier
     delta = where(was_raised, DECAY * ws.regularization, 0.0)
     if has_rivals(ws):
         count_setback(ws, own, mask)
@@ -178,6 +179,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     own.patience = where(failed, own.patience - 3.0, own.patience)
     own.short_steps = where(mask & (ws.step_length < SHORT), own.short_steps + 1.0, 0.0)
     stuck = (own.short_steps >= SHORT_STEPS) | (failed & had_failed)
+    stuck = stuck | (mask & is_overpriced(ws, own))
     begin_restoration(own.restoration, stuck & (own.violation > 1e-7))
     return error
 

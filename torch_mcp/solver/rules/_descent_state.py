@@ -1,6 +1,6 @@
 """What `Descent` remembers between steps."""
 
-from .._records import PerInstance, Record, Variables
+from .._records import Bounds, PerInstance, Record, Variables
 
 
 class Filter(Record):
@@ -25,13 +25,25 @@ class Flipping(Record):
     size: PerInstance  # of the last jump
 
 
+class Pricing(Record):
+    """From when the worst violation last halved."""
+
+    violation: PerInstance
+    multiplier: PerInstance  # the largest of a hard inequality
+
+
+class Step(Record):
+    dz: Variables
+    d_dual: Bounds
+
+
 class DescentState(Record):
     origin: Variables  # of the step
     origin_f: Variables
     gives: PerInstance  # 1 where hard inequalities give way in this step
     force: PerInstance  # the mean size of the cost's gradient at the start
     softness: PerInstance  # of the equalities: their give, for a unit of the barrier
-    equality_give: PerInstance
+    barrier_give: PerInstance  # that, times the last barrier
     violation: PerInstance  # the sum over the constraints, with their slacks
     first_gap: PerInstance
     least_violation: PerInstance
@@ -45,3 +57,5 @@ class DescentState(Record):
     filter: Filter
     restoration: Restoration
     flipping: Flipping
+    pricing: Pricing
+    straight: Step  # while it is being bent

@@ -29,6 +29,9 @@ _GROWTH, _PRICE = 3.0, 20.0  # the second is beside the mean force
 _SHIFT = 10.0  # beside the worst violation
 _SHORT = 0.5  # the length of a step after which the barrier may rise,
 _RISE = 2.0  # to this many times the gap, or the first gap
+_FIRST_LENGTH, _FIRST_RISE = 0.3, 30.0  # a shorter first predictor raises it, by up to so much
+_SOFTER = 10.0  # than an inequality, a soft equality is
+_OVERPRICED, _VIOLATED = 100.0, 1e-4
 
 
 def shift_slacks(ws: Workspace, own: DescentState, mask: Value) -> None:
@@ -65,6 +68,13 @@ def give(ws: Workspace, own: DescentState, h: Row) -> Value:
     return own.gives * lack * reciprocal(_GROWTH * ws.slack[k] + _PRICE * own.force)
 
 
+def equality_give(ws: Workspace, own: DescentState, i: Row) -> Value:
+    """The same for row i, if it is an equality and those are soft."""
+    price = _GROWTH * abs(own.origin[i]) + _PRICE * own.force
+    amount = own.barrier_give + own.gives * _SOFTER * abs(own.origin_f[i]) * reciprocal(price)
+    return where(is_equality(ws, i) & (own.softness > 0.0), amount, 0.0)
+
+
 def give_way(ws: Workspace, own: DescentState) -> None:
     """On the diagonal. Such a step may gain in nothing that the filter knows, so the one after a
     failed search does not.
@@ -72,9 +82,9 @@ def give_way(ws: Workspace, own: DescentState) -> None:
     own.gives = where(last_step_failed(ws), 0.0, 1.0)
     for h in span(ws.hard_count):
         add_at(ws.diagonal, ws.hard_row[h], give(ws, own, h))
-    if ws.any(own.equality_give > 0.0):
+    if ws.any(own.softness > 0.0):
         for i in span(ws.n):
-            ws.diagonal[i] = ws.diagonal[i] + where(is_equality(ws, i), own.equality_give, 0.0)
+            ws.diagonal[i] = ws.diagonal[i] + equality_give(ws, own, i)
 
 
 def slope_of_giving(ws: Workspace, own: DescentState) -> Value:
@@ -83,23 +93,42 @@ def slope_of_giving(ws: Workspace, own: DescentState) -> Value:
     for h in span(ws.hard_count):
         row = ws.hard_row[h]
         slope = total(slope, -own.origin[row] * give(ws, own, h) * ws.dz[row])
-    if ws.any(own.equality_give > 0.0):
+    if ws.any(own.softness > 0.0):
         for i in span(ws.n):
-            term = -own.origin[i] * own.equality_give * ws.dz[i]
-            slope = total(slope, where(is_equality(ws, i), term, 0.0))
+            slope = total(slope, -own.origin[i] * equality_give(ws, own, i) * ws.dz[i])
     return slope
 
 
-def least_barrier(ws: Workspace, own: DescentState, gap: Value) -> Value:
-    """Slacks that are near zero while a violation stays must move inside again."""
-    own.first_gap = where(ws.steps == 0.0, gap, own.first_gap)
+def least_barrier(ws: Workspace, own: DescentState, gap: Value, predicted: Value) -> Value:
+    """Slacks that are near zero while a violation stays must move inside again. A first predictor
+    that can go only the `predicted` length shows that the multipliers started too small.
+    """
+    is_first = ws.steps == 0.0
+    own.first_gap = where(is_first, gap, own.first_gap)
     barrier = minimum(_RISE * minimum(gap, own.first_gap), own.force * worst_violation(ws))
-    return where(ws.step_length < _SHORT, barrier, 0.0)
+    first = where(is_first, gap * minimum(_FIRST_RISE, _FIRST_LENGTH / predicted), 0.0)
+    return maximum(where(ws.step_length < _SHORT, barrier, 0.0), first)
+
+
+def is_overpriced(ws: Workspace, own: DescentState) -> Value:
+    """Whether multipliers have grown a hundredfold with little gain, as they do without end near a
+    minimum of the violation.
+    """
+    record = own.pricing
+    worst = worst_violation(ws)
+    multiplier = _PRICE * own.force
+    for h in span(ws.hard_count):
+        multiplier = largest(multiplier, ws.z[ws.hard_row[h]])
+    gains = (worst < 0.5 * record.violation) | (multiplier <= record.multiplier) | (ws.steps == 0.0)
+    record.violation = where(gains, worst, record.violation)
+    record.multiplier = where(gains, multiplier, record.multiplier)
+    return (multiplier > _OVERPRICED * record.multiplier) & (worst > _VIOLATED)
 
 
 def soften_equalities(ws: Workspace, own: DescentState, mask: Value, softness: float) -> None:
     """One such as x y = 0 leaves no room inside the bounds, unless it gives way with the barrier.
-    That slows any other down, and so it is not for a first attempt.
+    One whose gradient vanishes needs its multiplier's growth limited. Both slow any other down, and
+    so they are not for a first attempt.
     """
     strongest = own.force
     for i in span(ws.n):

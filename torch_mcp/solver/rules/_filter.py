@@ -25,7 +25,6 @@ from .._iterate import target_product
 from .._workspace import Workspace
 from ._descent_state import DescentState, Filter
 from ._elastic import slope_of_giving
-from ._rivals import has_potential
 
 FEASIBLE = 1e-4  # below this violation, a step that promises a lower objective must deliver it
 _LONG_RUN = 8.0
@@ -56,7 +55,7 @@ def accept(
     more_feasible = violation < (1.0 - 1e-5) * before
     accepted = mask & more_feasible & (before >= FEASIBLE)
     # Rounding hides a small gain, and a game with no potential has no downhill.
-    harmless = rise < (1e-7 * (1.0 + size) if has_potential(ws) else math.inf * ws.ones)
+    harmless = rise < (1e-7 * (1.0 + size) if ws.has_potential else math.inf * ws.ones)
     accepted = accepted | (mask & harmless & (error < 0.5 * minimum(ws.error, own.least_error)))
     if ws.any(mask & ~accepted):
         hope, change = length * barrier_slope(ws, own), rise + barrier_rise(ws, length)
@@ -73,7 +72,8 @@ def remember(
     becomes credit that the next may spend, which lets Newton's method cut across a curved valley.
     """
     traded = mask & (rise > 0.0) & (own.violation > FEASIBLE)
-    own.filter.violation = where(traded, own.violation, own.filter.violation)
+    entry = maximum(own.violation, violation)  # or it could bar the new iterate's own surroundings
+    own.filter.violation = where(traded, entry, own.filter.violation)
     own.filter.cost = where(traded, 0.0, own.filter.cost) - where(mask, rise, 0.0)
     earns = (violation < FEASIBLE) & (ws.steps >= _LONG_RUN)
     own.filter.credit = where(

@@ -28,8 +28,13 @@ from ._descent_state import DescentState
 from ._elastic import shift_slacks
 from ._filter import FEASIBLE, accept, remember
 from ._mehrotra import add_pulls
+from ._valley import bend, keep_straight_step, straighten
+
+Lengths = tuple[Value, Value]  # of the primal variables' step, and of the bounded multipliers'
 
 MAX_TRIALS = 14
+_BENDING_AFTER = 20.0  # steps. A shorter run gains less than the factorizations cost
+_BENDS = 4
 _DISTANT = 100.0  # an inequality with more room than this starts with a smaller multiplier
 
 
@@ -85,30 +90,60 @@ def search_line(
     """
     cost, trying, zero = ws.cost, mask, 0.0 * ws.ones
     length, dual_length = find_direction(ws, own, mask, second_order, nudge)
-    length, limit = minimum(length, limits[0]), limits[1]
+    length = minimum(length, limits[0])
     ws.step_length = where(mask, 0.0, ws.step_length)
+    may_bend = (ws.steps >= _BENDING_AFTER) & bool(ws.has_potential)
     for trial in range(MAX_TRIALS):
         if trial == 1:
             longest, dual_length = find_direction(ws, own, trying, zero, zero)
             length = minimum(longest, length)
-        rise = zero if ws.sums_costs else integrate_gradient(ws, own, trying, length)
-        move(ws, own, trying, length, minimum(length, limit), minimum(dual_length, limit))
-        if ws.sums_costs:
-            rise = ws.cost - cost
-        if ws.elastic:
-            rise = rise + length * penalty_slope(ws)
-        violation, error = measure_trial(ws, length)
-        accepted = accept(ws, own, trying, length, violation, error, rise, abs(cost))
-        if ws.any(accepted):
-            move_pairs(ws, accepted, length, minimum(dual_length, limit))
-        remember(ws, own, accepted, violation, rise, abs(cost))
-        ws.step_length = where(accepted, length, ws.step_length)
-        trying = trying & ~accepted
+        lengths = length, minimum(dual_length, limits[1])
+        trying, error = try_step(ws, own, trying, lengths, limits[1], cost)
+        if trial > 0 and ws.surely(trying & may_bend):
+            trying, error = try_bends(ws, own, trying, may_bend, error, lengths, limits[1], cost)
         if not ws.surely(trying):
             return trying, error
-        length = (0.5 if trial < 5 else 0.2) * length
+        length = where(may_bend & (trial == 0), 1.0, 0.5 if trial < 5 else 0.2) * length
     move(ws, own, trying, zero, zero, zero)
     return trying, residual(ws)
+
+
+def try_step(
+    ws: Workspace, own: DescentState, mask: Value, lengths: Lengths, limit: Value, cost: Value
+) -> tuple[Value, Value]:
+    """From the origin's `cost`. Returns who is refused, and the residual."""
+    length, dual_length = lengths
+    rise = 0.0 * ws.ones if ws.sums_costs else integrate_gradient(ws, own, mask, length)
+    move(ws, own, mask, length, minimum(length, limit), dual_length)
+    if ws.sums_costs:
+        rise = ws.cost - cost
+    if ws.elastic:
+        rise = rise + length * penalty_slope(ws)
+    violation, error = measure_trial(ws, length)
+    accepted = accept(ws, own, mask, length, violation, error, rise, abs(cost))
+    if ws.any(accepted):
+        move_pairs(ws, accepted, length, dual_length)
+    remember(ws, own, accepted, violation, rise, abs(cost))
+    ws.step_length = where(accepted, length, ws.step_length)
+    return mask & ~accepted, error
+
+
+def try_bends(
+    ws: Workspace, own: DescentState, trying: Value, bends: Value, error: Value, lengths: Lengths,
+    limit: Value, cost: Value,
+) -> tuple[Value, Value]:  # fmt: skip
+    """The same, for a few corrections of the step that was just refused."""
+    keep_straight_step(ws, own)
+    for count in range(_BENDS):
+        bends = bend(ws, own, bends & trying & is_finite(error), lengths, count == 0)
+        if not ws.surely(bends):
+            break
+        refused, error = try_step(ws, own, bends, lengths, limit, cost)
+        trying = trying & (refused | ~bends)
+        if not ws.surely(refused):
+            break
+    straighten(ws, own)
+    return trying, error
 
 
 def find_direction(

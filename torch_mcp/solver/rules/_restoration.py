@@ -20,6 +20,7 @@ from ._line_search import place_pairs
 _WEIGHT = 1e30
 _ENOUGH = 1e-3  # the share of the squared shortfall at which descent resumes
 _LEAST_RADIUS, _MOST_RESTORATIONS = 1e-4, 4.0
+_HEADROOM = 100.0  # for the violation, which any long step raises where constraints are curved
 _MULTIPLIER = 0.03  # where those of inequalities start again
 
 
@@ -72,7 +73,7 @@ def restore(ws: Workspace, own: DescentState, mask: Value) -> Value:
     if ws.any(done):
         stuck_at = own.violation
         place_pairs(ws, own, done, 1.0)
-        open_filter(own.filter, done, maximum(stuck_at, 2.0 * own.violation))
+        open_filter(own.filter, done, _HEADROOM * maximum(stuck_at, 2.0 * own.violation))
         phase.is_on = where(done, 0.0, phase.is_on)
     return done
 

@@ -19,12 +19,8 @@ _TRUSTED = 10.0  # setbacks for which the determinant decides
 MOST_STEPS = 100.0  # players who go round in a circle seem to gain for ever
 
 
-def has_potential(ws: Workspace) -> bool:
-    return bool(ws.sums_costs or ws.symmetric)
-
-
 def has_rivals(ws: Workspace) -> bool:
-    return ws.players > 1 and not has_potential(ws)
+    return ws.players > 1 and not ws.has_potential
 
 
 def least_pivot(ws: Workspace) -> Value:

@@ -59,7 +59,7 @@ class SearchState(Record):
 class Search(NamedTuple):
     flows: bool = True
     regularization: float = 1e-10  # keeps fixed pivots away from zero
-    max_steps: float = 200.0
+    max_steps: float = 150.0
     scaled: bool = True
 
     @property
