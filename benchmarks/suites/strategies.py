@@ -37,7 +37,7 @@ def counting() -> Iterator[Counter[tuple[int, int]]]:
     with mock.patch.object(Schedule, "context", remember):
         yield wins
     for tasks, steps in used.values():
-        for (row, _), count in zip(tasks, steps["wins"].tolist(), strict=True):
+        for (row, *_), count in zip(tasks, steps["wins"].tolist(), strict=True):
             wins[int(row.need), row.number] += count
 
 

@@ -44,10 +44,7 @@ class Task(NamedTuple):
 
     row: Row
     program: Program | str
-
-    @property
-    def opens(self) -> bool:
-        return self.row.opening is not None and getattr(self.program, "rule", 0) is self.row.opening
+    opens: bool = False  # it runs on the problem's easier one
 
 
 class Links(NamedTuple):
@@ -68,7 +65,7 @@ class Schedule:
         self.device = device
         # They hold this schedule, and a cycle would keep a GPU's memory.
         self._backends = weakref.ref(backends)
-        self.tasks = [Task(row, program) for row in rows for program in _programs(row)]
+        self.tasks = [task for row in rows for task in _tasks(row)]
         self.steps = np.concatenate([_steps(row) for row in rows])
         self.is_on_host = is_host(device)
         self.first_keeping = int(self.steps["keeps"].argmax())
@@ -114,7 +111,7 @@ class Schedule:
         return found
 
     def backend(self, position: int, batch: int, inputs: Sequence[Tensor], folds: bool) -> Backend:
-        row, program = self.tasks[position]
+        row, program, _ = self.tasks[position]
         backends = self.backends
         request = self.request
         device = self.device
@@ -133,7 +130,7 @@ class Schedule:
         self, batch: int, inputs: Sequence[Tensor], folds: bool, count: int | None = None
     ) -> None:
         """The kernels of the first `count` steps, or of all, side by side and without waiting."""
-        for position, (_, program) in enumerate(self.tasks[:count]):
+        for position, (_, program, _) in enumerate(self.tasks[:count]):
             with self._unless_too_big(position):
                 if not isinstance(program, str):
                     self.backend(position, batch, inputs, folds).start_compiling(program)
@@ -167,19 +164,26 @@ def is_host(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
-def _programs(row: Row) -> Iterator[Program | str]:
+def _tasks(row: Row) -> Iterator[Task]:
+    yield from (Task(row, program) for program in _starting(row))
+    if row.opening is not None:
+        yield Task(row, InteriorPoint(row.opening), opens=True)
+    if row.rule is not None:
+        yield Task(row, InteriorPoint(row.rule))
+    yield Task(row, row.finish)
+
+
+def _starting(row: Row) -> Iterator[Program | str]:
     yield from ["units"] * (row.natural and row.start != "fitted")
     if row.start in ("scattered", "spread"):
         yield Restart(row.seed, row.start == "spread", isinstance(row.rule, Descent))
     if row.start == "fitted":
         yield Polish(rounds=0)  # which fills in the guess
     yield from [row.start] * (row.start in ("fitted", "vertex"))
-    yield from (InteriorPoint(rule) for rule in (row.opening, row.rule) if rule is not None)
-    yield row.finish
 
 
 def _steps(row: Row) -> NDArray[np.void]:
-    programs = list(_programs(row))
+    programs = [task.program for task in _tasks(row)]
     steps = np.zeros(len(programs), _STEP)
     steps["among"] = _driver.SUITED if row.on == "condensed" else _AMONG[row.among]
     steps["escapes"] = row.escapes

@@ -56,7 +56,7 @@ class Performer:
         job = self._context.job
         position = job["position"]
         is_first = job["is_first"]
-        row, program = self._schedule.tasks[position]
+        row, program, _ = self._schedule.tasks[position]
         members = batch.members[: job["count"]]
         target = batch.best if is_first else batch.trial
         self.keep_pending()
