@@ -173,7 +173,7 @@ def test_backends(tmp_path):
 def test_nvrtc(tmp_path):
     pytest.importorskip("cuda.bindings.nvrtc")
     (row,) = tables("nvrtc", "problems=[[qp,4]]", tmp_path)["nvrtc"]
-    assert row["kernels"] == 2 and row["shared kB"] > 0 and row["NVRTC, s"] > 0
+    assert row["shared kB"] > 0 and row["NVRTC, s"] > 0 and row["second kernels, s"] > 0
 
 
 def write_tiny_qp(tmp_path):

@@ -55,7 +55,7 @@ given = task.sample(8)[:, None], task.weights
 choice = MCPLayer(as_game(task))._read(given, None).outline.backends.choice
 for lanes in 1, _target.WIDTH:
     backend = _build.build("simd", choice, None, None, lanes)
-    for program in InteriorPoint(_settings.BRIEF.rule), _settings.QUICK:
+    for program in InteriorPoint(_settings.DESCENT.rule), _settings.QUICK:
         backend.kernel(program)
 _protocols.entry_address(DenseQp, 1), _protocols.entry_address(Condensed, 1)
 _driver.start_compiling_driver()

@@ -8,10 +8,15 @@ import scipy.optimize
 import torch
 from scipy.spatial.transform import Rotation
 
-from torch_mcp import MCPLayer, Program, SolveWarning, Status, check_local_nash
+from benchmarks.suites.strategies import counting
+from torch_mcp import Game, MCPLayer, Player, Program, SolveWarning, Status, check_local_nash
+from torch_mcp.compiler._model import compile_problem
+from torch_mcp.runtime._driver import Need
+from torch_mcp.runtime._strategies import SOLVING
+from torch_mcp.solver.rules._descent import Descent
 
 from .helpers import close, randn, tensor
-from .problems import chicane, merge
+from .problems import chicane, crossings, merge
 
 
 def test_a_ramp_merge_has_no_long_tail():
@@ -148,3 +153,66 @@ def test_rounding_is_no_jump():
     solution = MCPLayer(Program(6, cost, params={"goal": 12}))(goals)
     error = solution.x @ A.T - goals
     close(torch.where(error > 0, error**3, error**3 / 2) @ A, 0)
+
+
+def test_a_merge_on_polylines_has_no_long_tail():
+    layer, given = MCPLayer(merge.merge_game("polylines")), merge.sample_scenes(48, seed=0)
+    solution = layer(*given)
+    assert solution.iterations.double().mean() <= 30 and solution.iterations.max() <= 120
+    assert check_local_nash(layer, solution, *given).passed.all()
+
+
+def lasso(i):
+    return lambda xs, p: (xs[i] - p).square().sum() + xs[i].abs().sum()
+
+
+def with_term(i, term):
+    return lambda xs, p: lasso(i)(xs, p) + term(xs)
+
+
+def distance(xs):
+    return (xs[0] - xs[1]).norm()
+
+
+APART = {"shared_inequality": lambda xs, p: 1 - distance(xs)}
+POTENTIALS = {
+    "own corners": (lasso(0), lasso(1), {}, True, True),
+    "a shared corner": (lasso(0), lasso(1), APART, True, True),
+    "a common term": (*(with_term(i, lambda xs: xs[0] @ xs[1]) for i in (0, 1)), {}, True, False),
+    "a term that only watches": (with_term(0, lambda xs: xs[1].sum()), lasso(1), {}, True, False),
+    "a one-sided term": (with_term(0, lambda xs: xs[0] @ xs[1]), lasso(1), {}, False, False),
+    "a one-sided corner": (with_term(0, distance), lasso(1), {}, False, False),
+}
+
+
+@pytest.mark.parametrize("name", POTENTIALS)
+def test_a_potential_is_found_through_corners(name):
+    *costs, shared, has_potential, is_the_sum = POTENTIALS[name]
+    game = Game([Player(2, cost) for cost in costs], params={"p": 2}, **shared)
+    problem = compile_problem(game, {}).compiled
+    assert (problem.has_potential, problem.sums_costs) == (has_potential, is_the_sum)
+
+
+def test_steps_follow_a_narrow_curved_valley(backend):
+    """Straight ones take about 600 to go half way round the circle."""
+    cost = lambda x, w: x[0] + (w * (x @ x - 1) ** 2).sum()
+    solution = MCPLayer(Program(2, cost, params={"w": 1}), backend=backend)([1e6], init=[1.1, 0.1])
+    close(solution.x, [np.roots([4e6, 0, -4e6, 1]).min(), 0])
+    assert solution.iterations <= 300
+
+
+def test_multipliers_that_only_grow_end_the_attempt():
+    """No point is in both discs."""
+    discs = lambda x, c: 1 - (x - torch.stack([c, -c])).square().sum(1)
+    problem = Program(2, lambda x, c: x[1] + x @ x, inequality=discs, params={"c": 2})
+    layer = MCPLayer(problem, method=Descent(), on_failure="ignore")
+    solution = layer(tensor([2.0, 0.0]) + 0.2 * randn(32, 2))
+    assert not solution.solved.any() and solution.iterations.max() <= 25
+
+
+def test_a_leader_solves_its_own_problem_right_after_the_opening():
+    layer = MCPLayer(crossings.crossing(8, 0.5, leader=0))
+    with counting() as wins:
+        layer(*crossings.sample_crossings(32))
+    first = next(k for k, entry in enumerate(SOLVING, 1) if entry.opens)
+    assert wins[Need.UNSOLVED, first] == 32

@@ -28,10 +28,10 @@ class Setting(NamedTuple):
 QUICK = Polish(rounds=10, shuns_saddles=True)
 _IN_UNITS = Polish(scaled=True, rounds=8)
 
-ACTIVE_SET = Setting("active set", None, QUICK._replace(rounds=4))
+ACTIVE_SET = Setting("active set", None, QUICK)
 DUAL_PIVOTING = Setting("dual pivoting", None, Polish(pivots=True), "condensed")
 NEWTON = Setting("newton", Newton(needs_convexity=True), QUICK, "folded")
-DESCENT = Setting("descent", Descent(), QUICK, "folded")
+DESCENT = Setting("descent", Descent(max_steps=300.0), QUICK, "folded")
 SEARCH = Setting("search", Search(), _IN_UNITS)
 # With a part of the Jacobian, each round of the polish gains only a constant factor.
 SECANT = Setting(
@@ -42,9 +42,7 @@ SECANT = Setting(
 )
 
 # On a smooth nonlinear problem, a round that gains nothing shows that the start is not near.
-IMPATIENT = ACTIVE_SET._replace(finish=ACTIVE_SET.finish._replace(grace=0))
-# With corners of eigenvalues the rounds are the whole solve, and four are too few.
-PATIENT = ACTIVE_SET._replace(finish=QUICK._replace(rounds=12, sweeps=2))
+IMPATIENT = ACTIVE_SET._replace(finish=QUICK._replace(rounds=4, grace=0))
 # A start from well inside the bounds would forget a warm one.
 RESUMED = NEWTON._replace(
     rule=Newton(needs_convexity=True, is_warm=True, patience=6.0, max_steps=40.0)
@@ -52,10 +50,8 @@ RESUMED = NEWTON._replace(
 # A planner with only a few steps would otherwise spend them on starting again.
 CONTINUED = DESCENT._replace(rule=Descent(room=10.0, is_warm=True), on="own")
 # A wide barrier or rounding would lose the point's side of a corner, or a stalled descent's gains.
-NEARBY = DESCENT._replace(rule=Descent(room=1e-4, max_steps=60.0))
-# A descent that creeps must leave steps for the rows after it.
-BRIEF = DESCENT._replace(rule=Descent(max_steps=200.0))
-# Equalities such as x y = 0 leave no room inside the bounds.
+NEARBY = DESCENT._replace(rule=Descent(room=1e-4, max_steps=300.0))
+# An equality whose gradient vanishes, such as x y = 0, leaves no room inside the bounds.
 SOFT = DESCENT._replace(rule=Descent(max_steps=200.0, softness=1.0))
 # In odd units, or far from the solution, a start near the bounds jams Newton's steps.
 _DEEP = Newton(

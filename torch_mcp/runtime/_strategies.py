@@ -19,7 +19,6 @@ from ..solver.rules._search import Search
 from ._driver import Need
 from ._settings import (
     ACTIVE_SET,
-    BRIEF,
     CONTINUED,
     DEEP,
     DESCENT,
@@ -28,7 +27,6 @@ from ._settings import (
     IMPATIENT,
     NEARBY,
     NEWTON,
-    PATIENT,
     QUICK,
     RELAXED,
     RESUMED,
@@ -118,22 +116,22 @@ CURVED, MINIMISES = PROGRAM | CORNERS, QUADRATIC | PROGRAM | CORNERS
 WHOLE = AFFINE | EQUATIONS | CURVED  # Newton's matrix is the Jacobian
 
 _WARM = {AFFINE | EQUATIONS | PROGRAM: RESUMED, MIXED: NEARBY, LAGGED: SECANT}
-_FIRST = {PROGRAM: DESCENT, MIXED: BRIEF, LAGGED: SECANT, ANY: NEWTON}
-_STURDY = {MINIMISES: BRIEF, LAGGED: SECANT, ANY: SEARCH}
-_NONCONVEX = {CURVED: BRIEF, LAGGED: SECANT, LINEAR | EQUATIONS: SEARCH}
+_FIRST = {PROGRAM | MIXED: DESCENT, LAGGED: SECANT, ANY: NEWTON}
+_STURDY = {MINIMISES: DESCENT, LAGGED: SECANT, ANY: SEARCH}
+_NONCONVEX = {CURVED: DESCENT, LAGGED: SECANT, LINEAR | EQUATIONS: SEARCH}
 
 SOLVING = (
     Entry({QUADRATIC: ACTIVE_SET}, NARROW | WARM, on="condensed"),
     Entry({QUADRATIC: DUAL_PIVOTING}, Trait.PIVOTS),
     Entry({QUADRATIC: NEWTON}, NARROW, on="condensed"),
     Entry({PROGRAM: CONTINUED}, WARM | Trait.RESUMED),
-    Entry({EQUATIONS | PROGRAM: IMPATIENT, SPECTRAL: PATIENT, WHOLE: ACTIVE_SET}, Trait.NEAR),
+    Entry({EQUATIONS | PROGRAM: IMPATIENT, WHOLE: ACTIVE_SET}, Trait.NEAR),
     Entry(_WARM, WARM),
     Entry({QUADRATIC: ESTIMATED}, SPARSE),
     Entry(_FIRST, opens=True),
     Entry({PROGRAM | MIXED: NEARBY}, start="best"),
     Entry({COARSE: ROUNDED, AFFINE | CONVEX | SPECTRAL: DEEP}),
-    Entry({LAGGED: SECANT, QUADRATIC | CONVEX | SPECTRAL: BRIEF, Trait.EQUALITIES: SOFT}),
+    Entry({LAGGED: SECANT, QUADRATIC | CONVEX | SPECTRAL: DESCENT, Trait.EQUALITIES: SOFT}),
     # With next to no regularization, rows that differ only by rounding would be told apart.
     Entry({COARSE: DEEP, AFFINE | CONVEX | SPECTRAL: RELAXED}),
     Entry({EQUATIONS | CURVED: SHARP}, start="best"),
@@ -145,7 +143,7 @@ SOLVING = (
     # A bad init must not lose what no init would have solved.
     Entry(_STURDY, INIT, "guess", opens=True),
     # The start is a singular point, or in the wrong basin.
-    Entry({WHOLE: SEARCH}, start="scattered"),
+    Entry({AFFINE | EQUATIONS: SEARCH}, start="scattered"),
     Entry(_STURDY, start="scattered", opens=True, seed=1),
     # The constraints' violation has a false minimum, most often with variables on their bounds.
     *(Entry(_NONCONVEX, Trait.BASINS, "spread", opens=True, seed=k) for k in range(2, 6)),
@@ -174,9 +172,9 @@ SHARPENING = (
 )
 
 # From a saddle. A barrier can outweigh a weak curvature, and so lead back to it.
-_CLOSE, _ADJACENT = (BRIEF._replace(rule=Descent(room, max_steps=200.0)) for room in (1e-3, 1e-6))
+_CLOSE, _ADJACENT = (DESCENT._replace(rule=Descent(room, max_steps=200.0)) for room in (1e-3, 1e-6))
 ESCAPING = (
-    Entry({SPECTRAL: BRIEF, WHOLE: _CLOSE}, start="last"),  # the first needs wide rounding
+    Entry({SPECTRAL: DESCENT, WHOLE: _CLOSE}, start="last"),  # the first needs wide rounding
     Entry({ANY: _ADJACENT}, start="last", natural=True),
     Entry({ANY: _ADJACENT}, start="last"),
 )
@@ -245,7 +243,7 @@ def _row(entry: Entry, setting: Setting, traits: Trait) -> Row:
         among=entry.among,
         goal_share=share if EXACT in traits else 1.0,
         seed=entry.seed,
-        opening=BRIEF.rule if entry.opens and Trait.OPENS in traits else None,
+        opening=DESCENT.rule if entry.opens and Trait.OPENS in traits else None,
         is_warm=WARM in entry.given,
     )
 
