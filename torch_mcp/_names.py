@@ -12,7 +12,8 @@ from .planning._agent import Agent
 from .planning._contingency import ContingencyGame
 from .planning._course import Tree
 from .planning._nash import NashCheck
-from .planning._receding import Plan, RecedingHorizon, Rollout
+from .planning._plan import Plan
+from .planning._receding import RecedingHorizon, Rollout
 from .planning._stages import Stages
 from .planning._trajectory import TrajectoryGame
 from .problems._affine import LCP, QP
@@ -39,6 +40,7 @@ PATHS: dict[str, tuple[type, ...]] = {
     "planning._contingency": (ContingencyGame,),
     "planning._course": (Tree,),
     "planning._nash": (NashCheck,),
+    "planning._plan": (Plan,),
     "planning._receding": (Plan, RecedingHorizon, Rollout),
     "planning._stages": (Stages,),
     "planning._trajectory": (Agent, Stages, TrajectoryGame),

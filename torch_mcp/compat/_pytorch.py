@@ -41,6 +41,7 @@ _PATHS = {
     "dispatch_mode": "torch._C._get_dispatch_mode",
     "proxy_key": "torch._C._TorchDispatchModeKey.PROXY",
     "below_autograd": "torch._C._AutoDispatchBelowAutograd",
+    "collations": "torch.utils.data._utils.collate.default_collate_fn_map",
 }
 F = TypeVar("F", bound=Callable[..., object])
 PLAIN, AUTOGRAD, TRANSFORMED = range(3)
@@ -196,6 +197,12 @@ def may_import_dynamo() -> bool:
 def decompositions() -> Mapping[object, Callable[..., Tensor | Sequence[Tensor]]]:
     """Operations in terms of simpler ones. Without them, fewer problems get a tape."""
     return _found["decompositions"] or {}
+
+
+def register_collation(kind: type, collate: Callable[..., object]) -> None:
+    """Without that table, `default_collate` refuses the kind and says so."""
+    if _found["collations"] is not None:
+        _found["collations"][kind] = collate
 
 
 def overload_name(op: Callable[..., object]) -> str:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..compiler._model import Model
 from ..kernels._language import Memory
 from ..kernels._memory import Array
-from ..planning._receding import one_step_on
+from ..planning._shift import one_step_on
 from ..planning._stages import Stages
 from ._operands import TracedFunction
 from ._solver import Solver

@@ -28,6 +28,7 @@ class Start(NamedTuple):
     z: Tensor
     is_whole: bool = False  # it should have them all
     slopes: Tensor | None = None  # as `Solution._slopes`
+    is_cold: Tensor | None = None  # marks the instances that are solved as if there were no `init`
 
 
 class Arguments(NamedTuple):

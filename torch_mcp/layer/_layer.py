@@ -27,6 +27,7 @@ from ._batch import Batch, read_batch
 from ._compiled import Compiled
 from ._devices import in_float64
 from ._in_graph import Graphs, must_stay_in_graph, solve_in_graph
+from ._mixed import solve_mixed
 from ._operators import refuse_recording
 from ._prepared import Choices, PreparedCall
 
@@ -218,10 +219,13 @@ class MCPLayer(nn.Module):
         outline, inputs, start, is_as_given = read_batch(
             self.problem, compiled, given, init, self.backend, self._veto()
         )
+        began = began if traces == self._compiled.trace_count else now()
+        if start is not None and _is_mixed(init):
+            return solve_mixed(outline, self._choices(), inputs, start, init.is_cold, began)
         call = PreparedCall(outline, self._choices())
         if key and is_as_given:
             self._compiled.remember(key, call)
-        return call(inputs, start, began if traces == self._compiled.trace_count else now())
+        return call(inputs, start, began)
 
     def __getstate__(self) -> dict[str, Any]:
         state = {key: value for key, value in super().__getstate__().items() if key != "_compiled"}
@@ -237,6 +241,8 @@ class MCPLayer(nn.Module):
 
 def _signature(given: Sequence[Any], init: Any) -> tuple[object, ...] | None:
     """All that the checks on these arguments read, if they are plain tensors."""
+    if _is_mixed(init):
+        return None
     found: list[object] = []
     if isinstance(init, Solution | Start):
         found.append(type(init))
@@ -249,6 +255,10 @@ def _signature(given: Sequence[Any], init: Any) -> tuple[object, ...] | None:
             return None
         found.append((x.shape, x.dtype, x.device))
     return tuple(found)
+
+
+def _is_mixed(init: Any) -> bool:
+    return isinstance(init, Start) and init.is_cold is not None
 
 
 def _checked_backend(backend: Any) -> Request:

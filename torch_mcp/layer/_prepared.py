@@ -4,24 +4,19 @@ import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..backends.linalg._outer import outer_kernel
 from ..backends.native._llvm import finish_compiling
-from ..compat._pytorch import (
-    AUTOGRAD,
-    PLAIN,
-    TRANSFORMED,
-    derivative_mode,
-    pytree,
-    transforms_suspended,
-)
+from ..compat._pytorch import AUTOGRAD, PLAIN, TRANSFORMED, derivative_mode, pytree
 from ..derivatives._autograd import TransformedSolve, apply_solve
 from ..derivatives._linearization import linear_schedule
 from ..derivatives._products import compiled_product
 from ..results._solution import Solution
 from ..results._status import Status
+from ..runtime._call import Call
 from ..runtime._choice import Request
 from ..runtime._kernel_call import new_call
 from ..runtime._methods import step_rule
@@ -32,7 +27,7 @@ from ..solver._constants import EPSILON
 from ._arguments import read_start
 from ._batch import Outline, whole_start
 from ._devices import moved
-from ._report import report
+from ._report import Share, report
 
 # Above the first tol, only a gradient needs the exact active set. The second usually shows it.
 LOOSE, SETTLED = 1e-5, 1e-8
@@ -65,6 +60,16 @@ class PreparedCall:
 
     def __call__(self, inputs: Sequence[Tensor], start: Tensor | None, began: int) -> Solution:
         """`began` is when the call did, if it has a time limit."""
+        solution, call = self.solve(inputs, start, began)
+        if call.unsettled:
+            everyone = Share(call, np.arange(call.batch))
+            report([everyone], self.outline.shape, solution, self._choices.on_failure)
+        return solution
+
+    def solve(
+        self, inputs: Sequence[Tensor], start: Tensor | None, began: int
+    ) -> tuple[Solution, Call]:
+        """The same with no word of any failure, and the call that knows of those."""
         outline, mode = self.outline, derivative_mode(inputs)
         call, shape = new_call(*self._plan(mode != PLAIN), mode != PLAIN), outline.shape
         call.began = began
@@ -93,10 +98,7 @@ class PreparedCall:
             solution = pytree.tree_unflatten(moved(leaves, outline.home), tree)
         if self._layout.slope_count:
             solution._remember(whole[..., self._layout.size : self._layout.size_with_slopes])
-        if call.unsettled and self._choices.on_failure != "ignore":
-            with transforms_suspended():
-                report(call, shape, solution, self._choices.on_failure == "raise")
-        return solution
+        return solution, call
 
     def read_start(self, init: Any) -> Tensor:
         """For one that is like the `init` with which this call was made."""

@@ -1,6 +1,8 @@
 """Telling the caller, once a call, of instances that failed or are in doubt."""
 
 import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,6 +11,7 @@ from torch import Tensor
 
 from .._checks import Shape, warn
 from ..backends.native._job import select
+from ..compat._pytorch import transforms_suspended
 from ..compiler.tracing._jumps import TABLE_READ
 from ..compiler.tracing._trace import CPU
 from ..results._solution import Solution, SolveError, SolveWarning
@@ -37,9 +40,27 @@ _PROVED = {
 _MOST_JUMPS, _MOST_NAMED = 8, 3
 
 
-def report(run: Run, batch: Shape, solution: Solution, raises: bool) -> None:
+class Share(NamedTuple):
+    """Some instances of a call, and the run that solved them."""
+
+    run: Run
+    places: NDArray[np.int64]  # of each of the run's instances, in the call's flat batch
+
+
+def report(shares: Sequence[Share], batch: Shape, solution: Solution, on_failure: str) -> None:
+    """The shares make up the call."""
+    if on_failure != "ignore" and any(run.unsettled for run, _ in shares):
+        with transforms_suspended():
+            _report(shares, batch, solution, raises=on_failure == "raise")
+
+
+def _report(shares: Sequence[Share], batch: Shape, solution: Solution, raises: bool) -> None:
     """Where the caller resumes, an unfinished instance is no failure."""
-    status, _, proofs, flags = (words.ravel() for words in run.results[:4])
+    words = np.zeros((4, 1 + max(places.max() for _, places in shares)), np.int64)
+    for run, places in shares:
+        words[:, places] = run.results[:4].reshape(4, -1) if run.unsettled else 0
+    status, _, proofs, flags = words
+    is_late = any(run.is_late for run, _ in shares)
     jumps = run.backends.model.jumps
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
     if run.settings.resumes:
@@ -56,11 +77,11 @@ def report(run: Run, batch: Shape, solution: Solution, raises: bool) -> None:
             lines += [f"{among.sum()} proved {text}, first at {_first(among, batch)}."]
     for among, template, find in (
         (status == Status.NON_FINITE_INPUT, "In instance {}, {}.", _not_finite),
-        (failed & (not run.is_late), "Furthest off in instance {}: {}.", _furthest_off),
-        (failed & (status <= Status.DIVERGED) & (not run.is_late), "In instance {}, {}.", _broken),
+        (failed & (not is_late), "Furthest off in instance {}: {}.", _furthest_off),
+        (failed & (status <= Status.DIVERGED) & (not is_late), "In instance {}, {}.", _broken),
     ):
         for instance in np.flatnonzero(among)[:1].tolist():
-            if found := find(run, instance):
+            if found := _ask(find, shares, instance):
                 (place,) = _first(np.arange(len(status)) == instance, batch)
                 lines += [template.format(place, found)]
     if jumps and (failed & (status <= Status.DIVERGED)).any():
@@ -77,6 +98,11 @@ def report(run: Run, batch: Shape, solution: Solution, raises: bool) -> None:
         raise SolveError("\n".join(lines), solution)
     if lines:
         warn("\n".join(lines), SolveWarning)
+
+
+def _ask(find: Callable[[Run, int], str], shares: Sequence[Share], instance: int) -> str:
+    run, places = next(share for share in shares if instance in share.places)
+    return find(run, int(np.argmax(places == instance)))
 
 
 def _inputs_of(run: Run, instance: int) -> list[Tensor]:

@@ -1,24 +1,23 @@
 """Planning in closed loop."""
 
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 from torch import Tensor, nn
 
 from .. import _checks
 from ..compat._pytorch import is_batched, is_traced
-from ..layer._arguments import Start, bind, read_arguments
+from ..layer._arguments import bind, kind_of, read_arguments
 from ..layer._in_graph import must_stay_in_graph
 from ..layer._layer import MCPLayer
-from ..problems._base import as_float64
-from ..results._parts import Part, Positions
+from ..problems._base import as_float64, from_numpy
 from ..results._solution import Solution
 from ._absent import owners_of
 from ._motion import Motion, over_batch
+from ._plan import Plan
+from ._shift import shifted
 from ._trajectory import TrajectoryGame
 
 Scheduled = Tensor | Callable[[int, Tensor], Tensor]  # a parameter, or its value by step and state
@@ -27,21 +26,6 @@ _BRANCHES = (
     "RecedingHorizon branches on which plans were solved, so you cannot {}. An MCPLayer of its "
     "game has no such limit."
 )
-
-
-class Plan(NamedTuple):
-    """What the agents will do. `controls` has `(..., horizon, size)` for each agent.
-
-    Of a contingency game they are the likeliest scenario's, and `solution` has all.
-    """
-
-    controls: tuple[Tensor, ...]
-    solution: Solution
-
-    @property
-    def action(self) -> tuple[Tensor, ...]:
-        """Each agent's control for now."""
-        return tuple(controls.select(-2, 0) for controls in self.controls)
 
 
 class Rollout(NamedTuple):
@@ -104,10 +88,13 @@ class RecedingHorizon(nn.Module):
 
     def plan(
         self, state: Tensor, *params: Tensor, previous: Plan | None = None,
-        previous_control: Tensor | None = None,
+        previous_control: Tensor | None = None, reset: Tensor | None = None,
     ) -> Plan:  # fmt: skip
         """Plan from `state`. `previous` is the plan made one step earlier. `previous_control` is
         what was really applied, if that was not its action.
+
+        `reset` has a boolean for each instance. Where it is true the plan is a first one, as with
+        no `previous` and no `previous_control`.
         """
         if previous is not None and not isinstance(previous, Plan):
             raise TypeError(
@@ -116,8 +103,13 @@ class RecedingHorizon(nn.Module):
         if is_traced() and must_stay_in_graph():
             raise NotImplementedError(_BRANCHES.format("export it, or compile it into one graph"))
         given = self._arguments(state, params, previous, previous_control)
+        if reset is not None:
+            reset = _read_reset(reset, self._batch(given, previous))
+        if reset is not None and self.game._stages.previous_control:
+            given[self._previous] = self._forgotten(given[self._previous], reset)
         layer = self.layer
-        solution = layer(*given, init=previous and _shifted(previous.solution, layer._resumes))
+        start = previous and shifted(previous.solution, layer._resumes, reset)
+        solution = layer(*given, init=start)
         controls = solution.controls
         if self.game.leader is not None and (layer._resumes or layer.time_limit):
             controls = self._within_bounds(given, solution)
@@ -129,7 +121,7 @@ class RecedingHorizon(nn.Module):
         if not is_traced() and is_batched(is_usable):
             raise NotImplementedError(_BRANCHES.format("vmap it; pass batch dimensions instead"))
         if not is_usable.all():
-            pairs = zip(controls, self._fallback(given, solution, previous), strict=True)
+            pairs = zip(controls, self._fallback(given, solution, previous, reset), strict=True)
             controls = tuple(new.where(is_usable, old.to(new)) for new, old in pairs)
         return Plan(controls, solution)
 
@@ -210,6 +202,19 @@ class RecedingHorizon(nn.Module):
             applied = state.new_zeros(shape) if is_floating else torch.zeros(shape)
         return [*given[: self._previous], applied, *given[self._previous :]]
 
+    def _batch(self, given: Sequence[Tensor], previous: Plan | None) -> _checks.Shape:
+        shapes = {name: x.shape[:-1] for name, x in read_arguments(self.game, given).values.items()}
+        shapes |= {} if previous is None else {"previous": previous.solution.status.shape}
+        return _checks.broadcast(shapes)
+
+    def _forgotten(self, applied: Any, reset: Tensor) -> Any:
+        """The last control, with zeros for the instances that are reset."""
+        name = "previous_control"
+        own = from_numpy(name, applied) if isinstance(applied, np.ndarray) else applied
+        if isinstance(own, Tensor):
+            return _unless(reset, own, 0, dims=len(self.game.params[name]))
+        return self._forgotten(as_float64(name, own), reset).tolist()  # with no say in the dtype
+
     def _window(self, params: Sequence[Scheduled], step: int, state: Tensor) -> list[Tensor]:
         """The parameters of the plan that is made at this step."""
         windows = [p(step, state) if callable(p) else p for p in params]
@@ -255,16 +260,18 @@ class RecedingHorizon(nn.Module):
         return bounded.split(list(stages.control_sizes), -1)
 
     def _fallback(
-        self, given: Sequence[Tensor], solution: Solution, previous: Plan | None
-    ) -> list[Tensor]:
+        self, given: Sequence[Tensor], solution: Solution, previous: Plan | None,
+        reset: Tensor | None,
+    ) -> list[Tensor]:  # fmt: skip
         idle = self.game._stages.idle_controls
         controls = over_batch(idle, solution.status.shape, *self._whole(solution, given))
         if previous is None:
             return list(controls)
-        return [
-            torch.cat([old.expand_as(own)[..., 1:, :], own[..., -1:, :].to(old)], dim=-2)
-            for old, own in zip(previous.controls, controls, strict=True)
-        ]
+        found = []
+        for old, own in zip(previous.controls, controls, strict=True):
+            rest = torch.cat([old.expand_as(own)[..., 1:, :], own[..., -1:, :].to(old)], dim=-2)
+            found.append(_unless(reset, rest, own.to(old), dims=2))
+        return found
 
     def _advance(self, state: Tensor, params: Sequence[Tensor], plan: Plan) -> Tensor:
         """Of a contingency game, the likeliest scenario comes true. An absent agent stays."""
@@ -312,42 +319,29 @@ def _likeliest(x: Tensor, belief: Tensor, dims: int) -> Tensor:
     return x.take_along_dim(index, -1 - dims).squeeze(-1 - dims)
 
 
-def _shifted(solution: Solution, resumes: bool) -> Start:
-    z = solution._as_start(resumes)
-    tables = map(torch.from_numpy, one_step_on(solution._parts, z.shape[-1]))
-    first, second, shares = (x.to(z.device, non_blocking=True) for x in tables)
-    moved = z.index_select(-1, first)
-    shifted = moved.lerp(z.index_select(-1, second), shares.to(z))
-    return Start(shifted, is_whole=True, slopes=solution._slopes)
+def _read_reset(reset: object, batch: _checks.Shape) -> Tensor | None:
+    """None if it marks no instance."""
+    mask = from_numpy("reset", reset) if isinstance(reset, np.ndarray) else reset
+    if kind_of(mask) is torch.bool:
+        mask = torch.tensor(mask)
+    if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
+        raise TypeError(
+            f"reset must be booleans, true for each instance that starts anew, got "
+            f"{getattr(reset, 'dtype', type(reset).__name__)}. Convert a mask with .bool()."
+        )
+    sizes = zip(reversed(mask.shape), reversed(batch), strict=False)
+    if mask.ndim > len(batch) or any(own not in (1, size) for own, size in sizes):
+        raise ValueError(
+            f"reset must have the batch's shape, {batch}, or broadcast to it; got "
+            f"{tuple(mask.shape)}."
+        )
+    if not is_traced() and is_batched(mask):
+        raise NotImplementedError(_BRANCHES.format("vmap it; pass batch dimensions instead"))
+    return mask if mask.expand(batch).any() else None
 
 
-@functools.lru_cache(maxsize=16)
-def one_step_on(
-    parts: tuple[Part, ...], size: int
-) -> tuple[Positions, Positions, NDArray[np.float64]]:
-    """The shifted z is `z[first] + shares * (z[second] - z[first])`.
-
-    The last step is repeated, but states keep moving. A costate goes with the time at the start of
-    a plan, and with the time that is left at its end.
-    """
-    first, second = np.arange(size), np.arange(size)
-    shares = np.zeros(size)
-    for part in (x for x in parts if len(x.shape) > 1 and x.name != "initial_states"):
-        if part.pieces and part.pieces[0].key is not None:  # its rows follow as hidden parts
-            continue
-        table = part.positions()
-        if part.name == "gains":
-            table = table.reshape(len(table), -1)
-        if (steps := table.shape[-2]) > 1:
-            first[table[..., :-1, :]] = table[..., 1:, :]
-            if part.name in ("states", "_states"):
-                second[table[..., -1, :]] = table[..., -2, :]
-                shares[table[..., -1, :]] = -1.0
-            elif part.name == "_costates":
-                shares[table] = np.linspace(0, 1, steps)[:, None]
-    states, starts = (
-        [x.positions() for x in parts if x.name == name] for name in ("states", "initial_states")
-    )
-    for start, own in zip(starts, states, strict=False):
-        first[start] = own[..., 0, :]
-    return first, second, shares
+def _unless(reset: Tensor | None, kept: Tensor, fresh: Tensor | float, dims: int) -> Tensor:
+    """`kept` has so many dimensions after the batch's."""
+    if reset is None:
+        return kept
+    return kept.where(~reset.to(kept.device)[(..., *[None] * dims)], fresh)

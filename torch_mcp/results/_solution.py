@@ -1,6 +1,7 @@
 """The result of a solve."""
 
 import json
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from .._stored import FORMAT_VERSION, check_version
 from ..compat._pytorch import PLAIN, derivative_mode, is_recorded, is_traced, pytree
+from ._batched import Operation, collate_by_stacking, read_call, selection
 from ._parts import Block, Part, as_plain, from_plain, read_parts
 from ._status import Certificate, Doubt, Status
 
@@ -31,7 +33,7 @@ def _block(name: str, doc: str) -> property:
     def read(solution: "Solution") -> Block | tuple[Block, ...]:
         parts = [part for part in solution._parts if part.name == name]
         if not parts:
-            names = dict.fromkeys(part.name for part in solution._parts if part.name[0] != "_")
+            names = dict.fromkeys(part.name for part in solution._shown())
             raise AttributeError(
                 f"This kind of problem has no {name!r}. "
                 f"Its solution has: {', '.join(['z', *names])}."
@@ -46,6 +48,9 @@ def _block(name: str, doc: str) -> property:
 @dataclass(frozen=True, eq=False, init=False)
 class Solution:
     """An immutable pytree. Every field has the batch dimensions in front.
+
+    An index, `torch.cat`, `torch.stack`, `torch.where` and `default_collate` treat it as a tensor
+    of the batch's shape.
 
     Attributes:
         z: the whole solution; differentiable. Finite, with zero gradient, where unsolved.
@@ -62,8 +67,8 @@ class Solution:
     _certificate: Tensor
     _objective: Tensor
     _doubts: Tensor
-    # The followers' slopes and their multipliers, on a solution as a layer returned it. They only
-    # save a warm start some steps, so they are no leaf and are not stored.
+    # The followers' slopes and their multipliers, if an eager call found them. They only save a
+    # warm start some steps, so they are no leaf and are not stored.
     _slopes: ClassVar[Tensor | None] = None
 
     def __init__(
@@ -126,7 +131,7 @@ class Solution:
     y = _block("y", "The non-negative variables of a primal-dual problem, or a QP's multipliers.")
     primals = _block("primals", "Each player's variables, in their shape.")
     states = _block("states", "Each player's states in a trajectory game.")
-    initial_states = _block("initial_states", "Each player's, if some agent has an `initial_cost`.")
+    initial_states = _block("initial_states", "Each player's, if some agent chooses its own.")
     controls = _block("controls", "Each player's controls in a trajectory game.")
     gains = _block("gains", "In a feedback game, each player's controls' slopes by all states.")
     equality_multipliers = _block("equality_multipliers", "Of a program, or of each player.")
@@ -155,24 +160,37 @@ class Solution:
     def _remember(self, slopes: Tensor) -> None:
         object.__setattr__(self, "_slopes", slopes.detach().to(self.z, copy=True))
 
+    def _shown(self) -> list[Part]:
+        return [part for part in self._parts if part.name[0] != "_"]
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Solution":
+        leaves = {name: function(getattr(self, name)) for name in _LEAVES}
+        solution = Solution(**leaves, _parts=self._parts)
+        if self._slopes is not None:
+            solution._remember(self._slopes)
+        return solution
+
     def __getitem__(self, index: Any) -> "Solution":
         """Some of the instances, chosen as from a tensor of the batch's shape."""
-        shape = self.status.shape
-        chosen = torch.arange(shape.numel(), device=self.z.device).reshape(shape)[index]
-        return pytree.tree_map(
-            lambda x: x.reshape(shape.numel(), *x.shape[len(shape) :])[chosen], self
-        )
+        return combine_solutions([self], selection(self.status, index))
+
+    @classmethod
+    def __torch_function__(
+        cls, func: Any, types: Any, args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
+    ) -> "Solution":  # fmt: skip
+        return combine_solutions(*read_call(Solution, func, args, kwargs))
 
     def detach(self) -> "Solution":
-        return pytree.tree_map(Tensor.detach, self)
+        return self._mapped(Tensor.detach)
 
     def to(self, *args: Any, **kwargs: Any) -> "Solution":
         """As `Tensor.to`. `status` and `iterations` move too, but stay integers."""
         z = self.z.to(*args, **kwargs)
         if not z.is_floating_point():
             raise TypeError(f"A Solution takes a floating dtype, got {z.dtype}. Convert its z.")
-        return pytree.tree_map(
-            lambda x: z if x is self.z else x.to(z if x.is_floating_point() else z.device), self
+        return self._mapped(
+            lambda x: z if x is self.z else x.to(z if x.is_floating_point() else z.device)
         )
 
     def __repr__(self) -> str:
@@ -187,6 +205,47 @@ class Solution:
         check_version(state, "solution")
         leaves = {name: state[name] for name in _LEAVES if name in state}
         Solution.__init__(self, **leaves, _parts=from_plain(state["parts"]))
+
+
+def combine_solutions(solutions: Sequence[Solution], operation: Operation) -> Solution:
+    """The operation, on each field of these solutions of one problem."""
+    first = solutions[0]
+    for other in solutions[1:]:
+        _refuse_unlike(first, other)
+    # The statuses go first, so that an error of PyTorch's is about the batch's dimensions.
+    leaves = {"status": operation([x.status for x in solutions], 0)}
+    for name in (name for name in _LEAVES if name != "status"):
+        fields = [getattr(x, name) for x in solutions]
+        leaves[name] = operation(fields, fields[0].ndim - first.status.ndim)
+    combined = Solution(**leaves, _parts=first._parts)
+    widths = {x._slopes.shape[-1] for x in solutions if x._slopes is not None}
+    if len(widths) == 1:
+        slopes = [
+            x.z.new_full((*x.status.shape, *widths), torch.nan) if x._slopes is None else x._slopes
+            for x in solutions
+        ]
+        combined._remember(operation(slopes, 1))
+    return combined
+
+
+def _refuse_unlike(first: Solution, second: Solution) -> None:
+    """Problems whose solutions have the same parts in the same places cannot be told apart."""
+    is_alike = first._parts is second._parts or first._shown() == second._shown()
+    if not (is_alike and _widths(first) == _widths(second)):
+        raise ValueError(
+            f"Only solutions of one problem can be joined, and one has {_described(first)}, while "
+            f"another has {_described(second)}. Join the tensors that you need instead."
+        )
+
+
+def _widths(solution: Solution) -> tuple[torch.Size, torch.Size]:
+    return solution.z.shape[-1:], solution._objective.shape[solution.status.ndim :]
+
+
+def _described(solution: Solution) -> str:
+    (size,), costs = _widths(solution)
+    parts = [f", {part.name} {part.shape}" for part in solution._shown() if 0 not in part.shape]
+    return f"{size} variables{''.join(parts)} and {'an' if costs else 'no'} objective"
 
 
 class SolveWarning(UserWarning):
@@ -208,6 +267,7 @@ class SolveError(RuntimeError):
         return SolveError, (str(self), self.solution)
 
 
+collate_by_stacking(Solution)
 pytree.register_pytree_node(
     Solution,
     lambda solution: ([getattr(solution, name) for name in _LEAVES], solution._parts),
