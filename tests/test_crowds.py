@@ -118,10 +118,9 @@ def test_limits_on_steps_and_time():
 def test_copies_and_what_a_release_stored():
     layer, given = crowd_layer("costs"), sample_crowd(4)
     close(copy.deepcopy(layer)(*given).states, layer(*given).states)
-    layer, given, solution = torch.load(
-        ROOT / "tests" / "stored" / "crowd_4.pt", weights_only=False
-    )
-    close(layer(*given).states, solution.states, 1e-6)
+    for name in "crowd_4.pt", "crowd_5.pt":
+        layer, given, solution = torch.load(ROOT / "tests" / "stored" / name, weights_only=False)
+        close(layer(*given).states, solution.states, 1e-6)
 
 
 @pytest.mark.parametrize(

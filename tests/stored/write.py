@@ -24,6 +24,10 @@ def named(x, t):
     return (x["a"] - t).square().sum() + x["b"] ** 2
 
 
+def brake(state):
+    return -state[2:]
+
+
 def wish(state, control, data):
     return (control - data).square().sum()
 
@@ -31,6 +35,7 @@ def wish(state, control, data):
 if __name__ == "__main__":
     from .write import (  # by their module's name, which a pickle records
         at_rest,
+        brake,
         coast,
         gap,
         named,
@@ -46,7 +51,11 @@ if __name__ == "__main__":
         mcp.TrajectoryGame([agent], 2), 2, branch_at=1, uncertain=[0], varying=["initial_state"]
     )
     program = mcp.Program({"a": 2, "b": ()}, named, lower={"b": 1}, params={"t": 2})
+    cyclic = mcp.Agent(agent.dynamics, coast, periodic=True, initial_cost=gap)
+    braking = mcp.Agent(agent.dynamics, coast, guess_policy=brake, control_horizon=2)
     cases = [
+        (mcp.MCPLayer(mcp.TrajectoryGame([cyclic], 3)), (torch.ones(1, 4),)),
+        (mcp.MCPLayer(mcp.TrajectoryGame([braking], 3)), (torch.ones(1, 4),)),
         (mcp.MCPLayer(hedged), (torch.arange(8.0).view(2, 1, 4), ones / 2)),
         (mcp.MCPLayer(program, time_limit=60.0), (ones,)),
         (mcp.MCPLayer(mcp.QP(2, bounds=True)), (eye, ones, 0 * ones, ones)),

@@ -28,6 +28,15 @@ def gradients(function: Callable[..., Tensors], *variables: Tensor) -> Tensors:
     return torch.func.vjp(differentiated, *variables)[0]  # only for the level that it opens
 
 
+def gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    return gradients(lambda x: (function(x),), x)[0]
+
+
+def jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    seeds = torch.eye(len(function(x)), dtype=x.dtype, device=x.device)
+    return torch.func.vmap(lambda y: gradient(lambda x: (function(x) * y).sum(), x))(seeds)
+
+
 def pull(
     function: Callable[..., Tensor],
     primals: Sequence[Tensor],

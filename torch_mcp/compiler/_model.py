@@ -80,7 +80,8 @@ def compile_problem(
 
     def traced(trace: Trace) -> Model:
         trace.hides = lifts
-        if trace.lagged_count and any(map(has_corners, trace.graphs or ())):
+        pairs = zip(trace.terms, trace.graphs or (), strict=False)
+        if trace.lagged_count and any(has_corners(g) for t, g in pairs if t.output != "guess"):
             trace.jumps.append(not_lifted("information='feedback' needs smooth functions"))
         lifted = trace if trace.lagged_count else lift_corners(trace, may_grow=lifts)
         model = TracedModel(hoist(lifted) if lifts else lifted)

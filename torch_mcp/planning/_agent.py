@@ -33,6 +33,11 @@ class Agent(Described):
         rate_bounds: `(lower, upper)` on `change`, at the steps that `rate_cost` covers.
         state_bound_cost: the price of each unit by which a state passes its bounds: a number, a
             vector or a function of `*params`. A constant infinity keeps that state's bounds hard.
+        guess_policy: `guess_policy(state, *params)` gives a control, from this agent's own state.
+            The solver starts from the motion that it produces, within the control bounds.
+        periodic: whether the agent chooses its initial state, and must end in it. Its part of
+            `initial_state` is then the solver's guess.
+        control_horizon: the agent chooses so many controls, and then keeps the last of them.
     """
 
     # Agents in earlier formats lack these.
@@ -44,6 +49,9 @@ class Agent(Described):
     held_controls = 0
     rate_bounds: tuple[Bound, Bound] | None = None
     state_bound_cost: Bound | None = None
+    guess_policy: Function | None = None
+    periodic = False
+    control_horizon: int | None = None
 
     def __init__(
         self,
@@ -62,6 +70,9 @@ class Agent(Described):
         initial_cost: Function | None = None,
         rate_bounds: Sequence[BoundLike] | None = None,
         state_bound_cost: BoundLike = None,
+        guess_policy: Function | None = None,
+        periodic: bool = False,
+        control_horizon: int | None = None,
     ) -> None:
         if not isinstance(dynamics, Dynamics):
             raise TypeError(
@@ -91,6 +102,14 @@ class Agent(Described):
             )
         self.rate_bounds = None if rate_bounds is None else _bound_pair("rate_bounds", rate_bounds)
         self.state_bound_cost = _price(state_bound_cost, dynamics.state_size)
+        self.guess_policy = _checks.function("guess_policy", guess_policy, optional=True)
+        self.periodic = _checks.flag("periodic", periodic)
+        if control_horizon is not None:
+            self.control_horizon = _checks.count("control_horizon", control_horizon, least=1)
+
+    @property
+    def _chooses_start(self) -> bool:
+        return self.periodic or self.initial_cost is not None
 
 
 def _bound_pair(name: str, pair: object) -> tuple[Bound, Bound]:

@@ -21,7 +21,7 @@ def _margins(stages: Stages, params: Sequence[Tensor]) -> Iterator[tuple[str, Te
     current = stages.at_step(params, 0)
     given = stages.by_agent(params[0][0] if 0 in stages.tree.varying else params[0])
     pairs = zip(stages.agents, given, strict=True)
-    states = [x if agent.initial_cost is None else torch.nan * x for agent, x in pairs]
+    states = [torch.nan * x if agent._chooses_start else x for agent, x in pairs]
     controls = [params[0].new_full((size,), torch.nan) for size in stages.control_sizes]
     present = current[-stages.extras] if stages.maskable else torch.ones(len(states))
     for i, agent in enumerate(stages.agents):

@@ -228,7 +228,7 @@ def _start(tables: Tables, i: int) -> Iterator[Clause]:
 
     if course.agents[i].initial_cost is not None:
         yield Clause(reads, own=[0], viewer=i, steps=FIRST, cost=cost, payers=[[i]])
-    elif course.chooses_start and course.state_sizes[i]:
+    elif course.chooses_start and course.state_sizes[i] and not course.agents[i].periodic:
         key = ConstraintKey(i, "initial_state", is_equality=True)
         rows = Constraint(key, lambda xs, _: _plain(xs[0] - xs[1]))
         yield Clause(reads, own=[0], viewer=i, steps=FIRST, constraints=[rows])

@@ -1,7 +1,8 @@
 """Where a trajectory game's variables lie in z.
 
 A *field* is one kind of an agent's variables, with an entry for each scenario, step and component.
-Entries that must be equal, as a held control's are along the steps, are one variable.
+Entries that must be equal, as a held control's are along the steps, are one variable. So are a
+periodic agent's initial state and its last.
 """
 
 import math
@@ -48,7 +49,7 @@ class Course(Step):
 
     @property
     def chooses_start(self) -> bool:
-        return any(agent.initial_cost is not None for agent in self.agents)
+        return any(agent._chooses_start for agent in self.agents)
 
     def copied(self, i: int) -> list[int]:
         """The agents whose states agent i can move."""
@@ -59,6 +60,11 @@ class Course(Step):
     def has_feedback(self) -> bool:
         """Each step is then a game of its own, in which the state before it is given."""
         return self.information == "feedback"
+
+    def first_repeated(self, i: int) -> int:
+        """The step whose control agent i keeps to the end, or the horizon if it keeps none."""
+        count = self.agents[i].control_horizon or self.horizon
+        return count - 1 if count < self.horizon else self.horizon
 
     def shapes(self, i: int) -> dict[Field, tuple[int, int, int]]:
         widths: dict[Field, int] = {
@@ -87,6 +93,8 @@ class Course(Step):
             for block, shape in self._blocks(i):
                 positions = torch.arange(start, start := start + math.prod(shape)).view(shape)
                 tables[block.field][:, block.steps, block.entries] = positions
+            if self.agents[i].periodic:
+                tables["initial"] = tables["states"][:, -1:]
             found.append(tables)
         return found
 
@@ -124,15 +132,20 @@ class Course(Step):
     def _blocks(self, i: int) -> Iterator[tuple[Block, tuple[int, ...]]]:
         """In their order in z, with their shapes there."""
         shapes = self.shapes(i)
-        unheld = self.control_sizes[i] - self.agents[i].held_controls
+        agent = self.agents[i]
+        unheld = slice(self.control_sizes[i] - agent.held_controls)
         trunk = self.tree.branch_at if i in self.tree.uncertain else 0  # steps before the branch
         before = (0,) if trunk else ()  # what is chosen then is the same in all scenarios
+        closing = self.horizon - agent.periodic  # the step that leads to the initial state, if any
+        tail = self.first_repeated(i)
         blocks = [
-            Block("states"),
-            Block("controls", steps=slice(trunk), entries=slice(unheld), shared=before),
-            Block("controls", steps=slice(trunk, None), entries=slice(unheld)),
-            Block("controls", entries=slice(unheld, None), shared=(*before, 1)),
-            Block("initial", shared=() if self.agents[i].initial_cost is None else before),
+            Block("states", steps=slice(closing)),
+            Block("states", steps=slice(closing, None), shared=before),
+            Block("controls", slice(min(trunk, tail)), unheld, shared=before),
+            Block("controls", slice(trunk, tail), unheld),
+            Block("controls", slice(tail, None), unheld, shared=(0, 1) if tail < trunk else (1,)),
+            Block("controls", entries=slice(unheld.stop, None), shared=(*before, 1)),
+            Block("initial", slice(int(not agent.periodic)), shared=before * agent._chooses_start),
             Block("slacks"),
             *map(Block, self.copied(i)),
         ]

@@ -36,7 +36,8 @@ from ._terms import list_terms
 # Of the gains' own rows, whose lag no step can foresee. A power of two leaves their zeros exact.
 _SCALE = 0.125
 _REFUSED = (
-    "rate_cost rate_bounds equalities terminal_equalities initial_cost state_bound_cost".split()
+    *("rate_cost", "rate_bounds", "equalities", "terminal_equalities", "initial_cost"),
+    *("state_bound_cost", "control_horizon"),
 )
 
 
@@ -47,6 +48,7 @@ def refuse_with_feedback(course: Course, leader: int | None) -> None:
         used += [(name, getattr(agent, name) is not None) for name in _REFUSED]
         used += [
             ("held_controls", agent.held_controls > 0),
+            ("periodic", agent.periodic),
             ("implicit dynamics", isinstance(agent.dynamics, Implicit)),
         ]
     if name := next((name for name, is_used in used if is_used), None):

@@ -59,6 +59,7 @@ def lay_out(tables: Tables, params: Params) -> StagedLayout:
     plans = pieces_from(0, {i: (size,) for i, size in enumerate(course.plan_sizes())})
     parts = [Part("primals", plan.start, plan.shape, per_player=True) for plan in plans]
     hidden, names, duals = list[Part](), list[Named](), dict[ConstraintKey, Positions]()
+    cycles = list[Positions]()  # what a periodic agent has at every step
     size = tables.count
     for is_equality, owner in itertools.product((True, False), (*range(len(plans)), None)):
         own = [
@@ -71,6 +72,8 @@ def lay_out(tables: Tables, params: Params) -> StagedLayout:
         parts.append(Part(name, size, shape, owner is not None, _pieces(own, lead)))
         hidden += (_moving(x, lead) for x in own if len(x.steps) > 1 and x.table.size)
         hidden += (Part.at(BOUND_MULTIPLIERS, x.table.ravel()) for x in own if x.is_bound)
+        is_periodic = all(x.periodic for i, x in enumerate(course.agents) if owner in (i, None))
+        cycles += (x.table for x in own if is_periodic and len(x.steps) == course.horizon)
         names += (named for x in own for named in _names(x))
         duals |= {x.key: x.table for x in own}
         size += total
@@ -82,8 +85,11 @@ def lay_out(tables: Tables, params: Params) -> StagedLayout:
                 parts.append(Part.at("initial_states", table[lead, 0], per_player=True))
             elif table.size:
                 hidden.append(Part.at("_steps" if kind == "slacks" else "_states", table[lead]))
+            if course.agents[i].periodic and kind in ("states", "controls", "slacks"):
+                cycles.append(table)
             text = kind if isinstance(kind, str) else f"view of agent {kind}'s states"
             names.append(Named(f"agent {i}'s {text}{{}}", table))
+    hidden += (Part.at("_cycle", x.reshape(*x.shape[:2], -1)[lead]) for x in cycles if x.size)
     return StagedLayout(size, (*parts, *hidden), tables.count, duals=duals, names=names)
 
 

@@ -29,7 +29,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from ..compat._transforms import gradients
+from ..compat._transforms import gradient, jacobian
 from ._clauses import ConstraintKey, Tables
 from ._layout import StagedLayout
 from ._step import Params, Vectors
@@ -103,7 +103,7 @@ class RiccatiStep:
         w = torch.cat([y, u])
         f = functools.partial(self._dynamics, params)
         identity = torch.eye(n + m, dtype=x.dtype, device=x.device)
-        C = torch.cat([_jacobian(f, v), identity[n:]])
+        C = torch.cat([jacobian(f, v), identity[n:]])
         d = pad(f(v) - y, (0, m))
         force, stiffness, is_free = self._bound_barriers(w, sigma, params)
         multipliers = dict(zip(self._inequalities, duals, strict=True))
@@ -115,7 +115,7 @@ class RiccatiStep:
             l = functools.partial(self._cost, i, multipliers, sigma, has_later[0] > 0, params)
             is_own = w.new_tensor([owner == i for owner in self._owners])
             A = _hessian(l, w) + pad(P[i], (0, m, 0, m)) + identity * (is_own * stiffness)
-            a = _gradient(l, w) + pad(p[i], (0, m)) - is_own * force
+            a = gradient(l, w) + pad(p[i], (0, m)) - is_own * force
             H = _times(C.T, _times(A, C)) + _hessian(functools.partial(_weighted, a[:n], f), v)
             g = _times(C.T, a[:, None] + _times(A, d[:, None]))
             own = [k for k in range(n, n + m) if self._owners[k] == i]
@@ -254,17 +254,8 @@ def _weighted(weights: Tensor, function: Callable[[Tensor], Tensor], x: Tensor) 
     return (weights * function(x)).sum()
 
 
-def _gradient(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    return gradients(lambda x: (function(x),), x)[0]
-
-
-def _jacobian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    seeds = torch.eye(len(function(x)), dtype=x.dtype, device=x.device)
-    return torch.func.vmap(lambda y: _gradient(lambda x: (function(x) * y).sum(), x))(seeds)
-
-
 def _hessian(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    return _jacobian(functools.partial(_gradient, function), x)
+    return jacobian(functools.partial(gradient, function), x)
 
 
 def _times(a: Tensor, b: Tensor) -> Tensor:

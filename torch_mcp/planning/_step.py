@@ -228,6 +228,16 @@ class Step(Described):
         lower, upper = (self.limit(i, "control", side, params) for side in range(2))
         return torch.zeros_like(lower).clamp(lower, upper)
 
+    def guessed_control(self, i: int, state: Tensor, params: Params) -> Tensor:
+        """The policy's, within the bounds. The idle one stands in where it gives no number."""
+        idle = self.idle_control(i, params)
+        if self.agents[i].guess_policy is None:
+            return idle
+        given = self._call(i, "guess_policy", params, state)
+        control = _checks.returned(f"agents[{i}].guess_policy", given, self.control_sizes[i])
+        control = control.clamp(*(self.limit(i, "control", side, params) for side in range(2)))
+        return _or(self.is_here(i, params), control.where(control.abs() < math.inf, idle), idle)
+
     def by_agent(self, state: Tensor) -> tuple[Tensor, ...]:
         return state.flatten().split(self.state_sizes)
 

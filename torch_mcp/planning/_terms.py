@@ -10,12 +10,14 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ..compat._pytorch import as_array
 from ..problems._base import Lagrangian, Term, earlier
 from ._absent import owners_of
 from ._clauses import Clause, ConstraintKey, Tables, list_clauses
 from ._course import Course
+from ._guess import guess_step
 from ._layout import StagedLayout
 from ._step import Params, Vectors
 
@@ -91,10 +93,11 @@ def _conditions(
 
 
 def _guesses(tables: Tables, layout: StagedLayout) -> Iterator[Term]:
-    """The motion that idle controls produce."""
+    """The motion that the policies produce. A periodic agent's ends in its given state."""
     course = tables.course
     steps = step_numbers(course)
     everyone = range(len(course.agents))
+    starts = torch.cat(tables.field("initial"), -1)
     is_joint = any(agent.dynamics.joint for agent in course.agents)
     for group in [list(everyone)] if is_joint else ([i] for i in everyone):
         given = in_whole(tables, layout, torch.cat([tables.given[i] for i in group], -1))
@@ -102,34 +105,25 @@ def _guesses(tables: Tables, layout: StagedLayout) -> Iterator[Term]:
         copies = [
             (j, tables.states(i)[j]) for i in everyone for j in course.copied(i) if j in group
         ]
-        writes = torch.cat([own, *(tables.controls[i] for i in group), *(x for _, x in copies)], -1)
-        coast = functools.partial(_coast, course, group, [j for j, _ in copies])
-        reads = torch.cat([given, earlier(own[:, :-1])], 1)
-        yield Term("guess", coast, reads.flatten(0, 2), _once(writes), steps.flatten())
+        count = torch.full_like(steps[..., None], -1)  # of steps. It is carried, and not written
+        carried = torch.cat([own, *(tables.controls[i] for i in group), count], -1)
+        first = pad(given, (0, carried.shape[-1] - given.shape[-1]), value=-1)
+        later = earlier(torch.arange(carried.shape[-1])).expand_as(carried[:, 1:])
+        reads = torch.cat([first, later], 1).flatten(0, 2)
+        writes = _once(torch.cat([carried, *(x for _, x in copies)], -1), taken=starts)
+        advance = functools.partial(guess_step, course, group, [j for j, _ in copies])
+        yield Term("guess", advance, reads, writes, steps.flatten())
     if course.chooses_start:
         given = in_whole(tables, layout, torch.cat(tables.given, -1)).flatten(0, 2)
-        writes = _once(torch.cat(tables.initial, -1))
-        yield Term("guess", lambda state, *_: state, given, writes, steps[:, 0, 0])
+        yield Term("guess", lambda state, *_: state, given, _once(starts), steps[:, 0, 0])
 
 
-def _once(writes: Tensor) -> Tensor:
-    """Guesses add up, so of entries that are one variable only the first is written."""
+def _once(writes: Tensor, taken: Tensor | None = None) -> Tensor:
+    """Guesses add up, so of entries that are one variable only the first is written, and none that
+    another term has `taken`.
+    """
     is_first = np.zeros(writes.numel(), bool)
     is_first[np.unique(as_array(writes), return_index=True)[1]] = True
+    if taken is not None:
+        is_first &= ~np.isin(as_array(writes).ravel(), as_array(taken))
     return writes.where(torch.tensor(is_first).view(writes.shape), -1).flatten(0, 2)
-
-
-def _coast(
-    course: Course,
-    group: list[int],
-    copied: list[int],
-    state: Tensor,
-    initial: Tensor,
-    *params: Tensor,
-) -> Tensor:
-    states = list(state.split([course.state_sizes[i] for i in group]))
-    controls = [course.idle_control(i, params) for i in group]
-    repeats = len(course.agents) // len(group)
-    after = {i: course.advance(i, states * repeats, controls * repeats, params) for i in group}
-    after = {i: course.within_soft_bounds(i, x, params) for i, x in after.items()}
-    return torch.cat([*after.values(), *controls, *(after[j] for j in copied)])

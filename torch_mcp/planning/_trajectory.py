@@ -31,6 +31,7 @@ from ._terms import list_terms
 _OF_AGENTS = (
     *("stage_cost", "terminal_cost", "constraints", "terminal_constraints"),
     *("terminal_equalities", "rate_cost", "equalities", "initial_cost", "state_bound_cost"),
+    "guess_policy",
 )
 
 
@@ -40,7 +41,7 @@ class TrajectoryGame(Game):
     The layer takes `initial_state`, then `params`, then `stage_params`. `initial_state` has a row
     for each agent, or is their concatenation if their sizes differ; it is not passed to the
     agents' functions. The solution has `states` and `controls`, `(horizon, size)` for each agent.
-    The solver starts from the rollout of zero controls.
+    The solver starts from the rollout of each agent's `guess_policy`, or of zero controls.
 
     Args:
         agents: the `Agent`s, in order.
@@ -205,7 +206,11 @@ class TrajectoryGame(Game):
             name = f"controls[{i}]"
             shapes[name] = stages.shapes(i)["controls"]
             shown = shapes[name][not stages.is_weighted :]
-            values[name] = flat_instances(name, as_float64(name, own), shown)
+            flat = flat_instances(name, as_float64(name, own), shown)
+            chosen = torch.arange(self.horizon, device=flat.device).clamp(
+                max=stages.first_repeated(i)
+            )
+            values[name] = flat.unflatten(-1, shapes[name])[..., chosen, :].flatten(-3)
         for (name, x), original in zip(arguments.values.items(), given, strict=True):
             is_index = isinstance(original, Tensor | np.ndarray) and name != "initial_state"
             x = as_float64(name, x)
@@ -269,12 +274,15 @@ class TrajectoryGame(Game):
         """Raise if `RecedingHorizon` cannot play it."""
 
     def _noise(self, layout: Layout, count: int, generator: torch.Generator) -> Tensor:
-        """Each state and control swerves once: noise from step to step would only cancel."""
+        """Each state and control swerves once: noise from step to step would only cancel.
+        A periodic agent has no fixed start to swerve from, and moves as a whole.
+        """
         noise = super()._noise(layout, count, generator)
         bump = torch.linspace(0, math.pi, self.horizon + 2, dtype=noise.dtype)[1:-1, None].sin()
-        for own in self._stages.places():
+        for agent, own in zip(self._stages.agents, self._stages.places(), strict=True):
+            profile = torch.ones_like(bump) if agent.periodic else bump
             for field in "states", "controls":
-                noise[:, own[field]] = noise[:, own[field][:, :1]] * bump
+                noise[:, own[field]] = noise[:, own[field][:, :1]] * profile
             for j in (j for j in own if isinstance(j, int)):
                 noise[:, own[j]] = 0.0
         return noise

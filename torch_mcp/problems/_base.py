@@ -146,7 +146,8 @@ class Term:
     Attributes:
         function: from a vector of values and the parameters, to a vector of results.
         reads: for each place, where its values are in z followed by the parameter `source`.
-            -1 reads a zero, and `earlier(k)` entry k of what is carried or lagged.
+            -1 reads a zero, and `earlier(k)` lagged entry k. In a guess, that reads result k of
+            the place before.
         writes: for each place, the entries that its results add to. -1 drops a result.
         steps: for each place, what chooses its row of the `Stepped` parameters. None for
             a term that has one place and takes whole parameters. Alone, it gives the whole output.
@@ -178,6 +179,9 @@ class Term:
         """For each read of a term that carries, its position among all the term's results, or -1.
         It is always one of the place before.
         """
+        if self.output == "guess":
+            before = torch.arange(-1, len(self.reads) - 1)[:, None] * self.writes.shape[1]
+            return (before + earlier(self.reads)).where(self.reads < -1, -1)
         writes = self.writes.flatten()
         positions = torch.full((int(writes.max()) + 2,), -1)
         positions[writes] = torch.arange(len(writes))

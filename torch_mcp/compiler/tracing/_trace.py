@@ -351,7 +351,8 @@ class Trace(Sums, Opaque):
         ]
         lines = {name: line for name, line in recorder.origins.items() if line}
         self.origins = lines | {"": self.origins.get("") or next(iter(lines.values()), "no line")}
-        self.jumps = list(dict.fromkeys(jump for g in graphs for jump in recorder.jumps(g)))
+        solved = (g for term, g in zip(self.terms, graphs, strict=True) if term.output != "guess")
+        self.jumps = list(dict.fromkeys(jump for g in solved for jump in recorder.jumps(g)))
         suspects = {t.lagrangian for t, g in zip(self.terms, graphs, strict=True) if has_corners(g)}
         suspects -= {None}
         if suspects and self.graphs is None:
