@@ -1,6 +1,6 @@
 """Solve batches of mixed complementarity problems, and differentiate their solutions."""
 
-from . import _names, cuda, dynamics, families
+from . import _names, cuda, dynamics, families, geometry
 from .crowds._layer import CrowdLayer
 from .export._export import export_c
 from .layer import _solvers
@@ -48,6 +48,7 @@ __all__ = [
     "export_c",
     "families",
     "find_equilibria",
+    "geometry",
     "interpolate",
 ]
 

@@ -22,6 +22,9 @@ from ..tracing._jumps import LOOKUPS
 aten = torch.ops.aten
 
 _LEAST_TABLE = 9  # entries. Fewer are quicker to compare
+# A read in place from a table that differs between instances keeps them from sharing a routine's
+# lanes. So a mapped term compares more: up to so many rows, if they hold so many entries in all.
+_FEW_ROWS, _FEW_ENTRIES = 20, 500
 _BY_LIST = {"index", "_unsafe_index", "index_put", "_unsafe_index_put"}
 _BY_DIM = {
     **dict.fromkeys(("index_select", "index_add", "index_copy", "index_fill"), aten.index_select),
@@ -102,7 +105,10 @@ def look_up(name: str, args: tuple[Any, ...], alpha: float = 1) -> Symbolic:
 
 def read(table: Array, first: np.ndarray, offset: Symbolic, offsets: np.ndarray) -> Symbolic:
     """The elements at `first + offset`, where `offset` is among `offsets`, or else NaN."""
-    if len(offsets) < _LEAST_TABLE or not first.size or not (in_memory := _in_memory(table)):
+    is_small = len(offsets) <= _FEW_ROWS and len(offsets) * first.size <= _FEW_ENTRIES
+    is_small &= current.get().is_mapped and isinstance(table, Symbolic)
+    is_small |= len(offsets) < _LEAST_TABLE or not first.size
+    if is_small or not (in_memory := _in_memory(table)):
         choices = offsets.reshape([-1] + [1] * first.ndim)
         hits = sym.equal(offset, choices)
         found = total(sym.masked(hits, lift(table).reshape(-1)[first + choices]), 0)

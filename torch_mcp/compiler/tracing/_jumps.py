@@ -8,7 +8,7 @@ from pathlib import Path
 
 import torch
 
-from ...problems._spline import interpolate
+from ...problems import _curve, _rotations, _spline
 
 _JUMPS = {
     *"sign sgn floor ceil round trunc frac floor_divide remainder fmod atan2 heaviside".split(),
@@ -18,6 +18,8 @@ _JUMPS = {
 _SELECTIONS = {"where", "masked_fill"}
 LOOKUPS = {"index", "_unsafe_index", "index_select", "gather", "embedding"}
 TABLE_READ = "a read of a table"
+# Their selections and lookups join smooth pieces smoothly.
+_SMOOTH = {module.__name__ for module in (_curve, _rotations, _spline)}
 _LIBRARIES = f"{Path(torch.__file__).parent}{os.sep}", f"{Path(__file__).parents[2]}{os.sep}"
 
 
@@ -30,7 +32,7 @@ def name_jump(name: str, kwargs: dict[str, object], reads_condition: bool) -> st
     if name not in _JUMPS and not reads_condition:
         return None
     frames = traceback.walk_stack(inspect.currentframe())
-    if any(frame.f_code is interpolate.__code__ for frame, _ in frames):  # its jumps cancel
+    if any(frame.f_globals.get("__name__") in _SMOOTH for frame, _ in frames):
         return None
     what = (
         name if name in _JUMPS | _SELECTIONS else TABLE_READ if name in LOOKUPS else "a comparison"
