@@ -51,8 +51,8 @@ def check(features, option, way, request):
     case.judge(solution, params, options)
 
     def expected(params):
-        if way == "RecedingHorizon":
-            return ways.roll_out_by_hand(case, layer, params)
+        if way in ways.BY_HAND:
+            return ways.BY_HAND[way](case, layer, params)
         return case.read(layer(*params))
 
     given = each(lambda x: x.float() if option == "float32" else x.clone(), params)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_mcp import Agent, ContingencyGame, TrajectoryGame, dynamics, interpolate
+from torch_mcp import Agent, ContingencyGame, TrajectoryGame, dynamics, geometry, interpolate
 
 from . import judge
 
 BATCH = 3
 STARTS, GOALS = np.array([-0.3, 0.1, 0.5]), np.array([2.0, 1.6, 1.2])
 # Each is called as the keyword of that name is, but with the agent first and a dict of parameters.
-# Any two are feasible together, and each changes the solution.
+# Any two are feasible together, and each but the guess changes the solution.
 OF_AGENTS = {
     "terminal_cost": lambda i, xs, p: 2 * (xs[i][0] - 0.3) ** 2,
     "constraints": lambda i, xs, us, p: 0.9 - xs[i] - 0.1 * us[i][0],
@@ -24,12 +24,15 @@ OF_AGENTS = {
     "equalities": lambda i, xs, us, p: us[i][1] + 0.3 * us[i][0],
     "rate_cost": lambda i, change, p: 0.7 * (change**2).sum(),
     "initial_cost": lambda i, state, given, p: 3 * ((state - given) ** 2).sum(),
+    "guess_policy": lambda i, state, p: torch.cat([p["goals"][i] - state, 0.1 * state.sign()]),
 }
 SETTINGS = {
     "state_bounds": {"state_bounds": (-2.0, 0.85)},
     "control_bounds": {"control_bounds": (-0.4, 0.4)},
     "rate_bounds": {"rate_bounds": (-0.1, 0.1)},
     "held_controls": {"held_controls": 1},
+    "control_horizon": {"control_horizon": 2},
+    "periodic": {"periodic": True},  # but for agent 1, whose way to its goal keeps agent 0 moving
     "state_bound_cost": {"state_bounds": (None, 0.7), "state_bound_cost": 1.1},
 }
 OF_GAMES = {
@@ -40,8 +43,23 @@ OF_GAMES = {
 FEATURES = (
     *OF_AGENTS, *SETTINGS, *OF_GAMES, "stage_params", "maskable", "previous_control", "feedback",
     "leader", "ContingencyGame", "implicit", "joint", "moving_bounds", "network", "corner",
-    "interpolate", "quartic", "index",
+    "interpolate", "quartic", "index", "geometry",
 )  # fmt: skip
+
+
+def by_geometry(x, goal):
+    """The front disc of a body at (x, 0), beside a straight lane that starts at (0, -goal)."""
+    turned = geometry.rotation_vector(geometry.rotation(x * x.new_tensor([0.5, 0.3, -0.2])))
+    centres, _ = geometry.discs(turned[0] * x.new_tensor([2, 0, 0]), 2.0, 1.0, 2)
+    points = x.new_tensor([[0], [1], [1.5], [4]]) * x.new_tensor([0.6, 0.8])
+    along, offset, heading = geometry.lane_coordinates(
+        points - goal * x.new_tensor([0, 1]), centres[1]
+    )
+    return along * heading.cos(), offset
+
+
+def by_hand(x, goal):
+    return 0.6 * (0.6 * (x + 0.5) + 0.8 * goal), 0.6 * goal - 0.8 * (x + 0.5)
 
 
 class Scene:
@@ -68,7 +86,7 @@ class Scene:
         self.params = self._params()
 
     def advance(self, i, xs, us):
-        after = xs[i] + us[i][0] + 0.5 * us[i][1]
+        after = (0.7 if self.has["periodic"] else 1) * xs[i] + us[i][0] + 0.5 * us[i][1]
         if self.has["joint"] and i < 2:
             after = after + 0.2 * us[1 - i][0]
         if self.has["network"] and isinstance(us[i], Tensor):
@@ -94,6 +112,9 @@ class Scene:
             cost = cost + 0.3 * interpolate(table, xs[i], lower=-4, upper=4)
         elif self.has["interpolate"]:
             cost = cost + 0.3 * x**2
+        if self.has["geometry"]:
+            along, offset = (by_geometry if is_torch else by_hand)(x, p["goals"][i])
+            cost = cost + 0.3 * offset**2 + 0.2 * along
         return cost + 0.2 * x**4 if self.has["quartic"] else cost
 
     def settings(self, i):
@@ -101,7 +122,7 @@ class Scene:
         found = {k: v for name in SETTINGS if self.has[name] for k, v in SETTINGS[name].items()}
         if self.has["moving_bounds"]:
             found["control_bounds"] = -0.5, lambda goals, *_: 0.2 * goals[i]
-        return found
+        return found | ({"periodic": False} if i == 1 else {})
 
     def functions(self, table):
         return {name: function for name, function in table.items() if self.has[name]}

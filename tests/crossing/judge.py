@@ -23,8 +23,8 @@ class Instance:
         scene, shape = self.scene, (len(self.belief), self.scene.horizon, -1)
         controls = [x.detach().numpy().reshape(shape) for x in solution.controls]
         starts = [np.tile(x, (shape[0], 1)) for x in self.values["initial_state"]]
-        if scene.has["initial_cost"]:
-            starts = [x.detach().numpy().reshape(shape[0], 1) for x in solution.initial_states]
+        for i in filter(self.chooses_start, range(scene.count)):
+            starts[i] = solution.initial_states[i].detach().numpy().reshape(shape[0], 1)
         plan = {i: (controls[i], starts[i]) for i in self.agents}
         for i in range(scene.count):
             if i not in self.agents:
@@ -42,6 +42,9 @@ class Instance:
                 self.check_feedback(i, plan, solution.gains, paid)
             else:
                 self.check_response(i, plan)
+
+    def chooses_start(self, i):
+        return self.scene.has["initial_cost"] or self.scene.settings(i).get("periodic")
 
     def check_response(self, i, plan, first_step=0):
         gain = self.evaluate(i, plan)[0] - self.evaluate(i, self.respond(i, plan, first_step))[0]
@@ -82,7 +85,7 @@ class Instance:
 
     def respond(self, i, plan, first_step=0):
         """The plan with agent i's best reply to the others, or None if it has none."""
-        (old, given), has_start = plan[i], self.scene.has["initial_cost"]
+        (old, given), has_start = plan[i], self.chooses_start(i)
         controls, start = [cp.Variable(x.shape) for x in old], cp.Variable(given.shape)
         fixed = {j: ([*map(cp.Constant, u)], cp.Constant(x)) for j, (u, x) in plan.items()}
         cost, constraints = self.pose(i, fixed | {i: (controls, start)})
@@ -154,7 +157,10 @@ class Instance:
                 costs += call(own, "rate_cost", i, us[i] - last, p)
                 hard += [x >= 0 for x in margins("rate_bounds", us[i] - last)]
             hard += [us[i][1] == controls[0][1]] * ("held_controls" in settings)
+            if t >= settings.get("control_horizon", self.scene.horizon):
+                hard.append(us[i] == controls[settings["control_horizon"] - 1])
             last = us[i]
+        hard += [xs[i] == start] * settings.get("periodic", False)
         costs += call(own, "terminal_cost", i, xs, p)
         rows += call(own, "terminal_constraints", i, xs, p)
         hard += [x == 0 for x in call(own, "terminal_equalities", i, xs, p)]

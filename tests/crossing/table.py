@@ -25,6 +25,7 @@ _WITH_ROWS = "constraints", "terminal_constraints", "shared_constraints", "pair_
 _NOT_WITH_FEEDBACK = (
     *("leader", "previous_control", "rate_cost", "rate_bounds", "equalities", "held_controls"),
     *("terminal_equalities", "initial_cost", "state_bound_cost", "implicit", "ContingencyGame"),
+    *("periodic", "control_horizon"),
     *("elastic", "corner", "state_bounds", *_WITH_ROWS),
 )
 REFUSED = {
@@ -43,6 +44,8 @@ _APART = {
     ("init", "find_equilibria"),
     ("init", "RecedingHorizon"),
     ("init", "export_c"),
+    ("init", "reset"),
+    *((kind, "reset") for kind in KINDS),
     ("feedback", "export_c"),  # with a gradient. test_export.py has it without
 }
 _SLOW = "cuda", "export_c"

@@ -6,6 +6,7 @@ import pickle
 import warnings
 
 import torch
+from torch.utils.data import default_collate
 
 from torch_mcp import RecedingHorizon, SparseValues, check_local_nash, find_equilibria
 
@@ -94,6 +95,19 @@ def checked(call):
     return call.with_gradients(call.case.read(solution))
 
 
+def collated(call):
+    """Taken apart and put together again, and then the start of a call that has nothing to do."""
+    layer = call.make_layer()
+    whole = layer(*call.params, init=call.init)
+    backwards = torch.cat([default_collate([whole[2], whole[1]]), torch.stack([whole[0]])])
+    joined = torch.where(torch.tensor([False, True, False]), whole.detach(), backwards[[2, 1, 0]])
+    joined = torch.where(torch.tensor([True, False, True]), joined, backwards)
+    assert layer(*call.params, init=joined).iterations.equal(
+        layer(*call.params, init=whole).iterations
+    )
+    return call.with_gradients(call.case.read(joined))
+
+
 def moved(x, device):
     if isinstance(x, SparseValues):
         return SparseValues(x.indices.to(device), x.values.to(device), x.shape)
@@ -149,6 +163,31 @@ def roll_out_by_hand(scene, layer, params):
     return torch.stack(found, 1).flatten(1).nan_to_num()  # an absent agent keeps its NaN
 
 
+RESET = torch.tensor([True, False, True])
+
+
+def with_resets(call):
+    """The instances that are reset take the cold plan's steps, and the other the warm plan's."""
+    planner = RecedingHorizon(call.case.problem, **call.options)
+    named = dict(zip(call.case.problem.params, call.params, strict=True))
+    applied = named.pop("previous_control", None)
+    cold = planner.plan(*named.values())
+    history = {"previous": cold.detach(), "previous_control": applied}
+    warm = planner.plan(*named.values(), **history)
+    mixed = planner.plan(*named.values(), **history, reset=RESET).solution
+    expected = torch.where(RESET, cold, warm).solution
+    assert mixed.iterations.equal(expected.iterations) and mixed.z.equal(expected.z)
+    return call.with_gradients(call.case.read(mixed))
+
+
+def reset_by_hand(scene, layer, params):
+    named = dict(zip(scene.problem.params, params, strict=True))
+    if "previous_control" in named:
+        named["previous_control"] = named["previous_control"] * ~RESET[:, None, None]
+    return scene.read(layer(**named))
+
+
+BY_HAND = {"RecedingHorizon": roll_out_by_hand, "reset": reset_by_hand}
 WAYS = {
     "eager": eager,
     "torch.func": under_func,
@@ -158,6 +197,8 @@ WAYS = {
     "find_equilibria": searched,
     "check_local_nash": checked,
     "RecedingHorizon": rolled_out,
+    "reset": with_resets,
+    "collate": collated,
     "cuda": on_a_gpu,
     "export_c": in_c,
 }
