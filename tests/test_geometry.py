@@ -51,7 +51,7 @@ CURVES = {
     "uneven": (circle, UNEVEN, 3, 2e-2),
     "U-turn": (u_turn, between(-20, 20 + 5 * math.pi, 57), 2, 8e-2),
     "S-bend": (s_bend, between(0, 2 * math.pi, 25), 3, 4e-2),
-    "spiral": (spiral, between(0, 1.6 * math.pi, 40), 2, 6e-3),
+    "spiral": (spiral, between(0, 4 * math.pi, 80), 2, 6e-3),
 }
 
 
@@ -78,9 +78,11 @@ def test_the_foot_is_the_nearest_point_of_the_curve_itself():
     along, offset, heading = lane_coordinates(points, places)
     feet = places - offset[:, None] * torch.stack([-heading.sin(), heading.cos()], -1)
     close(stacked(points, feet), torch.stack([along, 0 * offset, heading], -1), 1e-4)
-    least = torch.cdist(places, feet).amin(1)
-    assert (offset.abs() - least)[least < 3].max() < 1e-6
-    assert (offset.abs() - least).quantile(0.99) < 1e-6  # the rest lie between two stretches
+    is_inside = (along > 0) & (along < lane_coordinates(points, points[-1])[0])
+    least = torch.cdist(places[is_inside], feet[is_inside]).amin(1)
+    excess = offset[is_inside].abs() - least
+    assert excess[least < 3].max() < 1e-6
+    assert excess.quantile(0.98) < 1e-6  # the rest lie between two stretches
     close(lane_coordinates(points, points)[1], 0, 1e-12)
 
 
@@ -91,6 +93,8 @@ def test_it_goes_on_straight():
     close(found[:, 2], tensor([0.5, 0.5, 1.5, 1.5]) * math.pi, 1e-5)
     close(found[::2, :2], [[-0.01, 1], [10 * math.pi + 0.01, -2]], 1e-3)
     close(found[1::2, :2], [[-1e3, 1], [10 * math.pi + 1e3, -2]], 1e-2)
+    crossed = circle(between(0, 1.5 * math.pi, 25))  # whose ends cross at (10, -10)
+    close(lane_coordinates(crossed, tensor([[5, -9], [20, -9], [50, -9], [9, -30]]))[1], 1, 1e-3)
     close(stacked(tensor([[1, 1], [4, 5]]), tensor([1, 6])), [4, 3, math.atan2(4, 3)], 1e-12)
 
 

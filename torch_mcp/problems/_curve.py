@@ -36,6 +36,9 @@ from torch.nn.functional import pad
 _DEGREE = 7
 _SWEEPS = 6  # of Jacobi's method for the curvatures. Each halves the error
 _FADE = 1 / 8  # the share of the first and last pieces in which κ falls to zero
+# Beside a straight end, this share of the way past the last point counts in the distance. So a
+# stretch of the curve itself keeps its places where that end crosses it.
+_HANDICAP = 1 / 4
 _NEWTON_STEPS = 4
 _GRID = 2.0**18  # points on a piece
 _REACH = 0.05  # the largest e that the series is trusted with, in lengths of the piece
@@ -190,7 +193,7 @@ def _nearest_piece(table: Tensor, place: Tensor) -> tuple[_Pieces, Tensor]:
     pieces = _Pieces.of(table)
     relative = place[..., None, :] - pieces.origin
     ahead = _dot(relative, pieces.tangent)
-    t = ahead / pad(ahead[..., 1:-1] - ahead[..., 2:], (1, 1), value=1.0)
+    t = ahead / pad(ahead[..., 1:-1] - ahead[..., 2:], (1, 1), value=1 / (1 - _HANDICAP))
     share = t[..., None]
     gap = relative - share * (pieces.chord + (1 - share) * pieces.bulge)
     is_missed = pad(ahead[..., 1:], (1, 0)) < 0
