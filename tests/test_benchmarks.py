@@ -35,8 +35,10 @@ def tables(suite, overrides, folder):
 
 def test_games_agree_with_fatrop(tmp_path):
     small = "horizons=[5] batch=8 ipopt_batch=1 repeats=1 compile=false"
+    small += " lane_cars=2"
     found = tables("games", small + " races=4 race_horizons=[8] ramp_lanes=[splines]", tmp_path)
     assert found["chicane"][0]["at an equilibrium"] == 4
+    assert [row["at a minimum"] for row in found["lanes"]] == [4] * 4
     for row in found["games"]:
         assert row["solved"] == row["Fatrop solved"] == 8
         assert row["mean cost / Fatrop's"] == pytest.approx(1, abs=1e-2)

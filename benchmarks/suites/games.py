@@ -3,14 +3,15 @@
 import functools
 import shutil
 import statistics
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from tests.problems import chicane, judges, merge
+from tests.problems import chicane, judges, junction, merge
 from torch_mcp import MCPLayer, check_local_nash, families
 
 from ..measure import Table, best_of, checked_count, threads
@@ -34,6 +35,8 @@ def run(config: Any) -> Iterator[Table]:
         scenes = merge.sample_scenes(config.races)
         rows = [_tail(lanes, merge.merge_game(lanes), scenes) for lanes in config.ramp_lanes]
         yield Table("ramp", f"{config.races} merges from a ramp", rows)
+        title = f"{config.races} scenes, by process time"
+        yield Table("lanes", title, _lanes(config.races, config.lane_cars, config.repeats))
 
 
 def _peer(config: Any, horizon: int, name: str) -> Solve:
@@ -134,6 +137,45 @@ def _chicanes(horizon: int, count: int) -> Iterator[dict[str, Any]]:
         init = game.rollout(starts, chicane.keeping_lane(starts, horizon), rest)
         yield _tail(f"T={horizon}, keeping its lane", game, (starts, rest), init)
         yield _tail(f"T={horizon}, with jumps", chicane.chicane_game(jumps=True), (starts, rest))
+
+
+def _lanes(count: int, cars: int, repeats: int) -> list[dict[str, Any]]:
+    """The merge with splines and with `geometry`, and a junction from each kind of guess."""
+    ramps = merge.sample_scenes(count, cars=cars)
+    crossings = junction.sample_junctions(count, cars=cars)
+    cases = {
+        "ramp, splines": (merge.merge_game(cars=cars), ramps),
+        "ramp, geometry and a policy": (junction.lane_game(merge.POINTS, cars), ramps),
+        "junction, a policy": (junction.lane_game(junction.POINTS, cars), crossings),
+        "junction, zero controls": (
+            junction.lane_game(junction.POINTS, cars, 15, False),
+            crossings,
+        ),
+    }
+    works = [
+        functools.partial(MCPLayer(game, on_failure="ignore"), *given)
+        for game, given in cases.values()
+    ]
+    solutions = [work() for work in works]
+    seconds = np.min([[_process_time(work) for work in works] for _ in range(repeats)], 0)
+    return [
+        {
+            "games": name,
+            "at a minimum": int(solution.at_minimum.sum()),
+            "mean steps": solution.iterations.double().mean().item(),
+            "most": int(solution.iterations.max()),
+            "mean cost": solution.objective.sum(-1).mean().item(),
+            "ms a game": 1e3 * taken / count,
+            "times splines": taken / seconds[0],
+        }
+        for name, solution, taken in zip(cases, solutions, seconds, strict=True)
+    ]
+
+
+def _process_time(work: Callable[[], object]) -> float:
+    began = time.process_time()
+    work()
+    return time.process_time() - began
 
 
 def _tail(name: str, game: Any, given: tuple[Tensor, ...], init: Any = None) -> dict[str, Any]:

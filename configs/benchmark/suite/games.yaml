@@ -7,3 +7,4 @@ repeats: 5
 races: 256
 race_horizons: [15, 25, 35]
 ramp_lanes: [splines, polylines]
+lane_cars: 6
