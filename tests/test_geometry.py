@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
-from torch_mcp import MCPLayer, Program, check_local_nash
+from torch_mcp import MCPLayer, Program, SolveWarning, check_local_nash
 from torch_mcp.compiler._model import compile_problem
 from torch_mcp.geometry import discs, lane_coordinates, rotation, rotation_vector
 
@@ -189,6 +189,16 @@ def test_cars_keep_to_lanes_that_turn():
     assert (turns - wanted).abs().median() < 0.1 and (turns * wanted).min() > -1e-9
     clearances = torch.func.vmap(merge.clearance)(*(states[:, i].flatten(0, 1) for i in (0, 1)))
     assert clearances.min() > -1e-7
+
+
+def test_repeated_points_fail_only_the_scene_that_reads_them():
+    start, lanes, weights, _ = junction.sample_junctions(1, cars=2)
+    lanes = (lanes * tensor([1, 0])[:, None, None]).requires_grad_()
+    layer = MCPLayer(junction.lane_game(junction.POINTS, cars=2, horizon=3))
+    with pytest.warns(SolveWarning, match="1 NON_FINITE_INPUT, first at .1."):
+        solution = layer(start, lanes, weights, [[True, False], [True, True]])
+    by_lanes = gradient(solution.controls[0], lanes)[0]
+    assert by_lanes.isfinite().all() and by_lanes[0].any() and not by_lanes[1].any()
 
 
 def test_discs_cover_their_rectangle_and_no_smaller_ones_would():

@@ -81,7 +81,7 @@ class _Pieces(NamedTuple):
 
 def coordinates(points: Tensor, place: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """`(along, offset, heading)`. The two have one floating dtype, and batches that broadcast."""
-    piece, t = _nearest_piece(_tabulate(points), place)
+    piece, t = _nearest_piece(_checked_table(points), place)
     coefficients = piece.coefficients.unflatten(-1, (_DEGREE, 2))
     derivatives = _derivatives(coefficients)
     relative = place - piece.origin
@@ -106,6 +106,16 @@ def coordinates(points: Tensor, place: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     offset = b - e * (kappa * a / 2 + slope * e * e / 6)
     turn = sigma * (kappa + sigma * (slope / 2 + sigma * bend / 6))
     return along, offset, piece.heading[..., 0] + _angle(piece.chord, velocity) + turn
+
+
+def _checked_table(points: Tensor) -> Tensor:
+    """It is infinite if two neighbours are equal, and then gives NaN. With NaN in the table or in
+    its gradient, a lane of zeros that an absent agent never reads would fail the others.
+    """
+    chords = points.diff(dim=-2)
+    repeats = (_dot(chords, chords) == 0).any(-1)[..., None, None]
+    line = torch.arange(points.shape[-2], dtype=points.dtype, device=points.device)[:, None]
+    return _tabulate(points.where(~repeats, line)).masked_fill(repeats, math.inf)
 
 
 def _tabulate(points: Tensor) -> Tensor:
@@ -287,6 +297,5 @@ def _angle(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _norm(a: Tensor) -> Tensor:
-    """NaN at zero."""
     square = _dot(a, a)
     return square * square.rsqrt()
