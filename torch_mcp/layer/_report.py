@@ -61,9 +61,9 @@ def _report(shares: Sequence[Share], batch: Shape, solution: Solution, raises: b
         words[:, places] = run.results[:4].reshape(4, -1) if run.unsettled else 0
     status, _, proofs, flags = words
     is_late = any(run.is_late for run, _ in shares)
-    jumps = run.backends.model.jumps
+    jumps = shares[0].run.backends.model.jumps
     failed, lines = status > Status.SOLVED_TO_ROUNDING, []
-    if run.settings.resumes:
+    if shares[0].run.settings.resumes:
         failed &= (status != Status.ITERATION_LIMIT) & (status != Status.TIME_LIMIT)
     if failed.any():
         lines += [

@@ -20,7 +20,7 @@ def guess_step(
     """For one agent, or for all. `values` has their states, their last controls and the number of
     steps so far. The result has the same one step later, and then the states that are `copied`.
     """
-    sizes = [sizes[i] for sizes in (course.state_sizes, course.control_sizes) for i in group]
+    sizes = [kind[i] for kind in (course.state_sizes, course.control_sizes) for i in group]
     *vectors, step = values.split([*sizes, 1])
     states, lasts = vectors[: len(group)], vectors[len(group) :]
     controls = [
@@ -36,10 +36,9 @@ def guess_step(
 def _free_steps(course: Course, i: int) -> Tensor:
     """For each of agent i's controls, after how many steps it stays as it is."""
     agent = course.agents[i]
-    unheld = [agent.control_horizon or course.horizon] * (
-        course.control_sizes[i] - agent.held_controls
-    )
-    return torch.tensor(unheld + [1] * agent.held_controls, dtype=torch.float64)
+    unheld = course.control_sizes[i] - agent.held_controls
+    counts = [agent.control_horizon or course.horizon] * unheld + [1] * agent.held_controls
+    return torch.tensor(counts, dtype=torch.float64)
 
 
 def _next_state(

@@ -105,10 +105,7 @@ def look_up(name: str, args: tuple[Any, ...], alpha: float = 1) -> Symbolic:
 
 def read(table: Array, first: np.ndarray, offset: Symbolic, offsets: np.ndarray) -> Symbolic:
     """The elements at `first + offset`, where `offset` is among `offsets`, or else NaN."""
-    is_small = len(offsets) <= _FEW_ROWS and len(offsets) * first.size <= _FEW_ENTRIES
-    is_small &= current.get().is_mapped and isinstance(table, Symbolic)
-    is_small |= len(offsets) < _LEAST_TABLE or not first.size
-    if is_small or not (in_memory := _in_memory(table)):
+    if _should_compare(table, len(offsets), first.size) or not (in_memory := _in_memory(table)):
         choices = offsets.reshape([-1] + [1] * first.ndim)
         hits = sym.equal(offset, choices)
         found = total(sym.masked(hits, lift(table).reshape(-1)[first + choices]), 0)
@@ -118,6 +115,12 @@ def read(table: Array, first: np.ndarray, offset: Symbolic, offsets: np.ndarray)
         given = () if kernel.store < 0 else (lift(table).nodes.ravel()[:1],)
         nodes = current.get().call(kernel, nodes.reshape(-1, 1), *given)
     return Symbolic(nodes.reshape(first.shape))
+
+
+def _should_compare(table: Array, rows: int, reads: int) -> bool:
+    may_differ = current.get().is_mapped and isinstance(table, Symbolic)
+    is_small = rows <= _FEW_ROWS and rows * reads <= _FEW_ENTRIES
+    return rows < _LEAST_TABLE or not reads or (may_differ and is_small)
 
 
 def _in_memory(table: Array) -> list[Table]:
