@@ -63,6 +63,15 @@ def test_intent(tmp_path):
     assert metrics["error_in_belief"] < 0.3 * metrics["error_of_an_even_belief"]
 
 
+def test_a_policy_learns_through_its_planner(tmp_path):
+    """A pole that hangs earns about 1."""
+    small = "seeds=1 rounds=30 test_every=30 test_environments=8"
+    own = " ".join(f"experiment.{x}" for x in small.split())
+    metrics = experiment(f"experiment=policy {own}", tmp_path)
+    assert metrics["network and planner"]["last_reward"][0] > 10
+    assert (tmp_path / "policy.png").exists()
+
+
 def test_demo(tmp_path):
     printed = run_python(ROOT / "examples" / "demo.py", cwd=tmp_path)
     assert "solved 1024 of 1024" in printed and "backend: " in printed
@@ -111,6 +120,7 @@ TINY = {
     "learned_planner": "train_scenes=4 test_scenes=2 batch=2 steps=1 history=1",
     "racing": "steps=1 batch=2 training_moves=1 moves=2 time_limit=10",
     "intent": "steps=1 batch=2 train_scenes=4 test_scenes=2 branch_at=1",
+    "policy": "seeds=1 environments=2 episode=2 rounds=1 moves=3 updates=1 batch=2",
     "pedestrians": "data={} batch=4 steps=1 history=3 metres_per_unit=0.01",
     "counterflow": "data={} batch=1 steps=1 history=3 frames_per_step=1 train=[one] test=[two]",
 }
@@ -178,6 +188,7 @@ def test_a_checkpoint_moves_between_devices(tmp_path):
         ("problem.dt=-1", "problem.dt"),
         ("solver.backend=fast", "solver.backend='fast'"),
         ("experiment=racing experiment.track=[[0,0],[1,1]]", "experiment.track"),
+        ("experiment=policy experiment.discount=1", "experiment.discount"),
         ("experiment=market problem=merge", "needs problem=network"),
         ("experiment=market resume=nowhere.pt", "resume=nowhere.pt"),
         ("experiment=inverse_game experiment.noise=[]", "experiment.noise"),

@@ -9,11 +9,12 @@ from . import (
     learned_planner,
     market,
     pedestrians,
+    policy,
     racing,
 )
 
 _MODULES = (
     *(lane_change, inverse_game, learned_planner, market, intersection),
-    *(pedestrians, counterflow, racing, intent),
+    *(pedestrians, counterflow, racing, intent, policy),
 )
 EXPERIMENTS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}

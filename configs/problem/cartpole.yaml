@@ -1,0 +1,3 @@
+name: cartpole
+horizon: 5
+dt: 0.1
