@@ -100,14 +100,17 @@ def slope_of_giving(ws: Workspace, own: DescentState) -> Value:
 
 
 def least_barrier(ws: Workspace, own: DescentState, gap: Value, predicted: Value) -> Value:
-    """Slacks that are near zero while a violation stays must move inside again. A first predictor
-    that can go only the `predicted` length shows that the multipliers started too small.
+    """Slacks that are near zero while a violation stays must move inside again. From the guess, a
+    first predictor with a short `predicted` length shows that the multipliers started too small.
     """
     is_first = ws.steps == 0.0
     own.first_gap = where(is_first, gap, own.first_gap)
     barrier = minimum(_RISE * minimum(gap, own.first_gap), own.force * worst_violation(ws))
-    first = where(is_first, gap * minimum(_FIRST_RISE, _FIRST_LENGTH / predicted), 0.0)
-    return maximum(where(ws.step_length < _SHORT, barrier, 0.0), first)
+    barrier = where(ws.step_length < _SHORT, barrier, 0.0)
+    if ws.has_start:
+        return barrier
+    first = gap * minimum(_FIRST_RISE, _FIRST_LENGTH / predicted)
+    return maximum(barrier, where(is_first, first, 0.0))
 
 
 def is_overpriced(ws: Workspace, own: DescentState) -> Value:
