@@ -41,6 +41,15 @@ def test_a_race_that_a_jump_holds_up_stops_early_and_names_the_line():
     assert solution.iterations.max() <= 300
 
 
+def test_corners_and_jumps_do_not_make_an_instance_depend_on_its_batch():
+    layer = MCPLayer(chicane.chicane_game(jumps=True), backend="simd", on_failure="ignore")
+    starts, rest = chicane.sample_starts(24, 11)
+    order = torch.randperm(24)
+    first, second = layer(starts, rest), layer(starts[order], rest)
+    assert torch.equal(first.iterations[order], second.iterations)
+    assert torch.equal(first.z[order], second.z)
+
+
 def test_a_jump_is_no_reason_to_give_up_on_the_way_over_it(backend):
     """Each stair raises the slope, and the zero lies between two."""
     stairs = lambda x: x.square() / 2 + 0.1 * x.floor() * x + 1e-3 * x**4

@@ -152,7 +152,7 @@ class Corners(Smooth):
             travel = total(travel, where(lever < PIN, abs(lever * dz), 0.0))
             self.foreseen[i] = where(mask, clamp(origin[i] + dz, -1.0, 1.0), self.foreseen[i])
             ws.dz[i] = where(ws.helper[i] > self.is_spectral(i), 0.0, dz)
-        self.travel = travel / self.count
+        self.travel = where(mask, travel / self.count, self.travel)
 
     def limit_barrier(self, barrier: Value) -> Value:
         """It must not lag the width: the error leaps whenever that falls."""

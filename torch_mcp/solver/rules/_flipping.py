@@ -37,7 +37,9 @@ def measure_jump(ws: Workspace, own: DescentState, mask: Value) -> Value:
     end = ws.scratch_b
     for i in span(ws.n):
         kept[i] = ws.z[i]
-        refused = clamp(own.origin[i] + _REFUSED * ws.dz[i], ws.lower[i], ws.upper[i])
+        # Once a step is accepted, `dz` may hold a direction that another instance asked for.
+        way = where(ws.step_length > 0.0, (ws.z[i] - own.origin[i]) / ws.step_length, ws.dz[i])
+        refused = clamp(own.origin[i] + _REFUSED * way, ws.lower[i], ws.upper[i])
         end[i] = where(ws.step_length < _REFUSED, refused, ws.z[i])
     start = 0.0 * ws.ones
     width = 1.0

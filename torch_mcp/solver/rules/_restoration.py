@@ -33,6 +33,7 @@ def begin_restoration(phase: Restoration, mask: Value) -> None:
 def restore(ws: Workspace, own: DescentState, mask: Value) -> Value:
     """One step. Returns who is done."""
     phase, lacks, slopes = own.restoration, ws.scratch_a, ws.scratch_b
+    step = ws.scratch_c  # the other instances' own are still to be examined for jumps
     squares, entering = shortfall(ws, lacks), mask & (phase.first_shortfall == math.inf)
     phase.first_shortfall = where(entering, 1e-300 + squares, phase.first_shortfall)
     ws.multiply(lacks, slopes, True, False)
@@ -47,11 +48,13 @@ def restore(ws: Workspace, own: DescentState, mask: Value) -> Value:
             where(is_met, PIN, 1.0 / _WEIGHT),
         )
         ws.diagonal[i] = where(ws.pinned[i] > 0.0, PIN, diagonal)
-        own.origin[i], ws.dz[i] = z, -lacks[i]
+        own.origin[i] = where(mask, z, own.origin[i])
+        step[i] = -lacks[i]
     ws.factorize(mask, 0.0, 0.0, 0.0)
-    ws.solve(ws.dz, False)
+    ws.solve(step, False)
     for i in span(ws.n):
         z = ws.z[i]
+        ws.dz[i] = where(mask, step[i], ws.dz[i])
         moved = clamp(z + ws.dz[i], z - 0.9 * (z - ws.lower[i]), z + 0.9 * (ws.upper[i] - z))
         moves = mask & (ws.primal[i] > 0.0) & is_finite(ws.dz[i]) & (ws.pinned[i] == 0.0)
         ws.z[i] = where(moves, moved, z)
