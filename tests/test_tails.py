@@ -220,6 +220,17 @@ def test_multipliers_that_only_grow_end_the_attempt():
     assert not solution.solved.any() and solution.iterations.max() <= 25
 
 
+@pytest.mark.parametrize("n", [3, 20])
+def test_multipliers_may_grow_until_they_move_a_stiff_cost(n):
+    """It starts at the cost's own minimum, as a safety filter does."""
+    cost = lambda x, c: 1e6 * (x - c).square().sum()
+    ball = Program(n, cost, inequality=lambda x, c: 1 - x @ x, params={"c": n})
+    c = 10 * torch.nn.functional.normalize(randn(32, n))
+    solution = MCPLayer(ball)(c, init=c)
+    close(solution.x, c / 10)
+    assert solution.iterations.max() <= 35
+
+
 def test_a_leader_solves_its_own_problem_right_after_the_opening():
     layer = MCPLayer(crossings.crossing(8, 0.5, leader=0))
     with counting() as wins:

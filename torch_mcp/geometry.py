@@ -77,7 +77,7 @@ def rotation_vector(matrix: Tensor) -> Tensor:
     """The vector `(..., 3)`, no longer than π, whose `rotation` is this matrix, `(..., 3, 3)`.
 
     At half a turn it is either of two opposite ones. A matrix that is only nearly a rotation gets
-    the nearest rotation's.
+    that of a rotation near it.
     """
     _check("matrix", matrix, (3, 3))
     dtype, working = _dtypes(matrix)

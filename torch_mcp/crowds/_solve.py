@@ -174,9 +174,8 @@ def _run(
     crowd: Crowd, program: Program, z: Tensor, outcomes: NDArray[np.float64], options: Options,
     columns: tuple[Tensor | None, Tensor | None] = (None, None),
 ) -> CrowdSystem:  # fmt: skip
-    has_start = not z.isnan().all()  # descent is bolder from the guess
-    job = options._asdict() | {"precision": EPSILON, "scaled": program.scaled}
-    context: Any = SimpleNamespace(job=job | {"goal": options.tol, "has_start": has_start})
+    job = options._asdict() | {"precision": EPSILON, "has_start": 1, "scaled": program.scaled}
+    context: Any = SimpleNamespace(job=job | {"goal": options.tol})
     work = Work(context, [], np.arange(crowd.count), outcomes, z, z, None, *columns, None, None)
     system = CrowdSystem(crowd, isinstance(getattr(program, "rule", None), Local))
     token = GATHER.set(lambda values, kind: system.crowd.graph.gather(values, kind))

@@ -1,7 +1,7 @@
 """What a planner returns at each step."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 from torch import Tensor
 
@@ -40,6 +40,13 @@ class Plan(NamedTuple):
         if not status.ndim and type(index) in (int, slice):
             return (self.controls, self.solution)[index]
         return _combine([self], selection(status, index))
+
+    def __getitems__(self, _: Any) -> NoReturn:
+        """A `DataLoader` would take the tuple's length, and serve only two instances."""
+        raise TypeError(
+            "A Plan is no dataset, since its length counts its fields. Give the DataLoader a list "
+            "of its instances: [plan[i] for i in range(count)]."
+        )
 
     @classmethod
     def __torch_function__(

@@ -143,7 +143,7 @@ class Descent(NamedTuple):
         if has_rivals(ws):
             spent = spent | (ws.steps >= MOST_STEPS)
         if ws.has_jumps:
-            flips = keeps_flipping(ws, own, mask, closer)
+            flips = keeps_flipping(ws, own, mask, closer, spent)
             ws.status = where(flips, JUMPING, ws.status)
             spent = spent | flips
         if ws.goal == 0.0:  # it is to go on past `tol`, and past negative curvature
@@ -160,7 +160,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     length, centring = assess_prediction(ws)
     # The gap must not outrun the residual, least of all where the problem is not convex.
     floor = minimum(gap, where(is_regularized, 0.1, LAG) * ws.error)
-    floor = maximum(ws.corners.limit_barrier(floor), least_barrier(ws, own, gap, length))
+    floor = maximum(ws.corners.limit_barrier(floor), least_barrier(ws, own, gap))
     ws.barrier = maximum(centring * gap, floor)
 
     nudge, nudged = 0.0 * ws.ones, mask & (own.regularized_steps >= NUDGE_AFTER)
@@ -179,7 +179,7 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
     own.patience = where(failed, own.patience - 3.0, own.patience)
     own.short_steps = where(mask & (ws.step_length < SHORT), own.short_steps + 1.0, 0.0)
     stuck = (own.short_steps >= SHORT_STEPS) | (failed & had_failed)
-    stuck = stuck | (mask & is_overpriced(ws, own))
+    stuck = stuck | is_overpriced(ws, own, mask)
     begin_restoration(own.restoration, stuck & (own.violation > 1e-7))
     return error
 

@@ -29,9 +29,8 @@ _GROWTH, _PRICE = 3.0, 20.0  # the second is beside the mean force
 _SHIFT = 10.0  # beside the worst violation
 _SHORT = 0.5  # the length of a step after which the barrier may rise,
 _RISE = 2.0  # to this many times the gap, or the first gap
-_FIRST_LENGTH, _FIRST_RISE = 0.3, 30.0  # a shorter first predictor raises it, by up to so much
 _SOFTER = 10.0  # than an inequality, a soft equality is
-_OVERPRICED, _VIOLATED = 100.0, 1e-4
+_OVERPRICED, _VIOLATED, _AMPLY = 100.0, 1e-4, 8.0  # see `is_overpriced`
 
 
 def shift_slacks(ws: Workspace, own: DescentState, mask: Value) -> None:
@@ -99,23 +98,16 @@ def slope_of_giving(ws: Workspace, own: DescentState) -> Value:
     return slope
 
 
-def least_barrier(ws: Workspace, own: DescentState, gap: Value, predicted: Value) -> Value:
-    """Slacks that are near zero while a violation stays must move inside again. From the guess, a
-    first predictor with a short `predicted` length shows that the multipliers started too small.
-    """
-    is_first = ws.steps == 0.0
-    own.first_gap = where(is_first, gap, own.first_gap)
+def least_barrier(ws: Workspace, own: DescentState, gap: Value) -> Value:
+    """Slacks that are near zero while a violation stays must move inside again."""
+    own.first_gap = where(ws.steps == 0.0, gap, own.first_gap)
     barrier = minimum(_RISE * minimum(gap, own.first_gap), own.force * worst_violation(ws))
-    barrier = where(ws.step_length < _SHORT, barrier, 0.0)
-    if ws.has_start:
-        return barrier
-    first = gap * minimum(_FIRST_RISE, _FIRST_LENGTH / predicted)
-    return maximum(barrier, where(is_first, first, 0.0))
+    return where(ws.step_length < _SHORT, barrier, 0.0)
 
 
-def is_overpriced(ws: Workspace, own: DescentState) -> Value:
-    """Whether multipliers have grown a hundredfold with little gain, as they do without end near a
-    minimum of the violation.
+def is_overpriced(ws: Workspace, own: DescentState, mask: Value) -> Value:
+    """Those whose multipliers have grown a hundredfold with little gain, as they do without end
+    near a minimum of the violation. After one restoration the constraints are known to be in reach.
     """
     record = own.pricing
     worst = worst_violation(ws)
@@ -125,7 +117,36 @@ def is_overpriced(ws: Workspace, own: DescentState) -> Value:
     gains = (worst < 0.5 * record.violation) | (multiplier <= record.multiplier) | (ws.steps == 0.0)
     record.violation = where(gains, worst, record.violation)
     record.multiplier = where(gains, multiplier, record.multiplier)
-    return (multiplier > _OVERPRICED * record.multiplier) & (worst > _VIOLATED)
+    mask = mask & (multiplier > _OVERPRICED * record.multiplier) & (worst > _VIOLATED)
+    mask = mask & (own.restoration.count == 0.0)
+    if ws.any(mask):
+        mask = mask & outweighs_curvature(ws)
+    return mask
+
+
+def outweighs_curvature(ws: Workspace) -> Value:
+    """Whether the multipliers y would amply mend the violation v, if only the Hessian H resisted. Until
+    then they are merely too small for a stiff cost.
+
+        u = |J|'y          (u'u)² / u'|H|u ≥ 8 y'v
+    """
+    multipliers, forces, bends = ws.scratch_a, ws.scratch_b, ws.scratch_c
+    for i in span(ws.n):
+        multipliers[i] = 0.0 * ws.ones
+    work = 0.0 * ws.ones
+    for h in span(ws.hard_count):
+        row = ws.hard_row[h]
+        add_at(multipliers, row, where(ws.f[row] < 0.0, ws.z[row], 0.0))
+        work = total(work, ws.z[row] * maximum(0.0, -ws.f[row]))
+    ws.multiply(multipliers, forces, True, True)
+    for i in span(ws.n):
+        forces[i] = ws.primal[i] * forces[i]
+    ws.multiply(forces, bends, False, True)
+    squares = curvature = 0.0 * ws.ones
+    for i in span(ws.n):
+        squares = total(squares, forces[i] * forces[i])
+        curvature = total(curvature, forces[i] * bends[i])
+    return squares * squares >= _AMPLY * curvature * work
 
 
 def soften_equalities(ws: Workspace, own: DescentState, mask: Value, softness: float) -> None:

@@ -17,18 +17,21 @@ _FLIPS = 3.0
 _REFUSED = 0.01  # a shorter step is examined this far, for the jump that it stopped at
 
 
-def keeps_flipping(ws: Workspace, own: DescentState, mask: Value, is_record: Value) -> Value:
+def keeps_flipping(
+    ws: Workspace, own: DescentState, running: Value, is_record: Value, is_spent: Value
+) -> Value:
+    """Of an attempt that is ending anyway, any jump that mattered is evidence enough."""
     record = own.flipping
     record.idle_steps = where(is_record, 0.0, record.idle_steps + 1.0)
     record.count = where(is_record, 0.0, record.count)
-    mask = mask & ((record.idle_steps >= _IDLE_STEPS) | (ws.step_length < _REFUSED))
+    mask = running & ((record.idle_steps >= _IDLE_STEPS) | (ws.step_length < _REFUSED))
     if ws.any(mask):
         size = measure_jump(ws, own, mask)
         flips = mask & (size > _MATTERS * own.least_error + _NOISE * own.force)
         is_same = abs(size - record.size) < _ALIKE * size
         record.count = where(flips & is_same, record.count + 1.0, record.count)
         record.size = where(flips, size, record.size)
-    return mask & (record.count >= _FLIPS)
+    return (mask & (record.count >= _FLIPS)) | (running & is_spent & (record.size > 0.0))
 
 
 def measure_jump(ws: Workspace, own: DescentState, mask: Value) -> Value:
