@@ -136,6 +136,6 @@ def test_what_cannot_be_joined_is_named(planned):
 
 
 def test_a_plan_is_refused_as_a_dataset():
-    plan = RecedingHorizon(walkers()).plan(randn(5, 2, 1), randn(5, 2))
+    plan = RecedingHorizon(walkers()).plan(randn(5, 2, 4), randn(5, 2))
     with pytest.raises(TypeError, match="Give the DataLoader a list"):
         list(DataLoader(plan, batch_size=2))

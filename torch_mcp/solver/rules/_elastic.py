@@ -125,8 +125,8 @@ def is_overpriced(ws: Workspace, own: DescentState, mask: Value) -> Value:
 
 
 def outweighs_curvature(ws: Workspace) -> Value:
-    """Whether the multipliers y would amply mend the violation v, if only the Hessian H resisted. Until
-    then they are merely too small for a stiff cost.
+    """Whether the multipliers y would amply mend the violation v, if only the Hessian H resisted.
+    Until then they are merely too small for a stiff cost.
 
         u = |J|'y          (u'u)² / u'|H|u ≥ 8 y'v
     """
