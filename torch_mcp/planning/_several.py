@@ -21,7 +21,7 @@ from ..solver._constants import NO_LIMIT
 
 _ROUND = 32  # starts, solved as one batch
 _MOST_ROUNDS = 32
-_PATIENCE = 3  # rounds with nothing new, after which the search ends
+_PATIENCE = 5  # rounds with nothing new, after which the search ends
 _STEPS = 60  # from each start. One that needs more is not near anything
 _SAME = 1e-4  # the least relative distance between two solutions
 _SEARCH_SHARE = 0.8  # of a time limit. The rest is for solving from what was found
