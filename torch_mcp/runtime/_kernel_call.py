@@ -195,9 +195,8 @@ class KernelCall(Call):
         settings = self.settings
         counts = []
         listed = None if members is None else torch.from_numpy(members).to(self.device)
-        for start, stop, inputs in self._chunks(
-            found.form, self.batch if listed is None else len(listed)
-        ):
+        count = self.batch if listed is None else len(listed)
+        for start, stop, inputs in self._chunks(found.form, count):
             counters = torch.zeros(COUNTER_COUNT, dtype=torch.int64, device=self.device)
             left = self.began + int(1e9 * min(settings.time_limit or 0.0, 1e9)) - now()
             arguments = Arguments(

@@ -85,7 +85,8 @@ def search_line(
 ) -> tuple[Value, Value]:
     """Step from the origin. Returns who found no acceptable point and stayed, and the residual.
 
-    The first trial has Mehrotra's correction and the nudge. The others are sure to be downhill.
+    The first trial has Mehrotra's correction and the nudge. The others are sure to be downhill,
+    and in a long run each that is refused is also tried bent.
     `limits` are on the step lengths of primal variables and of multipliers.
     """
     cost, trying, zero = ws.cost, mask, 0.0 * ws.ones
