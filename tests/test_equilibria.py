@@ -113,7 +113,7 @@ def test_under_feedback_a_constraint_is_a_barrier_cost():
 def test_gradients_warm_starts_and_the_closed_loop(kind):
     game = crossings.crossing(8, 0.3, **kind) if kind else crossings.hedged(2, 8, 0.3)
     given = crossings.sample_crossings(2) if kind else crossings.sample_scenarios(2, 2)
-    layer, leaves = MCPLayer(game), [x.requires_grad_() for x in given[1:]]
+    layer, leaves = MCPLayer(game, tol=1e-10), [x.requires_grad_() for x in given[1:]]
     solution = layer(*given)
     assert check_local_nash(layer, solution, *given).passed.all()
     assert (layer(*given, init=solution).iterations < solution.iterations).all()

@@ -55,6 +55,7 @@ FLAT_DELTA = 1e-2  # for a Hessian so flat that the step is out of `REACH`
 MAX_FACTORIZATIONS = 30
 LEAST_DELTA, MOST_DELTA = 1e-12, 1e40
 TRUST = 1.5  # Mehrotra's correction counts by this many times the predictor's length, up to 1
+SWOLLEN = 10.0  # times the first gap
 NUDGE, NUDGE_AFTER = 0.03, 3.0  # after so many regularized steps, this share of each is asymmetry
 SHORT, SHORT_STEPS = 1e-2, 4.0  # so many steps this short in a row call for restoration
 PATIENCE, MAX_GROWTH = 20.0, 1e10
@@ -168,7 +169,9 @@ def descend(ws: Workspace, own: DescentState, mask: Value) -> Value:
         for i in span(ws.n):
             nudge = total(nudge, ws.primal[i] * ws.dz[i] * ws.dz[i])
         nudge = where(nudged, NUDGE * ws.regularization * minimum(1.0, sqrt(nudge / ws.n)), 0.0)
-    failed, error = search_line(ws, own, mask, minimum(1.0, TRUST * length), nudge, limits)
+    # Where the gap has swollen, too much of the correction would feed it at every step.
+    trust = where(gap > SWOLLEN * own.first_gap, length, minimum(1.0, TRUST * length))
+    failed, error = search_line(ws, own, mask, trust, nudge, limits)
 
     own.barrier_give = own.softness * ws.barrier
     delta = where(was_raised, DECAY * ws.regularization, 0.0)
