@@ -5,8 +5,9 @@ import types
 
 import torch
 
-from .crowds._layer import CrowdLayer, CrowdSolution
-from .crowds._parts import Rules
+from .crowds._layer import CrowdLayer
+from .crowds._rules import Rules
+from .crowds._solution import CrowdSolution
 from .layer._layer import MCPLayer
 from .planning._agent import Agent
 from .planning._contingency import ContingencyGame
@@ -35,6 +36,8 @@ PATHS: dict[str, tuple[type, ...]] = {
     "_status": (Status,),
     "crowds._layer": (CrowdLayer, CrowdSolution),
     "crowds._parts": (Rules,),
+    "crowds._rules": (Rules,),
+    "crowds._solution": (CrowdSolution,),
     "layer._layer": (MCPLayer,),
     "planning._agent": (Agent,),
     "planning._contingency": (ContingencyGame,),

@@ -25,6 +25,7 @@ from .tapes._audit import Audit, has_true_slopes
 from .tapes._folding import find_candidates, fold
 from .tapes._opening import write_opening
 from .tapes._pieces import Piece, make_piece
+from .tapes._places import Place, write_place
 from .tapes._pullback import Pullback, write_pullback
 from .tapes._tape import Tape
 from .tracing._captured import Opaque
@@ -319,6 +320,15 @@ class TracedModel(Model):
             except Untraceable as reason:
                 logger.info("Differentiating with torch.func, because %s.", reason)
                 return None
+
+        return in_isolation(work)
+
+    def places(self) -> dict[str, Place]:
+        """By their outputs: the one term of F, and any one of the costs."""
+
+        def work() -> dict[str, Place]:
+            pieces = (x for x in self._pieces(Pool()) if x.term.output in ("f", "costs"))
+            return {piece.term.output: write_place(piece) for piece in pieces}
 
         return in_isolation(work)
 

@@ -1,5 +1,6 @@
-"""Who meets whom: the checks on `pairs`, the connected groups, and who holds each multiplier."""
+"""Who meets whom: the checks on `pairs`, and the connected groups as batches of instances."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -7,33 +8,40 @@ import scipy
 import torch
 from torch import Tensor
 
+from ..compat._pytorch import as_array, is_batched
+from ..compiler.ir._kernels import Indices
 
-class Graph(NamedTuple):
-    """Each agent has `slots` for the multipliers of pairs. The one with fewer pairs holds them."""
+FEW = 6  # agents. A group of so many is solved as a game among all its pairs
 
-    groups: Tensor  # of each agent
-    pairs: Tensor
-    shared: Tensor  # of each unordered pair, the first column that has it
-    holders: Tensor  # of those: the agent's number times `slots`, plus the slot's
-    slots: int
 
-    def select(self, agents: Tensor) -> tuple["Graph", Tensor, Tensor]:
-        """Whole groups, in order, with masks of the columns and of the shared pairs that remain."""
-        numbers = torch.full_like(self.groups, -1).index_copy(0, agents, torch.arange(len(agents)))
-        is_kept, slots = numbers[self.pairs[0]] >= 0, max(self.slots, 1)
-        is_shared = is_kept[self.shared]
-        holders = self.holders[is_shared]
-        graph = Graph(
-            self.groups[agents].unique(return_inverse=True)[1], numbers[self.pairs[:, is_kept]],
-            (is_kept.cumsum(0) - 1)[self.shared[is_shared]],
-            numbers[holders // slots] * slots + holders % slots, self.slots,
-        )  # fmt: skip
-        return graph, is_kept, is_shared
+class Edges(NamedTuple):
+    """One kind of pair in a batch of groups, group by group."""
 
-    def gather(self, values: Tensor, kind: str) -> Tensor:
-        """The "sum" or "amax" over each agent's group, along the last dimension."""
-        index = self.groups.expand_as(values)
-        return values.scatter_reduce(-1, index, values, kind, include_self=False).gather(-1, index)
+    groups: Indices  # of each, as a place in the batch
+    columns: Indices  # in the caller's `pairs`
+    ends: Indices  # (2, edges): the agents' places in their group
+
+    def counts(self, batch: int) -> Indices:
+        return np.bincount(self.groups, minlength=batch)
+
+
+class Groups(NamedTuple):
+    """Of like sizes. Agents keep their order."""
+
+    agents: Indices  # group by group
+    sizes: Indices
+    paid: Edges
+    shared: Edges  # of each unordered pair, the first column that has it
+    is_small: bool
+
+    def one(self, k: int) -> "Groups":
+        first = self.sizes[:k].sum()
+        kinds = []
+        for groups, columns, ends in self.paid, self.shared:
+            is_own = groups == k
+            kinds.append(Edges(0 * groups[is_own], columns[is_own], ends[:, is_own]))
+        agents = self.agents[first : first + self.sizes[k]]
+        return Groups(agents, self.sizes[k : k + 1], kinds[0], kinds[1], self.is_small)
 
 
 def as_pairs(pairs: object) -> Tensor:
@@ -53,11 +61,15 @@ def as_pairs(pairs: object) -> Tensor:
         raise ValueError(
             f"pairs must have shape (2, pairs), a column (i, j) each, got {tuple(found.shape)}."
         )
+    if is_batched(found):
+        raise NotImplementedError(
+            "pairs cannot differ under vmap. Pass the graphs as the parts of one instead."
+        )
     return found
 
 
-def read_graph(pairs: Tensor, count: int, has_constraints: bool) -> Graph:
-    i, j = columns = pairs.cpu().long().contiguous().numpy()
+def read_columns(pairs: Tensor, count: int) -> Indices:
+    i, j = columns = as_array(pairs.cpu().long())
     if columns.size and not 0 <= columns.min() <= columns.max() < count:
         raise ValueError(
             f"pairs must hold the numbers of the {count} agents, from 0 to {count - 1}, but runs "
@@ -65,26 +77,37 @@ def read_graph(pairs: Tensor, count: int, has_constraints: bool) -> Graph:
         )
     for k in np.flatnonzero(i == j)[:1]:
         raise ValueError(f"Column {k} of pairs has agent {i[k]} twice. Remove such loops.")
-    links = scipy.sparse.coo_array((np.ones(len(i), bool), (i, j)), (count, count))
-    groups = scipy.sparse.csgraph.connected_components(links, directed=False)[1].astype(np.int64)
-    keys = (np.minimum(i, j) * count + np.maximum(i, j))[: None if has_constraints else 0]
+    return columns
+
+
+def find_groups(columns: Indices, count: int, pays: bool, shares: bool) -> Iterator[Groups]:
+    """The smallest come first. Small groups are batched by their size, and large ones within a
+    factor of two. One in which an agent pays twice for another counts as large.
+    """
+    i, j = columns = columns[:, : None if pays or shares else 0]
+    links = scipy.sparse.csr_array((np.ones(len(i)), (i, j)), (count, count))
+    labels = scipy.sparse.csgraph.connected_components(links, directed=False)[1]
+    sizes = np.bincount(labels)
+    is_large = sizes > FEW
+    if pays and links.nnz < len(i):
+        is_large[labels[links.tocoo().row[links.data > 1]]] = True
+    classes = np.where(is_large, FEW + np.ceil(np.log2(sizes)).astype(np.int64), sizes)
+    order = np.argsort(labels, kind="stable")
+    places = np.empty(count, np.int64)
+    places[order] = ranks(sizes)
+    paid = np.arange(len(i) * pays)
+    keys = (np.minimum(i, j) * count + np.maximum(i, j))[: None if shares else 0]
     shared = np.sort(np.unique(keys, return_index=True)[1])
-    i, j = columns[:, shared]
-    degrees = np.bincount(np.r_[i, j], minlength=count)
-    is_first = degrees[i] + (i + j + (i < j)) % 2 - 0.5 < degrees[j]  # ties go either way
-    owners = torch.tensor(np.where(is_first, i, j))
-    slots = 1 + max([-1, *(places := ranks(owners)).unique()[-1:].tolist()])
-    return Graph(
-        torch.tensor(groups),
-        torch.tensor(columns),
-        torch.tensor(shared),
-        owners * slots + places,
-        slots,
-    )
+    kinds = [x[np.argsort(labels[i[x]], kind="stable")] for x in (paid, shared)]
+    for kind in np.unique(classes):
+        is_chosen = classes == kind
+        numbers = np.cumsum(is_chosen) - 1
+        own = [x[is_chosen[labels[i[x]]]] for x in kinds]
+        edges = [Edges(numbers[labels[i[x]]], x, places[columns[:, x]]) for x in own]
+        agents = order[is_chosen[labels[order]]]
+        yield Groups(agents, sizes[is_chosen], edges[0], edges[1], bool(kind <= FEW))
 
 
-def ranks(labels: Tensor) -> Tensor:
-    """How many equal labels come before each."""
-    ordered, order = labels.sort(stable=True)
-    found = torch.arange(len(order)) - torch.searchsorted(ordered, ordered)
-    return found.index_copy(0, order, found)
+def ranks(counts: Indices) -> Indices:
+    """The place of each item in its run, for runs of these lengths."""
+    return np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)

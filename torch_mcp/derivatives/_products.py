@@ -5,6 +5,7 @@ An input that all instances share gets the sum. The weights of an unsolved insta
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -25,11 +26,20 @@ _SIDES = "left", "right"
 _GRADIENT_BYTES = 128 << 20  # per-instance parts of gradients, before they are summed
 
 
+@runtime_checkable
+class Composite(Protocol):
+    """A model that is put together from others, and so has no tape of its own."""
+
+    def product(self, wanted: tuple[bool, ...]) -> Product | None: ...
+
+
 def compiled_product(
     backends: Backends, wanted: tuple[bool, ...], device: torch.device
 ) -> Product | None:
     def make() -> Product | None:
         problem = backends.compiled
+        if isinstance(backends.model, Composite):
+            return backends.model.product(wanted)
         if problem.given_bounds and any(wanted[-2:]):
             return None
         if problem.blocks:

@@ -24,8 +24,9 @@ _MANY_RETRACES = 10
 class Compiled(Opaque):
     """The compiled forms of a problem, one for each recent set of sparsity patterns."""
 
-    def __init__(self, elastic: float | None, graphs: Any = None, lifts: bool = True) -> None:
-        self._elastic, self.graphs, self._lifts = elastic, graphs, lifts
+    def __init__(self, elastic: float | None, graphs: Any = None) -> None:
+        self._elastic = elastic
+        self.graphs = graphs
         self._recent: tuple[Backends, ...] = ()  # replaced whole, so threads need no lock
         self.calls: dict[object, PreparedCall] = {}  # by the shapes and dtypes of their tensors
         self._is_known_slow, self.trace_count = False, 0
@@ -61,7 +62,7 @@ class Compiled(Opaque):
         if recent and recent[0].model.problem is problem:
             occupied = widened(occupied, recent[0].model.occupied)
         backends = Backends(
-            compile_problem(problem, patterns, kinds, self._elastic, self._lifts, occupied)
+            compile_problem(problem, patterns, kinds, self._elastic, occupied=occupied)
         )
         if (live := backends.model.captured()) is None:
             raise ValueError(

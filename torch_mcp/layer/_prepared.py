@@ -1,5 +1,6 @@
 """A call, with all that does not depend on its tensors' values worked out beforehand."""
 
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -135,9 +136,8 @@ class PreparedCall:
             traits |= Trait.RESUMED if resumes and most < _FEW_STEPS else Trait(0)
             key = traits, type(rule), rule, request, device, verbose, limit is None
             late = [] if limit is None else [UNTRIED]
-            schedule = backends.once(
-                key, lambda: Schedule(backends, late + solving(traits, rule), request, device)
-            )
+            rows = functools.partial(solving, traits, rule, backends.tables)
+            schedule = backends.once(key, lambda: Schedule(backends, late + rows(), request, device))
             goal = tol if is_loose or rule else min(tol, SETTLED)
             settings = Settings(
                 tol, precision, smoothing, most, goal, verbose, on_failure != "ignore", limit,

@@ -28,6 +28,7 @@ _SADDLE = (
     "They are stationary points at which some player could still gain by a small move, and no "
     "attempt found a better one. Check that each cost has a minimum, or pass another init."
 )
+DOUBTS = {Doubt.INEXACT: ("inexact", _INEXACT), Doubt.SADDLE: ("not at a minimum", _SADDLE)}
 _JUMPS = (
     "F may jump at these operations, and then may have no zero. Write them with abs, clamp, "
     "maximum or a smooth function instead: see docs/corners.md."
@@ -84,20 +85,21 @@ def _report(shares: Sequence[Share], batch: Shape, solution: Solution, raises: b
             if found := _ask(find, shares, instance):
                 (place,) = _first(np.arange(len(status)) == instance, batch)
                 lines += [template.format(place, found)]
-    if jumps and (failed & (status <= Status.DIVERGED)).any():
-        lines += [_TABLES] * any(jump.startswith(TABLE_READ) for jump in jumps)
-        lines += [_JUMPS, *(f"  {jump}" for jump in jumps[:_MOST_JUMPS])]
-    for among, doubt, advice in (
-        (flags & Doubt.INEXACT > 0, "inexact", _INEXACT),
-        (flags & Doubt.SADDLE > 0, "not at a minimum", _SADDLE),
-    ):
-        if among.any():
+    if (failed & (status <= Status.DIVERGED)).any():
+        lines += advice_on_jumps(jumps)
+    for flag, (doubt, advice) in DOUBTS.items():
+        if (among := flags & flag > 0).any():
             count = f"{among.sum()} of {len(status)} instances"
             lines += [f"{count} are solved but {doubt}, first at {_first(among, batch)}. {advice}"]
     if raises and failed.any():
         raise SolveError("\n".join(lines), solution)
     if lines:
         warn("\n".join(lines), SolveWarning)
+
+
+def advice_on_jumps(jumps: Sequence[str]) -> list[str]:
+    lines = [_TABLES] * any(jump.startswith(TABLE_READ) for jump in jumps)
+    return lines + [_JUMPS] * bool(jumps) + [f"  {jump}" for jump in jumps[:_MOST_JUMPS]]
 
 
 def _ask(find: Callable[[Run, int], str], shares: Sequence[Share], instance: int) -> str:

@@ -31,12 +31,15 @@ from ._choice import Choice, Request
 from ._costs import condensed_lanes
 from ._placement import Placer
 from ._points import Points
+from ._strategies import Tables
 
 T = TypeVar("T")
 _UNBUILT = object()
 
 
 class Backends(Opaque):
+    tables = Tables()
+
     def __init__(self, model: Model) -> None:
         self.model = model
         self.compiled = model.compiled

@@ -3,7 +3,7 @@
 An instance goes down a table, and meets each row that fits its problem and that it still needs.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from enum import Flag, auto
 from typing import Literal, NamedTuple, cast
 
@@ -179,6 +179,13 @@ ESCAPING = (
     Entry({ANY: _ADJACENT}, start="last"),
 )
 
+
+class Tables(NamedTuple):
+    solving: Sequence[Entry] = SOLVING
+    sharpening: Sequence[Entry] = SHARPENING
+    escaping: Sequence[Entry] = ESCAPING
+
+
 # From a solution that lacks its corners' helpers, to the same one with them.
 COMPLETING = (
     Row("active set", None, Polish(rounds=2)),
@@ -189,18 +196,19 @@ COMPLETING = (
 UNTRIED = Row("start", None, Polish(rounds=0), need=Need.LATE)
 
 
-def solving(traits: Trait, rule: Rule | None = None) -> list[Row]:
+def solving(traits: Trait, rule: Rule | None = None, tables: Tables = Tables()) -> list[Row]:
     """The rows for a call. A `rule` of the user's takes the place of `SOLVING` and `ESCAPING`."""
     traits &= ANY if QUADRATIC in traits else ~COARSE
     traits |= Trait.NEAR if traits & (WARM | SPECTRAL) else ALWAYS
     traits |= Trait.BASINS if traits & (Trait.BOXED | LAGGED) else ALWAYS
-    rows = _fitted(SOLVING, traits)
+    rows = _fitted(tables.solving, traits)
     if rule is not None:
         name = "homotopy" if isinstance(rule, HomotopyRule) else type(rule).__name__
         (row,) = _fitted([Entry({ANY: Setting(name, None, Polish())})], traits)
         rows = [row._replace(rule=rule, number=0)]
-    sharpening = _fitted(SHARPENING, traits)[: 3 if SPARSE in traits else None]  # the rest are slow
-    escapes = _fitted(ESCAPING, traits) if rule is None else []
+    sharpening = _fitted(tables.sharpening, traits)
+    sharpening = sharpening[:3] if SPARSE in traits else sharpening  # the rest are slow
+    escapes = _fitted(tables.escaping, traits) if rule is None else []
     for count, escape in enumerate((*escapes, None)):
         rows += [row._replace(need=Need.INEXACT, escapes=count) for row in sharpening]
         if Trait.PLAYERS not in traits:

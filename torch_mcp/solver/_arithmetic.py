@@ -3,12 +3,9 @@
 A loop `for i in span(n)` visits each row of a vector. On SIMD lanes a row is several instances'
 values. On tensors the loop runs once, with every row at once, shaped `(n, batch)`. `largest` and
 `total` reduce whatever rows a visit holds to one value for each instance.
-
-An instance may also span several columns, as a crowd's group does. Each of them then has its value.
 """
 
 from collections.abc import Callable, Iterable
-from contextvars import ContextVar
 from typing import Any, Protocol, TypeVar
 
 import torch
@@ -20,8 +17,6 @@ Memory = Any  # a kernel's array, table or pointer. In Python it is only a descr
 Row = slice | int | Value  # all rows, one, or those that a vector of indices names
 
 EVERY_ROW = slice(None)
-# From a value for each column and "sum" or "amax", to that over each column's instance.
-GATHER: ContextVar[Callable[[Value, str], Value]] = ContextVar("gather", default=lambda x, _: x)
 
 
 class Vector(Protocol):
@@ -89,11 +84,11 @@ def log(x: Value) -> Value:
 def largest(so_far: Value, rows: Value) -> Value:
     """`maximum` over the rows and `so_far`. NaN is passed over."""
     top = rows.nan_to_num(-torch.inf, torch.inf, -torch.inf).amax(-2, keepdim=True)
-    return maximum(so_far, GATHER.get()(top, "amax"))
+    return maximum(so_far, top)
 
 
 def total(so_far: Value, rows: Value) -> Value:
-    return so_far + GATHER.get()(rows.sum(-2, keepdim=True), "sum")
+    return so_far + rows.sum(-2, keepdim=True)
 
 
 def add_at(vector: Vector, row: Value, value: Value) -> None:

@@ -20,7 +20,7 @@ _SOURCES = (
     *("solver/**/*.py", "kernels/*.py", "backends/_structure.py", "backends/tensor/_colouring.py"),
     *(
         f"backends/{folder}/*.py"
-        for folder in ("native", "codegen", "panels", "functions", "linalg")
+        for folder in ("native", "codegen", "panels", "functions", "linalg", "graph")
     ),
     *("runtime/_driver.py", "results/_status.py", "compiler/tracing/_roles.py"),
     *("compiler/tapes/_routine.py", "compiler/ir/_kernels.py", "compiler/ir/_operations.py"),

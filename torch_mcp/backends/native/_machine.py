@@ -64,12 +64,13 @@ class Machine:
         """Of the context's workspace, and of the program's own record."""
         key = self.workspace, program.state_class
         if self.workspace not in context.tables:
-            context.tables[self.workspace] = self._allocate(context)
+            context.tables[self.workspace] = self.allocate(context)
         if key not in context.tables:
             context.tables[key] = self._table(program.state_class())
         return context.tables[self.workspace].address, context.tables[key].address
 
-    def _allocate(self, context: Context) -> Table:
+    def allocate(self, context: Context) -> Table:
+        """A workspace for the context's jobs."""
         table = self._table(self.workspace)
         first, values = self.function.constants
         table["job"], table["z"] = context.job.address, table["slots"]

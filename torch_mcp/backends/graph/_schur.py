@@ -1,0 +1,319 @@
+"""The pairs' stiff variables w, such as the multipliers of active constraints.
+
+They push on the states by U w, and their rows are V y + D w = e. With each agent yielding alone,
+
+    S = D - V G U
+
+Two of them meet in S only if they share an agent. Its factors drop what is small (Saad's ILUT, 1994).
+"""
+
+from ...solver._arithmetic import inlined
+from ...solver._records import Count, Record
+from ..native._lanes import Pointer, rows_from
+from ..native._pointers import address_of, floats_at
+from ..native._records import Counter, Floats, Words, viewer
+from ..native._target import WIDTH
+from ._agents import Agents
+from ._arrangement import Arrangement, padded
+from ._blocks import Blocks, yield_bundle
+
+_SPARE = 256  # stiff variables, beyond a multiple of the controls, which bound the independent ones
+_PER_END, _PER_ROW = 32, 64  # entries, on average, in the agents' parts of S and in its factors
+_DROPPED = 1e-4  # beside the diagonal
+_LEAST_PIVOT = 1e-13
+
+
+class Stiff(Record):
+    is_mutable = True
+    matrix: Count  # the address of its lane of its pair's matrix
+    width: Count
+    track: Count
+    place: Count  # the first stiff variable of the same pair and step
+    entry: Count  # in z
+    step: Count
+    first_slot: Count  # of each agent among those that are awake, or -1
+    second_slot: Count
+
+    @inlined
+    def at(self, i: int, j: int, transposed: bool) -> float:
+        k = j * self.width + i if transposed else i * self.width + j
+        return floats_at(self.matrix)[WIDTH * k]
+
+    @inlined
+    def slot(self, side: int) -> int:
+        return self.second_slot if side else self.first_slot
+
+
+_stiff_at = viewer(Stiff)
+_STIFF_SIZE = len(Stiff.fields)
+
+
+class Schur(Record):
+    seen: Count  # tracks of an agent
+    track: Count  # floats in each
+    capacity: Count  # any further variables are taken as loose
+    count: Counter
+    variables: Words
+    scales: Floats  # of each: how far a unit of it moves the states
+    # An *end* is twice a variable's number, plus the side of one of its agents.
+    ends: Words  # by the awake agents
+    end_starts: Words
+    ranks: Words  # of each end among its agent's
+    part_starts: Words  # for each of those agents, or -1 if only its diagonal has room
+    parts: Floats  # -V G U, for each agent's ends
+    part_room: Count
+    sizes: Floats  # of S's diagonal
+    bundle: Floats  # tracks
+    # The factors, by rows: L's entries, the pivot's reciprocal, and U's entries.
+    row_starts: Words
+    pivot_places: Words
+    columns: Words
+    entries: Floats
+    room: Count
+    row: Floats  # the one in progress, in full
+    row_columns: Words
+    marks: Words
+
+    def __init__(self, arrangement: Arrangement) -> None:
+        agents = arrangement.capacity.agents
+        self.seen = len(arrangement.seen)
+        self.track = arrangement.track
+        own = arrangement.starts[-1] - arrangement.starts[1]
+        freedom = int((~arrangement.agent.is_multiplier).sum())
+        self.capacity = count = padded(min(own, agents * freedom // 2) + _SPARE * bool(own))
+        self.variables = _STIFF_SIZE * count
+        self.scales = self.sizes = self.row = self.row_columns = self.marks = count
+        self.pivot_places = count
+        self.row_starts = count + 1
+        self.ends = self.ranks = 2 * count
+        self.end_starts = self.part_starts = agents + 2
+        self.parts = self.part_room = 2 * _PER_END * count
+        self.columns = self.entries = self.room = _PER_ROW * count
+        self.bundle = WIDTH * self.seen * self.track
+
+    @inlined
+    def variable(self, k: int) -> Stiff:
+        return _stiff_at(address_of(self.variables) + 8 * _STIFF_SIZE * k)
+
+    @inlined
+    def push(self, k: int, side: int, size: float, tracks: Pointer, transposed: bool) -> None:
+        """Add so much of its column of U to one agent's tracks."""
+        own = self.variable(k)
+        for i in range(self.seen):
+            force = own.at(side * self.seen + i, own.track, transposed)
+            tracks[i * self.track + own.step] += size * force
+
+    @inlined
+    def sense(self, k: int, side: int, tracks: Pointer, transposed: bool) -> float:
+        """Its row of V, times one agent's tracks."""
+        own = self.variable(k)
+        found = 0.0
+        for i in range(self.seen):
+            slope = own.at(own.track, side * self.seen + i, transposed)
+            found += slope * tracks[i * self.track + own.step]
+        return found
+
+
+def add_stiff(
+    own: Schur, matrix: int, width: int, track: int, place: int, entry: int,
+    slots: tuple[int, int], step: int,
+) -> None:  # fmt: skip
+    new = own.variable(own.count)
+    new.matrix = matrix
+    new.width = width
+    new.track = track
+    new.place = place
+    new.entry = entry
+    new.step = step
+    new.first_slot = slots[0]
+    new.second_slot = slots[1]
+    own.count += 1
+
+
+def subtract_pushes(own: Schur, w: Pointer, forces: Pointer, transposed: bool) -> None:
+    """forces -= U w, over the awake agents' tracks."""
+    for k in range(own.count):
+        for side in range(2):
+            slot = own.variable(k).slot(side)
+            if slot >= 0:
+                own.push(k, side, -w[k], rows_from(forces, slot * own.seen * own.track), transposed)
+
+
+def subtract_rows(own: Schur, states: Pointer, w: Pointer, e: Pointer, transposed: bool) -> None:
+    """e -= V states + D w."""
+    for k in range(own.count):
+        stiff = own.variable(k)
+        for side in range(2):
+            if stiff.slot(side) >= 0:
+                tracks = rows_from(states, stiff.slot(side) * own.seen * own.track)
+                e[k] -= own.sense(k, side, tracks, transposed)
+        j = stiff.place
+        while j < own.count and own.variable(j).place == stiff.place:
+            e[k] -= stiff.at(stiff.track, own.variable(j).track, transposed) * w[j]
+            j += 1
+
+
+def factorize_schur(own: Schur, blocks: Blocks, agents: Agents) -> None:
+    if own.count:
+        _list_ends(own, blocks.count)
+        for k in range(own.count):
+            stiff = own.variable(k)
+            own.sizes[k] = abs(stiff.at(stiff.track, stiff.track, False)) + 1e-150
+            own.scales[k] = 1e-150
+            own.marks[k] = -1
+        for first in range(0, blocks.count, WIDTH):
+            _form_parts(own, blocks, agents, first)
+        own.row_starts[0] = 0
+        for k in range(own.count):
+            _eliminate_row(own, k, _load_row(own, k))
+
+
+def solve_schur(own: Schur, w: Pointer, transposed: bool) -> None:
+    columns = own.columns
+    entries = own.entries
+    for k in range(own.count):
+        pivot = own.pivot_places[k]
+        if transposed:
+            w[k] *= entries[pivot]
+            for e in range(pivot + 1, own.row_starts[k + 1]):
+                w[columns[e]] -= entries[e] * w[k]
+        else:
+            for e in range(own.row_starts[k], pivot):
+                w[k] -= entries[e] * w[columns[e]]
+    for k in range(own.count - 1, -1, -1):
+        pivot = own.pivot_places[k]
+        if transposed:
+            for e in range(own.row_starts[k], pivot):
+                w[columns[e]] -= entries[e] * w[k]
+        else:
+            for e in range(pivot + 1, own.row_starts[k + 1]):
+                w[k] -= entries[e] * w[columns[e]]
+            w[k] *= entries[pivot]
+
+
+def _list_ends(own: Schur, awake: int) -> None:
+    starts = own.end_starts
+    for slot in range(awake + 2):
+        starts[slot] = 0
+    for end in range(2 * own.count):
+        slot = own.variable(end // 2).slot(end % 2)
+        if slot >= 0:
+            own.ranks[end] = starts[slot + 1]
+            starts[slot + 1] += 1
+    used = 0
+    for slot in range(awake):
+        size = starts[slot + 1] * starts[slot + 1]
+        own.part_starts[slot] = used if used + size <= own.part_room else -1
+        used += size if used + size <= own.part_room else 0
+        starts[slot + 1] += starts[slot]
+    for end in range(2 * own.count):
+        slot = own.variable(end // 2).slot(end % 2)
+        if slot >= 0:
+            own.ends[starts[slot] + own.ranks[end]] = end
+
+
+def _form_parts(own: Schur, blocks: Blocks, agents: Agents, first: int) -> None:
+    """In each round, every agent of the bundle yields to one of its variables."""
+    size = blocks.size
+    starts = rows_from(own.end_starts, first)
+    count = min(WIDTH, blocks.count - first)
+    rounds = 0
+    for lane in range(count):
+        rounds = max(rounds, starts[lane + 1] - starts[lane])
+    for rank in range(rounds):
+        for i in range(WIDTH * size):
+            own.bundle[i] = 0.0
+        for lane in range(count):
+            if starts[lane] + rank < starts[lane + 1]:
+                end = own.ends[starts[lane] + rank]
+                own.push(end // 2, end % 2, -1.0, rows_from(own.bundle, lane * size), False)
+        yield_bundle(blocks, agents, first, own.bundle, 0)
+        for lane in range(count):
+            if starts[lane] + rank < starts[lane + 1]:
+                _sense_all(own, first + lane, rank, rows_from(own.bundle, lane * size))
+
+
+@inlined
+def _sense_all(own: Schur, slot: int, rank: int, tracks: Pointer) -> None:
+    """From how an agent has yielded to one of its variables: that column of its part."""
+    ends = rows_from(own.ends, own.end_starts[slot])
+    count = own.end_starts[slot + 1] - own.end_starts[slot]
+    k = ends[rank] // 2
+    own.sizes[k] += abs(own.sense(k, ends[rank] % 2, tracks, False))
+    for i in range(own.seen):
+        own.scales[k] += abs(tracks[i * own.track + own.variable(k).step])
+    for other in range(count if own.part_starts[slot] >= 0 else 0):
+        entry = own.sense(ends[other] // 2, ends[other] % 2, tracks, False)
+        own.parts[own.part_starts[slot] + other * count + rank] = entry
+
+
+@inlined
+def _add_entry(own: Schur, k: int, j: int, entry: float, length: int) -> int:
+    """To row k, which has so many. Returns how many it then has."""
+    if own.marks[j] == k:
+        own.row[j] += entry
+        return length
+    own.marks[j] = k
+    own.row[j] = entry
+    own.row_columns[length] = j
+    return length + 1
+
+
+def _load_row(own: Schur, k: int) -> int:
+    stiff = own.variable(k)
+    length = 0
+    j = stiff.place
+    while j < own.count and own.variable(j).place == stiff.place:
+        length = _add_entry(own, k, j, stiff.at(stiff.track, own.variable(j).track, False), length)
+        j += 1
+    for side in range(2):
+        slot = stiff.slot(side)
+        if slot >= 0 and own.part_starts[slot] < 0:
+            own.row[k] += own.sizes[k]
+        elif slot >= 0:
+            ends = rows_from(own.ends, own.end_starts[slot])
+            count = own.end_starts[slot + 1] - own.end_starts[slot]
+            part = rows_from(own.parts, own.part_starts[slot] + own.ranks[2 * k + side] * count)
+            for other in range(count):
+                length = _add_entry(own, k, ends[other] // 2, part[other], length)
+    return length
+
+
+@inlined
+def _matters(own: Schur, k: int, j: int) -> bool:
+    return own.row[j] * own.row[j] > _DROPPED * _DROPPED * own.sizes[k] * own.sizes[j]
+
+
+def _eliminate_row(own: Schur, k: int, length: int) -> None:
+    """Where the factors run short of room, the row drops whatever comes last."""
+    columns = own.row_columns
+    used = own.row_starts[k]
+    limit = min(own.room - (own.count - k), used + 4 * (own.room - used) // (own.count - k))
+    done = 0
+    while True:
+        least = done
+        for place in range(done, length):
+            least = place if columns[place] < columns[least] else least
+        j = columns[least]
+        columns[least] = columns[done]
+        columns[done] = j
+        done += 1
+        if j == k:
+            break
+        if _matters(own, k, j) and used < limit:
+            factor = own.row[j] * own.entries[own.pivot_places[j]]
+            own.columns[used] = j
+            own.entries[used] = factor
+            used += 1
+            for e in range(own.pivot_places[j] + 1, own.row_starts[j + 1]):
+                length = _add_entry(own, k, own.columns[e], -factor * own.entries[e], length)
+    least_pivot = _LEAST_PIVOT * own.sizes[k]
+    own.pivot_places[k] = used
+    own.entries[used] = 1.0 / (own.row[k] if abs(own.row[k]) > least_pivot else least_pivot)
+    used += 1
+    for place in range(done, length):
+        if _matters(own, k, columns[place]) and used < limit:
+            own.columns[used] = columns[place]
+            own.entries[used] = own.row[columns[place]]
+            used += 1
+    own.row_starts[k + 1] = used

@@ -1,0 +1,239 @@
+"""The local rule's equations and moves, for one agent and for one pair's constraints.
+
+An agent's bounds have an interior point method of their own: `_iterate`'s equations, with that
+agent's barrier and step length. A shared constraint g >= 0 with the multiplier λ has no barrier,
+so one that is slack has no part in the step. Otherwise it gives way with the multiplier's step:
+
+    N dx + d dλ = -g          d = g / λ if it holds, and 1 / d = 1 / reach + λ / |g| if not
+
+`reach` is about how far a unit of λ moves g. All damping vanishes at a solution.
+"""
+
+import math
+
+from ...solver._arithmetic import Value, clamp, inlined, maximum, minimum, where
+from ...solver._constants import PIN
+from ...solver._records import PerInstance, Record, Variables
+from ...solver._residual import violation
+from ..native._lanes import Pointer, rows_from
+from ..native._target import WIDTH
+from ..native._workspace import NativeWorkspace
+from ._blocks import Blocks
+from ._function import GraphFunction
+from ._pairs import Pairs, slope_of
+from ._rows import as_rows, finite_or_zero, lane_max, lane_sum
+
+_BOUNDARY = 0.99  # the share of the way to a bound that a step may go
+_SPREAD = 1e6  # a dual stays within this factor of the barrier over its slack
+
+
+class LocalState(Record):
+    origin: Variables  # of the step
+    move: Variables  # the last one of each agent
+    below: Variables  # the duals of its lower bounds
+    above: Variables
+    stiffness: PerInstance  # the mean curvature, which turns forces into lengths
+    worst: PerInstance  # of the `errors`
+    is_lost: PerInstance  # some meeting has had all its kicks
+    # Only the first entries are used, one for each agent.
+    is_awake: Variables
+    errors: Variables  # in lengths
+    residuals: Variables  # as `tol` bounds them
+    defects: Variables  # of its dynamics
+    barriers: Variables
+    trusts: Variables  # the longest step that it may take
+    lengths: Variables  # of this step
+    least_errors: Variables
+    patience: Variables
+    kicks: Variables
+    curved_steps: Variables  # in a row
+
+
+@inlined
+def record_of(function: GraphFunction, vector: Pointer, agent: int) -> Pointer:
+    return rows_from(as_rows(vector), agent * function.agents.record // WIDTH)
+
+
+@inlined
+def _is_free(ws: NativeWorkspace, function: GraphFunction, row: int, r: int) -> Value:
+    """For row r of a record, which is that `row` of z."""
+    has_room = as_rows(ws.lower)[row] < as_rows(ws.upper)[row]
+    return has_room & (as_rows(function.settled)[r] == 0.0)
+
+
+@inlined
+def _slacks(ws: NativeWorkspace, row: int) -> tuple[Value, Value]:
+    z = as_rows(ws.z)[row]
+    return maximum(1e-150, z - as_rows(ws.lower)[row]), maximum(1e-150, as_rows(ws.upper)[row] - z)
+
+
+def centre(
+    ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int, room: float
+) -> None:
+    """Move it inside its bounds, and start its barrier."""
+    rows = function.agents.record // WIDTH
+    barrier = max(0.01 * room * room * own.stiffness, ws.smoothing)
+    own.barriers[agent] = barrier
+    for r in range(rows):
+        row = agent * rows + r
+        z = as_rows(ws.z)[row]
+        lower = as_rows(ws.lower)[row]
+        upper = as_rows(ws.upper)[row]
+        margin = 0.05 * room * minimum(1.0, upper - lower)
+        is_free = _is_free(ws, function, row, r)
+        as_rows(ws.z)[row] = where(is_free, clamp(z, lower + margin, upper - margin), z)
+        under, over = _slacks(ws, row)
+        as_rows(own.below)[row] = where(is_free, barrier / under, 0.0)
+        as_rows(own.above)[row] = where(is_free, barrier / over, 0.0)
+        as_rows(own.move)[row] = 0.0
+
+
+def linearize_agent(
+    ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int, damping: float
+) -> None:
+    """Set its `diagonal` and `dz`. A variable gets `damping` times the last change of its row of
+    the Hessian, which bounds how wrong the next model is.
+    """
+    rows = function.agents.record // WIDTH
+    barrier = own.barriers[agent]
+    for r in range(rows):
+        row = agent * rows + r
+        under, over = _slacks(ws, row)
+        is_free = _is_free(ws, function, row, r)
+        added = as_rows(own.below)[row] / under + as_rows(own.above)[row] / over
+        added = added + damping * finite_or_zero(as_rows(function.drift)[row])
+        force = barrier / under - barrier / over - as_rows(ws.f)[row]
+        as_rows(ws.diagonal)[row] = where(is_free, added, PIN)
+        as_rows(ws.dz)[row] = where(is_free, force, 0.0)
+        as_rows(function.drift)[row] = 0.0
+        as_rows(own.origin)[row] = as_rows(ws.z)[row]
+
+
+def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
+    """Set its length, and move its duals. An agent that undoes its last step takes half of one."""
+    rows = function.agents.record // WIDTH
+    barrier = own.barriers[agent]
+    used = along = before = work = bounds = 0.0 * as_rows(function.primal)[0]
+    for r in range(rows):
+        row = agent * rows + r
+        under, over = _slacks(ws, row)
+        is_free = _is_free(ws, function, row, r)
+        dz = as_rows(ws.dz)[row] = where(is_free, finite_or_zero(as_rows(ws.dz)[row]), 0.0)
+        used = maximum(used, maximum(-dz / under, dz / over))
+        primal = as_rows(function.primal)[r]
+        last = as_rows(own.move)[row]
+        along = along + dz * last
+        before = before + last * last
+        work = work + primal * dz * dz * as_rows(function.curvature)[row]
+        bounds = bounds + where(is_free & (minimum(under, over) < math.inf), 1.0, 0.0)
+        below = as_rows(own.below)[row]
+        above = as_rows(own.above)[row]
+        as_rows(own.below)[row] = maximum(0.01 * below, (barrier - below * dz) / under)
+        as_rows(own.above)[row] = maximum(0.01 * above, (barrier + above * dz) / over)
+    is_back = lane_sum(along) < -0.3 * lane_sum(before)
+    own.trusts[agent] = 0.5 if is_back else min(1.0, 1.3 * own.trusts[agent])
+    own.lengths[agent] = min(own.trusts[agent], _BOUNDARY / max(lane_max(used), _BOUNDARY))
+    share = lane_sum(work) / max(lane_sum(bounds), 1.0)
+    barrier = clamp(0.03 * share, 0.03 * barrier, max(barrier, 0.01 * own.stiffness))
+    own.barriers[agent] = max(barrier, ws.smoothing, 1e-20 * own.stiffness)
+
+
+def move_agent(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
+    rows = function.agents.record // WIDTH
+    for r in range(rows):
+        row = agent * rows + r
+        step = own.lengths[agent] * as_rows(ws.dz)[row]
+        moved = as_rows(own.origin)[row] + step
+        as_rows(ws.z)[row] = clamp(moved, as_rows(ws.lower)[row], as_rows(ws.upper)[row])
+        as_rows(own.move)[row] = as_rows(function.primal)[r] * step
+
+
+def linearize_pair(
+    ws: NativeWorkspace, pairs: Pairs, blocks: Blocks, pair: int, softness: float
+) -> None:
+    """Set `diagonal` and `dz` for its multipliers."""
+    for j in range(pairs.multipliers):
+        for strip in range(pairs.strips):
+            row = pairs.own_row(pair, j) + strip
+            dual = as_rows(ws.z)[row]
+            margin = as_rows(ws.f)[row]
+            room = as_rows(ws.upper)[row] - dual
+            reach = _reach(pairs, blocks, pair, j, strip)
+            # Where two agents coincide a normal may vanish, so the pair's other steps have a say.
+            reach = softness * (reach + 0.03 * lane_max(reach)) + 1e-150
+            lack = maximum(1e-150, -margin)
+            violated = maximum(1.0 / (1.0 / reach + dual / lack), lack / room)
+            give = where(margin < 0.0, violated, margin / dual)
+            force = -margin
+            if ws.smoothing > 0.0:
+                give = maximum(give, ws.smoothing / (dual * dual) + ws.smoothing / (room * room))
+                force = force + ws.smoothing / dual - ws.smoothing / room
+            is_free = (give < PIN) & (as_rows(ws.upper)[row] > 0.0)
+            as_rows(ws.diagonal)[row] = where(is_free, maximum(1e-10 * reach, give), PIN)
+            as_rows(ws.dz)[row] = where(is_free, force, 0.0)
+
+
+def move_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, length: float) -> None:
+    kept = 0.1 if ws.smoothing > 0.0 else 0.0  # of the distance to a bound
+    for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, pairs.multipliers)):
+        dual = as_rows(ws.z)[row]
+        is_free = as_rows(ws.diagonal)[row] < PIN
+        moved = dual + length * finite_or_zero(as_rows(ws.dz)[row])
+        most = dual + (1.0 - kept) * (as_rows(ws.upper)[row] - dual)
+        as_rows(ws.z)[row] = where(is_free, clamp(moved, kept * dual, most), dual)
+
+
+def reset_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, kept: float) -> None:
+    """Keep that share of its multipliers, and put them inside their bounds if there is smoothing."""
+    for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, pairs.multipliers)):
+        upper = as_rows(ws.upper)[row]
+        margin = minimum(math.sqrt(ws.smoothing), 0.1 * upper)
+        as_rows(ws.z)[row] = clamp(kept * as_rows(ws.z)[row], margin, upper - margin)
+
+
+@inlined
+def _reach(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Value:
+    seen = pairs.seen
+    outputs = pairs.outputs(pair, strip)
+    reach = 0.0 * as_rows(pairs.is_step)[0]
+    for e in range(pairs.within_count, pairs.slope_count):
+        track = pairs.slopes[3 * e + 1]
+        if pairs.slopes[3 * e] == 2 * seen + j and track < 2 * seen:
+            side = int(track >= seen)
+            state = (pairs.ends[2 * pair + side] - side) * seen + track
+            slope = slope_of(pairs, outputs, e)
+            reach = reach + as_rows(blocks.compliance)[state * pairs.strips + strip] * slope * slope
+    return reach
+
+
+def measure(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
+    """Set its error, residual and defect. The first two cover its shared constraints."""
+    rows = function.agents.record // WIDTH
+    residual = error = defect = 0.0 * as_rows(function.primal)[0]
+    for r in range(rows):
+        row = agent * rows + r
+        found = where(_is_free(ws, function, row, r), _violation(ws, row, 1.0), 0.0)
+        is_primal = as_rows(function.primal)[r] > 0.0
+        residual = maximum(residual, found)
+        error = maximum(error, where(is_primal, found / own.stiffness, found))
+        defect = maximum(defect, where(is_primal, 0.0, found))
+    pairs = function.shared
+    for k in range(pairs.incident_starts[agent], pairs.incident_starts[agent + 1]):
+        pair = pairs.incident[k] // 2
+        for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, pairs.multipliers)):
+            residual = maximum(residual, _violation(ws, row, 1.0))
+            error = maximum(error, _violation(ws, row, own.stiffness))
+    is_defined = abs(function.costs[agent]) < math.inf
+    own.residuals[agent] = lane_max(residual) if is_defined else math.inf
+    own.errors[agent] = lane_max(error) if is_defined else math.inf
+    own.defects[agent] = lane_max(defect)
+
+
+@inlined
+def _violation(ws: NativeWorkspace, row: int, unit: float) -> Value:
+    """With z counted in that unit."""
+    f = as_rows(ws.f)[row]
+    lower = as_rows(ws.lower)[row] / unit
+    upper = as_rows(ws.upper)[row] / unit
+    found = violation(f, as_rows(ws.z)[row] / unit, lower, upper, ws.smoothing / unit)
+    return where(abs(f) < math.inf, found, math.inf)

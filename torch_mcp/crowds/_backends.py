@@ -1,0 +1,76 @@
+"""What takes a large group through the driver: its one backend, and its table of strategies."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..backends.graph._agents import with_blocks
+from ..backends.graph._arrangement import Arrangement
+from ..backends.graph._backend import GraphBackend
+from ..backends.graph._rule import Local
+from ..backends.native._backend import NativeBackend
+from ..backends.native._job import Backend
+from ..backends.native._target import WIDTH
+from ..runtime._backends import Backends
+from ..runtime._build import build_folded
+from ..runtime._choice import Request
+from ..runtime._points import Points
+from ..runtime._settings import DESCENT, NEARBY, QUICK, SEARCH, Setting
+from ..runtime._strategies import ANY, CONVEX, INIT, MIXED, PROGRAM, Entry, Tables
+from ._model import GroupModel
+
+_MANY = 64  # agents, among whom one step length gets nowhere
+_LOCAL = Setting("local", Local(), QUICK)
+_IN_UNITS = SEARCH.finish
+_PLAIN = PROGRAM | CONVEX | MIXED  # without corners of eigenvalues
+_GLOBAL = (
+    Entry({ANY: DESCENT}),
+    Entry({ANY: NEARBY}, start="best"),
+    Entry({ANY: DESCENT}, INIT, "guess"),
+)
+_LAST = Setting("local", Local(room=0.1, kicks=2.0, gives_agents_up=True), QUICK)
+_SHARPENING = (
+    Entry({ANY: Setting("active set", None, _IN_UNITS)}, start="best", natural=True),
+    Entry({_PLAIN: Setting("local", Local(kicks=1.0), _IN_UNITS)}, start="best", natural=True),
+)
+_ESCAPING = (Entry({_PLAIN: _LOCAL._replace(rule=Local(room=1e-3)), ANY: NEARBY}, start="last"),) * 2
+
+
+class _Ones(Points):
+    """No pattern is known, to fit units to. Equilibration finds them from here."""
+
+    def __init__(self) -> None:
+        pass
+
+    def prepare(self, what: str) -> None:
+        pass
+
+    def units(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
+        return z.new_ones(2, *z.shape)
+
+
+class GroupBackends(Backends):
+    model: GroupModel
+
+    def __init__(self, arrangement: Arrangement, parts: Sequence[Backends | None]) -> None:
+        super().__init__(GroupModel(arrangement, parts))
+        self.arrangement = arrangement
+        agents = parts[0]
+        assert agents is not None
+        key = GraphBackend, *arrangement.seen.tolist()
+        self.inner = agents.once(key, lambda: build_folded(with_blocks(arrangement), WIDTH))
+        is_few = arrangement.capacity.agents <= _MANY or len(self.structure.spectral_rows)
+        solving = Entry({_PLAIN: _LOCAL}), *(_GLOBAL if is_few else ()), Entry({_PLAIN: _LAST}, start="best")
+        self.tables = Tables(solving, _SHARPENING, _ESCAPING)
+
+    def resolve(self, request: Request, batch: int, device: torch.device) -> Request:
+        return request
+
+    def get(self, request: Request, batch: int, device: torch.device) -> Backend:
+        assert isinstance(self.inner, NativeBackend)
+        inner = self.inner
+        return self.once(GraphBackend, lambda: GraphBackend(self.arrangement, self.structure, inner))
+
+    def points(self, device: torch.device) -> Points:
+        return _Ones()

@@ -1,0 +1,154 @@
+"""The user's functions, at one step of one agent or one pair."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _checks
+from ..compat._pytorch import as_list
+from ..dynamics import Dynamics, Implicit
+from ..planning._agent import Agent
+from ..problems._base import Described, Function
+from ..problems._bounds import NO_BOUND, BoundLike, spread_bound
+from ..problems._named import read_rows
+
+_IDLE = 0.3  # where a variable rests if its control is given. It is seldom exactly on a bound
+
+
+class Own(NamedTuple):
+    """An agent's parameters at one step. Each is None if the call has none."""
+
+    data: Tensor | None
+    given: Tensor | None  # controls
+    is_given: Tensor | None  # for each of those, 1 or 0
+    follows: Tensor | None  # 1 if all of its controls are, at every step
+
+
+class Rules(Described):
+    """A function that does not count is still evaluated, but on stand-ins for the variables, and
+    its result is dropped. So neither a value nor a slope of it can reach the others.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, stage_cost: Function, horizon: int, pair_cost: Function | None,
+        pair_constraints: Function | None, control_bounds: Sequence[BoundLike] | None,
+        state_bounds: Sequence[BoundLike] | None, terminal_cost: Function | None,
+    ) -> None:  # fmt: skip
+        self.agent = Agent(
+            dynamics,
+            stage_cost,
+            control_bounds=control_bounds,
+            state_bounds=state_bounds,
+            terminal_cost=terminal_cost,
+        )
+        if dynamics.joint or not dynamics.state_size:
+            raise ValueError(
+                "dynamics must move one agent's own state, and these are joint or stateless. Use a "
+                "TrajectoryGame for those."
+            )
+        self.horizon = _checks.count("horizon", horizon, least=1)
+        self.pair_cost = _checks.function("pair_cost", pair_cost, optional=True)
+        self.pair_constraints = _checks.function(
+            "pair_constraints", pair_constraints, optional=True
+        )
+
+    @property
+    def state_size(self) -> int:
+        return self.agent.dynamics.state_size
+
+    @property
+    def control_size(self) -> int:
+        return self.agent.dynamics.control_size
+
+    def functions(self) -> dict[str, object]:
+        """By the names that they have in a `state_dict`."""
+        return {
+            "dynamics": self.agent.dynamics.step,
+            "stage_cost": self.agent.stage_cost,
+            "pair_cost": self.pair_cost,
+            "pair_constraints": self.pair_constraints,
+            "terminal_cost": self.agent.terminal_cost,
+        }
+
+    def defect(self, before: Tensor, control: Tensor, after: Tensor, own: Own) -> Tensor:
+        if not isinstance(self.agent.dynamics, Implicit):
+            return after - self.advance(before, control, own)
+        residual = self.agent.dynamics.step(before, _applied(control, own), after, own.data)
+        return _checks.returned("dynamics", residual, self.state_size)
+
+    def advance(self, state: Tensor, control: Tensor, own: Own) -> Tensor:
+        """The next state, or for implicit dynamics the same one."""
+        if isinstance(self.agent.dynamics, Implicit):
+            return state
+        after = self.agent.dynamics.step(state, _applied(control, own), own.data)
+        return _checks.returned("dynamics", after, self.state_size)
+
+    def stage_cost(self, state: Tensor, control: Tensor, own: Own) -> Tensor:
+        chooses = _chooses(own)
+        seen = _or_stand_in(chooses, state), _or_stand_in(chooses, _applied(control, own))
+        cost = _checks.returned("stage_cost", self.agent.stage_cost(*seen, own.data), 1)
+        if chooses is None or own.is_given is None:
+            return cost
+        return cost.where(chooses, 0.0) + (own.is_given * (control - _IDLE).square()).sum()
+
+    def terminal_cost(self, state: Tensor, own: Own) -> Tensor:
+        assert self.agent.terminal_cost is not None
+        chooses = _chooses(own)
+        paid = self.agent.terminal_cost(_or_stand_in(chooses, state), own.data)
+        cost = _checks.returned("terminal_cost", paid, 1)
+        return cost if chooses is None else cost.where(chooses, 0.0)
+
+    def limit(self, kind: str, side: int, own: Own) -> Tensor:
+        """A bound of the "state" or the "control". Who follows given controls has no state's."""
+        name = f"{kind}_bounds"
+        size = self.state_size if kind == "state" else self.control_size
+        bound = getattr(self.agent, name)[side]
+        value = spread_bound(name, bound, (size,), (own.data,))  # type: ignore[arg-type]
+        chooses = _chooses(own)
+        if chooses is None or kind == "control":
+            return value
+        if callable(bound) or bound.requires_grad or np.isfinite(as_list(bound)).any():
+            return value.where(chooses, NO_BOUND[side])
+        return value  # bounds that stay constant keep the backward pass on its quick route
+
+    def idle_control(self, own: Own) -> Tensor:
+        """A zero control, or the nearest that the bounds allow."""
+        lower, upper = (self.limit("control", side, own) for side in range(2))
+        return torch.zeros_like(lower).clamp(lower, upper)
+
+    def paid(self, own: Tensor, other: Tensor, link: Tensor, data: Tensor | None) -> Tensor:
+        """`link` is 1 if the first agent pays for the second, and otherwise 0."""
+        assert self.pair_cost is not None
+        pays = link != 0
+        cost = self.pair_cost(_or_stand_in(pays, own), _or_stand_in(pays, other, 1.0), data)
+        return _checks.returned("pair_cost", cost, 1).where(pays, 0.0)
+
+    def margins(self, first: Tensor, second: Tensor, link: Tensor, data: Tensor | None) -> Tensor:
+        """`link` is 1 if the two share constraints, -1 if those take them in reverse, or 0."""
+        assert self.pair_constraints is not None
+        ordered = first.where(link > 0, second), second.where(link > 0, first)
+        shares = link != 0
+        seen = _or_stand_in(shares, ordered[0]), _or_stand_in(shares, ordered[1], 1.0)
+        rows = read_rows("pair_constraints", self.pair_constraints(*seen, data))
+        return rows.flat.where(shares, 1.0)
+
+
+def _applied(control: Tensor, own: Own) -> Tensor:
+    if own.given is None or own.is_given is None:
+        return control
+    return own.given.where(own.is_given != 0, control)
+
+
+def _chooses(own: Own) -> Tensor | None:
+    return None if own.follows is None else own.follows == 0
+
+
+def _or_stand_in(counts: Tensor | None, x: Tensor, shift: float = 0.0) -> Tensor:
+    """Values at which few functions are singular."""
+    if counts is None:
+        return x
+    stand_in = torch.linspace(0.3, 0.7, len(x), dtype=x.dtype, device=x.device) + shift
+    return x.where(counts, stand_in)
