@@ -24,12 +24,18 @@ _MANY = 64  # agents, among whom one step length gets nowhere
 _LOCAL = Setting("local", Local(), QUICK)
 _IN_UNITS = SEARCH.finish
 _PLAIN = PROGRAM | CONVEX | MIXED  # without corners of eigenvalues
+# Kicks keep a jam from settling, and a wrong order needs them.
+_FIRST = (
+    Entry({_PLAIN: _LOCAL}),
+    Entry({_PLAIN: _LOCAL._replace(rule=Local(kicks=2.0, patience=50.0))}, start="best"),
+)
 _GLOBAL = (
     Entry({ANY: DESCENT}),
     Entry({ANY: NEARBY}, start="best"),
     Entry({ANY: DESCENT}, INIT, "guess"),
 )
-_LAST = Setting("local", Local(room=0.1, kicks=2.0, gives_agents_up=True), QUICK)
+_GIVING_UP = Local(room=0.1, kicks=2.0, gives_agents_up=True, patience=8.0)
+_LAST = Entry({_PLAIN: _LOCAL._replace(rule=_GIVING_UP)}, start="best")
 _SHARPENING = (
     Entry({ANY: Setting("active set", None, _IN_UNITS)}, start="best", natural=True),
     Entry({_PLAIN: Setting("local", Local(kicks=1.0), _IN_UNITS)}, start="best", natural=True),
@@ -61,7 +67,7 @@ class GroupBackends(Backends):
         key = GraphBackend, *arrangement.seen.tolist()
         self.inner = agents.once(key, lambda: build_folded(with_blocks(arrangement), WIDTH))
         is_few = arrangement.capacity.agents <= _MANY or len(self.structure.spectral_rows)
-        solving = Entry({_PLAIN: _LOCAL}), *(_GLOBAL if is_few else ()), Entry({_PLAIN: _LAST}, start="best")
+        solving = *_FIRST, *(_GLOBAL if is_few else ()), _LAST
         self.tables = Tables(solving, _SHARPENING, _ESCAPING)
 
     def resolve(self, request: Request, batch: int, device: torch.device) -> Request:

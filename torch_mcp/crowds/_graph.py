@@ -8,7 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from ..compat._pytorch import as_array, is_batched
+from ..compat._pytorch import is_batched, outside_transforms, plain_copy
 from ..compiler.ir._kernels import Indices
 
 FEW = 6  # agents. A group of so many is solved as a game among all its pairs
@@ -69,7 +69,8 @@ def as_pairs(pairs: object) -> Tensor:
 
 
 def read_columns(pairs: Tensor, count: int) -> Indices:
-    i, j = columns = as_array(pairs.cpu().long())
+    with outside_transforms():
+        i, j = columns = plain_copy(pairs).cpu().long().numpy()
     if columns.size and not 0 <= columns.min() <= columns.max() < count:
         raise ValueError(
             f"pairs must hold the numbers of the {count} agents, from 0 to {count - 1}, but runs "

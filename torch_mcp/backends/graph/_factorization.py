@@ -37,7 +37,8 @@ from ._rows import as_rows, clear, finite_or_zero
 from ._schur import Schur, factorize_schur, solve_schur, subtract_pushes, subtract_rows
 
 # The share of its residual that a solve leaves, and its most steps. Refinement does the rest.
-_FINE, _MOST_STEPS = 1e-7, 4 * RESTART
+_FINE, _MOST_STEPS = 1e-7, 240
+_ROUGH, _ROUGH_STEPS = 0.03, 12  # the same for the local rule, whose next step does the rest
 
 
 class Krylov(Factorization):
@@ -51,7 +52,6 @@ class Krylov(Factorization):
     gmres: Gmres
     is_weighed: Counter  # the blocks have this instance's compliance
     is_local: Counter  # blocks are made convex, and solves are rough
-    rough: Floats
     stats: Floats
     added: Variables  # to the diagonal
     given: Variables  # a right-hand side
@@ -71,7 +71,7 @@ class Krylov(Factorization):
         self.stiff_rhs = self.w = self.change = self.schur.capacity
         self.unknowns = self.free + self.schur.capacity
         self.gmres = Gmres(self.unknowns)
-        self.rough = self.stats = 8
+        self.stats = 8
         self.work = 20 * function.work
 
     def admit(self, ws: NativeWorkspace, mask: Value) -> None:
@@ -148,14 +148,14 @@ def _iterate(own: Krylov, ws: NativeWorkspace, transposed: bool) -> None:
     states = _states_size(own)
     gmres.rows = (states + own.schur.count + WIDTH - 1) // WIDTH
     clear(as_rows(own.unknowns), gmres.rows)
-    most = int(own.rough[1]) if own.is_local else _MOST_STEPS
+    most = _ROUGH_STEPS if own.is_local else _MOST_STEPS
     steps = 0
     goal = 0.0
     left = 1.0
     while steps < most and left > goal and not is_stopping(ws.job):
         _correct(own, function, own.unknowns, gmres.vector(0), 1.0, transposed)
         left = gmres.start()
-        goal = goal if steps else (own.rough[0] if own.is_local else _FINE) * left
+        goal = goal if steps else (_ROUGH if own.is_local else _FINE) * left
         while steps < most and left > goal and gmres.count < RESTART:
             k = gmres.count
             _correct(own, function, gmres.vector(k), gmres.vector(k + 1), 0.0, transposed)

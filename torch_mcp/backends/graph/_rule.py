@@ -12,11 +12,11 @@ meeting, and the steps would grow in number with the group. Here each agent has 
 import math
 from typing import NamedTuple
 
-from ...solver._arithmetic import Value, inlined, maximum, rounded, where
+from ...solver._arithmetic import Value, inlined, maximum, rounded
 from ...solver._constants import PIN
 from ...solver._records import state_of
 from ...solver._residual import residual
-from ..native._lanes import Pointer, any_lane
+from ..native._lanes import any_lane
 from ..native._target import WIDTH
 from ..native._workspace import NativeWorkspace
 from ._factorization import krylov_at
@@ -38,24 +38,23 @@ from ._steps import (
 
 _MOST_CUTS, _CUT = 12, 0.3
 _PROGRESS = 0.9  # a step makes progress if it gets below this share of the best so far
-_ROUNDING = 1e-13  # an error that no step would lower
-_NUDGE_AFTER = 3.0  # steps in a row in which an agent's block has curved down
+_AWAKE, _WATCHED = 1e-3, 1e-2  # shares of the worst error, from which an agent moves and is judged
+_ROUNDING, _STUCK = 1e-13, 1e-7  # errors that no step would lower, and that no kick would
+_SLOWER = 3.0  # constraints settle so many times more slowly than costs
+_BLOWN = 1e3  # times an agent's least error. Its multipliers then grow without end
+_TO_BLAME = 0.3  # of its neighbours' worst error
+_KICK = 0.1  # the least, as a share of how far an agent goes
+_NUDGE, _NUDGE_AFTER = 1e-3, 3.0  # a length, after so many steps in a row with a curved block
+_CURVED = 1e-6  # the least error of such an agent
 
 
 class Local(NamedTuple):
     room: float = 1.0  # how deep inside the bounds it starts, as a share of the usual
-    kicks: float = 12.0  # that an agent may have
+    kicks: float = 8.0  # that an agent may have
     gives_agents_up: bool = False  # after those. Otherwise the attempt ends
-    max_steps: float = 600.0
+    patience: float = 15.0  # steps without progress before a kick
+    max_steps: float = 500.0
     scaled: bool = False
-    damping: float = 2.0
-    softness: float = 0.2
-    patience: float = 15.0
-    awake: float = 1e-3
-    rough: float = 0.03
-    most: float = 12.0
-    kick: float = 0.1
-    rings: int = 1
 
     @property
     def state_class(self) -> type[LocalState]:
@@ -70,7 +69,7 @@ class Local(NamedTuple):
         for agent in range(function.count):
             centre(ws, function, own, agent, self.room)
             own.trusts[agent] = 1.0
-            own.kicks[agent] = own.curved_steps[agent] = 0.0
+            own.kicks[agent] = own.curved_steps[agent] = own.levels[agent] = 0.0
             own.least_errors[agent] = math.inf
             own.patience[agent] = self.patience
         for pair in range(function.shared.count):
@@ -90,8 +89,8 @@ class Local(NamedTuple):
         function = function_at(ws.function_state)
         if not mask:
             return ws.error
-        _wake(ws, function, own, self)
-        _find_step(ws, function, own, self)
+        _wake(ws, function, own)
+        _find_step(ws, function, own)
         _take_step(ws, function, own)
         is_sharper = ws.corners.sharpen(ws, mask, self.room)
         _pin_all(ws, function, own)
@@ -132,25 +131,24 @@ def _measure_news(ws: NativeWorkspace, function: GraphFunction, own: LocalState)
         if function.is_news[agent]:
             measure(ws, function, own, agent)
             function.is_news[agent] = False
-        worst = max(worst, own.errors[agent], 1e-6 * (own.curved_steps[agent] > 0.0))
+        worst = max(worst, own.errors[agent], _CURVED * (own.curved_steps[agent] > 0.0))
         found = max(found, own.residuals[agent])
     own.worst = worst
     return found
 
 
-def _wake(ws: NativeWorkspace, function: GraphFunction, own: LocalState, rule: Local) -> None:
+def _wake(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
     """With corners all are awake, since their width is the whole group's."""
-    least = max(rule.awake * own.worst, 0.1 * ws.goal / max(own.stiffness, 1.0))
+    least = max(_AWAKE * own.worst, 0.1 * ws.goal / max(own.stiffness, 1.0))
     for agent in range(function.count):
         is_wanted = own.errors[agent] > least or own.curved_steps[agent] > 0.0
         own.is_awake[agent] = 1.0 if is_wanted or ws.corners.are_present() else 0.0
-    for ring in range(1, 1 + rule.rings):
-        for pairs in function.paid, function.shared:
-            for pair in range(pairs.count):
-                first = own.is_awake[pairs.ends[2 * pair]]
-                second = own.is_awake[pairs.ends[2 * pair + 1]]
-                if min(first, second) == 0.0 and first + second == ring and _is_engaged(ws, pairs, pair):
-                    own.is_awake[pairs.ends[2 * pair + (first > 0.0)]] = 1.0 + ring
+    for pairs in function.paid, function.shared:
+        for pair in range(pairs.count):
+            first = own.is_awake[pairs.ends[2 * pair]]
+            second = own.is_awake[pairs.ends[2 * pair + 1]]
+            if first + second == 1.0 and _is_engaged(ws, pairs, pair):  # a 2 wakes nobody
+                own.is_awake[pairs.ends[2 * pair + (first > 0.0)]] = 2.0
 
 
 @inlined
@@ -166,25 +164,23 @@ def _is_stirred(own: LocalState, pairs: Pairs, pair: int) -> bool:
     return own.is_awake[pairs.ends[2 * pair]] + own.is_awake[pairs.ends[2 * pair + 1]] > 0.0
 
 
-def _find_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, rule: Local) -> None:
+def _find_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
     krylov = krylov_at(ws.factorization_state)
     shared = function.shared
     for agent in range(function.count):
         if own.is_awake[agent] > 0.0:
-            linearize_agent(ws, function, own, agent, rule.damping)
+            linearize_agent(ws, function, own, agent)
             krylov.blocks.shifts[agent] = 0.0
             if own.curved_steps[agent] >= _NUDGE_AFTER:
                 _nudge(ws, function, own, agent)
     for pair in range(shared.count):
         if _is_stirred(own, shared, pair):
-            linearize_pair(ws, shared, krylov.blocks, pair, rule.softness)
+            linearize_pair(ws, shared, krylov.blocks, pair)
     if ws.corners.are_present():
         for r in range(ws.n // WIDTH):
             as_rows(own.origin)[r] = as_rows(ws.z)[r]
         ws.corners.set_diagonal(ws)
     krylov.is_local = True
-    krylov.rough[0] = rule.rough
-    krylov.rough[1] = rule.most
     ws.factorize(True, 0.0, 0.0, 0.0)
     ws.solve(ws.dz, False)
     krylov.is_local = False
@@ -199,7 +195,7 @@ def _nudge(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent:
     first = agent * function.agents.record
     for i in range(function.agents.record):
         if ws.diagonal[first + i] < PIN:
-            ws.dz[first + i] += 1e-3 * own.stiffness * function.primal[i] * ws.noise[first + i]
+            ws.dz[first + i] += _NUDGE * own.stiffness * function.primal[i] * ws.noise[first + i]
 
 
 def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
@@ -260,12 +256,14 @@ def _review(
 ) -> None:
     """Of neighbours who are all stuck, only those with the largest errors are to blame."""
     error = own.errors[agent]
-    if error < _PROGRESS * own.least_errors[agent] or error < 0.01 * own.worst:
-        own.least_errors[agent] = error if error >= 0.01 * own.worst else math.inf
+    is_watched = error >= _WATCHED * own.worst
+    if error < _PROGRESS * own.least_errors[agent] or not is_watched:
+        own.least_errors[agent] = error if is_watched else math.inf
         own.patience[agent] = rule.patience
         return
-    own.patience[agent] -= 1.0
-    if own.patience[agent] > 0.0 or function.is_fixed(ws, agent):
+    own.patience[agent] -= 1.0 / _SLOWER if function.shared.count else 1.0
+    is_blown = error > _BLOWN * max(own.least_errors[agent], _WATCHED)
+    if (own.patience[agent] > 0.0 and not is_blown) or function.is_fixed(ws, agent):
         return
     around = 0.0
     for pairs in function.paid, function.shared:
@@ -274,16 +272,15 @@ def _review(
             around = max(around, own.errors[pairs.ends[end + 1 - 2 * (end % 2)]])
     own.least_errors[agent] = math.inf
     own.patience[agent] = rule.patience
-    if error < 0.3 * around:
+    if error < _TO_BLAME * around:
         return
-    if error < 1e-7 or (own.kicks[agent] >= rule.kicks and not rule.gives_agents_up):
+    if error < _STUCK or (own.kicks[agent] >= rule.kicks and not rule.gives_agents_up):
         own.is_lost = 1.0
     elif own.kicks[agent] >= rule.kicks:
         function.give_up(ws, agent)
     else:
         own.kicks[agent] += 1.0
-        _kick(ws, function, own, agent, rule.kick * (1.0 + 2.0 * (int(own.kicks[agent] + 1.0) % 3)))
-        krylov_at(ws.factorization_state).stats[5] += 1
+        _kick(ws, function, own, agent, _KICK * (1 + 2 * (int(own.kicks[agent] + 1.0) % 3)))
 
 
 def _kick(

@@ -24,7 +24,12 @@ from ._pairs import Pairs, slope_of
 from ._rows import as_rows, finite_or_zero, lane_max, lane_sum
 
 _BOUNDARY = 0.99  # the share of the way to a bound that a step may go
-_SPREAD = 1e6  # a dual stays within this factor of the barrier over its slack
+_DAMPING = 2.0
+_CAUTION, _MEMORY = 30.0, 0.7  # for a unit of an agent's `levels`, and the share that those keep
+_SOFTNESS = 0.6  # of a violated constraint, beside its reach
+_BACK, _RECOVERY = 0.3, 1.3  # see `limit_step`
+_FASTEST = 0.03  # the least share of a barrier that one step keeps
+_MOST_BARRIER = 0.01  # beside the mean curvature
 
 
 class LocalState(Record):
@@ -34,10 +39,11 @@ class LocalState(Record):
     above: Variables
     stiffness: PerInstance  # the mean curvature, which turns forces into lengths
     worst: PerInstance  # of the `errors`
-    is_lost: PerInstance  # some meeting has had all its kicks
+    is_lost: PerInstance  # some agent has had all its kicks, or is stuck at rounding
     # Only the first entries are used, one for each agent.
     is_awake: Variables
     errors: Variables  # in lengths
+    levels: Variables  # of its recent errors
     residuals: Variables  # as `tol` bounds them
     defects: Variables  # of its dynamics
     barriers: Variables
@@ -72,7 +78,7 @@ def centre(
 ) -> None:
     """Move it inside its bounds, and start its barrier."""
     rows = function.agents.record // WIDTH
-    barrier = max(0.01 * room * room * own.stiffness, ws.smoothing)
+    barrier = max(_MOST_BARRIER * room * room * own.stiffness, ws.smoothing)
     own.barriers[agent] = barrier
     for r in range(rows):
         row = agent * rows + r
@@ -89,19 +95,26 @@ def centre(
 
 
 def linearize_agent(
-    ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int, damping: float
+    ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int
 ) -> None:
-    """Set its `diagonal` and `dz`. A variable gets `damping` times the last change of its row of
-    the Hessian, which bounds how wrong the next model is.
+    """Set its `diagonal` and `dz`, with two kinds of damping.
+
+    A variable gets a multiple of the last change of its row of the Hessian, which suggests how
+    wrong the next model is. Where there are constraints, it also gets up to twice the curvature that
+    its pairs add. All of that makes the step a convex problem's, and so lets a jam settle.
     """
     rows = function.agents.record // WIDTH
+    own.levels[agent] = max(own.errors[agent], _MEMORY * own.levels[agent])
+    caution = min(2.0, _CAUTION * own.levels[agent]) if function.shared.count else 0.0
     barrier = own.barriers[agent]
     for r in range(rows):
         row = agent * rows + r
         under, over = _slacks(ws, row)
         is_free = _is_free(ws, function, row, r)
         added = as_rows(own.below)[row] / under + as_rows(own.above)[row] / over
-        added = added + damping * finite_or_zero(as_rows(function.drift)[row])
+        added = added + _DAMPING * finite_or_zero(as_rows(function.drift)[row])
+        of_pairs = as_rows(function.curvature)[row] - as_rows(function.own_curvature)[row]
+        added = added + caution * of_pairs
         force = barrier / under - barrier / over - as_rows(ws.f)[row]
         as_rows(ws.diagonal)[row] = where(is_free, added, PIN)
         as_rows(ws.dz)[row] = where(is_free, force, 0.0)
@@ -110,7 +123,9 @@ def linearize_agent(
 
 
 def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
-    """Set its length, and move its duals. An agent that undoes its last step takes half of one."""
+    """Set its length, and move its duals. An agent that undoes some of its last step takes half of
+    one, and recovers slowly. Its barrier follows the work that the whole step would do, for each bound.
+    """
     rows = function.agents.record // WIDTH
     barrier = own.barriers[agent]
     used = along = before = work = bounds = 0.0 * as_rows(function.primal)[0]
@@ -130,11 +145,11 @@ def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, ag
         above = as_rows(own.above)[row]
         as_rows(own.below)[row] = maximum(0.01 * below, (barrier - below * dz) / under)
         as_rows(own.above)[row] = maximum(0.01 * above, (barrier + above * dz) / over)
-    is_back = lane_sum(along) < -0.3 * lane_sum(before)
-    own.trusts[agent] = 0.5 if is_back else min(1.0, 1.3 * own.trusts[agent])
+    is_back = lane_sum(along) < -_BACK * lane_sum(before)
+    own.trusts[agent] = 0.5 if is_back else min(1.0, _RECOVERY * own.trusts[agent])
     own.lengths[agent] = min(own.trusts[agent], _BOUNDARY / max(lane_max(used), _BOUNDARY))
     share = lane_sum(work) / max(lane_sum(bounds), 1.0)
-    barrier = clamp(0.03 * share, 0.03 * barrier, max(barrier, 0.01 * own.stiffness))
+    barrier = clamp(_FASTEST * share, _FASTEST * barrier, max(barrier, _MOST_BARRIER * own.stiffness))
     own.barriers[agent] = max(barrier, ws.smoothing, 1e-20 * own.stiffness)
 
 
@@ -148,9 +163,7 @@ def move_agent(ws: NativeWorkspace, function: GraphFunction, own: LocalState, ag
         as_rows(own.move)[row] = as_rows(function.primal)[r] * step
 
 
-def linearize_pair(
-    ws: NativeWorkspace, pairs: Pairs, blocks: Blocks, pair: int, softness: float
-) -> None:
+def linearize_pair(ws: NativeWorkspace, pairs: Pairs, blocks: Blocks, pair: int) -> None:
     """Set `diagonal` and `dz` for its multipliers."""
     for j in range(pairs.multipliers):
         for strip in range(pairs.strips):
@@ -160,7 +173,7 @@ def linearize_pair(
             room = as_rows(ws.upper)[row] - dual
             reach = _reach(pairs, blocks, pair, j, strip)
             # Where two agents coincide a normal may vanish, so the pair's other steps have a say.
-            reach = softness * (reach + 0.03 * lane_max(reach)) + 1e-150
+            reach = _SOFTNESS * (reach + 0.03 * lane_max(reach)) + 1e-150
             lack = maximum(1e-150, -margin)
             violated = maximum(1.0 / (1.0 / reach + dual / lack), lack / room)
             give = where(margin < 0.0, violated, margin / dual)
