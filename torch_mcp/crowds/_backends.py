@@ -40,7 +40,9 @@ _SHARPENING = (
     Entry({ANY: Setting("active set", None, _IN_UNITS)}, start="best", natural=True),
     Entry({_PLAIN: Setting("local", Local(kicks=1.0), _IN_UNITS)}, start="best", natural=True),
 )
-_ESCAPING = (Entry({_PLAIN: _LOCAL._replace(rule=Local(room=1e-3)), ANY: NEARBY}, start="last"),) * 2
+_ESCAPING = (
+    Entry({_PLAIN: _LOCAL._replace(rule=Local(room=1e-3)), ANY: NEARBY}, start="last"),
+) * 2
 
 
 class _Ones(Points):
@@ -76,7 +78,9 @@ class GroupBackends(Backends):
     def get(self, request: Request, batch: int, device: torch.device) -> Backend:
         assert isinstance(self.inner, NativeBackend)
         inner = self.inner
-        return self.once(GraphBackend, lambda: GraphBackend(self.arrangement, self.structure, inner))
+        return self.once(
+            GraphBackend, lambda: GraphBackend(self.arrangement, self.structure, inner)
+        )
 
     def points(self, device: torch.device) -> Points:
         return _Ones()

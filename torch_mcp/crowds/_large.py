@@ -40,7 +40,9 @@ def read_large(rules: Rules, problems: Problems, scene: Scene, groups: Groups) -
         links = scene.initial_state.new_ones(own.size, 1)
         pairs = scene.of_pairs(links, edges.columns[own].reshape(-1, 1))
         meeting = functools.partial(Meeting, rules, scene.form, name)
-        parts.append(problems.read((scene.form, name), meeting, pairs, None, "simd") if own.size else None)
+        parts.append(
+            problems.read((scene.form, name), meeting, pairs, None, "simd") if own.size else None
+        )
     present = [part for part in parts if part]
     if not all(part.outline.backends.compiled.has_tape for part in present):
         return None
@@ -60,7 +62,11 @@ def read_large(rules: Rules, problems: Problems, scene: Scene, groups: Groups) -
     graph = [np.stack(counts, 1), colours[places[0]], follows, *ends]
     inputs = [torch.as_tensor(x).double().reshape(count, -1) for x in graph]
     inputs += (x.reshape(count, -1) if len(x) > 1 else x for x in own_inputs)
-    start = None if scene.start is None else _start(backends.arrangement, scene.rows(scene.start, agents))
+    start = (
+        None
+        if scene.start is None
+        else _start(backends.arrangement, scene.rows(scene.start, agents))
+    )
     precision = max(part.outline.precision for part in present)
     traits = Trait(0) if start is None else Trait.INIT
     outline = Outline(backends, (count,), torch.float64, CPU, precision, traits, CPU, "simd")

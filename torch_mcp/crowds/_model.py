@@ -4,7 +4,7 @@ Padding repeats the last real agent or pair, and its results are dropped. So it 
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,9 @@ class GroupModel(Model):
             first = 2 * arrangement.horizon * arrangement.state_size * bool(part.number)
             if part.number:
                 ends = flat[ENDS + part.number - 1].long().view(-1, 2)
-                is_multiplier = torch.arange(first, positions.shape[1]) < part.backends.compiled.layout.size
+                is_multiplier = (
+                    torch.arange(first, positions.shape[1]) < part.backends.compiled.layout.size
+                )
                 is_free = is_free & ~(is_fixed[ends].all(1) & is_multiplier)
             else:
                 is_free = is_free & ~is_given_up
@@ -93,15 +95,21 @@ class GroupModel(Model):
         solved: Tensor | None,
     ) -> list[Tensor | None]:  # fmt: skip
         arrangement = self._arrangement
-        z, weights, *inputs = map(as_rows, (z, weights, *inputs), (z.shape[-1],) * 2 + tuple(self.sizes))
+        z, weights, *inputs = map(
+            as_rows, (z, weights, *inputs), (z.shape[-1],) * 2 + tuple(self.sizes)
+        )
         gradients: list[Tensor | None] = [None] * len(inputs)
         for part, product in products.items():
             count = arrangement.counts[part.number]
             counts = inputs[COUNTS][:, part.number, None].expand(len(z), 1)
             is_real = torch.arange(count) < (counts if solved is None else counts * solved[:, None])
             given = []
-            for k, stride in zip(arrangement.inputs[part.number], arrangement.strides(part.number), strict=True):
-                given.append(inputs[k].expand(len(z), -1).reshape(-1, stride) if stride else inputs[k])
+            for k, stride in zip(
+                arrangement.inputs[part.number], arrangement.strides(part.number), strict=True
+            ):
+                given.append(
+                    inputs[k].expand(len(z), -1).reshape(-1, stride) if stride else inputs[k]
+                )
             points = (self._gathered(part, x, inputs) for x in (z, weights))
             found = product(*points, given, is_real.flatten())
             for k, gradient in zip(arrangement.inputs[part.number], found, strict=True):
@@ -116,7 +124,10 @@ class GroupModel(Model):
         if not part.number:
             return records.index_select(1, places)
         states = records.index_select(1, places[: arrangement.horizon * arrangement.state_size])
-        ends = inputs[ENDS + part.number - 1].long() + arrangement.counts[0] * torch.arange(len(z))[:, None]
+        ends = (
+            inputs[ENDS + part.number - 1].long()
+            + arrangement.counts[0] * torch.arange(len(z))[:, None]
+        )
         both = states.index_select(0, ends.flatten()).view(ends.numel() // 2, -1)
         if not (stretch := arrangement.stretches[part.number]):
             return both
@@ -127,7 +138,11 @@ class GroupModel(Model):
     def _own(self, part: _Part, flat: Sequence[Tensor]) -> list[Tensor]:
         """Its inputs, with a row for each place or one for all."""
         count = self._arrangement.counts[part.number]
-        pairs = zip(self._arrangement.inputs[part.number], self._arrangement.strides(part.number), strict=True)
+        pairs = zip(
+            self._arrangement.inputs[part.number],
+            self._arrangement.strides(part.number),
+            strict=True,
+        )
         return [flat[k].reshape(count, stride) if stride else flat[k][None] for k, stride in pairs]
 
     def _own_positions(self, part: _Part) -> Tensor:
@@ -145,7 +160,9 @@ class GroupModel(Model):
         numbers = torch.arange(arrangement.counts[part.number])
         positions = self._own_positions(part)[numbers.minimum(count - 1)]
         if part.number:
-            states = torch.from_numpy(arrangement.places[: arrangement.horizon * arrangement.state_size])
+            states = torch.from_numpy(
+                arrangement.places[: arrangement.horizon * arrangement.state_size]
+            )
             ends = flat[ENDS + part.number - 1].long().view(-1, 2, 1)
             positions = torch.cat([(arrangement.record * ends + states).flatten(1), positions], 1)
         return positions, (numbers < count)[:, None]

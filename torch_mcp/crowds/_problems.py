@@ -41,7 +41,9 @@ class Links(NamedTuple):
     @classmethod
     def complete(cls, rules: Rules, count: int) -> "Links":
         paid = itertools.permutations(range(count if rules.pair_cost is not None else 0), 2)
-        shared = itertools.combinations(range(count if rules.pair_constraints is not None else 0), 2)
+        shared = itertools.combinations(
+            range(count if rules.pair_constraints is not None else 0), 2
+        )
         return cls(tuple(paid), tuple(shared))
 
 

@@ -43,7 +43,9 @@ def report(solved: Sequence[Solved], solution: CrowdSolution, raises: bool) -> N
     failed = status > Status.SOLVED_TO_ROUNDING
     lines = []
     if failed.any():
-        lines += [f"{failed.sum()} of {len(status)} agents were not solved. Their gradient is zero."]
+        lines += [
+            f"{failed.sum()} of {len(status)} agents were not solved. Their gradient is zero."
+        ]
     for kind in map(Status, np.unique(status[failed])):
         lines += [f"{_some(status == kind, kind.name)}: {kind.message}"]
     lines += [_GIVEN_UP.format(given_up.sum())] * bool(given_up.any())

@@ -16,7 +16,7 @@ from ..runtime._schedule import Schedule
 from ..runtime._strategies import differentiating
 from ..solver._constants import INEXACT, ITERATION_LIMIT, RUNNING, SOLVED, SOLVED_TO_ROUNDING
 from ..solver.polish._sensitivity import LinearSolve
-from ._products import compiled_product
+from ._products import Composite, compiled_product
 
 
 class Linearization(Opaque):
@@ -103,7 +103,8 @@ def linear_schedule(
     """Condensing keeps P's factors, and the rest is factorized again."""
 
     def make() -> Schedule:
-        first = LinearSolve(transposed, keep_held, is_lost or is_condensed, scaled=is_lost)
+        scaled = is_lost and not isinstance(forward.backends.model, Composite)
+        first = LinearSolve(transposed, keep_held, is_lost or is_condensed, scaled)
         rows = differentiating(first, is_condensed)
         return Schedule(forward.backends, rows, forward.request, forward.device)
 

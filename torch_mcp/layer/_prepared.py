@@ -137,7 +137,9 @@ class PreparedCall:
             key = traits, type(rule), rule, request, device, verbose, limit is None
             late = [] if limit is None else [UNTRIED]
             rows = functools.partial(solving, traits, rule, backends.tables)
-            schedule = backends.once(key, lambda: Schedule(backends, late + rows(), request, device))
+            schedule = backends.once(
+                key, lambda: Schedule(backends, late + rows(), request, device)
+            )
             goal = tol if is_loose or rule else min(tol, SETTLED)
             settings = Settings(
                 tol, precision, smoothing, most, goal, verbose, on_failure != "ignore", limit,

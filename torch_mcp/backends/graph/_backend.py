@@ -15,7 +15,9 @@ _ROW_LENGTH = 50.0  # about how many terms a row of F has, for judging its round
 
 
 class GraphBackend(NativeBackend):
-    def __init__(self, arrangement: Arrangement, structure: Structure, inner: NativeBackend) -> None:
+    def __init__(
+        self, arrangement: Arrangement, structure: Structure, inner: NativeBackend
+    ) -> None:
         """`inner` is for the problem that `with_blocks` gives."""
         self._arrangement = arrangement
         self._agents = Agents(arrangement, inner)

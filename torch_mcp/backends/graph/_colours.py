@@ -21,7 +21,9 @@ def colour_groups(sizes: Indices, kinds: Sequence[tuple[Indices, Indices]]) -> I
     return colours
 
 
-def _colour(count: int, starts: Indices, earlier: Indices, colours: Indices, taken: Indices) -> None:
+def _colour(
+    count: int, starts: Indices, earlier: Indices, colours: Indices, taken: Indices
+) -> None:
     """Each takes the first colour that none of its earlier neighbours has."""
     for agent in range(count):
         for k in range(starts[agent], starts[agent + 1]):

@@ -13,16 +13,20 @@ its block. Between two agents' states it goes to the *coupling* C.
 from ...solver._arithmetic import Value, inlined, maximum, where
 from ...solver._constants import PIN
 from ...solver._records import Count, Record
-from ..native._lanes import Pointer, any_lane, lane_of, rows_from
+from ..native._lanes import Pointer, any_lane, floats_of, lane_of, rows_from
 from ..native._pointers import address_of
 from ..native._records import Counter, Floats, Words
 from ..native._target import WIDTH
 from ._blocks import Blocks
 from ._pairs import Pairs, slope_of
 from ._rows import as_rows, clear
-from ._schur import Schur, add_stiff
+from ._schur import Schur, add_link, add_stiff
 
 _RIGID = 1e9  # a stiffer constraint tells no more of a block's curvature, and would round it away
+
+# A block of C is *strong* if its product with the compliance is above these. Among thousands of
+# those some are nearly singular, and each would cost GMRES steps. So they join the stiff variables.
+_STRONG_CONSTRAINT, _STRONG_COST = 0.25, 0.7
 
 
 class Coupling(Record):
@@ -32,6 +36,7 @@ class Coupling(Record):
     matrices: Floats  # L, for each of their strips
     is_loose: Floats  # for each of their own rows
     vector: Floats  # a row for each track
+    weakest: Floats  # one number: a block of C that is weaker is left out
     link_count: Counter
     links: Words  # of each block of C: the rows where its target's and its source's tracks begin
     entries: Floats
@@ -43,6 +48,7 @@ class Coupling(Record):
         self.matrices = WIDTH * self.width**2 * (strips if pairs.own else 1)
         self.is_loose = WIDTH * pairs.own * strips
         self.vector = WIDTH * self.width
+        self.weakest = 1
         self.links = 4 * strips
         self.entries = 2 * WIDTH * pairs.seen**2 * strips
 
@@ -61,7 +67,7 @@ def couple(own: Coupling, pairs: Pairs, blocks: Blocks, schur: Schur, diagonal: 
         if not pairs.own:
             for strip in range(pairs.strips if min(first, second) >= 0 else 0):
                 _load(own, pairs, pair, strip, own.matrix(0))
-                _link(own, pairs, own.matrix(0), first, second, strip)
+                _link(own, pairs, blocks, schur, own.matrix(0), pair, strip)
         elif max(first, second) >= 0 or _has_free(pairs, pair, diagonal):
             for strip in range(pairs.strips):
                 _sweep_strip(own, pairs, blocks, schur, diagonal, pair, strip)
@@ -136,16 +142,22 @@ def _load(own: Coupling, pairs: Pairs, pair: int, strip: int, matrix: Pointer) -
     outputs = pairs.outputs(pair, strip)
     clear(matrix, own.width * own.width)
     for e in range(pairs.within_count, pairs.slope_count):
-        matrix[pairs.slopes[3 * e] * own.width + pairs.slopes[3 * e + 1]] = slope_of(pairs, outputs, e)
+        matrix[pairs.slopes[3 * e] * own.width + pairs.slopes[3 * e + 1]] = slope_of(
+            pairs, outputs, e
+        )
 
 
 @inlined
 def _link(
-    own: Coupling, pairs: Pairs, matrix: Pointer, first: int, second: int, strip: int
-) -> None:
-    """List the two blocks of C between these awake agents, unless they are zero."""
+    own: Coupling, pairs: Pairs, blocks: Blocks, schur: Schur, matrix: Pointer, pair: int,
+    strip: int,
+) -> None:  # fmt: skip
+    """List the two blocks of C between its agents, unless one sleeps or they are too weak."""
     seen = pairs.seen
-    for side in range(2):
+    ends = rows_from(pairs.ends, 2 * pair)
+    first = blocks.slots[ends[0]]
+    second = blocks.slots[ends[1]]
+    for side in range(2 if min(first, second) >= 0 else 0):
         entries = rows_from(as_rows(own.entries), own.link_count * seen * seen)
         size = 0.0 * as_rows(pairs.is_step)[0]
         for i in range(seen):
@@ -153,9 +165,17 @@ def _link(
                 entry = matrix[(side * seen + i) * own.width + (1 - side) * seen + j]
                 entries[i * seen + j] = entry
                 size = size + abs(entry)
+        compliance = as_rows(blocks.compliance)[ends[side] * seen * pairs.strips + strip]
+        strength = size * compliance / seen
+        is_strong = strength > (_STRONG_CONSTRAINT if pairs.multipliers else _STRONG_COST)
+        if schur.link_room >= WIDTH * seen and any_lane(is_strong):
+            for lane in range(WIDTH):
+                if lane_of(where(is_strong, 1.0, 0.0), lane) > 0.0:
+                    block = rows_from(floats_of(entries), lane)
+                    add_link(schur, block, side, (first, second), WIDTH * strip + lane)
         own.links[2 * own.link_count + side] = first * seen * pairs.strips + strip
         own.links[2 * own.link_count + 1 - side] = second * seen * pairs.strips + strip
-        own.link_count += any_lane(size > 1e-40)  # a pinned variable leaves less
+        own.link_count += any_lane(strength > own.weakest[0])
 
 
 def _sweep_strip(
@@ -175,7 +195,7 @@ def _sweep_strip(
         first = ends[side] * seen * pairs.strips + strip
         for i in range(seen):
             compliance[side * seen + i] = as_rows(blocks.compliance)[first + i * pairs.strips]
-    has_room = schur.count + WIDTH * pairs.own <= schur.capacity
+    has_room = schur.count + schur.link_room + WIDTH * pairs.own <= schur.capacity
     for j in range(pairs.own):
         added = as_rows(diagonal)[pairs.own_row(pair, j) + strip]
         matrix[(2 * seen + j) * (width + 1)] += where(is_step, added, PIN)
@@ -196,8 +216,7 @@ def _sweep_strip(
             for j in range(pairs.own if is_stiff else 0):
                 _add_rigid(own, pairs, matrix, side, 2 * seen + j, is_loose[j] == 0.0, hard)
     slots = blocks.slots[ends[0]], blocks.slots[ends[1]]
-    if min(slots[0], slots[1]) >= 0:
-        _link(own, pairs, matrix, slots[0], slots[1], strip)
+    _link(own, pairs, blocks, schur, matrix, pair, strip)
     for lane in range(WIDTH if is_stiff and has_room else 0):
         place = schur.count
         for j in range(pairs.own):

@@ -10,8 +10,10 @@ the left, and w is counted by how far it moves the states, so a residual has the
 Nothing here depends on the graph beyond lists of pairs, so a new graph needs no analysis.
 """
 
+import math
+
 from ...solver._arithmetic import Value, inlined, span, where
-from ...solver._constants import PIN
+from ...solver._constants import EPSILON, PIN
 from ...solver._records import Variables
 from ..native._job import is_stopping
 from ..native._lanes import Pointer, rows_from
@@ -33,7 +35,7 @@ from ._blocks import (
 from ._coupling import Coupling, couple, exchange, subtract_coupling
 from ._function import GraphFunction, function_at
 from ._gmres import RESTART, Gmres
-from ._rows import as_rows, clear, finite_or_zero
+from ._rows import as_rows, clear, finite_or_zero, lane_sum
 from ._schur import Schur, factorize_schur, solve_schur, subtract_pushes, subtract_rows
 
 # The share of its residual that a solve leaves, and its most steps. Refinement does the rest.
@@ -52,7 +54,6 @@ class Krylov(Factorization):
     gmres: Gmres
     is_weighed: Counter  # the blocks have this instance's compliance
     is_local: Counter  # blocks are made convex, and solves are rough
-    stats: Floats
     added: Variables  # to the diagonal
     given: Variables  # a right-hand side
     unknowns: Floats  # y, and then the scaled w
@@ -71,7 +72,6 @@ class Krylov(Factorization):
         self.stiff_rhs = self.w = self.change = self.schur.capacity
         self.unknowns = self.free + self.schur.capacity
         self.gmres = Gmres(self.unknowns)
-        self.stats = 8
         self.work = 20 * function.work
 
     def admit(self, ws: NativeWorkspace, mask: Value) -> None:
@@ -92,6 +92,8 @@ class Krylov(Factorization):
         find_awake(self.blocks, function, diagonal)
         schur = self.schur
         schur.count = 0
+        schur.link_room = 0 if self.is_local else schur.most_links
+        self.paid.weakest[0] = self.shared.weakest[0] = _ROUGH**2 if self.is_local else _FINE**2
         couple(self.paid, function.paid, self.blocks, schur, diagonal)
         couple(self.shared, function.shared, self.blocks, schur, diagonal)
         factorize_blocks(self.blocks, function, diagonal, self.is_local != 0)
@@ -119,7 +121,8 @@ class Krylov(Factorization):
             for r in range(rows):
                 as_rows(self.free)[slot * rows + r] = finite_or_zero(record[r])
         for k in range(schur.count):
-            self.stiff_rhs[k] = self.given[schur.variable(k).entry]
+            entry = schur.variable(k).entry
+            self.stiff_rhs[k] = self.given[entry] if entry >= 0 else 0.0
         _iterate(self, ws, transposed)
         _find_forces(self, function, self.unknowns, self.pushes, transposed)
         for slot in range(blocks.count):
@@ -128,7 +131,8 @@ class Krylov(Factorization):
                 record[r] += as_rows(self.pushes)[slot * rows + r]
         solve_records(blocks, agents, self.given, vector, transposed)
         for k in range(schur.count):
-            vector[schur.variable(k).entry] = self.w[k]
+            if schur.variable(k).entry >= 0:
+                vector[schur.variable(k).entry] = self.w[k]
         exchange(self.paid, function.paid, self.given, vector, transposed, True)
         exchange(self.shared, function.shared, self.given, vector, transposed, True)
 
@@ -149,26 +153,36 @@ def _iterate(own: Krylov, ws: NativeWorkspace, transposed: bool) -> None:
     gmres.rows = (states + own.schur.count + WIDTH - 1) // WIDTH
     clear(as_rows(own.unknowns), gmres.rows)
     most = _ROUGH_STEPS if own.is_local else _MOST_STEPS
+    least = (
+        0.0 if ws.job.column_count or own.is_local else EPSILON * _states_norm(own, ws, function)
+    )
     steps = 0
     goal = 0.0
     left = 1.0
     while steps < most and left > goal and not is_stopping(ws.job):
         _correct(own, function, own.unknowns, gmres.vector(0), 1.0, transposed)
         left = gmres.start()
-        goal = goal if steps else (_ROUGH if own.is_local else _FINE) * left
+        goal = goal if steps else max((_ROUGH if own.is_local else _FINE) * left, least)
         while steps < most and left > goal and gmres.count < RESTART:
             k = gmres.count
             _correct(own, function, gmres.vector(k), gmres.vector(k + 1), 0.0, transposed)
             left = gmres.extend()
             steps += 1
         gmres.add_solution(own.unknowns)
-    own.stats[2 * own.is_local] += steps
-    own.stats[2 * own.is_local + 1] += 1
-    own.stats[4] += own.is_local * own.blocks.count
     if own.schur.count:  # the final states then meet the stiff rows, however rough y is
         _correct(own, function, own.unknowns, gmres.vector(0), 1.0, transposed)
         for i in range(states, states + own.schur.count):
             own.unknowns[i] += gmres.vector(0)[i]
+
+
+def _states_norm(own: Krylov, ws: NativeWorkspace, function: GraphFunction) -> float:
+    """The norm of the awake agents' tracks of z. Newton's step need not beat their rounding."""
+    squares = 0.0 * as_rows(function.primal)[0]
+    for slot in range(own.blocks.count):
+        record = rows_from(as_rows(ws.z), own.blocks.awake[slot] * function.agents.record // WIDTH)
+        for r in range(own.blocks.size // WIDTH):
+            squares = squares + record[r] * record[r]
+    return math.sqrt(lane_sum(squares))
 
 
 def _find_forces(

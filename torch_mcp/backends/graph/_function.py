@@ -75,7 +75,9 @@ class GraphFunction(Function):
         names = "f", "lower", "upper", "guess"
         self.outputs = {x: size * k + np.arange(size) for k, x in enumerate(names, 1)}
         self.constants = 0, np.zeros(0)
-        self.work = size + sum(pairs.results for pairs in (self.paid, self.shared) if pairs.capacity)
+        self.work = size + sum(
+            pairs.results for pairs in (self.paid, self.shared) if pairs.capacity
+        )
 
     def admit(self, ws: NativeWorkspace) -> None:
         instance = int(ws.instance)

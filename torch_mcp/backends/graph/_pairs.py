@@ -114,7 +114,9 @@ class Pairs(Record):
         written = arrangement.local_numbers(kind, conditions.writes[0])
         self.conditions = Routine(conditions, read, self.input_count)
         if cost is not None:
-            self.cost = Routine(cost, arrangement.local_numbers(kind, cost.reads[0]), len(self.strides))
+            self.cost = Routine(
+                cost, arrangement.local_numbers(kind, cost.reads[0]), len(self.strides)
+            )
         self.forces = np.full(2 * self.seen + self.own, -1)
         self.forces[written[written >= 0]] = conditions.results[written >= 0]
         rows, columns, outputs = conditions.slopes.T

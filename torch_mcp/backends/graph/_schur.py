@@ -29,7 +29,7 @@ class Stiff(Record):
     width: Count
     track: Count
     place: Count  # the first stiff variable of the same pair and step
-    entry: Count  # in z
+    entry: Count  # in z, or -1
     step: Count
     first_slot: Count  # of each agent among those that are awake, or -1
     second_slot: Count
@@ -54,6 +54,9 @@ class Schur(Record):
     capacity: Count  # any further variables are taken as loose
     count: Counter
     variables: Words
+    most_links: Count  # of those, for strong blocks of the coupling
+    link_room: Counter  # how many of those are left
+    link_matrices: Floats
     scales: Floats  # of each: how far a unit of it moves the states
     # An *end* is twice a variable's number, plus the side of one of its agents.
     ends: Words  # by the awake agents
@@ -80,7 +83,9 @@ class Schur(Record):
         self.track = arrangement.track
         own = arrangement.starts[-1] - arrangement.starts[1]
         freedom = int((~arrangement.agent.is_multiplier).sum())
-        self.capacity = count = padded(min(own, agents * freedom // 2) + _SPARE * bool(own))
+        self.most_links = 8 * self.seen * agents
+        self.link_matrices = padded(8 * agents) * (3 * self.seen) ** 2
+        self.capacity = count = padded(min(own, agents * freedom // 2) + _SPARE + self.most_links)
         self.variables = _STIFF_SIZE * count
         self.scales = self.sizes = self.row = self.row_columns = self.marks = count
         self.pivot_places = count
@@ -128,6 +133,27 @@ def add_stiff(
     new.first_slot = slots[0]
     new.second_slot = slots[1]
     own.count += 1
+
+
+def add_link(own: Schur, block: Pointer, side: int, slots: tuple[int, int], step: int) -> None:
+    """Move one lane of a block of C here. Each state that it reads gets a copy as a variable."""
+    seen = own.seen
+    width = 3 * seen
+    number = own.link_room // seen - 1
+    matrix = rows_from(
+        own.link_matrices, (number - number % WIDTH) * width * width + number % WIDTH
+    )
+    own.link_room -= seen
+    for k in range(width * width):
+        matrix[WIDTH * k] = 0.0
+    for j in range(seen):
+        track = 2 * seen + j
+        matrix[WIDTH * (track * width + track)] = 1.0
+        matrix[WIDTH * (track * width + (1 - side) * seen + j)] = -1.0
+        for i in range(seen):
+            matrix[WIDTH * ((side * seen + i) * width + track)] = block[WIDTH * (i * seen + j)]
+            block[WIDTH * (i * seen + j)] = 0.0
+        add_stiff(own, address_of(matrix), width, track, own.count, -1, slots, step)
 
 
 def subtract_pushes(own: Schur, w: Pointer, forces: Pointer, transposed: bool) -> None:

@@ -149,7 +149,9 @@ def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, ag
     own.trusts[agent] = 0.5 if is_back else min(1.0, _RECOVERY * own.trusts[agent])
     own.lengths[agent] = min(own.trusts[agent], _BOUNDARY / max(lane_max(used), _BOUNDARY))
     share = lane_sum(work) / max(lane_sum(bounds), 1.0)
-    barrier = clamp(_FASTEST * share, _FASTEST * barrier, max(barrier, _MOST_BARRIER * own.stiffness))
+    barrier = clamp(
+        _FASTEST * share, _FASTEST * barrier, max(barrier, _MOST_BARRIER * own.stiffness)
+    )
     own.barriers[agent] = max(barrier, ws.smoothing, 1e-20 * own.stiffness)
 
 
