@@ -130,6 +130,7 @@ class Model(Opaque):
 
     compiled: CompiledProblem
     watch: Watch
+    index_check: IndexCheck | None
     doubt = slowness = ""
     occupied: Mapping[str, Indices] = {}
 

@@ -1,13 +1,15 @@
 """What takes a large group through the driver: its one backend, and its table of strategies."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import torch
 from torch import Tensor
 
+from ..backends._memory import refuse_above_limit
 from ..backends.graph._agents import with_blocks
 from ..backends.graph._arrangement import Arrangement
-from ..backends.graph._backend import GraphBackend
+from ..backends.graph._backend import GraphBackend, needed_bytes
 from ..backends.graph._rule import Local
 from ..backends.native._backend import NativeBackend
 from ..backends.native._job import Backend
@@ -18,16 +20,22 @@ from ..runtime._choice import Request
 from ..runtime._points import Points
 from ..runtime._settings import DESCENT, NEARBY, QUICK, SEARCH, Setting
 from ..runtime._strategies import ANY, CONVEX, INIT, MIXED, PROGRAM, Entry, Tables
+from ..solver._loop import Rule
+from ..solver.polish._polish import Polish
 from ._model import GroupModel
 
 _MANY = 64  # agents, among whom one step length gets nowhere
-_LOCAL = Setting("local", Local(), QUICK)
-_IN_UNITS = SEARCH.finish
 _PLAIN = PROGRAM | CONVEX | MIXED  # without corners of eigenvalues
+
+
+def _local(rule: Local, finish: Polish = QUICK) -> Setting:
+    return Setting("local", cast(Rule, rule), finish)  # it runs only on this backend's workspace
+
+
 # Kicks keep a jam from settling, and a wrong order needs them.
 _FIRST = (
-    Entry({_PLAIN: _LOCAL}),
-    Entry({_PLAIN: _LOCAL._replace(rule=Local(kicks=2.0, patience=50.0))}, start="best"),
+    Entry({_PLAIN: _local(Local())}),
+    Entry({_PLAIN: _local(Local(kicks=2.0, patience=50.0))}, start="best"),
 )
 _GLOBAL = (
     Entry({ANY: DESCENT}),
@@ -35,14 +43,12 @@ _GLOBAL = (
     Entry({ANY: DESCENT}, INIT, "guess"),
 )
 _GIVING_UP = Local(room=0.1, kicks=2.0, gives_agents_up=True, patience=8.0)
-_LAST = Entry({_PLAIN: _LOCAL._replace(rule=_GIVING_UP)}, start="best")
+_LAST = Entry({_PLAIN: _local(_GIVING_UP)}, start="best")
 _SHARPENING = (
-    Entry({ANY: Setting("active set", None, _IN_UNITS)}, start="best", natural=True),
-    Entry({_PLAIN: Setting("local", Local(kicks=1.0), _IN_UNITS)}, start="best", natural=True),
+    Entry({ANY: Setting("active set", None, SEARCH.finish)}, start="best", natural=True),
+    Entry({_PLAIN: _local(Local(kicks=1.0), SEARCH.finish)}, start="best", natural=True),
 )
-_ESCAPING = (
-    Entry({_PLAIN: _LOCAL._replace(rule=Local(room=1e-3)), ANY: NEARBY}, start="last"),
-) * 2
+_ESCAPING = (Entry({_PLAIN: _local(Local(room=1e-3)), ANY: NEARBY}, start="last"),) * 2
 
 
 class _Ones(Points):
@@ -62,12 +68,16 @@ class GroupBackends(Backends):
     model: GroupModel
 
     def __init__(self, arrangement: Arrangement, parts: Sequence[Backends | None]) -> None:
-        super().__init__(GroupModel(arrangement, parts))
         self.arrangement = arrangement
         agents = parts[0]
         assert agents is not None
         key = GraphBackend, *arrangement.seen.tolist()
         self.inner = agents.once(key, lambda: build_folded(with_blocks(arrangement), WIDTH))
+        if isinstance(self.inner, NativeBackend):
+            what = f"A group of up to {arrangement.capacity.agents:,} agents"
+            needed = needed_bytes(arrangement, self.inner)
+            refuse_above_limit(needed, what, arrangement.starts[-1], "Keep fewer pairs or steps.")
+        super().__init__(GroupModel(arrangement, parts))
         is_few = arrangement.capacity.agents <= _MANY or len(self.structure.spectral_rows)
         solving = *_FIRST, *(_GLOBAL if is_few else ()), _LAST
         self.tables = Tables(solving, _SHARPENING, _ESCAPING)

@@ -106,7 +106,7 @@ def _build(
 ) -> Backends:
     agent, *others = parts
     assert agent is not None
-    pairings = [x and x.once(Pairing, functools.partial(_pairing, x)) for x in others]
+    pairings = [x.once(Pairing, functools.partial(_pairing, x)) if x else None for x in others]
     sizes = rules.horizon, rules.state_size
     return GroupBackends(Arrangement(agent.compiled, pairings, *sizes, capacity, is_own), parts)
 

@@ -90,7 +90,8 @@ class CrowdLayer(nn.Module):
                 setattr(self, name, function)
 
     def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, _CHECKS[name](value) if name in _DEFAULTS else value)
+        value = _CHECKS[name](value) if name in _DEFAULTS else value
+        super().__setattr__(name, value)
         if name == "elastic":
             self.retrace()
 

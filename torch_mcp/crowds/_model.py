@@ -1,6 +1,6 @@
 """A large group's equations in PyTorch, put together from those of its agents and its pairs.
 
-Padding repeats the last real agent or pair, and its results are dropped. So it has no NaN of its own.
+Padding repeats the last real agent or pair, so it has no NaN of its own. Its results are dropped.
 """
 
 import functools
@@ -28,7 +28,7 @@ class _Part(NamedTuple):
 
 
 class GroupModel(Model):
-    """It has no trace of its own. The layer reads what its parts capture, and checks their indices."""
+    """It has no trace. The layer reads what its parts capture, and checks their indices."""
 
     def __init__(self, arrangement: Arrangement, parts: Sequence[Backends | None]) -> None:
         self._arrangement = arrangement
@@ -86,9 +86,12 @@ class GroupModel(Model):
         products = {}
         for part in self._parts:
             own = tuple(wanted[k] for k in self._arrangement.inputs[part.number])
-            if any(own):
-                products[part] = compiled_product(part.backends, own, CPU)
-        return functools.partial(self._pull_back, products) if all(products.values()) else None
+            if not any(own):
+                continue
+            if (product := compiled_product(part.backends, own, CPU)) is None:
+                return None
+            products[part] = product
+        return functools.partial(self._pull_back, products)
 
     def _pull_back(
         self, products: dict[_Part, Product], z: Tensor, weights: Tensor, inputs: Sequence[Tensor],
@@ -110,8 +113,8 @@ class GroupModel(Model):
                 given.append(
                     inputs[k].expand(len(z), -1).reshape(-1, stride) if stride else inputs[k]
                 )
-            points = (self._gathered(part, x, inputs) for x in (z, weights))
-            found = product(*points, given, is_real.flatten())
+            own_z, own_weights = (self._gathered(part, x, inputs) for x in (z, weights))
+            found = product(own_z, own_weights, given, is_real.flatten())
             for k, gradient in zip(arrangement.inputs[part.number], found, strict=True):
                 gradients[k] = None if gradient is None else gradient.reshape(-1, self.sizes[k])
         return gradients

@@ -57,7 +57,7 @@ class Lagging(Linearization):
         """`operator` is A M⁻¹, or the same of their transposes."""
         self.warn_if_unfinished(rhs)
         wanted = rhs.where(self.solved()[:, None], 0.0)
-        v, left = gmres(operator, lambda v: v, wanted, _TOL, _MOST_STEPS)
+        v, left = gmres(operator, wanted, _TOL, _MOST_STEPS)
         is_off = ~(left <= _ACCEPTED).reshape(-1, self.run.batch).all(0)
         self.warn_if_singular(is_off.nonzero()[:, 0].tolist())
         return super().solve(v, transposed).nan_to_num(0, 0, 0)

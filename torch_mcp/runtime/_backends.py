@@ -31,14 +31,14 @@ from ._choice import Choice, Request
 from ._costs import condensed_lanes
 from ._placement import Placer
 from ._points import Points
-from ._strategies import Tables
+from ._strategies import TABLES
 
 T = TypeVar("T")
 _UNBUILT = object()
 
 
 class Backends(Opaque):
-    tables = Tables()
+    tables = TABLES
 
     def __init__(self, model: Model) -> None:
         self.model = model

@@ -186,6 +186,8 @@ class Tables(NamedTuple):
     escaping: Sequence[Entry] = ESCAPING
 
 
+TABLES = Tables()
+
 # From a solution that lacks its corners' helpers, to the same one with them.
 COMPLETING = (
     Row("active set", None, Polish(rounds=2)),
@@ -196,7 +198,7 @@ COMPLETING = (
 UNTRIED = Row("start", None, Polish(rounds=0), need=Need.LATE)
 
 
-def solving(traits: Trait, rule: Rule | None = None, tables: Tables = Tables()) -> list[Row]:
+def solving(traits: Trait, rule: Rule | None = None, tables: Tables = TABLES) -> list[Row]:
     """The rows for a call. A `rule` of the user's takes the place of `SOLVING` and `ESCAPING`."""
     traits &= ANY if QUADRATIC in traits else ~COARSE
     traits |= Trait.NEAR if traits & (WARM | SPECTRAL) else ALWAYS

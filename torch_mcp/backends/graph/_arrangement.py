@@ -168,7 +168,7 @@ class Arrangement:
         """The group as the solver sees it. It has no tape and no pattern."""
 
         def spread(read: Callable[[CompiledProblem], np.ndarray], padding: float) -> np.ndarray:
-            return self.spread([x and read(x) for x in self.problems], padding)
+            return self.spread([read(x) if x else None for x in self.problems], padding)
 
         size = self.starts[-1]
         role = spread(lambda x: x.helpers.role, 0)

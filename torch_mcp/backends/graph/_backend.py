@@ -5,13 +5,24 @@ import numpy as np
 from ...compiler.tracing._roles import Role
 from .._structure import Structure
 from ..native._backend import NativeBackend
-from ..native._tables import Context, Table
+from ..native._tables import Context, Table, table_bytes
+from ..native._workspace import CorneredWorkspace
 from ._agents import Agents
 from ._arrangement import Arrangement
 from ._factorization import Krylov
 from ._function import GraphFunction
+from ._steps import LocalState
 
 _ROW_LENGTH = 50.0  # about how many terms a row of F has, for judging its rounding
+_OTHER_VECTORS = 40  # with an entry for each variable: the problem's, the finish's and the results
+
+
+def needed_bytes(arrangement: Arrangement, inner: NativeBackend) -> int:
+    """By one thread. Most groups touch less than half of it."""
+    function = GraphFunction(arrangement, Agents(arrangement, inner))
+    records = function, Krylov(arrangement, function), CorneredWorkspace(), LocalState()
+    size = function.size
+    return 8 * _OTHER_VECTORS * size + sum(table_bytes(x, 1, size, size) for x in records)
 
 
 class GraphBackend(NativeBackend):
@@ -32,7 +43,8 @@ class GraphBackend(NativeBackend):
         arrangement = self._arrangement
         function = table.inner["function_state"]
         table["player"] = function["player"]
-        inner = context.tables[self._agents] = self._agents.set_up(function.inner["agents"])
+        inner = self._agents.set_up(function.inner["agents"])
+        context.nested.append(inner)
         inner.job["kept"] = table.inner["factorization_state"].inner["blocks"]["factors"]
         agent = arrangement.agent
         function.memory["primal"][arrangement.places] = ~agent.is_multiplier

@@ -1,7 +1,7 @@
 """The agents' own blocks of a Newton matrix, factorized in bundles.
 
 An agent is *awake* unless the diagonal pins all that it minimises over. Only those are factorized.
-With its other variables eliminated, a block gives G: how the states that pairs read yield to a force.
+With the rest eliminated, a block gives G: how the states that pairs read yield to a force.
 """
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..native._transfers import COUNT, FACTORIZE, KEEP, SOLVE, ask_factorization
 from ._agents import Agents
 from ._arrangement import Arrangement, padded
 from ._function import GraphFunction
-from ._rows import as_rows, clear, finite_or_zero, lane_sum, lanes_at
+from ._rows import as_rows, clear, finite_or_zero, lane_sum, lanes_at, zero_row
 
 _LEAST_PIVOTS = 1e-12, 1e-16  # of a primal variable and of a costate, beside the mean curvature
 # A block that curves down gets a share of each row's curvature on its diagonal. Twice all of it
@@ -103,7 +103,7 @@ def weigh_compliance(own: Blocks, function: GraphFunction) -> None:
             as_rows(inner.diagonal)[i] = as_rows(own.plain)[i] + _DOMINANT * as_rows(own.weights)[i]
         ask_factorization(inner, FACTORIZE, inner.z, 0)
         ask_factorization(inner, KEEP, inner.z, 0)
-        mean = 0.0 * vector[0]
+        mean = zero_row()
         for state in range(seen):
             clear(vector, agents.size)
             for i in range(state * track, (state + 1) * track):
@@ -125,7 +125,7 @@ def factorize_blocks(own: Blocks, function: GraphFunction, diagonal: Pointer, sh
     for first in range(0, own.count, WIDTH):
         own.take(agents, first)
         _load_diagonal(own, function, diagonal)
-        shift = 0.0 * lanes_at(agents.live)[0]
+        shift = zero_row()
         if shifts:
             shift = _GROWTH * _find_shift(own, function)
         _load_block(function, own.soft)
@@ -141,7 +141,7 @@ def count_curved(own: Blocks, function: GraphFunction, diagonal: Pointer) -> flo
         own.take(agents, first)
         _load_diagonal(own, function, diagonal)
         _load_block(function, own.hard)
-        _factorize(own, agents, 0.0 * lanes_at(agents.live)[0])
+        _factorize(own, agents, zero_row())
         found += lane_sum(where(agents.are_live(), maximum(0.0, _negative_pivots(agents)), 0.0))
     return found
 
@@ -210,7 +210,7 @@ def _load_weights(own: Blocks, function: GraphFunction, curvature: Pointer) -> N
     agents = function.agents
     weights = as_rows(own.weights)
     agents.read_records(curvature, weights)
-    mean = 0.0 * weights[0]
+    mean = zero_row()
     for i in range(agents.size):
         mean = mean + weights[i] / agents.size
     mean = where(mean > 0.0, mean, 1.0)
@@ -248,7 +248,7 @@ def _find_shift(own: Blocks, function: GraphFunction) -> Value:
     """About the least that makes each block of the bundle convex. It is noted in `shifts`."""
     agents = function.agents
     _load_block(function, own.hard)
-    shift = 0.0 * lanes_at(agents.live)[0]
+    shift = zero_row()
     is_wanting = agents.are_live()
     while any_lane(is_wanting):
         _factorize(own, agents, shift)

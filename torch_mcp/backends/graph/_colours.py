@@ -9,7 +9,7 @@ from ..native._compile import run_loop
 
 
 def colour_groups(sizes: Indices, kinds: Sequence[tuple[Indices, Indices]]) -> Indices:
-    """For agents that lie group by group. Each kind of pair has its groups, and its ends in those."""
+    """Agents lie group by group. Each kind of pair has its groups, and its ends in those."""
     firsts = np.cumsum(sizes) - sizes
     ends = np.concatenate([firsts[groups] + own for groups, own in kinds], 1)
     later = ends.max(0)

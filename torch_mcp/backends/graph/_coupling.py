@@ -19,7 +19,7 @@ from ..native._records import Counter, Floats, Words
 from ..native._target import WIDTH
 from ._blocks import Blocks
 from ._pairs import Pairs, slope_of
-from ._rows import as_rows, clear
+from ._rows import as_rows, clear, zero_row
 from ._schur import Schur, add_link, add_stiff
 
 _RIGID = 1e9  # a stiffer constraint tells no more of a block's curvature, and would round it away
@@ -31,7 +31,7 @@ _STRONG_CONSTRAINT, _STRONG_COST = 0.25, 0.7
 
 class Coupling(Record):
     width: Count  # tracks of a pair
-    count: Counter  # of the pairs that have own variables, and take part
+    count: Counter  # of the pairs that have an own variable which is not pinned
     pairs: Words
     matrices: Floats  # L, for each of their strips
     is_loose: Floats  # for each of their own rows
@@ -64,15 +64,16 @@ def couple(own: Coupling, pairs: Pairs, blocks: Blocks, schur: Schur, diagonal: 
     for pair in range(pairs.count):
         first = blocks.slots[pairs.ends[2 * pair]]
         second = blocks.slots[pairs.ends[2 * pair + 1]]
-        if not pairs.own:
-            for strip in range(pairs.strips if min(first, second) >= 0 else 0):
-                _load(own, pairs, pair, strip, own.matrix(0))
-                _link(own, pairs, blocks, schur, own.matrix(0), pair, strip)
-        elif max(first, second) >= 0 or _has_free(pairs, pair, diagonal):
+        if _has_free(pairs, pair, diagonal):
             for strip in range(pairs.strips):
                 _sweep_strip(own, pairs, blocks, schur, diagonal, pair, strip)
             own.pairs[own.count] = pair
             own.count += 1
+        elif min(first, second) >= 0 and not pairs.is_slack[pair]:
+            spare = own.matrix(own.count * pairs.strips)
+            for strip in range(pairs.strips):
+                _load(own, pairs, pair, strip, spare)
+                _link(own, pairs, blocks, schur, spare, pair, strip)
 
 
 def subtract_coupling(
@@ -117,11 +118,11 @@ def exchange(
                 other = as_rows(vector)[row] if recovers else 0.0
                 x[states + j] = where(is_loose[j] > 0.0, -as_rows(given)[row], other)
             for i in range(states if recovers else 0, width):
-                product = 0.0 * is_loose[0]
+                product = zero_row()
                 for j in range(0 if recovers else states, width):
                     product = product + matrix[i * down + j * along] * x[j]
                 row = pairs.row(pair, i) + strip
-                swept = is_loose[i - states] if i >= states else 0.0
+                swept = is_loose[i - states] if i >= states else zero_row()
                 if recovers:
                     as_rows(vector)[row] = where(swept > 0.0, product, x[i])
                 else:
@@ -159,7 +160,7 @@ def _link(
     second = blocks.slots[ends[1]]
     for side in range(2 if min(first, second) >= 0 else 0):
         entries = rows_from(as_rows(own.entries), own.link_count * seen * seen)
-        size = 0.0 * as_rows(pairs.is_step)[0]
+        size = zero_row()
         for i in range(seen):
             for j in range(seen):
                 entry = matrix[(side * seen + i) * own.width + (1 - side) * seen + j]
@@ -230,7 +231,7 @@ def _sweep_strip(
 @inlined
 def _reach(matrix: Pointer, width: int, k: int, compliance: Pointer, seen: int) -> Value:
     """About what the agents' yielding would add to pivot k."""
-    reach = 0.0 * compliance[0]
+    reach = zero_row()
     for i in range(2 * seen):
         reach = reach + compliance[i] * abs(matrix[k * width + i] * matrix[i * width + k])
     return reach

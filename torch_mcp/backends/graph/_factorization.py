@@ -12,7 +12,7 @@ Nothing here depends on the graph beyond lists of pairs, so a new graph needs no
 
 import math
 
-from ...solver._arithmetic import Value, inlined, span, where
+from ...solver._arithmetic import Value, inlined, where
 from ...solver._constants import EPSILON, PIN
 from ...solver._records import Variables
 from ..native._job import is_stopping
@@ -35,7 +35,7 @@ from ._blocks import (
 from ._coupling import Coupling, couple, exchange, subtract_coupling
 from ._function import GraphFunction, function_at
 from ._gmres import RESTART, Gmres
-from ._rows import as_rows, clear, finite_or_zero, lane_sum
+from ._rows import as_rows, clear, finite_or_zero, lane_sum, zero_row
 from ._schur import Schur, factorize_schur, solve_schur, subtract_pushes, subtract_rows
 
 # The share of its residual that a solve leaves, and its most steps. Refinement does the rest.
@@ -87,7 +87,7 @@ class Krylov(Factorization):
         function = function_at(ws.function_state)
         self.weigh(function)
         diagonal = ws.diagonal if self.is_local else self.added
-        for i in span(0 if self.is_local else ws.n):
+        for i in range(0 if self.is_local else ws.n):
             self.added[i] = added_diagonal(ws, i)
         find_awake(self.blocks, function, diagonal)
         schur = self.schur
@@ -177,7 +177,7 @@ def _iterate(own: Krylov, ws: NativeWorkspace, transposed: bool) -> None:
 
 def _states_norm(own: Krylov, ws: NativeWorkspace, function: GraphFunction) -> float:
     """The norm of the awake agents' tracks of z. Newton's step need not beat their rounding."""
-    squares = 0.0 * as_rows(function.primal)[0]
+    squares = zero_row()
     for slot in range(own.blocks.count):
         record = rows_from(as_rows(ws.z), own.blocks.awake[slot] * function.agents.record // WIDTH)
         for r in range(own.blocks.size // WIDTH):

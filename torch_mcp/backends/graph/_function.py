@@ -4,8 +4,11 @@ It remembers the last z, and evaluates again only the agents that have moved, an
 step that moves a few agents of many is cheap. Each evaluation also forms their Jacobian.
 """
 
+import functools
+
 import numpy as np
 
+from ...compiler.ir._kernels import Indices
 from ...solver._arithmetic import inlined, where
 from ...solver._constants import NON_FINITE_INPUT, RUNNING
 from ...solver._records import Count, Variables
@@ -21,7 +24,7 @@ from ..native._workspace import NativeWorkspace
 from ._agents import Agents
 from ._arrangement import COLOURS, COUNTS, FOLLOWS, Arrangement
 from ._pairs import Pairs, evaluate_pair, input_of, read_pairs, slope_of
-from ._rows import as_rows, clear, copy, finite_or_zero, lane_sum, lanes_at
+from ._rows import as_rows, clear, copy, finite_or_zero, lane_sum, lanes_at, zero_row
 
 _F, _LOWER, _UPPER, _GUESS = range(4)  # see `Agents.outputs`
 
@@ -70,14 +73,15 @@ class GraphFunction(Function):
         self.blocks = count * agents.block_size
         self.sums = agents.block_size
         self.spare = WIDTH * agents.entry_size
-        size = arrangement.starts[-1]
-        self.slot_count = 5 * size
-        names = "f", "lower", "upper", "guess"
-        self.outputs = {x: size * k + np.arange(size) for k, x in enumerate(names, 1)}
+        self.size = arrangement.starts[-1]
+        self.slot_count = 5 * self.size
         self.constants = 0, np.zeros(0)
-        self.work = size + sum(
-            pairs.results for pairs in (self.paid, self.shared) if pairs.capacity
-        )
+        self.work = self.size + sum(x.results for x in (self.paid, self.shared) if x.capacity)
+
+    @functools.cached_property
+    def outputs(self) -> dict[str, Indices]:  # type: ignore[override]
+        names = "f", "lower", "upper", "guess"
+        return {x: self.size * k + np.arange(self.size) for k, x in enumerate(names, 1)}
 
     def admit(self, ws: NativeWorkspace) -> None:
         instance = int(ws.instance)
@@ -99,12 +103,12 @@ class GraphFunction(Function):
             if ws.has_start and ws.z[agent * self.agents.record + self.flag] == 1.0:
                 self.give_up(ws, agent)
         if has_nan:
-            ws.status = NON_FINITE_INPUT
+            ws.status = NON_FINITE_INPUT * ws.ones
 
     @inlined
     def is_fixed(self, ws: NativeWorkspace, agent: int) -> bool:
         """Whether it follows given controls, or has been given up."""
-        is_given_up = ws.lower[agent * self.agents.record + self.flag] > 0.0
+        is_given_up = any_lane(ws.lower[agent * self.agents.record + self.flag] > 0.0)
         return is_given_up or floats_at(self.follows)[agent] > 0.0
 
     def give_up(self, ws: NativeWorkspace, agent: int) -> None:
@@ -129,14 +133,14 @@ class GraphFunction(Function):
             self.agents.take(rows_from(self.moved, first), count - first)
             _evaluate_bundle(self, ws)
         for pairs in self.paid, self.shared:
-            _evaluate_pairs(self, pairs, ws)
+            _find_stale(self, pairs, ws)
         cost = 0.0
         for agent in range(self.count):
             if self.is_touched[agent]:
                 _add_up(self, ws, agent)
                 self.is_news[agent] = True
             cost += self.costs[agent]
-        ws.cost = cost
+        ws.cost = cost * ws.ones
         self.is_stale = False
 
     def multiply(
@@ -232,20 +236,13 @@ def _evaluate_bundle(own: GraphFunction, ws: NativeWorkspace) -> None:
     agents.write(buffer, agents.record, own.own_curvature)
 
 
-def _evaluate_pairs(own: GraphFunction, pairs: Pairs, ws: NativeWorkspace) -> None:
-    z = as_rows(ws.z)
-    f = as_rows(ws.f)
+def _find_stale(own: GraphFunction, pairs: Pairs, ws: NativeWorkspace) -> None:
     for pair in range(pairs.count):
         first = pairs.ends[2 * pair]
         second = pairs.ends[2 * pair + 1]
         is_new = _remember(own, ws, pairs.own_row(pair, 0), pairs.own * pairs.strips)
         if is_new or own.has_moved[first] or own.has_moved[second]:
-            evaluate_pair(pairs, pair, z)
-            own.is_touched[first] = own.is_touched[second] = True
-            for j in range(pairs.own):
-                for strip in range(pairs.strips):
-                    output = pairs.forces[2 * pairs.seen + j]
-                    f[pairs.own_row(pair, j) + strip] = pairs.outputs(pair, strip)[output]
+            pairs.is_stale[pair] = own.is_touched[first] = own.is_touched[second] = True
 
 
 def _add_up(own: GraphFunction, ws: NativeWorkspace, agent: int) -> None:
@@ -258,7 +255,7 @@ def _add_up(own: GraphFunction, ws: NativeWorkspace, agent: int) -> None:
     clear(sums, block_rows)
     cost = own.own_costs[agent]
     for pairs in own.paid, own.shared:
-        cost += _add_pairs(pairs, agent, f, sums)
+        cost += _add_pairs(pairs, ws, agent, f, sums)
     own.costs[agent] = cost
     block = rows_from(as_rows(own.blocks), agent * block_rows)
     drift = rows_from(as_rows(own.drift), agent * rows)
@@ -275,18 +272,23 @@ def _add_up(own: GraphFunction, ws: NativeWorkspace, agent: int) -> None:
                 block[e] = sums[e]
 
 
-def _add_pairs(pairs: Pairs, agent: int, f: Pointer, sums: Pointer) -> float:
-    """Returns what it pays. That is NaN too where another's cost for it is not finite."""
+def _add_pairs(pairs: Pairs, ws: NativeWorkspace, agent: int, f: Pointer, sums: Pointer) -> float:
+    """Returns what it pays. That is NaN too where another's cost for it is not finite.
+
+    A pair is evaluated only here, so that its results are read while they are in the cache.
+    """
     seen = pairs.seen
     strips = pairs.strips
-    paid = 0.0 * as_rows(pairs.is_step)[0]
+    paid = zero_row()
     for k in range(pairs.incident_starts[agent], pairs.incident_starts[agent + 1]):
         pair = pairs.incident[k] // 2
         side = pairs.incident[k] % 2
         first = side * seen
+        if pairs.is_stale[pair]:
+            evaluate_pair(pairs, pair, as_rows(ws.z), as_rows(ws.f))
         if pairs.cost.code:
             paid = paid + (1 - side) * as_rows(pairs.costs)[pair]
-        for strip in range(0 if side and pairs.cost.code else strips):
+        for strip in range(0 if pairs.is_slack[pair] or (side and pairs.cost.code) else strips):
             outputs = pairs.outputs(pair, strip)
             for i in range(seen):
                 if pairs.forces[first + i] >= 0:

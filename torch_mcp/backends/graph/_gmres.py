@@ -11,7 +11,7 @@ from ...solver._records import Record
 from ..native._lanes import Pointer, rows_from
 from ..native._records import Counter, Floats
 from ..native._target import WIDTH
-from ._rows import as_rows, lane_sum
+from ._rows import as_rows, lane_sum, zero_row
 
 RESTART = 60  # steps
 
@@ -79,8 +79,7 @@ class Gmres(Record):
 
 
 def _dot(a: Pointer, b: Pointer, rows: int) -> float:
-    one = 0.0
-    other = 0.0
+    one = other = zero_row()
     for r in range(rows):  # two sums in turn hide the latency
         one, other = other, one + a[r] * b[r]
     return lane_sum(one + other)

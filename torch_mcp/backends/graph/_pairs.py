@@ -4,6 +4,8 @@ A pair's *tracks* are numbered: the first agent's states, the second's, and then
 A *strip* is the steps that one row of lanes holds.
 """
 
+import math
+
 import numpy as np
 
 from ...compiler.ir._expressions import VALUES
@@ -15,7 +17,7 @@ from ...solver._records import Count, Record
 from ..codegen._routines import link_routine
 from ..native._code import Symbol
 from ..native._job import Job
-from ..native._lanes import Pointer, rows_from
+from ..native._lanes import Pointer, any_lane, rows_from
 from ..native._pointers import call, floats_at
 from ..native._records import Counter, Entry, Floats, Positions, Weights, Words
 from ..native._target import WIDTH
@@ -87,12 +89,17 @@ class Pairs(Record):
     slope_count: Count
     results: Floats  # the outputs, for each strip of each pair
     costs: Floats  # for each pair, a row of partial sums
+    is_stale: Words  # for each pair, whether those are for an earlier z
+    is_slack: (
+        Words  # its constraints all hold, with no multiplier. So it adds nothing to its agents
+    )
     is_step: Floats  # for each strip, 1 in the lanes that lie within the horizon
 
     def __init__(self, arrangement: Arrangement, kind: int) -> None:
         self.kind = kind
         self.capacity = capacity = arrangement.capacity.pairs[kind]
         self.ends = self.incident = 2 * capacity
+        self.is_stale = self.is_slack = capacity
         self.incident_starts = arrangement.capacity.agents + 2
         self.strips = arrangement.track // WIDTH
         self.record = arrangement.record // WIDTH
@@ -177,12 +184,20 @@ def read_pairs(own: Pairs, job: Job, instance: int, agents: int) -> bool:
     return has_nan
 
 
-def evaluate_pair(own: Pairs, pair: int, z: Pointer) -> None:
-    """Set its outputs and its cost."""
+def evaluate_pair(own: Pairs, pair: int, z: Pointer, f: Pointer) -> None:
+    """Set its outputs, its cost and its own rows of F."""
     _load_data(own, own.conditions, pair)
+    is_slack = 0 < own.multipliers == own.own
     for strip in range(own.strips):
         outputs = own.outputs(pair, strip)
         _run(own, own.conditions, pair, strip, z, outputs)
+        for j in range(own.own):
+            row = own.own_row(pair, j) + strip
+            margin = f[row] = outputs[own.forces[2 * own.seen + j]]
+            is_idle = (z[row] == 0.0) & (margin >= 0.0) & (margin < math.inf)
+            is_slack = is_slack & (not any_lane(~is_idle))
+    own.is_slack[pair] = is_slack
+    own.is_stale[pair] = False
     if own.cost.code:
         _load_data(own, own.cost, pair)
         value = rows_from(as_rows(own.cost.work), own.cost.inputs)

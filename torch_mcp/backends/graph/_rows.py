@@ -2,10 +2,11 @@
 
 import math
 
+from ...kernels._ir import Constant
 from ...kernels._memory import Scalar
 from ...kernels._primitives import pointer_to
 from ...solver._arithmetic import Value, inlined, where
-from ..native._intrinsics import PRIMITIVES
+from ..native._intrinsics import LANES, PRIMITIVES
 from ..native._lanes import Pointer, lane_of
 from ..native._pointers import address_of
 from ..native._target import WIDTH
@@ -15,7 +16,12 @@ def lanes_at(address: int) -> Pointer:
     raise NotImplementedError
 
 
+def zero_row() -> Value:
+    raise NotImplementedError
+
+
 PRIMITIVES[lanes_at] = pointer_to(Scalar.LANES)
+PRIMITIVES[zero_row] = lambda frame: Constant(0.0, LANES)
 
 
 @inlined

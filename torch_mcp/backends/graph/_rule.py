@@ -22,7 +22,7 @@ from ..native._workspace import NativeWorkspace
 from ._factorization import krylov_at
 from ._function import GraphFunction, function_at
 from ._pairs import Pairs
-from ._rows import as_rows, lane_max, lane_sum
+from ._rows import as_rows, lane_max, lane_sum, zero_row
 from ._steps import (
     LocalState,
     centre,
@@ -101,7 +101,7 @@ class Local(NamedTuple):
                 _review(ws, function, own, self, agent)
         ws.corners.evaluate(ws, mask)
         error = _measure_news(ws, function, own)
-        return residual(ws) if ws.corners.are_present() else max(error, own.worst)
+        return residual(ws) if ws.corners.are_present() else max(error, own.worst) * ws.ones
 
     def gives_up(self, ws: NativeWorkspace, mask: Value) -> Value:
         own = state_of(ws, self)
@@ -113,7 +113,7 @@ class Local(NamedTuple):
 def _mean_curvature(function: GraphFunction) -> float:
     """Of the agents' own costs, or with those of their pairs if they have none."""
     rows = function.agents.record // WIDTH
-    alone = together = count = 0.0 * as_rows(function.primal)[0]
+    alone = together = count = zero_row()
     for row in range(function.count * rows):
         primal = as_rows(function.primal)[row % rows]
         alone = alone + primal * as_rows(function.own_curvature)[row]
@@ -154,7 +154,8 @@ def _wake(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None
 @inlined
 def _is_engaged(ws: NativeWorkspace, pairs: Pairs, pair: int) -> bool:
     found = pairs.multipliers == 0
-    for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, pairs.multipliers)):
+    count = 0 if pairs.is_slack[pair] else pairs.multipliers
+    for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, count)):
         found = found | any_lane(as_rows(ws.z)[row] > 0.0)
     return found
 
@@ -174,17 +175,17 @@ def _find_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) ->
             if own.curved_steps[agent] >= _NUDGE_AFTER:
                 _nudge(ws, function, own, agent)
     for pair in range(shared.count):
-        if _is_stirred(own, shared, pair):
+        if _is_stirred(own, shared, pair) and not shared.is_slack[pair]:
             linearize_pair(ws, shared, krylov.blocks, pair)
     if ws.corners.are_present():
         for r in range(ws.n // WIDTH):
             as_rows(own.origin)[r] = as_rows(ws.z)[r]
         ws.corners.set_diagonal(ws)
     krylov.is_local = True
-    ws.factorize(True, 0.0, 0.0, 0.0)
+    ws.factorize(ws.ones > 0.0, 0.0, 0.0, 0.0)
     ws.solve(ws.dz, False)
     krylov.is_local = False
-    ws.corners.foresee(ws, True, own.origin)
+    ws.corners.foresee(ws, ws.ones > 0.0, own.origin)
     for agent in range(function.count):
         is_curved = own.is_awake[agent] > 0.0 and krylov.blocks.shifts[agent] > 0.0
         own.curved_steps[agent] = own.curved_steps[agent] + 1.0 if is_curved else 0.0
@@ -207,11 +208,11 @@ def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) ->
             limit_step(ws, function, own, agent)
             move_agent(ws, function, own, agent)
     for pair in range(shared.count):
-        if _is_stirred(own, shared, pair):
+        if _is_stirred(own, shared, pair) and not shared.is_slack[pair]:
             first = own.lengths[shared.ends[2 * pair]]
             move_pair(ws, shared, pair, min(first, own.lengths[shared.ends[2 * pair + 1]]))
     for _ in range(_MOST_CUTS):
-        ws.corners.evaluate(ws, True)
+        ws.corners.evaluate(ws, ws.ones > 0.0)
         cuts = 0
         for agent in range(function.count):
             if own.is_awake[agent] > 0.0 and _has_strayed(ws, function, own, agent):
@@ -228,7 +229,7 @@ def _has_strayed(ws: NativeWorkspace, function: GraphFunction, own: LocalState, 
     before = own.defects[agent]
     measure(ws, function, own, agent)
     function.is_news[agent] = False
-    size = 0.0 * as_rows(function.primal)[0]
+    size = zero_row()
     for r in range(function.agents.record // WIDTH):
         size = maximum(size, abs(record_of(function, own.move, agent)[r]))
     allowed = before + 0.1 * lane_max(size) + _ROUNDING

@@ -4,7 +4,7 @@ They push on the states by U w, and their rows are V y + D w = e. With each agen
 
     S = D - V G U
 
-Two of them meet in S only if they share an agent. Its factors drop what is small (Saad's ILUT, 1994).
+Two meet in S only if they share an agent. Its factors drop what is small (Saad's ILUT, 1994).
 """
 
 from ...solver._arithmetic import inlined

@@ -10,10 +10,11 @@ so one that is slack has no part in the step. Otherwise it gives way with the mu
 """
 
 import math
+from typing import Annotated
 
-from ...solver._arithmetic import Value, clamp, inlined, maximum, minimum, where
+from ...solver._arithmetic import Memory, Value, clamp, inlined, maximum, minimum, where
 from ...solver._constants import PIN
-from ...solver._records import PerInstance, Record, Variables
+from ...solver._records import Kind, Record, Variables
 from ...solver._residual import violation
 from ..native._lanes import Pointer, rows_from
 from ..native._target import WIDTH
@@ -21,7 +22,7 @@ from ..native._workspace import NativeWorkspace
 from ._blocks import Blocks
 from ._function import GraphFunction
 from ._pairs import Pairs, slope_of
-from ._rows import as_rows, finite_or_zero, lane_max, lane_sum
+from ._rows import as_rows, finite_or_zero, lane_max, lane_sum, zero_row
 
 _BOUNDARY = 0.99  # the share of the way to a bound that a step may go
 _DAMPING = 2.0
@@ -31,28 +32,30 @@ _BACK, _RECOVERY = 0.3, 1.3  # see `limit_step`
 _FASTEST = 0.03  # the least share of a barrier that one step keeps
 _MOST_BARRIER = 0.01  # beside the mean curvature
 
+PerGroup = Annotated[float, Kind.INSTANCE]
+PerAgent = Annotated[Memory, Kind.VARIABLES]  # only the first entries are used
+
 
 class LocalState(Record):
     origin: Variables  # of the step
     move: Variables  # the last one of each agent
     below: Variables  # the duals of its lower bounds
     above: Variables
-    stiffness: PerInstance  # the mean curvature, which turns forces into lengths
-    worst: PerInstance  # of the `errors`
-    is_lost: PerInstance  # some agent has had all its kicks, or is stuck at rounding
-    # Only the first entries are used, one for each agent.
-    is_awake: Variables
-    errors: Variables  # in lengths
-    levels: Variables  # of its recent errors
-    residuals: Variables  # as `tol` bounds them
-    defects: Variables  # of its dynamics
-    barriers: Variables
-    trusts: Variables  # the longest step that it may take
-    lengths: Variables  # of this step
-    least_errors: Variables
-    patience: Variables
-    kicks: Variables
-    curved_steps: Variables  # in a row
+    stiffness: PerGroup  # the mean curvature, which turns forces into lengths
+    worst: PerGroup  # of the `errors`
+    is_lost: PerGroup  # some agent has had all its kicks, or is stuck at rounding
+    is_awake: PerAgent
+    errors: PerAgent  # in lengths
+    levels: PerAgent  # of its recent errors
+    residuals: PerAgent  # as `tol` bounds them
+    defects: PerAgent  # of its dynamics
+    barriers: PerAgent
+    trusts: PerAgent  # the longest step that it may take
+    lengths: PerAgent  # of this step
+    least_errors: PerAgent
+    patience: PerAgent
+    kicks: PerAgent
+    curved_steps: PerAgent  # in a row
 
 
 @inlined
@@ -100,8 +103,8 @@ def linearize_agent(
     """Set its `diagonal` and `dz`, with two kinds of damping.
 
     A variable gets a multiple of the last change of its row of the Hessian, which suggests how
-    wrong the next model is. Where there are constraints, it also gets up to twice the curvature that
-    its pairs add. All of that makes the step a convex problem's, and so lets a jam settle.
+    wrong the next model is. Where there are constraints, it also gets up to twice the curvature
+    that its pairs add. All of that makes the step a convex problem's, and so lets a jam settle.
     """
     rows = function.agents.record // WIDTH
     own.levels[agent] = max(own.errors[agent], _MEMORY * own.levels[agent])
@@ -124,11 +127,11 @@ def linearize_agent(
 
 def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
     """Set its length, and move its duals. An agent that undoes some of its last step takes half of
-    one, and recovers slowly. Its barrier follows the work that the whole step would do, for each bound.
+    one, and recovers slowly. Its barrier follows the whole step's work, for each bound.
     """
     rows = function.agents.record // WIDTH
     barrier = own.barriers[agent]
-    used = along = before = work = bounds = 0.0 * as_rows(function.primal)[0]
+    used = along = before = work = bounds = zero_row()
     for r in range(rows):
         row = agent * rows + r
         under, over = _slacks(ws, row)
@@ -149,9 +152,7 @@ def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, ag
     own.trusts[agent] = 0.5 if is_back else min(1.0, _RECOVERY * own.trusts[agent])
     own.lengths[agent] = min(own.trusts[agent], _BOUNDARY / max(lane_max(used), _BOUNDARY))
     share = lane_sum(work) / max(lane_sum(bounds), 1.0)
-    barrier = clamp(
-        _FASTEST * share, _FASTEST * barrier, max(barrier, _MOST_BARRIER * own.stiffness)
-    )
+    barrier = min(_FASTEST * max(barrier, share), max(barrier, _MOST_BARRIER * own.stiffness))
     own.barriers[agent] = max(barrier, ws.smoothing, 1e-20 * own.stiffness)
 
 
@@ -199,7 +200,7 @@ def move_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, length: float) -> No
 
 
 def reset_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, kept: float) -> None:
-    """Keep that share of its multipliers, and put them inside their bounds if there is smoothing."""
+    """Keep that share of its multipliers. With smoothing they go inside their bounds."""
     for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, pairs.multipliers)):
         upper = as_rows(ws.upper)[row]
         margin = minimum(math.sqrt(ws.smoothing), 0.1 * upper)
@@ -210,7 +211,7 @@ def reset_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, kept: float) -> Non
 def _reach(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Value:
     seen = pairs.seen
     outputs = pairs.outputs(pair, strip)
-    reach = 0.0 * as_rows(pairs.is_step)[0]
+    reach = zero_row()
     for e in range(pairs.within_count, pairs.slope_count):
         track = pairs.slopes[3 * e + 1]
         if pairs.slopes[3 * e] == 2 * seen + j and track < 2 * seen:
@@ -224,7 +225,7 @@ def _reach(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Value
 def measure(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
     """Set its error, residual and defect. The first two cover its shared constraints."""
     rows = function.agents.record // WIDTH
-    residual = error = defect = 0.0 * as_rows(function.primal)[0]
+    residual = error = defect = zero_row()
     for r in range(rows):
         row = agent * rows + r
         found = where(_is_free(ws, function, row, r), _violation(ws, row, 1.0), 0.0)
@@ -235,7 +236,8 @@ def measure(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent
     pairs = function.shared
     for k in range(pairs.incident_starts[agent], pairs.incident_starts[agent + 1]):
         pair = pairs.incident[k] // 2
-        for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, pairs.multipliers)):
+        count = 0 if pairs.is_slack[pair] else pairs.multipliers
+        for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, count)):
             residual = maximum(residual, _violation(ws, row, 1.0))
             error = maximum(error, _violation(ws, row, own.stiffness))
     is_defined = abs(function.costs[agent]) < math.inf

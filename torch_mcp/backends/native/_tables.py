@@ -40,6 +40,24 @@ def address_in(memory: NDArray) -> int:
     return ctypes.addressof(_view_bytes(memory))
 
 
+def _owned_sizes(record: Record, lanes: int, n: int, m: int) -> dict[str, int]:
+    """Floats for each field that a thread has to itself, in whole cache lines."""
+    lengths: dict[object, int] = {Kind.VARIABLES: n, Kind.BOUNDS: m, Kind.INSTANCE: 1}
+    sizes = {}
+    for name, kind in record.fields.items():
+        if kind in _OWNED:
+            width = 1 if kind in (Extra.FLOATS, Extra.WORDS) else lanes
+            sizes[name] = -(-lengths.get(kind, vars(record).get(name, 0)) * width // WIDTH) * WIDTH
+    return sizes
+
+
+def table_bytes(record: Record, lanes: int, n: int, m: int) -> int:
+    """What a `Table` with these arguments would allocate."""
+    inner = [x for x in vars(record).values() if isinstance(x, Record)]
+    own = 8 * sum(_owned_sizes(record, lanes, n, m).values())
+    return own + sum(table_bytes(x, lanes, n, m) for x in inner)
+
+
 class Table:
     """One thread's copy of a record, filled in from the attributes that the record has.
 
@@ -58,23 +76,19 @@ class Table:
         self.fill: Callable[..., None] = self.named.__init__  # type: ignore[misc]
         self.inner: dict[str, Table] = {}
         given = vars(record)
-        lengths: dict[object, int] = {Kind.VARIABLES: n, Kind.BOUNDS: m, Kind.INSTANCE: 1}
         shared = given.setdefault("_converted", {})
-        sizes = {}
+        sizes = _owned_sizes(record, lanes, n, m)
         for name, kind in record.fields.items():
             value = given.get(name, 0)
             if isinstance(kind, type):
                 self.inner[name] = Table(value or kind(), lanes, n, m)
                 self[name] = self.inner[name].address
-            elif kind in _OWNED:  # in whole cache lines
-                width = 1 if kind in (Extra.FLOATS, Extra.WORDS) else lanes
-                sizes[name] = -(-lengths.get(kind, value) * width // WIDTH) * WIDTH
             elif kind in _SHARED and name in given:
                 if name not in shared:
                     scale = 8 * lanes if kind in (Kind.OUTPUT, Extra.OFFSETS) else 1
                     shared.setdefault(name, _padded(value, _SHARED[kind]) * scale)
                 self[name] = shared[name].ctypes.data
-            else:
+            elif kind not in _OWNED:
                 self[name] = value if kind is Kind.NUMBER else int(value)
         ends = np.cumsum(list(sizes.values()), dtype=np.int64)
         pieces = np.split(aligned_floats(sum(sizes.values()) + WIDTH), ends)
@@ -103,6 +117,7 @@ class Context:
         self.tables: dict[object, Table] = {}
         self.launchers: dict[object, object] = {}
         self.helpers: list[Context] = []  # of the other threads that work on its jobs
+        self.nested: list[Context] = []  # of backends that its kernels call
 
 
 def take_context(job: type[Record], idle: list[Context]) -> Context:
