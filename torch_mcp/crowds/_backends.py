@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import cast
 
 import torch
-from torch import Tensor
 
 from ..backends._memory import refuse_above_limit
 from ..backends.graph._agents import with_blocks
@@ -23,6 +22,7 @@ from ..runtime._strategies import ANY, CONVEX, INIT, MIXED, PROGRAM, Entry, Tabl
 from ..solver._loop import Rule
 from ..solver.polish._polish import Polish
 from ._model import GroupModel
+from ._units import GroupPoints
 
 _MANY = 64  # agents, among whom one step length gets nowhere
 _PLAIN = PROGRAM | CONVEX | MIXED  # without corners of eigenvalues
@@ -51,19 +51,6 @@ _SHARPENING = (
 _ESCAPING = (Entry({_PLAIN: _local(Local(room=1e-3)), ANY: NEARBY}, start="last"),) * 2
 
 
-class _Ones(Points):
-    """No pattern is known, to fit units to. Equilibration finds them from here."""
-
-    def __init__(self) -> None:
-        pass
-
-    def prepare(self, what: str) -> None:
-        pass
-
-    def units(self, z: Tensor, inputs: list[Tensor]) -> Tensor:
-        return z.new_ones(2, *z.shape)
-
-
 class GroupBackends(Backends):
     model: GroupModel
 
@@ -71,6 +58,7 @@ class GroupBackends(Backends):
         self.arrangement = arrangement
         agents = parts[0]
         assert agents is not None
+        self._agents = agents
         key = GraphBackend, *arrangement.seen.tolist()
         self.inner = agents.once(key, lambda: build_folded(with_blocks(arrangement), WIDTH))
         if isinstance(self.inner, NativeBackend):
@@ -93,4 +81,4 @@ class GroupBackends(Backends):
         )
 
     def points(self, device: torch.device) -> Points:
-        return _Ones()
+        return GroupPoints(self.arrangement, self._agents.points(device))
