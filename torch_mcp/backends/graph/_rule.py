@@ -99,8 +99,7 @@ class Local(NamedTuple):
                 own.least_errors[agent] = math.inf
             if own.is_awake[agent] > 0.0:
                 _review(ws, function, own, self, agent)
-        ws.corners.evaluate(ws, mask)
-        error = _measure_news(ws, function, own)
+        error = _stay_in_domain(ws, function, own)
         return residual(ws) if ws.corners.are_present() else max(error, own.worst) * ws.ones
 
     def gives_up(self, ws: NativeWorkspace, mask: Value) -> Value:
@@ -237,6 +236,24 @@ def _has_strayed(ws: NativeWorkspace, function: GraphFunction, own: LocalState, 
         return False
     own.defects[agent] = before
     return True
+
+
+def _stay_in_domain(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> float:
+    """Whoever has left it goes back to where the step began, which others may then have to.
+
+    Returns the residual. `dz` must be zero.
+    """
+    while True:
+        ws.corners.evaluate(ws, ws.ones > 0.0)
+        error = _measure_news(ws, function, own)
+        count = 0
+        for agent in range(function.count if error == math.inf else 0):
+            if own.is_awake[agent] * own.lengths[agent] > 0.0 and own.errors[agent] == math.inf:
+                own.lengths[agent] = 0.0
+                move_agent(ws, function, own, agent)
+                count += 1
+        if not count:
+            return error
 
 
 def _pin_all(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
