@@ -83,8 +83,8 @@ def find_awake(own: Blocks, function: GraphFunction, diagonal: Pointer) -> None:
 
 
 def weigh_compliance(own: Blocks, function: GraphFunction) -> None:
-    """From each agent's own problem, made convex, under a force at every step. A state that does
-    not yield now, as a car's sideways at rest, gets a share of the others'.
+    """From each agent's own problem, made convex, under a force at every step. No corner holds it.
+    A state that does not yield now, as a car's sideways at rest, gets a share of the others'.
     """
     agents = function.agents
     inner = agents.inner()
@@ -100,7 +100,8 @@ def weigh_compliance(own: Blocks, function: GraphFunction) -> None:
         agents.read(function.entries, agents.entry_size, _entries(agents))
         _load_weights(own, function, function.own_curvature)
         for i in range(agents.size):
-            as_rows(inner.diagonal)[i] = as_rows(own.plain)[i] + _DOMINANT * as_rows(own.weights)[i]
+            added = as_rows(own.plain)[i] + _DOMINANT * as_rows(own.weights)[i]
+            as_rows(inner.diagonal)[i] = added + PIN * function.settled[agents.places[i]]
         ask_factorization(inner, FACTORIZE, inner.z, 0)
         ask_factorization(inner, KEEP, inner.z, 0)
         mean = zero_row()
