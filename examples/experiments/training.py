@@ -56,7 +56,8 @@ def train(
     The generator and the learning rate depend on the step alone, so a resumed run continues
     exactly as an unbroken one would. The generator is the host's, whatever the model's device.
     """
-    settings, optimizer = run.settings, torch.optim.Adam(model.parameters(), betas=(0.9, 0.99))
+    settings = run.settings
+    optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
     losses = [] if run.resume is None else _restore(run, model, optimizer)
     shared = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
     steps = range(len(losses), settings.steps)
