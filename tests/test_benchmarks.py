@@ -158,8 +158,9 @@ def test_equilibria(tmp_path):
 
 
 def test_crowds(tmp_path):
-    (row,) = tables("crowds", "agents=[12] kinds=[[costs,0.1]]", tmp_path)["crowds"]
-    assert row["solved"] == 12
+    found = tables("crowds", "agents=[12] kinds=[[costs,0.1]] scenes=3 scene_sizes=[2]", tmp_path)
+    assert [row["fewest solved"] for row in found["crowds"]] == [12]
+    assert [row["solved"] + row["games solved"] for row in found["scenes"]] == [6, 6]
 
 
 def test_anatomy(tmp_path):

@@ -13,7 +13,16 @@ from scipy import optimize
 from torch_mcp import CrowdLayer, SolveError, SolveWarning, Status, dynamics
 
 from .helpers import close, gradient, randn, tensor, without_tape
-from .problems.walkers import ROOM, WALK, apart, crowd_layer, near, sample_crowd, wishing
+from .problems.walkers import (
+    ROOM,
+    WALK,
+    apart,
+    crowd_layer,
+    near,
+    sample_crowd,
+    side_by_side,
+    wishing,
+)
 from .test_stages import check_against_differences
 
 pytestmark = pytest.mark.parametrize("count", [3, 12])
@@ -124,6 +133,8 @@ def test_corners_of_an_agent_and_of_a_pair(count):
     found = layer(start, pairs, wish.requires_grad_(), 0 * care)
     close(found.controls, torch.nn.functional.softshrink(wish.detach(), 0.15))
     close(gradient(found.controls, wish), (wish.abs() > 0.15).double())
+    is_kept = pairs[0] > pairs[1]  # two who both paid for one corner could rest anywhere on it
+    pairs, care = pairs[:, is_kept], 3 * care[is_kept]
     found = layer(start, pairs, wish, care.requires_grad_())
     assert (found.states[pairs[0], :, 1] - found.states[pairs[1], :, 1]).abs().min() < 1e-10
     check_against_differences(lambda: layer(start, pairs, wish, care).states.sin().sum(), [care])
@@ -198,10 +209,9 @@ def test_a_function_without_a_tape(count):
 
 @pytest.mark.parametrize("spoiled", [0, 2, 3])
 def test_a_nan_fails_only_its_own_group(spoiled, count):
-    start, pairs, wish, care = given = scene(count)
+    *_, care = given = scene(count)
     layer = crowd_layer("costs", HORIZON)
-    both = [start.repeat(2, 1), torch.cat([pairs, pairs + count], 1), wish.repeat(2, 1, 1)]
-    both.append(care.repeat(2))
+    both = side_by_side([given, given])
     both[spoiled][1] = math.nan
     with pytest.warns(SolveWarning, match=f"{count} of {2 * count} agents"):
         found = layer(*both[:3], both[3].requires_grad_())
@@ -214,7 +224,10 @@ def test_a_nan_fails_only_its_own_group(spoiled, count):
 
 
 def test_limits_on_steps_and_time(count):
-    limits = {"max_iterations": (1, Status.ITERATION_LIMIT), "time_limit": (1e-9, Status.TIME_LIMIT)}
+    limits = {
+        "max_iterations": (1, Status.ITERATION_LIMIT),
+        "time_limit": (1e-9, Status.TIME_LIMIT),
+    }
     for name, (limit, status) in limits.items():
         layer = crowd_layer("costs", HORIZON, on_failure="raise", **{name: limit})
         with pytest.raises(SolveError, match=status.name) as error:
@@ -223,10 +236,8 @@ def test_limits_on_steps_and_time(count):
 
 
 def test_threads_and_the_order_of_agents_change_nothing(count, threads):
-    scenes = [scene(count, seed) for seed in range(20)]
-    start, pairs, wish, care = zip(*scenes, strict=True)
-    pairs = torch.cat([own + count * k for k, own in enumerate(pairs)], 1)
-    start, wish, care = torch.cat(start), torch.cat(wish), 0.2 * torch.cat(care)
+    start, pairs, wish, care = side_by_side([scene(count, seed) for seed in range(20)])
+    care = 0.2 * care
     layer, found = crowd_layer("costs", HORIZON), []
     for number in 1, 2:
         threads(number)
@@ -236,7 +247,7 @@ def test_threads_and_the_order_of_agents_change_nothing(count, threads):
     close(layer(start[order], order.argsort()[pairs], wish[order], care).states, found[0][order])
 
 
-def test_a_warm_start_takes_fewer_steps(count):
+def test_a_warm_start_keeps_its_equilibrium(count):
     start, pairs, wish, _ = scene(count, seed=2)
     layer = CrowdLayer(WALK, wishing, HORIZON, pair_constraints=apart)
     cold = layer(start, pairs, wish)

@@ -1,16 +1,30 @@
 """`CrowdLayer`. The judges are `TrajectoryGame`, the costs' own slopes, and finite differences."""
 
 import copy
+import sys
 
 import pytest
 import torch
 from torch import nn
 
 from torch_mcp import Agent, CrowdLayer, MCPLayer, SolveWarning, Status, TrajectoryGame, dynamics
+from torch_mcp._stored import FORMAT_VERSION
+from torch_mcp.backends import _memory
 from torch_mcp.layer import _compiled
 
 from .helpers import ROOT, close, gradient, randn, tensor
-from .problems.walkers import KINDS, ROOM, WALK, crowd_layer, near, sample_crowd, wishing
+from .problems.walkers import (
+    KINDS,
+    ROOM,
+    WALK,
+    apart,
+    crowd_layer,
+    near,
+    sample_crowd,
+    side_by_side,
+    wishing,
+)
+from .test_processes import interrupted
 from .test_stages import check_against_differences
 
 NOBODY = torch.zeros(2, 0, dtype=torch.int64)
@@ -95,32 +109,101 @@ def test_two_who_meet_head_on_step_aside(kind):
     assert (found.states[0] - found.states[1]).norm(dim=-1).min() > ROOM - 1e-8
 
 
-def test_it_compiles_once_for_any_graph(monkeypatch):
+def test_it_compiles_once_for_each_small_size_and_once_for_all_others(monkeypatch):
     layer = crowd_layer("costs")
-    layer(*sample_crowd(4))
+    layer(*side_by_side([sample_crowd(count) for count in (1, 4, 9)]))
     monkeypatch.setattr(_compiled, "compile_problem", None)
-    assert layer(*sample_crowd(17, 3)).solved.all()
+    assert layer(*sample_crowd(4, 2)).solved.all()
+    assert layer(*side_by_side([sample_crowd(17, 3), sample_crowd(70, 5)])).solved.all()
     for count in (0, 1):
         found = layer(torch.zeros(count, 2), NOBODY, torch.ones(count, 8, 2), torch.ones(0))
         assert found.states.shape == (count, 8, 2) and found.states.dtype == torch.float32
 
 
-def test_limits_on_steps_and_time():
-    for options, status in (
-        ({"max_iterations": 1}, Status.ITERATION_LIMIT),
-        ({"time_limit": 1e-9}, Status.TIME_LIMIT),
-    ):
-        assert (
-            crowd_layer("costs", on_failure="ignore", **options)(*sample_crowd(9)).status == status
-        ).all()
+@pytest.mark.parametrize("horizon", [1, 11])
+def test_a_thousand_who_keep_apart(horizon):
+    """Where a constraint is slack for an agent at every step, it follows its wish."""
+    start, pairs, wish, _ = sample_crowd(1000, horizon=horizon)
+    found = crowd_layer("constraints", horizon)(start, pairs, wish)
+    gaps = (found.states[pairs[0]] - found.states[pairs[1]]).norm(dim=-1).amin(1)
+    assert abs(gaps.min() - ROOM) < 1e-9 and found.exact.all() and found.at_minimum.all()
+    is_free = torch.ones(1000, dtype=torch.bool)
+    is_free[pairs[:, gaps < ROOM + 1e-6]] = False
+    assert 0 < is_free.sum() < 1000
+    close(found.controls[is_free], wish[is_free])
+    close((found.controls - wish).sum(0), 0.0)  # each push has its opposite
+
+
+def test_one_failed_meeting_fails_only_its_agents():
+    start, pairs, wish, _ = sample_crowd(100)
+    rooms = torch.full((pairs.shape[1],), ROOM, dtype=torch.float64)
+    rooms[0] = 50.0
+    layer = CrowdLayer(
+        WALK, wishing, 8, control_bounds=(-2, 2),
+        pair_constraints=lambda a, b, room: (a - b).square().sum() - room**2,
+    )  # fmt: skip
+    with pytest.warns(SolveWarning, match="(?s)2 of 100 agents.*held where they were"):
+        found = layer(start, pairs, wish.requires_grad_(), rooms)
+    assert (~found.solved).nonzero()[:, 0].tolist() == pairs[:, 0].tolist()
+    i, j = pairs[:, found.solved[pairs].any(0)]
+    assert (found.states[i] - found.states[j]).norm(dim=-1).min() > ROOM - 1e-8
+    assert not gradient(found.states[~found.solved], wish).any()
+    assert not gradient(found.states, wish)[~found.solved].any()
+
+
+def test_corners_do_not_hide_a_large_groups_coupling():
+    cost = lambda x, u, wish: wishing(x, u, wish) + 0.3 * u.abs().sum()
+    found = CrowdLayer(WALK, cost, 8, pair_cost=near)(*sample_crowd(500, seed=2))
+    assert (found.controls == 0).any() and found.residual.max() < 1e-11
+
+
+def test_a_large_group_stays_where_a_barrier_is_defined():
+    barrier = lambda a, b, care: -0.2 * care * ((a - b).square().sum() - 0.1).log()
+    start, (i, j), wish, care = given = sample_crowd(300)
+    found = CrowdLayer(WALK, wishing, 8, pair_cost=barrier)(*given)
+    assert (found.states[i] - found.states[j]).square().sum(-1).min() > 0.1
+
+
+def test_a_group_too_large_for_memory_is_refused(monkeypatch):
+    layer = CrowdLayer(WALK, wishing, 8, pair_constraints=apart)
+    monkeypatch.setattr(_memory, "host_memory", lambda: 100 << 20)
+    assert layer(*sample_crowd(50)).solved.all()
+    with pytest.raises(MemoryError, match="A group of up to 512 agents needs.*fewer pairs"):
+        layer(*sample_crowd(500))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a timer signal")
+def test_an_interrupt_stops_a_large_group(monkeypatch):
+    layer, given = crowd_layer("costs"), sample_crowd(4000)
+    expected = layer(*given)
+    assert interrupted(monkeypatch, layer, *given) < int(expected.iterations[0])
+    assert torch.equal(layer(*given).states, expected.states)
+
+
+def test_small_groups_take_a_gpus_kernel_and_large_ones_the_host(cupy, handed):
+    start, pairs, wish, _ = side_by_side([sample_crowd(n, 2, 3, n) for n in (3, 3, 9)])
+    controls = torch.full_like(wish, torch.nan)
+    controls[0] = 0.1
+    layer, found = crowd_layer("constraints", 3), []
+    for layer.backend, device in ("auto", "cpu"), ("cuda", cupy.memory.device):
+        given = [x.to(device) for x in (start, pairs, 3 * wish.requires_grad_())]
+        solution = layer(*given, given_controls=controls.to(device))
+        assert all(x.device == given[0].device for x in (*solution, solution.exact))
+        found.append([solution.states.cpu(), gradient(solution.states.sin(), wish)])
+    for ours, expected in zip(*found, strict=True):
+        close(ours, expected.detach())
+    assert cupy.launches and not handed
 
 
 def test_copies_and_what_a_release_stored():
     layer, given = crowd_layer("costs"), sample_crowd(4)
     close(copy.deepcopy(layer)(*given).states, layer(*given).states)
-    for name in "crowd_4.pt", "crowd_5.pt":
-        layer, given, solution = torch.load(ROOT / "tests" / "stored" / name, weights_only=False)
-        close(layer(*given).states, solution.states, 1e-6)
+    for version in range(4, FORMAT_VERSION + 1):
+        path = ROOT / "tests" / "stored" / f"crowd_{version}.pt"
+        layer, given, solution = torch.load(path, weights_only=False)
+        for init in None, solution:
+            close(layer(*given, init=init).states, solution.states, 1e-6)
+        assert solution.exact.all() and solution.at_minimum.all()
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from torch_mcp.backends.cuda import _launch
 from .helpers import close, gradient, randn
 from .problems import crossings, judges
 from .problems.catalogue import CATALOGUE, check_entry, cubic
+from .test_crowds import test_small_groups_take_a_gpus_kernel_and_large_ones_the_host  # noqa: F401
 from .test_cuda_kernel import (  # noqa: F401 - they run again, with the `cupy` below
     chosen,
     diffusion,

@@ -9,6 +9,7 @@ from .helpers import run_python
 SOLVES = """
 import pytest, torch
 from tests.problems.judges import lane_change_residual, random_qp_residual
+from tests.problems.walkers import ROOM, crowd_layer, sample_crowd
 from torch_mcp import QP, MCPLayer, families
 from torch_mcp.backends.native._target import WIDTH
 
@@ -22,6 +23,10 @@ layer, theta = MCPLayer(families.lane_change(), on_failure="raise"), families.sa
 assert lane_change_residual(layer(theta).z, theta).max() < 1e-8
 assert torch.equal(layer(theta[4]).z, layer(theta).z[4])
 assert torch.autograd.gradcheck(lambda t: layer(t).z[:6], theta[0].requires_grad_(), atol=1e-4)
+start, (i, j), wish, _ = crowd = sample_crowd(40, horizon=6)
+paths = crowd_layer("constraints", 6, on_failure="raise")(*crowd).states
+assert abs((paths[i] - paths[j]).norm(dim=-1).min() - ROOM) < 1e-9
+assert (paths[:, -1] - start - 0.4 * wish.sum(1)).sum(0).abs().max() < 1e-9
 raise SystemExit(pytest.main(["-q", "tests/test_vector_math.py"]))
 """
 

@@ -382,28 +382,21 @@ class TestCrowds:
         return crowd(ZERO, NO_PAIRS, wish).states.square().sum()
 
     @pytest.mark.parametrize(
-        "way",
+        "way, expected",
         [
-            torch.autograd.functional.hessian,
-            lambda f, x: torch.func.grad(f)(x),
-            lambda f, x: torch.func.jacfwd(f)(x),
+            (torch.autograd.functional.hessian, 8),
+            (lambda f, x: torch.func.grad(f)(x), 4),
+            (lambda f, x: torch.func.jacfwd(f)(x), 4),
         ],
     )
-    def test_other_derivatives_are_refused(self, way):
-        with pytest.raises(NotImplementedError, match="CrowdLayer has only a first derivative"):
-            way(self.loss, tensor([[[0.5]]]))
+    def test_other_derivatives(self, way, expected):
+        close(way(self.loss, tensor([[[0.5]]])), expected)
 
     @pytest.mark.parametrize("unit", [1, 1e-3, 1e-6, 1e-8, 1e-10, 1e-14])
-    def test_small_costs_are_right_or_unsolved(self, unit):
+    def test_small_costs(self, unit):
         cost = lambda x, u, wish: unit * (u - wish).square().sum()
         crowd = CrowdLayer(LINE, cost, 2, control_bounds=(-1, 1))
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always")
-            found = crowd(ZERO, NO_PAIRS, torch.full((1, 2, 1), 0.7).double())
-        if found.solved or unit > 1e-4:
-            close(found.controls, 0.7, 1e-4)
-        else:
-            assert "costs are tiny" in str(seen[0].message)
+        close(crowd(ZERO, NO_PAIRS, torch.full((1, 2, 1), 0.7).double()).controls, 0.7)
 
 
 class TestWarnings:

@@ -13,7 +13,8 @@ from torch import Tensor, nn
 # 2 adds objectives, `elastic` and the newer options of trajectory games. 3 adds `Doubt`.
 # 4 adds names, `time_limit`, the rest of optimal control and the other kinds of equilibrium.
 # 5 adds an agent's `guess_policy`, `periodic` and `control_horizon`.
-FORMAT_VERSION = 5
+# 6 adds a crowd's `state_bounds`, `terminal_cost` and `backend`, and its solution's doubts.
+FORMAT_VERSION = 6
 
 
 def check_version(state: Mapping[str, Any], what: str) -> None:

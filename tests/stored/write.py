@@ -32,11 +32,21 @@ def wish(state, control, data):
     return (control - data).square().sum()
 
 
+def apart(a, b, _):
+    return gap(a, b)
+
+
+def ending(state, data):
+    return 0.1 * state.square().sum()
+
+
 if __name__ == "__main__":
     from .write import (  # by their module's name, which a pickle records
+        apart,
         at_rest,
         brake,
         coast,
+        ending,
         gap,
         named,
         wish,
@@ -74,8 +84,11 @@ if __name__ == "__main__":
         (mcp.MCPLayer(mcp.families.lane_change(2)), (mcp.families.sample_merge(1),)),
         (mcp.MCPLayer(mcp.TrajectoryGame([agent], 2)), (torch.ones(1, 4),)),
     ]
-    walkers = mcp.CrowdLayer(agent.dynamics, wish, 2, control_bounds=(-1, 1))
-    given = torch.ones(3, 4), torch.tensor([[0], [1]]), torch.ones(3, 2, 2)
+    walkers = mcp.CrowdLayer(
+        agent.dynamics, wish, 2, pair_constraints=apart, control_bounds=(-1, 1),
+        state_bounds=(None, 11.5), terminal_cost=ending,
+    )  # fmt: skip
+    given = torch.arange(12.0).view(3, 4), torch.tensor([[0], [1]]), torch.ones(3, 2, 2)
     with (Path(__file__).parent / f"crowd_{FORMAT_VERSION}.pt").open("xb") as file:
         torch.save((walkers, given, walkers(*given)), file)
     with (Path(__file__).parent / f"format_{FORMAT_VERSION}.pt").open("xb") as file:
