@@ -254,3 +254,16 @@ def test_a_warm_start_keeps_its_equilibrium(count):
     warm = layer(start, pairs, wish + 1e-3 * randn(count, 1, 2), init=cold)
     assert warm.iterations.max() <= cold.iterations.max()
     close(warm.states, cold.states, 0.05)
+
+
+def test_a_pairs_masked_nan_and_its_smooth_cost_of_a_zero_length(count):
+    _, pairs, wish, care = scene(count)
+    start, wish = torch.zeros(count, 2).double(), 0 * wish
+    care[::2] = math.nan
+    costs = [
+        lambda a, b, care: torch.where(care.isnan(), 0.0, care * (a - b).norm() ** 2),
+        lambda a, b, care: care.nan_to_num() * (a - b).square().sum(),
+    ]
+    layers = [CrowdLayer(WALK, wishing, HORIZON, pair_cost=cost) for cost in costs]
+    wish.requires_grad_()
+    close(*(gradient(layer(start, pairs, wish, care).states[0], wish) for layer in layers))
