@@ -206,6 +206,17 @@ def test_copies_and_what_a_release_stored():
         assert solution.exact.all() and solution.at_minimum.all()
 
 
+def test_a_function_that_takes_too_few_arguments_is_named():
+    given = sample_crowd(2)
+    with pytest.raises(TypeError, match="pair_cost is called with 3 arguments"):
+        CrowdLayer(WALK, wishing, 8, pair_cost=lambda a, b: a @ b)(*given)
+    with pytest.raises(TypeError, match="^near.. missing"):
+        CrowdLayer(WALK, wishing, 8, pair_cost=lambda a, b, _: near(a, b))(*given)
+    walker = Agent(WALK, lambda xs, us, _: us[0] @ us[0], guess_policy=lambda x: x)
+    with pytest.raises(TypeError, match=r"agents\[0\].guess_policy is called with 2"):
+        MCPLayer(TrajectoryGame([walker], 2, params={"p": 2}))(given[0][:1], given[0][0])
+
+
 @pytest.mark.parametrize(
     "change, error, message",
     [

@@ -6,7 +6,7 @@ import math
 import numbers
 import traceback
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
@@ -62,6 +62,19 @@ def function(name: str, value: T, *, optional: bool = False) -> T:
     if not callable(value) and not (optional and value is None):
         raise TypeError(f"{name} must be a function, got {type(value).__name__}.")
     return value
+
+
+def called(name: str, function: Callable[..., T], *arguments: object) -> T:
+    """The user's function `name`, which an error names if it takes other arguments."""
+    try:
+        return function(*arguments)
+    except TypeError as error:
+        if error.__traceback__ is not None and error.__traceback__.tb_next is not None:
+            raise  # from inside the function
+        raise TypeError(
+            f"{name} is called with {len(arguments)} arguments, the last of which are any "
+            f"parameters or data: {error}. End its own with *_ to ignore some."
+        ) from None
 
 
 def returned(name: str, value: object, size: int | None = None) -> Tensor:

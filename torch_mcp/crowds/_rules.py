@@ -1,7 +1,7 @@
 """The user's functions, at one step of one agent or one pair."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +11,7 @@ from .. import _checks
 from ..compat._pytorch import as_list
 from ..dynamics import Dynamics, Implicit
 from ..planning._agent import Agent
+from ..planning._step import or_stand_in
 from ..problems._base import Described, Function
 from ..problems._bounds import NO_BOUND, BoundLike, spread_bound
 from ..problems._named import read_rows
@@ -63,7 +64,7 @@ class Rules(Described):
     def control_size(self) -> int:
         return self.agent.dynamics.control_size
 
-    def functions(self) -> dict[str, object]:
+    def functions(self) -> dict[str, Any]:
         """By the names that they have in a `state_dict`."""
         return {
             "dynamics": self.agent.dynamics.step,
@@ -76,28 +77,27 @@ class Rules(Described):
     def defect(self, before: Tensor, control: Tensor, after: Tensor, own: Own) -> Tensor:
         if not isinstance(self.agent.dynamics, Implicit):
             return after - self.advance(before, control, own)
-        residual = self.agent.dynamics.step(before, _applied(control, own), after, own.data)
+        residual = self._call("dynamics", before, _applied(control, own), after, own.data)
         return _checks.returned("dynamics", residual, self.state_size)
 
     def advance(self, state: Tensor, control: Tensor, own: Own) -> Tensor:
         """The next state, or for implicit dynamics the same one."""
         if isinstance(self.agent.dynamics, Implicit):
             return state
-        after = self.agent.dynamics.step(state, _applied(control, own), own.data)
+        after = self._call("dynamics", state, _applied(control, own), own.data)
         return _checks.returned("dynamics", after, self.state_size)
 
     def stage_cost(self, state: Tensor, control: Tensor, own: Own) -> Tensor:
         chooses = _chooses(own)
-        seen = _or_stand_in(chooses, state), _or_stand_in(chooses, _applied(control, own))
-        cost = _checks.returned("stage_cost", self.agent.stage_cost(*seen, own.data), 1)
+        seen = or_stand_in(chooses, state), or_stand_in(chooses, _applied(control, own))
+        cost = _checks.returned("stage_cost", self._call("stage_cost", *seen, own.data), 1)
         if chooses is None or own.is_given is None:
             return cost
         return cost.where(chooses, 0.0) + (own.is_given * (control - _IDLE).square()).sum()
 
     def terminal_cost(self, state: Tensor, own: Own) -> Tensor:
-        assert self.agent.terminal_cost is not None
         chooses = _chooses(own)
-        paid = self.agent.terminal_cost(_or_stand_in(chooses, state), own.data)
+        paid = self._call("terminal_cost", or_stand_in(chooses, state), own.data)
         cost = _checks.returned("terminal_cost", paid, 1)
         return cost if chooses is None else cost.where(chooses, 0.0)
 
@@ -121,19 +121,20 @@ class Rules(Described):
 
     def paid(self, own: Tensor, other: Tensor, link: Tensor, data: Tensor | None) -> Tensor:
         """`link` is 1 if the first agent pays for the second, and otherwise 0."""
-        assert self.pair_cost is not None
         pays = link != 0
-        cost = self.pair_cost(_or_stand_in(pays, own), _or_stand_in(pays, other, 1.0), data)
+        cost = self._call("pair_cost", or_stand_in(pays, own), or_stand_in(pays, other, 1.0), data)
         return _checks.returned("pair_cost", cost, 1).where(pays, 0.0)
 
     def margins(self, first: Tensor, second: Tensor, link: Tensor, data: Tensor | None) -> Tensor:
         """`link` is 1 if the two share constraints, -1 if those take them in reverse, or 0."""
-        assert self.pair_constraints is not None
         ordered = first.where(link > 0, second), second.where(link > 0, first)
         shares = link != 0
-        seen = _or_stand_in(shares, ordered[0]), _or_stand_in(shares, ordered[1], 1.0)
-        rows = read_rows("pair_constraints", self.pair_constraints(*seen, data))
+        seen = or_stand_in(shares, ordered[0]), or_stand_in(shares, ordered[1], 1.0)
+        rows = read_rows("pair_constraints", self._call("pair_constraints", *seen, data))
         return rows.flat.where(shares, 1.0)
+
+    def _call(self, name: str, *arguments: Tensor | None) -> Any:
+        return _checks.called(name, self.functions()[name], *arguments)
 
 
 def _applied(control: Tensor, own: Own) -> Tensor:
@@ -144,11 +145,3 @@ def _applied(control: Tensor, own: Own) -> Tensor:
 
 def _chooses(own: Own) -> Tensor | None:
     return None if own.follows is None else own.follows == 0
-
-
-def _or_stand_in(counts: Tensor | None, x: Tensor, shift: float = 0.0) -> Tensor:
-    """Values at which few functions are singular."""
-    if counts is None:
-        return x
-    stand_in = torch.linspace(0.3, 0.7, len(x), dtype=x.dtype, device=x.device) + shift
-    return x.where(counts, stand_in)

@@ -323,7 +323,7 @@ def _read_reset(reset: object, batch: _checks.Shape) -> Tensor | None:
     """None if it marks no instance."""
     mask = from_numpy("reset", reset) if isinstance(reset, np.ndarray) else reset
     if kind_of(mask) is torch.bool:
-        mask = torch.tensor(mask)
+        mask = as_float64("reset", mask).bool()
     if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
         raise TypeError(
             f"reset must be booleans, true for each instance that starts anew, got "

@@ -202,7 +202,7 @@ class Step(Described):
         both = (present[0] * present[1]).bool() if self.maskable else None
         is_cost = name == "pair_cost"
         value = getattr(self, name)(
-            _or_stand_in(both, a), _or_stand_in(both, b, shift=1.0), *self.given(params)
+            or_stand_in(both, a), or_stand_in(both, b, shift=1.0), *self.given(params)
         )
         flat, shapes = read_rows(name, _checks.returned(name, value, 1) if is_cost else value)
         return Values(_or(both, flat, float(not is_cost)), shapes)
@@ -293,19 +293,20 @@ class Step(Described):
         """A function of agent i. Each of `vectors` is the agent's own, or holds everyone's."""
         here = self.is_here(i, params)
         masked = (
-            _or_stand_in(here, x)
+            or_stand_in(here, x)
             if isinstance(x, Tensor)
-            else (*x[:i], _or_stand_in(here, x[i]), *x[i + 1 :])
+            else (*x[:i], or_stand_in(here, x[i]), *x[i + 1 :])
             for x in vectors
         )
-        return operator.attrgetter(name)(self.agents[i])(*masked, *self.given(params))
+        function = operator.attrgetter(name)(self.agents[i])
+        return _checks.called(f"agents[{i}].{name}", function, *masked, *self.given(params))
 
 
 def _or(here: Tensor | None, value: Tensor, otherwise: Tensor | float) -> Tensor:
     return value if here is None else value.where(here, otherwise)
 
 
-def _or_stand_in(here: Tensor | None, x: Tensor, shift: float = 0.0) -> Tensor:
+def or_stand_in(here: Tensor | None, x: Tensor, shift: float = 0.0) -> Tensor:
     """Values at which few functions are singular."""
     if here is None:
         return x
