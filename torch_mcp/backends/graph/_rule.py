@@ -23,6 +23,7 @@ from ._factorization import krylov_at
 from ._function import GraphFunction, function_at
 from ._pairs import Pairs
 from ._rows import as_rows, lane_max, lane_sum, zero_row
+from ._slopes import linearize_slopes, restore_slopes
 from ._steps import (
     LocalState,
     centre,
@@ -79,7 +80,7 @@ class Local(NamedTuple):
         krylov_at(ws.factorization_state).weigh(function)
         for r in range(ws.n // WIDTH):
             as_rows(ws.diagonal)[r] = PIN
-            as_rows(ws.dz)[r] = 0.0
+            as_rows(ws.dz)[r] = as_rows(own.is_stepped)[r] = 0.0
         for r in range(function.count * function.agents.record // WIDTH):
             as_rows(function.drift)[r] = 0.0
         _measure_news(ws, function, own)
@@ -180,6 +181,7 @@ def _find_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) ->
         for r in range(ws.n // WIDTH):
             as_rows(own.origin)[r] = as_rows(ws.z)[r]
         ws.corners.set_diagonal(ws)
+        linearize_slopes(ws, own, function.paid, krylov.blocks)
     krylov.is_local = True
     ws.factorize(ws.ones > 0.0, 0.0, 0.0, 0.0)
     ws.solve(ws.dz, False)
@@ -211,7 +213,7 @@ def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) ->
             first = own.lengths[shared.ends[2 * pair]]
             move_pair(ws, shared, pair, min(first, own.lengths[shared.ends[2 * pair + 1]]))
     for _ in range(_MOST_CUTS):
-        ws.corners.evaluate(ws, ws.ones > 0.0)
+        _evaluate(ws, function, own)
         cuts = 0
         for agent in range(function.count):
             if own.is_awake[agent] > 0.0 and _has_strayed(ws, function, own, agent):
@@ -220,6 +222,13 @@ def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) ->
                 cuts += 1
         if not cuts:
             break
+
+
+def _evaluate(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
+    ws.corners.evaluate(ws, ws.ones > 0.0)
+    if ws.corners.are_present():
+        restore_slopes(ws, own, function.paid, ws.corners.foreseen)
+        ws.evaluate()
 
 
 def _has_strayed(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> bool:
@@ -244,7 +253,7 @@ def _stay_in_domain(ws: NativeWorkspace, function: GraphFunction, own: LocalStat
     Returns the residual. `dz` must be zero.
     """
     while True:
-        ws.corners.evaluate(ws, ws.ones > 0.0)
+        _evaluate(ws, function, own)
         error = _measure_news(ws, function, own)
         count = 0
         for agent in range(function.count if error == math.inf else 0):
@@ -279,7 +288,7 @@ def _review(
         own.least_errors[agent] = error if is_watched else math.inf
         own.patience[agent] = rule.patience
         return
-    own.patience[agent] -= 1.0 / _SLOWER if function.shared.count else 1.0
+    own.patience[agent] -= 1.0 / _SLOWER if function.shared.count + function.paid.slope_tracks else 1.0
     is_blown = error > _BLOWN * max(own.least_errors[agent], _WATCHED)
     if (own.patience[agent] > 0.0 and not is_blown) or function.is_fixed(ws, agent):
         return

@@ -41,6 +41,7 @@ class LocalState(Record):
     move: Variables  # the last one of each agent
     below: Variables  # the duals of its lower bounds
     above: Variables
+    is_stepped: Variables  # a corner's slope that is not settled: see `_slopes`
     stiffness: PerGroup  # the mean curvature, which turns forces into lengths
     worst: PerGroup  # of the `errors`
     is_lost: PerGroup  # some agent has had all its kicks, or is stuck at rounding
@@ -108,7 +109,7 @@ def linearize_agent(
     """
     rows = function.agents.record // WIDTH
     own.levels[agent] = max(own.errors[agent], _MEMORY * own.levels[agent])
-    caution = min(2.0, _CAUTION * own.levels[agent]) if function.shared.count else 0.0
+    caution = min(2.0, _CAUTION * own.levels[agent]) if function.shared.count + function.paid.slope_tracks else 0.0
     barrier = own.barriers[agent]
     for r in range(rows):
         row = agent * rows + r
@@ -174,11 +175,8 @@ def linearize_pair(ws: NativeWorkspace, pairs: Pairs, blocks: Blocks, pair: int)
             dual = as_rows(ws.z)[row]
             margin = as_rows(ws.f)[row]
             room = as_rows(ws.upper)[row] - dual
-            reach = _reach(pairs, blocks, pair, j, strip)
-            # Where two agents coincide a normal may vanish, so the pair's other steps have a say.
-            reach = _SOFTNESS * (reach + 0.03 * lane_max(reach)) + 1e-150
-            lack = maximum(1e-150, -margin)
-            violated = maximum(1.0 / (1.0 / reach + dual / lack), lack / room)
+            reach = reach_of(pairs, blocks, pair, j, strip)
+            violated = damped_pivot(reach, maximum(1e-150, -margin), room, dual)
             give = where(margin < 0.0, violated, margin / dual)
             force = -margin
             if ws.smoothing > 0.0:
@@ -208,7 +206,13 @@ def reset_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, kept: float) -> Non
 
 
 @inlined
-def _reach(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Value:
+def damped_pivot(reach: Value, lack: Value, ahead: Value, behind: Value) -> Value:
+    """For a multiplier that is so far from the bound that it moves to, and from the other."""
+    return maximum(1.0 / (1.0 / reach + behind / lack), lack / ahead)
+
+
+@inlined
+def reach_of(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Value:
     seen = pairs.seen
     outputs = pairs.outputs(pair, strip)
     reach = zero_row()
@@ -218,8 +222,14 @@ def _reach(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Value
             side = int(track >= seen)
             state = (pairs.ends[2 * pair + side] - side) * seen + track
             slope = slope_of(pairs, outputs, e)
-            reach = reach + as_rows(blocks.compliance)[state * pairs.strips + strip] * slope * slope
-    return reach
+            push = zero_row()
+            for k in range(pairs.within_count, pairs.slope_count):
+                if pairs.slopes[3 * k] == track and pairs.slopes[3 * k + 1] == 2 * seen + j:
+                    push = slope_of(pairs, outputs, k)
+            compliance = as_rows(blocks.compliance)[state * pairs.strips + strip]
+            reach = reach + compliance * abs(slope * push)
+    # Where two agents coincide a normal may vanish, so the pair's other steps have a say.
+    return _SOFTNESS * (reach + 0.03 * lane_max(reach)) + 1e-150
 
 
 def measure(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
@@ -240,6 +250,11 @@ def measure(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent
         for row in range(pairs.own_row(pair, 0), pairs.own_row(pair, count)):
             residual = maximum(residual, _violation(ws, row, 1.0))
             error = maximum(error, _violation(ws, row, own.stiffness))
+    pairs = function.paid
+    for k in range(pairs.incident_starts[agent], pairs.incident_starts[agent + 1]):
+        pair = pairs.incident[k] // 2
+        for row in range(pairs.own_row(pair, 0), pairs.own_row(pair + 1, 0)):
+            error = maximum(error, as_rows(own.is_stepped)[row] * _violation(ws, row, 1.0))
     is_defined = abs(function.costs[agent]) < math.inf
     own.residuals[agent] = lane_max(residual) if is_defined else math.inf
     own.errors[agent] = lane_max(error) if is_defined else math.inf
