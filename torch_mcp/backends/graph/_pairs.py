@@ -76,8 +76,8 @@ class Pairs(Record):
     own: Count  # tracks of its own. The multipliers come first
     multipliers: Count
     limits: Weights  # of each of those: its lower and its upper bound
-    is_slope: Positions  # of each of those: whether it is a corner's
-    slope_tracks: Count
+    roles: Positions  # of each of those
+    corner_count: Count  # of those that are slopes
     first_input: Count  # among the job's
     input_count: Count
     strides: Positions
@@ -116,8 +116,8 @@ class Pairs(Record):
         problem, conditions, cost = pairing
         self.multipliers = int((own < problem.layout.size).sum())
         self.limits = np.stack([problem.lower[own], problem.upper[own]], 1)
-        self.is_slope = problem.helpers.role[own] == Role.SLOPE
-        self.slope_tracks = int(self.is_slope.sum())
+        self.roles = problem.helpers.role[own]
+        self.corner_count = int((self.roles == Role.SLOPE).sum())
         self.first_input = arrangement.inputs[1 + kind].start
         self.input_count = self.addresses = len(problem.sizes)
         self.strides = arrangement.strides(1 + kind)

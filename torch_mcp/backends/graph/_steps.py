@@ -109,7 +109,11 @@ def linearize_agent(
     """
     rows = function.agents.record // WIDTH
     own.levels[agent] = max(own.errors[agent], _MEMORY * own.levels[agent])
-    caution = min(2.0, _CAUTION * own.levels[agent]) if function.shared.count + function.paid.slope_tracks else 0.0
+    caution = (
+        min(2.0, _CAUTION * own.levels[agent])
+        if function.shared.count + function.paid.corner_count
+        else 0.0
+    )
     barrier = own.barriers[agent]
     for r in range(rows):
         row = agent * rows + r
@@ -175,7 +179,7 @@ def linearize_pair(ws: NativeWorkspace, pairs: Pairs, blocks: Blocks, pair: int)
             dual = as_rows(ws.z)[row]
             margin = as_rows(ws.f)[row]
             room = as_rows(ws.upper)[row] - dual
-            reach = reach_of(pairs, blocks, pair, j, strip)
+            reach = softened(reach_of(pairs, blocks, pair, j, strip))
             violated = damped_pivot(reach, maximum(1e-150, -margin), room, dual)
             give = where(margin < 0.0, violated, margin / dual)
             force = -margin
@@ -212,7 +216,14 @@ def damped_pivot(reach: Value, lack: Value, ahead: Value, behind: Value) -> Valu
 
 
 @inlined
+def softened(reach: Value) -> Value:
+    """Where two agents coincide a normal may vanish, so the pair's other steps have a say."""
+    return _SOFTNESS * (abs(reach) + 0.03 * lane_max(abs(reach))) + 1e-150
+
+
+@inlined
 def reach_of(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Value:
+    """About how far a unit of own variable j moves its row. A concave corner's is negative."""
     seen = pairs.seen
     outputs = pairs.outputs(pair, strip)
     reach = zero_row()
@@ -227,9 +238,8 @@ def reach_of(pairs: Pairs, blocks: Blocks, pair: int, j: int, strip: int) -> Val
                 if pairs.slopes[3 * k] == track and pairs.slopes[3 * k + 1] == 2 * seen + j:
                     push = slope_of(pairs, outputs, k)
             compliance = as_rows(blocks.compliance)[state * pairs.strips + strip]
-            reach = reach + compliance * abs(slope * push)
-    # Where two agents coincide a normal may vanish, so the pair's other steps have a say.
-    return _SOFTNESS * (reach + 0.03 * lane_max(reach)) + 1e-150
+            reach = reach - compliance * slope * push
+    return reach
 
 
 def measure(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
