@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -19,6 +20,7 @@ Track = dict[int, tuple[float, float]]  # a position for each frame
 
 _NAMES = "frame|time|step|^t$", "person|ped|agent|track|^id$", r"(\b|_)x(\b|_)", r"(\b|_)y(\b|_)"
 _EITHER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # its mark may be decimal, or part thousands
+_PUNCTUATION = re.compile("[,;\"']")
 
 
 class _Row(NamedTuple):
@@ -92,16 +94,21 @@ def _rows(text: str, columns: list[str]) -> Iterator[_Row]:
     for number, line in enumerate(re.split(r"\r\n?|\n", text), 1):
         if not (fields := _fields(line, width)):
             continue
-        is_text = all(math.isnan(_number(x, {","})) and x.lower() != "nan" for x in fields)
-        if not has_begun and (line.startswith("# ") or is_text):
+        if not has_begun and (line.startswith("# ") or all(map(_is_text, fields))):
             order, width = _header(line) or (order, width)
             continue
         has_begun = True
         yield _Row(number, line, width, [fields[k] for k in order] if len(fields) == width else [])
 
 
+def _is_text(field: str) -> bool:
+    return math.isnan(_number(field, {","})) and field.lower() != "nan"
+
+
 def _fields(line: str, width: int) -> list[str]:
     """Beside semicolons or tabs, a comma may be within a number."""
+    if not _PUNCTUATION.search(line):
+        return line.split()
     fields = _split(line, r"\s*;\s*|\s+")
     is_within = re.search("[;\t]", line) and len(fields) == width and not re.search(r",\s", line)
     return fields if is_within else _split(line, r"\s*[,;]\s*|\s+")
@@ -114,16 +121,18 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _decimal_marks(positions: list[str]) -> set[str]:
     """Those that the positions use. Any that leave no doubt decide."""
-    marked = [x for x in positions if re.search(r"[.,]", x)]
+    marked = [x for x in positions if "." in x or "," in x]
     clear = [x for x in marked if not _EITHER.fullmatch(x)]
-    return {re.findall(r"[.,]", x)[-1] for x in clear or marked}
+    return {"." if x.rfind(".") > x.rfind(",") else "," for x in clear or marked}
 
 
 def _number(field: str, marks: set[str]) -> float:
     """NaN if it is none, or could be two. The mark that is not the decimal one parts thousands."""
     if len(marks) == 1:
-        (other,) = {".", ","} - marks
-        if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([^\d{other}]\d*)?", field):
+        other = "," if "." in marks else "."
+        if other in field and re.fullmatch(
+            rf"[+-]?[1-9]\d{{0,2}}([{other}]\d{{3}})+([^\d{other}]\d*)?", field
+        ):
             field = field.replace(other, "")
     elif _EITHER.fullmatch(field) and ("," in marks or "," in field):
         return math.nan
@@ -157,10 +166,15 @@ def cut_windows(
     runs = (sorted(track) for track in tracks.values())
     gaps = Counter(b - a for frames in runs for a, b in zip(frames, frames[1:], strict=False))
     step = step or min(gaps, key=lambda gap: (-gaps[gap], gap), default=1)
-    windows, gone = defaultdict(list), (math.nan, math.nan)
+    windows: dict[int, list[float]] = defaultdict(list)  # flat lists convert quickest
+    gone = math.nan, math.nan
     for _, track in sorted(tracks.items()):
         for start in (frame for frame in track if not frame % every):
             frames = range(start, start + length * step, step)
             if all(frame in track for frame in frames[:least]):
-                windows[start].append([track.get(frame, gone) for frame in frames])
-    return [torch.tensor(windows[start], dtype=torch.float64) for start in sorted(windows)]
+                for frame in frames:
+                    windows[start] += track.get(frame, gone)
+    return [
+        torch.from_numpy(np.array(windows[start], np.float64)).view(-1, length, 2)
+        for start in sorted(windows)
+    ]
