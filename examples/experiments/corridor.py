@@ -9,7 +9,25 @@ from torch_mcp import CrowdLayer
 from torch_mcp.dynamics import Dynamics
 
 _LOOKING_AHEAD = 0.0, 0.75, 1.5  # seconds. Neighbours are those who are nearest at any of these
+_CLOSENESS_AT = 0.0, 0.75, 1.5, 2.25  # seconds. The network sees how close they are at each
 _PAIR_NUMBERS = 6
+
+
+class View(NamedTuple):
+    """What people see. It needs no weights, so several networks may read the same one.
+
+    Positions, velocities and directions are complex numbers.
+    """
+
+    now: Tensor  # (people, 1), as are the next two
+    velocity: Tensor  # the mean of those observed
+    way: Tensor  # 1 up the corridor, and -1 down it
+    others: Tensor  # (people, neighbours), as is the next
+    is_real: Tensor
+    offset: Tensor  # (people, neighbours, 1), each neighbour's relative position
+    drift: Tensor  # and relative velocity
+    own_features: Tensor  # (people, features)
+    pair_features: Tensor  # (people, neighbours, features)
 
 
 class Costs(NamedTuple):
@@ -20,6 +38,24 @@ class Costs(NamedTuple):
     firmness: Tensor  # the weights of its two components
     pairs: Tensor
     pair_data: Tensor  # see `pair_cost`
+
+
+def look(observed: Tensor, scenes: Tensor, neighbours: int, dt: float) -> View:
+    """From positions about the corridor's centre, `(people, history, 2)`. The features turn the
+    corridor round for those who walk down it.
+    """
+    points = torch.view_as_complex(observed.contiguous())
+    velocities = points.diff() / dt
+    now = points[:, -1:]
+    mean = velocities.mean(1, keepdim=True)
+    way = torch.where(mean.imag < 0, -1.0, 1.0)
+    others, is_real = find_neighbours(now[:, 0], mean[:, 0], scenes, neighbours)
+    own = _real(way * torch.cat([2 * (velocities - mean)[:, 1:], mean, now / 2], 1))
+    offset, drift = (x[others] - x[:, None] for x in (now, mean))
+    theirs = _real(torch.cat([offset, drift, velocities[others]], -1)) * way[..., None]
+    closeness = [(-_squared(offset + time * drift) / 0.5).exp() for time in _CLOSENESS_AT]
+    features = torch.cat([theirs, own[:, None].expand(-1, others.shape[1], -1), *closeness], -1)
+    return View(now, mean, way, others, is_real, offset, drift, own, features)
 
 
 def find_neighbours(
@@ -34,6 +70,11 @@ def find_neighbours(
     return nearest.indices, nearest.values.isfinite()
 
 
+def _squared(vectors: Tensor) -> Tensor:
+    """The squared lengths, without the root that `abs` would take."""
+    return (vectors * vectors.conj()).real
+
+
 def _network(*sizes: int) -> nn.Sequential:
     layers = [
         x for pair in zip(sizes, sizes[1:], strict=False) for x in (nn.Linear(*pair), nn.SiLU())
@@ -46,49 +87,47 @@ def _real(*parts: Tensor) -> Tensor:
 
 
 class Reader(nn.Module):
-    """From positions about the corridor's centre, `(people, history, 2)`, to costs. It turns the
-    corridor round for those who walk down it.
-    """
+    """From a view to costs."""
 
-    def __init__(self, history: int, horizon: int, hidden: int, neighbours: int, dt: float) -> None:
+    def __init__(self, history: int, horizon: int, hidden: int) -> None:
         super().__init__()
-        self.dt, self.neighbours = dt, neighbours
         self.meeting = _network(4 * history + 6, hidden, hidden, hidden + 1)
         self.person = _network(2 * history + 2 * hidden, 2 * hidden, 2 * hidden, 2 * horizon + 2)
         self.care = _network(hidden + 1, hidden, _PAIR_NUMBERS)
         for parameter in (*self.person[-1].parameters(), *self.care[-1].parameters()):
             nn.init.zeros_(parameter)  # it starts at constant velocity
 
-    def forward(self, observed: Tensor, scenes: Tensor) -> Costs:
-        points = torch.view_as_complex(observed.contiguous())
-        velocities, now = points.diff() / self.dt, points[:, -1:]
-        mean = velocities.mean(1, keepdim=True)
-        way = torch.where(mean.imag < 0, -1.0, 1.0)
-        others, is_real = find_neighbours(now[:, 0], mean[:, 0], scenes, self.neighbours)
-        own = way * torch.cat([2 * (velocities - mean)[:, 1:], mean, now / 2], 1)
-        offset, drift = (x[others] - x[:, None] for x in (now, mean))
-        theirs = torch.cat([offset, drift, velocities[others]], -1) * way[..., None]
-        closeness = torch.cat(
-            [(-(offset + t * drift).abs().square() / 0.5).exp() for t in (*_LOOKING_AHEAD, 2.25)],
-            -1,
-        )
-        met = self.meeting(
-            torch.cat([_real(theirs, own[:, None].expand(-1, others.shape[1], -1)), closeness], -1)
-        )
-        weights = met[..., -1:].masked_fill(~is_real[..., None], -30.0)
-        pooled = [
-            (x * met[..., :-1]).sum(1)
-            for x in (weights.softmax(1) * is_real[..., None], weights.sigmoid() / 3)
-        ]
-        found = self.person(torch.cat([_real(own), *pooled], -1))
-        change = way * torch.view_as_complex(found[:, 2:].unflatten(1, (-1, 2)).contiguous())
-        people = torch.arange(len(now), device=now.device)
-        pairs = torch.stack([people[:, None].expand_as(others), others])
-        facing = (mean + 0.2j * way).sgn()[:, None].expand_as(offset)
-        numbers = _pair_numbers(self.care(met), facing, offset, drift)
-        return Costs(
-            now[:, 0], mean + change, found[:, :2].tanh().exp(), pairs[:, is_real], numbers[is_real]
-        )
+    def forward(self, view: View) -> Costs:
+        hidden = self.meeting[:-1](view.pair_features)
+        wish, firmness = self._wishes(view, hidden)
+        people = torch.arange(len(wish), device=wish.device)
+        pairs = torch.stack([people[:, None].expand_as(view.others), view.others])
+        facing = (view.velocity + 0.2j * view.way).sgn()[:, None].expand_as(view.offset)
+        messages = self.meeting[-1](hidden)
+        numbers = _pair_numbers(self.care(messages), facing, view.offset, view.drift)
+        return Costs(view.now[:, 0], wish, firmness, pairs[:, view.is_real], numbers[view.is_real])
+
+    def wish(self, view: View) -> Tensor:
+        """`Costs.wish` alone, which is all that a prediction without the game needs."""
+        return self._wishes(view, self.meeting[:-1](view.pair_features))[0]
+
+    def _wishes(self, view: View, hidden: Tensor) -> tuple[Tensor, Tensor]:
+        found = self.person(torch.cat([view.own_features, self._pooled(view, hidden)], -1))
+        change = view.way * torch.view_as_complex(found[:, 2:].unflatten(1, (-1, 2)).contiguous())
+        return view.velocity + change, found[:, :2].tanh().exp()
+
+    def _pooled(self, view: View, hidden: Tensor) -> Tensor:
+        """A weighted mean and a weighted sum of the messages that `meeting` gives each person.
+
+        A message's last number is its score. The last layer is linear, so it can follow the sums,
+        and run twice for each person instead of once for each neighbour.
+        """
+        matrix = self.meeting[-1].weight
+        bias = self.meeting[-1].bias
+        scores = (hidden @ matrix[-1] + bias[-1]).masked_fill(~view.is_real, -30.0)
+        shares = torch.stack([scores.softmax(1) * view.is_real, scores.sigmoid() / 3], 1)
+        pooled = (shares @ hidden) @ matrix[:-1].T + shares.sum(-1, keepdim=True) * bias[:-1]
+        return pooled.flatten(1)
 
 
 def _pair_numbers(raw: Tensor, facing: Tensor, offset: Tensor, drift: Tensor) -> Tensor:
@@ -96,7 +135,7 @@ def _pair_numbers(raw: Tensor, facing: Tensor, offset: Tensor, drift: Tensor) ->
     care, tie, ahead, length, width, aside = raw.split(1, -1)
     shape = torch.cat([0.6 * (0.6 * length.tanh()).exp(), 0.45 * (0.5 * width.tanh()).exp()], -1)
     centre = 0.4 * torch.complex(ahead.tanh(), aside.tanh()) * facing
-    company = (-offset.abs().square() / 3 - drift.abs().square() / 0.15).exp()
+    company = (-_squared(offset) / 3 - _squared(drift) / 0.15).exp()
     strengths = [(2 * care - 3).sigmoid(), 0.5 * (2 * tie - 3).sigmoid() * company]
     return torch.cat([*strengths, 1 / shape, _real(facing, centre, offset)], -1)
 
@@ -124,12 +163,12 @@ class Game(nn.Module):
             walk, stage_cost, horizon, pair_cost=pair_cost, on_failure="ignore", **options
         )
 
-    def wished(self, costs: Costs) -> Tensor:
-        return torch.view_as_real(costs.start[:, None] + self.dt * costs.wish.cumsum(1))
+    def wished(self, start: Tensor, wish: Tensor) -> Tensor:
+        return torch.view_as_real(start[:, None] + self.dt * wish.cumsum(1))
 
     def forward(self, costs: Costs) -> tuple[Tensor, Tensor]:
         """The paths, and for whom they are an equilibrium."""
-        wish, wished = torch.view_as_real(costs.wish), self.wished(costs)
+        wish, wished = torch.view_as_real(costs.wish), self.wished(costs.start, costs.wish)
         data = torch.cat([wish, costs.firmness[:, None].expand_as(wish)], -1)
         start, init = torch.view_as_real(costs.start), torch.cat([wished, wish], -1)
         solution = self.layer(start, costs.pairs, data, costs.pair_data, init)

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 from . import tracks
-from .corridor import Game, Reader
+from .corridor import Game, Reader, look
 from .settings import BadSetting, Run, Training
 from .training import is_first, own_share, train
 
@@ -41,23 +41,23 @@ class Predictors(nn.Module):
 
     def __init__(self, run: Run) -> None:
         super().__init__()
-        own, (horizon, dt) = run.settings, (run.problem.horizon, run.problem.dt)
-        sizes = own.history, horizon, own.hidden, own.neighbours, dt
-        self.game, self.reader, self.twin = (
-            Game(horizon, dt, **run.solver),
-            Reader(*sizes),
-            Reader(*sizes),
-        )
+        sizes = run.settings.history, run.problem.horizon, run.settings.hidden
+        self.game = Game(run.problem.horizon, run.problem.dt, **run.solver)
+        self.reader = Reader(*sizes)
+        self.twin = Reader(*sizes)
+        self.neighbours = run.settings.neighbours
         self.plays = True
 
     def forward(self, observed: Tensor, scenes: Tensor) -> dict[str, Tensor]:
         """Until it `plays`, the two would be the same, and only the twin runs."""
-        path, solved = self.game.wished(self.twin(observed, scenes)), scenes >= 0
-        paths = {"game": path.detach(), "without_game": path, "solved": solved}
+        view = look(observed, scenes, self.neighbours, self.game.dt)
+        path = self.game.wished(view.now[:, 0], self.twin.wish(view))
+        paths = {"game": path.detach(), "without_game": path, "solved": scenes >= 0}
         if self.plays:
-            paths["game"], paths["solved"] = self.game(self.reader(observed, scenes))
+            paths["game"], paths["solved"] = self.game(self.reader(view))
         # Under `torchrun` every weight needs a gradient, if only a zero.
-        return paths | {"without_game": path + 0 * sum(x.flatten()[0] for x in self.parameters())}
+        weights = nn.utils.parameters_to_vector(self.parameters())
+        return paths | {"without_game": path + 0 * weights[0]}
 
 
 def run(run: Run) -> dict[str, Any]:
