@@ -21,8 +21,39 @@ class Wishes(NamedTuple):
     firmness: Tensor  # the weight of that. Of two people, the less firm gives way more
 
 
+class View(NamedTuple):
+    """What people see, each `(windows, people, ...)`. It needs no weights, so several networks may
+    read the same one. The first three are complex numbers.
+    """
+
+    now: Tensor
+    velocity: Tensor  # the last one observed
+    heading: Tensor
+    features: Tensor  # in the frame of each person's own heading
+
+
+def look(observed: Tensor, present: Tensor, dt: float) -> View:
+    """From positions, `(windows, people, history, 2)`."""
+    points = torch.view_as_complex(observed.contiguous())
+    now = points[..., -1]
+    velocities = points.diff() / dt
+    changes = velocities.diff()
+    recent = velocities[..., -3:].mean(-1)
+    heading = torch.polar(torch.ones_like(recent.real), recent.angle())[..., None]
+    # Companions walk close by, at about the same velocity.
+    offsets, drifts = (x[:, None, :] - x[:, :, None] for x in (now, recent))
+    ties = (-offsets.abs().square() / 2 - drifts.abs().square() / 0.3).exp()
+    ties = ties * (present[:, None, :] & _are_two(present))
+    company = ties.sum(-1, keepdim=True)
+    pulls = torch.stack([(ties * x).sum(-1) for x in (offsets, drifts)], -1) / (company + 0.2)
+    jitter = (changes.abs().mean(-1, keepdim=True) + 0.01).log() / 2 + 1
+    own = torch.cat([velocities[..., -1:], 3 * changes, 2 * pulls], -1) / heading
+    features = torch.cat([torch.view_as_real(own).flatten(-2), company.tanh(), jitter], -1)
+    return View(now[..., None], velocities[..., -1:], heading, features)
+
+
 class Reader(nn.Module):
-    """From observed positions to wishes. It sees each person in the frame of their own heading."""
+    """From a view to wishes."""
 
     def __init__(self, history: int, horizon: int, hidden: int, dt: float) -> None:
         super().__init__()
@@ -32,24 +63,11 @@ class Reader(nn.Module):
         for parameter in last.parameters():  # it starts as constant velocity
             nn.init.zeros_(parameter)
 
-    def forward(self, observed: Tensor, present: Tensor) -> Wishes:
-        points = torch.view_as_complex(observed.contiguous())
-        velocities, now = points.diff() / self.dt, points[..., -1]
-        recent = velocities[..., -3:].mean(-1)
-        heading = torch.polar(torch.ones_like(recent.real), recent.angle())[..., None]
-        # Companions walk close by, at about the same velocity.
-        offsets, drifts = (x[:, None, :] - x[:, :, None] for x in (now, recent))
-        ties = (-offsets.abs().square() / 2 - drifts.abs().square() / 0.3).exp()
-        ties = ties * (present[:, None, :] & _are_two(present))
-        company = ties.sum(-1, keepdim=True)
-        pulls = torch.stack([(ties * x).sum(-1) for x in (offsets, drifts)], -1) / (company + 0.2)
-        jitter = (velocities.diff().abs().mean(-1, keepdim=True) + 0.01).log() / 2 + 1
-        own = torch.cat([velocities[..., -1:], 3 * velocities.diff(), 2 * pulls], -1) / heading
-        features = torch.cat([torch.view_as_real(own).flatten(-2), company.tanh(), jitter], -1)
-        along, across, firmness = self.network(features).tensor_split(self._edges, -1)
-        steps = velocities[..., -1:] + heading * torch.complex(along, across)
-        path = torch.view_as_real(now[..., None] + self.dt * steps.cumsum(-1))
-        return Wishes(observed[..., -1, :], path, firmness[..., 0].tanh().exp())
+    def forward(self, view: View) -> Wishes:
+        along, across, firmness = self.network(view.features).tensor_split(self._edges, -1)
+        steps = view.velocity + view.heading * torch.complex(along, across)
+        path = torch.view_as_real(view.now + self.dt * steps.cumsum(-1))
+        return Wishes(torch.view_as_real(view.now[..., 0]), path, firmness[..., 0].tanh().exp())
 
     @property
     def _edges(self) -> list[int]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from . import pictures, tracks
-from .crowd import Games, Reader, closest_approach
+from .crowd import Games, Reader, closest_approach, look
 from .settings import BadSetting, Run, Training
 from .training import is_first, own_share, train
 
@@ -51,7 +51,9 @@ class Predictors(nn.Module):
         self.plays = True
 
     def forward(self, observed: Tensor, present: Tensor) -> dict[str, Tensor]:
-        own, twins = self.reader(observed, present), self.twin(observed, present)
+        view = look(observed, present, self.games.dt)
+        own = self.reader(view)
+        twins = self.twin(view)
         paths = {"game": self.games(own, present) if self.plays else own.path}
         paths["without_layer"] = twins.path
         return (
