@@ -4,6 +4,7 @@ import random
 import pytest
 import torch
 
+from examples.experiments import corridor
 from examples.experiments.crowd import ROOM, Games, Wishes, closest_approach
 from examples.experiments.settings import BadSetting
 from examples.experiments.tracks import cut_windows, read_tracks
@@ -164,6 +165,21 @@ def write_corridor(path, seed):
                 (person, 8 * person + t, x + way * 0.01 * t**2, way * (speed * t - 300), 170)
             )
     path.write_text("".join("{} {} {:.1f} {:.1f} {}\n".format(*row) for row in rows))
+
+
+def test_messages_pool_as_if_each_went_through_the_last_layer():
+    torch.manual_seed(0)
+    scenes = torch.tensor([0, 0, 0, 0, 0, 1, 1, 2])
+    view = corridor.look(torch.randn(8, 4, 2, dtype=torch.float64), scenes, 3, 0.4)
+    assert view.is_real.sum(1).tolist() == [3, 3, 3, 3, 3, 1, 1, 0]
+    assert (scenes[view.others] == scenes[:, None])[view.is_real].all()
+    reader = corridor.Reader(history=4, horizon=2, hidden=5).double()
+    messages, scores = reader.meeting(view.pair_features).split(5, -1)
+    is_real = view.is_real[..., None]
+    scores = scores.masked_fill(~is_real, -30.0)
+    shares = scores.softmax(1) * is_real, scores.sigmoid() / 3
+    expected = torch.cat([(share * messages).sum(1) for share in shares], -1)
+    close(reader._pooled(view, reader.meeting[:-1](view.pair_features)), expected)
 
 
 def test_counterflow(tmp_path):

@@ -1,6 +1,6 @@
 """A crowd in a corridor: a network reads each person's neighbours, and the whole crowd plays."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -61,12 +61,11 @@ def look(observed: Tensor, scenes: Tensor, neighbours: int, dt: float) -> View:
 def find_neighbours(
     now: Tensor, velocity: Tensor, scenes: Tensor, most: int
 ) -> tuple[Tensor, Tensor]:
-    """`(people, most)`, and which of them are real."""
-    places = (torch.view_as_real(now + time * velocity) for time in _LOOKING_AHEAD)
-    gaps = torch.stack([torch.cdist(x, x) for x in places]).amin(0).fill_diagonal_(torch.inf)
-    nearest = gaps.where(scenes[:, None] == scenes, torch.inf).topk(
-        min(most, len(now)), largest=False
-    )
+    """`(people, most)` in no order, and which of them are real."""
+    places = torch.view_as_real(torch.stack([now + time * velocity for time in _LOOKING_AHEAD]))
+    gaps = torch.cdist(places, places).amin(0).fill_diagonal_(torch.inf)
+    gaps.masked_fill_(scenes[:, None] != scenes, torch.inf)
+    nearest = gaps.topk(min(most, len(now)), largest=False, sorted=False)
     return nearest.indices, nearest.values.isfinite()
 
 
@@ -122,11 +121,13 @@ class Reader(nn.Module):
         A message's last number is its score. The last layer is linear, so it can follow the sums,
         and run twice for each person instead of once for each neighbour.
         """
-        matrix = self.meeting[-1].weight
-        bias = self.meeting[-1].bias
-        scores = (hidden @ matrix[-1] + bias[-1]).masked_fill(~view.is_real, -30.0)
+        last = cast(nn.Linear, self.meeting[-1])
+        weight, score_weight = last.weight.split(last.in_features)
+        bias, score_bias = last.bias.split(last.in_features)
+        scores = nn.functional.linear(hidden, score_weight, score_bias).squeeze(-1)
+        scores = scores.masked_fill(~view.is_real, -30.0)
         shares = torch.stack([scores.softmax(1) * view.is_real, scores.sigmoid() / 3], 1)
-        pooled = (shares @ hidden) @ matrix[:-1].T + shares.sum(-1, keepdim=True) * bias[:-1]
+        pooled = (shares @ hidden) @ weight.T + shares.sum(-1, keepdim=True) * bias
         return pooled.flatten(1)
 
 

@@ -45,6 +45,7 @@ class Predictors(nn.Module):
         self.game = Game(run.problem.horizon, run.problem.dt, **run.solver)
         self.reader = Reader(*sizes)
         self.twin = Reader(*sizes)
+        self.twin.care.requires_grad_(False)  # only a game reads it
         self.neighbours = run.settings.neighbours
         self.plays = True
 
@@ -52,11 +53,11 @@ class Predictors(nn.Module):
         """Until it `plays`, the two would be the same, and only the twin runs."""
         view = look(observed, scenes, self.neighbours, self.game.dt)
         path = self.game.wished(view.now[:, 0], self.twin.wish(view))
-        paths = {"game": path.detach(), "without_game": path, "solved": scenes >= 0}
+        paths = {"game": path.detach(), "solved": scenes >= 0}
         if self.plays:
             paths["game"], paths["solved"] = self.game(self.reader(view))
         # Under `torchrun` every weight needs a gradient, if only a zero.
-        weights = nn.utils.parameters_to_vector(self.parameters())
+        weights = nn.utils.parameters_to_vector(self.reader.parameters())
         return paths | {"without_game": path + 0 * weights[0]}
 
 
@@ -125,8 +126,9 @@ def _train(run: Run, model: Predictors, examples: list[Tensor]) -> None:
         observed, future = points.to(run.device).tensor_split([settings.history], 1)
         paths = model(observed, scenes.to(run.device))
         is_known = future[..., 0].isfinite()
-        errors = (paths[name][is_known] - future[is_known] for name in ("game", "without_game"))
-        return sum(error.norm(dim=-1).mean() for error in errors)
+        truth = future.nan_to_num()
+        errors = sum((paths[name] - truth).norm(dim=-1) for name in ("game", "without_game"))
+        return (is_known * errors).sum() / is_known.sum()
 
     def choose(step: int) -> None:
         first = max(0, settings.steps - settings.game_steps)
@@ -190,9 +192,10 @@ def _animate(test: list[Tensor], predicted: list[Tensor], path: Path) -> None:
     panel, seen = figure.subplots(), true[true.isfinite().all(-1)]
     low, high = (seen.amin(0) - 0.3).tolist(), (seen.amax(0) + 0.3).tolist()
     panel.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="metres")
+    x, y = true[:, 0].T
     dots = [
-        panel.scatter(*true[:, 0].T, 130, colours, alpha=0.3, linewidths=0, label="true"),
-        panel.scatter(*true[:, 0].T, 14, colours, label="predicted"),
+        panel.scatter(x, y, s=130, c=colours, alpha=0.3, linewidths=0, label="true"),
+        panel.scatter(x, y, s=14, c=colours, label="predicted"),
     ]
     (ties,) = panel.plot([], [], color="0.5", linewidth=0.7)
     figure.legend(loc="outside lower center", ncols=2)
@@ -209,5 +212,9 @@ def _animate(test: list[Tensor], predicted: list[Tensor], path: Path) -> None:
         panel.set_title(f"predicted, {ahead:.1f} steps ahead" if ahead > 0 else "observed")
         return [*dots, ties]
 
+    # Every frame has the same layout, which takes longer to find than a frame takes to draw.
+    draw(0)
+    figure.draw_without_rendering()
+    figure.set_layout_engine(None)
     animation = FuncAnimation(figure, draw, 1 + _FRAMES_A_STEP * (true.shape[1] - 1))
     animation.save(path, PillowWriter(fps=5), dpi=80)
