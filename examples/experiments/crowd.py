@@ -60,6 +60,7 @@ class Reader(nn.Module):
         self.dt, last = dt, nn.Linear(hidden, 2 * horizon + 1)
         layers = nn.Linear(2 * history + 4, hidden), nn.SiLU(), nn.Linear(hidden, hidden), nn.SiLU()
         self.network = nn.Sequential(*layers, last)
+        self._edges = [horizon, 2 * horizon]
         for parameter in last.parameters():  # it starts as constant velocity
             nn.init.zeros_(parameter)
 
@@ -68,11 +69,6 @@ class Reader(nn.Module):
         steps = view.velocity + view.heading * torch.complex(along, across)
         path = torch.view_as_real(view.now + self.dt * steps.cumsum(-1))
         return Wishes(torch.view_as_real(view.now[..., 0]), path, firmness[..., 0].tanh().exp())
-
-    @property
-    def _edges(self) -> list[int]:
-        horizon = self.network[-1].out_features // 2
-        return [horizon, 2 * horizon]
 
 
 def _stage_cost(state: Tensor, control: Tensor, data: Tensor) -> Tensor:

@@ -68,7 +68,8 @@ def run(run: Run) -> dict[str, Any]:
         raise BadSetting(f"resume={run.resume} must be the folder of a run on these scenes.")
     games = Games(run.problem.horizon, run.problem.dt, **run.solver)
     crops = {name: _crops(windows) for name, windows in files.items()}
-    figures, drawn, played, solved = {}, {}, 0, 0
+    figures: dict[str, dict[str, Any]] = {}
+    drawn, played, solved = {}, 0, 0
     for name, own in scenes.items():
         torch.manual_seed(run.seed)
         model = Predictors(games, run).to(run.device)
@@ -144,7 +145,7 @@ def _padded(windows: list[Tensor], people: int = 0) -> Windows:
 
 def _crops(windows: list[Tensor]) -> Windows:
     """One for each track, which comes first in it."""
-    crops = []
+    crops: list[Tensor] = []
     for window in windows:
         gaps = (window[:, None] - window).norm(dim=-1).amin(-1).fill_diagonal_(-1.0)
         crops += window[gaps.argsort(stable=True)[:, :_CROP]].unbind()
