@@ -57,7 +57,8 @@ def train(
     exactly as an unbroken one would. The generator is the host's, whatever the model's device.
     """
     settings = run.settings
-    optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=True)
+    is_fused = run.device.type in ("cpu", "cuda")
+    optimizer = torch.optim.Adam(model.parameters(), betas=(0.9, 0.99), fused=is_fused)
     losses = [] if run.resume is None else _restore(run, model, optimizer)
     shared = nn.parallel.DistributedDataParallel(model) if dist.is_initialized() else model
     steps = range(len(losses), settings.steps)
