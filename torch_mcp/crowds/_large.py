@@ -38,6 +38,9 @@ def read_large(rules: Rules, problems: Problems, scene: Scene, groups: Groups) -
     parts: list[Batch | None] = [problems.read((scene.form, 1, Links()), make, given, None, "simd")]
     for name, edges, own in zip(Links._fields, kinds, places[1:], strict=True):
         links = scene.initial_state.new_ones(own.size, 1)
+        if scene.form.has_given and edges is groups.paid:  # who chooses nothing pays nothing
+            payers = edges.ends[0, own] + agents.shape[1] * np.arange(count)[:, None]
+            links = scene.rows(given[-1], payers.ravel())
         pairs = scene.of_pairs(links, edges.columns[own].reshape(-1, 1))
         meeting = functools.partial(Meeting, rules, scene.form, name)
         parts.append(
@@ -57,7 +60,7 @@ def read_large(rules: Rules, problems: Problems, scene: Scene, groups: Groups) -
     assert isinstance(backends, GroupBackends)
     if backends.inner is None:
         return None
-    follows = given[-1] if scene.form.has_given else torch.zeros(agents.shape)
+    follows = 1 - given[-1] if scene.form.has_given else torch.zeros(agents.shape)
     ends = [edges.ends.T[own] for edges, own in zip(kinds, places[1:], strict=True)]
     graph = [np.stack(counts, 1), colours[places[0]], follows, *ends]
     inputs = [torch.as_tensor(x).double().reshape(count, -1) for x in graph]

@@ -20,7 +20,7 @@ from ._rules import Own, Rules
 Pairs = tuple[tuple[int, int], ...]
 Named = Mapping[str, Tensor]  # the parameters of one step
 Function = Callable[[Sequence[Tensor], Named], Tensor]  # of some vectors
-OWN = "agent_data", "given_controls", "is_given", "follows"  # the parameters in an `Own`
+OWN = "agent_data", "given_controls", "is_free", "chooses"  # the parameters in an `Own`
 _SHARED = "shared_inequality_multipliers"
 
 
@@ -144,7 +144,7 @@ class Group(_Paired):
             params["agent_data"] = (count, rules.horizon, *form.agent_data)
         if form.has_given:
             params |= dict.fromkeys(OWN[1:3], (count, rules.horizon, rules.control_size))
-            params["follows"] = (count,)
+            params["chooses"] = (count,)
         super().__init__(rules, form, links, params)
         self._count = count
 
@@ -211,9 +211,9 @@ class Group(_Paired):
         """A bound at every step, with a row for each agent."""
         steps = self._count * self._rules.horizon
         limit = functools.partial(self._rules.limit, kind, side)
-        rows = {name: named[name].flatten(0, 1) for name in OWN[:1] if name in named}
-        if "follows" in named:
-            rows["follows"] = named["follows"][:, None].expand(-1, self._rules.horizon).flatten()
+        rows = {name: named[name].flatten(0, 1) for name in OWN[:3] if name in named}
+        if "chooses" in named:
+            rows["chooses"] = named["chooses"][:, None].expand(-1, self._rules.horizon).flatten()
         if not rows:
             return limit(_own({})).expand(steps, -1).reshape(self._count, -1)
         return torch.func.vmap(lambda x: limit(_own(x)))(rows).reshape(self._count, -1)

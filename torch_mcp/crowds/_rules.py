@@ -20,12 +20,16 @@ _IDLE = 0.3  # where a variable rests if its control is given. It is seldom exac
 
 
 class Own(NamedTuple):
-    """An agent's parameters at one step. Each is None if the call has none."""
+    """An agent's parameters at one step. Each is None if the call has none.
+
+    A mask is 0 where a function does not count. The compiler examines functions at random points,
+    where it must find them all.
+    """
 
     data: Tensor | None
     given: Tensor | None  # controls
-    is_given: Tensor | None  # for each of those, 1 or 0
-    follows: Tensor | None  # 1 if all of its controls are, at every step
+    is_free: Tensor | None  # for each of those, 0 if it is given
+    chooses: Tensor | None  # 0 if all of its controls are, at every step
 
 
 class Rules(Described):
@@ -90,28 +94,31 @@ class Rules(Described):
     def stage_cost(self, state: Tensor, control: Tensor, own: Own) -> Tensor:
         chooses = _chooses(own)
         seen = or_stand_in(chooses, state), or_stand_in(chooses, _applied(control, own))
-        cost = _checks.returned("stage_cost", self._call("stage_cost", *seen, own.data), 1)
-        if chooses is None or own.is_given is None:
+        cost = _checks.returned("stage_cost", self._call("stage_cost", *seen, _wishes(own)), 1)
+        if chooses is None or own.is_free is None:
             return cost
-        return cost.where(chooses, 0.0) + (own.is_given * (control - _IDLE).square()).sum()
+        rest = (control - _IDLE).square().where(own.is_free == 0, 0.0)
+        return cost.where(chooses, 0.0) + rest.sum()
 
     def terminal_cost(self, state: Tensor, own: Own) -> Tensor:
         chooses = _chooses(own)
-        paid = self._call("terminal_cost", or_stand_in(chooses, state), own.data)
+        paid = self._call("terminal_cost", or_stand_in(chooses, state), _wishes(own))
         cost = _checks.returned("terminal_cost", paid, 1)
         return cost if chooses is None else cost.where(chooses, 0.0)
 
     def limit(self, kind: str, side: int, own: Own) -> Tensor:
-        """A bound of the "state" or the "control". Who follows given controls has no state's."""
+        """A bound of the "state" or the "control". A given control has none, and nor has the state
+        of an agent who chooses nothing.
+        """
         name = f"{kind}_bounds"
         size = self.state_size if kind == "state" else self.control_size
         bound = getattr(self.agent, name)[side]
-        value = spread_bound(name, bound, (size,), (own.data,))  # type: ignore[arg-type]
-        chooses = _chooses(own)
-        if chooses is None or kind == "control":
+        value = spread_bound(name, bound, (size,), (_wishes(own),))  # type: ignore[arg-type]
+        if (counts := own.chooses if kind == "state" else own.is_free) is None:
             return value
-        if callable(bound) or bound.requires_grad or np.isfinite(as_list(bound)).any():
-            return value.where(chooses, NO_BOUND[side])
+        varies = callable(bound) or bound.requires_grad
+        if varies or (kind == "state" and np.isfinite(as_list(bound)).any()):
+            return value.where(counts != 0, NO_BOUND[side])
         return value  # bounds that stay constant keep the backward pass on its quick route
 
     def idle_control(self, own: Own) -> Tensor:
@@ -120,10 +127,12 @@ class Rules(Described):
         return torch.zeros_like(lower).clamp(lower, upper)
 
     def paid(self, own: Tensor, other: Tensor, link: Tensor, data: Tensor | None) -> Tensor:
-        """`link` is 1 if the first agent pays for the second, and otherwise 0."""
+        """`link` is 1 if the first agent pays for the second, and otherwise 0. It is also a factor,
+        or a symmetric cost would seem to give every graph a symmetric Jacobian.
+        """
         pays = link != 0
         cost = self._call("pair_cost", or_stand_in(pays, own), or_stand_in(pays, other, 1.0), data)
-        return _checks.returned("pair_cost", cost, 1).where(pays, 0.0)
+        return link.square() * _checks.returned("pair_cost", cost, 1).where(pays, 0.0)
 
     def margins(self, first: Tensor, second: Tensor, link: Tensor, data: Tensor | None) -> Tensor:
         """`link` is 1 if the two share constraints, -1 if those take them in reverse, or 0."""
@@ -138,10 +147,17 @@ class Rules(Described):
 
 
 def _applied(control: Tensor, own: Own) -> Tensor:
-    if own.given is None or own.is_given is None:
+    if own.given is None or own.is_free is None:
         return control
-    return own.given.where(own.is_given != 0, control)
+    return control.where(own.is_free != 0, own.given)
 
 
 def _chooses(own: Own) -> Tensor | None:
-    return None if own.follows is None else own.follows == 0
+    return None if own.chooses is None else own.chooses != 0
+
+
+def _wishes(own: Own) -> Tensor | None:
+    """The data for costs and bounds, in which an agent who chooses nothing may have NaN."""
+    if own.data is None or own.chooses is None or not own.data.is_floating_point():
+        return own.data
+    return torch.where(own.data.isnan() & (own.chooses == 0), _IDLE, own.data)

@@ -43,9 +43,9 @@ class Scene(NamedTuple):
         if self.given_controls is None:
             return found
         given = self.rows(self.given_controls, agents)
-        is_given = ~given.isnan()
-        follows = is_given.flatten(-2).all(-1)
-        return [*found, given.where(is_given, 0.0), is_given.to(given), follows.to(given)]
+        is_free = given.isnan()
+        chooses = is_free.flatten(-2).any(-1)
+        return [*found, given.masked_fill(is_free, 0.0), is_free.to(given), chooses.to(given)]
 
     def of_pairs(self, links: Tensor, columns: Indices) -> list[Tensor]:
         """Its parameters for one kind of pair."""

@@ -34,10 +34,14 @@ def read_small(
         links = Links._make(tuple(map(tuple, edges.ends.T.tolist())) for edges in kinds)
         slots = [np.arange(len(edges.columns)) for edges in kinds]
     given = scene.of_agents(agents)
-    follows = None if scene.given_controls is None else given[-1]
+    chooses = None if scene.given_controls is None else given[-1]
     for edges, pairs, places in zip(kinds, links, slots, strict=True):
         if pairs:
-            given += _of_pairs(scene, edges, pairs, places, follows if edges is kinds[1] else None)
+            signs, columns = _links(scene, edges, pairs, places)
+            if chooses is not None:
+                first, second = (scene.rows(chooses.T, x).T for x in np.array(pairs).T)
+                signs = signs * (first if edges is groups.paid else first.maximum(second)).to(signs)
+            given += scene.of_pairs(signs, columns)
     start = None if scene.start is None else scene.rows(scene.start, agents).flatten(1)
     make = functools.partial(Group, rules, scene.form, size, links)
     return problems.read((scene.form, size, links), make, given, start, request)
@@ -51,12 +55,10 @@ def _slots(edges: Edges, pairs: Pairs, is_unordered: bool, size: int) -> np.ndar
     return (table + is_unordered * table.T)[edges.ends[0], edges.ends[1]]
 
 
-def _of_pairs(
-    scene: Scene, edges: Edges, pairs: Pairs, slots: np.ndarray, follows: Tensor | None
-) -> list[Tensor]:
-    """A pair that is left out has the data of the group's first. So has one of two agents who both
-    follow given controls, if `follows` says who does.
-    """
+def _links(
+    scene: Scene, edges: Edges, pairs: Pairs, slots: np.ndarray
+) -> tuple[Tensor, np.ndarray]:
+    """With the columns of their data. A pair that is left out has that of the group's first."""
     count = edges.groups[-1] + 1
     firsts = edges.columns[np.searchsorted(edges.groups, np.arange(count))]
     columns = np.repeat(firsts[:, None], len(pairs), 1)
@@ -66,7 +68,4 @@ def _of_pairs(
     signs[edges.groups, slots] = np.where(edges.ends[0] == ends[0, slots], 1, -1)
     state = scene.initial_state
     links = torch.from_numpy(signs).to(state.device, non_blocking=True).to(state.dtype)
-    if follows is not None:
-        first, second = (scene.rows(follows.T, x).T for x in ends)
-        links = links * (1 - first * second).to(links)
-    return scene.of_pairs(links, columns)
+    return links, columns

@@ -47,7 +47,9 @@ def solve_scene(
     states = plans[:, :motion].unflatten(1, (rules.horizon, rules.state_size))
     controls = plans[:, motion:].unflatten(1, (rules.horizon, rules.control_size))
     if (given := scene.given_controls) is not None:
-        controls = controls.where(given.isnan(), given.to(dtype))
+        is_solved = rest[0][:, None, None] <= int(Status.SOLVED_TO_ROUNDING)
+        followed = given.where(is_solved, given.detach().nan_to_num(0.0, 0.0, 0.0))
+        controls = controls.where(given.isnan(), followed.to(dtype))
     result = CrowdSolution(states, controls, *rest)
     if choices.on_failure != "ignore":
         report(solved, result, raises=choices.on_failure == "raise")

@@ -54,6 +54,7 @@ class Krylov(Factorization):
     gmres: Gmres
     is_weighed: Counter  # the blocks have this instance's compliance
     is_local: Counter  # blocks are made convex, and solves are rough
+    rough_steps: Counter  # the most in such a solve. It grows while they fall short
     added: Variables  # to the diagonal
     given: Variables  # a right-hand side
     unknowns: Floats  # y, and then the scaled w
@@ -77,6 +78,7 @@ class Krylov(Factorization):
     def admit(self, ws: NativeWorkspace, mask: Value) -> None:
         self.is_weighed = False
         self.is_local = False
+        self.rough_steps = _ROUGH_STEPS
 
     def weigh(self, function: GraphFunction) -> None:
         if not self.is_weighed:
@@ -152,7 +154,7 @@ def _iterate(own: Krylov, ws: NativeWorkspace, transposed: bool) -> None:
     states = _states_size(own)
     gmres.rows = (states + own.schur.count + WIDTH - 1) // WIDTH
     clear(as_rows(own.unknowns), gmres.rows)
-    most = _ROUGH_STEPS if own.is_local else _MOST_STEPS
+    most = own.rough_steps if own.is_local else _MOST_STEPS
     least = (
         0.0 if ws.job.column_count or own.is_local else EPSILON * _states_norm(own, ws, function)
     )
@@ -169,6 +171,8 @@ def _iterate(own: Krylov, ws: NativeWorkspace, transposed: bool) -> None:
             left = gmres.extend()
             steps += 1
         gmres.add_solution(own.unknowns)
+    if own.is_local:
+        own.rough_steps = min(2 * most, _MOST_STEPS) if left > goal else max(steps, _ROUGH_STEPS)
     if own.schur.count:  # the final states then meet the stiff rows, however rough y is
         _correct(own, function, own.unknowns, gmres.vector(0), 1.0, transposed)
         for i in range(states, states + own.schur.count):

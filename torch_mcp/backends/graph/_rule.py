@@ -27,6 +27,7 @@ from ._slopes import linearize_slopes, restore_slopes
 from ._steps import (
     LocalState,
     centre,
+    engage_pair,
     limit_step,
     linearize_agent,
     linearize_pair,
@@ -46,6 +47,7 @@ _BLOWN = 1e3  # times an agent's least error. Its multipliers then grow without 
 _TO_BLAME = 0.3  # of its neighbours' worst error
 _KICK = 0.1  # the least, as a share of how far an agent goes
 _NUDGE, _NUDGE_AFTER = 1e-3, 3.0  # a length, after so many steps in a row with a curved block
+_BINDING = 0.01  # about the distance from a constraint at which a start is on it
 _CURVED = 1e-6  # the least error of such an agent
 
 
@@ -70,14 +72,19 @@ class Local(NamedTuple):
         for agent in range(function.count):
             centre(ws, function, own, agent, self.room)
             own.trusts[agent] = 1.0
-            own.kicks[agent] = own.curved_steps[agent] = own.levels[agent] = 0.0
+            own.kicks[agent] = own.levels[agent] = 0.0
+            own.curved_steps[agent] = 1.0  # so that nobody sleeps on a saddle
             own.least_errors[agent] = math.inf
             own.patience[agent] = self.patience
-        for pair in range(function.shared.count):
-            reset_pair(ws, function.shared, pair, 1.0)
         ws.evaluate()
         ws.corners.start(ws, mask, self.room)
-        krylov_at(ws.factorization_state).weigh(function)
+        krylov = krylov_at(ws.factorization_state)
+        krylov.weigh(function)
+        near = _BINDING * self.room * math.sqrt(own.stiffness)
+        for pair in range(function.shared.count):
+            engage_pair(ws, function.shared, krylov.blocks, pair, near)
+            reset_pair(ws, function.shared, pair, 1.0)
+        ws.corners.evaluate(ws, mask)
         for r in range(ws.n // WIDTH):
             as_rows(ws.diagonal)[r] = PIN
             as_rows(ws.dz)[r] = as_rows(own.is_stepped)[r] = 0.0

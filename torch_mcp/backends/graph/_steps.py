@@ -12,7 +12,7 @@ so one that is slack has no part in the step. Otherwise it gives way with the mu
 import math
 from typing import Annotated
 
-from ...solver._arithmetic import Memory, Value, clamp, inlined, maximum, minimum, where
+from ...solver._arithmetic import Memory, Value, clamp, inlined, maximum, minimum, sqrt, where
 from ...solver._constants import PIN
 from ...solver._records import Kind, Record, Variables
 from ...solver._residual import violation
@@ -199,6 +199,19 @@ def move_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, length: float) -> No
         moved = dual + length * finite_or_zero(as_rows(ws.dz)[row])
         most = dual + (1.0 - kept) * (as_rows(ws.upper)[row] - dual)
         as_rows(ws.z)[row] = where(is_free, clamp(moved, kept * dual, most), dual)
+
+
+def engage_pair(ws: NativeWorkspace, pairs: Pairs, blocks: Blocks, pair: int, near: float) -> None:
+    """A constraint that is about to bind gets a small multiplier, and so a part in the first step.
+    Otherwise agents who start from a solution without its multipliers would pass through it.
+    """
+    for j in range(pairs.multipliers):
+        for strip in range(pairs.strips):
+            row = pairs.own_row(pair, j) + strip
+            reach = reach_of(pairs, blocks, pair, j, strip)
+            limit = near * sqrt(abs(reach))
+            dual = finite_or_zero((limit - abs(as_rows(ws.f)[row])) / softened(reach))
+            as_rows(ws.z)[row] = maximum(as_rows(ws.z)[row], dual)
 
 
 def reset_pair(ws: NativeWorkspace, pairs: Pairs, pair: int, kept: float) -> None:
