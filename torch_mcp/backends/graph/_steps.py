@@ -28,7 +28,9 @@ _BOUNDARY = 0.99  # the share of the way to a bound that a step may go
 _DAMPING = 2.0
 _CAUTION, _MEMORY = 30.0, 0.7  # for a unit of an agent's `levels`, and the share that those keep
 _SOFTNESS = 0.6  # of a violated constraint, beside its reach
-_BACK, _RECOVERY = 0.3, 1.3  # see `limit_step`
+_BACK = 0.3  # the share of its last step that an agent may undo, and not lose trust
+_LEAST_TRUST = 1e-4
+_BENT = 0.02  # a change of its Hessian, beside what pairs add to that
 _FASTEST = 0.03  # the least share of a barrier that one step keeps
 _MOST_BARRIER = 0.01  # beside the mean curvature
 
@@ -51,7 +53,8 @@ class LocalState(Record):
     residuals: PerAgent  # as `tol` bounds them
     defects: PerAgent  # of its dynamics
     barriers: PerAgent
-    trusts: PerAgent  # the longest step that it may take
+    trusts: PerAgent  # about the share of Newton's step that it takes
+    is_bent: PerAgent  # or its model is right, and only a rough solve would turn it back
     lengths: PerAgent  # of this step
     least_errors: PerAgent
     patience: PerAgent
@@ -101,11 +104,13 @@ def centre(
 def linearize_agent(
     ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int
 ) -> None:
-    """Set its `diagonal` and `dz`, with two kinds of damping.
+    """Set its `diagonal` and `dz`, with three kinds of damping.
 
-    A variable gets a multiple of the last change of its row of the Hessian, which suggests how
-    wrong the next model is. Where there are constraints, it also gets up to twice the curvature
-    that its pairs add. All of that makes the step a convex problem's, and so lets a jam settle.
+    - A multiple of the last change of a row of the Hessian, which suggests how wrong the next is.
+    - With constraints, up to twice the curvature that pairs add. The step is then a convex
+      problem's, which lets a jam settle.
+    - A multiple of the whole curvature, which grows while the agent undoes its own steps. Shorter
+      steps would tear it from those that it is strongly coupled to.
     """
     rows = function.agents.record // WIDTH
     own.levels[agent] = max(own.errors[agent], _MEMORY * own.levels[agent])
@@ -114,7 +119,9 @@ def linearize_agent(
         if function.shared.count + function.paid.corner_count
         else 0.0
     )
+    distrust = 1.0 / own.trusts[agent] - 1.0
     barrier = own.barriers[agent]
+    drift = whole = zero_row()
     for r in range(rows):
         row = agent * rows + r
         under, over = _slacks(ws, row)
@@ -122,18 +129,20 @@ def linearize_agent(
         added = as_rows(own.below)[row] / under + as_rows(own.above)[row] / over
         added = added + _DAMPING * finite_or_zero(as_rows(function.drift)[row])
         of_pairs = as_rows(function.curvature)[row] - as_rows(function.own_curvature)[row]
-        added = added + caution * of_pairs
+        added = added + caution * of_pairs + distrust * as_rows(function.curvature)[row]
+        drift = drift + as_rows(function.drift)[row]
+        whole = whole + abs(of_pairs)
         force = barrier / under - barrier / over - as_rows(ws.f)[row]
         as_rows(ws.diagonal)[row] = where(is_free, added, PIN)
         as_rows(ws.dz)[row] = where(is_free, force, 0.0)
         as_rows(function.drift)[row] = 0.0
         as_rows(own.origin)[row] = as_rows(ws.z)[row]
+    is_bent = caution > 0.0 or lane_sum(drift) > _BENT * lane_sum(whole)
+    own.is_bent[agent] = 1.0 if is_bent else 0.0
 
 
 def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent: int) -> None:
-    """Set its length, and move its duals. An agent that undoes some of its last step takes half of
-    one, and recovers slowly. Its barrier follows the whole step's work, for each bound.
-    """
+    """Set its length and its trust, and move its duals. Its barrier follows the step's work."""
     rows = function.agents.record // WIDTH
     barrier = own.barriers[agent]
     used = along = before = work = bounds = zero_row()
@@ -153,9 +162,9 @@ def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, ag
         above = as_rows(own.above)[row]
         as_rows(own.below)[row] = maximum(0.01 * below, (barrier - below * dz) / under)
         as_rows(own.above)[row] = maximum(0.01 * above, (barrier + above * dz) / over)
-    is_back = lane_sum(along) < -_BACK * lane_sum(before)
-    own.trusts[agent] = 0.5 if is_back else min(1.0, _RECOVERY * own.trusts[agent])
-    own.lengths[agent] = min(own.trusts[agent], _BOUNDARY / max(lane_max(used), _BOUNDARY))
+    is_back = own.is_bent[agent] > 0.0 and lane_sum(along) < -_BACK * lane_sum(before)
+    own.trusts[agent] = min(max((0.5 if is_back else 2.0) * own.trusts[agent], _LEAST_TRUST), 1.0)
+    own.lengths[agent] = _BOUNDARY / max(lane_max(used), _BOUNDARY)
     share = lane_sum(work) / max(lane_sum(bounds), 1.0)
     barrier = min(_FASTEST * max(barrier, share), max(barrier, _MOST_BARRIER * own.stiffness))
     own.barriers[agent] = max(barrier, ws.smoothing, 1e-20 * own.stiffness)
