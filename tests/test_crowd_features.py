@@ -123,6 +123,60 @@ def test_state_bounds_from_data_and_a_terminal_cost(count):
     check_against_differences(lambda: layer(start, pairs, data, care).states.sin().sum(), [data])
 
 
+def test_what_a_follower_does_not_pay_cannot_fail_it(count):
+    """Two walk together inside each other's barrier, and have no wishes and no room to choose."""
+    start, pairs, wish, _ = scene(count)
+    inside = lambda a, b, _: ((a - b).square().sum() / ROOM**2).log()
+    layer = CrowdLayer(
+        WALK, wishing, HORIZON, pair_cost=lambda *x: -1e-3 * inside(*x), pair_constraints=inside,
+        control_bounds=(lambda wish: wish - 1, lambda wish: wish + 1),
+    )  # fmt: skip
+    controls = free(count)
+    start[:2], wish[:2], controls[:2] = -5.0, math.nan, -0.5
+    found = layer(start, pairs, 0 * wish, given_controls=controls)
+    close(found.states[:2, -1], -6.0)
+    controls[0, 0] = math.inf
+    with pytest.warns(SolveWarning, match="not solved"):
+        found = layer(start, pairs, 0 * wish, given_controls=controls.requires_grad_())
+    assert found.controls.isfinite().all() and not gradient(found.controls, controls).any()
+
+
+def test_given_controls_hide_no_corner_or_apex(count):
+    start, pairs, wish, _ = scene(count)
+
+    def cost(x, u, wish):
+        return torch.nn.functional.huber_loss((u - wish).norm(), 0 * u[0]) + u @ u / 2 + u[1].abs()
+
+    layer = CrowdLayer(WALK, cost, HORIZON, pair_constraints=lambda a, b, _: a - b + 50)
+    wish = torch.zeros_like(wish, requires_grad=True)
+    found = layer(start, pairs, wish, given_controls=free(count))
+    close(gradient(found.controls, wish), [0.5, 0.0])
+
+
+@pytest.mark.parametrize("weight", [1.0, 1e3])
+def test_a_linear_game_with_one_way_pairs(weight, count):
+    """The cost is symmetric, and the Jacobian is not. The closed form is one linear solve."""
+    start, pairs, wish, _ = scene(4 * count if count > 6 else count)
+    start, pairs = 0 * start, pairs[:, 1:]
+    layer = CrowdLayer(WALK, wishing, HORIZON, pair_cost=lambda a, b, k: k * (a - b).square().sum())
+    found = layer(start, pairs, wish.requires_grad_(), tensor(weight).expand(pairs.shape[1]))
+    links = start.new_zeros(len(start), len(start)).index_put(tuple(pairs), tensor(weight))
+    sums = 0.4 * start.new_ones(HORIZON, HORIZON).tril()
+    matrix = torch.kron(links.sum(1).diag() - links, sums.T @ sums) + torch.eye(wish.numel() // 2)
+    expected = torch.linalg.solve(matrix, wish.flatten(0, 1)).view_as(wish)
+    weights = torch.randn_like(wish)
+    close(found.controls, expected.detach())
+    close(*(gradient(x * weights, wish) for x in (found.controls, expected)), 1e-6)
+    assert found.iterations.max() < 30
+
+
+def test_everyone_leaves_a_maximum(count):
+    start, pairs, _, _ = scene(count)
+    wells = lambda x, u, _: (u.square() - 1).square().sum()
+    layer = CrowdLayer(WALK, wells, HORIZON, pair_constraints=lambda a, b, _: a - b + 50)
+    close(layer(start, pairs).controls.abs(), 1.0)
+
+
 def test_corners_of_an_agent_and_of_a_pair(count):
     """With pairs that cost nothing, each control is its wish, shrunk towards zero."""
     start, pairs, wish, care = scene(count)
@@ -248,12 +302,12 @@ def test_threads_and_the_order_of_agents_change_nothing(count, threads):
 
 
 def test_a_warm_start_keeps_its_equilibrium(count):
-    start, pairs, wish, _ = scene(count, seed=2)
+    start, pairs, wish, _ = side_by_side([scene(count, seed) for seed in range(8)])
     layer = CrowdLayer(WALK, wishing, HORIZON, pair_constraints=apart)
-    cold = layer(start, pairs, wish)
-    warm = layer(start, pairs, wish + 1e-3 * randn(count, 1, 2), init=cold)
-    assert warm.iterations.max() <= cold.iterations.max()
-    close(warm.states, cold.states, 0.05)
+    cold = layer(start, pairs, 2 * wish)
+    warm = layer(start, pairs, 2 * wish, init=cold)
+    assert warm.iterations.sum() < 0.7 * cold.iterations.sum()
+    close(warm.states, cold.states)
 
 
 def test_a_pairs_masked_nan_and_its_smooth_cost_of_a_zero_length(count):

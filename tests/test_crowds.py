@@ -10,7 +10,9 @@ from torch import nn
 from torch_mcp import Agent, CrowdLayer, MCPLayer, SolveWarning, Status, TrajectoryGame, dynamics
 from torch_mcp._stored import FORMAT_VERSION
 from torch_mcp.backends import _memory
+from torch_mcp.compat._pytorch import pytree
 from torch_mcp.layer import _compiled
+from torch_mcp.results._status import Doubt
 
 from .helpers import ROOT, close, gradient, randn, tensor
 from .problems.walkers import (
@@ -155,6 +157,44 @@ def test_corners_do_not_hide_a_large_groups_coupling():
     cost = lambda x, u, wish: wishing(x, u, wish) + 0.3 * u.abs().sum()
     found = CrowdLayer(WALK, cost, 8, pair_cost=near)(*sample_crowd(500, seed=2))
     assert (found.controls == 0).any() and found.residual.max() < 1e-11
+
+
+def test_a_hinge_on_distances_in_a_large_group():
+    """Nobody gains from any of many small moves."""
+    start, (i, j), wish, care = given = sample_crowd(80)
+    hinge = lambda a, b, care: 3 * care * (0.6 - (a - b).norm(dim=-1)).relu()
+    found = CrowdLayer(WALK, wishing, 8, pair_cost=hinge)(*given)
+    moves = torch.cat([torch.zeros(1, 80, 8, 2), 1e-4 * randn(50, 80, 8, 2)])
+    controls = found.controls + moves
+    paths = start[:, None] + 0.4 * controls.cumsum(2)
+    paid = hinge(paths[:, i], found.states[j], care[:, None]).sum(-1)
+    costs = (controls - wish).square().sum((2, 3)).index_add(1, i, paid)
+    assert (costs[1:] > costs[0]).all()
+    assert ((found.states[i] - found.states[j]).norm(dim=-1) - 0.6).abs().min() < 1e-10
+
+
+def test_a_pull_that_newtons_steps_overshoot():
+    pull = lambda a, b, _: 2 * (1 + (a - b).square().sum(-1)).sqrt()
+    start, wish = randn(100, 2), 3 * randn(100, 8, 2)
+    chain = torch.stack([torch.arange(99), torch.arange(1, 100)])
+    found = CrowdLayer(WALK, wishing, 8, pair_cost=pull)(
+        start, torch.cat([chain, chain.flip(0)], 1), wish
+    )
+    controls = found.controls.clone().requires_grad_()
+    paths = start[:, None] + 0.4 * controls.cumsum(1)
+    potential = wishing(paths, controls, wish) + pull(paths[1:], paths[:-1], None).sum()
+    close(gradient(potential, controls), 0.0)
+
+
+def test_a_result_is_a_tuple_of_five_and_keeps_its_doubts():
+    found = crowd_layer("costs")(*sample_crowd(4))
+    assert list(found._asdict()) == ["states", "controls", "status", "residual", "iterations"]
+    found._doubts[0] = int(Doubt.INEXACT)
+    for same in copy.deepcopy(found), pytree.tree_map_with_path(lambda _, x: x.clone(), found):
+        assert same.exact.tolist() == [False, True, True, True] and same.at_minimum.all()
+    for other in found._make(found), found._replace(status=found.status[:2]):
+        with pytest.raises(ValueError, match="put together from fields"):
+            assert other.exact.any()
 
 
 def test_a_large_group_stays_where_a_barrier_is_defined():

@@ -20,7 +20,7 @@ from ._compiled import Problems
 from ._graph import Groups, ranks
 from ._problems import Group, Links, Meeting
 from ._rules import Rules
-from ._scene import Scene
+from ._scene import Scene, counted
 
 _LEAST = 8  # agents or pairs in a capacity
 _COLOURS = 4  # a capacity has a multiple of so many
@@ -38,9 +38,9 @@ def read_large(rules: Rules, problems: Problems, scene: Scene, groups: Groups) -
     parts: list[Batch | None] = [problems.read((scene.form, 1, Links()), make, given, None, "simd")]
     for name, edges, own in zip(Links._fields, kinds, places[1:], strict=True):
         links = scene.initial_state.new_ones(own.size, 1)
-        if scene.form.has_given and edges is groups.paid:  # who chooses nothing pays nothing
-            payers = edges.ends[0, own] + agents.shape[1] * np.arange(count)[:, None]
-            links = scene.rows(given[-1], payers.ravel())
+        if scene.form.has_given:
+            both = edges.ends[:, own] + agents.shape[1] * np.arange(count)[:, None]
+            links = counted(name, *scene.rows(given[-1], both.reshape(2, -1)))
         pairs = scene.of_pairs(links, edges.columns[own].reshape(-1, 1))
         meeting = functools.partial(Meeting, rules, scene.form, name)
         parts.append(

@@ -57,7 +57,7 @@ class _Paired(Problem):
             if pairs:
                 params[f"{kind}_links"] = (len(pairs),)
             if pairs and form.pair_data is not None:
-                params[f"{kind}_data"] = (len(pairs), *form.pair_data)
+                params[f"{kind}_pair_data"] = (len(pairs), *form.pair_data)
         super().__init__(params)
         self._rules = rules
         self._links = links
@@ -82,11 +82,13 @@ class _Paired(Problem):
         return Part(_SHARED, start, (len(self._links.shared), self._rules.horizon, count))
 
     def _paid(self, states: Sequence[Tensor], named: Named) -> Tensor:
-        return self._rules.paid(states[0], states[1], named["paid_links"], named.get("paid_data"))
+        return self._rules.paid(
+            states[0], states[1], named["paid_links"], named.get("paid_pair_data")
+        )
 
     def _margins(self, states: Sequence[Tensor], named: Named) -> Tensor:
         link = named["shared_links"]
-        return self._rules.margins(states[0], states[1], link, named.get("shared_data"))
+        return self._rules.margins(states[0], states[1], link, named.get("shared_pair_data"))
 
     def _pair_terms(self, states: Tensor, layout: Layout) -> Iterator[Term]:
         """`states` has their positions, `(agents, horizon, state)`."""

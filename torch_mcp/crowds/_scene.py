@@ -52,6 +52,11 @@ class Scene(NamedTuple):
         return [links] if self.pair_data is None else [links, self.rows(self.pair_data, columns)]
 
 
+def counted(kind: str, first: Tensor, second: Tensor) -> Tensor:
+    """1 for the pairs of this kind that count, given which of their agents choose any control."""
+    return first if kind == "paid" else first.maximum(second)
+
+
 def read_scene(
     rules: Rules, pair_count: int, state: Any, own: Any, shared: Any, init: Any, given: Any
 ) -> tuple[Scene, torch.dtype]:

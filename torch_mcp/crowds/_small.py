@@ -16,7 +16,7 @@ from ._compiled import Problems
 from ._graph import Edges, Groups
 from ._problems import Group, Links, Pairs
 from ._rules import Rules
-from ._scene import Scene
+from ._scene import Scene, counted
 
 
 def read_small(
@@ -35,12 +35,12 @@ def read_small(
         slots = [np.arange(len(edges.columns)) for edges in kinds]
     given = scene.of_agents(agents)
     chooses = None if scene.given_controls is None else given[-1]
-    for edges, pairs, places in zip(kinds, links, slots, strict=True):
+    for name, edges, pairs, places in zip(Links._fields, kinds, links, slots, strict=True):
         if pairs:
             signs, columns = _links(scene, edges, pairs, places)
             if chooses is not None:
                 first, second = (scene.rows(chooses.T, x).T for x in np.array(pairs).T)
-                signs = signs * (first if edges is groups.paid else first.maximum(second)).to(signs)
+                signs = signs * counted(name, first, second).to(signs)
             given += scene.of_pairs(signs, columns)
     start = None if scene.start is None else scene.rows(scene.start, agents).flatten(1)
     make = functools.partial(Group, rules, scene.form, size, links)

@@ -1,7 +1,8 @@
 """What a `CrowdLayer` returns."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,16 +17,22 @@ class CrowdSolution(tuple[Tensor, ...]):
     """
 
     _fields = __match_args__ = ("states", "controls", "status", "residual", "iterations")
-    _doubts: Tensor
+    _doubts: Tensor | None  # they go with `status`
 
     def __new__(
         cls, states: Tensor, controls: Tensor, status: Tensor, residual: Tensor, iterations: Tensor,
         _doubts: Tensor | None = None,
     ) -> "CrowdSolution":  # fmt: skip
         solution = super().__new__(cls, (states, controls, status, residual, iterations))
-        is_known = _doubts is not None or not isinstance(status, Tensor)
-        solution._doubts = _doubts if is_known else torch.zeros_like(status)  # type: ignore[assignment]
+        if isinstance(status, Tensor):  # for earlier formats, which load without `__init__`
+            solution._doubts = torch.zeros_like(status)
         return solution
+
+    def __init__(
+        self, states: Tensor, controls: Tensor, status: Tensor, residual: Tensor,
+        iterations: Tensor, _doubts: Tensor | None = None,
+    ) -> None:  # fmt: skip
+        self._doubts = _doubts
 
     states = property(itemgetter(0), doc="`(agents, horizon, state)`, after each step.")
     controls = property(itemgetter(1), doc="`(agents, horizon, control)`.")
@@ -40,18 +47,33 @@ class CrowdSolution(tuple[Tensor, ...]):
     @property
     def exact(self) -> Tensor:
         """True where solved, and not what the call's warning names as inexact."""
-        return self.solved & (self._doubts & int(Doubt.INEXACT) == 0)
+        return self._is_without(Doubt.INEXACT)
 
     @property
     def at_minimum(self) -> Tensor:
         """True where solved, and nobody's cost in the agent's group is known to curve down."""
-        return self.solved & (self._doubts & int(Doubt.SADDLE) == 0)
+        return self._is_without(Doubt.SADDLE)
 
-    def _asdict(self) -> dict[str, Tensor]:
-        return dict(zip(self._fields, self, strict=True))
+    def _is_without(self, doubt: Doubt) -> Tensor:
+        if self._doubts is None:
+            raise ValueError(
+                "This solution was put together from fields, which do not tell exact or "
+                "at_minimum. Read those from the layer's own result."
+            )
+        return self.solved & (self._doubts & int(doubt) == 0)
+
+    @classmethod
+    def _make(cls, fields: Iterable[Tensor]) -> "CrowdSolution":
+        return cls(*fields)
+
+    @property
+    def _asdict(self) -> Callable[[], dict[str, Tensor]]:
+        """With a method here PyTorch's trees would see a named tuple, and lose the doubts."""
+        return lambda: dict(zip(self._fields, self, strict=True))
 
     def _replace(self, **fields: Tensor) -> "CrowdSolution":
-        return CrowdSolution(**self._asdict() | fields, _doubts=self._doubts)
+        doubts = None if "status" in fields else self._doubts
+        return CrowdSolution(**self._asdict() | fields, _doubts=doubts)
 
     def __getnewargs__(self) -> tuple[Tensor, ...]:
         return tuple(self)
@@ -64,4 +86,15 @@ def _rebuilt(leaves: Iterable[Tensor], _: object) -> CrowdSolution:
     return CrowdSolution(*leaves)
 
 
-pytree.register_pytree_node(CrowdSolution, lambda x: ([*x, x._doubts], None), _rebuilt)
+def _with_keys(solution: CrowdSolution) -> tuple[list[tuple[Any, Tensor]], None]:
+    leaves = solution._asdict() | (
+        {} if solution._doubts is None else {"_doubts": solution._doubts}
+    )
+    return [(pytree.GetAttrKey(name), x) for name, x in leaves.items()], None
+
+
+def _leaves(solution: CrowdSolution) -> tuple[list[Tensor], None]:
+    return [x for _, x in _with_keys(solution)[0]], None
+
+
+pytree.register_pytree_node(CrowdSolution, _leaves, _rebuilt, flatten_with_keys_fn=_with_keys)

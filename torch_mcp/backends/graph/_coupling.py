@@ -169,7 +169,9 @@ def _link(
         compliance = as_rows(blocks.compliance)[ends[side] * seen * pairs.strips + strip]
         strength = size * compliance / seen
         is_strong = strength > (_STRONG_CONSTRAINT if pairs.multipliers else _STRONG_COST)
-        if schur.link_room >= WIDTH * seen and any_lane(is_strong):
+        if schur.link_room < WIDTH * seen:
+            schur.is_cramped = schur.is_cramped | any_lane(is_strong)
+        elif any_lane(is_strong):
             for lane in range(WIDTH):
                 if lane_of(where(is_strong, 1.0, 0.0), lane) > 0.0:
                     block = rows_from(floats_of(entries), lane)

@@ -91,15 +91,22 @@ class Krylov(Factorization):
         diagonal = ws.diagonal if self.is_local else self.added
         for i in range(0 if self.is_local else ws.n):
             self.added[i] = added_diagonal(ws, i)
-        find_awake(self.blocks, function, diagonal)
-        schur = self.schur
-        schur.count = 0
-        schur.link_room = 0 if self.is_local else schur.most_links
         self.paid.weakest[0] = self.shared.weakest[0] = _ROUGH**2 if self.is_local else _FINE**2
-        couple(self.paid, function.paid, self.blocks, schur, diagonal)
-        couple(self.shared, function.shared, self.blocks, schur, diagonal)
-        factorize_blocks(self.blocks, function, diagonal, self.is_local != 0)
-        factorize_schur(schur, self.blocks, function.agents)
+        schur = self.schur
+        room = 0 if self.is_local else schur.most_links
+        while True:  # some of the strong couplings, or rough factors of all, are worse than none
+            find_awake(self.blocks, function, diagonal)
+            schur.count = schur.is_cramped = 0
+            schur.link_room = room
+            couple(self.paid, function.paid, self.blocks, schur, diagonal)
+            couple(self.shared, function.shared, self.blocks, schur, diagonal)
+            has_links = schur.link_room < room
+            if not (has_links and schur.is_cramped):
+                factorize_blocks(self.blocks, function, diagonal, self.is_local != 0)
+                factorize_schur(schur, self.blocks, function.agents, ws.job)
+            if not (has_links and schur.is_cramped):
+                break
+            room = 0
 
     def negative_pivots(self, ws: NativeWorkspace, mask: Value) -> Value:
         """Of each agent's own block. What all could gain together does not matter in a game."""

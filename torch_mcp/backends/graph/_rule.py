@@ -234,7 +234,7 @@ def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) ->
 def _evaluate(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
     ws.corners.evaluate(ws, ws.ones > 0.0)
     if ws.corners.are_present():
-        restore_slopes(ws, own, function.paid, ws.corners.foreseen)
+        restore_slopes(ws, own, function.paid, ws.corners)
         ws.evaluate()
 
 

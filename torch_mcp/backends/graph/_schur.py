@@ -9,6 +9,7 @@ Two meet in S only if they share an agent. Its factors drop what is small (Saad'
 
 from ...solver._arithmetic import inlined
 from ...solver._records import Count, Record
+from ..native._job import Job, is_stopping
 from ..native._lanes import Pointer, rows_from
 from ..native._pointers import address_of, floats_at
 from ..native._records import Counter, Floats, Words, viewer
@@ -16,6 +17,7 @@ from ..native._target import WIDTH
 from ._agents import Agents
 from ._arrangement import Arrangement, padded
 from ._blocks import Blocks, yield_bundle
+from ._heap import pop, push
 
 _SPARE = 256  # stiff variables, beyond a multiple of the controls, which bound the independent ones
 _PER_END, _PER_ROW = 32, 64  # entries, on average, in the agents' parts of S and in its factors
@@ -57,6 +59,7 @@ class Schur(Record):
     most_links: Count  # of those, for strong blocks of the coupling
     link_room: Counter  # how many of those are left
     link_matrices: Floats
+    is_cramped: Counter  # something had no room, and the factors may be far off
     scales: Floats  # of each: how far a unit of it moves the states
     # An *end* is twice a variable's number, plus the side of one of its agents.
     ends: Words  # by the awake agents
@@ -74,7 +77,10 @@ class Schur(Record):
     entries: Floats
     room: Count
     row: Floats  # the one in progress, in full
-    row_columns: Words
+    earlier: Words  # its columns before the diagonal, as a heap
+    earlier_count: Counter
+    later: Words
+    later_count: Counter
     marks: Words
 
     def __init__(self, arrangement: Arrangement) -> None:
@@ -87,7 +93,7 @@ class Schur(Record):
         self.link_matrices = padded(8 * agents) * (3 * self.seen) ** 2
         self.capacity = count = padded(min(own, agents * freedom // 2) + _SPARE + self.most_links)
         self.variables = _STIFF_SIZE * count
-        self.scales = self.sizes = self.row = self.row_columns = self.marks = count
+        self.scales = self.sizes = self.row = self.earlier = self.later = self.marks = count
         self.pivot_places = count
         self.row_starts = count + 1
         self.ends = self.ranks = 2 * count
@@ -179,7 +185,8 @@ def subtract_rows(own: Schur, states: Pointer, w: Pointer, e: Pointer, transpose
             j += 1
 
 
-def factorize_schur(own: Schur, blocks: Blocks, agents: Agents) -> None:
+def factorize_schur(own: Schur, blocks: Blocks, agents: Agents, job: Job) -> None:
+    """If the job is to stop, the variables that are left are dropped."""
     if own.count:
         _list_ends(own, blocks.count)
         for k in range(own.count):
@@ -191,7 +198,11 @@ def factorize_schur(own: Schur, blocks: Blocks, agents: Agents) -> None:
             _form_parts(own, blocks, agents, first)
         own.row_starts[0] = 0
         for k in range(own.count):
-            _eliminate_row(own, k, _load_row(own, k))
+            if is_stopping(job):
+                own.count = k
+                break
+            _load_row(own, k)
+            _eliminate_row(own, k)
 
 
 def solve_schur(own: Schur, w: Pointer, transposed: bool) -> None:
@@ -274,35 +285,39 @@ def _sense_all(own: Schur, slot: int, rank: int, tracks: Pointer) -> None:
 
 
 @inlined
-def _add_entry(own: Schur, k: int, j: int, entry: float, length: int) -> int:
-    """To row k, which has so many. Returns how many it then has."""
+def _add_entry(own: Schur, k: int, j: int, entry: float) -> None:
+    """To row k."""
     if own.marks[j] == k:
         own.row[j] += entry
-        return length
+        return
     own.marks[j] = k
     own.row[j] = entry
-    own.row_columns[length] = j
-    return length + 1
+    if j < k:
+        push(own.earlier, own.earlier_count, j)
+        own.earlier_count += 1
+    elif j > k:
+        own.later[own.later_count] = j
+        own.later_count += 1
 
 
-def _load_row(own: Schur, k: int) -> int:
+def _load_row(own: Schur, k: int) -> None:
     stiff = own.variable(k)
-    length = 0
+    own.earlier_count = own.later_count = 0
     j = stiff.place
     while j < own.count and own.variable(j).place == stiff.place:
-        length = _add_entry(own, k, j, stiff.at(stiff.track, own.variable(j).track, False), length)
+        _add_entry(own, k, j, stiff.at(stiff.track, own.variable(j).track, False))
         j += 1
     for side in range(2):
         slot = stiff.slot(side)
         if slot >= 0 and own.part_starts[slot] < 0:
             own.row[k] += own.sizes[k]
+            own.is_cramped = True
         elif slot >= 0:
             ends = rows_from(own.ends, own.end_starts[slot])
             count = own.end_starts[slot + 1] - own.end_starts[slot]
             part = rows_from(own.parts, own.part_starts[slot] + own.ranks[2 * k + side] * count)
             for other in range(count):
-                length = _add_entry(own, k, ends[other] // 2, part[other], length)
-    return length
+                _add_entry(own, k, ends[other] // 2, part[other])
 
 
 @inlined
@@ -310,36 +325,30 @@ def _matters(own: Schur, k: int, j: int) -> bool:
     return own.row[j] * own.row[j] > _DROPPED * _DROPPED * own.sizes[k] * own.sizes[j]
 
 
-def _eliminate_row(own: Schur, k: int, length: int) -> None:
+def _eliminate_row(own: Schur, k: int) -> None:
     """Where the factors run short of room, the row drops whatever comes last."""
-    columns = own.row_columns
     used = own.row_starts[k]
     limit = min(own.room - (own.count - k), used + 4 * (own.room - used) // (own.count - k))
-    done = 0
-    while True:
-        least = done
-        for place in range(done, length):
-            least = place if columns[place] < columns[least] else least
-        j = columns[least]
-        columns[least] = columns[done]
-        columns[done] = j
-        done += 1
-        if j == k:
-            break
-        if _matters(own, k, j) and used < limit:
+    while own.earlier_count and used < limit:
+        j = pop(own.earlier, own.earlier_count)
+        own.earlier_count -= 1
+        if _matters(own, k, j):
             factor = own.row[j] * own.entries[own.pivot_places[j]]
             own.columns[used] = j
             own.entries[used] = factor
             used += 1
             for e in range(own.pivot_places[j] + 1, own.row_starts[j + 1]):
-                length = _add_entry(own, k, own.columns[e], -factor * own.entries[e], length)
+                _add_entry(own, k, own.columns[e], -factor * own.entries[e])
     least_pivot = _LEAST_PIVOT * own.sizes[k]
     own.pivot_places[k] = used
     own.entries[used] = 1.0 / (own.row[k] if abs(own.row[k]) > least_pivot else least_pivot)
     used += 1
-    for place in range(done, length):
-        if _matters(own, k, columns[place]) and used < limit:
-            own.columns[used] = columns[place]
-            own.entries[used] = own.row[columns[place]]
+    for place in range(own.later_count):
+        j = own.later[place]
+        if _matters(own, k, j) and used < limit:
+            own.columns[used] = j
+            own.entries[used] = own.row[j]
             used += 1
     own.row_starts[k + 1] = used
+    if used >= limit:
+        own.is_cramped = True

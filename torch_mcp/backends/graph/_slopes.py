@@ -6,10 +6,11 @@ constraint's multiplier is. A concave norm, such as a distance that an agent wan
 replaced by its tangent until both agents are nearly solved.
 """
 
+from typing import Any
+
 from ...compiler.tracing._roles import Role
 from ...solver._arithmetic import Value, inlined, maximum, where
 from ...solver._constants import PIN
-from ..native._lanes import Pointer
 from ..native._workspace import NativeWorkspace
 from ._blocks import Blocks
 from ._pairs import Pairs
@@ -48,8 +49,8 @@ def _linearize(ws: NativeWorkspace, own: LocalState, row: int, reach: Value) -> 
 
 
 @inlined
-def restore_slopes(ws: NativeWorkspace, own: LocalState, pairs: Pairs, foreseen: Pointer) -> None:
+def restore_slopes(ws: NativeWorkspace, own: LocalState, pairs: Pairs, corners: Any) -> None:
     """After the corners have settled them all."""
     for row in range(pairs.own_row(0, 0), pairs.own_row(pairs.count, 0)):
         is_stepped = as_rows(own.is_stepped)[row] > 0.0
-        as_rows(ws.z)[row] = where(is_stepped, as_rows(foreseen)[row], as_rows(ws.z)[row])
+        as_rows(ws.z)[row] = where(is_stepped, as_rows(corners.foreseen)[row], as_rows(ws.z)[row])
