@@ -177,8 +177,8 @@ def test_the_source_of_every_public_name_can_be_shown():
 
 @pytest.mark.parametrize("name", ["shared budget", "equality qp"])
 def test_a_compiled_problem_can_be_stored(name, monkeypatch):
-    def compile_and_store(*arguments, **named):
-        model = compile_problem(*arguments, **named)
+    def compile_and_store(*arguments):
+        model = compile_problem(*arguments)
         model.compiled = pickle.loads(pickle.dumps(model.compiled))
         with pytest.raises(dataclasses.FrozenInstanceError):
             model.compiled.affine = False

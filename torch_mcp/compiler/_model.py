@@ -61,8 +61,8 @@ def compile_problem(
     patterns: Mapping[str, Tensor],
     kinds: Mapping[str, torch.dtype] | None = None,
     elastic: float | None = None,
-    lifts: bool = True,
     occupied: Mapping[str, Indices] | None = None,
+    lifts: bool = True,
 ) -> "Model":
     """`patterns` has the validated `(2, nnz)` indices of each sparse parameter. `lifts` lets
     corners add to z, wide maps to the Newton matrix, and what is constant in z to the inputs.

@@ -61,9 +61,7 @@ class Compiled(Opaque):
                 recent, cause = tuple(x for x in recent if x is not backends), model.watch.cause
         if recent and recent[0].model.problem is problem:
             occupied = widened(occupied, recent[0].model.occupied)
-        backends = Backends(
-            compile_problem(problem, patterns, kinds, self._elastic, occupied=occupied)
-        )
+        backends = Backends(compile_problem(problem, patterns, kinds, self._elastic, occupied))
         if (live := backends.model.captured()) is None:
             raise ValueError(
                 "The problem changes a tensor that it captures. Make it a pure function."
