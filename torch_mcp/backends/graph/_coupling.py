@@ -13,7 +13,7 @@ its block. Between two agents' states it goes to the *coupling* C.
 from ...solver._arithmetic import Value, inlined, maximum, where
 from ...solver._constants import PIN
 from ...solver._records import Count, Record
-from ..native._lanes import Pointer, any_lane, floats_of, lane_of, rows_from
+from ..native._lanes import Pointer, any_lane, floats_of, lane_of, prefetch, rows_from
 from ..native._pointers import address_of
 from ..native._records import Counter, Floats, Words
 from ..native._target import WIDTH
@@ -22,6 +22,7 @@ from ._pairs import Pairs, slope_of
 from ._rows import as_rows, clear, zero_row
 from ._schur import Schur, add_link, add_stiff
 
+_AHEAD = 12  # pairs. Those of a large group come from main memory
 _RIGID = 1e9  # a stiffer constraint tells no more of a block's curvature, and would round it away
 
 # A block of C is *strong* if its product with the compliance is above these. Among thousands of
@@ -71,6 +72,8 @@ def couple(own: Coupling, pairs: Pairs, blocks: Blocks, schur: Schur, diagonal: 
             own.count += 1
         elif min(first, second) >= 0 and not pairs.is_slack[pair]:
             spare = own.matrix(own.count * pairs.strips)
+            for e in range(pairs.within_count, pairs.slope_count):
+                prefetch(pairs.outputs(pair + _AHEAD, 0), pairs.slopes[3 * e + 2])
             for strip in range(pairs.strips):
                 _load(own, pairs, pair, strip, spare)
                 _link(own, pairs, blocks, schur, spare, pair, strip)

@@ -91,7 +91,7 @@ class Krylov(Factorization):
         diagonal = ws.diagonal if self.is_local else self.added
         for i in range(0 if self.is_local else ws.n):
             self.added[i] = added_diagonal(ws, i)
-        self.paid.weakest[0] = self.shared.weakest[0] = _ROUGH**2 if self.is_local else _FINE**2
+        self.paid.weakest[0] = self.shared.weakest[0] = _ROUGH**2 if self.is_local else 0.01 * _FINE
         schur = self.schur
         room = 0 if self.is_local else schur.most_links
         while True:  # some of the strong couplings, or rough factors of all, are worse than none
@@ -117,10 +117,10 @@ class Krylov(Factorization):
         agents = function.agents
         blocks = self.blocks
         schur = self.schur
-        diagonal = as_rows(ws.diagonal if self.is_local else self.added)
-        for r in range(ws.n // WIDTH):
-            given = as_rows(self.given)[r] = as_rows(vector)[r]
-            as_rows(vector)[r] = where(diagonal[r] >= PIN, given * (1.0 / PIN), 0.0)
+        _take_rhs(self, function, vector)
+        for r in range(0 if self.is_local else ws.n // WIDTH):  # the rule's is zero where pinned
+            is_pinned = as_rows(self.added)[r] >= PIN
+            as_rows(vector)[r] = where(is_pinned, as_rows(vector)[r] * (1.0 / PIN), 0.0)
         exchange(self.paid, function.paid, self.given, vector, transposed, False)
         exchange(self.shared, function.shared, self.given, vector, transposed, False)
         solve_records(blocks, agents, self.given, vector, transposed)
@@ -147,6 +147,21 @@ class Krylov(Factorization):
 
 
 krylov_at = viewer(Krylov)
+
+
+def _take_rhs(own: Krylov, function: GraphFunction, vector: Pointer) -> None:
+    """Copy it to `given`, for the agents and pairs that take part."""
+    source = as_rows(vector)
+    target = as_rows(own.given)
+    rows = function.agents.record // WIDTH
+    for slot in range(own.blocks.count):
+        for r in range(own.blocks.awake[slot] * rows, (own.blocks.awake[slot] + 1) * rows):
+            target[r] = source[r]
+    for coupling, pairs in (own.paid, function.paid), (own.shared, function.shared):
+        for k in range(coupling.count):
+            pair = coupling.pairs[k]
+            for r in range(pairs.own_row(pair, 0), pairs.own_row(pair + 1, 0)):
+                target[r] = source[r]
 
 
 @inlined

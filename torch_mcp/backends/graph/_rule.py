@@ -99,15 +99,16 @@ class Local(NamedTuple):
             return ws.error
         _wake(ws, function, own)
         _find_step(ws, function, own)
-        _take_step(ws, function, own)
+        is_evaluated = _take_step(ws, function, own)
         is_sharper = ws.corners.sharpen(ws, mask, self.room)
         _pin_all(ws, function, own)
+        has_moved = any_lane(is_sharper)
         for agent in range(function.count):
             if is_sharper:
                 own.least_errors[agent] = math.inf
             if own.is_awake[agent] > 0.0:
-                _review(ws, function, own, self, agent)
-        error = _stay_in_domain(ws, function, own)
+                has_moved = _review(ws, function, own, self, agent) | has_moved
+        error = _stay_in_domain(ws, function, own, has_moved | (not is_evaluated))
         return residual(ws) if ws.corners.are_present() else max(error, own.worst) * ws.ones
 
     def gives_up(self, ws: NativeWorkspace, mask: Value) -> Value:
@@ -207,8 +208,11 @@ def _nudge(ws: NativeWorkspace, function: GraphFunction, own: LocalState, agent:
             ws.dz[first + i] += _NUDGE * own.stiffness * function.primal[i] * ws.noise[first + i]
 
 
-def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
-    """An agent backs off while it is outside F's domain, or its dynamics belie their tangent."""
+def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> bool:
+    """An agent backs off while it is outside F's domain, or its dynamics belie their tangent.
+
+    Returns whether F is that of the last move.
+    """
     shared = function.shared
     for agent in range(function.count):
         own.lengths[agent] = 1.0
@@ -228,7 +232,8 @@ def _take_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState) ->
                 move_agent(ws, function, own, agent)
                 cuts += 1
         if not cuts:
-            break
+            return True
+    return False
 
 
 def _evaluate(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> None:
@@ -254,13 +259,17 @@ def _has_strayed(ws: NativeWorkspace, function: GraphFunction, own: LocalState, 
     return True
 
 
-def _stay_in_domain(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> float:
+def _stay_in_domain(
+    ws: NativeWorkspace, function: GraphFunction, own: LocalState, is_stale: bool
+) -> float:
     """Whoever has left it goes back to where the step began, which others may then have to.
 
     Returns the residual. `dz` must be zero.
     """
     while True:
-        _evaluate(ws, function, own)
+        if is_stale:
+            _evaluate(ws, function, own)
+        is_stale = True
         error = _measure_news(ws, function, own)
         count = 0
         for agent in range(function.count if error == math.inf else 0):
@@ -287,20 +296,22 @@ def _pin_all(ws: NativeWorkspace, function: GraphFunction, own: LocalState) -> N
 
 def _review(
     ws: NativeWorkspace, function: GraphFunction, own: LocalState, rule: Local, agent: int
-) -> None:
-    """Of neighbours who are all stuck, only those with the largest errors are to blame."""
+) -> bool:
+    """Returns whether it may have been moved. Of neighbours who are all stuck, only those with the
+    largest errors are to blame.
+    """
     error = own.errors[agent]
     is_watched = error >= _WATCHED * own.worst
     if error < _PROGRESS * own.least_errors[agent] or not is_watched:
         own.least_errors[agent] = error if is_watched else math.inf
         own.patience[agent] = rule.patience
-        return
+        return False
     own.patience[agent] -= (
         1.0 / _SLOWER if function.shared.count + function.paid.corner_count else 1.0
     )
     is_blown = error > _BLOWN * max(own.least_errors[agent], _WATCHED)
     if (own.patience[agent] > 0.0 and not is_blown) or function.is_fixed(ws, agent):
-        return
+        return False
     around = 0.0
     for pairs in function.paid, function.shared:
         for k in range(pairs.incident_starts[agent], pairs.incident_starts[agent + 1]):
@@ -309,7 +320,7 @@ def _review(
     own.least_errors[agent] = math.inf
     own.patience[agent] = rule.patience
     if error < _TO_BLAME * around:
-        return
+        return False
     if error < _STUCK or (own.kicks[agent] >= rule.kicks and not rule.gives_agents_up):
         own.is_lost = 1.0
     elif own.kicks[agent] >= rule.kicks:
@@ -317,6 +328,7 @@ def _review(
     else:
         own.kicks[agent] += 1.0
         _kick(ws, function, own, agent, _KICK * (1 + 2 * (int(own.kicks[agent] + 1.0) % 3)))
+    return True
 
 
 def _kick(

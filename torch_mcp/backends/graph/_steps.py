@@ -29,7 +29,7 @@ _DAMPING = 2.0
 _CAUTION, _MEMORY = 30.0, 0.7  # for a unit of an agent's `levels`, and the share that those keep
 _SOFTNESS = 0.6  # of a violated constraint, beside its reach
 _BACK = 0.3  # the share of its last step that an agent may undo, and not lose trust
-_LEAST_TRUST = 1e-4
+_LEAST_TRUST, _RECOVERY = 1e-4, 1.4
 _BENT = 0.02  # a change of its Hessian, beside what pairs add to that
 _FASTEST = 0.03  # the least share of a barrier that one step keeps
 _MOST_BARRIER = 0.01  # beside the mean curvature
@@ -163,7 +163,9 @@ def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, ag
         as_rows(own.below)[row] = maximum(0.01 * below, (barrier - below * dz) / under)
         as_rows(own.above)[row] = maximum(0.01 * above, (barrier + above * dz) / over)
     is_back = own.is_bent[agent] > 0.0 and lane_sum(along) < -_BACK * lane_sum(before)
-    own.trusts[agent] = min(max((0.5 if is_back else 2.0) * own.trusts[agent], _LEAST_TRUST), 1.0)
+    own.trusts[agent] = min(
+        max((0.5 if is_back else _RECOVERY) * own.trusts[agent], _LEAST_TRUST), 1.0
+    )
     own.lengths[agent] = _BOUNDARY / max(lane_max(used), _BOUNDARY)
     share = lane_sum(work) / max(lane_sum(bounds), 1.0)
     barrier = min(_FASTEST * max(barrier, share), max(barrier, _MOST_BARRIER * own.stiffness))
