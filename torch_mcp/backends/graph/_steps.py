@@ -166,7 +166,9 @@ def limit_step(ws: NativeWorkspace, function: GraphFunction, own: LocalState, ag
     own.trusts[agent] = min(
         max((0.5 if is_back else _RECOVERY) * own.trusts[agent], _LEAST_TRUST), 1.0
     )
-    own.lengths[agent] = _BOUNDARY / max(lane_max(used), _BOUNDARY)
+    # No damping reaches the multipliers, whose active set would go round in a cycle.
+    longest = max(0.5, own.trusts[agent]) if function.shared.count else 1.0
+    own.lengths[agent] = min(longest, _BOUNDARY / max(lane_max(used), _BOUNDARY))
     share = lane_sum(work) / max(lane_sum(bounds), 1.0)
     barrier = min(_FASTEST * max(barrier, share), max(barrier, _MOST_BARRIER * own.stiffness))
     own.barriers[agent] = max(barrier, ws.smoothing, 1e-20 * own.stiffness)
