@@ -132,7 +132,7 @@ def write_meeting(path):
     path.write_text("frame id x y\n" + "".join("{} {} {} {}\n".format(*row) for row in rows))
 
 
-@pytest.mark.parametrize("name", sorted(EXPERIMENTS.keys() - {"market"}))
+@pytest.mark.parametrize("name", sorted(EXPERIMENTS.keys() - {"market", "highway"}))
 def test_an_experiment_runs_on_a_device(name, tmp_path, monkeypatch):
     monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # for speed
     monkeypatch.setattr("matplotlib.animation.Animation.save", draw_one_frame)

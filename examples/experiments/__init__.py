@@ -2,6 +2,7 @@
 
 from . import (
     counterflow,
+    highway,
     intent,
     intersection,
     inverse_game,
@@ -15,6 +16,6 @@ from . import (
 
 _MODULES = (
     *(lane_change, inverse_game, learned_planner, market, intersection),
-    *(pedestrians, counterflow, racing, intent, policy),
+    *(pedestrians, counterflow, highway, racing, intent, policy),
 )
 EXPERIMENTS = {module.__name__.rpartition(".")[2]: module for module in _MODULES}

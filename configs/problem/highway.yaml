@@ -1,0 +1,3 @@
+name: highway
+horizon: 6
+dt: 0.5
