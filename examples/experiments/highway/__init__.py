@@ -45,7 +45,8 @@ def run(run: Run) -> dict[str, Any]:
 def _plan(run: Run, model: Predictors, cases: Sequence[dataset.Case]) -> dict[str, Any]:
     """The planner runs on the host, as its C would."""
     settings = run.settings
-    if not (episodes := traffic.find_episodes(cases, settings.episodes)):
+    seconds = settings.moves * model.motion.dt
+    if not (episodes := traffic.find_episodes(cases, settings.episodes, seconds)):
         return {"plan": {"episodes": 0}}
     reader = copy.deepcopy(model.reader).cpu().double().requires_grad_(False)
     planner = make_planner(

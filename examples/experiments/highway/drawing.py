@@ -20,6 +20,7 @@ from .traffic import Drive
 from .vectors import in_frame
 
 _SNAPSHOTS = 4
+_LARGEST_VIEW = 130.0  # metres
 
 
 def _figure(size: tuple[float, float], credit: str) -> Figure:
@@ -44,8 +45,10 @@ def animate_prediction(example: Example, predicted: Tensor, credit: str, path: P
         found = outlines(torch.cat([cars.past, future], 1), turned, cars.size)
         corners.append(in_frame(found, direction).numpy())
     low, high = (extreme(corners[0], (0, 1, 2)) for extreme in (np.nanmin, np.nanmax))
+    excess = (high - low - _LARGEST_VIEW).clip(min=0)
+    low, high = low + excess / 2, high - excess / 2
     width, height = high - low + 4
-    figure = _figure((9, 1 + min(9 * height / width, 5)), credit)
+    figure = _figure((9, 0.7 + min(9 * height / width, 5)), credit)
     panel = figure.subplots()
     _draw_road(panel, example.recording.lanes, direction)
     panel.set(xlim=(low[0] - 2, high[0] + 2), ylim=(low[1] - 2, high[1] + 2))

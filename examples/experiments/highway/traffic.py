@@ -4,7 +4,8 @@ At each step every other car applies the first control of the learned game. In t
 a driver like any other, so they see what it has done, and never its plan.
 """
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -15,15 +16,16 @@ from torch_mcp import RecedingHorizon
 
 from .bodies import distances, outlines
 from .dataset import Case
-from .lanes import Lane
+from .lanes import LOOK_AHEAD, Lane
 from .motion import Motion, headings
 from .planner import View, choose_players, make_view
 from .predictors import Predictors
 from .scenes import PAST, Scene, observe, offsets
-from .vectors import from_frame, in_frame
+from .vectors import from_frame, in_frame, unit
 
 _NEAR, _DENSE = 20.0, 2  # traffic is dense with so many cars of the next lane within so many metres
 _SLOWEST = 3.0  # m/s, for the ego at the start
+_BEND = 0.25  # radians. A lane that bends more turns off
 _CLEAR = 0.5  # metres, from the ego to any other car at the start
 
 
@@ -63,23 +65,39 @@ class Drive:
         return places, torch.cat([move.headings for move in self.moves], 1)
 
 
-def find_episodes(cases: Sequence[Case], count: int) -> list[Episode]:
+def find_episodes(cases: Sequence[Case], count: int, seconds: float) -> list[Episode]:
     """At most `count`, spread evenly over the test's moving cars that have dense traffic beside."""
-    found = []
-    for case in cases:
-        cars = case.example.scene.cars
-        relative = offsets(cars)
-        speeds = in_frame(cars.velocity, cars.direction)[:, 0]
-        corners = outlines(cars.place[:, None], cars.heading[:, None], cars.size)
-        is_clear = distances(corners, case.rows, within=_CLEAR)[:, 0] >= _CLEAR
-        for ego in case.rows[is_clear & (speeds[case.rows] > _SLOWEST)].tolist():
-            along, across = relative[ego].unbind(-1)
-            for shift in filter(None, (cars.sides[ego] * torch.tensor([1, -1])).tolist()):
-                is_beside = ((across - shift).abs() < abs(shift) / 2) & (along.abs() < _NEAR)
-                if is_beside.sum() >= _DENSE:
-                    found.append(Episode(case, ego, shift))
+    found = [x for case in cases for x in _candidates(case) if _goes_on(x, seconds)]
     chosen = torch.linspace(0, len(found) - 1, min(count, len(found))).round().long()
     return [found[k] for k in chosen.tolist()]
+
+
+def _candidates(case: Case) -> Iterator[Episode]:
+    cars = case.example.scene.cars
+    relative = offsets(cars)
+    is_moving = in_frame(cars.velocity, cars.direction)[case.rows, 0] > _SLOWEST
+    corners = outlines(cars.place[:, None], cars.heading[:, None], cars.size)
+    is_clear = distances(corners, case.rows, within=_CLEAR)[:, 0] >= _CLEAR
+    for ego in case.rows[is_moving & is_clear].tolist():
+        along, across = relative[ego].unbind(-1)
+        for shift in filter(None, (cars.sides[ego] * torch.tensor([1, -1])).tolist()):
+            is_beside = ((across - shift).abs() < abs(shift) / 2) & (along.abs() < _NEAR)
+            if is_beside.sum() >= _DENSE:
+                yield Episode(case, ego, shift)
+
+
+def _goes_on(episode: Episode, seconds: float) -> bool:
+    """Whether neither lane turns off within the ego's reach."""
+    start = _begin(episode)
+    cars, lanes = start.scene.cars, episode.case.example.recording.lanes
+    reach = seconds * cars.velocity[episode.ego].norm().item() + _NEAR
+    points = torch.stack([cars.lane[episode.ego], start.goal.points])
+    for _ in range(math.ceil(reach / LOOK_AHEAD[-1])):
+        directions = unit(points[:, -1] - points[:, -2])
+        if (directions @ start.goal.direction).min() < math.cos(_BEND):
+            return False
+        points = lanes.find(points[:, -1], directions).points
+    return True
 
 
 @torch.no_grad()
