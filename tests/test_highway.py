@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 
-from examples.experiments.highway import bodies, game, recordings, scenes, windows
+from examples.experiments.highway import bodies, export, game, recordings, scenes, windows
 from examples.experiments.highway.intervals import Scores
 from examples.experiments.highway.motion import Motion
 from examples.experiments.highway.network import Reader
@@ -137,7 +137,7 @@ def test_validation_never_sees_the_test():
 
 def test_windows_as_a_spreadsheet_saves_them(tmp_path):
     text = (
-        '\ufeffSplit;Scenario;obstacle;step;group\r\nTrain;"a"; 10;15;x\r\n;;;;\r\ntest;b;11;10;y'
+        '\ufeffSplit;Scenario;obstacle;step;group\r\nTrain;"a"; 10;15;x\r\n;;;;\r\ntest;b;11.0;10;y'
     )
     (tmp_path / "w.csv").write_bytes(text.encode())
     expected = [("a", 10, 15, "x", "train"), ("b", 11, 10, "y", "test")]
@@ -226,8 +226,7 @@ def run(folder, overrides, top=""):
 
 def test_from_files_to_c(tmp_path, monkeypatch):
     require("cc")
-    flags = "-O0", "-shared", "-fPIC"
-    monkeypatch.setattr(sys.modules["examples.experiments.highway.export"], "_FLAGS", flags)
+    monkeypatch.setattr(export, "_FLAGS", ("-O0", "-shared", "-fPIC"))  # for speed
     metrics = run(tmp_path, "")
     assert json.dumps(metrics, allow_nan=False)
     # From the mean speed of the last tick, braking at 1 m/s² leaves an error of t (t + 0.1) / 2.

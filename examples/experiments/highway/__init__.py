@@ -6,15 +6,11 @@ from typing import Any
 
 from ..settings import Run
 from ..training import is_first
-from . import dataset, options, traffic
-from .export import export, find_compiler
+from . import dataset, export, options, plan, predict, react, traffic
 from .motion import Motion
 from .options import Settings
-from .plan import compare
 from .planner import make_planner
-from .predict import predict
 from .predictors import Predictors, fit
-from .react import react
 
 __all__ = ["PROBLEM", "Settings", "run"]
 
@@ -25,7 +21,7 @@ def run(run: Run) -> dict[str, Any]:
     settings = run.settings
     options.check(run)
     if "export" in settings.parts:
-        find_compiler()
+        export.find_compiler()
     motion = Motion(run.problem.horizon, run.problem.dt)
     data = dataset.load(run, motion.ticks)
     model = Predictors(run, motion).to(run.device)
@@ -34,9 +30,9 @@ def run(run: Run) -> dict[str, Any]:
     if not is_first():
         return metrics
     if "predict" in settings.parts:
-        metrics |= predict(model, data.cases, run.folder, settings.credit)
+        metrics |= predict.judge(model, data.cases, run.folder, settings.credit)
     if "react" in settings.parts:
-        metrics["react"] = react(model, data.cases, run.folder, settings.credit)
+        metrics["react"] = react.judge(model, data.cases, run.folder, settings.credit)
     if "plan" in settings.parts:
         metrics |= _plan(run, model, data.cases)
     return metrics
@@ -56,7 +52,7 @@ def _plan(run: Run, model: Predictors, cases: Sequence[dataset.Case]) -> dict[st
         traffic.drive(model, planner, episodes, settings.players, settings.moves, reacts)
         for reacts in (True, False)
     )
-    metrics = {"plan": compare(reacting, constant, run.folder, settings.credit)}
+    metrics = {"plan": plan.compare(reacting, constant, run.folder, settings.credit)}
     if "export" in settings.parts:
-        metrics["export"] = export(planner, reacting, run.folder)
+        metrics["export"] = export.replay(planner, reacting, run.folder)
     return metrics

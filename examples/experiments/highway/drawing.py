@@ -61,8 +61,8 @@ def animate_prediction(example: Example, predicted: Tensor, credit: str, path: P
     panel.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, frameon=False, borderpad=0)
 
     def draw(tick: int) -> list[Any]:
-        shapes[0].set_verts(corners[0][:, tick])
-        shapes[1].set_verts(corners[1][:, tick] if tick >= PAST else [])
+        shapes[0].set_verts(list(corners[0][:, tick]))
+        shapes[1].set_verts(list(corners[1][:, tick]) if tick >= PAST else [])
         title = f"{TICK * (tick - PAST):.1f} s ahead" if tick >= PAST else "observed"
         panel.set_title(title, loc="left")
         return shapes
@@ -116,7 +116,7 @@ def draw_drives(drives: Mapping[str, Drive], credit: str, path: Path) -> None:
         ticks = np.linspace(0, len(trail) - 1, _SNAPSHOTS).astype(int)
         for panel, tick in zip(panels, ticks, strict=True):
             _draw_road(panel, example.recording.lanes, direction)
-            panel.add_collection(PolyCollection(corners[:, tick], facecolors=colours))
+            panel.add_collection(PolyCollection(list(corners[:, tick]), facecolors=colours))
             panel.plot(*trail[: tick + 1].T, color="C3", linewidth=1)
             x, y = trail[tick, 0], trail[0, 1] + drive.episode.shift / 2
             panel.set(xlim=(x - 30, x + 30), ylim=(y - 7, y + 7))

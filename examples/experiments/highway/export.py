@@ -29,14 +29,14 @@ def find_compiler() -> str:
     return compiler
 
 
-def export(planner: RecedingHorizon, drives: Sequence[Drive], folder: Path) -> dict[str, Any]:
+def replay(planner: RecedingHorizon, drives: Sequence[Drive], folder: Path) -> dict[str, Any]:
     """The C gets the inputs of each of the planner's calls, in order, and must act as it did."""
     source = folder / "planner"
     moves = [move for drive in drives for move in drive.moves]
     example = max(moves, key=lambda move: move.is_solved)
     export_c(planner, example.state, *example.view, folder=source, name=_NAME)
     library = source.resolve() / f"lib{_NAME}.so"
-    command = [find_compiler(), *_FLAGS, source / f"{_NAME}.c", "-lm", "-o", library]
+    command = [find_compiler(), *_FLAGS, str(source / f"{_NAME}.c"), "-lm", "-o", str(library)]
     subprocess.run(command, check=True)
     wrapper = runpy.run_path(str(source / f"{_NAME}.py"))
     solver = wrapper["Solver"](library)

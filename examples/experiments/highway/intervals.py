@@ -1,12 +1,13 @@
 """Error bars. Windows overlap in time, so whole groups are resampled."""
 
 from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from torch import Tensor
 
 _RESAMPLES = 5000
-Means = Mapping[str, np.ndarray]
+Means = Mapping[str, Any]  # numbers, or arrays with one for each resample
 
 
 class Scores:

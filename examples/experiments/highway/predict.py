@@ -18,7 +18,7 @@ from .predictors import Forecast, Predictors
 _PREFIXES = "", "without_game_", "constant_velocity_"
 
 
-def predict(model: Predictors, cases: Sequence[Case], folder: Path, credit: str) -> dict[str, Any]:
+def judge(model: Predictors, cases: Sequence[Case], folder: Path, credit: str) -> dict[str, Any]:
     forecasts = model.forecast([case.example.scene for case in cases])
     pairs = list(zip(cases, forecasts, strict=True))
     measured = [_measure(model.motion, case, forecast) for case, forecast in pairs]

@@ -56,7 +56,7 @@ class Predictors(nn.Module):
         """For each scene, on the host."""
         device = next(self.parameters()).device
         given = given or [self.nothing_given(scene) for scene in scenes]
-        found = []
+        found: list[Forecast] = []
         for first in range(0, len(scenes), _SCENES_AT_ONCE):
             part = slice(first, first + _SCENES_AT_ONCE)
             joined = self(join(scenes[part]).to(device), torch.cat(list(given[part])).to(device))
@@ -70,8 +70,10 @@ def fit(run: Run, model: Predictors, data: Dataset) -> None:
     first_game = max(0, settings.steps - settings.game_steps)
 
     def loss(shared: nn.Module, generator: torch.Generator) -> Tensor:
-        batch = _draw(data, model.motion, settings.batch, generator)
-        scene, future, given = (x.to(run.device) for x in batch)
+        scene, future, given = _draw(data, model.motion, settings.batch, generator)
+        scene = scene.to(run.device)
+        future = future.to(run.device)
+        given = given.to(run.device)
         forecast = shared(scene, given)
         counts = future[..., 0].isfinite() & given[:, :1, 0].isnan()
         total = settings.weight_penalty * sum(x.square().sum() for x in model.parameters())

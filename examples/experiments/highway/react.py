@@ -62,7 +62,7 @@ def _paths(model: Predictors, queues: Sequence[Queue]) -> Iterator[tuple[Tensor,
         yield paths, bool(forecast.solved.all())
 
 
-def react(model: Predictors, cases: Sequence[Case], folder: Path, credit: str) -> dict[str, Any]:
+def judge(model: Predictors, cases: Sequence[Case], folder: Path, credit: str) -> dict[str, Any]:
     errors, groups = defaultdict(list), defaultdict(list)
     solved, every = [], []
     for queues in filter(None, (list(_queues(case)) for case in cases)):

@@ -74,6 +74,8 @@ def _parse(header: list[str], fields: list[str], scenarios: Collection[str]) -> 
     scenario, obstacle, step, group, split = (fields[header.index(x)] for x in Window._fields)
     if scenario not in scenarios:
         raise ValueError(f"experiment.data has no file {scenario}.xml")
+    obstacle = obstacle.removesuffix(".0")  # as pandas may write them
+    step = step.removesuffix(".0")
     if not (obstacle.isdecimal() and step.isdecimal()):
         raise ValueError(f"obstacle and step must be whole numbers, got {obstacle!r} and {step!r}")
     if not group:
