@@ -23,4 +23,3 @@ experiment:
 
 solver:
   tol: 1.0e-5
-  max_iterations: 200

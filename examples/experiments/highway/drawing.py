@@ -133,7 +133,7 @@ def draw_replay(
     for k, name in enumerate(("along", "across")):
         actions.plot(expected[:, k], color=f"C{k}", label=f"{name}, Python")
         actions.plot(found[:, k], "o", color=f"C{k}", fillstyle="none", label=f"{name}, C")
-    actions.set(title="The first run", xlabel="move", ylabel="acceleration, m/s²")
+    actions.set(title="The run with the most steering", xlabel="move", ylabel="acceleration, m/s²")
     actions.legend(ncols=2, fontsize=8)
     times.ecdf(milliseconds)
     times.set(title="All plans in C", xlabel="milliseconds", ylabel="share finished", xscale="log")

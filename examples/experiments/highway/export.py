@@ -54,8 +54,9 @@ def replay(planner: RecedingHorizon, drives: Sequence[Drive], folder: Path) -> d
     expected = np.array([move.action.numpy() for move in moves])
     differences = np.abs(found - expected).max(1)
     milliseconds = 1000 * np.array(seconds)
-    first = slice(len(drives[0].moves))
-    drawing.draw_replay(expected[first], found[first], milliseconds, folder / "highway_export.png")
+    runs = [x.reshape(len(drives), -1, 2) for x in (expected, found)]
+    shown = np.square(runs[0][..., 1]).sum(1).argmax()
+    drawing.draw_replay(runs[0][shown], runs[1][shown], milliseconds, folder / "highway_export.png")
     return {
         "plans": len(moves),
         "solved_share": float(np.mean([bool(result.usable) for result in results])),

@@ -49,9 +49,9 @@ def compare(
     scores = Scores(changes, groups)
     for key, mean in scores.means().items():
         metrics["differences"][key] = {"mean": mean, "interval": scores.interval(itemgetter(key))}
-    # The picture has a change that only the reacting one makes, if any, on the plainest map.
+    # The picture has a change that only one of them makes, if any, on the plainest map.
     maps = [len(x.episode.case.example.recording.lanes.lanelets) for x in reacting]
-    shown = max(range(len(maps)), key=lambda k: (changes["lane_change"][k], -maps[k]))
+    shown = max(range(len(maps)), key=lambda k: (abs(changes["lane_change"][k]), -maps[k]))
     pair = {"Expects them to react": reacting[shown], "Expects constant velocity": constant[shown]}
     drawing.draw_drives(pair, credit, folder / "highway_plan.png")
     return metrics

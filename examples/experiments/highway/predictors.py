@@ -16,6 +16,7 @@ from .scenes import Scene, join
 
 _GIVEN = 0.3  # the chance that a car's future is given, in a training scene where any are
 _SCENES_AT_ONCE = 16
+_TRAINING_ITERATIONS = 200  # a game that needs more is not worth waiting for in training
 
 
 class Forecast(NamedTuple):
@@ -87,7 +88,10 @@ def fit(run: Run, model: Predictors, data: Dataset) -> None:
         if step == first_game:
             model.reader.load_state_dict(model.twin.state_dict())
 
+    most = run.solver["max_iterations"]
+    model.game.layer.max_iterations = min(most, _TRAINING_ITERATIONS)
     train(run, model, loss, choose)
+    model.game.layer.max_iterations = most
     model.plays = True
 
 

@@ -12,6 +12,7 @@ from . import drawing
 from .dataset import Case
 from .intervals import Scores
 from .predictors import Predictors
+from .recordings import TICK
 from .scenes import Cars, offsets
 
 _REACH, _HALF_LANE = 40.0, 1.8  # metres ahead and to either side, within which a car leads another
@@ -91,11 +92,11 @@ def _summary(errors: Tensor, groups: list[str]) -> dict[str, Any]:
 
 
 def _braking(queue: Queue) -> tuple[int, float]:
-    """The picture has the full queue whose leader slows down the most."""
-    example = queue.case.example
-    before = example.scene.cars.past[queue.leader, -2:].diff(dim=0).norm()
-    after = example.future[queue.leader, -2:].diff(dim=0).norm()
-    return len(dict(queue.followers)), float(before - after)
+    """The picture has the full queue whose leader falls furthest short of its present speed."""
+    cars, future = queue.case.example.scene.cars, queue.case.example.future[queue.leader]
+    coasted = cars.velocity[queue.leader].norm() * TICK * len(future)
+    driven = (future[-1] - cars.place[queue.leader]).norm()
+    return len(dict(queue.followers)), float(coasted - driven)
 
 
 def _draw(model: Predictors, queue: Queue, credit: str, path: Path) -> None:
