@@ -128,6 +128,11 @@ def test_scenarios_that_share_a_car_stay_together(tmp_path):
     assert splits == {("a", "train"), ("b", "test"), ("c", "train")} and len(found) == 7
 
 
+def test_cars_that_only_keep_the_same_speed_are_not_one_car(tmp_path):
+    found = {name: read(tmp_path, scenario(obstacle(10, 0, 0, 10)), name) for name in "ab"}
+    assert windows.find_groups(found) == [["a"], ["b"]]
+
+
 def test_validation_never_sees_the_test():
     given = [windows.Window(k, 1, 10, k, "test" if k == "c" else "train") for k in "abc"]
     assert [x[3:] for x in windows.for_validation(given, ["b"])] == [("a", "train"), ("b", "test")]

@@ -13,6 +13,7 @@ from .recordings import Recording
 from .scenes import PAST
 
 _EVERY = 5  # ticks between a car's windows
+_LEAST_CHANGE = 0.05  # metres, between two moves that tell one car from another
 _HELD_OUT = 4  # one group in so many
 
 
@@ -136,16 +137,18 @@ def make_windows(recordings: Mapping[str, Recording], ticks: int) -> list[Window
 
 def find_groups(recordings: Mapping[str, Recording]) -> list[list[str]]:
     """Scenarios that share a car. Each has its own ids and origin, so a car is known by its size
-    and by how far it moves in each of two seconds running.
+    and by its moves in four half seconds running. These must differ, as many cars keep one speed.
     """
     groups = DisjointSet(recordings)
     first_seen: dict[tuple[float, ...], str] = {}
     for name, recording in recordings.items():
-        moves = recording.places[:, PAST:] - recording.places[:, :-PAST]
-        sizes = recording.sizes[:, None].expand_as(moves)
-        marks = torch.cat([sizes[:, PAST:], moves[:, PAST:], moves[:, :-PAST]], -1)
-        is_moving = (marks[..., 2:4].norm(dim=-1) > 1) & marks.isfinite().all(-1)
-        for mark in marks[is_moving].round(decimals=3).tolist():
+        if recording.places.shape[1] <= 2 * PAST:
+            continue
+        moves = recording.places.unfold(1, 2 * PAST + 1, 1)[..., ::_EVERY].diff()
+        sizes = recording.sizes[:, None].expand(-1, moves.shape[1], -1)
+        marks = torch.cat([sizes, moves.flatten(2)], -1)
+        is_telling = (moves.diff().norm(dim=2) > _LEAST_CHANGE).all(-1)
+        for mark in marks[is_telling].round(decimals=3).tolist():
             groups.merge(name, first_seen.setdefault(tuple(mark), name))
     return sorted(sorted(group) for group in groups.subsets())
 
