@@ -144,7 +144,7 @@ def _has_free(pairs: Pairs, pair: int, diagonal: Pointer) -> bool:
 def _load(own: Coupling, pairs: Pairs, pair: int, strip: int, matrix: Pointer) -> None:
     """All but what is within one agent's states, which its block has already."""
     outputs = pairs.outputs(pair, strip)
-    clear(matrix, own.width * own.width)
+    clear(matrix, own.width * (own.width if pairs.own else pairs.sides * pairs.seen))
     for e in range(pairs.within_count, pairs.slope_count):
         matrix[pairs.slopes[3 * e] * own.width + pairs.slopes[3 * e + 1]] = slope_of(
             pairs, outputs, e
@@ -161,7 +161,7 @@ def _link(
     ends = rows_from(pairs.ends, 2 * pair)
     first = blocks.slots[ends[0]]
     second = blocks.slots[ends[1]]
-    for side in range(2 if min(first, second) >= 0 else 0):
+    for side in range(pairs.sides if min(first, second) >= 0 else 0):
         entries = rows_from(as_rows(own.entries), own.link_count * seen * seen)
         size = zero_row()
         for i in range(seen):

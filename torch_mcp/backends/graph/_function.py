@@ -288,7 +288,7 @@ def _add_pairs(pairs: Pairs, ws: NativeWorkspace, agent: int, f: Pointer, sums: 
             evaluate_pair(pairs, pair, as_rows(ws.z), as_rows(ws.f))
         if pairs.cost.code:
             paid = paid + (1 - side) * as_rows(pairs.costs)[pair]
-        for strip in range(0 if pairs.is_slack[pair] or (side and pairs.cost.code) else strips):
+        for strip in range(0 if pairs.is_slack[pair] or side >= pairs.sides else strips):
             outputs = pairs.outputs(pair, strip)
             for i in range(seen):
                 if pairs.forces[first + i] >= 0:

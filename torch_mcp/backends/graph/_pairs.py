@@ -63,6 +63,7 @@ class Routine(Record):
 
 class Pairs(Record):
     kind: Count
+    sides: Count  # how many of its agents it pushes. The one who pays comes first
     count: Counter  # that the instance has
     capacity: Count
     ends: Words  # both agents of each. An *end* is a position in this
@@ -114,6 +115,7 @@ class Pairs(Record):
         if (pairing := arrangement.pairings[kind]) is None:
             return
         problem, conditions, cost = pairing
+        self.sides = 2 if cost is None else 1
         self.multipliers = int((own < problem.layout.size).sum())
         self.limits = np.stack([problem.lower[own], problem.upper[own]], 1)
         self.roles = problem.helpers.role[own]
