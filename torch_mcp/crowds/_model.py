@@ -107,9 +107,7 @@ class GroupModel(Model):
             counts = inputs[COUNTS][:, part.number, None].expand(len(z), 1)
             is_real = torch.arange(count) < (counts if solved is None else counts * solved[:, None])
             given = []
-            for k, stride in zip(
-                arrangement.inputs[part.number], arrangement.strides(part.number), strict=True
-            ):
+            for k, stride in arrangement.strided_inputs(part.number):
                 given.append(
                     inputs[k].expand(len(z), -1).reshape(-1, stride) if stride else inputs[k]
                 )
@@ -141,11 +139,7 @@ class GroupModel(Model):
     def _own(self, part: _Part, flat: Sequence[Tensor]) -> list[Tensor]:
         """Its inputs, with a row for each place or one for all."""
         count = self._arrangement.counts[part.number]
-        pairs = zip(
-            self._arrangement.inputs[part.number],
-            self._arrangement.strides(part.number),
-            strict=True,
-        )
+        pairs = self._arrangement.strided_inputs(part.number)
         return [flat[k].reshape(count, stride) if stride else flat[k][None] for k, stride in pairs]
 
     def _own_positions(self, part: _Part) -> Tensor:

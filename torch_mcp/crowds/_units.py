@@ -28,7 +28,7 @@ class GroupPoints(Points):
         arrangement = self._arrangement
         sample = torch.linspace(0, inputs[COUNTS][0] - 1, _SAMPLE).long()
         records = z[: arrangement.starts[1]].view(-1, arrangement.record)
-        pairs = zip(arrangement.inputs[0], arrangement.strides(0), strict=True)
+        pairs = arrangement.strided_inputs(0)
         own = [inputs[k].view(-1, step)[sample] if step else inputs[k][None] for k, step in pairs]
         fitted = self._of_agents.units(records[sample][:, arrangement.places], own)
         of_z, of_f = fitted.log().nanmean(1).exp().numpy()

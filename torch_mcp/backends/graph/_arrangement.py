@@ -143,6 +143,10 @@ class Arrangement:
         pairs = zip(problem.sizes if problem else (), self.inputs[part], strict=True)
         return [size * self.is_own[k - ENDS - KINDS] for size, k in pairs]
 
+    def strided_inputs(self, part: int) -> list[tuple[int, int]]:
+        """Each one's position among the group's inputs, with its stride."""
+        return list(zip(self.inputs[part], self.strides(part), strict=True))
+
     @functools.cached_property
     def input_sizes(self) -> list[int]:
         agents = self.capacity.agents

@@ -111,6 +111,11 @@ class GraphFunction(Function):
         is_given_up = any_lane(ws.lower[agent * self.agents.record + self.flag] > 0.0)
         return is_given_up or floats_at(self.follows)[agent] > 0.0
 
+    @inlined
+    def has_multipliers(self) -> bool:
+        """Whether its pairs do: those of constraints, or the slopes of corners in their costs."""
+        return self.shared.count + self.paid.corner_count > 0
+
     def give_up(self, ws: NativeWorkspace, agent: int) -> None:
         """Fix it where it is. The flag carries that to every later program."""
         first = agent * self.agents.record

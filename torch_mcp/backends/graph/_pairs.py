@@ -94,9 +94,7 @@ class Pairs(Record):
     results: Floats  # the outputs, for each strip of each pair
     costs: Floats  # for each pair, a row of partial sums
     is_stale: Words  # for each pair, whether those are for an earlier z
-    is_slack: (
-        Words  # its constraints all hold, with no multiplier. So it adds nothing to its agents
-    )
+    is_slack: Words  # its constraints all hold with no multiplier, so it pushes nobody
     is_step: Floats  # for each strip, 1 in the lanes that lie within the horizon
 
     def __init__(self, arrangement: Arrangement, kind: int) -> None:

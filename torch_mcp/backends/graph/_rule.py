@@ -306,9 +306,7 @@ def _review(
         own.least_errors[agent] = error if is_watched else math.inf
         own.patience[agent] = rule.patience
         return False
-    own.patience[agent] -= (
-        1.0 / _SLOWER if function.shared.count + function.paid.corner_count else 1.0
-    )
+    own.patience[agent] -= 1.0 / _SLOWER if function.has_multipliers() else 1.0
     is_blown = error > _BLOWN * max(own.least_errors[agent], _WATCHED)
     if (own.patience[agent] > 0.0 and not is_blown) or function.is_fixed(ws, agent):
         return False

@@ -114,11 +114,7 @@ def linearize_agent(
     """
     rows = function.agents.record // WIDTH
     own.levels[agent] = max(own.errors[agent], _MEMORY * own.levels[agent])
-    caution = (
-        min(2.0, _CAUTION * own.levels[agent])
-        if function.shared.count + function.paid.corner_count
-        else 0.0
-    )
+    caution = min(2.0, _CAUTION * own.levels[agent]) if function.has_multipliers() else 0.0
     distrust = 1.0 / own.trusts[agent] - 1.0
     barrier = own.barriers[agent]
     drift = whole = zero_row()
