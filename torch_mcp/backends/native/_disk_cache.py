@@ -1,7 +1,6 @@
 """Machine code kept on disk between processes. It only saves time, so no fault here is an error."""
 
 import contextlib
-import functools
 import hashlib
 import logging
 import os
@@ -41,8 +40,14 @@ def store(key: str, content: bytes) -> None:
         _warn_once(type(error).__name__)
 
 
-@functools.cache
+_warners: dict[str, object] = {}
+
+
 def _warn_once(cause: str) -> None:
+    """Several threads compile at once, and `setdefault` lets only one of them win."""
+    token = object()
+    if _warners.setdefault(cause, token) is not token:
+        return
     logger.warning(
         "torch_mcp cannot cache its kernels (%s). Set TORCH_MCP_CACHE_DIR to a writable folder.",
         cause,
